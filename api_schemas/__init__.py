@@ -1,0 +1,1 @@
+"""Job specs, results and errors: the shapes that cross the public boundary."""

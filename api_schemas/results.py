@@ -1,0 +1,99 @@
+"""The one result envelope that every method fills."""
+
+import math
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator
+
+
+class Record(BaseModel):
+    """A part of a result. A number that is not finite is a fault of ours, so it is refused."""
+
+    model_config = ConfigDict(allow_inf_nan=False)
+
+
+class Notice(Record):
+    """Something that the researcher should know before citing the result."""
+
+    code: str = Field(description="Stable across releases.")
+    message: str
+
+
+class Estimate(Record):
+    """One term at one quantile. Fields that the method does not define are null."""
+
+    term: str
+    quantile: float | None
+    estimate: float | None
+    std_error: float | None = None
+    ci_lower: float | None = None
+    ci_upper: float | None = None
+    band_lower: float | None = None
+    band_upper: float | None = None
+
+
+class HypothesisTest(Record):
+    """One test. `reject` is `p_value <= alpha`."""
+
+    hypothesis: str = Field(description="The null hypothesis, in words.")
+    statistic: float | None
+    critical_value: float | None
+    p_value: float
+    reject: bool
+    name: str = Field(description="A stable name of the procedure.")
+    alternative: str = "two_sided"
+    term: str | None = None
+    quantile: float | None = Field(None, description="Set when one quantile alone is tested.")
+    subgroup: str | None = None
+    unadjusted_p_value: float | None = Field(
+        None, description="Set when `p_value` is adjusted for multiple testing."
+    )
+
+
+class Provenance(Record):
+    """What is needed to repeat the job."""
+
+    spec: dict[str, Any] = Field(description="The spec, with its defaults and seed filled in.")
+    seed: int
+    data_hash: str | None
+    versions: dict[str, str]
+    device: str
+    timings: dict[str, float] = Field(description="Seconds.")
+
+
+class Findings(Record):
+    """What a method reports."""
+
+    method: str
+    n_obs: int | None
+    n_clusters: int | None
+    quantiles: list[float]
+    estimates: list[Estimate] = []
+    tests: list[HypothesisTest] = Field([], description="The requested test comes first.")
+    objective: list[float] | None = Field(None, description="Check-function loss per quantile.")
+    warnings: list[Notice] = []
+    details: dict[str, Any] = {}
+
+    @field_validator("details")
+    @classmethod
+    def _plain_details(cls, details: dict[str, Any]) -> Any:
+        return _plain(details)
+
+
+class Result(Findings):
+    """A method's findings with their provenance."""
+
+    provenance: Provenance
+
+
+def _plain(value: Any) -> Any:
+    """Turn arrays into lists, and numbers that JSON cannot hold into null."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value

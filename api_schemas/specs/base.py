@@ -1,0 +1,75 @@
+"""Fields that mean the same in every method."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+
+DECILES = [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9]
+# The largest integer that JavaScript and R read from JSON without rounding.
+MAX_SEED = 2**53 - 1
+
+
+def _inside_unit_interval(quantile: float) -> float:
+    if not 0 < quantile < 1:
+        raise ValueError(
+            f"a quantile lies strictly between 0 and 1 (0.5 is the median): {quantile}"
+        )
+    return quantile
+
+
+def _distinct(quantiles: list[float]) -> list[float]:
+    if len(set(quantiles)) < len(quantiles):
+        raise ValueError("a quantile is listed twice; list each once")
+    return quantiles
+
+
+def _listed(value: Any) -> Any:
+    """Take a lone number as a list of one, which is how R serialises such a vector."""
+    return [value] if isinstance(value, int | float) else value
+
+
+Quantiles = Annotated[
+    list[Annotated[float, AfterValidator(_inside_unit_interval)]],
+    Field(min_length=1, description="Each strictly between 0 and 1."),
+    AfterValidator(_distinct),
+    BeforeValidator(_listed),
+]
+Alternative = Literal["two_sided", "greater", "less"]
+Null = Annotated[
+    float | list[float], Field(description="The value under the null: one, or one per quantile.")
+]
+Draws = Annotated[int, Field(ge=1, description="The number of resamples.")]
+
+
+class Options(BaseModel):
+    """A spec or a part of one. Unknown fields and numbers that are not finite are refused."""
+
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+
+class BaseSpec(Options):
+    """What every job has."""
+
+    method: str
+    dataset: str | None = Field(None, description="The id of an uploaded dataset.")
+    data: dict[str, list[Any]] | None = Field(None, description="Inline data, by column.")
+    seed: int | None = Field(
+        None, ge=0, le=MAX_SEED, description="Chosen and recorded when left out."
+    )
+    device: Literal["auto", "cpu", "gpu"] = Field(
+        "auto", description="`auto` takes a GPU when there is one."
+    )
+
+
+class ModelSpec(BaseSpec):
+    """A job that estimates a model on rows of data."""
+
+    formula: str | None = Field(None, description="R style; fixed effects follow `|`.")
+    cluster: str | None = Field(None, description="The column of cluster ids.")
+    weights: str | None = Field(None, description="The column of observation weights.")
+    where: str | None = Field(None, description="A condition that selects rows.")
+    target: str | None = Field(
+        None, description="The term under test; by default the first after the intercept."
+    )
+    quantiles: Quantiles = DECILES
+    alpha: float = Field(0.05, gt=0, lt=1, description="The level of tests and intervals.")

@@ -1,0 +1,47 @@
+"""Where JAX computes. JAX is imported only when a function here is called."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path
+
+from quantinfer.api_schemas.errors import InputError
+
+
+def configure_process(*, gpu: bool | None = None, single_thread: bool = False) -> None:
+    """Set JAX up in a process of our own, before it is imported. Never for a user's process.
+
+    `gpu=None` lets JAX find what there is.
+    """
+    if gpu is False:
+        os.environ["JAX_PLATFORMS"] = "cpu"
+    if single_thread:
+        # XLA's pool ignores the usual variables and reads only the first of these.
+        for name in ("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+            os.environ[name] = "1"
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache_directory()))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+def cache_directory() -> Path:
+    """Where compiled kernels are kept between runs."""
+    if chosen := os.environ.get("QUANTINFER_CACHE_DIR"):
+        return Path(chosen)
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "quantinfer"
+
+
+@contextmanager
+def use(choice: str) -> Iterator[str]:
+    """Compute in float64 on the chosen kind of device, in this thread alone; yield its name."""
+    jax = import_module("jax")
+    try:
+        device = jax.devices(None if choice == "auto" else choice)[0]
+    except RuntimeError:
+        if choice != "gpu":
+            raise
+        message = 'This job asks for a GPU, and JAX finds none here. Set device to "auto" or "cpu".'
+        raise InputError("no_gpu", message, "device") from None
+    with jax.enable_x64(True), jax.default_device(device):
+        yield "cpu" if device.platform == "cpu" else f"{device.platform} ({device.device_kind})"

@@ -1,0 +1,129 @@
+"""A job from its spec to its result. The in-process runner and the workers both use these steps."""
+
+import secrets
+import time
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import version
+from typing import Any, TypeVar
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.results import Provenance, Result
+from quantinfer.api_schemas.specs.base import BaseSpec
+from quantinfer.engine import devices
+from quantinfer.engine.data import Table, table_from_columns
+from quantinfer.engine.protocol import Part, Work
+from quantinfer.engine.registry import build_inputs, load_method
+
+Spec = TypeVar("Spec", bound=BaseSpec)
+
+
+@dataclass(frozen=True)
+class PreparedJob:
+    """All that a worker needs to run any chunk of a job, or to finish it."""
+
+    spec: BaseSpec
+    state: Any
+    work: Work
+    data_hash: str | None
+    seconds: float
+
+
+def with_seed(spec: Spec) -> Spec:
+    """Choose a seed if the spec has none."""
+    if spec.seed is not None:
+        return spec
+    return spec.model_copy(update={"seed": secrets.randbelow(2**31)})
+
+
+def check(spec: BaseSpec, table: Table | None, limits: Limits) -> Any:
+    """Raise an `InputError` for whatever can be known without fitting. Imports no JAX."""
+    for field, count, limit in (
+        ("quantiles", len(getattr(spec, "quantiles", ())), limits.max_quantiles),
+        ("draws", getattr(spec, "draws", None) or 0, limits.max_draws),
+    ):
+        if count > limit:
+            message = (
+                f"{count:,} {field} are more than the limit of {limit:,}. "
+                f"Ask for fewer, or raise QUANTINFER_MAX_{field.upper()}."
+            )
+            raise InputError("limit_exceeded", message, field)
+    return build_inputs(with_seed(spec), table, limits)
+
+
+def prepare(spec: BaseSpec, table: Table | None, limits: Limits) -> PreparedJob:
+    started = time.perf_counter()
+    if spec.data is not None:
+        if table is not None:
+            raise InputError("two_datasets", "Give a dataset or inline data, not both.", "data")
+        table = table_from_columns(spec.data, limits)
+    spec = with_seed(spec).model_copy(update={"data": None})
+    inputs = check(spec, table, limits)
+    method = load_method(spec.method)
+    with devices.use(spec.device):
+        state = method.prepare(inputs)
+        work = method.work(state)
+    data_hash = None if table is None else table.digest
+    return PreparedJob(spec, state, work, data_hash, time.perf_counter() - started)
+
+
+def chunk(job: PreparedJob, start: int, stop: int) -> Part:
+    with devices.use(job.spec.device):
+        return load_method(job.spec.method).chunk(job.state, start, stop)
+
+
+def finish(job: PreparedJob, parts: Iterable[Part], chunk_seconds: float) -> Result:
+    """Combine the parts, in order. `chunk_seconds` is the time spent on them, over all workers."""
+    started = time.perf_counter()
+    with devices.use(job.spec.device) as device:
+        findings = load_method(job.spec.method).finish(job.state, parts)
+    assert job.spec.seed is not None
+    provenance = Provenance(
+        spec=job.spec.model_dump(mode="json", exclude={"data"}, exclude_none=True),
+        seed=job.spec.seed,
+        data_hash=job.data_hash,
+        versions=_versions(),
+        device=device,
+        timings={
+            "prepare": job.seconds,
+            "chunks": chunk_seconds,
+            "finish": time.perf_counter() - started,
+        },
+    )
+    return Result(**dict(findings), provenance=provenance)
+
+
+def run(
+    spec: BaseSpec,
+    table: Table | None = None,
+    limits: Limits | None = None,
+    progress: Callable[[int, int], None] = lambda done, total: None,
+    step: int | None = None,
+) -> Result:
+    """Run a whole job in this process, `step` units to a chunk."""
+    job = prepare(spec, table, limits or Limits())
+    work = Work(job.work.total, step or job.work.step)
+    seconds = 0.0
+
+    # Lazy, so that a method that folds its parts as they come holds only one at a time.
+    def parts() -> Iterator[Part]:
+        nonlocal seconds
+        progress(0, work.total)
+        for start, stop in work.ranges():
+            started = time.perf_counter()
+            part = chunk(job, start, stop)
+            seconds += time.perf_counter() - started
+            progress(stop, work.total)
+            yield part
+
+    result = finish(job, parts(), 0.0)
+    result.provenance.timings["chunks"] = seconds
+    result.provenance.timings["finish"] -= seconds
+    return result
+
+
+@cache
+def _versions() -> dict[str, str]:
+    return {name: version(name) for name in ("quantinfer", "jax", "numpy", "scipy")}

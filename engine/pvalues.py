@@ -1,0 +1,51 @@
+"""P-values and critical values from a resampling distribution, which always agree."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# Fits are reproducible to about this relative error, so closer statistics are ties.
+TIE_TOLERANCE = 1e-9
+
+
+class Decision(NamedTuple):
+    """`critical_value` is None when there are too few draws for any statistic to reject."""
+
+    p_value: float
+    critical_value: float | None
+    reject: bool
+
+
+def decide(statistic: float, reference: np.ndarray, alpha: float, scale: float = 0.0) -> Decision:
+    """Reject for large values. `reference` holds the observed arrangement's statistic too.
+
+    `scale` is the size of the numbers that the statistic was computed from: where they cancel,
+    ties are judged against it and not against a statistic that is only rounding noise.
+    """
+    ties = TIE_TOLERANCE * max(abs(statistic), scale)
+    p_value = int(np.count_nonzero(reference >= statistic - ties)) / reference.size
+    return Decision(p_value, critical_value(reference, alpha), p_value <= alpha)
+
+
+def decide_with_draws(
+    statistic: float, draws: np.ndarray, alpha: float, scale: float = 0.0
+) -> Decision:
+    """As `decide`, for random draws, to which the observed statistic is added."""
+    return decide(statistic, np.append(draws, statistic), alpha, scale)
+
+
+def critical_value(reference: np.ndarray, alpha: float) -> float | None:
+    """Return the value of `reference` that a statistic must exceed for p <= alpha."""
+    allowed = tail_count(reference.size, alpha)
+    if allowed == 0:
+        return None
+    rank = reference.size - allowed - 1
+    return float(np.partition(reference, rank)[rank])
+
+
+def tail_count(size: int, alpha: float) -> int:
+    """Return the largest k with k / size <= alpha, as floating point evaluates it."""
+    count = int(alpha * size) + 1
+    while count / size > alpha:
+        count -= 1
+    return count

@@ -1,0 +1,47 @@
+"""What the solver takes and gives. NumPy only."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Problem(NamedTuple):
+    """Minimise the sum of weights * rho(y - x @ coefficients - effects[groups]).
+
+    `x` is (n, p) and holds the intercept's column if there is one. `weights` are not negative.
+    `groups` are codes 0..G-1 of one set of fixed effects, which take the intercept's place.
+    """
+
+    x: np.ndarray
+    y: np.ndarray
+    weights: np.ndarray | None = None
+    groups: np.ndarray | None = None
+
+
+class Fits(NamedTuple):
+    """Fits at T quantiles. Every field has the same leading batch axes, if there are any.
+
+    A fit that is not `verified` failed its optimality check on every path and must not be used.
+    A coefficient that is not `identified` is arbitrary: its column is collinear on the rows with
+    weight. The other coefficients are those of the model without the redundant columns.
+    """
+
+    coefficients: np.ndarray  # (..., T, p)
+    effects: np.ndarray  # (..., T, G)
+    objective: np.ndarray  # (..., T)
+    verified: np.ndarray  # (..., T), bool
+    identified: np.ndarray  # (..., T, p), bool
+
+
+class PerturbedFits(NamedTuple):
+    """Wild gradient bootstrap draws.
+
+    `share` is the part of the perturbation that a draw keeps: 1, unless it reaches the added row.
+    `runaway` marks the coefficients that nothing but the added row holds back.
+    """
+
+    coefficients: np.ndarray  # (B, T, p)
+    verified: np.ndarray  # (B, T), bool
+    reached: np.ndarray  # (B, T), bool
+    share: np.ndarray  # (B, T)
+    runaway: np.ndarray  # (B, T, p), bool

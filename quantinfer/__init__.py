@@ -1,0 +1,1 @@
+"""Inference on quantile regression processes with clustered data."""

@@ -1,0 +1,1 @@
+"""The HTTP front end, the store and the dispatcher. Never imports JAX."""

@@ -1,0 +1,1 @@
+"""Ray: start-up, long-lived workers, and running the chunks of a job."""
