@@ -1,9 +1,60 @@
 """The spec of `crk`."""
 
-from typing import Literal
+from typing import Any, Literal, Self
 
-from quantinfer.api_schemas.specs.base import ModelSpec
+from pydantic import Field, model_validator
+
+from quantinfer.api_schemas.specs.few_clusters import FewClustersSpec
 
 
-class CrkSpec(ModelSpec):
+class CrkSpec(FewClustersSpec):
+    """The cluster-randomised Kolmogorov-Smirnov test of Hagemann (2023), for few large clusters."""
+
     method: Literal["crk"]
+    estimator: Literal["quantile_regression", "difference_in_differences", "supplied"] = Field(
+        "quantile_regression", description="When left out, it follows from the other fields."
+    )
+    treatment: str | None = Field(
+        None, description="The column that marks treated clusters, to compare between clusters."
+    )
+    pair: str | None = Field(
+        None, description="The column that pairs treated and control clusters in advance."
+    )
+    matchings: int = Field(
+        1000,
+        ge=2,
+        le=100_000,
+        description="All matchings of clusters are used if they are no more; else this many.",
+    )
+    unit: str | None = Field(None, description="The column of the panel's unit ids.")
+    time: str | None = Field(None, description="The column of the panel's periods.")
+    periods: list[int | float | str] | None = Field(
+        None,
+        min_length=3,
+        max_length=3,
+        description="Two periods before treatment, then one after. Default: the three in the data.",
+    )
+    control_column: str | None = Field(
+        None,
+        description="With an estimate supplied per pair: the column of control clusters' ids.",
+    )
+
+    @classmethod
+    def _implied_estimator(cls, fields: dict[str, Any]) -> str:
+        panel = any(fields.get(name) is not None for name in ("unit", "time", "periods"))
+        return "difference_in_differences" if panel else "quantile_regression"
+
+    @model_validator(mode="after")
+    def _coherent(self) -> Self:
+        if self.estimator == "difference_in_differences":
+            self._require("quantile difference in differences", "treatment", "unit", "time")
+            self._refuse("quantile difference in differences", "target")
+        else:
+            self._refuse(f"the estimator {self.estimator}", "unit", "time", "periods")
+        if self.estimator != "supplied":
+            self._refuse("estimating from rows of data", "control_column")
+        if self.control_column is not None:
+            self._refuse("estimates supplied per pair", "treatment", "pair")
+        if self.pair is not None:
+            self._require("pairs fixed in advance", "treatment")
+        return self

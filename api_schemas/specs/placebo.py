@@ -1,9 +1,75 @@
 """The spec of `placebo`."""
 
-from typing import Literal
+from typing import Annotated, Any, Literal, Self
 
-from quantinfer.api_schemas.specs.base import ModelSpec
+from pydantic import BeforeValidator, Field, model_validator
+
+from quantinfer.api_schemas.specs.base import DECILES
+from quantinfer.api_schemas.specs.few_clusters import FewClustersSpec
+
+Comparison = Literal[
+    "ibragimov_muller", "canay_romano_shaikh", "wild_cluster_bootstrap", "cluster_t"
+]
+POOLED_COMPARISONS = ("wild_cluster_bootstrap", "cluster_t")
 
 
-class PlaceboSpec(ModelSpec):
+class PlaceboSpec(FewClustersSpec):
+    """The placebo test of Hagemann (2018), for a treatment of whole clusters that are few."""
+
     method: Literal["placebo"]
+    treatment: str = Field(description="The column that marks treated clusters.")
+    estimator: Literal[
+        "least_squares",
+        "difference_in_differences",
+        "probit",
+        "logit",
+        "quantile_regression",
+        "supplied",
+    ] = Field("least_squares", description="When left out, it follows from the other fields.")
+    post: str | None = Field(
+        None, description="The column that is 1 after the intervention and 0 before, everywhere."
+    )
+    adjust: bool | None = Field(
+        None, description="Adjust for unequal variances. Default: unless the sides are equal."
+    )
+    center_controls: bool = Field(
+        False, description="Compare clusters at the controls' overall means, not at zero."
+    )
+    comparisons: Annotated[
+        list[Comparison],
+        # R serialises a vector of one as its element.
+        BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
+    ] = Field([], description="Other tests to report after the placebo test.")
+    pair: str | None = Field(
+        None, description="The column of pairs for `canay_romano_shaikh`. Default: at random."
+    )
+    bootstrap_draws: int = Field(
+        999, ge=1, le=1_000_000, description="The draws of `wild_cluster_bootstrap`."
+    )
+
+    @classmethod
+    def _implied_estimator(cls, fields: dict[str, Any]) -> str:
+        if fields.get("quantiles") is not None:
+            return "quantile_regression"
+        return "least_squares" if fields.get("post") is None else "difference_in_differences"
+
+    @model_validator(mode="after")
+    def _coherent(self) -> Self:
+        if self.estimator == "difference_in_differences":
+            self._require("difference in differences", "post")
+        if self.estimator == "supplied":
+            self._refuse("supplied estimates", "post", "center_controls")
+        elif self.estimator != "quantile_regression" and self.quantiles != DECILES:
+            raise ValueError(
+                f"the estimator {self.estimator} has no quantiles; remove `quantiles`, "
+                "or choose the estimator quantile_regression"
+            )
+        if "canay_romano_shaikh" not in self.comparisons:
+            self._refuse("any test here but the comparison canay_romano_shaikh", "pair")
+        pooled = [name for name in self.comparisons if name in POOLED_COMPARISONS]
+        if pooled and self.estimator not in ("least_squares", "difference_in_differences"):
+            raise ValueError(
+                f"the comparison {pooled[0]} is a test in a pooled linear regression; remove it, "
+                "or choose the estimator least_squares or difference_in_differences"
+            )
+        return self
