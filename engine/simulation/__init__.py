@@ -1,0 +1,1 @@
+"""Data-generating processes, and the records and summaries of Monte Carlo studies."""
