@@ -1,9 +1,103 @@
 """The spec of `subsampling`."""
 
-from typing import Literal
+from typing import Annotated, Literal, Self
 
-from quantinfer.api_schemas.specs.base import ModelSpec
+from pydantic import Field, model_validator
+
+from quantinfer.api_schemas.specs.base import Alternative, Draws, ModelSpec, Null, Options
+from quantinfer.api_schemas.specs.restrictions import Restrictions
+
+Sampling = Literal["without_replacement", "with_replacement", "blocks", "pairs", "exponential"]
+# These draw samples as large as the data, so they have no size to choose.
+BOOTSTRAPS = ("pairs", "exponential")
+
+
+class SizeRule(Options):
+    """The size base + share * n + n^(1 / root), rounded up, for n rows, clusters or periods."""
+
+    base: int = Field(0, ge=0)
+    share: float = Field(0.0, ge=0, le=1)
+    root: float | None = Field(None, ge=1)
 
 
 class SubsamplingSpec(ModelSpec):
+    """Subsampling as in Chernozhukov and Fernández-Val (2005), and the ordinary bootstraps."""
+
     method: Literal["subsampling"]
+    draws: Draws = Field(999, ge=2)
+    sampling: Sampling = Field(
+        "without_replacement",
+        description="How rows, or whole clusters if `cluster` is given, are drawn.",
+    )
+    subsample_size: Annotated[int, Field(ge=1)] | SizeRule | None = Field(
+        None, description="Rows, clusters or periods in a subsample; by default the paper's rule."
+    )
+    strata: str | None = Field(None, description="The column within whose values to draw.")
+    time: str | None = Field(None, description="The column that orders the rows, for `blocks`.")
+    hypothesis: Literal["no_effect", "constant_effect", "location_scale"] = Field(
+        "no_effect",
+        description="That the effect equals `null` at every quantile, is the same at all, "
+        "or only shifts and stretches the outcome's distribution.",
+    )
+    alternative: Alternative = Field(
+        "two_sided", description="`greater` or `less` at some quantile, for a test of dominance."
+    )
+    null: Null = 0.0
+    restrictions: Restrictions | None = None
+    shift_estimator: Literal["quantile_mean", "least_squares"] = Field(
+        "quantile_mean", description="How the constant of `constant_effect` is estimated."
+    )
+    statistic: Literal["sup", "cramer_von_mises"] = Field(
+        "sup", description="The largest distance over the quantiles, or the mean squared distance."
+    )
+    weighting: Literal["bootstrap", "trimmed", "interquartile", "none"] = Field(
+        "bootstrap",
+        description="What scales tests and bands: the draws' covariance, a robust one, or nothing.",
+    )
+    recenter: bool = Field(
+        True, description="Centre the draws on the estimate; false gives canonical subsampling."
+    )
+    critical_adjustment: float = Field(
+        0.0,
+        ge=-5,
+        le=5,
+        description="Simulation standard errors to add to the test's critical value.",
+    )
+    pointwise: Literal["bootstrap", "normal"] = Field(
+        "bootstrap",
+        description="The critical values of intervals and tests at a single quantile.",
+    )
+    joint_band: list[str] | None = Field(
+        None, min_length=1, description="Terms whose bands hold together, not only one by one."
+    )
+
+    @model_validator(mode="after")
+    def _hypothesis_is_consistent(self) -> Self:
+        if self.restrictions is not None and self.null != 0:
+            raise ValueError("with restrictions, give each one its own null")
+        if self.hypothesis != "no_effect":
+            needed = 2 if self.hypothesis == "constant_effect" else 3
+            if len(self.quantiles) < needed:
+                raise ValueError(f"{self.hypothesis} needs {needed} or more quantiles")
+            if self.alternative != "two_sided":
+                raise ValueError(f"{self.hypothesis} has no direction; leave alternative out")
+        if self.shift_estimator == "least_squares" and self.hypothesis != "constant_effect":
+            raise ValueError("shift_estimator applies only to the hypothesis constant_effect")
+        return self
+
+    @model_validator(mode="after")
+    def _sampling_is_consistent(self) -> Self:
+        if self.sampling in BOOTSTRAPS and self.subsample_size is not None:
+            raise ValueError(
+                f"{self.sampling} draws samples of full size; leave subsample_size out, "
+                "or set sampling to with_replacement"
+            )
+        if self.sampling in BOOTSTRAPS and not self.recenter:
+            raise ValueError("a bootstrap that is not recentred has no power; leave recenter out")
+        if (self.sampling == "blocks") != (self.time is not None):
+            raise ValueError(
+                'sampling "blocks" and a time column go together; give both or neither'
+            )
+        if self.sampling == "blocks" and (self.cluster is not None or self.strata is not None):
+            raise ValueError("a block holds all rows of its periods; leave cluster and strata out")
+        return self
