@@ -1,11 +1,37 @@
 """Limits on the size of data and jobs, each set by a QUANTINFER_* environment variable."""
 
+from pydantic import PositiveInt
 from pydantic_settings import BaseSettings, SettingsConfigDict
+
+from quantinfer.api_schemas.errors import InputError
 
 
 class Limits(BaseSettings):
     model_config = SettingsConfigDict(env_prefix="QUANTINFER_", frozen=True)
 
-    max_upload_bytes: int = 8 * 2**30
-    max_quantiles: int = 999
-    max_draws: int = 2**24
+    max_upload_bytes: PositiveInt = 8 * 2**30
+    max_decompressed_bytes: PositiveInt = 8 * 2**30
+    max_rows: PositiveInt = 100_000_000
+    max_columns: PositiveInt = 32_767
+    # Rows times columns, of a table or of a design matrix. A cell takes 8 bytes.
+    max_cells: PositiveInt = 1_000_000_000
+    max_formula_length: PositiveInt = 20_000
+    max_terms: PositiveInt = 2_000
+    max_quantiles: PositiveInt = 999
+    max_draws: PositiveInt = 2**24
+
+    def enforce(self, name: str, count: int, what: str, field: str | None = None) -> None:
+        """Refuse a `count` above the limit `name`. `what` reads "The file has {} rows"."""
+        limit = getattr(self, name)
+        if count > limit:
+            message = (
+                f"{what.format(f'{count:,}')}, more than the limit of {limit:,}. "
+                f"Make it smaller, or raise QUANTINFER_{name.upper()}."
+            )
+            raise InputError("limit_exceeded", message, field)
+
+    def enforce_shape(self, n_rows: int, n_columns: int) -> None:
+        """Refuse a table that is, or has already grown, too large."""
+        self.enforce("max_columns", n_columns, "The data have at least {} columns")
+        self.enforce("max_rows", n_rows, "The data have at least {} rows")
+        self.enforce("max_cells", n_rows * n_columns, "The data have at least {} cells")

@@ -1,0 +1,58 @@
+"""How a data file is to be read, and how it was."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+ColumnType = Literal["number", "boolean", "date", "text", "category"]
+Format = Literal["text", "json", "parquet", "feather", "stata", "spss", "excel", "rds", "memory"]
+
+
+class ReadOptions(BaseModel):
+    """Settings for what a file leaves ambiguous. Each is detected when left out."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    delimiter: str | None = Field(
+        None, description="What separates columns: one character, `tab` or `space`."
+    )
+    decimal: Literal[".", ","] | None = Field(
+        None, description="The decimal mark. The other mark then separates thousands."
+    )
+    encoding: str | None = Field(None, description="The text encoding, such as cp1250.")
+    header_row: int | None = Field(
+        None,
+        ge=0,
+        description="The line or sheet row with the column names, from 1; 0 if there is none.",
+    )
+    missing: str | None = Field(
+        None, description="Further markers of a missing value, separated by commas: -99,refused."
+    )
+    not_missing: str | None = Field(
+        None, description="Usual markers that are real values here, separated by commas: NA."
+    )
+    date_order: Literal["dmy", "mdy"] | None = Field(
+        None, description="Whether 01/02/2024 has the day or the month first."
+    )
+    sheet: str | None = Field(None, description="The sheet of a workbook: its name, or 1, 2, ...")
+
+
+class ColumnInfo(BaseModel):
+    """One column, as it was read."""
+
+    name: str
+    type: ColumnType
+    n_missing: int
+
+
+class Reading(BaseModel):
+    """How a file was read. Fields that do not apply to its format are null."""
+
+    format: Format
+    compression: Literal["gzip", "bzip2", "xz", "zip"] | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: Literal[".", ","] | None = None
+    header_row: int | None = None
+    sheet: str | None = None
+    sheets: list[str] | None = None

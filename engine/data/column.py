@@ -1,0 +1,119 @@
+"""One column of a table, and its values taken as labels."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from quantinfer.api_schemas.datasets import ColumnType
+from quantinfer.api_schemas.results import Notice
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+SECONDS_PER_DAY = 86_400
+# Beyond this, neighbouring integers share one float.
+LARGEST_EXACT_INTEGER = 2**53
+
+
+class Labels(NamedTuple):
+    """Ids as codes 0..G-1, with the name of each code. Every code occurs."""
+
+    codes: np.ndarray
+    names: list[str]
+
+    def take(self, rows: np.ndarray | slice) -> "Labels":
+        """Keep some rows, and renumber the labels that remain in the same order."""
+        present, codes = renumber(self.codes[rows])
+        return Labels(codes, [self.names[code] for code in present.tolist()])
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """Values of one type.
+
+    Numbers, booleans (0 and 1) and dates (seconds since 1970) are float64, NaN where missing.
+    Text and categories are codes into `levels`, -1 where missing.
+    """
+
+    type: ColumnType
+    values: np.ndarray
+    levels: "pa.Array | None" = None
+    # The decimal mark of those levels that spell numbers.
+    decimal: str = "."
+    value_labels: dict[float, str] = field(default_factory=dict)
+    # What a user of this column should know about how it was read.
+    notice: Notice | None = None
+    # Set when the text stands for quantities that could not be read; `notice` says why.
+    unreadable: bool = False
+
+    @property
+    def missing(self) -> np.ndarray:
+        return np.isnan(self.values) if self.levels is None else self.values < 0
+
+    @cached_property
+    def level_numbers(self) -> np.ndarray:
+        """The number that each level spells, or NaN. A last NaN serves the code -1."""
+        from quantinfer.engine.data.readers.numbers import parse_numbers
+
+        return np.append(parse_numbers(self.levels, self.decimal), np.nan)
+
+    @cached_property
+    def _level_ranks(self) -> np.ndarray:
+        """The canonical order: levels that spell numbers by value, then the rest as text."""
+        import pyarrow.compute as pc
+
+        as_text = pc.sort_indices(self.levels).to_numpy()
+        order = as_text[np.argsort(self.level_numbers[as_text], kind="stable")]
+        ranks = np.full(len(order) + 1, -1)
+        ranks[order] = np.arange(len(order))
+        return ranks
+
+    def sort_key(self, rows: np.ndarray) -> np.ndarray:
+        """Values that sort canonically, and are equal where the column's are."""
+        values = self.values[rows]
+        return values if self.levels is None else self._level_ranks[values]
+
+    def labels(self, rows: np.ndarray, *, declared_order: bool = False) -> Labels:
+        """Take complete rows as labels, in canonical order or in that which a category declares."""
+        declared = declared_order and self.type == "category"
+        present, codes = renumber(self.values[rows] if declared else self.sort_key(rows))
+        examples = np.empty(len(present), dtype=np.intp)
+        examples[codes] = rows
+        return Labels(codes, self.names(self.values[examples]))
+
+    def names(self, values: np.ndarray) -> list[str]:
+        """Spell distinct values that are not missing."""
+        if self.levels is not None:
+            return self.levels.take(values).to_pylist()
+        if self.type == "boolean":
+            return [str(bool(value)) for value in values]
+        if self.type == "date":
+            moments = np.round(values * 1e6).astype("int64").astype("datetime64[us]")
+            if not (values % SECONDS_PER_DAY).any():
+                return moments.astype("datetime64[D]").astype(str).tolist()
+            return [text.removesuffix(".000000") for text in moments.astype(str).tolist()]
+        numbers = values.tolist()
+        if self.value_labels:
+            named = [self.value_labels.get(value) or spell(value) for value in numbers]
+            if len(set(named)) == len(named):
+                return named
+        return [spell(value) for value in numbers]
+
+
+def spell(number: float) -> str:
+    """Write 7.0 as 7, so that an id has one name whatever type the file gave it."""
+    whole = number.is_integer() and abs(number) <= LARGEST_EXACT_INTEGER
+    return str(int(number)) if whole else repr(number)
+
+
+def renumber(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct values in order, and each value's position among them."""
+    if len(values) and values.min() >= 0 and values.max() <= 4 * len(values):
+        whole = values.astype(np.intp)
+        # Small whole numbers, as most ids are, can be counted instead of sorted.
+        if values.dtype.kind != "f" or (whole == values).all():
+            seen = np.bincount(whole) > 0
+            return np.flatnonzero(seen).astype(values.dtype), (np.cumsum(seen) - 1)[whole]
+    return np.unique(values, return_inverse=True)

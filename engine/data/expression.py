@@ -1,0 +1,263 @@
+"""The expressions of formulas and filters: their tokens, syntax and allow-list.
+
+Text becomes a tree of the three node types below, and `evaluation` interprets that tree. No part
+of it is ever compiled or run as Python: `ast.parse` only settles precedence, on text that holds
+operators and placeholders.
+"""
+
+import ast
+import re
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple, NoReturn
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.engine.data.messages import quote
+
+
+class Name(NamedTuple):
+    name: str
+
+
+class Constant(NamedTuple):
+    value: float | str
+
+
+class Call(NamedTuple):
+    function: str
+    arguments: tuple[Any, ...]
+
+
+Node = Name | Constant | Call
+
+
+class Token(NamedTuple):
+    kind: str
+    text: str
+
+
+# The allow-list: each function with its fewest and most arguments.
+FUNCTIONS = {
+    **dict.fromkeys(("I", "abs", "sqrt", "exp", "log2", "log10", "log1p", "asinh"), (1, 1)),
+    **dict.fromkeys(("sin", "cos", "floor", "ceil", "sign", "center", "scale"), (1, 1)),
+    **dict.fromkeys(("is.na", "as.numeric"), (1, 1)),
+    **dict.fromkeys(("log", "round", "C"), (1, 2)),
+    **dict.fromkeys(("pmin", "pmax"), (2, 2)),
+    "ifelse": (3, 3),
+}
+SYNONYMS = {
+    **dict.fromkeys(("factor", "as.factor", "relevel"), "C"),
+    **dict.fromkeys(("isna", "isnan", "missing"), "is.na"),
+    "ln": "log",
+    "arcsinh": "asinh",
+    "ceiling": "ceil",
+    "standardize": "scale",
+    "minimum": "pmin",
+    "maximum": "pmax",
+    "where": "ifelse",
+}
+_ADVICE = {
+    "poly": "Write the powers out: x + I(x^2).",
+    "offset": "Subtract it from the outcome: I(y - x) ~ ...",
+    "i": "Write C(x) for a factor.",
+}
+# The ways in which R, patsy and formulaic name a factor's reference level.
+_REFERENCE_CALLS = ("Treatment", "contr.treatment")
+_REFERENCE_KEYWORDS = ("ref", "reference", "base")
+_TRUTH = {"TRUE": 1.0, "True": 1.0, "true": 1.0, "FALSE": 0.0, "False": 0.0, "false": 0.0}
+_AS_PYTHON = {
+    **{"^": "**", "%%": "%", "%/%": "//", "%in%": "in", "!": "not"},
+    **{"&": "and", "&&": "and", "|": "or", "||": "or", "~": "not", "~=": "!="},
+}
+_WORD_OPERATORS = ("and", "or", "not", "in")
+_OPERATORS: dict[type, str] = {
+    **{ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.FloorDiv: "//"},
+    **{ast.Mod: "%", ast.Pow: "**", ast.USub: "negative", ast.UAdd: "as.numeric", ast.Not: "not"},
+    **{ast.Eq: "==", ast.NotEq: "!=", ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="},
+    **{ast.And: "and", ast.Or: "or"},
+}
+# Far below Python's recursion limit, and enough for the sum of as many columns.
+_DEEPEST = 100
+_TOKEN = re.compile(
+    r"""(?P<space>\s+)
+    | `(?P<quoted>[^`]+)`
+    | (?P<string>"[^"]*"|'[^']*'|“[^”]*”|‘[^’]*’)
+    | (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)L?(?![\w.])
+    | (?P<name>[\w.][\w.\u0300-\u036f]*)
+    | (?P<operator>%in%|%/%|%%|\*\*|//|&&|\|\||[<>=!~]=|[-+*/%^<>=!~&|:,()\[\]])""",
+    re.VERBOSE,
+)
+
+
+def refuse(field: str, problem: str) -> NoReturn:
+    raise InputError("invalid_formula" if field == "formula" else "invalid_filter", problem, field)
+
+
+def tokenize(text: str, field: str) -> list[Token]:
+    tokens, position = [], 0
+    while position < len(text):
+        match = _TOKEN.match(text, position)
+        if match is None:
+            refuse(
+                field,
+                f"Cannot read `{field}` from {quote(text[position:])}. Close every quote, and put "
+                "a column name that has spaces or signs between backticks.",
+            )
+        kind = str(match.lastgroup)
+        if kind != "space":
+            tokens.append(Token(kind, match[kind]))
+        position = match.end()
+    return tokens
+
+
+@lru_cache(maxsize=256)
+def parse_condition(text: str, field: str) -> Node:
+    return parse(tokenize(text, field), field)[0]
+
+
+def parse(tokens: Sequence[Token], field: str) -> tuple[Node, str]:
+    """Check an expression against the allow-list. Return its tree and its standard spelling."""
+    operands: list[Token] = []
+    source = []
+    for token in tokens:
+        if token.kind == "operator" or (token.kind == "name" and token.text in _WORD_OPERATORS):
+            source.append(_AS_PYTHON.get(token.text, token.text))
+        else:
+            source.append(f"_{len(operands)}")
+            operands.append(token)
+    # R's range 1:5 binds tightly, as an attribute does. No other dot reaches the parser.
+    text = re.sub(r"(?<!- )(\b_\d+) : (_\d+)", r"\1.\2", " ".join(source))
+    try:
+        tree = ast.parse(text, mode="eval").body
+    except (SyntaxError, RecursionError, MemoryError):
+        hint = "Check the brackets and operators, and put a name with spaces between backticks."
+        if "=" in source:
+            hint = "Write == to compare."
+        refuse(field, f"Cannot read {quote(' '.join(map(_spell, tokens)))} in `{field}`. {hint}")
+    node = _Checker(operands, field).node(tree, 0)
+    return node, re.sub(r"_(\d+)", lambda m: _spell(operands[int(m[1])]), _unparse(tree))
+
+
+def column_names(node: Node) -> Iterator[str]:
+    if isinstance(node, Name):
+        yield node.name
+    elif isinstance(node, Call):
+        for argument in node.arguments:
+            yield from column_names(argument)
+
+
+def _unparse(tree: ast.expr) -> str:
+    return ast.unparse(tree).replace(".", ":")
+
+
+def _spell(token: Token) -> str:
+    if token.kind == "string":
+        return repr(token.text[1:-1])
+    return f"`{token.text}`" if token.kind == "quoted" else token.text
+
+
+class _Checker(NamedTuple):
+    """Translates the syntax that is allowed, and refuses all else."""
+
+    operands: list[Token]
+    field: str
+
+    def node(self, tree: ast.expr, depth: int) -> Node:
+        if depth > _DEEPEST:
+            refuse(
+                self.field, f"`{self.field}` nests more than {_DEEPEST} operations. Simplify it."
+            )
+        depth += 1
+        match tree:
+            case ast.Name(id=placeholder):
+                return self.operand(placeholder)
+            case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
+                inner = self.node(operand, depth)
+                if isinstance(op, ast.USub) and _is_number(inner):
+                    return Constant(-float(inner[0]))
+                return Call(_OPERATORS[type(op)], (inner,))
+            case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
+                return Call(_OPERATORS[type(op)], (self.node(left, depth), self.node(right, depth)))
+            case ast.BoolOp(op=op, values=values):
+                return Call(_OPERATORS[type(op)], tuple(self.node(v, depth) for v in values))
+            case ast.Compare(left=left, ops=ops, comparators=rights):
+                links = zip([left, *rights], ops, rights, strict=False)
+                # A middle operand is used twice, so nested chains would double at every level.
+                depth += 20 * (len(ops) > 1)
+                return Call("and", tuple(self.comparison(*link, depth) for link in links))
+            case ast.Call(func=ast.Name(id=placeholder)):
+                return self.call(self.text(placeholder), tree, depth)
+        refuse(
+            self.field,
+            f"`{self.field}` may hold only columns, constants, arithmetic, comparisons and these "
+            f"functions: {', '.join(FUNCTIONS)}.",
+        )
+
+    def text(self, placeholder: str) -> str:
+        return self.operands[int(placeholder[1:])].text
+
+    def operand(self, placeholder: str) -> Node:
+        kind, text = self.operands[int(placeholder[1:])]
+        if kind == "number":
+            return Constant(float(text))
+        if kind == "string":
+            return Constant(text[1:-1])
+        return Constant(_TRUTH[text]) if kind == "name" and text in _TRUTH else Name(text)
+
+    def comparison(self, left: ast.expr, op: ast.cmpop, right: ast.expr, depth: int) -> Node:
+        subject = self.node(left, depth)
+        if not isinstance(op, ast.In | ast.NotIn):
+            return Call(_OPERATORS[type(op)], (subject, self.node(right, depth)))
+        match right:
+            case ast.List(elts=items) | ast.Tuple(elts=items):
+                pass
+            case ast.Call(func=ast.Name(id=f), args=items, keywords=[]) if self.text(f) == "c":
+                pass
+            case _:
+                items = [right]
+        found = Call("in", (subject, *(self.member(item, depth) for item in items)))
+        return found if isinstance(op, ast.In) else Call("not", (found,))
+
+    def member(self, tree: ast.expr, depth: int) -> Node:
+        if isinstance(tree, ast.Attribute):
+            ends = (self.node(tree.value, depth + 1), self.operand(tree.attr))
+            if all(map(_is_number, ends)):
+                return Call("range", ends)
+        elif isinstance(member := self.node(tree, depth), Constant):
+            return member
+        refuse(self.field, "After `in`, list numbers or quoted text: x in (1, 2), g in ('a', 'b').")
+
+    def call(self, written: str, tree: ast.Call, depth: int) -> Node:
+        name = written.removeprefix("np.")
+        name = SYNONYMS.get(name, name)
+        if name == "Q" and len(tree.args) == 1 and not tree.keywords:
+            quoted = self.node(tree.args[0], depth)
+            if isinstance(quoted, Constant) and isinstance(quoted.value, str):
+                return Name(quoted.value)
+        if name not in FUNCTIONS:
+            advice = _ADVICE.get(name, f"The functions are {', '.join(FUNCTIONS)}.")
+            refuse(self.field, f"The function {quote(written)} is not allowed. {advice}")
+        fewest, most = FUNCTIONS[name]
+        if name == "C" and tree.args and len(tree.args) + len(tree.keywords) == 2:
+            extra = [*tree.args, *tree.keywords][1]
+            return Call(name, (self.node(tree.args[0], depth), self.reference(extra, depth)))
+        if tree.keywords or not fewest <= len(tree.args) <= most:
+            number = fewest if fewest == most else f"{fewest} or {most}"
+            refuse(self.field, f"{written}() takes {number} unnamed argument{'s' * (most > 1)}.")
+        return Call(name, tuple(self.node(argument, depth) for argument in tree.args))
+
+    def reference(self, tree: ast.AST, depth: int) -> Constant:
+        match tree:
+            case ast.keyword(arg=str(key), value=value) if self.text(key) in _REFERENCE_KEYWORDS:
+                return self.reference(value, depth)
+            case ast.Call(func=ast.Name(id=f), args=args, keywords=keywords):
+                inner = [*args, *keywords]
+                if self.text(f) in _REFERENCE_CALLS and len(inner) == 1:
+                    return self.reference(inner[0], depth)
+            case ast.expr() if isinstance(level := self.node(tree, depth), Constant):
+                return level
+        refuse(self.field, "A factor's only option is its reference level: C(x, ref='a').")
+
+
+def _is_number(node: Node) -> bool:
+    return isinstance(node, Constant) and isinstance(node.value, float)

@@ -1,0 +1,34 @@
+"""Quoting a user's names and values in messages, at a bounded length."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+
+_LONGEST_QUOTE = 60
+_MOST_LISTED = 8
+
+
+def quote(text: str) -> str:
+    return repr(text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + "...")
+
+
+def listing(names: Sequence[str], most: int = _MOST_LISTED) -> str:
+    shown = ", ".join(quote(name) for name in names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def row_name(position: int) -> str:
+    return f"data row {position + 1}"
+
+
+def suggestion(name: str, candidates: Iterable[str], plural: str) -> str:
+    """Offer the closest of the candidates, or else list them."""
+    names = list(candidates)
+    folded = {known.casefold()[:_LONGEST_QUOTE]: known for known in reversed(names)}
+    close = difflib.get_close_matches(name.casefold()[:_LONGEST_QUOTE], folded, n=1)
+    if close:
+        return f"Did you mean {quote(folded[close[0]])}?"
+    return f"The {plural} are {listing(names, 20)}." if names else f"There are no {plural}."

@@ -1,0 +1,1 @@
+"""One reader per family of formats. Each gives raw columns, and `assembly` types them alike."""

@@ -1,0 +1,76 @@
+"""Data that are already Python objects: lists and data frames."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import pyarrow as pa
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.limits import Limits
+from quantinfer.engine.data.column import spell
+from quantinfer.engine.data.messages import quote, row_name
+from quantinfer.engine.data.readers.assembly import Raw, RawColumn
+
+
+def from_lists(columns: Mapping[str, Sequence[Any]], limits: Limits) -> Raw:
+    lengths = {len(values): str(name) for name, values in columns.items()}
+    limits.enforce_shape(max(lengths, default=0), len(columns))
+    if len(lengths) > 1:
+        short, long = min(lengths), max(lengths)
+        message = (
+            f"Columns must have one length, but {quote(lengths[long])} has {long:,} values and "
+            f"{quote(lengths[short])} has {short:,}. Write null for a missing value."
+        )
+        raise InputError("unequal_columns", message, "data")
+    return Raw(RawColumn(str(name), to_array(str(name), v)) for name, v in columns.items())
+
+
+def from_frame(frame: Any, limits: Limits) -> Raw:
+    if hasattr(frame, "iloc") and hasattr(frame, "columns"):
+        limits.enforce_shape(*frame.shape)
+        return Raw(pandas_columns(frame))
+    if hasattr(frame, "collect"):
+        frame = frame.collect()
+    if not hasattr(frame, "__arrow_c_stream__") or not hasattr(frame, "columns"):
+        message = f"Cannot read a {type(frame).__name__}. Give a pandas or Polars data frame."
+        raise InputError("unsupported_format", message, "data")
+    table = frame.to_arrow() if hasattr(frame, "to_arrow") else pa.table(frame)
+    limits.enforce_shape(*table.shape)
+    return Raw(map(RawColumn, table.column_names, table.columns))
+
+
+def pandas_columns(frame: Any) -> Iterator[RawColumn]:
+    """The columns of a pandas frame, after any named levels of its index."""
+    for level, name in enumerate(frame.index.names):
+        if name is not None and name not in frame.columns:
+            yield RawColumn(str(name), to_array(str(name), frame.index.get_level_values(level)))
+    for name, values in frame.items():
+        if str(values.dtype).startswith("period"):
+            values = values.dt.to_timestamp()
+        yield RawColumn(str(name), to_array(str(name), values))
+
+
+def to_array(name: str, values: Any) -> pa.Array:
+    """Convert values of one type as they are, and those of mixed types by way of their text."""
+    try:
+        array = pa.array(values, from_pandas=True)
+        kind = array.type.value_type if pa.types.is_dictionary(array.type) else array.type
+        if not pa.types.is_nested(kind) and not isinstance(kind, pa.BaseExtensionType):
+            return array
+    except (pa.ArrowException, OverflowError, TypeError, ValueError):
+        pass
+    texts = pa.array([_text(name, row, v) for row, v in enumerate(values)], pa.large_string())
+    return texts.dictionary_encode() if str(getattr(values, "dtype", "")) == "category" else texts
+
+
+def _text(name: str, row: int, value: Any) -> str | None:
+    if isinstance(value, list | dict):
+        message = (
+            f"Column {quote(name)} holds a list or an object in {row_name(row)}. A cell takes one "
+            "number, text, true, false or null."
+        )
+        raise InputError("nested_data", message, "data")
+    if value is None:
+        return None
+    text = spell(float(value)) if isinstance(value, float) else str(value)
+    return text.encode(errors="replace").decode()

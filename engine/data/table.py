@@ -1,0 +1,92 @@
+"""A dataset in memory."""
+
+import hashlib
+import json
+import unicodedata
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from quantinfer.api_schemas.datasets import ColumnInfo, Reading
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.results import Notice
+from quantinfer.engine.data.column import Column
+from quantinfer.engine.data.messages import listing, quote, suggestion
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+IN_MEMORY = Reading(format="memory")
+
+
+class Table:
+    """Named columns of equal length, and how they were read."""
+
+    def __init__(
+        self,
+        data: dict[str, Column],
+        reading: Reading = IN_MEMORY,
+        file_warnings: Sequence[Notice] = (),
+    ) -> None:
+        self.data = data
+        self.reading = reading
+        # Those that concern the whole file. Others belong to a column.
+        self.file_warnings = list(file_warnings)
+        self.n_rows = len(next(iter(data.values())).values) if data else 0
+
+    @property
+    def warnings(self) -> list[Notice]:
+        return self.file_warnings + [c.notice for c in self.data.values() if c.notice]
+
+    @cached_property
+    def columns(self) -> list[ColumnInfo]:
+        return [
+            ColumnInfo(name=name, type=column.type, n_missing=int(column.missing.sum()))
+            for name, column in self.data.items()
+        ]
+
+    @cached_property
+    def digest(self) -> str:
+        """The SHA-256 of the content as read, whichever format held it."""
+        digest = hashlib.sha256()
+        for name, column in self.data.items():
+            header = [name, column.type, self.n_rows, sorted(column.value_labels.items())]
+            digest.update(json.dumps(header).encode())
+            if column.levels is None:
+                # NaN and zero each have more than one bit pattern.
+                digest.update(np.where(column.missing, np.nan, column.values + 0.0).data)
+            else:
+                spelling = [column.levels.to_pylist(), column.decimal, column.unreadable]
+                digest.update(json.dumps(spelling).encode())
+                digest.update(np.ascontiguousarray(column.values, dtype="<i4").data)
+        return digest.hexdigest()
+
+    @cached_property
+    def frame(self) -> "pd.DataFrame":
+        from quantinfer.engine.data.storage import to_arrow
+
+        return to_arrow(self).to_pandas()
+
+    def matches(self, name: str) -> list[str]:
+        """The column called `name`, or else those that differ from it only in case or spacing."""
+        if name in self.data:
+            return [name]
+        wanted = _fold(name)
+        return [known for known in self.data if _fold(known) == wanted]
+
+    def resolve(self, name: str, field: str) -> str:
+        """Find the one column that `name` means, or say which it might."""
+        found = self.matches(name) or self.matches(name.strip("`"))
+        if len(found) == 1:
+            return found[0]
+        if found:
+            message = f"{quote(name)} could mean {listing(found)}. Write the name in its own case."
+            raise InputError("ambiguous_column", message, field)
+        message = f"There is no column {quote(name)}. {suggestion(name, self.data, 'columns')}"
+        raise InputError("unknown_column", message, field)
+
+
+def _fold(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
