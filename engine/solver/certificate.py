@@ -1,0 +1,118 @@
+"""The check of optimality, from the basis and all rows of the data. It trusts nothing else."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from quantinfer.engine.solver.edges import (
+    STILL,
+    Basis,
+    Totals,
+    centred_rows,
+    follow_keys,
+    interpolate,
+    price,
+    price_effects,
+)
+from quantinfer.engine.solver.program import Program, take
+from quantinfer.engine.solver.simplex import next_move
+
+# The duality gap that is allowed, relative to the objective.
+GAP = 1e-10
+# Rounding in one residual, relative to the numbers that it is the difference of.
+ROUNDING = 2e-14
+# How far the edges may have drifted from the inverse of the basis.
+DRIFT = 1e-8
+# An edge barely rises below this slope, per unit of weight and length.
+GENTLE = 2e-7
+
+
+class Outcome(NamedTuple):
+    point: Array  # (p + G,)
+    objective: Array  # without the linear term
+    verified: Array
+    slack: Array  # (p,): a generic direction in which the design is singular, or zero
+    ray: Array  # (p + G,): an edge that still improves, or zero
+    gentle_edges: Array  # how many edges that move the coefficients barely rise
+    gentle_effects: Array  # and how many that move one effect
+    pivots: Array
+
+    @staticmethod
+    def blank(count: int, n_terms: int, width: int) -> "Outcome":
+        """Return room for the outcomes of a batch, none of them verified."""
+        point, ray = np.zeros((2, count, width))
+        counts = np.zeros((3, count), np.int32)
+        fields = (np.zeros(count), np.zeros(count, bool), np.zeros((count, n_terms)))
+        return Outcome(point, *fields, ray, *counts)  # type: ignore[arg-type]
+
+
+def certify(
+    program: Program, nudges: Array, totals: Totals, basis: Basis, start: Array, pivots: Array
+) -> Outcome:
+    """Solve for the vertex of the true outcomes, and check it by linear programming duality.
+
+    The nudged residuals put each row on a side, also a row that ties. Those sides are a dual
+    solution if no edge improves, and the gap is the loss on rows that truly lie on the other side.
+    """
+    p = program.n_terms
+    point = _vertex(program, basis, start)
+    fitted = program.fitted(point)
+    residuals = program.y - fitted
+    nudged = residuals + nudges - program.fitted(interpolate(program, basis, nudges))
+    index = jnp.concatenate([basis.rows, basis.keys])
+    index = jnp.where(index < 0, nudged.size, index)
+    nudged = jnp.where(nudged == 0, 1.0, nudged).at[index].set(0.0, mode="drop")
+
+    scores = program.scores(nudged)
+    gradient = program.linear - program.transposed(scores)
+    prices = price(program, totals, basis, gradient)
+    move = next_move(program, totals, basis, prices)
+    optimal = ~move.wanted
+    gentle = (prices.descents > -GENTLE * totals.weight * prices.lengths) & (prices.rows >= 0)
+    gentle_effects = jnp.int32(0)
+    if program.n_groups:
+        signs, descents = price_effects(program, totals, basis, gradient[p:])
+        gentle_effects = (descents > -GENTLE * totals.design[p:]).sum(dtype=jnp.int32)
+        optimal &= ~signs.any()
+        optimal &= ((basis.keys >= 0) | (totals.design[p:] == 0)).all()
+
+    losses = program.scores(residuals) * residuals
+    objective = losses.sum()
+    sizes = jnp.abs(program.y) + jnp.abs(point[:p]).sum() + jnp.abs(fitted)
+    noise = jnp.abs(residuals) <= ROUNDING * sizes
+    gap = jnp.where(noise, 0.0, losses - scores * residuals).sum()
+
+    filled = basis.rows >= 0
+    products = (basis.edges[:, :, None] * centred_rows(program, basis, basis.rows)[None]).sum(1)
+    drift = jnp.where(filled[None, :], jnp.abs(products - jnp.eye(p)), 0.0).max()
+
+    mix = jnp.where(basis.idle, np.sqrt(np.arange(2.0, p + 2) * np.pi), 0.0)
+    slack = (basis.edges * mix[:, None]).sum(0)
+    rates = program.fitted(follow_keys(program, basis, slack, jnp.zeros(program.n_groups)))
+    moved = (program.weights * jnp.abs(rates)).sum()
+    singular_truly = moved <= STILL * totals.weight * jnp.abs(slack).sum()
+
+    verified = optimal & (gap <= GAP * objective) & (drift <= DRIFT) & singular_truly
+    ray = jnp.where(move.wanted, move.direction, 0.0)
+    return Outcome(
+        point, objective, verified, slack, ray, gentle.sum(dtype=jnp.int32), gentle_effects, pivots
+    )
+
+
+def _vertex(program: Program, basis: Basis, start: Array) -> Array:
+    """Solve the basis rows' equations, twice, since the second pass removes the first's error."""
+    p = program.n_terms
+    index = jnp.concatenate([basis.rows, basis.keys])
+    rows = program._replace(
+        x=take(program.x, index),
+        y=take(program.y, index),
+        groups=take(program.groups, index) if program.n_groups else program.groups,
+    )
+    places = jnp.where(index < 0, -1, jnp.arange(index.size))
+    local = basis._replace(rows=places[:p], keys=places[p:])
+    point = start
+    for _ in range(2):
+        point += interpolate(rows, local, rows.y - rows.fitted(point))
+    return point

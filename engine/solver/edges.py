@@ -1,0 +1,152 @@
+"""A vertex of the program, the edges that leave it, and which of them improve on it.
+
+A vertex fits p + G rows exactly. Each group has one such row, its key, which fixes its effect.
+The other p rows fill the slots. Measured from their groups' keys they form a p x p system, so
+nothing here grows faster than the number of groups.
+
+Optima are ranked further, so that there is one answer. First comes the lower mean fitted value,
+which is the limit from just below the quantile. Then comes a fixed direction that no edge of
+real data is orthogonal to.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from quantinfer.engine.solver.program import Program, take
+
+# A slope is flat below this, per unit of weight and of the edge's length: about a thousand
+# roundings. It makes n * quantile count as an integer when it is one up to rounding.
+FLAT = 2e-13
+# A fitted value stays put when it moves by less than this, per unit of the edge's length.
+STILL = 1e-9
+
+
+class Basis(NamedTuple):
+    """A slot with no row holds its coordinate where the search began.
+
+    Such slots are filled first. One stays `idle` when no row moves along its edge, which means
+    that the design is singular in that direction.
+    """
+
+    edges: Array  # (p, p): edge j lifts the fit of slot j's row by 1 and holds the other rows
+    rows: Array  # (p,), -1 for none
+    idle: Array  # (p,)
+    keys: Array  # (G,), -1 for a group with no weight
+
+
+class Totals(NamedTuple):
+    """Sums over all rows, which a working set does not change."""
+
+    weight: Array  # ()
+    design: Array  # (p + G,): the weighted column sums
+
+
+class Prices(NamedTuple):
+    """One entry per candidate edge: the slots, then with fixed effects the keys of their groups."""
+
+    edges: Array  # (k, p)
+    rows: Array  # (k,), the row that leaves
+    lengths: Array  # (k,)
+    signs: Array  # (k,), the better way along the edge
+    descents: Array  # (k,), how steeply that way falls, less the tolerance
+    improving: Array  # (k,)
+
+
+def totals_of(program: Program) -> Totals:
+    return Totals(program.weights.sum(), program.transposed(program.weights))
+
+
+def price(program: Program, totals: Totals, basis: Basis, gradient: Array) -> Prices:
+    """Price every edge that moves the coefficients."""
+    p = program.n_terms
+    edges, rows = basis.edges, basis.rows
+    slopes = _dot(edges, _past_keys(program, basis, gradient))
+    lifts = _dot(edges, _past_keys(program, basis, totals.design))
+    lengths = jnp.sqrt(jnp.square(edges).sum(1))
+    leans = _dot(edges, jnp.asarray(np.cos(np.arange(1, p + 1) ** 0.7) + 1.5))
+    usable = ~basis.idle
+    if program.n_groups:
+        # Lifting a key while its group's slots stay put undoes their edges and lifts the group.
+        groups = take(program.groups, rows)
+        shared = (groups[:, None] == groups[None, :]) & (rows >= 0)[None, :] & (rows >= 0)[:, None]
+        undo = -shared.astype(edges.dtype)
+        group_weights = take(totals.design[p:], groups)
+        key_edges = undo @ edges
+        key_lengths = jnp.sqrt(jnp.square(key_edges).sum(1) + group_weights / totals.weight)
+        edges = jnp.concatenate([edges, key_edges])
+        slopes = jnp.concatenate([slopes, _dot(undo, slopes) + take(gradient[p:], groups)])
+        lifts = jnp.concatenate([lifts, _dot(undo, lifts) + group_weights])
+        leans = jnp.concatenate([leans, _dot(undo, leans)])
+        lengths = jnp.concatenate([lengths, key_lengths])
+        usable = jnp.concatenate([usable, rows >= 0])
+        rows = jnp.concatenate([rows, take(basis.keys, groups)])
+
+    weights = jnp.where(rows >= 0, take(program.weights, rows), 0.0)
+    up = slopes + (1 - program.quantile) * weights
+    down = program.quantile * weights - slopes
+    flat = FLAT * totals.weight * lengths
+    rank = jnp.where(jnp.abs(lifts) > STILL * totals.weight * lengths, lifts, leans)
+    # The way that the ranking prefers is taken even when it is flat; the other must fall.
+    go_up = up < jnp.where(rank < 0, flat, -flat)
+    go_down = down < jnp.where(rank < 0, -flat, flat)
+    improving = usable & (go_up | go_down | (rows < 0))
+    descents = -jnp.minimum(up, down) - flat
+    return Prices(edges, rows, lengths, jnp.where(go_up, 1.0, -1.0), descents, improving)
+
+
+def price_effects(
+    program: Program, totals: Totals, basis: Basis, gradient: Array
+) -> tuple[Array, Array]:
+    """Price the effects of groups that fill no slot, which move independently of all else.
+
+    Returns the way to move each (0 to stay) and how steeply it falls, less the tolerance.
+    """
+    weights = take(program.weights, basis.keys)
+    up = gradient + (1 - program.quantile) * weights
+    down = program.quantile * weights - gradient
+    flat = FLAT * totals.design[program.n_terms :]
+    in_slots = jnp.where(basis.rows >= 0, take(program.groups, basis.rows), program.n_groups)
+    alone = (basis.keys >= 0).at[in_slots].set(False, mode="drop")
+    signs = jnp.where(alone & (up < -flat), 1.0, jnp.where(alone & (down < flat), -1.0, 0.0))
+    return signs, jnp.where(alone, -jnp.minimum(up, down) - flat, -jnp.inf)
+
+
+def follow_keys(program: Program, basis: Basis, coefficients: Array, at_keys: Array) -> Array:
+    """Return the point with these coefficients whose fit at each group's key is `at_keys`."""
+    if not program.n_groups:
+        return coefficients
+    effects = at_keys - coefficients @ take(program.x, basis.keys)
+    return jnp.concatenate([coefficients, jnp.where(basis.keys >= 0, effects, 0.0)])
+
+
+def interpolate(program: Program, basis: Basis, values: Array) -> Array:
+    """Return the point that fits `values` on the rows of the basis."""
+    at_slots, at_keys = take(values, basis.rows), take(values, basis.keys)
+    if program.n_groups:
+        at_slots -= take(at_keys, take(program.groups, basis.rows))
+    coefficients = _dot(basis.edges.T, jnp.where(basis.rows >= 0, at_slots, 0.0))
+    return follow_keys(program, basis, coefficients, at_keys)
+
+
+def centred_rows(program: Program, basis: Basis, rows: Array) -> Array:
+    """Return rows of the design, on the last axis, measured from their groups' keys."""
+    picked = take(program.x, rows)
+    if not program.n_groups:
+        return picked
+    return picked - take(program.x, take(basis.keys, take(program.groups, rows)))
+
+
+def _past_keys(program: Program, basis: Basis, form: Array) -> Array:
+    """Reduce a linear form in points to one in coefficients, with effects following the keys."""
+    p = program.n_terms
+    if not program.n_groups:
+        return form
+    return form[:p] - take(program.x, basis.keys) @ jnp.where(basis.keys >= 0, form[p:], 0.0)
+
+
+def _dot(matrix: Array, vector: Array) -> Array:
+    """A product too small to be worth a call of its own, written so that it fuses."""
+    return (matrix * vector[None, :]).sum(1)

@@ -1,0 +1,149 @@
+"""Fits from a cold start: one problem or many, at many quantiles."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from quantinfer.engine.solver import ladder, sizes
+from quantinfer.engine.solver.ladder import Batch, Indexed
+from quantinfer.engine.solver.problem import Fits, Problem
+from quantinfer.engine.solver.scaling import Scaled, scale
+
+# Problems are padded and scaled this many numbers at a time, which bounds memory.
+_BLOCK = 2**20
+# Problems share a padded size unless one is this many times as long as another.
+_SIZE_RATIO = 4
+# One over the density at the median of a normal outcome, in units of its median deviation.
+_SPARSITY = 3.7
+# A residual is zero below this share of the outcome's spread, or of the numbers that make it up.
+_ZERO, _ROUNDING = 1e-10, 2e-14
+
+
+def fit(problem: Problem, quantiles: ArrayLike) -> Fits:
+    """Fit one problem at each quantile."""
+    scaled = scale_problems([problem])
+    return unscale_one(problem, scaled, solve_cold(scaled, quantiles))
+
+
+def fit_many(problems: Sequence[Problem], quantiles: ArrayLike) -> Fits:
+    """Fit problems with the same columns and any numbers of rows. Effects are not returned."""
+    lengths = np.array([len(problem.y) for problem in problems])
+    order = np.argsort(-lengths, kind="stable")
+    blocks, first = [], 0
+    while first < len(order):
+        rows = sizes.padded_rows(lengths[order[first]])
+        last = first + max(1, _BLOCK // (rows * (problems[0].x.shape[1] + 1)))
+        if rows > _SIZE_RATIO * sizes.padded_rows(0):
+            last = min(last, max(first + 1, np.count_nonzero(_SIZE_RATIO * lengths >= rows)))
+        scaled = scale_problems([problems[k] for k in order[first:last]], rows)
+        blocks.append(unscale(scaled, solve_cold(scaled, quantiles, shared=False), 0))
+        first = last
+    back = np.argsort(order)
+    return Fits(*(np.concatenate(field)[back] for field in zip(*blocks, strict=True)))
+
+
+def fit_stacked(
+    x: np.ndarray, y: np.ndarray, weights: np.ndarray | None, quantiles: ArrayLike
+) -> Fits:
+    """Fit K problems of one size: `x` is (K, n, p), and `y` and `weights` are (K, n)."""
+    count, n, p = x.shape
+    rows = sizes.padded_rows(n)
+    step = max(1, _BLOCK // (rows * (p + 1)))
+    blocks = []
+    for first in range(0, count, step):
+        part = slice(first, first + step)
+        columns, outcomes, masses = _room(len(x[part]), p, rows)
+        columns[..., :n], outcomes[:, :n] = x[part].transpose(0, 2, 1), y[part]
+        masses[:, :n] = 1.0 if weights is None else weights[part]
+        scaled = scale(columns, outcomes, masses, np.zeros((len(columns), 0), np.int32), 0)
+        blocks.append(unscale(scaled, solve_cold(scaled, quantiles, shared=False), 0))
+    return Fits(*(np.concatenate(field) for field in zip(*blocks, strict=True)))
+
+
+def residuals(problem: Problem, fits: Fits) -> np.ndarray:
+    """Return the (T, n) residuals, exactly zero on the rows that the fit passes through."""
+    values = problem.y - fits.coefficients @ problem.x.T
+    magnitudes = np.abs(problem.y) + np.abs(fits.coefficients) @ np.abs(problem.x).T
+    deviations = problem.y
+    if problem.groups is not None:
+        values -= fits.effects[:, problem.groups]
+        deviations = deviations - fits.effects[len(values) // 2, problem.groups]
+    deviations = np.abs(
+        deviations - np.partition(deviations, len(deviations) // 2)[len(deviations) // 2]
+    )
+    deviations = deviations[deviations > 0]
+    spread = (
+        np.partition(deviations, len(deviations) // 2)[len(deviations) // 2]
+        if deviations.size
+        else 0
+    )
+    values[np.abs(values) <= _ZERO * spread + _ROUNDING * magnitudes] = 0.0
+    return values
+
+
+def scale_problems(problems: Sequence[Problem], rows: int | None = None) -> Scaled:
+    """Pad problems to one size and scale them."""
+    rows = rows or sizes.padded_rows(len(problems[0].y))
+    n_groups = sizes.padded_groups(max(map(count_groups, problems)))
+    x, y, weights = _room(len(problems), problems[0].x.shape[1], rows)
+    groups = np.zeros((len(problems), rows if n_groups else 0), np.int32)
+    for k, problem in enumerate(problems):
+        n = len(problem.y)
+        x[k, :, :n], y[k, :n] = problem.x.T, problem.y
+        weights[k, :n] = 1.0 if problem.weights is None else problem.weights
+        if problem.groups is not None:
+            groups[k, :n] = problem.groups
+    return scale(x, y, weights, groups, n_groups)
+
+
+def count_groups(problem: Problem) -> int:
+    return 0 if problem.groups is None else int(problem.groups.max()) + 1
+
+
+def solve_cold(scaled: Scaled, quantiles: ArrayLike, shared: bool = True) -> Any:
+    """Solve every problem at every quantile, from the flat fit through the outcome's quantile."""
+    levels = np.asarray(quantiles, float)
+    count, p, _ = scaled.x.shape
+    owner = np.repeat(np.arange(count), len(levels))
+    live = scaled.weights > 0
+    ranks = (live.sum(1)[:, None] * levels[None, :]).astype(int)
+    heights = np.take_along_axis(np.sort(np.where(live, scaled.y, np.inf), axis=1), ranks, axis=1)
+    heights = np.where(np.isfinite(heights), heights, 0.0).reshape(-1, 1)
+    inverse = np.eye(p) * (_SPARSITY / np.maximum(live.sum(1), 1))[:, None, None]
+    index = None if shared else owner
+    batch = Batch(
+        *(Indexed(field, index) for field in (scaled.x, scaled.y, scaled.weights, scaled.groups)),  # type: ignore[arg-type]
+        quantiles=np.tile(levels, count),
+        linear=np.zeros((len(owner), scaled.level.shape[1])),
+        starts=heights * scaled.level[owner],
+        inverse=Indexed(inverse, owner),
+        effect_steps=Indexed(_SPARSITY / np.maximum(scaled.group_weights(), 1e-3), owner),
+        warm=False,
+    )
+    with jax.enable_x64(True):
+        return ladder.solve(batch)
+
+
+def unscale(scaled: Scaled, outcomes: Any, n_groups: int) -> Fits:
+    """Return fits in the original units, with one leading axis for the scaled problems."""
+    count, p, _ = scaled.x.shape
+    points = scaled.points(outcomes.point.reshape(count, -1, scaled.level.shape[1]))
+    unit = scaled.spread * scaled.weight_unit
+    return Fits(
+        points[..., :p],
+        points[..., p : p + n_groups],
+        outcomes.objective.reshape(count, -1) * unit[:, None],
+        outcomes.verified.reshape(count, -1),
+        ~scaled.involved(outcomes.slack.reshape(count, -1, p)),
+    )
+
+
+def unscale_one(problem: Problem, scaled: Scaled, outcomes: Any) -> Fits:
+    return Fits(*(field[0] for field in unscale(scaled, outcomes, count_groups(problem))))
+
+
+def _room(count: int, p: int, rows: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return np.zeros((count, p, rows)), np.zeros((count, rows)), np.zeros((count, rows))

@@ -1,0 +1,178 @@
+"""Refits of one problem, each started from its original fit."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from quantinfer.engine.solver import added_row, fitting, ladder
+from quantinfer.engine.solver.ladder import Batch, Indexed
+from quantinfer.engine.solver.problem import Fits, PerturbedFits, Problem
+
+# Draws are solved in blocks that hold about this many numbers, which bounds memory.
+_BLOCK = 2**21
+# A scaled residual below this is a row that the fit passes through.
+_ZERO = 1e-10
+
+Refits = TypeVar("Refits", Fits, PerturbedFits)
+
+
+class Resampler:
+    """The original fit of a problem, and what its resampled fits share. Holds only NumPy arrays.
+
+    `clusters` are codes 0..C-1, needed for `perturbed`; without them each row is a cluster.
+    """
+
+    def __init__(
+        self, problem: Problem, quantiles: ArrayLike, clusters: np.ndarray | None = None
+    ) -> None:
+        self.quantiles = np.asarray(quantiles, float)
+        self._n_rows = len(problem.y)
+        self._n_groups = fitting.count_groups(problem)
+        self._clusters = np.arange(self._n_rows) if clusters is None else clusters
+        self._scaled = scaled = fitting.scale_problems([problem])
+        outcomes = fitting.solve_cold(scaled, self.quantiles)
+        self.fits = fitting.unscale_one(problem, scaled, outcomes)
+        self._points = outcomes.point
+        self._offsets = problem.y / scaled.spread[0] - scaled.y[0, : self._n_rows]
+        counts = np.bincount(self._clusters)
+        self._added_outcome = (
+            len(counts) * counts.max() * np.abs(problem.y).max() / scaled.spread[0]
+        )
+        curvatures = [self._curvature(t) for t in range(len(self.quantiles))]
+        self._inverse, self._effect_steps = map(np.array, zip(*curvatures, strict=True))
+
+    def perturbed(self, multipliers: np.ndarray) -> PerturbedFits:
+        """Solve Hagemann (2017), Algorithm 3.2, for each row of (B, C) multipliers."""
+        return self._in_blocks(self._perturbed, multipliers)
+
+    def reweighted(self, factors: np.ndarray) -> Fits:
+        """Refit with the weights multiplied by each row of (B, n) factors."""
+        return self._in_blocks(self._reweighted, factors)
+
+    def _in_blocks(self, refit: Callable[[np.ndarray], Refits], draws: np.ndarray) -> Refits:
+        step = max(1, _BLOCK // (draws.shape[1] // 4 + 4 * self._points.size))
+        with jax.enable_x64(True):
+            blocks = [refit(draws[first : first + step]) for first in range(0, len(draws), step)]
+        return type(blocks[0])(*map(np.concatenate, zip(*blocks, strict=True)))
+
+    def _perturbed(self, multipliers: np.ndarray) -> PerturbedFits:
+        scaled, count = self._scaled, len(multipliers)
+        p = scaled.x.shape[1]
+        dense, by_group = self._cluster_scores
+        sums = (multipliers @ dense).reshape(-1, p + 1)
+        linear = sums[:, :p]
+        if by_group is not None:
+            linear = np.hstack([linear, (multipliers @ by_group).reshape(len(sums), -1)])
+        quantiles = np.tile(self.quantiles, count)
+        added_outcomes = self._added_outcome + sums[:, p] / quantiles
+
+        runaways = added_row.Runaways(scaled, quantiles, linear)
+        batch = self._batch(count, Indexed(scaled.weights), runaways.linear)
+        found: Any = ladder.solve(batch, runaways.revise)
+        points, verified = found.point, found.verified
+        past = quantiles * added_outcomes + (linear * points).sum(1) < 0
+        doubtful = runaways.complete(
+            points, added_outcomes, found.gentle_edges, found.gentle_effects
+        )
+        reached = runaways.rays.any(1)
+        runaway = scaled.involved(runaways.rays[None, :, :p])[0]
+        doubtful |= ~verified
+        verified &= ~past
+        for quantile in np.unique(quantiles[doubtful]) if added_row.can_write_out(scaled) else ():
+            draws = np.flatnonzero(doubtful & (quantiles == quantile))
+            points[draws], verified[draws], reached[draws] = added_row.solve_written_out(
+                scaled, quantile, linear[draws], added_outcomes[draws]
+            )
+            moves = points[draws] - batch.starts[draws]
+            runaway[draws] = reached[draws, None] & scaled.involved(moves[None], 1e-2)[0]
+        fields = (
+            scaled.points(points[None])[0, :, :p],
+            verified,
+            reached,
+            runaways.shares,
+            runaway,
+        )
+        return PerturbedFits(*(f.reshape(count, len(self.quantiles), *f.shape[1:]) for f in fields))
+
+    def _reweighted(self, factors: np.ndarray) -> Fits:
+        scaled, count = self._scaled, len(factors)
+        weights = np.zeros((count, scaled.y.shape[1]))
+        np.multiply(factors, scaled.weights[:, : self._n_rows], weights[:, : self._n_rows])
+        # The shared curvature is that of the original total weight.
+        units = np.maximum(weights.sum(1) / scaled.weights.sum(), 1e-300)
+        weights /= units[:, None]
+        owner = np.repeat(np.arange(count), len(self.quantiles))
+        linear = np.zeros((len(owner), self._points.shape[1]))
+        found: Any = ladder.solve(self._batch(count, Indexed(weights, owner), linear))
+        found.objective[:] *= units[owner]
+        fits = fitting.unscale(scaled, found, self._n_groups)
+        return Fits(*(f.reshape(count, len(self.quantiles), *f.shape[2:]) for f in fits))
+
+    def _batch(self, count: int, weights: Indexed, linear: np.ndarray) -> Batch:
+        """Programs for `count` draws, each at every quantile."""
+        scaled = self._scaled
+        which = np.tile(np.arange(len(self.quantiles)), count)
+        return Batch(
+            Indexed(scaled.x),
+            Indexed(scaled.y),
+            weights,
+            Indexed(scaled.groups),
+            self.quantiles[which],
+            linear,
+            self._points[which],
+            Indexed(self._inverse, which),
+            Indexed(self._effect_steps, which),
+            warm=True,
+        )
+
+    def _residuals(self, t: int) -> np.ndarray:
+        scaled, point = self._scaled, self._points[t]
+        p = scaled.x.shape[1]
+        values = scaled.y[0] - point[:p] @ scaled.x[0]
+        if self._n_groups:
+            values -= point[p:][scaled.groups[0]]
+        return values[: self._n_rows]
+
+    def _curvature(self, t: int) -> tuple[np.ndarray, np.ndarray]:
+        """Estimate the inverse curvature at the fit, from the rows nearest to it."""
+        scaled, n = self._scaled, self._n_rows
+        p = scaled.x.shape[1]
+        distances = np.abs(self._residuals(t))
+        rank = min(n // 2, int(3 * n ** (2 / 3)) + 2 * (p + self._n_groups))
+        width = max(np.partition(distances, rank)[rank], 1e-3)
+        near = np.flatnonzero(distances <= width)
+        x, densities = scaled.x[0][:, near], scaled.weights[0, near] / (2 * width)
+        total = max(densities.sum(), 1e-3)
+        # Leaning on the constant-density curvature keeps it well conditioned.
+        curvature = 0.9 * (x * densities) @ x.T + 0.1 * total * np.eye(p)
+        effect_steps = n / total / np.maximum(scaled.group_weights()[0], 1e-3)
+        return np.linalg.inv(curvature), effect_steps
+
+    @cached_property
+    def _cluster_scores(self) -> tuple[np.ndarray, Any]:
+        """Return each cluster's part of the linear term, at every quantile.
+
+        The first is (C, T * (p + 1)), where the extra column is the term's value at the scaled
+        origin. The second is sparse, (C, T * G), and None without fixed effects.
+        """
+        scaled, n = self._scaled, self._n_rows
+        p = scaled.x.shape[1]
+        n_clusters = int(self._clusters.max()) + 1
+        dense = np.empty((n_clusters, len(self.quantiles), p + 1))
+        by_group = []
+        for t, quantile in enumerate(self.quantiles):
+            # psi(0) is the quantile, so a row on the fit counts as above it.
+            below = self._residuals(t) < -_ZERO * (1 + np.abs(scaled.y[0, :n]))
+            scores = scaled.weights[0, :n] * (quantile - below)
+            for j, column in enumerate([*scaled.x[0, :, :n], self._offsets]):
+                dense[:, t, j] = np.bincount(self._clusters, scores * column, n_clusters)
+            if self._n_groups:
+                cells = (self._clusters, scaled.groups[0, :n])
+                shape = (n_clusters, self._points.shape[1] - p)
+                by_group.append(sparse.csr_array((scores, cells), shape=shape))
+        return dense.reshape(n_clusters, -1), sparse.hstack(by_group, "csr") if by_group else None
