@@ -19,6 +19,9 @@ class Limits(BaseSettings):
     max_terms: PositiveInt = 2_000
     max_quantiles: PositiveInt = 999
     max_draws: PositiveInt = 2**24
+    # A study's cells times its replications, and the rows of one simulated dataset.
+    max_replications: PositiveInt = 10_000_000
+    max_simulated_rows: PositiveInt = 10_000_000
 
     def enforce(self, name: str, count: int, what: str, field: str | None = None) -> None:
         """Refuse a `count` above the limit `name`. `what` reads "The file has {} rows"."""

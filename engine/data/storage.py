@@ -3,8 +3,6 @@
 import json
 from typing import IO, TYPE_CHECKING, Any
 
-import numpy as np
-
 from quantinfer.api_schemas.datasets import Reading
 from quantinfer.api_schemas.results import Notice
 from quantinfer.engine.data.column import Column
@@ -57,6 +55,8 @@ def load_table(file: IO[bytes]) -> Table:
 def _to_array(column: Column) -> "pa.Array":
     import pyarrow as pa
 
+    from quantinfer.engine.data.readers.arrays import timestamps
+
     missing = column.missing
     if column.levels is not None:
         codes = pa.array(column.values, mask=missing)
@@ -66,8 +66,7 @@ def _to_array(column: Column) -> "pa.Array":
     if column.type == "boolean":
         return pa.array(column.values == 1, mask=missing)
     if column.type == "date":
-        microseconds = np.round(np.where(missing, 0, column.values) * 1e6).astype("int64")
-        return pa.array(microseconds, pa.timestamp("us"), mask=missing)
+        return timestamps(column.values)
     return pa.array(column.values, mask=missing)
 
 

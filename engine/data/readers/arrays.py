@@ -18,6 +18,21 @@ def floats(array: pa.Array | pa.ChunkedArray) -> np.ndarray:
     return values
 
 
+def widened(array: pa.ChunkedArray) -> np.ndarray:
+    """Take each float32 as the decimal that it displays, so that 0.1 equals 0.1 as in a CSV."""
+    values = floats(array)
+    fractional = np.flatnonzero((values != np.floor(values)) & ~np.isnan(values))
+    values[fractional] = floats(array.take(fractional).cast(pa.string()))
+    return values
+
+
+def timestamps(since_1970: np.ndarray) -> pa.Array:
+    """The inverse of `seconds`. What is not a date of the next 100,000 years becomes null."""
+    missing = ~(np.abs(since_1970) < 3e12)
+    microseconds = np.round(np.where(missing, 0, since_1970) * 1e6).astype("int64")
+    return pa.array(microseconds, pa.timestamp("us"), mask=missing)
+
+
 def seconds(array: pa.Array | pa.ChunkedArray) -> np.ndarray:
     """Dates and times as seconds since 1970 in UTC, or durations as seconds."""
     if pa.types.is_date(array.type):
@@ -37,9 +52,9 @@ def encode(
     if levels is not None:
         codes = pc.index_in(array, levels)
     else:
-        encoded = pa.chunked_array(
-            array.dictionary_encode() if hasattr(array, "chunks") else [array.dictionary_encode()]
-        )
+        encoded = (
+            array if hasattr(array, "chunks") else pa.chunked_array([array])
+        ).dictionary_encode()
         if not encoded.num_chunks:
             return np.empty(0, dtype=np.int32), pa.array([], pa.large_string())
         levels = encoded.chunks[-1].dictionary

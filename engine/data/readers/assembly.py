@@ -15,7 +15,7 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
 from quantinfer.engine.data.column import LARGEST_EXACT_INTEGER, Column
 from quantinfer.engine.data.messages import listing, quote
-from quantinfer.engine.data.readers.arrays import encode, floats, seconds
+from quantinfer.engine.data.readers.arrays import encode, floats, seconds, widened
 from quantinfer.engine.data.readers.cells import Cells, markers, read_cells, split_option
 from quantinfer.engine.data.readers.numbers import parse_numbers
 from quantinfer.engine.data.table import Table
@@ -36,12 +36,18 @@ class Raw:
     warnings: list[Notice] = field(default_factory=list)
 
 
+def clean_text(text: str) -> str:
+    """Replace lone surrogates, which JSON can hold and UTF-8 cannot."""
+    return text.encode(errors="replace").decode()
+
+
 def assemble(raw: Raw, options: ReadOptions, limits: Limits) -> Table:
     names: list[str] = []
     typed: list[Column | Cells] = []
     for name, array, value_labels in raw.columns:
         limits.enforce_shape(len(array), len(names) + 1)
-        names.append(" ".join(unicodedata.normalize("NFC", name).replace("\ufeff", "").split()))
+        name = unicodedata.normalize("NFC", clean_text(name)).replace("\ufeff", "")
+        names.append(" ".join(name.split()))
         chunked = array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array])
         column = _typed(names[-1], chunked, options)
         if value_labels and isinstance(column, Column):
@@ -74,6 +80,8 @@ def _typed(name: str, array: pa.ChunkedArray, options: ReadOptions) -> Column | 
         return Column("date", seconds(array))
     if types.is_duration(kind):
         return Column("number", seconds(array))
+    if types.is_float32(kind):
+        return Column("number", widened(array))
     if types.is_floating(kind) or types.is_null(kind):
         return Column("number", floats(array))
     if types.is_integer(kind):
@@ -84,7 +92,7 @@ def _typed(name: str, array: pa.ChunkedArray, options: ReadOptions) -> Column | 
         try:
             array = array.cast(pa.large_string())
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-            message = f"Column {quote(name)} holds {kind} values, which were read as missing."
+            message = f"Column {quote(name)} holds lists or other objects, and was read as empty."
             notice = Notice(code="unsupported_column", message=message)
             return Column("number", np.full(len(array), np.nan), notice=notice)
     return read_cells(name, array, options)

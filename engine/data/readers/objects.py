@@ -1,15 +1,17 @@
 """Data that are already Python objects: lists and data frames."""
 
+import reprlib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.engine.data.column import spell
-from quantinfer.engine.data.messages import quote, row_name
-from quantinfer.engine.data.readers.assembly import Raw, RawColumn
+from quantinfer.engine.data.messages import quote
+from quantinfer.engine.data.readers.assembly import Raw, RawColumn, clean_text
 
 
 def from_lists(columns: Mapping[str, Sequence[Any]], limits: Limits) -> Raw:
@@ -22,7 +24,7 @@ def from_lists(columns: Mapping[str, Sequence[Any]], limits: Limits) -> Raw:
             f"{quote(lengths[short])} has {short:,}. Write null for a missing value."
         )
         raise InputError("unequal_columns", message, "data")
-    return Raw(RawColumn(str(name), to_array(str(name), v)) for name, v in columns.items())
+    return Raw(RawColumn(str(name), to_array(v)) for name, v in columns.items())
 
 
 def from_frame(frame: Any, limits: Limits) -> Raw:
@@ -43,14 +45,14 @@ def pandas_columns(frame: Any) -> Iterator[RawColumn]:
     """The columns of a pandas frame, after any named levels of its index."""
     for level, name in enumerate(frame.index.names):
         if name is not None and name not in frame.columns:
-            yield RawColumn(str(name), to_array(str(name), frame.index.get_level_values(level)))
+            yield RawColumn(str(name), to_array(frame.index.get_level_values(level)))
     for name, values in frame.items():
         if str(values.dtype).startswith("period"):
             values = values.dt.to_timestamp()
-        yield RawColumn(str(name), to_array(str(name), values))
+        yield RawColumn(str(name), to_array(values))
 
 
-def to_array(name: str, values: Any) -> pa.Array:
+def to_array(values: Any, decimal: str | None = None) -> pa.Array:
     """Convert values of one type as they are, and those of mixed types by way of their text."""
     try:
         array = pa.array(values, from_pandas=True)
@@ -59,18 +61,17 @@ def to_array(name: str, values: Any) -> pa.Array:
             return array
     except (pa.ArrowException, OverflowError, TypeError, ValueError):
         pass
-    texts = pa.array([_text(name, row, v) for row, v in enumerate(values)], pa.large_string())
-    return texts.dictionary_encode() if str(getattr(values, "dtype", "")) == "category" else texts
+    texts = pa.array([_text(value, decimal or ".") for value in values], pa.large_string())
+    if str(getattr(values, "dtype", "")) != "category":
+        return texts
+    # Such as the intervals of pandas.cut, which keep their order.
+    levels = pa.array([_text(level, ".") for level in values.dtype.categories], pa.large_string())
+    return pa.DictionaryArray.from_arrays(pc.index_in(texts, levels), levels)
 
 
-def _text(name: str, row: int, value: Any) -> str | None:
-    if isinstance(value, list | dict):
-        message = (
-            f"Column {quote(name)} holds a list or an object in {row_name(row)}. A cell takes one "
-            "number, text, true, false or null."
-        )
-        raise InputError("nested_data", message, "data")
+def _text(value: Any, decimal: str) -> str | None:
     if value is None:
         return None
-    text = spell(float(value)) if isinstance(value, float) else str(value)
-    return text.encode(errors="replace").decode()
+    if isinstance(value, float):
+        return spell(float(value)).replace(".", decimal)
+    return clean_text(reprlib.repr(value) if isinstance(value, list | dict) else str(value))

@@ -1,0 +1,161 @@
+"""How a text file is laid out, judged from its first lines."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from typing import IO, Any, NamedTuple
+
+from quantinfer.api_schemas.datasets import ReadOptions
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.results import Notice
+from quantinfer.engine.data.messages import quote
+from quantinfer.engine.data.readers import layout
+
+# Stands for the delimiter of a file that has one column: ASCII's own, which no file uses.
+NO_DELIMITER = "\x1f"
+# In order of preference, each with a handicap for how often it occurs inside values.
+_DELIMITERS = {"\t": 0.0, ";": 0.0, "|": 0.0, ",": 0.0, " ": 0.25, NO_DELIMITER: 0.5}
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+LONGEST_LINE = 2**22
+# Enough of a wide file's lines and cells to tell its delimiter by.
+_HEAD_CHARACTERS = 2**18
+_FEWEST_LINES = 20
+_CELLS_JUDGED = 200
+
+
+class Dialect(NamedTuple):
+    delimiter: str
+    names: list[str]
+    # Lines count from 1; 0 means that there is no header.
+    header_line: int
+    lines_before_body: int
+    # Whether quotes follow blanks, as in `1, "a, b"`.
+    padded_quotes: bool
+    warnings: list[Notice]
+
+
+def lines(file: IO[str]) -> Iterator[str]:
+    while line := file.readline(LONGEST_LINE):
+        if len(line) == LONGEST_LINE:
+            message = f"A line has over {LONGEST_LINE:,} characters, so the file is not a table."
+            raise InputError("limit_exceeded", message)
+        # Files that were joined have a byte-order mark inside, and DOS ends a file with Ctrl-Z.
+        yield line.strip("\ufeff\x1a")
+
+
+def split_lines(source: Iterable[str], delimiter: str) -> Any:
+    """A `csv.reader`. With a space as the delimiter, any run of blanks is one."""
+    if delimiter == " ":
+        source = (line.replace("\t", " ").strip() + "\n" for line in source)
+    return csv.reader(source, delimiter=delimiter, skipinitialspace=True)
+
+
+def detect_dialect(file: IO[str], options: ReadOptions, limits: Limits) -> Dialect:
+    source = lines(file)
+    skipped = sum(1 for _ in islice(source, max((options.header_row or 0) - 1, 0)))
+    head, size = [], 0
+    for line in islice(source, layout.HEAD_ROWS):
+        head.append(line)
+        size += len(line)
+        if size > LONGEST_LINE or (size > _HEAD_CHARACTERS and len(head) >= _FEWEST_LINES):
+            break
+    delimiter = options.delimiter and _named_delimiter(options.delimiter)
+    # Excel's way of stating the delimiter.
+    if head and (stated := re.fullmatch(r'"?sep=([^"\w\r\n])"?\W*', head[0], re.ASCII)):
+        delimiter, head, skipped = delimiter or _named_delimiter(stated[1]), head[1:], skipped + 1
+    delimiter = delimiter or max(_DELIMITERS, key=lambda candidate: _score(head, candidate))
+    rows, ends = _rows(head, delimiter)
+    if not any(map(any, rows)):
+        where = f" from line {options.header_row} on" if options.header_row else ""
+        raise InputError("empty_data", f"The file has no data{where}.")
+    limits.enforce_shape(0, max(map(layout.extent, rows)))
+
+    warnings = []
+    if options.header_row is None:
+        header = layout.find_header(rows)
+        warnings = layout.header_warnings(rows, header)
+    else:
+        header = layout.Header(0, 1) if options.header_row else layout.Header(None, 0)
+    body = [row for row in rows[header.body :] if any(row)]
+    names = [] if header.row is None else rows[header.row]
+    starts = [0, *ends]
+    return Dialect(
+        delimiter,
+        _fitted(names, body, delimiter),
+        0 if header.row is None else skipped + starts[header.row] + 1,
+        skipped + starts[header.body],
+        any(f'{delimiter} "' in line for line in head),
+        warnings,
+    )
+
+
+def _named_delimiter(option: str) -> str:
+    delimiter = _DELIMITER_NAMES.get(option.lower(), option)
+    if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n\0':
+        message = f"{quote(option)} is not a delimiter. Give one character, `tab` or `space`."
+        raise InputError("invalid_option", message, "delimiter")
+    return delimiter
+
+
+def _rows(head: list[str], delimiter: str) -> tuple[list[list[str]], list[int]]:
+    """The rows of the first lines, and the line on which each ends."""
+    reader = split_lines(head, delimiter)
+    rows, ends = [], []
+    try:
+        for row in reader:
+            rows.append([cell.strip() for cell in row])
+            ends.append(reader.line_num)
+    except csv.Error:
+        pass  # A cell is too long. Reading the body will say where.
+    return rows, ends
+
+
+def _usual_width(rows: list[list[str]]) -> tuple[int, float]:
+    """The commonest number of cells above one, and the share of the rows that have it."""
+    widths = Counter(len(row) for row in reversed(rows) if len(row) > 1)
+    width, times = widths.most_common(1)[0] if widths else (1, len(rows))
+    return width, times / max(len(rows), 1)
+
+
+def _score(head: list[str], delimiter: str) -> float:
+    """The right delimiter gives rows of one width, of numbers, under as many names."""
+    rows = [row for row in _rows(head, delimiter)[0] if any(row)]
+    width, regularity = _usual_width(rows)
+    if not rows or (width == 1 and delimiter != NO_DELIMITER):
+        return -1
+    rows = [row[:_CELLS_JUDGED] for row in rows]
+    cells = [cell for row in rows[-_FEWEST_LINES:] for cell in row if cell]
+    if not cells:
+        return -1
+    numbers = sum(map(layout.is_number, cells)) / len(cells)
+    if delimiter == NO_DELIMITER:
+        # 1,2,3 is made of what numbers are made of, and is still not one.
+        numbers = sum(re.fullmatch(r"-?\d+[.,]?\d*", cell) is not None for cell in cells) / len(
+            cells
+        )
+    has_names = numbers > 0 and layout.find_header(rows).is_certain
+    return regularity + has_names + numbers / 2 - _DELIMITERS[delimiter]
+
+
+def _fitted(names: list[str], body: list[list[str]], delimiter: str) -> list[str]:
+    """One name, which may be empty, for each cell of the usual row."""
+    # NumPy writes its header as a comment.
+    if names and delimiter == " " and names[0] == "#":
+        names = names[1:]
+    elif names and names[0].startswith("# ") and not names[0].startswith("# of "):
+        names = [names[0][2:], *names[1:]]
+    if not body:
+        return names
+    width = Counter(map(len, body)).most_common(1)[0][0]
+    usual = [row for row in body if len(row) == width]
+    if not names:
+        return [""] * width
+    n_filled = max(map(layout.extent, usual))
+    if n_filled <= len(names):
+        return names + [""] * (width - len(names))
+    # R's write.table gives no name to its first column, that of the row names.
+    has_row_names = len({row[0] for row in usual}) == len(usual)
+    return ["", *names] if n_filled == len(names) + 1 and has_row_names else names

@@ -1,0 +1,112 @@
+"""Bringing a text file into UTF-8."""
+
+import codecs
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.results import Notice
+from quantinfer.engine.data.messages import quote
+
+_BLOCK = 2**20
+# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# Bytes that are not UTF-8, as `surrogateescape` leaves them, and their Windows-1252 meaning.
+_WINDOWS = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
+_ESCAPED_WORD = re.compile(r"\w{0,20}[\udc80-\udcff][\w\udc80-\udcff]{0,20}")
+
+
+class Utf8File(NamedTuple):
+    path: Path
+    original_encoding: str
+    n_lines: int
+    warnings: list[Notice]
+
+
+def as_utf8(path: Path, declared: str | None, scratch: Path) -> Utf8File:
+    """Return the file itself if it is UTF-8 already, or else a converted copy."""
+    with path.open("rb") as file:
+        head = file.read(4096)
+    marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
+    encoding = marked or (declared and _known(declared)) or _unmarked_utf16(head)
+    if not encoding and (n_lines := _count_utf8_lines(path)) is not None:
+        return Utf8File(path, "utf-8", n_lines, [])
+    copy = scratch / "utf-8"
+    example = ""
+    # Undeclared text is decoded byte by byte, since appending files mixes their encodings.
+    errors = "strict" if encoding else "surrogateescape"
+    with (
+        path.open(encoding=encoding or "utf-8", errors=errors, newline="") as source,
+        copy.open("w", encoding="utf-8", newline="") as target,
+    ):
+        try:
+            while block := source.read(_BLOCK):
+                if not encoding and not block.isascii():
+                    word = None if example else _ESCAPED_WORD.search(block)
+                    example = word[0].translate(_WINDOWS) if word else example
+                    block = block.translate(_WINDOWS)
+                _refuse_binary("\0" in block)
+                target.write(block)
+        except UnicodeError:
+            message = f"The file is not {encoding} text throughout. Check the option `encoding`."
+            raise InputError("wrong_encoding", message, "encoding") from None
+    message = (
+        f"The file is not UTF-8 and was read as Windows-1252, which gives {quote(example)}. If "
+        "that is wrong, set the reading option `encoding`, such as cp1250 or cp1251."
+    )
+    warnings = [] if encoding else [Notice(code="encoding_assumed", message=message)]
+    return Utf8File(copy, encoding or "cp1252", _count_utf8_lines(copy) or 0, warnings)
+
+
+def _known(name: str) -> str:
+    try:
+        # Unlike a lookup, this also refuses the codecs that are not for text, such as zlib.
+        "a".encode(name)
+        found = codecs.lookup(name).name
+    except (LookupError, ValueError):
+        found = None
+    if found in (None, "punycode", "idna"):
+        message = f"{quote(name)} is not an encoding. Try utf-8, cp1252, cp1250 or cp1251."
+        raise InputError("invalid_option", message, "encoding")
+    return found
+
+
+def _unmarked_utf16(head: bytes) -> str | None:
+    """Digits and delimiters make every other byte zero."""
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 40:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _count_utf8_lines(path: Path) -> int | None:
+    """Count the lines, or return None if the file is not UTF-8."""
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    n_lines = 0
+    with path.open("rb") as file:
+        try:
+            while block := file.read(_BLOCK):
+                _refuse_binary(b"\0" in block)
+                decoder.decode(block)
+                n_lines += block.count(b"\n") or block.count(b"\r")
+            decoder.decode(b"", final=True)
+        except UnicodeDecodeError:
+            return None
+    return n_lines
+
+
+def _refuse_binary(has_nul: bool) -> None:
+    if has_nul:
+        message = (
+            "The file is not text, nor Parquet, Feather, Stata, SPSS, Excel or R data. Save it in "
+            "one of these formats, or as CSV."
+        )
+        raise InputError("unsupported_format", message)

@@ -1,0 +1,98 @@
+"""JSON: records, columns, one record a line, and the layouts that pandas and R write."""
+
+import json
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain
+from typing import Any, NoReturn
+
+from quantinfer.api_schemas.datasets import Reading
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.limits import Limits
+from quantinfer.engine.data.readers.assembly import Raw
+from quantinfer.engine.data.readers.compression import check_size
+from quantinfer.engine.data.readers.encoding import Utf8File
+from quantinfer.engine.data.readers.objects import from_lists
+
+_START = re.compile(r'\s*(?:\[\s*[\[\]{]|\{\s*["}])')
+_BLANKS = re.compile(r"\s*")
+# As Python objects, parsed JSON takes about this many times its size on disk.
+_GROWTH = 8
+
+
+def is_json(file: Utf8File) -> bool:
+    with file.path.open(encoding="utf-8-sig") as source:
+        return _START.match(source.read(4096)) is not None
+
+
+def read_json(file: Utf8File, limits: Limits) -> Raw:
+    check_size(_GROWTH * file.path.stat().st_size, limits)
+    try:
+        documents = list(_documents(file.path.read_text(encoding="utf-8-sig")))
+    except json.JSONDecodeError as error:
+        message = (
+            f"The JSON is not valid at line {error.lineno}, column {error.colno}: {error.msg}."
+        )
+        raise InputError("malformed_text", message) from None
+    columns = _columns(documents[0] if len(documents) == 1 else documents, limits)
+    reading = Reading(format="json", encoding=file.original_encoding)
+    return replace(from_lists(columns, limits), reading=reading, warnings=file.warnings)
+
+
+def _documents(text: str) -> Iterator[Any]:
+    decoder = json.JSONDecoder()
+    position = 0
+    while (position := _BLANKS.match(text, position).end()) < len(text):  # type: ignore[union-attr]
+        document, position = decoder.raw_decode(text, position)
+        yield document
+
+
+def _columns(document: Any, limits: Limits) -> dict[str, list[Any]]:
+    if _all(document, dict) and isinstance(document, list):
+        names = dict.fromkeys(chain.from_iterable(document))
+        limits.enforce_shape(len(document), len(names))
+        return {name: [record.get(name) for record in document] for name in names}
+    if _all(document, list) and isinstance(document, list):
+        return _from_rows(document[0], document[1:])
+    if not isinstance(document, dict):
+        _refuse()
+    rows = document.get("data")
+    if isinstance(document.get("columns"), list) and isinstance(rows, list) and _all(rows, list):
+        return _from_rows(document["columns"], rows)
+    # Records under one key, beside notes on them.
+    tables = [v for v in document.values() if isinstance(v, list) and v and _all(v, dict)]
+    if len(tables) == 1:
+        return _columns(tables[0], limits)
+    if _all(document, list):
+        return document
+    if isinstance(rows, dict) and _all(rows, list):
+        return rows
+    if not _all(document, dict):
+        _refuse()
+    keys = dict.fromkeys(chain.from_iterable(document.values()))
+    # pandas keys either columns by row number, or records by it.
+    if all(map(str.isdigit, document)) and not all(map(str.isdigit, keys)):
+        return _columns(list(document.values()), limits)
+    limits.enforce_shape(len(keys), len(document))
+    return {name: [column.get(key) for key in keys] for name, column in document.items()}
+
+
+def _all(items: Any, kind: type) -> bool:
+    values = items.values() if isinstance(items, dict) else items
+    return isinstance(items, list | dict) and all(isinstance(value, kind) for value in values)
+
+
+def _from_rows(names: list[Any], rows: list[list[Any]]) -> dict[str, list[Any]]:
+    distinct = _all(names, str) and len(set(names)) == len(names)
+    if not distinct or any(len(row) != len(names) for row in rows):
+        _refuse()
+    return {name: [row[j] for row in rows] for j, name in enumerate(names)}
+
+
+def _refuse() -> NoReturn:
+    message = (
+        'The JSON is not a table. Give records, [{"y": 1, "x": 2}, ...], or columns, '
+        '{"y": [1, ...], "x": [2, ...]}.'
+    )
+    raise InputError("unsupported_format", message)

@@ -1,0 +1,147 @@
+"""Where the table is among the lines of a text file or the rows of a sheet."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from quantinfer.api_schemas.results import Notice
+from quantinfer.engine.data.messages import count, quote
+from quantinfer.engine.data.readers.cells import MISSING
+
+Row = Sequence[str]
+
+# The header is sought among this many first rows, and notes among this many last ones.
+HEAD_ROWS = 300
+TAIL_ROWS = 30
+_NUMBER = re.compile(r"[-+−(]?[$€£]?[.,]?\d[\d.,'’ \u00a0\u202f]*(?:[eE][-+]?\d+)?[%)$€£]?")
+_SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
+
+
+class Header(NamedTuple):
+    """The position of the row of names, and the position from which rows are data."""
+
+    row: int | None
+    body: int
+    # Whether it has words above numbers, and one name for each column.
+    is_certain: bool = False
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def extent(row: Row) -> int:
+    """The length of a row without its last, empty cells."""
+    return next((j + 1 for j in reversed(range(len(row))) if row[j]), 0)
+
+
+def find_header(rows: Sequence[Row]) -> Header:
+    """Find the names among the first rows, whose cells are stripped. At least one has a value."""
+    filled = {
+        i: {j for j, cell in enumerate(row) if cell} for i, row in enumerate(rows) if any(row)
+    }
+    # Titles and notes have a cell or two, so the later of the fuller rows are data.
+    typical = sorted(map(len, filled.values()))[len(filled) * 3 // 4]
+    full = [i for i, cells in filled.items() if 2 * len(cells) > typical]
+    body = full[len(full) // 2 :]
+    active = set().union(*(filled[i] for i in body))
+    numeric = {j for j in active if _mostly_numbers([rows[i][j] for i in body if j in filled[i]])}
+
+    best, best_score, previous = None, 0, None
+    for i, cells in filled.items():
+        above_numbers = [rows[i][j] for j in cells & numeric if rows[i][j] not in MISSING]
+        n_numbers = sum(map(is_number, above_numbers))
+        if n_numbers > len(above_numbers) / 2:
+            if i in full and cells <= active and (best is not None or len(cells) >= typical):
+                break
+        elif above_numbers and 2 * len(cells & active) >= len(active):
+            score = len(cells & active)
+            # Of two rows that fit equally, the second gives units, unless the first stands apart.
+            apart = best == previous and best is not None and _stands_apart(rows, best, i, active)
+            if score > best_score or (score == best_score and apart):
+                best, best_score = i, score
+        previous = i
+    if best is not None and (best <= full[0] or not _looks_like_names(rows[full[0]], typical)):
+        return Header(best, best + 1, best_score >= max(len(active) - 1, min(len(active), 2)))
+    first = full[0]
+    cells = [cell for cell in rows[first] if cell and cell not in MISSING]
+    if all(map(is_number, cells)) and cells != [str(j) for j in range(len(cells))]:
+        return Header(None, first)
+    return Header(first, first + 1)
+
+
+def _mostly_numbers(cells: list[str]) -> bool:
+    present = [cell for cell in cells if cell not in MISSING]
+    return 2 * sum(map(is_number, present)) > len(present)
+
+
+def _looks_like_names(row: Row, width: int) -> bool:
+    """Whether a row is a header with numbers for names, as in country, 2000, 2001."""
+    names = [cell for cell in row if cell]
+    return len(names) == width and 2 * sum(map(is_number, names)) > width > 2
+
+
+def _stands_apart(rows: Sequence[Row], first: int, second: int, active: set[int]) -> bool:
+    return (
+        second > first + 1
+        or rows[first][0].startswith("#")
+        or extent(rows[first]) > max(active) + 1
+    )
+
+
+def header_warnings(rows: Sequence[Row], header: Header) -> list[Notice]:
+    """Say what was guessed about the top of the file."""
+    warnings = []
+    above = [row for row in rows[: header.body - (header.row is not None)] if any(row)]
+    if above:
+        message = (
+            f"Skipped {count(len(above), 'line')} above the table, from {_quote_row(above[0])}. If "
+            "that is wrong, set the reading option `header_row`."
+        )
+        warnings.append(Notice(code="title_skipped", message=message))
+    if header.row is None:
+        message = (
+            "The first row holds numbers, not names, so the columns are called column_1, column_2 "
+            "and so on. If that is wrong, set the reading option `header_row`."
+        )
+        warnings.append(Notice(code="no_header", message=message))
+    return warnings
+
+
+def count_footer(tail: Sequence[Row], warnings: list[Notice]) -> int:
+    """How many of the last rows are notes or totals under the table."""
+    end = len(tail)
+    while end and _is_footer(tail[end - 1], tail[: end - 1]):
+        end -= 1
+    notes = [row for row in tail[end:] if any(row)]
+    if notes:
+        message = (
+            f"Skipped {count(len(notes), 'line')} of notes or totals under the table, from "
+            f"{_quote_row(notes[0])}."
+        )
+        warnings.append(Notice(code="footer_skipped", message=message))
+    return len(tail) - end
+
+
+def _is_footer(row: Row, above: Sequence[Row]) -> bool:
+    cells = [(j, cell) for j, cell in enumerate(row) if cell]
+    if not cells:
+        return True
+    j, first = cells[0]
+    if is_number(first) or first in MISSING or any(j < len(r) and r[j] == first for r in above):
+        return False
+    if _SUMMARY.fullmatch(first):
+        return True
+    # A sentence cut at its commas fills a few first cells. So may a row of data with gaps, which
+    # is why it must also follow a blank row or stand where the rows above have numbers.
+    widest = max(map(extent, above), default=0)
+    if any(is_number(cell) for _, cell in cells) and len(cells) > widest / 2:
+        return False
+    if len(cells) == 1:
+        return widest > 1
+    misplaced = _mostly_numbers([r[j] for r in above if j < len(r)])
+    return extent(row) < widest and (misplaced or not any(above[-1]))
+
+
+def _quote_row(row: Row) -> str:
+    return quote(" ".join(cell for cell in row if cell))
