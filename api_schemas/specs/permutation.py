@@ -6,9 +6,6 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from quantinfer.api_schemas.specs.base import Alternative, Draws, ModelSpec, Null
 
-# The martingale transform spends two of the process's increments on its nuisance directions.
-_FEWEST_QUANTILES = 2
-
 
 def _listed(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
@@ -28,8 +25,10 @@ class PermutationSpec(ModelSpec):
     )
     null: Null = Field(0.0, description="The effect under the null of the classical test.")
     alternative: Alternative = Field("two_sided", description="For the classical test.")
-    direction: Literal["both", "up", "down"] = Field(
-        "both", description="Which way the transform runs over the quantiles; the paper's is `up`."
+    direction: Literal["both", "up", "down"] | None = Field(
+        None,
+        description="Which way the transform runs over the quantiles: "
+        "by default `both`, or `up` for koenker_xiao.",
     )
     shift_estimator: Literal["quantile_mean", "least_squares"] = Field(
         "quantile_mean", description="How the constant effect is estimated."
@@ -58,10 +57,13 @@ class PermutationSpec(ModelSpec):
                 f"{self.test} tests for a constant effect of any size and has no direction; "
                 'leave null and alternative out, or set test to "classical"'
             )
-        if len(self.quantiles) < _FEWEST_QUANTILES:
+        if len(self.quantiles) < 2:
             raise ValueError("a constant effect can only be tested on two or more quantiles")
         if self.test == "koenker_xiao" and self.cluster is not None:
             raise ValueError("koenker_xiao assumes independent rows; with clusters use khmaladze")
         if self.test == "koenker_xiao" and self.multiple_testing == "westfall_young":
             raise ValueError("westfall_young needs permutations; with koenker_xiao use holm")
+        if self.test == "koenker_xiao" and self.direction == "both":
+            raise ValueError("koenker_xiao has a limit law for one direction; choose up or down")
+        self.direction = self.direction or ("up" if self.test == "koenker_xiao" else "both")
         return self

@@ -1,0 +1,1 @@
+"""The parts of subsampling and of the ordinary bootstraps."""

@@ -1,0 +1,64 @@
+"""Ω(τ) from the draws, whose inverse is the Anderson-Darling weight.
+
+Chernozhukov and Fernández-Val (2005), Section 3.3. Moments are taken about the estimate.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import chdtr, ndtri
+
+# Draws are clipped at the size that this share of them exceeds.
+_TRIMMED_SHARE = 0.05
+_CLIP = -ndtri(_TRIMMED_SHARE / 2)
+_NORMAL_CLIPPED_MOMENT = chdtr(3, _CLIP**2) + _TRIMMED_SHARE * _CLIP**2
+_NORMAL_INTERQUARTILE = 2 * ndtri(0.75)
+# Correlations found pair by pair need not fit together, so their eigenvalues are held at this.
+_LEAST_EIGENVALUE = 1e-3
+# A robust spread below this share of the plain one is that of a run of ties, and is replaced by it.
+_COLLAPSED = 0.01
+
+
+def spreads(deviations: np.ndarray, weighting: str) -> np.ndarray:
+    """Estimate the standard deviation along the first axis."""
+    plain = np.sqrt(np.mean(deviations**2, axis=0))
+    if weighting not in _ROBUST:
+        return plain
+    robust = _ROBUST[weighting](deviations)
+    return np.where(robust > _COLLAPSED * plain, robust, plain)
+
+
+def covariance(deviations: np.ndarray, weighting: str) -> np.ndarray:
+    """Estimate the covariance (T, h, h) of deviations (B, T, h)."""
+    if weighting not in _ROBUST:
+        return np.einsum("bti,btj->tij", deviations, deviations) / len(deviations)
+    spread = spreads(deviations, weighting)
+    standard = deviations / np.where(spread > 0, spread, 1.0)[None]
+    n_quantiles, rank = spread.shape
+    correlation = np.tile(np.eye(rank), (n_quantiles, 1, 1))
+    for row, column in zip(*np.triu_indices(rank, 1), strict=True):
+        plus = spreads(standard[..., row] + standard[..., column], weighting) ** 2
+        minus = spreads(standard[..., row] - standard[..., column], weighting) ** 2
+        total = np.where(plus + minus > 0, plus + minus, 1.0)
+        correlation[:, row, column] = correlation[:, column, row] = (plus - minus) / total
+    values, vectors = np.linalg.eigh(correlation)
+    values = np.maximum(values, _LEAST_EIGENVALUE)
+    correlation = (vectors * values[:, None, :]) @ vectors.swapaxes(1, 2)
+    return correlation * spread[:, :, None] * spread[:, None, :]
+
+
+def _trimmed(deviations: np.ndarray) -> np.ndarray:
+    squares = deviations**2
+    clipped = np.minimum(squares, np.quantile(squares, 1 - _TRIMMED_SHARE, axis=0, keepdims=True))
+    return np.sqrt(clipped.mean(axis=0) / _NORMAL_CLIPPED_MOMENT)
+
+
+def _interquartile(deviations: np.ndarray) -> np.ndarray:
+    lower, upper = np.quantile(deviations, [0.25, 0.75], axis=0)
+    return (upper - lower) / _NORMAL_INTERQUARTILE
+
+
+_ROBUST: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "trimmed": _trimmed,
+    "interquartile": _interquartile,
+}
