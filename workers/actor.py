@@ -1,0 +1,46 @@
+"""A worker as a Ray actor. NumPy and JAX are imported only once the process is set up."""
+
+import threading
+import traceback
+from importlib import import_module
+from importlib.metadata import version
+from typing import Any, NamedTuple
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.engine import devices
+from quantinfer.workers.messages import NotHeld, WorkerFault
+
+# One thread each for work, for `forget` and for `outlive`.
+THREADS = 3
+
+
+class Greeting(NamedTuple):
+    version: str
+    device: str
+
+
+class Actor:
+    def __init__(self, gpu: bool) -> None:
+        devices.configure_process(gpu=gpu, single_thread=True)
+        self._worker = import_module("quantinfer.workers.worker").Worker()
+
+    def greet(self) -> Greeting:
+        """Load the solver and open the device, so that the first job does not wait for them."""
+        import_module("quantinfer.engine.solver")
+        with devices.use("auto") as device:
+            return Greeting(version("quantinfer"), device)
+
+    def outlive(self) -> None:
+        """Never returns: the caller learns of this process's death when the call fails."""
+        threading.Event().wait()
+
+    def call(self, method: str, *arguments: Any) -> Any:
+        """Failure is returned, as an exception of a class that the dispatcher can import."""
+        try:
+            return getattr(self._worker, method)(*arguments)
+        except (InputError, NotHeld) as error:
+            return error
+        except MemoryError as error:
+            return MemoryError(str(error))
+        except Exception:
+            return WorkerFault(traceback.format_exc())

@@ -1,0 +1,62 @@
+"""What passes between a dispatcher and a worker. None of it needs JAX to be read."""
+
+from typing import Any, NamedTuple, Protocol
+
+from quantinfer.api_schemas.limits import Limits
+
+
+class Order(NamedTuple):
+    """A job to run. `key` names this attempt at it."""
+
+    key: str
+    spec: str
+    limits: Limits
+    checkpoint_always: bool = False
+
+
+class Finished(NamedTuple):
+    result: bytes
+    total: int
+
+
+class Prepared(NamedTuple):
+    """A job to share out. Only a worker can open `parcel`."""
+
+    parcel: bytes
+    total: int
+    step: int
+
+
+class Chunk(NamedTuple):
+    start: int
+    stop: int
+    part: bytes
+    seconds: float
+    device: str
+
+
+class NotHeld(Exception):
+    """The worker does not hold the prepared job, and was not sent it."""
+
+
+class WorkerLost(Exception):
+    """The worker's process or node died."""
+
+
+class WorkerFault(Exception):
+    """The engine raised something other than an `InputError`. Holds the traceback."""
+
+
+class Handle(Protocol):
+    """The dispatcher's end of one worker."""
+
+    gpu: bool
+
+    async def call(self, method: str, *arguments: Any) -> Any:
+        """Run a method of `Worker`."""
+
+    def forget(self, key: str) -> None:
+        """Have the worker drop a prepared job, without waiting."""
+
+    def kill(self) -> None:
+        """End the worker. A call in flight raises `WorkerLost`."""
