@@ -1,0 +1,169 @@
+"""Connections, transactions and migrations, alike on SQLite and PostgreSQL."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from pathlib import Path
+from typing import Any
+
+import sqlalchemy as sa
+from sqlalchemy.dialects import postgresql, sqlite
+from sqlalchemy.ext.compiler import compiles
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.service.store.errors import Unavailable
+from quantinfer.service.store.signals import CHANNEL, Signals
+
+# Any number will do, as long as all replicas lock the same one.
+_MIGRATION_LOCK = 0x7175616E
+_WAIT_SECONDS = 10
+
+
+class Now(sa.sql.expression.FunctionElement[float]):
+    """The database's clock, so that leases do not depend on the clocks of many machines."""
+
+    type = sa.Double()
+    inherit_cache = True
+
+
+@compiles(Now, "sqlite")
+def _sqlite_now(*_: Any, **__: Any) -> str:
+    return "((julianday('now') - 2440587.5) * 86400.0)"
+
+
+@compiles(Now, "postgresql")
+def _postgresql_now(*_: Any, **__: Any) -> str:
+    return "date_part('epoch', statement_timestamp())"
+
+
+class Database:
+    def __init__(self, url: str, lease_seconds: float) -> None:
+        parsed = _parse(url)
+        self.is_sqlite = parsed.get_backend_name() == "sqlite"
+        self.engine = _sqlite(parsed) if self.is_sqlite else _postgresql(parsed, lease_seconds)
+        self.signals = Signals(None if self.is_sqlite else self.engine)
+        # SQLite has one writer, and makes the others sleep and retry. A lock wakes them at once.
+        self._writer: AbstractContextManager[Any] = (
+            threading.Lock() if self.is_sqlite else nullcontext()
+        )
+
+    def rows(self, query: sa.Executable, **parameters: Any) -> list[sa.Row[Any]]:
+        with _outages(), self.engine.connect() as connection:
+            return list(connection.execute(query, parameters))
+
+    def row(self, query: sa.Executable, **parameters: Any) -> sa.Row[Any] | None:
+        return next(iter(self.rows(query, **parameters)), None)
+
+    @contextmanager
+    def write(self, *topics: str) -> Iterator[sa.Connection]:
+        """A transaction that, once committed, wakes whoever waits on `topics`."""
+        with _outages(), self._writer, self.engine.connect() as connection:
+            # Connections are in autocommit mode, so that a read is a single round trip.
+            connection.exec_driver_sql("BEGIN IMMEDIATE" if self.is_sqlite else "BEGIN")
+            try:
+                yield connection
+                if not self.is_sqlite:
+                    for topic in topics:
+                        connection.execute(sa.select(sa.func.pg_notify(CHANNEL, topic)))
+                connection.exec_driver_sql("COMMIT")
+            except BaseException:
+                # Closing rolls back whatever state the connection is in.
+                connection.invalidate()
+                raise
+        if self.is_sqlite:
+            for topic in topics:
+                self.signals.publish(topic)
+
+    def upsert(self, table: sa.Table) -> sqlite.Insert | postgresql.Insert:
+        """An INSERT that takes an ON CONFLICT clause."""
+        return sqlite.insert(table) if self.is_sqlite else postgresql.insert(table)
+
+    def migrate(self, revision: str = "head") -> None:
+        from alembic import command, config, util
+
+        alembic = config.Config()
+        folder = str(Path(__file__).parent / "migrations")
+        alembic.set_main_option("script_location", folder.replace("%", "%%"))
+        with self.write() as connection:
+            if not self.is_sqlite:
+                connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_MIGRATION_LOCK)))
+                connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = 0")
+            alembic.attributes["connection"] = connection
+            try:
+                command.upgrade(alembic, revision)
+            except util.CommandError as error:
+                message = f"A newer quantinfer wrote this database; upgrade to open it. {error}"
+                raise InputError("newer_store", message, "database_url") from None
+
+    def close(self) -> None:
+        self.signals.close()
+        self.engine.dispose()
+
+
+@contextmanager
+def _outages() -> Iterator[None]:
+    try:
+        yield
+    except (
+        sa.exc.OperationalError,
+        sa.exc.InterfaceError,
+        sa.exc.InternalError,
+        sa.exc.TimeoutError,
+    ) as error:
+        raise Unavailable("The database is unreachable, busy or full.") from error
+
+
+def _parse(url: str) -> sa.URL:
+    try:
+        parsed = sa.make_url(url)
+    except (sa.exc.ArgumentError, ValueError):
+        parsed = None
+    if parsed and parsed.get_backend_name() in ("postgres", "postgresql"):
+        return parsed.set(drivername="postgresql+psycopg")
+    if parsed and parsed.get_backend_name() == "sqlite" and parsed.database:
+        return parsed
+    message = "The database URL must be postgresql://USER@HOST/NAME or sqlite:///FILE."
+    raise InputError("invalid_setting", message, "database_url")
+
+
+def _sqlite(url: sa.URL) -> sa.Engine:
+    engine = sa.create_engine(
+        url,
+        isolation_level="AUTOCOMMIT",
+        pool_size=16,
+        max_overflow=-1,
+        hide_parameters=True,
+        connect_args={"timeout": _WAIT_SECONDS},
+    )
+
+    @sa.event.listens_for(engine, "connect")
+    def configure(connection: Any, _: Any) -> None:
+        # FULL: a job that was answered with 202 survives a power cut.
+        for pragma in ("journal_mode = WAL", "synchronous = FULL", "foreign_keys = ON"):
+            connection.execute(f"PRAGMA {pragma}")
+
+    return engine
+
+
+def _postgresql(url: sa.URL, lease_seconds: float) -> sa.Engine:
+    try:
+        engine = sa.create_engine(
+            url,
+            isolation_level="AUTOCOMMIT",
+            pool_size=8,
+            max_overflow=8,
+            pool_timeout=_WAIT_SECONDS,
+            pool_pre_ping=True,
+            hide_parameters=True,
+            connect_args={"connect_timeout": 5, "tcp_user_timeout": 1000 * _WAIT_SECONDS},
+        )
+    except ImportError:
+        message = "PostgreSQL needs a driver: pip install 'quantinfer[postgres]'."
+        raise InputError("invalid_setting", message, "database_url") from None
+
+    @sa.event.listens_for(engine, "connect")
+    def configure(connection: Any, _: Any) -> None:
+        # A process that stalls inside a transaction must lose its row locks with its lease.
+        connection.execute(f"SET idle_in_transaction_session_timeout = {lease_seconds * 1e3:.0f}")
+
+    return engine

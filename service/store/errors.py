@@ -1,0 +1,29 @@
+"""What the store refuses or cannot do."""
+
+
+class StoreError(Exception):
+    """The message is fit to show to a user."""
+
+
+class Unavailable(StoreError):
+    """The database or the blob store is down or full. The call may be repeated."""
+
+
+class QueueFull(StoreError):
+    pass
+
+
+class KeyReused(StoreError):
+    """An idempotency key came with a different request."""
+
+
+class DatasetInUse(StoreError):
+    pass
+
+
+class DatasetGone(StoreError):
+    """A dataset was deleted between a job's validation and its acceptance."""
+
+
+class LeaseLost(StoreError):
+    """The job was cancelled or deleted, or a later attempt holds it."""

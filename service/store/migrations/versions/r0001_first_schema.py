@@ -1,0 +1,107 @@
+"""The first schema."""
+
+import sqlalchemy as sa
+from alembic import op
+
+revision = "0001"
+down_revision = None
+
+
+def upgrade() -> None:
+    op.create_table(
+        "datasets",
+        sa.Column("owner", sa.Text, primary_key=True),
+        sa.Column("id", sa.Text, primary_key=True),
+        sa.Column("blob", sa.Text, nullable=False),
+        sa.Column("description", sa.Text, nullable=False),
+        sa.Column("created_at", sa.Double, nullable=False),
+        sa.Column("used_at", sa.Double, nullable=False),
+    )
+
+    op.create_table(
+        "jobs",
+        sa.Column("id", sa.Text, primary_key=True),
+        sa.Column("owner", sa.Text, nullable=False),
+        sa.Column("status", sa.Text, nullable=False),
+        sa.Column("method", sa.Text, nullable=False),
+        sa.Column("device", sa.Text, nullable=False),
+        sa.Column("spec", sa.Text, nullable=False),
+        sa.Column("needed_dataset", sa.Text),
+        sa.Column("inline_blob", sa.Text),
+        sa.Column("result_blob", sa.Text),
+        sa.Column("error", sa.Text),
+        sa.Column("done", sa.BigInteger, nullable=False, server_default="0"),
+        sa.Column("total", sa.BigInteger, nullable=False, server_default="0"),
+        sa.Column("version", sa.Text),
+        sa.Column("attempt", sa.Integer, nullable=False, server_default="0"),
+        sa.Column("lapses", sa.Integer, nullable=False, server_default="0"),
+        sa.Column("holder", sa.Text),
+        sa.Column("lease_until", sa.Double),
+        sa.Column("renewed_at", sa.Double),
+        sa.Column("run_seconds", sa.Double, nullable=False, server_default="0"),
+        sa.Column("idempotency_key", sa.Text),
+        sa.Column("request_hash", sa.Text),
+        sa.Column("batch_position", sa.Integer, nullable=False, server_default="0"),
+        sa.Column("created_at", sa.Double, nullable=False),
+        sa.Column("started_at", sa.Double),
+        sa.Column("finished_at", sa.Double),
+        sa.ForeignKeyConstraint(
+            ["owner", "needed_dataset"], ["datasets.owner", "datasets.id"], name="jobs_dataset"
+        ),
+        sa.UniqueConstraint("owner", "idempotency_key", "batch_position", name="jobs_idempotency"),
+        sa.CheckConstraint(
+            "status IN ('queued', 'running', 'succeeded', 'failed', 'cancelled')",
+            name="jobs_status",
+        ),
+        sa.CheckConstraint("(status = 'running') = (lease_until IS NOT NULL)", name="jobs_lease"),
+        sa.CheckConstraint(
+            "(status = 'succeeded') = (result_blob IS NOT NULL)", name="jobs_result"
+        ),
+        sa.CheckConstraint("(status = 'failed') = (error IS NOT NULL)", name="jobs_error"),
+        sa.CheckConstraint(
+            "(status IN ('queued', 'running')) = (finished_at IS NULL)", name="jobs_finished"
+        ),
+        sa.CheckConstraint("done BETWEEN 0 AND total", name="jobs_progress"),
+        sa.Index("jobs_queue", "status", "owner", "attempt", "id"),
+        sa.Index("jobs_listing", "owner", "id"),
+        sa.Index("jobs_needing", "needed_dataset"),
+        sa.Index("jobs_age", "finished_at"),
+    )
+
+    op.create_table(
+        "checkpoints",
+        sa.Column("job", sa.Text, sa.ForeignKey("jobs.id", ondelete="CASCADE"), primary_key=True),
+        sa.Column("start", sa.BigInteger, primary_key=True),
+        sa.Column("stop", sa.BigInteger, nullable=False),
+        sa.Column("blob", sa.Text, nullable=False),
+        sa.Column("size", sa.BigInteger, nullable=False),
+        sa.Column("seconds", sa.Double, nullable=False),
+        sa.Column("device", sa.Text, nullable=False),
+        sa.CheckConstraint("start < stop", name="checkpoints_range"),
+    )
+
+    op.create_table(
+        "api_keys",
+        sa.Column("id", sa.Text, primary_key=True),
+        sa.Column("owner", sa.Text, nullable=False),
+        sa.Column("hash", sa.Text, nullable=False, unique=True),
+        sa.Column("created_at", sa.Double, nullable=False),
+        sa.Column("revoked_at", sa.Double),
+    )
+
+    op.create_table(
+        "dispatchers",
+        sa.Column("name", sa.Text, primary_key=True),
+        sa.Column("cluster", sa.Text, nullable=False),
+        sa.Column("workers", sa.Integer, nullable=False),
+        sa.Column("busy_workers", sa.Integer, nullable=False),
+        sa.Column("offers_gpu", sa.Boolean, nullable=False),
+        sa.Column("busy_seconds", sa.Double, nullable=False),
+        sa.Column("lost_workers", sa.Integer, nullable=False),
+        sa.Column("alive_until", sa.Double, nullable=False),
+    )
+    op.create_table(
+        "garbage",
+        sa.Column("path", sa.Text, primary_key=True),
+        sa.Column("due_at", sa.Double, nullable=False),
+    )
