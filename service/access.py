@@ -1,0 +1,93 @@
+"""Who is calling. A route that takes an `Owner` is closed to everyone else."""
+
+import ipaddress
+from typing import Annotated
+from urllib.parse import urlsplit
+
+from fastapi import Depends, Request
+from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
+
+from quantinfer.service.backend import Backend
+from quantinfer.service.problems import Refusal
+from quantinfer.service.settings import Settings
+from quantinfer.service.store.keys import LOCAL_OWNER, Keys
+
+_BEARER = HTTPBearer(
+    scheme_name="API key",
+    description="From `quantinfer keys create`. Not needed while the service has no keys.",
+    auto_error=False,
+)
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
+
+
+async def _service(request: Request) -> Backend:
+    backend: Backend = request.app.state.backend
+    return backend
+
+
+Service = Annotated[Backend, Depends(_service)]
+
+
+async def _owner(
+    request: Request,
+    service: Service,
+    credentials: Annotated[HTTPAuthorizationCredentials | None, Depends(_BEARER)],
+) -> str:
+    key = credentials.credentials if credentials else None
+    if owner := await service.read(_identify, service.store.keys, key):
+        return owner
+    _require_own_origin(request, service.settings)
+    return LOCAL_OWNER
+
+
+Owner = Annotated[str, Depends(_owner)]
+
+
+def _identify(keys: Keys, key: str | None) -> str | None:
+    """The key's owner, or None if the service has no keys."""
+    if key and (owner := keys.owner_of(key)):
+        return owner
+    if not keys.required():
+        return None
+    if key:
+        raise Refusal(401, "invalid_key", "This API key is unknown or revoked. Ask for a new one.")
+    detail = 'This service needs an API key. Send it as "Authorization: Bearer KEY".'
+    raise Refusal(401, "missing_key", detail)
+
+
+def _require_own_origin(request: Request, settings: Settings) -> None:
+    """With no keys, any page that the user visits could otherwise act in their name."""
+    host = request.headers.get("host", "localhost").lower()
+    # A page can point its own domain at 127.0.0.1. Its requests then carry that domain as Host.
+    if not settings.allow_anonymous and not is_loopback(_host_name(host)):
+        detail = (
+            "With no API keys this service answers only as localhost or 127.0.0.1. "
+            "Use that address, or create a key with `quantinfer keys create`."
+        )
+        raise Refusal(403, "foreign_host", detail)
+    origin = request.headers.get("origin")
+    if origin is None:
+        # Browsers send no Origin for images and scripts. Following a link shows a page nothing.
+        site, destination = (request.headers.get(f"sec-fetch-{name}") for name in ("site", "dest"))
+        own = site in (None, "same-origin", "none") or destination == "document"
+    else:
+        own = origin in settings.allowed_origins or origin.lower().partition("://")[2] == host
+    if not own:
+        detail = (
+            "A page from another origin may not use this service. "
+            "To allow one, add it to QUANTINFER_ALLOWED_ORIGINS."
+        )
+        raise Refusal(403, "foreign_origin", detail)
+
+
+def _host_name(host: str) -> str:
+    try:
+        return urlsplit(f"//{host}").hostname or ""
+    except ValueError:
+        return ""

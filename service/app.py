@@ -1,0 +1,54 @@
+"""The HTTP application."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from fastapi import FastAPI
+from fastapi.middleware.cors import CORSMiddleware
+
+from quantinfer.service import VERSION, metrics, openapi, problems
+from quantinfer.service.backend import Backend
+from quantinfer.service.routes import datasets, health, jobs, simulations
+from quantinfer.service.settings import Settings
+from quantinfer.service.store import Store
+
+
+def create_app(store: Store, settings: Settings) -> FastAPI:
+    """Unless its role is `api`, the application keeps a dispatcher running while it serves."""
+    backend = Backend(store, settings)
+
+    @asynccontextmanager
+    async def lifespan(app: FastAPI) -> AsyncIterator[None]:
+        backend.start()
+        yield
+        await asyncio.to_thread(backend.stop)
+
+    app = FastAPI(
+        title="quantinfer",
+        summary="Inference on quantile regression processes with clustered data.",
+        version=VERSION,
+        docs_url=None,
+        redoc_url=None,
+        responses=openapi.PROBLEMS,
+        generate_unique_id_function=lambda route: route.name,
+        lifespan=lifespan,
+    )
+    app.state.backend = backend
+    app.state.registry = metrics.new_registry(store)
+    problems.install(app)
+    openapi.complete(app)
+    app.add_middleware(metrics.RequestMetrics, app.state.registry)
+    if settings.allowed_origins:
+        app.add_middleware(
+            CORSMiddleware,
+            allow_origins=settings.allowed_origins,
+            allow_methods=["GET", "POST", "DELETE"],
+            allow_headers=["Authorization", "Idempotency-Key"],
+            expose_headers=["Location", "Retry-After"],
+        )
+    if settings.role != "dispatcher":
+        for module in (jobs, simulations, datasets):
+            app.include_router(module.router)
+    app.include_router(health.router)
+    return app

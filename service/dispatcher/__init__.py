@@ -1,0 +1,1 @@
+"""Takes jobs from the store's queue, runs them on workers, and records what comes of them."""

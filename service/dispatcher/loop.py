@@ -1,0 +1,202 @@
+"""The dispatcher: claims jobs, keeps their leases, and keeps house."""
+
+import asyncio
+import logging
+import math
+from collections import Counter
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from typing import Protocol
+
+from quantinfer.service.dispatcher.attempt import Attempt
+from quantinfer.service.settings import Settings
+from quantinfer.service.store import Store
+from quantinfer.service.store.dispatchers import Presence
+from quantinfer.service.store.errors import Unavailable
+from quantinfer.service.store.signals import QUEUED, WITHDRAWN
+from quantinfer.workers.runner import Pool
+
+logger = logging.getLogger(__name__)
+
+# How often to look, should no signal come.
+_LOOK_SECONDS = 1.0
+_HOUSEKEEPING_SECONDS = 30.0
+# A job that has had this much worker time may be asked to make way for a new one.
+LONG_JOB_SECONDS = 2.0
+_RELEASE_SECONDS = 3.0
+
+
+class ManagedPool(Pool, Protocol):
+    cluster: str
+    lost: int
+
+    async def adjust(self, place: int, peers: int) -> None: ...
+
+
+class Dispatcher:
+    def __init__(self, name: str, store: Store, pool: ManagedPool, settings: Settings) -> None:
+        self._name = name
+        self._store = store
+        self._pool = pool
+        self._settings = settings
+        self._attempts: set[Attempt] = set()
+        self._peers: list[Presence] = []
+        self._sized = False
+        self._claim_now = asyncio.Event()
+        self._beat_now = asyncio.Event()
+
+    async def run(self, stop: asyncio.Event) -> None:
+        """Work until `stop` is set, then hand back what is unfinished."""
+        loop = asyncio.get_running_loop()
+        wake = {QUEUED: self._claim_now, WITHDRAWN: self._beat_now}
+
+        def hear(topic: str) -> None:
+            if topic in wake:
+                loop.call_soon_threadsafe(wake[topic].set)
+
+        self._store.signals.subscribe(hear)
+        self._pool.scheduler.on_change = self._beat_now.set
+        beat_seconds = min(_LOOK_SECONDS, self._settings.lease_seconds / 4)
+        async with asyncio.TaskGroup() as group:
+            chores = [
+                group.create_task(_repeat(self._beat, beat_seconds, self._beat_now)),
+                group.create_task(_repeat(self._adjust, _LOOK_SECONDS)),
+                group.create_task(_repeat(self._keep_house, _HOUSEKEEPING_SECONDS)),
+            ]
+            # Not cancelled but left to end, or a claim under way would wait for its lease.
+            claiming = group.create_task(_repeat(self._claim, _LOOK_SECONDS, self._claim_now, stop))
+            await stop.wait()
+            self._claim_now.set()
+            await claiming
+            await self._drain()
+            for chore in chores:
+                chore.cancel()
+        with suppress(Unavailable):
+            await asyncio.to_thread(self._store.dispatchers.retire, self._name)
+
+    async def _claim(self) -> None:
+        scheduler = self._pool.scheduler
+        if not (scheduler.size or scheduler.gpu_expected):
+            return
+        # Leave GPU jobs to a peer that has one. If none has, take them, so that they fail clearly.
+        gpu_jobs = scheduler.gpu_expected or not any(peer.offers_gpu for peer in self._peers)
+        waiting = await asyncio.to_thread(self._store.leases.waiting, gpu_jobs)
+        if len(self._attempts) >= self._places():
+            self._make_way([one.owner for one in waiting if one.fresh])
+            return
+        held = Counter(attempt.claim.owner for attempt in self._attempts)
+        waiting.sort(key=lambda one: (not one.fresh, held[one.owner]))
+        for served, (owner, _) in enumerate(waiting):
+            count = math.ceil((self._places() - len(self._attempts)) / (len(waiting) - served))
+            if count <= 0:
+                break
+            leases = self._store.leases
+            for claim in await asyncio.to_thread(leases.claim, self._name, owner, count, gpu_jobs):
+                attempt = Attempt(claim, self._store, self._pool, self._settings)
+                self._attempts.add(attempt)
+                attempt.task.add_done_callback(lambda _, ended=attempt: self._ended(ended))  # type: ignore[misc]
+
+    def _places(self) -> int:
+        return max(self._settings.max_running_jobs, 2 * self._pool.scheduler.size)
+
+    def _make_way(self, newcomers: list[str]) -> None:
+        """Every place is taken and new jobs wait: pause a long job, which loses no work."""
+        if not newcomers or any(attempt.paused for attempt in self._attempts):
+            return
+        held = Counter(attempt.claim.owner for attempt in self._attempts)
+        least = min(held[owner] for owner in newcomers)
+        candidates = [
+            attempt
+            for attempt in self._attempts
+            if attempt.runner.chunks_saved
+            and attempt.runner.share.seconds >= LONG_JOB_SECONDS
+            and held[attempt.claim.owner] >= least
+        ]
+        if candidates:
+            max(candidates, key=lambda a: (held[a.claim.owner], a.runner.share.seconds)).pause()
+
+    def _ended(self, attempt: Attempt) -> None:
+        self._attempts.discard(attempt)
+        self._claim_now.set()
+        if not attempt.task.cancelled() and (error := attempt.task.exception()):
+            # Its lease is no longer renewed, so the job is tried again a bounded number of times.
+            logger.error("Job broke off.", extra={"job_id": attempt.claim.id}, exc_info=error)
+
+    async def _beat(self) -> None:
+        """Renew our leases before recovering lapsed ones: after an outage ours have lapsed too."""
+        if attempts := list(self._attempts):
+            ids = [attempt.claim.id for attempt in attempts]
+            held = await asyncio.to_thread(self._store.leases.renew, self._name, ids)
+            for attempt in attempts:
+                ours = (attempt.claim.id, attempt.claim.attempt) in held
+                if not ours and attempt.drop():
+                    logger.info("Job dropped.", extra={"job_id": attempt.claim.id})
+        for job_id in await asyncio.to_thread(self._store.leases.recover):
+            logger.warning("Job's lease ran out.", extra={"job_id": job_id})
+        scheduler = self._pool.scheduler
+        presence = Presence(
+            self._name,
+            self._pool.cluster,
+            scheduler.size,
+            len(scheduler.busy),
+            scheduler.gpu_expected,
+            scheduler.busy_seconds,
+            self._pool.lost,
+        )
+        # Until the pool has looked at the cluster, "no GPU" would be a false report.
+        if self._sized:
+            await asyncio.to_thread(self._store.dispatchers.announce, presence)
+        self._claim_now.set()
+
+    async def _adjust(self) -> None:
+        """Dispatchers on one cluster share it equally."""
+        with suppress(Unavailable):
+            self._peers = await asyncio.to_thread(self._store.dispatchers.living)
+        others = {peer.name for peer in self._peers if peer.cluster == self._pool.cluster}
+        names = sorted(others | {self._name})
+        await self._pool.adjust(names.index(self._name), len(names))
+        if not self._sized:
+            self._sized = True
+            self._beat_now.set()
+
+    async def _keep_house(self) -> None:
+        await asyncio.to_thread(self._store.dispatchers.retire)
+        if days := self._settings.retention_days:
+            await asyncio.to_thread(self._store.retention.expire, days * 86_400)
+        await asyncio.to_thread(self._store.retention.collect)
+
+    async def _drain(self) -> None:
+        if not self._attempts:
+            return
+        for attempt in self._attempts:
+            attempt.pause()
+        tasks = [attempt.task for attempt in self._attempts]
+        await asyncio.wait(tasks, timeout=self._settings.shutdown_seconds)
+        late = [attempt for attempt in self._attempts if attempt.task.cancel()]
+        # If the store is down, the leases run out by themselves.
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_RELEASE_SECONDS):
+                await asyncio.gather(*(attempt.ledger.release() for attempt in late))
+
+
+async def _repeat(
+    chore: Callable[[], Awaitable[None]],
+    seconds: float,
+    wake: asyncio.Event | None = None,
+    stop: asyncio.Event | None = None,
+) -> None:
+    """Do a chore at each wake-up, and at least every `seconds`."""
+    wake = wake or asyncio.Event()
+    failing = False
+    while not (stop and stop.is_set()):
+        wake.clear()
+        try:
+            await chore()
+            failing = False
+        except Unavailable as error:
+            if not failing:
+                logger.warning("%s (%s)", error, error.__cause__)
+            failing = True
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                await wake.wait()

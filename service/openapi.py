@@ -1,0 +1,47 @@
+"""The parts of the OpenAPI document that FastAPI cannot infer from the routes.
+
+Job bodies are parsed away from the event loop, so no route declares them as parameters.
+"""
+
+from typing import Any
+
+from fastapi import FastAPI
+from pydantic import TypeAdapter
+
+from quantinfer.api_schemas.problems import MEDIA_TYPE, Problem
+from quantinfer.api_schemas.specs import JobSpec
+
+_REFERENCE = "#/components/schemas/{model}"
+
+
+def reference(model: str) -> dict[str, str]:
+    return {"$ref": _REFERENCE.format(model=model)}
+
+
+def request_body(content: dict[str, Any]) -> dict[str, Any]:
+    """For a route's `openapi_extra`: a schema for each media type."""
+    media = {kind: {"schema": schema} for kind, schema in content.items()}
+    return {"requestBody": {"required": True, "content": media}}
+
+
+PROBLEMS: dict[int | str, dict[str, Any]] = {
+    statuses: {"description": text, "content": {MEDIA_TYPE: {"schema": reference("Problem")}}}
+    for statuses, text in (("4XX", "The request is at fault."), ("5XX", "The service is."))
+}
+
+
+def complete(app: FastAPI) -> None:
+    generate = app.openapi
+
+    def openapi() -> dict[str, Any]:
+        document = generate()
+        schemas = document.setdefault("components", {}).setdefault("schemas", {})
+        if "JobSpec" not in schemas:
+            union = TypeAdapter(JobSpec).json_schema(ref_template=_REFERENCE)
+            for name, schema in union.pop("$defs").items():
+                schemas.setdefault(name, schema)
+            schemas["JobSpec"] = union
+            schemas.setdefault("Problem", Problem.model_json_schema())
+        return document
+
+    app.openapi = openapi  # type: ignore[method-assign]

@@ -1,0 +1,42 @@
+from collections.abc import AsyncIterator
+from pathlib import Path
+from typing import Annotated
+
+from fastapi import APIRouter, Depends, Response
+from fastapi.responses import FileResponse
+
+from quantinfer.api_schemas.jobs import PartialResult
+from quantinfer.service import replications
+from quantinfer.service.access import Service
+from quantinfer.service.bodies import scratch_file
+from quantinfer.service.routes.jobs import OwnJob
+
+router = APIRouter(tags=["simulations"])
+
+_PARQUET = "application/vnd.apache.parquet"
+
+
+async def _scratch_file(service: Service) -> AsyncIterator[Path]:
+    """As a dependency, it lasts until the response has been sent."""
+    async with scratch_file(service.scratch) as path:
+        yield path
+
+
+@router.get("/v1/jobs/{job_id}/partial", response_model=PartialResult)
+async def get_partial_result(job: OwnJob, service: Service) -> Response:
+    """A simulation's findings so far, whether it is running, cancelled or done."""
+    findings = await service.heavy.run(replications.partial_result, job)
+    return Response(findings, media_type="application/json")
+
+
+@router.get(
+    "/v1/jobs/{job_id}/replications",
+    response_class=FileResponse,
+    responses={200: {"content": {_PARQUET: {}}}},
+)
+async def get_replications(
+    job: OwnJob, service: Service, path: Annotated[Path, Depends(_scratch_file)]
+) -> FileResponse:
+    """The tests and estimates of each replication that has finished, as Parquet."""
+    await service.heavy.run(replications.write_replications, job, path)
+    return FileResponse(path, media_type=_PARQUET, filename=f"replications-{job.id}.parquet")

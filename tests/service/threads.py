@@ -1,0 +1,56 @@
+"""Real workers on threads of the test's process, where Ray would add nothing."""
+
+import asyncio
+from concurrent.futures import ThreadPoolExecutor
+
+from quantinfer.workers.messages import WorkerLost
+from quantinfer.workers.scheduler import Scheduler
+from quantinfer.workers.worker import Worker
+
+
+class ThreadWorker:
+    gpu = False
+
+    def __init__(self, pool):
+        self.pool = pool
+        self.worker = Worker()
+        self.thread = ThreadPoolExecutor(1)
+        self.killed = False
+
+    async def call(self, method, *arguments):
+        def run():
+            self.pool.calls.append((self, method, arguments))
+            self.pool.before_call(method, *arguments)
+            return getattr(self.worker, method)(*arguments)
+
+        reply = await asyncio.wrap_future(self.thread.submit(run))
+        if self.killed:
+            raise WorkerLost("killed")
+        return reply
+
+    def forget(self, key):
+        self.worker.forget(key)
+
+    def kill(self):
+        self.killed = True
+        self.thread.shutdown(wait=False)
+
+
+class ThreadPool:
+    """A test may set `before_call` to hold a call up, or to raise `WorkerLost` from it."""
+
+    cluster = "threads"
+    lost = 0
+
+    def __init__(self, size):
+        self.size = size
+        self.scheduler = Scheduler()
+        self.calls = []
+        self.before_call = lambda method, *arguments: None
+
+    async def share(self, content):
+        return content
+
+    async def adjust(self, place, peers):
+        while self.scheduler.size < self.size:
+            self.scheduler.add(ThreadWorker(self))
