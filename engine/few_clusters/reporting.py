@@ -1,0 +1,78 @@
+"""The parts of a result that `crk` and `placebo` word alike."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from quantinfer.api_schemas.results import Estimate, Notice
+from quantinfer.api_schemas.specs.few_clusters import FewClustersSpec
+from quantinfer.engine.few_clusters.estimation import Estimation, listed
+
+_RELATION = {"two_sided": "=", "greater": "<=", "less": ">="}
+
+
+def finite(value: float) -> float | None:
+    # Adding zero turns -0.0 into 0.0.
+    return float(value) + 0.0 if math.isfinite(value) else None
+
+
+def row_quantiles(estimation: Estimation) -> list[float | None]:
+    return [*estimation.quantiles] or [None]
+
+
+def hypothesis(term: str, alternative: str, null: np.ndarray, quantiles: list[float]) -> str:
+    value = f"{null[0]:g}" if (null == null[0]).all() else "r(τ)"
+    places = {0: "", 1: f" at quantile {listed(quantiles)}"}
+    place = places.get(len(quantiles), " at every quantile")
+    return f"{term} {_RELATION[alternative]} {value}{place}"
+
+
+def estimate_rows(
+    estimation: Estimation, effect: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> list[Estimate]:
+    columns = row_quantiles(estimation), effect.tolist(), lower.tolist(), upper.tolist()
+    return [
+        Estimate(
+            term=estimation.term,
+            quantile=quantile,
+            estimate=value,
+            ci_lower=finite(low),
+            ci_upper=finite(high),
+        )
+        for quantile, value, low, high in zip(*columns, strict=True)
+    ]
+
+
+def curve_rows(
+    estimation: Estimation, keys: list[dict[str, Any]], curves: np.ndarray
+) -> list[dict[str, Any]]:
+    quantiles = row_quantiles(estimation)
+    return [
+        {**key, "quantile": quantile, "estimate": value}
+        for key, curve in zip(keys, curves.tolist(), strict=True)
+        for quantile, value in zip(quantiles, curve, strict=True)
+    ]
+
+
+def unreachable_level(spec: FewClustersSpec, smallest: float, having: str, remedy: str) -> Notice:
+    message = (
+        f"With {having}, the smallest p-value that this test can give is {smallest:.4g}, so it "
+        f"cannot reject at level {spec.alpha:g}, whatever the effect, and gives no intervals. "
+        f"{remedy}"
+    )
+    return Notice(code="level_unreachable", message=message)
+
+
+def no_variation(estimation: Estimation, flat: np.ndarray) -> list[Notice]:
+    """Warn of the quantiles, marked in `flat`, at which the clusters' estimates have no spread."""
+    if not flat.any():
+        return []
+    quantiles = [each for each, marked in zip(estimation.quantiles, flat, strict=False) if marked]
+    place = f" at quantile {listed(quantiles)}" if quantiles else ""
+    message = (
+        f"The estimates do not vary from cluster to cluster{place}, as happens when many outcomes "
+        "are tied, at zero for instance. An interval there is a single point, which reflects the "
+        "ties and is no measure of precision. Look at quantiles where the outcome varies."
+    )
+    return [Notice(code="tied_outcome", message=message)]

@@ -1,0 +1,250 @@
+"""The sign-change test of Hagemann (2023) on curves of estimates, and its exact inversion.
+
+Write m_g(u) for the mean over clusters of g_j X_j(u), s_g for the mean of the signs g, and m for
+m_g with no sign changed. Subtracting c from every curve turns m_g into m_g - c s_g, so g is as
+extreme as the data exactly when c >= (max m - max m_g) / (1 - s_g). The p-value is thus a step
+function of c, and an end of the interval is an order statistic of these breakpoints.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from quantinfer.api_schemas.specs.crk import CrkSpec
+from quantinfer.engine.few_clusters import sides, tails
+from quantinfer.engine.protocol import Part
+from quantinfer.engine.randomness import generator, uniforms
+
+# Numbers in one matrix product: small enough to stay in cache.
+BLOCK = 2**17
+# Up to this many numbers, order statistics are found with no bracket.
+HELD_WHOLE = 2**21
+PILOT_NUMBERS = 2**23
+# Standard errors of the pilot's quantile on each side. A miss only costs a second pass.
+MARGIN = 5.0
+
+
+class Sizes(NamedTuple):
+    """The dimensions of a test, known before anything is fitted."""
+
+    n_signs: int  # clusters in one matching
+    n_matchings: int
+    n_quantiles: int
+    n_changes: int  # the first changes no sign
+    enumerated: bool
+    between: bool
+    intervals: bool
+    level: sides.Level
+
+    @property
+    def series_per_side(self) -> int:
+        """Count the order statistics wanted: a critical value, and the ends of the intervals."""
+        if self.level.allowed == 0:
+            return 0
+        return (not self.between) + self.intervals * (1 + self.n_quantiles)
+
+    @property
+    def n_series(self) -> int:
+        return len(self.level.signs) * self.series_per_side
+
+    @property
+    def seconds_per_change(self) -> float:
+        per_matching = self.n_quantiles * (2 + 0.05 * self.n_signs) + 3 * self.n_series + 15
+        return 1e-9 * (self.n_matchings * per_matching + 2 * self.n_signs)
+
+    def pilot(self, margin: float = MARGIN) -> tuple[int, float, float]:
+        """Return the pilot's sign changes per matching, and the shares that bracket the tail."""
+        wanted = min(self.level.size ** (2 / 3), PILOT_NUMBERS / self.n_series)
+        changes = math.ceil(wanted / self.n_matchings)
+        noise = 1 / (changes * self.n_matchings) + (0 if self.enumerated else 1 / self.n_changes)
+        share = self.level.allowed / self.level.size
+        width = margin * (math.sqrt(share * noise) + noise)
+        return changes, share - width, share + width
+
+    @property
+    def numbers_held(self) -> float:
+        """Estimate how many numbers all the parts of a job hold together."""
+        numbers = self.n_series * self.level.size
+        if numbers <= HELD_WHOLE:
+            return numbers
+        _, low, high = self.pilot()
+        return numbers * (high - max(low, 0))
+
+
+def size_test(
+    spec: CrkSpec, n_signs: int, n_quantiles: int, n_matchings: int | None = None
+) -> Sizes:
+    """Size Algorithm 3.12, or Algorithm 3.13 if there are matchings."""
+    enumerated = 2**n_signs <= spec.draws
+    n_changes = 2**n_signs if enumerated else spec.draws + 1
+    between, count = n_matchings is not None, n_matchings or 1
+    level = sides.level(spec.alternative, spec.alpha, n_changes * count, averaged=between)
+    return Sizes(n_signs, count, n_quantiles, n_changes, enumerated, between, spec.intervals, level)
+
+
+class SignTest(NamedTuple):
+    """T quantiles, H matchings (one within clusters) and q curves in each."""
+
+    sizes: Sizes
+    curves: np.ndarray  # (T, H, q), the estimates divided by q
+    null: np.ndarray  # (T,)
+    ties: float
+    reach: float  # of the histogram
+    seed: int
+    bounds: tails.Bracket | None = None
+
+
+class Outcome(NamedTuple):
+    """Ends that are unbounded are infinite. Entry 0 is for a constant effect, then quantiles."""
+
+    statistic: float
+    critical_value: float | None
+    p_value: float
+    smallest_p_value: float
+    side: int
+    lower: np.ndarray
+    upper: np.ndarray
+    distribution: dict[str, Any]
+
+
+def plan(sizes: Sizes, curves: np.ndarray, null: np.ndarray, ties: float, seed: int) -> SignTest:
+    """Set a test up for `curves` of shape (H, q, T)."""
+    gaps = (curves - null) / sizes.n_signs
+    spread = np.sqrt(np.square(gaps).sum(axis=1).max())
+    usual = max(4 * spread, np.abs(gaps.sum(axis=1)).max())
+    reach = float(max(min(usual, np.abs(gaps).sum(axis=1).max()), 1e3 * ties)) or 1.0
+    shares = np.ascontiguousarray(curves.transpose(2, 0, 1)) / sizes.n_signs
+    test = SignTest(sizes, shares, null, ties, reach, seed)
+    if sizes.n_series * sizes.level.size <= HELD_WHOLE:
+        return test
+    return test._replace(bounds=_bracket(test, MARGIN))
+
+
+def tally(test: SignTest, start: int, stop: int) -> Part:
+    """Count and sift sign changes `start` to `stop`, under every matching."""
+    sizes = test.sizes
+    n_quantiles, n_matchings, n_signs = test.curves.shape
+    observed = _observed(test)
+    flat = test.curves.reshape(-1, n_signs)
+    parts = []
+    for signs in _sign_blocks(test, start, stop):
+        means = (flat @ signs).reshape(n_quantiles, n_matchings, -1)
+        balance = signs.mean(axis=0, keepdims=True)
+        statistics, series = _evaluate(test, means, balance)
+        extreme = statistics >= observed[:, :, None] - test.ties
+        part = tails.sift(series, sizes.level.allowed, test.bounds)
+        part["extreme"] = np.array([np.count_nonzero(side) for side in extreme])
+        part["unchanged"] = np.array([np.count_nonzero(balance == 1) * n_matchings])
+        part["bins"] = np.array([sides.bin_counts(side, test.reach) for side in statistics])
+        parts.append(part)
+    return tails.merge(parts)
+
+
+def conclude(test: SignTest, parts: Iterable[Part]) -> Outcome:
+    sizes, level = test.sizes, test.sizes.level
+    total = tails.merge(list(parts))
+    margin = MARGIN
+    while (found := tails.select(total, level.allowed, test.bounds)) is None:
+        margin = 4 * margin + 1
+        test = test._replace(bounds=_bracket(test, margin))
+        total = tally(test, 0, sizes.n_changes)
+    found = found.reshape(len(level.signs), sizes.series_per_side)
+
+    statistics = _observed(test).mean(axis=1)
+    side = sides.decisive_side(total["extreme"], statistics, test.ties)
+    ends = {sign: np.full(1 + sizes.n_quantiles, -np.inf) for sign in (1, -1)}
+    if sizes.intervals and level.allowed:
+        ends |= dict(zip(level.signs, found[:, -1 - sizes.n_quantiles :], strict=True))
+    return Outcome(
+        statistic=float(statistics[side]),
+        critical_value=float(-found[side, 0]) if level.allowed and not sizes.between else None,
+        p_value=level.p_value(total["extreme"][side]),
+        smallest_p_value=level.p_value(total["unchanged"][0]),
+        side=level.signs[side],
+        lower=ends[1],
+        upper=-ends[-1],
+        distribution=sides.histogram(total["bins"][side], test.reach),
+    )
+
+
+def sign_vectors(n_signs: int, start: int, stop: int, seed: int | None) -> np.ndarray:
+    """Return sign changes as columns: all of them in order if there is no seed, else at random."""
+    if seed is None:
+        return _enumerated(n_signs, start, stop)
+    words = uniforms(seed, "signs", start, stop, -(-n_signs // 32)) * 2.0**32
+    flips = np.unpackbits(words.astype("<u4").view(np.uint8), axis=1, count=n_signs)
+    if start == 0:
+        flips[0] = 0
+    return 1.0 - 2.0 * flips.T
+
+
+@lru_cache(maxsize=2)  # A simulation asks for the same block in every replication.
+def _enumerated(n_signs: int, start: int, stop: int) -> np.ndarray:
+    words = np.arange(start, stop, dtype="<u8").view(np.uint8).reshape(-1, 8)
+    signs = 1.0 - 2.0 * np.unpackbits(words, axis=1, count=n_signs, bitorder="little").T
+    signs.flags.writeable = False
+    return signs
+
+
+def _sign_blocks(test: SignTest, start: int, stop: int) -> Iterator[np.ndarray]:
+    sizes = test.sizes
+    step = max(16, BLOCK // max(sizes.n_quantiles * sizes.n_matchings, sizes.n_signs))
+    seed = None if sizes.enumerated else test.seed
+    for first in range(start, stop, step):
+        yield sign_vectors(sizes.n_signs, first, min(first + step, stop), seed)
+
+
+def _observed(test: SignTest) -> np.ndarray:
+    """Equation (2.2) for each side and matching."""
+    gaps = test.curves.sum(axis=2) - test.null[:, None]
+    return np.array([(sign * gaps).max(axis=0) for sign in test.sizes.level.signs])
+
+
+def _evaluate(
+    test: SignTest, means: np.ndarray, balance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the statistics (sides, H, B) of `means` (T, H, B), and the series to be ranked.
+
+    Each series is turned so that the value wanted lies in its lower tail.
+    """
+    sizes, signs = test.sizes, test.sizes.level.signs
+    gaps = means - test.null[:, None, None] * balance if test.null.any() else means
+    statistics = np.array([_sup(gaps, sign) for sign in signs])
+    series = np.empty((len(signs), sizes.series_per_side, *means.shape[1:]))
+    if sizes.series_per_side and not sizes.between:
+        series[:, 0] = -statistics
+    if sizes.series_per_side and sizes.intervals:
+        original = test.curves.sum(axis=2, keepdims=True)
+        unchanged = balance == 1
+        rate = 1 / np.where(unchanged, 1, 1 - balance)
+        for side, sign in enumerate(signs):
+            breakpoints = series[side, -1 - sizes.n_quantiles :]
+            highest = statistics[side] if gaps is means else _sup(means, sign)
+            np.subtract(_sup(original, sign), highest, out=breakpoints[0])
+            np.subtract(*(original, means)[::sign], out=breakpoints[1:])
+            breakpoints *= rate
+            if unchanged.any():
+                np.copyto(breakpoints, -np.inf, where=unchanged)
+    return statistics, series.reshape(sizes.n_series, means[0].size)
+
+
+def _sup(means: np.ndarray, sign: int) -> np.ndarray:
+    return means.max(axis=0) if sign == 1 else -means.min(axis=0)
+
+
+def _bracket(test: SignTest, margin: float) -> tails.Bracket:
+    """Bracket the order statistics, from sign changes drawn afresh for each matching."""
+    sizes = test.sizes
+    changes, low, high = sizes.pilot(margin)
+    random = generator(test.seed, "pilot")
+    step = max(1, BLOCK // (sizes.n_matchings * max(sizes.n_signs, sizes.n_quantiles)))
+    sample = []
+    for first in range(0, changes, step):
+        shape = (sizes.n_matchings, sizes.n_signs, min(step, changes - first))
+        signs = 1.0 - 2.0 * random.integers(0, 2, shape, np.uint8)
+        means = (test.curves.transpose(1, 0, 2) @ signs).transpose(1, 0, 2)
+        sample.append(_evaluate(test, means, signs.mean(axis=1))[1])
+    return tails.bracket(np.concatenate(sample, axis=1), low, high, 1e-4 * test.ties)
