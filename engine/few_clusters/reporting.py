@@ -22,7 +22,7 @@ def row_quantiles(estimation: Estimation) -> list[float | None]:
 
 
 def hypothesis(term: str, alternative: str, null: np.ndarray, quantiles: list[float]) -> str:
-    value = f"{null[0]:g}" if (null == null[0]).all() else "r(τ)"
+    value = f"{null[0]:g}" if (null == null[0]).all() else "its null"
     places = {0: "", 1: f" at quantile {listed(quantiles)}"}
     place = places.get(len(quantiles), " at every quantile")
     return f"{term} {_RELATION[alternative]} {value}{place}"
