@@ -95,6 +95,9 @@ def build_design(
     if spec.formula is None:
         refuse("formula", f"{spec.method} needs a formula, such as y ~ d + x.")
     formula = parse_formula(spec.formula, selection.table, limits)
+    n_factors = len(formula.factors) + sum(map(len, formula.fixed_effects))
+    what = "The formula's factors have {} cells"
+    limits.enforce("max_cells", n_factors * selection.table.n_rows, what, "formula")
     for name in formula.columns:
         selection.use(name, "formula")
     y = factors.numbers(formula.outcome, selection)
@@ -232,17 +235,22 @@ def _full_rank(
             reason = f"it is collinear with {listing([names[k] for k in partners])}"
         elif has_effects and np.ptp(x[:, j]) > 0:
             reason = "it is collinear with the fixed effects"
-        elif np.ptp(x[:, j]) > 0 and constant is not None and names[constant] != "Intercept":
-            reason = f"it is collinear with {quote(names[constant])}"
         else:
             reason = "it does not vary"
         removed[names[j]] = reason
         # Dropping a mere copy of a term leaves that term's meaning alone. Dropping any other
         # column of a combination changes what the remaining coefficients measure.
-        if len(earlier) > 1 or is_dummy[j]:
-            for k in partners:
-                others = [names[i] for i in (j, *partners) if i != k]
-                entangled[names[k]] = f"it is collinear with {listing(others)}"
+        if (
+            not is_dummy[j]
+            and len(earlier) == 1
+            and redundant_columns(x, [*earlier, j], None, True)
+        ):
+            continue
+        if constant is not None and is_dummy[constant] and any(is_dummy[k] for k in partners):
+            partners.append(constant)
+        for k in partners:
+            others = [names[i] for i in (j, *partners) if i != k]
+            entangled[names[k]] = f"it is collinear with {listing(others)}"
     if removed:
         shown = "; ".join(f"{quote(name)} ({why})" for name, why in list(removed.items())[:10])
         message = f"Removed {count(len(removed), 'term')} that the data cannot estimate: {shown}."

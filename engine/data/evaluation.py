@@ -147,21 +147,22 @@ class Scope:
 
     def _against_text(self, operator: str, column: Column, text: str) -> tuple[np.ndarray, float]:
         """Put a column and a quoted value on one numeric scale."""
-        values = column.values[self.rows]
-        if column.levels is None:
-            return values, self._value_named(column, text)
-        if operator not in ("==", "!="):
+        if column.levels is not None and operator not in ("==", "!="):
             if column.unreadable and column.notice:
                 raise InputError(column.notice.code, column.notice.message, self.field)
             refuse(self.field, f"Text such as {quote(text)} has no order. Use ==, != or `in`.")
-        code = column.levels.index(text).as_py()
-        if code < 0:
+        return self._stored(column), self._value_named(column, text)
+
+    def _stored(self, column: Column) -> np.ndarray:
+        return np.where(column.missing[self.rows], np.nan, column.values[self.rows])
+
+    def _value_named(self, column: Column, text: str) -> float:
+        if column.levels is not None:
+            if (code := column.levels.index(text).as_py()) >= 0:
+                return float(code)
             # A misspelt label would silently select no rows, or all of them.
             advice = suggestion(text, column.levels[:1000].to_pylist(), "values")
             refuse(self.field, f"No row holds {quote(text)} in that column. {advice}")
-        return np.where(values < 0, np.nan, values), code
-
-    def _value_named(self, column: Column, text: str) -> float:
         labelled = [value for value, label in column.value_labels.items() if label == text]
         if len(labelled) == 1:
             return labelled[0]
@@ -187,10 +188,14 @@ class Scope:
 
     def _among(self, subject: Node, members: tuple[Node, ...]) -> np.ndarray:
         found = np.zeros(len(self.rows))
-        texts = [member for member in members if _is_text(member)]
-        for member in texts:
-            found = np.maximum(found, self._compare("==", subject, member))
-        if len(texts) == len(members):
+        texts = [str(member[0]) for member in members if _is_text(member)]
+        if texts:
+            if (column := self.column(subject)) is None:
+                refuse(self.field, "Only a column can be compared with a list of quoted text.")
+            stored = self._stored(column)
+            wanted = [self._value_named(column, text) for text in texts]
+            found = _unless_missing(np.isin(stored, wanted), stored)
+        if texts and len(texts) == len(members):
             return found
         values = self.numbers(subject)
         hit = np.isin(

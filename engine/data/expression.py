@@ -65,6 +65,7 @@ _ADVICE = {
 _REFERENCE_CALLS = ("Treatment", "contr.treatment")
 _REFERENCE_KEYWORDS = ("ref", "reference", "base")
 _TRUTH = {"TRUE": 1.0, "True": 1.0, "true": 1.0, "FALSE": 0.0, "False": 0.0, "false": 0.0}
+_NOTHING = [Token("name", word) for word in ("NA", "NaN", "None", ".")]
 _AS_PYTHON = {
     **{"^": "**", "%%": "%", "%/%": "//", "%in%": "in", "!": "not"},
     **{"&": "and", "&&": "and", "|": "or", "||": "or", "~": "not", "~=": "!="},
@@ -206,6 +207,8 @@ class _Checker(NamedTuple):
 
     def comparison(self, left: ast.expr, op: ast.cmpop, right: ast.expr, depth: int) -> Node:
         subject = self.node(left, depth)
+        if isinstance(right, ast.Name) and self.operands[int(right.id[1:])] in _NOTHING:
+            refuse(self.field, "Nothing equals a missing value. Write is.na(x) or !is.na(x).")
         if not isinstance(op, ast.In | ast.NotIn):
             return Call(_OPERATORS[type(op)], (subject, self.node(right, depth)))
         match right:

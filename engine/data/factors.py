@@ -55,7 +55,9 @@ def categories(factor: Factor, selection: Selection) -> Categories:
         node = node.arguments[0]
     column = selection.scope("formula").column(node)
     if column is not None:
-        selection.require(next(column_names(node)), column)
+        name = next(column_names(node))
+        selection.require(name, column)
+        selection.warn_of_similar_labels(name, column)
         return Categories(column, reference)
     values = np.full(selection.table.n_rows, np.nan)
     values[selection.rows] = numbers(Factor(factor.name, node), selection)
@@ -84,11 +86,15 @@ def _is_factor_call(node: Node) -> bool:
 
 def _holds_words(factor: Factor, column: Column, rows: np.ndarray) -> bool:
     """Tell categories from numbers with stray words, which must not turn into dummies."""
-    if column.type != "text" or column.unreadable:
-        return column.type == "category"
+    if column.levels is None or column.unreadable:
+        return False
     sizes = np.bincount(column.values[rows] + 1, minlength=len(column.level_numbers))[1:]
     numeric = ~np.isnan(column.level_numbers[:-1])
     n_levels = np.count_nonzero(sizes)
+    if column.type == "category":
+        # R makes a factor of a numeric column with one word in it. Others are meant as factors.
+        n_words = np.count_nonzero(sizes[~numeric])
+        return not (n_levels > _MANY_LEVELS and 0 < 2 * n_words < n_levels)
     if 2 * sizes[numeric].sum() >= sizes.sum() or 2 * np.count_nonzero(sizes[numeric]) > n_levels:
         return False
     if n_levels > _MANY_LEVELS and 2 * (sizes == 1).sum() > n_levels:

@@ -109,6 +109,8 @@ def _parse(text: str, others: tuple[str, ...], limits: Limits) -> Formula:
         _refuse(f"The outcome {quote(outcome.name)} is also a regressor. Remove it on the right.")
     effects = () if after_bar in ([], [Token("number", "0")]) else _fixed_effects(after_bar)
     factors = tuple(dict.fromkeys(factor for term in terms for factor in term))
+    if len({factor.name for factor in factors}) < len(factors):
+        _refuse("A column has the same name as an expression in the formula. Rename the column.")
     used = (outcome, *factors, *(factor for term in effects for factor in term))
     columns = tuple(dict.fromkeys(name for factor in used for name in column_names(factor.node)))
     return Formula(outcome, intercept, terms, effects, factors, columns)

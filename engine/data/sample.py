@@ -80,7 +80,8 @@ class Selection:
         self._treatment: tuple[str, Column] | None = None
 
     def warn(self, code: str, message: str) -> None:
-        self.warnings.append(Notice(code=code, message=message))
+        if (notice := Notice(code=code, message=message)) not in self.warnings:
+            self.warnings.append(notice)
 
     def scope(self, field: str) -> Scope:
         return Scope(self.table, self.rows, field)
@@ -114,6 +115,7 @@ class Selection:
             self._labels["cluster"] = self.spec.cluster
         for field, name in self._labels.items():
             self.require(name, self.use(name, field))
+            self.warn_of_similar_labels(name, self.use(name, field))
         weights = {} if self.spec.weights is None else {"weights": self.spec.weights}
         for field, name in {**numbers, **weights}.items():
             self.use(name, field)
@@ -130,7 +132,7 @@ class Selection:
         self._drop(
             self._computed,
             "non_finite_rows_dropped",
-            "an infinite or undefined value, such as the log of zero,",
+            "an infinite or undefined value such as the log of zero",
             " The results describe the other rows only.",
         )
         weights = self._numbers.get("weights")
@@ -172,7 +174,6 @@ class Selection:
             return
         dropped = np.logical_or.reduce(list(hits.values()))
         detail = f"{reason} ({', '.join(counts[:10])}{', ...' * (len(counts) > 10)})"
-        detail = detail.replace(", (", " (", 1)
         self.keep &= ~dropped
         if not self.keep.any():
             raise InputError("no_rows", f"No rows are left: each of the last has {detail}.")
@@ -203,7 +204,7 @@ class Selection:
 
     def sample(self, order: np.ndarray) -> Sample:
         rows = self.rows[order]
-        labels = {field: self.ids(name, field, rows) for field, name in self._labels.items()}
+        labels = {field: self.use(name, field).labels(rows) for field, name in self._labels.items()}
         clusters = labels.pop("cluster") if self.spec.cluster is not None else None
         if clusters and len(clusters.names) < 2:
             message = (
@@ -219,22 +220,22 @@ class Selection:
         self.warnings += [column.notice for column in self._used.values() if column.notice]
         return Sample(rows, clusters, weights, labels, numbers, treated, label, self.warnings)
 
-    def ids(self, name: str, field: str, rows: np.ndarray) -> Labels:
-        """Take a column as ids, and warn of two that may be one id spelt in two ways."""
-        column = self.use(name, field)
-        labels = column.labels(rows)
-        if column.type == "text":
-            first: dict[str, str] = {}
-            for label in labels.names:
-                twin = first.setdefault(label.casefold().lstrip("0"), label)
-                if twin != label:
-                    self.warn(
-                        "similar_labels",
-                        f"Column {quote(name)} has ids that differ only in case or leading zeros, "
-                        f"such as {listing([twin, label])}. They were kept apart.",
-                    )
-                    break
-        return labels
+    def warn_of_similar_labels(self, name: str, column: Column) -> None:
+        """Warn of two labels that may be one, spelt in two ways."""
+        if column.type != "text":
+            return
+        present, _ = renumber(column.values[self.rows] + 1)
+        first: dict[str, str] = {}
+        for label in sorted(column.names(present[present > 0] - 1)):
+            twin = first.setdefault(label.casefold().replace("’", "'").lstrip("0"), label)
+            if twin != label:
+                self.warn(
+                    "similar_labels",
+                    f"Column {quote(name)} has labels that differ only in case, apostrophes or "
+                    f"leading zeros, such as {quote(twin)} and {quote(label)}. They were kept "
+                    "apart.",
+                )
+                return
 
     def _where(self) -> np.ndarray:
         rows = np.arange(self.table.n_rows)

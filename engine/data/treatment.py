@@ -50,7 +50,7 @@ def treated_rows(
     votes = [(word in _TREATED) - (word in _UNTREATED) for word in words]
     if column.levels is None and not column.value_labels:
         # Coded 1 and 2, the 1 does not mean yes.
-        votes = [0, 0] if names[0] != "-1" else [0, 1]
+        votes = [0, int(names == ["-1", "1"])]
     chosen = int(votes[1] >= votes[0])
     if votes[0] == votes[1]:
         message = (

@@ -1,5 +1,7 @@
 """From cells of text to a typed column."""
 
+import re
+import unicodedata
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,7 +28,7 @@ _TRUTH = (
     {"wahr": 1, "falsch": 0},
     {"vrai": 1, "faux": 0},
 )
-_BLANKS = " \t\r\n\u00a0\u202f\u2009\u200b\ufeff"
+_BLANKS = "\0 \t\r\n\u00a0\u202f\u2009\u200b\ufeff"
 # 1.234 and 12: numbers in which a point could separate thousands.
 _POINT_IN_DOUBT = r"^[-+]?(?:[1-9]\d{0,2}\.\d{3}|\d+)$"
 _SAMPLE = 1000
@@ -58,9 +60,11 @@ class Cells:
         """Choose a reading, given the decimal marks that other columns prove."""
         if len(self.readings) == 1:
             return next(iter(self.readings.values()))
-        if len(marks) == 1:
+        has_point = "." in self.example
+        # Where commas separate columns or nothing does, "1,2" may be a list and proves little.
+        if marks == {"."} or (marks == {","} and (delimiter not in (",", None) or not has_point)):
             return self.readings[next(iter(marks))]
-        if not marks and "," not in self.example and delimiter != ";":
+        if has_point and "," not in marks and not self._suggests_thousands(delimiter):
             return self.readings["."]
         message = (
             f"Column {quote(self.name)} holds values such as {quote(self.example)}, where the mark "
@@ -68,6 +72,13 @@ class Cells:
         )
         notice = Notice(code="ambiguous_number", message=message)
         return replace(self.readings["text"], notice=notice, unreadable=True)
+
+    def _suggests_thousands(self, delimiter: str | None) -> bool:
+        if delimiter in (";", ",", None):
+            return delimiter == ";"
+        # A program that writes 1.200 as a decimal does not also write 950.
+        levels = self.readings["text"].levels
+        return bool(matches(levels, r"\.\d\d0$").any() and matches(levels, r"^\d+$").any())
 
 
 def read_cells(name: str, texts: pa.ChunkedArray, options: ReadOptions) -> Cells:
@@ -155,16 +166,23 @@ def _tidy(texts: pa.ChunkedArray, options: ReadOptions) -> tuple[np.ndarray, pa.
     """Code the texts, trimmed and in one Unicode form, with -1 for markers of a missing value."""
     codes, levels = encode(texts)
     tidy = pc.utf8_trim(levels, _BLANKS)
-    if matches(tidy, r"\p{Mn}").any():
-        import unicodedata
-
-        tidy = pa.array([unicodedata.normalize("NFC", t) for t in tidy.to_pylist()], levels.type)
+    if not pc.all(pc.string_is_ascii(tidy), min_count=0).as_py():
+        tidy = pc.replace_substring_regex(tidy, "[\u00a0\u202f\u2009]", " ")
+        if matches(tidy, r"\p{Mn}|[０-９]").any():
+            tidy = pa.array(map(_normalised, tidy.to_pylist()), levels.type)
     # Excel's guard against losing leading zeros: ="007".
     tidy = pc.replace_substring_regex(tidy, r'^="(.*)"$', r"\1")
     if not tidy.equals(levels):
         recoded, levels = encode(tidy)
         codes = np.append(recoded, -1).astype(np.int32)[codes]
     return _without(codes, levels, _among(levels, markers(options)))
+
+
+def _normalised(text: str) -> str:
+    """Compose accents, and narrow a number that was typed in full-width digits."""
+    narrow = unicodedata.normalize("NFKC", text)
+    is_wide_number = re.fullmatch(r"[-+－＋.,．，0-9０-９]+", text)
+    return narrow if is_wide_number else unicodedata.normalize("NFC", text)
 
 
 def _without(codes: np.ndarray, levels: pa.Array, gone: np.ndarray) -> tuple[np.ndarray, pa.Array]:

@@ -49,7 +49,7 @@ def lines(file: IO[str]) -> Iterator[str]:
 def split_lines(source: Iterable[str], delimiter: str) -> Any:
     """A `csv.reader`. With a space as the delimiter, any run of blanks is one."""
     if delimiter == " ":
-        source = (line.replace("\t", " ").strip() + "\n" for line in source)
+        source = (line.replace("\t", " ").replace("\u00a0", " ").strip() + "\n" for line in source)
     return csv.reader(source, delimiter=delimiter, skipinitialspace=True)
 
 

@@ -21,6 +21,8 @@ _MARKS = {
 _WINDOWS = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
 }
+_CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
+_NUL_BEFORE_TEXT = re.compile(r"\0\d")
 _ESCAPED_WORD = re.compile(r"\w{0,20}[\udc80-\udcff][\w\udc80-\udcff]{0,20}")
 
 
@@ -53,8 +55,7 @@ def as_utf8(path: Path, declared: str | None, scratch: Path) -> Utf8File:
                     word = None if example else _ESCAPED_WORD.search(block)
                     example = word[0].translate(_WINDOWS) if word else example
                     block = block.translate(_WINDOWS)
-                _refuse_binary("\0" in block)
-                target.write(block)
+                target.write(_without_padding(block))
         except UnicodeError:
             message = f"The file is not {encoding} text throughout. Check the option `encoding`."
             raise InputError("wrong_encoding", message, "encoding") from None
@@ -62,8 +63,10 @@ def as_utf8(path: Path, declared: str | None, scratch: Path) -> Utf8File:
         f"The file is not UTF-8 and was read as Windows-1252, which gives {quote(example)}. If "
         "that is wrong, set the reading option `encoding`, such as cp1250 or cp1251."
     )
-    warnings = [] if encoding else [Notice(code="encoding_assumed", message=message)]
-    return Utf8File(copy, encoding or "cp1252", _count_utf8_lines(copy) or 0, warnings)
+    warnings = [Notice(code="encoding_assumed", message=message)] if example else []
+    return Utf8File(
+        copy, encoding or ("cp1252" if example else "utf-8"), _count_utf8_lines(copy) or 0, warnings
+    )
 
 
 def _known(name: str) -> str:
@@ -88,13 +91,14 @@ def _unmarked_utf16(head: bytes) -> str | None:
 
 
 def _count_utf8_lines(path: Path) -> int | None:
-    """Count the lines, or return None if the file is not UTF-8."""
+    """Count the lines, or return None if the file is not UTF-8 free of NUL."""
     decoder = codecs.getincrementaldecoder("utf-8")()
     n_lines = 0
     with path.open("rb") as file:
         try:
             while block := file.read(_BLOCK):
-                _refuse_binary(b"\0" in block)
+                if b"\0" in block:
+                    return None
                 decoder.decode(block)
                 n_lines += block.count(b"\n") or block.count(b"\r")
             decoder.decode(b"", final=True)
@@ -103,10 +107,14 @@ def _count_utf8_lines(path: Path) -> int | None:
     return n_lines
 
 
-def _refuse_binary(has_nul: bool) -> None:
-    if has_nul:
+def _without_padding(block: str) -> str:
+    """Remove the NUL that fixed-width exports leave after text. Other control codes mean binary."""
+    if "\0" not in block:
+        return block
+    if _CONTROL.search(block) or not block.strip("\0") or _NUL_BEFORE_TEXT.search(block):
         message = (
             "The file is not text, nor Parquet, Feather, Stata, SPSS, Excel or R data. Save it in "
             "one of these formats, or as CSV."
         )
         raise InputError("unsupported_format", message)
+    return block.replace("\0", "")

@@ -15,7 +15,8 @@ from quantinfer.engine.data.readers.compression import check_size
 from quantinfer.engine.data.readers.encoding import Utf8File
 from quantinfer.engine.data.readers.objects import from_lists
 
-_START = re.compile(r'\s*(?:\[\s*[\[\]{]|\{\s*["}])')
+# A comment or a code fence on top makes JSON invalid, but it does not make it CSV.
+_START = re.compile(r'\s*(?:(?://|```)[^\n]*\n\s*)?(?:\[\s*[\[\]{]|\{\s*["}])')
 _BLANKS = re.compile(r"\s*")
 # As Python objects, parsed JSON takes about this many times its size on disk.
 _GROWTH = 8

@@ -137,10 +137,10 @@ def _is_footer(row: Row, above: Sequence[Row]) -> bool:
     widest = max(map(extent, above), default=0)
     if any(is_number(cell) for _, cell in cells) and len(cells) > widest / 2:
         return False
-    if len(cells) == 1:
-        return widest > 1
-    misplaced = _mostly_numbers([r[j] for r in above if j < len(r)])
-    return extent(row) < widest and (misplaced or not any(above[-1]))
+    if extent(row) >= widest:
+        return False
+    is_note = len(cells) == 1 and (": " in first or len(first.split()) > 3)
+    return is_note or not any(above[-1]) or _mostly_numbers([r[j] for r in above if j < len(r)])
 
 
 def _quote_row(row: Row) -> str:

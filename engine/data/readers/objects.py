@@ -1,5 +1,6 @@
 """Data that are already Python objects: lists and data frames."""
 
+import re
 import reprlib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -36,7 +37,11 @@ def from_frame(frame: Any, limits: Limits) -> Raw:
     if not hasattr(frame, "__arrow_c_stream__") or not hasattr(frame, "columns"):
         message = f"Cannot read a {type(frame).__name__}. Give a pandas or Polars data frame."
         raise InputError("unsupported_format", message, "data")
-    table = frame.to_arrow() if hasattr(frame, "to_arrow") else pa.table(frame)
+    if hasattr(frame, "to_arrow"):
+        # A Polars Categorical orders its levels by chance, unlike an Enum.
+        unordered = [name for name, kind in frame.schema.items() if "Categorical" in str(kind)]
+        frame = frame.cast(dict.fromkeys(unordered, str)).to_arrow()
+    table = pa.table(frame)
     limits.enforce_shape(*table.shape)
     return Raw(map(RawColumn, table.column_names, table.columns))
 
@@ -73,5 +78,7 @@ def _text(value: Any, decimal: str) -> str | None:
     if value is None:
         return None
     if isinstance(value, float):
-        return spell(float(value)).replace(".", decimal)
+        # The exponent keeps a true 1.234 from being taken for a thousand and more.
+        text = re.sub(r"(\.\d{3})$", r"\1e0", spell(float(value)))
+        return text.replace(".", decimal)
     return clean_text(reprlib.repr(value) if isinstance(value, list | dict) else str(value))

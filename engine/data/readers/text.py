@@ -17,7 +17,7 @@ from quantinfer.api_schemas.results import Notice
 from quantinfer.engine.data.messages import count, quote
 from quantinfer.engine.data.readers import layout
 from quantinfer.engine.data.readers.assembly import Raw, RawColumn
-from quantinfer.engine.data.readers.cells import markers
+from quantinfer.engine.data.readers.cells import MISSING, markers
 from quantinfer.engine.data.readers.dialect import (
     LONGEST_LINE,
     NO_DELIMITER,
@@ -123,7 +123,8 @@ def _rows(path: Path, dialect: Dialect, warnings: list[Notice]) -> Iterator[list
         return (row + [""] * width)[:width]
 
     for line, row in _numbered_rows(path, dialect):
-        if row and row[0].startswith("#") and (len(row) != width or row[0][1:2] in ("", " ")):
+        is_marked = bool(row) and row[0].startswith("#") and row[0] not in MISSING
+        if is_marked and (len(row) != width or row[0][1:2] in ("", " ")):
             comments.append(line)
         elif row or (held and held[-1][1]):
             held.append((line, row))
