@@ -30,8 +30,8 @@ class PermutationSpec(ModelSpec):
         description="Which way the transform runs over the quantiles: "
         "by default `both`, or `up` for koenker_xiao.",
     )
-    shift_estimator: Literal["quantile_mean", "least_squares"] = Field(
-        "quantile_mean", description="How the constant effect is estimated."
+    shift_estimator: Literal["quantile_median", "quantile_mean", "least_squares"] = Field(
+        "quantile_median", description="How the constant effect is estimated."
     )
     strata: str | None = Field(
         None, description="The column within whose values treatment was randomised."

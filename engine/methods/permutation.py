@@ -119,8 +119,12 @@ def _plan(spec: PermutationSpec, sample: Sample, target: int, fits: Fits) -> Pla
     elif spec.shift_estimator == "least_squares":
         left = sample.controls.residuals(np.stack([design.y, treated * gap]))
         shift = float(np.divide(*(left @ (left[1] * sample.controls.weights))))
-    else:
+    elif spec.shift_estimator == "quantile_mean":
         shift = float(effects[sample.tested].mean())
+    else:
+        # One of the effects themselves, so that an outcome in whole numbers stays in them. A shift
+        # between two would break every tie across the arms and make the permutations too smooth.
+        shift = float(np.sort(effects[sample.tested])[(sample.tested.size - 1) // 2])
 
     problem = Problem(design.x, design.y - shift * gap * treated, design.weights, design.groups)
     quantiles = np.array(spec.quantiles)[sample.tested]
