@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager
 from fastapi import FastAPI
 from fastapi.middleware.cors import CORSMiddleware
 
-from quantinfer.service import VERSION, metrics, openapi, problems
+from quantinfer.service import VERSION, metrics, openapi, problems, web
 from quantinfer.service.backend import Backend
 from quantinfer.service.routes import datasets, health, jobs, simulations
 from quantinfer.service.settings import Settings
@@ -50,5 +50,6 @@ def create_app(store: Store, settings: Settings) -> FastAPI:
     if settings.role != "dispatcher":
         for module in (jobs, simulations, datasets):
             app.include_router(module.router)
+        web.install(app)
     app.include_router(health.router)
     return app

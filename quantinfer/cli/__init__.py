@@ -1,28 +1,60 @@
 """The command line. It exits 0 on success, 2 for a fault in the user's input and 1 otherwise."""
 
+import io
 import sys
 from collections.abc import Sequence
 from importlib import import_module
-from typing import Annotated
+from typing import Annotated, NoReturn
 
 import typer
 
 from quantinfer.api_schemas.errors import InputError
+from quantinfer.errors import ServiceError
 
 # Name: where it is defined, and its line in the help. Only the command that is run is imported.
 COMMANDS = {
+    "advise": ("local:advise", "Say which method suits a data file, and why."),
+    "run": ("local:run", "Run a job in this process, with no server."),
+    "show": ("local:show", "Make tables, figures or the report from a saved result."),
     "serve": ("serve:serve", "Start the service: HTTP API, web page and workers."),
+    "submit": ("remote:submit", "Send a job to a server."),
+    "status": ("remote:status", "Show how far a job has got."),
+    "result": ("remote:result", "Fetch a job's result, tables, figures or report."),
+    "cancel": ("remote:cancel", "Cancel a job."),
+    "jobs": ("remote:jobs", "List a server's jobs."),
     "keys": ("keys:app", "Manage the service's API keys."),
 }
+# A key that is refused or a job that does not exist is for the user to put right.
+_USERS_STATUSES = (400, 401, 403, 404)
+# Typer's exit code for Ctrl-C.
+_INTERRUPTED = 130
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     arguments = sys.argv[1:] if arguments is None else list(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         _application(arguments[0] if arguments else None)(arguments, prog_name="quantinfer")
     except InputError as error:
-        typer.echo(f"Error: {error.message}", err=True)
-        sys.exit(2)
+        _fail(error.message, 2)
+    except ServiceError as error:
+        _fail(error.message, 2 if error.status in _USERS_STATUSES else 1)
+    except OSError as error:
+        _fail(str(error), 1)
+    except KeyboardInterrupt:
+        _fail("Interrupted.", 1)
+    except SystemExit as stop:
+        if stop.code == _INTERRUPTED:
+            _fail("Interrupted.", 1)
+        raise
+
+
+def _fail(message: str, code: int) -> NoReturn:
+    from quantinfer.service.reports.grid import printable
+
+    typer.echo(f"Error: {printable(message)}", err=True)
+    sys.exit(code)
 
 
 def _application(chosen: str | None) -> typer.Typer:
@@ -32,7 +64,12 @@ def _application(chosen: str | None) -> typer.Typer:
         no_args_is_help=True,
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
-        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+        context_settings={
+            "help_option_names": ["-h", "--help"],
+            "max_content_width": 100,
+            # Messages name fields as specs spell them, so --drop_unidentified works too.
+            "token_normalize_func": lambda flag: flag.replace("_", "-"),
+        },
     )
     app.callback()(_options)
     for name, (place, summary) in COMMANDS.items():
@@ -44,7 +81,7 @@ def _application(chosen: str | None) -> typer.Typer:
         if isinstance(command, typer.Typer):
             app.add_typer(command, name=name)
         else:
-            app.command(name)(command)
+            app.command(name, cls=getattr(command, "command_class", None))(command)
     return app
 
 

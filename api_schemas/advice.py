@@ -1,0 +1,73 @@
+"""A question about which method suits a design, and its answer."""
+
+from typing import Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from quantinfer.api_schemas.results import Notice, Record
+from quantinfer.api_schemas.specs.base import Alternative, Options
+
+
+class AdviceRequest(Options):
+    """The fields mean what they mean in a job spec."""
+
+    dataset: str | None = Field(None, description="The id of an uploaded dataset.")
+    data: dict[str, list[Any]] | None = Field(None, description="Inline data, by column.")
+    cluster: str | None = Field(None, description="The column of cluster ids.")
+    target: str | None = Field(
+        None, description="The term under test; with no formula, the column under test."
+    )
+    formula: str | None = Field(
+        None, description="The model. With it, the advice allows for controls and includes specs."
+    )
+    weights: str | None = Field(None, description="The column of observation weights.")
+    where: str | None = Field(None, description="A condition that selects rows.")
+    alternative: Alternative = Field("two_sided", description="The direction of the test.")
+    alpha: float = Field(0.05, gt=0, lt=1, description="The level that the test should reach.")
+
+    @model_validator(mode="after")
+    def _names_an_effect(self) -> Self:
+        if self.formula is None and self.target is None:
+            raise ValueError("give a formula, or the target column whose effect you study")
+        return self
+
+
+class ClusterSizes(Record):
+    """Rows per cluster."""
+
+    smallest: int
+    median: float
+    largest: int
+    largest_share: float = Field(description="Of all rows.")
+    effective_clusters: float = Field(
+        description="(Σn)² / Σn²: the number of clusters if they are equal, and fewer if not."
+    )
+
+
+class MethodAdvice(Record):
+    method: str
+    suits: bool
+    reason: str
+    smallest_p_value: float | None = Field(
+        None, description="With the default draws. Null if the method does not apply."
+    )
+    spec: dict[str, Any] | None = Field(
+        None, description="Ready to submit. Set if the method suits and a formula was given."
+    )
+
+
+class Advice(Record):
+    summary: str
+    recommended: str | None = Field(description="Null if no method is reliable for this design.")
+    target: str
+    n_obs: int
+    n_clusters: int | None
+    cluster_sizes: ClusterSizes | None
+    identified: Literal["within", "between", "mixed"] | None = Field(
+        description="Whether every cluster, none or some can estimate the effect alone."
+    )
+    n_identified: int | None = Field(description="The clusters that can estimate it alone.")
+    n_treated: int | None = Field(description="Clusters in which a two-valued target is ever high.")
+    n_control: int | None = Field(description="Clusters in which it never is.")
+    methods: list[MethodAdvice] = Field(description="The recommended method comes first.")
+    warnings: list[Notice]

@@ -1,0 +1,170 @@
+"""Spec fields from the short text that people type in a flag or a form, in place of JSON.
+
+    a list      0.1,0.5,0.9    or, for numbers, first:last:step
+    an object   clustered clusters=12 errors=student_t    a leading word is its `name` or `method`
+
+JSON is taken for either. Text that does not fit is passed on, for the spec itself to refuse.
+"""
+
+import json
+import math
+import re
+import shlex
+from collections.abc import Iterator, Mapping, Sequence
+from decimal import Decimal
+from types import NoneType, UnionType
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
+
+from pydantic import BaseModel
+from pydantic.fields import FieldInfo
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.specs import JobSpec
+from quantinfer.api_schemas.specs.base import DECILES
+
+Texts = Mapping[str, Sequence[str]]
+
+_TAGS = ("method", "name")
+_LONGEST_RANGE = 100_000
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?"
+_RANGE = re.compile(rf"({_NUMBER}):({_NUMBER}):({_NUMBER})")
+# A comma that is not inside brackets, as it is in the term poly(x, 2)[1].
+_SEPARATOR = re.compile(r",(?![^(\[]*[)\]])")
+
+
+def options(annotation: Any) -> Iterator[Any]:
+    """Yield the types that an annotation allows, apart from None."""
+    origin = get_origin(annotation)
+    if origin is Annotated:
+        yield from options(get_args(annotation)[0])
+    elif origin in (Union, UnionType):
+        for member in get_args(annotation):
+            yield from options(member)
+    elif annotation is not NoneType:
+        yield annotation
+
+
+def choices(annotation: Any) -> list[str]:
+    """List the words that a field, or each item of a list, can be."""
+    words: list[str] = []
+    for option in options(annotation):
+        if get_origin(option) is Literal:
+            words += get_args(option)
+        elif get_origin(option) is list:
+            words += choices(get_args(option)[0])
+        elif _is_model(option):
+            tags = (option.model_fields[tag] for tag in _TAGS if tag in option.model_fields)
+            words += (word for tag in tags for word in choices(tag.annotation))
+    return words
+
+
+def default_text(field: FieldInfo) -> str:
+    """Write a field's default as it would be typed, or nothing if it has none."""
+    if field.is_required() or field.default in (None, [], {}):
+        return ""
+    if field.default == DECILES:
+        return "0.1:0.9:0.1"
+    return f"{field.default:g}" if isinstance(field.default, float) else str(field.default).lower()
+
+
+def _is_model(option: Any) -> bool:
+    return isinstance(option, type) and issubclass(option, BaseModel)
+
+
+SPECS: dict[str, type[BaseModel]] = {choices(model)[0]: model for model in options(JobSpec)}
+
+
+def read_spec(spec: Mapping[str, Any], texts: Texts) -> dict[str, Any]:
+    """Lay fields that were typed over a spec, which names the method.
+
+    In a simulation, fields such as `formula` go to each method that does not set them itself.
+    """
+    model = SPECS.get(str(spec.get("method")))
+    if model is None:
+        raise InputError("invalid_spec", f"Name a method: {', '.join(SPECS)}.", "method")
+    if spec["method"] != "simulation":
+        return {**spec, **read_fields(model, texts)}
+    own = {name: given for name, given in texts.items() if name in model.model_fields}
+    passed = {name: given for name, given in texts.items() if name not in own}
+    study = {**spec, **read_fields(model, own)}
+    if passed and isinstance(study.get("methods"), list):
+        study["methods"] = [
+            read_spec({"method": each.get("method")}, passed) | each
+            if isinstance(each, dict)
+            else each
+            for each in study["methods"]
+        ]
+    return study
+
+
+def read_fields(model: type[BaseModel], texts: Texts) -> dict[str, Any]:
+    """Read each field from its texts. Several texts are a list's items, or parts of an object."""
+    fields = {}
+    for name, given in texts.items():
+        known = model.model_fields.get(name)
+        try:
+            fields[name] = _read(given, known.annotation if known else str)
+        except (ValueError, RecursionError) as error:
+            raise InputError("invalid_spec", f"{name}: {error}", name) from None
+    return fields
+
+
+def _read(texts: Sequence[str], annotation: Any) -> Any:
+    allowed = list(options(annotation))
+    item = next((get_args(each)[0] for each in allowed if get_origin(each) is list), None)
+    objects = [each for each in allowed if _is_model(each) or get_origin(each) is dict]
+    last = texts[-1].strip()
+    if (item or objects) and len(texts) == 1 and last.startswith(("[", "{")):
+        value = json.loads(last)
+        return [value] if isinstance(value, dict) and not objects else value
+    if objects and not (int in allowed and "=" not in last):
+        return _object([word for text in texts for word in shlex.split(text)], objects)
+    if item is None:
+        return _scalar(texts[-1], allowed)
+    if any(map(_is_model, options(item))):
+        return [_read([text], item) for text in texts]
+    items = [
+        _scalar(word, list(options(item)))
+        for text in texts
+        for part in _SEPARATOR.split(text)
+        for word in _expanded(part.strip())
+    ]
+    return items[0] if len(items) == 1 and float in allowed else items
+
+
+def _scalar(text: str, allowed: list[Any]) -> Any:
+    if bool in allowed:
+        return {"true": True, "false": False}.get(text.strip().lower(), text)
+    if (int in allowed or float in allowed) and re.fullmatch(_NUMBER, text.strip()):
+        return int(text) if text.strip().lstrip("+-").isdigit() else float(text)
+    return text
+
+
+def _expanded(part: str) -> list[str]:
+    if not (found := _RANGE.fullmatch(part)):
+        return [part]
+    # In decimal arithmetic, so that 0.1:0.9:0.1 holds 0.3 and not 0.30000000000000004.
+    first, last, step = map(Decimal, found.groups())
+    if not step or not 0 <= (last - first) / step < _LONGEST_RANGE:
+        raise ValueError(f"write a range as first:last:step, such as 0.1:0.9:0.1, not {part}")
+    return [str(first + k * step) for k in range(math.floor((last - first) / step) + 1)]
+
+
+def _object(words: list[str], kinds: list[Any]) -> dict[str, Any]:
+    kind, fields = kinds[0], {}
+    tag = next((tag for tag in _TAGS if _is_model(kind) and tag in kind.model_fields), None)
+    if tag and words and "=" not in words[0]:
+        fields[tag], *words = words
+        kind = next((each for each in kinds if fields[tag] in choices(each)), kind)
+    texts: dict[str, list[str]] = {}
+    for word in words:
+        key, equals, text = word.partition("=")
+        if not equals:
+            raise ValueError(f"write {word!r} as name=value, and put a value with spaces in quotes")
+        if _is_model(kind):
+            key, _, inner = key.partition(".")
+            text = shlex.quote(f"{inner}={text}") if inner else text
+        texts.setdefault(key, []).append(text)
+    if _is_model(kind):
+        return fields | read_fields(kind, texts)
+    return {key: _read(given, get_args(kind)[1]) for key, given in texts.items()}

@@ -1,0 +1,162 @@
+"""Flags made from the fields of specs and reading options, so that a new field is a new flag."""
+
+import inspect
+import json
+import sys
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Annotated, Any, get_origin
+
+import typer
+from pydantic import BaseModel
+from pydantic.fields import FieldInfo
+from typer.core import TyperCommand
+
+from quantinfer import arguments
+from quantinfer.api_schemas import shorthand
+from quantinfer.api_schemas.datasets import ReadOptions
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.shorthand import SPECS
+from quantinfer.api_schemas.specs.base import ModelSpec
+from quantinfer.cli.examples import EXAMPLES
+from quantinfer.service.reports.catalogue import METHODS
+
+Command = Callable[..., None]
+Flags = dict[str, Any]
+
+Data = Annotated[
+    Path | None,
+    typer.Argument(
+        metavar="DATA", help="The data file: CSV, Stata, SPSS, Excel, Parquet and more."
+    ),
+]
+Method = Annotated[str | None, typer.Option(metavar="NAME", help="One of the methods below.")]
+SpecFile = Annotated[
+    str | None,
+    typer.Option(metavar="FILE", help="A JSON spec, or - for standard input. Flags override it."),
+]
+
+_NOT_FLAGS = ("method", "data", "dataset")
+_SHARED = {*ModelSpec.model_fields, "alternative", "null", "draws"}
+# The help starts with these.
+_LEADING = ("formula", "cluster", "target", "treatment", "quantiles", "process", "grid", "methods")
+_SPEC_FIELDS = {name for model in SPECS.values() for name in model.model_fields} - {*_NOT_FLAGS}
+
+
+def with_flags(*models: type[BaseModel]) -> Callable[[Command], Command]:
+    """Give a command a flag for each field of the models. They arrive in its `**flags`."""
+
+    def decorate(command: Command) -> Command:
+        fields: dict[str, FieldInfo] = {}
+        for model in models:
+            fields |= {
+                name: info for name, info in model.model_fields.items() if name not in fields
+            }
+        own = inspect.signature(command).parameters.values()
+        names = dict.fromkeys([*(name for name in _LEADING if name in fields), *fields])
+        added = [_parameter(name, fields[name]) for name in names if name not in _NOT_FLAGS]
+        # What says which job this is comes first in the help, and what to do with it last.
+        before = [each for each in own if each.kind is each.POSITIONAL_OR_KEYWORD]
+        after = [each for each in own if each.kind is each.KEYWORD_ONLY]
+        parameters = [*before, *added, *after]
+        vars(command)["__signature__"] = inspect.Signature(parameters)
+        command.__annotations__ = {each.name: each.annotation for each in parameters}
+        return command
+
+    return decorate
+
+
+def job_flags(command: Command) -> Command:
+    vars(command)["command_class"] = _JobCommand
+    return with_flags(*SPECS.values(), ReadOptions)(command)
+
+
+def _parameter(name: str, info: FieldInfo) -> inspect.Parameter:
+    allowed = list(shorthand.options(info.annotation))
+    flag = f"--{name.replace('_', '-')}"
+    if allowed == [bool]:
+        option = typer.Option(f"{flag}/--no-{flag[2:]}", help=_help(info), show_default=False)
+        annotation: Any = Annotated[bool | None, option]
+    else:
+        option = typer.Option(flag, metavar=_metavar(allowed), help=_help(info))
+        annotation = Annotated[list[str] | None, option]
+    kind = inspect.Parameter.KEYWORD_ONLY
+    return inspect.Parameter(name, kind, default=None, annotation=annotation)
+
+
+def _metavar(allowed: list[Any]) -> str:
+    if allowed[0] in (int, float):
+        return "NUMBER"
+    return "LIST" if get_origin(allowed[0]) is list else "TEXT"
+
+
+def _help(info: FieldInfo) -> str:
+    parts = [info.description or ""]
+    if words := shorthand.choices(info.annotation):
+        parts.append(f"[{' | '.join(words)}]")
+    if default := shorthand.default_text(info):
+        parts.append(f"[default: {default}]")
+    return " ".join(filter(None, parts))
+
+
+class _JobCommand(TyperCommand):
+    """Takes the flags of every method, and lists in its help those of the one that is named."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        words = [part for word in args for part in word.split("=", 1)]
+        named = words[words.index("--method") + 1 :][:1] if "--method" in words else []
+        method = named[0] if named and named[0] in SPECS else None
+        fields = SPECS[method or "wild_bootstrap"].model_fields
+        for flag in self.params:
+            if flag.name in _SPEC_FIELDS:
+                listed = flag.name in fields and (method is not None or flag.name in _SHARED)
+                vars(flag).update(hidden=not listed, help=listed and _help(fields[flag.name]))
+        self.epilog = _epilog(str(self.name), method)
+        return super().parse_args(ctx, args)
+
+
+def _epilog(command: str, method: str | None) -> str:
+    # A paragraph that starts with \b keeps its lines.
+    listed = [f"{name:<16}{entry.purpose}" for name, entry in METHODS.items()]
+    methods = _block(
+        f"Methods (quantinfer {command} --method NAME --help has their flags):", listed
+    )
+    example = f"quantinfer {command} {EXAMPLES[method or 'wild_bootstrap']}"
+    return f"{methods}\n\n{_block('Example:', example.splitlines())}"
+
+
+def _block(title: str, lines: Iterable[str]) -> str:
+    return "\n  ".join([f"\b\n{title}", *lines])
+
+
+def _texts(flags: Flags, names: Iterable[str]) -> shorthand.Texts:
+    given = {name: flags[name] for name in names if flags.get(name) not in (None, [], ())}
+    return {
+        name: [str(texts)] if isinstance(texts, bool) else texts for name, texts in given.items()
+    }
+
+
+def fields_of(model: type[BaseModel], flags: Flags) -> dict[str, Any]:
+    return shorthand.read_fields(model, _texts(flags, model.model_fields))
+
+
+def job_fields(method: str | None, spec_file: str | None, flags: Flags) -> dict[str, Any]:
+    """Lay the flags over the spec file, if there is one."""
+    spec = _read_spec(spec_file) if spec_file else {}
+    spec |= {"method": method} if method else {}
+    if "method" not in spec:
+        message = f"Name a method with --method: {', '.join(METHODS)}."
+        raise InputError("invalid_spec", message, "method")
+    return shorthand.read_spec(spec, _texts(flags, sorted(_SPEC_FIELDS)))
+
+
+def _read_spec(name: str) -> dict[str, Any]:
+    content = sys.stdin.buffer.read() if name == "-" else arguments.existing_file(name).read_bytes()
+    try:
+        spec = json.loads(content)
+    except (ValueError, RecursionError) as error:
+        raise InputError("invalid_json", f"{name} is not valid JSON: {error}.", "spec") from None
+    if not isinstance(spec, dict):
+        message = f'{name} must hold one JSON object, such as {{"method": "fit", ...}}.'
+        raise InputError("invalid_spec", message, "spec")
+    return spec

@@ -1,0 +1,106 @@
+"""The commands that need no server."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from quantinfer.api_schemas.advice import AdviceRequest
+from quantinfer.api_schemas.datasets import ReadOptions
+from quantinfer.arguments import existing_file
+from quantinfer.cli import output as out
+from quantinfer.cli.flags import (
+    Data,
+    Method,
+    SpecFile,
+    fields_of,
+    job_fields,
+    job_flags,
+    with_flags,
+)
+from quantinfer.engine.devices import configure_process
+from quantinfer.results import Result
+from quantinfer.service.reports import advice_tables
+from quantinfer.service.reports.grid import printable
+
+
+@job_flags
+def run(
+    data: Data = None,
+    method: Method = None,
+    spec: SpecFile = None,
+    *,
+    as_json: out.Json = False,
+    form: out.Format = "text",
+    paths: out.Files = None,
+    table: out.Table = None,
+    figure: out.Figure = None,
+    terms: out.Terms = None,
+    quiet: out.Quiet = False,
+    **flags: Any,
+) -> None:
+    """Run a job in this process. The result goes to standard output, and warnings to error."""
+    output = out.Output("json" if as_json else form, paths or [], table, figure, terms)
+    output.spare(data)
+    fields = job_fields(method, spec, flags)
+    configure_process(gpu=False if fields.get("device") == "cpu" else None)
+    from quantinfer import local
+
+    options = fields_of(ReadOptions, flags)
+    output.show(local.run(data, fields, read_options=options, progress=not quiet))
+
+
+@with_flags(AdviceRequest, ReadOptions)
+def advise(
+    data: Annotated[Path, typer.Argument(metavar="DATA", help="The data file.")],
+    *,
+    as_json: out.Json = False,
+    **flags: Any,
+) -> None:
+    """Say which method suits the data, and why.
+
+    \b
+    Example:
+      quantinfer advise examples/star.csv --formula "score ~ small + aide" --cluster school
+    """
+    from quantinfer import local
+
+    options = fields_of(ReadOptions, flags)
+    fields = fields_of(AdviceRequest, flags)
+    advice = local.advise(data, read_options=options, **fields)
+    if as_json:
+        typer.echo(advice.model_dump_json())
+    else:
+        typer.echo(advice_tables.to_text(advice, warnings=False), nl=False)
+        if advice.methods[0].spec is not None:
+            typer.echo(f"\nTo run it:\n  {printable(_command_line(data, advice.spec | options))}")
+    out.warn(advice.warnings)
+
+
+def _command_line(data: Path, fields: dict[str, Any]) -> str:
+    words = ["quantinfer", "run", str(data)]
+    for name, value in fields.items():
+        words.append(f"--{name.replace('_', '-')}")
+        if value is not True:
+            words.append(",".join(map(str, value)) if isinstance(value, list) else str(value))
+    return shlex.join(words)
+
+
+def show(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A result that was saved as JSON.")],
+    as_json: out.Json = False,
+    form: out.Format = "text",
+    paths: out.Files = None,
+    table: out.Table = None,
+    figure: out.Figure = None,
+    terms: out.Terms = None,
+) -> None:
+    """Make tables, figures or the report from a saved result, without running it again.
+
+    \b
+    Example:
+      quantinfer show result.json -o report.html -o draws.pdf --figure distribution
+    """
+    output = out.Output("json" if as_json else form, paths or [], table, figure, terms)
+    output.show(Result.load(existing_file(file)))

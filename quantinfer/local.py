@@ -1,0 +1,51 @@
+"""Jobs and advice in this process, with no server and no Ray."""
+
+from typing import Any
+
+from quantinfer import arguments
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.specs import parse_spec
+from quantinfer.arguments import Fields
+from quantinfer.engine import job
+from quantinfer.progress import progress_bar
+from quantinfer.results import Advice, Result
+
+
+def run(
+    data: Any = None,
+    spec: Fields | None = None,
+    *,
+    read_options: Fields | None = None,
+    progress: bool = True,
+    **fields: Any,
+) -> Result:
+    """Run a job and return its result. Your own JAX settings are left as they are.
+
+    `data` is a pandas or Polars frame, a dict of columns or a file's path. The job is `spec`, with
+    any keyword arguments laid over it. A fault in either raises `InputError`.
+
+        run(frame, method="wild_bootstrap", formula="score ~ small", cluster="school")
+    """
+    parsed, limits = parse_spec(arguments.spec_fields(spec, fields)), Limits()
+    options = arguments.read_options(read_options)
+    if data is None and parsed.data is None and parsed.dataset is not None:
+        message = "A dataset's id means something only to a server. Give the data itself here."
+        raise InputError("no_data", message, "dataset")
+    with progress_bar(parsed.method, progress) as report:
+        table = None if data is None else arguments.as_table(data, options, limits)
+        # The spec of a server's job names its dataset, whose place `data` now takes.
+        result = job.run(parsed.model_copy(update={"dataset": None}), table, limits, report)
+    return Result.model_construct(**dict(result))
+
+
+def advise(data: Any, *, read_options: Fields | None = None, **fields: Any) -> Advice:
+    """Say which method suits the data, given `cluster` and a `formula` or a `target` column.
+
+    `where`, `weights`, `alternative` and `alpha` are as in a job.
+    """
+    from quantinfer.engine import advice
+
+    request, limits = advice.parse_request(arguments.spec_fields(None, fields)), Limits()
+    table = arguments.as_table(data, arguments.read_options(read_options), limits)
+    return Advice.model_construct(**dict(advice.advise(table, request, limits)))

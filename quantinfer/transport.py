@@ -1,0 +1,115 @@
+"""HTTP requests to the service, repeated through passing faults."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import httpx
+import tenacity
+from pydantic import ValidationError
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.problems import Problem
+from quantinfer.errors import ServiceError
+
+DEFAULT_URL = "http://127.0.0.1:8000"
+_PASSING = (429, 502, 503, 504)
+_LOOPBACK = ("localhost", "127.0.0.1", "::1")
+# A server that has never answered is more likely absent than restarting.
+_FIRST_CONTACT_ATTEMPTS = 3
+_BACKOFF = tenacity.wait_random_exponential(multiplier=0.25, max=8)
+# The service reads a whole upload before it answers, which takes minutes for a large file.
+_TIMEOUT = httpx.Timeout(120, connect=10)
+_UPLOAD_TIMEOUT = httpx.Timeout(3600, connect=10)
+
+
+class Transport:
+    """Every request that goes through here must be safe to repeat."""
+
+    def __init__(self, url: str | None, api_key: str | None, retry_seconds: float) -> None:
+        url = url or os.environ.get("QUANTINFER_URL") or DEFAULT_URL
+        key = (api_key or os.environ.get("QUANTINFER_API_KEY") or "").strip()
+        if not (key.isascii() and key.isprintable()):
+            raise InputError("invalid_key", "The API key has stray characters. Copy it again.")
+        address = _address(url)
+        self._retry_seconds = retry_seconds
+        self._answered = False
+        self.http = httpx.Client(
+            base_url=address,
+            headers={"Authorization": f"Bearer {key}"} if key else {},
+            timeout=_TIMEOUT,
+            # A proxy that the environment names cannot reach this machine's loopback.
+            trust_env=address.host not in _LOOPBACK,
+        )
+        self.url = str(address.copy_with(userinfo=b"")).rstrip("/")
+
+    def request(self, method: str, path: str, file: Path | None = None, **parts: Any) -> bytes:
+        """Return the body of a successful response, or raise what the problem document says."""
+        retrying = tenacity.Retrying(
+            retry=tenacity.retry_if_exception_type(httpx.TransportError)
+            | tenacity.retry_if_result(lambda response: response.status_code in _PASSING),
+            wait=_pause,
+            stop=self._give_up,
+            retry_error_callback=lambda state: state.outcome and state.outcome.result(),
+        )
+        try:
+            response = retrying(self._send, method, path, file, parts)
+        except httpx.HTTPError as error:
+            message = (
+                f"The service at {self.url} does not answer ({error or type(error).__name__}). "
+                "Check the address, or start one with `quantinfer serve`."
+            )
+            raise ServiceError("unreachable", message) from error
+        if response.is_success:
+            return response.content
+        try:
+            problem = Problem.model_validate_json(response.content)
+        except ValidationError:
+            message = (
+                f"{self.url} answered {response.status_code} {response.reason_phrase}, and not as "
+                "quantinfer does. Check the address."
+            )
+            raise ServiceError("unexpected_response", message, response.status_code) from None
+        raise as_error(problem)
+
+    def _send(
+        self, method: str, path: str, file: Path | None, parts: dict[str, Any]
+    ) -> httpx.Response:
+        if file is None:
+            response = self.http.request(method, path, **parts)
+        else:
+            with file.open("rb") as body:
+                parts = parts | {"content": body, "timeout": _UPLOAD_TIMEOUT}
+                response = self.http.request(method, path, **parts)
+        self._answered = True
+        return response
+
+    def _give_up(self, state: tenacity.RetryCallState) -> bool:
+        if not self._answered and state.attempt_number >= _FIRST_CONTACT_ATTEMPTS:
+            return True
+        return state.idle_for + state.upcoming_sleep > self._retry_seconds
+
+
+def _address(url: str) -> httpx.URL:
+    try:
+        address = httpx.URL(url if "://" in url else f"http://{url}")
+    except httpx.InvalidURL:
+        address = httpx.URL()
+    if address.scheme not in ("http", "https") or not address.host:
+        message = f"{url} is not a service's address. Write it like {DEFAULT_URL}."
+        raise InputError("invalid_url", message, "url")
+    return address
+
+
+def _pause(state: tenacity.RetryCallState) -> float:
+    asked = ""
+    if state.outcome is not None and not state.outcome.failed:
+        asked = state.outcome.result().headers.get("Retry-After", "")
+    return max(_BACKOFF(state), float(asked) if asked.isdecimal() else 0)
+
+
+def as_error(problem: Problem) -> Exception:
+    """A fault in the spec or the data is the same error as it is in process."""
+    if problem.status in (413, 422):
+        return InputError(problem.code, problem.detail, problem.field)
+    return ServiceError(problem.code, problem.detail, problem.status)

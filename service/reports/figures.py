@@ -1,0 +1,169 @@
+"""The figures of a result. An artist's `gid` is its entry in the legend."""
+
+import io
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from quantinfer.api_schemas.results import Estimate, Result
+from quantinfer.service.reports import canvas, numbers, reading, study_figures
+from quantinfer.service.reports.canvas import BLUE, GREY, ORANGE
+from quantinfer.service.reports.tables import Terms
+
+# More names or markers than this run into each other.
+_MOST_MARKED = 40
+_DOTS_PER_INCH = 200
+# Matplotlib's text layout is not safe across threads.
+_DRAWING = threading.Lock()
+
+
+def kinds(result: Result) -> list[str]:
+    """Name the figures that a result has, the main one first."""
+    details = result.details
+    if result.method == "simulation":
+        present = {"power": details["power_curves"], "size": study_figures.size_rows(result)}
+    else:
+        present = {
+            "coefficients": result.estimates,
+            "clusters": details.get("clusters"),
+            "distribution": result.tests and details.get("distribution"),
+        }
+    return [kind for kind, content in present.items() if content]
+
+
+def draw(
+    result: Result,
+    kind: str | None = None,
+    terms: Terms = None,
+    new_figure: Callable[[], Figure] = Figure,
+) -> Figure:
+    known = kinds(result)
+    kind = kind or next(iter(known), "to draw")
+    if kind not in known:
+        raise reading.unknown("figure", kind, known)
+    chosen = reading.chosen_terms(result, terms)
+    figure = new_figure()
+    if kind == "coefficients":
+        _coefficients(figure, result, chosen)
+    else:
+        _PAINTERS[kind](figure, result)
+    canvas.finish(figure)
+    return figure
+
+
+def render(result: Result, image_format: str, kind: str | None, terms: Terms = None) -> bytes:
+    """Return a figure as a PNG, SVG or PDF file."""
+    file = io.BytesIO()
+    with _DRAWING:
+        draw(result, kind, terms).savefig(file, format=image_format, dpi=_DOTS_PER_INCH)
+    return file.getvalue()
+
+
+def _coefficients(figure: Figure, result: Result, terms: list[str]) -> None:
+    level = numbers.percent(1 - reading.alpha(result))
+    for axes, term in zip(canvas.panels(figure, terms), terms, strict=False):
+        curve = reading.curve(result, term)
+        lone = len(curve) == 1
+        taus = [0.0] if lone else _column(curve, "quantile")
+        if term != "Intercept":
+            axes.axhline(0, color=GREY, linewidth=0.9)
+        if not lone:
+            _range(axes, taus, curve, "band", f"{level} uniform band", "#d9e6f4")
+        _range(axes, taus, curve, "ci", f"{level} pointwise interval", "#9fc0e2")
+        marker = "o" if len(curve) <= _MOST_MARKED else None
+        estimates = _column(curve, "estimate")
+        axes.plot(taus, estimates, color=BLUE, marker=marker, markersize=4, gid="Estimate")
+        if lone:
+            canvas.name_ticks(axes, [numbers.quantile(curve[0].quantile)])
+        axes.set_xlabel("Quantile" if curve[0].quantile else "")
+    if len(terms) == 1:
+        figure.axes[0].set_ylabel(canvas.label(_effect_name(result), 45))
+
+
+def _effect_name(result: Result) -> str:
+    outcome, tilde, _ = result.provenance.spec.get("formula", "").partition("~")
+    return f"Coefficient, for {outcome.strip().strip('`')}" if tilde else "Estimate"
+
+
+def _column(curve: Sequence[Estimate], field: str) -> np.ndarray:
+    return np.array([getattr(row, field) for row in curve], dtype=float)
+
+
+def _range(
+    axes: Axes, taus: Any, curve: Sequence[Estimate], prefix: str, name: str, colour: str
+) -> None:
+    """Shade between the two ends. An end that is alone is a one-sided bound, drawn as a line."""
+    lower, upper = _column(curve, f"{prefix}_lower"), _column(curve, f"{prefix}_upper")
+    closed = np.isfinite(lower + upper)
+    # A quantile with no neighbour has no width to shade.
+    alone = closed & ~np.append(closed[1:], False) & ~np.append(False, closed[:-1])
+    if alone.any():
+        at = np.asarray(taus)[alone]
+        axes.vlines(at, lower[alone], upper[alone], color=colour, linewidth=6, gid=name)
+    if (closed & ~alone).any():
+        axes.fill_between(taus, lower, upper, color=colour, linewidth=0, gid=name)
+    for side, ends, marker in (("lower", lower, "^"), ("upper", upper, "v")):
+        bound = np.where(closed, np.nan, ends)
+        if np.isfinite(bound).any():
+            entry = f"{name}: {side} end"
+            axes.plot(taus, bound, "--", color=GREY, marker=marker, markersize=4, gid=entry)
+
+
+def _clusters(figure: Figure, result: Result) -> None:
+    curves = reading.cluster_curves(result)
+    paired = result.details["clusters"][0].get("control") is not None
+    unit = "pair of clusters" if paired else "cluster"
+    (axes,) = canvas.panels(figure, [f"The estimate in each {unit}"])
+    looks: dict[bool | None, dict[str, str]] = {
+        None: {"color": GREY, "gid": f"One {unit}"},
+        True: {"color": ORANGE, "gid": "Treated cluster"},
+        False: {"color": BLUE, "gid": "Control cluster"},
+    }
+    if len(curves[0].estimates) == 1:
+        curves.sort(key=lambda curve: next(iter(curve.estimates.values())) or 0)
+        for place, curve in enumerate(curves):
+            marker = "D" if curve.treated else "o"
+            axes.plot(list(curve.estimates.values()), [place], marker, **looks[curve.treated])
+        named = len(curves) <= _MOST_MARKED
+        canvas.name_ticks(axes, [curve.name for curve in curves] * named, axis="y")
+        figure.set_figheight(max(4.0, 0.17 * len(curves) * named + 1.4))
+        axes.set_xlabel("Estimate")
+        return
+    opacity = float(np.clip(3 / np.sqrt(len(curves)), 0.08, 0.7))
+    for curve in curves:
+        taus, values = np.array(list(curve.estimates.items()), dtype=float).T
+        axes.plot(taus, values, linewidth=1, alpha=opacity, **looks[curve.treated])
+    if result.method == "crk":
+        mean = reading.curve(result, reading.chosen_terms(result, None)[0])
+        axes.axhline(0, color="black", linewidth=0.9)
+        taus, values = _column(mean, "quantile"), _column(mean, "estimate")
+        axes.plot(taus, values, "o-", color=BLUE, linewidth=2.2, markersize=4, gid="Mean")
+    axes.set(xlabel="Quantile", ylabel="Estimate")
+
+
+def _distribution(figure: Figure, result: Result) -> None:
+    test, histogram = result.tests[0], result.details["distribution"]
+    alpha = reading.alpha(result)
+    title = f"{test.hypothesis}: p-value {numbers.p_value(test.p_value, alpha)}"
+    (axes,) = canvas.panels(figure, [title])
+    shares = np.array(histogram["counts"]) / sum(histogram["counts"])
+    axes.stairs(shares, histogram["edges"], fill=True, color="#9fc0e2", gid="Resampled statistics")
+    if test.critical_value is not None:
+        name = f"{numbers.percent(alpha)} critical value: {numbers.single(test.critical_value)}"
+        axes.axvline(test.critical_value, color=GREY, linestyle="--", gid=name)
+    if test.statistic is not None:
+        name = f"Observed: {numbers.single(test.statistic)}"
+        axes.axvline(test.statistic, color=ORANGE, linewidth=2, gid=name)
+    axes.set(xlabel="Test statistic", ylabel="Share of draws")
+
+
+_PAINTERS = {
+    "clusters": _clusters,
+    "distribution": _distribution,
+    "power": study_figures.power,
+    "size": study_figures.size,
+}

@@ -1,0 +1,96 @@
+"""A result as HTML: the self-contained report, and the shorter view for notebooks."""
+
+import base64
+import json
+from collections.abc import Iterator
+from functools import cache
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from quantinfer.api_schemas.advice import Advice
+from quantinfer.api_schemas.results import Result
+from quantinfer.service.reports import advice_tables, reading, tables
+from quantinfer.service.reports.catalogue import METHODS, citations
+from quantinfer.service.reports.verdict import facts, verdict
+
+# The report needs nothing but itself, and may run nothing.
+CONTENT_SECURITY_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_CAPTIONS = {
+    "coefficients": "The estimate, with the intervals and bands that the method gives.",
+    "clusters": "The estimates that the test compares.",
+    "distribution": "The statistic under resampling, beside the one observed.",
+    "power": "Rejection rates, with 95% intervals for the simulation's own error.",
+    "size": "Where the null hypothesis holds, these rates are the size of the test. "
+    "Bars are 95% intervals for the simulation's own error.",
+}
+
+
+@cache
+def environment() -> Environment:
+    return Environment(
+        loader=PackageLoader("quantinfer.service.reports"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+
+
+def notebook_view(result: Result) -> str:
+    return environment().get_template("notebook.html").render(_summary(result))
+
+
+def report(result: Result) -> str:
+    return (
+        environment()
+        .get_template("report.html")
+        .render(
+            _summary(result),
+            policy=CONTENT_SECURITY_POLICY,
+            figures=list(_figures(result)),
+            further_grids=tables.further_grids(result),
+            citations=citations(result),
+            spec=_one_field_a_line(result.provenance.spec),
+            provenance=result.provenance,
+        )
+    )
+
+
+def advice_view(advice: Advice, *, styled: bool) -> str:
+    template = environment().get_template("advice.html")
+    return template.render(
+        advice=advice,
+        facts=advice_tables.facts(advice),
+        grid=advice_tables.methods(advice),
+        styled=styled,
+    )
+
+
+def _summary(result: Result) -> dict[str, object]:
+    return {
+        "title": METHODS[result.method].title,
+        "verdict": verdict(result),
+        "facts": facts(result),
+        "warnings": result.warnings,
+        "grids": tables.main_grids(result),
+    }
+
+
+def _figures(result: Result) -> Iterator[dict[str, object]]:
+    # Matplotlib takes half a second to import, and the notebook view does not need it.
+    from quantinfer.service.reports import figures
+
+    wanted: list[tuple[str, list[str] | None, str]] = [
+        (kind, None, _CAPTIONS[kind]) for kind in figures.kinds(result)
+    ]
+    shown = reading.chosen_terms(result, None)
+    if others := [term for term in reading.all_terms(result) if term not in shown]:
+        wanted.append(("coefficients", others, "The other terms of the model."))
+    for kind, terms, caption in wanted:
+        encoded = base64.b64encode(figures.render(result, "svg", kind, terms)).decode()
+        yield {"source": f"data:image/svg+xml;base64,{encoded}", "caption": caption}
+
+
+def _one_field_a_line(spec: dict[str, object]) -> str:
+    lines = (f'  "{name}": {json.dumps(value, ensure_ascii=False)}' for name, value in spec.items())
+    return "{\n" + ",\n".join(lines) + "\n}"

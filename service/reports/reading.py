@@ -1,0 +1,99 @@
+"""What tables, sentences and figures all need to look up in a result."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.results import Estimate, Result
+
+Row = dict[str, Any]
+_TERMS_LISTED = 20
+
+
+class ClusterCurve(NamedTuple):
+    """The estimates of one cluster, or of one pair of clusters, by ascending quantile."""
+
+    name: str
+    treated: bool | None
+    estimates: dict[float | None, float | None]
+
+
+def alpha(result: Result) -> float:
+    return float(result.provenance.spec["alpha"])
+
+
+def all_terms(result: Result) -> list[str]:
+    return list(dict.fromkeys(row.term for row in result.estimates))
+
+
+def chosen_terms(result: Result, asked: Sequence[str] | str | None) -> list[str]:
+    """Return the terms asked for; by default the target, or the terms of the restrictions."""
+    known = all_terms(result)
+    if not asked:
+        restrictions = result.provenance.spec.get("restrictions", [])
+        tested = {result.details.get("target"), *(t for r in restrictions for t in r["terms"])}
+        return [term for term in known if term in tested] or known
+    terms = [asked] if isinstance(asked, str) else list(dict.fromkeys(asked))
+    for term in terms:
+        if term not in known:
+            listed = ", ".join(known[:_TERMS_LISTED]) or "none"
+            raise InputError("unknown_term", f"The result has no term {term}; it has {listed}.")
+    return terms
+
+
+def curve(result: Result, term: str) -> list[Estimate]:
+    rows = (row for row in result.estimates if row.term == term)
+    return sorted(rows, key=lambda row: row.quantile or 0)
+
+
+def cluster_curves(result: Result) -> list[ClusterCurve]:
+    curves: dict[tuple[str, str | None], ClusterCurve] = {}
+    for row in sorted(result.details.get("clusters", []), key=lambda row: row["quantile"] or 0):
+        key = cluster, control = row["cluster"], row.get("control")
+        if key not in curves:
+            name = cluster if control is None else f"{cluster} against {control}"
+            curves[key] = ClusterCurve(name, row.get("treated"), {})
+        curves[key].estimates[row["quantile"]] = row["estimate"]
+    return list(curves.values())
+
+
+def records(result: Result) -> dict[str, list[Row]]:
+    """Return every tidy table of the result by its name, the main one first."""
+    tables = {
+        "estimates": [row.model_dump() for row in result.estimates],
+        "tests": [test.model_dump() for test in result.tests],
+    }
+    if result.method == "simulation":
+        main = next((name for name in ("rejections", "accuracy") if result.details[name]), "cells")
+        tables = {main: result.details[main]}
+    return tables | {
+        name: rows
+        for name, rows in result.details.items()
+        if isinstance(rows, list) and rows and isinstance(rows[0], dict)
+    }
+
+
+def table_of_records(result: Result, name: str | None) -> list[Row]:
+    tables = records(result)
+    if name is not None and name not in tables:
+        raise unknown("table", name, list(tables))
+    return tables[name or next(iter(tables))]
+
+
+def unknown(kind: str, name: str, known: Sequence[str]) -> InputError:
+    remedy = f"choose from {', '.join(known)}" if known else f"it has no {kind}s at all"
+    return InputError(f"unknown_{kind}", f"This result has no {kind} {name}; {remedy}.", kind)
+
+
+def setting(row: Row, names: Sequence[str]) -> str:
+    """Describe a simulation's cell by some of its parameters."""
+    return ", ".join(f"{name} = {parameter(row[name])}" for name in names)
+
+
+def parameter(value: Any) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def primary_rejections(result: Result) -> list[Row]:
+    """Return a simulation's rejection rates of each method's first test."""
+    return [row for row in result.details["rejections"] if row["primary"]]

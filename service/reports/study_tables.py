@@ -1,0 +1,85 @@
+"""The printed tables of a simulation."""
+
+from quantinfer.api_schemas.results import Result
+from quantinfer.service.reports import numbers, reading
+from quantinfer.service.reports.grid import Grid
+from quantinfer.service.reports.reading import Row
+
+_HEADINGS = {
+    "label": "Method",
+    "std_error": "Std. error",
+    "mean_estimate": "Mean",
+    "rmse": "RMSE",
+    "mean_std_error": "Mean s.e.",
+    "coverage_std_error": "S.e. of coverage",
+}
+_COUNTS = ("replications", "failed")
+_SHARES = ("rate", "coverage", "coverage_std_error")
+_MONTE_CARLO = "Standard errors are those of the simulation itself."
+
+
+def main_grids(result: Result) -> list[Grid]:
+    primary = _rejections(result, "rejections", reading.primary_rejections(result))
+    grids = [grid for grid in (primary, _power(result)) if grid.rows]
+    return grids or further_grids(result)
+
+
+def further_grids(result: Result) -> list[Grid]:
+    details = result.details
+    others = [row for row in details["rejections"] if not row["primary"]]
+    covering = ["coverage", "coverage_std_error", "width"]
+    measures = ["truth", "mean_estimate", "bias", "rmse", "mean_std_error", *covering]
+    bands = [row | {"term": row["term"] or "all together"} for row in details["bands"]]
+    cell = [*details["parameters"], "label", "term"]
+    grids = [
+        _rejections(result, "other_rejections", others),
+        _grid(
+            "accuracy",
+            "Estimates and intervals",
+            details["accuracy"],
+            [*cell, "quantile"],
+            measures,
+        ),
+        _grid("bands", "Uniform bands", bands, cell, covering),
+    ]
+    return [grid for grid in grids if grid.rows]
+
+
+def _rejections(result: Result, name: str, rows: list[Row]) -> Grid:
+    labels = [*result.details["parameters"], "label", "test", "quantile", "subgroup"]
+    title = "Rejection rates" if name == "rejections" else "Rejection rates of the further tests"
+    return _grid(name, title, rows, labels, ["rate", "std_error", *_COUNTS], _MONTE_CARLO)
+
+
+def _power(result: Result) -> Grid:
+    curves = result.details["power_curves"]
+    axis = curves[0]["parameter"] if curves else None
+    labels = [*(name for name in result.details["parameters"] if name != axis), "label"]
+    reached = [curve for curve in curves if curve["minimum_detectable_effect"] is not None]
+    title = f"Smallest {axis} with {numbers.percent(result.provenance.spec['power'])} power"
+    measures = ["minimum_detectable_effect", "std_error"]
+    return _grid("power_curves", title, reached, labels, measures, _MONTE_CARLO)
+
+
+def _grid(
+    name: str, title: str, rows: list[Row], labels: list[str], measures: list[str], note: str = ""
+) -> Grid:
+    # The estimates, their errors and their widths are in one unit, so they share their decimals.
+    scaled = [key for key in measures if key not in _COUNTS + _SHARES]
+    show = numbers.aligned(row[key] for row in rows for key in scaled)
+    failures = any(row.get("failed") for row in rows)
+
+    def cell(row: Row, key: str) -> str:
+        value = row[key]
+        if value is None or (key == "failed" and not failures):
+            return ""
+        if key in labels:
+            return reading.parameter(value)
+        if key in _COUNTS:
+            return f"{value:,}"
+        return f"{value:.3f}" if key in _SHARES or "rate" in measures else show(value)
+
+    keys = labels + measures
+    header = [_HEADINGS.get(key, key.replace("_", " ").capitalize()) for key in keys]
+    cells = [[cell(row, key) for key in keys] for row in rows]
+    return Grid(name, title, header, cells, len(labels), note).without_empty_columns()

@@ -1,0 +1,172 @@
+"""The printed tables of a result."""
+
+from collections.abc import Callable, Sequence
+
+from quantinfer.api_schemas.results import Estimate, Result
+from quantinfer.service.reports import numbers, reading, study_tables
+from quantinfer.service.reports.grid import Grid
+
+# More columns than this do not fit across a page.
+_QUANTILES_ACROSS = 9
+Terms = Sequence[str] | str | None
+
+
+def main_grids(result: Result, terms: Terms = None) -> list[Grid]:
+    """Return the tables of a summary."""
+    if result.method == "simulation":
+        return study_tables.main_grids(result)
+    grids = [_estimates(result, reading.chosen_terms(result, terms)), _tests(result)]
+    if len(reading.all_terms(result)) > 1:
+        grids += _coefficients(result, reading.all_terms(result))
+    return [grid for grid in grids if grid.rows]
+
+
+def further_grids(result: Result) -> list[Grid]:
+    """Return the tables that a summary leaves out."""
+    if result.method == "simulation":
+        return study_tables.further_grids(result)
+    return _clusters(result)
+
+
+def select_grids(result: Result, table: str | None, terms: Terms = None) -> list[Grid]:
+    """Return the table of that name, which may come in several blocks, or else the main tables."""
+    if table is None:
+        return main_grids(result, terms)
+    if table == "coefficients" and result.estimates:
+        return _coefficients(
+            result, reading.chosen_terms(result, terms or reading.all_terms(result))
+        )
+    grids = main_grids(result, terms) + further_grids(result)
+    if chosen := [grid for grid in grids if grid.name == table]:
+        return chosen
+    raise reading.unknown("table", table, list(dict.fromkeys(grid.name for grid in grids)))
+
+
+def _printer(rows: Sequence[Estimate]) -> numbers.Printer:
+    """One term's figures share the decimals that its standard errors need."""
+    errors = [row.std_error for row in rows if row.std_error]
+    return numbers.aligned(errors or [row.estimate for row in rows])
+
+
+def _estimates(result: Result, terms: list[str]) -> Grid:
+    rows = []
+    for term in terms:
+        curve = reading.curve(result, term)
+        show = _printer(curve)
+        rows += [
+            [
+                term if len(terms) > 1 else "",
+                numbers.quantile(row.quantile),
+                show(row.estimate),
+                show(row.std_error),
+                numbers.interval(row.ci_lower, row.ci_upper, show),
+                numbers.interval(row.band_lower, row.band_upper, show),
+            ]
+            for row in curve
+        ]
+    level = numbers.percent(1 - reading.alpha(result))
+    header = ["Term", "Quantile", "Estimate", "Std. error", f"{level} interval", f"{level} band"]
+    notes = []
+    if result.method == "crk":
+        notes.append("Estimates are means of the clusters' own estimates.")
+    if any(row[-1] for row in rows):
+        notes.append(
+            "An interval holds at its own quantile; the band holds at all of them at once."
+        )
+        if joint := result.provenance.spec.get("joint_band"):
+            notes.append(f"The bands of {', '.join(joint)} hold together.")
+    title = f"Estimates for {terms[0]}" if len(terms) == 1 else "Estimates"
+    return Grid("estimates", title, header, rows, 1, " ".join(notes)).without_empty_columns()
+
+
+def _tests(result: Result) -> Grid:
+    alpha, tests = reading.alpha(result), result.tests
+    header = [
+        "Null hypothesis",
+        "Test",
+        "Statistic",
+        "Critical",
+        "p-value",
+        "Unadjusted p",
+        "Reject",
+    ]
+    # Procedures differ in the scale of their statistics.
+    printers = {
+        name: numbers.aligned(
+            value
+            for test in tests
+            if test.name == name
+            for value in (test.statistic, test.critical_value)
+        )
+        for name in {test.name for test in tests}
+    }
+    rows = [
+        [
+            test.hypothesis,
+            test.name,
+            printers[test.name](test.statistic),
+            printers[test.name](test.critical_value),
+            numbers.p_value(test.p_value, alpha),
+            numbers.p_value(test.unadjusted_p_value, alpha),
+            "yes" if test.reject else "no",
+        ]
+        for test in tests
+    ]
+    title = f"Tests at the {numbers.percent(alpha)} level"
+    return Grid("tests", title, header, rows, 2).without_empty_columns()
+
+
+def _across(
+    name: str,
+    title: str,
+    labels: list[str],
+    quantiles: Sequence[float | None],
+    rows: Callable[[Sequence[float | None]], list[list[str]]],
+    note: str = "",
+) -> list[Grid]:
+    """Lay quantiles out across the page, in as many blocks as they need."""
+    grids = []
+    for start in range(0, len(quantiles), _QUANTILES_ACROSS):
+        block = quantiles[start : start + _QUANTILES_ACROSS]
+        header = labels + [numbers.quantile(tau) or "Estimate" for tau in block]
+        heading = title + (" by quantile" if block[0] else "") + (", continued" if start else "")
+        grids.append(Grid(name, heading, header, rows(block), len(labels), note))
+    return grids
+
+
+def _coefficients(result: Result, terms: list[str]) -> list[Grid]:
+    """Lay the estimates out as journals do: a term to a row, its standard errors beneath."""
+    curves = {term: {row.quantile: row for row in reading.curve(result, term)} for term in terms}
+    has_errors = any(row.std_error is not None for row in result.estimates)
+
+    def rows(block: Sequence[float | None]) -> list[list[str]]:
+        lines = []
+        for term, curve in curves.items():
+            show = _printer(list(curve.values()))
+            lines.append([term, *(show(curve[tau].estimate) for tau in block)])
+            if has_errors:
+                errors = (show(curve[tau].std_error) for tau in block)
+                lines.append(["", *(error and f"({error})" for error in errors)])
+        return lines
+
+    note = "Standard errors are in parentheses." if has_errors else ""
+    return _across("coefficients", "Coefficients", ["Term"], list(curves[terms[0]]), rows, note)
+
+
+def _clusters(result: Result) -> list[Grid]:
+    curves = reading.cluster_curves(result)
+    if not curves:
+        return []
+    show = numbers.aligned(value for curve in curves for value in curve.estimates.values())
+    sided = any(curve.treated is not None for curve in curves)
+
+    def rows(block: Sequence[float | None]) -> list[list[str]]:
+        return [
+            [curve.name]
+            + ["yes" if curve.treated else "no"] * sided
+            + [show(curve.estimates.get(tau)) for tau in block]
+            for curve in curves
+        ]
+
+    labels = ["Cluster"] + ["Treated"] * sided
+    return _across("clusters", "Each cluster's estimate", labels, list(curves[0].estimates), rows)

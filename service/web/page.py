@@ -1,0 +1,111 @@
+"""The web page. All of its HTML is rendered here.
+
+The page itself holds nobody's data. Its script fetches the parts that do, with the API key in a
+header, so no cookie is ever set and no other site can act in a user's name.
+"""
+
+from functools import cache
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Depends, Request
+from fastapi.responses import HTMLResponse
+from jinja2 import ChoiceLoader, Environment, PackageLoader
+from pydantic_core import to_json
+
+from quantinfer.api_schemas import shorthand
+from quantinfer.api_schemas.advice import AdviceRequest
+from quantinfer.api_schemas.datasets import ReadOptions
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.jobs import Job, Status
+from quantinfer.service.access import Owner, Service
+from quantinfer.service.bodies import parse_json, read_body
+from quantinfer.service.reports import job_tables, pages
+from quantinfer.service.reports.catalogue import METHODS
+from quantinfer.service.routes.datasets import get_dataset
+from quantinfer.service.routes.jobs import Wait, get_job, list_jobs
+from quantinfer.service.routes.paging import Cursor
+from quantinfer.service.web.advice import advise_on
+from quantinfer.service.web.form import controls
+
+router = APIRouter(include_in_schema=False, default_response_class=HTMLResponse)
+
+# The report is shown in a frame that inherits this policy: hence inline styles and data images.
+_POLICY = (
+    "default-src 'none'; script-src 'self'; connect-src 'self'; img-src 'self' data:; "
+    "style-src 'self' 'unsafe-inline'; form-action 'none'; base-uri 'none'; frame-ancestors 'none'"
+)
+_HEADERS = {
+    "Content-Security-Policy": _POLICY,
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-store",
+}
+_JOBS_ON_A_PAGE = 25
+# Enough for any form that a person fills in, and little enough to parse on the event loop.
+_LARGEST_FORM_BYTES = 2**16
+
+
+@cache
+def _environment() -> Environment:
+    shared = pages.environment()
+    assert shared.loader is not None
+    return shared.overlay(loader=ChoiceLoader([PackageLoader(__package__), shared.loader]))
+
+
+def _html(template: str, **values: Any) -> HTMLResponse:
+    text = _environment().get_template(template).render(values, job_tables=job_tables)
+    return HTMLResponse(text, headers=_HEADERS)
+
+
+async def _form(request: Request) -> shorthand.Texts:
+    form = parse_json(await read_body(request, _LARGEST_FORM_BYTES))
+    if not all(isinstance(text, str) for text in form.values()):
+        raise InputError("invalid_request", "Every value of the page's form is text.")
+    return {name: [text] for name, text in form.items() if text.strip()}
+
+
+Form = Annotated[shorthand.Texts, Depends(_form)]
+
+
+@router.get("/")
+def front_page() -> HTMLResponse:
+    methods = [
+        (name, entry, controls(shorthand.SPECS[name]))
+        for name, entry in METHODS.items()
+        if name != "simulation"
+    ]
+    return _html("index.html", methods=methods, read_options=controls(ReadOptions))
+
+
+@router.get("/ui/datasets/{dataset_id}")
+def column_pickers(dataset_id: str, owner: Owner, service: Service) -> HTMLResponse:
+    return _html("columns.html", dataset=get_dataset(dataset_id, owner, service))
+
+
+@router.post("/ui/advice")
+async def advice_panel(owner: Owner, form: Form, service: Service) -> HTMLResponse:
+    body = to_json(shorthand.read_fields(AdviceRequest, form))
+    advice = await service.heavy.run(advise_on, owner, body)
+    return _html("advice_panel.html", advice=advice, view=pages.advice_view(advice, styled=False))
+
+
+@router.post("/ui/jobs")
+async def submit_form(owner: Owner, form: Form, service: Service) -> HTMLResponse:
+    spec = shorthand.read_spec({"method": form.get("method", [None])[0]}, form)
+    [job] = await service.submit(owner, to_json(spec))
+    return _job_panel(job)
+
+
+@router.get("/ui/jobs")
+def job_list(
+    owner: Owner, service: Service, status: Status | None = None, cursor: Cursor = None
+) -> HTMLResponse:
+    return _html("jobs.html", page=list_jobs(owner, service, status, cursor, _JOBS_ON_A_PAGE))
+
+
+@router.get("/ui/jobs/{job_id}")
+async def job_panel(job_id: str, owner: Owner, service: Service, wait: Wait = 0) -> HTMLResponse:
+    return _job_panel(await get_job(job_id, owner, service, wait))
+
+
+def _job_panel(job: Job) -> HTMLResponse:
+    return _html("job.html", job=job, title=METHODS[job.method].title)

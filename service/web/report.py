@@ -1,0 +1,51 @@
+"""A job's report, tables and figures, by route."""
+
+from typing import Annotated, Literal
+
+from fastapi import APIRouter, Query, Response
+
+from quantinfer.api_schemas.results import Result
+from quantinfer.service.access import Owner, Service
+from quantinfer.service.reports import files
+from quantinfer.service.reports.pages import CONTENT_SECURITY_POLICY
+
+router = APIRouter(tags=["jobs"])
+
+Format = Literal["html", "text", "markdown", "latex", "csv", "png", "svg", "pdf"]
+_MEDIA_TYPES = {
+    "html": "text/html",
+    "text": "text/plain",
+    "markdown": "text/markdown",
+    "latex": "text/x-tex",
+    "csv": "text/csv",
+    "png": "image/png",
+    "svg": "image/svg+xml",
+    "pdf": "application/pdf",
+}
+_HEADERS = {"Content-Security-Policy": CONTENT_SECURITY_POLICY, "X-Content-Type-Options": "nosniff"}
+
+
+@router.get(
+    "/v1/jobs/{job_id}/report",
+    response_class=Response,
+    responses={200: {"content": {media: {} for media in _MEDIA_TYPES.values()}}},
+)
+async def get_report(
+    job_id: str,
+    owner: Owner,
+    service: Service,
+    format: Format = "html",
+    table: Annotated[str | None, Query(description="One table, such as estimates.")] = None,
+    figure: Annotated[str | None, Query(description="Which figure, such as clusters.")] = None,
+    term: Annotated[list[str] | None, Query(description="Terms to show, not the target.")] = None,
+) -> Response:
+    """The self-contained HTML report, or its tables or one of its figures in another format."""
+    result = await service.result(owner, job_id)
+    content = await service.compute(_render, result, format, table, figure, term)
+    return Response(content, media_type=_MEDIA_TYPES[format], headers=_HEADERS)
+
+
+def _render(
+    result: bytes, name: str, table: str | None, figure: str | None, terms: list[str] | None
+) -> bytes:
+    return files.as_bytes(Result.model_validate_json(result), name, table, figure, terms)

@@ -1,0 +1,49 @@
+// Requests to the service. When it wants an API key, the user is asked and the request is repeated.
+
+export const byId = (id) => document.getElementById(id);
+
+const KEY = "quantinfer-api-key";
+let asking = null;
+
+function askForKey(detail) {
+  asking ??= new Promise((resolve) => {
+    const dialog = byId("key-dialog");
+    if (detail) byId("key-message").textContent = detail;
+    byId("key").value = dialog.returnValue = "";
+    dialog.onclose = () => {
+      const given = dialog.returnValue === "use";
+      if (given) sessionStorage.setItem(KEY, byId("key").value.trim());
+      asking = null;
+      resolve(given);
+    };
+    dialog.showModal();
+  });
+  return asking;
+}
+
+export async function request(path, options = {}) {
+  const key = sessionStorage.getItem(KEY);
+  byId("forget-key").hidden = !key;
+  const headers = key ? { Authorization: `Bearer ${key}` } : {};
+  const response = await fetch(path, { ...options, headers }).catch(() => {
+    throw new Error("The service does not answer. Check that it is running.");
+  });
+  if (response.ok) return response;
+  const problem = await response.json().catch(() => ({ detail: response.statusText }));
+  if (response.status === 401 && (await askForKey(key && problem.detail))) {
+    return request(path, options);
+  }
+  throw Object.assign(new Error(problem.detail), { status: response.status });
+}
+
+export const html = async (path, options) => (await request(path, options)).text();
+
+export function say(id, text = "", isError = false) {
+  byId(id).textContent = text;
+  byId(id).classList.toggle("error", isError);
+}
+
+byId("forget-key").onclick = () => {
+  sessionStorage.removeItem(KEY);
+  location.reload();
+};
