@@ -41,6 +41,9 @@ class WildBootstrapSpec(ModelSpec):
     def _consistent(self) -> Self:
         if self.restrictions is not None and self.null != 0:
             raise ValueError("with restrictions, give each one its own null")
+        one_sided_jointly = len(self.restrictions or ()) > 1 and self.alternative != "two_sided"
+        if one_sided_jointly and self.pointwise == "normal":
+            raise ValueError("a one-sided test of several restrictions needs pointwise bootstrap")
         if self.hypothesis == "constant_effect":
             if len(self.quantiles) < 2:
                 raise ValueError("a constant effect can only be tested on two or more quantiles")

@@ -12,6 +12,12 @@ _SINGULAR = 1e-12
 SMALLEST_P_VALUE = float(np.finfo(float).tiny)
 
 
+def covariances(deviations: np.ndarray) -> np.ndarray:
+    """Return the sample covariance (T, p, p) of draws (B, T, p) at each quantile."""
+    centred = (deviations - deviations.mean(axis=0)).swapaxes(0, 1)
+    return centred.swapaxes(1, 2) @ centred / (len(deviations) - 1)
+
+
 def inverse_roots(covariance: np.ndarray, alternative: Alternative) -> np.ndarray:
     """Return matrices A (T, h, h) with |A v|² = v' covariance⁻¹ v; NaN where there is no inverse.
 

@@ -1,0 +1,60 @@
+"""Checks of a design for methods whose theory needs many clusters."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from quantinfer.api_schemas.results import Notice
+from quantinfer.engine.data import Design
+
+# Hagemann (2017), Table 1: the test at 5% rejects 10% of true nulls with 10 clusters.
+MANY_CLUSTERS = 20
+# A rule of thumb: a comparison is only as well estimated as its smaller side.
+MANY_ON_EACH_SIDE = 8
+
+
+def check_many_clusters(design: Design, tested: Iterable[int]) -> list[Notice]:
+    """Warn of designs that make the `tested` terms over-reject."""
+    if design.clusters is None:
+        return []
+    codes, count = design.clusters.codes, len(design.clusters.names)
+    notices = []
+    if count < MANY_CLUSTERS:
+        message = (
+            f"With {count} clusters, fewer than {MANY_CLUSTERS}, this method rejects true "
+            "hypotheses too often and its intervals are too narrow. crk is made for few clusters."
+        )
+        notices.append(Notice(code="few_clusters", message=message))
+    else:
+        notices += _lopsided(design, codes, tested)
+    if design.groups is not None and _nested(design.groups, codes):
+        message = (
+            "Each fixed effect is estimated within a single cluster. The theory for many small "
+            "clusters allows fixed effects only above the clusters, so estimates may be biased "
+            "unless every fixed effect has many rows. crk allows an intercept for each cluster."
+        )
+        notices.append(Notice(code="fixed_effects_within_clusters", message=message))
+    return notices
+
+
+def _lopsided(design: Design, codes: np.ndarray, tested: Iterable[int]) -> list[Notice]:
+    for index in tested:
+        column = design.x[:, index]
+        high, low = column == column.max(), column == column.min()
+        if not np.all(high ^ low):
+            continue
+        fewest = min(np.unique(codes[side]).size for side in (high, low))
+        if fewest < MANY_ON_EACH_SIDE:
+            message = (
+                f"One of the two values of {design.terms[index]} occurs in only {fewest} of the "
+                "clusters, so tests of it can reject far too often however many clusters there "
+                "are in all. crk and placebo are made for few treated clusters."
+            )
+            return [Notice(code="few_treated_clusters", message=message)]
+    return []
+
+
+def _nested(groups: np.ndarray, codes: np.ndarray) -> bool:
+    cluster_of = np.empty(groups.max() + 1, dtype=codes.dtype)
+    cluster_of[groups] = codes
+    return bool(np.all(cluster_of[groups] == codes))

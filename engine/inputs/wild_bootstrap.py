@@ -1,0 +1,53 @@
+"""The inputs of `wild_bootstrap`."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.results import Notice
+from quantinfer.api_schemas.specs.wild_bootstrap import WildBootstrapSpec
+from quantinfer.engine.data import Design, Table, build_design
+from quantinfer.engine.inputs.clustering import check_many_clusters
+from quantinfer.engine.inputs.restrictions import LinearHypothesis, resolve_restrictions
+from quantinfer.engine.pvalues import tail_count
+
+
+class Inputs(NamedTuple):
+    spec: WildBootstrapSpec
+    design: Design
+    hypothesis: LinearHypothesis
+    joint: list[int] | None
+    n_clusters: int
+    warnings: list[Notice]
+
+
+def build(spec: WildBootstrapSpec, table: Table | None, limits: Limits) -> Inputs:
+    design = build_design(spec, table, limits)
+    hypothesis = resolve_restrictions(
+        design, spec.quantiles, spec.restrictions, spec.target, spec.null
+    )
+    hypothesis = hypothesis._replace(matrix=hypothesis.matrix[:, :, : design.n_reported])
+    tested = np.flatnonzero(hypothesis.matrix.any(axis=(0, 1))).tolist()
+    warnings = design.warnings + check_many_clusters(design, tested)
+    n_clusters = design.y.size if design.clusters is None else len(design.clusters.names)
+
+    rank = len(hypothesis.names)
+    for count, field in ((spec.draws, "draws"), (n_clusters, "cluster")):
+        if count <= rank:
+            message = (
+                f"Testing {rank} restrictions together needs more than {rank} "
+                f"{field.removesuffix('s')}s, and there are {count}. Test fewer at once."
+            )
+            raise InputError("too_many_restrictions", message, field)
+    if tail_count(spec.draws + 1, spec.alpha) == 0:
+        message = (
+            f"With {spec.draws} draws the smallest p-value is {1 / (spec.draws + 1):.3g}, so no "
+            f"bootstrap test can reject at {spec.alpha:g} and there are no bands. Use more draws."
+        )
+        warnings.append(Notice(code="level_unreachable", message=message))
+    joint = None
+    if spec.joint_band is not None:
+        joint = sorted({design.term_index(term, "joint_band") for term in spec.joint_band})
+    return Inputs(spec, design, hypothesis, joint, n_clusters, warnings)

@@ -1,0 +1,27 @@
+"""The wild bootstrap's multipliers. Every law has mean 0 and variance 1."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from quantinfer.api_schemas.specs.wild_bootstrap import Multipliers
+from quantinfer.engine.randomness import uniforms
+
+_GOLDEN = (1 + np.sqrt(5)) / 2
+_WEBB = np.array([-1, -1, -1, 1, 1, 1]) * np.sqrt([1.5, 1, 0.5, 0.5, 1, 1.5])
+
+
+def multipliers(law: Multipliers, seed: int, start: int, stop: int, n_clusters: int) -> np.ndarray:
+    """Return one multiplier for each cluster in each of draws `start` to `stop`."""
+    u = uniforms(seed, "multipliers", start, stop, n_clusters)
+    match law:
+        case "mammen":
+            return np.where(u < _GOLDEN / np.sqrt(5), 1 - _GOLDEN, _GOLDEN)
+        case "rademacher":
+            return np.where(u < 0.5, -1.0, 1.0)
+        case "webb":
+            return _WEBB[(6 * u).astype(np.intp)]
+        case "normal":
+            # A uniform can be exactly 0, whose normal quantile is infinite.
+            return ndtri(np.maximum(u, 2.0**-54))
+        case "exponential":
+            return -np.log1p(-u) - 1

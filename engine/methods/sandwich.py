@@ -1,0 +1,166 @@
+"""Analytic covariances J⁻¹ Σ J⁻¹ of regression quantiles (Koenker 2005, Section 3.4).
+
+Fixed effects are partialled out with the weights of J, which gives the slopes' block of the
+sandwich with all the dummies, and never forms them.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.special import ndtri
+
+from quantinfer.engine import solver
+from quantinfer.engine.solver import Problem
+
+# A row whose fitted quantiles cross has no density estimate. It gets this share of the typical
+# density: nothing in effect, but J stays invertible when a rare dummy has only such rows.
+_DENSITY_FLOOR = 1e-10
+# Fitted quantiles that are closer than this share of their largest gap differ by rounding alone.
+_SAME_FIT = 1e-10
+# The interquartile range of the standard normal law, rounded as in Silverman's rule.
+_NORMAL_IQR = 1.34
+
+
+class Sandwich(NamedTuple):
+    """Covariances are NaN where the density that they need cannot be estimated."""
+
+    covariance: np.ndarray  # (T, p, p)
+    crossings: np.ndarray  # (T,), rows with no density estimate
+    verified: np.ndarray  # (T,), of the auxiliary fits
+
+
+def bandwidths(quantiles: np.ndarray, n_rows: int, rule: str) -> np.ndarray:
+    """Return the bandwidth of Hall and Sheather (1988) at 5%, or of Bofinger (1975)."""
+    z = ndtri(quantiles)
+    density = _normal_density(z)
+    if rule == "bofinger":
+        return (4.5 * density**4 / (2 * z**2 + 1) ** 2 / n_rows) ** (1 / 5)
+    return (ndtri(0.975) ** 2 * 1.5 * density**2 / (2 * z**2 + 1) / n_rows) ** (1 / 3)
+
+
+def sandwich(
+    problem: Problem,
+    quantiles: Sequence[float],
+    residuals: np.ndarray,
+    kind: str,
+    clusters: np.ndarray | None = None,
+    rule: str = "hall_sheather",
+) -> Sandwich:
+    """Estimate the covariance at each quantile, given the fit's residuals (T, n).
+
+    A weighted fit is treated as the unweighted fit of the rows times their weights.
+    """
+    taus = np.asarray(quantiles)
+    n_rows, n_terms = problem.x.shape
+    weights = np.ones(n_rows) if problem.weights is None else problem.weights
+    widths = bandwidths(taus, n_rows, rule)
+    verified = np.ones(taus.size, dtype=bool)
+    if kind == "iid":
+        densities, verified = _common_density(problem, residuals * weights, widths)
+    elif kind == "nid":
+        densities, verified = _difference_quotients(problem, taus, _inside(taus, widths))
+        densities /= weights
+    else:
+        densities = _kernel_densities(residuals * weights, taus, _inside(taus, widths))
+
+    covariance = np.full((taus.size, n_terms, n_terms), np.nan)
+    for index in np.flatnonzero(verified & densities.any(axis=1)):
+        tau, density = taus[index], densities[index]
+        crossed = kind == "nid" and not density.all()
+        if crossed:
+            typical = np.median(density[density > 0])
+            density = np.maximum(density, _DENSITY_FLOOR * typical)
+        influence = _influence(problem, density * weights**2) * weights[:, None]
+        if crossed:
+            # Halfway, in logs, between an ordinary influence and one that rests on the floor.
+            usual = _influence(problem, typical * weights**2) * weights[:, None]
+            limit = np.linalg.norm(usual, axis=0) / np.sqrt(_DENSITY_FLOOR)
+            influence[:, np.linalg.norm(influence, axis=0) > limit] = np.nan
+        if kind == "cluster":
+            scores = influence * (tau - (residuals[index] < 0))[:, None]
+            scores = scores if clusters is None else _totals(clusters, scores)
+        else:
+            scores = influence * np.sqrt(tau * (1 - tau))
+        covariance[index] = scores.T @ scores
+    crossings = np.count_nonzero(densities == 0, axis=1) * (kind == "nid")
+    return Sandwich(covariance, crossings, verified)
+
+
+def n_parameters(problem: Problem) -> int:
+    return problem.x.shape[1] + (0 if problem.groups is None else int(problem.groups.max()) + 1)
+
+
+def _influence(problem: Problem, curvature: np.ndarray) -> np.ndarray:
+    """Return the rows of X J⁻¹ for J = X' diag(curvature) X, net of the fixed effects."""
+    x = problem.x
+    if problem.groups is not None:
+        mass = np.bincount(problem.groups, curvature)
+        means = _totals(problem.groups, x * curvature[:, None]) / mass[:, None]
+        x = x - means[problem.groups]
+    # QR, because forming J would square the condition number of badly centred columns.
+    root = np.linalg.qr(x * np.sqrt(curvature)[:, None], mode="r")
+    inverse = solve_triangular(root, np.eye(len(root)), check_finite=False)
+    return x @ inverse @ inverse.T
+
+
+def _totals(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.bincount(codes, column) for column in values.T])
+
+
+def _inside(taus: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Halve each bandwidth until τ ± h lies inside (0, 1)."""
+    while np.any(outside := widths >= np.minimum(taus, 1 - taus)):
+        widths = np.where(outside, widths / 2, widths)
+    return widths
+
+
+def _normal_density(z: np.ndarray) -> np.ndarray:
+    return np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+
+
+def _kernel_densities(residuals: np.ndarray, taus: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Powell's (1986) estimate with a normal kernel, its bandwidth put in the residuals' units."""
+    lower, upper = np.quantile(residuals, [0.25, 0.75], axis=1)
+    spread = np.minimum(residuals.std(axis=1, ddof=1), (upper - lower) / _NORMAL_IQR)
+    scale = (ndtri(taus + widths) - ndtri(taus - widths)) * spread
+    scale = np.where(scale > 0, scale, np.inf)[:, None]
+    return _normal_density(residuals / scale) / scale
+
+
+def _difference_quotients(
+    problem: Problem, taus: np.ndarray, widths: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Hendricks and Koenker's (1992) estimate, from the gap between the fits at τ - h and τ + h."""
+    fits = solver.fit(problem, np.concatenate([taus - widths, taus + widths]).tolist())
+    below, above = np.split(solver.residuals(problem, fits), 2)
+    gaps = below - above
+    positive = gaps > _SAME_FIT * np.abs(gaps).max(axis=1, keepdims=True)
+    densities = 2 * widths[:, None] / np.where(positive, gaps, np.inf)
+    return densities, fits.verified.reshape(2, -1).all(axis=0)
+
+
+def _common_density(
+    problem: Problem, residuals: np.ndarray, widths: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """One density for all rows, from the slope of the quantile function of the residuals near 0."""
+    n_rows, used = len(problem.y), n_parameters(problem)
+    densities, verified = np.zeros(residuals.shape), np.ones(len(residuals), dtype=bool)
+    lines = {}
+    for index, (row, width) in enumerate(zip(residuals, widths, strict=True)):
+        count = max(used + 1, int(np.ceil(n_rows * width))) + 1
+        row = row[row != 0]
+        # Ties in size are broken by sign, so that rounding does not pick between r and -r.
+        size = np.round(np.abs(row) / np.abs(row).max(initial=np.finfo(float).tiny), 12)
+        nearest = np.sort(row[np.lexsort((row, size))][:count])
+        if nearest.size > 1:
+            ranks = np.arange(nearest.size) / (n_rows - used)
+            lines[index] = Problem(np.column_stack([np.ones(ranks.size), ranks]), nearest)
+    if lines:
+        fits = solver.fit_many(list(lines.values()), [0.5])
+        for (index, line), slope in zip(lines.items(), fits.coefficients[:, 0, 1], strict=True):
+            if slope * line.x[-1, 1] > _SAME_FIT * np.abs(line.y).max():
+                densities[index] = 1 / slope
+        verified[list(lines)] = fits.verified[:, 0]
+    return densities, verified
