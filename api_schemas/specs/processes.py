@@ -167,14 +167,14 @@ class PlaceboAssignment(Options):
     sampled: Count | None = Field(
         None, description="Keep only this many units, drawn anew in each replication."
     )
-    after: str | None = Field(
-        None, description="A condition that selects the rows on which the effect acts."
+    post: str | None = Field(
+        None, description="The column that is 1 in the rows on which the effect acts, else 0."
     )
     effect: float = Field(0.0, description="Added to the outcome of the treated.")
 
     @model_validator(mode="after")
     def _distinct_roles(self) -> Self:
-        if self.treatment in (self.outcome, self.cluster, self.block):
+        if self.treatment in (self.outcome, self.cluster, self.block, self.post):
             raise ValueError(f"treatment would overwrite the column {self.treatment}; rename it")
         if self.sampled is not None and self.block is not None:
             raise ValueError("sampled draws units from the whole dataset; leave block out")

@@ -16,9 +16,8 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Findings
 from quantinfer.engine.protocol import Part
 
-# The coefficient of a term at a quantile (None for the mean): None if the process has no such
-# term, and NaN if it has but the value is not known.
-Truth = Callable[[str, float | None], float | None]
+# The process's coefficients at a quantile (None for the mean), NaN where a term has none.
+Truth = Callable[[float | None], dict[str, float]]
 
 # After the method's position in the spec, a key holds these.
 KEYS = {
@@ -70,7 +69,7 @@ class Recorder:
             key = (method, *name, position == 0, occurrence)
             self._append("test", unit, key, (test.statistic, test.p_value, test.reject))
         for row in findings.estimates:
-            if (true := truth(row.term, row.quantile)) is not None:
+            if (true := truth(row.quantile).get(row.term)) is not None:
                 values = (true, row.estimate, row.std_error, row.ci_lower, row.ci_upper)
                 key = (method, row.term, row.quantile)
                 self._append("estimate", unit, key, (*values, row.band_lower, row.band_upper))

@@ -1,0 +1,172 @@
+"""Placebo assignment: a researcher's own data, with a treatment drawn at random."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from copy import copy
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.specs.base import ModelSpec
+from quantinfer.api_schemas.specs.processes import PlaceboAssignment
+from quantinfer.engine.data import Column, Table, select_rows
+from quantinfer.engine.data.column import renumber
+from quantinfer.engine.data.evaluation import Scope
+from quantinfer.engine.data.expression import parse_condition
+from quantinfer.engine.simulation.sampler import Sampler
+
+
+def treated_counts(sizes: np.ndarray, share: float) -> np.ndarray:
+    """Round the share of each block down, but leave a unit on each side where there are two."""
+    counts = np.floor(sizes * share + 1e-9).astype(np.intp)
+    return np.minimum(np.maximum(counts, 1), np.maximum(sizes - 1, 0))
+
+
+def assign(rng: np.random.Generator, blocks: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Mark `counts[b]` of the units of each block b, with every such choice equally likely."""
+    order = np.lexsort((rng.random(blocks.size), blocks))
+    ranked = blocks[order]
+    chosen = np.empty(blocks.size, dtype=bool)
+    chosen[order] = np.arange(blocks.size) - np.searchsorted(ranked, ranked) < counts[ranked]
+    return chosen
+
+
+class Placebo(Sampler):
+    """The rows in use are in canonical order, so a draw does not depend on the file's order."""
+
+    def __init__(self, process: PlaceboAssignment, table: Table | None, limits: Limits) -> None:
+        self.process = process
+        with _fields_of_the_process():
+            self._select(table, limits)
+            self._plan(limits)
+
+    def with_effect(self, effect: float) -> Self:
+        """Return the same process with another effect, which shares this one's data."""
+        other = copy(self)
+        other.process = self.process.model_copy(update={"effect": effect})
+        return other
+
+    @property
+    def max_rows(self) -> int:
+        return self._table.n_rows
+
+    def draw(self, rng: np.random.Generator) -> Table:
+        process, units = self.process, self._units
+        kept = np.ones(self._eligible.size, dtype=bool)
+        if process.sampled is not None:
+            kept = rng.permutation(kept.size) < process.sampled
+        candidates = np.flatnonzero(self._eligible & kept)
+        blocks = self._blocks[candidates]
+        treated = np.zeros(kept.size)
+        treated[candidates] = assign(rng, blocks, self._counts(np.bincount(blocks)))
+        dose = treated[units] * self._post
+        columns = {
+            self.outcome: Column("number", self._outcomes + process.effect * dose),
+            process.treatment: Column("number", treated[units]),
+        }
+        table = Table(self._table.data | columns)
+        return table if kept.all() else _take(table, kept[units])
+
+    def coefficients(self, quantile: float | None, estimator: str | None) -> dict[str, float]:
+        name, effect = self.process.treatment, self.process.effect
+        post = self.process.post
+        if post is None:
+            return {name: effect}
+        interaction = {f"{name}:{post}": effect, f"{post}:{name}": effect}
+        return interaction | ({name: effect} if estimator == "difference_in_differences" else {})
+
+    def _select(self, table: Table | None, limits: Limits) -> None:
+        process = self.process
+        spec = ModelSpec(method=process.name, cluster=process.cluster, where=process.where)
+        labels = {} if process.block is None else {"block": process.block}
+        numbers = {"outcome": process.outcome} | ({"post": process.post} if process.post else {})
+        sample = select_rows(spec, table, limits, labels=labels, numbers=numbers)
+        assert table is not None
+        self.outcome, self.warnings = table.resolve(process.outcome, "outcome"), sample.warnings
+        order = np.arange(sample.source_rows.size)
+        if sample.clusters is None:
+            # Rows are the units, and two with one outcome may differ in any other column.
+            order = np.lexsort(
+                [column.sort_key(sample.source_rows) for column in table.data.values()]
+            )
+            order = order[np.argsort(sample.numbers["outcome"][order], kind="stable")]
+        sample = sample.take(order)
+        self._table = _take(table, sample.source_rows)
+        self._outcomes = sample.numbers["outcome"]
+        self._post = sample.numbers.get("post", np.ones(order.size))
+        if not np.isin(self._post, (0, 1)).all():
+            message = f"{process.post} must be 1 after the intervention and 0 before it."
+            raise InputError("not_binary", message, "post")
+        self._units = np.arange(order.size) if sample.clusters is None else sample.clusters.codes
+        blocks = sample.labels["block"].codes if labels else np.zeros(order.size, dtype=np.intp)
+        self._blocks = self._per_unit(blocks, "block")
+
+    def _plan(self, limits: Limits) -> None:
+        process = self.process
+        self._eligible = self._per_unit(self._eligible_rows(limits), "eligible")
+        sizes = np.bincount(self._blocks, self._eligible).astype(np.intp)
+        if process.sampled is not None:
+            if process.sampled > self._eligible.size:
+                message = f"The data have {self._eligible.size} units, too few to sample that many."
+                raise InputError("too_few_units", message, "sampled")
+            sizes = np.minimum(sizes, process.sampled)
+        used = self._counts(sizes) > 0
+        if not used.any():
+            message = (
+                "No block has enough eligible units to treat some and leave one as a control. "
+                "Treat fewer, or check cluster, block and eligible."
+            )
+            raise InputError("too_few_units", message, "block" if process.block else "treated")
+        if process.small_blocks == "drop" and not used.all():
+            kept = used[self._blocks]
+            rows = kept[self._units]
+            self._table, self._units = _take(self._table, rows), renumber(self._units[rows])[1]
+            self._outcomes, self._post = self._outcomes[rows], self._post[rows]
+            self._blocks, self._eligible = self._blocks[kept], self._eligible[kept]
+
+    def _counts(self, sizes: np.ndarray) -> np.ndarray:
+        if self.process.treated is None:
+            return treated_counts(sizes, self.process.treated_share)
+        return np.where(sizes > self.process.treated, self.process.treated, 0)
+
+    def _eligible_rows(self, limits: Limits) -> np.ndarray:
+        condition, field = self.process.eligible, "eligible"
+        rows = np.arange(self._table.n_rows)
+        if condition is None:
+            return np.ones(rows.size, dtype=bool)
+        limits.enforce(
+            "max_formula_length", len(condition), "The condition has {} characters", field
+        )
+        holds = Scope(self._table, rows, field).condition(parse_condition(condition, field)) == 1
+        if not holds.any():
+            raise InputError("no_rows", f"No row in use meets the condition `{field}`.", field)
+        return holds
+
+    def _per_unit(self, values: np.ndarray, field: str) -> np.ndarray:
+        per_unit = np.empty(self._units.max() + 1, dtype=values.dtype)
+        per_unit[self._units] = values
+        if np.any(per_unit[self._units] != values):
+            message = (
+                f"`{field}` varies within a cluster, but a cluster is assigned whole. Use ids that "
+                "are distinct across blocks, or leave cluster out to assign single rows."
+            )
+            raise InputError("varies_within_cluster", message, field)
+        return per_unit
+
+
+def _take(table: Table, rows: np.ndarray) -> Table:
+    return Table(
+        {name: replace(column, values=column.values[rows]) for name, column in table.data.items()}
+    )
+
+
+@contextmanager
+def _fields_of_the_process() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        field = "dataset" if error.field == "dataset" else f"process.{error.field or 'outcome'}"
+        raise InputError(error.code, error.message, field) from None

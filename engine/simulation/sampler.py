@@ -1,0 +1,80 @@
+"""What every data-generating process provides, and the random parts that several share."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy.special import ndtr, ndtri, stdtrit
+
+from quantinfer.api_schemas.specs.processes import IndependentErrors, RandomSizes
+from quantinfer.engine.data import Table, table_from_arrays
+
+
+class Sampler(ABC):
+    """One cell's process. `outcome` is the column whose coefficients it knows."""
+
+    outcome = "y"
+
+    @property
+    @abstractmethod
+    def max_rows(self) -> int: ...
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator) -> Table: ...
+
+    @abstractmethod
+    def coefficients(self, quantile: float | None, estimator: str | None) -> dict[str, float]:
+        """Return each term's coefficient at a quantile, or in the mean; NaN if it has none.
+
+        `estimator` is that field of the method's spec, for designs where it decides the estimand.
+        """
+
+
+class SyntheticSampler(Sampler):
+    """A process that makes all of its columns."""
+
+    @abstractmethod
+    def columns(self, rng: np.random.Generator) -> dict[str, np.ndarray]: ...
+
+    def draw(self, rng: np.random.Generator) -> Table:
+        return table_from_arrays(self.columns(rng))
+
+
+def random_groups(rng: np.random.Generator, count: int, sizes: RandomSizes) -> np.ndarray:
+    """Return each row's group, for `count` groups of random size."""
+    return np.arange(count).repeat(rng.integers(sizes.min_size, sizes.max_size + 1, count))
+
+
+def equicorrelated(rng: np.random.Generator, groups: np.ndarray, correlation: float) -> np.ndarray:
+    """Return standard normals with this correlation inside each of the sorted groups."""
+    shared, own = rng.standard_normal(groups[-1] + 1), rng.standard_normal(groups.size)
+    return np.sqrt(correlation) * shared[groups] + np.sqrt(1 - correlation) * own
+
+
+def errors_at(law: IndependentErrors, scores: np.ndarray) -> np.ndarray:
+    """Map standard normal scores to errors of the same rank."""
+    match law.errors:
+        case "normal":
+            return scores
+        case "lognormal":
+            return np.exp(scores)
+        case "exponential":
+            return -np.log(ndtr(-scores))
+        case "uniform":
+            return ndtr(scores)
+        case "student_t" | "cauchy":
+            freedom = 1 if law.errors == "cauchy" else law.degrees_of_freedom
+            # Both tails through the lower one, where the normal probability keeps its digits.
+            return -np.sign(scores) * stdtrit(freedom, ndtr(-np.abs(scores)))
+
+
+def error_location(law: IndependentErrors, quantile: float | None) -> float:
+    """Return the errors' quantile, or their mean."""
+    if quantile is not None:
+        return float(errors_at(law, ndtri(quantile)))
+    student = 0.0 if law.degrees_of_freedom > 1 else np.nan
+    means = {"lognormal": np.exp(0.5), "exponential": 1.0, "uniform": 0.5, "cauchy": np.nan}
+    return float((means | {"normal": 0.0, "student_t": student})[law.errors])
+
+
+def normal_location(quantile: float | None) -> float:
+    return 0.0 if quantile is None else float(ndtri(quantile))
