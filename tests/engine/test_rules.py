@@ -1,0 +1,259 @@
+"""The six rules that every method keeps, checked on the cases in tests/engine/cases."""
+
+import json
+import pickle
+from importlib import import_module, util
+from typing import NamedTuple, get_args
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.results import Result
+from quantinfer.api_schemas.specs import JobSpec, parse_spec
+from quantinfer.api_schemas.specs.simulation import MethodSpec
+from quantinfer.engine import job
+from quantinfer.engine.data import build_design, table_from_arrays
+from quantinfer.engine.protocol import Work
+from quantinfer.engine.simulation.summary import records
+from quantinfer.engine.solver import Problem, ladder
+from tests.engine.solver.reference import least_loss, written_out
+
+LIMITS = Limits()
+
+
+def method_names(union):
+    specs = get_args(get_args(union)[0])
+    return [get_args(spec.model_fields["method"].annotation)[0] for spec in specs]
+
+
+def cases_of(method):
+    module = f"tests.engine.cases.{method}"
+    return import_module(module).CASES if util.find_spec(module) else []
+
+
+METHODS = method_names(JobSpec)
+CASES = [case for method in METHODS for case in cases_of(method)]
+
+
+def each_case(applies=lambda case: True):
+    chosen = [case for case in CASES if applies(case)]
+    names = [f"{case.spec['method']}-{case.name}" for case in chosen]
+    return pytest.mark.parametrize("case", chosen, ids=names)
+
+
+def models(spec):
+    """A study's methods, or else the job itself."""
+    return spec.get("methods", [spec])
+
+
+def revised(spec, change):
+    changed = [model | change(model) for model in models(spec)]
+    return spec | {"methods": changed} if "methods" in spec else changed[0]
+
+
+class Outcome(NamedTuple):
+    """A job's tests, estimates and warnings. A study's are those of all its replications."""
+
+    result: Result
+    tests: list[dict]
+    estimates: list[dict]
+    codes: set[str]
+
+    @property
+    def p_values(self):
+        return [test["p_value"] for test in self.tests]
+
+
+def run(case, columns=None, spec=None, step=None, resumed=False):
+    spec = parse_spec({"seed": 11} | (spec or case.spec))
+    prepared = job.prepare(spec, table_from_arrays(columns or case.columns), LIMITS)
+    ranges = list(Work(prepared.work.total, step or prepared.work.step).ranges())
+    if resumed:
+        # As on several workers: each has its own copy, and chunks run in any order.
+        copies = {bounds: pickle.loads(pickle.dumps(prepared)) for bounds in ranges}
+        done = {bounds: job.chunk(copies[bounds], *bounds) for bounds in reversed(ranges)}
+        parts = [done[bounds] for bounds in ranges]
+    else:
+        parts = [job.chunk(prepared, *bounds) for bounds in ranges]
+    assert not any(array.dtype.hasobject for part in parts for array in part.values())
+    result = job.finish(prepared, iter(parts), 0.0)
+    dumped = result.model_dump()
+    json.dumps(dumped, allow_nan=False)
+    codes = {notice.code for notice in result.warnings}
+    if spec.method != "simulation":
+        return Outcome(result, dumped["tests"], dumped["estimates"], codes)
+    order = [(name, "ascending") for name in ("cell", "replication", "label")]
+    rows = pa.Table.from_batches(records(spec, parts)).sort_by(order).to_pylist()
+    tests, estimates = ([row for row in rows if row["kind"] == k] for k in ("test", "estimate"))
+    return Outcome(result, tests, estimates, codes | {row["code"] for row in rows} - {None})
+
+
+def assert_same_p_values(outcome, expected):
+    # Resampled p-values are fractions, so this makes them equal. Analytic ones carry rounding.
+    assert expected.p_values
+    assert outcome.p_values == pytest.approx(expected.p_values, rel=1e-7, abs=0)
+
+
+def assert_same(outcome, expected):
+    assert_same_p_values(outcome, expected)
+    for row, other in zip(outcome.estimates, expected.estimates, strict=True):
+        assert row == {
+            name: pytest.approx(value, rel=1e-9, abs=1e-9) if isinstance(value, float) else value
+            for name, value in other.items()
+        }
+
+
+def with_ties(case):
+    if case.outcome is None:
+        return case.columns
+    return case.columns | {case.outcome: np.round(4 * case.columns[case.outcome]) / 4}
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_has_cases(method):
+    cases = cases_of(method)
+    assert {case.spec["method"] for case in cases} == {method}
+    assert any(case.order_statistics for case in cases)
+    assert any(case.uses_solver for case in cases)
+    assert any(case.outcome and "x" in case.regressors for case in cases)
+    assert any(case.ids for case in cases)
+
+
+def test_every_method_can_be_simulated():
+    assert set(method_names(MethodSpec)) == set(METHODS) - {"simulation"}
+
+
+@each_case(lambda case: case.uses_solver and case.spec["method"] != "simulation")
+def test_1_fits_are_exact(case):
+    outcome = run(case, with_ties(case))
+    assert "unverified_fits" not in outcome.codes
+    if outcome.result.objective is not None:
+        spec = parse_spec(case.spec)
+        design = build_design(spec, table_from_arrays(with_ties(case)), LIMITS)
+        dense = written_out(Problem(design.x, design.y, design.weights, design.groups))
+        least = [least_loss(*dense, quantile) for quantile in spec.quantiles]
+        assert outcome.result.objective == pytest.approx(least, rel=1e-9)
+
+
+@each_case(lambda case: case.uses_solver)
+@pytest.mark.parametrize("spoiled", ["first", "last"])
+def test_1_a_fit_that_is_not_verified_is_reported(case, spoiled, monkeypatch):
+    solve, calls, sound = ladder.solve, 0, np.inf
+
+    def failing(*arguments):
+        nonlocal calls
+        found, calls = solve(*arguments), calls + 1
+        if calls > sound:
+            found.verified[0] = False
+        return found
+
+    monkeypatch.setattr(ladder, "solve", failing)
+    run(case)
+    assert calls
+    calls, sound = 0, 0 if spoiled == "first" else calls - 1
+    try:
+        codes = run(case).codes
+    except InputError as error:
+        codes = {error.code}
+    assert "unverified_fits" in codes
+
+
+@each_case(lambda case: case.order_statistics)
+def test_2_an_optimum_that_is_not_unique_is_the_limit_from_below(case):
+    rows = run(case).estimates
+    for (term, quantile), expected in case.order_statistics.items():
+        found = [
+            row["estimate"] for row in rows if (row["term"], row["quantile"]) == (term, quantile)
+        ]
+        assert found
+        assert found == pytest.approx([expected] * len(found), abs=1e-9)
+
+
+@each_case()
+def test_2_row_order_does_not_matter(case):
+    columns = with_ties(case)
+    order = np.random.default_rng(0).permutation(len(next(iter(columns.values()))))
+    shuffled = {name: values[order] for name, values in columns.items()}
+    assert_same(run(case, shuffled), run(case, columns))
+
+
+@each_case()
+def test_3_chunks_and_workers_do_not_matter(case):
+    total = job.prepare(parse_spec(case.spec), table_from_arrays(case.columns), LIMITS).work.total
+    whole = run(case, step=total)
+    cut = run(case, step=max(1, total // 3 - 1), resumed=True)
+    assert_same(cut, whole)
+    assert cut.result.warnings == whole.result.warnings
+
+
+@each_case()
+def test_3_the_recorded_spec_repeats_the_job(case):
+    first = run(case, spec=case.spec | {"seed": None})
+    assert_same(run(case, spec=first.result.provenance.spec), first)
+
+
+@each_case(lambda case: case.ids)
+def test_3_ids_may_be_text_or_numbers(case):
+    # Ids of one, two and three digits, whose order as text is not their order as numbers.
+    numbers = {name: 19 * case.columns[name].astype(int) - 15 for name in case.ids}
+    text = {name: values.astype(str) for name, values in numbers.items()}
+    assert_same(run(case, case.columns | text), run(case, case.columns | numbers))
+
+
+@each_case(lambda case: case.outcome or case.regressors)
+@pytest.mark.parametrize(("scale", "shift"), [(1e-8, -30), (1e9, 500)])
+def test_4_units_do_not_matter(case, scale, shift):
+    changed = {name: (case.columns[name] + shift) / scale for name in case.regressors}
+    if case.outcome is not None:
+        changed[case.outcome] = (case.columns[case.outcome] + shift) * scale
+    assert_same_p_values(run(case, case.columns | changed), run(case))
+
+
+@each_case()
+def test_5_p_values_are_positive_and_decide(case):
+    columns = dict(case.columns)
+    if case.outcome is not None:
+        # Effects so large and so uneven that no draw comes near them.
+        dose = sum(columns[name] for name in ("d", "treated") if name in columns)
+        columns[case.outcome] = columns[case.outcome] * (1 + 20 * dose) + 1000 * dose
+    assert all(0 < p_value <= 1 for p_value in run(case, columns).p_values)
+
+    p_value = min(run(case).p_values)
+    for alpha in {min(p_value, 0.99), 0.999 * p_value}:
+        tests = run(case, spec=revised(case.spec, lambda _, alpha=alpha: {"alpha": alpha})).tests
+        assert all(test["reject"] == (test["p_value"] <= alpha) for test in tests)
+        assert any(test["reject"] for test in tests) == (p_value <= alpha)
+
+
+@each_case(lambda case: case.outcome)
+def test_6_a_row_with_a_missing_value_is_dropped_aloud(case):
+    longer = {name: np.append(values[:1], values) for name, values in case.columns.items()}
+    longer[case.outcome][0] = np.nan
+    outcome, complete = run(case, longer), run(case)
+    assert outcome.codes - complete.codes == {"missing_rows_dropped"}
+    assert_same(outcome, complete)
+
+
+@each_case(lambda case: "x" in case.regressors)
+def test_6_a_collinear_column_is_removed_aloud(case):
+    def with_twin(model):
+        terms, bar, effects = model["formula"].partition("|")
+        return {"formula": f"{terms} + twin {bar}{effects}"}
+
+    columns = case.columns | {"twin": 2 * case.columns["x"]}
+    outcome, plain = run(case, columns, revised(case.spec, with_twin)), run(case)
+    assert "collinear_terms_removed" in outcome.codes - plain.codes
+    assert_same_p_values(outcome, plain)
+
+
+@each_case(lambda case: case.spec["method"] != "simulation")
+def test_6_a_target_that_does_not_vary_is_an_error(case):
+    target = (
+        case.spec.get("treatment") or case.spec.get("post") or run(case).result.details["target"]
+    )
+    with pytest.raises(InputError) as raised:
+        run(case, case.columns | {target: np.ones_like(case.columns[target])})
+    assert target in raised.value.message
