@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from quantinfer.api_schemas.errors import InputError
-from quantinfer.engine.data.column import Column, Labels, spell
+from quantinfer.engine.data.column import LARGEST_EXACT_INTEGER, Column, Labels, spell
 from quantinfer.engine.data.expression import Call, Node, column_names, refuse
 from quantinfer.engine.data.formula import Factor
 from quantinfer.engine.data.messages import quote, suggestion
@@ -113,7 +113,11 @@ def _looks_coded(column: Column, values: np.ndarray) -> bool:
         return False
     distinct = np.unique(values[~np.isnan(values)]).tolist()
     if column.type == "text":
-        return len(distinct) > 2 and all(value.is_integer() for value in distinct)
+        # Text for its leading zeros, and not for its length as a time in nanoseconds is.
+        short = [
+            value for value in distinct if value.is_integer() and value < LARGEST_EXACT_INTEGER
+        ]
+        return len(distinct) == len(short) > 2
     return len(distinct) > 2 and all(value in column.value_labels for value in distinct)
 
 

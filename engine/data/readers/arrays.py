@@ -15,6 +15,8 @@ def floats(array: pa.Array | pa.ChunkedArray) -> np.ndarray:
         cast = pc.cast(chunk, pa.float64(), safe=False)
         values[start : start + len(chunk)] = cast.to_numpy(zero_copy_only=False)
         start += len(chunk)
+    # R's NA is a signalling NaN, which would make NumPy warn at every operation.
+    values[np.isnan(values)] = np.nan
     return values
 
 
