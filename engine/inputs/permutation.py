@@ -146,7 +146,11 @@ def _sample(spec: PermutationSpec, design: Design, target: int, name: str | None
 
 
 def _assignments(design: Design, treated: np.ndarray, term: str) -> Assignments:
-    units = np.arange(treated.size) if design.clusters is None else design.clusters.codes
+    if design.clusters is None:
+        # Numbered arm by arm, rows get the same draws whatever the size of a constant effect.
+        units = np.where(treated, np.cumsum(treated) - 1, treated.size - np.cumsum(~treated))
+    else:
+        units = design.clusters.codes
     by_unit = np.zeros(units.max() + 1, dtype=bool)
     by_unit[units[treated]] = True
     mixed = units[by_unit[units] != treated]

@@ -16,7 +16,7 @@ _NORMAL_INTERQUARTILE = 2 * ndtri(0.75)
 # Correlations found pair by pair need not fit together, so their eigenvalues are held at this.
 _LEAST_EIGENVALUE = 1e-3
 # A robust spread below this share of the plain one is that of a run of ties, and is replaced by it.
-_COLLAPSED = 0.01
+_COLLAPSED = 1e-8
 
 
 def spreads(deviations: np.ndarray, weighting: str) -> np.ndarray:

@@ -1,0 +1,34 @@
+import json
+from itertools import product
+
+import numpy as np
+import pytest
+
+from quantinfer.engine.permutation import multiplicity
+from tests.requirements import run_r
+
+
+def test_bonferroni_and_holm_match_r():
+    p_values = np.array([0.04, 0.001, 0.5, 0.012, 0.012, 0.3])
+    script = """p <- as.numeric(commandArgs(TRUE))
+    cat(toJSON(list(p.adjust(p, "bonferroni"), p.adjust(p, "holm")), digits = NA))"""
+    bonferroni, holm = json.loads(run_r(script, *p_values))
+    assert multiplicity.bonferroni(p_values) == pytest.approx(bonferroni)
+    assert multiplicity.holm(p_values) == pytest.approx(holm)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_westfall_young_matches_every_combination_of_permutations(seed):
+    rng = np.random.default_rng(seed)
+    references = [np.round(rng.normal(size=size), 1) for size in (12, 7, 20)]
+    own = [[np.mean(values >= value) for value in values] for values in references]
+    p_values = np.array([sorted(each)[rng.integers(4)] for each in own])
+
+    joint, order = np.array(list(product(*own))), np.argsort(p_values, kind="stable")
+    expected, so_far = np.empty(3), 0.0
+    for step, subgroup in enumerate(order):
+        so_far = max(so_far, np.mean(joint[:, order[step:]].min(axis=1) <= p_values[subgroup]))
+        expected[subgroup] = so_far
+    found = multiplicity.westfall_young(p_values, references)
+    assert found == pytest.approx(expected)
+    assert np.all(found <= multiplicity.holm(p_values) + 1e-12)
