@@ -23,6 +23,7 @@ class ReadOptions(BaseModel):
     header_row: int | None = Field(
         None,
         ge=0,
+        le=10**9,
         description="The line or sheet row with the column names, from 1; 0 if there is none.",
     )
     missing: str | None = Field(

@@ -1,6 +1,7 @@
 """Which columns of a design are combinations of earlier ones, whatever their units or location."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -34,11 +35,11 @@ def redundant_columns(
     else:
         first = np.empty(groups.max() + 1, dtype=np.intp)
         first[groups] = np.arange(n)
-        anchor = x[np.ix_(first, order)]
+        anchor = x[first][:, order]
     means = np.zeros_like(anchor)
     step = max(_CELLS_PER_BLOCK // len(order), 2 * len(order))
 
-    def blocks() -> Iterator[tuple[np.ndarray, np.ndarray | slice]]:
+    def blocks() -> Iterator[tuple[np.ndarray, Any]]:
         for start in range(0, n, step):
             own = slice(None) if groups is None else groups[start : start + step]
             yield (x[start : start + step, order] - anchor[own]) / size - means[own], own
@@ -58,7 +59,7 @@ def redundant_columns(
     noise = _ROUNDING * np.sqrt(n) / spread
     if not flat.any() and _clearly_independent(gram / np.outer(spread, spread), noise.max()):
         return {}
-    triangle = np.empty((0, len(order)))
+    triangle: Any = np.empty((0, len(order)))
     for block, _ in blocks():
         triangle = np.linalg.qr(np.vstack([triangle, block / spread]), mode="r")
     found = _dependencies(triangle, noise)

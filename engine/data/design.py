@@ -110,7 +110,7 @@ def build_design(
     selection.drop_incomplete()
     if effect_columns:
         _drop_singletons(effect_columns, selection)
-    order = selection.canonical_order([y])
+    order = selection.canonical_order(y)
     sample = selection.sample(order)
 
     effects = {name: _levels(parts, sample.source_rows) for name, parts in effect_columns.items()}

@@ -31,7 +31,7 @@ def _scaled(values: np.ndarray) -> np.ndarray:
     return centered / np.sqrt(squares.sum() / (len(squares) - 1))
 
 
-def _unless_missing(result: np.ndarray, *operands: Any) -> np.ndarray:
+def _unless_missing(result: Any, *operands: Any) -> np.ndarray:
     return np.where(reduce(np.logical_or, map(np.isnan, operands)), np.nan, result)
 
 
@@ -135,6 +135,8 @@ class Scope:
 
     def _compare(self, operator: str, left: Node, right: Node) -> np.ndarray:
         sides = [self.column(left), self.column(right)]
+        first: np.ndarray | float
+        second: np.ndarray | float
         if _is_text(right) and sides[0]:
             first, second = self._against_text(operator, sides[0], str(right[0]))
         elif _is_text(left) and sides[1]:

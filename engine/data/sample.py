@@ -1,6 +1,6 @@
 """The rows that a job uses, with their clusters, weights and treatment."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -16,6 +16,9 @@ from quantinfer.engine.data.expression import Name, column_names, parse_conditio
 from quantinfer.engine.data.messages import count, listing, quote, row_name
 from quantinfer.engine.data.table import Table
 from quantinfer.engine.data.treatment import treated_rows, treatment_column
+
+# Among words these are read as values, since each can be one.
+_GAPS = {"-", "--", "?", "..", "na", "n.a.", "none", "missing", "unknown"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,22 +183,22 @@ class Selection:
         total = count(len(self.rows), "row")
         self.warn(code, f"Dropped {dropped.sum():,} of {total}, each for {detail}.{end}")
 
-    def canonical_order(self, leading: Sequence[np.ndarray] = ()) -> np.ndarray:
-        """The positions of the kept rows, by cluster, then `leading`, then the columns in use.
+    def canonical_order(self, outcome: np.ndarray | None = None) -> np.ndarray:
+        """The positions of the kept rows, by cluster, then the outcome, then the columns in use.
 
         Only comparisons decide it, so no shift or positive rescaling of a column changes it.
         """
         order = np.flatnonzero(self.keep)
-        rows = self.rows[order]
-        keys = [values[order] for values in leading]
-        if keys:
-            # Without ties any sort will do, and the unstable one is several times quicker.
-            by_first = np.argsort(keys[0])
-            ranked = keys[0][by_first]
-        if not keys or (ranked[1:] == ranked[:-1]).any():
-            keys += [column.sort_key(rows) for column in self._used.values()]
-            by_first = np.lexsort(keys[::-1]) if keys else np.arange(len(order))
-        order = order[by_first]
+        tied = np.ones(len(order), dtype=bool)
+        if outcome is not None:
+            order = order[np.argsort(outcome[order])]
+            repeats = np.diff(outcome[order]) == 0
+            tied = np.append(repeats, False) | np.append(False, repeats)
+        if self._used and tied.any():
+            # Back in file order, so that rows alike in everything keep it.
+            ties = np.sort(order[tied])
+            keys = [column.sort_key(self.rows[ties]) for column in reversed(self._used.values())]
+            order[tied] = ties[np.lexsort(keys if outcome is None else [*keys, outcome[ties]])]
         if self.spec.cluster is not None:
             ids, codes = renumber(self.use(self.spec.cluster, "cluster").sort_key(self.rows[order]))
             narrow = codes.astype(np.min_scalar_type(len(ids)))
@@ -214,6 +217,12 @@ class Selection:
             raise InputError("single_cluster", message, "cluster")
         numbers = {field: values[order] for field, values in self._numbers.items()}
         weights = numbers.pop("weights") if self.spec.weights is not None else None
+        if doubtful := [n for n in (clusters.names if clusters else ()) if n.lower() in _GAPS]:
+            self.warn(
+                "label_may_mean_missing",
+                f"The rows whose id is {listing(doubtful)} were taken as a cluster. If that marks "
+                "a missing id, name it in the reading option `missing`.",
+            )
         treated, label = None, None
         if self._treatment:
             treated, label = treated_rows(*self._treatment, rows, self.warnings)

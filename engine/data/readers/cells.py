@@ -49,7 +49,6 @@ class Cells:
     """A column of text whose decimal mark may have to be settled by the rest of the file."""
 
     name: str
-    options: ReadOptions
     # The column as numbers or as text, by the decimal mark assumed.
     readings: dict[str, Column]
     # The decimal mark that the column itself proves, if it proves one.
@@ -82,11 +81,13 @@ class Cells:
 
 
 def read_cells(name: str, texts: pa.ChunkedArray, options: ReadOptions) -> Cells:
-    plain = _plain_numbers(texts) if options.decimal != "," else None
-    if plain is not None:
-        fractional = bool((plain != np.floor(plain))[~np.isnan(plain)].any())
-        if options.decimal or not _point_in_doubt(texts):
-            return Cells(name, options, {".": Column("number", plain)}, "." if fractional else None)
+    for mark in options.decimal or ".,":
+        pointed = texts if mark == "." else _commas_as_points(texts)
+        plain = None if pointed is None else _plain_numbers(pointed)
+        if plain is not None and (options.decimal or not _point_in_doubt(pointed)):
+            fractional = (plain != np.floor(plain))[~np.isnan(plain)].any()
+            evidence = mark if fractional else None
+            return Cells(name, {mark: Column("number", plain)}, evidence)
     codes, levels = _tidy(texts, options)
     gaps = matches(levels, _MISSING_AMONG_NUMBERS)
     gaps &= ~_among(levels, split_option(options.not_missing))
@@ -96,20 +97,29 @@ def read_cells(name: str, texts: pa.ChunkedArray, options: ReadOptions) -> Cells
     best = max(read, key=lambda mark: read[mark])
     if 2 * read[best] <= (~gaps).sum():
         words = _words(name, codes, levels, gaps, options)
-        return Cells(name, options, {best: replace(words, decimal=best)})
+        return Cells(name, {best: replace(words, decimal=best)})
     codes, levels = _without(codes, levels, gaps)
     readings = {m: _numeric(name, codes, levels, v[~gaps], m) for m, v in numbers.items()}
     if len(set(read.values())) > 1:
-        return Cells(name, options, {best: readings[best]}, best)
+        return Cells(name, {best: readings[best]}, best)
     differ = np.flatnonzero(np.abs(numbers[marks[0]] - numbers[marks[-1]])[~gaps] > 0)
     if not len(differ):
-        return Cells(name, options, {best: readings[best]})
+        return Cells(name, {best: readings[best]})
     readings["text"] = Column("text", codes, levels)
-    return Cells(name, options, readings, example=levels[differ[0]].as_py())
+    return Cells(name, readings, example=levels[differ[0]].as_py())
 
 
 def _among(levels: pa.Array, texts: list[str]) -> np.ndarray:
     return pc.is_in(levels, pa.array(texts, levels.type)).to_numpy(zero_copy_only=False)
+
+
+def _commas_as_points(texts: pa.ChunkedArray) -> pa.ChunkedArray | None:
+    if (
+        not matches(texts[:_SAMPLE], r"\d,\d").any()
+        or pc.any(pc.match_substring(texts, ".")).as_py()
+    ):
+        return None
+    return pc.replace_substring(texts, ",", ".")
 
 
 def _plain_numbers(texts: pa.ChunkedArray) -> np.ndarray | None:
@@ -132,7 +142,7 @@ def _has_leading_zero(texts: pa.Array) -> bool:
         return False
     width = np.int64 if pa.types.is_large_string(texts.type) else np.int32
     bounds = np.frombuffer(offsets, width, texts.offset + len(texts) + 1)[texts.offset :]
-    starts = bounds[:-1][np.diff(bounds) > 1]
+    starts: np.ndarray = bounds[:-1][np.diff(bounds) > 1]
     characters = np.frombuffer(data, np.uint8)
     second = characters[starts[characters[starts] == ord("0")] + 1]
     return bool(((second >= ord("0")) & (second <= ord("9"))).any())
@@ -155,7 +165,7 @@ def _spellings_collide(texts: pa.ChunkedArray, values: np.ndarray) -> bool:
 
 def _point_in_doubt(texts: pa.ChunkedArray) -> bool:
     present = texts.drop_null()
-    return (
+    return bool(
         matches(present[:_SAMPLE], _POINT_IN_DOUBT).all()
         and pc.any(pc.match_substring(present, ".")).as_py()
         and matches(present, _POINT_IN_DOUBT).all()

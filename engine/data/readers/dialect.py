@@ -84,7 +84,7 @@ def detect_dialect(file: IO[str], options: ReadOptions, limits: Limits) -> Diale
     starts = [0, *ends]
     return Dialect(
         delimiter,
-        _fitted(names, body, delimiter),
+        _fitted(names, body, delimiter, warnings),
         0 if header.row is None else skipped + starts[header.row] + 1,
         skipped + starts[header.body],
         any(f'{delimiter} "' in line for line in head),
@@ -140,7 +140,9 @@ def _score(head: list[str], delimiter: str) -> float:
     return regularity + has_names + numbers / 2 - _DELIMITERS[delimiter]
 
 
-def _fitted(names: list[str], body: list[list[str]], delimiter: str) -> list[str]:
+def _fitted(
+    names: list[str], body: list[list[str]], delimiter: str, warnings: list[Notice]
+) -> list[str]:
     """One name, which may be empty, for each cell of the usual row."""
     # NumPy writes its header as a comment.
     if names and delimiter == " " and names[0] == "#":
@@ -157,5 +159,11 @@ def _fitted(names: list[str], body: list[list[str]], delimiter: str) -> list[str
     if n_filled <= len(names):
         return names + [""] * (width - len(names))
     # R's write.table gives no name to its first column, that of the row names.
-    has_row_names = len({row[0] for row in usual}) == len(usual)
-    return ["", *names] if n_filled == len(names) + 1 and has_row_names else names
+    if n_filled > len(names) + 1 or len({row[0] for row in usual}) < len(usual):
+        return names
+    message = (
+        "The rows have one value more than the header has names, so the first was taken as R's "
+        "row name. If the file is not from R, look for a missing name or an unquoted delimiter."
+    )
+    warnings.append(Notice(code="row_names_assumed", message=message))
+    return ["", *names]

@@ -45,7 +45,7 @@ _MOST_LAYERS = 2
 
 
 def read_file(path: Path, options: ReadOptions, limits: Limits) -> Table:
-    with TemporaryDirectory(prefix="quantinfer-") as folder:
+    with TemporaryDirectory(prefix="quantinfer-") as folder, _within_memory():
         scratch = Path(folder)
         path = _regular_file(path, scratch, limits)
         outermost = None
@@ -101,6 +101,15 @@ def _read(path: Path, options: ReadOptions, limits: Limits, scratch: Path) -> Ra
         with _blaming("JSON"):
             return read_json(file, limits)
     return read_text(file, options, limits)
+
+
+@contextmanager
+def _within_memory() -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        message = "The file needs more memory than there is. Keep only the columns that you use."
+        raise InputError("limit_exceeded", message) from None
 
 
 @contextmanager

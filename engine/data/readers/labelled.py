@@ -69,7 +69,9 @@ def _read(
         check_size(size, limits)
     columns = (
         RawColumn(
-            column, pa.chunked_array(pieces.pop(column) or [pa.nulls(0)]), _labels(column, meta)
+            column or "",
+            pa.chunked_array(pieces.pop(column) or [pa.nulls(0)]),
+            _labels(column, meta),
         )
         for column in names
     )

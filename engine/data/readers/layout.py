@@ -64,8 +64,9 @@ def find_header(rows: Sequence[Row]) -> Header:
     if best is not None and (best <= full[0] or not _looks_like_names(rows[full[0]], typical)):
         return Header(best, best + 1, best_score >= max(len(active) - 1, min(len(active), 2)))
     first = full[0]
-    cells = [cell for cell in rows[first] if cell and cell not in MISSING]
-    if all(map(is_number, cells)) and cells != [str(j) for j in range(len(cells))]:
+    names = [cell for cell in rows[first] if cell and cell not in MISSING]
+    # pandas calls nameless columns 0, 1, 2.
+    if all(map(is_number, names)) and names != [str(j) for j in range(len(names))]:
         return Header(None, first)
     return Header(first, first + 1)
 

@@ -73,6 +73,12 @@ def test_incomplete_rows_leave_everything_alike_and_are_counted():
     assert "'x': 2" in built.warnings[0].message
 
 
+def test_an_id_that_may_mean_missing_is_pointed_out():
+    built = design(data(g=["a", "b", "?", "NA"] * 15), "y ~ x", cluster="g")
+    assert built.clusters.names == ["?", "a", "b"]
+    assert codes(built) == ["missing_rows_dropped", "label_may_mean_missing"]
+
+
 def test_log_of_zero_is_dropped_and_told_apart_from_missing():
     built = design(data(v=[0, -1, None, *range(1, N - 2)]), "log(v) ~ x")
     assert sorted(built.source_rows) == list(range(3, N))

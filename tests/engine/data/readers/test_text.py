@@ -250,6 +250,7 @@ def test_words_that_only_sometimes_mean_missing(tmp_path):
         ("land,2000,2001\nA,1,2\nB,3,4\n", ["land", "2000", "2001"], 2, []),
         ("Title\nland,2000,2001\nA,1,2\nB,3,4\n", ["land", "2000", "2001"], 2, ["title_skipped"]),
         ("y,x,y\n1,2,3\n", ["y", "x", "y_3"], 1, ["duplicate_column_names"]),
+        ("y,x\n1,5,2\n2,5,3\n", ["column_1", "y", "x"], 2, ["row_names_assumed"]),
         ("a,b\nx,y\nz,w\n", ["a", "b"], 2, []),
         ("my score\n1.5\n2.5\n", ["my score"], 2, []),
         ("g,y\na,1\nb,2\nc,\n", ["g", "y"], 3, []),
