@@ -23,7 +23,11 @@ class Work(NamedTuple):
 
 
 class Method(Protocol):
-    """A module of `engine.methods`."""
+    """A module of `engine.methods`.
+
+    It may also define `prepare_many(inputs)`, equal to `prepare` on each of several inputs that
+    share a spec, so that a simulation can put many replications' fits in one call of the solver.
+    """
 
     def prepare(self, inputs: Any) -> Any:
         """Do what all chunks share. The outcome is picklable and fixed by the inputs."""

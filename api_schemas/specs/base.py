@@ -34,7 +34,10 @@ Quantiles = Annotated[
     AfterValidator(_distinct),
     BeforeValidator(_listed),
 ]
-Alternative = Literal["two_sided", "greater", "less"]
+Alternative = Annotated[
+    Literal["two_sided", "greater", "less"],
+    Field(description="The side of the null on which the effect is sought."),
+]
 Null = Annotated[
     float | list[float], Field(description="The value under the null: one, or one per quantile.")
 ]

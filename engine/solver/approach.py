@@ -5,6 +5,7 @@ Nothing here needs to be right for the answer to be right: it only chooses where
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,6 +14,8 @@ from quantinfer.engine.solver.program import Program
 # The most that one secant may shrink or grow a step. The gradient is a step function, so a
 # secant over a short move can be wildly off.
 _SHRINK, _GROW = 0.2, 2.0
+# An effect is close when about this many of its group's rows must still change sides.
+_EFFECT_ROWS = 3.0
 
 
 class Guess(NamedTuple):
@@ -23,22 +26,49 @@ class Guess(NamedTuple):
     effect_steps: Array  # (G,)
 
 
-def approach(program: Program, guess: Guess, iterations: Array) -> Array:
-    """Take Newton steps with the given curvature, sized by the rule of Barzilai and Borwein."""
+class _State(NamedTuple):
+    travelled: Array
+    move: Array
+    gradient: Array
+    size: Array
+    effect_steps: Array
+    count: Array
+
+
+def approach(program: Program, guess: Guess, iterations: Array, enough: Array) -> Array:
+    """Take Newton steps with the given curvature, sized by the rule of Barzilai and Borwein.
+
+    The gradient's length is about the number of rows that must still change sides, and the steps
+    end once it is under `enough`. They are taken in single precision, which is twice as fast.
+    """
     p = program.n_terms
+    program, (_, inverse, effect_steps) = jax.tree.map(_single, (program, guess))
+    start = _single(guess.point)
 
-    def iterate(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        point, move, previous, size, effect_steps = state
-        gradient = program.gradient(program.y - program.fitted(point))
-        size *= _secant(gradient[:p] @ move[:p], previous[:p] @ move[:p])
-        effect_steps *= _secant(gradient[p:] * move[p:], previous[p:] * move[p:])
-        newton = (guess.inverse * gradient[None, :p]).sum(1)
-        move = -jnp.concatenate([size * newton, effect_steps * gradient[p:]])
-        return point + move, move, gradient, size, effect_steps
+    def iterate(state: _State) -> _State:
+        residuals = program.y - program.fitted(start + state.travelled)
+        gradient = program.gradient(residuals)
+        after, before = gradient * state.move, state.gradient * state.move
+        size = state.size * _secant(after[:p].sum(), before[:p].sum())
+        steps = state.effect_steps * _secant(after[p:], before[p:])
+        newton = (inverse * gradient[None, :p]).sum(1)
+        move = -jnp.concatenate([size * newton, steps * gradient[p:]])
+        return _State(state.travelled + move, move, gradient, size, steps, state.count + 1)
 
-    rest = jnp.zeros_like(guess.point)
-    start = (guess.point, rest, rest, jnp.ones(()), guess.effect_steps)
-    return lax.fori_loop(0, iterations, iterate, start)[0]
+    def far(state: _State) -> Array:
+        length = jnp.square(state.gradient[:p]).sum()
+        close = (length < enough**2) & (jnp.abs(state.gradient[p:]).max(initial=0) < _EFFECT_ROWS)
+        return (state.count < iterations) & ((state.count == 0) | ~close)
+
+    rest = jnp.zeros_like(start)
+    state = _State(rest, rest, rest, jnp.float32(1), effect_steps, jnp.int32(0))
+    return guess.point + lax.while_loop(far, iterate, state).travelled
+
+
+def _single(values: Array) -> Array:
+    if not jnp.issubdtype(values.dtype, jnp.floating):
+        return values
+    return jnp.clip(values, -1e30, 1e30).astype(jnp.float32)
 
 
 def _secant(after: Array, before: Array) -> Array:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from quantinfer.engine.solver.edges import (
     STILL,
@@ -90,8 +90,15 @@ def certify(
 
     mix = jnp.where(basis.idle, np.sqrt(np.arange(2.0, p + 2) * np.pi), 0.0)
     slack = (basis.edges * mix[:, None]).sum(0)
-    rates = program.fitted(follow_keys(program, basis, slack, jnp.zeros(program.n_groups)))
-    moved = (program.weights * jnp.abs(rates)).sum()
+
+    def movement(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rates = program.fitted(
+            follow_keys(program, basis, slack + state[1], jnp.zeros(program.n_groups))
+        )
+        return jnp.bool_(False), (program.weights * jnp.abs(rates)).sum()
+
+    # Under vmap a loop of at most one turn, unlike a condition, is skipped when no lane needs it.
+    _, moved = lax.while_loop(lambda state: state[0], movement, (basis.idle.any(), jnp.zeros(())))
     singular_truly = moved <= STILL * totals.weight * jnp.abs(slack).sum()
 
     verified = optimal & (gap <= GAP * objective) & (drift <= DRIFT) & singular_truly

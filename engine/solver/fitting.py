@@ -16,8 +16,8 @@ from quantinfer.engine.solver.scaling import Scaled, scale
 _BLOCK = 2**20
 # Problems share a padded size unless one is this many times as long as another.
 _SIZE_RATIO = 4
-# One over the density at the median of a normal outcome, in units of its median deviation.
-_SPARSITY = 3.7
+# Tied residuals would make the first step, which is one over their density, zero.
+_LEAST_SPARSITY = 1e-2
 # A residual is zero below this share of the outcome's spread, or of the numbers that make it up.
 _ZERO, _ROUNDING = 1e-10, 2e-14
 
@@ -92,7 +92,11 @@ def scale_problems(problems: Sequence[Problem], rows: int | None = None) -> Scal
     groups = np.zeros((len(problems), rows if n_groups else 0), np.int32)
     for k, problem in enumerate(problems):
         n = len(problem.y)
-        x[k, :, :n], y[k, :n] = problem.x.T, problem.y
+        y[k, :n] = problem.y
+        # Transposing a stretch at a time keeps it in the cache.
+        for first in range(0, n, 4096):
+            part = problem.x[first : first + 4096]
+            x[k, :, first : first + len(part)] = part.T
         weights[k, :n] = 1.0 if problem.weights is None else problem.weights
         if problem.groups is not None:
             groups[k, :n] = problem.groups
@@ -104,23 +108,34 @@ def count_groups(problem: Problem) -> int:
 
 
 def solve_cold(scaled: Scaled, quantiles: ArrayLike, shared: bool = True) -> Any:
-    """Solve every problem at every quantile, from the flat fit through the outcome's quantile."""
+    """Solve every problem at every quantile, from least squares moved to the residuals' quantile."""
     levels = np.asarray(quantiles, float)
     count, p, _ = scaled.x.shape
     owner = np.repeat(np.arange(count), len(levels))
     live = scaled.weights > 0
-    ranks = (live.sum(1)[:, None] * levels[None, :]).astype(int)
-    heights = np.take_along_axis(np.sort(np.where(live, scaled.y, np.inf), axis=1), ranks, axis=1)
-    heights = np.where(np.isfinite(heights), heights, 0.0).reshape(-1, 1)
-    inverse = np.eye(p) * (_SPARSITY / np.maximum(live.sum(1), 1))[:, None, None]
+    n_live = np.maximum(live.sum(1), 1)[:, None]
+    ordered = np.sort(np.where(live, scaled.y - (scaled.slopes[:, None] @ scaled.x)[:, 0], 1e30), 1)
+
+    def heights(at: np.ndarray) -> np.ndarray:
+        return np.take_along_axis(ordered, (n_live * at[None, :]).astype(int), axis=1)
+
+    reach = np.minimum(levels, 1 - levels) / 2
+    sparsity = (heights(levels + reach) - heights(levels - reach)) / (2 * reach[None, :])
+    sparsity = np.maximum(sparsity, _LEAST_SPARSITY).reshape(-1, 1)
+    starts = (
+        np.where(live.any(1)[:, None], heights(levels), 0.0).reshape(-1, 1) * scaled.level[owner]
+    )
+    starts[:, :p] += scaled.slopes[owner]
     index = None if shared else owner
     batch = Batch(
         *(Indexed(field, index) for field in (scaled.x, scaled.y, scaled.weights, scaled.groups)),  # type: ignore[arg-type]
         quantiles=np.tile(levels, count),
         linear=np.zeros((len(owner), scaled.level.shape[1])),
-        starts=heights * scaled.level[owner],
-        inverse=Indexed(inverse, owner),
-        effect_steps=Indexed(_SPARSITY / np.maximum(scaled.group_weights(), 1e-3), owner),
+        starts=starts,
+        inverse=Indexed(np.eye(p) * (sparsity / n_live[owner])[:, :, None], np.arange(len(owner))),
+        effect_steps=Indexed(
+            sparsity / np.maximum(scaled.group_weights(), 1e-3)[owner], np.arange(len(owner))
+        ),
         warm=False,
     )
     with jax.enable_x64(True):

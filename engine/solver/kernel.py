@@ -19,7 +19,7 @@ from quantinfer.engine.solver.simplex import descend
 # Both stop it from fusing with what feeds it, which costs a factor of three on short rows.
 _CPU_OPTIONS = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
-    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_enable_fast_min_max": True,
 }
@@ -37,21 +37,19 @@ class Effort(NamedTuple):
     """What can change between attempts with no new compilation."""
 
     iterations: Any  # of the approach
+    enough: Any  # the gradient at which the approach ends sooner
     max_pivots: Any
     nudge: Any  # how far outcomes are moved apart, relative to their size
 
 
 def attempt(shape: Shape, program: Program, guess: Guess, effort: Effort) -> Outcome:
     """Try to solve one program."""
-    start = approach(program, guess, effort.iterations)
+    start = approach(program, guess, effort.iterations, effort.enough)
     totals = totals_of(program)
     nudges = effort.nudge * (1 + jnp.abs(program.y)) * _scatter(program.y.size)
     near = program._replace(y=program.y + nudges - program.fitted(start))
     if shape.working_rows is not None:
-        reach = jnp.sqrt(
-            jnp.square(program.x).sum(0) + bool(program.n_groups) * 4 * program.n_terms + 1e-30
-        )
-        near, rows = working_set.restrict(near, reach, shape.working_rows)
+        near, rows = working_set.restrict(near, shape.working_rows)
     walk = descend(near, totals, effort.max_pivots, shape.steps, shape.group_steps)
     basis = walk.basis
     if shape.working_rows is not None:

@@ -16,6 +16,7 @@ from quantinfer.engine.solver.approach import Guess
 from quantinfer.engine.solver.certificate import Outcome
 from quantinfer.engine.solver.kernel import Effort, Shape, compiled
 from quantinfer.engine.solver.program import Program
+from quantinfer.engine.solver.working_set import NEIGHBOURS
 
 # Far above rounding, so that it separates ties, and far below any difference that matters.
 _NUDGE = 3e-11
@@ -49,6 +50,7 @@ class Batch:
 class Rung(NamedTuple):
     shape: Shape
     effort: Effort
+    rare: bool = False  # few programs come this far
 
 
 # Takes programs that failed and the edges that they stopped at; may change their linear terms,
@@ -81,17 +83,19 @@ def solve(batch: Batch, revise: Revise | None = None) -> Outcome:
 def rungs(n: int, p: int, n_groups: int, warm: bool) -> Iterator[Rung]:
     """List the attempts for programs of one size, fastest first."""
     pivots = 100 + 40 * p
-    iterations = max(3, n.bit_length() - 9) if warm else n.bit_length()
-    near = 32 if p <= 3 and not n_groups else sizes.padded_rows(12 * (p + n_groups))
-    if 6 * near <= n and not n_groups:
-        yield Rung(Shape(near, 4, 0), Effort(iterations, pivots, _NUDGE))
-        yield Rung(Shape(near, 4, 0), Effort(iterations, pivots, _NUDGE))
+    iterations = n.bit_length() * (1 if warm else 2)
+    near = 32 if p <= 3 and not n_groups else sizes.padded_rows(12 * p + 2 * NEIGHBOURS * n_groups)
+    enough = 2.0 * p
+    if 5 * near <= n:
+        yield Rung(Shape(near, 4, 0), Effort(iterations, enough, pivots, _NUDGE))
+        yield Rung(Shape(near, 4, 0), Effort(iterations, enough, pivots, _NUDGE))
         iterations = 0
-        if 48 * near <= n:
-            yield Rung(Shape(16 * near, 7, 0), Effort(0, pivots, _NUDGE))
-    yield Rung(Shape(None, 6, 0), Effort(iterations, pivots, _NUDGE))
+        for wider in (4 * near, 32 * near):
+            if 3 * wider <= n:
+                yield Rung(Shape(wider, 7, 0), Effort(0, enough, pivots, _NUDGE), rare=True)
+    yield Rung(Shape(None, 6, 0), Effort(iterations, enough, pivots, _NUDGE), not iterations)
     for nudge in (_NUDGE, *_OTHER_NUDGES, _NUDGE):
-        yield Rung(Shape(None, 40, 16), Effort(0, 20 * pivots, nudge))
+        yield Rung(Shape(None, 40, 16), Effort(0, enough, 20 * pivots, nudge), rare=True)
 
 
 def _attempt(batch: Batch, rung: Rung, pending: np.ndarray, outcomes: Any) -> None:
@@ -101,7 +105,9 @@ def _attempt(batch: Batch, rung: Rung, pending: np.ndarray, outcomes: Any) -> No
     axes: Any = Program(*(None if field.index is None else 0 for field in data), 0, 0)  # type: ignore[arg-type,call-arg]
     own = sum(field.values[0].size for field in data if field.index is not None)
     own += batch.inverse.values[0].size + 5 * batch.linear.shape[1]
-    lanes, capacity = sizes.batching(device, batch.y.values.shape[1], own)
+    # Lanes wait for the slowest, and on a CPU sums by group gain nothing from being side by side.
+    alone = rung.rare or bool(batch.groups.values.size)
+    lanes, capacity = sizes.batching(device, batch.y.values.shape[1], own, alone)
     kernel = compiled(rung.shape, axes, lanes, device.platform)
     shared = [field.values[0] if field.index is None else None for field in data]
     if pending.size > capacity:

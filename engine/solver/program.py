@@ -37,7 +37,8 @@ class Program(NamedTuple):
 
     def transposed(self, values: Array) -> Array:
         """Multiply one value per row by the transposed design."""
-        dense = self.x @ values
+        # A matrix product has a fixed cost that a few columns do not repay.
+        dense = self.x @ values if self.n_terms > 4 else (self.x * values[None, :]).sum(1)
         return jnp.concatenate([dense, self.group_sums(values)]) if self.n_groups else dense
 
     def scores(self, residuals: Array) -> Array:

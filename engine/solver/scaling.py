@@ -4,6 +4,7 @@ Columns are made orthonormal in order, and the outcome is measured from its medi
 spread. Shifting or rescaling the data therefore leaves the kernels' problem as it was.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,11 @@ _COLLINEAR = 1e-10
 _ROUNDING = 1e-14
 # A coefficient takes part in a direction when it makes this share of the largest contribution.
 _INVOLVED = 1e-7
+# Above this least eigenvalue of the correlations, Cholesky whitens to about 1e-12 in one pass.
+_WELL_CONDITIONED = 1e-4
+_STRETCH = 4096
+# Outcomes further from the median than this many spreads are outliers.
+_OUTLIER = 20.0
 
 
 class Scaled(NamedTuple):
@@ -24,6 +30,7 @@ class Scaled(NamedTuple):
     weights: np.ndarray  # (K, n), of mean 1 on the rows that have any
     groups: np.ndarray  # (K, n), or (K, 0)
     level: np.ndarray  # (K, p + G): the point that fits the constant 1, as nearly as any does
+    slopes: np.ndarray  # (K, p): least squares, with outlying outcomes pulled in
     transform: np.ndarray  # (K, p, p): row j gives scaled column j from the original columns
     group_means: np.ndarray  # (K, p, G)
     origin: np.ndarray  # (K, p + G): the original point that the scaled origin stands for
@@ -71,7 +78,12 @@ def scale(
     weight_unit = _or_one(weights.sum(1) / n_live)
     weights = weights / weight_unit[:, None]
     shares = weights / n_live[:, None]
-    raw_sizes = np.sqrt(np.einsum("kpn,kpn,kn->kp", x, x, shares))
+    raw_sizes = np.sqrt(
+        sum(
+            np.square(part) @ mass[:, :, None]
+            for part, mass in zip(_stretches(x), _stretches(shares), strict=True)
+        )[..., 0]
+    )
 
     origin = np.zeros((count, p + n_groups))
     group_means = np.zeros((count, p, n_groups))
@@ -98,13 +110,14 @@ def scale(
     y = np.where(live, y / spread[:, None], 0.0)
 
     # Turning each column towards the outcome makes the last tie-break blind to its sign.
-    leaning = (x @ (shares * np.clip(y, -1e3, 1e3))[:, :, None])[..., 0]
-    signs = np.where(leaning < -1e-9, -1.0, 1.0)
-    x *= signs[:, :, None]
+    slopes = (x @ (shares * np.clip(y, -_OUTLIER, _OUTLIER))[:, :, None])[..., 0]
+    signs = np.where(slopes < -1e-9, -1.0, 1.0)
+    for j in np.flatnonzero((signs < 0).any(0)):
+        x[:, j] *= signs[:, j, None]
     transform *= signs[:, :, None]
     level[:, :p] *= signs
     return Scaled(
-        x, y, weights, groups, level, transform, group_means, origin, spread, weight_unit,
+        x, y, weights, groups, level, slopes * signs, transform, group_means, origin, spread, weight_unit,
         column_sizes,
     )  # fmt: skip
 
@@ -112,34 +125,54 @@ def scale(
 def _orthonormalise(
     x: np.ndarray, shares: np.ndarray, raw_sizes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Gram-Schmidt in place. Returns the transform, and the sizes of the centred columns.
+    """Make the columns orthonormal, in order and in place.
 
-    The first column goes out of the others on its own. It is usually the constant, and that
-    subtraction is nearly exact even for timestamps. Each projection is made twice, which keeps
-    the columns orthogonal to rounding.
+    Returns the transform, and the columns' sizes once the first is taken out of them. The first
+    is usually the constant, and taking it out on its own is nearly exact even for timestamps.
     """
     count, p, _ = x.shape
     transform = np.tile(np.eye(p), (count, 1, 1))
-    sizes = np.empty((count, p))
+    if p > 1:
+        first = x[:, 0] * shares
+        loadings = (x[:, 1:] @ first[:, :, None])[..., 0] / _or_one((first * x[:, 0]).sum(1))[
+            :, None
+        ]
+        transform[:, 1:, 0] = -loadings
+        for part in _stretches(x):
+            part[:, 1:] -= loadings[:, :, None] * part[:, :1]
+    gram = sum(
+        (part * mass) @ part.transpose(0, 2, 1)
+        for part, mass in zip(_stretches(x), _stretches(shares[:, None]), strict=True)
+    )
+    sizes = np.sqrt(np.diagonal(gram, axis1=1, axis2=2))
+    varies = sizes > _ROUNDING * raw_sizes
+    sizes = _or_one(np.where(varies, sizes, raw_sizes))
+    correlations = gram / (sizes[:, :, None] * sizes[:, None, :])
+    if varies.all() and np.linalg.eigvalsh(correlations)[:, 0].min() > _WELL_CONDITIONED:
+        whitening = np.tril(np.linalg.inv(np.linalg.cholesky(correlations))) / sizes[:, None, :]
+        for part in _stretches(x):
+            part[:] = whitening @ part
+        return whitening @ transform, sizes
+
+    # Gram-Schmidt. Making each projection twice keeps the columns orthogonal to rounding.
     for j in range(p):
         column, recipe = x[:, j : j + 1], transform[:, j : j + 1]
-        for turn, upto in enumerate((min(j, 1), j, j)):
-            if upto:
-                loadings = (column * shares[:, None, :]) @ x[:, :upto].transpose(0, 2, 1)
-                column -= loadings @ x[:, :upto]
-                recipe -= loadings @ transform[:, :upto]
-            if turn == 0:
-                sizes[:, j] = _sizes(column, shares)
+        for _ in range(2 if j else 0):
+            loadings = (column * shares[:, None, :]) @ x[:, :j].transpose(0, 2, 1)
+            column -= loadings @ x[:, :j]
+            recipe -= loadings @ transform[:, :j]
         own = _sizes(column, shares)
         kept = own > np.maximum(_COLLINEAR * sizes[:, j], _ROUNDING * raw_sizes[:, j])
-        sizes[:, j] = np.where(
-            sizes[:, j] > _ROUNDING * raw_sizes[:, j], sizes[:, j], raw_sizes[:, j]
-        )
-        sizes[:, j] = _or_one(sizes[:, j])
         divisor = np.where(kept, own, sizes[:, j])[:, None, None]
         column *= kept[:, None, None] / divisor
         recipe /= divisor
     return transform, sizes
+
+
+def _stretches(values: np.ndarray) -> Iterator[np.ndarray]:
+    """Cut the rows into views short enough that work on them stays in the cache."""
+    for first in range(0, values.shape[-1], _STRETCH):
+        yield values[..., first : first + _STRETCH]
 
 
 def _sizes(column: np.ndarray, shares: np.ndarray) -> np.ndarray:

@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 import jax
 
 # A CPU is fastest when the lanes' rows stay in its second-level cache.
-_CPU_ROWS = 2**15
+_CPU_ROWS = 2**17
 _CPU_LANES = 32
+# Longer rows still gain from this many lanes sharing each pass over the design.
+_CPU_SHARERS = 8
 _CPU_BATCH_BYTES = 2**21
 _CPU_BATCH = 1024
 _GPU_LANES = 8192
@@ -36,10 +38,14 @@ def current_device() -> Any:
     return jax.config.jax_default_device or jax.devices()[0]
 
 
-def batching(device: Any, n_rows: int, own_numbers: int) -> Batching:
-    """Size a call, for programs that each bring `own_numbers` that they do not share."""
+def batching(device: Any, n_rows: int, own_numbers: int, alone: bool) -> Batching:
+    """Size a call, for programs that each bring `own_numbers` that they do not share.
+
+    With `alone`, a CPU takes one program at a time.
+    """
     if device.platform == "cpu":
-        lanes = _power_of_two(min(_CPU_LANES, _CPU_ROWS // n_rows))
+        fitting = max(_CPU_ROWS // n_rows, min(_CPU_SHARERS, 4 * _CPU_ROWS // n_rows))
+        lanes = 1 if alone else _power_of_two(min(_CPU_LANES, fitting))
         capacity = _power_of_two(min(_CPU_BATCH, _CPU_BATCH_BYTES // (8 * own_numbers)))
         return Batching(lanes, max(lanes, capacity))
     budget = _GPU_SHARE * device.memory_stats()["bytes_limit"]

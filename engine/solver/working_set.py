@@ -7,18 +7,33 @@ certificate checks that on every row afterwards.
 import jax.numpy as jnp
 from jax import Array, lax
 
+from quantinfer.engine.solver.line_search import WHOLE, Reduction, by_group
 from quantinfer.engine.solver.program import Program, take
 
 WORD = 32
+# Rows kept on each side of each fixed effect.
+NEIGHBOURS = 4
+_INFINITE = 0x7F800000
 
 
-def restrict(program: Program, reach: Array, size: int) -> tuple[Program, Array]:
-    """Return the program on the `size` rows nearest the origin, and which rows those are.
-
-    `reach` is how far each row's fit moves for a typical move of the point.
-    """
+def restrict(program: Program, size: int) -> tuple[Program, Array]:
+    """Return the program on at most `size` rows near the origin, and which rows those are."""
+    # A row with large regressors moves far for a given move of the point.
+    reach = jnp.sqrt(
+        jnp.square(program.x).sum(0) + (program.n_terms if program.n_groups else 1e-30)
+    )
     distances = jnp.where(program.weights > 0, jnp.abs(program.y) / reach, jnp.inf)
-    rows, present = _positions(_nearest(distances.astype(jnp.float32), size), size)
+    bits = lax.bitcast_convert_type(distances.astype(jnp.float32), jnp.int32)
+    if program.n_groups:
+        # Each effect needs rows to move to on either side, however sparse its group is.
+        sides = program._replace(
+            groups=2 * program.groups + (program.y > 0),
+            linear=jnp.zeros(program.n_terms + 2 * program.n_groups),
+        )
+        bits = jnp.where(
+            _smallest(bits, NEIGHBOURS, by_group(sides), 2 * program.n_groups), 0, bits
+        )
+    rows, present = _positions(_smallest(bits, size, WHOLE, ()), size)
     near = program._replace(
         x=take(program.x, rows),
         y=take(program.y, rows),
@@ -29,16 +44,19 @@ def restrict(program: Program, reach: Array, size: int) -> tuple[Program, Array]
     return near._replace(linear=linear), rows
 
 
-def _nearest(distances: Array, size: int) -> Array:
-    """Mark at most `size` of the smallest distances, by bisection on their bits."""
-    bits = lax.bitcast_convert_type(distances, jnp.int32)
+def _smallest(bits: Array, most: int, pool: Reduction, shape: int | tuple[()]) -> Array:
+    """Mark up to `most` of the smallest finite distances in each pool, by bisection on their bits.
+
+    The first ten bits are the exponent and two more, so the limit is found to a fifth.
+    """
 
     def refine(step: Array, limit: Array) -> Array:
         trial = limit | (1 << (30 - step)).astype(jnp.int32)
-        return jnp.where((bits < trial).sum(dtype=jnp.int32) <= size, trial, limit)
+        fits = pool.total((bits < pool.spread(trial)).astype(jnp.float32)) <= most
+        return jnp.where(fits, trial, limit)
 
-    limit = lax.fori_loop(0, 11, refine, jnp.int32(0))
-    return (bits < limit) & (distances < jnp.inf)
+    limit = lax.fori_loop(0, 10, refine, jnp.zeros(shape, jnp.int32))
+    return bits < pool.spread(jnp.minimum(limit, _INFINITE))
 
 
 def _positions(marked: Array, size: int) -> tuple[Array, Array]:
