@@ -42,6 +42,18 @@ def complete(app: FastAPI) -> None:
                 schemas.setdefault(name, schema)
             schemas["JobSpec"] = union
             schemas.setdefault("Problem", Problem.model_json_schema())
+            _keep_to_version(document)
         return document
 
     app.openapi = openapi  # type: ignore[method-assign]
+
+
+def _keep_to_version(document: dict[str, Any]) -> None:
+    """FastAPI describes events with a keyword of OpenAPI 3.2, which readers of 3.1 refuse."""
+    for operations in document["paths"].values():
+        for operation in operations.values():
+            for response in operation["responses"].values():
+                for media in response.get("content", {}).values():
+                    if "itemSchema" in media:
+                        media["x-itemSchema"] = media.pop("itemSchema")
+                        media["schema"] = {"type": "string"}

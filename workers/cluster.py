@@ -65,8 +65,10 @@ def _make_private_home(home: Path, cache: Path) -> None:
     # Ray asks the metadata services only if this file is missing.
     (home / "ray_bootstrap_config.yaml").write_text("{}\n")
     # Ray would make this token itself, but says so in a line that breaks a JSON log.
-    (home / ".ray").mkdir(mode=0o700)
-    (home / ".ray" / "auth_token").write_text(secrets.token_hex(32))
+    token = home / ".ray" / "auth_token"
+    token.parent.mkdir(mode=0o700)
+    token.touch(mode=0o600)
+    token.write_text(secrets.token_hex(32))
     os.environ["HOME"] = str(home)
 
 

@@ -104,10 +104,10 @@ class Runner:
                 worker.forget(self._order.key)
 
     async def _begin(self) -> Finished | Prepared:
-        data = await self._ledger.data()
-        data = data and await self._pool.share(data)
-
         async def begin(worker: Handle) -> Finished | Prepared:
+            # Read only now, or a batch of jobs on a large dataset would each hold a copy.
+            data = await self._ledger.data()
+            data = data and await self._pool.share(data)
             # Splitting a single chunk pays only if another worker has nothing to do.
             idle = self._scheduler.width(self.share) > len(self._scheduler.busy)
             steps = self._chunk_seconds * (2 * SMALLEST_SHARE if idle else 1)

@@ -3,9 +3,11 @@
 import asyncio
 import logging
 import math
+import time
 from collections import Counter
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from functools import partial
 from typing import Protocol
 
 from quantinfer.service.dispatcher.attempt import Attempt
@@ -24,6 +26,7 @@ _HOUSEKEEPING_SECONDS = 30.0
 # A job that has had this much worker time may be asked to make way for a new one.
 LONG_JOB_SECONDS = 2.0
 _RELEASE_SECONDS = 3.0
+_DEFERENCE_SECONDS = 0.05
 
 
 class ManagedPool(Pool, Protocol):
@@ -42,6 +45,7 @@ class Dispatcher:
         self._attempts: set[Attempt] = set()
         self._peers: list[Presence] = []
         self._sized = False
+        self._announced: tuple[Presence | None, float] = None, 0.0
         self._claim_now = asyncio.Event()
         self._beat_now = asyncio.Event()
 
@@ -80,21 +84,28 @@ class Dispatcher:
             return
         # Leave GPU jobs to a peer that has one. If none has, take them, so that they fail clearly.
         gpu_jobs = scheduler.gpu_expected or not any(peer.offers_gpu for peer in self._peers)
+        # A job stays with its dispatcher, so let a peer with less to do have the first pick.
+        n_dispatchers = len({peer.name for peer in self._peers} | {self._name})
+        if n_dispatchers > 1 and len(self._attempts) >= scheduler.size:
+            await asyncio.sleep(_DEFERENCE_SECONDS)
         waiting = await asyncio.to_thread(self._store.leases.waiting, gpu_jobs)
         if len(self._attempts) >= self._places():
             self._make_way([one.owner for one in waiting if one.fresh])
             return
         held = Counter(attempt.claim.owner for attempt in self._attempts)
         waiting.sort(key=lambda one: (not one.fresh, held[one.owner]))
-        for served, (owner, _) in enumerate(waiting):
-            count = math.ceil((self._places() - len(self._attempts)) / (len(waiting) - served))
+        for served, (owner, _, n_jobs) in enumerate(waiting):
+            room = (self._places() - len(self._attempts)) / (len(waiting) - served)
+            count = math.ceil(min(room, n_jobs / n_dispatchers))
             if count <= 0:
                 break
             leases = self._store.leases
             for claim in await asyncio.to_thread(leases.claim, self._name, owner, count, gpu_jobs):
                 attempt = Attempt(claim, self._store, self._pool, self._settings)
                 self._attempts.add(attempt)
-                attempt.task.add_done_callback(lambda _, ended=attempt: self._ended(ended))  # type: ignore[misc]
+                if count < n_jobs:
+                    self._claim_now.set()
+                attempt.task.add_done_callback(partial(self._ended, attempt))
 
     def _places(self) -> int:
         return max(self._settings.max_running_jobs, 2 * self._pool.scheduler.size)
@@ -115,7 +126,7 @@ class Dispatcher:
         if candidates:
             max(candidates, key=lambda a: (held[a.claim.owner], a.runner.share.seconds)).pause()
 
-    def _ended(self, attempt: Attempt) -> None:
+    def _ended(self, attempt: Attempt, _: object) -> None:
         self._attempts.discard(attempt)
         self._claim_now.set()
         if not attempt.task.cancelled() and (error := attempt.task.exception()):
@@ -133,6 +144,12 @@ class Dispatcher:
                     logger.info("Job dropped.", extra={"job_id": attempt.claim.id})
         for job_id in await asyncio.to_thread(self._store.leases.recover):
             logger.warning("Job's lease ran out.", extra={"job_id": job_id})
+        # Until the pool has looked at the cluster, "no GPU" would be a false report.
+        if self._sized:
+            await self._announce()
+        self._claim_now.set()
+
+    async def _announce(self) -> None:
         scheduler = self._pool.scheduler
         presence = Presence(
             self._name,
@@ -143,10 +160,10 @@ class Dispatcher:
             scheduler.busy_seconds,
             self._pool.lost,
         )
-        # Until the pool has looked at the cluster, "no GPU" would be a false report.
-        if self._sized:
+        last, said_at = self._announced
+        if presence != last or time.time() - said_at >= self._settings.lease_seconds / 4:
             await asyncio.to_thread(self._store.dispatchers.announce, presence)
-        self._claim_now.set()
+            self._announced = presence, time.time()
 
     async def _adjust(self) -> None:
         """Dispatchers on one cluster share it equally."""

@@ -36,6 +36,7 @@ class Waiting(NamedTuple):
 
     owner: str
     fresh: bool
+    n_jobs: int
 
 
 def _held(claim: Claim) -> Any:
@@ -58,12 +59,12 @@ class Leases:
     def waiting(self, gpu_jobs: bool = True) -> list[Waiting]:
         """The owner who has waited longest comes first."""
         rows = self._database.rows(
-            sa.select(jobs.c.owner, sa.func.min(jobs.c.attempt))
+            sa.select(jobs.c.owner, sa.func.min(jobs.c.attempt), sa.func.count())
             .where(_claimable(gpu_jobs))
             .group_by(jobs.c.owner)
             .order_by(sa.func.min(jobs.c.id))
         )
-        return [Waiting(owner, attempt == 0) for owner, attempt in rows]
+        return [Waiting(owner, attempt == 0, n_jobs) for owner, attempt, n_jobs in rows]
 
     def claim(self, holder: str, owner: str, limit: int, gpu_jobs: bool = True) -> list[Claim]:
         """Lease an owner's oldest jobs, those never started before the others."""
