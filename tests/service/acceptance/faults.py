@@ -1,0 +1,35 @@
+"""A job long enough to be disturbed, and what must hold after it was."""
+
+from tests.service.harness import until
+from tests.service.samples import BOOTSTRAP, COLUMNS, assert_same_findings, seconds_for
+
+# By the solver's cost model. A hundred chunks leave room for faults to land in a job's middle.
+_SECONDS = 5
+SHORT_CHUNKS = {"QUANTINFER_CHUNK_SECONDS": _SECONDS / 100}
+
+
+def long_job():
+    return BOOTSTRAP | {"data": COLUMNS, "draws": round(_SECONDS / seconds_for(1))}
+
+
+def await_progress(client, job_id):
+    """Wait for the next checkpoint of a job that is then still running."""
+    before = client.job(job_id)["progress"]["done"]
+
+    def advanced():
+        job = client.job(job_id)
+        assert job["status"] in ("queued", "running"), job
+        return job["progress"]["done"] > before
+
+    until(advanced, "a checkpoint")
+
+
+def assert_finished_once(client, job_id, expected, services):
+    assert_same_findings(client.result(job_id), expected)
+    job = client.job(job_id)
+    assert job["progress"]["done"] == job["progress"]["total"] == job["spec"]["draws"]
+
+    def successes():
+        return [line for one in services for line in one.said("Job succeeded", job_id)]
+
+    assert len(until(successes, "the log")) == 1

@@ -1,0 +1,35 @@
+from contextlib import ExitStack, closing
+
+import pytest
+
+from quantinfer.service.settings import Settings
+from quantinfer.service.store import Store
+from tests.service.servers import running_postgresql
+
+
+@pytest.fixture(scope="module")
+def postgresql():
+    with running_postgresql() as server:
+        yield server
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def settings(request, tmp_path):
+    url = None
+    if request.param == "postgresql":
+        url = request.getfixturevalue("postgresql").new_database()
+    return Settings(data_dir=tmp_path, database_url=url)
+
+
+@pytest.fixture
+def open_store(settings):
+    """Opens another connection to one store, as another process would."""
+    with ExitStack() as stack:
+        yield lambda **changes: stack.enter_context(
+            closing(Store.open(settings.model_copy(update=changes)))
+        )
+
+
+@pytest.fixture
+def store(open_store):
+    return open_store()

@@ -1,0 +1,218 @@
+"""The dispatcher with real workers on threads, whose calls the tests hold up or break."""
+
+import threading
+import time
+
+import pytest
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.service.store.errors import Unavailable
+from quantinfer.workers.messages import WorkerLost
+from tests.service.harness import running_dispatcher, running_service, until
+from tests.service.samples import (
+    BOOTSTRAP,
+    COLUMNS,
+    FIT,
+    assert_problem,
+    assert_same_findings,
+    in_process,
+    seconds_for,
+)
+from tests.service.threads import ThreadPool
+
+SMALL = FIT | {"data": COLUMNS}
+CHUNKED = BOOTSTRAP | {"data": COLUMNS}
+ENDLESS = CHUNKED | {"draws": 2**24}
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return in_process(BOOTSTRAP)
+
+
+@pytest.fixture(autouse=True)
+def quick_retries(monkeypatch):
+    monkeypatch.setattr("quantinfer.workers.runner.RETRY_SECONDS", 0)
+
+
+def calls(pool, method):
+    return [(worker, arguments) for worker, name, arguments in pool.calls if name == method]
+
+
+def done(client, job_id):
+    return client.job(job_id)["progress"]["done"]
+
+
+def test_a_small_job_takes_one_round_trip(tmp_path):
+    with running_service(tmp_path, workers=2) as service:
+        service.client.run(SMALL)
+        assert [method for _, method, _ in service.pool.calls] == ["begin"]
+
+
+def test_workers_share_a_job_that_each_is_sent_once(tmp_path, expected):
+    with running_service(tmp_path, workers=2, chunk_seconds=seconds_for(20)) as service:
+        assert_same_findings(service.client.run(CHUNKED), expected)
+        chunks = calls(service.pool, "chunk")
+        workers = {worker for worker, _ in chunks}
+        assert len(workers) == 2
+        assert sum(parcel is not None for _, (_, parcel, _, _) in chunks) == 1
+        assert sum(stop - start for _, (_, _, start, stop) in chunks) == 400
+        assert not any(worker.worker._held for worker in workers)
+
+
+def test_a_worker_that_dropped_a_job_is_sent_it_again(tmp_path, expected):
+    def forget(method, key, *_):
+        if method == "chunk" and len(calls(service.pool, "chunk")) == 2:
+            service.pool.calls[0][0].forget(key)
+
+    with running_service(tmp_path, chunk_seconds=seconds_for(20)) as service:
+        service.pool.before_call = forget
+        assert_same_findings(service.client.run(CHUNKED), expected)
+        assert any(parcel for _, (_, parcel, _, _) in calls(service.pool, "chunk"))
+
+
+def test_a_job_survives_a_death_in_each_of_its_steps(tmp_path, expected):
+    doomed = {"begin", "chunk", "finish"}
+
+    def die_once(method, *_):
+        if method in doomed:
+            doomed.discard(method)
+            raise WorkerLost
+
+    with running_service(tmp_path, workers=2, chunk_seconds=seconds_for(20)) as service:
+        service.pool.before_call = die_once
+        assert_same_findings(service.client.run(CHUNKED), expected)
+    assert not doomed
+
+
+def test_a_job_that_kills_its_workers_fails_alone(tmp_path, expected):
+    def die(method, order, *_):
+        if method == "begin" and '"seed": 13' in order.spec:
+            raise WorkerLost
+
+    with running_service(tmp_path, workers=2, chunk_seconds=seconds_for(20)) as service:
+        service.pool.before_call = die
+        client = service.client
+        poison, innocent = client.submit(SMALL | {"seed": 13}), client.submit(CHUNKED)
+        assert client.job(poison, wait=300)["error"]["code"] == "worker_lost"
+        assert "memory" in assert_problem(
+            client.get(f"/v1/jobs/{poison}/result"), 409, "job_failed"
+        )
+        assert_same_findings(client.result(innocent), expected)
+        assert len(calls(service.pool, "begin")) == 3 + 1
+
+
+@pytest.mark.parametrize(
+    ("error", "status", "code"),
+    [
+        (InputError("singular", "No draw has full rank.", "formula"), 422, "singular"),
+        (MemoryError(), 500, "out_of_memory"),
+        (ZeroDivisionError("/private/path"), 500, "internal_error"),
+    ],
+)
+def test_an_error_in_a_chunk_fails_the_job_with_a_reason(tmp_path, error, status, code):
+    def fail(method, *_):
+        if method == "chunk":
+            raise error
+
+    with running_service(tmp_path, chunk_seconds=seconds_for(20)) as service:
+        service.pool.before_call = fail
+        problem = service.client.job(service.client.submit(CHUNKED), wait=300)["error"]
+        assert (problem["status"], problem["code"]) == (status, code)
+        assert "/private" not in problem["detail"]
+
+
+def test_cancelling_frees_the_workers(tmp_path):
+    with running_service(tmp_path, chunk_seconds=seconds_for(20)) as service:
+        client = service.client
+        job_id = client.submit(ENDLESS)
+        until(lambda: done(client, job_id))
+        cancelled = client.post(f"/v1/jobs/{job_id}/cancel").json()
+        assert cancelled["status"] == "cancelled"
+        until(lambda: not service.pool.calls[0][0].worker._held)
+        client.run(SMALL)
+        assert client.job(job_id) == cancelled
+
+
+def test_a_stuck_job_ends_at_its_time_limit_and_loses_its_worker(tmp_path, monkeypatch):
+    monkeypatch.setattr("quantinfer.workers.scheduler.ABANDON_SECONDS", 0.1)
+    unstick = threading.Event()
+    with running_service(tmp_path, max_job_seconds=2) as service:
+        service.pool.before_call = lambda *_: unstick.wait()
+        job = service.client.job(service.client.submit(SMALL), wait=300)
+        assert job["error"]["code"] == "time_limit"
+        until(lambda: service.pool.calls[0][0].killed)
+        unstick.set()
+
+
+@pytest.mark.parametrize("places", [32, 2])
+def test_a_small_job_passes_long_ones(tmp_path, monkeypatch, places):
+    """With two places, a long job has to give up its own, and must then get it back."""
+    monkeypatch.setattr("quantinfer.service.dispatcher.loop.LONG_JOB_SECONDS", 0)
+    with running_service(
+        tmp_path, chunk_seconds=seconds_for(20), max_running_jobs=places
+    ) as service:
+        client = service.client
+        long = [client.submit(ENDLESS) for _ in range(2)]
+        until(lambda: all(done(client, job_id) for job_id in long))
+        client.run(SMALL)
+        before = {job_id: done(client, job_id) for job_id in long}
+        until(lambda: all(done(client, job_id) > before[job_id] for job_id in long))
+        assert sum(client.job(job_id)["attempts"] for job_id in long) == (3 if places == 2 else 2)
+
+
+def test_a_stopped_dispatcher_hands_its_job_on_and_nothing_is_computed_twice(tmp_path, expected):
+    with running_service(tmp_path, workers=0, chunk_seconds=seconds_for(20)) as service:
+        client, pools = service.client, [ThreadPool(1), ThreadPool(2)]
+        proceed = threading.Event()
+        pools[0].before_call = lambda *_: len(calls(pools[0], "chunk")) == 2 and proceed.wait()
+        job_id = client.submit(CHUNKED)
+
+        def proceed_once_paused():
+            until(lambda: not pools[0].scheduler.waiting)
+            proceed.set()
+
+        with running_dispatcher(service.store, service.settings, pools[0]):
+            until(lambda: len(calls(pools[0], "chunk")) == 2 and pools[0].scheduler.waiting)
+            threading.Thread(target=proceed_once_paused).start()
+        assert client.job(job_id)["status"] == "queued"
+        assert 0 < done(client, job_id) < 400
+        with running_dispatcher(service.store, service.settings, pools[1]):
+            assert_same_findings(client.result(job_id), expected)
+        chunks = calls(pools[0], "chunk") + calls(pools[1], "chunk")
+        assert sum(stop - start for _, (_, _, start, stop) in chunks) == 400
+
+
+def test_a_job_waits_out_a_full_disk(tmp_path, expected, monkeypatch):
+    refusals = []
+
+    def refuse(path, content):
+        refusals.append(path)
+        raise Unavailable("The blob store is unreachable or full.")
+
+    with running_service(tmp_path, chunk_seconds=seconds_for(20)) as service:
+        with monkeypatch.context() as patch:
+            patch.setattr(service.store.blobs, "write", refuse)
+            job_id = service.client.submit(CHUNKED)
+            until(lambda: len(refusals) > 6)
+            assert_problem(service.client.get("/readyz"), 503, "store_unavailable")
+            assert len(calls(service.pool, "chunk")) <= 3
+        assert_same_findings(service.client.result(job_id), expected)
+
+
+def test_a_gpu_job_accepted_before_any_dispatcher_fails_clearly(tmp_path):
+    with running_service(tmp_path, workers=0) as service:
+        job_id = service.client.submit(SMALL | {"device": "gpu"})
+        with running_dispatcher(service.store, service.settings, ThreadPool(1)):
+            problem = service.client.job(job_id, wait=300)["error"]
+    assert (problem["status"], problem["code"], problem["field"]) == (422, "no_gpu", "device")
+
+
+def test_the_retention_setting_deletes_old_jobs(tmp_path):
+    with running_service(tmp_path, workers=0, retention_days=1e-8) as service:
+        job_id = service.client.submit(SMALL)
+        service.client.post(f"/v1/jobs/{job_id}/cancel")
+        time.sleep(0.01)
+        with running_dispatcher(service.store, service.settings, ThreadPool(1)):
+            until(lambda: not (tmp_path / "blobs" / "jobs" / job_id).exists())
+        assert_problem(service.client.get(f"/v1/jobs/{job_id}"), 404, "unknown_job")

@@ -1,0 +1,64 @@
+import io
+import threading
+
+import pyarrow.parquet as pq
+
+from quantinfer.api_schemas.specs import parse_spec
+from quantinfer.engine import job
+from tests.service.harness import running_service, until
+from tests.service.samples import COLUMNS, FIT, assert_problem, assert_same_findings
+
+STUDY = {
+    "method": "simulation",
+    "process": {"name": "clustered", "clusters": 8, "min_size": 5, "max_size": 9},
+    "grid": {"effect": [0, 2]},
+    "methods": [{"method": "placebo", "formula": "y ~ d", "cluster": "cluster", "treatment": "d"}],
+    "replications": 30,
+    "seed": 4,
+}
+
+
+def replications(client, job_id):
+    reply = client.get(f"/v1/jobs/{job_id}/replications")
+    assert reply.status_code == 200, reply.text
+    return pq.read_table(io.BytesIO(reply.content)).to_pandas()
+
+
+def test_a_study_can_be_read_while_it_runs_and_afterwards(tmp_path, monkeypatch):
+    monkeypatch.setattr("quantinfer.service.replications._ROW_GROUP_ROWS", 7)
+    monkeypatch.setattr("quantinfer.service.dispatcher.ledger._BATCH_CHUNKS", 2)
+    allowed = threading.Semaphore(0)
+    with running_service(tmp_path, chunk_seconds=1e-5) as service:
+        client = service.client
+        service.pool.before_call = lambda method, *_: method == "chunk" and allowed.acquire()
+        job_id = client.submit(STUDY)
+        for route in ("partial", "replications"):
+            assert_problem(client.get(f"/v1/jobs/{job_id}/{route}"), 409, "no_replications")
+
+        allowed.release(3)
+        until(lambda: client.job(job_id)["progress"]["done"] == 3)
+        partial = client.get(f"/v1/jobs/{job_id}/partial").json()
+        assert (partial["status"], partial["progress"]) == ("running", {"done": 3, "total": 60})
+        assert partial["details"]["completed"] == 3
+        assert len(replications(client, job_id).groupby(["cell", "replication"])) == 3
+
+        allowed.release(60)
+        result = client.result(job_id)
+        assert_same_findings(result, job.run(parse_spec(STUDY)).model_dump(mode="json"))
+        service.store.retention.collect()
+        assert client.get(f"/v1/jobs/{job_id}/partial").json()["details"] == result["details"]
+        rows = replications(client, job_id).query("kind == 'test'")
+        for entry in result["details"]["rejections"]:
+            tests = rows[(rows.cell == entry["cell"]) & (rows.test == entry["test"])]
+            assert (len(tests), tests.reject.mean()) == (30, entry["rate"])
+
+        other = client.submit(FIT | {"data": COLUMNS})
+        assert_problem(client.get(f"/v1/jobs/{other}/partial"), 409, "not_a_simulation")
+    assert not list(tmp_path.glob("scratch/*"))
+
+
+def test_even_a_study_of_one_chunk_keeps_its_replications(tmp_path):
+    with running_service(tmp_path) as service:
+        job_id = service.client.submit(STUDY | {"grid": {}, "replications": 1})
+        service.client.result(job_id)
+        assert set(replications(service.client, job_id).replication) == {0}

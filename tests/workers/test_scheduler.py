@@ -1,0 +1,106 @@
+import asyncio
+from collections import Counter
+from types import SimpleNamespace
+
+import pytest
+
+from quantinfer.workers.messages import WorkerLost
+from quantinfer.workers.scheduler import Scheduler, Share
+
+
+class Worker:
+    def __init__(self, gpu=False):
+        self.gpu, self.killed = gpu, False
+
+    def kill(self):
+        self.killed = True
+
+
+@pytest.fixture(autouse=True)
+def clock(monkeypatch):
+    clock = SimpleNamespace(now=0.0)
+    clock.monotonic = lambda: clock.now
+    monkeypatch.setattr("quantinfer.workers.scheduler.time", clock)
+    return clock
+
+
+def compete(clock, jobs, turns):
+    """Who gets each turn of one worker. A job is (share, seconds a call, turn it arrives at)."""
+    served = []
+
+    async def keep_asking(scheduler, share, seconds, arrival):
+        async def call(worker):
+            served.append(share)
+            for _ in range(5):
+                await asyncio.sleep(0)
+            clock.now += seconds
+
+        while len(served) < arrival:
+            await asyncio.sleep(0)
+        while len(served) < turns:
+            await scheduler.start(share, call)
+
+    async def scenario():
+        scheduler = Scheduler()
+        scheduler.add(Worker())
+        await asyncio.gather(*(keep_asking(scheduler, *job) for job in jobs))
+
+    asyncio.run(scenario())
+    return served[:turns]
+
+
+def test_a_new_job_has_the_next_turn_and_does_not_shut_out_the_old(clock):
+    old, new = [Share("ann", "auto") for _ in range(3)], Share("ann", "auto")
+    served = compete(clock, [*((share, 1, 0) for share in old), (new, 1, 300)], 340)
+    assert served[300] is new
+    assert all(9 <= count <= 12 for count in Counter(served[300:]).values())
+
+
+def test_owners_get_equal_time_however_many_and_short_their_calls(clock):
+    many = [(Share("ann", "auto"), 0.1, 0) for _ in range(20)]
+    served = Counter(
+        share.owner for share in compete(clock, [*many, (Share("bob", "auto"), 1, 0)], 1100)
+    )
+    assert served["ann"] * 0.1 == pytest.approx(served["bob"], rel=0.1)
+
+
+async def identify(worker):
+    return worker
+
+
+def test_a_job_gets_the_kind_of_worker_that_it_asks_for():
+    async def scenario():
+        scheduler, cpu, gpu = Scheduler(), Worker(), Worker(gpu=True)
+        scheduler.add(cpu)
+        assert await scheduler.run(Share("ann", "gpu"), identify) is cpu
+        scheduler.gpu_expected = True
+        waiting = asyncio.create_task(scheduler.run(Share("ann", "gpu"), identify))
+        await asyncio.sleep(0)
+        assert await scheduler.run(Share("ann", "auto"), identify) is cpu
+        scheduler.add(gpu)
+        assert await waiting is gpu
+        assert await scheduler.run(Share("ann", "auto"), identify) is gpu
+        assert await scheduler.run(Share("ann", "cpu"), identify) is cpu
+        scheduler.remove(cpu)
+        assert await scheduler.run(Share("ann", "cpu"), identify) is gpu
+
+    asyncio.run(scenario())
+
+
+def test_a_retired_worker_ends_its_call_and_a_lost_one_gets_no_more():
+    async def die(worker):
+        raise WorkerLost
+
+    async def scenario():
+        scheduler, retired, lost = Scheduler(), Worker(), Worker()
+        scheduler.add(retired)
+        call = await scheduler.start(Share("ann", "auto"), identify)
+        scheduler.remove(retired)
+        assert not retired.killed
+        await asyncio.shield(call)
+        scheduler.add(lost)
+        with pytest.raises(WorkerLost):
+            await scheduler.run(Share("ann", "auto"), die)
+        assert (retired.killed, lost.killed, scheduler.size) == (True, True, 0)
+
+    asyncio.run(scenario())
