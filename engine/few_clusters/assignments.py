@@ -175,7 +175,7 @@ def _enumerated(size: int, count: int, start: int, stop: int) -> np.ndarray:
 
 def _covariance(chosen: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The paper's two-sample variance under each assignment, as a bilinear form."""
-    total = np.zeros(())
+    total: np.ndarray = np.zeros(())
     for side in (chosen, 1 - chosen):
         count = side[0].sum()
         products = side @ (first * second) - (side @ first) * (side @ second) / count

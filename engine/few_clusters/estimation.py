@@ -14,6 +14,8 @@ from quantinfer.engine.few_clusters.empirical import Panel
 from quantinfer.engine.few_clusters.regressions import Regressions
 
 NAMES_SHOWN = 8
+# Each estimate of a cluster or a pair is a row of the result.
+MAX_ESTIMATES = 2**19
 # A number's own rounding, 1e-14 of it, passes for a tie at the tolerance of 1e-9 times this.
 ORIGIN_SHARE = 1e-5
 
@@ -137,11 +139,16 @@ def regression_notices(
     if (lost := np.flatnonzero(~kept.all(axis=0))).size:
         places = listed(
             f"{terms[column]} ({describe(names, regressions.pieces[~kept[:, column]])})"
-            for column in lost
+            for column in lost.tolist()
         )
         message = f"Controls were dropped where they are constant or collinear: {places}."
         notices.append(Notice(code="controls_dropped", message=message))
     per_term = regressions.lengths / kept.sum(axis=1)
+    target = regressions.x[:, regressions.target]
+    if ((target == 0) | (target == 1)).all() and not target.all():
+        # A dummy's coefficient is no better than the quantile of the smaller of its two groups.
+        ones = np.add.reduceat(target, regressions.starts[:-1])[regressions.pieces].sum(axis=1)
+        per_term = np.min([per_term, ones, regressions.lengths - ones], axis=0)
     return notices + small_clusters(names, regressions.pieces, per_term, quantiles)
 
 
@@ -156,7 +163,8 @@ def small_clusters(
     message = (
         f"There are very few rows for the model{' at the outer quantiles' * (tail < 0.5)} in "
         f"{describe(names, pieces[small])}. The test relies on large clusters, whose estimates "
-        "are nearly unbiased. With many small clusters, use wild_bootstrap."
+        "are nearly unbiased. Use a smaller model or less extreme quantiles; with many small "
+        "clusters, use wild_bootstrap."
     )
     return [Notice(code="small_clusters", message=message)]
 

@@ -8,7 +8,7 @@ function of c, and an end of the interval is an order statistic of these breakpo
 
 import math
 from collections.abc import Iterable, Iterator
-from functools import lru_cache
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ from quantinfer.engine.randomness import generator, uniforms
 # Numbers in one matrix product: small enough to stay in cache.
 BLOCK = 2**17
 # Up to this many numbers, order statistics are found with no bracket.
-HELD_WHOLE = 2**21
+HELD_WHOLE = 2**17
 PILOT_NUMBERS = 2**23
 # Standard errors of the pilot's quantile on each side. A miss only costs a second pass.
 MARGIN = 5.0
@@ -126,18 +126,14 @@ def plan(sizes: Sizes, curves: np.ndarray, null: np.ndarray, ties: float, seed: 
 def tally(test: SignTest, start: int, stop: int) -> Part:
     """Count and sift sign changes `start` to `stop`, under every matching."""
     sizes = test.sizes
-    n_quantiles, n_matchings, n_signs = test.curves.shape
     observed = _observed(test)
-    flat = test.curves.reshape(-1, n_signs)
     parts = []
-    for signs in _sign_blocks(test, start, stop):
-        means = (flat @ signs).reshape(n_quantiles, n_matchings, -1)
-        balance = signs.mean(axis=0, keepdims=True)
+    for means, balance in _blocks(test, start, stop):
         statistics, series = _evaluate(test, means, balance)
         extreme = statistics >= observed[:, :, None] - test.ties
         part = tails.sift(series, sizes.level.allowed, test.bounds)
         part["extreme"] = np.array([np.count_nonzero(side) for side in extreme])
-        part["unchanged"] = np.array([np.count_nonzero(balance == 1) * n_matchings])
+        part["unchanged"] = np.array([np.count_nonzero(balance == 1) * sizes.n_matchings])
         part["bins"] = np.array([sides.bin_counts(side, test.reach) for side in statistics])
         parts.append(part)
     return tails.merge(parts)
@@ -173,28 +169,37 @@ def conclude(test: SignTest, parts: Iterable[Part]) -> Outcome:
 def sign_vectors(n_signs: int, start: int, stop: int, seed: int | None) -> np.ndarray:
     """Return sign changes as columns: all of them in order if there is no seed, else at random."""
     if seed is None:
-        return _enumerated(n_signs, start, stop)
+        return 1.0 - 2.0 * ((np.arange(start, stop) >> np.arange(n_signs)[:, None]) & 1)
     words = uniforms(seed, "signs", start, stop, -(-n_signs // 32)) * 2.0**32
     flips = np.unpackbits(words.astype("<u4").view(np.uint8), axis=1, count=n_signs)
     if start == 0:
         flips[0] = 0
-    return 1.0 - 2.0 * flips.T
+    return (1 - 2 * flips.view(np.int8)).astype(float).T
 
 
-@lru_cache(maxsize=2)  # A simulation asks for the same block in every replication.
-def _enumerated(n_signs: int, start: int, stop: int) -> np.ndarray:
-    words = np.arange(start, stop, dtype="<u8").view(np.uint8).reshape(-1, 8)
-    signs = 1.0 - 2.0 * np.unpackbits(words, axis=1, count=n_signs, bitorder="little").T
-    signs.flags.writeable = False
-    return signs
+@cache
+def _all_signs(n_signs: int) -> np.ndarray:
+    return sign_vectors(n_signs, 0, 2**n_signs, None)
 
 
-def _sign_blocks(test: SignTest, start: int, stop: int) -> Iterator[np.ndarray]:
-    sizes = test.sizes
-    step = max(16, BLOCK // max(sizes.n_quantiles * sizes.n_matchings, sizes.n_signs))
-    seed = None if sizes.enumerated else test.seed
-    for first in range(start, stop, step):
-        yield sign_vectors(sizes.n_signs, first, min(first + step, stop), seed)
+def _blocks(test: SignTest, start: int, stop: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield m_g as (T, H, B) and s_g as (1, B), for B sign changes at a time."""
+    n_quantiles, n_matchings, n_signs = test.curves.shape
+    # The last row, of ones, sums the signs themselves, and does so exactly.
+    flat = np.vstack([test.curves.reshape(-1, n_signs), np.ones(n_signs)])
+    bits = min(max(4, (BLOCK // max(len(flat), n_signs)).bit_length() - 1), n_signs)
+    step = 2**bits
+    if test.sizes.enumerated:
+        # Within a block only the first signs vary, and they do so alike in every block.
+        varying = flat[:, :bits] @ _all_signs(bits)
+    for first in range(start - start % step, stop, step):
+        low, high = max(first, start), min(first + step, stop)
+        if test.sizes.enumerated:
+            fixed = sign_vectors(n_signs - bits, first >> bits, (first >> bits) + 1, None)
+            sums = varying[:, low - first : high - first] + flat[:, bits:] @ fixed
+        else:
+            sums = flat @ sign_vectors(n_signs, low, high, test.seed)
+        yield sums[:-1].reshape(n_quantiles, n_matchings, -1), sums[-1:] / n_signs
 
 
 def _observed(test: SignTest) -> np.ndarray:
@@ -224,7 +229,8 @@ def _evaluate(
             breakpoints = series[side, -1 - sizes.n_quantiles :]
             highest = statistics[side] if gaps is means else _sup(means, sign)
             np.subtract(_sup(original, sign), highest, out=breakpoints[0])
-            np.subtract(*(original, means)[::sign], out=breakpoints[1:])
+            larger, smaller = (original, means) if sign == 1 else (means, original)
+            np.subtract(larger, smaller, out=breakpoints[1:])
             breakpoints *= rate
             if unchanged.any():
                 np.copyto(breakpoints, -np.inf, where=unchanged)

@@ -11,7 +11,12 @@ from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.base import DECILES
 from quantinfer.api_schemas.specs.few_clusters import FewClustersSpec
 from quantinfer.engine.data import Sample, Table, select_rows
-from quantinfer.engine.few_clusters.estimation import describe, listed
+from quantinfer.engine.few_clusters.estimation import (
+    MAX_ESTIMATES,
+    describe,
+    listed,
+    require_within,
+)
 
 # Quantiles from a loop, or stored in single precision, are off in the eighth digit.
 QUANTILE_DIGITS = 6
@@ -50,6 +55,8 @@ def supplied_curves(
     """Arrange the estimates by piece and quantile. `owners` holds each row's piece."""
     quantiles, positions, warnings = _quantiles(spec, sample, limits)
     width = max(1, len(quantiles))
+    what = f"The curves of {len(pieces):,} clusters or pairs"
+    require_within(len(pieces) * width, MAX_ESTIMATES, what, "Use fewer quantiles", "quantiles")
     used = positions >= 0
     cells = owners[used] * width + positions[used]
     repeated = np.flatnonzero(np.bincount(cells) > 1) // width

@@ -40,12 +40,13 @@ def sift(block: np.ndarray, rank: int, bounds: Bracket | None) -> Part:
     """
     n_series, length = block.shape
     counts = np.zeros((n_series, 3), np.int64)
+    narrow = np.min_scalar_type(n_series)  # Small, and sorted in linear time.
     if bounds is None:
         kept = np.partition(block, rank, axis=1)[:, : rank + 1] if rank < length else block
-        series = np.repeat(np.arange(n_series, dtype=np.int32), kept.shape[1])
+        series = np.repeat(np.arange(n_series, dtype=narrow), kept.shape[1])
         return {"counts": counts, "series": series, "values": kept.ravel()}
     positions = np.flatnonzero(block <= (bounds.high + bounds.slack)[:, None])
-    values, series = block.ravel()[positions], (positions // length).astype(np.int32)
+    values, series = block.ravel()[positions], (positions // length).astype(narrow)
     low, high = bounds.low[series], bounds.high[series]
     under = values < low - bounds.slack
     past_foot = values > low + bounds.slack

@@ -20,8 +20,6 @@ from quantinfer.engine.few_clusters.regressions import Regressions, cluster_star
 from quantinfer.engine.few_clusters.supplied import supplied_curves, supplied_rows
 from quantinfer.engine.inputs.restrictions import per_quantile
 
-# Each is a row of the result.
-MAX_PAIR_ESTIMATES = 2**19
 # With their copies, this many stay well under 1 GiB.
 MAX_NUMBERS = 2**24
 
@@ -77,19 +75,19 @@ def _between(spec: CrkSpec) -> bool:
     return spec.pair is None and (spec.treatment or spec.control_column) is not None
 
 
-def _pieces(spec: CrkSpec, sample: Sample) -> np.ndarray:
+def _pieces(spec: CrkSpec, sample: Sample, n_quantiles: int) -> np.ndarray:
     if spec.treatment is None:
         return np.arange(len(shared.cluster_labels(sample)[1]))[:, None]
     treated = shared.treated_clusters(sample, spec.treatment)
     if spec.pair is not None:
         return shared.fixed_pairs(sample, treated)
-    return _all_pairs(spec, np.flatnonzero(treated), np.flatnonzero(~treated))
+    return _all_pairs(np.flatnonzero(treated), np.flatnonzero(~treated), n_quantiles)
 
 
-def _all_pairs(spec: CrkSpec, treated: np.ndarray, control: np.ndarray) -> np.ndarray:
+def _all_pairs(treated: np.ndarray, control: np.ndarray, n_quantiles: int) -> np.ndarray:
     shared.require_within(
-        treated.size * control.size * len(spec.quantiles),
-        MAX_PAIR_ESTIMATES,
+        treated.size * control.size * n_quantiles,
+        shared.MAX_ESTIMATES,
         f"The estimates of {treated.size:,} treated with {control.size:,} control clusters",
         "With so many clusters, use wild_bootstrap, or fix pairs in advance with `pair`",
         "cluster",
@@ -122,7 +120,7 @@ def _usable(
 
 def _regressions(spec: CrkSpec, design: Design) -> Estimation:
     codes, names = shared.cluster_labels(design)
-    pieces = _pieces(spec, design)
+    pieces = _pieces(spec, design, len(spec.quantiles))
     x, terms, target = _model(spec, design)
     groups = design.groups
     if (
@@ -171,6 +169,10 @@ def _model(spec: CrkSpec, design: Design) -> tuple[np.ndarray, list[str], int]:
         own[0] = False
     mention = re.compile(rf"(?<![\w.]){re.escape(spec.treatment)}(?![\w.])")
     interactions = [index for index, term in enumerate(terms) if mention.search(term)]
+    first = int(terms[:1] == ["Intercept"])
+    if first < len(terms) and not design.x[~design.treated, first].any():
+        # The usual target, if no control has it: "treated and after", under a name of its own.
+        interactions.insert(0, first)
     if interactions and not own.any():
         return design.x, terms, interactions[0]
     columns = [design.x[:, ~own], design.treated.astype(float)]
@@ -185,7 +187,7 @@ def _panel(spec: CrkSpec, design: Design) -> Estimation:
     assert spec.treatment is not None
     assert design.treated is not None
     names = shared.cluster_labels(design)[1]
-    pieces = _pieces(spec, design)
+    pieces = _pieces(spec, design, len(spec.quantiles))
     own = shared.determined_by(design, design.treated.astype(np.intp))
     if design.groups is not None or not own.all():
         message = (
@@ -227,7 +229,7 @@ def _supplied(spec: CrkSpec, sample: Sample, limits: Limits) -> Estimation:
     """Each cluster has a curve. Between clusters, a pair's estimate is their difference."""
     codes, names = shared.cluster_labels(sample)
     curves = supplied_curves(spec, sample, codes, np.arange(len(names)), names, limits)
-    pieces = _pieces(spec, sample)
+    pieces = _pieces(spec, sample, curves.values.shape[1])
     usable, notices = _usable(
         spec, pieces, ~curves.complete[pieces].all(axis=1), names, _INCOMPLETE
     )
@@ -252,7 +254,7 @@ def _supplied_pairs(spec: CrkSpec, sample: Sample, limits: Limits) -> Estimation
         )
         raise InputError("invalid_pairs", message, "control_column")
     names = [*treated, *control.names]
-    pieces = _all_pairs(spec, np.arange(len(treated)), np.arange(len(treated), len(names)))
+    pieces = _all_pairs(np.arange(len(treated)), np.arange(len(treated), len(names)), 1)
     owners = codes * len(control.names) + control.codes
     curves = supplied_curves(spec, sample, owners, pieces, names, limits)
     usable, notices = _usable(spec, pieces, ~curves.complete, names, _INCOMPLETE)

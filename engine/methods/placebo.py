@@ -84,7 +84,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Findings:
         warnings=[
             *estimation.warnings,
             *_level_notices(inputs, outcome.smallest_p_value),
-            *reporting.no_variation(estimation, ~test.deviations.any(axis=0)),
+            *reporting.no_variation(estimation, np.count_nonzero(test.deviations, axis=0) == 0),
             *compared.warnings,
         ],
         details={

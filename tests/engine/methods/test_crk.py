@@ -214,10 +214,12 @@ def test_pair_fits_match_highs(formula):
     assert (result.n_obs, result.n_clusters) == (105, 5)
 
 
-def test_interaction_with_the_treatment_is_the_target():
+@pytest.mark.parametrize("terms", ["x + treated:x", "dose + x"])
+def test_interaction_with_the_treatment_is_the_target(terms):
     data = clustered_columns(4, 30)
+    data["dose"] = data["x"] * data["treated"]
     fields = {"treatment": "treated", "quantiles": QUANTILES}
-    result = run("crk", data, formula="y ~ x + treated:x | cluster", **fields)
+    result = run("crk", data, formula=f"y ~ {terms} | cluster", **fields)
     columns = [data["treated"], data["x"], data["x"] * data["treated"]]
     expected = highs(data, data["cluster"] <= 2, columns)
     np.testing.assert_allclose(curves_of(result)[0], expected, rtol=1e-8)
@@ -277,6 +279,12 @@ def test_mostly_zeros(formula):
 
 def test_tiny_clusters_warn():
     assert "small_clusters" in codes(run("crk", clustered_columns(8, 6), formula="y ~ d"))
+
+
+def test_few_treated_rows_warn():
+    data = clustered_columns(8, 100)
+    data["d"] = np.arange(800) % 25 == 0
+    assert "small_clusters" in codes(run("crk", data, formula="y ~ d"))
 
 
 def test_prepare_many_is_prepare():
