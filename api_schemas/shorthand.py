@@ -25,6 +25,14 @@ from quantinfer.api_schemas.specs.base import DECILES
 Texts = Mapping[str, Sequence[str]]
 
 _TAGS = ("method", "name")
+_EXAMPLES = {
+    "quantiles": "0.25,0.5,0.75, or first:last:step",
+    "restrictions": "terms.small=1 terms.aide=-1 null=0",
+    "subsample_size": "300, or base=20 root=2.01",
+    "process": "clustered clusters=12 correlation=0.1",
+    "grid": "effect=0,0.5,1",
+    "methods": "crk alternative=greater",
+}
 _LONGEST_RANGE = 100_000
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?"
 _RANGE = re.compile(rf"({_NUMBER}):({_NUMBER}):({_NUMBER})")
@@ -56,6 +64,15 @@ def choices(annotation: Any) -> list[str]:
             tags = (option.model_fields[tag] for tag in _TAGS if tag in option.model_fields)
             words += (word for tag in tags for word in choices(tag.annotation))
     return words
+
+
+def help_text(name: str, field: FieldInfo) -> str:
+    """Describe a field, and how to type it if that is not plain."""
+    # In `Annotated[...] | None`, the description stays with the inner type.
+    inner = (info for member in get_args(field.annotation) for info in get_args(member))
+    described = (info.description for info in [field, *inner] if isinstance(info, FieldInfo))
+    example = f"For example: {_EXAMPLES[name]}" if name in _EXAMPLES else None
+    return " ".join(filter(None, [next(filter(None, described), None), example])).replace("`", "")
 
 
 def default_text(field: FieldInfo) -> str:

@@ -248,11 +248,13 @@ def _randomised(
     request: AdviceRequest,
 ) -> MethodAdvice:
     two_sided = request.alternative == "two_sided"
-    smallest = min(1.0, factor * (1 + two_sided) / min(arrangements, _ARRANGEMENTS))
+    # When arrangements are sampled, the observed one is added to them.
+    compared = arrangements if arrangements <= _ARRANGEMENTS else _ARRANGEMENTS + 1
+    smallest = min(1.0, factor * (1 + two_sided) / compared)
     suits = smallest <= request.alpha
     if not suits:
         reason = f"With so few clusters it cannot reject at the level {request.alpha:g}."
-        if two_sided and factor / arrangements <= request.alpha:
+        if two_sided and factor / compared <= request.alpha:
             reason += " A one-sided test could, if the direction was fixed in advance."
     return MethodAdvice(
         method=method, suits=suits, reason=reason, smallest_p_value=smallest, spec=spec

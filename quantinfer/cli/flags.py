@@ -75,10 +75,10 @@ def _parameter(name: str, info: FieldInfo) -> inspect.Parameter:
     allowed = list(shorthand.options(info.annotation))
     flag = f"--{name.replace('_', '-')}"
     if allowed == [bool]:
-        option = typer.Option(f"{flag}/--no-{flag[2:]}", help=_help(info), show_default=False)
+        option = typer.Option(f"{flag}/--no-{flag[2:]}", help=_help(name, info), show_default=False)
         annotation: Any = Annotated[bool | None, option]
     else:
-        option = typer.Option(flag, metavar=_metavar(allowed), help=_help(info))
+        option = typer.Option(flag, metavar=_metavar(allowed), help=_help(name, info))
         annotation = Annotated[list[str] | None, option]
     kind = inspect.Parameter.KEYWORD_ONLY
     return inspect.Parameter(name, kind, default=None, annotation=annotation)
@@ -90,8 +90,8 @@ def _metavar(allowed: list[Any]) -> str:
     return "LIST" if get_origin(allowed[0]) is list else "TEXT"
 
 
-def _help(info: FieldInfo) -> str:
-    parts = [info.description or ""]
+def _help(name: str, info: FieldInfo) -> str:
+    parts = [shorthand.help_text(name, info)]
     if words := shorthand.choices(info.annotation):
         parts.append(f"[{' | '.join(words)}]")
     if default := shorthand.default_text(info):
@@ -110,7 +110,8 @@ class _JobCommand(TyperCommand):
         for flag in self.params:
             if flag.name in _SPEC_FIELDS:
                 listed = flag.name in fields and (method is not None or flag.name in _SHARED)
-                vars(flag).update(hidden=not listed, help=listed and _help(fields[flag.name]))
+                text = _help(flag.name, fields[flag.name]) if listed else None
+                vars(flag).update(hidden=not listed, help=text)
         self.epilog = _epilog(str(self.name), method)
         return super().parse_args(ctx, args)
 

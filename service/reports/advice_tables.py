@@ -40,5 +40,5 @@ def _smallest(each: MethodAdvice) -> str:
 
 def to_text(advice: Advice, *, warnings: bool = True) -> str:
     notices = [warning_text(each.code, each.message) for each in advice.warnings if warnings]
-    blocks = [grid.paragraph(advice.summary), grid.aligned_pairs(facts(advice))]
+    blocks = [grid.printable(advice.summary), grid.aligned_pairs(facts(advice))]
     return "\n\n".join([*blocks, grid.as_text(methods(advice)), *notices]) + "\n"

@@ -20,6 +20,7 @@ _COLOURS = (BLUE, ORANGE, "#00876c", "#a4508b", "#333333", "#b38f00", "#56b4e9")
 _MARKERS = "osD^vPX<>"
 MOST_PANELS = 12
 _LABEL_WIDTH = 60
+_ENTRY_INCHES = 1.8
 
 
 def styles(names: Sequence[str]) -> dict[str, dict[str, str]]:
@@ -74,7 +75,7 @@ def finish(figure: Figure) -> None:
             entries.values(),
             [label(name, 40) for name in entries],
             loc="outside lower center",
-            ncols=min(len(entries), 3 if len(entries) != 4 else 2),
+            ncols=2 if len(entries) == 4 else max(1, int(figure.get_figwidth() / _ENTRY_INCHES)),
             frameon=False,
             fontsize=9,
         )

@@ -3,7 +3,6 @@
 import io
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -16,6 +15,7 @@ from quantinfer.service.reports.tables import Terms
 
 # More names or markers than this run into each other.
 _MOST_MARKED = 40
+_MOST_TICKS = 5
 _DOTS_PER_INCH = 200
 # Matplotlib's text layout is not safe across threads.
 _DRAWING = threading.Lock()
@@ -67,26 +67,33 @@ def _coefficients(figure: Figure, result: Result, terms: list[str]) -> None:
     level = numbers.percent(1 - reading.alpha(result))
     for axes, term in zip(canvas.panels(figure, terms), terms, strict=False):
         curve = reading.curve(result, term)
-        lone = len(curve) == 1
-        taus = [0.0] if lone else _column(curve, "quantile")
+        taus = np.nan_to_num(_column(curve, "quantile"))
         if term != "Intercept":
             axes.axhline(0, color=GREY, linewidth=0.9)
-        if not lone:
+        if len(curve) > 1:
             _range(axes, taus, curve, "band", f"{level} uniform band", "#d9e6f4")
-        _range(axes, taus, curve, "ci", f"{level} pointwise interval", "#9fc0e2")
+        interval = f"{level} {'pointwise ' * (len(curve) > 1)}interval"
+        _range(axes, taus, curve, "ci", interval, "#9fc0e2")
         marker = "o" if len(curve) <= _MOST_MARKED else None
         estimates = _column(curve, "estimate")
         axes.plot(taus, estimates, color=BLUE, marker=marker, markersize=4, gid="Estimate")
-        if lone:
-            canvas.name_ticks(axes, [numbers.quantile(curve[0].quantile)])
-        axes.set_xlabel("Quantile" if curve[0].quantile else "")
+        _quantile_axis(axes, taus)
     if len(terms) == 1:
         figure.axes[0].set_ylabel(canvas.label(_effect_name(result), 45))
+        if len(result.quantiles) < 2:
+            figure.set_figwidth(3.6)
+
+
+def _quantile_axis(axes: Axes, taus: np.ndarray) -> None:
+    """A zero stands for an estimate, such as a mean, that belongs to no quantile."""
+    if len(taus) <= _MOST_TICKS:
+        axes.set_xticks(taus[taus > 0])
+    axes.set_xlabel("Quantile" if taus.any() else "")
 
 
 def _effect_name(result: Result) -> str:
     outcome, tilde, _ = result.provenance.spec.get("formula", "").partition("~")
-    return f"Coefficient, for {outcome.strip().strip('`')}" if tilde else "Estimate"
+    return f"Coefficient (outcome: {outcome.strip().strip('`')})" if tilde else "Estimate"
 
 
 def _column(curve: Sequence[Estimate], field: str) -> np.ndarray:
@@ -94,7 +101,7 @@ def _column(curve: Sequence[Estimate], field: str) -> np.ndarray:
 
 
 def _range(
-    axes: Axes, taus: Any, curve: Sequence[Estimate], prefix: str, name: str, colour: str
+    axes: Axes, taus: np.ndarray, curve: Sequence[Estimate], prefix: str, name: str, colour: str
 ) -> None:
     """Shade between the two ends. An end that is alone is a one-sided bound, drawn as a line."""
     lower, upper = _column(curve, f"{prefix}_lower"), _column(curve, f"{prefix}_upper")
@@ -102,8 +109,7 @@ def _range(
     # A quantile with no neighbour has no width to shade.
     alone = closed & ~np.append(closed[1:], False) & ~np.append(False, closed[:-1])
     if alone.any():
-        at = np.asarray(taus)[alone]
-        axes.vlines(at, lower[alone], upper[alone], color=colour, linewidth=6, gid=name)
+        axes.vlines(taus[alone], lower[alone], upper[alone], color=colour, linewidth=6, gid=name)
     if (closed & ~alone).any():
         axes.fill_between(taus, lower, upper, color=colour, linewidth=0, gid=name)
     for side, ends, marker in (("lower", lower, "^"), ("upper", upper, "v")):
@@ -131,7 +137,7 @@ def _clusters(figure: Figure, result: Result) -> None:
         named = len(curves) <= _MOST_MARKED
         canvas.name_ticks(axes, [curve.name for curve in curves] * named, axis="y")
         figure.set_figheight(max(4.0, 0.17 * len(curves) * named + 1.4))
-        axes.set_xlabel("Estimate")
+        axes.set(xlabel="Estimate", ylabel=unit.capitalize())
         return
     opacity = float(np.clip(3 / np.sqrt(len(curves)), 0.08, 0.7))
     for curve in curves:
@@ -142,21 +148,21 @@ def _clusters(figure: Figure, result: Result) -> None:
         axes.axhline(0, color="black", linewidth=0.9)
         taus, values = _column(mean, "quantile"), _column(mean, "estimate")
         axes.plot(taus, values, "o-", color=BLUE, linewidth=2.2, markersize=4, gid="Mean")
-    axes.set(xlabel="Quantile", ylabel="Estimate")
+    _quantile_axis(axes, taus)
+    axes.set_ylabel("Estimate")
 
 
 def _distribution(figure: Figure, result: Result) -> None:
     test, histogram = result.tests[0], result.details["distribution"]
     alpha = reading.alpha(result)
-    title = f"{test.hypothesis}: p-value {numbers.p_value(test.p_value, alpha)}"
-    (axes,) = canvas.panels(figure, [title])
+    (axes,) = canvas.panels(figure, [f"Null: {test.hypothesis}"])
     shares = np.array(histogram["counts"]) / sum(histogram["counts"])
-    axes.stairs(shares, histogram["edges"], fill=True, color="#9fc0e2", gid="Resampled statistics")
+    axes.stairs(shares, histogram["edges"], fill=True, color="#9fc0e2", gid="Draws")
     if test.critical_value is not None:
         name = f"{numbers.percent(alpha)} critical value: {numbers.single(test.critical_value)}"
         axes.axvline(test.critical_value, color=GREY, linestyle="--", gid=name)
     if test.statistic is not None:
-        name = f"Observed: {numbers.single(test.statistic)}"
+        name = f"Observed: {numbers.single(test.statistic)} ({numbers.p_is(test.p_value, alpha)})"
         axes.axvline(test.statistic, color=ORANGE, linewidth=2, gid=name)
     axes.set(xlabel="Test statistic", ylabel="Share of draws")
 

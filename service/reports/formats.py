@@ -21,7 +21,7 @@ def to_text(
     blocks = [grid.as_text(each) for each in select_grids(result, table, terms)]
     heading = f"{METHODS[result.method].title}\n{grid.aligned_pairs(facts(result))}"
     notices = [warning_text(each.code, each.message) for each in result.warnings if warnings]
-    return "\n\n".join([heading, *blocks, *notices, grid.paragraph(verdict(result))]) + "\n"
+    return "\n\n".join([heading, *blocks, *notices, grid.printable(verdict(result))]) + "\n"
 
 
 def warning_text(code: str, message: str) -> str:

@@ -16,7 +16,9 @@ from rich.table import Table
 from rich.text import Text
 
 PROSE_WIDTH = 96
-_WORDS_WIDTH = 44
+_WORDS_WIDTH = 56
+# The characters that fit a line, and a column of words, on the page of a standard article.
+_LATEX_LINE, _LATEX_WORDS = 74, 30
 _NUMERIC = re.compile(r"[-\d.e+∞,()\[\] ]+")
 
 
@@ -107,6 +109,7 @@ def escape_latex(text: str) -> str:
     from pylatexenc.latexencode import unicode_to_latex
 
     escaped = unicode_to_latex(printable(text), unknown_char_warning=False)
+    escaped = escaped.replace(r"{\textasciitilde}", r"\ensuremath{\sim}")
     # The default font encoding prints a bar as a dash, and joins two hyphens into one.
     return re.sub(r"-(?=-)", "-{}", escaped.replace("|", r"\textbar{}"))
 
@@ -127,12 +130,18 @@ def as_latex(grid: Grid, source: str) -> str:
         printed = [_latex_cell(cell, grid.is_number(k, cell)) for k, cell in enumerate(cells)]
         return "    " + " & ".join(printed) + r" \\"
 
-    columns = "l" * grid.n_labels + "r" * (len(grid.header) - grid.n_labels)
+    widths = [max(map(len, column)) for column in zip(grid.header, *grid.rows, strict=True)]
+    columns = "".join(
+        "r" if k >= grid.n_labels else "l" if width <= _LATEX_WORDS else r"p{0.36\linewidth}"
+        for k, width in enumerate(widths)
+    )
+    crowded = sum(width + 2 for width in widths) > _LATEX_LINE
+    size = r"\footnotesize\setlength{\tabcolsep}{2.5pt}" if crowded else r"\small"
     note = escape_latex(f"{grid.note} {source}".strip())
     return "\n".join(
         [
             r"\begin{table}[htbp]",
-            r"  \centering\small",
+            rf"  \centering{size}",
             rf"  \caption{{{escape_latex(grid.title)}}}",
             rf"  \begin{{tabular}}{{{columns}}}",
             r"    \toprule",

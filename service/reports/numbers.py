@@ -37,8 +37,13 @@ def p_value(p: float | None, alpha: float) -> str:
     if p == 0:
         # Only a normal or t tail underflows; a resampling p-value is never zero.
         return "<1e-300"
-    texts = (f"{p:.{digits}g}" for digits in count(SIGNIFICANT_DIGITS))
+    kind, fewest = ("f", 3) if p >= 0.001 else ("g", 2)
+    texts = (f"{p:.{digits}{kind}}" for digits in count(fewest))
     return next(text for text in texts if (float(text) <= alpha) == (p <= alpha))
+
+
+def p_is(p: float, alpha: float) -> str:
+    return f"p = {p_value(p, alpha)}".replace("= <", "< ")
 
 
 def percent(share: float) -> str:

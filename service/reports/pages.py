@@ -19,9 +19,9 @@ _CAPTIONS = {
     "coefficients": "The estimate, with the intervals and bands that the method gives.",
     "clusters": "The estimates that the test compares.",
     "distribution": "The statistic under resampling, beside the one observed.",
-    "power": "Rejection rates, with 95% intervals for the simulation's own error.",
+    "power": "Rejection rates, within 1.96 standard errors of the simulation.",
     "size": "Where the null hypothesis holds, these rates are the size of the test. "
-    "Bars are 95% intervals for the simulation's own error.",
+    "Bars span 1.96 standard errors of the simulation.",
 }
 
 

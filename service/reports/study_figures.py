@@ -27,7 +27,7 @@ def power(figure: Figure, result: Result) -> None:
             margin = _NORMAL_95 * np.array(curve["std_errors"])
             lower, upper = rates - margin, rates + margin
             axes.fill_between(values, lower, upper, color=look["color"], alpha=0.15, linewidth=0)
-            axes.plot(values, rates, markersize=4, gid=curve["label"], **look)
+            axes.plot(values, rates, markersize=4, clip_on=False, gid=curve["label"], **look)
         _nominal(axes, result)
         axes.set(xlabel=axis, ylim=(0, 1.02))
     made[0].set_ylabel(_RATE)
@@ -72,7 +72,15 @@ def size(figure: Figure, result: Result) -> None:
             places += bool(varied) * 0.25 * (rank - (len(labels) - 1) / 2) / len(labels)
             margin, look = _NORMAL_95 * errors, looks[label]
             axes.vlines(places, rates - margin, rates + margin, color=look["color"], linewidth=1)
-            axes.plot(places, rates, "-" if numeric else " ", markersize=5, gid=label, **look)
+            axes.plot(
+                places,
+                rates,
+                "-" if numeric else " ",
+                markersize=5,
+                clip_on=False,
+                gid=label,
+                **look,
+            )
         _nominal(axes, result)
         canvas.name_ticks(axes, [reading.parameter(level) for level in levels])
         axes.set(xlabel=across if varied else "", xlim=(-0.5, len(levels) - 0.5))

@@ -11,7 +11,7 @@ _HEADINGS = {
     "mean_estimate": "Mean",
     "rmse": "RMSE",
     "mean_std_error": "Mean s.e.",
-    "coverage_std_error": "S.e. of coverage",
+    "coverage_std_error": "Its s.e.",
 }
 _COUNTS = ("replications", "failed")
 _SHARES = ("rate", "coverage", "coverage_std_error")

@@ -20,8 +20,7 @@ def verdict(result: Result) -> str:
             f"{sum(test.reject for test in alike)} of {len(alike)} quantiles, each tested alone "
             "with no allowance for testing several."
         )
-    printed = numbers.p_value(first.p_value, alpha)
-    p = f"p < {printed[1:]}" if printed.startswith("<") else f"p = {printed}"
+    p = numbers.p_is(first.p_value, alpha)
     subject = f'The hypothesis "{first.hypothesis}"'
     if first.reject:
         return f"{subject} is rejected {level} ({p})."

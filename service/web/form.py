@@ -29,7 +29,7 @@ def controls(model: type[BaseModel]) -> list[Control]:
         if name in _ASKED_ALREADY:
             continue
         allowed = list(shorthand.options(field.annotation))
-        hint = (field.description or "").replace("`", "")
+        hint = shorthand.help_text(name, field)
         choices = ["true", "false"] if allowed == [bool] else shorthand.choices(field.annotation)
         if choices and get_origin(allowed[0]) is list:
             hint, choices = f"{hint} Any of {', '.join(choices)}.", []

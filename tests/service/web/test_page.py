@@ -1,0 +1,136 @@
+"""The web page and the API's page, in a real browser."""
+
+import pandas as pd
+import pytest
+from playwright.sync_api import expect
+
+from tests.service.harness import PATIENCE, Client, running_service
+from tests.service.reports.results import FORMULA, HTML, LATEX, SPECS, columns, hostile_columns
+from tests.service.web.browser import chromium
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as started:
+        yield started
+
+
+@pytest.fixture
+def page(browser):
+    """A page on which a script error, an alert or a request to another host fails the test."""
+    faults = []
+
+    def requested(request):
+        if not request.url.startswith(("http://127.0.0.1:", "data:", "blob:")):
+            faults.append(request.url)
+
+    with browser.new_context() as context:
+        context.set_default_timeout(1000 * PATIENCE)
+        opened = context.new_page()
+        opened.on("request", requested)
+        opened.on("pageerror", faults.append)
+        opened.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
+        opened.on(
+            "console", lambda note: "Security Policy" in note.text and faults.append(note.text)
+        )
+        yield opened
+    assert not faults
+
+
+def describe(page, data, outcome, effect, cluster):
+    content = pd.DataFrame(data).to_csv(index=False).encode()
+    page.set_input_files("#file", {"name": "data.csv", "mimeType": "text/csv", "buffer": content})
+    for control, column in (("#outcome", outcome), ("#cluster", cluster), ("#effect", effect)):
+        page.select_option(control, column)
+    expect(page.locator("#advice .verdict")).to_be_visible()
+
+
+def test_from_a_file_to_the_report(page, service):
+    page.goto(service.url)
+    describe(page, columns(size=24), "y", "treated", "cluster")
+    expect(page.locator("#advice .verdict")).to_contain_text("between the 8 clusters: use placebo")
+    expect(page.locator("#method")).to_have_value("placebo")
+    page.locator("#controls").get_by_label("d", exact=True).check()
+    expect(page.locator("#formula")).to_have_value("y ~ treated + d")
+
+    page.select_option("#effect", "d")
+    expect(page.locator("#method")).to_have_value("crk")
+    expect(page.locator("[data-method=placebo] [name=treatment]")).to_have_value("")
+    quantiles = page.locator("[data-method=crk] [name=quantiles]")
+    quantiles.fill("0.5, 1")
+    page.click("#submit")
+    expect(page.locator("#submit-message")).to_contain_text("strictly between 0 and 1")
+    quantiles.fill("0.25:0.75:0.25")
+    page.click("#submit")
+
+    report = page.frame_locator("#report")
+    expect(report.locator(".verdict")).to_contain_text('"d = 0 at every quantile" is rejected')
+    result = service.client.result(page.url.rpartition("/")[2])
+    assert result["quantiles"] == [0.25, 0.5, 0.75]
+    assert (
+        report.locator("img").evaluate_all("all => all.map(i => i.naturalWidth > 0)") == [True] * 3
+    )
+    with page.expect_download() as download:
+        page.get_by_role("button", name="LaTeX").click()
+    assert r"\toprule" in download.value.path().read_text()
+
+    page.get_by_role("link", name="Jobs").click()
+    expect(page.locator("#jobs tbody tr").first).to_contain_text("succeeded")
+    page.get_by_role("link", name="y ~ d").click()
+    expect(report.locator(".verdict")).to_be_visible()
+
+
+def test_names_stay_text(page, service):
+    page.goto(service.url)
+    describe(page, hostile_columns(), LATEX, HTML, FORMULA)
+    expect(page.locator("#advice .verdict")).to_contain_text(HTML)
+    page.select_option("#method", "fit")
+    page.click("#submit")
+    expect(page.frame_locator("#report").locator(".verdict")).to_contain_text(HTML)
+    page.get_by_role("link", name="Jobs").click()
+    expect(page.locator("#jobs")).to_contain_text(HTML)
+    assert page.locator("main img").count() == 0
+
+
+def test_a_file_that_cannot_be_read_says_why(page, service):
+    page.goto(service.url)
+    page.set_input_files("#file", {"name": "empty.csv", "mimeType": "text/csv", "buffer": b""})
+    expect(page.locator("#upload-message.error")).to_contain_text("no data")
+
+
+def test_a_key_is_asked_for_and_jobs_can_be_cancelled(page, tmp_path):
+    with running_service(tmp_path, workers=0) as service:
+        key = service.store.keys.create("ann")
+        with Client(service.url, key) as ann:
+            earlier = ann.submit(SPECS["simulation"])
+            page.goto(service.url)
+            for attempt, prompt in (("wrong", "administrator"), (key, "unknown or revoked")):
+                expect(page.locator("#key-message")).to_contain_text(prompt)
+                page.fill("#key", attempt)
+                page.keyboard.press("Enter")
+            describe(page, columns(), "y", "d", "cluster")
+            page.click("#submit")
+            expect(page.locator("#job progress")).to_be_visible()
+            page.locator("#job").get_by_role("button", name="Cancel").click()
+            expect(page.locator("#job .status")).to_have_text("cancelled")
+
+            page.get_by_role("link", name="Jobs").click()
+            page.locator(f"#jobs [data-job='{earlier}']").get_by_role("button").click()
+            expect(page.locator("#jobs .status.cancelled")).to_have_count(2)
+            assert ann.job(earlier)["status"] == "cancelled"
+            page.select_option("#status-filter", "queued")
+            expect(page.locator("#jobs")).to_contain_text("no jobs")
+            page.click("#forget-key")
+            expect(page.locator("#key")).to_be_visible()
+
+
+def test_the_api_s_page_runs_an_example_offline(page, service):
+    page.goto(f"{service.url}/docs#/jobs/submit_job")
+    operation = page.locator("#operations-jobs-submit_job")
+    operation.get_by_role("button", name="Try it out").click()
+    operation.locator(".examples-select select").first.select_option("fit")
+    expect(operation.locator("textarea")).to_contain_text('"method": "fit"')
+    operation.get_by_role("button", name="Execute").click()
+    expect(operation.locator(".live-responses-table tbody .response-col_status")).to_have_text(
+        "202"
+    )

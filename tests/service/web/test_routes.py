@@ -1,0 +1,84 @@
+import pytest
+
+from quantinfer.api_schemas.shorthand import SPECS
+from tests.service.harness import Client, running_service
+from tests.service.samples import BOOTSTRAP, COLUMNS, CSV, assert_problem
+
+
+@pytest.fixture(scope="module")
+def job(service):
+    job_id = service.client.submit(BOOTSTRAP | {"data": COLUMNS})
+    service.client.result(job_id)
+    return job_id
+
+
+def examples(service, path):
+    operation = service.client.get("/openapi.json").json()["paths"][path]["post"]
+    return operation["requestBody"]["content"]["application/json"]["examples"]
+
+
+@pytest.mark.parametrize("method", SPECS)
+def test_each_method_s_example_runs(service, method):
+    result = service.client.run(examples(service, "/v1/jobs")[method]["value"])
+    assert result["method"] == method
+    assert result["tests"] or result["details"]["rejections"]
+
+
+def test_the_example_of_advice_runs(service):
+    question = examples(service, "/v1/advice")["advice"]["value"]
+    assert service.client.post("/v1/advice", json=question).json()["recommended"] == "crk"
+
+
+@pytest.mark.parametrize(
+    ("query", "media_type", "start"),
+    [
+        ("", "text/html", b"<!doctype html>"),
+        ("format=text", "text/plain", b"Wild gradient bootstrap"),
+        ("format=markdown&table=tests", "text/markdown", b"### Tests"),
+        ("format=latex", "text/x-tex", b"% Needs"),
+        ("format=csv&term=x", "text/csv", b"term,quantile"),
+        ("format=png&figure=distribution", "image/png", b"\x89PNG"),
+        ("format=svg", "image/svg+xml", b"<?xml"),
+        ("format=pdf", "application/pdf", b"%PDF"),
+    ],
+)
+def test_reports(service, job, query, media_type, start):
+    reply = service.client.get(f"/v1/jobs/{job}/report?{query}")
+    assert reply.headers["content-type"].partition(";")[0] == media_type
+    assert reply.content.startswith(start)
+    assert "default-src 'none'" in reply.headers["content-security-policy"]
+
+
+def test_bad_requests(service, job):
+    client = service.client
+    assert_problem(client.get(f"/v1/jobs/{job}/report?format=png&figure=x"), 422, "unknown_figure")
+    assert_problem(client.get(f"/v1/jobs/{job}/report?format=docx"), 422, "invalid_request")
+    question = {"formula": "y ~ x", "cluster": "school"}
+    assert_problem(client.post("/v1/advice", json=question), 422, "no_data")
+    for fields, code in (
+        ({"dataset": "0" * 64}, "unknown_dataset"),
+        ({"dataset": "0" * 64, "data": COLUMNS}, "two_datasets"),
+        ({"data": COLUMNS, "cluster": "one"}, "single_cluster"),
+    ):
+        assert_problem(client.post("/v1/advice", json=question | fields), 422, code)
+    assert_problem(client.post("/ui/jobs", json={"method": 1}), 422, "invalid_request")
+    assert_problem(client.post("/ui/jobs", json={}), 422, "invalid_spec", "method")
+
+
+def test_the_page_s_parts_belong_to_their_owner(tmp_path):
+    with running_service(tmp_path, workers=0) as service:
+        keys = [service.store.keys.create(owner) for owner in ("ann", "bob")]
+        with Client(service.url, keys[0]) as ann, Client(service.url, keys[1]) as bob:
+            dataset = ann.upload(CSV)
+            job_id = ann.submit(BOOTSTRAP | {"dataset": dataset})
+            assert_problem(ann.get(f"/v1/jobs/{job_id}/report"), 409, "job_unfinished")
+            for path in (f"/ui/jobs/{job_id}", f"/ui/datasets/{dataset}"):
+                statuses = [each.get(path).status_code for each in (ann, bob, service.client)]
+                assert statuses == [200, 404, 401]
+            form = {"dataset": dataset, "formula": "y ~ x"}
+            for path, body in (("/ui/advice", form), ("/ui/jobs", form | {"method": "fit"})):
+                replies = [each.post(path, json=body) for each in (ann, bob, service.client)]
+                assert [reply.status_code for reply in replies] == [200, 422, 401]
+            assert job_id in ann.get("/ui/jobs").text
+            assert job_id not in bob.get("/ui/jobs").text
+            assert service.client.get("/").status_code == 200
