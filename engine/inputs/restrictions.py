@@ -75,7 +75,7 @@ def _check_rank(matrix: np.ndarray, quantiles: Sequence[float]) -> None:
 
 def _name(weights: np.ndarray, terms: Sequence[str]) -> str:
     pieces = []
-    for column in np.flatnonzero(weights.any(axis=0)):
+    for column in np.flatnonzero(weights.any(axis=0)).tolist():
         weight = weights[0, column]
         if np.any(weights[:, column] != weight):
             pieces.append(f"+ w(τ) {terms[column]}")

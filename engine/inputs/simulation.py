@@ -1,5 +1,6 @@
 """The inputs of `simulation`: a sampler for each cell, and methods that can run on its data."""
 
+from hashlib import blake2b
 from typing import NamedTuple
 
 import numpy as np
@@ -41,9 +42,9 @@ class Inputs(NamedTuple):
     def method_spec(self, method: int, unit: int) -> ModelSpec:
         """Seed a method for a unit. Methods draw alike unless their specs have different seeds."""
         spec, replication = self.spec.methods[method], unit // len(self.samplers)
-        assert self.spec.seed is not None
-        rng = generator(self.spec.seed, "method", replication, spec.seed or 0)
-        return spec.model_copy(update={"seed": int(rng.integers(MAX_SEED))})
+        # A hash, because a generator takes longer to set up than a small fit takes to solve.
+        digest = blake2b(f"{self.spec.seed} {replication} {spec.seed or 0}".encode()).digest()
+        return spec.model_copy(update={"seed": int.from_bytes(digest[:8]) % MAX_SEED})
 
     def trial_units(self) -> list[int]:
         """Return a few units of different replications, from the largest cells down."""
@@ -86,6 +87,8 @@ def _samplers(cells: list[processes.Process], table: Table | None, limits: Limit
         samplers.append(_synthetic(process))
         what = "One replication can have {} rows"
         limits.enforce("max_simulated_rows", samplers[-1].max_rows, what, "process")
+        size = samplers[-1].max_rows * getattr(process, "covariates", 1)
+        limits.enforce("max_cells", size, "One replication can have {} cells", "process")
     return samplers
 
 

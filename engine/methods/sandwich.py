@@ -138,7 +138,7 @@ def _difference_quotients(
     gaps = below - above
     positive = gaps > _SAME_FIT * np.abs(gaps).max(axis=1, keepdims=True)
     densities = 2 * widths[:, None] / np.where(positive, gaps, np.inf)
-    return densities, fits.verified.reshape(2, -1).all(axis=0)
+    return densities, np.logical_and(*np.split(fits.verified, 2))
 
 
 def _common_density(

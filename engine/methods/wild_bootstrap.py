@@ -64,7 +64,7 @@ def chunk(prepared: Prepared, start: int, stop: int) -> Part:
     draws = prepared.resampler.perturbed(drawn)
     return {
         "coefficients": draws.coefficients[..., :shown],
-        "verified": draws.verified.all(axis=1),
+        "verified": np.all(draws.verified, axis=1),
         "reached": draws.reached,
         "share": draws.share,
         "runaway": draws.runaway[..., :shown],

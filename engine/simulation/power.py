@@ -1,6 +1,5 @@
 """Power curves and the minimum detectable effect, from a study's rejection rates."""
 
-import math
 from itertools import pairwise
 from typing import Any
 
@@ -16,20 +15,20 @@ def power_curves(spec: SimulationSpec, rejections: list[Row]) -> tuple[list[Row]
     varied = spec.parameters()[0]
     if axis not in varied:
         return [], []
-    fixed = [name for name in varied if name != axis]
+    fixed = [*(name for name in varied if name != axis), "label", "test", "quantile"]
     groups: dict[tuple[Any, ...], list[Row]] = {}
     for row in rejections:
         if row["primary"]:
-            groups.setdefault((row["label"], *(row[name] for name in fixed)), []).append(row)
+            groups.setdefault(tuple(row[name] for name in fixed), []).append(row)
 
     curves = []
-    for (label, *setting), rows in groups.items():
+    for setting, rows in groups.items():
         if len(rows) < 2:
             continue
         rows.sort(key=lambda row: row[axis])
         effect, std_error = _detectable(rows, axis, spec.power)
         curves.append(
-            {"label": label, **dict(zip(fixed, setting, strict=True)), "parameter": axis}
+            {**dict(zip(fixed, setting, strict=True)), "parameter": axis}
             | {"values": [row[axis] for row in rows]}
             | {"rates": [row["rate"] for row in rows]}
             | {"std_errors": [row["std_error"] for row in rows], "power": spec.power}
@@ -60,6 +59,6 @@ def _detectable(rows: list[Row], axis: str, power: float) -> tuple[float | None,
                 # Cells share their random numbers, so the errors of two rates do not average out:
                 # adding them is the bound that holds whatever their correlation.
                 error = (1 - share) * near["std_error"] + share * far["std_error"]
-                crossings.append((near[axis] + share * run, math.fabs(run) * error / rise))
+                crossings.append((near[axis] + share * run, abs(run) * error / rise))
                 break
     return min(crossings, key=lambda crossing: abs(crossing[0]), default=(None, None))

@@ -205,7 +205,7 @@ def _mean(sums: list[float]) -> tuple[float | None, float | None]:
     count, total, squares = sums
     if count < 2:
         return (total if count else None), None
-    return total / count, math.sqrt(max(squares - total**2 / count, 0) / (count - 1) / count)
+    return total / count, math.sqrt(max(squares - total * total / count, 0) / (count - 1) / count)
 
 
 def _cover(covered: list[float], width: list[float]) -> Row:

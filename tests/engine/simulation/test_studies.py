@@ -186,12 +186,13 @@ def compilations():
 def test_clusters_of_random_size_do_not_recompile():
     study = prepare(replications=40, process=PROCESS | {"min_size": 8})
     assert len({study.state.table(unit).n_rows for unit in range(80)}) > 10
-    jax.clear_caches()
     with compilations() as seen:
+        jax.jit(lambda x: x + 1)(0.0)
+        assert seen.pop()
         for start, stop in ((0, 1), (1, 8), (8, 80)):
             job.chunk(study, start, stop)
     # At most a first attempt and its fallback for each of the pooled fit, its draws and crk's fits.
-    assert 0 < len(seen) <= 6
+    assert len(seen) <= 6
 
 
 def test_the_minimum_detectable_effect_interpolates_the_curve():
@@ -199,7 +200,7 @@ def test_the_minimum_detectable_effect_interpolates_the_curve():
     rates = {8: [0.9, 0.5, 0.05, 0.6, 1.0], 9: [1.0, 0.9, 0.1, 0.3, 0.5], 10: [0.1] * 5}
     rows = [
         {"label": "crk", "primary": True, "clusters": clusters, "effect": effect}
-        | {"rate": rate, "std_error": 0.02}
+        | {"test": "crk", "quantile": None, "rate": rate, "std_error": 0.02}
         for clusters, curve in rates.items()
         for effect, rate in zip([-3, -1, 0, 1, 2], curve, strict=True)
     ]

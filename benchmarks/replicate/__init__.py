@@ -1,0 +1,1 @@
+"""The papers' Monte Carlo tables, run from examples/studies and set beside the published ones."""
