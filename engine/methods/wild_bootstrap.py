@@ -181,6 +181,7 @@ def _added_row_warnings(inputs: Inputs, draws: Part) -> list[Notice]:
         "on average, so standard errors and intervals of other terms may be too small. Small "
         "fixed-effect groups and rare dummies cause this: merge or leave out the smallest."
     )
-    return warn_at("unbounded_draws", inflated, quantiles, runaway.any(axis=(0, 2))) + warn_at(
-        "perturbation_shrunk", shrunk, quantiles, share < _INTACT_SHARE
-    )
+    return [
+        *warn_at("unbounded_draws", inflated, quantiles, runaway.sum(axis=(0, 2)) > 0),
+        *warn_at("perturbation_shrunk", shrunk, quantiles, share < _INTACT_SHARE),
+    ]

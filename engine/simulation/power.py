@@ -21,7 +21,7 @@ def power_curves(spec: SimulationSpec, rejections: list[Row]) -> tuple[list[Row]
         if row["primary"]:
             groups.setdefault(tuple(row[name] for name in fixed), []).append(row)
 
-    curves = []
+    curves: list[Row] = []
     for setting, rows in groups.items():
         if len(rows) < 2:
             continue

@@ -71,8 +71,8 @@ class Recorder:
         for row in findings.estimates:
             if (true := truth(row.quantile).get(row.term)) is not None:
                 values = (true, row.estimate, row.std_error, row.ci_lower, row.ci_upper)
-                key = (method, row.term, row.quantile)
-                self._append("estimate", unit, key, (*values, row.band_lower, row.band_upper))
+                place = (method, row.term, row.quantile)
+                self._append("estimate", unit, place, (*values, row.band_lower, row.band_upper))
         for code, message in {notice.code: notice.message for notice in findings.warnings}.items():
             self._notice("warning", unit, method, code, message)
 

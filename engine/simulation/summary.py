@@ -86,7 +86,7 @@ def summarise(spec: SimulationSpec, parts: Iterable[Part]) -> Findings:
         ]
         for kind, moments in notices.items()
     }
-    failed: dict[tuple[int, str], int] = {}
+    failed: dict[Key, int] = {}
     for row in counts["failure"]:
         place = row["cell"], row["label"]
         failed[place] = failed.get(place, 0) + row["count"]
