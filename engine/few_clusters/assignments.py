@@ -155,13 +155,12 @@ def assignments(sizes: Sizes, start: int, stop: int, seed: int) -> np.ndarray:
     """Return a row of 0 and 1 for each placebo assignment. Number 0 is the real one."""
     treated = sizes.treated
     n_treated = int(treated.sum())
+    chosen = np.zeros((stop - start, treated.size))
     if sizes.enumerated:
-        chosen = np.empty((stop - start, treated.size))
         order = np.argsort(~treated, kind="stable")
         chosen[:, order] = _enumerated(treated.size, n_treated, start, stop)
         return chosen
     keys = uniforms(seed, "assignments", start, stop, treated.size)
-    chosen = np.zeros(keys.shape)
     np.put_along_axis(chosen, np.argpartition(keys, n_treated, axis=1)[:, :n_treated], 1, axis=1)
     if start == 0:
         chosen[0] = treated
@@ -175,7 +174,7 @@ def _enumerated(size: int, count: int, start: int, stop: int) -> np.ndarray:
 
 def _covariance(chosen: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The paper's two-sample variance under each assignment, as a bilinear form."""
-    total: np.ndarray = np.zeros(())
+    total = np.zeros(())
     for side in (chosen, 1 - chosen):
         count = side[0].sum()
         products = side @ (first * second) - (side @ first) * (side @ second) / count

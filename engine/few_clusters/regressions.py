@@ -1,5 +1,6 @@
 """One regression for each cluster or pair of clusters: its rows, its rank, and least squares."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -7,6 +8,8 @@ import numpy as np
 
 # A column is collinear when the columns before it leave less than this share of its length.
 COLLINEAR = 1e-9
+# An eigenvalue of the columns' cosines above this rules collinearity out, rounding and all.
+WELL_CONDITIONED = 1e-7
 # Numbers in one stack of regressions.
 STACK = 2**20
 
@@ -25,7 +28,7 @@ class Regressions(NamedTuple):
 
     @property
     def lengths(self) -> np.ndarray:
-        return (self.starts[self.pieces + 1] - self.starts[self.pieces]).sum(axis=1)
+        return (self.starts[1:] - self.starts[:-1])[self.pieces].sum(axis=1)
 
     def rows(self, piece: int) -> slice | np.ndarray:
         clusters = self.pieces[piece]
@@ -55,6 +58,20 @@ class LeastSquares(NamedTuple):
 
 def cluster_starts(codes: np.ndarray, n_clusters: int) -> np.ndarray:
     return np.searchsorted(codes, np.arange(n_clusters + 1))
+
+
+def independent_columns(regressions: Regressions) -> np.ndarray:
+    """Return `LeastSquares.kept`, from cross-products alone where they leave no doubt."""
+    x, starts, pieces = regressions.x, regressions.starts.tolist(), regressions.pieces
+    if regressions.groups is None and max(len(pieces), len(starts)) * x.shape[1] ** 2 <= STACK:
+        with np.errstate(all="ignore"):
+            own = np.array([x[a:b].T @ x[a:b] for a, b in itertools.pairwise(starts)])
+            products = own[pieces].sum(axis=1)
+            lengths = np.sqrt(products.diagonal(axis1=1, axis2=2))
+            cosines = products / lengths[:, None] / lengths[:, :, None]
+        if np.isfinite(cosines).all() and np.linalg.eigvalsh(cosines).min() > WELL_CONDITIONED:
+            return np.ones(lengths.shape, bool)
+    return least_squares(regressions).kept
 
 
 def least_squares(regressions: Regressions) -> LeastSquares:

@@ -25,7 +25,9 @@ def hypothesis(term: str, alternative: str, null: np.ndarray, quantiles: list[fl
     value = f"{null[0]:g}" if (null == null[0]).all() else "its null"
     places = {0: "", 1: f" at quantile {listed(quantiles)}"}
     place = places.get(len(quantiles), " at every quantile")
-    return f"{term} {_RELATION[alternative]} {value}{place}"
+    # A treatment can be a condition, with a relation of its own.
+    subject = f"the effect of ({term})" if set(term) & set("=<>") else term
+    return f"{subject} {_RELATION[alternative]} {value}{place}"
 
 
 def estimate_rows(
@@ -53,6 +55,17 @@ def curve_rows(
         for key, curve in zip(keys, curves.tolist(), strict=True)
         for quantile, value in zip(quantiles, curve, strict=True)
     ]
+
+
+def pair_rows(
+    estimation: Estimation, pieces: np.ndarray, curves: np.ndarray
+) -> list[dict[str, Any]]:
+    """List curves by `cluster`, and by `control` too if the pieces are pairs."""
+    keys = [
+        dict(zip(("cluster", "control"), [estimation.names[k] for k in piece], strict=False))
+        for piece in pieces.tolist()
+    ]
+    return curve_rows(estimation, keys, curves)
 
 
 def unreachable_level(spec: FewClustersSpec, smallest: float, having: str, remedy: str) -> Notice:

@@ -91,6 +91,7 @@ class SignTest(NamedTuple):
     sizes: Sizes
     curves: np.ndarray  # (T, H, q), the estimates divided by q
     null: np.ndarray  # (T,)
+    observed: np.ndarray  # (sides, H), equation (2.2)
     ties: float
     reach: float  # of the histogram
     seed: int
@@ -112,12 +113,13 @@ class Outcome(NamedTuple):
 
 def plan(sizes: Sizes, curves: np.ndarray, null: np.ndarray, ties: float, seed: int) -> SignTest:
     """Set a test up for `curves` of shape (H, q, T)."""
-    gaps = (curves - null) / sizes.n_signs
-    spread = np.sqrt(np.square(gaps).sum(axis=1).max())
-    usual = max(4 * spread, np.abs(gaps.sum(axis=1)).max())
-    reach = float(max(min(usual, np.abs(gaps).sum(axis=1).max()), 1e3 * ties)) or 1.0
     shares = np.ascontiguousarray(curves.transpose(2, 0, 1)) / sizes.n_signs
-    test = SignTest(sizes, shares, null, ties, reach, seed)
+    gaps = shares - null[:, None, None] / sizes.n_signs
+    mean = gaps.sum(axis=2)
+    observed = np.array([_sup(mean, sign) for sign in sizes.level.signs])
+    usual = max(4 * np.hypot.reduce(gaps, axis=2).max(), np.abs(mean).max())
+    reach = float(max(min(usual, np.abs(gaps).sum(axis=2).max()), 1e3 * ties)) or 1.0
+    test = SignTest(sizes, shares, null, observed, ties, reach, seed)
     if sizes.n_series * sizes.level.size <= HELD_WHOLE:
         return test
     return test._replace(bounds=_bracket(test, MARGIN))
@@ -126,11 +128,10 @@ def plan(sizes: Sizes, curves: np.ndarray, null: np.ndarray, ties: float, seed: 
 def tally(test: SignTest, start: int, stop: int) -> Part:
     """Count and sift sign changes `start` to `stop`, under every matching."""
     sizes = test.sizes
-    observed = _observed(test)
     parts = []
     for means, balance in _blocks(test, start, stop):
         statistics, series = _evaluate(test, means, balance)
-        extreme = statistics >= observed[:, :, None] - test.ties
+        extreme = statistics >= test.observed[:, :, None] - test.ties
         part = tails.sift(series, sizes.level.allowed, test.bounds)
         part["extreme"] = np.array([np.count_nonzero(side) for side in extreme])
         part["unchanged"] = np.array([np.count_nonzero(balance == 1) * sizes.n_matchings])
@@ -149,7 +150,7 @@ def conclude(test: SignTest, parts: Iterable[Part]) -> Outcome:
         total = tally(test, 0, sizes.n_changes)
     found = found.reshape(len(level.signs), sizes.series_per_side)
 
-    statistics = _observed(test).mean(axis=1)
+    statistics = test.observed.sum(axis=1) / sizes.n_matchings
     side = sides.decisive_side(total["extreme"], statistics, test.ties)
     ends = {sign: np.full(1 + sizes.n_quantiles, -np.inf) for sign in (1, -1)}
     if sizes.intervals and level.allowed:
@@ -195,17 +196,13 @@ def _blocks(test: SignTest, start: int, stop: int) -> Iterator[tuple[np.ndarray,
     for first in range(start - start % step, stop, step):
         low, high = max(first, start), min(first + step, stop)
         if test.sizes.enumerated:
-            fixed = sign_vectors(n_signs - bits, first >> bits, (first >> bits) + 1, None)
-            sums = varying[:, low - first : high - first] + flat[:, bits:] @ fixed
+            sums = varying[:, low - first : high - first]
+            if bits < n_signs:
+                fixed = sign_vectors(n_signs - bits, first >> bits, (first >> bits) + 1, None)
+                sums = sums + flat[:, bits:] @ fixed
         else:
             sums = flat @ sign_vectors(n_signs, low, high, test.seed)
         yield sums[:-1].reshape(n_quantiles, n_matchings, -1), sums[-1:] / n_signs
-
-
-def _observed(test: SignTest) -> np.ndarray:
-    """Equation (2.2) for each side and matching."""
-    gaps = test.curves.sum(axis=2) - test.null[:, None]
-    return np.array([(sign * gaps).max(axis=0) for sign in test.sizes.level.signs])
 
 
 def _evaluate(

@@ -16,7 +16,11 @@ from quantinfer.engine.few_clusters import sign_changes
 from quantinfer.engine.few_clusters.estimation import Estimation, describe
 from quantinfer.engine.few_clusters.matchings import count_matchings
 from quantinfer.engine.few_clusters.panels import build_panel
-from quantinfer.engine.few_clusters.regressions import Regressions, cluster_starts, least_squares
+from quantinfer.engine.few_clusters.regressions import (
+    Regressions,
+    cluster_starts,
+    independent_columns,
+)
 from quantinfer.engine.few_clusters.supplied import supplied_curves, supplied_rows
 from quantinfer.engine.inputs.restrictions import per_quantile
 
@@ -49,8 +53,8 @@ def build(spec: CrkSpec, table: Table | None, limits: Limits) -> Inputs:
         )
 
     pieces, n_quantiles = estimation.pieces, estimation.n_quantiles
-    n_clusters = np.unique(pieces).size
-    n_treated = 0 if pieces.shape[1] == 1 else np.unique(pieces[:, 0]).size
+    n_clusters = len(set(pieces.ravel().tolist()))
+    n_treated = 0 if pieces.shape[1] == 1 else len(set(pieces[:, 0].tolist()))
     if n_clusters < 2:
         message = "The test compares clusters, and fewer than two give an estimate."
         raise InputError("too_few_clusters", message, "cluster")
@@ -135,7 +139,7 @@ def _regressions(spec: CrkSpec, design: Design) -> Estimation:
     starts = cluster_starts(codes, len(names))
     source = Regressions(x, design.y, design.weights, groups, intercept, target, starts, pieces)
 
-    kept = least_squares(source).kept
+    kept = independent_columns(source)
     failed = ~kept[:, target]
     remedy = "Remove the controls that it is collinear with"
     if spec.treatment is not None:
@@ -152,7 +156,7 @@ def _regressions(spec: CrkSpec, design: Design) -> Estimation:
         names=names,
         term=terms[target],
         quantiles=spec.quantiles,
-        n_obs=int(np.diff(starts)[np.unique(source.pieces)].sum()),
+        n_obs=int(np.diff(starts) @ (np.bincount(source.pieces.ravel(), minlength=len(names)) > 0)),
         scale=shared.effect_scale(design.y, x[:, target]),
         warnings=[*design.warnings, *notices],
     )

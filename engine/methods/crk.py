@@ -5,6 +5,7 @@ the highest point of the mean curve with its value under every change of the cur
 chunks are the fits or the sign changes, whichever take longer.
 """
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -75,7 +76,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Findings:
         p_value=outcome.p_value,
         reject=outcome.p_value <= spec.alpha,
     )
-    return Findings(
+    findings = Findings(
         method="crk",
         n_obs=estimation.n_obs,
         n_clusters=inputs.n_clusters,
@@ -90,8 +91,11 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Findings:
             *reporting.no_variation(estimation, flat),
             *([_NO_CONSTANT_EFFECT] if constant and constant["empty"] else []),
         ],
-        details={**_details(inputs, curves, outcome), "constant_effect": constant},
+        details={**_details(inputs, outcome), "constant_effect": constant},
     )
+    # These rows are plain already, and validating them would be a tenth of a simulation's time.
+    findings.details["clusters"] = reporting.pair_rows(estimation, estimation.pieces, curves)
+    return findings
 
 
 def _with_curves(inputs: Inputs, curves: np.ndarray) -> Prepared:
@@ -134,7 +138,7 @@ def _level_notices(inputs: Inputs, smallest: float) -> list[Notice]:
         return []
     if not sizes.enumerated:
         return [reporting.unreachable_level(spec, smallest, f"{spec.draws:,} draws", "Draw more.")]
-    needed = int(np.ceil(np.log2(sizes.level.factor / spec.alpha)))
+    needed = math.ceil(math.log2(sizes.level.factor) - math.log2(spec.alpha))
     unit = "pair" if spec.pair is not None else "cluster"
     having, remedy = count(sizes.n_signs, unit), f"It needs {count(needed, unit)}."
     if sizes.between:
@@ -143,15 +147,10 @@ def _level_notices(inputs: Inputs, smallest: float) -> list[Notice]:
     return [reporting.unreachable_level(spec, smallest, having, remedy)]
 
 
-def _details(inputs: Inputs, curves: np.ndarray, outcome: sign_changes.Outcome) -> dict[str, Any]:
+def _details(inputs: Inputs, outcome: sign_changes.Outcome) -> dict[str, Any]:
     estimation, sizes = inputs.estimation, inputs.sizes
-    keys: list[dict[str, Any]] = [
-        dict(zip(("cluster", "control"), (estimation.names[k] for k in piece), strict=False))
-        for piece in estimation.pieces.tolist()
-    ]
     details = {
         "target": estimation.term,
-        "clusters": reporting.curve_rows(estimation, keys, curves),
         "direction": "greater" if outcome.side == 1 else "less",
         "sign_changes": sizes.n_changes,
         "enumerated": sizes.enumerated,

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Findings, Notice
 from quantinfer.engine.few_clusters import assignments, estimates, reporting
 from quantinfer.engine.few_clusters.comparisons import Verdict
@@ -18,6 +19,9 @@ from quantinfer.engine.inputs.placebo import Inputs
 from quantinfer.engine.methods.placebo_comparisons import compare, worded_test
 from quantinfer.engine.protocol import Part, Work, concatenate
 from quantinfer.engine.pvalues import TIE_TOLERANCE
+
+# Variances of numbers within this factor of 1 neither overflow nor underflow.
+SQUARABLE = 1e140
 
 
 class Prepared(NamedTuple):
@@ -108,6 +112,9 @@ def _with_values(inputs: Inputs, values: np.ndarray) -> Prepared:
     assert inputs.spec.seed is not None
     sizes = np.ptp(values, axis=0).max(), ORIGIN_SHARE * np.abs(values).max()
     ties = TIE_TOLERANCE * max(inputs.estimation.scale, *sizes)
+    if ties and not 1 / SQUARABLE < max(ties, np.abs(inputs.null).max()) < SQUARABLE:
+        message = "The estimates or the null are too large or too small to square. Rescale them."
+        raise InputError("extreme_scale", message)
     test = assignments.plan(inputs.sizes, values, inputs.null, ties, inputs.spec.seed)
     return Prepared(inputs, values, test)
 

@@ -24,7 +24,7 @@ def worded_test(inputs: Inputs, name: str, index: int | None, verdict: Verdict) 
     """Word a test at the quantile in position `index`, or at all of them."""
     spec, estimation = inputs.spec, inputs.estimation
     chosen = slice(None) if index is None else slice(index, index + 1)
-    quantiles = estimation.quantiles[chosen]
+    quantiles, critical = estimation.quantiles[chosen], verdict.critical_value
     return HypothesisTest(
         name=name,
         hypothesis=reporting.hypothesis(
@@ -34,7 +34,7 @@ def worded_test(inputs: Inputs, name: str, index: int | None, verdict: Verdict) 
         term=estimation.term,
         quantile=quantiles[0] if len(quantiles) == 1 else None,
         statistic=verdict.statistic,
-        critical_value=verdict.critical_value,
+        critical_value=None if critical is None else reporting.finite(critical),
         p_value=verdict.p_value,
         reject=verdict.p_value <= spec.alpha,
     )
@@ -85,10 +85,8 @@ def _canay_romano_shaikh(
         )
         compared.tests.append(worded_test(inputs, "canay_romano_shaikh", index, verdict))
         chances.append(decision.randomised)
-    names = estimation.names
-    keys = [{"cluster": names[j], "control": names[k]} for j, k in pairs.tolist()]
     compared.details["canay_romano_shaikh"] = {
-        "pairs": reporting.curve_rows(estimation, keys, effects),
+        "pairs": reporting.pair_rows(estimation, pairs, effects),
         "smallest_p_value": level.p_value(1),
         "randomized_rejection_probability": chances,
     }

@@ -353,6 +353,12 @@ def test_estimates_that_do_not_vary(effect, adjust):
     assert {"tied_outcome", "zero_variance"} <= codes(result)
 
 
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_variances_out_of_range_are_refused(unit):
+    with pytest.raises(InputError, match="Rescale"):
+        run_supplied(unit * np.arange(7), np.arange(7) < 3)
+
+
 def test_mostly_zeros():
     data = microdata()
     data["y"] = np.where(np.arange(data["y"].size) % 8 == 0, np.abs(data["y"]), 0)
