@@ -227,7 +227,10 @@ def _between(layout: _Layout, request: AdviceRequest) -> tuple[MethodAdvice, Met
     n_treated, n_control = layout.sides
     spec: dict[str, Any] = {"treatment": layout.treatment, "target": None}
     sides = f"{n_treated:,} treated with {n_control:,} control clusters"
-    reason = f"It compares {sides} at all quantiles together."
+    reason = (
+        f"It compares {sides} at all quantiles together, and assumes that any two would be alike "
+        "but for the treatment."
+    )
     # Averaging p-values over the ways to match clusters costs a factor of two.
     crk = _randomised("crk", 2 ** min(layout.sides), 2, reason, spec, request)
     reason = f"It compares {sides}, here at the median, and needs the fewest clusters."

@@ -1,0 +1,135 @@
+"""Runs the examples in the docs and the help. A `text` block is part of the output before it."""
+
+import io
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+from contextlib import redirect_stdout
+from pathlib import Path
+
+import pytest
+from markdown_it import MarkdownIt
+
+from quantinfer.api_schemas.shorthand import SPECS
+from quantinfer.api_schemas.specs import parse_spec
+from quantinfer.transport import DEFAULT_URL
+from tests.requirements import ROOT, require, run_r
+
+PAGES = [
+    "README.md",
+    "docs/tutorial.md",
+    "docs/python.md",
+    "docs/command-line.md",
+    "docs/choosing-a-method.md",
+    "docs/coming-from.md",
+    "docs/curl-and-r.md",
+    "docs/http-api.md",
+]
+ALL_PAGES = [ROOT / "README.md", *ROOT.glob("docs/**/*.md"), *ROOT.glob("examples/**/*.md")]
+# Setting up and serving have tests of their own.
+NOT_RUN = re.compile(r"^(make|pip|python3? -m venv|quantinfer serve|docker)\b", re.MULTILINE)
+
+
+def blocks(page):
+    tokens = MarkdownIt().parse(page.read_text())
+    return [(token.info, token.content) for token in tokens if token.type == "fence"]
+
+
+def require_r(package):
+    found = run_r(f"cat(requireNamespace('{package}', quietly = TRUE))")
+    require(found == "TRUE", f"the R package {package}")
+
+
+@pytest.fixture(autouse=True)
+def _checkout(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+
+
+class Session:
+    """Runs a page's blocks in order, with the variables that earlier ones set."""
+
+    def __init__(self, cli):
+        self.cli, self.names = cli, {}
+
+    def python(self, source):
+        with redirect_stdout(io.StringIO()) as printed:
+            exec(source, self.names)
+        return printed.getvalue()
+
+    def r(self, source):
+        if "httr::" in source:
+            require_r("httr")
+        return run_r(source)
+
+    def sh(self, source):
+        if NOT_RUN.search(source):
+            return ""
+        if re.fullmatch(r"quantinfer (\\\n|[^\n$|>])*\n", source):
+            # In this process, which has JAX loaded already.
+            done = self.cli(source.removeprefix("quantinfer "))
+            assert done.code == 0, done.err
+            return done.out
+        for program in {"curl", "jq"} & set(re.findall(r"\w+", source)):
+            require(shutil.which(program), program)
+        Path("variables").touch()
+        script = f"set -ae -o pipefail\n. ./variables\n{source}\nexport -p > variables"
+        done = subprocess.run(["bash", "-c", script], capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_a_page_s_examples_run_and_print_what_it_shows(page, cli, service, monkeypatch):
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    for name, value in (("QUANTINFER_URL", service.url), ("no_proxy", "127.0.0.1")):
+        monkeypatch.setenv(name, value)
+    session, printed = Session(cli), None
+    for language, source in blocks(ROOT / page):
+        if language == "text":
+            lines = [line.rstrip() for line in printed.splitlines()]
+            assert [line for line in source.splitlines() if line and line not in lines] == [], (
+                printed
+            )
+        elif language in ("sh", "python", "r"):
+            printed = getattr(session, language)(source.replace(DEFAULT_URL, service.url))
+    assert printed is not None
+
+
+@pytest.mark.parametrize("method", SPECS)
+def test_the_example_in_each_method_s_help_runs(cli, method):
+    example = cli(f"run --method {method} --help").out.partition("Example:")[2]
+    done = cli(example.strip().removeprefix("quantinfer ") + " --json")
+    assert done.code == 0, done.err
+    assert json.loads(done.out)["method"] == method
+
+
+def test_every_spec_in_the_docs_is_valid():
+    sources = [source for page in ALL_PAGES for kind, source in blocks(page) if kind == "json"]
+    specs = [json.loads(source) for source in sources if source.startswith('{"method"')]
+    assert {parse_spec(spec).method for spec in specs} == set(SPECS)
+
+
+def test_links_between_pages_lead_somewhere():
+    broken = []
+    for page in ALL_PAGES:
+        for path, anchor in re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", page.read_text()):
+            target = page.parent / path if path else page
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append(f"{page.name}: {path}#{anchor}")
+    assert not broken
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_the_extract_is_what_its_script_makes():
+    require_r("AER")
+    Path("examples/star.csv").unlink()
+    run_r('source("examples/make_star.R")')
+    assert Path("examples/star.csv").read_bytes() == (ROOT / "examples/star.csv").read_bytes()
