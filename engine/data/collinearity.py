@@ -1,6 +1,7 @@
 """Which columns of a design are combinations of earlier ones, whatever their units or location."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -27,32 +28,9 @@ def redundant_columns(
     if not order:
         return {}
     n = len(x)
-    size = np.maximum(x.max(axis=0), -x.min(axis=0))[order]
-    size[size == 0] = 1
-    # Subtracting a value of the same group is exact for close values, which a mean is not.
-    if groups is None:
-        anchor = x[:1, order] * has_constant
-    else:
-        first = np.empty(groups.max() + 1, dtype=np.intp)
-        first[groups] = np.arange(n)
-        anchor = x[first][:, order]
-    means = np.zeros_like(anchor)
     step = max(_CELLS_PER_BLOCK // len(order), 2 * len(order))
-
-    def blocks() -> Iterator[tuple[np.ndarray, Any]]:
-        for start in range(0, n, step):
-            own = slice(None) if groups is None else groups[start : start + step]
-            yield (x[start : start + step, order] - anchor[own]) / size - means[own], own
-
-    if groups is not None:
-        sums = np.zeros_like(anchor)
-        for block, own in blocks():
-            sums += np.column_stack([np.bincount(own, column, len(sums)) for column in block.T])
-        means = sums / np.bincount(groups)[:, None]
-    elif has_constant:
-        means = means + sum(block.sum(axis=0) for block, _ in blocks()) / n
-
-    gram = sum(block.T @ block for block, _ in blocks())
+    blocks = _centered(x, order, groups, has_constant, step)
+    gram = sum(block @ block.T for block in blocks())
     spread = np.sqrt(np.diagonal(gram))
     flat = spread <= _ROUNDING * np.sqrt(n)
     spread = np.where(flat, np.inf, spread)
@@ -60,10 +38,44 @@ def redundant_columns(
     if not flat.any() and _clearly_independent(gram / np.outer(spread, spread), noise.max()):
         return {}
     triangle: Any = np.empty((0, len(order)))
-    for block, _ in blocks():
-        triangle = np.linalg.qr(np.vstack([triangle, block / spread]), mode="r")
+    for block in blocks():
+        triangle = np.linalg.qr(np.vstack([triangle, block.T / spread]), mode="r")
     found = _dependencies(triangle, noise)
     return {order[j]: [order[k] for k in earlier] for j, earlier in found.items()}
+
+
+def _centered(
+    x: np.ndarray, order: list[int], groups: np.ndarray | None, has_constant: bool, step: int
+) -> Callable[[], Iterable[np.ndarray]]:
+    """The columns over their largest values, less their means, in blocks of (columns, `step`)."""
+    spans = [slice(start, start + step) for start in range(0, len(x), step)]
+    size = reduce(np.maximum, (np.abs(x[span].T[order]).max(axis=1) for span in spans))[:, None]
+    size[size == 0] = 1
+    # Subtracting a value of the same group is exact for close values, which a mean is not.
+    if groups is None:
+        anchor = x[:1].T[order] * has_constant
+    else:
+        members = np.empty(groups.max() + 1, dtype=np.intp)
+        members[groups] = np.arange(len(x))
+        anchor, counts = x[members].T[order], np.bincount(groups)
+
+    def per_row(values: np.ndarray, span: slice) -> np.ndarray:
+        return values if groups is None else values[:, groups[span]]
+
+    def shifted(span: slice) -> np.ndarray:
+        return (x[span].T[order] - per_row(anchor, span)) / size
+
+    means = np.zeros_like(anchor)
+    for span in spans:
+        block = shifted(span)
+        if groups is not None:
+            sums = [np.bincount(groups[span], column, len(members)) for column in block]
+            means += np.array(sums) / counts
+        elif has_constant:
+            means += block.sum(axis=1, keepdims=True) / len(x)
+    if len(spans) == 1:
+        return lambda: [block - per_row(means, spans[0])]
+    return lambda: (shifted(span) - per_row(means, span) for span in spans)
 
 
 def _clearly_independent(correlations: np.ndarray, noise: float) -> bool:

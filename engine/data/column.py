@@ -110,10 +110,10 @@ def spell(number: float) -> str:
 
 def renumber(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the distinct values in order, and each value's position among them."""
+    # Small whole numbers, as most ids are, can be counted instead of sorted.
     if len(values) and values.min() >= 0 and values.max() <= 4 * len(values):
         whole = values.astype(np.intp)
-        # Small whole numbers, as most ids are, can be counted instead of sorted.
         if values.dtype.kind != "f" or (whole == values).all():
             seen = np.bincount(whole) > 0
-            return np.flatnonzero(seen).astype(values.dtype), (np.cumsum(seen) - 1)[whole]
+            return seen.nonzero()[0].astype(values.dtype), (seen.cumsum() - 1)[whole]
     return np.unique(values, return_inverse=True)

@@ -58,7 +58,10 @@ def parse_formula(text: str, table: Table, limits: Limits) -> Formula:
         return _parse(text, (), limits)
     named = (token.text for token in (*parts[0], *parts[2]) if token.kind in ("name", "quoted"))
     taken = {column for name in named for column in table.matches(name)}
-    others = tuple(name for name in table.data if name not in taken)
+    # A column keeps the spelling that it has among the regressors, so that `. - ID` removes it.
+    typed = {token.text for token in parts[1] if token.kind in ("name", "quoted")}
+    spelt = {found[0]: name for name in sorted(typed) if len(found := table.matches(name)) == 1}
+    others = tuple(spelt.get(name, name) for name in table.data if name not in taken)
     repeats = parts[1].count(_DOT)
     limits.enforce("max_terms", len(others) * repeats, "The formula has {} terms", "formula")
     if not others:

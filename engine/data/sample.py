@@ -189,20 +189,25 @@ class Selection:
         Only comparisons decide it, so no shift or positive rescaling of a column changes it.
         """
         order = np.flatnonzero(self.keep)
-        tied = np.ones(len(order), dtype=bool)
+        keys = [] if outcome is None else [outcome]
         if outcome is not None:
             order = order[np.argsort(outcome[order])]
-            repeats = np.diff(outcome[order]) == 0
+        if self.spec.cluster is not None:
+            cluster = self.use(self.spec.cluster, "cluster")
+            ids, codes = renumber(cluster.sort_key(self.rows[self.keep]))
+            # NumPy sorts narrow integers stably in linear time.
+            keys.append(np.zeros(len(self.rows), np.min_scalar_type(len(ids))))
+            keys[-1][self.keep] = codes
+            order = order[np.argsort(keys[-1][order], kind="stable")]
+        repeats = np.ones(len(order) - 1, dtype=bool)
+        for key in keys:
+            repeats &= np.diff(key[order]) == 0
+        if self._used and repeats.any():
             tied = np.append(repeats, False) | np.append(False, repeats)
-        if self._used and tied.any():
             # Back in file order, so that rows alike in everything keep it.
             ties = np.sort(order[tied])
-            keys = [column.sort_key(self.rows[ties]) for column in reversed(self._used.values())]
-            order[tied] = ties[np.lexsort(keys if outcome is None else [*keys, outcome[ties]])]
-        if self.spec.cluster is not None:
-            ids, codes = renumber(self.use(self.spec.cluster, "cluster").sort_key(self.rows[order]))
-            narrow = codes.astype(np.min_scalar_type(len(ids)))
-            order = order[np.argsort(narrow, kind="stable")]
+            rest = [column.sort_key(self.rows[ties]) for column in reversed(self._used.values())]
+            order[tied] = ties[np.lexsort([*rest, *(key[ties] for key in keys)])]
         return order
 
     def sample(self, order: np.ndarray) -> Sample:

@@ -73,8 +73,14 @@ class Table:
         """The column called `name`, or else those that differ from it only in case or spacing."""
         if name in self.data:
             return [name]
-        wanted = _fold(name)
-        return [known for known in self.data if _fold(known) == wanted]
+        return self._by_folded_name.get(_fold(name), [])
+
+    @cached_property
+    def _by_folded_name(self) -> dict[str, list[str]]:
+        names: dict[str, list[str]] = {}
+        for name in self.data:
+            names.setdefault(_fold(name), []).append(name)
+        return names
 
     def resolve(self, name: str, field: str) -> str:
         """Find the one column that `name` means, or say which it might."""

@@ -135,6 +135,11 @@ def test_filters_on_dates_and_between_text_columns():
     assert list(design(data, "y ~ 1", where="a == b").y) == [2, 4]
 
 
+def test_the_dot_leaves_out_fixed_effects_and_what_is_subtracted_in_any_case():
+    built = design(TABLE, "Y ~ . - K - `Class Size` | g^h")
+    assert (built.terms, len(built.group_labels)) == (["x", "z"], 6)
+
+
 def test_names_that_python_would_refuse():
     data = {
         "y": list(FRAME.y),
