@@ -81,7 +81,10 @@ class Backend:
         self._writers.shutdown()
 
     async def read(self, function: Callable[..., T], *arguments: Any) -> T:
-        """Make a quick query of the database."""
+        """Look a row or two up in the database."""
+        # SQLite's readers never wait, and answer sooner than a thread could be woken.
+        if self.store.database.is_sqlite:
+            return function(*arguments)
         return await asyncio.get_running_loop().run_in_executor(self._readers, function, *arguments)
 
     async def write(self, function: Callable[..., T], *arguments: Any) -> T:

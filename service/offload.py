@@ -11,14 +11,13 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from importlib import import_module
-from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from quantinfer.service.problems import Refusal
 from quantinfer.service.settings import Settings
 from quantinfer.service.store import Store
 
 T = TypeVar("T")
-P = ParamSpec("P")
 
 
 class Context(NamedTuple):
@@ -54,17 +53,16 @@ class Lane:
         for _ in range(self._processes):
             self._executor.submit(_preload)
 
-    async def run(
-        self, function: Callable[Concatenate[Context, P], T], *args: P.args, **kwargs: P.kwargs
-    ) -> T:
+    async def run(self, function: Callable[..., T], *arguments: Any) -> T:
+        """Call `function(context, *arguments)`, which must be a module's function."""
         # One death breaks every call in the lane, so a call is blamed only for a second one.
         for _ in range(2):
             executor = self._executor
             try:
                 if self._processes:
-                    future = executor.submit(_call, function, *args, **kwargs)
+                    future = executor.submit(_call, function, *arguments)
                 else:
-                    future = executor.submit(function, self._context, *args, **kwargs)
+                    future = executor.submit(function, self._context, *arguments)
                 return await asyncio.wrap_future(future)
             except BrokenExecutor:
                 if executor is self._executor:
@@ -107,5 +105,5 @@ def _preload() -> None:
     intake.rehearse(_context)
 
 
-def _call(function: Callable[..., T], *args: Any, **kwargs: Any) -> T:
-    return function(_context, *args, **kwargs)
+def _call(function: Callable[..., T], *arguments: Any) -> T:
+    return function(_context, *arguments)

@@ -60,7 +60,8 @@ def write_replications(context: Context, job: Job, path: Path) -> None:
     if (first := next(batches, None)) is None:
         raise _none_yet()
     with pq.ParquetWriter(path, first.schema) as writer:
-        group, rows = [], 0
+        group: list[pa.RecordBatch] = []
+        rows = 0
         for batch in chain([first], batches):
             if rows >= _ROW_GROUP_ROWS:
                 writer.write_table(pa.Table.from_batches(group))

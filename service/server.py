@@ -1,5 +1,6 @@
 """Serving the application until a signal comes."""
 
+import gc
 import logging
 import signal
 import socket
@@ -58,6 +59,8 @@ def serve(settings: Settings) -> None:
         # uvicorn raises the signal again when it has stopped. A stop on request is a success.
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: setattr(server, "should_exit", True))
+        # A full collection would walk every imported module, and stall all polls meanwhile.
+        gc.freeze()
         server.run([listener])
     store.close()
 

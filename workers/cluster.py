@@ -10,6 +10,7 @@ import os
 import secrets
 import site
 from pathlib import Path
+from typing import Any
 
 import psutil
 
@@ -33,7 +34,7 @@ def connect(address: str | None, workers: int | None, scratch: Path) -> str:
     os.environ.update(_QUIET)
     import ray
 
-    options = {"log_to_driver": False, "logging_level": logging.ERROR}
+    options: dict[str, Any] = {"log_to_driver": False, "logging_level": logging.ERROR}
     folder, home = Path.cwd(), str(Path.home())
     cache = cache_directory().absolute()
     # Workers import from the driver's folder, so it must not be one with the user's modules.

@@ -56,9 +56,8 @@ def get_dataset(dataset_id: str, owner: Owner, service: Service) -> Dataset:
 @router.delete("/v1/datasets/{dataset_id}", status_code=204)
 async def delete_dataset(dataset_id: str, owner: Owner, service: Service) -> None:
     """Refused with 409 while an unfinished job uses the dataset. Results are kept."""
-    blob = is_id(dataset_id) and await service.write(
-        service.store.datasets.delete, owner, dataset_id
-    )
-    if not blob:
+    delete = service.store.datasets.delete
+    blob = await service.write(delete, owner, dataset_id) if is_id(dataset_id) else None
+    if blob is None:
         raise unknown("dataset")
     await service.remove_blobs(blob)

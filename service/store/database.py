@@ -47,11 +47,12 @@ class Database:
             threading.Lock() if self.is_sqlite else nullcontext()
         )
 
-    def rows(self, query: sa.Executable, **parameters: Any) -> list[sa.Row[Any]]:
+    def rows(self, query: sa.Executable, **parameters: Any) -> list[Any]:
         with _outages(), self.engine.connect() as connection:
             return list(connection.execute(query, parameters))
 
-    def row(self, query: sa.Executable, **parameters: Any) -> sa.Row[Any] | None:
+    def row(self, query: sa.Executable, **parameters: Any) -> Any:
+        """The first row, or None."""
         return next(iter(self.rows(query, **parameters)), None)
 
     @contextmanager
