@@ -1,0 +1,87 @@
+"""What can be checked of deploy/ without Docker or Kubernetes."""
+
+import re
+import subprocess
+import sys
+import tomllib
+from importlib.metadata import version
+from pathlib import Path
+
+import kubernetes_validate
+import pytest
+import typer
+import yaml
+
+from quantinfer.api_schemas.limits import Limits
+from quantinfer.cli.serve import serve
+from quantinfer.service.settings import Settings
+from tests.requirements import ROOT
+
+DEPLOY = ROOT / "deploy"
+KUBERNETES = "1.33"
+[CLUSTER] = yaml.safe_load_all((DEPLOY / "kuberay" / "ray-cluster.yaml").read_text())
+API = list(yaml.safe_load_all((DEPLOY / "kuberay" / "api.yaml").read_text()))
+GROUPS = [CLUSTER["spec"]["headGroupSpec"], *CLUSTER["spec"]["workerGroupSpecs"]]
+PODS = [group["template"]["spec"] for group in (*GROUPS, API[0]["spec"])]
+
+
+def run(program, *arguments):
+    command = [Path(sys.executable).with_name(program), *arguments]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+@pytest.mark.parametrize("name", ["Dockerfile", "cuda.Dockerfile"])
+def test_an_image_passes_hadolint_is_not_root_and_installs_what_exists(name):
+    run("hadolint", DEPLOY / name)
+    text = (DEPLOY / name).read_text()
+    assert re.findall(r"^USER (.*)", text, re.MULTILINE) == ["10001"]
+    extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"][
+        "optional-dependencies"
+    ]
+    assert set(re.search(r'"\.\[(.*)\]"', text)[1].split(",")) <= extras.keys()
+    copied = re.findall("^!(.*)", (ROOT / ".dockerignore").read_text(), re.MULTILINE)
+    assert re.search(r"-c (\S+)", text)[1] in copied
+    assert [name for name in copied if not (ROOT / name).exists()] == []
+
+
+def test_compose_follows_its_schema():
+    run("check-jsonschema", "--builtin-schema", "vendor.compose-spec", DEPLOY / "compose.yaml")
+
+
+def test_resources_and_ray_s_pods_follow_the_kubernetes_schemas():
+    pods = [
+        {"apiVersion": "v1", "kind": "Pod", "metadata": {"name": "a"}, "spec": pod} for pod in PODS
+    ]
+    for resource in (*API, *pods):
+        kubernetes_validate.validate(resource, KUBERNETES, strict=True)
+    assert all(pod["securityContext"]["runAsNonRoot"] for pod in PODS)
+
+
+def test_the_gpu_group_scales_as_far_as_the_dispatcher_asks():
+    gpus = GROUPS[-1]
+    [limit] = [one for one in PODS[0]["containers"][1]["env"] if "AUTOSCALE_GPUS" in one["name"]]
+    assert CLUSTER["spec"]["enableInTreeAutoscaling"]
+    assert (gpus["minReplicas"], gpus["maxReplicas"]) == (0, int(limit["value"]))
+    assert CLUSTER["spec"]["rayVersion"].split(".")[:2] == version("ray").split(".")[:2]
+
+
+def test_commands_settings_and_versions_are_those_of_this_release():
+    application = typer.Typer()
+    application.command()(serve)
+    parser = typer.main.get_command(application)
+    compose = yaml.safe_load((DEPLOY / "compose.yaml").read_text())
+    containers = [
+        *compose["services"].values(),
+        *(one for pod in PODS for one in pod["containers"]),
+    ]
+    commands = [container["command"] for container in containers if "command" in container]
+    assert len(commands) == 4
+    for command in commands:
+        assert command[:2] == ["quantinfer", "serve"]
+        Settings(role=parser.make_context("serve", command[2:]).params["role"])
+
+    text = "".join(path.read_text() for path in DEPLOY.rglob("*") if path.is_file())
+    named = {name.lower() for name in re.findall(r"QUANTINFER_(\w+)", text)}
+    assert named <= Settings.model_fields.keys() | Limits.model_fields.keys()
+    assert set(re.findall(r"quantinfer:(\d[\d.]*\d)", text)) == {version("quantinfer")}
