@@ -22,6 +22,8 @@ _CONFOUNDED = 0.02
 # With fewer rows of an arm beyond a quantile, that quantile is about the arm's extreme.
 _FEW_BEYOND = 2
 _NAMES_SHOWN = 5
+# More than this means a column of ids or measurements, and no adjusted test could reject.
+_MOST_SUBGROUPS = 1000
 
 
 class Sample(NamedTuple):
@@ -113,6 +115,12 @@ def _subgroups(columns: list[str], design: Design) -> list[tuple[str, np.ndarray
     labels = [design.labels[f"subgroups.{at}"] for at in range(len(columns))]
     order = np.lexsort([each.codes for each in reversed(labels)])
     changes = np.diff([each.codes[order] for each in labels], axis=1).any(axis=0)
+    if (count := np.count_nonzero(changes) + 1) > _MOST_SUBGROUPS:
+        message = (
+            f"These columns make {count:,} subgroups, and at most {_MOST_SUBGROUPS:,} can be "
+            "tested. Use columns with few values, or group a numeric one into ranges first."
+        )
+        raise InputError("too_many_subgroups", message, "subgroups")
     return [
         (
             ", ".join(

@@ -22,6 +22,9 @@ _ROOT = 2.01
 _SMALLEST_SAMPLE = 20
 # A larger model needs this many rows for each parameter, and a tested dummy as many on each side.
 _ROWS_EACH = 5
+# Overlapping blocks are nearly the same sample. In a panel of 60 periods, a test at 5% rejected 9%
+# of true nulls with blocks of a quarter of the series, and 17% with blocks of about a half.
+_FEWEST_BLOCKS = 5
 
 
 class Inputs(NamedTuple):
@@ -87,7 +90,10 @@ def _size(spec: SubsamplingSpec, design: Design, units: np.ndarray, tested: list
         return n_units
     if size is None:
         smallest = _smallest_sample(design, units, tested)
-        return min(math.ceil(smallest + n_units ** (1 / _ROOT)), n_units // 2)
+        size = math.ceil(smallest + n_units ** (1 / _ROOT))
+        if spec.sampling == "blocks":
+            size = min(size, max(math.ceil(smallest), n_units // _FEWEST_BLOCKS))
+        return min(size, n_units // 2)
     if isinstance(size, SizeRule):
         power = 0.0 if size.root is None else n_units ** (1 / size.root)
         size = max(
@@ -106,7 +112,9 @@ def _size(spec: SubsamplingSpec, design: Design, units: np.ndarray, tested: list
 def _smallest_sample(design: Design, units: np.ndarray, tested: list[int]) -> float:
     """The rule's m, in units."""
     n_units = int(units.max()) + 1
-    needs = [_SMALLEST_SAMPLE, _ROWS_EACH * _n_parameters(design) * n_units / units.size]
+    needs = [max(_SMALLEST_SAMPLE, _ROWS_EACH * _n_parameters(design)) * n_units / units.size]
+    if design.clusters is not None:
+        needs.append(_SMALLEST_SAMPLE)
     for column in design.x.T[tested]:
         high, low = column == column.max(), column == column.min()
         if np.all(high ^ low):
@@ -136,6 +144,13 @@ def _check_size(spec: SubsamplingSpec, design: Design, scheme: Scheme) -> list[N
                 "exponential, which keeps every row."
             )
             notices.append(Notice(code="subsample_too_small", message=message))
+    if spec.sampling == "blocks" and _FEWEST_BLOCKS * scheme.size > n_units:
+        message = (
+            f"The {n_units:,} periods hold fewer than {_FEWEST_BLOCKS} separate blocks of "
+            f"{scheme.size:,}, so tests reject too often and intervals are too narrow. Lower "
+            "subsample_size if the dependence dies out sooner."
+        )
+        notices.append(Notice(code="few_blocks", message=message))
     if not spec.recenter and 2 * scheme.size > n_units:
         message = (
             "Subsamples this large that are not recentred reproduce the statistic itself, so the "

@@ -129,13 +129,19 @@ def _plan(spec: PermutationSpec, sample: Sample, target: int, fits: Fits) -> Pla
     problem = Problem(design.x, design.y - shift * gap * treated, design.weights, design.groups)
     quantiles = np.array(spec.quantiles)[sample.tested]
     experiment = build_experiment(problem, target, quantiles, sample.controls)
+    net = (effects[None, sample.tested] - shift) * gap
     if np.ptp(experiment.errors.values) <= _ROUNDING * np.abs(design.y).max():
-        message = (
-            f"The terms explain the outcome exactly{f' in {sample.name}' if sample.name else ''}, "
-            "so it has no distribution to compare. Check the formula."
-        )
-        raise InputError("constant_outcome", message, "formula")
-    observed = experiment.process(treated[None], (effects[None, sample.tested] - shift) * gap)
+        if sample.name is None:
+            message = (
+                "The terms explain the outcome exactly, so it has no distribution to compare. "
+                "Check the formula."
+            )
+            raise InputError("constant_outcome", message, "formula")
+        # Such a subgroup meets the null exactly. Without its rounding noise, every statistic is 0.
+        flat = problem._replace(y=np.zeros(treated.size))
+        experiment = build_experiment(flat, target, quantiles, sample.controls)._replace(spread=1.0)
+        net = np.zeros(net.shape)
+    observed = experiment.process(treated[None], net)
     if spec.test == "koenker_xiao":
         return Plan(sample, experiment, observed, shift, effects, 0, False)
     number = sample.assignments.number(spec.draws)

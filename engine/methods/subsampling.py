@@ -61,7 +61,9 @@ def work(prepared: Prepared) -> Work:
 def chunk(prepared: Prepared, start: int, stop: int) -> Part:
     """Step 1 of Section 3.1."""
     problem, n_quantiles = prepared.problem, len(prepared.inputs.spec.quantiles)
-    block = max(1, _AT_ONCE // (problem.y.size + n_quantiles * n_parameters(problem)))
+    gathered = _share(prepared.inputs) * problem.x.size if _gathers(prepared) else 0
+    numbers = problem.y.size + int(gathered) + n_quantiles * n_parameters(problem)
+    block = max(1, _AT_ONCE // numbers)
     return concatenate(
         _draw(prepared, first, min(first + block, stop)) for first in range(start, stop, block)
     )

@@ -40,6 +40,7 @@ def report(inputs: Inputs, fits: Fits, outcomes: Sequence[Outcome]) -> Findings:
         details |= _details(outcomes[0])
         if outcomes[0].draws:
             counts, edges = np.histogram(outcomes[0].reference.round(9), _BINS)
+            details["smallest_p_value"] = _smallest_p_value(outcomes[0])
             details["distribution"] = {"edges": edges, "counts": counts}
     else:
         tests = _subgroup_tests(spec, term, outcomes)

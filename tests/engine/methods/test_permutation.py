@@ -165,7 +165,6 @@ def test_size(errors):
 
 
 def test_power_against_a_skewed_alternative():
-    # With a density of the pooled sample, or the transform run upwards alone, it is below 0.7.
     assert rejection_rate(200, n=400, stretch=0.5, errors=stats.lognorm(1)) > 0.75
 
 
@@ -198,6 +197,18 @@ def test_a_subgroup_with_one_arm_is_left_out_aloud():
     result = run(data, subgroups="g")
     assert [test.subgroup for test in result.tests] == [None, "g=0", "g=1"]
     assert "g=2" in next(w.message for w in result.warnings if w.code == "subgroups_skipped")
+
+
+def test_a_subgroup_whose_outcome_never_varies_meets_the_classical_null():
+    data = experiment()
+    data["y"] = np.where(data["g"] == 2, 0.1 + 0.7 * data["d"], data["y"])
+    last = run(data, subgroups="g", test="classical", null=0.7).tests[-1]
+    assert (last.statistic, last.unadjusted_p_value) == (0, 1)
+
+
+def test_a_measurement_does_not_make_subgroups():
+    with pytest.raises(InputError, match="1,200 subgroups"):
+        run(experiment(1200), subgroups="x")
 
 
 def test_a_covariate_that_is_constant_within_subgroups_changes_nothing():

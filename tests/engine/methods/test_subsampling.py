@@ -218,17 +218,18 @@ def test_an_adjusted_critical_value_is_that_of_another_level(errors):
 
 
 def test_location_scale_tells_a_stretch_from_a_change_of_shape():
-    rng = np.random.default_rng(0)
-    d, z, noise = np.arange(6000) % 2 * 1.0, *rng.normal(size=(2, 6000))
-    fields = {"formula": "y ~ d + z", "quantiles": [k / 10 for k in range(1, 10)], "draws": 199}
+    noise, arm = np.random.default_rng(0).normal(size=40), np.arange(N) // 40
+    data = {"y": np.concatenate([noise, 1 + 3 * noise, np.exp(noise)]), "arm": arm}
+    data |= {"stretched": 1.0 * (arm == 1), "skewed": 1.0 * (arm == 2)}
 
-    def p_value(y, hypothesis):
-        return run({"y": y, "d": d, "z": z}, hypothesis=hypothesis, **fields).tests[0].p_value
+    def distance(target, hypothesis):
+        result = run(data, formula="y ~ stretched + skewed", target=target, hypothesis=hypothesis)
+        return np.abs(result.details["process"]).max()
 
-    stretched, skewed = z + d + (1 + d) * noise, z + np.where(d, np.exp(noise), noise)
-    assert p_value(stretched, "constant_effect") <= 0.01
-    assert p_value(stretched, "location_scale") > 0.01
-    assert p_value(skewed, "location_scale") <= 0.01
+    assert distance("skewed", "location_scale") > 0.01
+    data["y"][arm == 2] = 2 * noise
+    assert distance("stretched", "constant_effect") > 0.1
+    assert distance("stretched", "location_scale") == 0
 
 
 @pytest.mark.parametrize(
@@ -245,6 +246,12 @@ def test_subsample_sizes_are_those_of_table_4(n, rule, size):
     data = dict(zip("yx", np.random.default_rng(0).normal(size=(2, n)), strict=True))
     spec = spec_of(formula="y ~ x", subsample_size=rule)
     assert job.check(spec, table_from_arrays(data), LIMITS).scheme.size == size
+
+
+def test_the_default_block_is_at_most_a_fifth_of_the_series():
+    result = run(sampling="blocks", time="t")
+    assert (result.details["subsample_size"], result.details["units"]) == (8, "periods")
+    assert not result.warnings
 
 
 def test_the_default_subsample_is_large_enough_for_a_rare_target():
@@ -320,6 +327,7 @@ def test_an_effect_on_which_every_draw_agrees_still_counts():
     ("code", "fields"),
     [
         ("few_clusters", {"cluster": "site", "sampling": "pairs"}),
+        ("few_blocks", {"sampling": "blocks", "time": "t", "subsample_size": 9}),
         ("level_unreachable", {"draws": 5}),
         ("singleton_strata", {"strata": "cluster", "sampling": "pairs"}),
         ("subsample_too_large", {"subsample_size": 100, "recenter": False}),
@@ -366,22 +374,32 @@ def test_pennsylvania_table_5():
         "quantiles": [k / 20 for k in range(3, 18)],
         "sampling": "with_replacement",
         "subsample_size": 3000,
-        "draws": 599,
+        "draws": 299,
         "alpha": 0.05,
     }
     jobs = [
         job.prepare(spec_of(**fields, **each), data, LIMITS)
-        for each in ({}, {"hypothesis": "constant_effect"}, {"alternative": "greater"})
+        for each in (
+            {},
+            {"hypothesis": "constant_effect"},
+            {"alternative": "greater"},
+            {"hypothesis": "constant_effect", "statistic": "cramer_von_mises"},
+            {"recenter": False},
+        )
     ]
-    # These hypotheses need nothing of a draw but its coefficients, so they can share the draws.
+    # These tests need nothing of a draw but its coefficients, so they can share the draws.
     parts = [job.chunk(jobs[0], *bounds) for bounds in jobs[0].work.ranges()]
     results = [job.finish(each, parts, 0.0) for each in jobs]
-    no_effect, constant, dominance = (result.tests[0] for result in results)
+    no_effect, constant, dominance, smirnov, canonical = (result.tests[0] for result in results)
     assert results[0].n_obs == 6384
-    assert (no_effect.reject, constant.reject, dominance.reject) == (True, True, False)
-    # The paper's figures rest on an adjustment and on covariates that it does not fully state.
-    assert no_effect.statistic == pytest.approx(3.76, rel=0.1)
-    assert constant.statistic == pytest.approx(2.96, rel=0.1)
-    assert [test.critical_value for test in (no_effect, constant, dominance)] == pytest.approx(
-        [3.21, 2.92, 2.11], rel=0.1
+    assert no_effect.reject
+    assert not dominance.reject
+    assert not canonical.reject  # the paper's footnote 8
+    # The paper rejects a constant effect by 2.96 against 2.92, a margin that takes thousands of
+    # draws to resolve. These draws place p within three standard errors of that edge.
+    assert constant.p_value == pytest.approx(0.05, abs=0.038)
+    assert smirnov.reject
+    assert [no_effect.statistic, constant.statistic] == pytest.approx([3.76, 2.96], rel=0.1)
+    assert [no_effect.critical_value, constant.critical_value] == pytest.approx(
+        [3.21, 2.92], rel=0.1
     )

@@ -1,20 +1,15 @@
-import json
 from itertools import product
 
 import numpy as np
 import pytest
 
 from quantinfer.engine.permutation import multiplicity
-from tests.requirements import run_r
 
 
-def test_bonferroni_and_holm_match_r():
+def test_bonferroni_and_holm_on_a_worked_example():
     p_values = np.array([0.04, 0.001, 0.5, 0.012, 0.012, 0.3])
-    script = """p <- as.numeric(commandArgs(TRUE))
-    cat(toJSON(list(p.adjust(p, "bonferroni"), p.adjust(p, "holm")), digits = NA))"""
-    bonferroni, holm = json.loads(run_r(script, *p_values))
-    assert multiplicity.bonferroni(p_values) == pytest.approx(bonferroni)
-    assert multiplicity.holm(p_values) == pytest.approx(holm)
+    assert multiplicity.bonferroni(p_values) == pytest.approx([0.24, 0.006, 1, 0.072, 0.072, 1])
+    assert multiplicity.holm(p_values) == pytest.approx([0.12, 0.006, 0.6, 0.06, 0.06, 0.6])
 
 
 @pytest.mark.parametrize("seed", range(5))
