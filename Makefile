@@ -1,18 +1,51 @@
 PYTHON ?= python3
 VENV ?= .venv
+DEVICE ?= cpu
+TREE ?= build/tree
 BIN := $(VENV)/bin
 PACKAGES := api_schemas engine service workers
-TREE ?= build/tree
 
-.PHONY: lint types
+.PHONY: demo test lint types bench replicate constraints
 
-# mypy and import-linter read the source in its installed layout, linked together under $(TREE).
-types:
-	rm -rf $(TREE) && mkdir -p $(TREE)/quantinfer
-	cp -Rs $(CURDIR)/quantinfer/. $(addprefix $(CURDIR)/,$(PACKAGES)) $(TREE)/quantinfer
-	cd $(TREE) && $(abspath $(BIN))/mypy --config-file $(CURDIR)/pyproject.toml --cache-dir ../mypy -p quantinfer
-	cd $(TREE) && $(abspath $(BIN))/lint-imports --config $(CURDIR)/pyproject.toml --no-cache
+demo: $(VENV)/installed
+	$(BIN)/python examples/demo.py
+
+test: $(VENV)/installed-test
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 lint: types
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+
+# mypy and import-linter read the source in its installed layout, linked together under $(TREE).
+types: $(VENV)/installed-lint
+	rm -rf $(TREE) && mkdir -p $(TREE)/quantinfer
+	cp -Rs $(CURDIR)/quantinfer/. $(addprefix $(CURDIR)/,$(PACKAGES)) $(TREE)/quantinfer
+	cp -Rs $(CURDIR)/benchmarks $(TREE)
+	cd $(TREE) && $(abspath $(BIN))/mypy --config-file $(CURDIR)/pyproject.toml \
+		--cache-dir ../mypy -p quantinfer -p benchmarks
+	cd $(TREE) && $(abspath $(BIN))/lint-imports --config $(CURDIR)/pyproject.toml --no-cache
+
+bench: $(VENV)/installed-bench $(if $(filter gpu,$(DEVICE)),$(VENV)/installed-cuda)
+	$(BIN)/python -m benchmarks --device $(DEVICE) $(ARGS)
+
+replicate: $(VENV)/installed
+	$(BIN)/python -m benchmarks.replicate $(ARGS)
+
+# Pins the newest releases that pyproject.toml allows.
+constraints:
+	$(PYTHON) -m venv --clear build/constraints
+	build/constraints/bin/pip install --quiet --editable ".[test,lint,bench]"
+	build/constraints/bin/pip freeze --exclude-editable > constraints.txt
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# The project alone, and the project with one extra.
+$(VENV)/installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable .
+	touch $@
+
+$(VENV)/installed-%: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[$*]"
+	touch $@

@@ -1,0 +1,51 @@
+"""The data that the solver is timed on."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+STAR_TERMS = ["small", "regaide", "black", "girl", "poor", "tblack", "texp", "tmasters"]
+# Rows, terms and clusters.
+SYNTHETIC = {
+    "tiny": (100, 3, 10),
+    "small": (500, 3, 50),
+    "medium": (5_000, 10, 250),
+    "large": (50_000, 10, 1_000),
+}
+
+
+class Workload(NamedTuple):
+    x: np.ndarray
+    y: np.ndarray
+    clusters: np.ndarray
+    groups: np.ndarray | None = None
+
+    def dense(self) -> np.ndarray:
+        """Return the design with its fixed effects as dummies, as the peers need it."""
+        if self.groups is None:
+            return self.x
+        return np.hstack([self.x, np.eye(self.groups.max() + 1)[self.groups]])
+
+
+def synthetic(n_rows: int, n_terms: int, n_clusters: int) -> Workload:
+    """Regressors and errors are half cluster effect and half noise; errors are heteroskedastic."""
+    rng = np.random.default_rng(0)
+    clusters = np.arange(n_rows) * n_clusters // n_rows
+    x = rng.normal(size=(n_rows, n_terms))
+    x += rng.normal(size=(n_clusters, n_terms))[clusters]
+    x /= np.sqrt(2)
+    errors = x[:, 0] * (1 + 0.5 * np.abs(x[:, 1]))
+    x[:, 0] = 1
+    return Workload(x, x.sum(1) + errors, clusters)
+
+
+def star() -> Workload | None:
+    """Project STAR with school effects, clustered by class; None if the file is absent."""
+    if not (DATA / "star.csv").exists():
+        return None
+    frame = pd.read_csv(DATA / "star.csv")
+    clusters, groups = (pd.factorize(frame[name])[0] for name in ("classid", "school"))
+    return Workload(frame[STAR_TERMS].to_numpy(float), frame["pscore"].to_numpy(), clusters, groups)
