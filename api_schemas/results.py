@@ -62,7 +62,7 @@ class Provenance(Record):
 
 
 class Findings(Record):
-    """What a method reports."""
+    """What a method reports. `details` may still hold arrays."""
 
     method: str
     n_obs: int | None
@@ -74,13 +74,17 @@ class Findings(Record):
     warnings: list[Notice] = []
     details: dict[str, Any] = {}
 
+
+class PlainFindings(Findings):
+    """Findings whose details are plain JSON."""
+
     @field_validator("details")
     @classmethod
     def _plain_details(cls, details: dict[str, Any]) -> Any:
         return _plain(details)
 
 
-class Result(Findings):
+class Result(PlainFindings):
     """A method's findings with their provenance."""
 
     provenance: Provenance

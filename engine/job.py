@@ -40,16 +40,9 @@ def with_seed(spec: Spec) -> Spec:
 
 def check(spec: BaseSpec, table: Table | None, limits: Limits) -> Any:
     """Raise an `InputError` for whatever can be known without fitting. Imports no JAX."""
-    for field, count, limit in (
-        ("quantiles", len(getattr(spec, "quantiles", ())), limits.max_quantiles),
-        ("draws", getattr(spec, "draws", None) or 0, limits.max_draws),
-    ):
-        if count > limit:
-            message = (
-                f"{count:,} {field} are more than the limit of {limit:,}. "
-                f"Ask for fewer, or raise QUANTINFER_MAX_{field.upper()}."
-            )
-            raise InputError("limit_exceeded", message, field)
+    quantiles, draws = getattr(spec, "quantiles", ()), getattr(spec, "draws", None)
+    limits.enforce("max_quantiles", len(quantiles), "The job asks for {} quantiles", "quantiles")
+    limits.enforce("max_draws", draws or 0, "The job asks for {} draws", "draws")
     return build_inputs(with_seed(spec), table, limits)
 
 
