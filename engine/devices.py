@@ -32,6 +32,10 @@ def cache_directory() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "quantinfer"
 
 
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 @contextmanager
 def use(choice: str) -> Iterator[str]:
     """Compute in float64 on the chosen kind of device, in this thread alone; yield its name."""

@@ -2,10 +2,14 @@
 
 import secrets
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import version
+from itertools import islice, starmap
 from typing import Any, TypeVar
 
 from quantinfer.api_schemas.errors import InputError
@@ -18,6 +22,7 @@ from quantinfer.engine.protocol import Part, Work
 from quantinfer.engine.registry import build_inputs, load_method
 
 Spec = TypeVar("Spec", bound=BaseSpec)
+Outcome = TypeVar("Outcome")
 
 
 @dataclass(frozen=True)
@@ -94,27 +99,51 @@ def run(
     limits: Limits | None = None,
     progress: Callable[[int, int], None] = lambda done, total: None,
     step: int | None = None,
+    threads: int = 1,
 ) -> Result:
-    """Run a whole job in this process, `step` units to a chunk."""
+    """Run a whole job in this process, `step` units to a chunk and `threads` chunks at a time."""
     job = prepare(spec, table, limits or Limits())
     work = Work(job.work.total, step or job.work.step)
-    seconds = 0.0
+    computing = waiting = 0.0
 
-    # Lazy, so that a method that folds its parts as they come holds only one at a time.
-    def parts() -> Iterator[Part]:
-        nonlocal seconds
+    def timed(start: int, stop: int) -> tuple[Part, int, float]:
+        started = time.perf_counter()
+        return chunk(job, start, stop), stop, time.perf_counter() - started
+
+    # Lazy, so that a method that folds its parts as they come holds only a few at a time.
+    def parts() -> Generator[Part, None, None]:
+        nonlocal computing, waiting
         progress(0, work.total)
-        for start, stop in work.ranges():
-            started = time.perf_counter()
-            part = chunk(job, start, stop)
-            seconds += time.perf_counter() - started
+        asked = time.perf_counter()
+        for part, stop, seconds in _in_order(timed, work.ranges(), threads):
             progress(stop, work.total)
+            computing += seconds
+            waiting += time.perf_counter() - asked
             yield part
+            asked = time.perf_counter()
 
-    result = finish(job, parts(), 0.0)
-    result.provenance.timings["chunks"] = seconds
-    result.provenance.timings["finish"] -= seconds
+    with closing(parts()) as coming:
+        result = finish(job, coming, 0.0)
+    result.provenance.timings["chunks"] = computing
+    result.provenance.timings["finish"] -= waiting
     return result
+
+
+def _in_order(
+    task: Callable[[int, int], Outcome], ranges: Iterator[tuple[int, int]], threads: int
+) -> Iterator[Outcome]:
+    """Run tasks only a little ahead of their reader. JAX and NumPy compute outside the GIL."""
+    if threads == 1:
+        yield from starmap(task, ranges)
+        return
+    pool = ThreadPoolExecutor(threads)
+    try:
+        running = deque(pool.submit(task, *one) for one in islice(ranges, 2 * threads))
+        while running:
+            yield running.popleft().result()
+            running.extend(pool.submit(task, *one) for one in islice(ranges, 1))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 @cache
