@@ -1,5 +1,7 @@
 """The command line. It exits 0 on success, 2 for a fault in the user's input and 1 otherwise."""
 
+import atexit
+import gc
 import io
 import sys
 from collections.abc import Sequence
@@ -31,6 +33,10 @@ _INTERRUPTED = 130
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    if arguments is None and sys.argv[1:2] == ["run"]:
+        # Collecting garbage during the imports and at exit is an eighth of a small job's time.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     arguments = sys.argv[1:] if arguments is None else list(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -41,7 +47,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except ServiceError as error:
         _fail(error.message, 2 if error.status in _USERS_STATUSES else 1)
     except OSError as error:
-        _fail(str(error), 1)
+        _fail(str(error), 2 if isinstance(error, PermissionError) else 1)
     except KeyboardInterrupt:
         _fail("Interrupted.", 1)
     except SystemExit as stop:

@@ -7,6 +7,7 @@ import math
 import textwrap
 from collections.abc import Sequence
 from itertools import cycle
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -23,7 +24,7 @@ _LABEL_WIDTH = 60
 _ENTRY_INCHES = 1.8
 
 
-def styles(names: Sequence[str]) -> dict[str, dict[str, str]]:
+def styles(names: Sequence[str]) -> dict[str, dict[str, Any]]:
     return {
         name: {"color": colour, "marker": marker}
         for name, colour, marker in zip(names, cycle(_COLOURS), cycle(_MARKERS))

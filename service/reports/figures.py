@@ -3,6 +3,7 @@
 import io
 import threading
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -124,7 +125,7 @@ def _clusters(figure: Figure, result: Result) -> None:
     paired = result.details["clusters"][0].get("control") is not None
     unit = "pair of clusters" if paired else "cluster"
     (axes,) = canvas.panels(figure, [f"The estimate in each {unit}"])
-    looks: dict[bool | None, dict[str, str]] = {
+    looks: dict[bool | None, dict[str, Any]] = {
         None: {"color": GREY, "gid": f"One {unit}"},
         True: {"color": ORANGE, "gid": "Treated cluster"},
         False: {"color": BLUE, "gid": "Control cluster"},
@@ -133,7 +134,8 @@ def _clusters(figure: Figure, result: Result) -> None:
         curves.sort(key=lambda curve: next(iter(curve.estimates.values())) or 0)
         for place, curve in enumerate(curves):
             marker = "D" if curve.treated else "o"
-            axes.plot(list(curve.estimates.values()), [place], marker, **looks[curve.treated])
+            values = np.array([*curve.estimates.values()], dtype=float)
+            axes.plot(values, [place], marker, **looks[curve.treated])
         named = len(curves) <= _MOST_MARKED
         canvas.name_ticks(axes, [curve.name for curve in curves] * named, axis="y")
         figure.set_figheight(max(4.0, 0.17 * len(curves) * named + 1.4))

@@ -32,7 +32,7 @@ def facts(job: Job) -> list[tuple[str, str]]:
         "Submitted": moment(job.created_at),
         "Started": moment(job.started_at),
         "Finished": moment(job.finished_at),
-        "Error": job.error and job.error.detail,
+        "Error": job.error.detail if job.error else "",
     }
     return [(name, value) for name, value in listed.items() if value]
 

@@ -41,7 +41,7 @@ def _experiment(n_clusters: int, size: int, *, whole_clusters: bool = False) -> 
 def _job_examples() -> dict[str, dict[str, Any]]:
     model = {"formula": "y ~ d", "cluster": "cluster", "quantiles": [0.25, 0.5, 0.75]}
     many, few = _experiment(24, 5), _experiment(7, 18)
-    fields = {
+    fields: dict[str, dict[str, Any]] = {
         "wild_bootstrap": model | {"data": many},
         "crk": model | {"data": few},
         "placebo": {"formula": "y ~ 1", "cluster": "cluster", "treatment": "d"}

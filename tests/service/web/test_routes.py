@@ -49,6 +49,18 @@ def test_reports(service, job, query, media_type, start):
     assert "default-src 'none'" in reply.headers["content-security-policy"]
 
 
+def test_advice_and_reports_work_in_the_side_processes(tmp_path):
+    with running_service(tmp_path, intake_processes=1) as service:
+        client = service.client
+        question = {"dataset": client.upload(CSV), "formula": "y ~ x", "cluster": "school"}
+        spec = client.post("/v1/advice", json=question).json()["methods"][0]["spec"]
+        client.result(job_id := client.submit(spec | BOOTSTRAP))
+        assert "Wild gradient bootstrap" in client.get(f"/v1/jobs/{job_id}/report").text
+        assert_problem(
+            client.get(f"/v1/jobs/{job_id}/report?format=csv&table=x"), 422, "unknown_table"
+        )
+
+
 def test_bad_requests(service, job):
     client = service.client
     assert_problem(client.get(f"/v1/jobs/{job}/report?format=png&figure=x"), 422, "unknown_figure")
