@@ -165,7 +165,7 @@ def _regressions(spec: CrkSpec, design: Design) -> Estimation:
 def _model(spec: CrkSpec, design: Design) -> tuple[np.ndarray, list[str], int]:
     """Return the columns, their names and the target, which by default is the treatment."""
     terms = list(design.terms)
-    if spec.treatment is None or spec.target is not None:
+    if spec.treatment is None or spec.target not in (None, spec.treatment):
         return design.x, terms, design.target_index(spec.target)
     assert design.treated is not None
     own = shared.determined_by(design, design.treated.astype(np.intp))
@@ -177,7 +177,7 @@ def _model(spec: CrkSpec, design: Design) -> tuple[np.ndarray, list[str], int]:
     if first < len(terms) and not design.x[~design.treated, first].any():
         # The usual target, if no control has it: "treated and after", under a name of its own.
         interactions.insert(0, first)
-    if interactions and not own.any():
+    if interactions and not own.any() and spec.target is None:
         return design.x, terms, interactions[0]
     columns = [design.x[:, ~own], design.treated.astype(float)]
     terms = [term for term, replaced in zip(terms, own, strict=True) if not replaced]

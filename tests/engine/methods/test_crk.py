@@ -200,6 +200,16 @@ def test_between_intervals_invert_the_test(alternative):
         reference.assert_inverts(p_value, lower, upper, alternative, 0.4)
 
 
+@pytest.mark.parametrize("formula", ["y ~ 1", "y ~ arm"])
+def test_naming_the_treatment_as_target_changes_nothing(formula):
+    data = clustered_columns()
+    # In a formula, 'treated' sorts first and is the reference level, which would turn the sign.
+    data["arm"] = np.where(data["treated"], "treated", "untreated")
+    fields = {"formula": formula, "treatment": "arm", "alternative": "greater"}
+    named, default = run("crk", data, target="arm", **fields), run("crk", data, **fields)
+    assert (named.estimates, named.tests) == (default.estimates, default.tests)
+
+
 @pytest.mark.parametrize("formula", ["y ~ treated + x", "y ~ x", "y ~ x + C(treated)"])
 def test_pair_fits_match_highs(formula):
     data = clustered_columns(5, 21)
