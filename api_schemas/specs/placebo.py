@@ -33,7 +33,7 @@ class PlaceboSpec(FewClustersSpec):
         None, description="Adjust for unequal variances. Default: unless the sides are equal."
     )
     center_controls: bool = Field(
-        False, description="Compare clusters at the controls' overall means, not at zero."
+        True, description="Compare clusters at the controls' overall means; if false, at zero."
     )
     comparisons: Annotated[
         list[Comparison],
@@ -58,7 +58,7 @@ class PlaceboSpec(FewClustersSpec):
         if self.estimator == "difference_in_differences":
             self._require("difference in differences", "post")
         if self.estimator == "supplied":
-            self._refuse("supplied estimates", "post", "center_controls")
+            self._refuse("supplied estimates", "post")
         elif self.estimator != "quantile_regression" and self.quantiles != DECILES:
             raise ValueError(
                 f"the estimator {self.estimator} has no quantiles; remove `quantiles`, "

@@ -145,12 +145,7 @@ def _from_rows(spec: PlaceboSpec, design: Design) -> tuple[Estimation, Regressio
             f"The coefficient of {quote(terms[model.target])} is not identified in "
             f"{describe(names, model.pieces[~usable])}"
         )
-        remedy = (
-            "Remove controls and fixed effects that are constant within a cluster"
-            if model.intercept and model.target == 0
-            else "It must vary in every cluster and not be collinear with the controls. Remove any "
-            "period effects: comparing clusters removes the shocks that they share"
-        )
+        remedy = _identifying_remedy(model, terms, ~usable)
         if not usable.any():
             raise InputError("unidentified_target", f"{cause}. {remedy}.", "formula")
         notices.append(shared.leave_out(spec, "unidentified_target", cause, remedy))
@@ -180,6 +175,24 @@ def _from_rows(spec: PlaceboSpec, design: Design) -> tuple[Estimation, Regressio
     return estimation, model
 
 
+def _identifying_remedy(model: Regressions, terms: list[str], failed: np.ndarray) -> str:
+    if terms[model.target] != "Intercept":
+        return (
+            "It must vary in every cluster and not be collinear with the controls. Remove any "
+            "period effects: comparing clusters removes the shocks that they share"
+        )
+    highest, lowest = (
+        each.reduceat(model.x, model.starts[:-1]) for each in (np.maximum, np.minimum)
+    )
+    constant = ((highest == lowest) & (highest != 0))[failed].any(axis=0)
+    culprits = [terms[column] for column in np.flatnonzero(constant)[1:]]
+    return (
+        "Clusters are compared at common values of the controls, so each control must vary in "
+        "every cluster. Remove controls and fixed effects that are constant within a cluster"
+        + (f" ({listing(culprits)})" if culprits else "")
+    )
+
+
 def _model(spec: PlaceboSpec, design: Design) -> tuple[Regressions, list[str], list[Notice]]:
     """Examples 2.3 and 2.4: a cluster's own constant, and slope on `post`, absorb the treatment."""
     assert design.treated is not None
@@ -195,20 +208,24 @@ def _model(spec: PlaceboSpec, design: Design) -> tuple[Regressions, list[str], l
             design.term_index(spec.post, "formula")
         own[spec.post], cells = post, cells + 2 * post.astype(np.intp)
     controls = np.flatnonzero(~shared.determined_by(design, cells)).tolist()
+    twins = _treatment_interactions(design, controls)
+    controls = [column for column in controls if column not in twins]
     target = len(own) - 1
     if spec.target not in (None, spec.treatment, spec.post):
         chosen = design.target_index(spec.target)
+        chosen = twins.get(chosen, chosen)
         target = len(own) + controls.index(chosen) if chosen in controls else target
     terms = [*own, *(design.terms[column] for column in controls)]
 
     x, notices = design.x[:, controls], []
-    if spec.center_controls:
+    level = terms[target] == "Intercept"
+    if level and controls and spec.center_controls:
         x = x - np.average(x, axis=0, weights=design.weights)
-    elif terms[target] == "Intercept" and (far := (x > 0).all(axis=0) | (x < 0).all(axis=0)).any():
+    elif level and (far := (x > 0).all(axis=0) | (x < 0).all(axis=0)).any():
         message = (
             f"Clusters are compared where the controls are zero, which lies outside the range of "
             f"{listing([terms[1 + k] for k in np.flatnonzero(far)])}. That extrapolation costs "
-            "power. Set `center_controls` to compare them at the controls' means."
+            "power. Set `center_controls` to true to compare them at the controls' means."
         )
         notices.append(Notice(code="controls_far_from_zero", message=message))
     codes, names = shared.cluster_labels(design)
@@ -223,6 +240,18 @@ def _model(spec: PlaceboSpec, design: Design) -> tuple[Regressions, list[str], l
         pieces=np.arange(len(names))[:, None],
     )
     return model, terms, notices
+
+
+def _treatment_interactions(design: Design, controls: list[int]) -> dict[int, int]:
+    """Map each product of the treatment and a control to that control, whose slope absorbs it."""
+    assert design.treated is not None
+    twins: dict[int, int] = {}
+    for side in (design.treated, ~design.treated):
+        outside = design.x[~side].any(axis=0)
+        for product in (column for column in controls if not outside[column]):
+            same = (design.x[side] == design.x[side, product, None]).all(axis=0) & outside
+            twins.update((product, column) for column in controls if same[column])
+    return twins
 
 
 def _binary(

@@ -72,6 +72,8 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Findings:
     for index, decision in enumerate(outcome.pointwise if joint else []):
         tests.append(worded_test(inputs, "pointwise_placebo", index, Verdict(*decision[:3])))
     compared = compare(inputs, values, test)
+    # A lone cluster on each side has no deviation, tied or not.
+    flat = ~test.deviations.any(axis=0) & (len(values) > 2)
     keys = [
         {"cluster": estimation.names[cluster], "treated": treated}
         for (cluster,), treated in zip(
@@ -88,8 +90,9 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Findings:
         warnings=[
             *estimation.warnings,
             *_level_notices(inputs, outcome.smallest_p_value),
-            *reporting.no_variation(estimation, np.count_nonzero(test.deviations, axis=0) == 0),
+            *reporting.no_variation(estimation, flat),
             *compared.warnings,
+            *_joint_notices(sizes),
         ],
         details={
             "target": estimation.term,
@@ -117,6 +120,25 @@ def _with_values(inputs: Inputs, values: np.ndarray) -> Prepared:
         raise InputError("extreme_scale", message)
     test = assignments.plan(inputs.sizes, values, inputs.null, ties, inputs.spec.seed)
     return Prepared(inputs, values, test)
+
+
+def _joint_notices(sizes: assignments.Sizes) -> list[Notice]:
+    """With equal sides and no adjustment, the paper's arguments carry over to whole curves."""
+    n_treated, n_control = int(sizes.treated.sum()), int((~sizes.treated).sum())
+    if sizes.n_quantiles == 1 or (n_treated == n_control and not sizes.adjusted):
+        return []
+    caveat = (
+        "has no guaranteed level once it is adjusted for unequal variances. It tends to reject too "
+        "seldom if the clusters are alike, and can reject too often if they are not"
+        if sizes.adjusted
+        else "holds its level only if the clusters' whole curves have the same distribution"
+    )
+    message = (
+        f"With {n_treated} treated and {n_control} control clusters, the test at all quantiles "
+        f"together {caveat}. Report the test at one quantile chosen in advance or, with 7 or more "
+        "clusters on each side, use crk."
+    )
+    return [Notice(code="joint_test_approximate", message=message)]
 
 
 def _level_notices(inputs: Inputs, smallest: float) -> list[Notice]:

@@ -7,11 +7,10 @@ SPEC = {"method": "placebo", "cluster": "cluster", "treatment": "treated"}
 MEDIANS = np.sort(DATA["y"].reshape(9, 20))[:, 9]
 COMPARISONS = ["ibragimov_muller", "wild_cluster_bootstrap", "cluster_t"]
 
-# An intercept moves with the controls' origin, so only centred controls can be shifted.
 CASES = [
     Case(
         "least_squares",
-        {**SPEC, "formula": "y ~ treated + x", "center_controls": True, "comparisons": COMPARISONS},
+        {**SPEC, "formula": "y ~ treated + x", "comparisons": COMPARISONS},
         DATA,
         regressors=("x",),
         ids=("cluster",),
@@ -34,7 +33,7 @@ CASES = [
     ),
     Case(
         "probit",
-        {**SPEC, "formula": "yes ~ x", "estimator": "probit", "center_controls": True},
+        {**SPEC, "formula": "yes ~ x", "estimator": "probit"},
         {**clustered_columns(9, 60), "yes": clustered_columns(9, 60)["y"].round() % 2},
         outcome=None,
         regressors=("x",),

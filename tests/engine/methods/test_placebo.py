@@ -162,11 +162,41 @@ def test_several_quantiles(adjust):
 
 
 @pytest.mark.parametrize(
+    ("n_treated", "adjust", "width", "warned"),
+    [
+        (4, None, 3, False),
+        (4, True, 3, True),
+        (3, None, 3, True),
+        (3, False, 3, True),
+        (3, None, 1, False),
+    ],
+)
+def test_joint_test_warns_where_its_level_is_in_doubt(n_treated, adjust, width, warned):
+    curves = np.random.default_rng(6).normal(size=(8, width))
+    data, fields = supplied(curves, treated=np.arange(8) < n_treated)
+    assert ("joint_test_approximate" in codes(run(data, adjust=adjust, **fields))) == warned
+
+
+@pytest.mark.parametrize("value", [0, 1])
+def test_dummy_that_is_constant_in_one_cluster(value):
+    """Which of its levels is coded 0 must not decide whether the cluster has an estimate."""
+    data = microdata()
+    data["d"] = np.where(data["cluster"] == 3, value, data["d"])
+    error = refusal(data, formula="y ~ x + d")
+    assert "in cluster '3'." in error.message
+    assert "('d')" in error.message
+    assert run(data, formula="y ~ x + d", drop_unidentified=True).n_clusters == 7
+
+
+@pytest.mark.parametrize(
     ("fields", "columns", "term"),
     [
-        ({"formula": "y ~ treated + x"}, ["one", "x"], "treated"),
-        ({"formula": "y ~ x"}, ["one", "x"], "treated"),
-        ({"formula": "y ~ x", "center_controls": True}, ["one", "centered"], "treated"),
+        ({"formula": "y ~ treated + x"}, ["one", "centered"], "treated"),
+        ({"formula": "y ~ x"}, ["one", "centered"], "treated"),
+        ({"formula": "y ~ x", "center_controls": False}, ["one", "x"], "treated"),
+        ({"formula": "y ~ treated * x"}, ["one", "centered"], "treated"),
+        ({"formula": "y ~ x + I(1 - treated):x"}, ["one", "centered"], "treated"),
+        ({"formula": "y ~ treated * x", "target": "treated:x"}, ["x", "one"], "treated:x"),
         ({"formula": "y ~ x", "target": "x"}, ["x", "one"], "treated:x"),
         ({"formula": "y ~ treated * d + x", "post": "d"}, ["d", "one", "x"], "treated:d"),
         ({"formula": "y ~ x | person", "post": "d"}, ["d", "x", "persons"], "treated:d"),
@@ -188,7 +218,8 @@ def test_quantile_regression():
     data = microdata()
     fields = {"formula": "y ~ treated + x + w", "quantiles": [0.33, 0.71]}
     result = run(data, 3, comparisons="canay_romano_shaikh", pair="match", **fields)
-    x = np.column_stack([np.ones(data["y"].size), data["x"], data["w"], data["treated"]])
+    controls = [data[name] - data[name].mean() for name in ("x", "w")]
+    x = np.column_stack([np.ones(data["y"].size), *controls, data["treated"]])
     for got, ids, columns in (
         (result.details["clusters"], "cluster", [0, 1, 2]),
         (result.details["canay_romano_shaikh"]["pairs"], "match", [3, 0, 1, 2]),
@@ -220,6 +251,7 @@ def test_probit_and_logit_match_r(tmp_path):
     """
     for link, (levels, slopes, pairs) in json.loads(run_r(script, tmp_path / "data.csv")).items():
         fields = {"formula": "yes ~ x + d", "weights": "w", "estimator": link}
+        fields["center_controls"] = False
         result = run(data, comparisons="canay_romano_shaikh", pair="match", **fields)
         np.testing.assert_allclose(curves_of(result)[:, 0], levels, atol=1e-5)
         got = [row["estimate"] for row in result.details["canay_romano_shaikh"]["pairs"]]
@@ -334,6 +366,10 @@ def test_one_treated_cluster():
     assert not result.details["adjusted"]
 
 
+def test_one_cluster_a_side_is_not_taken_for_ties():
+    assert codes(run_supplied([1.0, 2.0], [True, False])) == {"level_unreachable"}
+
+
 def test_too_few_clusters_for_the_level():
     result = run_supplied(np.arange(6.0), np.arange(6) > 2)
     assert result.tests[0].p_value == result.details["smallest_p_value"] == 0.1
@@ -372,7 +408,7 @@ def test_mostly_zeros():
     ("fields", "code", "text"),
     [
         ({"treatment": "d"}, "treatment_varies_within_cluster", "clusters '1', '2'"),
-        ({"formula": "y ~ match"}, "unidentified_target", "constant within a cluster"),
+        ({"formula": "y ~ x + match"}, "unidentified_target", "within a cluster ('match')"),
         ({"formula": "y ~ x | d", "post": "d"}, "unidentified_target", "period effects"),
         ({"formula": "y ~ d + C(period)", "post": "d"}, "unidentified_target", "collinear"),
         ({"post": "season"}, "invalid_post", "1 after"),
