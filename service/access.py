@@ -13,7 +13,7 @@ from quantinfer.service.settings import Settings
 from quantinfer.service.store.keys import LOCAL_OWNER, Keys
 
 _BEARER = HTTPBearer(
-    scheme_name="API key",
+    scheme_name="ApiKey",
     description="From `quantinfer keys create`. Not needed while the service has no keys.",
     auto_error=False,
 )

@@ -94,13 +94,6 @@ class Backend:
         """Call a module's function in a side process."""
         return await self.heavy.run(_without_context, function, *arguments)
 
-    async def with_table(
-        self, owner: str, dataset_id: str, function: Callable[..., T], *arguments: Any
-    ) -> T:
-        """Call `function(table, *arguments)` in a side process."""
-        result: T = await self._sized(0, intake.with_table, owner, dataset_id, function, *arguments)
-        return result
-
     async def _sized(self, size: int, function: Callable[..., T], *arguments: Any) -> T:
         if size <= _QUICK_BYTES:
             with suppress(TooHeavy):

@@ -71,7 +71,11 @@ class RayPool:
     async def adjust(self, place: int, peers: int) -> None:
         """Start and retire workers, to fill the share of dispatcher number `place` of `peers`."""
         nodes = await asyncio.to_thread(ray.nodes)
-        size = capacity((node["Resources"] for node in nodes if node["Alive"]), place, peers)
+        living = {node["NodeID"]: node["Resources"] for node in nodes if node["Alive"]}
+        if ray.get_runtime_context().get_node_id() not in living:
+            # A driver cannot move to another node, so only a new process can go on.
+            raise ConnectionError("The Ray node that this dispatcher runs on has died.")
+        size = capacity(living.values(), place, peers)
         if self._demand is not None:
             wanted = self._demand.update(
                 time.monotonic(),

@@ -26,6 +26,7 @@ class StoreLedger:
     def __init__(self, store: Store, claim: Claim) -> None:
         self._store = store
         self._claim = claim
+        self._total = 0
 
     async def data(self) -> bytes | None:
         def read() -> bytes | None:
@@ -39,6 +40,7 @@ class StoreLedger:
             self._store.leases.size(self._claim, total, VERSION)
             return [(one.start, one.stop) for one in self._store.jobs.checkpoints(self._claim.id)]
 
+        self._total = total
         done = await _patiently(size)
         if done:
             units = sum(stop - start for start, stop in done)
@@ -63,12 +65,15 @@ class StoreLedger:
         size = reached = 0
         for checkpoint in self._store.jobs.checkpoints(self._claim.id):
             if checkpoint.start != reached:
-                raise RuntimeError(f"The checkpoints have a gap or an overlap at unit {reached}.")
+                break
             if len(pending) >= _BATCH_CHUNKS or size >= _BATCH_BYTES:
                 yield self._read(pending)
                 pending, size = [], 0
             pending.append(checkpoint)
             size, reached = size + checkpoint.size, checkpoint.stop
+        # A draw that is missing or doubled would give a wrong p-value and no other sign.
+        if reached != self._total:
+            raise RuntimeError(f"The checkpoints have a gap or an overlap at unit {reached}.")
         yield self._read(pending)
 
     def _read(self, checkpoints: list[Checkpoint]) -> list[Chunk]:

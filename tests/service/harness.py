@@ -17,7 +17,7 @@ from quantinfer.service.store import Store
 from tests.service.threads import ThreadPool
 
 # Only a test that fails waits this long.
-PATIENCE = 180
+PATIENCE = 300
 
 
 def until(condition, what="the condition"):

@@ -1,12 +1,13 @@
 import re
 
 import pytest
+from fastapi.routing import iter_route_contexts
 
 from quantinfer.cli import main
 from tests.service.harness import Client, running_service
 from tests.service.samples import CSV, FIT, assert_problem
 
-OPEN_ROUTES = {"/healthz", "/readyz", "/metrics"}
+OPEN_ROUTES = {"/", "/docs", "/openapi.json", "/healthz", "/readyz", "/metrics"}
 
 
 @pytest.fixture
@@ -18,12 +19,12 @@ def service(tmp_path):
 def operations(service):
     """Every route that is not open to all, from the application itself."""
     found = [
-        (method.upper(), path)
-        for path, methods in service.app.openapi()["paths"].items()
-        for method in methods
-        if path not in OPEN_ROUTES
+        (method, route.path)
+        for route in iter_route_contexts(service.app.routes)
+        for method in getattr(route, "methods", None) or ()
+        if route.path not in OPEN_ROUTES
     ]
-    assert len(found) >= 14
+    assert len(found) >= 20
     return found
 
 
@@ -42,12 +43,14 @@ def test_no_route_shows_one_owner_the_data_of_another(service):
 
         def ask(method, path, ids):
             job = FIT | {"dataset": ids["dataset_id"]}
+            design = {name: job[name] for name in ("dataset", "formula")}
             body = {
+                "/v1/datasets": None,
                 "/v1/jobs/batch": {"jobs": [job]},
-                "/v1/advice": {"dataset": job["dataset"], "formula": job["formula"]},
+                "/v1/advice": design,
+                "/ui/advice": design,
+                "/ui/jobs": design | {"method": "fit"},
             }.get(path, job)
-            if (method, path) == ("POST", "/v1/datasets"):
-                body = None
             reply = bob.request(method, path.format(**ids), json=body, headers=headers)
             return reply.status_code, reply.text
 

@@ -122,6 +122,19 @@ def test_an_error_in_a_chunk_fails_the_job_with_a_reason(tmp_path, error, status
         assert "/private" not in problem["detail"]
 
 
+@pytest.mark.parametrize("lost", [0, 399])
+def test_a_job_that_lacks_a_checkpoint_gives_no_result(tmp_path, monkeypatch, lost):
+    with running_service(tmp_path, chunk_seconds=seconds_for(20)) as service:
+        save = service.store.leases.checkpoint
+        monkeypatch.setattr(
+            service.store.leases,
+            "checkpoint",
+            lambda claim, one: one.start <= lost < one.stop or save(claim, one),
+        )
+        job = service.client.job(service.client.submit(CHUNKED), wait=300)
+        assert job["error"]["code"] == "internal_error"
+
+
 def test_cancelling_frees_the_workers(tmp_path):
     with running_service(tmp_path, chunk_seconds=seconds_for(20)) as service:
         client = service.client

@@ -6,6 +6,8 @@ from tests.service.samples import BOOTSTRAP, COLUMNS, assert_same_findings, seco
 # By the solver's cost model. A hundred chunks leave room for faults to land in a job's middle.
 _SECONDS = 5
 SHORT_CHUNKS = {"QUANTINFER_CHUNK_SECONDS": _SECONDS / 100}
+# By default, Ray takes a quarter of a minute or more to give a node up.
+WATCHFUL_RAY = {"RAY_health_check_period_ms": 500, "RAY_health_check_initial_delay_ms": 500}
 
 
 def long_job():

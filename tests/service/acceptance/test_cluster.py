@@ -10,6 +10,7 @@ import pytest
 from quantinfer.engine.devices import cache_directory
 from tests.service.acceptance.faults import (
     SHORT_CHUNKS,
+    WATCHFUL_RAY,
     assert_finished_once,
     await_progress,
     long_job,
@@ -33,9 +34,7 @@ class Platform:
         self.ray = {
             "RAY_AUTH_TOKEN": secrets.token_hex(16),
             "QUANTINFER_CACHE_DIR": cache_directory(),
-            # Ray takes half a minute to give a node up, by default.
-            "RAY_health_check_period_ms": 500,
-            "RAY_health_check_initial_delay_ms": 500,
+            **WATCHFUL_RAY,
         }
         self.settings = stack.enter_context(running_s3()) | SHORT_CHUNKS
         self.settings |= {

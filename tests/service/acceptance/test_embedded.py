@@ -13,6 +13,7 @@ import pytest
 from tests.requirements import require, shared_data
 from tests.service.acceptance.faults import (
     SHORT_CHUNKS,
+    WATCHFUL_RAY,
     assert_finished_once,
     await_progress,
     long_job,
@@ -102,13 +103,13 @@ def test_star_on_two_workers_and_on_one_after_a_restart(tmp_path):
         assert one.stop() == 0
 
 
-def test_one_job_outlives_a_worker_the_dispatcher_a_sigterm_and_the_api(tmp_path):
-    services = []
+def test_one_job_outlives_its_workers_the_dispatcher_ray_a_sigterm_and_the_api(tmp_path):
+    services, environment = [], SHORT_CHUNKS | WATCHFUL_RAY
 
     def start():
         options = "--workers", 2, "--data-dir", tmp_path / "data"
         log = tmp_path / f"{len(services)}.log"
-        services.append(stack.enter_context(Serve(log, *options, environment=SHORT_CHUNKS)))
+        services.append(stack.enter_context(Serve(log, *options, environment=environment)))
         return services[-1]
 
     with ExitStack() as stack:
@@ -130,6 +131,11 @@ def test_one_job_outlives_a_worker_the_dispatcher_a_sigterm_and_the_api(tmp_path
         until(lambda: service.said("Job resumes", job_id))
         await_progress(service.client, job_id)
 
+        [raylet] = [one for one in service.members() if one.name() == "raylet"]
+        raylet.kill()
+        until(lambda: len(service.said("Job resumes", job_id)) == 2)
+        await_progress(service.client, job_id)
+
         with (
             ThreadPoolExecutor(1) as thread,
             service.client.stream("GET", f"/v1/jobs/{job_id}/events") as events,
@@ -148,7 +154,7 @@ def test_one_job_outlives_a_worker_the_dispatcher_a_sigterm_and_the_api(tmp_path
         service = start()
         assert 0 < service.client.job(job_id)["progress"]["done"] < long_job()["draws"]
         assert_finished_once(service.client, job_id, expected, services)
-        assert service.client.job(job_id)["attempts"] == 4
+        assert service.client.job(job_id)["attempts"] == 5
         service.client.result(last)
         assert service.stop() == 0
 
