@@ -5,12 +5,16 @@ from collections.abc import Iterable
 import numpy as np
 
 from quantinfer.api_schemas.results import Notice
-from quantinfer.engine.data import Design
+from quantinfer.engine.data import Design, Labels
+from quantinfer.engine.data.messages import quote
 
 # Hagemann (2017), Table 1: the test at 5% rejects 10% of true nulls with 10 clusters.
 MANY_CLUSTERS = 20
 # A rule of thumb: a comparison is only as well estimated as its smaller side.
 MANY_ON_EACH_SIDE = 8
+# Unequal clusters count as (Σ size)² / Σ size² equal ones. The paper's most unequal design counts
+# as about 13 and holds its level.
+ENOUGH_IN_EFFECT = 10
 
 
 def check_many_clusters(design: Design, tested: Iterable[int]) -> list[Notice]:
@@ -26,7 +30,7 @@ def check_many_clusters(design: Design, tested: Iterable[int]) -> list[Notice]:
         )
         notices.append(Notice(code="few_clusters", message=message))
     else:
-        notices += _lopsided(design, codes, tested)
+        notices += _dominated(design, design.clusters) + _lopsided(design, codes, tested)
     if design.groups is not None and _nested(design.groups, codes):
         message = (
             "Each fixed effect is estimated within a single cluster. The theory for many small "
@@ -35,6 +39,20 @@ def check_many_clusters(design: Design, tested: Iterable[int]) -> list[Notice]:
         )
         notices.append(Notice(code="fixed_effects_within_clusters", message=message))
     return notices
+
+
+def _dominated(design: Design, clusters: Labels) -> list[Notice]:
+    sizes = np.bincount(clusters.codes, design.weights)
+    shares = sizes / sizes.sum()
+    effective, largest = 1 / np.sum(shares**2), int(shares.argmax())
+    if effective >= ENOUGH_IN_EFFECT:
+        return []
+    message = (
+        f"The {sizes.size} clusters are so unequal that they count as about {effective:.0f}: "
+        f"{quote(clusters.names[largest])} alone holds {shares[largest]:.0%} of the data. Tests "
+        "can then reject far too often. crk and placebo give every cluster the same weight."
+    )
+    return [Notice(code="unequal_clusters", message=message)]
 
 
 def _lopsided(design: Design, codes: np.ndarray, tested: Iterable[int]) -> list[Notice]:

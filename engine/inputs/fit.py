@@ -26,8 +26,7 @@ def build(spec: FitSpec, table: Table | None, limits: Limits) -> Inputs:
         message = "Clustered standard errors need `cluster`, the column of cluster ids."
         raise InputError("invalid_spec", message, "cluster")
     design = build_design(spec, table, limits)
-    name = spec.target or ("Intercept" if design.written_terms == ["Intercept"] else None)
-    hypothesis = resolve_restrictions(design, spec.quantiles, None, name, spec.null)
+    hypothesis = resolve_restrictions(design, spec.quantiles, None, spec.target, spec.null)
     target = design.terms.index(hypothesis.names[0])
     warnings = list(design.warnings)
     if kind == "cluster":

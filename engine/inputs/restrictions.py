@@ -40,12 +40,17 @@ def resolve_restrictions(
     """Return the restrictions if there are any, and otherwise that `target` equals `null`."""
     n_quantiles, n_terms = len(quantiles), len(design.terms)
     if restrictions is None:
-        index = design.target_index(target)
+        # With an intercept alone, the sample quantiles are all there is to test.
+        alone = target is None and design.written_terms == ["Intercept"]
+        index = design.target_index("Intercept" if alone else target)
         matrix = np.zeros((n_quantiles, 1, n_terms))
         matrix[:, 0, index] = 1.0
         values = per_quantile(null, n_quantiles, "null")[:, None]
         return LinearHypothesis(matrix, values, [design.terms[index]])
 
+    if target is not None:
+        message = "restrictions take the place of target. Give one or the other."
+        raise InputError("invalid_spec", message, "target")
     matrix = np.zeros((n_quantiles, len(restrictions), n_terms))
     values = np.empty((n_quantiles, len(restrictions)))
     for row, restriction in enumerate(restrictions):

@@ -233,6 +233,8 @@ def test_warns_of_designs_that_over_reject():
     (notice,) = run(data | {"cluster": data["cluster"] // 2}, quantiles=[0.5]).warnings
     assert (notice.code, "crk" in notice.message) == ("few_clusters", True)
     assert "few_treated_clusters" in codes(run(data | {"x": (data["cluster"] < 3) * 1.0}))
+    heavy = data | {"w": np.where(data["cluster"] == 0, 30.0, 1.0)}
+    assert "unequal_clusters" in codes(run(heavy, weights="w", quantiles=[0.5]))
     nested = run(formula="y ~ x + z | cluster", quantiles=[0.1, 0.5])
     assert "fixed_effects_within_clusters" in codes(nested)
 
@@ -245,6 +247,7 @@ def test_warns_of_designs_that_over_reject():
         ({"restrictions": [{"terms": {"x": [1, 0, 1]}}]}, "restrictions"),
         ({"restrictions": [{"terms": {"height": 1}}]}, "restrictions.0.terms"),
         ({"restrictions": [{"terms": {"x": 1}}, {"terms": {"z": 1}}], "draws": 2}, "draws"),
+        ({"restrictions": [{"terms": {"x": 1}}], "target": "z"}, "target"),
         ({"joint_band": ["height"]}, "joint_band"),
         ({"where": "cluster == 5"}, "cluster"),
     ],
