@@ -30,16 +30,19 @@ class _State(NamedTuple):
     travelled: Array
     move: Array
     gradient: Array
-    size: Array
+    inverse: Array
     effect_steps: Array
     count: Array
 
 
-def approach(program: Program, guess: Guess, iterations: Array, enough: Array) -> Array:
-    """Take Newton steps with the given curvature, sized by the rule of Barzilai and Borwein.
+def approach(
+    program: Program, guess: Guess, iterations: Array, enough: Array
+) -> tuple[Array, Array]:
+    """Take quasi-Newton steps, and return the point reached and their number.
 
-    The gradient's length is about the number of rows that must still change sides, and the steps
-    end once it is under `enough`. They are taken in single precision, which is twice as fast.
+    The coefficients follow BFGS, and each effect a secant of its own. The gradient's length is
+    about the number of rows that must still change sides, and the steps end once it is under
+    `enough`. They are taken in single precision, which is twice as fast.
     """
     p = program.n_terms
     program, (_, inverse, effect_steps) = jax.tree.map(_single, (program, guess))
@@ -48,12 +51,11 @@ def approach(program: Program, guess: Guess, iterations: Array, enough: Array) -
     def iterate(state: _State) -> _State:
         residuals = program.y - program.fitted(start + state.travelled)
         gradient = program.gradient(residuals)
-        after, before = gradient * state.move, state.gradient * state.move
-        size = state.size * _secant(after[:p].sum(), before[:p].sum())
-        steps = state.effect_steps * _secant(after[p:], before[p:])
-        newton = (inverse * gradient[None, :p]).sum(1)
-        move = -jnp.concatenate([size * newton, steps * gradient[p:]])
-        return _State(state.travelled + move, move, gradient, size, steps, state.count + 1)
+        after, before = gradient[p:] * state.move[p:], state.gradient[p:] * state.move[p:]
+        steps = state.effect_steps * _secant(after, before)
+        inverse = _update(state.inverse, state.move[:p], state.gradient[:p], gradient[:p])
+        move = -jnp.concatenate([(inverse * gradient[None, :p]).sum(1), steps * gradient[p:]])
+        return _State(state.travelled + move, move, gradient, inverse, steps, state.count + 1)
 
     def far(state: _State) -> Array:
         length = jnp.square(state.gradient[:p]).sum()
@@ -61,8 +63,21 @@ def approach(program: Program, guess: Guess, iterations: Array, enough: Array) -
         return (state.count < iterations) & ((state.count == 0) | ~close)
 
     rest = jnp.zeros_like(start)
-    state = _State(rest, rest, rest, jnp.float32(1), effect_steps, jnp.int32(0))
-    return guess.point + lax.while_loop(far, iterate, state).travelled
+    state = _State(rest, rest, rest, inverse, effect_steps, jnp.int32(0))
+    state = lax.while_loop(far, iterate, state)
+    return guess.point + state.travelled, state.count
+
+
+def _update(inverse: Array, move: Array, before: Array, after: Array) -> Array:
+    """Update the inverse curvature by BFGS, with Powell's damping where the slope barely rose."""
+    expected, change = -(move * before).sum(), after - before
+    rise = (move * change).sum()
+    blend = jnp.where(rise * _GROW < expected, (1 - 1 / _GROW) * expected / (expected - rise), 1.0)
+    change = blend * change - (1 - blend) * before
+    unit = move / jnp.maximum(rise, expected / _GROW)
+    image = (inverse * change[None, :]).sum(1)
+    cross = jnp.outer(unit, image - (move + unit * (change * image).sum()) / 2)
+    return jnp.where(expected > 0, inverse - cross - cross.T, inverse)
 
 
 def _single(values: Array) -> Array:

@@ -37,19 +37,19 @@ class Outcome(NamedTuple):
     ray: Array  # (p + G,): an edge that still improves, or zero
     gentle_edges: Array  # how many edges that move the coefficients barely rise
     gentle_effects: Array  # and how many that move one effect
-    pivots: Array
+    passes: Array  # over the design, for benchmarks
 
     @staticmethod
     def blank(count: int, n_terms: int, width: int) -> "Outcome":
         """Return room for the outcomes of a batch, none of them verified."""
         point, ray = np.zeros((2, count, width))
-        counts = np.zeros((3, count), np.int32)
+        counts = np.zeros((2, count), np.int32)
         fields = (np.zeros(count), np.zeros(count, bool), np.zeros((count, n_terms)))
-        return Outcome(point, *fields, ray, *counts)  # type: ignore[arg-type]
+        return Outcome(point, *fields, ray, *counts, np.zeros(count))  # type: ignore[arg-type]
 
 
 def certify(
-    program: Program, nudges: Array, totals: Totals, basis: Basis, start: Array, pivots: Array
+    program: Program, nudges: Array, totals: Totals, basis: Basis, start: Array, passes: Array
 ) -> Outcome:
     """Solve for the vertex of the true outcomes, and check it by linear programming duality.
 
@@ -104,7 +104,7 @@ def certify(
     verified = optimal & (gap <= GAP * objective) & (drift <= DRIFT) & singular_truly
     ray = jnp.where(move.wanted, move.direction, 0.0)
     return Outcome(
-        point, objective, verified, slack, ray, gentle.sum(dtype=jnp.int32), gentle_effects, pivots
+        point, objective, verified, slack, ray, gentle.sum(dtype=jnp.int32), gentle_effects, passes
     )
 
 

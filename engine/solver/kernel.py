@@ -15,8 +15,8 @@ from quantinfer.engine.solver.edges import totals_of
 from quantinfer.engine.solver.program import Program, take
 from quantinfer.engine.solver.simplex import descend
 
-# By default XLA's CPU back end splits a reduction into windows and hands others to a library.
-# Both stop it from fusing with what feeds it, which costs a factor of three on short rows.
+# By default XLA's CPU back end splits a reduction into windows, or hands it to a library. Either
+# stops it from fusing with what feeds it. Matrix products alone gain from the library.
 _CPU_OPTIONS = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
@@ -44,12 +44,12 @@ class Effort(NamedTuple):
 
 def attempt(shape: Shape, program: Program, guess: Guess, effort: Effort) -> Outcome:
     """Try to solve one program."""
-    start = approach(program, guess, effort.iterations, effort.enough)
+    start, iterations = approach(program, guess, effort.iterations, effort.enough)
     totals = totals_of(program)
     nudges = effort.nudge * (1 + jnp.abs(program.y)) * _scatter(program.y.size)
     near = program._replace(y=program.y + nudges - program.fitted(start))
     if shape.working_rows is not None:
-        near, rows = working_set.restrict(near, shape.working_rows)
+        near, rows = working_set.restrict(near, guess.inverse, shape.working_rows)
     walk = descend(near, totals, effort.max_pivots, shape.steps, shape.group_steps)
     basis = walk.basis
     if shape.working_rows is not None:
@@ -57,7 +57,10 @@ def attempt(shape: Shape, program: Program, guess: Guess, effort: Effort) -> Out
             rows=jnp.where(basis.rows < 0, -1, take(rows, basis.rows)),
             keys=jnp.where(basis.keys < 0, -1, take(rows, basis.keys)),
         )
-    return certify(program, nudges, totals, basis, start, walk.pivots)
+    # A step or a pivot multiplies by the design and by its transpose; the certificate makes three.
+    passes = 2 * iterations + 2 * walk.pivots * near.y.size / program.y.size + 3
+    passes += 1 if shape.working_rows is None else 2
+    return certify(program, nudges, totals, basis, start, passes.astype(float))
 
 
 @cache
@@ -87,7 +90,17 @@ def compiled(shape: Shape, axes: Program, lanes: int, platform: str) -> Callable
         )
         return lax.fori_loop(0, (count + lanes - 1) // lanes, fill, blank)
 
-    return jax.jit(run, compiler_options=_CPU_OPTIONS if platform == "cpu" else None)
+    return jax.jit(run, compiler_options=cpu_options() if platform == "cpu" else None)
+
+
+@cache
+def cpu_options() -> dict[str, Any] | None:
+    """Return the options for a CPU, or None if this release of XLA does not know them."""
+    try:
+        jax.jit(lambda: 0, compiler_options=_CPU_OPTIONS).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return None
+    return _CPU_OPTIONS
 
 
 def _scatter(size: int) -> Array:

@@ -22,6 +22,8 @@ from quantinfer.engine.solver.working_set import NEIGHBOURS
 _NUDGE = 3e-11
 # For data whose own rounding is coarser than that, and for data with finer differences.
 _OTHER_NUDGES = (1e-8, 1e-13)
+# A working set repays its selection when the data have this many times its rows.
+_WORTHWHILE = 5
 # How often one rung is repeated for programs that `revise` has changed.
 _REVISIONS = 30
 
@@ -82,20 +84,22 @@ def solve(batch: Batch, revise: Revise | None = None) -> Outcome:
 
 def rungs(n: int, p: int, n_groups: int, warm: bool) -> Iterator[Rung]:
     """List the attempts for programs of one size, fastest first."""
-    pivots = 100 + 40 * p
-    iterations = n.bit_length() * (1 if warm else 2)
+    # The approach leaves about p rows on the wrong side, among the nearest 10 p or so.
     near = 32 if p <= 3 and not n_groups else sizes.padded_rows(12 * p + 2 * NEIGHBOURS * n_groups)
-    enough = 2.0 * p
-    if 5 * near <= n:
-        yield Rung(Shape(near, 4, 0), Effort(iterations, enough, pivots, _NUDGE))
-        yield Rung(Shape(near, 4, 0), Effort(iterations, enough, pivots, _NUDGE))
-        iterations = 0
+    effort = Effort(n.bit_length() * (1 if warm else 2), 1.5 * p, 100 + 40 * p, _NUDGE)
+    direct = effort._replace(iterations=0)
+    if _WORTHWHILE * near <= n:
+        yield Rung(Shape(near, 4, 0), effort)
+        yield Rung(Shape(near, 4, 0), effort._replace(enough=0.5 * p))
         for wider in (4 * near, 32 * near):
-            if 3 * wider <= n:
-                yield Rung(Shape(wider, 7, 0), Effort(0, enough, pivots, _NUDGE), rare=True)
-    yield Rung(Shape(None, 6, 0), Effort(iterations, enough, pivots, _NUDGE), not iterations)
+            if _WORTHWHILE * wider <= n:
+                yield Rung(Shape(wider, 7, 0), direct, rare=True)
+        yield Rung(Shape(None, 6, 0), direct, rare=True)
+    else:
+        yield Rung(Shape(None, 6, 0), effort)
     for nudge in (_NUDGE, *_OTHER_NUDGES, _NUDGE):
-        yield Rung(Shape(None, 40, 16), Effort(0, enough, 20 * pivots, nudge), rare=True)
+        patient = direct._replace(max_pivots=20 * effort.max_pivots, nudge=nudge)
+        yield Rung(Shape(None, 40, 16), patient, rare=True)
 
 
 def _attempt(batch: Batch, rung: Rung, pending: np.ndarray, outcomes: Any) -> None:
@@ -129,8 +133,10 @@ def _attempt(batch: Batch, rung: Rung, pending: np.ndarray, outcomes: Any) -> No
         programs = Program(*fields, pick(batch.quantiles), pick(batch.linear))  # type: ignore[call-arg]
         guesses = Guess(pick(outcomes.point), pick(*batch.inverse), pick(*batch.effect_steps))
         found = kernel(programs, guesses, rung.effort, chosen.size)
+        earlier = outcomes.passes[chosen]
         for kept, new in zip(outcomes, found, strict=True):
             kept[chosen] = np.asarray(new)[: chosen.size]
+        outcomes.passes[chosen] += earlier
 
     lost = pending[~np.isfinite(outcomes.point[pending]).all(1)]
     outcomes.point[lost] = batch.starts[lost]

@@ -9,6 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+# Up to this many terms, products with the design are cheaper written out than as a library call.
+FEW_TERMS = 4
+
 
 class Program(NamedTuple):
     """Minimise the sum of weights * rho_quantile(y - fitted), plus linear @ point.
@@ -37,8 +40,7 @@ class Program(NamedTuple):
 
     def transposed(self, values: Array) -> Array:
         """Multiply one value per row by the transposed design."""
-        # A matrix product has a fixed cost that a few columns do not repay.
-        dense = self.x @ values if self.n_terms > 4 else (self.x * values[None, :]).sum(1)
+        dense = self.x @ values if self.n_terms > FEW_TERMS else (self.x * values[None, :]).sum(1)
         return jnp.concatenate([dense, self.group_sums(values)]) if self.n_groups else dense
 
     def scores(self, residuals: Array) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from quantinfer.engine.solver.line_search import WHOLE, Reduction, by_group
-from quantinfer.engine.solver.program import Program, take
+from quantinfer.engine.solver.program import FEW_TERMS, Program, take
 
 WORD = 32
 # Rows kept on each side of each fixed effect.
@@ -16,12 +16,14 @@ NEIGHBOURS = 4
 _INFINITE = 0x7F800000
 
 
-def restrict(program: Program, size: int) -> tuple[Program, Array]:
+def restrict(program: Program, inverse: Array, size: int) -> tuple[Program, Array]:
     """Return the program on at most `size` rows near the origin, and which rows those are."""
-    # A row with large regressors moves far for a given move of the point.
-    reach = jnp.sqrt(
-        jnp.square(program.x).sum(0) + (program.n_terms if program.n_groups else 1e-30)
-    )
+    # A row is near if its residual is small against how far its fit may still move. That depends
+    # on the curvature, which takes p * p operations a row to use.
+    moves = program.x
+    if program.n_terms <= FEW_TERMS and not program.n_groups:
+        moves = (inverse / jnp.trace(inverse)) @ moves
+    reach = jnp.sqrt(jnp.square(moves).sum(0) + (program.n_terms if program.n_groups else 1e-30))
     distances = jnp.where(program.weights > 0, jnp.abs(program.y) / reach, jnp.inf)
     bits = lax.bitcast_convert_type(distances.astype(jnp.float32), jnp.int32)
     if program.n_groups:

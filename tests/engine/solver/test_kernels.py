@@ -20,7 +20,7 @@ AXES = {"shared": SHARED, "reweighted": SHARED._replace(weights=0), "own": Progr
 @pytest.mark.parametrize("n_groups", [0, 8])
 @pytest.mark.parametrize("sharing", AXES)
 def test_every_kernel_lowers_for_cuda_with_no_call_to_the_host(sharing, n_groups):
-    n, p, count, axes = 16384, 5, 4, AXES[sharing]
+    n, p, count, axes = 32768, 5, 4, AXES[sharing]
     rungs = {rung.shape: rung for rung in ladder.rungs(n, p, n_groups, warm=True)}
     assert len(rungs) == 5
 
@@ -123,3 +123,9 @@ def test_a_gpu_batch_is_sized_from_its_memory():
     assert lanes(64, 2**20) == 4 * lanes(16, 2**20)
     assert lanes(16, 2**20) * 2**20 * 8 * 16 <= 16 * 2**30
     assert lanes(1, 2**27) == 1
+
+
+def test_xla_knows_our_options_and_an_unknown_one_is_survived(monkeypatch):
+    assert kernel.cpu_options.__wrapped__()
+    monkeypatch.setitem(kernel._CPU_OPTIONS, "xla_cpu_option_of_another_release", True)
+    assert kernel.cpu_options.__wrapped__() is None
