@@ -247,7 +247,7 @@ def _treatment_interactions(design: Design, controls: list[int]) -> dict[int, in
     assert design.treated is not None
     twins: dict[int, int] = {}
     for side in (design.treated, ~design.treated):
-        outside = design.x[~side].any(axis=0)
+        outside = np.count_nonzero(design.x[~side], axis=0) > 0
         for product in (column for column in controls if not outside[column]):
             same = (design.x[side] == design.x[side, product, None]).all(axis=0) & outside
             twins.update((product, column) for column in controls if same[column])

@@ -73,7 +73,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Findings:
         tests.append(worded_test(inputs, "pointwise_placebo", index, Verdict(*decision[:3])))
     compared = compare(inputs, values, test)
     # A lone cluster on each side has no deviation, tied or not.
-    flat = ~test.deviations.any(axis=0) & (len(values) > 2)
+    flat = (np.count_nonzero(test.deviations, axis=0) == 0) & (len(values) > 2)
     keys = [
         {"cluster": estimation.names[cluster], "treated": treated}
         for (cluster,), treated in zip(
