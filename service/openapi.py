@@ -55,5 +55,4 @@ def _keep_to_version(document: dict[str, Any]) -> None:
             for response in operation["responses"].values():
                 for media in response.get("content", {}).values():
                     if "itemSchema" in media:
-                        media["x-itemSchema"] = media.pop("itemSchema")
-                        media["schema"] = {"type": "string"}
+                        media["schema"] = media.pop("itemSchema")
