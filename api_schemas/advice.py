@@ -40,7 +40,7 @@ class ClusterSizes(Record):
     largest: int
     largest_share: float = Field(description="Of all rows.")
     effective_clusters: float = Field(
-        description="(Σn)² / Σn²: the number of clusters if they are equal, and fewer if not."
+        description="(Σn)² / Σn², with n summing any weights: fewer as clusters grow unequal."
     )
 
 

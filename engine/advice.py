@@ -18,12 +18,10 @@ from quantinfer.engine import job
 from quantinfer.engine.data import Design, Sample, Table, build_design, select_rows
 from quantinfer.engine.data.collinearity import redundant_columns
 from quantinfer.engine.data.messages import count
-from quantinfer.engine.inputs.clustering import MANY_CLUSTERS, MANY_ON_EACH_SIDE
+from quantinfer.engine.inputs.clustering import ENOUGH_IN_EFFECT, MANY_CLUSTERS, MANY_ON_EACH_SIDE
 
-# Rules of thumb: a cluster is large enough to be fitted alone with this many rows a coefficient,
+# A rule of thumb: a cluster is large enough to be fitted alone with this many rows a coefficient.
 _ROWS_PER_COEFFICIENT = 10
-# and many clusters still count as many while unequal sizes leave the worth of this number.
-_FEWEST_EFFECTIVE = MANY_CLUSTERS // 2
 # Beyond this many clusters, only variation in the target is checked, and not each design's rank.
 _MOST_RANKED = 2000
 _BOOTSTRAP_P = 1 / (WildBootstrapSpec.model_fields["draws"].default + 1)
@@ -35,6 +33,7 @@ class _Layout(NamedTuple):
 
     target: str
     sizes: np.ndarray
+    effective: float
     varies: np.ndarray
     identified: np.ndarray
     treated: np.ndarray | None  # None unless the target has two values
@@ -47,10 +46,6 @@ class _Layout(NamedTuple):
         if self.treated is None:
             return None
         return int(self.treated.sum()), int((~self.treated).sum())
-
-    @property
-    def effective(self) -> float:
-        return float(self.sizes.sum() ** 2 / (self.sizes**2).sum())
 
 
 def parse_request(fields: Mapping[str, Any]) -> AdviceRequest:
@@ -120,9 +115,11 @@ def _layout(table: Table, sample: Sample, target: str, values: np.ndarray) -> _L
             for cluster in np.flatnonzero(varies):
                 rows = slice(starts[cluster], starts[cluster] + sizes[cluster])
                 identified[cluster] = _identified(sample, rows, sample.terms.index(target))
+    totals = np.bincount(codes, sample.weights)
     return _Layout(
         target,
         sizes,
+        float(1 / np.sum((totals / totals.sum()) ** 2)),
         varies,
         identified,
         highest == values.max() if two_valued else None,
@@ -173,7 +170,7 @@ def _are_many(layout: _Layout) -> tuple[bool, str]:
             f"With {n_clusters} clusters, fewer than {MANY_CLUSTERS}, it rejects true hypotheses "
             "too often."
         )
-    if layout.effective < _FEWEST_EFFECTIVE:
+    if layout.effective < ENOUGH_IN_EFFECT:
         return False, (
             f"The {n_clusters:,} clusters are so unequal that they count as about "
             f"{layout.effective:.0f}, which is too few."

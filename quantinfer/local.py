@@ -7,9 +7,12 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.arguments import Fields
-from quantinfer.engine import job
+from quantinfer.engine import devices, job
 from quantinfer.progress import progress_bar
 from quantinfer.results import Advice, Result
+
+# Each thread holds a chunk's memory, and Python's own part of a chunk does not run in parallel.
+_MOST_THREADS = 8
 
 
 def run(
@@ -18,12 +21,14 @@ def run(
     *,
     read_options: Fields | None = None,
     progress: bool = True,
+    threads: int | None = None,
     **fields: Any,
 ) -> Result:
     """Run a job and return its result. Your own JAX settings are left as they are.
 
     `data` is a pandas or Polars frame, a dict of columns or a file's path. The job is `spec`, with
-    any keyword arguments laid over it. A fault in either raises `InputError`.
+    any keyword arguments laid over it. A fault in either raises `InputError`. `threads` is the
+    number of chunks to compute at once; it does not change the result.
 
         run(frame, method="wild_bootstrap", formula="score ~ small", cluster="school")
     """
@@ -32,10 +37,15 @@ def run(
     if data is None and parsed.data is None and parsed.dataset is not None:
         message = "A dataset's id means something only to a server. Give the data itself here."
         raise InputError("no_data", message, "dataset")
+    if threads is None:
+        threads = min(_MOST_THREADS, devices.usable_cores())
+    if not isinstance(threads, int) or threads < 1:
+        raise InputError("invalid_option", "threads is a whole number, 1 or more.", "threads")
     with progress_bar(parsed.method, progress) as report:
         table = None if data is None else arguments.as_table(data, options, limits)
         # The spec of a server's job names its dataset, whose place `data` now takes.
-        result = job.run(parsed.model_copy(update={"dataset": None}), table, limits, report)
+        parsed = parsed.model_copy(update={"dataset": None})
+        result = job.run(parsed, table, limits, report, threads=threads)
     return Result.model_construct(**dict(result))
 
 

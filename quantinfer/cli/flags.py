@@ -43,6 +43,13 @@ _LEADING = ("formula", "cluster", "target", "treatment", "quantiles", "process",
 _SPEC_FIELDS = {name for model in SPECS.values() for name in model.model_fields} - {*_NOT_FLAGS}
 
 
+def with_parameters(command: Command, parameters: list[inspect.Parameter]) -> Command:
+    """Set the signature from which typer makes a command's arguments and flags."""
+    vars(command)["__signature__"] = inspect.Signature(parameters)
+    command.__annotations__ = {each.name: each.annotation for each in parameters}
+    return command
+
+
 def with_flags(*models: type[BaseModel]) -> Callable[[Command], Command]:
     """Give a command a flag for each field of the models. They arrive in its `**flags`."""
 
@@ -58,10 +65,7 @@ def with_flags(*models: type[BaseModel]) -> Callable[[Command], Command]:
         # What says which job this is comes first in the help, and what to do with it last.
         before = [each for each in own if each.kind is each.POSITIONAL_OR_KEYWORD]
         after = [each for each in own if each.kind is each.KEYWORD_ONLY]
-        parameters = [*before, *added, *after]
-        vars(command)["__signature__"] = inspect.Signature(parameters)
-        command.__annotations__ = {each.name: each.annotation for each in parameters}
-        return command
+        return with_parameters(command, [*before, *added, *after])
 
     return decorate
 

@@ -26,29 +26,28 @@ from quantinfer.service.reports.grid import printable
 
 
 @job_flags
+@out.with_output
 def run(
     data: Data = None,
     method: Method = None,
     spec: SpecFile = None,
     *,
-    as_json: out.Json = False,
-    form: out.Format = "text",
-    paths: out.Files = None,
-    table: out.Table = None,
-    figure: out.Figure = None,
-    terms: out.Terms = None,
+    output: out.Output,
+    threads: Annotated[
+        int | None,
+        typer.Option(metavar="NUMBER", help="The cores to use; by default all, up to 8."),
+    ] = None,
     quiet: out.Quiet = False,
     **flags: Any,
 ) -> None:
     """Run a job in this process. The result goes to standard output, and warnings to error."""
-    output = out.Output("json" if as_json else form, paths or [], table, figure, terms)
     output.spare(data)
     fields = job_fields(method, spec, flags)
-    configure_process(gpu=False if fields.get("device") == "cpu" else None)
+    configure_process(gpu=False if fields.get("device") == "cpu" else None, single_thread=True)
     from quantinfer import local
 
     options = fields_of(ReadOptions, flags)
-    output.show(local.run(data, fields, read_options=options, progress=not quiet))
+    output.show(local.run(data, fields, read_options=options, progress=not quiet, threads=threads))
 
 
 @with_flags(AdviceRequest, ReadOptions)
@@ -92,14 +91,10 @@ def _quoted(word: str) -> str:
     return f'"{word}"' if "'" in word and not set(word) & set('"$`\\!') else shlex.quote(word)
 
 
+@out.with_output
 def show(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A result that was saved as JSON.")],
-    as_json: out.Json = False,
-    form: out.Format = "text",
-    paths: out.Files = None,
-    table: out.Table = None,
-    figure: out.Figure = None,
-    terms: out.Terms = None,
+    output: out.Output,
 ) -> None:
     """Make tables, figures or the report from a saved result, without running it again.
 
@@ -107,5 +102,4 @@ def show(
     Example:
       quantinfer show result.json -o report.html -o draws.pdf --figure distribution
     """
-    output = out.Output("json" if as_json else form, paths or [], table, figure, terms)
     output.show(Result.load(existing_file(file)))

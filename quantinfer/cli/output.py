@@ -1,13 +1,16 @@
 """The flags that say what to do with a result, and doing it."""
 
+import inspect
 from dataclasses import dataclass
+from functools import wraps
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Notice, Result
+from quantinfer.cli.flags import Command, with_parameters
 from quantinfer.service.reports import files, formats
 
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
@@ -47,19 +50,22 @@ Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")]
 
 @dataclass(frozen=True)
 class Output:
-    format: str
-    paths: list[Path]
-    table: str | None
-    figure: str | None
-    terms: list[str] | None
+    """Each field is a flag of the commands that are decorated with `with_output`."""
+
+    as_json: Json = False
+    form: Format = "text"
+    paths: Files = None
+    table: Table = None
+    figure: Figure = None
+    terms: Terms = None
 
     def __post_init__(self) -> None:
-        for path in self.paths:
+        for path in self.paths or ():
             files.format_of(path)
 
     def spare(self, source: Path | None) -> None:
         """Refuse to write over the file that is being read."""
-        for path in self.paths:
+        for path in self.paths or ():
             if source is not None and source.exists() and path.exists() and path.samefile(source):
                 message = f"Writing {path} would overwrite the data. Choose another name."
                 raise InputError("unwritable_file", message, "output")
@@ -73,7 +79,7 @@ class Output:
             faults.append(fault)
             typer.echo(self._printed(result, None, None), nl=False)
         warn(result.warnings)
-        for path in self.paths:
+        for path in self.paths or ():
             try:
                 files.save(result, path, self.table, self.figure, self.terms)
             except InputError as fault:
@@ -82,9 +88,24 @@ class Output:
             raise faults[0]
 
     def _printed(self, result: Result, table: str | None, terms: list[str] | None) -> str:
-        if self.format == "text":
+        name = "json" if self.as_json else self.form
+        if name == "text":
             return formats.to_text(result, table, terms, warnings=False)
-        return files.as_text(result, self.format, table, terms)
+        return files.as_text(result, name, table, terms)
+
+
+def with_output(command: Command) -> Command:
+    """Give a command the flags of `Output`. They arrive as its argument `output`."""
+    flags = inspect.signature(Output).parameters
+
+    @wraps(command)
+    def gathering(**given: Any) -> None:
+        command(output=Output(**{name: given.pop(name) for name in flags}), **given)
+
+    own = inspect.signature(command).parameters
+    kept = [each for name, each in own.items() if name != "output"]
+    added = [each.replace(kind=each.KEYWORD_ONLY) for each in flags.values()]
+    return with_parameters(gathering, sorted([*kept, *added], key=lambda each: each.kind))
 
 
 def warn(notices: list[Notice]) -> None:

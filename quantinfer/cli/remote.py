@@ -29,6 +29,7 @@ JobId = Annotated[str, typer.Argument(metavar="JOB", help="The id that `submit` 
 
 
 @job_flags
+@out.with_output
 def submit(
     data: Data = None,
     method: Method = None,
@@ -43,17 +44,11 @@ def submit(
         bool,
         typer.Option("--wait", help="Wait, and show the result as `run` does. Ctrl-C cancels."),
     ] = False,
-    as_json: out.Json = False,
-    form: out.Format = "text",
-    paths: out.Files = None,
-    table: out.Table = None,
-    figure: out.Figure = None,
-    terms: out.Terms = None,
+    output: out.Output,
     quiet: out.Quiet = False,
     **flags: Any,
 ) -> None:
     """Send a job to a server and print its id. With -o or --format, also wait for its result."""
-    output = out.Output("json" if as_json else form, paths or [], table, figure, terms)
     output.spare(data)
     if data is not None and dataset is not None:
         raise InputError("two_datasets", "Give a data file or --dataset, not both.", "dataset")
@@ -61,8 +56,8 @@ def submit(
     options = fields_of(ReadOptions, flags)
     with Client(url, api_key) as client:
         job = client.submit(data, fields, read_options=options)
-        if not (wait or paths or form != "text"):
-            typer.echo(job.model_dump_json() if as_json else job.id)
+        if not (wait or output.paths or output.form != "text"):
+            typer.echo(job.model_dump_json() if output.as_json else job.id)
             return
         try:
             if not quiet:
@@ -79,19 +74,16 @@ def status(job: JobId, url: Url = None, api_key: ApiKey = None, as_json: out.Jso
         _print(client.status(job), as_json)
 
 
+@out.with_output
 def result(
     job: JobId,
+    *,
     url: Url = None,
     api_key: ApiKey = None,
     wait: Annotated[
         bool, typer.Option("--wait", help="Wait for the job to end. Ctrl-C only stops waiting.")
     ] = False,
-    as_json: out.Json = False,
-    form: out.Format = "text",
-    paths: out.Files = None,
-    table: out.Table = None,
-    figure: out.Figure = None,
-    terms: out.Terms = None,
+    output: out.Output,
     quiet: out.Quiet = False,
 ) -> None:
     """Fetch a job's result, tables, figures or report.
@@ -100,7 +92,6 @@ def result(
     Example:
       quantinfer result JOB --wait -o report.html -o effect.pdf
     """
-    output = out.Output("json" if as_json else form, paths or [], table, figure, terms)
     with Client(url, api_key) as client:
         if not wait and not (state := client.status(job)).finished:
             message = f"The job is still {state.status}. Add --wait to wait for it."

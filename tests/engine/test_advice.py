@@ -43,6 +43,14 @@ def test_recommendations(sizes, treated, identified, recommended):
     assert [each.spec is not None for each in advice.methods] == [e.suits for e in advice.methods]
 
 
+def test_weights_can_make_equal_clusters_unequal():
+    data = design([30] * 40)
+    data["w"] = np.where(data["cluster"] == 0, 100, 1)
+    advice = advise(data, weights="w")
+    assert advice.cluster_sizes.effective_clusters == pytest.approx(139**2 / (100**2 + 39))
+    assert advice.recommended == "crk"
+
+
 def test_sizes():
     advice = advise(design([10, 20, 30, 40], treated=1))
     assert advice.cluster_sizes.model_dump() == {

@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 
 import quantinfer
+from quantinfer.engine.protocol import Work
 from tests.service.reports.results import SPECS, columns, result
 
 
@@ -27,6 +28,13 @@ def test_frames_files_and_dicts_give_one_answer(data_file):
 def test_keywords_override_the_spec_and_may_be_numpy_s():
     found = quantinfer.run(columns(), SPECS["fit"], quantiles=np.array([0.5]), seed=np.int64(3))
     assert (found.quantiles, found.provenance.seed) == ([0.5], 3)
+
+
+def test_threads_do_not_change_the_result(monkeypatch):
+    monkeypatch.setattr("quantinfer.engine.methods.wild_bootstrap.work", lambda _: Work(199, 32))
+    for threads in (1, 3):
+        found = quantinfer.run(columns(), SPECS["wild_bootstrap"], seed=1, threads=threads)
+        assert found.summary() == result("wild_bootstrap").summary()
 
 
 def test_frames_are_tidy_and_numeric():
@@ -51,6 +59,7 @@ def test_a_saved_result_loads_whole(tmp_path):
         (None, {}, "no_data"),
         (None, {"dataset": "a" * 64}, "no_data"),
         (columns(), {"spec": "y ~ d"}, "invalid_spec"),
+        (columns(), {"threads": 0}, "invalid_option"),
         (columns(), {"quantile": 0.5}, "invalid_spec"),
         (columns(), {"read_options": {"sep": ";"}}, "invalid_option"),
     ],
