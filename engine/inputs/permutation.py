@@ -143,7 +143,8 @@ def _sample(spec: PermutationSpec, design: Design, target: int, name: str | None
         message = f"{quote(design.terms[target])} is collinear with the other terms. Remove some."
         raise InputError("unidentified_target", message, "target")
     quantiles = np.array(spec.quantiles)
-    tested, warnings = np.argsort(quantiles), []
+    tested = np.argsort(quantiles)
+    warnings: list[Notice] = []
     # The classical test is exact whatever the ties and however small the arms.
     if spec.test != "classical":
         tested, warnings = check_ties(design.y, design.weights, treated, quantiles)

@@ -239,5 +239,5 @@ def _seconds_per_draw(experiment: Experiment) -> float:
     per_quantile = _SECONDS_PER_QUANTILE
     if not is_two_sample(problem):
         n_groups = 0 if problem.groups is None else int(problem.groups.max()) + 1
-        per_quantile += seconds_per_fit(*problem.x.shape, n_groups, warm=False)
+        per_quantile += seconds_per_fit(len(problem.y), problem.x.shape[1], n_groups, warm=False)
     return _SECONDS_PER_ROW * problem.y.size + per_quantile * experiment.quantiles.size

@@ -130,7 +130,8 @@ def _fit(prepared: Prepared, factors: np.ndarray) -> Part:
     else:
         fits = prepared.resampler.reweighted(factors)
     shown = inputs.design.n_reported
-    identified, verified = fits.identified[..., :shown].all(axis=1), fits.verified.all(axis=1)
+    identified = np.asarray(fits.identified[..., :shown].all(axis=1))
+    verified = np.asarray(fits.verified.all(axis=1))
     return {
         "coefficients": fits.coefficients[..., :shown].copy(),
         "nuisance": nuisance(inputs, problem, factors, fits),

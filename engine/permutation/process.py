@@ -56,7 +56,7 @@ class Experiment(NamedTuple):
             effects = (in_treated - in_control)[:, :n_quantiles]
         elif effects is None:
             fits = self._fit(treated)
-            effects, verified = fits.coefficients[..., self.target], fits.verified.all(axis=1)
+            effects, verified[:] = fits.coefficients[..., self.target], fits.verified.all(axis=1)
         return Process(effects, density, precision, verified)
 
     def _fit(self, treated: np.ndarray) -> Fits:

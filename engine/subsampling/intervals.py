@@ -8,7 +8,7 @@ from quantinfer.engine.inputs.subsampling import Inputs
 from quantinfer.engine.methods.bands import band_widths, estimate_rows, pointwise_widths
 from quantinfer.engine.methods.pooled import warn_at
 from quantinfer.engine.subsampling.draws import MOST_SINGULAR, Draws, varies
-from quantinfer.engine.subsampling.weighting import spreads
+from quantinfer.engine.subsampling.weighting import centred, spreads
 
 
 def estimates(inputs: Inputs, draws: Draws) -> tuple[list[Estimate], list[Notice]]:
@@ -21,7 +21,8 @@ def estimates(inputs: Inputs, draws: Draws) -> tuple[list[Estimate], list[Notice
         at = np.s_[:, term : term + 1]
         deviations = draws.deviations[draws.identified[:, term], :, term : term + 1]
         moving = varies(deviations)
-        std_errors[at] = np.where(moving, deviations.std(axis=0, ddof=1), np.nan)
+        variances = np.sum(centred(deviations) ** 2, axis=0) / (len(deviations) - 1)
+        std_errors[at] = np.where(moving, np.sqrt(variances), np.nan)
         weight = 1.0 if spec.weighting == "none" else spreads(deviations, spec.weighting)
         scales[at] = np.where(moving, weight, np.nan)
         intervals[at] = pointwise_widths(deviations, std_errors[at], spec.alpha, spec.pointwise)

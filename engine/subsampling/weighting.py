@@ -1,6 +1,6 @@
 """Ω(τ) from the draws, whose inverse is the Anderson-Darling weight.
 
-Chernozhukov and Fernández-Val (2005), Section 3.3. Moments are taken about the estimate.
+Chernozhukov and Fernández-Val (2005), Section 3.3.
 """
 
 from collections.abc import Callable
@@ -19,9 +19,19 @@ _LEAST_EIGENVALUE = 1e-3
 _COLLAPSED = 1e-8
 
 
+def centred(deviations: np.ndarray) -> np.ndarray:
+    """Measure draws from their mean, so that the bias of small subsamples is not variance.
+
+    Draws that all agree on another value than the estimate keep their distance from it.
+    """
+    about_mean = deviations - deviations.mean(axis=0, keepdims=True)
+    apart = np.abs(about_mean).max(axis=0) > _COLLAPSED * np.abs(deviations).max(axis=0)
+    return np.where(apart[None], about_mean, deviations)
+
+
 def spreads(deviations: np.ndarray, weighting: str) -> np.ndarray:
     """Estimate the standard deviation along the first axis."""
-    plain = np.sqrt(np.mean(deviations**2, axis=0))
+    plain = np.sqrt(np.mean(centred(deviations) ** 2, axis=0))
     if weighting not in _ROBUST:
         return plain
     robust = _ROBUST[weighting](deviations)
@@ -31,6 +41,7 @@ def spreads(deviations: np.ndarray, weighting: str) -> np.ndarray:
 def covariance(deviations: np.ndarray, weighting: str) -> np.ndarray:
     """Estimate the covariance (T, h, h) of deviations (B, T, h)."""
     if weighting not in _ROBUST:
+        deviations = centred(deviations)
         return np.einsum("bti,btj->tij", deviations, deviations) / len(deviations)
     spread = spreads(deviations, weighting)
     standard = deviations / np.where(spread > 0, spread, 1.0)[None]
@@ -48,7 +59,7 @@ def covariance(deviations: np.ndarray, weighting: str) -> np.ndarray:
 
 
 def _trimmed(deviations: np.ndarray) -> np.ndarray:
-    squares = deviations**2
+    squares = (deviations - np.median(deviations, axis=0, keepdims=True)) ** 2
     clipped = np.minimum(squares, np.quantile(squares, 1 - _TRIMMED_SHARE, axis=0, keepdims=True))
     return np.sqrt(clipped.mean(axis=0) / _NORMAL_CLIPPED_MOMENT)
 

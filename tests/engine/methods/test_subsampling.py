@@ -115,7 +115,7 @@ def slow_test(scheme, fields):
     scale = np.sqrt(SCHEMES[scheme][1])
     observed, *drawn = (process(*each) for each in slow_fits(scheme))
     deviations = np.array([scale * (v - observed) for v in drawn])
-    omega = [sum(np.outer(v[t], v[t]) for v in deviations) / DRAWS for t in range(4)]
+    omega = [np.atleast_2d(np.cov(deviations[:, t].T, ddof=0)) for t in range(4)]
     if fields.get("weighting") == "none":
         omega = [np.eye(len(matrix)) / N] * 4
     if fields.get("weighting") == "interquartile":
@@ -169,7 +169,7 @@ def test_matches_plain_loops_and_highs(scheme, fields):
 def test_intervals_and_bands_match_plain_loops(scheme, joint):
     estimate, *drawn = (betas for betas, _, _ in slow_fits(scheme))
     deviations = np.sqrt(SCHEMES[scheme][1]) * np.array([betas - estimate for betas in drawn])
-    spread = np.sqrt(np.mean(deviations**2, axis=0))
+    spread = deviations.std(axis=0)
     largest = np.array(
         [np.abs(each / spread).max(axis=None if joint else 0) for each in deviations]
     )

@@ -13,7 +13,7 @@ def normal_draws():
 
 @pytest.mark.parametrize("weighting", ["bootstrap", *ROBUST])
 def test_is_consistent_for_normal_draws(weighting):
-    assert covariance(normal_draws(), weighting)[0] == pytest.approx(TRUTH, rel=0.02, abs=0.01)
+    assert covariance(normal_draws() + 1, weighting)[0] == pytest.approx(TRUTH, rel=0.02, abs=0.01)
 
 
 @pytest.mark.parametrize("weighting", ROBUST)
@@ -25,7 +25,11 @@ def test_wild_draws_have_little_say(weighting):
 
 def test_an_interquartile_range_of_zero_gives_way_to_the_moments():
     draws = np.repeat([0.0, 1.0], [90, 10])[:, None]
-    assert spreads(draws, "interquartile") == pytest.approx([np.sqrt(0.1)])
+    assert spreads(draws, "interquartile") == pytest.approx([0.3])
+
+
+def test_draws_that_agree_on_another_value_have_no_zero_spread():
+    assert spreads(np.full((30, 1), 0.1), "bootstrap") == pytest.approx([0.1])
 
 
 @pytest.mark.parametrize("weighting", ROBUST)
