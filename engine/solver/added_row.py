@@ -9,12 +9,12 @@ fixed effects sparse, and keeps numbers of the size of Y* out of the simplex.
 
 import numpy as np
 
+from quantinfer.engine.solver.certificate import MARGIN
 from quantinfer.engine.solver.fitting import fit_stacked
 from quantinfer.engine.solver.scaling import Scaled
 
-# The program is solved this much short of the share at which it has a flat ray. The ray is then
-# an edge that barely rises, in the certificate's sense.
-_MARGIN = 1e-7
+# A ray is level when it opens this close to the whole linear term, as with multipliers of ±1.
+_LEVEL = 1e-10
 # The most numbers, and fixed effects, in a design that is written out with its added row.
 _DENSE_NUMBERS, _DENSE_GROUPS = 2**25, 400
 _BLOCK = 2**22
@@ -44,47 +44,36 @@ class Runaways:
             losses = rates * ((rates > 0) - self.quantiles[draws[part], None])
             rises[part] = losses @ scaled.weights[0]
         falls = -(self.full[draws] * rays).sum(1)
-        unbounded = (rises > 0) & (self.shares[draws] * falls * (1 - _MARGIN / 2) > rises)
+        unbounded = (rises > 0) & (-(self.linear[draws] * rays).sum(1) > rises * (1 - MARGIN / 2))
         self._keep(draws[unbounded], rises[unbounded] / falls[unbounded], rays[unbounded])
         return unbounded
 
-    def complete(
-        self,
-        points: np.ndarray,
-        outcomes: np.ndarray,
-        gentle_edges: np.ndarray,
-        gentle_effects: np.ndarray,
-    ) -> np.ndarray:
-        """Move `points` along their rays to the added rows, and return the draws left in doubt.
-
-        Those are draws whose vertex is already past the row, and draws with a choice of rays
-        that matters to the coefficients, where only the row itself gives the ranked optimum.
-        """
-        p = self.scaled.x.shape[1]
+    def complete(self, points: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
+        """Move `points` along their rays to the added rows. Marks those already past their row."""
         room = self.quantiles * outcomes + (self.full * points).sum(1)
-        running = self.rays.any(1)
         falls = -(self.full * self.rays).sum(1)
-        points += np.divide(room, falls, np.zeros_like(room), where=running)[:, None] * self.rays
-        own_edge = self.rays[:, :p].any(1)
-        choice = running & (gentle_edges + own_edge * gentle_effects > own_edge)
-        return (room < 0) | choice
+        points += np.divide(room, falls, np.zeros_like(room), where=falls > 0)[:, None] * self.rays
+        return room < 0
 
     def _bound_by_effects(self) -> None:
-        """The ray of one fixed effect needs no search."""
+        """The ray of one fixed effect needs no search. It wins a tie with any found later."""
         p = self.scaled.x.shape[1]
         pulls = self.full[:, p:]
         sides = np.where(pulls > 0, self.quantiles[:, None], 1 - self.quantiles[:, None])
         rises = sides * self.scaled.group_weights()
         strain = np.divide(np.abs(pulls), rises, np.zeros_like(pulls), where=rises > 0)
-        draws = np.flatnonzero(strain.max(1) > 1 + 1e-12)
+        draws = np.flatnonzero(strain.max(1) > 1 - _LEVEL)
         worst = strain[draws].argmax(1)
         rays = np.zeros((len(draws), self.full.shape[1]))
         rays[np.arange(len(draws)), p + worst] = -np.sign(pulls[draws, worst])
         self._keep(draws, 1 / strain[draws, worst], rays)
 
     def _keep(self, draws: np.ndarray, shares: np.ndarray, rays: np.ndarray) -> None:
-        self.shares[draws], self.rays[draws] = shares, rays
-        self.linear[draws] = self.full[draws] * (shares * (1 - _MARGIN))[:, None]
+        # Along a level ray every point is optimal, so the draw need not run at all.
+        level = shares > 1 - _LEVEL
+        shares = np.where(level, 1.0, shares)
+        self.shares[draws], self.rays[draws] = shares, rays * ~level[:, None]
+        self.linear[draws] = self.full[draws] * (shares * (1 - MARGIN))[:, None]
 
 
 def can_write_out(scaled: Scaled) -> bool:

@@ -32,7 +32,7 @@ class _State(NamedTuple):
     gradient: Array
     inverse: Array
     effect_steps: Array
-    count: Array
+    taken: Array
 
 
 def approach(
@@ -55,17 +55,17 @@ def approach(
         steps = state.effect_steps * _secant(after, before)
         inverse = _update(state.inverse, state.move[:p], state.gradient[:p], gradient[:p])
         move = -jnp.concatenate([(inverse * gradient[None, :p]).sum(1), steps * gradient[p:]])
-        return _State(state.travelled + move, move, gradient, inverse, steps, state.count + 1)
+        return _State(state.travelled + move, move, gradient, inverse, steps, state.taken + 1)
 
     def far(state: _State) -> Array:
         length = jnp.square(state.gradient[:p]).sum()
         close = (length < enough**2) & (jnp.abs(state.gradient[p:]).max(initial=0) < _EFFECT_ROWS)
-        return (state.count < iterations) & ((state.count == 0) | ~close)
+        return (state.taken < iterations) & ((state.taken == 0) | ~close)
 
     rest = jnp.zeros_like(start)
     state = _State(rest, rest, rest, inverse, effect_steps, jnp.int32(0))
     state = lax.while_loop(far, iterate, state)
-    return guess.point + state.travelled, state.count
+    return guess.point + state.travelled, state.taken
 
 
 def _update(inverse: Array, move: Array, before: Array, after: Array) -> Array:

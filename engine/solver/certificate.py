@@ -1,6 +1,6 @@
 """The check of optimality, from the basis and all rows of the data. It trusts nothing else."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,8 +25,8 @@ GAP = 1e-10
 ROUNDING = 2e-14
 # How far the edges may have drifted from the inverse of the basis.
 DRIFT = 1e-8
-# An edge barely rises below this slope, per unit of weight and length.
-GENTLE = 2e-7
+# A linear term that would open a ray is scaled to this much short of doing so.
+MARGIN = 1e-7
 
 
 class Outcome(NamedTuple):
@@ -35,17 +35,22 @@ class Outcome(NamedTuple):
     verified: Array
     slack: Array  # (p,): a generic direction in which the design is singular, or zero
     ray: Array  # (p + G,): an edge that still improves, or zero
-    gentle_edges: Array  # how many edges that move the coefficients barely rise
-    gentle_effects: Array  # and how many that move one effect
+    brinks: Array  # how many edges would improve if the linear term grew by twice the margin
     passes: Array  # over the design, for benchmarks
 
     @staticmethod
     def blank(count: int, n_terms: int, width: int) -> "Outcome":
         """Return room for the outcomes of a batch, none of them verified."""
-        point, ray = np.zeros((2, count, width))
-        counts = np.zeros((2, count), np.int32)
-        fields = (np.zeros(count), np.zeros(count, bool), np.zeros((count, n_terms)))
-        return Outcome(point, *fields, ray, *counts, np.zeros(count))  # type: ignore[arg-type]
+        fields: dict[str, Any] = {
+            "point": np.zeros((count, width)),
+            "objective": np.zeros(count),
+            "verified": np.zeros(count, bool),
+            "slack": np.zeros((count, n_terms)),
+            "ray": np.zeros((count, width)),
+            "brinks": np.zeros(count, np.int32),
+            "passes": np.zeros(count),
+        }
+        return Outcome(**fields)
 
 
 def certify(
@@ -65,17 +70,16 @@ def certify(
     index = jnp.where(index < 0, nudged.size, index)
     nudged = jnp.where(nudged == 0, 1.0, nudged).at[index].set(0.0, mode="drop")
 
+    slack = _slack(program, totals, basis)
+    basis = basis._replace(idle=basis.idle & slack.any())
     scores = program.scores(nudged)
     gradient = program.linear - program.transposed(scores)
     prices = price(program, totals, basis, gradient)
     move = next_move(program, totals, basis, prices)
     optimal = ~move.wanted
-    gentle = (prices.descents > -GENTLE * totals.weight * prices.lengths) & (prices.rows >= 0)
-    gentle_effects = jnp.int32(0)
+    pushed = price(program, totals, basis, gradient + 2 * MARGIN * program.linear)
     if program.n_groups:
-        signs, descents = price_effects(program, totals, basis, gradient[p:])
-        gentle_effects = (descents > -GENTLE * totals.design[p:]).sum(dtype=jnp.int32)
-        optimal &= ~signs.any()
+        optimal &= ~price_effects(program, totals, basis, gradient[p:])[0].any()
         optimal &= ((basis.keys >= 0) | (totals.design[p:] == 0)).all()
 
     losses = program.scores(residuals) * residuals
@@ -88,24 +92,24 @@ def certify(
     products = (basis.edges[:, :, None] * centred_rows(program, basis, basis.rows)[None]).sum(1)
     drift = jnp.where(filled[None, :], jnp.abs(products - jnp.eye(p)), 0.0).max()
 
-    mix = jnp.where(basis.idle, np.sqrt(np.arange(2.0, p + 2) * np.pi), 0.0)
+    verified = optimal & (gap <= GAP * objective) & (drift <= DRIFT)
+    ray = jnp.where(move.wanted, move.direction, 0.0)
+    brinks = pushed.improving.sum(dtype=jnp.int32)
+    return Outcome(point, objective, verified, slack, ray, brinks, passes)
+
+
+def _slack(program: Program, totals: Totals, basis: Basis) -> Array:
+    """Return a generic mix of the idle edges if it truly moves no row, and otherwise zero."""
+    mix = jnp.where(basis.idle, np.sqrt(np.arange(2.0, program.n_terms + 2) * np.pi), 0.0)
     slack = (basis.edges * mix[:, None]).sum(0)
 
-    def movement(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        rates = program.fitted(
-            follow_keys(program, basis, slack + state[1], jnp.zeros(program.n_groups))
-        )
-        return jnp.bool_(False), (program.weights * jnp.abs(rates)).sum()
+    def check(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        direction = follow_keys(program, basis, state[1], jnp.zeros(program.n_groups))
+        moved = (program.weights * jnp.abs(program.fitted(direction))).sum()
+        return jnp.bool_(False), state[1] * (moved <= STILL * totals.weight * jnp.abs(slack).sum())
 
     # Under vmap a loop of at most one turn, unlike a condition, is skipped when no lane needs it.
-    _, moved = lax.while_loop(lambda state: state[0], movement, (basis.idle.any(), jnp.zeros(())))
-    singular_truly = moved <= STILL * totals.weight * jnp.abs(slack).sum()
-
-    verified = optimal & (gap <= GAP * objective) & (drift <= DRIFT) & singular_truly
-    ray = jnp.where(move.wanted, move.direction, 0.0)
-    return Outcome(
-        point, objective, verified, slack, ray, gentle.sum(dtype=jnp.int32), gentle_effects, passes
-    )
+    return lax.while_loop(lambda state: state[0], check, (basis.idle.any(), slack))[1]
 
 
 def _vertex(program: Program, basis: Basis, start: Array) -> Array:

@@ -16,6 +16,8 @@ from quantinfer.engine.solver.scaling import Scaled, scale
 _BLOCK = 2**20
 # Problems share a padded size unless one is this many times as long as another.
 _SIZE_RATIO = 4
+# This many rows are enough to choose a start.
+_START_ROWS = 2**15
 # Tied residuals would make the first step, which is one over their density, zero.
 _LEAST_SPARSITY = 1e-2
 # A residual is zero below this share of the outcome's spread, or of the numbers that make it up.
@@ -37,7 +39,7 @@ def fit_many(problems: Sequence[Problem], quantiles: ArrayLike) -> Fits:
         rows = sizes.padded_rows(lengths[order[first]])
         last = first + max(1, _BLOCK // (rows * (problems[0].x.shape[1] + 1)))
         if rows > _SIZE_RATIO * sizes.padded_rows(0):
-            last = min(last, max(first + 1, np.count_nonzero(_SIZE_RATIO * lengths >= rows)))
+            last = min(last, max(first + 1, int((_SIZE_RATIO * lengths >= rows).sum())))
         scaled = scale_problems([problems[k] for k in order[first:last]], rows)
         blocks.append(unscale(scaled, solve_cold(scaled, quantiles, shared=False), 0))
         first = last
@@ -71,15 +73,8 @@ def residuals(problem: Problem, fits: Fits) -> np.ndarray:
     if problem.groups is not None:
         values -= fits.effects[:, problem.groups]
         deviations = deviations - fits.effects[len(values) // 2, problem.groups]
-    deviations = np.abs(
-        deviations - np.partition(deviations, len(deviations) // 2)[len(deviations) // 2]
-    )
-    deviations = deviations[deviations > 0]
-    spread = (
-        np.partition(deviations, len(deviations) // 2)[len(deviations) // 2]
-        if deviations.size
-        else 0
-    )
+    deviations = np.abs(deviations - np.median(deviations))
+    spread = np.median(deviations[deviations > 0]) if deviations.any() else 0.0
     values[np.abs(values) <= _ZERO * spread + _ROUNDING * magnitudes] = 0.0
     return values
 
@@ -108,34 +103,26 @@ def count_groups(problem: Problem) -> int:
 
 
 def solve_cold(scaled: Scaled, quantiles: ArrayLike, shared: bool = True) -> Any:
-    """Solve every problem at every quantile, from least squares moved to the residuals' quantile."""
+    """Solve every problem at every quantile."""
     levels = np.asarray(quantiles, float)
     count, p, _ = scaled.x.shape
-    owner = np.repeat(np.arange(count), len(levels))
-    live = scaled.weights > 0
-    n_live = np.maximum(live.sum(1), 1)[:, None]
-    ordered = np.sort(np.where(live, scaled.y - (scaled.slopes[:, None] @ scaled.x)[:, 0], 1e30), 1)
-
-    def heights(at: np.ndarray) -> np.ndarray:
-        return np.take_along_axis(ordered, (n_live * at[None, :]).astype(int), axis=1)
-
-    reach = np.minimum(levels, 1 - levels) / 2
-    sparsity = (heights(levels + reach) - heights(levels - reach)) / (2 * reach[None, :])
-    sparsity = np.maximum(sparsity, _LEAST_SPARSITY).reshape(-1, 1)
-    starts = (
-        np.where(live.any(1)[:, None], heights(levels), 0.0).reshape(-1, 1) * scaled.level[owner]
-    )
+    owner, each = np.repeat(np.arange(count), len(levels)), np.arange(count * len(levels))
+    heights, sparsities = _residual_quantiles(scaled, levels)
+    starts = heights[:, None] * scaled.level[owner]
     starts[:, :p] += scaled.slopes[owner]
-    index = None if shared else owner
+    steps = sparsities / np.maximum(scaled.weights.sum(1), 1)[owner]
+    effect_steps = sparsities[:, None] / np.maximum(scaled.group_weights(), 1e-3)[owner]
+    which = None if shared else owner
     batch = Batch(
-        *(Indexed(field, index) for field in (scaled.x, scaled.y, scaled.weights, scaled.groups)),  # type: ignore[arg-type]
+        Indexed(scaled.x, which),
+        Indexed(scaled.y, which),
+        Indexed(scaled.weights, which),
+        Indexed(scaled.groups, which),
         quantiles=np.tile(levels, count),
-        linear=np.zeros((len(owner), scaled.level.shape[1])),
+        linear=np.zeros_like(starts),
         starts=starts,
-        inverse=Indexed(np.eye(p) * (sparsity / n_live[owner])[:, :, None], np.arange(len(owner))),
-        effect_steps=Indexed(
-            sparsity / np.maximum(scaled.group_weights(), 1e-3)[owner], np.arange(len(owner))
-        ),
+        inverse=Indexed(steps[:, None, None] * np.eye(p), each),
+        effect_steps=Indexed(effect_steps, each),
         warm=False,
     )
     with jax.enable_x64(True):
@@ -160,5 +147,20 @@ def unscale_one(problem: Problem, scaled: Scaled, outcomes: Any) -> Fits:
     return Fits(*(field[0] for field in unscale(scaled, outcomes, count_groups(problem))))
 
 
+def _residual_quantiles(scaled: Scaled, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the quantiles of the least squares residuals, and one over the density at each."""
+    some = slice(None, None, 1 + scaled.y.shape[1] // _START_ROWS)
+    live, fitted = scaled.weights[:, some] > 0, scaled.slopes[:, None] @ scaled.x[..., some]
+    ordered = np.sort(np.where(live, scaled.y[:, some] - fitted[:, 0], np.inf))
+    ordered[np.isinf(ordered)] = 0
+    reach = np.minimum(levels, 1 - levels) / 2
+    ranks = live.sum(1)[:, None] * np.concatenate([levels - reach, levels, levels + reach])
+    low, middle, high = np.hsplit(np.take_along_axis(ordered, ranks.astype(int), 1), 3)
+    return middle.ravel(), np.maximum((high - low) / (2 * reach), _LEAST_SPARSITY).ravel()
+
+
 def _room(count: int, p: int, rows: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    return np.zeros((count, p, rows)), np.zeros((count, rows)), np.zeros((count, rows))
+    """Return zeros for x, y and weights. JAX reads x in place if it is 64-byte aligned."""
+    spare = np.zeros(count * p * rows + 8)
+    x = spare[-spare.ctypes.data % 64 // 8 :][: count * p * rows].reshape(count, p, rows)
+    return x, np.zeros((count, rows)), np.zeros((count, rows))

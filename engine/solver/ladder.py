@@ -22,17 +22,17 @@ from quantinfer.engine.solver.working_set import NEIGHBOURS
 _NUDGE = 3e-11
 # For data whose own rounding is coarser than that, and for data with finer differences.
 _OTHER_NUDGES = (1e-8, 1e-13)
-# A working set repays its selection when the data have this many times its rows.
-_WORTHWHILE = 5
+# A working set repays its selection when the data have this many times its rows, and this many.
+_WORTHWHILE, _WORTHWHILE_ROWS = 5, 320
 # How often one rung is repeated for programs that `revise` has changed.
 _REVISIONS = 30
 
 
 class Indexed(NamedTuple):
-    """Program b has `values[index[b]]`. With no index, all share `values[0]`."""
+    """Program b has `values[which[b]]`. Without `which`, all share `values[0]`."""
 
     values: np.ndarray
-    index: np.ndarray | None = None
+    which: np.ndarray | None = None
 
 
 @dataclass
@@ -86,11 +86,14 @@ def rungs(n: int, p: int, n_groups: int, warm: bool) -> Iterator[Rung]:
     """List the attempts for programs of one size, fastest first."""
     # The approach leaves about p rows on the wrong side, among the nearest 10 p or so.
     near = 32 if p <= 3 and not n_groups else sizes.padded_rows(12 * p + 2 * NEIGHBOURS * n_groups)
-    effort = Effort(n.bit_length() * (1 if warm else 2), 1.5 * p, 100 + 40 * p, _NUDGE)
+    # Each step halves the distance or better. Effects in small groups soon only wander.
+    iterations = max(1, (n // n_groups).bit_length() - 2) if n_groups else n.bit_length()
+    effort = Effort(iterations * (1 if warm else 2), 1.5 * p, 100 + 40 * p, _NUDGE)
     direct = effort._replace(iterations=0)
-    if _WORTHWHILE * near <= n:
+    if max(_WORTHWHILE * near, _WORTHWHILE_ROWS) <= n:
         yield Rung(Shape(near, 4, 0), effort)
-        yield Rung(Shape(near, 4, 0), effort._replace(enough=0.5 * p))
+        for again in [direct, direct] if n_groups else [effort._replace(enough=0.5 * p)]:
+            yield Rung(Shape(near, 4, 0), again)
         for wider in (4 * near, 32 * near):
             if _WORTHWHILE * wider <= n:
                 yield Rung(Shape(wider, 7, 0), direct, rare=True)
@@ -106,14 +109,14 @@ def _attempt(batch: Batch, rung: Rung, pending: np.ndarray, outcomes: Any) -> No
     """Try the pending programs from where they last stopped, and record what comes of it."""
     device = sizes.current_device()
     data = (batch.x, batch.y, batch.weights, batch.groups)
-    axes: Any = Program(*(None if field.index is None else 0 for field in data), 0, 0)  # type: ignore[arg-type,call-arg]
-    own = sum(field.values[0].size for field in data if field.index is not None)
+    axes: Any = Program(*(None if field.which is None else 0 for field in data), 0, 0)  # type: ignore[arg-type,call-arg]
+    own = sum(field.values[0].size for field in data if field.which is not None)
     own += batch.inverse.values[0].size + 5 * batch.linear.shape[1]
     # Lanes wait for the slowest, and on a CPU sums by group gain nothing from being side by side.
     alone = rung.rare or bool(batch.groups.values.size)
     lanes, capacity = sizes.batching(device, batch.y.values.shape[1], own, alone)
     kernel = compiled(rung.shape, axes, lanes, device.platform)
-    shared = [field.values[0] if field.index is None else None for field in data]
+    shared = [field.values[0] if field.which is None else None for field in data]
     if pending.size > capacity:
         shared = jax.device_put(shared, device)
 

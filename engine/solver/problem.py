@@ -8,7 +8,7 @@ import numpy as np
 class Problem(NamedTuple):
     """Minimise the sum of weights * rho(y - x @ coefficients - effects[groups]).
 
-    `x` is (n, p) and holds the intercept's column if there is one. `weights` are not negative.
+    `x` is (n, p) and has the intercept's column first, if any. `weights` are not negative.
     `groups` are codes 0..G-1 of one set of fixed effects, which take the intercept's place.
     """
 

@@ -74,15 +74,12 @@ class Resampler:
         runaways = added_row.Runaways(scaled, quantiles, linear)
         batch = self._batch(count, Indexed(scaled.weights), runaways.linear)
         found: Any = ladder.solve(batch, runaways.revise)
-        points, verified = found.point, found.verified
-        past = quantiles * added_outcomes + (linear * points).sum(1) < 0
-        doubtful = runaways.complete(
-            points, added_outcomes, found.gentle_edges, found.gentle_effects
-        )
-        reached = runaways.rays.any(1)
+        points = found.point
+        verified = found.verified & ~runaways.complete(points, added_outcomes)
+        reached = runaways.shares < 1
         runaway = scaled.involved(runaways.rays[None, :, :p])[0]
-        doubtful |= ~verified
-        verified &= ~past
+        # Among rays that tie, the one found is a matter of chance. The row itself ranks them.
+        doubtful = ~verified | (runaway.any(1) & (found.brinks > 1))
         for quantile in np.unique(quantiles[doubtful]) if added_row.can_write_out(scaled) else ():
             draws = np.flatnonzero(doubtful & (quantiles == quantile))
             points[draws], verified[draws], reached[draws] = added_row.solve_written_out(
@@ -90,13 +87,8 @@ class Resampler:
             )
             moves = points[draws] - batch.starts[draws]
             runaway[draws] = reached[draws, None] & scaled.involved(moves[None], 1e-2)[0]
-        fields = (
-            scaled.points(points[None])[0, :, :p],
-            verified,
-            reached,
-            runaways.shares,
-            runaway,
-        )
+        coefficients = scaled.points(points[None])[0, :, :p]
+        fields = (coefficients, verified, reached, runaways.shares, runaway)
         return PerturbedFits(*(f.reshape(count, len(self.quantiles), *f.shape[1:]) for f in fields))
 
     def _reweighted(self, factors: np.ndarray) -> Fits:

@@ -78,12 +78,11 @@ def scale(
     weight_unit = _or_one(weights.sum(1) / n_live)
     weights = weights / weight_unit[:, None]
     shares = weights / n_live[:, None]
-    raw_sizes = np.sqrt(
-        sum(
-            np.square(part) @ mass[:, :, None]
-            for part, mass in zip(_stretches(x), _stretches(shares), strict=True)
-        )[..., 0]
-    )
+    raw_sizes = np.zeros((count, p))
+    for part, mass in zip(_stretches(x), _stretches(shares), strict=True):
+        raw_sizes += (np.square(part) @ mass[:, :, None])[..., 0]
+    raw_sizes = np.sqrt(raw_sizes)
+    has_intercept = ((x[:, 0] == 1) | ~live).all(1)
 
     origin = np.zeros((count, p + n_groups))
     group_means = np.zeros((count, p, n_groups))
@@ -99,13 +98,8 @@ def scale(
         y = y - np.take_along_axis(origin[:, p:], groups, axis=1)
     else:
         level[:] = (x @ shares[:, :, None])[..., 0]
-        misfit = (shares * np.abs(1 - (level[:, None, :] @ x)[:, 0])).sum(1)
-        centre = np.where(misfit < 1e-13, _medians(y, live), 0.0)
-        # Rounding in `level` would be magnified by a far centre, so the constant's own
-        # coefficients are cleaned of it.
-        constant = (level[:, None, :] @ transform)[:, 0]
-        origin[:] = centre[:, None] * np.where(np.abs(constant) * column_sizes > 1e-12, constant, 0)
-        y = y - centre[:, None]
+        origin[:, 0] = np.where(has_intercept, _medians(y, live), 0.0)
+        y = y - origin[:, :1]
     spread = _or_one(_medians(np.abs(y), live & (y != 0)))
     y = np.where(live, y / spread[:, None], 0.0)
 
@@ -117,9 +111,19 @@ def scale(
     transform *= signs[:, :, None]
     level[:, :p] *= signs
     return Scaled(
-        x, y, weights, groups, level, slopes * signs, transform, group_means, origin, spread, weight_unit,
-        column_sizes,
-    )  # fmt: skip
+        x=x,
+        y=y,
+        weights=weights,
+        groups=groups,
+        level=level,
+        slopes=slopes * signs,
+        transform=transform,
+        group_means=group_means,
+        origin=origin,
+        spread=spread,
+        weight_unit=weight_unit,
+        column_sizes=column_sizes,
+    )
 
 
 def _orthonormalise(
@@ -134,9 +138,8 @@ def _orthonormalise(
     transform = np.tile(np.eye(p), (count, 1, 1))
     if p > 1:
         first = x[:, 0] * shares
-        loadings = (x[:, 1:] @ first[:, :, None])[..., 0] / _or_one((first * x[:, 0]).sum(1))[
-            :, None
-        ]
+        products = (x @ first[:, :, None])[..., 0]
+        loadings = products[:, 1:] / _or_one(products[:, :1])
         transform[:, 1:, 0] = -loadings
         for part in _stretches(x):
             part[:, 1:] -= loadings[:, :, None] * part[:, :1]
@@ -185,9 +188,12 @@ def _or_one(values: np.ndarray) -> np.ndarray:
 
 def _medians(values: np.ndarray, live: np.ndarray) -> np.ndarray:
     """Return the lower median of each row's live values, or 0 if it has none."""
-    ordered = np.sort(np.where(live, values, np.inf), axis=1)
-    middle = ordered[np.arange(len(values)), (live.sum(1) - 1) // 2]
-    return np.where(live.any(1), middle, 0.0)
+    n_live, middle = live.sum(1), (values.shape[1] - 1) // 2
+    # Sending the right number of the other values below puts every median at the same place.
+    below = (~live).cumsum(1, dtype=np.int32) <= (middle - (n_live - 1) // 2)[:, None]
+    filled = np.where(live, values, np.where(below, -np.inf, np.inf))
+    filled.partition(middle, axis=1)
+    return np.where(n_live > 0, filled[:, middle], 0.0)
 
 
 def _group_means(x: np.ndarray, weights: np.ndarray, groups: np.ndarray, size: int) -> np.ndarray:

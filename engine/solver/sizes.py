@@ -35,7 +35,7 @@ def padded_groups(count: int) -> int:
 
 
 def current_device() -> Any:
-    return jax.config.jax_default_device or jax.devices()[0]
+    return jax.default_device.value or jax.devices()[0]
 
 
 def batching(device: Any, n_rows: int, own_numbers: int, alone: bool) -> Batching:

@@ -22,7 +22,7 @@ def direct_programs(problem, resampler, clusters, multipliers):
             )
 
 
-@pytest.mark.parametrize("size", [(24, 3, 0), (200, 3, 0), (60, 3, 8), (700, 3, 8)], ids=str)
+@pytest.mark.parametrize("size", [(24, 3, 0), (500, 3, 0), (60, 3, 8), (700, 3, 8)], ids=str)
 @pytest.mark.parametrize("write_out", [True, False])
 def test_draws_match_the_linear_program(size, write_out, monkeypatch):
     """Without writing the row out, only the search for rays can give these answers.
@@ -35,6 +35,8 @@ def test_draws_match_the_linear_program(size, write_out, monkeypatch):
     clusters = np.arange(size[0]) % 8 if problem.groups is None else problem.groups
     clusters = clusters * 2 + (np.arange(size[0]) // 8 % 2)
     problem = problem._replace(y=problem.y + 3 * rng.normal(size=16)[clusters])
+    # A dummy for one cluster, which is what runs away in real data.
+    problem.x[:, 2] = clusters == 0
     multipliers = np.geomspace(0.5, 10, 10)[:, None] * rng.normal(size=(10, 16))
     resampler = Resampler(problem, QUANTILES, clusters)
     draws = resampler.perturbed(multipliers)
@@ -87,9 +89,29 @@ def test_tied_rays_give_one_answer_in_any_row_order():
 
 def test_draws_do_not_depend_on_their_batch_or_on_pickling():
     rng = np.random.default_rng(4)
-    resampler = Resampler(sample(rng, "ties", 200, 3), QUANTILES, np.arange(200) % 20)
+    resampler = Resampler(sample(rng, "ties", 500, 3), QUANTILES, np.arange(500) % 20)
     multipliers = rng.choice([-1.0, 1.0], (700, 20))
     copy = pickle.loads(pickle.dumps(resampler))
     parts = [copy.perturbed(part).coefficients for part in np.split(multipliers, [1, 40])]
     whole = resampler.perturbed(multipliers).coefficients
     np.testing.assert_allclose(np.concatenate(parts), whole, rtol=1e-9, atol=1e-10)
+
+
+@pytest.mark.parametrize("n_groups", [0, 8])
+def test_a_level_ray_is_not_run_along(n_groups, monkeypatch):
+    """With a multiplier of 1, a row that has a coefficient to itself is indifferent to it."""
+    monkeypatch.setattr(added_row, "can_write_out", lambda scaled: False)
+    rng = np.random.default_rng(5)
+    problem = sample(rng, "normal", 60, 3, n_groups)
+    if n_groups:
+        problem.groups[1:] = np.maximum(problem.groups[1:], 1)
+    else:
+        problem.x[:, 2] = np.arange(60) == 0
+    multipliers = np.column_stack([np.ones(20), rng.uniform(0, 0.9, (20, 59))])
+    resampler = Resampler(problem, QUANTILES)
+    draws = resampler.perturbed(multipliers)
+    assert draws.verified.all()
+    assert not draws.reached.any()
+    assert np.abs(draws.coefficients).max() < 20
+    for at, program in direct_programs(problem, resampler, np.arange(60), multipliers[:3]):
+        np.testing.assert_allclose(draws.coefficients[at][:2], highs(*program)[:2], atol=1e-8)

@@ -60,7 +60,9 @@ def test_certificate_accepts_the_optimal_vertex_alone():
         @jax.jit
         def verified(rows, edges):
             basis = Basis(edges, rows, jnp.zeros(3, bool), jnp.zeros(0, jnp.int32))
-            return certify(program, 0 * y, totals_of(program), basis, jnp.zeros(3), 0).verified
+            return certify(
+                program, jnp.zeros(9), totals_of(program), basis, jnp.zeros(3), 0
+            ).verified
 
         accepted = 0
         for rows in map(np.int32, itertools.combinations(range(9), 3)):
