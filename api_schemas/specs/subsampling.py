@@ -4,8 +4,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from quantinfer.api_schemas.specs.base import Alternative, Draws, ModelSpec, Null, Options
-from quantinfer.api_schemas.specs.restrictions import Restrictions
+from quantinfer.api_schemas.specs.base import Options
+from quantinfer.api_schemas.specs.resampling import ResamplingSpec
 
 Sampling = Literal["without_replacement", "with_replacement", "blocks", "pairs", "exponential"]
 # These draw samples as large as the data, so they have no size to choose.
@@ -20,11 +20,10 @@ class SizeRule(Options):
     root: float | None = Field(None, ge=1)
 
 
-class SubsamplingSpec(ModelSpec):
+class SubsamplingSpec(ResamplingSpec):
     """Subsampling as in Chernozhukov and Fernández-Val (2005), and the ordinary bootstraps."""
 
     method: Literal["subsampling"]
-    draws: Draws = Field(999, ge=2)
     sampling: Sampling = Field(
         "without_replacement",
         description="How rows, or whole clusters if `cluster` is given, are drawn.",
@@ -39,20 +38,13 @@ class SubsamplingSpec(ModelSpec):
         description="That the effect equals `null` at every quantile, is the same at all, "
         "or only shifts and stretches the outcome's distribution.",
     )
-    alternative: Alternative = Field(
-        "two_sided", description="`greater` or `less` at some quantile, for a test of dominance."
-    )
-    null: Null = 0.0
-    restrictions: Restrictions | None = None
     shift_estimator: Literal["quantile_mean", "least_squares"] = Field(
         "quantile_mean", description="How the constant of `constant_effect` is estimated."
     )
-    statistic: Literal["sup", "cramer_von_mises"] = Field(
-        "sup", description="The largest distance over the quantiles, or the mean squared distance."
-    )
-    weighting: Literal["bootstrap", "trimmed", "interquartile", "none"] = Field(
+    weighting: Literal["bootstrap", "second_moment", "trimmed", "interquartile", "none"] = Field(
         "bootstrap",
-        description="What scales tests and bands: the draws' covariance, a robust one, or nothing.",
+        description="What scales tests and bands: the draws' covariance, their second moments "
+        "about the estimate, a robust covariance, or nothing.",
     )
     recenter: bool = Field(
         True, description="Centre the draws on the estimate; false gives canonical subsampling."
@@ -63,24 +55,9 @@ class SubsamplingSpec(ModelSpec):
         le=5,
         description="Simulation standard errors to add to the test's critical value.",
     )
-    pointwise: Literal["bootstrap", "normal"] = Field(
-        "bootstrap",
-        description="The critical values of intervals and tests at a single quantile.",
-    )
-    joint_band: list[str] | None = Field(
-        None, min_length=1, description="Terms whose bands hold together, not only one by one."
-    )
 
     @model_validator(mode="after")
-    def _hypothesis_is_consistent(self) -> Self:
-        if self.restrictions is not None and self.null != 0:
-            raise ValueError("with restrictions, give each one its own null")
-        if self.hypothesis != "no_effect":
-            needed = 2 if self.hypothesis == "constant_effect" else 3
-            if len(self.quantiles) < needed:
-                raise ValueError(f"{self.hypothesis} needs {needed} or more quantiles")
-            if self.alternative != "two_sided":
-                raise ValueError(f"{self.hypothesis} has no direction; leave alternative out")
+    def _shift_is_needed(self) -> Self:
         if self.shift_estimator == "least_squares" and self.hypothesis != "constant_effect":
             raise ValueError("shift_estimator applies only to the hypothesis constant_effect")
         return self

@@ -1,6 +1,7 @@
 """Checks a `subsampling` spec against its data, and settles how resamples are drawn."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +11,11 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.subsampling import BOOTSTRAPS, SizeRule, SubsamplingSpec
 from quantinfer.engine.data import Design, Table, build_design
+from quantinfer.engine.data.messages import quote
 from quantinfer.engine.inputs.clustering import check_many_clusters
 from quantinfer.engine.inputs.restrictions import LinearHypothesis, resolve_restrictions
 from quantinfer.engine.inputs.strata import unit_strata
+from quantinfer.engine.inputs.tails import check_tails, rows_per_tail_row
 from quantinfer.engine.pvalues import tail_count
 from quantinfer.engine.subsampling.schemes import Scheme, build_scheme
 
@@ -25,6 +28,8 @@ _ROWS_EACH = 5
 # Overlapping blocks are nearly the same sample. In a panel of 60 periods, a test at 5% rejected 9%
 # of true nulls with blocks of a quarter of the series, and 17% with blocks of about a half.
 _FEWEST_BLOCKS = 5
+# Subsamples of half the data with replacement, or of a third without.
+_LARGEST_CANONICAL_SCALE = 0.71
 
 
 class Inputs(NamedTuple):
@@ -51,6 +56,7 @@ def build(spec: SubsamplingSpec, table: Table | None, limits: Limits) -> Inputs:
     hypothesis = hypothesis._replace(matrix=hypothesis.matrix[:, :, : design.n_reported])
     tested = np.flatnonzero(hypothesis.matrix.any(axis=(0, 1))).tolist()
     warnings = design.warnings + check_many_clusters(design, tested)
+    warnings += _check_arms(spec, design, tested)
 
     units = _units(design)
     strata = unit_strata(design, units)
@@ -89,7 +95,7 @@ def _size(spec: SubsamplingSpec, design: Design, units: np.ndarray, tested: list
     if spec.sampling in BOOTSTRAPS:
         return n_units
     if size is None:
-        smallest = _smallest_sample(design, units, tested)
+        smallest = _smallest_sample(spec, design, units, tested)
         size = math.ceil(smallest + n_units ** (1 / _ROOT))
         if spec.sampling == "blocks":
             size = min(size, max(math.ceil(smallest), n_units // _FEWEST_BLOCKS))
@@ -109,18 +115,39 @@ def _size(spec: SubsamplingSpec, design: Design, units: np.ndarray, tested: list
     return size
 
 
-def _smallest_sample(design: Design, units: np.ndarray, tested: list[int]) -> float:
+def _dummies(design: Design, tested: list[int]) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield each tested term that has two values, and the rows at its higher one."""
+    for index in tested:
+        column = design.x[:, index]
+        high = column == column.max()
+        if np.all(high ^ (column == column.min())):
+            yield design.terms[index], high
+
+
+def _smallest_sample(
+    spec: SubsamplingSpec, design: Design, units: np.ndarray, tested: list[int]
+) -> float:
     """The rule's m, in units."""
     n_units = int(units.max()) + 1
-    needs = [max(_SMALLEST_SAMPLE, _ROWS_EACH * _n_parameters(design)) * n_units / units.size]
+    reach = min(rows_per_tail_row(spec.quantiles), units.size)
+    rows = max(_SMALLEST_SAMPLE, _ROWS_EACH * _n_parameters(design), reach)
+    needs = [rows * n_units / units.size]
     if design.clusters is not None:
         needs.append(_SMALLEST_SAMPLE)
-    for column in design.x.T[tested]:
-        high, low = column == column.max(), column == column.min()
-        if np.all(high ^ low):
-            rarer = min(np.count_nonzero(np.bincount(units[side])) for side in (high, low))
-            needs.append(_ROWS_EACH * n_units / rarer)
+    for _, high in _dummies(design, tested):
+        rarer = min(np.count_nonzero(np.bincount(units[side])) for side in (high, ~high))
+        needs.append(_ROWS_EACH * n_units / rarer)
     return max(needs)
+
+
+def _check_arms(spec: SubsamplingSpec, design: Design, tested: list[int]) -> list[Notice]:
+    """No resample goes beyond an arm's extremes, so a quantile near them seems to vary little."""
+    sizes = {"The sample": design.y.size} | {
+        f"One of the two values of {quote(term)}": int(np.bincount(high).min())
+        for term, high in _dummies(design, tested)
+    }
+    what, n_rows = min(sizes.items(), key=lambda item: item[1])
+    return check_tails(what, n_rows, spec.quantiles)
 
 
 def _check_size(spec: SubsamplingSpec, design: Design, scheme: Scheme) -> list[Notice]:
@@ -144,6 +171,13 @@ def _check_size(spec: SubsamplingSpec, design: Design, scheme: Scheme) -> list[N
                 "exponential, which keeps every row."
             )
             notices.append(Notice(code="subsample_too_small", message=message))
+    if not notices and rows < rows_per_tail_row(spec.quantiles) <= design.y.size:
+        message = (
+            f"In a subsample of about {rows:.0f} rows the outer quantiles are its extremes, so "
+            "their standard errors and tests are unreliable. Raise subsample_size, or use "
+            "quantiles nearer the median."
+        )
+        notices.append(Notice(code="subsample_too_small", message=message))
     if spec.sampling == "blocks" and _FEWEST_BLOCKS * scheme.size > n_units:
         message = (
             f"The {n_units:,} periods hold fewer than {_FEWEST_BLOCKS} separate blocks of "
@@ -151,7 +185,8 @@ def _check_size(spec: SubsamplingSpec, design: Design, scheme: Scheme) -> list[N
             "subsample_size if the dependence dies out sooner."
         )
         notices.append(Notice(code="few_blocks", message=message))
-    if not spec.recenter and 2 * scheme.size > n_units:
+    # Such draws centre on the statistic times the scale, which is 1 at half without replacement.
+    if not spec.recenter and scheme.scale > _LARGEST_CANONICAL_SCALE:
         message = (
             "Subsamples this large that are not recentred reproduce the statistic itself, so the "
             "test has almost no power. Lower subsample_size, or leave recenter out."

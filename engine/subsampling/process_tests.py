@@ -101,8 +101,6 @@ def _pointwise_tests(
     """The tests that the pointwise intervals invert, so always recentred and unadjusted."""
     spec, rank = inputs.spec, len(inputs.hypothesis.names)
     if spec.pointwise == "normal":
-        if rank > 1 and spec.alternative != "two_sided":
-            return []
         roots = wald.inverse_roots(wald.covariances(draws.mimicking), spec.alternative)
         observed = wald.distances(draws.process, roots, spec.alternative)
     tests = []

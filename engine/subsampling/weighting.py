@@ -29,9 +29,14 @@ def centred(deviations: np.ndarray) -> np.ndarray:
     return np.where(apart[None], about_mean, deviations)
 
 
+def _about_centre(deviations: np.ndarray, weighting: str) -> np.ndarray:
+    """The section's text has the variance, and its formula the moments about the estimate."""
+    return deviations if weighting == "second_moment" else centred(deviations)
+
+
 def spreads(deviations: np.ndarray, weighting: str) -> np.ndarray:
     """Estimate the standard deviation along the first axis."""
-    plain = np.sqrt(np.mean(centred(deviations) ** 2, axis=0))
+    plain = np.sqrt(np.mean(_about_centre(deviations, weighting) ** 2, axis=0))
     if weighting not in _ROBUST:
         return plain
     robust = _ROBUST[weighting](deviations)
@@ -41,7 +46,7 @@ def spreads(deviations: np.ndarray, weighting: str) -> np.ndarray:
 def covariance(deviations: np.ndarray, weighting: str) -> np.ndarray:
     """Estimate the covariance (T, h, h) of deviations (B, T, h)."""
     if weighting not in _ROBUST:
-        deviations = centred(deviations)
+        deviations = _about_centre(deviations, weighting)
         return np.einsum("bti,btj->tij", deviations, deviations) / len(deviations)
     spread = spreads(deviations, weighting)
     standard = deviations / np.where(spread > 0, spread, 1.0)[None]

@@ -118,6 +118,8 @@ def slow_test(scheme, fields):
     omega = [np.atleast_2d(np.cov(deviations[:, t].T, ddof=0)) for t in range(4)]
     if fields.get("weighting") == "none":
         omega = [np.eye(len(matrix)) / N] * 4
+    if fields.get("weighting") == "second_moment":
+        omega = [sum(np.outer(v[t], v[t]) for v in deviations) / DRAWS for t in range(4)]
     if fields.get("weighting") == "interquartile":
         omega = [[[stats.iqr(deviations[:, t], scale="normal") ** 2]] for t in range(4)]
 
@@ -140,6 +142,7 @@ HYPOTHESES = [
     {"alternative": "greater"},
     {"alternative": "less", "null": 0.3, "statistic": "cramer_von_mises"},
     {"weighting": "none"},
+    {"weighting": "second_moment"},
     {"weighting": "interquartile"},
     {"recenter": False},
     {"restrictions": RESTRICTIONS},
@@ -260,6 +263,14 @@ def test_the_default_subsample_is_large_enough_for_a_rare_target():
     assert inputs.scheme.size * 0.01 >= 5
 
 
+def test_the_default_subsample_reaches_beyond_the_outer_quantiles():
+    data = dict(zip("yx", np.random.default_rng(0).normal(size=(2, 2000)), strict=True))
+    spec = spec_of(formula="y ~ x", quantiles=[0.5, 0.995])
+    inputs = job.check(spec, table_from_arrays(data), LIMITS)
+    assert inputs.scheme.size == 200 + 44
+    assert not inputs.warnings
+
+
 @pytest.mark.parametrize("size", [30, 40])
 def test_singular_subsamples_are_redrawn_and_counted(size):
     fields = {"formula": "y ~ rare + x", "subsample_size": size, "draws": 999}
@@ -276,7 +287,7 @@ def test_singular_subsamples_are_redrawn_and_counted(size):
 
 
 def test_strata_prevent_singular_subsamples():
-    assert not run(formula="y ~ rare + x", subsample_size=30, strata="rare").warnings
+    assert codes(run(formula="y ~ rare + x", subsample_size=30, strata="rare")) == {"small_sample"}
 
 
 @pytest.mark.parametrize(("size", "reported"), [(15, False), (50, True)])
@@ -330,7 +341,10 @@ def test_an_effect_on_which_every_draw_agrees_still_counts():
         ("few_blocks", {"sampling": "blocks", "time": "t", "subsample_size": 9}),
         ("level_unreachable", {"draws": 5}),
         ("singleton_strata", {"strata": "cluster", "sampling": "pairs"}),
-        ("subsample_too_large", {"subsample_size": 100, "recenter": False}),
+        ("small_sample", {"formula": "y ~ rare + x", "sampling": "exponential"}),
+        ("small_sample", {"quantiles": [0.01, 0.3, 0.5, 0.7], "sampling": "pairs"}),
+        ("subsample_too_large", {"subsample_size": N // 2, "recenter": False}),
+        ("subsample_too_small", {"quantiles": [0.02, 0.3, 0.5, 0.7], "subsample_size": 28}),
         ("subsample_too_small", {"formula": "y ~ x + z | site", "subsample_size": 12}),
     ],
 )
@@ -353,6 +367,13 @@ def test_warns(code, fields):
         ("subsample_too_small", None, {"subsample_size": 3}),
         ("singleton_strata", None, {"cluster": "cluster", "strata": "cluster"}),
         ("cluster_spans_strata", None, {"cluster": "site", "strata": "cluster"}),
+        ("invalid_spec", None, {"draws": 1}),
+        ("invalid_spec", None, {"hypothesis": "constant_effect", "null": 2}),
+        (
+            "invalid_spec",
+            None,
+            {"restrictions": RESTRICTIONS, "alternative": "less", "pointwise": "normal"},
+        ),
         ("invalid_spec", None, {"sampling": "blocks"}),
         ("invalid_spec", None, {"sampling": "pairs", "subsample_size": 50}),
         ("invalid_spec", None, {"sampling": "pairs", "recenter": False}),
@@ -395,8 +416,9 @@ def test_pennsylvania_table_5():
     assert no_effect.reject
     assert not dominance.reject
     assert not canonical.reject  # the paper's footnote 8
-    # The paper rejects a constant effect by 2.96 against 2.92, a margin that takes thousands of
-    # draws to resolve. These draws place p within three standard errors of that edge.
+    # The paper rejects a constant effect by 2.96 against 2.92. That decision is not reproduced:
+    # 3,999 draws give p = 0.078, or 0.049 with weighting second_moment. These few draws cannot
+    # tell the two apart, and show only that p is near the edge.
     assert constant.p_value == pytest.approx(0.05, abs=0.038)
     assert smirnov.reject
     assert [no_effect.statistic, constant.statistic] == pytest.approx([3.76, 2.96], rel=0.1)
