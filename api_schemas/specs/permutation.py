@@ -50,9 +50,14 @@ class PermutationSpec(ModelSpec):
                 "a permutation test needs one null for all quantiles; "
                 "subsampling takes one per quantile"
             )
+        nulls = self.null if isinstance(self.null, list) else [self.null]
+        if len(nulls) not in (1, len(self.quantiles)):
+            raise ValueError(
+                f"null has {len(nulls)} values for {len(self.quantiles)} quantiles; give one number"
+            )
         if self.test == "classical":
             return self
-        if self.null != 0 or self.alternative != "two_sided":
+        if nulls[0] != 0 or self.alternative != "two_sided":
             raise ValueError(
                 f"{self.test} tests for a constant effect of any size and has no direction; "
                 'leave null and alternative out, or set test to "classical"'

@@ -13,14 +13,13 @@ from quantinfer.engine.data.expression import column_names
 from quantinfer.engine.data.formula import Formula, parse_formula
 from quantinfer.engine.data.messages import quote
 from quantinfer.engine.inputs.strata import unit_strata
+from quantinfer.engine.inputs.tails import check_tails
 from quantinfer.engine.permutation.assignments import Assignments
 from quantinfer.engine.permutation.controls import Controls, build_controls
 from quantinfer.engine.permutation.ties import check_ties
 
 # Strata are confounded with the treatment when they explain more than this share of it.
 _CONFOUNDED = 0.02
-# With fewer rows of an arm beyond a quantile, that quantile is about the arm's extreme.
-_FEW_BEYOND = 2
 _NAMES_SHOWN = 5
 # More than this means a column of ids or measurements, and no adjusted test could reject.
 _MOST_SUBGROUPS = 1000
@@ -147,8 +146,9 @@ def _sample(spec: PermutationSpec, design: Design, target: int, name: str | None
     warnings: list[Notice] = []
     # The classical test is exact whatever the ties and however small the arms.
     if spec.test != "classical":
-        tested, warnings = check_ties(design.y, design.weights, treated, quantiles)
-        warnings += _small_arms(treated, quantiles[tested])
+        by_limit_law = spec.test == "koenker_xiao"
+        tested, warnings = check_ties(design.y, design.weights, treated, quantiles, by_limit_law)
+        warnings += check_tails("An arm", int(np.bincount(treated).min()), quantiles[tested])
     if spec.strata is not None:
         warnings += _confounding(spec.strata, controls, assignments)
     return Sample(name, design, assignments, controls, tested, warnings)
@@ -181,17 +181,6 @@ def _assignments(design: Design, treated: np.ndarray, term: str) -> Assignments:
         )
         raise InputError("unidentified_target", message, "strata")
     return assignments
-
-
-def _small_arms(treated: np.ndarray, quantiles: np.ndarray) -> list[Notice]:
-    smaller = min(np.count_nonzero(treated), np.count_nonzero(~treated))
-    if smaller * min(quantiles[0], 1 - quantiles[-1]) >= _FEW_BEYOND - 1e-9:
-        return []
-    message = (
-        f"An arm has only {smaller} rows, too few to estimate the outer quantiles, and the test's "
-        "level is a large-sample one. Use quantiles nearer the median."
-    )
-    return [Notice(code="small_sample", message=message)]
 
 
 def _confounding(column: str, controls: Controls, assignments: Assignments) -> list[Notice]:

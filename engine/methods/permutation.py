@@ -128,7 +128,8 @@ def _plan(spec: PermutationSpec, sample: Sample, target: int, fits: Fits) -> Pla
 
     problem = Problem(design.x, design.y - shift * gap * treated, design.weights, design.groups)
     quantiles = np.array(spec.quantiles)[sample.tested]
-    experiment = build_experiment(problem, target, quantiles, sample.controls)
+    size = float(np.median(np.abs(design.y)) + abs(shift) * gap)
+    experiment = build_experiment(problem, target, quantiles, sample.controls, size)
     net = (effects[None, sample.tested] - shift) * gap
     if np.ptp(experiment.errors.values) <= _ROUNDING * np.abs(design.y).max():
         if sample.name is None:
@@ -139,7 +140,8 @@ def _plan(spec: PermutationSpec, sample: Sample, target: int, fits: Fits) -> Pla
             raise InputError("constant_outcome", message, "formula")
         # Such a subgroup meets the null exactly. Without its rounding noise, every statistic is 0.
         flat = problem._replace(y=np.zeros(treated.size))
-        experiment = build_experiment(flat, target, quantiles, sample.controls)._replace(spread=1.0)
+        experiment = build_experiment(flat, target, quantiles, sample.controls, size)
+        experiment = experiment._replace(spread=1.0)
         net = np.zeros(net.shape)
     observed = experiment.process(treated[None], net)
     if spec.test == "koenker_xiao":

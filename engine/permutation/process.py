@@ -9,6 +9,9 @@ from quantinfer.engine.permutation.density import DensityEstimator, density_esti
 from quantinfer.engine.permutation.order_statistics import SortedSample, sort_sample
 from quantinfer.engine.solver import Fits, Problem, fit, fit_many, fit_stacked
 
+# Outcomes that span less than this share of their size are one value, but for rounding.
+_TIED = 1e-9
+
 
 class Process(NamedTuple):
     """The parts of Chung and Olivares' equation (4) for B assignments, at T quantiles."""
@@ -74,16 +77,20 @@ class Experiment(NamedTuple):
 
 
 def build_experiment(
-    problem: Problem, target: int, quantiles: np.ndarray, controls: Controls
+    problem: Problem, target: int, quantiles: np.ndarray, controls: Controls, size: float
 ) -> Experiment:
-    """`problem.y` is net of the effect, and `quantiles` ascend."""
+    """`problem.y` is net of the effect, and `quantiles` ascend.
+
+    `size` is that of a typical outcome before the effect was subtracted, which sets its rounding.
+    """
     errors = problem.y if is_two_sample(problem) else controls.residuals(problem.y[None])[0]
     ordered = sort_sample(errors, problem.weights)
     estimator = density_estimator(quantiles, errors.size)
     low, high = ordered.values[(estimator.knots[[0, -1]] * (errors.size - 1)).astype(int)]
-    whole = float(ordered.values[-1] - ordered.values[0])
-    # With nearly all outcomes tied, the knots span nothing but rounding.
-    spread = max(float(high - low), 1e-6 * whole)
+    spread = float(high - low)
+    # Only with nearly all outcomes tied do the extremes set the scale: an outlier must have no say.
+    if spread <= _TIED * max(size, abs(low), abs(high)):
+        spread = max(spread, 1e-6 * float(ordered.values[-1] - ordered.values[0]))
     return Experiment(problem, target, quantiles, controls, ordered, estimator, spread)
 
 

@@ -11,7 +11,11 @@ _MASS_POINT = 0.25
 
 
 def check_ties(
-    y: np.ndarray, weights: np.ndarray | None, treated: np.ndarray, quantiles: np.ndarray
+    y: np.ndarray,
+    weights: np.ndarray | None,
+    treated: np.ndarray,
+    quantiles: np.ndarray,
+    by_limit_law: bool,
 ) -> tuple[np.ndarray, list[Notice]]:
     """Return the positions of the quantiles that can be tested, by ascending quantile."""
     order = np.argsort(quantiles)
@@ -33,18 +37,24 @@ def check_ties(
             'set test to "classical", which is exact with ties.'
         )
         raise InputError("tied_outcome", message, "quantiles")
+    # Permutations have the same ties as the data, and the limit law has none.
+    caution = (
+        " With ties koenker_xiao can reject a true null many times too often: use khmaladze."
+        if by_limit_law
+        else ""
+    )
     if inside.any():
         message = (
             f"Quantiles {listed} fall on values that a quarter or more of each arm shares, where "
             "the outcome has no density. The test asks only whether the effect is the same at the "
-            "other quantiles."
+            f"other quantiles.{caution}"
         )
         return order[~inside], [Notice(code="tied_outcome", message=message)]
     # Ties matter once a step of the distribution function is as large as its sampling error.
     if shares.max() * np.sqrt(y.size) > 1:
         message = (
             f"Up to {shares.max():.0%} of an arm shares the value at a tested quantile. The test "
-            "assumes a continuous outcome, so its level is approximate here."
+            f"assumes a continuous outcome, so its level is approximate here.{caution}"
         )
         return order, [Notice(code="tied_outcome", message=message)]
     return order, []

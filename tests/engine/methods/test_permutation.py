@@ -135,6 +135,28 @@ def test_location_scale_and_the_size_of_a_constant_effect_do_not_matter(test):
     assert second.p_value == pytest.approx(first.p_value, rel=1e-7)
 
 
+@pytest.mark.parametrize("test", ["khmaladze", "koenker_xiao", "classical"])
+def test_the_size_of_an_outlier_does_not_matter(test):
+    data = experiment(stretch=0.5)
+    near, far = (
+        run(data | {"y": np.append(outlier, data["y"][1:])}, test=test).tests[0]
+        for outlier in (100, 1e12)
+    )
+    assert far.statistic == pytest.approx(near.statistic, rel=1e-9)
+    assert far.p_value == pytest.approx(near.p_value, rel=1e-7)
+
+
+def test_a_null_of_zero_may_be_given_for_each_quantile():
+    assert run(experiment(), null=[0] * 9).tests == run(experiment()).tests
+
+
+def test_the_limit_law_is_said_to_fail_with_ties():
+    data = experiment(400, errors=stats.poisson(5))
+    (limit,), (permuted,) = (run(data, test=t).warnings for t in ("koenker_xiao", "khmaladze"))
+    assert "too often" in limit.message
+    assert "too often" not in permuted.message
+
+
 def test_the_order_of_the_quantiles_does_not_matter():
     first, second = (run(experiment(), quantiles=q) for q in ([0.2, 0.5, 0.8], [0.8, 0.2, 0.5]))
     assert first.tests == second.tests
@@ -287,6 +309,7 @@ def test_a_plain_experiment_has_no_warning():
         ("constant_outcome", {"y": np.ones(120)}, {"test": "classical"}),
         ("invalid_spec", {}, {"null": 1}),
         ("invalid_spec", {}, {"quantiles": 0.5}),
+        ("invalid_spec", {}, {"test": "classical", "null": [1, 1]}),
         ("invalid_spec", {}, {"test": "classical", "quantiles": [0.2, 0.8], "null": [0, 1]}),
         ("invalid_spec", {}, {"test": "koenker_xiao", "cluster": "g"}),
     ],
