@@ -7,6 +7,7 @@ import numpy as np
 from quantinfer.api_schemas.results import Notice
 from quantinfer.engine.data import Design, Labels
 from quantinfer.engine.data.messages import quote
+from quantinfer.engine.inputs.tails import dummies
 
 # Hagemann (2017), Table 1: the test at 5% rejects 10% of true nulls with 10 clusters.
 MANY_CLUSTERS = 20
@@ -56,15 +57,11 @@ def _dominated(design: Design, clusters: Labels) -> list[Notice]:
 
 
 def _lopsided(design: Design, codes: np.ndarray, tested: Iterable[int]) -> list[Notice]:
-    for index in tested:
-        column = design.x[:, index]
-        high, low = column == column.max(), column == column.min()
-        if not np.all(high ^ low):
-            continue
-        fewest = min(np.unique(codes[side]).size for side in (high, low))
+    for term, high in dummies(design, tested):
+        fewest = min(np.unique(codes[side]).size for side in (high, ~high))
         if fewest < MANY_ON_EACH_SIDE:
             message = (
-                f"One of the two values of {design.terms[index]} occurs in only {fewest} of the "
+                f"One of the two values of {quote(term)} occurs in only {fewest} of the "
                 "clusters, so tests of it can reject far too often however many clusters there "
                 "are in all. crk and placebo are made for few treated clusters."
             )

@@ -9,6 +9,7 @@ from quantinfer.api_schemas.specs.fit import FitSpec, StandardErrors
 from quantinfer.engine.data import Design, Table, build_design
 from quantinfer.engine.inputs.clustering import check_many_clusters
 from quantinfer.engine.inputs.restrictions import LinearHypothesis, resolve_restrictions
+from quantinfer.engine.inputs.tails import check_arms
 
 
 class Inputs(NamedTuple):
@@ -29,6 +30,8 @@ def build(spec: FitSpec, table: Table | None, limits: Limits) -> Inputs:
     hypothesis = resolve_restrictions(design, spec.quantiles, None, spec.target, spec.null)
     target = design.terms.index(hypothesis.names[0])
     warnings = list(design.warnings)
+    if kind != "none":
+        warnings += check_arms(design, [target], spec.quantiles)
     if kind == "cluster":
         warnings += check_many_clusters(design, [target])
     elif kind != "none" and spec.cluster is not None:

@@ -1,7 +1,6 @@
 """Checks a `subsampling` spec against its data, and settles how resamples are drawn."""
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +10,10 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.subsampling import BOOTSTRAPS, SizeRule, SubsamplingSpec
 from quantinfer.engine.data import Design, Table, build_design
-from quantinfer.engine.data.messages import quote
 from quantinfer.engine.inputs.clustering import check_many_clusters
 from quantinfer.engine.inputs.restrictions import LinearHypothesis, resolve_restrictions
 from quantinfer.engine.inputs.strata import unit_strata
-from quantinfer.engine.inputs.tails import check_tails, rows_per_tail_row
+from quantinfer.engine.inputs.tails import check_arms, dummies, rows_per_tail_row
 from quantinfer.engine.pvalues import tail_count
 from quantinfer.engine.subsampling.schemes import Scheme, build_scheme
 
@@ -56,7 +54,7 @@ def build(spec: SubsamplingSpec, table: Table | None, limits: Limits) -> Inputs:
     hypothesis = hypothesis._replace(matrix=hypothesis.matrix[:, :, : design.n_reported])
     tested = np.flatnonzero(hypothesis.matrix.any(axis=(0, 1))).tolist()
     warnings = design.warnings + check_many_clusters(design, tested)
-    warnings += _check_arms(spec, design, tested)
+    warnings += check_arms(design, tested, spec.quantiles)
 
     units = _units(design)
     strata = unit_strata(design, units)
@@ -115,15 +113,6 @@ def _size(spec: SubsamplingSpec, design: Design, units: np.ndarray, tested: list
     return size
 
 
-def _dummies(design: Design, tested: list[int]) -> Iterator[tuple[str, np.ndarray]]:
-    """Yield each tested term that has two values, and the rows at its higher one."""
-    for index in tested:
-        column = design.x[:, index]
-        high = column == column.max()
-        if np.all(high ^ (column == column.min())):
-            yield design.terms[index], high
-
-
 def _smallest_sample(
     spec: SubsamplingSpec, design: Design, units: np.ndarray, tested: list[int]
 ) -> float:
@@ -134,20 +123,10 @@ def _smallest_sample(
     needs = [rows * n_units / units.size]
     if design.clusters is not None:
         needs.append(_SMALLEST_SAMPLE)
-    for _, high in _dummies(design, tested):
+    for _, high in dummies(design, tested):
         rarer = min(np.count_nonzero(np.bincount(units[side])) for side in (high, ~high))
         needs.append(_ROWS_EACH * n_units / rarer)
     return max(needs)
-
-
-def _check_arms(spec: SubsamplingSpec, design: Design, tested: list[int]) -> list[Notice]:
-    """No resample goes beyond an arm's extremes, so a quantile near them seems to vary little."""
-    sizes = {"The sample": design.y.size} | {
-        f"One of the two values of {quote(term)}": int(np.bincount(high).min())
-        for term, high in _dummies(design, tested)
-    }
-    what, n_rows = min(sizes.items(), key=lambda item: item[1])
-    return check_tails(what, n_rows, spec.quantiles)
 
 
 def _check_size(spec: SubsamplingSpec, design: Design, scheme: Scheme) -> list[Notice]:

@@ -11,6 +11,7 @@ from quantinfer.api_schemas.specs.wild_bootstrap import WildBootstrapSpec
 from quantinfer.engine.data import Design, Table, build_design
 from quantinfer.engine.inputs.clustering import check_many_clusters
 from quantinfer.engine.inputs.restrictions import LinearHypothesis, resolve_restrictions
+from quantinfer.engine.inputs.tails import check_arms
 from quantinfer.engine.pvalues import tail_count
 
 
@@ -31,6 +32,7 @@ def build(spec: WildBootstrapSpec, table: Table | None, limits: Limits) -> Input
     hypothesis = hypothesis._replace(matrix=hypothesis.matrix[:, :, : design.n_reported])
     tested = np.flatnonzero(hypothesis.matrix.any(axis=(0, 1))).tolist()
     warnings = design.warnings + check_many_clusters(design, tested)
+    warnings += check_arms(design, tested, spec.quantiles)
     n_clusters = design.y.size if design.clusters is None else len(design.clusters.names)
 
     rank = len(hypothesis.names)

@@ -233,6 +233,8 @@ def test_warns_of_designs_that_over_reject():
     (notice,) = run(data | {"cluster": data["cluster"] // 2}, quantiles=[0.5]).warnings
     assert (notice.code, "crk" in notice.message) == ("few_clusters", True)
     assert "few_treated_clusters" in codes(run(data | {"x": (data["cluster"] < 3) * 1.0}))
+    rare = data | {"x": (np.arange(data["y"].size) < 4) * 1.0}
+    assert "small_sample" in codes(run(rare, cluster=None))
     heavy = data | {"w": np.where(data["cluster"] == 0, 30.0, 1.0)}
     assert "unequal_clusters" in codes(run(heavy, weights="w", quantiles=[0.5]))
     nested = run(formula="y ~ x + z | cluster", quantiles=[0.1, 0.5])
