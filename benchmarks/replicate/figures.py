@@ -39,7 +39,7 @@ class Rate(NamedTuple):
 def published_figures() -> list[Figure]:
     with Path(__file__).with_name("published.csv").open(encoding="utf-8") as file:
         return [
-            Figure(*texts, float(value) if value else None, int(default or 0))  # type: ignore[call-arg]
+            Figure._make([*texts, float(value) if value else None, int(default or 0)])
             for *texts, value, default in list(csv.reader(file))[1:]
         ]
 
