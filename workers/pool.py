@@ -111,7 +111,7 @@ class RayPool:
             if greeting.version != version("quantinfer"):
                 raise RayError(f"Its node has quantinfer {greeting.version}.")
             if worker.gpu and greeting.device == "cpu":
-                logger.warning("JAX cannot use a GPU of this cluster. Install 'quantinfer[cuda]'.")
+                logger.warning("JAX cannot use a GPU of this cluster. Install 'jax[cuda12]'.")
             logger.info("A worker is ready on %s.", greeting.device)
             worker.ready = True
             self.scheduler.add(worker)

@@ -31,7 +31,7 @@ class Blobs:
             # Other processes write too, so a cached listing would be stale.
             self._files, self._root = fsspec.url_to_fs(url, use_listings_cache=False)
         except (ImportError, ValueError) as error:
-            message = f"Cannot open the blob store: {error}. S3 needs 'quantinfer[s3]'."
+            message = f"Cannot open the blob store: {error}. S3 needs: pip install s3fs."
             raise InputError("invalid_setting", message, "blob_url") from None
         self._local = isinstance(self._files, LocalFileSystem)
 

@@ -159,7 +159,7 @@ def _postgresql(url: sa.URL, lease_seconds: float) -> sa.Engine:
             connect_args={"connect_timeout": 5, "tcp_user_timeout": 1000 * _WAIT_SECONDS},
         )
     except ImportError:
-        message = "PostgreSQL needs a driver: pip install 'quantinfer[postgres]'."
+        message = "PostgreSQL needs a driver: pip install 'psycopg[binary]'."
         raise InputError("invalid_setting", message, "database_url") from None
 
     @sa.event.listens_for(engine, "connect")

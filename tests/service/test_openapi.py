@@ -1,9 +1,10 @@
 import pytest
 import schemathesis
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, given, reject, settings
 from hypothesis import strategies as st
 from schemathesis import GenerationMode
 from schemathesis.checks import not_a_server_error
+from schemathesis.errors import InvalidSchema
 from schemathesis.specs.openapi.checks import response_schema_conformance
 
 from quantinfer.api_schemas.limits import Limits
@@ -45,8 +46,17 @@ def test_generated_requests_cause_no_server_error(known, subtests):
             fuzz(service.url, operation, ids)
 
 
+@st.composite
+def invalid_requests(draw, operation):
+    """schemathesis mutates a schema to get these, and raises if no value fits the mutant."""
+    try:
+        return draw(operation.as_strategy(generation_mode=GenerationMode.NEGATIVE))
+    except InvalidSchema:
+        reject()
+
+
 def fuzz(url, operation, ids):
-    cases = st.one_of([operation.as_strategy(generation_mode=mode) for mode in GenerationMode])
+    cases = operation.as_strategy() | invalid_requests(operation)
     model = {name: BOOTSTRAP[name] for name in ("formula", "cluster")}
 
     @settings(
