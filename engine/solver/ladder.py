@@ -99,7 +99,8 @@ def rungs(n: int, p: int, n_groups: int, warm: bool) -> Iterator[Rung]:
                 yield Rung(Shape(wider, 7, 0), direct, rare=True)
         yield Rung(Shape(None, 6, 0), direct, rare=True)
     else:
-        yield Rung(Shape(None, 6, 0), effort)
+        # A pivot now costs little more than a step, and gains more.
+        yield Rung(Shape(None, 6, 0), effort._replace(iterations=min(effort.iterations, 1 + p)))
     for nudge in (_NUDGE, *_OTHER_NUDGES, _NUDGE):
         patient = direct._replace(max_pivots=20 * effort.max_pivots, nudge=nudge)
         yield Rung(Shape(None, 40, 16), patient, rare=True)
