@@ -56,10 +56,10 @@ def measure(size: Size) -> tuple[float, float]:
         "quantiles": [0.5],
         "seed": 0,
     }
-    job.run(parse_spec(fields | {"draws": 19}), table)
-    return once(
-        lambda: job.run(parse_spec(fields | {"draws": size.draws}), table)
-    ), peak_mebibytes()
+    # A rare draw can need one more kernel. Only the longest job is not rehearsed whole.
+    job.run(parse_spec(fields | {"draws": size.draws if size.rows < 10**6 else 19}), table)
+    spec = parse_spec(fields | {"draws": size.draws})
+    return once(lambda: job.run(spec, table)), peak_mebibytes()
 
 
 def rows() -> Iterator[list[str]]:

@@ -15,8 +15,9 @@ import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -207,6 +208,18 @@ def bare_engine(seconds: float) -> tuple[int, float]:
     return draws, wall(lambda: job.run(parse_spec(fields | {"draws": draws})))
 
 
+def bare_part(draws: int) -> float:
+    fields = LONG | {"data": columns(LONG_ROWS)}
+    job.run(parse_spec(fields | {"draws": draws // 4}))
+    return wall(lambda: job.run(parse_spec(fields | {"draws": draws})))
+
+
+def bare_halves(draws: int) -> float:
+    """Two bare engines with half of the draws each: the most that two workers could gain here."""
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        return max(pool.map(bare_part, [draws // 2] * 2))
+
+
 def long_job(service: Service, draws: int) -> float:
     spec = LONG | service.dataset(LONG_ROWS)
     service.client.run(spec | {"draws": draws // 4})
@@ -231,6 +244,7 @@ def main() -> None:
     options = parser.parse_args()
 
     draws, bare = bare_engine(options.seconds)
+    halves = bare_halves(draws)
     with serving(workers=1) as service:
         one = long_job(service, draws)
     with serving(workers=2) as service:
@@ -240,6 +254,7 @@ def main() -> None:
             ["Run by", "Time", "Ratio"],
             [
                 ["the bare engine, one core", duration(bare), "-"],
+                ["two bare engines", duration(halves), f"{bare / halves:.2f} times as fast as one"],
                 ["one worker", duration(one), f"{one / bare:.2f} of the bare engine's time"],
                 ["two workers", duration(two), f"{one / two:.2f} times as fast as one"],
             ],

@@ -30,6 +30,9 @@ from quantinfer.engine.solver import Problem, Resampler, fit, ladder  # noqa: E4
 DRAWS = {"tiny": 65_536, "small": 32_768, "medium": 2_048, "large": 256, "star": 128}
 FLOORS = {"tiny": 2, "small": 3, "medium": 3, "large": 3, "star": 2}
 TARGET = 10
+TURNS = 2
+QUANTREG = "quantreg `boot.rq`"
+CLOCKS = {"cpu": time.process_time, "gpu": time.perf_counter}
 # A GPU is full only with many more draws.
 GPU_FACTOR = 16
 
@@ -44,7 +47,7 @@ class Timed(NamedTuple):
 
 def measure(name: str, workload: Workload, run: Callable[[], Any], device: str) -> Timed:
     """Time a call that returns fits, all of which must be verified."""
-    clock = time.process_time if device == "cpu" else time.perf_counter
+    clock = CLOCKS[device]
     jax.clear_caches()
     first = once(run, clock)
     seconds = best_time(run, clock)
@@ -73,10 +76,21 @@ def bootstrap_row(name: str, workload: Workload, device: str, kept: list[Timed])
     def run() -> Any:
         return resampler.perturbed(multipliers("mammen", 0, 0, draws, clusters))
 
-    kept.append(ours := measure(name, workload, run, device))
+    ours = measure(name, workload, run, device)
     routine = "cluster" if workload.groups is None else "sparse"
-    clustered = peers.quantreg(routine, workload, quantiles)
-    others = {"quantreg `boot.rq`": clustered, **peers.python_fits(workload, quantiles)}
+    others = {QUANTREG: peers.quantreg(routine, workload, quantiles)}
+    # In turns, keeping each one's best, because a shared machine's speed drifts by the minute.
+    for _ in range(TURNS):
+        turn: dict[str, float | None] = dict(peers.python_fits(workload, quantiles))
+        if fastest(others | turn)[0] == QUANTREG:
+            turn[QUANTREG] = peers.quantreg(routine, workload, quantiles)
+        others |= {
+            peer: fastest({"now": now, "before": others.get(peer)})[1] for peer, now in turn.items()
+        }
+        again = best_time(run, CLOCKS[device]) / (draws * len(quantiles))
+        ours = ours._replace(seconds=min(ours.seconds, again))
+    kept.append(ours)
+    clustered = others[QUANTREG]
     peer, seconds = fastest(others)
     unclustered = peers.quantreg("pwxy", workload, quantiles) if workload.groups is None else None
     return [

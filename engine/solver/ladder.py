@@ -24,6 +24,8 @@ _NUDGE = 3e-11
 _OTHER_NUDGES = (1e-8, 1e-13)
 # A working set repays its selection when the data have this many times its rows, and this many.
 _WORTHWHILE, _WORTHWHILE_ROWS = 5, 320
+# With this many rows, idle lanes beside a few programs cost more than another compilation.
+_LONG_ROWS, _FEW = 2**16, 4
 # How often one rung is repeated for programs that `revise` has changed.
 _REVISIONS = 30
 
@@ -114,8 +116,9 @@ def _attempt(batch: Batch, rung: Rung, pending: np.ndarray, outcomes: Any) -> No
     own = sum(field.values[0].size for field in data if field.which is not None)
     own += batch.inverse.values[0].size + 5 * batch.linear.shape[1]
     # Lanes wait for the slowest, and on a CPU sums by group gain nothing from being side by side.
-    alone = rung.rare or bool(batch.groups.values.size)
-    lanes, capacity = sizes.batching(device, batch.y.values.shape[1], own, alone)
+    n = batch.y.values.shape[1]
+    alone = rung.rare or bool(batch.groups.values.size) or (n > _LONG_ROWS and pending.size < _FEW)
+    lanes, capacity = sizes.batching(device, n, own, alone)
     kernel = compiled(rung.shape, axes, lanes, device.platform)
     shared = [field.values[0] if field.which is None else None for field in data]
     if pending.size > capacity:

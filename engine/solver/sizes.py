@@ -9,6 +9,7 @@ _CPU_ROWS = 2**17
 _CPU_LANES = 32
 # Longer rows still gain from this many lanes sharing each pass over the design.
 _CPU_SHARERS = 8
+_CPU_MOST_ROWS = 2**23
 _CPU_BATCH_BYTES = 2**21
 _CPU_BATCH = 1024
 _GPU_LANES = 8192
@@ -44,7 +45,7 @@ def batching(device: Any, n_rows: int, own_numbers: int, alone: bool) -> Batchin
     With `alone`, a CPU takes one program at a time.
     """
     if device.platform == "cpu":
-        fitting = max(_CPU_ROWS // n_rows, min(_CPU_SHARERS, 4 * _CPU_ROWS // n_rows))
+        fitting = max(_CPU_ROWS // n_rows, min(_CPU_SHARERS, _CPU_MOST_ROWS // n_rows))
         lanes = 1 if alone else _power_of_two(min(_CPU_LANES, fitting))
         capacity = _power_of_two(min(_CPU_BATCH, _CPU_BATCH_BYTES // (8 * own_numbers)))
         return Batching(lanes, max(lanes, capacity))
