@@ -10,10 +10,10 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.subsampling import BOOTSTRAPS, SizeRule, SubsamplingSpec
 from quantinfer.engine.data import Design, Table, build_design
-from quantinfer.engine.inputs.clustering import check_many_clusters
-from quantinfer.engine.inputs.restrictions import LinearHypothesis, resolve_restrictions
+from quantinfer.engine.inputs.resampling import checked_hypothesis, joint_terms
+from quantinfer.engine.inputs.restrictions import LinearHypothesis
 from quantinfer.engine.inputs.strata import unit_strata
-from quantinfer.engine.inputs.tails import check_arms, dummies, rows_per_tail_row
+from quantinfer.engine.inputs.tails import dummies, rows_per_tail_row
 from quantinfer.engine.pvalues import tail_count
 from quantinfer.engine.subsampling.schemes import Scheme, build_scheme
 
@@ -48,13 +48,7 @@ def build(spec: SubsamplingSpec, table: Table | None, limits: Limits) -> Inputs:
     labels = {} if spec.strata is None else {"strata": spec.strata}
     numbers = {} if spec.time is None else {"time": spec.time}
     design = build_design(spec, table, limits, labels=labels, numbers=numbers)
-    hypothesis = resolve_restrictions(
-        design, spec.quantiles, spec.restrictions, spec.target, spec.null
-    )
-    hypothesis = hypothesis._replace(matrix=hypothesis.matrix[:, :, : design.n_reported])
-    tested = np.flatnonzero(hypothesis.matrix.any(axis=(0, 1))).tolist()
-    warnings = design.warnings + check_many_clusters(design, tested)
-    warnings += check_arms(design, tested, spec.quantiles)
+    hypothesis, tested, warnings = checked_hypothesis(spec, design)
 
     units = _units(design)
     strata = unit_strata(design, units)
@@ -64,9 +58,7 @@ def build(spec: SubsamplingSpec, table: Table | None, limits: Limits) -> Inputs:
     enumerated = spec.sampling == "blocks" and scheme.n_blocks <= spec.draws
     draws = scheme.n_blocks if enumerated else spec.draws
     warnings += _check_draws(spec, draws, enumerated, min(draws, strata.size), hypothesis)
-    joint = None
-    if spec.joint_band is not None:
-        joint = sorted({design.term_index(term, "joint_band") for term in spec.joint_band})
+    joint = joint_terms(spec, design)
     return Inputs(spec, design, hypothesis, tested, joint, scheme, draws, enumerated, warnings)
 
 

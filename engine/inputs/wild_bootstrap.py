@@ -2,16 +2,13 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.wild_bootstrap import WildBootstrapSpec
 from quantinfer.engine.data import Design, Table, build_design
-from quantinfer.engine.inputs.clustering import check_many_clusters
-from quantinfer.engine.inputs.restrictions import LinearHypothesis, resolve_restrictions
-from quantinfer.engine.inputs.tails import check_arms
+from quantinfer.engine.inputs.resampling import checked_hypothesis, joint_terms
+from quantinfer.engine.inputs.restrictions import LinearHypothesis
 from quantinfer.engine.pvalues import tail_count
 
 
@@ -26,13 +23,7 @@ class Inputs(NamedTuple):
 
 def build(spec: WildBootstrapSpec, table: Table | None, limits: Limits) -> Inputs:
     design = build_design(spec, table, limits)
-    hypothesis = resolve_restrictions(
-        design, spec.quantiles, spec.restrictions, spec.target, spec.null
-    )
-    hypothesis = hypothesis._replace(matrix=hypothesis.matrix[:, :, : design.n_reported])
-    tested = np.flatnonzero(hypothesis.matrix.any(axis=(0, 1))).tolist()
-    warnings = design.warnings + check_many_clusters(design, tested)
-    warnings += check_arms(design, tested, spec.quantiles)
+    hypothesis, _, warnings = checked_hypothesis(spec, design)
     n_clusters = design.y.size if design.clusters is None else len(design.clusters.names)
 
     rank = len(hypothesis.names)
@@ -49,7 +40,5 @@ def build(spec: WildBootstrapSpec, table: Table | None, limits: Limits) -> Input
             f"bootstrap test can reject at {spec.alpha:g} and there are no bands. Use more draws."
         )
         warnings.append(Notice(code="level_unreachable", message=message))
-    joint = None
-    if spec.joint_band is not None:
-        joint = sorted({design.term_index(term, "joint_band") for term in spec.joint_band})
+    joint = joint_terms(spec, design)
     return Inputs(spec, design, hypothesis, joint, n_clusters, warnings)

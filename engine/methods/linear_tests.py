@@ -1,5 +1,6 @@
 """A test of R β(τ) = r(τ) as it is reported, with its hypothesis in words."""
 
+from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import HypothesisTest
 from quantinfer.api_schemas.specs.fit import FitSpec
 from quantinfer.api_schemas.specs.subsampling import SubsamplingSpec
@@ -45,3 +46,13 @@ def linear_test(
         term=names[0] if len(names) == 1 else None,
         quantile=quantile,
     )
+
+
+def no_variance(names: list[str]) -> InputError:
+    """The refusal for restrictions that cannot be tested at any quantile."""
+    message = (
+        f"The estimate of {', '.join(names)} has no variance, or a singular one, at every "
+        "quantile, so it cannot be tested. The outcome is probably tied there (mostly zeros, "
+        "say): choose quantiles at which it varies."
+    )
+    return InputError("zero_variance", message, "quantiles")

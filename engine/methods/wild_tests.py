@@ -4,11 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import HypothesisTest, Notice
 from quantinfer.engine.inputs.wild_bootstrap import Inputs
 from quantinfer.engine.methods import wald
-from quantinfer.engine.methods.linear_tests import linear_test
+from quantinfer.engine.methods.linear_tests import linear_test, no_variance
 from quantinfer.engine.methods.pooled import warn_at
 from quantinfer.engine.pvalues import decide_with_draws
 
@@ -50,12 +49,7 @@ def run_tests(
     varies = np.diagonal(covariance, axis1=1, axis2=2) > resolution**2
     usable = varies.all(axis=1) & np.isfinite(roots).all(axis=(1, 2))
     if not usable.any():
-        message = (
-            f"The estimate of {', '.join(names)} has no variance, or a singular one, at every "
-            "quantile, so it cannot be tested. The outcome is probably tied there (mostly zeros, "
-            "say): choose quantiles at which it varies."
-        )
-        raise InputError("zero_variance", message, "quantiles")
+        raise no_variance(names)
     distance = wald.distances(process, roots, spec.alternative)
 
     single = len(spec.quantiles) == 1

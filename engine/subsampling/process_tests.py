@@ -4,11 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import HypothesisTest, Notice
 from quantinfer.engine.inputs.subsampling import Inputs
 from quantinfer.engine.methods import wald
-from quantinfer.engine.methods.linear_tests import linear_test
+from quantinfer.engine.methods.linear_tests import linear_test, no_variance
 from quantinfer.engine.methods.pooled import warn_at
 from quantinfer.engine.pvalues import Decision, critical_value, decide_with_draws
 from quantinfer.engine.subsampling import weighting
@@ -58,12 +57,7 @@ def _weights(inputs: Inputs, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
     roots = wald.inverse_roots(covariance, spec.alternative)
     regular = varies(draws.mimicking).all(axis=1) & np.isfinite(roots).all(axis=(1, 2))
     if not regular.any():
-        message = (
-            f"The estimate of {', '.join(inputs.hypothesis.names)} has no variance, or a singular "
-            "one, at every quantile, so it cannot be tested. The outcome is probably tied there "
-            "(mostly zeros, say): choose quantiles at which it varies."
-        )
-        raise InputError("zero_variance", message, "quantiles")
+        raise no_variance(inputs.hypothesis.names)
     if spec.weighting == "none":
         identity = np.sqrt(inputs.scheme.strata.size) * np.eye(roots.shape[1])
         return np.broadcast_to(identity, roots.shape), regular
