@@ -34,13 +34,10 @@ class Runaways:
     def revise(self, draws: np.ndarray, rays: np.ndarray) -> np.ndarray:
         """Lower the shares of draws that fall for ever along these rays (Dinkelbach's method)."""
         scaled = self.scaled
-        p, n = scaled.x.shape[1:]
         rises = np.empty(len(draws))
-        for first in range(0, len(draws), step := max(1, _BLOCK // n)):
+        for first in range(0, len(draws), step := max(1, _BLOCK // scaled.y.shape[1])):
             part = slice(first, first + step)
-            rates = rays[part, :p] @ scaled.x[0]
-            if scaled.groups.size:
-                rates += rays[part, p:][:, scaled.groups[0]]
+            rates = scaled.fitted(rays[part])
             losses = rates * ((rates > 0) - self.quantiles[draws[part], None])
             rises[part] = losses @ scaled.weights[0]
         falls = -(self.full[draws] * rays).sum(1)

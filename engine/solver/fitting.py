@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from quantinfer.engine.solver import ladder, sizes
 from quantinfer.engine.solver.ladder import Batch, Indexed
 from quantinfer.engine.solver.problem import Fits, Problem
-from quantinfer.engine.solver.scaling import Scaled, scale
+from quantinfer.engine.solver.scaling import Scaled, scale, stretches
 
 # Problems are padded and scaled this many numbers at a time, which bounds memory.
 _BLOCK = 2**20
@@ -88,10 +88,8 @@ def scale_problems(problems: Sequence[Problem], rows: int | None = None) -> Scal
     for k, problem in enumerate(problems):
         n = len(problem.y)
         y[k, :n] = problem.y
-        # Transposing a stretch at a time keeps it in the cache.
-        for first in range(0, n, 4096):
-            part = problem.x[first : first + 4096]
-            x[k, :, first : first + len(part)] = part.T
+        for padded, given in zip(stretches(x[k, :, :n]), stretches(problem.x.T), strict=True):
+            padded[:] = given
         weights[k, :n] = 1.0 if problem.weights is None else problem.weights
         if problem.groups is not None:
             groups[k, :n] = problem.groups

@@ -123,12 +123,7 @@ class Resampler:
         )
 
     def _residuals(self, t: int) -> np.ndarray:
-        scaled, point = self._scaled, self._points[t]
-        p = scaled.x.shape[1]
-        values = scaled.y[0] - point[:p] @ scaled.x[0]
-        if self._n_groups:
-            values -= point[p:][scaled.groups[0]]
-        return values[: self._n_rows]
+        return (self._scaled.y[0] - self._scaled.fitted(self._points[t]))[: self._n_rows]
 
     def _curvature(self, t: int) -> tuple[np.ndarray, np.ndarray]:
         """Estimate the inverse curvature at the fit, from the rows nearest to it."""

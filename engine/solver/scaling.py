@@ -38,18 +38,21 @@ class Scaled(NamedTuple):
     weight_unit: np.ndarray  # (K,)
     column_sizes: np.ndarray  # (K, p)
 
-    def directions(self, scaled: np.ndarray) -> np.ndarray:
-        """Map (K, B, p + G) directions to the original columns, in scaled units of y."""
+    def fitted(self, points: np.ndarray) -> np.ndarray:
+        """Return the first problem's scaled fit on every row, for (..., p + G) points."""
         p = self.x.shape[1]
-        coefficients = scaled[..., :p] @ self.transform
-        if scaled.shape[-1] == p:
-            return coefficients
-        effects = scaled[..., p:] - coefficients @ self.group_means
-        return np.concatenate([coefficients, effects], axis=-1)
+        values = points[..., :p] @ self.x[0]
+        if self.groups.size:
+            values += points[..., p:][..., self.groups[0]]
+        return values
 
     def points(self, scaled: np.ndarray) -> np.ndarray:
         """Map (K, B, p + G) points to the original units."""
-        return self.directions(scaled) * self.spread[:, None, None] + self.origin[:, None, :]
+        p = self.x.shape[1]
+        coefficients = scaled[..., :p] @ self.transform
+        effects = scaled[..., p:] - coefficients @ self.group_means
+        points = np.concatenate([coefficients, effects], axis=-1)
+        return points * self.spread[:, None, None] + self.origin[:, None, :]
 
     def involved(self, scaled: np.ndarray, share: float = _INVOLVED) -> np.ndarray:
         """Mark the original coefficients that (K, B, p or p + G) directions move."""
@@ -79,7 +82,7 @@ def scale(
     weights = weights / weight_unit[:, None]
     shares = weights / n_live[:, None]
     raw_sizes = np.zeros((count, p))
-    for part, mass in zip(_stretches(x), _stretches(shares), strict=True):
+    for part, mass in zip(stretches(x), stretches(shares), strict=True):
         raw_sizes += (np.square(part) @ mass[:, :, None])[..., 0]
     raw_sizes = np.sqrt(raw_sizes)
     has_intercept = ((x[:, 0] == 1) | ~live).all(1)
@@ -141,11 +144,11 @@ def _orthonormalise(
         products = (x @ first[:, :, None])[..., 0]
         loadings = products[:, 1:] / _or_one(products[:, :1])
         transform[:, 1:, 0] = -loadings
-        for part in _stretches(x):
+        for part in stretches(x):
             part[:, 1:] -= loadings[:, :, None] * part[:, :1]
     gram = sum(
         (part * mass) @ part.transpose(0, 2, 1)
-        for part, mass in zip(_stretches(x), _stretches(shares[:, None]), strict=True)
+        for part, mass in zip(stretches(x), stretches(shares[:, None]), strict=True)
     )
     sizes = np.sqrt(np.diagonal(gram, axis1=1, axis2=2))
     varies = sizes > _ROUNDING * raw_sizes
@@ -153,7 +156,7 @@ def _orthonormalise(
     correlations = gram / (sizes[:, :, None] * sizes[:, None, :])
     if varies.all() and np.linalg.eigvalsh(correlations)[:, 0].min() > _WELL_CONDITIONED:
         whitening = np.tril(np.linalg.inv(np.linalg.cholesky(correlations))) / sizes[:, None, :]
-        for part in _stretches(x):
+        for part in stretches(x):
             part[:] = whitening @ part
         return whitening @ transform, sizes
 
@@ -172,7 +175,7 @@ def _orthonormalise(
     return transform, sizes
 
 
-def _stretches(values: np.ndarray) -> Iterator[np.ndarray]:
+def stretches(values: np.ndarray) -> Iterator[np.ndarray]:
     """Cut the rows into views short enough that work on them stays in the cache."""
     for first in range(0, values.shape[-1], _STRETCH):
         yield values[..., first : first + _STRETCH]
