@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from quantinfer.engine.kernel_cache import stored
 from quantinfer.engine.solver import working_set
 from quantinfer.engine.solver.approach import Guess, approach
 from quantinfer.engine.solver.certificate import Outcome, certify
@@ -63,7 +64,7 @@ def attempt(shape: Shape, program: Program, guess: Guess, effort: Effort) -> Out
     return certify(program, nudges, totals, basis, start, passes.astype(float))
 
 
-@cache
+@stored
 def compiled(shape: Shape, axes: Program, lanes: int, platform: str) -> Callable[..., Outcome]:
     """Return `attempt` for the first `count` of a batch of programs, `lanes` at a time.
 

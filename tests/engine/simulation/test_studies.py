@@ -14,7 +14,7 @@ from scipy import stats
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
-from quantinfer.engine import job
+from quantinfer.engine import job, kernel_cache
 from quantinfer.engine.simulation.power import power_curves
 from quantinfer.engine.simulation.summary import records, summarise
 from quantinfer.engine.solver import ladder
@@ -173,7 +173,7 @@ def compilations():
     seen = []
 
     def listen(event, seconds, **_):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
+        if event == kernel_cache.OBTAINED:
             seen.append(event)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
@@ -187,7 +187,7 @@ def test_clusters_of_random_size_do_not_recompile():
     study = prepare(replications=40, process=PROCESS | {"min_size": 8})
     assert len({study.state.table(unit).n_rows for unit in range(80)}) > 10
     with compilations() as seen:
-        jax.jit(lambda x: x + 1)(0.0)
+        kernel_cache.stored(lambda: jax.jit(lambda x: x + 1))()(0.0)
         assert seen.pop()
         for start, stop in ((0, 1), (1, 8), (8, 80)):
             job.chunk(study, start, stop)

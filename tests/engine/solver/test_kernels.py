@@ -1,3 +1,4 @@
+import inspect
 import itertools
 from types import SimpleNamespace
 
@@ -39,7 +40,7 @@ def test_every_kernel_lowers_for_cuda_with_no_call_to_the_host(sharing, n_groups
     with jax.enable_x64(True):
         for shape, rung in rungs.items():
             export = jax.export.export(
-                kernel.compiled(shape, axes, count, "gpu"), platforms=["cuda"]
+                inspect.unwrap(kernel.compiled)(shape, axes, count, "gpu"), platforms=["cuda"]
             )
             text = export(programs, guesses, rung.effort, count).mlir_module()
             assert "stablehlo.while" in text
@@ -99,7 +100,7 @@ def test_data_of_similar_size_compile_nothing():
         fit(sample(rng, "normal", n, 3), quantiles)
         fit_many([sample(rng, "normal", n - k, 3) for k in range(n // 10)], quantiles)
 
-    jax.clear_caches()
+    kernel.compiled.cache_clear()
     jax.monitoring.register_event_duration_secs_listener(listener)
     try:
         run(100, [0.5])
