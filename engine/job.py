@@ -1,5 +1,6 @@
 """A job from its spec to its result. The in-process runner and the workers both use these steps."""
 
+import io
 import secrets
 import time
 from collections import deque
@@ -15,9 +16,10 @@ from typing import Any, TypeVar
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Provenance, Result
+from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.api_schemas.specs.base import BaseSpec
 from quantinfer.engine import devices
-from quantinfer.engine.data import Table, table_from_columns
+from quantinfer.engine.data import Table, load_table, table_from_columns, write_table
 from quantinfer.engine.protocol import Part, Work
 from quantinfer.engine.registry import build_inputs, load_method
 
@@ -49,6 +51,13 @@ def check(spec: BaseSpec, table: Table | None, limits: Limits) -> Any:
     limits.enforce("max_quantiles", len(quantiles), "The job asks for {} quantiles", "quantiles")
     limits.enforce("max_draws", draws or 0, "The job asks for {} draws", "draws")
     return build_inputs(with_seed(spec), table, limits)
+
+
+def rehearse() -> None:
+    """Store, load and check a tiny job, so that a real one does not wait for those imports."""
+    limits, stored = Limits.model_construct(), io.BytesIO()
+    write_table(table_from_columns({"y": [1, 3, 2, 5], "x": [0, 1, 2, 3]}, limits), stored)
+    check(parse_spec({"method": "fit", "formula": "y ~ x"}), load_table(stored), limits)
 
 
 def prepare(spec: BaseSpec, table: Table | None, limits: Limits) -> PreparedJob:

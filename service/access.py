@@ -1,6 +1,5 @@
 """Who is calling. A route that takes an `Owner` is closed to everyone else."""
 
-import ipaddress
 from typing import Annotated
 from urllib.parse import urlsplit
 
@@ -8,8 +7,8 @@ from fastapi import Depends, Request
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
 from quantinfer.service.backend import Backend
-from quantinfer.service.problems import Refusal
-from quantinfer.service.settings import Settings
+from quantinfer.service.refusal import Refusal
+from quantinfer.service.settings import Settings, is_loopback
 from quantinfer.service.store.keys import LOCAL_OWNER, Keys
 
 _BEARER = HTTPBearer(
@@ -17,13 +16,6 @@ _BEARER = HTTPBearer(
     description="From `quantinfer keys create`. Not needed while the service has no keys.",
     auto_error=False,
 )
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host.lower() == "localhost"
 
 
 async def _service(request: Request) -> Backend:

@@ -9,14 +9,15 @@ from fastapi.middleware.cors import CORSMiddleware
 
 from quantinfer.service import VERSION, metrics, openapi, problems, web
 from quantinfer.service.backend import Backend
+from quantinfer.service.dispatcher.supervisor import Supervisor
 from quantinfer.service.routes import datasets, health, jobs, simulations
 from quantinfer.service.settings import Settings
 from quantinfer.service.store import Store
 
 
-def create_app(store: Store, settings: Settings) -> FastAPI:
-    """Unless its role is `api`, the application keeps a dispatcher running while it serves."""
-    backend = Backend(store, settings)
+def create_app(store: Store, settings: Settings, supervisor: Supervisor | None = None) -> FastAPI:
+    """The application reports on `supervisor`'s dispatcher, and stops it when it stops itself."""
+    backend = Backend(store, settings, supervisor)
 
     @asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:

@@ -18,7 +18,7 @@ from quantinfer.service import intake
 from quantinfer.service.dispatcher.supervisor import Supervisor
 from quantinfer.service.ids import is_id
 from quantinfer.service.offload import Context, Lane, TooHeavy
-from quantinfer.service.problems import Refusal
+from quantinfer.service.refusal import Refusal
 from quantinfer.service.settings import Settings
 from quantinfer.service.store import Store
 from quantinfer.service.store.datasets import StoredDataset
@@ -48,13 +48,13 @@ def describe(dataset: StoredDataset) -> Dataset:
 
 
 class Backend:
-    def __init__(self, store: Store, settings: Settings) -> None:
+    def __init__(self, store: Store, settings: Settings, supervisor: Supervisor | None) -> None:
         self.store = store
         self.settings = settings
         self.limits = settings.limits
         self.scratch = settings.data_dir / "scratch"
         self.watch = Watch()
-        self.supervisor = None if settings.role == "api" else Supervisor(store, settings)
+        self.supervisor = supervisor
         self.heavy = Lane(Context(store, settings, quick=False))
         self._quick = Lane(Context(store, settings, quick=True))
         # Apart, so that writers who wait for a lock or a disk leave threads for polls.
@@ -63,8 +63,6 @@ class Backend:
 
     def start(self) -> None:
         self.watch.listen(self.store.signals)
-        if self.supervisor:
-            self.supervisor.start()
         if self.settings.role != "dispatcher":
             self._quick.warm()
         for path in self.scratch.glob("*"):

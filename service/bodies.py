@@ -1,22 +1,18 @@
 """Reading the bodies of requests, within limits."""
 
 import asyncio
-import codecs
-import math
 import os
 import tempfile
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from pathlib import Path
-from typing import Any
 
-import pydantic_core
 from fastapi import Request
 from python_multipart.exceptions import FormParserError
 from python_multipart.multipart import MultipartParser, parse_options_header
 
 from quantinfer.api_schemas.errors import InputError
-from quantinfer.service.problems import Refusal
+from quantinfer.service.refusal import Refusal
 from quantinfer.service.store.errors import Unavailable
 
 _WRITE_BYTES = 2**20
@@ -39,34 +35,6 @@ async def _stream(request: Request, limit: int, setting: str) -> AsyncIterator[b
 
 async def read_body(request: Request, limit: int) -> bytes:
     return b"".join([piece async for piece in _stream(request, limit, "MAX_REQUEST_BYTES")])
-
-
-def parse_json(body: bytes) -> dict[str, Any]:
-    """A JSON object, which may not hold NaN or Infinity."""
-    body = body.removeprefix(codecs.BOM_UTF8)
-    try:
-        document = pydantic_core.from_json(body, allow_inf_nan=False)
-    except ValueError:
-        try:
-            path = _first_not_finite(pydantic_core.from_json(body)) or []
-        except ValueError as error:
-            detail = f"The body is not valid JSON in UTF-8: {error}."
-            raise Refusal(400, "invalid_json", detail) from None
-        field = ".".join(path)
-        message = "JSON has no NaN or Infinity. Give a number, or null for a missing value."
-        raise InputError("invalid_spec", f"{field or 'body'}: {message}", field or None) from None
-    if not isinstance(document, dict):
-        message = 'The body must be a JSON object, such as {"method": "fit", ...}.'
-        raise InputError("invalid_spec", message)
-    return document
-
-
-def _first_not_finite(value: Any) -> list[str] | None:
-    if isinstance(value, dict | list):
-        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
-            if (path := _first_not_finite(item)) is not None:
-                return [str(key), *path]
-    return [] if isinstance(value, float) and not math.isfinite(value) else None
 
 
 @asynccontextmanager

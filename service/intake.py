@@ -16,8 +16,8 @@ from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.api_schemas.uploads import Contents
 from quantinfer.engine import job
 from quantinfer.engine.data import Table, load_table, read_table, table_from_columns, write_table
-from quantinfer.service.bodies import parse_json
 from quantinfer.service.ids import is_id
+from quantinfer.service.json_body import parse_json
 from quantinfer.service.offload import Context, TooHeavy
 from quantinfer.service.store.blobs import Blobs, job_folder
 from quantinfer.service.store.datasets import StoredDataset
@@ -30,15 +30,6 @@ T = TypeVar("T")
 _QUICK_CELLS = 2_000_000
 _QUICK_JOBS = 10
 _TABLES_KEPT = 8
-
-
-def rehearse(context: Context) -> None:
-    """Check a tiny job, which imports all that checking needs."""
-    table = table_from_columns({"y": [1, 3, 2, 5], "x": [0, 1, 2, 3]}, context.settings.limits)
-    stored = io.BytesIO()
-    write_table(table, stored)
-    spec = parse_spec({"method": "fit", "formula": "y ~ x"})
-    job.check(spec, load_table(stored), context.settings.limits)
 
 
 def read_upload(context: Context, path: Path, options: ReadOptions) -> tuple[str, str, str]:

@@ -13,9 +13,10 @@ from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, Th
 from importlib import import_module
 from typing import Any, NamedTuple, TypeVar
 
-from quantinfer.service.problems import Refusal
+from quantinfer.service.refusal import Refusal
 from quantinfer.service.settings import Settings
 from quantinfer.service.store import Store
+from quantinfer.workers.heap import starting_up
 
 T = TypeVar("T")
 
@@ -101,8 +102,9 @@ def _end_with_parent() -> None:
 
 
 def _preload() -> None:
-    intake = import_module("quantinfer.service.intake")
-    intake.rehearse(_context)
+    with starting_up():
+        import_module("quantinfer.service.intake")
+        import_module("quantinfer.engine.job").rehearse()
 
 
 def _call(function: Callable[..., T], *arguments: Any) -> T:

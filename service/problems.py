@@ -11,6 +11,7 @@ from starlette.requests import ClientDisconnect
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.problems import MEDIA_TYPE, Problem
+from quantinfer.service.refusal import Refusal
 from quantinfer.service.store import errors
 
 logger = logging.getLogger(__name__)
@@ -27,14 +28,6 @@ _HEADERS = {
     429: {"Retry-After": "5"},
     503: {"Retry-After": "5"},
 }
-
-
-class Refusal(Exception):
-    """A request that cannot be met, for a reason other than an `InputError`."""
-
-    def __init__(self, status: int, code: str, detail: str, field: str | None = None) -> None:
-        super().__init__(status, code, detail, field)
-        self.problem = Problem.of(status, code, detail, field)
 
 
 def install(app: FastAPI) -> None:

@@ -10,7 +10,7 @@ from quantinfer.api_schemas.specs.simulation import SimulationSpec
 from quantinfer.engine.protocol import Part
 from quantinfer.engine.simulation.summary import records, summarise
 from quantinfer.service.offload import Context
-from quantinfer.service.problems import Refusal
+from quantinfer.service.refusal import Refusal
 from quantinfer.workers.parts import decode_part
 
 _ROW_GROUP_ROWS = 65_536

@@ -1,19 +1,21 @@
 """Serving the application until a signal comes."""
 
-import gc
 import logging
 import signal
 import socket
+from typing import TYPE_CHECKING
 
 import uvicorn
-from fastapi import FastAPI
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.service import logs
-from quantinfer.service.access import is_loopback
-from quantinfer.service.app import create_app
-from quantinfer.service.settings import Settings
+from quantinfer.service.dispatcher.supervisor import Supervisor
+from quantinfer.service.settings import Settings, is_loopback
 from quantinfer.service.store import Store
+from quantinfer.workers.heap import starting_up
+
+if TYPE_CHECKING:
+    from fastapi import FastAPI
 
 logger = logging.getLogger(__name__)
 
@@ -22,7 +24,7 @@ _KEEP_ALIVE_SECONDS = 75
 
 
 class Server(uvicorn.Server):
-    def __init__(self, app: FastAPI, settings: Settings) -> None:
+    def __init__(self, app: "FastAPI", settings: Settings) -> None:
         self._watch = app.state.backend.watch
         super().__init__(
             uvicorn.Config(
@@ -52,15 +54,20 @@ def serve(settings: Settings) -> None:
         )
         raise InputError("no_keys", message, "host")
     with listen(settings.host, settings.port) as listener:
-        server = Server(create_app(store, settings), settings)
+        supervisor = None if settings.role == "api" else Supervisor(store, settings)
+        if supervisor:
+            supervisor.start()
+        # Imported only now, so that Ray starts meanwhile.
+        with starting_up():
+            from quantinfer.service.app import create_app
+
+            server = Server(create_app(store, settings, supervisor), settings)
         host = f"[{settings.host}]" if ":" in settings.host else settings.host
         url = f"http://{host}:{listener.getsockname()[1]}"
         logger.info("Listening on %s, with data in %s.", url, settings.data_dir, extra={"url": url})
         # uvicorn raises the signal again when it has stopped. A stop on request is a success.
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: setattr(server, "should_exit", True))
-        # A full collection would walk every imported module, and stall all polls meanwhile.
-        gc.freeze()
         server.run([listener])
     store.close()
 

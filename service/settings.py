@@ -1,5 +1,6 @@
 """Settings of the service, each set by a QUANTINFER_* environment variable."""
 
+import ipaddress
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -82,3 +83,10 @@ def load_settings(**flags: Any) -> Settings:
         given = flags.get(name) is not None
         source = f"--{name.replace('_', '-')}" if given else f"QUANTINFER_{name.upper()}"
         raise InputError("invalid_setting", f"{source}: {text}", name) from None
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"

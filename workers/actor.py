@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.engine import devices
+from quantinfer.workers.heap import starting_up
 from quantinfer.workers.messages import NotHeld, WorkerFault
 
 # One thread each for work, for `forget` and for `outlive`.
@@ -22,11 +23,14 @@ class Greeting(NamedTuple):
 class Actor:
     def __init__(self, gpu: bool) -> None:
         devices.configure_process(gpu=gpu, single_thread=True)
-        self._worker = import_module("quantinfer.workers.worker").Worker()
+        with starting_up():
+            self._worker = import_module("quantinfer.workers.worker").Worker()
 
     def greet(self) -> Greeting:
-        """Load the solver and open the device, so that the first job does not wait for them."""
-        import_module("quantinfer.engine.solver")
+        """Load the engine and open the device, so that the first job does not wait for them."""
+        with starting_up():
+            import_module("quantinfer.engine.solver")
+            import_module("quantinfer.engine.job").rehearse()
         with devices.use("auto") as device:
             return Greeting(version("quantinfer"), device)
 

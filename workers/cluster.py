@@ -9,6 +9,8 @@ import logging
 import os
 import secrets
 import site
+import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +26,18 @@ _QUIET = {
     # Under `uv run`, Ray would upload the working directory.
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
 }
+# A cluster of our own has no reader for Ray's reports, and no other node to balance load with.
+# Each of these would take time from the workers. Ray's own variables override them.
+_FRUGAL = {
+    "RAY_enable_metrics_collection": "0",
+    "RAY_enable_timeline": "0",
+    "RAY_event_stats": "0",
+    "RAY_task_events_report_interval_ms": "0",
+    "RAY_raylet_report_resources_period_milliseconds": "1000",
+}
+# The autoscaler, the forwarder of logs to drivers, and the server of usage statistics. Each is a
+# Python process that imports Ray, and `ray.init` has no option to leave it out.
+_UNUSED_SERVICES = ("start_monitor", "start_log_monitor", "start_api_server")
 # Only tables and prepared jobs pass through the object store, and it spills to disk when full.
 _OBJECT_STORE_SHARE = 0.1
 _OBJECT_STORE_BYTES = (2**27, 2**32)
@@ -32,6 +46,8 @@ _OBJECT_STORE_BYTES = (2**27, 2**32)
 def connect(address: str | None, workers: int | None, scratch: Path) -> str:
     """Return the cluster's id. `scratch` is an empty folder with a short path, for sockets."""
     os.environ.update(_QUIET)
+    if not address:
+        os.environ.update(_FRUGAL | os.environ)
     import ray
 
     options: dict[str, Any] = {"log_to_driver": False, "logging_level": logging.ERROR}
@@ -44,6 +60,8 @@ def connect(address: str | None, workers: int | None, scratch: Path) -> str:
             ray.init(address, **options)
         else:
             _make_private_home(scratch, cache)
+            for name in _UNUSED_SERVICES:
+                setattr(ray._private.node.Node, name, lambda *_, **__: None)
             ray.init(
                 "local",
                 num_cpus=workers,
@@ -57,6 +75,17 @@ def connect(address: str | None, workers: int | None, scratch: Path) -> str:
         # The database and blob drivers look for their credentials in the real home.
         os.environ["HOME"] = home
     return str(ray.get_runtime_context().get_session_name())
+
+
+def disconnect(address: str | None) -> None:
+    """Leave the cluster, or end our own. The process must then exit at once, by `os._exit`."""
+    if not address:
+        # It holds nothing that lasts, and Ray would wait a second or two for it to end by itself.
+        for process in psutil.Process().children(recursive=True):
+            with suppress(psutil.Error):
+                process.kill()
+    elif ray := sys.modules.get("ray"):
+        ray.shutdown()
 
 
 def _make_private_home(home: Path, cache: Path) -> None:

@@ -33,7 +33,7 @@ _INTERRUPTED = 130
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    if arguments is None and sys.argv[1:2] == ["run"]:
+    if arguments is None and sys.argv[1:2] != ["serve"]:
         # Collecting garbage during the imports and at exit is an eighth of a small job's time.
         gc.set_threshold(100_000)
         atexit.register(gc.freeze)

@@ -7,6 +7,8 @@ from typing import Annotated
 
 import typer
 
+from quantinfer.workers.heap import starting_up
+
 DataDir = Annotated[
     Path | None,
     typer.Option(help="Where datasets, jobs and keys are kept.", show_default="quantinfer-data"),
@@ -52,8 +54,9 @@ def serve(
     loopback. Each option is also a QUANTINFER_* environment variable; QUANTINFER_DATABASE_URL
     and QUANTINFER_BLOB_URL select PostgreSQL and S3.
     """
-    from quantinfer.service import server
-    from quantinfer.service.settings import load_settings
+    with starting_up():
+        from quantinfer.service import server
+        from quantinfer.service.settings import load_settings
 
     settings = load_settings(
         host=host,

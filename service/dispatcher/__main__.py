@@ -21,6 +21,7 @@ from quantinfer.service.dispatcher.loop import Dispatcher
 from quantinfer.service.settings import Settings
 from quantinfer.service.store import Store
 from quantinfer.workers import cluster
+from quantinfer.workers.heap import starting_up
 
 logger = logging.getLogger("quantinfer.service.dispatcher")
 
@@ -32,18 +33,20 @@ def main() -> None:
     orders = json.loads(sys.stdin.readline())
     settings, scratch = Settings(**orders["settings"]), Path(orders["scratch"])
     logs.configure(settings)
+    status = 1
     try:
-        store = Store(settings)
-        store.signals.link(socket.socket(fileno=orders["signals"]))
-        cluster_id = cluster.connect(settings.ray_address, settings.workers, scratch)
+        with starting_up():
+            store = Store(settings)
+            store.signals.link(socket.socket(fileno=orders["signals"]))
+            cluster_id = cluster.connect(settings.ray_address, settings.workers, scratch)
         asyncio.run(_dispatch(orders["name"], store, cluster_id, settings))
+        status = 0
     except Exception:
         logger.exception("The dispatcher cannot go on.")
-        sys.exit(1)
     finally:
-        if ray := sys.modules.get("ray"):
-            ray.shutdown()
+        cluster.disconnect(settings.ray_address)
         shutil.rmtree(scratch, ignore_errors=True)
+        os._exit(status)
 
 
 async def _dispatch(name: str, store: Store, cluster_id: str, settings: Settings) -> None:

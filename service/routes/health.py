@@ -5,7 +5,7 @@ from pydantic import BaseModel, Field
 
 from quantinfer.service import VERSION
 from quantinfer.service.access import Service
-from quantinfer.service.problems import Refusal
+from quantinfer.service.refusal import Refusal
 
 router = APIRouter(tags=["operation"])
 

@@ -12,7 +12,7 @@ from quantinfer.service.backend import unknown
 from quantinfer.service.bodies import read_body
 from quantinfer.service.ids import is_id
 from quantinfer.service.openapi import reference, request_body
-from quantinfer.service.problems import Refusal
+from quantinfer.service.refusal import Refusal
 from quantinfer.service.routes.paging import PAGE_SIZE, Cursor, Limit, cut
 from quantinfer.service.store.blobs import job_folder
 from quantinfer.service.store.errors import Unavailable

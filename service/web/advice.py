@@ -8,7 +8,8 @@ from quantinfer.engine.advice import advise, parse_request
 from quantinfer.engine.data import table_from_columns
 from quantinfer.service import intake
 from quantinfer.service.access import Owner, Service
-from quantinfer.service.bodies import parse_json, read_body
+from quantinfer.service.bodies import read_body
+from quantinfer.service.json_body import parse_json
 from quantinfer.service.offload import Context
 from quantinfer.service.openapi import request_body
 

@@ -18,7 +18,8 @@ from quantinfer.api_schemas.datasets import ReadOptions
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.jobs import Job, Status
 from quantinfer.service.access import Owner, Service
-from quantinfer.service.bodies import parse_json, read_body
+from quantinfer.service.bodies import read_body
+from quantinfer.service.json_body import parse_json
 from quantinfer.service.reports import job_tables, pages
 from quantinfer.service.reports.catalogue import METHODS
 from quantinfer.service.routes.datasets import get_dataset

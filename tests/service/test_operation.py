@@ -9,7 +9,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from quantinfer.service.offload import Context, Lane
-from quantinfer.service.problems import Refusal
+from quantinfer.service.refusal import Refusal
 from quantinfer.service.settings import Settings, load_settings
 from tests.service.harness import running_service
 from tests.service.samples import COLUMNS, FIT, assert_problem
@@ -64,11 +64,11 @@ def test_checking_a_job_of_any_method_imports_neither_jax_nor_ray(tmp_path):
     script = """
 import importlib, pkgutil, sys
 import quantinfer.engine.inputs as inputs
-from quantinfer.service import app, intake, offload, server, settings, store
+from quantinfer.service import app, intake, server, settings, store
 chosen = settings.Settings(data_dir=sys.argv[1])
 opened = store.Store.open(chosen)
 app.create_app(opened, chosen).openapi()
-intake.rehearse(offload.Context(opened, chosen, True))
+intake.job.rehearse()
 for module in pkgutil.iter_modules(inputs.__path__, "quantinfer.engine.inputs."):
     importlib.import_module(module.name)
 print(sorted({"jax", "ray"} & set(sys.modules)))

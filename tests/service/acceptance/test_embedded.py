@@ -86,6 +86,7 @@ def test_star_on_two_workers_and_on_one_after_a_restart(tmp_path):
         assert "jaxlib" in Path(f"/proc/{two.workers()[0].pid}/maps").read_text()
         for process in (*two.members("serve --port"), *two.members("spawn_main"), two.dispatcher()):
             assert "jaxlib" not in Path(f"/proc/{process.pid}/maps").read_text()
+        assert not [*two.members("monitor.py"), *two.members("dashboard.py")]
         scratch = Path(two.workers()[0].cwd())
         assert two.stop(signal.SIGINT) == 0
         assert not scratch.exists()
