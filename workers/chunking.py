@@ -28,24 +28,24 @@ class Chunker:
             if reached < start:
                 self._gaps.append((reached, start))
             reached = stop
-        self._unfinished = sum(stop - start for start, stop in self._gaps)
+        self._left = sum(stop - start for start, stop in self._gaps)
 
     def __bool__(self) -> bool:
         """Whether any units are still to be handed out."""
         return bool(self._gaps)
 
     def take(self, gpu: bool, workers: int) -> tuple[int, int]:
-        """The next range for a worker, small enough to leave the other workers their share."""
-        fair = max(self._unfinished / workers, self._step * SMALLEST_SHARE)
+        """The next range for a worker. Ranges shrink at the end, so that workers end together."""
+        fair = max(self._left / workers, self._step * SMALLEST_SHARE)
         start, end = self._gaps.popleft()
         stop = min(end, start + min(self._step * self._steps[gpu], math.ceil(fair)))
         if stop < end:
             self._gaps.appendleft((stop, end))
+        self._left -= stop - start
         return start, stop
 
     def record(self, gpu: bool, units: int, seconds: float) -> None:
         """Learn from a chunk. A slow one may have been compiling, so a step stays the least."""
-        self._unfinished -= units
         if units >= self._step:
             fitting = units / self._step * self._seconds / max(seconds, 1e-6)
             self._steps[gpu] = max(1, min(int(fitting), _GROWTH * self._steps[gpu], _MOST_STEPS))

@@ -25,8 +25,17 @@ def test_every_unfinished_unit_is_handed_out_once(spans, step, workers, seconds)
 
 def test_a_job_of_one_step_is_shared_but_not_cut_to_crumbs():
     chunker = Chunker(1000, 1000, [], 1)
-    assert [chunker.take(False, 2) for _ in range(2)] == [(0, 500), (500, 1000)]
+    assert [chunker.take(False, 2)[1] for _ in range(4)] == [500, 750, 875, 1000]
     assert Chunker(1000, 1000, [], 1).take(False, 1000) == (0, 125)
+
+
+@given(st.integers(100, 5000), st.integers(2, 6))
+def test_workers_end_within_an_eighth_of_a_step_of_each_other(total, workers):
+    chunker, clocks = Chunker(total, 80, [], 1), [0] * workers
+    while chunker:
+        start, stop = chunker.take(False, workers)
+        clocks[clocks.index(min(clocks))] += stop - start
+    assert max(clocks) - min(clocks) <= 10
 
 
 def test_chunks_grow_to_a_second_of_each_device():
