@@ -5,14 +5,17 @@ level would add.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import combinations, product
+from functools import lru_cache, reduce
+from itertools import combinations, product, starmap
 from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
 from quantinfer.engine.data.column import Labels
+from quantinfer.engine.data.expression import refuse
 from quantinfer.engine.data.formula import Term
+from quantinfer.engine.data.messages import quote
 
 
 class Part(NamedTuple):
@@ -28,14 +31,22 @@ class Part(NamedTuple):
             return 1
         return max(len(self.values.names) - (self.omitted is not None), 1)
 
-    def choices(self) -> list[tuple[str, int | None]]:
-        """The name of each column, with the code of its level."""
+    def names(self) -> list[str]:
         if not isinstance(self.values, Labels):
-            return [(self.name, None)]
-        mark = "" if self.omitted is None else "T."
-        levels = [(f"{self.name}[{mark}{n}]", code) for code, n in enumerate(self.values.names)]
+            return [self.name]
+        mark, levels = "" if self.omitted is None else "T.", self.values.names
         # A factor with one level keeps an empty column, which is then reported as not identified.
-        return [level for level in levels if level[1] != self.omitted] or [(self.name, -1)]
+        return [f"{self.name}[{mark}{levels[code]}]" for code in self._codes()] or [self.name]
+
+    def columns(self, rows: slice) -> list[np.ndarray]:
+        if not isinstance(self.values, Labels):
+            return [self.values[rows]]
+        codes = self.values.codes[rows]
+        return [codes == code for code in self._codes() or [-1]]
+
+    def _codes(self) -> list[int]:
+        assert isinstance(self.values, Labels)
+        return [code for code in range(len(self.values.names)) if code != self.omitted]
 
 
 class Block(NamedTuple):
@@ -55,14 +66,23 @@ class Block(NamedTuple):
     def spans_constant(self) -> bool:
         return all(isinstance(p.values, Labels) and p.omitted is None for p in self.parts)
 
-    def columns(self) -> Iterator[tuple[str, np.ndarray | float]]:
+    def names(self) -> list[str]:
         # The first factor varies fastest, as in R.
-        for choice in product(*(part.choices() for part in reversed(self.parts))):
-            values: np.ndarray | float = 1.0
-            for part, (_, code) in zip(self.parts, reversed(choice), strict=True):
-                factor = part.values
-                values = values * (factor.codes == code if isinstance(factor, Labels) else factor)
-            yield ":".join(name for name, _ in reversed(choice)) or "Intercept", values
+        choices = product(*[part.names() for part in reversed(self.parts)])
+        return [":".join(choice[::-1]) or "Intercept" for choice in choices]
+
+    def columns(self, rows: slice) -> Iterator[np.ndarray | float]:
+        """Yield some rows of each column, in the order of `names`."""
+        choices = product(*[part.columns(rows) for part in reversed(self.parts)])
+        for index, choice in enumerate(choices):
+            if len(choice) < 2:
+                yield choice[0] if choice else 1.0
+                continue
+            with np.errstate(over="ignore", invalid="ignore"):
+                values = reduce(np.multiply, reversed(choice))
+            if not np.isfinite(values).all():
+                refuse("formula", f"{quote(self.names()[index])} overflows. Rescale its factors.")
+            yield values
 
 
 def code_terms(
@@ -72,11 +92,27 @@ def code_terms(
     has_constant: bool,
 ) -> list[Block]:
     """Code terms in order. `categories` holds each factor's labels and reference level."""
+
+    def part(name: str, reduced: bool) -> Part:
+        if name in numbers:
+            return Part(name, numbers[name])
+        labels, reference = categories[name]
+        return Part(name, labels, reference if reduced else None)
+
+    names = tuple(tuple(factor.name for factor in term) for term in terms)
+    layout = _layout(names, frozenset(categories), has_constant)
+    return [Block(tuple(starmap(part, block))) for block in layout]
+
+
+@lru_cache(maxsize=256)
+def _layout(
+    terms: tuple[tuple[str, ...], ...], categories: frozenset[str], has_constant: bool
+) -> list[list[tuple[str, bool]]]:
+    """List each block's factors, and whether each loses its reference level."""
     spanned: set[frozenset[str]] = {frozenset()} if has_constant else set()
     blocks = []
-    for term in terms:
-        names = [factor.name for factor in term]
-        numeric = frozenset(name for name in names if name in numbers)
+    for names in terms:
+        numeric = frozenset(names) - categories
         categorical = [name for name in names if name in categories]
         # A term spans one piece for each subset of its categorical factors, each in reduced form.
         pieces = [
@@ -87,14 +123,8 @@ def code_terms(
         ]
         spanned.update(numeric.union(subset) for subset in pieces)
         for reduced in _merge([dict.fromkeys(subset, True) for subset in pieces]):
-            parts = [
-                Part(name, numbers[name])
-                if name in numeric
-                else Part(name, categories[name][0], categories[name][1] if reduced[name] else None)
-                for name in names
-                if name in numeric or name in reduced
-            ]
-            blocks.append(Block(tuple(parts)))
+            present = [name for name in names if name in numeric or name in reduced]
+            blocks.append([(name, reduced.get(name, False)) for name in present])
     return blocks
 
 

@@ -1,5 +1,6 @@
 """Which columns of a design are combinations of earlier ones, whatever their units or location."""
 
+import math
 from collections.abc import Callable, Iterable
 from functools import reduce
 from typing import Any
@@ -14,7 +15,9 @@ _ROUNDING = 4 * np.finfo(float).eps
 _CLEARLY_INDEPENDENT = 1e-3
 # A column takes part in a combination when its standardised coefficient is above this.
 _INVOLVED = 1e-5
-_CELLS_PER_BLOCK = 2**22
+# Below this length, a column's squares may have underflowed.
+_SHORTEST = 1e-100
+_CELLS_PER_BLOCK = 2**18
 
 
 def redundant_columns(
@@ -27,63 +30,89 @@ def redundant_columns(
     """
     if not order:
         return {}
-    n = len(x)
-    step = max(_CELLS_PER_BLOCK // len(order), 2 * len(order))
-    blocks = _centered(x, order, groups, has_constant, step)
-    gram = sum(block @ block.T for block in blocks())
-    spread = np.sqrt(np.diagonal(gram))
-    flat = spread <= _ROUNDING * np.sqrt(n)
-    spread = np.where(flat, np.inf, spread)
-    noise = _ROUNDING * np.sqrt(n) / spread
-    if not flat.any() and _clearly_independent(gram / np.outer(spread, spread), noise.max()):
+    columns = _Columns(x, order, groups, has_constant)
+    if _clearly_independent(columns):
         return {}
+    blocks = _centered(columns)
+    spread = np.sqrt(sum(np.vecdot(block, block) for block in blocks()))
+    rounding = _ROUNDING * math.sqrt(len(x))
+    spread[spread <= rounding] = np.inf
     triangle: Any = np.empty((0, len(order)))
     for block in blocks():
         triangle = np.linalg.qr(np.vstack([triangle, block.T / spread]), mode="r")
-    found = _dependencies(triangle, noise)
+    found = _dependencies(triangle, rounding / spread)
     return {order[j]: [order[k] for k in earlier] for j, earlier in found.items()}
 
 
-def _centered(
-    x: np.ndarray, order: list[int], groups: np.ndarray | None, has_constant: bool, step: int
-) -> Callable[[], Iterable[np.ndarray]]:
-    """The columns over their largest values, less their means, in blocks of (columns, `step`)."""
-    spans = [slice(start, start + step) for start in range(0, len(x), step)]
-    size = reduce(np.maximum, (np.abs(x[span].T[order]).max(axis=1) for span in spans))[:, None]
+class _Columns:
+    """Some columns of a matrix, read a span of rows at a time as arrays of (columns, rows)."""
+
+    def __init__(
+        self, x: np.ndarray, order: list[int], groups: np.ndarray | None, has_constant: bool
+    ) -> None:
+        self._x, self._order, self._groups = x, order, groups
+        self._has_constant = has_constant
+        self.n_rows = len(x)
+        self.counts: np.ndarray | int
+        # Subtracting a value of the same group is exact for close values, which a mean is not.
+        if groups is None:
+            self.anchors, self.counts = self.read(slice(1)) * has_constant, len(x)
+        else:
+            members = np.empty(groups.max() + 1, dtype=np.intp)
+            members[groups] = np.arange(len(x))
+            self.anchors, self.counts = self.read(members), np.bincount(groups)
+        # Each span's sums take a number for every group, so no span is shorter than that.
+        step = max(_CELLS_PER_BLOCK // len(order), 4 * len(order), self.anchors.shape[1])
+        self.spans = [slice(start, start + step) for start in range(0, len(x), step)]
+
+    def read(self, rows: slice | np.ndarray) -> np.ndarray:
+        return self._x[rows].T[self._order]
+
+    def per_row(self, per_group: np.ndarray, span: slice) -> np.ndarray:
+        return per_group if self._groups is None else per_group.take(self._groups[span], axis=1)
+
+    def shifted(self, span: slice) -> np.ndarray:
+        return self.read(span) - self.per_row(self.anchors, span)
+
+    def sums(self, block: np.ndarray, span: slice) -> np.ndarray:
+        """Sum by group. With no constant there is no mean to subtract, and the sums are zero."""
+        if self._groups is not None:
+            groups, n_groups = self._groups[span], self.anchors.shape[1]
+            return np.array([np.bincount(groups, column, n_groups) for column in block])
+        return block.sum(axis=1, keepdims=True) if self._has_constant else np.zeros((len(block), 1))
+
+
+def _clearly_independent(columns: _Columns) -> bool:
+    """Settle the usual case from cross-products, in one pass.
+
+    The means come off afterwards, so a column's own part is judged against its length before that.
+    """
+    gram: Any = 0.0
+    sums: Any = 0.0
+    with np.errstate(all="ignore"):
+        for span in columns.spans:
+            block = columns.shifted(span)
+            gram += block @ block.T
+            sums += columns.sums(block, span)
+        try:
+            own = np.linalg.cholesky(gram - sums / columns.counts @ sums.T).diagonal()
+        except np.linalg.LinAlgError:
+            return False
+        lengths = np.sqrt(gram.diagonal())
+        sizes = np.abs(columns.anchors).max(axis=1) + lengths
+        noise = _ROUNDING * math.sqrt(columns.n_rows) * (sizes / own).max()
+        needed = (_CLEARLY_INDEPENDENT + noise / _CLEARLY_INDEPENDENT) * lengths
+        return bool((own > needed + _SHORTEST).all())
+
+
+def _centered(columns: _Columns) -> Callable[[], Iterable[np.ndarray]]:
+    """The columns over their largest values, less their means, a span at a time."""
+    spans = columns.spans
+    size = reduce(np.maximum, (np.abs(columns.read(span)).max(axis=1) for span in spans))[:, None]
     size[size == 0] = 1
-    # Subtracting a value of the same group is exact for close values, which a mean is not.
-    if groups is None:
-        anchor = x[:1].T[order] * has_constant
-    else:
-        members = np.empty(groups.max() + 1, dtype=np.intp)
-        members[groups] = np.arange(len(x))
-        anchor, counts = x[members].T[order], np.bincount(groups)
-
-    def per_row(values: np.ndarray, span: slice) -> np.ndarray:
-        return values if groups is None else values[:, groups[span]]
-
-    def shifted(span: slice) -> np.ndarray:
-        return (x[span].T[order] - per_row(anchor, span)) / size
-
-    means = np.zeros_like(anchor)
-    for span in spans:
-        block = shifted(span)
-        if groups is not None:
-            sums = [np.bincount(groups[span], column, len(members)) for column in block]
-            means += np.array(sums) / counts
-        elif has_constant:
-            means += block.sum(axis=1, keepdims=True) / len(x)
-    if len(spans) == 1:
-        return lambda: [block - per_row(means, spans[0])]
-    return lambda: (shifted(span) - per_row(means, span) for span in spans)
-
-
-def _clearly_independent(correlations: np.ndarray, noise: float) -> bool:
-    try:
-        own_share = np.diagonal(np.linalg.cholesky(correlations)).min()
-    except np.linalg.LinAlgError:
-        return False
-    return bool(own_share > _CLEARLY_INDEPENDENT + noise / _CLEARLY_INDEPENDENT)
+    means: Any = sum(columns.sums(columns.shifted(span) / size, span) for span in spans)
+    means /= columns.counts
+    return lambda: (columns.shifted(span) / size - columns.per_row(means, span) for span in spans)
 
 
 def _dependencies(columns: np.ndarray, noise: np.ndarray) -> dict[int, list[int]]:

@@ -60,14 +60,17 @@ class Column:
         return np.append(parse_numbers(self.levels, self.decimal), np.nan)
 
     @cached_property
-    def _level_ranks(self) -> np.ndarray:
+    def _level_order(self) -> np.ndarray:
         """The canonical order: levels that spell numbers by value, then the rest as text."""
         import pyarrow.compute as pc
 
         as_text = pc.sort_indices(self.levels).to_numpy()
-        order = as_text[np.argsort(self.level_numbers[as_text], kind="stable")]
-        ranks = np.full(len(order) + 1, -1)
-        ranks[order] = np.arange(len(order))
+        return as_text[np.argsort(self.level_numbers[as_text], kind="stable")]
+
+    @cached_property
+    def _level_ranks(self) -> np.ndarray:
+        ranks = np.full(len(self._level_order) + 1, -1)
+        ranks[self._level_order] = np.arange(len(self._level_order))
         return ranks
 
     def sort_key(self, rows: np.ndarray) -> np.ndarray:
@@ -79,9 +82,9 @@ class Column:
         """Take complete rows as labels, in canonical order or in that which a category declares."""
         declared = declared_order and self.type == "category"
         present, codes = renumber(self.values[rows] if declared else self.sort_key(rows))
-        examples = np.empty(len(present), dtype=np.intp)
-        examples[codes] = rows
-        return Labels(codes, self.names(self.values[examples]))
+        if self.levels is not None and not declared:
+            present = self._level_order[present]
+        return Labels(codes, self.names(present))
 
     def names(self, values: np.ndarray) -> list[str]:
         """Spell distinct values that are not missing."""
@@ -99,7 +102,12 @@ class Column:
             named = [self.value_labels.get(value) or spell(value) for value in numbers]
             if len(set(named)) == len(named):
                 return named
-        return [spell(value) for value in numbers]
+        return list(map(spell, numbers))
+
+
+def selected(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Take distinct rows in ascending order. If they are all the rows, nothing is copied."""
+    return values if len(rows) == len(values) else values[rows]
 
 
 def spell(number: float) -> str:
@@ -112,8 +120,10 @@ def renumber(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the distinct values in order, and each value's position among them."""
     # Small whole numbers, as most ids are, can be counted instead of sorted.
     if len(values) and values.min() >= 0 and values.max() <= 4 * len(values):
-        whole = values.astype(np.intp)
-        if values.dtype.kind != "f" or (whole == values).all():
-            seen = np.bincount(whole) > 0
-            return seen.nonzero()[0].astype(values.dtype), (seen.cumsum() - 1)[whole]
+        whole = values.astype(np.intp, copy=False)
+        if values.dtype.kind != "f" or not np.count_nonzero(whole != values):
+            counts = np.bincount(whole)
+            present = counts.nonzero()[0]
+            codes = whole if len(present) == len(counts) else ((counts > 0).cumsum() - 1)[whole]
+            return present.astype(values.dtype), codes
     return np.unique(values, return_inverse=True)

@@ -20,6 +20,9 @@ from quantinfer.engine.data.messages import count, listing, quote, suggestion
 from quantinfer.engine.data.sample import Sample, Selection
 from quantinfer.engine.data.table import Table
 
+# Few enough that their part of the matrix stays in cache while each column is written.
+_ROWS_PER_FILL = 2**13
+
 
 @dataclass(frozen=True, eq=False)
 class Design(Sample):
@@ -152,10 +155,8 @@ def _levels(parts: list[factors.Categories], rows: np.ndarray) -> Labels:
 
 
 def _drop_singletons(effects: Mapping[str, list[factors.Categories]], selection: Selection) -> None:
-    sets = {name: np.zeros(len(selection.rows), dtype=np.intp) for name in effects}
-    for name, parts in effects.items():
-        sets[name][selection.keep] = _levels(parts, selection.rows[selection.keep]).codes
-    selection.drop_singletons(sets)
+    rows = selection.rows[selection.keep]
+    selection.drop_singletons({name: _levels(parts, rows).codes for name, parts in effects.items()})
 
 
 def _is_nested(inner: Labels, outer: Labels) -> bool:
@@ -195,13 +196,13 @@ def _fill(blocks: list[Block], dummies: list[Block], n_rows: int, limits: Limits
     for block in (*blocks, *dummies):
         if constant is None and block.spans_constant:
             constant = len(names)
-        with np.errstate(over="ignore", invalid="ignore"):
-            for name, column in block.columns():
-                if len(block.parts) > 1 and not np.isfinite(column).all():
-                    refuse("formula", f"{quote(name)} overflows. Rescale its factors.")
-                x[:, len(names)] = column
-                names.append(name)
-        is_dummy += [block.is_categorical] * block.width
+        names += block.names()
+        is_dummy += [block.is_categorical] * (len(names) - len(is_dummy))
+    for start in range(0, n_rows, _ROWS_PER_FILL):
+        rows = slice(start, start + _ROWS_PER_FILL)
+        columns = (column for block in (*blocks, *dummies) for column in block.columns(rows))
+        for j, column in enumerate(columns):
+            x[rows, j] = column
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
         refuse("formula", f"Two terms would both be called {quote(twice)}. Rename the column.")

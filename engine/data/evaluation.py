@@ -5,15 +5,14 @@ in R: false and unknown is false, true or unknown is true.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from quantinfer.api_schemas.errors import InputError
-from quantinfer.engine.data.column import SECONDS_PER_DAY, Column
+from quantinfer.engine.data.column import SECONDS_PER_DAY, Column, selected
 from quantinfer.engine.data.expression import Call, Constant, Name, Node, refuse
 from quantinfer.engine.data.messages import count, quote, row_name, suggestion
 from quantinfer.engine.data.table import Table
@@ -53,9 +52,8 @@ _COMPARISONS = {
 }
 
 
-@dataclass(frozen=True)
-class Scope:
-    """The rows on which expressions are evaluated, and the spec field that they came from."""
+class Scope(NamedTuple):
+    """The ascending rows on which expressions are evaluated, and the spec field that they came from."""
 
     table: Table
     rows: np.ndarray
@@ -70,7 +68,10 @@ class Scope:
         return None
 
     def numbers(self, node: Node) -> np.ndarray:
-        """Evaluate to one float per row. Dates count days since 1970."""
+        """Evaluate to one float per row. Dates count days since 1970.
+
+        The array may be the table's own, and must not be changed.
+        """
         if isinstance(node, Name):
             return self._column_numbers(node)
         if isinstance(node, Constant):
@@ -113,7 +114,7 @@ class Scope:
 
     def _column_numbers(self, node: Name) -> np.ndarray:
         column = self.table.data[self.table.resolve(node.name, self.field)]
-        values = column.values[self.rows]
+        values = selected(column.values, self.rows)
         if column.levels is None:
             return values / SECONDS_PER_DAY if column.type == "date" else values
         if column.unreadable and column.notice:

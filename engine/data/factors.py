@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from quantinfer.api_schemas.errors import InputError
-from quantinfer.engine.data.column import LARGEST_EXACT_INTEGER, Column, Labels, spell
+from quantinfer.engine.data.column import LARGEST_EXACT_INTEGER, Column, Labels, selected, spell
 from quantinfer.engine.data.expression import Call, Node, column_names, refuse
 from quantinfer.engine.data.formula import Factor
 from quantinfer.engine.data.messages import quote, suggestion
@@ -88,7 +88,7 @@ def _holds_words(factor: Factor, column: Column, rows: np.ndarray) -> bool:
     """Tell categories from numbers with stray words, which must not turn into dummies."""
     if column.levels is None or column.unreadable:
         return False
-    sizes = np.bincount(column.values[rows] + 1, minlength=len(column.level_numbers))[1:]
+    sizes = np.bincount(selected(column.values, rows) + 1, minlength=len(column.level_numbers))[1:]
     numeric = ~np.isnan(column.level_numbers[:-1])
     n_levels = np.count_nonzero(sizes)
     if column.type == "category":

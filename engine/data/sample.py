@@ -10,10 +10,11 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.base import ModelSpec
-from quantinfer.engine.data.column import Column, Labels, renumber
+from quantinfer.engine.data.column import Column, Labels, renumber, selected
 from quantinfer.engine.data.evaluation import Scope
 from quantinfer.engine.data.expression import Name, column_names, parse_condition
 from quantinfer.engine.data.messages import count, listing, quote, row_name
+from quantinfer.engine.data.ordering import sorted_positions
 from quantinfer.engine.data.table import Table
 from quantinfer.engine.data.treatment import treated_rows, treatment_column
 
@@ -81,6 +82,7 @@ class Selection:
         self._labels: dict[str, str] = {}
         self._numbers: dict[str, np.ndarray] = {}
         self._treatment: tuple[str, Column] | None = None
+        self._clusters: Labels | None = None
 
     def warn(self, code: str, message: str) -> None:
         if (notice := Notice(code=code, message=message)) not in self.warnings:
@@ -97,16 +99,16 @@ class Selection:
 
     def require(self, name: str, column: Column) -> None:
         """Drop the rows where a column is missing."""
-        self._required[name] = column.missing[self.rows]
+        self._required[name] = selected(column.missing, self.rows)
 
     def require_finite(self, name: str, values: np.ndarray, sources: Iterable[str]) -> None:
         """Drop the rows where values computed from columns are missing or not finite."""
-        bad = ~np.isfinite(values)
-        if not bad.any():
+        finite = np.isfinite(values)
+        if np.count_nonzero(finite) == len(finite):
             return
-        self._computed[name] = bad
+        self._computed[name] = bad = ~finite
         for source in sources:
-            gaps = bad & self.use(source, "formula").missing[self.rows]
+            gaps = bad & selected(self.use(source, "formula").missing, self.rows)
             self._required[source] = gaps | self._required.get(source, False)
 
     def add_roles(
@@ -117,8 +119,9 @@ class Selection:
         if self.spec.cluster is not None:
             self._labels["cluster"] = self.spec.cluster
         for field, name in self._labels.items():
-            self.require(name, self.use(name, field))
-            self.warn_of_similar_labels(name, self.use(name, field))
+            column = self.use(name, field)
+            self.require(name, column)
+            self.warn_of_similar_labels(name, column)
         weights = {} if self.spec.weights is None else {"weights": self.spec.weights}
         for field, name in {**numbers, **weights}.items():
             self.use(name, field)
@@ -155,23 +158,26 @@ class Selection:
         """Drop rows that are alone in a level of a fixed effect, until none is.
 
         Such a row is fitted exactly whatever the slopes are, so it says nothing about them.
+        `sets` holds each effect's codes on the rows kept so far.
         """
-        alive = np.flatnonzero(self.keep)
         lonely = {name: np.zeros(len(self.keep), dtype=bool) for name in sets}
+        alive, codes = self.keep.nonzero()[0], dict(sets)
         before = -1
         while len(alive) != before:
             before = len(alive)
-            for name, codes in sets.items():
-                alone = np.bincount(codes[alive])[codes[alive]] == 1
-                lonely[name][alive[alone]] = True
-                alive = alive[~alone]
+            for name in sets:
+                if (single := np.bincount(codes[name]) == 1).any():
+                    alone = single[codes[name]]
+                    lonely[name][alive[alone]] = True
+                    alive = alive[~alone]
+                    codes = {other: values[~alone] for other, values in codes.items()}
         reason = "a fixed effect of its own"
         self._drop(lonely, "singleton_rows_dropped", reason, " Such a row cannot inform a slope.")
 
     def _drop(
         self, faults: Mapping[str, np.ndarray], code: str, reason: str, end: str = ""
     ) -> None:
-        hits = {name: rows & self.keep for name, rows in faults.items() if rows.any()}
+        hits = {name: rows & self.keep for name, rows in faults.items() if np.count_nonzero(rows)}
         counts = [f"{quote(name)}: {rows.sum():,}" for name, rows in hits.items() if rows.any()]
         if not counts:
             return
@@ -188,32 +194,29 @@ class Selection:
 
         Only comparisons decide it, so no shift or positive rescaling of a column changes it.
         """
-        order = np.flatnonzero(self.keep)
-        keys = [] if outcome is None else [outcome]
-        if outcome is not None:
-            order = order[np.argsort(outcome[order])]
+        kept = None if np.count_nonzero(self.keep) == len(self.keep) else self.keep.nonzero()[0]
+        rows = self.rows if kept is None else self._source_rows(kept)
         if self.spec.cluster is not None:
-            cluster = self.use(self.spec.cluster, "cluster")
-            ids, codes = renumber(cluster.sort_key(self.rows[self.keep]))
-            # NumPy sorts narrow integers stably in linear time.
-            keys.append(np.zeros(len(self.rows), np.min_scalar_type(len(ids))))
-            keys[-1][self.keep] = codes
-            order = order[np.argsort(keys[-1][order], kind="stable")]
-        repeats = np.ones(len(order) - 1, dtype=bool)
-        for key in keys:
-            repeats &= np.diff(key[order]) == 0
-        if self._used and repeats.any():
-            tied = np.append(repeats, False) | np.append(False, repeats)
-            # Back in file order, so that rows alike in everything keep it.
-            ties = np.sort(order[tied])
-            rest = [column.sort_key(self.rows[ties]) for column in reversed(self._used.values())]
-            order[tied] = ties[np.lexsort([*rest, *(key[ties] for key in keys)])]
-        return order
+            self._clusters = self.use(self.spec.cluster, "cluster").labels(rows)
+        order = sorted_positions(
+            len(rows),
+            self._clusters,
+            outcome if kept is None or outcome is None else outcome[kept],
+            lambda ties: [column.sort_key(rows[ties]) for column in self._used.values()],
+        )
+        return order if kept is None else kept[order]
 
     def sample(self, order: np.ndarray) -> Sample:
-        rows = self.rows[order]
-        labels = {field: self.use(name, field).labels(rows) for field, name in self._labels.items()}
-        clusters = labels.pop("cluster") if self.spec.cluster is not None else None
+        """Take the rows in the order that `canonical_order` gave."""
+        rows, clusters = self._source_rows(order), self._clusters
+        if clusters:
+            sizes = np.bincount(clusters.codes)
+            clusters = Labels(np.arange(len(sizes)).repeat(sizes), clusters.names)
+        labels = {
+            field: self.use(name, field).labels(rows)
+            for field, name in self._labels.items()
+            if field != "cluster"
+        }
         if clusters and len(clusters.names) < 2:
             message = (
                 f"All rows in use belong to one cluster, {quote(clusters.names[0])}. Inference "
@@ -238,7 +241,7 @@ class Selection:
         """Warn of two labels that may be one, spelt in two ways."""
         if column.type != "text":
             return
-        present, _ = renumber(column.values[self.rows] + 1)
+        present, _ = renumber(selected(column.values, self.rows) + 1)
         first: dict[str, str] = {}
         for label in sorted(column.names(present[present > 0] - 1)):
             twin = first.setdefault(label.casefold().replace("’", "'").lstrip("0"), label)
@@ -250,6 +253,9 @@ class Selection:
                     "apart.",
                 )
                 return
+
+    def _source_rows(self, positions: np.ndarray) -> np.ndarray:
+        return positions if len(self.rows) == self.table.n_rows else self.rows[positions]
 
     def _where(self) -> np.ndarray:
         rows = np.arange(self.table.n_rows)

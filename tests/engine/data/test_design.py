@@ -237,6 +237,13 @@ def test_collinearity_is_the_same_in_blocks(monkeypatch):
         assert terms[-3:] == ["x", "z", "d"]
 
 
+def test_the_matrix_is_the_same_in_blocks(monkeypatch):
+    formula = "y ~ x * C(g) + x:z"
+    whole = design(data(), formula)
+    monkeypatch.setattr("quantinfer.engine.data.design._ROWS_PER_FILL", 7)
+    assert np.array_equal(design(data(), formula).x, whole.x)
+
+
 def test_timestamps_as_regressors():
     moments = pd.Timestamp("2024-03-01") + pd.to_timedelta(np.arange(N), "s")
     frame = pd.DataFrame(BASE).assign(at=moments, ns=moments.as_unit("ns").astype("int64"))
