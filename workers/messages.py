@@ -4,6 +4,9 @@ from typing import Any, NamedTuple, Protocol
 
 from quantinfer.api_schemas.limits import Limits
 
+# Ray passes arguments up to this size inside the call itself.
+INLINE_BYTES = 90_000
+
 
 class Order(NamedTuple):
     """A job to run. `key` names this attempt at it."""

@@ -10,14 +10,12 @@ import ray
 from ray.exceptions import RayError
 
 from quantinfer.workers.actor import THREADS, Actor
-from quantinfer.workers.messages import WorkerLost
+from quantinfer.workers.messages import INLINE_BYTES, WorkerLost
 from quantinfer.workers.scheduler import Scheduler
 from quantinfer.workers.sizing import GpuDemand, capacity, capped
 
 logger = logging.getLogger(__name__)
 
-# Ray passes arguments up to this size inside the call itself.
-_INLINE_BYTES = 90_000
 # After a worker fails to start, wait this long before starting another.
 _BACKOFF_SECONDS = 5.0
 # A worker that dies is replaced by the pool, so that the job that it ran is charged with a try.
@@ -64,7 +62,7 @@ class RayPool:
         self._start_after = 0.0
 
     async def share(self, content: bytes) -> Any:
-        if len(content) <= _INLINE_BYTES:
+        if len(content) <= INLINE_BYTES:
             return content
         return await asyncio.to_thread(ray.put, content)
 

@@ -6,8 +6,9 @@ from collections.abc import AsyncIterator, Coroutine
 from contextlib import suppress
 from typing import Any, Protocol, TypeVar
 
-from quantinfer.workers.chunking import SMALLEST_SHARE, Chunker
+from quantinfer.engine.chunking import SMALLEST_SHARE, Chunker
 from quantinfer.workers.messages import (
+    INLINE_BYTES,
     Chunk,
     Finished,
     Handle,
@@ -23,6 +24,9 @@ logger = logging.getLogger(__name__)
 
 # When a node dies, this is time to learn that its other workers have died too.
 RETRY_SECONDS = 0.5
+# Ray's object store is quicker than many small calls, but frees memory so late that it would grow
+# with a job. So only about this much of a job's parts goes through it.
+_BULK_BYTES = 2**23
 
 
 class Ledger(Protocol):
@@ -153,13 +157,20 @@ class Runner:
         self.chunks_saved += 1
 
     async def _finish(self, worker: Handle) -> bytes:
-        seconds, devices = 0.0, set[str]()
+        sent, seconds, devices = 0, 0.0, set[str]()
+        sizes: list[int] = []
         async for chunks in self._ledger.parts():
-            parts = [chunk.part for chunk in chunks]
-            await worker.call("spool", self._order.key, parts, not devices)
+            content = b"".join(chunk.part for chunk in chunks)
+            step = _BULK_BYTES if sent < _BULK_BYTES else INLINE_BYTES
+            for start in range(0, len(content), step):
+                piece = content[start : start + step]
+                await worker.call("spool", self._order.key, piece, not sent)
+                sent += len(piece)
+            sizes.extend(len(chunk.part) for chunk in chunks)
             seconds += sum(chunk.seconds for chunk in chunks)
             devices.update(chunk.device for chunk in chunks)
-        result: bytes = await self._call(worker, "finish", seconds, " + ".join(sorted(devices)))
+        device = " + ".join(sorted(devices))
+        result: bytes = await self._call(worker, "finish", sizes, seconds, device)
         return result
 
     async def _call(self, worker: Handle, method: str, *arguments: Any) -> Any:

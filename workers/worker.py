@@ -18,7 +18,7 @@ from quantinfer.workers.parts import decode_part, encode_part
 
 # Beyond this, the prepared jobs that were used least recently are dropped and sent again.
 _HELD_BYTES = 2**30
-_SPOOL_MEMORY_BYTES = 2**24
+_SPOOL_MEMORY_BYTES = 2**20
 
 
 class Worker:
@@ -26,7 +26,7 @@ class Worker:
 
     def __init__(self) -> None:
         self._held: dict[str, tuple[job.PreparedJob, int]] = {}
-        self._spools: dict[str, tuple[IO[bytes], list[int]]] = {}
+        self._spools: dict[str, IO[bytes]] = {}
 
     def begin(self, order: Order, data: bytes | None, whole_steps: float) -> Finished | Prepared:
         """Prepare a job, and run it too if it has at most `whole_steps` steps of work."""
@@ -51,16 +51,17 @@ class Worker:
         with devices.use(prepared.spec.device) as device:
             return Chunk(start, stop, encode_part(part), seconds, device)
 
-    def spool(self, key: str, parts: list[bytes], first: bool) -> None:
-        """Take parts for `finish`. They wait on disk, so memory does not grow with a job."""
+    def spool(self, key: str, piece: bytes, first: bool) -> None:
+        """Take a piece of the parts for `finish`. They wait on disk, so memory stays flat."""
         if first:
-            self._spools[key] = tempfile.SpooledTemporaryFile(_SPOOL_MEMORY_BYTES), []  # noqa: SIM115
-        file, sizes = self._spools[key]
-        sizes.extend(file.write(part) for part in parts)
+            self._spools[key] = tempfile.SpooledTemporaryFile(_SPOOL_MEMORY_BYTES)  # noqa: SIM115
+        self._spools[key].write(piece)
 
-    def finish(self, key: str, parcel: bytes | None, seconds: float, device: str) -> bytes:
+    def finish(
+        self, key: str, parcel: bytes | None, sizes: list[int], seconds: float, device: str
+    ) -> bytes:
         prepared = self._open(key, parcel)
-        file, sizes = self._spools.pop(key)
+        file = self._spools.pop(key)
 
         def parts() -> Iterator[Part]:
             file.seek(0)
@@ -75,7 +76,7 @@ class Worker:
     def forget(self, key: str) -> None:
         self._held.pop(key, None)
         if spool := self._spools.pop(key, None):
-            spool[0].close()
+            spool.close()
 
     def _open(self, key: str, parcel: bytes | None) -> job.PreparedJob:
         if (held := self._held.pop(key, None)) is None:

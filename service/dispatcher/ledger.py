@@ -18,7 +18,7 @@ T = TypeVar("T")
 logger = logging.getLogger(__name__)
 
 _LONGEST_PAUSE_SECONDS = 2.0
-_BATCH_BYTES = 2**23
+_BATCH_BYTES = 2**20
 _BATCH_CHUNKS = 256
 
 

@@ -60,6 +60,17 @@ def test_workers_share_a_job_that_each_is_sent_once(tmp_path, expected):
         assert not any(worker.worker._held for worker in workers)
 
 
+def test_a_large_jobs_parts_reach_its_last_step_in_small_pieces(tmp_path, monkeypatch, expected):
+    monkeypatch.setattr("quantinfer.service.dispatcher.ledger._BATCH_CHUNKS", 2)
+    monkeypatch.setattr("quantinfer.workers.runner._BULK_BYTES", 1000)
+    monkeypatch.setattr("quantinfer.workers.runner.INLINE_BYTES", 300)
+    with running_service(tmp_path, chunk_seconds=seconds_for(50)) as service:
+        assert_same_findings(service.client.run(CHUNKED), expected)
+        sizes = [len(piece) for _, (_, piece, _) in calls(service.pool, "spool")]
+    assert sizes[0] == 1000
+    assert max(sizes[len(sizes) // 2 :]) == 300
+
+
 def test_a_worker_that_dropped_a_job_is_sent_it_again(tmp_path, expected):
     def forget(method, key, *_):
         if method == "chunk" and len(calls(service.pool, "chunk")) == 2:

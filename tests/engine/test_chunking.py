@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from quantinfer.workers.chunking import Chunker
+from quantinfer.engine.chunking import Chunker
 
 
 @given(
