@@ -19,6 +19,7 @@ from quantinfer.api_schemas.results import Provenance, Result
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.api_schemas.specs.base import BaseSpec
 from quantinfer.engine import devices
+from quantinfer.engine.chunking import Chunker
 from quantinfer.engine.data import Table, load_table, table_from_columns, write_table
 from quantinfer.engine.protocol import Part, Work
 from quantinfer.engine.registry import build_inputs, load_method
@@ -112,7 +113,8 @@ def run(
 ) -> Result:
     """Run a whole job in this process, `step` units to a chunk and `threads` chunks at a time."""
     job = prepare(spec, table, limits or Limits())
-    work = Work(job.work.total, step or job.work.step)
+    work = job.work
+    ranges = Work(work.total, step).ranges() if step else _shared_out(work, threads)
     computing = waiting = 0.0
 
     def timed(start: int, stop: int) -> tuple[Part, int, float]:
@@ -124,7 +126,7 @@ def run(
         nonlocal computing, waiting
         progress(0, work.total)
         asked = time.perf_counter()
-        for part, stop, seconds in _in_order(timed, work.ranges(), threads):
+        for part, stop, seconds in _in_order(timed, ranges, threads):
             progress(stop, work.total)
             computing += seconds
             waiting += time.perf_counter() - asked
@@ -136,6 +138,12 @@ def run(
     result.provenance.timings["chunks"] = computing
     result.provenance.timings["finish"] -= waiting
     return result
+
+
+def _shared_out(work: Work, threads: int) -> Iterator[tuple[int, int]]:
+    chunker = Chunker(work.total, work.step, done=[], seconds=1)
+    while chunker:
+        yield chunker.take(gpu=False, workers=threads)
 
 
 def _in_order(

@@ -5,6 +5,7 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.engine import job
+from quantinfer.engine.protocol import Work
 
 X, NOISE = np.random.default_rng(0).normal(size=(2, 100))
 SPEC = {
@@ -24,6 +25,13 @@ def test_threads_give_the_same_result_and_report_progress_in_order():
     assert [test.p_value for test in shared.tests] == [test.p_value for test in alone.tests]
     errors = [[row.std_error for row in result.estimates] for result in (shared, alone)]
     np.testing.assert_allclose(*errors, rtol=1e-9)
+
+
+def test_threads_share_even_a_job_of_one_step(monkeypatch):
+    monkeypatch.setattr("quantinfer.engine.methods.wild_bootstrap.work", lambda _: Work(99, 99))
+    seen = []
+    job.run(parse_spec(SPEC), progress=lambda done, total: seen.append(done), threads=2)
+    assert seen == [0, 50, 75, 88, 99]
 
 
 def test_an_interrupted_run_starts_no_more_chunks(monkeypatch):
