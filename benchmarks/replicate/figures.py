@@ -49,6 +49,10 @@ def study(name: str) -> dict[str, Any]:
     return json.loads((STUDIES / f"{name}.json").read_text(encoding="utf-8"))
 
 
+def needs_star(name: str) -> bool:
+    return study(name)["process"]["name"] == "placebo_assignment"
+
+
 def narrowed(figure: Figure, replications: int) -> dict[str, Any]:
     """Return the study of one cell and method. It repeats the whole study's first replications."""
     whole = study(figure.study)
@@ -70,14 +74,19 @@ def discrepancy(figure: Figure, rate: Rate) -> float | None:
     """Return ours less the published figure, in standard errors of that difference."""
     if figure.published is None:
         return None
-    ours, claimed = rate.replications, figure.published
+    claimed = figure.published
     if figure.relation == "=":
-        theirs = study(figure.study)["replications"]
-        pooled = (rate.value * ours + claimed * theirs) / (ours + theirs)
-        variance = pooled * (1 - pooled) * (1 / ours + 1 / theirs)
-    else:
-        variance = claimed * (1 - claimed) / ours
+        return difference(rate, Rate(claimed, 0.0, study(figure.study)["replications"], 0))
+    variance = claimed * (1 - claimed) / rate.replications
     return (rate.value - claimed) / math.sqrt(variance) if variance else 0.0
+
+
+def difference(first: Rate, second: Rate) -> float:
+    """Return the first rate less the second, in standard errors of that difference."""
+    m, n = first.replications, second.replications
+    pooled = (first.value * m + second.value * n) / (m + n)
+    variance = pooled * (1 - pooled) * (1 / m + 1 / n)
+    return (first.value - second.value) / math.sqrt(variance) if variance else 0.0
 
 
 def agrees(figure: Figure, rate: Rate) -> bool | None:
