@@ -1,6 +1,6 @@
 """The steps that every method has. Runners, progress and resumption know only these."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -40,6 +40,18 @@ class Method(Protocol):
 
     def finish(self, prepared: Any, parts: Iterable[Part]) -> Findings:
         """Combine the parts, which come in order and may be cut anywhere."""
+
+
+class Deferred:
+    """An entry of `Findings.details` that is computed only for a result. A study reads none."""
+
+    def __init__(self, compute: Callable[..., Any], *arguments: Any) -> None:
+        self._compute, self._arguments = compute, arguments
+
+    def tolist(self) -> Any:
+        """A result turns its details into plain JSON through this method, as it does arrays."""
+        value = self._compute(*self._arguments)
+        return value.tolist() if isinstance(value, np.ndarray) else value
 
 
 def concatenate(parts: Iterable[Part]) -> Part:

@@ -31,7 +31,7 @@ def decide_with_draws(
     statistic: float, draws: np.ndarray, alpha: float, scale: float = 0.0
 ) -> Decision:
     """As `decide`, for random draws, to which the observed statistic is added."""
-    return decide(statistic, np.append(draws, statistic), alpha, scale)
+    return decide(statistic, np.concatenate([draws.ravel(), [statistic]]), alpha, scale)
 
 
 def critical_value(reference: np.ndarray, alpha: float) -> float | None:

@@ -56,7 +56,8 @@ class _Columns:
         self.counts: np.ndarray | int
         # Subtracting a value of the same group is exact for close values, which a mean is not.
         if groups is None:
-            self.anchors, self.counts = self.read(slice(1)) * has_constant, len(x)
+            self.anchors = self.read(slice(1)) if has_constant else np.zeros((len(order), 1))
+            self.counts = len(x)
         else:
             members = np.empty(groups.max() + 1, dtype=np.intp)
             members[groups] = np.arange(len(x))
@@ -99,10 +100,11 @@ def _clearly_independent(columns: _Columns) -> bool:
         except np.linalg.LinAlgError:
             return False
         lengths = np.sqrt(gram.diagonal())
-        sizes = np.abs(columns.anchors).max(axis=1) + lengths
-        noise = _ROUNDING * math.sqrt(columns.n_rows) * (sizes / own).max()
-        needed = (_CLEARLY_INDEPENDENT + noise / _CLEARLY_INDEPENDENT) * lengths
-        return bool((own > needed + _SHORTEST).all())
+        # No value of a column is larger than its anchor and its length together.
+        inflation = ((np.abs(columns.anchors) + lengths[:, None]) / own[:, None]).max()
+        own_share = (own / (lengths + _SHORTEST)).min()
+    noise = _ROUNDING * math.sqrt(columns.n_rows) * float(inflation)
+    return float(own_share) > _CLEARLY_INDEPENDENT + noise / _CLEARLY_INDEPENDENT
 
 
 def _centered(columns: _Columns) -> Callable[[], Iterable[np.ndarray]]:

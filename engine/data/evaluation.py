@@ -53,7 +53,7 @@ _COMPARISONS = {
 
 
 class Scope(NamedTuple):
-    """The ascending rows on which expressions are evaluated, and the spec field that they came from."""
+    """The ascending rows to evaluate expressions on, and the spec field that those came from."""
 
     table: Table
     rows: np.ndarray

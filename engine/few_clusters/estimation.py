@@ -11,7 +11,7 @@ from quantinfer.api_schemas.specs.few_clusters import FewClustersSpec
 from quantinfer.engine.data import Design, Sample
 from quantinfer.engine.data.messages import listing, quote
 from quantinfer.engine.few_clusters.empirical import Panel
-from quantinfer.engine.few_clusters.regressions import Regressions
+from quantinfer.engine.few_clusters.regressions import Regressions, is_dummy
 
 NAMES_SHOWN = 8
 # Each estimate of a cluster or a pair is a row of the result.
@@ -136,7 +136,8 @@ def regression_notices(
 ) -> list[Notice]:
     """Say which controls single regressions lose, and which regressions have very few rows."""
     notices = []
-    if (lost := np.flatnonzero(~kept.all(axis=0))).size:
+    if np.count_nonzero(kept) < kept.size:
+        lost = np.flatnonzero(~kept.all(axis=0))
         places = listed(
             f"{terms[column]} ({describe(names, regressions.pieces[~kept[:, column]])})"
             for column in lost.tolist()
@@ -145,7 +146,7 @@ def regression_notices(
         notices.append(Notice(code="controls_dropped", message=message))
     per_term = regressions.lengths / kept.sum(axis=1)
     target = regressions.x[:, regressions.target]
-    if ((target == 0) | (target == 1)).all() and not target.all():
+    if is_dummy(target) and not target.all():
         # A dummy's coefficient is no better than the quantile of the smaller of its two groups.
         ones = np.add.reduceat(target, regressions.starts[:-1])[regressions.pieces].sum(axis=1)
         per_term = np.min([per_term, ones, regressions.lengths - ones], axis=0)
@@ -156,9 +157,9 @@ def small_clusters(
     names: Sequence[str], pieces: np.ndarray, rows_per_term: np.ndarray, quantiles: Sequence[float]
 ) -> list[Notice]:
     """Warn where fewer rows lie beyond the outermost quantile than the model has terms."""
-    tail = min((min(quantile, 1 - quantile) for quantile in quantiles), default=0.5)
+    tail = min(min(quantiles), 1 - max(quantiles)) if quantiles else 0.5
     small = rows_per_term * tail < 1 - 1e-9
-    if not small.any():
+    if not np.count_nonzero(small):
         return []
     message = (
         f"There are very few rows for the model{' at the outer quantiles' * (tail < 0.5)} in "
@@ -171,10 +172,15 @@ def small_clusters(
 
 def effect_scale(y: np.ndarray, regressor: np.ndarray | None = None) -> float:
     """Gauge a coefficient's size, robustly, even if most outcomes are equal."""
-    middle = np.partition(y, y.size // 2)[y.size // 2]
-    gaps = np.abs(y[y != middle] - middle)
-    typical = np.partition(gaps, gaps.size // 2)[gaps.size // 2] if gaps.size else 0.0
-    span = 1.0 if regressor is None else np.ptp(regressor) or 1.0
+    values = y.copy()
+    values.partition(y.size // 2)
+    middle = values[y.size // 2]
+    gaps = np.abs(values - middle, out=values)
+    # The median of the gaps that are not zero.
+    rank = y.size - max(1, (np.count_nonzero(gaps != 0) + 1) // 2)
+    gaps.partition(rank)
+    typical = gaps[rank]
+    span = 1.0 if regressor is None else regressor.max() - regressor.min() or 1.0
     return float(max(typical, ORIGIN_SHARE * abs(middle)) / span)
 
 

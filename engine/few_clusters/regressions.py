@@ -1,7 +1,10 @@
 """One regression for each cluster or pair of clusters: its rows, its rank, and least squares."""
 
 import itertools
+import math
 from collections.abc import Iterator
+from contextlib import suppress
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -30,11 +33,15 @@ class Regressions(NamedTuple):
     def lengths(self) -> np.ndarray:
         return (self.starts[1:] - self.starts[:-1])[self.pieces].sum(axis=1)
 
-    def rows(self, piece: int) -> slice | np.ndarray:
-        clusters = self.pieces[piece]
-        if clusters.size == 1:
-            return slice(self.starts[clusters[0]], self.starts[clusters[0] + 1])
-        return np.concatenate([np.arange(*self.starts[k : k + 2]) for k in clusters])
+    def rows(self, pieces: np.ndarray) -> Iterator[slice | np.ndarray]:
+        """Yield the rows of each of some pieces."""
+        clusters = self.pieces[pieces]
+        firsts, ends = self.starts[clusters].tolist(), self.starts[clusters + 1].tolist()
+        for first, end in zip(firsts, ends, strict=True):
+            if len(first) == 1:
+                yield slice(first[0], end[0])
+            else:
+                yield np.concatenate(list(map(np.arange, first, end)))
 
 
 class Stack(NamedTuple):
@@ -57,7 +64,12 @@ class LeastSquares(NamedTuple):
 
 
 def cluster_starts(codes: np.ndarray, n_clusters: int) -> np.ndarray:
-    return np.searchsorted(codes, np.arange(n_clusters + 1))
+    return codes.searchsorted(np.arange(n_clusters + 1))
+
+
+def is_dummy(column: np.ndarray) -> bool:
+    """Whether every value is 0 or 1. The first alone usually says no."""
+    return column[0] in (0, 1) and bool(((column == 0) | (column == 1)).all())
 
 
 def independent_columns(regressions: Regressions) -> np.ndarray:
@@ -65,13 +77,18 @@ def independent_columns(regressions: Regressions) -> np.ndarray:
     x, starts, pieces = regressions.x, regressions.starts.tolist(), regressions.pieces
     if regressions.groups is None and max(len(pieces), len(starts)) * x.shape[1] ** 2 <= STACK:
         with np.errstate(all="ignore"):
-            own = np.array([x[a:b].T @ x[a:b] for a, b in itertools.pairwise(starts)])
-            products = own[pieces].sum(axis=1)
-            lengths = np.sqrt(products.diagonal(axis1=1, axis2=2))
-            cosines = products / lengths[:, None] / lengths[:, :, None]
-        if np.isfinite(cosines).all() and np.linalg.eigvalsh(cosines).min() > WELL_CONDITIONED:
-            return np.ones(lengths.shape, bool)
+            own = np.array([(rows := x[a:b]).T.dot(rows) for a, b in itertools.pairwise(starts)])
+            # This has a Cholesky factor just when the cosines' eigenvalues are all large enough.
+            shrunk = own[pieces].sum(axis=1) * _shrinkage(x.shape[1])
+            with suppress(np.linalg.LinAlgError):
+                if math.isfinite(np.linalg.cholesky(shrunk).sum()):
+                    return np.ones(shrunk.shape[:2], bool)
     return least_squares(regressions).kept
+
+
+@lru_cache(maxsize=8)
+def _shrinkage(n_columns: int) -> np.ndarray:
+    return 1 - WELL_CONDITIONED * np.eye(n_columns)
 
 
 def least_squares(regressions: Regressions) -> LeastSquares:

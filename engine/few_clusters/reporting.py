@@ -4,12 +4,14 @@ import math
 from typing import Any
 
 import numpy as np
+from pydantic import TypeAdapter
 
 from quantinfer.api_schemas.results import Estimate, Notice
 from quantinfer.api_schemas.specs.few_clusters import FewClustersSpec
 from quantinfer.engine.few_clusters.estimation import Estimation, listed
 
 _RELATION = {"two_sided": "=", "greater": "<=", "less": ">="}
+_ESTIMATES = TypeAdapter(list[Estimate])
 
 
 def finite(value: float) -> float | None:
@@ -22,9 +24,10 @@ def row_quantiles(estimation: Estimation) -> list[float | None]:
 
 
 def hypothesis(term: str, alternative: str, null: np.ndarray, quantiles: list[float]) -> str:
-    value = f"{null[0]:g}" if (null == null[0]).all() else "its null"
-    places = {0: "", 1: f" at quantile {listed(quantiles)}"}
-    place = places.get(len(quantiles), " at every quantile")
+    value = f"{null[0]:g}" if len(set(null.tolist())) == 1 else "its null"
+    place = " at every quantile" if quantiles else ""
+    if len(quantiles) == 1:
+        place = f" at quantile {listed(quantiles)}"
     # A treatment can be a condition, with a relation of its own.
     subject = f"the effect of ({term})" if set(term) & set("=<>") else term
     return f"{subject} {_RELATION[alternative]} {value}{place}"
@@ -34,16 +37,18 @@ def estimate_rows(
     estimation: Estimation, effect: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> list[Estimate]:
     columns = row_quantiles(estimation), effect.tolist(), lower.tolist(), upper.tolist()
-    return [
-        Estimate(
-            term=estimation.term,
-            quantile=quantile,
-            estimate=value,
-            ci_lower=finite(low),
-            ci_upper=finite(high),
-        )
-        for quantile, value, low, high in zip(*columns, strict=True)
+    term = estimation.term
+    rows = [
+        {
+            "term": term,
+            "quantile": at,
+            "estimate": value,
+            "ci_lower": finite(low),
+            "ci_upper": finite(high),
+        }
+        for at, value, low, high in zip(*columns, strict=True)
     ]
+    return _ESTIMATES.validate_python(rows)
 
 
 def curve_rows(
@@ -79,7 +84,7 @@ def unreachable_level(spec: FewClustersSpec, smallest: float, having: str, remed
 
 def no_variation(estimation: Estimation, flat: np.ndarray) -> list[Notice]:
     """Warn of the quantiles, marked in `flat`, at which the clusters' estimates have no spread."""
-    if not flat.any():
+    if not np.count_nonzero(flat):
         return []
     quantiles = [each for each, marked in zip(estimation.quantiles, flat, strict=False) if marked]
     place = f" at quantile {listed(quantiles)}" if quantiles else ""

@@ -45,7 +45,8 @@ def decisive_side(counts: np.ndarray, statistics: np.ndarray, ties: float) -> in
 def bin_counts(statistics: np.ndarray, reach: float) -> np.ndarray:
     """Count statistics in equal bins from -reach to reach; the end bins take what lies beyond."""
     # The nudge keeps a value on an edge in one bin whatever its last bits are.
-    bins = np.clip(statistics * (BINS / (2 * reach)) + (BINS / 2 + 1e-6), 0, BINS - 1)
+    bins = statistics * (BINS / (2 * reach)) + (BINS / 2 + 1e-6)
+    bins = np.minimum(np.maximum(bins, 0.0), BINS - 1.0)
     return np.bincount(bins.astype(np.intp).ravel(), minlength=BINS)
 
 

@@ -9,13 +9,13 @@ function of c, and an end of the interval is an order statistic of these breakpo
 import math
 from collections.abc import Iterable, Iterator
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from quantinfer.api_schemas.specs.crk import CrkSpec
 from quantinfer.engine.few_clusters import sides, tails
-from quantinfer.engine.protocol import Part
+from quantinfer.engine.protocol import Deferred, Part
 from quantinfer.engine.randomness import generator, uniforms
 
 # Numbers in one matrix product: small enough to stay in cache.
@@ -25,6 +25,8 @@ HELD_WHOLE = 2**17
 PILOT_NUMBERS = 2**23
 # Standard errors of the pilot's quantile on each side. A miss only costs a second pass.
 MARGIN = 5.0
+# A bit that is set changes a sign, and the highest bit comes first.
+_SIGNS_OF_BYTE = 1.0 - 2.0 * np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1)
 
 
 class Sizes(NamedTuple):
@@ -108,12 +110,12 @@ class Outcome(NamedTuple):
     side: int
     lower: np.ndarray
     upper: np.ndarray
-    distribution: dict[str, Any]
+    distribution: Deferred
 
 
 def plan(sizes: Sizes, curves: np.ndarray, null: np.ndarray, ties: float, seed: int) -> SignTest:
     """Set a test up for `curves` of shape (H, q, T)."""
-    shares = np.ascontiguousarray(curves.transpose(2, 0, 1)) / sizes.n_signs
+    shares = np.divide(curves.transpose(2, 0, 1), sizes.n_signs, order="C")
     gaps = shares - null[:, None, None] / sizes.n_signs
     mean = gaps.sum(axis=2)
     observed = np.array([_sup(mean, sign) for sign in sizes.level.signs])
@@ -152,7 +154,7 @@ def conclude(test: SignTest, parts: Iterable[Part]) -> Outcome:
 
     statistics = test.observed.sum(axis=1) / sizes.n_matchings
     side = sides.decisive_side(total["extreme"], statistics, test.ties)
-    ends = {sign: np.full(1 + sizes.n_quantiles, -np.inf) for sign in (1, -1)}
+    ends = dict.fromkeys((1, -1), np.full(1 + sizes.n_quantiles, -np.inf))
     if sizes.intervals and level.allowed:
         ends |= dict(zip(level.signs, found[:, -1 - sizes.n_quantiles :], strict=True))
     return Outcome(
@@ -163,7 +165,7 @@ def conclude(test: SignTest, parts: Iterable[Part]) -> Outcome:
         side=level.signs[side],
         lower=ends[1],
         upper=-ends[-1],
-        distribution=sides.histogram(total["bins"][side], test.reach),
+        distribution=Deferred(sides.histogram, total["bins"][side], test.reach),
     )
 
 
@@ -172,10 +174,11 @@ def sign_vectors(n_signs: int, start: int, stop: int, seed: int | None) -> np.nd
     if seed is None:
         return 1.0 - 2.0 * ((np.arange(start, stop) >> np.arange(n_signs)[:, None]) & 1)
     words = uniforms(seed, "signs", start, stop, -(-n_signs // 32)) * 2.0**32
-    flips = np.unpackbits(words.astype("<u4").view(np.uint8), axis=1, count=n_signs)
+    octets = words.astype("<u4").view(np.uint8)[:, : -(-n_signs // 8)]
+    signs = _SIGNS_OF_BYTE.take(octets, axis=0).reshape(stop - start, -1)[:, :n_signs]
     if start == 0:
-        flips[0] = 0
-    return (1 - 2 * flips.view(np.int8)).astype(float).T
+        signs[0] = 1.0
+    return signs.T
 
 
 @cache
@@ -187,7 +190,8 @@ def _blocks(test: SignTest, start: int, stop: int) -> Iterator[tuple[np.ndarray,
     """Yield m_g as (T, H, B) and s_g as (1, B), for B sign changes at a time."""
     n_quantiles, n_matchings, n_signs = test.curves.shape
     # The last row, of ones, sums the signs themselves, and does so exactly.
-    flat = np.vstack([test.curves.reshape(-1, n_signs), np.ones(n_signs)])
+    flat = np.ones((n_quantiles * n_matchings + 1, n_signs))
+    flat[:-1] = test.curves.reshape(-1, n_signs)
     bits = min(max(4, (BLOCK // max(len(flat), n_signs)).bit_length() - 1), n_signs)
     step = 2**bits
     if test.sizes.enumerated:
@@ -213,7 +217,7 @@ def _evaluate(
     Each series is turned so that the value wanted lies in its lower tail.
     """
     sizes, signs = test.sizes, test.sizes.level.signs
-    gaps = means - test.null[:, None, None] * balance if test.null.any() else means
+    gaps = means - test.null[:, None, None] * balance if np.count_nonzero(test.null) else means
     statistics = np.array([_sup(gaps, sign) for sign in signs])
     series = np.empty((len(signs), sizes.series_per_side, *means.shape[1:]))
     if sizes.series_per_side and not sizes.between:

@@ -43,7 +43,7 @@ def sift(block: np.ndarray, rank: int, bounds: Bracket | None) -> Part:
     narrow = np.min_scalar_type(n_series)  # Small, and sorted in linear time.
     if bounds is None:
         kept = np.partition(block, rank, axis=1)[:, : rank + 1] if rank < length else block
-        series = np.repeat(np.arange(n_series, dtype=narrow), kept.shape[1])
+        series = np.arange(n_series, dtype=narrow).repeat(kept.shape[1])
         return {"counts": counts, "series": series, "values": kept.ravel()}
     positions = np.flatnonzero(block <= (bounds.high + bounds.slack)[:, None])
     values, series = block.ravel()[positions], (positions // length).astype(narrow)
@@ -71,13 +71,15 @@ def merge(parts: Sequence[Part]) -> Part:
 def select(part: Part, rank: int, bounds: Bracket | None) -> np.ndarray | None:
     """Return each series' value with `rank` values below it, or None if a bracket missed it."""
     found = np.empty(len(part["counts"]))
-    grouped = part["values"][np.argsort(part["series"], kind="stable")]
-    ends = np.cumsum(np.bincount(part["series"], minlength=len(found)))
+    grouped = part["values"][part["series"].argsort(kind="stable")]
+    sizes, end = np.bincount(part["series"], minlength=len(found)).tolist(), 0
     for series, (under, foot, top) in enumerate(part["counts"].tolist()):
-        values = grouped[ends[series - 1] if series else 0 : ends[series]]
+        values = grouped[end : end + sizes[series]]
+        end += values.size
         place = rank - under - foot
         if 0 <= place < values.size:
-            found[series] = np.partition(values, place)[place]
+            values.partition(place)
+            found[series] = values[place]
         elif bounds is not None and -foot <= place < values.size + top:
             found[series] = bounds.low[series] if place < 0 else bounds.high[series]
         else:

@@ -45,7 +45,7 @@ def check_many_clusters(design: Design, tested: Iterable[int]) -> list[Notice]:
 def _dominated(design: Design, clusters: Labels) -> list[Notice]:
     sizes = np.bincount(clusters.codes, design.weights)
     shares = sizes / sizes.sum()
-    effective, largest = 1 / np.sum(shares**2), int(shares.argmax())
+    effective, largest = 1 / (shares**2).sum(), int(shares.argmax())
     if effective >= ENOUGH_IN_EFFECT:
         return []
     message = (
@@ -58,7 +58,7 @@ def _dominated(design: Design, clusters: Labels) -> list[Notice]:
 
 def _lopsided(design: Design, codes: np.ndarray, tested: Iterable[int]) -> list[Notice]:
     for term, high in dummies(design, tested):
-        fewest = min(np.unique(codes[side]).size for side in (high, ~high))
+        fewest = min(np.count_nonzero(np.bincount(codes[side])) for side in (high, ~high))
         if fewest < MANY_ON_EACH_SIDE:
             message = (
                 f"One of the two values of {quote(term)} occurs in only {fewest} of the "

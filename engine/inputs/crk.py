@@ -107,7 +107,7 @@ def _usable(
     fault: tuple[str, str, str],
 ) -> tuple[np.ndarray, list[Notice]]:
     """Mark the pieces to keep. `fault` is a code, a cause to be given its place, and a remedy."""
-    if not failed.any():
+    if not np.count_nonzero(failed):
         return ~failed, []
     code, cause, remedy = fault
     blamed = pieces[failed]
@@ -140,26 +140,33 @@ def _regressions(spec: CrkSpec, design: Design) -> Estimation:
     source = Regressions(x, design.y, design.weights, groups, intercept, target, starts, pieces)
 
     kept = independent_columns(source)
-    failed = ~kept[:, target]
-    remedy = "Remove the controls that it is collinear with"
-    if spec.treatment is not None:
-        remedy = "Remove controls and fixed effects that are constant within clusters"
-    elif failed.all():
-        remedy = "If whole clusters are treated, set `treatment`; otherwise check the controls"
-    cause = f"The target {quote(terms[target])} is constant, or collinear with the controls, in"
-    usable, notices = _usable(spec, pieces, failed, names, ("unidentified_target", cause, remedy))
-    source = source._replace(pieces=pieces[usable])
-    notices += shared.regression_notices(source, kept[usable], terms, names, spec.quantiles)
+    notices: list[Notice] = []
+    if np.count_nonzero(failed := ~kept[:, target]):
+        fault = _unidentified(spec, terms[target], bool(failed.all()))
+        usable, notices = _usable(spec, pieces, failed, names, fault)
+        source, kept = source._replace(pieces=pieces[usable]), kept[usable]
+    notices += shared.regression_notices(source, kept, terms, names, spec.quantiles)
+    bounds = starts.tolist()
     return Estimation(
         source=source,
         pieces=source.pieces,
         names=names,
         term=terms[target],
         quantiles=spec.quantiles,
-        n_obs=int(np.diff(starts) @ (np.bincount(source.pieces.ravel(), minlength=len(names)) > 0)),
+        n_obs=sum(bounds[k + 1] - bounds[k] for k in set(source.pieces.ravel().tolist())),
         scale=shared.effect_scale(design.y, x[:, target]),
         warnings=[*design.warnings, *notices],
     )
+
+
+def _unidentified(spec: CrkSpec, term: str, everywhere: bool) -> tuple[str, str, str]:
+    remedy = "Remove the controls that it is collinear with"
+    if spec.treatment is not None:
+        remedy = "Remove controls and fixed effects that are constant within clusters"
+    elif everywhere:
+        remedy = "If whole clusters are treated, set `treatment`; otherwise check the controls"
+    cause = f"The target {quote(term)} is constant, or collinear with the controls, in"
+    return "unidentified_target", cause, remedy
 
 
 def _model(spec: CrkSpec, design: Design) -> tuple[np.ndarray, list[str], int]:

@@ -1,7 +1,5 @@
 """What `wild_bootstrap` and `subsampling` both make of a spec and its design."""
 
-import numpy as np
-
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.resampling import ResamplingSpec
 from quantinfer.engine.data import Design
@@ -18,7 +16,7 @@ def checked_hypothesis(
         design, spec.quantiles, spec.restrictions, spec.target, spec.null
     )
     hypothesis = hypothesis._replace(matrix=hypothesis.matrix[:, :, : design.n_reported])
-    tested = np.flatnonzero(hypothesis.matrix.any(axis=(0, 1))).tolist()
+    tested = sorted(set(hypothesis.matrix.nonzero()[2].tolist()))
     warnings = design.warnings + check_many_clusters(design, tested)
     return hypothesis, tested, warnings + check_arms(design, tested, spec.quantiles)
 

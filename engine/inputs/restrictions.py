@@ -20,7 +20,7 @@ class LinearHypothesis(NamedTuple):
 
 def per_quantile(value: float | Sequence[float], n_quantiles: int, field: str) -> np.ndarray:
     """Return one number for each quantile, from one in all or one each."""
-    values = np.atleast_1d(np.asarray(value, dtype=float))
+    values = np.array(value, dtype=float, ndmin=1)
     if values.size not in (1, n_quantiles):
         message = (
             f"{field} has {values.size} values for {n_quantiles} quantiles. "

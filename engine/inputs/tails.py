@@ -32,6 +32,9 @@ def dummies(design: Design, tested: Iterable[int]) -> Iterator[tuple[str, np.nda
     """Yield each tested term that has two values, and the rows at its higher one."""
     for index in tested:
         column = design.x[:, index]
+        # Three rows are enough to rule most other columns out.
+        if len(set(column[:3].tolist())) == 3:
+            continue
         high = column == column.max()
         if np.all(high ^ (column == column.min())):
             yield design.terms[index], high

@@ -1,5 +1,6 @@
 """Pointwise intervals and uniform bands from resampled deviations of the estimates."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,6 +8,8 @@ from scipy.special import ndtri
 
 from quantinfer.api_schemas.results import Estimate
 from quantinfer.engine.pvalues import tail_count
+
+_FIELDS = ("estimate", "std_error", "ci_lower", "ci_upper", "band_lower", "band_upper")
 
 
 def radius(distances: np.ndarray, alpha: float) -> np.ndarray:
@@ -54,18 +57,14 @@ def estimate_rows(
     bands: np.ndarray,
 ) -> list[Estimate]:
     """Lay out arrays (T, p), of which the last two are half-widths, with null for NaN."""
-    columns = {
-        "estimate": estimates,
-        "std_error": std_errors,
-        "ci_lower": estimates - intervals,
-        "ci_upper": estimates + intervals,
-        "band_lower": estimates - bands,
-        "band_upper": estimates + bands,
-    }
-    numbers = np.stack(list(columns.values())).T
-    table = np.where(np.isnan(numbers), np.array(None), numbers).tolist()
+    ends = [estimates - intervals, estimates + intervals, estimates - bands, estimates + bands]
+    table = np.array([estimates, std_errors, *ends]).T.tolist()
     return [
-        Estimate(term=term, quantile=quantile, **dict(zip(columns, values, strict=True)))
+        Estimate(
+            term=term,
+            quantile=quantile,
+            **{name: None if math.isnan(v) else v for name, v in zip(_FIELDS, values, strict=True)},
+        )
         for term, curve in zip(terms, table, strict=True)
         for quantile, values in zip(quantiles, curve, strict=True)
     ]

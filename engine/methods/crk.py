@@ -16,7 +16,7 @@ from quantinfer.engine.data.messages import count
 from quantinfer.engine.few_clusters import estimates, reporting, sign_changes
 from quantinfer.engine.few_clusters.matchings import choose_matchings, count_matchings
 from quantinfer.engine.inputs.crk import Inputs
-from quantinfer.engine.protocol import Part, Work, concatenate
+from quantinfer.engine.protocol import Deferred, Part, Work, concatenate
 from quantinfer.engine.pvalues import TIE_TOLERANCE
 
 
@@ -63,7 +63,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Findings:
     spec, estimation = inputs.spec, inputs.estimation
     outcome = sign_changes.conclude(test, parts)
     constant = _constant_effect(inputs, outcome, test.ties)
-    flat = (np.ptp(curves, axis=0) <= test.ties) & (len(curves) > 1)
+    flat = (curves.max(axis=0) - curves.min(axis=0) <= test.ties) & (len(curves) > 1)
     decision = HypothesisTest(
         name="crk_between" if inputs.sizes.between else "crk",
         hypothesis=reporting.hypothesis(
@@ -76,13 +76,14 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Findings:
         p_value=outcome.p_value,
         reject=outcome.p_value <= spec.alpha,
     )
-    findings = Findings(
+    clusters = Deferred(reporting.pair_rows, estimation, estimation.pieces, curves)
+    return Findings(
         method="crk",
         n_obs=estimation.n_obs,
         n_clusters=inputs.n_clusters,
         quantiles=estimation.quantiles,
         estimates=reporting.estimate_rows(
-            estimation, curves.mean(axis=0), outcome.lower[1:], outcome.upper[1:]
+            estimation, curves.sum(axis=0) / len(curves), outcome.lower[1:], outcome.upper[1:]
         ),
         tests=[decision],
         warnings=[
@@ -91,11 +92,8 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Findings:
             *reporting.no_variation(estimation, flat),
             *([_NO_CONSTANT_EFFECT] if constant and constant["empty"] else []),
         ],
-        details={**_details(inputs, outcome), "constant_effect": constant},
+        details={**_details(inputs, outcome), "constant_effect": constant, "clusters": clusters},
     )
-    # These rows are plain already, and validating them would be a tenth of a simulation's time.
-    findings.details["clusters"] = reporting.pair_rows(estimation, estimation.pieces, curves)
-    return findings
 
 
 def _with_curves(inputs: Inputs, curves: np.ndarray) -> Prepared:

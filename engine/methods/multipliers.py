@@ -7,6 +7,8 @@ from quantinfer.api_schemas.specs.wild_bootstrap import Multipliers
 from quantinfer.engine.randomness import uniforms
 
 _GOLDEN = (1 + np.sqrt(5)) / 2
+# Looking a value up is several times faster than branching on a random condition.
+_MAMMEN, _RADEMACHER = np.array([_GOLDEN, 1 - _GOLDEN]), np.array([1.0, -1.0])
 _WEBB = np.array([-1, -1, -1, 1, 1, 1]) * np.sqrt([1.5, 1, 0.5, 0.5, 1, 1.5])
 
 
@@ -15,11 +17,11 @@ def multipliers(law: Multipliers, seed: int, start: int, stop: int, n_clusters: 
     u = uniforms(seed, "multipliers", start, stop, n_clusters)
     match law:
         case "mammen":
-            return np.where(u < _GOLDEN / np.sqrt(5), 1 - _GOLDEN, _GOLDEN)
+            return _MAMMEN.take(u < _GOLDEN / np.sqrt(5))
         case "rademacher":
-            return np.where(u < 0.5, -1.0, 1.0)
+            return _RADEMACHER.take(u < 0.5)
         case "webb":
-            return _WEBB[(6 * u).astype(np.intp)]
+            return _WEBB.take((6 * u).astype(np.intp))
         case "normal":
             # A uniform can be exactly 0, whose normal quantile is infinite.
             return ndtri(np.maximum(u, 2.0**-54))

@@ -1,7 +1,7 @@
 """A Monte Carlo study of any methods. A unit of work is one replication of one cell."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import cache, partial
 from typing import Any
@@ -19,7 +19,7 @@ from quantinfer.engine.simulation.summary import summarise
 # Replications whose fits share a solver call: enough to fill it, few enough to bound memory.
 _BATCH, _BATCH_ROWS = 64, 2**20
 # What it costs to generate data, build a design and report on it: a call, and a row.
-_OVERHEAD_SECONDS, _ROW_SECONDS = 2e-3, 5e-7
+_OVERHEAD_SECONDS, _ROW_SECONDS = 1e-3, 3e-7
 _TYPICAL_TERMS = 4
 
 
@@ -63,39 +63,41 @@ def finish(inputs: Inputs, parts: Iterable[Part]) -> Findings:
 def _replicate(
     inputs: Inputs, position: int, tables: dict[int, Table]
 ) -> dict[int, Findings | InputError]:
-    """Run one method on each table. Data that it refuses are a failed replication."""
+    """Run one method on each table. Data that it refuses are a failed replication.
+
+    Each step is taken for all the tables before the next, which keeps its code in the CPU's caches.
+    """
     method = load_method(inputs.spec.methods[position].method)
-    outcomes = {
-        unit: _attempt(build_inputs, inputs.method_spec(position, unit), table, inputs.limits)
-        for unit, table in tables.items()
-    }
-    built = {unit: one for unit, one in outcomes.items() if not isinstance(one, InputError)}
-    together = _prepare_together(method, list(built.values()))
-    for index, (unit, one) in enumerate(built.items()):
-        prepared = _attempt(method.prepare, one) if together is None else together[index]
-        failed = isinstance(prepared, InputError)
-        outcomes[unit] = prepared if failed else _attempt(_complete, method, prepared)
-    return outcomes
+    failures: dict[int, InputError] = {}
+
+    def each(step: Callable[[int], Any], units: Iterable[int]) -> dict[int, Any]:
+        done = {}
+        for unit in units:
+            try:
+                done[unit] = step(unit)
+            except InputError as error:
+                failures[unit] = error
+        return done
+
+    specs = {unit: inputs.method_spec(position, unit) for unit in tables}
+    built = each(lambda unit: build_inputs(specs[unit], tables[unit], inputs.limits), tables)
+    prepared = _prepare_together(method, built) or each(lambda u: method.prepare(built[u]), built)
+    parts = each(lambda unit: _all_parts(method, prepared[unit]), prepared)
+    outcomes = each(lambda unit: method.finish(prepared[unit], parts.pop(unit)), list(parts))
+    outcomes |= failures
+    return {unit: outcomes[unit] for unit in tables}
 
 
-def _prepare_together(method: Method, inputs: Sequence[Any]) -> Sequence[Any] | None:
+def _prepare_together(method: Method, built: dict[int, Any]) -> dict[int, Any] | None:
     """Return None if the method has no batched step, or if one replication spoils the batch."""
-    if inputs and hasattr(method, "prepare_many"):
+    if built and hasattr(method, "prepare_many"):
         with suppress(InputError):
-            return method.prepare_many(inputs)
+            return dict(zip(built, method.prepare_many(list(built.values())), strict=True))
     return None
 
 
-def _complete(method: Method, prepared: Any) -> Findings:
-    ranges = method.work(prepared).ranges()
-    return method.finish(prepared, (method.chunk(prepared, *bounds) for bounds in ranges))
-
-
-def _attempt(step: Callable[..., Any], *arguments: Any) -> Any:
-    try:
-        return step(*arguments)
-    except InputError as error:
-        return error
+def _all_parts(method: Method, prepared: Any) -> list[Part]:
+    return [method.chunk(prepared, *bounds) for bounds in method.work(prepared).ranges()]
 
 
 def _max_rows(inputs: Inputs) -> int:

@@ -14,7 +14,7 @@ SMALLEST_P_VALUE = float(np.finfo(float).tiny)
 
 def covariances(deviations: np.ndarray) -> np.ndarray:
     """Return the sample covariance (T, p, p) of draws (B, T, p) at each quantile."""
-    centred = (deviations - deviations.mean(axis=0)).swapaxes(0, 1)
+    centred = (deviations - deviations.sum(axis=0) / len(deviations)).swapaxes(0, 1)
     return centred.swapaxes(1, 2) @ centred / (len(deviations) - 1)
 
 
@@ -23,7 +23,7 @@ def inverse_roots(covariance: np.ndarray, alternative: Alternative) -> np.ndarra
 
     A one-sided test must keep the sign of each restriction, so it only divides by their spreads.
     """
-    variances = np.diagonal(covariance, axis1=1, axis2=2)
+    variances = covariance.diagonal(axis1=1, axis2=2)
     spreads = np.sqrt(np.where(variances > 0, variances, np.nan))
     roots = np.eye(spreads.shape[1]) / spreads[:, None, :]
     if alternative != "two_sided" or spreads.shape[1] == 1:

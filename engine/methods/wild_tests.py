@@ -9,6 +9,7 @@ from quantinfer.engine.inputs.wild_bootstrap import Inputs
 from quantinfer.engine.methods import wald
 from quantinfer.engine.methods.linear_tests import linear_test, no_variance
 from quantinfer.engine.methods.pooled import warn_at
+from quantinfer.engine.protocol import Deferred
 from quantinfer.engine.pvalues import decide_with_draws
 
 _HISTOGRAM_BINS = 40
@@ -35,8 +36,7 @@ def run_tests(
     stacked = np.concatenate([bootstrap.estimates[None], bootstrap.deviations])
     process = np.einsum("thp,btp->bth", matrix, stacked)
     process[0] -= values
-    flat = process[1:].reshape(len(process) - 1, 1, -1)
-    across = wald.covariances(flat)[0] if flat.shape[2] <= _LARGEST_COVARIANCE else None
+    across = Deferred(_across_quantiles, process[1:].copy())
     resolution = np.einsum("thp,tp->th", np.abs(matrix), bootstrap.resolution)
     if spec.hypothesis == "constant_effect":
         process = process - process.mean(axis=1, keepdims=True)
@@ -46,7 +46,7 @@ def run_tests(
     covariance = wald.covariances(process[1:])
     studentising = wald.inverse_roots(covariance, spec.alternative)
     roots = _weights(inputs, bootstrap, studentising)
-    varies = np.diagonal(covariance, axis1=1, axis2=2) > resolution**2
+    varies = covariance.diagonal(axis1=1, axis2=2) > resolution**2
     usable = varies.all(axis=1) & np.isfinite(roots).all(axis=(1, 2))
     if not usable.any():
         raise no_variance(names)
@@ -63,19 +63,30 @@ def run_tests(
             linear_test(spec, inputs.hypothesis, "wild_bootstrap", None, reference[0], decision)
         )
     if spec.hypothesis == "no_effect":
-        studentised = wald.distances(process, studentising, spec.alternative)
+        studentised = distance
+        if roots is not studentising:
+            studentised = wald.distances(process, studentising, spec.alternative)
         tests += _pointwise_tests(inputs, distance, studentised[0], usable)
         if single and spec.pointwise == "normal" and np.isfinite(studentised).all():
             reference = studentised[:, 0]
-    counts, edges = np.histogram(reference[1:], _HISTOGRAM_BINS)
     details = {
         "target": names[0] if spec.restrictions is None else None,
         "restrictions": names,
-        "distribution": {"edges": edges, "counts": counts},
+        "distribution": Deferred(_histogram, reference[1:]),
         "covariance_across_quantiles": across,
     }
     text = "what is tested has no variance, or a singular one. The tests leave that out."
     return tests, warn_at("quantiles_not_tested", text, spec.quantiles, ~usable), details
+
+
+def _across_quantiles(draws: np.ndarray) -> np.ndarray | None:
+    flat = draws.reshape(len(draws), 1, -1)
+    return wald.covariances(flat)[0] if flat.shape[2] <= _LARGEST_COVARIANCE else None
+
+
+def _histogram(draws: np.ndarray) -> dict[str, np.ndarray]:
+    counts, edges = np.histogram(draws, _HISTOGRAM_BINS)
+    return {"edges": edges, "counts": counts}
 
 
 def _weights(inputs: Inputs, bootstrap: Bootstrap, studentising: np.ndarray) -> np.ndarray:
@@ -101,7 +112,7 @@ def _pointwise_tests(
         routes.append("normal" if spec.pointwise == "bootstrap" else "bootstrap")
     tests = []
     for route in routes:
-        for index in np.flatnonzero(usable).tolist():
+        for index in usable.nonzero()[0].tolist():
             statistic = distance[0, index] if route == "bootstrap" else studentised[index]
             if np.isnan(statistic):
                 continue

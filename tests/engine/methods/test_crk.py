@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.results import PlainFindings
 from quantinfer.engine.data import read_table
 from quantinfer.engine.methods import crk
 from tests.engine.cases import clustered_columns, quantile_difference
@@ -303,9 +304,9 @@ def test_prepare_many_is_prepare():
     batch = crk.prepare_many([submit("crk", data, **fields) for data in datasets])
     for data, prepared in zip(datasets, batch, strict=True):
         findings = crk.finish(prepared, [crk.chunk(prepared, 0, crk.work(prepared).total)])
-        alone = run("crk", data, **fields)
+        plain, alone = PlainFindings(**dict(findings)), run("crk", data, **fields)
         assert findings.tests[0].p_value == alone.tests[0].p_value
-        np.testing.assert_allclose(curves_of(findings), curves_of(alone), rtol=1e-9)
+        np.testing.assert_allclose(curves_of(plain), curves_of(alone), rtol=1e-9)
 
 
 PANEL = {"formula": "y ~ 1", "treatment": "d", "unit": "id", "time": "year"}

@@ -15,7 +15,10 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.engine import job, kernel_cache
+from quantinfer.engine.methods import wild_bootstrap
+from quantinfer.engine.protocol import Deferred
 from quantinfer.engine.simulation.power import power_curves
+from quantinfer.engine.simulation.recording import rows_of
 from quantinfer.engine.simulation.summary import records, summarise
 from quantinfer.engine.solver import ladder
 
@@ -151,6 +154,36 @@ def test_failed_replications_are_counted_and_spare_the_rest():
     assert only(result.details["rejections"], label="wild_bootstrap", primary=True)["failed"] == 0
     assert result.warnings[0].code == "failed_replications"
     assert result.warnings[0].message.startswith("crk failed in ")
+
+
+def test_a_refusal_at_any_step_fails_that_replication_alone(monkeypatch, prepared):
+    expected = rows_of(job.chunk(prepared, 0, 8), "test")
+    for unit, step in zip((0, 2, 4), ("prepare", "chunk", "finish"), strict=True):
+        seed = prepared.state.method_spec(0, unit).seed
+        run = getattr(wild_bootstrap, step)
+
+        def refusing(state, *rest, seed=seed, step=step, run=run):
+            if getattr(state, "inputs", state).spec.seed == seed:
+                raise InputError(step, "Refused.")
+            return run(state, *rest)
+
+        monkeypatch.setattr(wild_bootstrap, step, refusing)
+    monkeypatch.delattr(wild_bootstrap, "prepare_many", raising=False)
+    part = job.chunk(prepared, 0, 8)
+    failures, tests = rows_of(part, "failure"), rows_of(part, "test")
+    # The two cells of a replication share its seed.
+    assert failures.unit.tolist() == [0, 1, 2, 3, 4, 5]
+    assert [failures.keys[key][1] for key in failures.key[::2]] == ["prepare", "chunk", "finish"]
+    assert tests.values[tests.unit > 5] == pytest.approx(expected.values[expected.unit > 5])
+
+
+def test_a_study_does_not_compute_details(monkeypatch, prepared):
+    computed = []
+    monkeypatch.setattr(Deferred, "tolist", lambda self: computed.append(self))
+    job.chunk(prepared, 0, 2)
+    assert not computed
+    job.run(prepared.state.method_spec(1, 0), prepared.state.table(0))
+    assert computed
 
 
 def test_a_transformed_outcome_has_no_truth():
