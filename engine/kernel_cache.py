@@ -76,7 +76,7 @@ class _Kernel:
         self._locks: dict[Hashable, threading.Lock] = {}
 
     def __call__(self, *arguments: Any) -> Any:
-        if jax.config.jax_disable_jit:
+        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             return self._jitted(*arguments)
         leaves, tree = jax.tree.flatten(arguments)
         types = tuple((one.shape, one.dtype, one.weak_type) for one in map(jax.typeof, leaves))
@@ -94,9 +94,10 @@ class _Kernel:
         return self._build()
 
     def _obtain(self, device: Any, types: str, arguments: tuple[Any, ...]) -> Callable[..., Any]:
-        if not (self._name and jax.config.jax_enable_compilation_cache):
+        setting = _setting(device)
+        if not (self._name and setting):
             return self._jitted.lower(*arguments).compile()
-        key = hashlib.sha256(repr((self._name, types, _setting(device))).encode()).hexdigest()
+        key = hashlib.sha256(repr((self._name, types, setting)).encode()).hexdigest()
         if found := _load(key, device):
             return found
         with kernel_files.turn(key):
@@ -114,8 +115,9 @@ def _load(key: str, device: Any) -> Callable[..., Any] | None:
     if (content := kernel_files.read(key)) is None:
         return None
     try:
+        code, takes, gives = pickle.loads(content)
         return serialize_executable.deserialize_and_load(
-            *pickle.loads(content), backend=device.client, execution_devices=[device]
+            code, takes, gives, backend=device.client, execution_devices=[device]
         )
     except Exception:
         logger.debug("A stored kernel does not load.", exc_info=True)
@@ -136,17 +138,24 @@ def _device() -> Any:
     return jax.devices(chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
-def _setting(device: Any) -> tuple[Any, ...]:
-    """All outside our source that bears on what is compiled, or on where it can run."""
+def _setting(device: Any) -> tuple[Any, ...] | None:
+    """All outside our source that bears on a kernel, or None if none may be stored."""
+    options = jax.config.values
+    if not options["jax_enable_compilation_cache"]:
+        return None
+    try:
+        # It has the instruction sets of a CPU, or the model of a GPU.
+        topology = xla_client.get_topology_for_devices([device]).fingerprint()
+    except jax.errors.JaxRuntimeError:
+        return None
     return (
         (sys.version, np.__version__, jax.__version__, jaxlib.__version__),
         (platform.machine(), device.client.platform_version, device.device_kind, device.id),
-        # The instruction sets of a CPU, or the model of a GPU.
-        xla_client.get_topology_for_devices([device]).fingerprint(),
+        topology,
         # XLA splits loops for as many threads as it has.
         os.environ.get("PJRT_NPROC") or devices.usable_cores(),
         os.environ.get("XLA_FLAGS"),
-        sorted(item for item in jax.config.values.items() if item[0] not in _DEVICE_SETTINGS),
+        sorted(item for item in options.items() if item[0] not in _DEVICE_SETTINGS),
     )
 
 
