@@ -104,7 +104,7 @@ def _clearly_independent(columns: _Columns) -> bool:
         inflation = ((np.abs(columns.anchors) + lengths[:, None]) / own[:, None]).max()
         own_share = (own / (lengths + _SHORTEST)).min()
     noise = _ROUNDING * math.sqrt(columns.n_rows) * float(inflation)
-    return float(own_share) > _CLEARLY_INDEPENDENT + noise / _CLEARLY_INDEPENDENT
+    return bool(own_share > _CLEARLY_INDEPENDENT + noise / _CLEARLY_INDEPENDENT)
 
 
 def _centered(columns: _Columns) -> Callable[[], Iterable[np.ndarray]]:

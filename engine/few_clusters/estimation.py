@@ -177,7 +177,7 @@ def effect_scale(y: np.ndarray, regressor: np.ndarray | None = None) -> float:
     middle = values[y.size // 2]
     gaps = np.abs(values - middle, out=values)
     # The median of the gaps that are not zero.
-    rank = y.size - max(1, (np.count_nonzero(gaps != 0) + 1) // 2)
+    rank = y.size - max(1, (int(np.count_nonzero(gaps != 0)) + 1) // 2)
     gaps.partition(rank)
     typical = gaps[rank]
     span = 1.0 if regressor is None else regressor.max() - regressor.min() or 1.0

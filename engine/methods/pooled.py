@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Notice
 from quantinfer.engine.methods.sandwich import n_parameters
-from quantinfer.engine.solver import Problem
+from quantinfer.engine.solver import Fits, Problem
 
 # A continuous outcome puts one row on the fitted plane for each parameter. This share of the
 # rows beyond those is a mass point that matters.
