@@ -4,7 +4,7 @@ The pairs and exponential-weight bootstraps are the same procedure with samples 
 A unit of work is a draw.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from quantinfer.api_schemas.results import Findings, Notice
 from quantinfer.engine import solver
 from quantinfer.engine.data.messages import listing
 from quantinfer.engine.inputs.subsampling import Inputs, unit_name
-from quantinfer.engine.methods.pooled import tied, warn_at, warn_of_ties
+from quantinfer.engine.methods.pooled import require_verified, tied, warn_of_ties
 from quantinfer.engine.methods.sandwich import n_parameters
 from quantinfer.engine.protocol import Part, Work, concatenate
 from quantinfer.engine.solver import Fits, Problem, Resampler
@@ -39,23 +39,27 @@ class Prepared(NamedTuple):
 
 
 def prepare(inputs: Inputs) -> Prepared:
-    design, quantiles = inputs.design, inputs.spec.quantiles
-    problem = Problem(design.x, design.y, design.weights, design.groups)
-    resampler = Resampler(problem, quantiles)
-    text = "the fit to the data failed its optimality check. Try without extreme rows or weights."
-    for notice in warn_at("unverified_fits", text, quantiles, ~resampler.fits.verified):
-        raise InputError(notice.code, notice.message)
-    return Prepared(inputs, problem, resampler)
+    return prepare_many([inputs])[0]
+
+
+def prepare_many(inputs: Sequence[Inputs]) -> list[Prepared]:
+    """Prepare the replications of a simulation, with their original fits side by side."""
+    designs, quantiles = [one.design for one in inputs], inputs[0].spec.quantiles
+    problems = [Problem(one.x, one.y, one.weights, one.groups) for one in designs]
+    resamplers = Resampler.many(problems, quantiles, [None] * len(problems))
+    for resampler in resamplers:
+        require_verified(quantiles, resampler.fits)
+    return list(map(Prepared, inputs, problems, resamplers))
 
 
 def work(prepared: Prepared) -> Work:
     inputs, (n_rows, n_terms) = prepared.inputs, prepared.problem.x.shape
+    size = n_rows, n_terms, n_parameters(prepared.problem) - n_terms
+    per_fit = solver.seconds_per_fit(*size)
     if _gathers(prepared):
         per_fit = solver.seconds_per_fit(int(_share(inputs) * n_rows), n_terms, warm=False)
-    else:
-        per_fit = solver.seconds_per_fit(n_rows, n_terms, n_parameters(prepared.problem) - n_terms)
     seconds = per_fit * len(inputs.spec.quantiles) + _SECONDS_PER_ROW * n_rows
-    return Work(inputs.draws, max(1, int(1 / seconds)))
+    return Work(inputs.draws, solver.draws_per_chunk(seconds, len(inputs.spec.quantiles), *size))
 
 
 def chunk(prepared: Prepared, start: int, stop: int) -> Part:

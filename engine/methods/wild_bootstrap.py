@@ -1,6 +1,6 @@
 """The wild gradient bootstrap: Hagemann (2017), Algorithms 3.2 and 3.8. A unit is a draw."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,14 @@ from quantinfer.engine.data import Design
 from quantinfer.engine.inputs.wild_bootstrap import Inputs
 from quantinfer.engine.methods.bands import band_widths, estimate_rows, pointwise_widths
 from quantinfer.engine.methods.multipliers import multipliers
-from quantinfer.engine.methods.pooled import rounding, tied, warn_at, warn_of_ties
+from quantinfer.engine.methods.pooled import (
+    median,
+    require_verified,
+    rounding,
+    tied,
+    warn_at,
+    warn_of_ties,
+)
 from quantinfer.engine.methods.sandwich import n_parameters, sandwich
 from quantinfer.engine.methods.wald import covariances
 from quantinfer.engine.methods.wild_tests import Bootstrap, run_tests
@@ -36,23 +43,24 @@ class Prepared(NamedTuple):
 
 
 def prepare(inputs: Inputs) -> Prepared:
-    design, quantiles = inputs.design, inputs.spec.quantiles
-    # The added row's Y* is a multiple of max |y|, which would let the outcome's origin matter.
-    constant = _constant(design)
-    median = 0.0 if constant is None else float(np.median(design.y))
-    problem = Problem(design.x, design.y - median, design.weights, design.groups)
-    origin = np.zeros(len(design.terms)) if constant is None else median * constant
-    resampler = Resampler(problem, quantiles, clusters=_codes(design))
-    text = "the fit to the data failed its optimality check. Try without extreme rows or weights."
-    for notice in warn_at("unverified_fits", text, quantiles, ~resampler.fits.verified):
-        raise InputError(notice.code, notice.message)
-    return Prepared(inputs, problem, origin, resampler)
+    return prepare_many([inputs])[0]
+
+
+def prepare_many(inputs: Sequence[Inputs]) -> list[Prepared]:
+    """Prepare the replications of a simulation, with their original fits side by side."""
+    problems, origins = zip(*(_centred(one.design) for one in inputs), strict=True)
+    codes = [_codes(one.design) for one in inputs]
+    resamplers = Resampler.many(problems, inputs[0].spec.quantiles, codes)
+    for resampler in resamplers:
+        require_verified(inputs[0].spec.quantiles, resampler.fits)
+    return list(map(Prepared, inputs, problems, origins, resamplers))
 
 
 def work(prepared: Prepared) -> Work:
     spec, (n_rows, n_terms) = prepared.inputs.spec, prepared.problem.x.shape
-    seconds = solver.seconds_per_fit(n_rows, n_terms, n_parameters(prepared.problem) - n_terms)
-    return Work(spec.draws, max(1, int(1 / (seconds * len(spec.quantiles)))))
+    size = n_rows, n_terms, n_parameters(prepared.problem) - n_terms
+    seconds = solver.seconds_per_fit(*size) * len(spec.quantiles)
+    return Work(spec.draws, solver.draws_per_chunk(seconds, len(spec.quantiles), *size))
 
 
 def chunk(prepared: Prepared, start: int, stop: int) -> Part:
@@ -116,6 +124,14 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Findings:
         | {"draws": len(bootstrap.deviations), "covariance": bootstrap.covariance}
         | {"added_row": added_row},
     )
+
+
+def _centred(design: Design) -> tuple[Problem, np.ndarray]:
+    # The added row's Y* is a multiple of max |y|, which would let the outcome's origin matter.
+    constant = _constant(design)
+    centre = 0.0 if constant is None else median(design.y)
+    problem = Problem(design.x, design.y - centre, design.weights, design.groups)
+    return problem, np.zeros(len(design.terms)) if constant is None else centre * constant
 
 
 def _codes(design: Design) -> np.ndarray | None:

@@ -1,6 +1,6 @@
 """Batched, exact quantile regression. NumPy arrays in and out; see docs/solver.md."""
 
-from quantinfer.engine.solver.cost import seconds_per_fit
+from quantinfer.engine.solver.cost import draws_per_chunk, seconds_per_fit
 from quantinfer.engine.solver.fitting import fit, fit_many, fit_stacked, residuals
 from quantinfer.engine.solver.problem import Fits, PerturbedFits, Problem
 from quantinfer.engine.solver.resampler import Resampler
@@ -10,6 +10,7 @@ __all__ = [
     "PerturbedFits",
     "Problem",
     "Resampler",
+    "draws_per_chunk",
     "fit",
     "fit_many",
     "fit_stacked",

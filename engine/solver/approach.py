@@ -3,27 +3,39 @@
 Nothing here needs to be right for the answer to be right: it only chooses where the simplex starts.
 """
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from quantinfer.engine.solver.program import Program
+from quantinfer.engine.solver.lanes import dot, fresh, keep, least, total
+from quantinfer.engine.solver.program import Program, Tiling
 
 # The most that one secant may shrink or grow a step. The gradient is a step function, so a
 # secant over a short move can be wildly off.
 _SHRINK, _GROW = 0.2, 2.0
 # An effect is close when about this many of its group's rows must still change sides.
 _EFFECT_ROWS = 3.0
+# The others do not wait for this share of the lanes.
+_STRAGGLERS = 0.1
 
 
 class Guess(NamedTuple):
     """A start, and the inverse curvature near it, which draws share with the original fit."""
 
-    point: Array  # (p + G,)
-    inverse: Array  # (p, p)
-    effect_steps: Array  # (G,)
+    point: Array  # (p + G, L)
+    inverse: Array  # (p, p, L)
+    effect_steps: Array  # (G, L)
+
+
+class Stops(NamedTuple):
+    """A lane stops at the first of these."""
+
+    iterations: Any
+    enough: Any  # a gradient's length, which is about how many rows must still change sides
+    setbacks: Any  # steps that gained little, as they do once the fit is among tied rows
 
 
 class _State(NamedTuple):
@@ -32,52 +44,67 @@ class _State(NamedTuple):
     gradient: Array
     inverse: Array
     effect_steps: Array
+    shortest: Array  # of the gradients so far, squared
+    setbacks: Array
+    far: Array
     taken: Array
 
 
-def approach(
-    program: Program, guess: Guess, iterations: Array, enough: Array
-) -> tuple[Array, Array]:
-    """Take quasi-Newton steps, and return the point reached and their number.
+def approach(program: Program, tiling: Tiling, guess: Guess, stops: Stops) -> tuple[Array, Array]:
+    """Take quasi-Newton steps, and return the points reached and the number of steps.
 
-    The coefficients follow BFGS, and each effect a secant of its own. The gradient's length is
-    about the number of rows that must still change sides, and the steps end once it is under
-    `enough`. They are taken in single precision, which is twice as fast.
+    The coefficients follow BFGS, and each effect a secant of its own. The steps are taken in single
+    precision, which is twice as fast.
     """
     p = program.n_terms
-    program, (_, inverse, effect_steps) = jax.tree.map(_single, (program, guess))
-    start = _single(guess.point)
+    start, inverse, effect_steps = map(_single, guess)
+    if tiling.rows == len(program.y):
+        program = jax.tree.map(_single, program)
 
     def iterate(state: _State) -> _State:
-        residuals = program.y - program.fitted(start + state.travelled)
-        gradient = program.gradient(residuals)
+        point = start + state.travelled
+
+        def visit(tile: Program, _: Array, gradient: Array) -> Array:
+            tile = jax.tree.map(_single, tile)._replace(linear=gradient)
+            return tile.gradient(tile.y - tile.fitted(point))
+
+        gradient = program.sweep(tiling, visit, _single(program.linear))
         after, before = gradient[p:] * state.move[p:], state.gradient[p:] * state.move[p:]
         steps = state.effect_steps * _secant(after, before)
         inverse = _update(state.inverse, state.move[:p], state.gradient[:p], gradient[:p])
-        move = -jnp.concatenate([(inverse * gradient[None, :p]).sum(1), steps * gradient[p:]])
-        return _State(state.travelled + move, move, gradient, inverse, steps, state.taken + 1)
+        move = -jnp.concatenate([dot(inverse, gradient[:p]), steps * gradient[p:]])
+        move = jnp.where(state.far[None], move, 0.0)
+        length = total(jnp.square(gradient[:p]))
+        setbacks = state.setbacks + (length > state.shortest / 2)
+        close = (length < stops.enough**2) | (setbacks >= stops.setbacks)
+        if program.n_groups:
+            close &= least(-jnp.abs(gradient[p:])) > -_EFFECT_ROWS
+        progress = jnp.minimum(length, state.shortest), setbacks, state.far & ~close
+        travelled = state.travelled + move
+        return _State(travelled, move, gradient, inverse, steps, *progress, state.taken + 1)
 
-    def far(state: _State) -> Array:
-        length = jnp.square(state.gradient[:p]).sum()
-        close = (length < enough**2) & (jnp.abs(state.gradient[p:]).max(initial=0) < _EFFECT_ROWS)
-        return (state.taken < iterations) & ((state.taken == 0) | ~close)
+    def going(state: _State) -> Array:
+        return (state.taken < stops.iterations) & (state.far.sum() > _STRAGGLERS * program.n_lanes)
 
-    rest = jnp.zeros_like(start)
-    state = _State(rest, rest, rest, inverse, effect_steps, jnp.int32(0))
-    state = lax.while_loop(far, iterate, state)
+    rest, each = jnp.zeros_like(start), partial(jnp.full, program.n_lanes)
+    progress = each(jnp.float32(jnp.inf)), each(jnp.int32(0)), each(True)
+    state = _State(rest, rest, rest, inverse, effect_steps, *progress, jnp.int32(0))
+    state = lax.while_loop(going, iterate, state)
     return guess.point + state.travelled, state.taken
 
 
 def _update(inverse: Array, move: Array, before: Array, after: Array) -> Array:
     """Update the inverse curvature by BFGS, with Powell's damping where the slope barely rose."""
-    expected, change = -(move * before).sum(), after - before
-    rise = (move * change).sum()
+    expected, change = -total(move * before)[None], after - before
+    rise = total(move * change)[None]
     blend = jnp.where(rise * _GROW < expected, (1 - 1 / _GROW) * expected / (expected - rise), 1.0)
     change = blend * change - (1 - blend) * before
     unit = move / jnp.maximum(rise, expected / _GROW)
-    image = (inverse * change[None, :]).sum(1)
-    cross = jnp.outer(unit, image - (move + unit * (change * image).sum()) / 2)
-    return jnp.where(expected > 0, inverse - cross - cross.T, inverse)
+    image = dot(inverse, change)
+    other = image - (move + unit * total(change * image)[None]) / 2
+    unit, other = keep((jnp.where(expected > 0, unit, 0.0), jnp.where(expected > 0, other, 0.0)))
+    updated = inverse - unit[:, None] * other[None] - other[:, None] * unit[None]
+    return fresh(updated)
 
 
 def _single(values: Array) -> Array:

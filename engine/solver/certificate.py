@@ -16,7 +16,9 @@ from quantinfer.engine.solver.edges import (
     price,
     price_effects,
 )
-from quantinfer.engine.solver.program import Program, take
+from quantinfer.engine.solver.lanes import combine, fresh, keep, places, product, put, total
+from quantinfer.engine.solver.nudging import nudges
+from quantinfer.engine.solver.program import Program, Tiling
 from quantinfer.engine.solver.simplex import next_move
 
 # The duality gap that is allowed, relative to the objective.
@@ -30,31 +32,29 @@ MARGIN = 1e-7
 
 
 class Outcome(NamedTuple):
-    point: Array  # (p + G,)
-    objective: Array  # without the linear term
-    verified: Array
-    slack: Array  # (p,): a generic direction in which the design is singular, or zero
-    ray: Array  # (p + G,): an edge that still improves, or zero
-    brinks: Array  # how many edges would improve if the linear term grew by twice the margin
-    passes: Array  # over the design, for benchmarks
+    """The program is on the last axis in a kernel, and on the first on the host."""
+
+    point: Any
+    objective: Any  # without the linear term
+    verified: Any
+    slack: Any  # a generic direction in which the design is singular, or zero
+    ray: Any  # an edge that still improves, or zero
+    brinks: Any  # how many edges would improve if the linear term grew by twice the margin
+    passes: Any  # over the design, for benchmarks
 
     @staticmethod
-    def blank(count: int, n_terms: int, width: int) -> "Outcome":
-        """Return room for the outcomes of a batch, none of them verified."""
-        fields: dict[str, Any] = {
-            "point": np.zeros((count, width)),
-            "objective": np.zeros(count),
-            "verified": np.zeros(count, bool),
-            "slack": np.zeros((count, n_terms)),
-            "ray": np.zeros((count, width)),
-            "brinks": np.zeros(count, np.int32),
-            "passes": np.zeros(count),
-        }
-        return Outcome(**fields)
+    def shapes(p: int, n_groups: int) -> "Outcome":
+        return Outcome((p + n_groups,), (), (), (p,), (p + n_groups,), (), ())
 
 
 def certify(
-    program: Program, nudges: Array, totals: Totals, basis: Basis, start: Array, passes: Array
+    program: Program,
+    tiling: Tiling,
+    nudge: Array,
+    totals: Totals,
+    basis: Basis,
+    start: Array,
+    passes: Array,
 ) -> Outcome:
     """Solve for the vertex of the true outcomes, and check it by linear programming duality.
 
@@ -62,68 +62,63 @@ def certify(
     solution if no edge improves, and the gap is the loss on rows that truly lie on the other side.
     """
     p = program.n_terms
-    point = _vertex(program, basis, start)
-    fitted = program.fitted(point)
-    residuals = program.y - fitted
-    nudged = residuals + nudges - program.fitted(interpolate(program, basis, nudges))
-    index = jnp.concatenate([basis.rows, basis.keys])
-    index = jnp.where(index < 0, nudged.size, index)
-    nudged = jnp.where(nudged == 0, 1.0, nudged).at[index].set(0.0, mode="drop")
-
-    slack = _slack(program, totals, basis)
-    basis = basis._replace(idle=basis.idle & slack.any())
-    scores = program.scores(nudged)
-    gradient = program.linear - program.transposed(scores)
-    prices = price(program, totals, basis, gradient)
-    move = next_move(program, totals, basis, prices)
-    optimal = ~move.wanted
-    pushed = price(program, totals, basis, gradient + 2 * MARGIN * program.linear)
-    if program.n_groups:
-        optimal &= ~price_effects(program, totals, basis, gradient[p:])[0].any()
-        optimal &= ((basis.keys >= 0) | (totals.design[p:] == 0)).all()
-
-    losses = program.scores(residuals) * residuals
-    objective = losses.sum()
-    sizes = jnp.abs(program.y) + jnp.abs(point[:p]).sum() + jnp.abs(fitted)
-    noise = jnp.abs(residuals) <= ROUNDING * sizes
-    gap = jnp.where(noise, 0.0, losses - scores * residuals).sum()
-
-    filled = basis.rows >= 0
-    products = (basis.edges[:, :, None] * centred_rows(program, basis, basis.rows)[None]).sum(1)
-    drift = jnp.where(filled[None, :], jnp.abs(products - jnp.eye(p)), 0.0).max()
-
-    verified = optimal & (gap <= GAP * objective) & (drift <= DRIFT)
-    ray = jnp.where(move.wanted, move.direction, 0.0)
-    brinks = pushed.improving.sum(dtype=jnp.int32)
-    return Outcome(point, objective, verified, slack, ray, brinks, passes)
-
-
-def _slack(program: Program, totals: Totals, basis: Basis) -> Array:
-    """Return a generic mix of the idle edges if it truly moves no row, and otherwise zero."""
-    mix = jnp.where(basis.idle, np.sqrt(np.arange(2.0, program.n_terms + 2) * np.pi), 0.0)
-    slack = (basis.edges * mix[:, None]).sum(0)
-
-    def check(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        direction = follow_keys(program, basis, state[1], jnp.zeros(program.n_groups))
-        moved = (program.weights * jnp.abs(program.fitted(direction))).sum()
-        return jnp.bool_(False), state[1] * (moved <= STILL * totals.weight * jnp.abs(slack).sum())
-
-    # Under vmap a loop of at most one turn, unlike a condition, is skipped when no lane needs it.
-    return lax.while_loop(lambda state: state[0], check, (basis.idle.any(), slack))[1]
-
-
-def _vertex(program: Program, basis: Basis, start: Array) -> Array:
-    """Solve the basis rows' equations, twice, since the second pass removes the first's error."""
-    p = program.n_terms
-    index = jnp.concatenate([basis.rows, basis.keys])
-    rows = program._replace(
-        x=take(program.x, index),
-        y=take(program.y, index),
-        groups=take(program.groups, index) if program.n_groups else program.groups,
-    )
-    places = jnp.where(index < 0, -1, jnp.arange(index.size))
-    local = basis._replace(rows=places[:p], keys=places[p:])
+    index = keep(jnp.concatenate([basis.rows, basis.keys]))
+    held = program.rows(index)
+    local = jnp.where(index < 0, -1, places(len(index)))
+    basis = basis._replace(rows=local[:p], keys=local[p:])
+    # The second pass removes the first's error.
     point = start
     for _ in range(2):
-        point += interpolate(rows, local, rows.y - rows.fitted(point))
-    return point
+        point = keep(point + interpolate(held, basis, held.y - held.fitted(point)))
+    shift = interpolate(held, basis, nudges(held.y, index, nudge))
+    size = keep(total(jnp.abs(point[:p]))[None])
+
+    def visit(tile: Program, first: Array, sums: Any) -> Any:
+        gradient, objective, gap = sums
+        fitted = keep(tile.fitted(point))
+        residuals = tile.y - fitted
+        nudged = residuals + nudges(tile.y, first + places(tiling.rows), nudge) - tile.fitted(shift)
+        scores = keep(put(tile.scores(jnp.where(nudged == 0, 1.0, nudged)), index - first, 0.0))
+        losses = tile.scores(residuals) * residuals
+        noise = jnp.abs(residuals) <= ROUNDING * (jnp.abs(tile.y) + size + jnp.abs(fitted))
+        gap += total(fresh(jnp.where(noise, 0.0, losses - scores * residuals)))
+        return gradient - tile.transposed(scores), objective + total(losses), gap
+
+    nothing = jnp.zeros(program.n_lanes)
+    gradient, objective, gap = program.sweep(tiling, visit, (program.linear, nothing, nothing))
+
+    slack = _slack(program, tiling, totals, basis, held)
+    basis = basis._replace(idle=basis.idle & slack.any(0)[None])
+    move = next_move(held, totals, basis, price(held, totals, basis, gradient))
+    optimal = ~move.wanted
+    pushed = price(held, totals, basis, gradient + 2 * MARGIN * program.linear)
+    if program.n_groups:
+        optimal &= ~price_effects(held, totals, basis, gradient[p:])[0].any(0)
+        optimal &= ((basis.keys >= 0) | (totals.design[p:] == 0)).all(0)
+
+    products = product(basis.edges, centred_rows(held, basis, basis.rows))
+    errors = jnp.abs(products - jnp.eye(p)[..., None])
+    drift = total(total(jnp.where(basis.rows[None] >= 0, errors, 0.0)))
+
+    verified = optimal & (gap <= GAP * objective) & (drift <= DRIFT)
+    ray = jnp.where(move.wanted[None], move.direction, 0.0)
+    brinks = total(pushed.improving.astype(float))
+    return Outcome(point, objective, verified, slack, ray, brinks, nothing + passes)
+
+
+def _slack(program: Program, tiling: Tiling, totals: Totals, basis: Basis, held: Program) -> Array:
+    """Return a generic mix of the idle edges if it truly moves no row, and otherwise zero."""
+    p = program.n_terms
+
+    def check() -> Array:
+        mix = jnp.where(basis.idle, np.sqrt(np.arange(2.0, p + 2) * np.pi)[:, None], 0.0)
+        slack = combine(mix, basis.edges)
+        direction = follow_keys(held, basis, slack, jnp.zeros(basis.keys.shape))
+
+        def visit(tile: Program, _: Array, moved: Array) -> Array:
+            return moved + total(tile.weights * jnp.abs(tile.fitted(direction)))
+
+        moved = program.sweep(tiling, visit, jnp.zeros(program.n_lanes))
+        return slack * (moved[None] <= STILL * totals.weight * total(jnp.abs(slack))[None])
+
+    return lax.cond(basis.idle.any(), check, lambda: jnp.zeros(basis.idle.shape))

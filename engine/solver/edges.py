@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from quantinfer.engine.solver.program import Program, take
+from quantinfer.engine.solver.lanes import combine, dot, keep, product, put, take, total
+from quantinfer.engine.solver.program import Program
 
 # A slope is flat below this, per unit of weight and of the edge's length: about a thousand
 # roundings. It makes n * quantile count as an integer when it is one up to rounding.
@@ -31,55 +32,51 @@ class Basis(NamedTuple):
     that the design is singular in that direction.
     """
 
-    edges: Array  # (p, p): edge j lifts the fit of slot j's row by 1 and holds the other rows
-    rows: Array  # (p,), -1 for none
-    idle: Array  # (p,)
-    keys: Array  # (G,), -1 for a group with no weight
+    edges: Array  # (p, p, L): edge j lifts the fit of slot j's row by 1 and holds the other rows
+    rows: Array  # (p, L), -1 for none
+    idle: Array  # (p, L)
+    keys: Array  # (G, L), -1 for a group with no weight
 
 
 class Totals(NamedTuple):
     """Sums over all rows, which a working set does not change."""
 
-    weight: Array  # ()
-    design: Array  # (p + G,): the weighted column sums
+    weight: Array  # (1, L)
+    design: Array  # (p + G, L): the weighted column sums
 
 
 class Prices(NamedTuple):
     """One entry per candidate edge: the slots, then with fixed effects the keys of their groups."""
 
-    edges: Array  # (k, p)
-    rows: Array  # (k,), the row that leaves
-    lengths: Array  # (k,)
-    signs: Array  # (k,), the better way along the edge
-    descents: Array  # (k,), how steeply that way falls, less the tolerance
-    improving: Array  # (k,)
-
-
-def totals_of(program: Program) -> Totals:
-    return Totals(program.weights.sum(), program.transposed(program.weights))
+    edges: Array  # (k, p, L)
+    rows: Array  # (k, L), the row that leaves
+    lengths: Array  # (k, L)
+    signs: Array  # (k, L), the better way along the edge
+    descents: Array  # (k, L), how steeply that way falls, less the tolerance
+    improving: Array  # (k, L)
 
 
 def price(program: Program, totals: Totals, basis: Basis, gradient: Array) -> Prices:
     """Price every edge that moves the coefficients."""
     p = program.n_terms
     edges, rows = basis.edges, basis.rows
-    slopes = _dot(edges, _past_keys(program, basis, gradient))
-    lifts = _dot(edges, _past_keys(program, basis, totals.design))
-    lengths = jnp.sqrt(jnp.square(edges).sum(1))
-    leans = _dot(edges, jnp.asarray(np.cos(np.arange(1, p + 1) ** 0.7) + 1.5))
+    slopes = dot(edges, _past_keys(program, basis, gradient))
+    lifts = dot(edges, _past_keys(program, basis, totals.design))
+    lengths = jnp.sqrt(total(jnp.square(edges)))
+    leans = dot(edges, jnp.asarray(np.cos(np.arange(1, p + 1) ** 0.7) + 1.5)[:, None])
     usable = ~basis.idle
     if program.n_groups:
         # Lifting a key while its group's slots stay put undoes their edges and lifts the group.
         groups = take(program.groups, rows)
-        shared = (groups[:, None] == groups[None, :]) & (rows >= 0)[None, :] & (rows >= 0)[:, None]
+        shared = (groups[:, None] == groups[None]) & (rows >= 0)[None] & (rows >= 0)[:, None]
         undo = -shared.astype(edges.dtype)
         group_weights = take(totals.design[p:], groups)
-        key_edges = undo @ edges
-        key_lengths = jnp.sqrt(jnp.square(key_edges).sum(1) + group_weights / totals.weight)
+        key_edges = product(undo, edges)
+        key_lengths = jnp.sqrt(total(jnp.square(key_edges)) + group_weights / totals.weight)
         edges = jnp.concatenate([edges, key_edges])
-        slopes = jnp.concatenate([slopes, _dot(undo, slopes) + take(gradient[p:], groups)])
-        lifts = jnp.concatenate([lifts, _dot(undo, lifts) + group_weights])
-        leans = jnp.concatenate([leans, _dot(undo, leans)])
+        slopes = jnp.concatenate([slopes, dot(undo, slopes) + take(gradient[p:], groups)])
+        lifts = jnp.concatenate([lifts, dot(undo, lifts) + group_weights])
+        leans = jnp.concatenate([leans, dot(undo, leans)])
         lengths = jnp.concatenate([lengths, key_lengths])
         usable = jnp.concatenate([usable, rows >= 0])
         rows = jnp.concatenate([rows, take(basis.keys, groups)])
@@ -94,7 +91,7 @@ def price(program: Program, totals: Totals, basis: Basis, gradient: Array) -> Pr
     go_down = down < jnp.where(rank < 0, -flat, flat)
     improving = usable & (go_up | go_down | (rows < 0))
     descents = -jnp.minimum(up, down) - flat
-    return Prices(edges, rows, lengths, jnp.where(go_up, 1.0, -1.0), descents, improving)
+    return Prices(edges, rows, lengths, *keep((jnp.where(go_up, 1.0, -1.0), descents, improving)))
 
 
 def price_effects(
@@ -108,8 +105,8 @@ def price_effects(
     up = gradient + (1 - program.quantile) * weights
     down = program.quantile * weights - gradient
     flat = FLAT * totals.design[program.n_terms :]
-    in_slots = jnp.where(basis.rows >= 0, take(program.groups, basis.rows), program.n_groups)
-    alone = (basis.keys >= 0).at[in_slots].set(False, mode="drop")
+    in_slots = jnp.where(basis.rows >= 0, take(program.groups, basis.rows), -1)
+    alone = put(basis.keys >= 0, in_slots, False)
     signs = jnp.where(alone & (up < -flat), 1.0, jnp.where(alone & (down < flat), -1.0, 0.0))
     return signs, jnp.where(alone, -jnp.minimum(up, down) - flat, -jnp.inf)
 
@@ -118,21 +115,22 @@ def follow_keys(program: Program, basis: Basis, coefficients: Array, at_keys: Ar
     """Return the point with these coefficients whose fit at each group's key is `at_keys`."""
     if not program.n_groups:
         return coefficients
-    effects = at_keys - coefficients @ take(program.x, basis.keys)
+    effects = at_keys - combine(coefficients, take(program.x, basis.keys))
     return jnp.concatenate([coefficients, jnp.where(basis.keys >= 0, effects, 0.0)])
 
 
 def interpolate(program: Program, basis: Basis, values: Array) -> Array:
-    """Return the point that fits `values` on the rows of the basis."""
-    at_slots, at_keys = take(values, basis.rows), take(values, basis.keys)
+    """Return the point that fits `values`, given for the slots' rows and then the keys."""
+    p = program.n_terms
+    at_slots, at_keys = values[:p], values[p:]
     if program.n_groups:
         at_slots -= take(at_keys, take(program.groups, basis.rows))
-    coefficients = _dot(basis.edges.T, jnp.where(basis.rows >= 0, at_slots, 0.0))
+    coefficients = combine(jnp.where(basis.rows >= 0, at_slots, 0.0), basis.edges)
     return follow_keys(program, basis, coefficients, at_keys)
 
 
 def centred_rows(program: Program, basis: Basis, rows: Array) -> Array:
-    """Return rows of the design, on the last axis, measured from their groups' keys."""
+    """Return rows of the design, terms first, measured from their groups' keys."""
     picked = take(program.x, rows)
     if not program.n_groups:
         return picked
@@ -144,9 +142,4 @@ def _past_keys(program: Program, basis: Basis, form: Array) -> Array:
     p = program.n_terms
     if not program.n_groups:
         return form
-    return form[:p] - take(program.x, basis.keys) @ jnp.where(basis.keys >= 0, form[p:], 0.0)
-
-
-def _dot(matrix: Array, vector: Array) -> Array:
-    """A product too small to be worth a call of its own, written so that it fuses."""
-    return (matrix * vector[None, :]).sum(1)
+    return form[:p] - dot(take(program.x, basis.keys), jnp.where(basis.keys >= 0, form[p:], 0.0))

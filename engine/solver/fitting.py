@@ -1,14 +1,16 @@
 """Fits from a cold start: one problem or many, at many quantiles."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from quantinfer.engine.solver import ladder, sizes
-from quantinfer.engine.solver.ladder import Batch, Indexed
+from quantinfer.engine.solver.batch import Batch, Indexed
+from quantinfer.engine.solver.certificate import Outcome
+from quantinfer.engine.solver.merging import merged
 from quantinfer.engine.solver.problem import Fits, Problem
 from quantinfer.engine.solver.scaling import Scaled, scale, stretches
 
@@ -22,12 +24,22 @@ _START_ROWS = 2**15
 _LEAST_SPARSITY = 1e-2
 # A residual is zero below this share of the outcome's spread, or of the numbers that make it up.
 _ZERO, _ROUNDING = 1e-10, 2e-14
+# Longer problems gain nothing from sharing a call with others.
+_SHORT_ROWS = 2**12
+
+
+class Solved(NamedTuple):
+    """One problem and its outcomes at each quantile."""
+
+    scaled: Scaled
+    outcomes: Outcome
+    places: np.ndarray | None = None  # of its rows among the scaled ones, if some were merged
 
 
 def fit(problem: Problem, quantiles: ArrayLike) -> Fits:
     """Fit one problem at each quantile."""
-    scaled = scale_problems([problem])
-    return unscale_one(problem, scaled, solve_cold(scaled, quantiles))
+    scaled, outcomes, _ = solve_one(problem, quantiles)
+    return unscale_one(problem, scaled, outcomes)
 
 
 def fit_many(problems: Sequence[Problem], quantiles: ArrayLike) -> Fits:
@@ -79,6 +91,31 @@ def residuals(problem: Problem, fits: Fits) -> np.ndarray:
     return values
 
 
+def solve_one(problem: Problem, quantiles: ArrayLike) -> Solved:
+    shorter, places = merged(problem)
+    scaled = scale_problems([shorter])
+    return Solved(scaled, solve_cold(scaled, quantiles), places)
+
+
+def solve_each(problems: Sequence[Problem], quantiles: ArrayLike) -> list[Solved]:
+    """Do as `solve_one` for each problem, but in one batch if they are short and alike."""
+    lengths = [len(problem.y) for problem in problems]
+    if (
+        len(problems) == 1
+        or max(lengths) > min(_SHORT_ROWS, _SIZE_RATIO * sizes.padded_rows(min(lengths)))
+        or len({problem.x.shape[1] for problem in problems}) > 1
+        or any(problem.groups is not None for problem in problems)
+    ):
+        return [solve_one(problem, quantiles) for problem in problems]
+    scaled = scale_problems(problems, sizes.padded_rows(max(lengths)))
+    outcomes = solve_cold(scaled, quantiles, shared=False)
+    split = [field.reshape(len(problems), -1, *field.shape[1:]) for field in outcomes]
+    return [
+        Solved(Scaled(*(f[k : k + 1] for f in scaled)), Outcome(*(f[k] for f in split)))
+        for k in range(len(problems))
+    ]
+
+
 def scale_problems(problems: Sequence[Problem], rows: int | None = None) -> Scaled:
     """Pad problems to one size and scale them."""
     rows = rows or sizes.padded_rows(len(problems[0].y))
@@ -116,11 +153,13 @@ def solve_cold(scaled: Scaled, quantiles: ArrayLike, shared: bool = True) -> Any
         Indexed(scaled.y, which),
         Indexed(scaled.weights, which),
         Indexed(scaled.groups, which),
+        n_rows=scaled.n_rows,
         quantiles=np.tile(levels, count),
         linear=np.zeros_like(starts),
         starts=starts,
-        inverse=Indexed(steps[:, None, None] * np.eye(p), each),
-        effect_steps=Indexed(effect_steps, each),
+        curvatures=each,
+        inverse=steps[:, None, None] * np.eye(p),
+        effect_steps=effect_steps,
         warm=False,
     )
     with jax.enable_x64(True):
@@ -158,7 +197,7 @@ def _residual_quantiles(scaled: Scaled, levels: np.ndarray) -> tuple[np.ndarray,
 
 
 def _room(count: int, p: int, rows: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return zeros for x, y and weights. JAX reads x in place if it is 64-byte aligned."""
-    spare = np.zeros(count * p * rows + 8)
-    x = spare[-spare.ctypes.data % 64 // 8 :][: count * p * rows].reshape(count, p, rows)
+    """Return zeros for x, y and weights."""
+    x = sizes.aligned((count, p, rows))
+    x[:] = 0
     return x, np.zeros((count, rows)), np.zeros((count, rows))

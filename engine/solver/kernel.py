@@ -1,7 +1,6 @@
 """One attempt at a batch of programs: approach, working set, simplex, certificate."""
 
 from collections.abc import Callable
-from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,104 +8,116 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from quantinfer.engine.kernel_cache import stored
-from quantinfer.engine.solver import working_set
-from quantinfer.engine.solver.approach import Guess, approach
+from quantinfer.engine.solver import compiler, packing, working_set
+from quantinfer.engine.solver.approach import Guess, Stops, approach
 from quantinfer.engine.solver.certificate import Outcome, certify
-from quantinfer.engine.solver.edges import totals_of
-from quantinfer.engine.solver.program import Program, take
+from quantinfer.engine.solver.edges import Basis, Totals
+from quantinfer.engine.solver.lanes import fan_out, in_turn, keep, moved, take
+from quantinfer.engine.solver.program import Program, Tiling
 from quantinfer.engine.solver.simplex import descend
-
-# By default XLA's CPU back end splits a reduction into windows, or hands it to a library. Either
-# stops it from fusing with what feeds it. Matrix products alone gain from the library.
-_CPU_OPTIONS = {
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_enable_fast_min_max": True,
-}
 
 
 class Shape(NamedTuple):
     """What an attempt is compiled for, besides the sizes of its arrays."""
 
     working_rows: int | None  # None keeps every row
-    steps: int  # of the line search
-    group_steps: int
+    steps: int | None  # of the line search; None leaves them to the effort
+    approaches: bool
+    lanes: int
+    tile: int
+    walks_alone: bool  # the simplex takes the lanes one at a time
 
 
 class Effort(NamedTuple):
     """What can change between attempts with no new compilation."""
 
-    iterations: Any  # of the approach
-    enough: Any  # the gradient at which the approach ends sooner
+    iterations: Any  # this and the next two stop the approach
+    enough: Any
+    setbacks: Any
     max_pivots: Any
+    steps: Any  # of the line search
+    group_steps: Any  # of each effect's line search, on all rows
     nudge: Any  # how far outcomes are moved apart, relative to their size
 
 
-def attempt(shape: Shape, program: Program, guess: Guess, effort: Effort) -> Outcome:
-    """Try to solve one program."""
-    start, iterations = approach(program, guess, effort.iterations, effort.enough)
-    totals = totals_of(program)
-    nudges = effort.nudge * (1 + jnp.abs(program.y)) * _scatter(program.y.size)
-    near = program._replace(y=program.y + nudges - program.fitted(start))
-    if shape.working_rows is not None:
-        near, rows = working_set.restrict(near, guess.inverse, shape.working_rows)
-    walk = descend(near, totals, effort.max_pivots, shape.steps, shape.group_steps)
-    basis = walk.basis
+class Task(NamedTuple):
+    """What each program brings besides its data, in the order of a packed row."""
+
+    owner: Any  # which entry of the data is its own
+    quantile: Any
+    linear: Any
+    start: Any
+    inverse: Any
+    effect_steps: Any
+
+    @staticmethod
+    def shapes(p: int, n_groups: int) -> "Task":
+        return Task((), (1,), (p + n_groups,), (p + n_groups,), (p, p), (n_groups,))
+
+
+def attempt(
+    shape: Shape, program: Program, tiling: Tiling, guess: Guess, effort: Effort
+) -> Outcome:
+    """Try to solve one program in each lane."""
+    start, iterations = guess.point, jnp.int32(0)
+    if shape.approaches:
+        start, iterations = approach(program, tiling, guess, Stops(*effort[:3]))
+    steps = effort.steps.astype(int) if shape.steps is None else shape.steps
+    group_steps = effort.group_steps.astype(int) if shape.working_rows is None else 0
+
+    def walk(near: Program, totals: Totals) -> tuple[Basis, Array]:
+        end = descend(near, totals, effort.max_pivots, steps, group_steps)
+        return end.basis, end.pivots[None]
+
+    if shape.working_rows is None:
+        near, totals = working_set.everything(program, start, effort.nudge)
+    else:
+        near, totals, rows = working_set.restrict(
+            program, tiling, guess._replace(point=start), effort.nudge, shape.working_rows
+        )
+    basis, pivots = in_turn(walk, near, totals) if shape.walks_alone else walk(near, totals)
     if shape.working_rows is not None:
         basis = basis._replace(
             rows=jnp.where(basis.rows < 0, -1, take(rows, basis.rows)),
             keys=jnp.where(basis.keys < 0, -1, take(rows, basis.keys)),
         )
     # A step or a pivot multiplies by the design and by its transpose; the certificate makes three.
-    passes = 2 * iterations + 2 * walk.pivots * near.y.size / program.y.size + 3
+    passes = 2 * iterations + 2 * pivots * len(near.y) / len(program.y) + 3
     passes += 1 if shape.working_rows is None else 2
-    return certify(program, nudges, totals, basis, start, passes.astype(float))
+    return certify(program, tiling, effort.nudge, totals, basis, start, passes)
 
 
 @stored
-def compiled(shape: Shape, axes: Program, lanes: int, platform: str) -> Callable[..., Outcome]:
-    """Return `attempt` for the first `count` of a batch of programs, `lanes` at a time.
+def compiled(shape: Shape, n_groups: int, platform: str) -> Callable[..., Array]:
+    """Return `attempt` for a table of tasks, which gives a table of outcomes.
 
-    `axes` has 0 for the fields that each program has its own of, and None for shared ones.
-    The count is an argument, so a batch that is not full needs no other compilation, and its
-    padding costs nothing.
+    Its arguments are the data, the tasks and the settings. The data are x, y, weights and groups,
+    each with one entry for all tasks or one for each owner. The settings are the number of tasks,
+    the number of rows before the padding, and the effort. Those counts are not compiled in, so
+    that a batch that is not full needs no other kernel, and its padding costs nothing.
     """
-    side_by_side = jax.vmap(partial(attempt, shape), in_axes=(axes, 0, None))
 
-    def run(programs: Program, guesses: Guess, effort: Effort, count: Array) -> Outcome:
-        def block(start: Array) -> Outcome:
-            def cut(values: Array) -> Array:
-                return lax.dynamic_slice_in_dim(values, start, lanes, allow_negative_indices=False)
-
-            fields = (f if axis is None else cut(f) for f, axis in zip(programs, axes, strict=True))
-            return side_by_side(Program(*fields), jax.tree.map(cut, guesses), effort)
-
-        def fill(index: Array, outcomes: Outcome) -> Outcome:
-            put = partial(lax.dynamic_update_slice_in_dim, start_index=index * lanes, axis=0)
-            return jax.tree.map(put, outcomes, block(index * lanes))
-
-        blank = Outcome.blank(
-            len(programs.quantile), programs.x.shape[-2], programs.linear.shape[1]
+    def run(data: tuple[Array, ...], tasks: Array, settings: Array) -> Array:
+        p = data[0].shape[1]
+        blocks, tiles = jnp.ceil(settings[:2] / jnp.array([shape.lanes, shape.tile])).astype(
+            "int32"
         )
-        return lax.fori_loop(0, (count + lanes - 1) // lanes, fill, blank)
+        effort = Effort(*settings[2:])
 
-    return jax.jit(run, compiler_options=cpu_options() if platform == "cpu" else None)
+        def fill(index: Array, outcomes: Array) -> Array:
+            first = index * shape.lanes
+            block = lax.dynamic_slice_in_dim(tasks, first, shape.lanes)
+            task = keep(packing.unpack(moved(block), Task.shapes(p, n_groups)))
+            owners = keep(task.owner.astype(int))
+            program = Program(
+                *(fan_out(field, owners) for field in data), task.quantile, task.linear
+            )  # type: ignore[call-arg]
+            guess = Guess(task.start, task.inverse, task.effect_steps)
+            found = attempt(shape, program, Tiling(shape.tile, tiles), guess, effort)
+            rows = keep(jnp.concatenate([field.reshape(-1, shape.lanes) for field in keep(found)]))
+            return lax.dynamic_update_slice_in_dim(outcomes, rows.T, first, 0)
 
+        blank = jnp.zeros((len(tasks), packing.width(Outcome.shapes(p, n_groups))))
+        return lax.fori_loop(jnp.int32(0), blocks, fill, blank)
 
-@cache
-def cpu_options() -> dict[str, Any] | None:
-    """Return the options for a CPU, or None if this release of XLA does not know them."""
-    try:
-        jax.jit(lambda: 0, compiler_options=_CPU_OPTIONS).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return None
-    return _CPU_OPTIONS
-
-
-def _scatter(size: int) -> Array:
-    """Return fixed numbers in (-1/2, 1/2) with no linear pattern for a design to reproduce."""
-    state = (jnp.arange(size, dtype=jnp.uint32) + 1) * jnp.uint32(0x9E3779B1)
-    for multiplier in (0x85EBCA6B, 0xC2B2AE35):
-        state = (state ^ (state >> 15)) * jnp.uint32(multiplier)
-    return state / 2**32 - 0.5
+    return jax.jit(run, compiler_options=compiler.cpu_options() if platform == "cpu" else None)

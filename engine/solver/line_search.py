@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from quantinfer.engine.solver import lanes
 from quantinfer.engine.solver.program import Program
 
 # The bits of +infinity. Doubles that are not negative are ordered as their bits are.
@@ -20,7 +21,7 @@ class Reduction(NamedTuple):
     spread: Callable[[Array], Array]
 
 
-WHOLE = Reduction(jnp.sum, jnp.min, lambda value: value)
+WHOLE = Reduction(lanes.total, lanes.least, lambda value: value[None])
 
 
 def by_group(program: Program) -> Reduction:
@@ -35,13 +36,13 @@ def smallest(values: Array, pool: Reduction = WHOLE) -> tuple[Array, Array]:
     The index replaces the last bits of each value, so one integer minimum finds both. That is
     many times faster than a paired reduction, and confuses only values within rounding.
     """
-    mask = (1 << (values.size - 1).bit_length()) - 1
-    least = pool.least((_bits(values) & ~mask) | jnp.arange(values.size))
+    mask = (1 << (len(values) - 1).bit_length()) - 1
+    least = pool.least((_bits(values) & ~mask) | lanes.places(len(values)))
     return (least & mask).astype(jnp.int32), least < _NEVER
 
 
 def stopping_row(
-    times: Array, gains: Array, descent: Array, steps: int, pool: Reduction = WHOLE
+    times: Array, gains: Array, descent: Array, steps: int | Array, pool: Reduction = WHOLE
 ) -> tuple[Array, Array]:
     """Return the row at which to stop, and whether there is one.
 
@@ -50,7 +51,7 @@ def stopping_row(
     at very different scales. However few its `steps`, it never passes the minimum, so any
     number of them gives a valid pivot.
     """
-    if steps == 0:
+    if isinstance(steps, int) and steps == 0:
         return smallest(times, pool)
     met = times < jnp.inf
     first = pool.least(_bits(times))
@@ -58,11 +59,13 @@ def stopping_row(
 
     def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
-        middle = low + (high - low) // 2
+        middle = low + ((high - low) >> 1)
         falling = pool.total(jnp.where(_bits(times) <= pool.spread(middle), gains, 0.0)) < descent
         return jnp.where(falling, middle, low), jnp.where(falling, high, middle)
 
-    low, _ = lax.fori_loop(0, steps, halve, (first - 1, last), unroll=steps <= 8)
+    low, _ = lax.fori_loop(
+        0, steps, halve, (first - 1, last), unroll=isinstance(steps, int) or None
+    )
     row, found = smallest(jnp.where(_bits(times) > pool.spread(low), times, jnp.inf), pool)
     return row, found & (pool.total(jnp.where(met, gains, 0.0)) >= descent)
 

@@ -1,7 +1,8 @@
 """Refits of one problem, each started from its original fit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import chain
 from typing import Any, TypeVar
 
 import jax
@@ -10,7 +11,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from quantinfer.engine.solver import added_row, fitting, ladder
-from quantinfer.engine.solver.ladder import Batch, Indexed
+from quantinfer.engine.solver.batch import Batch, Indexed
+from quantinfer.engine.solver.fitting import Solved
 from quantinfer.engine.solver.problem import Fits, PerturbedFits, Problem
 
 # Draws are solved in blocks that hold about this many numbers, which bounds memory.
@@ -28,23 +30,39 @@ class Resampler:
     """
 
     def __init__(
-        self, problem: Problem, quantiles: ArrayLike, clusters: np.ndarray | None = None
+        self,
+        problem: Problem,
+        quantiles: ArrayLike,
+        clusters: np.ndarray | None = None,
+        solved: Solved | None = None,
     ) -> None:
         self.quantiles = np.asarray(quantiles, float)
-        self._n_rows = len(problem.y)
         self._n_groups = fitting.count_groups(problem)
-        self._clusters = np.arange(self._n_rows) if clusters is None else clusters
-        self._scaled = scaled = fitting.scale_problems([problem])
-        outcomes = fitting.solve_cold(scaled, self.quantiles)
+        self._clusters = np.arange(len(problem.y)) if clusters is None else clusters
+        scaled, outcomes, places = solved or fitting.solve_one(problem, quantiles)
+        self._scaled = scaled
         self.fits = fitting.unscale_one(problem, scaled, outcomes)
         self._points = outcomes.point
-        self._offsets = problem.y / scaled.spread[0] - scaled.y[0, : self._n_rows]
+        # Rows of the scaled problem, and where each row of the data lies among them.
+        self._n_rows = len(problem.y) if places is None else int(places.max()) + 1
+        self._places = slice(self._n_rows) if places is None else places
+        weights = np.ones(len(problem.y)) if problem.weights is None else problem.weights
+        self._weights = weights / scaled.weight_unit[0]
+        self._offsets = problem.y / scaled.spread[0] - scaled.y[0, self._places]
         counts = np.bincount(self._clusters)
         self._added_outcome = (
             len(counts) * counts.max() * np.abs(problem.y).max() / scaled.spread[0]
         )
         curvatures = [self._curvature(t) for t in range(len(self.quantiles))]
         self._inverse, self._effect_steps = map(np.array, zip(*curvatures, strict=True))
+
+    @classmethod
+    def many(
+        cls, problems: Sequence[Problem], quantiles: ArrayLike, clusters: Sequence[Any]
+    ) -> list["Resampler"]:
+        """Return a resampler for each problem, with the original fits made side by side."""
+        each = zip(problems, clusters, fitting.solve_each(problems, quantiles), strict=True)
+        return [cls(problem, quantiles, codes, solved) for problem, codes, solved in each]
 
     def perturbed(self, multipliers: np.ndarray) -> PerturbedFits:
         """Solve Hagemann (2017), Algorithm 3.2, for each row of (B, C) multipliers."""
@@ -94,7 +112,11 @@ class Resampler:
     def _reweighted(self, factors: np.ndarray) -> Fits:
         scaled, count = self._scaled, len(factors)
         weights = np.zeros((count, scaled.y.shape[1]))
-        np.multiply(factors, scaled.weights[:, : self._n_rows], weights[:, : self._n_rows])
+        if isinstance(self._places, slice):
+            np.multiply(factors, self._weights, weights[:, self._places])
+        else:
+            for total, draw in zip(weights, factors, strict=True):
+                total[:] = np.bincount(self._places, draw * self._weights, len(total))
         # The shared curvature is that of the original total weight.
         units = np.maximum(weights.sum(1) / scaled.weights.sum(), 1e-300)
         weights /= units[:, None]
@@ -114,11 +136,13 @@ class Resampler:
             Indexed(scaled.y),
             weights,
             Indexed(scaled.groups),
+            self._n_rows,
             self.quantiles[which],
             linear,
             self._points[which],
-            Indexed(self._inverse, which),
-            Indexed(self._effect_steps, which),
+            which,
+            self._inverse,
+            self._effect_steps,
             warm=True,
         )
 
@@ -147,19 +171,21 @@ class Resampler:
         The first is (C, T * (p + 1)), where the extra column is the term's value at the scaled
         origin. The second is sparse, (C, T * G), and None without fixed effects.
         """
-        scaled, n = self._scaled, self._n_rows
+        scaled, places = self._scaled, self._places
         p = scaled.x.shape[1]
         n_clusters = int(self._clusters.max()) + 1
         dense = np.empty((n_clusters, len(self.quantiles), p + 1))
         by_group = []
         for t, quantile in enumerate(self.quantiles):
             # psi(0) is the quantile, so a row on the fit counts as above it.
-            below = self._residuals(t) < -_ZERO * (1 + np.abs(scaled.y[0, :n]))
-            scores = scaled.weights[0, :n] * (quantile - below)
-            for j, column in enumerate([*scaled.x[0, :, :n], self._offsets]):
+            below = self._residuals(t) < -_ZERO * (1 + np.abs(scaled.y[0, : self._n_rows]))
+            scores = self._weights * (quantile - below[places])
+            for j, column in enumerate(
+                chain((row[places] for row in scaled.x[0]), [self._offsets])
+            ):
                 dense[:, t, j] = np.bincount(self._clusters, scores * column, n_clusters)
             if self._n_groups:
-                cells = (self._clusters, scaled.groups[0, :n])
+                cells = (self._clusters, scaled.groups[0, places])
                 shape = (n_clusters, self._points.shape[1] - p)
                 by_group.append(sparse.csr_array((scores, cells), shape=shape))
         return dense.reshape(n_clusters, -1), sparse.hstack(by_group, "csr") if by_group else None

@@ -38,6 +38,11 @@ class Scaled(NamedTuple):
     weight_unit: np.ndarray  # (K,)
     column_sizes: np.ndarray  # (K, p)
 
+    @property
+    def n_rows(self) -> int:
+        """The rows up to the last that has weight in any problem."""
+        return self.y.shape[1] - int(np.flip(self.weights.any(0)).argmax())
+
     def fitted(self, points: np.ndarray) -> np.ndarray:
         """Return the first problem's scaled fit on every row, for (..., p + G) points."""
         p = self.x.shape[1]

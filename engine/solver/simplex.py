@@ -20,7 +20,8 @@ from quantinfer.engine.solver.edges import (
     price,
     price_effects,
 )
-from quantinfer.engine.solver.program import Program, take
+from quantinfer.engine.solver.lanes import dot, fresh, keep, places, take
+from quantinfer.engine.solver.program import Program
 
 # Stands for a residual that is zero by chance, to keep its row out of the basis.
 _TINY = 1e-200
@@ -30,7 +31,7 @@ _FLOOR = 1e-30
 
 class Walk(NamedTuple):
     basis: Basis
-    residuals: Array  # (n,)
+    residuals: Array  # (n, L)
     pivots: Array
     moving: Array
 
@@ -42,28 +43,36 @@ class Move(NamedTuple):
     slot: Array
     by_key: Array  # the key of the slot's group leaves, and the slot's row becomes the key
     leaving: Array
-    direction: Array  # (p + G,)
+    direction: Array  # (p + G, L)
     sign: Array
     length: Array
     descent: Array
 
 
 def descend(
-    program: Program, totals: Totals, max_pivots: Array, steps: int, group_steps: int
+    program: Program,
+    totals: Totals,
+    max_pivots: Array,
+    steps: int | Array,
+    group_steps: int | Array,
 ) -> Walk:
-    """Walk from the origin until no edge improves, or one falls for ever."""
-    p = program.n_terms
+    """Walk from the origin until no edge improves, or one falls for ever.
+
+    A pivot leaves a lane that has stopped as it is, so such lanes need no masking.
+    """
+    p, width = program.n_terms, program.n_lanes
     residuals = program.y
-    keys = jnp.zeros(0, jnp.int32)
+    keys = jnp.zeros((0, width), jnp.int32)
     if program.n_groups:
         distances = jnp.where(program.weights > 0, jnp.abs(residuals), jnp.inf)
         keys, found = line_search.smallest(distances, line_search.by_group(program))
         residuals -= program.spread(take(residuals, keys))
         keys = jnp.where(found, keys, -1)
-    residuals = jnp.where(residuals == 0, _TINY, residuals)
+    residuals = _off_zero(residuals)
     if program.n_groups:
-        residuals = jnp.where(program.spread(keys) == jnp.arange(residuals.size), 0.0, residuals)
-    basis = Basis(jnp.eye(p), jnp.full(p, -1, jnp.int32), jnp.zeros(p, bool), keys)
+        residuals = jnp.where(program.spread(keys) == places(len(residuals)), 0.0, residuals)
+    edges = jnp.broadcast_to(jnp.eye(p)[..., None], (p, p, width))
+    basis = Basis(edges, jnp.full((p, width), -1, jnp.int32), jnp.zeros((p, width), bool), keys)
 
     def step(walk: Walk) -> Walk:
         if not program.n_groups:
@@ -82,51 +91,62 @@ def next_move(program: Program, totals: Totals, basis: Basis, prices: Prices) ->
     steepness = jnp.maximum(prices.descents, 0.0) / (prices.lengths * totals.weight)
     order = 1 / (steepness + _FLOOR) * jnp.where(prices.rows < 0, _FLOOR**2, 1.0)
     best, wanted = line_search.smallest(jnp.where(prices.improving, order, jnp.inf))
-    slot, by_key, sign = best % p, best >= p, take(prices.signs, best)
+    by_key, sign = best >= p, take(prices.signs, best)
+    slot = jnp.where(by_key, best - p, best)
     lifted = jnp.zeros(0)
     if program.n_groups:
         group = take(program.groups, take(basis.rows, slot))
-        lifted = jnp.where(by_key & (jnp.arange(program.n_groups) == group), sign, 0.0)
-    direction = follow_keys(program, basis, sign * take(prices.edges.T, best), lifted)
+        lifted = jnp.where(by_key[None] & (places(program.n_groups) == group[None]), sign, 0.0)
+    edge = take(prices.edges.swapaxes(0, 1), best)
+    direction = follow_keys(program, basis, sign[None] * edge, lifted)
     leaving, length, descent = (
         take(values, best) for values in (prices.rows, prices.lengths, prices.descents)
     )
-    return Move(wanted, slot, by_key, leaving, direction, sign, length, descent)
+    return keep(Move(wanted, slot, by_key, leaving, direction, sign, length, descent))
 
 
-def _pivot(program: Program, totals: Totals, walk: Walk, steps: int) -> Walk:
+def _pivot(program: Program, totals: Totals, walk: Walk, steps: int | Array) -> Walk:
     basis, residuals = walk.basis, walk.residuals
     p = program.n_terms
     move = next_move(
         program, totals, basis, price(program, totals, basis, program.gradient(residuals))
     )
-    rates = program.fitted(move.direction)
-    times = _meeting_times(program, residuals, rates, STILL * move.length)
+    rates = keep(program.fitted(move.direction))
+    times = _meeting_times(program, residuals, rates, STILL * move.length[None])
     gains = program.weights * jnp.abs(rates)
-    entering, found = line_search.stopping_row(times, gains, move.descent, steps)
-    pivoting = move.wanted & found
-    idling = move.wanted & ~found & (move.leaving < 0) & (move.descent <= 0)
+    entering, found = keep(line_search.stopping_row(times, gains, move.descent, steps))
+    pivoting = keep(move.wanted & found)[None]
+    idling = (move.wanted & ~found & (move.leaving < 0) & (move.descent <= 0))[None]
 
-    time, rate = take(times, entering), take(rates, entering)
-    index = jnp.arange(residuals.size)
-    stays = (residuals == 0) & (index != move.leaving)
-    moved = jnp.where(stays | (index == entering), 0.0, _off_zero(residuals - time * rates))
-
-    in_slot = jnp.arange(p) == move.slot
-    edge = move.direction[:p] / rate
-    pulls = (basis.edges * centred_rows(program, basis, entering)[None, :]).sum(1)
-    edges = jnp.where(in_slot[:, None], edge[None, :], basis.edges - jnp.outer(pulls, edge))
-    promoted = pivoting & move.by_key & (basis.keys == move.leaving)
-    basis = Basis(
-        jnp.where(pivoting, edges, basis.edges),
-        jnp.where(pivoting & in_slot, entering, basis.rows),
-        basis.idle | (idling & in_slot),
-        jnp.where(promoted, take(basis.rows, move.slot), basis.keys),
+    # A lane that does not pivot moves for no time, and no row of its own enters or leaves.
+    time, rate = take(times, entering)[None], take(rates, entering)[None]
+    time, joins, leaves = keep(
+        (
+            jnp.where(pivoting, time, 0.0),
+            jnp.where(pivoting, entering[None], -1),
+            jnp.where(pivoting, move.leaving[None], -1),
+        )
     )
-    return Walk(basis, jnp.where(pivoting, moved, residuals), walk.pivots + 1, pivoting | idling)
+    index = places(len(residuals))
+    held = ((residuals == 0) & (index != leaves)) | (index == joins)
+    moved = fresh(jnp.where(held, 0.0, _off_zero(residuals - time * rates)))
+
+    in_slot = places(p) == move.slot[None]
+    edge = keep(move.direction[:p] / rate)[None]
+    pulls = dot(basis.edges, centred_rows(program, basis, entering))
+    edges = jnp.where(in_slot[:, None], edge, basis.edges - pulls[:, None] * edge)
+    promoted = pivoting & move.by_key[None] & (basis.keys == move.leaving[None])
+    basis = Basis(
+        fresh(jnp.where(pivoting[None], edges, basis.edges)),
+        jnp.where(pivoting & in_slot, entering[None], basis.rows),
+        basis.idle | (idling & in_slot),
+        jnp.where(promoted, take(basis.rows, move.slot)[None], basis.keys),
+    )
+    moving = (pivoting | idling).any()
+    return Walk(basis, moved, walk.pivots + 1, moving)
 
 
-def _shift_effects(program: Program, totals: Totals, walk: Walk, steps: int) -> Walk:
+def _shift_effects(program: Program, totals: Totals, walk: Walk, steps: int | Array) -> Walk:
     """Give a better key to every group that fills no slot, all at once."""
     basis, residuals = walk.basis, walk.residuals
     gradient = program.linear[program.n_terms :] - program.group_sums(program.scores(residuals))
@@ -136,7 +156,7 @@ def _shift_effects(program: Program, totals: Totals, walk: Walk, steps: int) -> 
     entering, found = line_search.stopping_row(times, program.weights, descents, steps, pool)
     keys = jnp.where(found, entering, basis.keys)
     shifts = program.spread(jnp.where(found, take(residuals, entering), 0.0))
-    is_key = program.spread(keys) == jnp.arange(residuals.size)
+    is_key = program.spread(keys) == places(len(residuals))
     moved = jnp.where(is_key, 0.0, _off_zero(residuals - shifts))
     return Walk(
         basis._replace(keys=keys),
@@ -148,8 +168,8 @@ def _shift_effects(program: Program, totals: Totals, walk: Walk, steps: int) -> 
 
 def _meeting_times(program: Program, residuals: Array, rates: Array, still: Array | float) -> Array:
     """Return when the moving fit meets each row, or infinity if it never does."""
-    towards = jnp.where(residuals > 0, rates, -rates) > still
-    return jnp.where(towards & (residuals != 0) & (program.weights > 0), residuals / rates, jnp.inf)
+    met = (residuals * rates > 0) & (jnp.abs(rates) > still) & (program.weights > 0)
+    return keep(jnp.where(met, residuals, jnp.inf) / jnp.where(met, rates, 1.0))
 
 
 def _off_zero(residuals: Array) -> Array:

@@ -7,72 +7,121 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from quantinfer.engine.solver import fit, fit_many, kernel, ladder, sizes
-from quantinfer.engine.solver.approach import Guess
+from quantinfer.engine.solver import (
+    Resampler,
+    batch,
+    compiler,
+    fit,
+    fit_many,
+    kernel,
+    ladder,
+    selection,
+    sizes,
+)
 from quantinfer.engine.solver.certificate import certify
-from quantinfer.engine.solver.edges import Basis, totals_of
-from quantinfer.engine.solver.program import Program
+from quantinfer.engine.solver.edges import Basis
+from quantinfer.engine.solver.program import Program, Tiling
+from quantinfer.engine.solver.working_set import everything
 from tests.engine.solver.reference import least_loss, loss, sample
 
-SHARED = Program(None, None, None, None, 0, 0)
-AXES = {"shared": SHARED, "reweighted": SHARED._replace(weights=0), "own": Program(*[0] * 6)}
+
+def gpu(gibibytes):
+    stats = {"bytes_limit": gibibytes * 2**30}
+    return SimpleNamespace(platform="gpu", memory_stats=lambda: stats)
 
 
 @pytest.mark.parametrize("n_groups", [0, 8])
-@pytest.mark.parametrize("sharing", AXES)
-def test_every_kernel_lowers_for_cuda_with_no_call_to_the_host(sharing, n_groups):
-    n, p, count, axes = 32768, 5, 4, AXES[sharing]
-    rungs = {rung.shape: rung for rung in ladder.rungs(n, p, n_groups, warm=True)}
-    assert len(rungs) == 5
+@pytest.mark.parametrize("sharing", ["shared", "reweighted", "own"])
+def test_every_kernel_lowers_for_cuda_with_no_call_to_the_host(sharing, n_groups, monkeypatch):
+    texts = {}
 
-    def array(*shape, axis=0, dtype=float):
-        return np.zeros(shape if axis is None else (count, *shape), dtype)
+    def lowering(*static):
+        def call(data, tasks, settings):
+            if static not in texts:
+                jitted = inspect.unwrap(kernel.compiled)(*static)
+                export = jax.export.export(jitted, platforms=["cuda"])
+                texts[static] = export(data, tasks, settings).mlir_module()
+            return np.zeros((len(tasks), 1))
 
-    programs = Program(
-        array(p, n, axis=axes.x),
-        array(n, axis=axes.y),
-        array(n, axis=axes.weights),
-        array(n if n_groups else 0, axis=axes.groups, dtype=np.int32),
-        array(),
-        array(p + n_groups),
-    )
-    guesses = Guess(array(p + n_groups), array(p, p), array(n_groups))
+        return call
+
+    def field(own, *shape, dtype=float):
+        return batch.Indexed(np.zeros((2, *shape), dtype)[: 1 + own], np.arange(2) if own else None)
+
+    monkeypatch.setattr(batch, "compiled", lowering)
+    monkeypatch.setattr(sizes, "current_device", lambda: gpu(1))
+    n, p, own = 32768, 5, sharing == "own"
+    data = field(own, p, n), field(own, n), field(sharing != "shared", n)
+    groups = field(own, n if n_groups else 0, dtype=np.int32)
+    points, curvatures = np.zeros((2, p + n_groups)), (np.zeros((2, p, p)), np.zeros((2, n_groups)))
     with jax.enable_x64(True):
-        for shape, rung in rungs.items():
-            export = jax.export.export(
-                inspect.unwrap(kernel.compiled)(shape, axes, count, "gpu"), platforms=["cuda"]
+        ladder.solve(
+            batch.Batch(
+                *data, groups, n, np.ones(2), points, points, np.arange(2), *curvatures, True
             )
-            text = export(programs, guesses, rung.effort, count).mlir_module()
-            assert "stablehlo.while" in text
-            assert "f64" in text
-            assert not any(
-                word in text for word in ("callback", "custom_call", "infeed", "outfeed")
-            )
+        )
+    assert len(texts) == 4
+    for text in texts.values():
+        assert "stablehlo.while" in text
+        assert "f64" in text
+        assert not any(word in text for word in ("callback", "custom_call", "infeed", "outfeed"))
+
+
+def test_fixed_effects_side_by_side_as_on_a_gpu_give_the_same_draws(monkeypatch):
+    rng = np.random.default_rng(4)
+    problem = sample(rng, "normal", 700, 3, 8, weighted=True)
+    multipliers, factors = rng.normal(size=(5, 700)), rng.exponential(size=(5, 700))
+
+    def solved():
+        resampler = Resampler(problem, [0.25, 0.5])
+        return resampler.perturbed(multipliers), fit_many(
+            [problem._replace(weights=row) for row in factors], [0.25]
+        )
+
+    expected = solved()
+    monkeypatch.setattr(sizes, "batching", lambda _, load: sizes.Batching(4, 4, load.n_rows, False))
+    for found, alone in zip(solved(), expected, strict=True):
+        assert found.verified.all()
+        np.testing.assert_allclose(found.coefficients, alone.coefficients, atol=1e-11)
 
 
 def test_certificate_accepts_the_optimal_vertex_alone():
     x, y, *_ = sample(np.random.default_rng(0), "normal", 9, 3)
     weights, quantile = np.ones(9), 0.3
     best = least_loss(x, y, weights, quantile)
+    bases = np.int32(list(itertools.combinations(range(9), 3)))
+    inverses, lanes = np.linalg.inv(x[bases]), len(bases)
+    optimal = [
+        loss(x, y, weights, quantile, inverse @ y[rows]) < best * (1 + 1e-9)
+        for rows, inverse in zip(bases, inverses, strict=True)
+    ]
+
+    @jax.jit
+    def verified(edges):
+        shared = (jnp.asarray(f)[..., None] for f in (x.T, y, weights, np.zeros(0, np.int32)))
+        origin, nothing = jnp.zeros((3, lanes)), jnp.zeros((0, lanes), jnp.int32)
+        program = Program(*shared, jnp.full((1, lanes), quantile), origin)
+        basis = Basis(edges, jnp.asarray(bases.T), origin != 0, nothing)
+        _, totals = everything(program, origin, 0.0)
+        return certify(program, Tiling(9, 1), 0.0, totals, basis, origin, 0).verified
+
     with jax.enable_x64(True):
-        fields = (x.T, y, weights, np.zeros(0, np.int32), quantile, np.zeros(3))
-        program = Program(*map(jnp.asarray, fields))
+        assert verified(inverses.T).tolist() == optimal
+        assert not verified(inverses.T * (1 + 1e-6)).any()
+    assert sum(optimal) == 1
 
-        @jax.jit
-        def verified(rows, edges):
-            basis = Basis(edges, rows, jnp.zeros(3, bool), jnp.zeros(0, jnp.int32))
-            return certify(
-                program, jnp.zeros(9), totals_of(program), basis, jnp.zeros(3), 0
-            ).verified
 
-        accepted = 0
-        for rows in map(np.int32, itertools.combinations(range(9), 3)):
-            inverse = np.linalg.inv(x[rows])
-            optimal = loss(x, y, weights, quantile, inverse @ y[rows]) < best * (1 + 1e-9)
-            assert verified(rows, inverse.T) == optimal
-            assert not verified(rows, inverse.T * (1 + 1e-6))
-            accepted += optimal
-    assert accepted == 1
+@pytest.mark.parametrize(("n", "tile"), [(128, 128), (2048, 256)])
+def test_the_nearest_rows_are_those_that_a_sort_finds(n, tile):
+    grades = np.random.default_rng(5).integers(1, 255, (n, 8), np.uint8)
+    grades[:, 0] = selection.UNWANTED
+    grades[5:, 1] = selection.UNWANTED
+    nearest = jax.jit(lambda grades: selection.nearest(grades, Tiling(tile, n // tile), 32))
+    with jax.enable_x64(True):
+        rows, present = map(np.asarray, nearest(grades))
+    for lane, column in enumerate(grades.T):
+        expected = np.flatnonzero(column < np.sort(column)[32])
+        assert rows[present[:, lane], lane].tolist() == expected.tolist()
 
 
 def test_a_fit_cut_short_is_reported_and_then_retried(monkeypatch):
@@ -118,9 +167,7 @@ def test_the_callers_precision_is_left_alone():
 
 def test_a_gpu_batch_is_sized_from_its_memory():
     def lanes(gibibytes, n_rows):
-        stats = {"bytes_limit": gibibytes * 2**30}
-        device = SimpleNamespace(platform="gpu", memory_stats=lambda: stats)
-        return sizes.batching(device, n_rows, 100, alone=False).lanes
+        return sizes.batching(gpu(gibibytes), sizes.Load(n_rows, 3, 0, 32, 100, 999, False)).lanes
 
     assert lanes(16, 512) >= 4096
     assert lanes(64, 2**20) == 4 * lanes(16, 2**20)
@@ -129,6 +176,6 @@ def test_a_gpu_batch_is_sized_from_its_memory():
 
 
 def test_xla_knows_our_options_and_an_unknown_one_is_survived(monkeypatch):
-    assert kernel.cpu_options.__wrapped__()
-    monkeypatch.setitem(kernel._CPU_OPTIONS, "xla_cpu_option_of_another_release", True)
-    assert kernel.cpu_options.__wrapped__() is None
+    known = dict(compiler.CPU_OPTIONS)
+    monkeypatch.setitem(compiler.CPU_OPTIONS, "xla_cpu_option_of_another_release", True)
+    assert compiler.cpu_options.__wrapped__() == known

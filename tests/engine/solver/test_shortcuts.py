@@ -1,0 +1,80 @@
+"""Each way of saving work gives the answers of the plain linear program."""
+
+import numpy as np
+import pytest
+
+from quantinfer.engine import solver
+from quantinfer.engine.solver import Problem, Resampler, merging
+from tests.engine.solver.reference import added_row, highs, least_loss, loss, sample, written_out
+
+QUANTILES = [0.2, 0.5]
+
+
+def repeated(rng, n_groups):
+    """Return 2,400 weighted rows, copied from 450."""
+    x, y, _, groups = sample(rng, "normal", 450, 3, n_groups)
+    rows = np.concatenate([np.arange(450), rng.integers(0, 450, 1950)])
+    weights = rng.uniform(0.5, 2, 2400)
+    return Problem(
+        x[rows], y[rows], weights / weights.mean(), groups if groups is None else groups[rows]
+    )
+
+
+@pytest.mark.parametrize("n_groups", [0, 8])
+def test_merged_rows_keep_their_own_clusters_and_factors(n_groups):
+    rng = np.random.default_rng(0)
+    problem = repeated(rng, n_groups)
+    assert len(merging.merged(problem)[0].y) == 450
+    clusters, multipliers = rng.integers(0, 12, 2400), rng.normal(size=(1, 12))
+    factors = rng.poisson(1, (1, 2400))
+    resampler = Resampler(problem, QUANTILES, clusters)
+    perturbed, reweighted = resampler.perturbed(multipliers), resampler.reweighted(factors)
+    x, y, weights = written_out(problem)
+    for t, quantile in enumerate(QUANTILES):
+        point = np.hstack(resampler.fits[:2])[t]
+        np.testing.assert_allclose(point, highs(x, y, weights, quantile), atol=1e-8)
+        expected = highs(*added_row(problem, quantile, point, clusters, multipliers[0]), quantile)
+        np.testing.assert_allclose(perturbed.coefficients[0, t], expected[:3], atol=1e-8)
+        least = least_loss(x, y, weights * factors[0], quantile)
+        assert reweighted.objective[0, t] == pytest.approx(least, rel=1e-9)
+
+
+def test_rows_that_differ_only_in_their_group_or_one_term_stay_apart():
+    rng = np.random.default_rng(1)
+    x, groups = rng.integers(0, 2, (4000, 2)) * 1.0, rng.integers(0, 3, 4000)
+    shorter, places = merging.merged(Problem(x, np.ones(4000), None, groups))
+    assert len(shorter.y) == 12
+    assert (shorter.x[places] == x).all()
+    assert (shorter.groups[places] == groups).all()
+    assert shorter.weights.tolist() == np.bincount(places).tolist()
+
+
+def test_resamplers_made_together_are_those_made_alone():
+    rng = np.random.default_rng(2)
+    problems = [
+        sample(rng, kind, n, 3) for kind, n in (("normal", 40), ("ties", 100), ("heavy", 77))
+    ]
+    clusters = [np.arange(len(problem.y)) % 10 for problem in problems]
+    multipliers = rng.normal(size=(20, 10))
+    together = Resampler.many(problems, QUANTILES, clusters)
+    for problem, codes, joint in zip(problems, clusters, together, strict=True):
+        alone = Resampler(problem, QUANTILES, codes)
+        np.testing.assert_allclose(joint.fits.coefficients, alone.fits.coefficients, atol=1e-11)
+        draws = (one.perturbed(multipliers).coefficients for one in (joint, alone))
+        np.testing.assert_allclose(*draws, rtol=1e-9, atol=1e-11)
+
+
+@pytest.mark.parametrize("size", [(1100, 6), (250, 35)], ids=["many tiles", "many terms"])
+def test_wider_designs_match_highs(size):
+    problem = sample(np.random.default_rng(3), "normal", *size, weighted=True)
+    fits = solver.fit(problem, QUANTILES)
+    assert fits.verified.all()
+    for quantile, coefficients in zip(QUANTILES, fits.coefficients, strict=True):
+        least = least_loss(*written_out(problem), quantile)
+        assert loss(*written_out(problem), quantile, coefficients) == pytest.approx(least, rel=1e-9)
+
+
+def test_a_chunk_of_slow_draws_fills_its_lanes():
+    assert solver.draws_per_chunk(0.2, 1, 10**6, 20, 0) == 32
+    assert solver.draws_per_chunk(0.9, 9, 10**6, 20, 0) == 3
+    assert solver.draws_per_chunk(0.2, 1, 10**6, 20, 500) == 5
