@@ -15,7 +15,7 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.engine import job, kernel_cache
-from quantinfer.engine.methods import wild_bootstrap
+from quantinfer.engine.methods import crk
 from quantinfer.engine.protocol import Deferred
 from quantinfer.engine.simulation.power import power_curves
 from quantinfer.engine.simulation.recording import rows_of
@@ -159,16 +159,16 @@ def test_failed_replications_are_counted_and_spare_the_rest():
 def test_a_refusal_at_any_step_fails_that_replication_alone(monkeypatch, prepared):
     expected = rows_of(job.chunk(prepared, 0, 8), "test")
     for unit, step in zip((0, 2, 4), ("prepare", "chunk", "finish"), strict=True):
-        seed = prepared.state.method_spec(0, unit).seed
-        run = getattr(wild_bootstrap, step)
+        seed = prepared.state.method_spec(1, unit).seed
+        run = getattr(crk, step)
 
         def refusing(state, *rest, seed=seed, step=step, run=run):
             if getattr(state, "inputs", state).spec.seed == seed:
                 raise InputError(step, "Refused.")
             return run(state, *rest)
 
-        monkeypatch.setattr(wild_bootstrap, step, refusing)
-    monkeypatch.delattr(wild_bootstrap, "prepare_many", raising=False)
+        monkeypatch.setattr(crk, step, refusing)
+    monkeypatch.setattr(crk, "prepare_many", lambda inputs: list(map(crk.prepare, inputs)))
     part = job.chunk(prepared, 0, 8)
     failures, tests = rows_of(part, "failure"), rows_of(part, "test")
     # The two cells of a replication share its seed.
