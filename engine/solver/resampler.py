@@ -50,9 +50,9 @@ class Resampler:
         self._weights = weights / scaled.weight_unit[0]
         self._offsets = problem.y / scaled.spread[0] - scaled.y[0, self._places]
         counts = np.bincount(self._clusters)
-        self._added_outcome = (
-            len(counts) * counts.max() * np.abs(problem.y).max() / scaled.spread[0]
-        )
+        # The added row weighs as much as the mean row of the data, which merged rows outweigh.
+        outcome = len(counts) * counts.max() * np.abs(problem.y).max() / scaled.spread[0]
+        self._added_outcome = outcome * self._weights.sum() / np.count_nonzero(weights)
         curvatures = [self._curvature(t) for t in range(len(self.quantiles))]
         self._inverse, self._effect_steps = map(np.array, zip(*curvatures, strict=True))
 

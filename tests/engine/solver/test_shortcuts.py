@@ -25,16 +25,19 @@ def test_merged_rows_keep_their_own_clusters_and_factors(n_groups):
     rng = np.random.default_rng(0)
     problem = repeated(rng, n_groups)
     assert len(merging.merged(problem)[0].y) == 450
-    clusters, multipliers = rng.integers(0, 12, 2400), rng.normal(size=(1, 12))
+    # The second draw is large enough to reach the added row.
+    clusters, multipliers = rng.integers(0, 12, 2400), rng.normal(size=(2, 12)) * [[1], [300]]
     factors = rng.poisson(1, (1, 2400))
     resampler = Resampler(problem, QUANTILES, clusters)
     perturbed, reweighted = resampler.perturbed(multipliers), resampler.reweighted(factors)
+    assert perturbed.reached.tolist() == [[False, False], [True, True]]
     x, y, weights = written_out(problem)
     for t, quantile in enumerate(QUANTILES):
         point = np.hstack(resampler.fits[:2])[t]
         np.testing.assert_allclose(point, highs(x, y, weights, quantile), atol=1e-8)
-        expected = highs(*added_row(problem, quantile, point, clusters, multipliers[0]), quantile)
-        np.testing.assert_allclose(perturbed.coefficients[0, t], expected[:3], atol=1e-8)
+        for row, found in zip(multipliers, perturbed.coefficients[:, t], strict=True):
+            expected = highs(*added_row(problem, quantile, point, clusters, row), quantile)
+            np.testing.assert_allclose(found, expected[:3], rtol=1e-7, atol=1e-8)
         least = least_loss(x, y, weights * factors[0], quantile)
         assert reweighted.objective[0, t] == pytest.approx(least, rel=1e-9)
 
