@@ -36,6 +36,8 @@ from quantinfer.engine import job  # noqa: E402
 
 PATIENCE_SECONDS = 300
 POLL_SECONDS = 0.2
+# Each long job counts with the least of this many timings.
+TURNS = 2
 BOOTSTRAP = {"method": "wild_bootstrap", "formula": "y ~ a + b + c", "cluster": "group", "seed": 0}
 SMALL = BOOTSTRAP | {"quantiles": [0.5], "draws": 199}
 LONG = BOOTSTRAP | {"quantiles": [0.25, 0.5, 0.75]}
@@ -205,13 +207,14 @@ def bare_engine(seconds: float) -> tuple[int, float]:
     probe = parse_spec(fields | {"draws": step})
     job.run(probe)
     draws = round(step * seconds / once(lambda: job.run(probe)))
-    return draws, wall(lambda: job.run(parse_spec(fields | {"draws": draws})))
+    whole = parse_spec(fields | {"draws": draws})
+    return draws, min(wall(lambda: job.run(whole)) for _ in range(TURNS))
 
 
 def bare_part(draws: int) -> float:
     fields = LONG | {"data": columns(LONG_ROWS)}
     job.run(parse_spec(fields | {"draws": draws // 4}))
-    return wall(lambda: job.run(parse_spec(fields | {"draws": draws})))
+    return min(wall(lambda: job.run(parse_spec(fields | {"draws": draws}))) for _ in range(TURNS))
 
 
 def bare_halves(draws: int) -> float:
@@ -220,10 +223,17 @@ def bare_halves(draws: int) -> float:
         return max(pool.map(bare_part, [draws // 2] * 2))
 
 
-def long_job(service: Service, draws: int) -> float:
+def long_job(service: Service, draws: int) -> tuple[float, float]:
+    """The job's time, and the time within its chunks, over all workers."""
+
+    def timed() -> tuple[float, float]:
+        started = time.perf_counter()
+        result = service.client.run(spec | {"draws": draws})
+        return time.perf_counter() - started, result["provenance"]["timings"]["chunks"]
+
     spec = LONG | service.dataset(LONG_ROWS)
     service.client.run(spec | {"draws": draws // 4})
-    return wall(lambda: service.client.run(spec | {"draws": draws}))
+    return min(timed() for _ in range(TURNS))
 
 
 def chunk_cost(n_chunks: int) -> list[str]:
@@ -246,9 +256,9 @@ def main() -> None:
     draws, bare = bare_engine(options.seconds)
     halves = bare_halves(draws)
     with serving(workers=1) as service:
-        one = long_job(service, draws)
+        one, _ = long_job(service, draws)
     with serving(workers=2) as service:
-        two = long_job(service, draws)
+        two, computing = long_job(service, draws)
         print_table(
             f"A long job ({LONG_ROWS:,} rows, 3 quantiles, {draws:,} draws)",
             ["Run by", "Time", "Ratio"],
@@ -257,6 +267,8 @@ def main() -> None:
                 ["two bare engines", duration(halves), f"{bare / halves:.2f} times as fast as one"],
                 ["one worker", duration(one), f"{one / bare:.2f} of the bare engine's time"],
                 ["two workers", duration(two), f"{one / two:.2f} times as fast as one"],
+                # This share does not depend on how fast the machine was at the time.
+                ["each, within chunks", duration(computing / 2), f"{computing / 2 / two:.1%}"],
             ],
         )
         latency(service)
