@@ -27,6 +27,7 @@ class Method(Protocol):
 
     It may also define `prepare_many(inputs)`, equal to `prepare` on each of several inputs that
     share a spec, so that a simulation can put many replications' fits in one call of the solver.
+    Likewise `chunk_many(prepared)` gives, for each of several, the one chunk of all its units.
     """
 
     def prepare(self, inputs: Any) -> Any:

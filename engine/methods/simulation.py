@@ -82,7 +82,9 @@ def _replicate(
     specs = {unit: inputs.method_spec(position, unit) for unit in tables}
     built = each(lambda unit: build_inputs(specs[unit], tables[unit], inputs.limits), tables)
     prepared = _prepare_together(method, built) or each(lambda u: method.prepare(built[u]), built)
-    parts = each(lambda unit: _all_parts(method, prepared[unit]), prepared)
+    parts = _chunk_together(method, prepared) or each(
+        lambda unit: _all_parts(method, prepared[unit]), prepared
+    )
     outcomes = each(lambda unit: method.finish(prepared[unit], parts.pop(unit)), list(parts))
     outcomes |= failures
     return {unit: outcomes[unit] for unit in tables}
@@ -94,6 +96,16 @@ def _prepare_together(method: Method, built: dict[int, Any]) -> dict[int, Any] |
         with suppress(InputError):
             return dict(zip(built, method.prepare_many(list(built.values())), strict=True))
     return None
+
+
+def _chunk_together(method: Method, prepared: dict[int, Any]) -> dict[int, list[Part]] | None:
+    """Return None unless the method has this step, and each replication is a single chunk."""
+    if not (prepared and hasattr(method, "chunk_many")):
+        return None
+    if any(work.total > work.step for work in map(method.work, prepared.values())):
+        return None
+    parts = method.chunk_many(list(prepared.values()))
+    return {unit: [part] for unit, part in zip(prepared, parts, strict=True)}
 
 
 def _all_parts(method: Method, prepared: Any) -> list[Part]:

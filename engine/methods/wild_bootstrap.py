@@ -24,13 +24,15 @@ from quantinfer.engine.methods.sandwich import n_parameters, sandwich
 from quantinfer.engine.methods.wald import covariances
 from quantinfer.engine.methods.wild_tests import Bootstrap, run_tests
 from quantinfer.engine.protocol import Part, Work, concatenate
-from quantinfer.engine.solver import Problem, Resampler
+from quantinfer.engine.solver import PerturbedFits, Problem, Resampler
 
 # Columns whose combination is this close to 1 in every row span the constant.
 _ROUNDING = 1e-11
 # Draws move about in proportion to the perturbation that they keep, so at this mean share a test
 # at 5% rejects about 6.3% of true hypotheses.
 _INTACT_SHARE = 0.95
+# Replications are taken together while they have no more than this many.
+_MULTIPLIERS = 2**21
 
 
 class Prepared(NamedTuple):
@@ -65,11 +67,29 @@ def work(prepared: Prepared) -> Work:
 
 def chunk(prepared: Prepared, start: int, stop: int) -> Part:
     """Steps 2 and 3 of Algorithm 3.2. One multiplier vector serves all quantiles of a draw."""
-    inputs = prepared.inputs
-    spec, shown = inputs.spec, inputs.design.n_reported
+    return _part(prepared, prepared.resampler.perturbed(_multipliers(prepared, start, stop)))
+
+
+def chunk_many(prepared: Sequence[Prepared]) -> list[Part]:
+    """Make all the draws of several replications, in calls that they share."""
+    draws = prepared[0].inputs.spec.draws
+    step = max(1, _MULTIPLIERS // (draws * max(one.inputs.n_clusters for one in prepared)))
+    parts: list[Part] = []
+    for first in range(0, len(prepared), step):
+        some = prepared[first : first + step]
+        drawn = [_multipliers(one, 0, draws) for one in some]
+        parts += map(_part, some, Resampler.perturbed_many([one.resampler for one in some], drawn))
+    return parts
+
+
+def _multipliers(prepared: Prepared, start: int, stop: int) -> np.ndarray:
+    spec = prepared.inputs.spec
     assert spec.seed is not None
-    drawn = multipliers(spec.multipliers, spec.seed, start, stop, inputs.n_clusters)
-    draws = prepared.resampler.perturbed(drawn)
+    return multipliers(spec.multipliers, spec.seed, start, stop, prepared.inputs.n_clusters)
+
+
+def _part(prepared: Prepared, draws: PerturbedFits) -> Part:
+    shown = prepared.inputs.design.n_reported
     return {
         "coefficients": draws.coefficients[..., :shown],
         "verified": np.all(draws.verified, axis=1),

@@ -7,6 +7,8 @@ that share, solve with it, and add the ray. This keeps the design shared between
 fixed effects sparse, and keeps numbers of the size of Y* out of the simplex.
 """
 
+from itertools import pairwise
+
 import numpy as np
 
 from quantinfer.engine.solver.certificate import MARGIN
@@ -23,8 +25,10 @@ _BLOCK = 2**22
 class Runaways:
     """For each of a batch of draws, the share of its linear term that it keeps, and its ray."""
 
-    def __init__(self, scaled: Scaled, quantiles: np.ndarray, linear: np.ndarray) -> None:
-        self.scaled, self.quantiles, self.full = scaled, quantiles, linear
+    def __init__(
+        self, scaled: Scaled, owners: np.ndarray, quantiles: np.ndarray, linear: np.ndarray
+    ) -> None:
+        self.scaled, self.owners, self.quantiles, self.full = scaled, owners, quantiles, linear
         self.linear = linear.copy()
         self.shares = np.ones(len(linear))
         self.rays = np.zeros_like(linear)
@@ -35,11 +39,12 @@ class Runaways:
         """Lower the shares of draws that fall for ever along these rays (Dinkelbach's method)."""
         scaled = self.scaled
         rises = np.empty(len(draws))
-        for first in range(0, len(draws), step := max(1, _BLOCK // scaled.y.shape[1])):
-            part = slice(first, first + step)
-            rates = scaled.fitted(rays[part])
-            losses = rates * ((rates > 0) - self.quantiles[draws[part], None])
-            rises[part] = losses @ scaled.weights[0]
+        owners, step = self.owners[draws], max(1, _BLOCK // scaled.y.shape[1])
+        cuts = np.union1d(np.flatnonzero(np.diff(owners)) + 1, np.arange(0, len(draws), step))
+        for first, last in pairwise([*cuts, len(draws)]):
+            rates = scaled.fitted(rays[first:last], owners[first])
+            losses = rates * ((rates > 0) - self.quantiles[draws[first:last], None])
+            rises[first:last] = losses @ scaled.weights[owners[first]]
         falls = -(self.full[draws] * rays).sum(1)
         unbounded = (rises > 0) & (-(self.linear[draws] * rays).sum(1) > rises * (1 - MARGIN / 2))
         self._keep(draws[unbounded], rises[unbounded] / falls[unbounded], rays[unbounded])
@@ -57,7 +62,7 @@ class Runaways:
         p = self.scaled.x.shape[1]
         pulls = self.full[:, p:]
         sides = np.where(pulls > 0, self.quantiles[:, None], 1 - self.quantiles[:, None])
-        rises = sides * self.scaled.group_weights()
+        rises = sides * self.scaled.group_weights()[self.owners]
         strain = np.divide(np.abs(pulls), rises, np.zeros_like(pulls), where=rises > 0)
         draws = np.flatnonzero(strain.max(1) > 1 - _LEVEL)
         worst = strain[draws].argmax(1)

@@ -1,5 +1,6 @@
 """A batch of programs on the host, and its passage through a kernel."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,6 +10,10 @@ import numpy as np
 from quantinfer.engine.solver import packing, sizes
 from quantinfer.engine.solver.certificate import Outcome
 from quantinfer.engine.solver.kernel import Effort, Shape, Task, compiled
+from quantinfer.engine.solver.scaling import Scaled
+
+# With this many blocks of lanes to an owner, sharing its data repays the lanes left idle.
+_BLOCKS_EACH = 1.5
 
 
 class Indexed(NamedTuple):
@@ -42,6 +47,36 @@ class Batch:
         return n, p, self.linear.shape[1] - p
 
 
+class Origin(NamedTuple):
+    """The original fits of K problems at T quantiles, from which their resampled fits start."""
+
+    scaled: Scaled
+    n_rows: int
+    quantiles: np.ndarray
+    points: np.ndarray  # (K * T, p + G)
+    inverse: np.ndarray  # (K * T, p, p)
+    effect_steps: np.ndarray  # (K * T, G)
+
+    @staticmethod
+    def joined(origins: Sequence["Origin"]) -> "Origin":
+        """Join origins of one padded size and the same quantiles."""
+        scaleds, lengths, quantiles, *fields = zip(*origins, strict=True)
+        scaled = Scaled(*map(np.concatenate, zip(*scaleds, strict=True)))
+        return Origin(scaled, max(lengths), quantiles[0], *map(np.concatenate, fields))
+
+    def batch(self, weights: Indexed, linear: np.ndarray) -> Batch:
+        """Return one program for each problem, draw and quantile, in that order."""
+        scaled, n_problems, n_quantiles = self.scaled, len(self.scaled.x), len(self.quantiles)
+        owners = np.arange(len(linear)) // (len(linear) // n_problems)
+        levels = np.tile(np.arange(n_quantiles), len(linear) // n_quantiles)
+        fits, which = owners * n_quantiles + levels, owners if n_problems > 1 else None
+        x, y, groups = (Indexed(values, which) for values in (scaled.x, scaled.y, scaled.groups))
+        own = self.quantiles[levels], linear, self.points.take(fits, 0), fits
+        return Batch(
+            x, y, weights, groups, self.n_rows, *own, self.inverse, self.effect_steps, True
+        )
+
+
 class Rung(NamedTuple):
     working_rows: int | None
     effort: Effort
@@ -61,18 +96,23 @@ def attempt(batch: Batch, rung: Rung, pending: np.ndarray, table: np.ndarray) ->
     load = sizes.Load(n, p, n_groups, rung.working_rows, own, pending.size, rung.rare)
     lanes, capacity, tile, walks_alone = sizes.batching(device, load)
     steps = None if rung.rare else rung.effort.steps
-    shape = Shape(rung.working_rows, steps, not rung.rare, lanes, tile, walks_alone)
+    which = next((field.which for field in data if field.which is not None), None)
+    blocks = None if which is None or lanes == 1 else _by_owner(pending, which, lanes)
+    shape = Shape(
+        rung.working_rows, steps, not rung.rare, lanes, tile, walks_alone, blocks is not None
+    )
+    everyone = blocks is None and pending.size == len(table)
+    pending = pending if blocks is None else blocks
     kernel = compiled(shape, n_groups, device.platform)
     shared = [field.values if field.which is None else None for field in data]
     if pending.size > capacity:
         shared = jax.device_put(shared, device)
-    which = next((field.which for field in data if field.which is not None), None)
 
     tasks = sizes.aligned((capacity, packing.width(shapes)))
     for first in range(0, pending.size, capacity):
         count = min(capacity, pending.size - first)
         chosen: Any = slice(first, first + count)
-        if pending.size < len(table):
+        if not everyone:
             chosen = pending[chosen]
         rows, fields, curvatures = tasks[:count], shared, batch.curvatures[chosen]
         rows[:, task.owner] = 0
@@ -91,10 +131,24 @@ def attempt(batch: Batch, rung: Rung, pending: np.ndarray, table: np.ndarray) ->
         earlier = table[chosen, at.passes.start].copy()
         settings = np.array([count, batch.n_rows, *rung.effort], float)
         table[chosen] = found = np.asarray(kernel(tuple(fields), tasks, settings))[:count]
-        table[chosen, at.passes.start] += earlier
+        table[chosen, at.passes.start] = found[:, at.passes.start] + earlier
         if not np.isfinite(found).all():
             lost = pending[first : first + count][~np.isfinite(found[:, at.point]).all(1)]
             table[lost, at.point], table[lost, at.verified] = batch.starts[lost], False
+
+
+def _by_owner(pending: np.ndarray, which: np.ndarray, lanes: int) -> np.ndarray | None:
+    """Repeat programs so that each block of lanes has one owner, whose data its lanes then share.
+
+    Returns None if the owners have too few programs each for that.
+    """
+    firsts = np.flatnonzero(np.diff(which[pending], prepend=-1))
+    if pending.size < _BLOCKS_EACH * lanes * firsts.size:
+        return None
+    counts = np.diff(firsts, append=pending.size)
+    times = np.ones(pending.size, int)
+    times[firsts] += -counts % lanes
+    return pending.repeat(times)
 
 
 def _gathered(values: np.ndarray, index: np.ndarray, capacity: int) -> np.ndarray:

@@ -16,8 +16,10 @@ from quantinfer.engine.solver.scaling import Scaled, scale, stretches
 
 # Problems are padded and scaled this many numbers at a time, which bounds memory.
 _BLOCK = 2**20
-# Problems share a padded size unless one is this many times as long as another.
+# Problems share a padded size unless one is this many times as long as another, or this many
+# are of a shorter size.
 _SIZE_RATIO = 4
+_CROWD = 256
 # This many rows are enough to choose a start.
 _START_ROWS = 2**15
 # Tied residuals would make the first step, which is one over their density, zero.
@@ -46,12 +48,18 @@ def fit_many(problems: Sequence[Problem], quantiles: ArrayLike) -> Fits:
     """Fit problems with the same columns and any numbers of rows. Effects are not returned."""
     lengths = np.array([len(problem.y) for problem in problems])
     order = np.argsort(-lengths, kind="stable")
+    distinct, places = np.unique(lengths, return_inverse=True)
+    buckets = np.array([sizes.padded_rows(int(length)) for length in distinct])[places]
     blocks, first = [], 0
     while first < len(order):
-        rows = sizes.padded_rows(lengths[order[first]])
+        rows = int(buckets[order[first]])
         last = first + max(1, _BLOCK // (rows * (problems[0].x.shape[1] + 1)))
         if rows > _SIZE_RATIO * sizes.padded_rows(0):
             last = min(last, max(first + 1, int((_SIZE_RATIO * lengths >= rows).sum())))
+        # A few long problems do not make a crowd of shorter ones as long.
+        longest = int((buckets >= rows).sum())
+        if last - longest >= _CROWD and len(order) - longest >= _CROWD:
+            last = longest
         scaled = scale_problems([problems[k] for k in order[first:last]], rows)
         blocks.append(unscale(scaled, solve_cold(scaled, quantiles, shared=False), 0))
         first = last
@@ -110,10 +118,7 @@ def solve_each(problems: Sequence[Problem], quantiles: ArrayLike) -> list[Solved
     scaled = scale_problems(problems, sizes.padded_rows(max(lengths)))
     outcomes = solve_cold(scaled, quantiles, shared=False)
     split = [field.reshape(len(problems), -1, *field.shape[1:]) for field in outcomes]
-    return [
-        Solved(Scaled(*(f[k : k + 1] for f in scaled)), Outcome(*(f[k] for f in split)))
-        for k in range(len(problems))
-    ]
+    return [Solved(scaled.one(k), Outcome(*(f[k] for f in split))) for k in range(len(problems))]
 
 
 def scale_problems(problems: Sequence[Problem], rows: int | None = None) -> Scaled:

@@ -26,6 +26,7 @@ class Shape(NamedTuple):
     lanes: int
     tile: int
     walks_alone: bool  # the simplex takes the lanes one at a time
+    one_owner: bool  # in each block of lanes
 
 
 class Effort(NamedTuple):
@@ -108,7 +109,7 @@ def compiled(shape: Shape, n_groups: int, platform: str) -> Callable[..., Array]
             first = index * shape.lanes
             block = lax.dynamic_slice_in_dim(tasks, first, shape.lanes)
             task = keep(packing.unpack(moved(block), Task.shapes(p, n_groups)))
-            owners = keep(task.owner.astype(int))
+            owners = keep(task.owner[: 1 if shape.one_owner else None].astype(int))
             program = Program(
                 *(fan_out(field, owners) for field in data), task.quantile, task.linear
             )  # type: ignore[call-arg]

@@ -22,6 +22,8 @@ _NUDGE = 3e-11
 _OTHER_NUDGES = (1e-8, 1e-13)
 # A working set repays its selection when the data have this many times its rows.
 _WORTHWHILE = 4
+# Up to this many rows, any working set is a good part of the data, so a rough one will do.
+_SHORT_ROWS = 256
 # How often one rung is repeated for programs that `revise` has changed.
 _REVISIONS = 30
 
@@ -59,10 +61,12 @@ def solve(batch: Batch, revise: Revise | None = None) -> Outcome:
 def rungs(n: int, p: int, n_groups: int, warm: bool) -> Iterator[Rung]:
     """List the attempts for programs of one size, fastest first."""
     # The approach leaves about p rows on the wrong side, among the nearest 10 p or so.
-    near = 32 if p <= 3 and not n_groups else sizes.padded_rows(12 * p + 2 * NEIGHBOURS * n_groups)
+    near = sizes.padded_rows(12 * p + 2 * NEIGHBOURS * n_groups)
+    if p <= 3 and not n_groups:
+        near = 32 if n <= _SHORT_ROWS else 48
     # Each step halves the distance or better. Effects in small groups soon only wander.
     iterations = max(1, (n // n_groups).bit_length() - 2) if n_groups else n.bit_length()
-    enough = p if p <= FEW_TERMS else 2 * p
+    enough = p if p <= FEW_TERMS and n > _SHORT_ROWS else 2 * p
     effort = Effort(2 * iterations, enough, math.inf, 100 + 40 * p, 4, 0, _NUDGE)
     first = effort._replace(iterations=iterations, setbacks=4) if warm else effort
     direct = effort._replace(iterations=0)

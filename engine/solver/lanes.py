@@ -114,6 +114,8 @@ def fan_out(entries: Array, owners: Array) -> Array:
     """Give each lane its owner's entry on the first axis. All lanes share a single entry."""
     if len(entries) == 1 or not entries.size:
         return entries[0][..., None]
+    if len(owners) == 1:
+        return keep(lax.dynamic_index_in_dim(entries, owners[0], keepdims=False))[..., None]
     size = entries[0].size
     picked = _gather(entries, (owners * size)[None] + places(size))
     return keep(picked).reshape(*entries.shape[1:], -1)

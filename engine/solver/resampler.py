@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from itertools import chain
+from itertools import chain, starmap
 from typing import Any, TypeVar
 
 import jax
@@ -10,13 +10,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from quantinfer.engine.solver import added_row, fitting, ladder
-from quantinfer.engine.solver.batch import Batch, Indexed
+from quantinfer.engine.solver import fitting, ladder, perturbation
+from quantinfer.engine.solver.batch import Indexed, Origin
 from quantinfer.engine.solver.fitting import Solved
+from quantinfer.engine.solver.perturbation import Perturbations
 from quantinfer.engine.solver.problem import Fits, PerturbedFits, Problem
 
 # Draws are solved in blocks that hold about this many numbers, which bounds memory.
 _BLOCK = 2**21
+# Problems share a call while their designs and draws come to no more than this many.
+_JOINED = 2**18
 # A scaled residual below this is a row that the fit passes through.
 _ZERO = 1e-10
 
@@ -42,7 +45,6 @@ class Resampler:
         scaled, outcomes, places = solved or fitting.solve_one(problem, quantiles)
         self._scaled = scaled
         self.fits = fitting.unscale_one(problem, scaled, outcomes)
-        self._points = outcomes.point
         # Rows of the scaled problem, and where each row of the data lies among them.
         self._n_rows = len(problem.y) if places is None else int(places.max()) + 1
         self._places = slice(self._n_rows) if places is None else places
@@ -53,8 +55,10 @@ class Resampler:
         # The added row weighs as much as the mean row of the data, which merged rows outweigh.
         outcome = len(counts) * counts.max() * np.abs(problem.y).max() / scaled.spread[0]
         self._added_outcome = outcome * self._weights.sum() / np.count_nonzero(weights)
-        curvatures = [self._curvature(t) for t in range(len(self.quantiles))]
-        self._inverse, self._effect_steps = map(np.array, zip(*curvatures, strict=True))
+        curvatures = zip(*map(self._curvature, outcomes.point), strict=True)
+        self._origin = Origin(
+            scaled, self._n_rows, self.quantiles, outcomes.point, *map(np.array, curvatures)
+        )
 
     @classmethod
     def many(
@@ -68,46 +72,53 @@ class Resampler:
         """Solve Hagemann (2017), Algorithm 3.2, for each row of (B, C) multipliers."""
         return self._in_blocks(self._perturbed, multipliers)
 
+    @staticmethod
+    def perturbed_many(
+        resamplers: Sequence["Resampler"], multipliers: Sequence[np.ndarray]
+    ) -> list[PerturbedFits]:
+        """Do as `perturbed` for each, with the draws of small problems in common calls.
+
+        The resamplers have the same quantiles, and each has the same number of draws.
+        """
+        first, pairs = resamplers[0], list(zip(resamplers, multipliers, strict=True))
+        step = _JOINED // (len(multipliers[0]) * first._origin.points.size + first._scaled.x.size)
+        if step < 2 or first._n_groups or len({r._scaled.x.shape for r in resamplers}) > 1:
+            return [resampler.perturbed(drawn) for resampler, drawn in pairs]
+        fits: list[PerturbedFits] = []
+        for start in range(0, len(pairs), step):
+            some = pairs[start : start + step]
+            each = zip(*(r._perturbations(drawn) for r, drawn in some), strict=True)
+            with jax.enable_x64(True):
+                found = perturbation.solve(
+                    Origin.joined([r._origin for r, _ in some]),
+                    Perturbations(*map(np.concatenate, each)),
+                )
+            fits += starmap(PerturbedFits, zip(*found, strict=True))
+        return fits
+
     def reweighted(self, factors: np.ndarray) -> Fits:
         """Refit with the weights multiplied by each row of (B, n) factors."""
         return self._in_blocks(self._reweighted, factors)
 
     def _in_blocks(self, refit: Callable[[np.ndarray], Refits], draws: np.ndarray) -> Refits:
-        step = max(1, _BLOCK // (draws.shape[1] // 4 + 4 * self._points.size))
+        step = max(1, _BLOCK // (draws.shape[1] // 4 + 4 * self._origin.points.size))
         with jax.enable_x64(True):
             blocks = [refit(draws[first : first + step]) for first in range(0, len(draws), step)]
         return type(blocks[0])(*map(np.concatenate, zip(*blocks, strict=True)))
 
     def _perturbed(self, multipliers: np.ndarray) -> PerturbedFits:
-        scaled, count = self._scaled, len(multipliers)
-        p = scaled.x.shape[1]
+        found = perturbation.solve(self._origin, self._perturbations(multipliers))
+        return PerturbedFits(*(field[0] for field in found))
+
+    def _perturbations(self, multipliers: np.ndarray) -> Perturbations:
+        p = self._scaled.x.shape[1]
         dense, by_group = self._cluster_scores
         sums = (multipliers @ dense).reshape(-1, p + 1)
         linear = sums[:, :p]
         if by_group is not None:
             linear = np.hstack([linear, (multipliers @ by_group).reshape(len(sums), -1)])
-        quantiles = np.tile(self.quantiles, count)
-        added_outcomes = self._added_outcome + sums[:, p] / quantiles
-
-        runaways = added_row.Runaways(scaled, quantiles, linear)
-        batch = self._batch(count, Indexed(scaled.weights), runaways.linear)
-        found: Any = ladder.solve(batch, runaways.revise)
-        points = found.point
-        verified = found.verified & ~runaways.complete(points, added_outcomes)
-        reached = runaways.shares < 1
-        runaway = scaled.involved(runaways.rays[None, :, :p])[0]
-        # Among rays that tie, the one found is a matter of chance. The row itself ranks them.
-        doubtful = ~verified | (runaway.any(1) & (found.brinks > 1))
-        for quantile in np.unique(quantiles[doubtful]) if added_row.can_write_out(scaled) else ():
-            draws = np.flatnonzero(doubtful & (quantiles == quantile))
-            points[draws], verified[draws], reached[draws] = added_row.solve_written_out(
-                scaled, quantile, linear[draws], added_outcomes[draws]
-            )
-            moves = points[draws] - batch.starts[draws]
-            runaway[draws] = reached[draws, None] & scaled.involved(moves[None], 1e-2)[0]
-        coefficients = scaled.points(points[None])[0, :, :p]
-        fields = (coefficients, verified, reached, runaways.shares, runaway)
-        return PerturbedFits(*(f.reshape(count, len(self.quantiles), *f.shape[1:]) for f in fields))
+        at_origin = sums[:, p].reshape(len(multipliers), -1) / self.quantiles
+        return Perturbations(linear, self._added_outcome + at_origin.ravel())
 
     def _reweighted(self, factors: np.ndarray) -> Fits:
         scaled, count = self._scaled, len(factors)
@@ -121,39 +132,20 @@ class Resampler:
         units = np.maximum(weights.sum(1) / scaled.weights.sum(), 1e-300)
         weights /= units[:, None]
         owner = np.repeat(np.arange(count), len(self.quantiles))
-        linear = np.zeros((len(owner), self._points.shape[1]))
-        found: Any = ladder.solve(self._batch(count, Indexed(weights, owner), linear))
+        linear = np.zeros((len(owner), self._origin.points.shape[1]))
+        found: Any = ladder.solve(self._origin.batch(Indexed(weights, owner), linear))
         found.objective[:] *= units[owner]
         fits = fitting.unscale(scaled, found, self._n_groups)
         return Fits(*(f.reshape(count, len(self.quantiles), *f.shape[2:]) for f in fits))
 
-    def _batch(self, count: int, weights: Indexed, linear: np.ndarray) -> Batch:
-        """Programs for `count` draws, each at every quantile."""
-        scaled = self._scaled
-        which = np.tile(np.arange(len(self.quantiles)), count)
-        return Batch(
-            Indexed(scaled.x),
-            Indexed(scaled.y),
-            weights,
-            Indexed(scaled.groups),
-            self._n_rows,
-            self.quantiles[which],
-            linear,
-            self._points[which],
-            which,
-            self._inverse,
-            self._effect_steps,
-            warm=True,
-        )
+    def _residuals(self, point: np.ndarray) -> np.ndarray:
+        return (self._scaled.y[0] - self._scaled.fitted(point))[: self._n_rows]
 
-    def _residuals(self, t: int) -> np.ndarray:
-        return (self._scaled.y[0] - self._scaled.fitted(self._points[t]))[: self._n_rows]
-
-    def _curvature(self, t: int) -> tuple[np.ndarray, np.ndarray]:
+    def _curvature(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Estimate the inverse curvature at the fit, from the rows nearest to it."""
         scaled, n = self._scaled, self._n_rows
         p = scaled.x.shape[1]
-        distances = np.abs(self._residuals(t))
+        distances = np.abs(self._residuals(point))
         rank = min(n // 2, int(3 * n ** (2 / 3)) + 2 * (p + self._n_groups))
         width = max(np.partition(distances, rank)[rank], 1e-3)
         near = np.flatnonzero(distances <= width)
@@ -178,7 +170,8 @@ class Resampler:
         by_group = []
         for t, quantile in enumerate(self.quantiles):
             # psi(0) is the quantile, so a row on the fit counts as above it.
-            below = self._residuals(t) < -_ZERO * (1 + np.abs(scaled.y[0, : self._n_rows]))
+            residuals = self._residuals(self._origin.points[t])
+            below = residuals < -_ZERO * (1 + np.abs(scaled.y[0, : self._n_rows]))
             scores = self._weights * (quantile - below[places])
             for j, column in enumerate(
                 chain((row[places] for row in scaled.x[0]), [self._offsets])
@@ -186,6 +179,6 @@ class Resampler:
                 dense[:, t, j] = np.bincount(self._clusters, scores * column, n_clusters)
             if self._n_groups:
                 cells = (self._clusters, scaled.groups[0, places])
-                shape = (n_clusters, self._points.shape[1] - p)
+                shape = (n_clusters, self._origin.points.shape[1] - p)
                 by_group.append(sparse.csr_array((scores, cells), shape=shape))
         return dense.reshape(n_clusters, -1), sparse.hstack(by_group, "csr") if by_group else None

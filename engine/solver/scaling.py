@@ -43,12 +43,15 @@ class Scaled(NamedTuple):
         """The rows up to the last that has weight in any problem."""
         return self.y.shape[1] - int(np.flip(self.weights.any(0)).argmax())
 
-    def fitted(self, points: np.ndarray) -> np.ndarray:
-        """Return the first problem's scaled fit on every row, for (..., p + G) points."""
+    def one(self, k: int) -> "Scaled":
+        return Scaled(*(field[k : k + 1] for field in self))
+
+    def fitted(self, points: np.ndarray, k: int = 0) -> np.ndarray:
+        """Return problem k's scaled fit on every row, for (..., p + G) points."""
         p = self.x.shape[1]
-        values = points[..., :p] @ self.x[0]
+        values = points[..., :p] @ self.x[k]
         if self.groups.size:
-            values += points[..., p:][..., self.groups[0]]
+            values += points[..., p:][..., self.groups[k]]
         return values
 
     def points(self, scaled: np.ndarray) -> np.ndarray:

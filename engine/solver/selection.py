@@ -21,6 +21,8 @@ _GRADE_OF_ONE = 192
 _WORD = 32
 # Up to this many words, comparing with them all beats a binary search.
 _FEW_WORDS = 32
+# This many grades stay in cache without tiles.
+_ONE_TILE = 2**16
 
 
 def grade(residuals: Array, squared_reach: Array, wanted: Array) -> Array:
@@ -43,6 +45,8 @@ def highest_limit(count: Callable[[Array], Array], most: int, shape: tuple[int, 
 def nearest(grades: Array, tiling: Tiling, size: int) -> tuple[Array, Array]:
     """Return (size, L) rows of the lowest grades, and which of those entries hold a row."""
     n, width = grades.shape
+    if grades.size <= _ONE_TILE:
+        tiling = tiling._replace(rows=n)
 
     def count(limit: Array) -> Array:
         def visit(first: Array, under: Array) -> Array:

@@ -200,6 +200,11 @@ def test_replications_share_a_call_to_the_solver(monkeypatch):
     job.chunk(study, 0, 40)
     assert calls == [40 * 8 * 2]
 
+    study = prepare(methods=[WILD], replications=20)
+    calls.clear()
+    job.chunk(study, 0, 40)
+    assert calls[:2] == [40 * 2, 40 * 19 * 2]
+
 
 @contextmanager
 def compilations():

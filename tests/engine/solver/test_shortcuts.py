@@ -52,19 +52,22 @@ def test_rows_that_differ_only_in_their_group_or_one_term_stay_apart():
     assert shorter.weights.tolist() == np.bincount(places).tolist()
 
 
-def test_resamplers_made_together_are_those_made_alone():
+@pytest.mark.parametrize("draws", [5, 70], ids=["mixed blocks", "one problem to a block"])
+def test_problems_resampled_together_get_the_draws_that_they_get_alone(draws):
     rng = np.random.default_rng(2)
-    problems = [
-        sample(rng, kind, n, 3) for kind, n in (("normal", 40), ("ties", 100), ("heavy", 77))
-    ]
+    kinds = {"normal": 40, "ties": 100, "heavy": 77}
+    problems = [sample(rng, kind, n, 3) for kind, n in kinds.items()]
     clusters = [np.arange(len(problem.y)) % 10 for problem in problems]
-    multipliers = rng.normal(size=(20, 10))
-    together = Resampler.many(problems, QUANTILES, clusters)
-    for problem, codes, joint in zip(problems, clusters, together, strict=True):
-        alone = Resampler(problem, QUANTILES, codes)
-        np.testing.assert_allclose(joint.fits.coefficients, alone.fits.coefficients, atol=1e-11)
-        draws = (one.perturbed(multipliers).coefficients for one in (joint, alone))
-        np.testing.assert_allclose(*draws, rtol=1e-9, atol=1e-11)
+    multipliers = rng.normal(size=(3, draws, 10)) * np.geomspace(0.5, 20, draws)[:, None]
+    resamplers = Resampler.many(problems, QUANTILES, clusters)
+    for k, joint in enumerate(Resampler.perturbed_many(resamplers, multipliers)):
+        resampler = Resampler(problems[k], QUANTILES, clusters[k])
+        for together, alone in zip(resamplers[k].fits, resampler.fits, strict=True):
+            np.testing.assert_allclose(together, alone, atol=1e-11)
+        assert joint.verified.all()
+        assert 0 < joint.reached.mean() < 1
+        for together, alone in zip(joint, resampler.perturbed(multipliers[k]), strict=True):
+            np.testing.assert_allclose(together, alone, rtol=1e-9, atol=1e-11)
 
 
 @pytest.mark.parametrize("size", [(1100, 6), (250, 35)], ids=["many tiles", "many terms"])
