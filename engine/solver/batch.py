@@ -14,6 +14,8 @@ from quantinfer.engine.solver.scaling import Scaled
 
 # With this many blocks of lanes to an owner, sharing its data repays the lanes left idle.
 _BLOCKS_EACH = 1.5
+# The most such blocks in one call.
+_SHARED_BLOCKS = 64
 
 
 class Indexed(NamedTuple):
@@ -97,12 +99,15 @@ def attempt(batch: Batch, rung: Rung, pending: np.ndarray, table: np.ndarray) ->
     lanes, capacity, tile, walks_alone = sizes.batching(device, load)
     steps = None if rung.rare else rung.effort.steps
     which = next((field.which for field in data if field.which is not None), None)
-    blocks = None if which is None or lanes == 1 else _by_owner(pending, which, lanes)
+    blocks = None if which is None or not 1 < lanes < capacity else _by_owner(pending, which, lanes)
     shape = Shape(
         rung.working_rows, steps, not rung.rare, lanes, tile, walks_alone, blocks is not None
     )
-    everyone = blocks is None and pending.size == len(table)
-    pending = pending if blocks is None else blocks
+    everyone, most_owners = blocks is None and pending.size == len(table), capacity
+    if blocks is not None:
+        # A block brings one program's data, so a call has room for more of them.
+        pending, most_owners = blocks, min(capacity, _SHARED_BLOCKS)
+        capacity = most_owners * lanes
     kernel = compiled(shape, n_groups, device.platform)
     shared = [field.values if field.which is None else None for field in data]
     if pending.size > capacity:
@@ -123,7 +128,7 @@ def attempt(batch: Batch, rung: Rung, pending: np.ndarray, table: np.ndarray) ->
         if which is not None:
             distinct, rows[:, task.owner.start] = np.unique(which[chosen], return_inverse=True)
             fields = [
-                _gathered(field.values, distinct, capacity) if whole is None else whole
+                _gathered(field.values, distinct, most_owners) if whole is None else whole
                 for field, whole in zip(data, shared, strict=True)
             ]
         # The last lanes repeat a task, since one of stray numbers might not end as soon.
