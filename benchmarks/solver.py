@@ -18,14 +18,13 @@ from quantinfer.engine import devices
 devices.configure_process(gpu="gpu" in sys.argv, single_thread=True)
 os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
 
-import jax  # noqa: E402
 import numpy as np  # noqa: E402
 
 from benchmarks import peers, workloads  # noqa: E402
 from benchmarks.timing import best_time, duration, once, print_table  # noqa: E402
 from benchmarks.workloads import Workload  # noqa: E402
 from quantinfer.engine.methods.multipliers import multipliers  # noqa: E402
-from quantinfer.engine.solver import Problem, Resampler, fit, ladder  # noqa: E402
+from quantinfer.engine.solver import Problem, Resampler, fit, kernel, ladder  # noqa: E402
 
 DRAWS = {"tiny": 65_536, "small": 32_768, "medium": 2_048, "large": 256, "star": 128}
 FLOORS = {"tiny": 2, "small": 3, "medium": 3, "large": 3, "star": 2}
@@ -48,7 +47,7 @@ class Timed(NamedTuple):
 def measure(name: str, workload: Workload, run: Callable[[], Any], device: str) -> Timed:
     """Time a call that returns fits, all of which must be verified."""
     clock = CLOCKS[device]
-    jax.clear_caches()
+    kernel.compiled.cache_clear()
     first = once(run, clock)
     seconds = best_time(run, clock)
     outcomes, solve = [], ladder.solve

@@ -195,7 +195,7 @@ def test_a_transformed_outcome_has_no_truth():
 def test_replications_share_a_call_to_the_solver(monkeypatch):
     study, calls, solve = prepare(methods=[CRK], replications=20), [], ladder.solve
     monkeypatch.setattr(
-        ladder, "solve", lambda batch: calls.append(len(batch.quantiles)) or solve(batch)
+        ladder, "solve", lambda *given: calls.append(len(given[0].quantiles)) or solve(*given)
     )
     job.chunk(study, 0, 40)
     assert calls == [40 * 8 * 2]

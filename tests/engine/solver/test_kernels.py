@@ -15,10 +15,11 @@ from quantinfer.engine.solver import (
     fit_many,
     kernel,
     ladder,
+    packing,
     selection,
     sizes,
 )
-from quantinfer.engine.solver.certificate import certify
+from quantinfer.engine.solver.certificate import Outcome, certify
 from quantinfer.engine.solver.edges import Basis
 from quantinfer.engine.solver.program import Program, Tiling
 from quantinfer.engine.solver.working_set import everything
@@ -41,7 +42,7 @@ def test_every_kernel_lowers_for_cuda_with_no_call_to_the_host(sharing, n_groups
                 jitted = inspect.unwrap(kernel.compiled)(*static)
                 export = jax.export.export(jitted, platforms=["cuda"])
                 texts[static] = export(data, tasks, settings).mlir_module()
-            return np.zeros((len(tasks), 1))
+            return np.zeros((len(tasks), packing.width(Outcome.shapes(p, n_groups))))
 
         return call
 

@@ -10,8 +10,8 @@ SHORT_CHUNKS = {"QUANTINFER_CHUNK_SECONDS": _SECONDS / 100}
 WATCHFUL_RAY = {"RAY_health_check_period_ms": 500, "RAY_health_check_initial_delay_ms": 500}
 
 
-def long_job():
-    return BOOTSTRAP | {"data": COLUMNS, "draws": round(_SECONDS / seconds_for(1))}
+def long_job(seconds=_SECONDS):
+    return BOOTSTRAP | {"data": COLUMNS, "draws": round(seconds / seconds_for(1))}
 
 
 def await_progress(client, job_id):

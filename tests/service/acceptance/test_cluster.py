@@ -47,10 +47,20 @@ class Platform:
 
     def head(self):
         options = "--head", "--port=6379", "--include-dashboard=false", f"--temp-dir={self.sockets}"
-        node = ray_node(self.folder / "head", HEAD, *options, "--num-cpus=1", environment=self.ray)
-        self.stack.enter_context(node)
-        until(lambda: "Ray runtime started" in node.log.read_text(), "the head node")
-        return node
+        # Ray gives a node a fixed time to start, which a busy machine now and then misses.
+        for name in ("head", "head again"):
+            node = ray_node(
+                self.folder / name, HEAD, *options, "--num-cpus=1", environment=self.ray
+            )
+            self.stack.enter_context(node)
+            said = node.log.read_text
+            until(
+                lambda said=said: "runtime started" in said() or "timed out" in said(), "the head"
+            )
+            if "runtime started" in said():
+                return node
+            node.kill_all()
+        pytest.fail(said())
 
     def join(self, name, *resources):
         options = f"--address={ADDRESS}", *resources

@@ -107,6 +107,9 @@ def test_star_on_two_workers_and_on_one_after_a_restart(tmp_path):
 def test_one_job_outlives_its_workers_the_dispatcher_ray_a_sigterm_and_the_api(tmp_path):
     services, environment = [], SHORT_CHUNKS | WATCHFUL_RAY
 
+    # Long enough that two workers are still at it after five faults.
+    spec = long_job(seconds=12)
+
     def start():
         options = "--workers", 2, "--data-dir", tmp_path / "data"
         log = tmp_path / f"{len(services)}.log"
@@ -116,8 +119,8 @@ def test_one_job_outlives_its_workers_the_dispatcher_ray_a_sigterm_and_the_api(t
     with ExitStack() as stack:
         service = start()
         service.await_workers(2)
-        expected = service.client.run(long_job())
-        job_id = service.client.submit(long_job())
+        expected = service.client.run(spec)
+        job_id = service.client.submit(spec)
 
         await_progress(service.client, job_id)
         for worker in service.workers():
@@ -153,7 +156,7 @@ def test_one_job_outlives_its_workers_the_dispatcher_ray_a_sigterm_and_the_api(t
         assert service.stop(signal.SIGKILL) == -signal.SIGKILL
 
         service = start()
-        assert 0 < service.client.job(job_id)["progress"]["done"] < long_job()["draws"]
+        assert 0 < service.client.job(job_id)["progress"]["done"] < spec["draws"]
         assert_finished_once(service.client, job_id, expected, services)
         assert service.client.job(job_id)["attempts"] == 5
         service.client.result(last)
