@@ -9,6 +9,7 @@ which is the limit from just below the quantile. Then comes a fixed direction th
 real data is orthogonal to.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -60,8 +61,8 @@ def price(program: Program, totals: Totals, basis: Basis, gradient: Array) -> Pr
     """Price every edge that moves the coefficients."""
     p = program.n_terms
     edges, rows = basis.edges, basis.rows
-    slopes = dot(edges, _past_keys(program, basis, gradient))
-    lifts = dot(edges, _past_keys(program, basis, totals.design))
+    forms = _past_keys(program, basis, (gradient, totals.design))
+    slopes, lifts = (dot(edges, form) for form in forms)
     lengths = jnp.sqrt(total(jnp.square(edges)))
     leans = dot(edges, jnp.asarray(np.cos(np.arange(1, p + 1) ** 0.7) + 1.5)[:, None])
     usable = ~basis.idle
@@ -137,9 +138,10 @@ def centred_rows(program: Program, basis: Basis, rows: Array) -> Array:
     return picked - take(program.x, take(basis.keys, take(program.groups, rows)))
 
 
-def _past_keys(program: Program, basis: Basis, form: Array) -> Array:
-    """Reduce a linear form in points to one in coefficients, with effects following the keys."""
+def _past_keys(program: Program, basis: Basis, forms: Sequence[Array]) -> Sequence[Array]:
+    """Reduce linear forms in points to ones in coefficients, with effects following the keys."""
     p = program.n_terms
     if not program.n_groups:
-        return form
-    return form[:p] - dot(take(program.x, basis.keys), jnp.where(basis.keys >= 0, form[p:], 0.0))
+        return forms
+    at_keys = keep(take(program.x, basis.keys))
+    return [form[:p] - dot(at_keys, jnp.where(basis.keys >= 0, form[p:], 0.0)) for form in forms]

@@ -63,8 +63,10 @@ def attempt(
     start, iterations = guess.point, jnp.int32(0)
     if shape.approaches:
         start, iterations = approach(program, tiling, guess, Stops(*effort[:3]))
-    steps = effort.steps.astype(int) if shape.steps is None else shape.steps
-    group_steps = effort.group_steps.astype(int) if shape.working_rows is None else 0
+    steps, group_steps = shape.steps, 0
+    if steps is None:
+        steps = effort.steps.astype(int)
+        group_steps = effort.group_steps.astype(int) if shape.working_rows is None else 0
 
     def walk(near: Program, totals: Totals) -> tuple[Basis, Array]:
         end = descend(near, totals, effort.max_pivots, steps, group_steps)

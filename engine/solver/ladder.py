@@ -80,6 +80,6 @@ def rungs(n: int, p: int, n_groups: int, warm: bool) -> Iterator[Rung]:
         yield Rung(None, direct._replace(steps=6), rare=True)
     else:
         # A pivot now costs little more than a step, and gains more.
-        yield Rung(None, effort._replace(iterations=min(effort.iterations, 1 + p), steps=6))
+        yield Rung(None, first._replace(iterations=min(first.iterations, 1 + p), steps=6))
     for nudge in (_NUDGE, *_OTHER_NUDGES, _NUDGE):
         yield Rung(None, Effort(0, 0, 0, 20 * effort.max_pivots, 40, 16, nudge), rare=True)

@@ -151,16 +151,17 @@ def _shift_effects(program: Program, totals: Totals, walk: Walk, steps: int | Ar
     basis, residuals = walk.basis, walk.residuals
     gradient = program.linear[program.n_terms :] - program.group_sums(program.scores(residuals))
     signs, descents = price_effects(program, totals, basis, gradient)
-    times = _meeting_times(program, residuals, program.spread(signs), 0.0)
+    times = _meeting_times(program, residuals, keep(program.spread(keep(signs))), 0.0)
     pool = line_search.by_group(program)
     entering, found = line_search.stopping_row(times, program.weights, descents, steps, pool)
-    keys = jnp.where(found, entering, basis.keys)
-    shifts = program.spread(jnp.where(found, take(residuals, entering), 0.0))
-    is_key = program.spread(keys) == places(len(residuals))
+    entering, found = keep((entering, found))
+    keys = keep(jnp.where(found, entering, basis.keys))
+    shifts = keep(program.spread(keep(jnp.where(found, take(residuals, entering), 0.0))))
+    is_key = keep(program.spread(keys) == places(len(residuals)))
     moved = jnp.where(is_key, 0.0, _off_zero(residuals - shifts))
     return Walk(
         basis._replace(keys=keys),
-        jnp.where(shifts == 0, residuals, moved),
+        fresh(jnp.where(shifts == 0, residuals, moved)),
         walk.pivots,
         found.any(),
     )
