@@ -90,6 +90,9 @@ def rows() -> Iterator[list[str]]:
         limited = ("--where", "school <= 8", "--draws", 199)
         seconds = best_time(lambda: command("run", EXAMPLE, *small, *limited), time.perf_counter)
         yield ["a small `quantinfer run`, repeated", duration(seconds), ""]
+        imports = [sys.executable, "-c", "import formulaic, jax, pandas"]
+        seconds = best_time(lambda: subprocess.run(imports, check=True), time.perf_counter)
+        yield ["only importing JAX, pandas and formulaic", duration(seconds), ""]
 
 
 if __name__ == "__main__":
