@@ -47,7 +47,7 @@ class Timed(NamedTuple):
 def measure(name: str, workload: Workload, run: Callable[[], Any], device: str) -> Timed:
     """Time a call that returns fits, all of which must be verified."""
     clock = CLOCKS[device]
-    kernel.compiled.cache_clear()
+    kernel.compiled.cache_clear()  # type: ignore[attr-defined]
     first = once(run, clock)
     seconds = best_time(run, clock)
     outcomes, solve = [], ladder.solve
