@@ -83,6 +83,9 @@ def take(values: Array, index: Array) -> Array:
             further = lax.broadcast(index >= place, leading)
             picked = jnp.where(further, values[..., place, :], picked)
         return picked
+    if width == 1 == index.shape[-1]:
+        # A lane alone fetches each row whole, so that the waits for its terms overlap.
+        return values[..., 0].at[..., index].get(mode="clip", wrap_negative_indices=False)
     index = flatten(jnp.clip(index, 0, size - 1), width)
     if leading:
         kind = jnp.int32 if values.size < 2**31 else jnp.int64

@@ -17,7 +17,7 @@ from quantinfer.engine.solver.lanes import keep, take
 
 # With up to this many terms, a fit is mostly its passes over the rows.
 FEW_TERMS = 4
-# Up to this many, fitted values are cheaper written out than from a library.
+# Up to this many, the fitted values of several lanes are cheaper written out than from a library.
 _WRITTEN_OUT = 24
 
 Carry = TypeVar("Carry")
@@ -72,7 +72,7 @@ class Program(NamedTuple):
     def fitted(self, point: Array) -> Array:
         point = keep(point)
         coefficients, effects = point[: self.n_terms], point[self.n_terms :]
-        if self.n_terms <= _WRITTEN_OUT:
+        if self.n_terms <= (_WRITTEN_OUT if self.n_lanes > 1 else FEW_TERMS):
             dense = reduce(add, (self.x[j] * coefficients[j : j + 1] for j in range(self.n_terms)))
         elif self.x.shape[2] == 1 < self.n_lanes:
             dense = lanes.moved(self.x[..., 0]) @ coefficients
