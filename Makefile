@@ -1,9 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 DEVICE ?= cpu
-TREE ?= build/tree
 BIN := $(VENV)/bin
-PACKAGES := api_schemas engine service workers
 
 .PHONY: demo test lint types bench replicate constraints
 
@@ -17,14 +15,9 @@ lint: types
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 
-# mypy and import-linter read the source in its installed layout, linked together under $(TREE).
 types: $(VENV)/installed-lint
-	rm -rf $(TREE) && mkdir -p $(TREE)/quantinfer
-	cp -Rs $(CURDIR)/quantinfer/. $(addprefix $(CURDIR)/,$(PACKAGES)) $(TREE)/quantinfer
-	cp -Rs $(CURDIR)/benchmarks $(TREE)
-	cd $(TREE) && $(abspath $(BIN))/mypy --config-file $(CURDIR)/pyproject.toml \
-		--cache-dir ../mypy -p quantinfer -p benchmarks
-	cd $(TREE) && $(abspath $(BIN))/lint-imports --config $(CURDIR)/pyproject.toml --no-cache
+	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 bench: $(VENV)/installed-bench $(if $(filter gpu,$(DEVICE)),$(VENV)/installed-cuda)
 	$(BIN)/python -m benchmarks --device $(DEVICE) $(ARGS)

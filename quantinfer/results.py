@@ -9,7 +9,7 @@ from pydantic import ValidationError
 
 from quantinfer.api_schemas import advice, results
 from quantinfer.api_schemas.errors import InputError
-from quantinfer.service.reports import advice_tables, files, formats, reading, verdict
+from quantinfer.reports import advice_tables, files, formats, reading, verdict
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -71,7 +71,7 @@ class Result(results.Result):
         """Draw `coefficients`, `clusters` or `distribution`; for a study, `power` or `size`."""
         from matplotlib import pyplot
 
-        from quantinfer.service.reports.figures import draw
+        from quantinfer.reports.figures import draw
 
         drawn = draw(self, figure, terms, pyplot.figure)
         if "inline" in pyplot.get_backend():
@@ -97,7 +97,7 @@ class Result(results.Result):
         return f"<Result of {self.method}: {self.verdict}>"
 
     def _repr_html_(self) -> str:
-        from quantinfer.service.reports.pages import notebook_view
+        from quantinfer.reports.pages import notebook_view
 
         return notebook_view(self)
 
@@ -123,6 +123,6 @@ class Advice(advice.Advice):
     __str__ = __repr__
 
     def _repr_html_(self) -> str:
-        from quantinfer.service.reports.pages import advice_view
+        from quantinfer.reports.pages import advice_view
 
         return advice_view(self, styled=True)

@@ -57,7 +57,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _fail(message: str, code: int) -> NoReturn:
-    from quantinfer.service.reports.grid import printable
+    from quantinfer.reports.grid import printable
 
     typer.echo(f"Error: {printable(message)}", err=True)
     sys.exit(code)

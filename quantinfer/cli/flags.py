@@ -19,7 +19,7 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.shorthand import SPECS
 from quantinfer.api_schemas.specs.base import ModelSpec
 from quantinfer.cli.examples import EXAMPLES
-from quantinfer.service.reports.catalogue import METHODS
+from quantinfer.reports.catalogue import METHODS
 
 Command = Callable[..., None]
 Flags = dict[str, Any]

@@ -20,9 +20,9 @@ from quantinfer.cli.flags import (
     with_flags,
 )
 from quantinfer.engine.devices import configure_process
+from quantinfer.reports import advice_tables
+from quantinfer.reports.grid import printable
 from quantinfer.results import Result
-from quantinfer.service.reports import advice_tables
-from quantinfer.service.reports.grid import printable
 
 
 @job_flags

@@ -11,7 +11,7 @@ import typer
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Notice, Result
 from quantinfer.cli.flags import Command, with_parameters
-from quantinfer.service.reports import files, formats
+from quantinfer.reports import files, formats
 
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Format = Annotated[

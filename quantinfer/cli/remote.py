@@ -12,7 +12,7 @@ from quantinfer.cli import output as out
 from quantinfer.cli.flags import Data, Method, SpecFile, fields_of, job_fields, job_flags
 from quantinfer.client import Client
 from quantinfer.errors import ServiceError
-from quantinfer.service.reports import grid, job_tables
+from quantinfer.reports import grid, job_tables
 from quantinfer.transport import DEFAULT_URL
 
 Url = Annotated[

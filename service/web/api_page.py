@@ -7,7 +7,7 @@ from fastapi import APIRouter, FastAPI
 from fastapi.openapi.docs import get_swagger_ui_html
 from fastapi.responses import HTMLResponse
 
-from quantinfer.service.reports.catalogue import METHODS
+from quantinfer.reports.catalogue import METHODS
 
 router = APIRouter(include_in_schema=False)
 

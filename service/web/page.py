@@ -17,11 +17,11 @@ from quantinfer.api_schemas.advice import AdviceRequest
 from quantinfer.api_schemas.datasets import ReadOptions
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.jobs import Job, Status
+from quantinfer.reports import job_tables, pages
+from quantinfer.reports.catalogue import METHODS
 from quantinfer.service.access import Owner, Service
 from quantinfer.service.bodies import read_body
 from quantinfer.service.json_body import parse_json
-from quantinfer.service.reports import job_tables, pages
-from quantinfer.service.reports.catalogue import METHODS
 from quantinfer.service.routes.datasets import get_dataset
 from quantinfer.service.routes.jobs import Wait, get_job, list_jobs
 from quantinfer.service.routes.paging import Cursor

@@ -5,9 +5,9 @@ from typing import Annotated, Literal
 from fastapi import APIRouter, Query, Response
 
 from quantinfer.api_schemas.results import Result
+from quantinfer.reports import files
+from quantinfer.reports.pages import CONTENT_SECURITY_POLICY
 from quantinfer.service.access import Owner, Service
-from quantinfer.service.reports import files
-from quantinfer.service.reports.pages import CONTENT_SECURITY_POLICY
 
 router = APIRouter(tags=["jobs"])
 

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from quantinfer.cli import main
+from tests.reports.results import columns
 from tests.service.harness import running_service
-from tests.service.reports.results import columns
 
 
 @pytest.fixture(scope="session")

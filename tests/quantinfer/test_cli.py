@@ -13,8 +13,8 @@ import pytest
 from quantinfer.api_schemas.datasets import ReadOptions
 from quantinfer.api_schemas.shorthand import SPECS as METHOD_SPECS
 from quantinfer.cli import COMMANDS
+from tests.reports.results import SPECS, result
 from tests.service.harness import until
-from tests.service.reports.results import SPECS, result
 from tests.service.servers import free_port
 
 CRK = (

@@ -5,7 +5,7 @@ import pytest
 
 import quantinfer
 from quantinfer import Client, InputError, ServiceError
-from tests.service.reports.results import SPECS, columns, result
+from tests.reports.results import SPECS, columns, result
 from tests.service.servers import free_port
 
 

@@ -8,7 +8,7 @@ import pytest
 
 import quantinfer
 from quantinfer.engine.protocol import Work
-from tests.service.reports.results import SPECS, columns, result
+from tests.reports.results import SPECS, columns, result
 
 
 def python(source):
@@ -91,7 +91,7 @@ print(jax.numpy.ones(1).dtype, round(found.estimates[0].estimate, 13))
         ("import quantinfer.cli", "pydantic numpy rich httpx"),
         ("from quantinfer import Client", "numpy pandas matplotlib jax ray fastapi sqlalchemy"),
         (
-            "import quantinfer.service.reports.pages, quantinfer.service.reports.figures",
+            "import quantinfer.reports.pages, quantinfer.reports.figures",
             "jax ray fastapi sqlalchemy",
         ),
         (

@@ -4,8 +4,8 @@ import pandas as pd
 import pytest
 from playwright.sync_api import expect
 
+from tests.reports.results import FORMULA, HTML, LATEX, SPECS, columns, hostile_columns
 from tests.service.harness import PATIENCE, Client, running_service
-from tests.service.reports.results import FORMULA, HTML, LATEX, SPECS, columns, hostile_columns
 from tests.service.web.browser import chromium
 
 

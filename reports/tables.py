@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 
 from quantinfer.api_schemas.results import Estimate, Result
-from quantinfer.service.reports import numbers, reading, study_tables
-from quantinfer.service.reports.grid import Grid
+from quantinfer.reports import numbers, reading, study_tables
+from quantinfer.reports.grid import Grid
 
 # More columns than this do not fit across a page.
 _QUANTILES_ACROSS = 9

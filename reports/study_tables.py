@@ -1,9 +1,9 @@
 """The printed tables of a simulation."""
 
 from quantinfer.api_schemas.results import Result
-from quantinfer.service.reports import numbers, reading
-from quantinfer.service.reports.grid import Grid
-from quantinfer.service.reports.reading import Row
+from quantinfer.reports import numbers, reading
+from quantinfer.reports.grid import Grid
+from quantinfer.reports.reading import Row
 
 _HEADINGS = {
     "label": "Method",

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from quantinfer.service.reports.grid import printable
+from quantinfer.reports.grid import printable
 
 BLUE, ORANGE, GREY = "#1f5f9e", "#c8500f", "#6b7480"
 # Distinct to colour-blind readers; the markers keep them apart in black and white.

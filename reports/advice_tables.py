@@ -1,8 +1,8 @@
 """Advice, laid out for reading."""
 
 from quantinfer.api_schemas.advice import Advice, MethodAdvice
-from quantinfer.service.reports import grid
-from quantinfer.service.reports.formats import warning_text
+from quantinfer.reports import grid
+from quantinfer.reports.formats import warning_text
 
 
 def facts(advice: Advice) -> list[tuple[str, str]]:

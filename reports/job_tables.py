@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from datetime import datetime
 
 from quantinfer.api_schemas.jobs import Job
-from quantinfer.service.reports.grid import Grid
+from quantinfer.reports.grid import Grid
 
 
 def subject(job: Job) -> str:

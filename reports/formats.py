@@ -6,10 +6,10 @@ import json
 from typing import Any
 
 from quantinfer.api_schemas.results import Result
-from quantinfer.service.reports import grid, reading
-from quantinfer.service.reports.catalogue import METHODS
-from quantinfer.service.reports.tables import Terms, select_grids
-from quantinfer.service.reports.verdict import facts, verdict
+from quantinfer.reports import grid, reading
+from quantinfer.reports.catalogue import METHODS
+from quantinfer.reports.tables import Terms, select_grids
+from quantinfer.reports.verdict import facts, verdict
 
 # A spreadsheet runs a cell that starts with one of these, even after white space.
 _FORMULA_STARTS = ("=", "+", "-", "@")

@@ -4,8 +4,8 @@ import pytest
 from matplotlib.text import Text
 
 import quantinfer
-from quantinfer.service.reports import figures
-from tests.service.reports.results import HTML, LATEX, QUANTILES, hostile, result
+from quantinfer.reports import figures
+from tests.reports.results import HTML, LATEX, QUANTILES, hostile, result
 
 
 def legend(figure):

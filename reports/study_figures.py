@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from quantinfer.api_schemas.results import Result
-from quantinfer.service.reports import canvas, reading
-from quantinfer.service.reports.reading import Row
+from quantinfer.reports import canvas, reading
+from quantinfer.reports.reading import Row
 
 _NORMAL_95 = 1.96
 _RATE = "Rejection rate"

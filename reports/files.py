@@ -4,8 +4,8 @@ from pathlib import Path
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Result
-from quantinfer.service.reports import formats
-from quantinfer.service.reports.tables import Terms
+from quantinfer.reports import formats
+from quantinfer.reports.tables import Terms
 
 TEXT_FORMATS = {
     ".txt": "text",
@@ -34,7 +34,7 @@ def as_text(result: Result, name: str, table: str | None = None, terms: Terms = 
     if name == "json":
         return formats.to_json(result)
     if name == "html":
-        from quantinfer.service.reports.pages import report
+        from quantinfer.reports.pages import report
 
         return report(result)
     writers = {"markdown": formats.to_markdown, "latex": formats.to_latex, "csv": formats.to_csv}
@@ -45,7 +45,7 @@ def as_bytes(
     result: Result, name: str, table: str | None, figure: str | None, terms: Terms
 ) -> bytes:
     if name in IMAGE_FORMATS.values():
-        from quantinfer.service.reports.figures import render
+        from quantinfer.reports.figures import render
 
         return render(result, name, figure, terms)
     return as_text(result, name, table, terms).encode()

@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from quantinfer.api_schemas.results import Estimate, Result
-from quantinfer.service.reports import canvas, numbers, reading, study_figures
-from quantinfer.service.reports.canvas import BLUE, GREY, ORANGE
-from quantinfer.service.reports.tables import Terms
+from quantinfer.reports import canvas, numbers, reading, study_figures
+from quantinfer.reports.canvas import BLUE, GREY, ORANGE
+from quantinfer.reports.tables import Terms
 
 # More names or markers than this run into each other.
 _MOST_MARKED = 40

@@ -10,8 +10,8 @@ from pylatexenc.latexwalker import LatexWalker
 
 import quantinfer
 from quantinfer.api_schemas.shorthand import SPECS as METHOD_SPECS
-from quantinfer.service.reports import catalogue, formats, grid, tables
-from tests.service.reports.results import (
+from quantinfer.reports import catalogue, formats, grid, tables
+from tests.reports.results import (
     FORMULA,
     HTML,
     LATEX,

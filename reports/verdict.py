@@ -1,7 +1,7 @@
 """A result in words: one sentence that answers the question, and the facts behind it."""
 
 from quantinfer.api_schemas.results import Result
-from quantinfer.service.reports import numbers, reading
+from quantinfer.reports import numbers, reading
 
 _NAMED_AT_MOST = 4
 

@@ -9,9 +9,9 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from quantinfer.api_schemas.advice import Advice
 from quantinfer.api_schemas.results import Result
-from quantinfer.service.reports import advice_tables, reading, tables
-from quantinfer.service.reports.catalogue import METHODS, citations
-from quantinfer.service.reports.verdict import facts, verdict
+from quantinfer.reports import advice_tables, reading, tables
+from quantinfer.reports.catalogue import METHODS, citations
+from quantinfer.reports.verdict import facts, verdict
 
 # The report needs nothing but itself, and may run nothing.
 CONTENT_SECURITY_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -28,7 +28,7 @@ _CAPTIONS = {
 @cache
 def environment() -> Environment:
     return Environment(
-        loader=PackageLoader("quantinfer.service.reports"),
+        loader=PackageLoader("quantinfer.reports"),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,
@@ -78,7 +78,7 @@ def _summary(result: Result) -> dict[str, object]:
 
 def _figures(result: Result) -> Iterator[dict[str, object]]:
     # Matplotlib takes half a second to import, and the notebook view does not need it.
-    from quantinfer.service.reports import figures
+    from quantinfer.reports import figures
 
     wanted: list[tuple[str, list[str] | None, str]] = [
         (kind, None, _CAPTIONS[kind]) for kind in figures.kinds(result)

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from quantinfer.service.reports import numbers
+from quantinfer.reports import numbers
 
 
 @given(st.floats(1e-6, 0.5), st.floats(-1e-3, 1e-3))
