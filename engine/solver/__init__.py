@@ -1,9 +1,10 @@
 """Batched, exact quantile regression. NumPy arrays in and out; see docs/solver.md."""
 
 from quantinfer.engine.solver.cost import draws_per_chunk, seconds_per_fit
-from quantinfer.engine.solver.fitting import fit, fit_many, fit_stacked, residuals
+from quantinfer.engine.solver.fitting import fit, fit_many, fit_stacked
 from quantinfer.engine.solver.problem import Fits, PerturbedFits, Problem
 from quantinfer.engine.solver.resampler import Resampler
+from quantinfer.engine.solver.scores import rank_scores, residuals
 
 __all__ = [
     "Fits",
@@ -14,6 +15,7 @@ __all__ = [
     "fit",
     "fit_many",
     "fit_stacked",
+    "rank_scores",
     "residuals",
     "seconds_per_fit",
 ]

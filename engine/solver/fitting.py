@@ -24,8 +24,6 @@ _CROWD = 256
 _START_ROWS = 2**15
 # Tied residuals would make the first step, which is one over their density, zero.
 _LEAST_SPARSITY = 1e-2
-# A residual is zero below this share of the outcome's spread, or of the numbers that make it up.
-_ZERO, _ROUNDING = 1e-10, 2e-14
 # Longer problems gain nothing from sharing a call with others.
 _SHORT_ROWS = 2**12
 
@@ -83,20 +81,6 @@ def fit_stacked(
         scaled = scale(columns, outcomes, masses, np.zeros((len(columns), 0), np.int32), 0)
         blocks.append(unscale(scaled, solve_cold(scaled, quantiles, shared=False), 0))
     return Fits(*(np.concatenate(field) for field in zip(*blocks, strict=True)))
-
-
-def residuals(problem: Problem, fits: Fits) -> np.ndarray:
-    """Return the (T, n) residuals, exactly zero on the rows that the fit passes through."""
-    values = problem.y - fits.coefficients @ problem.x.T
-    magnitudes = np.abs(problem.y) + np.abs(fits.coefficients) @ np.abs(problem.x).T
-    deviations = problem.y
-    if problem.groups is not None:
-        values -= fits.effects[:, problem.groups]
-        deviations = deviations - fits.effects[len(values) // 2, problem.groups]
-    deviations = np.abs(deviations - np.median(deviations))
-    spread = np.median(deviations[deviations > 0]) if deviations.any() else 0.0
-    values[np.abs(values) <= _ZERO * spread + _ROUNDING * magnitudes] = 0.0
-    return values
 
 
 def solve_one(problem: Problem, quantiles: ArrayLike) -> Solved:

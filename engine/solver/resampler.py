@@ -15,13 +15,12 @@ from quantinfer.engine.solver.batch import Indexed, Origin
 from quantinfer.engine.solver.fitting import Solved
 from quantinfer.engine.solver.perturbation import Perturbations
 from quantinfer.engine.solver.problem import Fits, PerturbedFits, Problem
+from quantinfer.engine.solver.scores import residuals
 
 # Draws are solved in blocks that hold about this many numbers, which bounds memory.
 _BLOCK = 2**21
 # Problems share a call while their designs and draws come to no more than this many.
 _JOINED = 2**18
-# A scaled residual below this is a row that the fit passes through.
-_ZERO = 1e-10
 
 Refits = TypeVar("Refits", Fits, PerturbedFits)
 
@@ -45,6 +44,7 @@ class Resampler:
         scaled, outcomes, places = solved or fitting.solve_one(problem, quantiles)
         self._scaled = scaled
         self.fits = fitting.unscale_one(problem, scaled, outcomes)
+        self._below = residuals(problem, self.fits) < 0
         # Rows of the scaled problem, and where each row of the data lies among them.
         self._n_rows = len(problem.y) if places is None else int(places.max()) + 1
         self._places = slice(self._n_rows) if places is None else places
@@ -68,29 +68,38 @@ class Resampler:
         each = zip(problems, clusters, fitting.solve_each(problems, quantiles), strict=True)
         return [cls(problem, quantiles, codes, solved) for problem, codes, solved in each]
 
-    def perturbed(self, multipliers: np.ndarray) -> PerturbedFits:
-        """Solve Hagemann (2017), Algorithm 3.2, for each row of (B, C) multipliers."""
-        return self._in_blocks(self._perturbed, multipliers)
+    def perturbed(
+        self, multipliers: np.ndarray, gradients: np.ndarray | None = None
+    ) -> PerturbedFits:
+        """Solve Hagemann (2017), Algorithm 3.2, for each row of (B, C) multipliers.
+
+        (C, T, p) `gradients` replace each cluster's sum of weight * psi * x, in the problem's own
+        units. They leave the fixed effects unperturbed.
+        """
+        return self._in_blocks(lambda some: self._perturbed(some, gradients), multipliers)
 
     @staticmethod
     def perturbed_many(
-        resamplers: Sequence["Resampler"], multipliers: Sequence[np.ndarray]
+        resamplers: Sequence["Resampler"],
+        multipliers: Sequence[np.ndarray],
+        gradients: Sequence[np.ndarray | None] | None = None,
     ) -> list[PerturbedFits]:
         """Do as `perturbed` for each, with the draws of small problems in common calls.
 
         The resamplers have the same quantiles, and each has the same number of draws.
         """
-        first, pairs = resamplers[0], list(zip(resamplers, multipliers, strict=True))
+        given = [None] * len(resamplers) if gradients is None else gradients
+        first, pairs = resamplers[0], list(zip(resamplers, multipliers, given, strict=True))
         step = _JOINED // (len(multipliers[0]) * first._origin.points.size + first._scaled.x.size)
         if step < 2 or first._n_groups or len({r._scaled.x.shape for r in resamplers}) > 1:
-            return [resampler.perturbed(drawn) for resampler, drawn in pairs]
+            return [resampler.perturbed(drawn, own) for resampler, drawn, own in pairs]
         fits: list[PerturbedFits] = []
         for start in range(0, len(pairs), step):
             some = pairs[start : start + step]
-            each = zip(*(r._perturbations(drawn) for r, drawn in some), strict=True)
+            each = zip(*(r._perturbations(drawn, own) for r, drawn, own in some), strict=True)
             with jax.enable_x64(True):
                 found = perturbation.solve(
-                    Origin.joined([r._origin for r, _ in some]),
+                    Origin.joined([r._origin for r, _, _ in some]),
                     Perturbations(*map(np.concatenate, each)),
                 )
             fits += starmap(PerturbedFits, zip(*found, strict=True))
@@ -106,19 +115,30 @@ class Resampler:
             blocks = [refit(draws[first : first + step]) for first in range(0, len(draws), step)]
         return type(blocks[0])(*map(np.concatenate, zip(*blocks, strict=True)))
 
-    def _perturbed(self, multipliers: np.ndarray) -> PerturbedFits:
-        found = perturbation.solve(self._origin, self._perturbations(multipliers))
+    def _perturbed(self, multipliers: np.ndarray, gradients: np.ndarray | None) -> PerturbedFits:
+        found = perturbation.solve(self._origin, self._perturbations(multipliers, gradients))
         return PerturbedFits(*(field[0] for field in found))
 
-    def _perturbations(self, multipliers: np.ndarray) -> Perturbations:
+    def _perturbations(
+        self, multipliers: np.ndarray, gradients: np.ndarray | None
+    ) -> Perturbations:
         p = self._scaled.x.shape[1]
-        dense, by_group = self._cluster_scores
+        dense, by_group = self._cluster_scores if gradients is None else self._given(gradients)
         sums = (multipliers @ dense).reshape(-1, p + 1)
         linear = sums[:, :p]
         if by_group is not None:
             linear = np.hstack([linear, (multipliers @ by_group).reshape(len(sums), -1)])
         at_origin = sums[:, p].reshape(len(multipliers), -1) / self.quantiles
         return Perturbations(linear, self._added_outcome + at_origin.ravel())
+
+    def _given(self, gradients: np.ndarray) -> tuple[np.ndarray, Any]:
+        """Return gradients in the problem's units as `_cluster_scores` returns its own."""
+        scaled, (count, n_quantiles, p) = self._scaled, gradients.shape
+        slopes = gradients @ scaled.transform[0].T * scaled.x[0].any(1)
+        at_origin = gradients @ scaled.origin[0, :p, None] / scaled.spread[0]
+        dense = np.concatenate([slopes, at_origin], axis=2) / scaled.weight_unit[0]
+        width = n_quantiles * (scaled.origin.shape[1] - p)
+        return dense.reshape(count, -1), sparse.csr_array((count, width)) if width else None
 
     def _reweighted(self, factors: np.ndarray) -> Fits:
         scaled, count = self._scaled, len(factors)
@@ -170,9 +190,7 @@ class Resampler:
         by_group = []
         for t, quantile in enumerate(self.quantiles):
             # psi(0) is the quantile, so a row on the fit counts as above it.
-            residuals = self._residuals(self._origin.points[t])
-            below = residuals < -_ZERO * (1 + np.abs(scaled.y[0, : self._n_rows]))
-            scores = self._weights * (quantile - below[places])
+            scores = self._weights * (quantile - self._below[t])
             for j, column in enumerate(
                 chain((row[places] for row in scaled.x[0]), [self._offsets])
             ):

@@ -100,7 +100,7 @@ def scale(
     for k in range(count if n_groups else 0):
         group_means[k] = _group_means(x[k], weights[k], groups[k], n_groups)
         x[k] -= group_means[k][:, groups[k]]
-        origin[k, p:] = _group_medians(y[k, live[k]], groups[k, live[k]], n_groups)
+        origin[k, p:] = group_medians(y[k, live[k]], groups[k, live[k]], n_groups)
     transform, column_sizes = _orthonormalise(x, shares, raw_sizes)
 
     level = np.zeros_like(origin)
@@ -213,7 +213,7 @@ def _group_means(x: np.ndarray, weights: np.ndarray, groups: np.ndarray, size: i
     return np.reshape(sums, (len(x), size)) / totals
 
 
-def _group_medians(y: np.ndarray, groups: np.ndarray, size: int) -> np.ndarray:
+def group_medians(y: np.ndarray, groups: np.ndarray, size: int) -> np.ndarray:
     counts = np.bincount(groups, minlength=size)
     ordered = np.append(y[np.lexsort((y, groups))], 0.0)
     return np.where(counts > 0, ordered[np.cumsum(counts) - counts + (counts - 1) // 2], 0.0)

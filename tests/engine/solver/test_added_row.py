@@ -115,3 +115,21 @@ def test_a_level_ray_is_not_run_along(n_groups, monkeypatch):
     assert np.abs(draws.coefficients).max() < 20
     for at, program in direct_programs(problem, resampler, np.arange(60), multipliers[:3]):
         np.testing.assert_allclose(draws.coefficients[at][:2], highs(*program)[:2], atol=1e-8)
+
+
+@pytest.mark.parametrize("n_groups", [0, 8])
+def test_given_gradients_match_the_linear_program(n_groups):
+    rng = np.random.default_rng(6)
+    problem = sample(rng, "normal", 120, 3, n_groups)
+    problem = problem._replace(y=5 * problem.y + 40, weights=rng.uniform(1, 5, 120))
+    gradients = 3 * rng.normal(size=(6, 3, 3))
+    multipliers = rng.normal(size=(4, 6)) * [[0.3], [1], [1], [100]]
+    draws = Resampler(problem, QUANTILES, np.arange(120) % 6).perturbed(multipliers, gradients)
+    assert draws.verified.all()
+    assert 0 < draws.reached.mean() < 1
+    x, y, weights = reference.written_out(problem)
+    for b, t in np.ndindex(4, 3):
+        row = np.append(-multipliers[b] @ gradients[:, t] / QUANTILES[t], np.zeros(n_groups))
+        program = np.vstack([x, row / weights.mean()]), np.append(y, 120 * np.abs(y).max())
+        expected = highs(*program, np.append(weights / weights.mean(), 1), QUANTILES[t])
+        np.testing.assert_allclose(draws.coefficients[b, t], expected[:3], rtol=1e-7, atol=1e-8)

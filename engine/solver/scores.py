@@ -1,0 +1,148 @@
+"""Residuals and regression rank scores (Gutenbrunner and Jurečková, 1992) of a fit."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from quantinfer.engine.solver.problem import Fits, Problem
+from quantinfer.engine.solver.scaling import group_medians
+
+# A residual is zero below this share of the outcome's spread, or of the numbers that make it up.
+_ZERO, _ROUNDING = 1e-10, 2e-14
+# The rows on the fit do not vary in a direction where they have this share of the data's spread.
+_COLLINEAR = 1e-9
+# The equations are met when the scores that would meet them are this close.
+_CLOSE = 1e-12
+_STEPS, _HALVINGS = 100, 40
+
+
+def residuals(problem: Problem, fits: Fits) -> np.ndarray:
+    """Return the (T, n) residuals, exactly zero on the rows that the fit passes through."""
+    values = problem.y - fits.coefficients @ problem.x.T
+    magnitudes = np.abs(problem.y) + np.abs(fits.coefficients) @ np.abs(problem.x).T
+    live = slice(None) if problem.weights is None else problem.weights > 0
+    y = problem.y[live]
+    if problem.groups is None:
+        deviations = np.abs(y - np.median(y))
+    else:
+        values -= fits.effects[:, problem.groups]
+        groups = problem.groups[live]
+        deviations = np.abs(y - group_medians(y, groups, fits.effects.shape[1])[groups])
+    spread = np.median(deviations[deviations > 0]) if deviations.any() else 0.0
+    values[np.abs(values) <= _ZERO * spread + _ROUNDING * magnitudes] = 0.0
+    return values
+
+
+def rank_scores(problem: Problem, fits: Fits, quantiles: ArrayLike) -> np.ndarray:
+    """Return the (T, n) dual values: the weighted scores are orthogonal to the whole design.
+
+    Off the fit a score is the quantile, less 1 below the fit. On it, it lies between those two.
+    Where ties leave a choice, the scores have the least weighted sum of squares, so they do not
+    depend on row order or units, and equal rows score alike. A row on the fit with no weight
+    scores 0.
+    """
+    x, groups = problem.x, problem.groups
+    weights = np.ones(len(x)) if problem.weights is None else problem.weights
+    weights = weights / weights.mean()
+    if groups is None and (x[:, 0] == 1).all():
+        x, groups = x[:, 1:], np.zeros(len(x), int)
+    if groups is not None:
+        x = x - _means(x, weights, groups, groups.max() + 1)[groups]
+    # What is left of a column that the effects absorb is rounding, and must stay small.
+    raw = problem.x[:, problem.x.shape[1] - x.shape[1] :]
+    sizes = np.sqrt(weights @ x**2 / len(x)) + 1e-5 * np.sqrt(weights @ raw**2 / len(x))
+    x = x / np.where(sizes > 0, sizes, 1.0)
+
+    scores = residuals(problem, fits)
+    for row, quantile in zip(scores, np.asarray(quantiles, float), strict=True):
+        on = np.flatnonzero((row == 0) & (weights > 0))
+        row[:] = np.where(row == 0, 0.0, quantile - (row < 0))
+        if not on.size:
+            continue
+        pulls = -weights * row
+        columns, wanted, codes, by_group = x[on], pulls @ x, None, np.zeros(0)
+        if groups is not None:
+            present, codes = np.unique(groups[on], return_inverse=True)
+            by_group = np.bincount(groups, pulls)[present]
+            means = _means(columns, weights[on], codes, len(present))
+            columns, wanted = columns - means[codes], wanted - by_group @ means
+        _, lengths, axes = np.linalg.svd(columns * np.sqrt(weights[on, None]), full_matrices=False)
+        kept = lengths > _COLLINEAR * np.sqrt(weights[on].sum())
+        whitening = axes[kept].T / lengths[kept]
+        row[on] = _least_scores(
+            columns @ whitening, weights[on], codes, wanted @ whitening, by_group, quantile
+        )
+    return scores
+
+
+def _least_scores(
+    x: np.ndarray,
+    weights: np.ndarray,
+    groups: np.ndarray | None,
+    wanted: np.ndarray,
+    by_group: np.ndarray,
+    quantile: float,
+) -> np.ndarray:
+    """Return the least scores in the box whose weighted sums are as wanted. `x` is orthonormal.
+
+    They are a linear function of the row, clipped to the box. Newton's method finds its slopes,
+    and each group's level is solved for exactly at every step.
+    """
+    low, high = quantile - 1, quantile
+    linear = x @ wanted
+    if groups is not None:
+        linear += (by_group / np.bincount(groups, weights))[groups]
+    if linear.min() >= low - _CLOSE and linear.max() <= high + _CLOSE:
+        return linear.clip(low, high)
+
+    def at(slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values = x @ slopes
+        if groups is not None:
+            values += _levels(values, weights, groups, by_group, quantile)[groups]
+        scores = values.clip(low, high)
+        return scores, (weights * scores) @ x - wanted
+
+    slopes, unit = wanted, np.sqrt(weights.sum())
+    scores, excess = at(slopes)
+    for _ in range(_STEPS):
+        distance = np.linalg.norm(excess) / unit
+        if distance <= _CLOSE:
+            break
+        free = weights * ((scores > low) & (scores < high))
+        moving = x if groups is None else x - _means(x, free, groups, len(by_group))[groups]
+        damping = max(min(distance, 1.0) * 1e-2, 1e-10) * np.eye(len(slopes))
+        step = -np.linalg.solve((moving.T * free) @ moving + damping, excess)
+        for _ in range(_HALVINGS):
+            trial = at(slopes + step)
+            # The dual is convex, so a step along which it still falls has lowered it.
+            if trial[1] @ step <= -1e-4 * (excess @ step):
+                break
+            step /= 2
+        else:
+            break
+        slopes, (scores, excess) = slopes + step, trial
+    return scores
+
+
+def _levels(
+    values: np.ndarray, weights: np.ndarray, groups: np.ndarray, wanted: np.ndarray, quantile: float
+) -> np.ndarray:
+    """Return the shift of each group's values at which their clipped, weighted sum is as wanted."""
+    knots = np.concatenate([quantile - 1 - values, quantile - values])
+    owners = np.tile(groups, 2)
+    order = np.lexsort((knots, owners))
+    knots, owners = knots[order], owners[order]
+    rates = np.cumsum(np.concatenate([weights, -weights])[order])
+    rises = np.append(rates[:-1] * np.diff(knots) * (np.diff(owners) == 0), 0.0)
+    reached = np.cumsum(rises) - rises
+    counts = np.bincount(owners)
+    firsts = np.cumsum(counts) - counts
+    goals = reached[firsts] + wanted - (quantile - 1) * np.bincount(groups, weights)
+    last = firsts + (np.bincount(owners, reached <= goals[owners]).astype(int) - 1).clip(0)
+    rising = rates[last] > _CLOSE
+    return knots[last] + rising * (goals - reached[last]) / np.where(rising, rates[last], 1.0)
+
+
+def _means(x: np.ndarray, weights: np.ndarray, groups: np.ndarray, size: int) -> np.ndarray:
+    totals = np.bincount(groups, weights, size)
+    sums = np.reshape([np.bincount(groups, weights * column, size) for column in x.T], (-1, size))
+    return (sums / np.where(totals > 0, totals, 1.0)).T
