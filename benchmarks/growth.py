@@ -20,8 +20,8 @@ import numpy as np  # noqa: E402
 from benchmarks.timing import duration, once, peak_mebibytes, print_table  # noqa: E402
 from benchmarks.workloads import synthetic  # noqa: E402
 from quantinfer.api_schemas.specs import parse_spec  # noqa: E402
-from quantinfer.engine import job  # noqa: E402
 from quantinfer.engine.data import table_from_arrays  # noqa: E402
+from quantinfer.engine.jobs import job  # noqa: E402
 
 
 class Size(NamedTuple):

@@ -22,7 +22,8 @@ from pyarrow import csv
 from benchmarks.timing import duration, once, print_table
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs.fit import FitSpec
-from quantinfer.engine.data import build_design, load_table, read_table, write_table
+from quantinfer.engine.data import load_table, read_table, write_table
+from quantinfer.engine.formula import build_design
 
 SPEC = FitSpec(method="fit", formula="y ~ d + log(x) + age + region | school", cluster="school")
 

@@ -12,8 +12,9 @@ from benchmarks.timing import best_time, duration, once, peak_mebibytes, print_t
 from benchmarks.workloads import DATA, Workload
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
-from quantinfer.engine import devices, job
+from quantinfer.engine import devices
 from quantinfer.engine.data import Table, read_table, table_from_arrays
+from quantinfer.engine.jobs import job
 
 PERMUTATIONS, ROWS = 10_000, 1_000
 PERMUTED_QUANTILES = [k / 20 for k in range(2, 19)]

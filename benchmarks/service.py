@@ -32,7 +32,7 @@ import psutil  # noqa: E402
 from benchmarks.timing import duration, once, print_table  # noqa: E402
 from quantinfer.api_schemas.limits import Limits  # noqa: E402
 from quantinfer.api_schemas.specs import parse_spec  # noqa: E402
-from quantinfer.engine import job  # noqa: E402
+from quantinfer.engine.jobs import job  # noqa: E402
 
 PATIENCE_SECONDS = 300
 POLL_SECONDS = 0.2

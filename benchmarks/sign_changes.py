@@ -18,9 +18,9 @@ from benchmarks.timing import best_time, duration, peak_mebibytes, print_table
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.api_schemas.specs.base import DECILES
-from quantinfer.engine import job
 from quantinfer.engine.data import table_from_arrays
 from quantinfer.engine.devices import configure_process
+from quantinfer.engine.jobs import job
 
 CLUSTERS = 20
 CURVES = np.random.default_rng(0).normal(0.3, 1, (CLUSTERS, len(DECILES)))

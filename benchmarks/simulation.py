@@ -22,7 +22,7 @@ from benchmarks.replicate.figures import study
 from benchmarks.service import Service, serving
 from benchmarks.timing import REPEATS, duration, once, print_table
 from quantinfer.api_schemas.specs import parse_spec
-from quantinfer.engine import job
+from quantinfer.engine.jobs import job
 
 # The loop in simulation.R, then the study file and the label of the same cell's method.
 CELLS = {

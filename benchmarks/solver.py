@@ -23,7 +23,7 @@ import numpy as np  # noqa: E402
 from benchmarks import peers, workloads  # noqa: E402
 from benchmarks.timing import best_time, duration, once, print_table  # noqa: E402
 from benchmarks.workloads import Workload  # noqa: E402
-from quantinfer.engine.methods.multipliers import multipliers  # noqa: E402
+from quantinfer.engine.inference.multipliers import multipliers  # noqa: E402
 from quantinfer.engine.solver import Problem, Resampler, fit, kernel, ladder  # noqa: E402
 
 DRAWS = {"tiny": 65_536, "small": 32_768, "medium": 2_048, "large": 256, "star": 128}

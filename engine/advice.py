@@ -14,11 +14,16 @@ from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.api_schemas.specs.base import ModelSpec
 from quantinfer.api_schemas.specs.few_clusters import FewClustersSpec
 from quantinfer.api_schemas.specs.wild_bootstrap import WildBootstrapSpec
-from quantinfer.engine import job
-from quantinfer.engine.data import Design, Sample, Table, build_design, select_rows
-from quantinfer.engine.data.collinearity import redundant_columns
+from quantinfer.engine.data import Table
 from quantinfer.engine.data.messages import count
-from quantinfer.engine.inputs.clustering import ENOUGH_IN_EFFECT, MANY_CLUSTERS, MANY_ON_EACH_SIDE
+from quantinfer.engine.formula import Design, Sample, build_design, select_rows
+from quantinfer.engine.formula.collinearity import redundant_columns
+from quantinfer.engine.inference.clustering import (
+    ENOUGH_IN_EFFECT,
+    MANY_CLUSTERS,
+    MANY_ON_EACH_SIDE,
+)
+from quantinfer.engine.jobs import job
 
 # A rule of thumb: a cluster is large enough to be fitted alone with this many rows a coefficient.
 _ROWS_PER_COEFFICIENT = 10

@@ -7,7 +7,8 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.arguments import Fields
-from quantinfer.engine import devices, job
+from quantinfer.engine import devices
+from quantinfer.engine.jobs import job
 from quantinfer.progress import progress_bar
 from quantinfer.results import Advice, Result
 

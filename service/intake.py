@@ -14,8 +14,8 @@ from quantinfer.api_schemas.datasets import ReadOptions
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.api_schemas.uploads import Contents
-from quantinfer.engine import job
 from quantinfer.engine.data import Table, load_table, read_table, table_from_columns, write_table
+from quantinfer.engine.jobs import job
 from quantinfer.service.ids import is_id
 from quantinfer.service.json_body import parse_json
 from quantinfer.service.offload import Context, TooHeavy

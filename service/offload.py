@@ -104,7 +104,7 @@ def _end_with_parent() -> None:
 def _preload() -> None:
     with starting_up():
         import_module("quantinfer.service.intake")
-        import_module("quantinfer.engine.job").rehearse()
+        import_module("quantinfer.engine.jobs.job").rehearse()
 
 
 def _call(function: Callable[..., T], *arguments: Any) -> T:

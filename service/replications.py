@@ -7,7 +7,7 @@ from pathlib import Path
 from quantinfer.api_schemas.jobs import Job, PartialResult, Progress
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.api_schemas.specs.simulation import SimulationSpec
-from quantinfer.engine.protocol import Part
+from quantinfer.engine.jobs.protocol import Part
 from quantinfer.engine.simulation.summary import records, summarise
 from quantinfer.service.offload import Context
 from quantinfer.service.refusal import Refusal

@@ -30,7 +30,7 @@ class Actor:
         """Load the engine and open the device, so that the first job does not wait for them."""
         with starting_up():
             import_module("quantinfer.engine.solver")
-            import_module("quantinfer.engine.job").rehearse()
+            import_module("quantinfer.engine.jobs.job").rehearse()
         with devices.use("auto") as device:
             return Greeting(version("quantinfer"), device)
 

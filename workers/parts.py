@@ -4,7 +4,7 @@ import io
 
 import numpy as np
 
-from quantinfer.engine.protocol import Part
+from quantinfer.engine.jobs.protocol import Part
 
 
 def encode_part(part: Part) -> bytes:

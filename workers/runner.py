@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Coroutine
 from contextlib import suppress
 from typing import Any, Protocol, TypeVar
 
-from quantinfer.engine.chunking import SMALLEST_SHARE, Chunker
+from quantinfer.engine.jobs.chunking import SMALLEST_SHARE, Chunker
 from quantinfer.workers.messages import (
     INLINE_BYTES,
     Chunk,

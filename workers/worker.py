@@ -10,9 +10,10 @@ from typing import IO
 
 from quantinfer.api_schemas.results import Result
 from quantinfer.api_schemas.specs import parse_spec
-from quantinfer.engine import devices, job
+from quantinfer.engine import devices
 from quantinfer.engine.data import load_table
-from quantinfer.engine.protocol import Part
+from quantinfer.engine.jobs import job
+from quantinfer.engine.jobs.protocol import Part
 from quantinfer.workers.messages import Chunk, Finished, NotHeld, Order, Prepared
 from quantinfer.workers.parts import decode_part, encode_part
 

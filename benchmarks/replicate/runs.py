@@ -12,9 +12,9 @@ from typing import Any, NamedTuple, Protocol
 
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
-from quantinfer.engine import job
 from quantinfer.engine.data import read_table
 from quantinfer.engine.devices import configure_process
+from quantinfer.engine.jobs import job
 
 
 class Run(NamedTuple):

@@ -1,11 +1,9 @@
-"""From a file to a table, and from a table and a spec to a design matrix.
+"""From a file to a table.
 
 Importing this package loads NumPy and no other heavy library; JAX is never loaded.
 """
 
 from quantinfer.engine.data.column import Column, Labels
-from quantinfer.engine.data.design import Design, build_design
-from quantinfer.engine.data.sample import Sample, select_rows
 from quantinfer.engine.data.sources import (
     read_table,
     table_from_arrays,
@@ -17,14 +15,10 @@ from quantinfer.engine.data.table import Table
 
 __all__ = [
     "Column",
-    "Design",
     "Labels",
-    "Sample",
     "Table",
-    "build_design",
     "load_table",
     "read_table",
-    "select_rows",
     "table_from_arrays",
     "table_from_columns",
     "table_from_frame",

@@ -12,10 +12,11 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs.base import ModelSpec
 from quantinfer.api_schemas.specs.processes import PlaceboAssignment
-from quantinfer.engine.data import Column, Table, select_rows
+from quantinfer.engine.data import Column, Table
 from quantinfer.engine.data.column import renumber
-from quantinfer.engine.data.evaluation import Scope
-from quantinfer.engine.data.expression import parse_condition
+from quantinfer.engine.formula import select_rows
+from quantinfer.engine.formula.evaluation import Scope
+from quantinfer.engine.formula.expression import parse_condition
 from quantinfer.engine.simulation.sampler import Sampler
 
 

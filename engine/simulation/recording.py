@@ -14,7 +14,7 @@ import numpy as np
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Findings
-from quantinfer.engine.protocol import Part
+from quantinfer.engine.jobs.protocol import Part
 
 # The process's coefficients at a quantile (None for the mean), NaN where a term has none.
 Truth = Callable[[float | None], dict[str, float]]

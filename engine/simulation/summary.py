@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from quantinfer.api_schemas.results import Findings, Notice
 from quantinfer.api_schemas.specs.simulation import SimulationSpec
-from quantinfer.engine.protocol import Part
+from quantinfer.engine.jobs.protocol import Part
 from quantinfer.engine.simulation.power import Row, power_curves
 from quantinfer.engine.simulation.recording import KEYS, VALUES, Rows, messages_of, rows_of
 

@@ -5,8 +5,8 @@ from benchmarks.replicate.__main__ import main
 from benchmarks.replicate.figures import STUDIES, Figure, Rate, agrees, published_figures, study
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
-from quantinfer.engine import job
 from quantinfer.engine.data import read_table
+from quantinfer.engine.jobs import job
 from tests.requirements import shared_data
 
 NAMES = sorted(path.stem for path in STUDIES.glob("*.json"))

@@ -14,9 +14,10 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Result
 from quantinfer.api_schemas.specs import JobSpec, parse_spec
 from quantinfer.api_schemas.specs.simulation import MethodSpec
-from quantinfer.engine import job
-from quantinfer.engine.data import build_design, table_from_arrays
-from quantinfer.engine.protocol import Work
+from quantinfer.engine.data import table_from_arrays
+from quantinfer.engine.formula import build_design
+from quantinfer.engine.jobs import job
+from quantinfer.engine.jobs.protocol import Work
 from quantinfer.engine.simulation.summary import records
 from quantinfer.engine.solver import Problem, ladder
 from tests.engine.solver.reference import least_loss, written_out

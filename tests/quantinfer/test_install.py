@@ -18,7 +18,7 @@ SCRIPT = """
 import json, sys
 import engine, service
 import quantinfer
-from quantinfer.engine import job
+from quantinfer.engine.jobs import job
 
 assert engine.OWNER == service.OWNER == "user"
 assert job.__file__.startswith(sys.prefix), job.__file__

@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 import quantinfer
-from quantinfer.engine.protocol import Work
+from quantinfer.engine.jobs.protocol import Work
 from tests.reports.results import SPECS, columns, result
 
 
@@ -31,7 +31,9 @@ def test_keywords_override_the_spec_and_may_be_numpy_s():
 
 
 def test_threads_do_not_change_the_result(monkeypatch):
-    monkeypatch.setattr("quantinfer.engine.methods.wild_bootstrap.work", lambda _: Work(199, 32))
+    monkeypatch.setattr(
+        "quantinfer.engine.methods.wild_bootstrap.algorithm.work", lambda _: Work(199, 32)
+    )
     for threads in (1, 3):
         found = quantinfer.run(columns(), SPECS["wild_bootstrap"], seed=1, threads=threads)
         assert found.summary() == result("wild_bootstrap").summary()

@@ -7,8 +7,8 @@ import pytest
 
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
-from quantinfer.engine import job
 from quantinfer.engine.data import table_from_columns
+from quantinfer.engine.jobs import job
 
 _random = np.random.default_rng(0)
 _school = np.repeat(np.arange(24), 8)

@@ -63,14 +63,14 @@ def test_work_that_kills_its_side_process_is_refused_alone(tmp_path):
 def test_checking_a_job_of_any_method_imports_neither_jax_nor_ray(tmp_path):
     script = """
 import importlib, pkgutil, sys
-import quantinfer.engine.inputs as inputs
+from quantinfer.engine import methods
 from quantinfer.service import app, intake, server, settings, store
 chosen = settings.Settings(data_dir=sys.argv[1])
 opened = store.Store.open(chosen)
 app.create_app(opened, chosen).openapi()
 intake.job.rehearse()
-for module in pkgutil.iter_modules(inputs.__path__, "quantinfer.engine.inputs."):
-    importlib.import_module(module.name)
+for module in pkgutil.iter_modules(methods.__path__, "quantinfer.engine.methods."):
+    importlib.import_module(f"{module.name}.inputs")
 print(sorted({"jax", "ray"} & set(sys.modules)))
 """
     done = subprocess.run([sys.executable, "-c", script, tmp_path], capture_output=True, text=True)

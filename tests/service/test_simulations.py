@@ -4,7 +4,7 @@ import threading
 import pyarrow.parquet as pq
 
 from quantinfer.api_schemas.specs import parse_spec
-from quantinfer.engine import job
+from quantinfer.engine.jobs import job
 from tests.service.harness import running_service, until
 from tests.service.samples import COLUMNS, FIT, assert_problem, assert_same_findings
 

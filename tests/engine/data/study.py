@@ -8,8 +8,9 @@ from quantinfer.api_schemas.datasets import ReadOptions
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
-from quantinfer.engine import job
-from quantinfer.engine.data import Table, build_design, read_table, table_from_columns
+from quantinfer.engine.data import Table, read_table, table_from_columns
+from quantinfer.engine.formula import build_design
+from quantinfer.engine.jobs import job
 
 LIMITS = Limits()
 N = 90

@@ -6,8 +6,9 @@ import pyreadstat
 import pytest
 
 from quantinfer.api_schemas.specs import parse_spec
-from quantinfer.engine import job
-from quantinfer.engine.data import read_table, select_rows
+from quantinfer.engine.data import read_table
+from quantinfer.engine.formula import select_rows
+from quantinfer.engine.jobs import job
 from tests.engine.data.study import LIMITS
 from tests.requirements import shared_data
 

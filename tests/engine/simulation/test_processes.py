@@ -7,8 +7,8 @@ from scipy import stats
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
-from quantinfer.engine import job
 from quantinfer.engine.data import table_from_arrays
+from quantinfer.engine.jobs import job
 
 CURVE = {"quantiles": [0.2, 0.6], "values": [-0.5, 1.0]}
 GENERAL = {"name": "clustered", "clusters": 2000, "correlation": 0.05, "covariates": 2}

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from quantinfer.api_schemas.specs import parse_spec
-from quantinfer.engine import job
+from quantinfer.engine.jobs import job
 
 REPLICATIONS = 300
 # A level at which 300 replications tell a test that never rejects from one that is right.

@@ -1,0 +1,1 @@
+"""What is estimated, apart from how it is tested: one module for each estimator."""

@@ -1,0 +1,284 @@
+"""From a spec and a table to the arrays that the solver takes."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.specs.base import ModelSpec
+from quantinfer.engine.data.column import Labels
+from quantinfer.engine.data.messages import count, listing, quote, suggestion
+from quantinfer.engine.data.table import Table
+from quantinfer.engine.formula import factors
+from quantinfer.engine.formula.coding import Block, Part, code_terms
+from quantinfer.engine.formula.collinearity import redundant_columns
+from quantinfer.engine.formula.expression import refuse
+from quantinfer.engine.formula.sample import Sample, Selection
+from quantinfer.engine.formula.terms import Formula, parse_formula
+
+# Few enough that their part of the matrix stays in cache while each column is written.
+_ROWS_PER_FILL = 2**13
+
+
+@dataclass(frozen=True, eq=False)
+class Design(Sample):
+    """A sample with its outcome and a design matrix of full rank.
+
+    `groups` codes the largest fixed effect, which takes the intercept's place. The first
+    `n_reported` terms are the formula's; the rest are the dummies of other fixed effects.
+    """
+
+    y: np.ndarray
+    x: np.ndarray
+    terms: list[str]
+    n_reported: int
+    groups: np.ndarray | None
+    group_labels: list[str] | None
+    # The formula's terms before any was removed, and why some of them cannot be tested.
+    written_terms: list[str]
+    unidentified: dict[str, str]
+
+    def target_index(self, target: str | None) -> int:
+        """The column of the term under test: by default, the first after the intercept."""
+        if target is None:
+            target = next((term for term in self.written_terms if term != "Intercept"), None)
+        if target is None:
+            message = "The formula has no term to test. Add a regressor: y ~ d."
+            raise InputError("no_target", message, "formula")
+        return self.term_index(target, "target")
+
+    def term_index(self, name: str, field: str) -> int:
+        """The column of a term that the spec names in `field`."""
+        found = _terms_named(name, self.written_terms)
+        if not found:
+            advice = suggestion(name, self.written_terms, "terms")
+            raise InputError(
+                "unknown_term", f"The model has no term {quote(name)}. {advice}", field
+            )
+        if len(found) > 1:
+            message = f"{quote(name)} could mean {listing(found)}. Name one of them."
+            raise InputError("ambiguous_term", message, field)
+        if found[0] in self.unidentified:
+            message = (
+                f"The effect of {quote(found[0])} is not identified: {self.unidentified[found[0]]}"
+                " in the rows in use. Remove what it is collinear with, or test another term."
+            )
+            raise InputError("unidentified_target", message, field)
+        return self.terms.index(found[0])
+
+    def take(self, rows: np.ndarray | slice) -> Self:
+        """Keep some rows and all columns, which need not then have full rank."""
+        codes, names = None, None
+        if self.groups is not None and self.group_labels is not None:
+            codes, names = Labels(self.groups, self.group_labels).take(rows)
+        sample = super().take(rows)
+        return replace(sample, y=self.y[rows], x=self.x[rows], groups=codes, group_labels=names)
+
+
+def build_design(
+    spec: ModelSpec,
+    table: Table | None,
+    limits: Limits,
+    *,
+    labels: Mapping[str, str] | None = None,
+    numbers: Mapping[str, str] | None = None,
+    treatment: str | None = None,
+    absorb: bool = True,
+) -> Design:
+    """Build the design of `spec.formula` on the complete rows that `spec.where` selects.
+
+    `labels` and `numbers` map further spec fields to their columns, which follow the same rows.
+    Without `absorb`, every fixed effect becomes dummies beside an intercept.
+    """
+    selection = Selection(spec, table, limits)
+    if spec.formula is None:
+        refuse("formula", f"{spec.method} needs a formula, such as y ~ d + x.")
+    formula = parse_formula(spec.formula, selection.table, limits)
+    n_factors = len(formula.factors) + sum(map(len, formula.fixed_effects))
+    what = "The formula's factors have {} cells"
+    limits.enforce("max_cells", n_factors * selection.table.n_rows, what, "formula")
+    for name in formula.columns:
+        selection.use(name, "formula")
+    y = factors.numbers(formula.outcome, selection)
+    values = {factor.name: factors.regressor(factor, selection) for factor in formula.factors}
+    effect_columns = {
+        ":".join(factor.name for factor in term): [factors.categories(f, selection) for f in term]
+        for term in formula.fixed_effects
+    }
+    selection.add_roles(labels or {}, numbers or {}, treatment)
+    selection.drop_incomplete()
+    if effect_columns:
+        _drop_singletons(effect_columns, selection)
+    order = selection.canonical_order(y)
+    sample = selection.sample(order)
+
+    effects = {name: _levels(parts, sample.source_rows) for name, parts in effect_columns.items()}
+    absorbed = None
+    if effects and absorb:
+        absorbed = effects.pop(max(effects, key=lambda name: len(effects[name].names)))
+    blocks = _formula_blocks(formula, values, order, sample.source_rows, absorbed is not None)
+    dummies = [
+        Block((Part(f"C({name})", levels, 0),))
+        for name, levels in effects.items()
+        if not (absorbed and _is_nested(absorbed, levels))
+    ]
+    matrix = _fill(blocks, dummies, len(order), limits)
+    kept, unidentified = _full_rank(matrix, absorbed, bool(effect_columns), selection)
+    return Design(
+        **vars(sample),
+        y=y[order],
+        x=matrix.x if len(kept) == len(matrix.names) else matrix.x.take(kept, axis=1),
+        terms=[matrix.names[j] for j in kept],
+        n_reported=sum(j < matrix.n_written for j in kept),
+        groups=absorbed.codes if absorbed else None,
+        group_labels=absorbed.names if absorbed else None,
+        written_terms=matrix.names[: matrix.n_written],
+        unidentified=unidentified,
+    )
+
+
+class _Matrix(NamedTuple):
+    x: np.ndarray
+    names: list[str]
+    n_written: int
+    is_dummy: list[bool]
+    # The intercept, or the dummy that stands in for it in a factor that has all its levels.
+    constant: int | None
+
+
+def _levels(parts: list[factors.Categories], rows: np.ndarray) -> Labels:
+    return factors.combined([part.column.labels(rows) for part in parts])
+
+
+def _drop_singletons(effects: Mapping[str, list[factors.Categories]], selection: Selection) -> None:
+    rows = selection.rows[selection.keep]
+    selection.drop_singletons({name: _levels(parts, rows).codes for name, parts in effects.items()})
+
+
+def _is_nested(inner: Labels, outer: Labels) -> bool:
+    """Whether each inner level lies within one outer level, whose effect then adds nothing."""
+    within = np.empty(len(inner.names), dtype=outer.codes.dtype)
+    within[inner.codes] = outer.codes
+    return bool((within[inner.codes] == outer.codes).all())
+
+
+def _formula_blocks(
+    formula: Formula,
+    values: Mapping[str, np.ndarray | factors.Categories],
+    order: np.ndarray,
+    rows: np.ndarray,
+    absorbed: bool,
+) -> list[Block]:
+    numbers = {name: v[order] for name, v in values.items() if isinstance(v, np.ndarray)}
+    categories = {
+        name: v.labels(name, rows) for name, v in values.items() if not isinstance(v, np.ndarray)
+    }
+    has_constant = formula.intercept or bool(formula.fixed_effects)
+    blocks = code_terms(formula.terms, numbers, categories, has_constant)
+    if not blocks and not has_constant:
+        refuse("formula", "The formula has no terms. Add a regressor, or write y ~ 1.")
+    return [Block(()), *blocks] if has_constant and not absorbed else blocks
+
+
+def _fill(blocks: list[Block], dummies: list[Block], n_rows: int, limits: Limits) -> _Matrix:
+    width = sum(block.width for block in (*blocks, *dummies))
+    what = "The model has {} columns (a factor takes none if it is the largest after |)"
+    limits.enforce("max_terms", width, what, "formula")
+    limits.enforce("max_cells", width * n_rows, "The design matrix has {} cells", "formula")
+    x = np.empty((n_rows, width))
+    names: list[str] = []
+    is_dummy: list[bool] = []
+    constant = None
+    for block in (*blocks, *dummies):
+        if constant is None and block.spans_constant:
+            constant = len(names)
+        names += block.names()
+        is_dummy += [block.is_categorical] * (len(names) - len(is_dummy))
+    for start in range(0, n_rows, _ROWS_PER_FILL):
+        rows = slice(start, start + _ROWS_PER_FILL)
+        columns = (column for block in (*blocks, *dummies) for column in block.columns(rows))
+        for j, column in enumerate(columns):
+            x[rows, j] = column
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        refuse("formula", f"Two terms would both be called {quote(twice)}. Rename the column.")
+    return _Matrix(x, names, sum(block.width for block in blocks), is_dummy, constant)
+
+
+def _full_rank(
+    matrix: _Matrix, absorbed: Labels | None, has_effects: bool, selection: Selection
+) -> tuple[list[int], dict[str, str]]:
+    """Choose the columns to keep, and say why each term that cannot be tested cannot."""
+    x, names, n_written, is_dummy, constant = matrix
+    # Fixed effects come first, so that a regressor that they span is the one to go.
+    order = [j for j in (*range(n_written, len(names)), *range(n_written)) if j != constant]
+    groups = absorbed.codes if absorbed else None
+    redundant = redundant_columns(x, order, groups, has_effects or constant is not None)
+    kept = [j for j in range(len(names)) if j not in redundant]
+    n_groups = len(absorbed.names) if absorbed else 0
+    if len(kept) + n_groups >= len(x):
+        message = (
+            f"The model has {count(len(names) + n_groups, 'coefficient')} and only "
+            f"{count(len(x), 'complete row')}. It needs more rows than coefficients: remove "
+            "terms or add data."
+        )
+        raise InputError("too_few_rows", message, "formula")
+    removed, entangled = {}, {}
+    for j, earlier in redundant.items():
+        if j >= n_written:
+            continue
+        partners = [k for k in earlier if k < n_written]
+        if partners:
+            reason = f"it is collinear with {listing([names[k] for k in partners])}"
+        elif has_effects and np.ptp(x[:, j]) > 0:
+            reason = "it is collinear with the fixed effects"
+        else:
+            reason = "it does not vary"
+        removed[names[j]] = reason
+        # Dropping a mere copy of a term leaves that term's meaning alone. Dropping any other
+        # column of a combination changes what the remaining coefficients measure.
+        if (
+            not is_dummy[j]
+            and len(earlier) == 1
+            and redundant_columns(x, [*earlier, j], None, True)
+        ):
+            continue
+        if constant is not None and is_dummy[constant] and any(is_dummy[k] for k in partners):
+            partners.append(constant)
+        for k in partners:
+            others = [names[i] for i in (j, *partners) if i != k]
+            entangled[names[k]] = f"it is collinear with {listing(others)}"
+    if removed:
+        shown = "; ".join(f"{quote(name)} ({why})" for name, why in list(removed.items())[:10])
+        message = f"Removed {count(len(removed), 'term')} that the data cannot estimate: {shown}."
+        if any(k < n_written for earlier in redundant.values() for k in earlier):
+            message += " The terms that remain take up their effects."
+        selection.warn("collinear_terms_removed", message)
+    if not kept and not n_groups:
+        refuse("formula", "Every regressor is zero in the rows in use. Add an intercept.")
+    return kept, entangled | removed
+
+
+def _terms_named(name: str, terms: list[str]) -> list[str]:
+    """The terms that a name fits, by the strictest of three comparisons that finds any."""
+    if name in terms:
+        return [name]
+    wanted = _plain(name)
+    same = [term for term in terms if _plain(term) == wanted]
+    return same or [term for term in terms if _factors(term) == _factors(name) and "[" not in name]
+
+
+def _plain(term: str) -> str:
+    term = re.sub(r"[\s`]|\bnp\.", "", term).replace("**", "^").replace('"', "'")
+    term = re.sub(r"\b(?:as\.)?factor\(", "C(", term).replace("[T.", "[")
+    return term.casefold().replace("(intercept)", "intercept")
+
+
+def _factors(term: str) -> list[str]:
+    """The factors of a term, without their levels and without C()."""
+    bare = re.sub(r"\[.*?\](?=:|$)", "", _plain(term)).split(":")
+    return sorted(re.sub(r"^(?:c\(|relevel\()+([^(),]*).*", r"\1", factor) for factor in bare)

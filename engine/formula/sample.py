@@ -1,0 +1,277 @@
+"""The rows that a job uses, with their clusters, weights and treatment."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.results import Notice
+from quantinfer.api_schemas.specs.base import ModelSpec
+from quantinfer.engine.data.column import Column, Labels, renumber, selected
+from quantinfer.engine.data.messages import count, listing, quote, row_name
+from quantinfer.engine.data.table import Table
+from quantinfer.engine.formula.evaluation import Scope
+from quantinfer.engine.formula.expression import Name, column_names, parse_condition
+from quantinfer.engine.formula.ordering import sorted_positions
+from quantinfer.engine.formula.treatment import treated_rows, treatment_column
+
+# Among words these are read as values, since each can be one.
+_GAPS = {"-", "--", "?", "..", "na", "n.a.", "none", "missing", "unknown"}
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Complete rows in canonical order: by cluster, then by content."""
+
+    source_rows: np.ndarray
+    clusters: Labels | None
+    weights: np.ndarray | None
+    labels: dict[str, Labels]
+    numbers: dict[str, np.ndarray]
+    treated: np.ndarray | None
+    treated_label: str | None
+    warnings: list[Notice]
+
+    def take(self, rows: np.ndarray | slice) -> Self:
+        """Keep some rows. Labels that no longer occur are dropped and the rest renumbered."""
+        return replace(
+            self,
+            source_rows=self.source_rows[rows],
+            clusters=self.clusters and self.clusters.take(rows),
+            weights=None if self.weights is None else self.weights[rows],
+            labels={field: labels.take(rows) for field, labels in self.labels.items()},
+            numbers={field: values[rows] for field, values in self.numbers.items()},
+            treated=None if self.treated is None else self.treated[rows],
+        )
+
+
+def select_rows(
+    spec: ModelSpec,
+    table: Table | None,
+    limits: Limits,
+    *,
+    labels: Mapping[str, str] | None = None,
+    numbers: Mapping[str, str] | None = None,
+    treatment: str | None = None,
+) -> Sample:
+    """Select, complete and sort rows as `build_design` does, for a job that has no formula."""
+    selection = Selection(spec, table, limits)
+    selection.add_roles(labels or {}, numbers or {}, treatment)
+    selection.drop_incomplete()
+    return selection.sample(selection.canonical_order())
+
+
+class Selection:
+    """Rows on their way to a sample. Positions count within the rows that `where` selects."""
+
+    def __init__(self, spec: ModelSpec, table: Table | None, limits: Limits) -> None:
+        if table is None:
+            message = f"{spec.method} needs data. Give a dataset or inline data."
+            raise InputError("no_data", message, "dataset")
+        self.spec, self.table, self.limits = spec, table, limits
+        self.warnings = list(table.file_warnings)
+        self.rows = self._where()
+        self.keep = np.ones(len(self.rows), dtype=bool)
+        # The columns in use, in the order in which they break ties between rows.
+        self._used: dict[str, Column] = {}
+        self._required: dict[str, np.ndarray] = {}
+        self._computed: dict[str, np.ndarray] = {}
+        self._labels: dict[str, str] = {}
+        self._numbers: dict[str, np.ndarray] = {}
+        self._treatment: tuple[str, Column] | None = None
+        self._clusters: Labels | None = None
+
+    def warn(self, code: str, message: str) -> None:
+        if (notice := Notice(code=code, message=message)) not in self.warnings:
+            self.warnings.append(notice)
+
+    def scope(self, field: str) -> Scope:
+        return Scope(self.table, self.rows, field)
+
+    def use(self, name: str, field: str) -> Column:
+        """Note that the job reads a column."""
+        name = self.table.resolve(name, field)
+        self._used[name] = self.table.data[name]
+        return self._used[name]
+
+    def require(self, name: str, column: Column) -> None:
+        """Drop the rows where a column is missing."""
+        self._required[name] = selected(column.missing, self.rows)
+
+    def require_finite(self, name: str, values: np.ndarray, sources: Iterable[str]) -> None:
+        """Drop the rows where values computed from columns are missing or not finite."""
+        finite = np.isfinite(values)
+        if np.count_nonzero(finite) == len(finite):
+            return
+        self._computed[name] = bad = ~finite
+        for source in sources:
+            gaps = bad & selected(self.use(source, "formula").missing, self.rows)
+            self._required[source] = gaps | self._required.get(source, False)
+
+    def add_roles(
+        self, labels: Mapping[str, str], numbers: Mapping[str, str], treatment: str | None
+    ) -> None:
+        """Take in the spec's cluster and weights, and the further columns that a method names."""
+        self._labels = dict(labels)
+        if self.spec.cluster is not None:
+            self._labels["cluster"] = self.spec.cluster
+        for field, name in self._labels.items():
+            column = self.use(name, field)
+            self.require(name, column)
+            self.warn_of_similar_labels(name, column)
+        weights = {} if self.spec.weights is None else {"weights": self.spec.weights}
+        for field, name in {**numbers, **weights}.items():
+            self.use(name, field)
+            self._numbers[field] = self.scope(field).numbers(Name(name))
+            self.require_finite(name, self._numbers[field], [name])
+        if treatment is not None:
+            column = treatment_column(treatment, self.scope("treatment"), self.limits)
+            self._treatment = treatment, column
+            self._used[treatment] = column
+            self.require(treatment, column)
+
+    def drop_incomplete(self) -> None:
+        self._drop(self._required, "missing_rows_dropped", "a missing value")
+        self._drop(
+            self._computed,
+            "non_finite_rows_dropped",
+            "an infinite or undefined value such as the log of zero",
+            " The results describe the other rows only.",
+        )
+        weights = self._numbers.get("weights")
+        if weights is not None:
+            negative = np.flatnonzero(self.keep & (weights < 0))
+            if len(negative):
+                message = (
+                    f"Weights cannot be negative, and {row_name(self.rows[negative[0]])} has "
+                    f"{weights[negative[0]]:g} ({count(len(negative), 'row')} in all). Correct "
+                    "them, or leave those rows out with `where`."
+                )
+                raise InputError("negative_weights", message, "weights")
+            zeros = {str(self.spec.weights): weights == 0}
+            self._drop(zeros, "zero_weight_rows_dropped", "a weight of zero")
+
+    def drop_singletons(self, sets: Mapping[str, np.ndarray]) -> None:
+        """Drop rows that are alone in a level of a fixed effect, until none is.
+
+        Such a row is fitted exactly whatever the slopes are, so it says nothing about them.
+        `sets` holds each effect's codes on the rows kept so far.
+        """
+        lonely = {name: np.zeros(len(self.keep), dtype=bool) for name in sets}
+        alive, codes = self.keep.nonzero()[0], dict(sets)
+        before = -1
+        while len(alive) != before:
+            before = len(alive)
+            for name in sets:
+                if (single := np.bincount(codes[name]) == 1).any():
+                    alone = single[codes[name]]
+                    lonely[name][alive[alone]] = True
+                    alive = alive[~alone]
+                    codes = {other: values[~alone] for other, values in codes.items()}
+        reason = "a fixed effect of its own"
+        self._drop(lonely, "singleton_rows_dropped", reason, " Such a row cannot inform a slope.")
+
+    def _drop(
+        self, faults: Mapping[str, np.ndarray], code: str, reason: str, end: str = ""
+    ) -> None:
+        hits = {name: rows & self.keep for name, rows in faults.items() if np.count_nonzero(rows)}
+        counts = [f"{quote(name)}: {rows.sum():,}" for name, rows in hits.items() if rows.any()]
+        if not counts:
+            return
+        dropped = np.logical_or.reduce(list(hits.values()))
+        detail = f"{reason} ({', '.join(counts[:10])}{', ...' * (len(counts) > 10)})"
+        self.keep &= ~dropped
+        if not self.keep.any():
+            raise InputError("no_rows", f"No rows are left: each of the last has {detail}.")
+        total = count(len(self.rows), "row")
+        self.warn(code, f"Dropped {dropped.sum():,} of {total}, each for {detail}.{end}")
+
+    def canonical_order(self, outcome: np.ndarray | None = None) -> np.ndarray:
+        """The positions of the kept rows, by cluster, then the outcome, then the columns in use.
+
+        Only comparisons decide it, so no shift or positive rescaling of a column changes it.
+        """
+        kept = None if np.count_nonzero(self.keep) == len(self.keep) else self.keep.nonzero()[0]
+        rows = self.rows if kept is None else self._source_rows(kept)
+        if self.spec.cluster is not None:
+            self._clusters = self.use(self.spec.cluster, "cluster").labels(rows)
+        order = sorted_positions(
+            len(rows),
+            self._clusters,
+            outcome if kept is None or outcome is None else outcome[kept],
+            lambda ties: [column.sort_key(rows[ties]) for column in self._used.values()],
+        )
+        return order if kept is None else kept[order]
+
+    def sample(self, order: np.ndarray) -> Sample:
+        """Take the rows in the order that `canonical_order` gave."""
+        rows, clusters = self._source_rows(order), self._clusters
+        if clusters:
+            sizes = np.bincount(clusters.codes)
+            clusters = Labels(np.arange(len(sizes)).repeat(sizes), clusters.names)
+        labels = {
+            field: self.use(name, field).labels(rows)
+            for field, name in self._labels.items()
+            if field != "cluster"
+        }
+        if clusters and len(clusters.names) < 2:
+            message = (
+                f"All rows in use belong to one cluster, {quote(clusters.names[0])}. Inference "
+                "across clusters needs at least two: check `cluster` and `where`."
+            )
+            raise InputError("single_cluster", message, "cluster")
+        numbers = {field: values[order] for field, values in self._numbers.items()}
+        weights = numbers.pop("weights") if self.spec.weights is not None else None
+        if doubtful := [n for n in (clusters.names if clusters else ()) if n.lower() in _GAPS]:
+            self.warn(
+                "label_may_mean_missing",
+                f"The rows whose id is {listing(doubtful)} were taken as a cluster. If that marks "
+                "a missing id, name it in the reading option `missing`.",
+            )
+        treated, label = None, None
+        if self._treatment:
+            treated, label = treated_rows(*self._treatment, rows, self.warnings)
+        self.warnings += [column.notice for column in self._used.values() if column.notice]
+        return Sample(rows, clusters, weights, labels, numbers, treated, label, self.warnings)
+
+    def warn_of_similar_labels(self, name: str, column: Column) -> None:
+        """Warn of two labels that may be one, spelt in two ways."""
+        if column.type != "text":
+            return
+        present, _ = renumber(selected(column.values, self.rows) + 1)
+        first: dict[str, str] = {}
+        for label in sorted(column.names(present[present > 0] - 1)):
+            twin = first.setdefault(label.casefold().replace("’", "'").lstrip("0"), label)
+            if twin != label:
+                self.warn(
+                    "similar_labels",
+                    f"Column {quote(name)} has labels that differ only in case, apostrophes or "
+                    f"leading zeros, such as {quote(twin)} and {quote(label)}. They were kept "
+                    "apart.",
+                )
+                return
+
+    def _source_rows(self, positions: np.ndarray) -> np.ndarray:
+        return positions if len(self.rows) == self.table.n_rows else self.rows[positions]
+
+    def _where(self) -> np.ndarray:
+        rows = np.arange(self.table.n_rows)
+        text = self.spec.where
+        if text is None or not text.strip():
+            return rows
+        self.limits.enforce("max_formula_length", len(text), "`where` has {} characters", "where")
+        node = parse_condition(text, "where")
+        holds = Scope(self.table, rows, "where").condition(node)
+        if not (holds == 1).any():
+            raise InputError("no_rows", f"No row meets the condition {quote(text)}.", "where")
+        unknown = int(np.isnan(holds).sum())
+        if unknown:
+            self.warn(
+                "filter_rows_dropped",
+                f"Left out {count(unknown, 'row')} for which `where` cannot be decided, because "
+                f"of a missing value among {listing(list(dict.fromkeys(column_names(node))))}.",
+            )
+        return np.flatnonzero(holds == 1)

@@ -1,0 +1,226 @@
+"""From the text of a formula to its outcome, terms and fixed effects.
+
+formulaic does the algebra of terms. It would pass factors to `eval`, so each is checked here and
+replaced by a placeholder first: formulaic never sees a user's text.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from math import comb
+from typing import Any, NamedTuple, NoReturn
+
+from quantinfer.api_schemas.limits import Limits
+from quantinfer.engine.data.messages import quote
+from quantinfer.engine.data.table import Table
+from quantinfer.engine.formula.expression import (
+    Name,
+    Node,
+    Token,
+    column_names,
+    parse,
+    refuse,
+    tokenize,
+)
+
+_TERM_OPERATORS = ("+", "-", "*", "/", ":", "^", "**", "%in%", "(", ")")
+_DOT = Token("name", ".")
+_OPEN, _CLOSE, _PLUS = (Token("operator", sign) for sign in "()+")
+# The most factors in one interaction. Coding k categorical factors looks at 2^k subsets.
+_HIGHEST_ORDER = 8
+# formulaic lists a product's terms with repeats, and merges them afterwards.
+_REPEATS_PER_TERM = 50
+
+
+class Factor(NamedTuple):
+    """A column or a function of columns, under the name that results give it."""
+
+    name: str
+    node: Node
+
+
+Term = tuple[Factor, ...]
+
+
+class Formula(NamedTuple):
+    outcome: Factor
+    intercept: bool
+    terms: tuple[Term, ...]
+    fixed_effects: tuple[Term, ...]
+    # The distinct factors of the terms, and the columns that the whole formula reads.
+    factors: tuple[Factor, ...]
+    columns: tuple[str, ...]
+
+
+def parse_formula(text: str, table: Table, limits: Limits) -> Formula:
+    limits.enforce("max_formula_length", len(text), "The formula has {} characters", "formula")
+    parts = _parts(text)
+    if _DOT not in parts[1]:
+        return _parse(text, (), limits)
+    named = (token.text for token in (*parts[0], *parts[2]) if token.kind in ("name", "quoted"))
+    taken = {column for name in named for column in table.matches(name)}
+    # A column keeps the spelling that it has among the regressors, so that `. - ID` removes it.
+    typed = {token.text for token in parts[1] if token.kind in ("name", "quoted")}
+    spelt = {found[0]: name for name in sorted(typed) if len(found := table.matches(name)) == 1}
+    others = tuple(spelt.get(name, name) for name in table.data if name not in taken)
+    repeats = parts[1].count(_DOT)
+    limits.enforce("max_terms", len(others) * repeats, "The formula has {} terms", "formula")
+    if not others:
+        _refuse("The dot stands for the other columns, and there are none.")
+    return _parse(text, others, limits)
+
+
+def _refuse(problem: str) -> NoReturn:
+    refuse("formula", problem)
+
+
+@lru_cache(maxsize=256)
+def _parts(text: str) -> tuple[list[Token], list[Token], list[Token]]:
+    sides = _split(tokenize(text, "formula"), "~")
+    if len(sides) != 2 or not all(sides):
+        _refuse("A formula is an outcome, one ~ and the regressors: y ~ d + x.")
+    right = _split(sides[1], "|")
+    if len(right) > 2 or not all(right):
+        _refuse("Fixed effects follow the regressors after one |, as in y ~ d | state + year.")
+    return sides[0], right[0], right[1] if len(right) == 2 else []
+
+
+def _split(tokens: Sequence[Token], *signs: str) -> list[list[Token]]:
+    """Cut at the operators that are outside all brackets."""
+    pieces: list[list[Token]] = [[]]
+    depth = 0
+    for token in tokens:
+        depth += (token == _OPEN) - (token == _CLOSE)
+        if depth == 0 and token.kind == "operator" and token.text in signs:
+            pieces.append([])
+        else:
+            pieces[-1].append(token)
+    return pieces
+
+
+@lru_cache(maxsize=256)
+def _parse(text: str, others: tuple[str, ...], limits: Limits) -> Formula:
+    left, right, after_bar = _parts(text)
+    if len(_split(left, "+")) > 1:
+        _refuse("A formula has one outcome. For the sum of two columns write I(a + b).")
+    outcome = _factor(left)
+    everything = [token for name in others for token in (_PLUS, Token("quoted", name))]
+    dot = [_OPEN, *everything[1:], _CLOSE]
+    intercept, terms = _expand(
+        [t for old in right for t in (dot if old == _DOT else [old])], limits
+    )
+    if (outcome,) in terms:
+        _refuse(f"The outcome {quote(outcome.name)} is also a regressor. Remove it on the right.")
+    effects = () if after_bar in ([], [Token("number", "0")]) else _fixed_effects(after_bar)
+    factors = tuple(dict.fromkeys(factor for term in terms for factor in term))
+    if len({factor.name for factor in factors}) < len(factors):
+        _refuse("A column has the same name as an expression in the formula. Rename the column.")
+    used = (outcome, *factors, *(factor for term in effects for factor in term))
+    columns = tuple(dict.fromkeys(name for factor in used for name in column_names(factor.node)))
+    return Formula(outcome, intercept, terms, effects, factors, columns)
+
+
+def _factor(tokens: Sequence[Token]) -> Factor:
+    if len(tokens) == 1 and tokens[0].kind in ("name", "quoted"):
+        return Factor(tokens[0].text, Name(tokens[0].text))
+    node, name = parse(tokens, "formula")
+    if not any(column_names(node)):
+        _refuse(f"{quote(name)} uses no column. Quote a column's name with backticks: `my name`.")
+    return Factor(name, node)
+
+
+def _fixed_effects(tokens: Sequence[Token]) -> tuple[Term, ...]:
+    sets = [_split(piece, ":", "^") for piece in _split(tokens, "+")]
+    for part in (part for parts in sets for part in parts):
+        if not part or _factor_end(part, 0) < len(part):
+            _refuse("After |, join fixed effects with +, and combine two as state:year.")
+    return tuple(dict.fromkeys(tuple(map(_factor, parts)) for parts in sets))
+
+
+def _factor_end(tokens: Sequence[Token], start: int) -> int:
+    """Where the name or the call that begins at `start` ends."""
+    if start + 1 == len(tokens) or tokens[start + 1] != _OPEN:
+        return start + 1
+    depth = 0
+    for position in range(start + 1, len(tokens)):
+        depth += (tokens[position] == _OPEN) - (tokens[position] == _CLOSE)
+        if depth == 0:
+            return position + 1
+    _refuse(f"The bracket after {quote(tokens[start].text)} is never closed.")
+
+
+def _expand(tokens: Sequence[Token], limits: Limits) -> tuple[bool, tuple[Term, ...]]:
+    from formulaic.errors import FormulaicError
+    from formulaic.parser import DefaultFormulaParser
+
+    skeleton, factors = _skeleton(tokens)
+    parser = DefaultFormulaParser()
+    try:
+        _bound_expansion(parser.get_ast(skeleton), limits)
+        parsed = parser.get_terms(skeleton).root
+    except (FormulaicError, RecursionError):
+        _refuse(
+            "Cannot read the regressors. Join terms with +, check the brackets, and put a column "
+            "name that has spaces or signs between backticks: y ~ d + `class size`."
+        )
+    terms = [tuple(factors[f.expr] for f in term.factors if f.expr != "1") for term in parsed]
+    limits.enforce("max_terms", len(terms), "The formula has {} terms", "formula")
+    if any(len(term) > _HIGHEST_ORDER for term in terms):
+        _refuse(f"An interaction may have at most {_HIGHEST_ORDER} factors.")
+    return () in terms, tuple(sorted(dict.fromkeys(filter(None, terms)), key=len))
+
+
+def _skeleton(tokens: Sequence[Token]) -> tuple[str, dict[str, Factor]]:
+    """Write the regressors with a placeholder for each factor."""
+    placeholders: dict[Factor, str] = {}
+    words: list[str] = []
+    position = 0
+    while position < len(tokens):
+        kind, text = tokens[position]
+        end = position + 1
+        is_power = words[-1:] in (["^"], ["**"])
+        if is_power and not (kind == "number" and text in map(str, range(1, _HIGHEST_ORDER + 1))):
+            _refuse(f"Outside I(), ^ takes an order of interaction from 1 to {_HIGHEST_ORDER}.")
+        if is_power and words[-2:-1] != [")"]:
+            # R reads x^2 as x and says nothing, which is never what was meant.
+            _refuse(f"Outside I(), ^ crosses terms. For a power write I(x^{text}).")
+        if kind in ("name", "quoted"):
+            end = _factor_end(tokens, position)
+            factor = _factor(tokens[position:end])
+            text = placeholders.setdefault(factor, f"v{len(placeholders)}")
+        elif kind == "string":
+            _refuse(f"Put the column name {text} between backticks instead of quotes.")
+        elif not (is_power or text in (*_TERM_OPERATORS, "0", "1")):
+            _refuse(
+                f"{quote(text)} cannot stand between terms. Put arithmetic and comparisons inside "
+                "I(), as in I(x / 100) or I(x > 0), and fixed effects last: y ~ d | school."
+            )
+        words.append(text)
+        position = end
+    return " ".join(words), {text: factor for factor, text in placeholders.items()}
+
+
+def _bound_expansion(tree: Any, limits: Limits) -> None:
+    """Refuse a formula that would expand too far, by counting and without expanding it."""
+    nodes = [tree]
+    for node in nodes:
+        nodes.extend(getattr(node, "args", ()))
+    sizes: dict[int, int] = {}
+    work = 0
+    for node in reversed(nodes):
+        counts = [sizes[id(argument)] for argument in getattr(node, "args", ())]
+        size = sum(counts) or 1
+        symbol = node.operator.symbol if counts else ""
+        if symbol in ("*", ":"):
+            size = counts[0] * counts[1] + (size if symbol == "*" else 0)
+            work += size
+        elif symbol in ("^", "**"):
+            if not str(getattr(node.args[1], "token", "")).isdigit():
+                _refuse("Outside I(), ^ takes one order of interaction: (a + b + c)^2.")
+            order = int(node.args[1].token)
+            size = sum(comb(counts[0], k) for k in range(1, order + 1))
+            work += counts[0] ** order
+        elif symbol == "-" and len(counts) == 2:
+            size = counts[0]
+        sizes[id(node)] = size
+        reach = max(size, work // _REPEATS_PER_TERM)
+        limits.enforce("max_terms", reach, "The formula expands to about {} terms", "formula")

@@ -1,0 +1,1 @@
+"""What methods share: bands, process tests, p-values, multipliers and random streams."""

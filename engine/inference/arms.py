@@ -1,0 +1,50 @@
+"""Checks that a sample reaches far enough into its tails for the quantiles asked for."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from quantinfer.api_schemas.results import Notice
+from quantinfer.engine.data.messages import quote
+from quantinfer.engine.formula import Design
+
+# With fewer rows of an arm beyond a quantile, that quantile is about the arm's extreme.
+_FEW_BEYOND = 2
+
+
+def rows_per_tail_row(quantiles: Iterable[float]) -> float:
+    """Return how many rows it takes to expect one beyond the outermost quantile."""
+    return round(1 / min(min(quantile, 1 - quantile) for quantile in quantiles), 6)
+
+
+def check_tails(what: str, n_rows: int, quantiles: Iterable[float]) -> list[Notice]:
+    """Warn if `what`, an arm or the whole sample, has too few rows for the outer quantiles."""
+    if n_rows >= _FEW_BEYOND * rows_per_tail_row(quantiles):
+        return []
+    message = (
+        f"{what} has only {n_rows:,} row{'s' * (n_rows > 1)}, too few to estimate the outer "
+        "quantiles, so tests can reject far too often. Use quantiles nearer the median."
+    )
+    return [Notice(code="small_sample", message=message)]
+
+
+def dummies(design: Design, tested: Iterable[int]) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield each tested term that has two values, and the rows at its higher one."""
+    for index in tested:
+        column = design.x[:, index]
+        # Three rows are enough to rule most other columns out.
+        if len(set(column[:3].tolist())) == 3:
+            continue
+        high = column == column.max()
+        if np.all(high ^ (column == column.min())):
+            yield design.terms[index], high
+
+
+def check_arms(design: Design, tested: Iterable[int], quantiles: Iterable[float]) -> list[Notice]:
+    """Nothing lies beyond an arm's extremes, so a quantile near them seems to vary little."""
+    sizes = {"The sample": design.y.size} | {
+        f"One of the two values of {quote(term)}": int(np.bincount(high).min())
+        for term, high in dummies(design, tested)
+    }
+    what, n_rows = min(sizes.items(), key=lambda item: item[1])
+    return check_tails(what, n_rows, quantiles)

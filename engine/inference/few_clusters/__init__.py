@@ -1,0 +1,1 @@
+"""What `crk` and `placebo` share: estimates from single clusters, and how they are worded."""

@@ -1,0 +1,192 @@
+"""What is to be estimated from which clusters, and the checks that `crk` and `placebo` share."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.results import Notice
+from quantinfer.api_schemas.specs.few_clusters import FewClustersSpec
+from quantinfer.engine.data.messages import listing, quote
+from quantinfer.engine.estimators.empirical import Panel
+from quantinfer.engine.estimators.regressions import Regressions, is_dummy
+from quantinfer.engine.formula import Design, Sample
+
+NAMES_SHOWN = 8
+# Each estimate of a cluster or a pair is a row of the result.
+MAX_ESTIMATES = 2**19
+# A number's own rounding, 1e-14 of it, passes for a tie at the tolerance of 1e-9 times this.
+ORIGIN_SHARE = 1e-5
+
+
+class Estimation(NamedTuple):
+    """One curve of estimates is wanted for each of the `pieces`: a cluster, or a pair of them."""
+
+    source: np.ndarray | Regressions | Panel  # an array holds the estimates already, (P, T)
+    pieces: np.ndarray  # (P, 1), or (P, 2) with the treated cluster first; positions in `names`
+    names: list[str]
+    term: str
+    quantiles: list[float]  # empty if the estimator has none; T is then 1
+    n_obs: int | None
+    scale: float  # of an estimate, judged from the data: ties are relative to it
+    warnings: list[Notice]
+
+    @property
+    def n_quantiles(self) -> int:
+        return max(1, len(self.quantiles))
+
+
+def listed(names: Iterable[object]) -> str:
+    """List numbers or phrases, with no quotation marks."""
+    texts = [str(name) for name in names]
+    more = f" and {len(texts) - NAMES_SHOWN} more" if len(texts) > NAMES_SHOWN else ""
+    return ", ".join(texts[:NAMES_SHOWN]) + more
+
+
+def describe(names: Sequence[str], pieces: np.ndarray) -> str:
+    """Name some pieces, as in: clusters '3', '7'; or: the pair '1' with '5'."""
+    plural = "s" if len(pieces) > 1 else ""
+    if pieces.ndim == 1 or pieces.shape[1] == 1:
+        return f"cluster{plural} {listing([names[k] for k in pieces.ravel()])}"
+    return (
+        f"the pair{plural} {listed(f'{quote(names[j])} with {quote(names[k])}' for j, k in pieces)}"
+    )
+
+
+def cluster_labels(sample: Sample) -> tuple[np.ndarray, list[str]]:
+    assert sample.clusters is not None, "the spec requires `cluster`"
+    return sample.clusters.codes, sample.clusters.names
+
+
+def by_cluster(sample: Sample, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return one of each cluster's values, and the clusters in which they vary."""
+    codes, names = cluster_labels(sample)
+    chosen = np.empty(len(names), values.dtype)
+    chosen[codes] = values
+    return chosen, np.unique(codes[values != chosen[codes]])
+
+
+def treated_clusters(sample: Sample, column: str) -> np.ndarray:
+    assert sample.treated is not None
+    treated, mixed = by_cluster(sample, sample.treated)
+    if mixed.size:
+        place = describe(cluster_labels(sample)[1], mixed)
+        message = (
+            f"The treatment {quote(column)} varies within {place}. `treatment` marks whole "
+            "clusters, in every row, including the rows before an intervention. If rows are "
+            "treated one by one, use crk with no `treatment`."
+        )
+        raise InputError("treatment_varies_within_cluster", message, "treatment")
+    require_both_sides(treated)
+    return treated
+
+
+def require_both_sides(treated: np.ndarray) -> None:
+    if treated.all() or not treated.any():
+        side = "control" if treated.any() else "treated"
+        message = f"No {side} cluster is left to compare. The test needs clusters of both kinds."
+        raise InputError("too_few_clusters", message, "treatment")
+
+
+def fixed_pairs(sample: Sample, treated: np.ndarray) -> np.ndarray:
+    """Return the treated and the control cluster of each pair that the data name."""
+    labels = sample.labels["pair"]
+    pair, mixed = by_cluster(sample, labels.codes)
+    if mixed.size:
+        message = (
+            f"The pair varies within {describe(cluster_labels(sample)[1], mixed)}. "
+            "Give all the rows of a cluster the same pair id."
+        )
+        raise InputError("invalid_pairs", message, "pair")
+    counts = np.bincount(2 * pair + treated, minlength=2 * len(labels.names)).reshape(-1, 2)
+    if (wrong := np.flatnonzero((counts != 1).any(axis=1))).size:
+        message = (
+            f"Each pair needs one treated and one control cluster, which is not so for pair "
+            f"{listing([labels.names[k] for k in wrong])}. Give clusters that were merged in "
+            "advance one cluster id, or leave `pair` out."
+        )
+        raise InputError("invalid_pairs", message, "pair")
+    return np.lexsort((~treated, pair)).reshape(-1, 2)
+
+
+def determined_by(design: Design, cells: np.ndarray) -> np.ndarray:
+    """Mark the columns that take one value in each of the `cells`, which are small integers."""
+    example = np.zeros(cells.max() + 1, np.intp)
+    example[cells] = np.arange(cells.size)
+    return (design.x == design.x[example[cells]]).all(axis=0)
+
+
+def leave_out(
+    spec: FewClustersSpec, code: str, cause: str, remedy: str, field: str = "cluster"
+) -> Notice:
+    """Raise for clusters that give no estimate, unless the user has asked to drop them."""
+    if not spec.drop_unidentified:
+        message = f"{cause}. {remedy}, or set `drop_unidentified` to leave such clusters out."
+        raise InputError(code, message, field)
+    return Notice(code="clusters_dropped", message=f"{cause}. These data were left out.")
+
+
+def regression_notices(
+    regressions: Regressions,
+    kept: np.ndarray,
+    terms: Sequence[str],
+    names: Sequence[str],
+    quantiles: Sequence[float],
+) -> list[Notice]:
+    """Say which controls single regressions lose, and which regressions have very few rows."""
+    notices = []
+    if np.count_nonzero(kept) < kept.size:
+        lost = np.flatnonzero(~kept.all(axis=0))
+        places = listed(
+            f"{terms[column]} ({describe(names, regressions.pieces[~kept[:, column]])})"
+            for column in lost.tolist()
+        )
+        message = f"Controls were dropped where they are constant or collinear: {places}."
+        notices.append(Notice(code="controls_dropped", message=message))
+    per_term = regressions.lengths / kept.sum(axis=1)
+    target = regressions.x[:, regressions.target]
+    if is_dummy(target) and not target.all():
+        # A dummy's coefficient is no better than the quantile of the smaller of its two groups.
+        ones = np.add.reduceat(target, regressions.starts[:-1])[regressions.pieces].sum(axis=1)
+        per_term = np.min([per_term, ones, regressions.lengths - ones], axis=0)
+    return notices + small_clusters(names, regressions.pieces, per_term, quantiles)
+
+
+def small_clusters(
+    names: Sequence[str], pieces: np.ndarray, rows_per_term: np.ndarray, quantiles: Sequence[float]
+) -> list[Notice]:
+    """Warn where fewer rows lie beyond the outermost quantile than the model has terms."""
+    tail = min(min(quantiles), 1 - max(quantiles)) if quantiles else 0.5
+    small = rows_per_term * tail < 1 - 1e-9
+    if not np.count_nonzero(small):
+        return []
+    message = (
+        f"There are very few rows for the model{' at the outer quantiles' * (tail < 0.5)} in "
+        f"{describe(names, pieces[small])}. The test relies on large clusters, whose estimates "
+        "are nearly unbiased. Use a smaller model or less extreme quantiles; with many small "
+        "clusters, use wild_bootstrap."
+    )
+    return [Notice(code="small_clusters", message=message)]
+
+
+def effect_scale(y: np.ndarray, regressor: np.ndarray | None = None) -> float:
+    """Gauge a coefficient's size, robustly, even if most outcomes are equal."""
+    values = y.copy()
+    values.partition(y.size // 2)
+    middle = values[y.size // 2]
+    gaps = np.abs(values - middle, out=values)
+    # The median of the gaps that are not zero.
+    rank = y.size - max(1, (int(np.count_nonzero(gaps != 0)) + 1) // 2)
+    gaps.partition(rank)
+    typical = gaps[rank]
+    span = 1.0 if regressor is None else regressor.max() - regressor.min() or 1.0
+    return float(max(typical, ORIGIN_SHARE * abs(middle)) / span)
+
+
+def require_within(amount: float, limit: int, what: str, remedy: str, field: str) -> None:
+    if amount > limit:
+        message = (
+            f"{what} would hold about {amount:,.0f} numbers; the limit is {limit:,}. {remedy}."
+        )
+        raise InputError("limit_exceeded", message, field)

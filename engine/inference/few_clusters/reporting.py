@@ -1,0 +1,96 @@
+"""The parts of a result that `crk` and `placebo` word alike."""
+
+import math
+from typing import Any
+
+import numpy as np
+from pydantic import TypeAdapter
+
+from quantinfer.api_schemas.results import Estimate, Notice
+from quantinfer.api_schemas.specs.few_clusters import FewClustersSpec
+from quantinfer.engine.inference.few_clusters.pieces import Estimation, listed
+
+_RELATION = {"two_sided": "=", "greater": "<=", "less": ">="}
+_ESTIMATES = TypeAdapter(list[Estimate])
+
+
+def finite(value: float) -> float | None:
+    # Adding zero turns -0.0 into 0.0.
+    return float(value) + 0.0 if math.isfinite(value) else None
+
+
+def row_quantiles(estimation: Estimation) -> list[float | None]:
+    return [*estimation.quantiles] or [None]
+
+
+def hypothesis(term: str, alternative: str, null: np.ndarray, quantiles: list[float]) -> str:
+    value = f"{null[0]:g}" if len(set(null.tolist())) == 1 else "its null"
+    place = " at every quantile" if quantiles else ""
+    if len(quantiles) == 1:
+        place = f" at quantile {listed(quantiles)}"
+    # A treatment can be a condition, with a relation of its own.
+    subject = f"the effect of ({term})" if set(term) & set("=<>") else term
+    return f"{subject} {_RELATION[alternative]} {value}{place}"
+
+
+def estimate_rows(
+    estimation: Estimation, effect: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> list[Estimate]:
+    columns = row_quantiles(estimation), effect.tolist(), lower.tolist(), upper.tolist()
+    term = estimation.term
+    rows = [
+        {
+            "term": term,
+            "quantile": at,
+            "estimate": value,
+            "ci_lower": finite(low),
+            "ci_upper": finite(high),
+        }
+        for at, value, low, high in zip(*columns, strict=True)
+    ]
+    return _ESTIMATES.validate_python(rows)
+
+
+def curve_rows(
+    estimation: Estimation, keys: list[dict[str, Any]], curves: np.ndarray
+) -> list[dict[str, Any]]:
+    quantiles = row_quantiles(estimation)
+    return [
+        {**key, "quantile": quantile, "estimate": value}
+        for key, curve in zip(keys, curves.tolist(), strict=True)
+        for quantile, value in zip(quantiles, curve, strict=True)
+    ]
+
+
+def pair_rows(
+    estimation: Estimation, pieces: np.ndarray, curves: np.ndarray
+) -> list[dict[str, Any]]:
+    """List curves by `cluster`, and by `control` too if the pieces are pairs."""
+    keys = [
+        dict(zip(("cluster", "control"), [estimation.names[k] for k in piece], strict=False))
+        for piece in pieces.tolist()
+    ]
+    return curve_rows(estimation, keys, curves)
+
+
+def unreachable_level(spec: FewClustersSpec, smallest: float, having: str, remedy: str) -> Notice:
+    message = (
+        f"With {having}, the smallest p-value that this test can give is {smallest:.4g}, so it "
+        f"cannot reject at level {spec.alpha:g}, whatever the effect, and gives no intervals. "
+        f"{remedy}"
+    )
+    return Notice(code="level_unreachable", message=message)
+
+
+def no_variation(estimation: Estimation, flat: np.ndarray) -> list[Notice]:
+    """Warn of the quantiles, marked in `flat`, at which the clusters' estimates have no spread."""
+    if not np.count_nonzero(flat):
+        return []
+    quantiles = [each for each, marked in zip(estimation.quantiles, flat, strict=False) if marked]
+    place = f" at quantile {listed(quantiles)}" if quantiles else ""
+    message = (
+        f"The estimates do not vary from cluster to cluster{place}, as happens when many outcomes "
+        "are tied, at zero for instance. An interval there is a single point, which reflects the "
+        "ties and is no measure of precision. Look at quantiles where the outcome varies."
+    )
+    return [Notice(code="tied_outcome", message=message)]

@@ -1,0 +1,168 @@
+"""A job from its spec to its result. The in-process runner and the workers both use these steps."""
+
+import io
+import secrets
+import time
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import version
+from itertools import islice, starmap
+from typing import Any, TypeVar
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.results import Provenance, Result
+from quantinfer.api_schemas.specs import parse_spec
+from quantinfer.api_schemas.specs.base import BaseSpec
+from quantinfer.engine import devices
+from quantinfer.engine.data import Table, load_table, table_from_columns, write_table
+from quantinfer.engine.jobs.chunking import Chunker
+from quantinfer.engine.jobs.protocol import Part, Work
+from quantinfer.engine.jobs.registry import build_inputs, load_method
+
+Spec = TypeVar("Spec", bound=BaseSpec)
+Outcome = TypeVar("Outcome")
+
+
+@dataclass(frozen=True)
+class PreparedJob:
+    """All that a worker needs to run any chunk of a job, or to finish it."""
+
+    spec: BaseSpec
+    state: Any
+    work: Work
+    data_hash: str | None
+    seconds: float
+
+
+def with_seed(spec: Spec) -> Spec:
+    """Choose a seed if the spec has none."""
+    if spec.seed is not None:
+        return spec
+    return spec.model_copy(update={"seed": secrets.randbelow(2**31)})
+
+
+def check(spec: BaseSpec, table: Table | None, limits: Limits) -> Any:
+    """Raise an `InputError` for whatever can be known without fitting. Imports no JAX."""
+    quantiles, draws = getattr(spec, "quantiles", ()), getattr(spec, "draws", None)
+    limits.enforce("max_quantiles", len(quantiles), "The job asks for {} quantiles", "quantiles")
+    limits.enforce("max_draws", draws or 0, "The job asks for {} draws", "draws")
+    return build_inputs(with_seed(spec), table, limits)
+
+
+def rehearse() -> None:
+    """Store, load and check a tiny job, so that a real one does not wait for those imports."""
+    limits, stored = Limits.model_construct(), io.BytesIO()
+    write_table(table_from_columns({"y": [1, 3, 2, 5], "x": [0, 1, 2, 3]}, limits), stored)
+    check(parse_spec({"method": "fit", "formula": "y ~ x"}), load_table(stored), limits)
+
+
+def prepare(spec: BaseSpec, table: Table | None, limits: Limits) -> PreparedJob:
+    started = time.perf_counter()
+    if spec.data is not None:
+        if table is not None:
+            raise InputError("two_datasets", "Give a dataset or inline data, not both.", "data")
+        table = table_from_columns(spec.data, limits)
+    spec = with_seed(spec).model_copy(update={"data": None})
+    inputs = check(spec, table, limits)
+    method = load_method(spec.method)
+    with devices.use(spec.device):
+        state = method.prepare(inputs)
+        work = method.work(state)
+    data_hash = None if table is None else table.digest
+    return PreparedJob(spec, state, work, data_hash, time.perf_counter() - started)
+
+
+def chunk(job: PreparedJob, start: int, stop: int) -> Part:
+    with devices.use(job.spec.device):
+        return load_method(job.spec.method).chunk(job.state, start, stop)
+
+
+def finish(job: PreparedJob, parts: Iterable[Part], chunk_seconds: float) -> Result:
+    """Combine the parts, in order. `chunk_seconds` is the time spent on them, over all workers."""
+    started = time.perf_counter()
+    with devices.use(job.spec.device) as device:
+        findings = load_method(job.spec.method).finish(job.state, parts)
+    assert job.spec.seed is not None
+    provenance = Provenance(
+        spec=job.spec.model_dump(mode="json", exclude={"data"}, exclude_none=True),
+        seed=job.spec.seed,
+        data_hash=job.data_hash,
+        versions=_versions(),
+        device=device,
+        timings={
+            "prepare": job.seconds,
+            "chunks": chunk_seconds,
+            "finish": time.perf_counter() - started,
+        },
+    )
+    return Result(**dict(findings), provenance=provenance)
+
+
+def run(
+    spec: BaseSpec,
+    table: Table | None = None,
+    limits: Limits | None = None,
+    progress: Callable[[int, int], None] = lambda done, total: None,
+    step: int | None = None,
+    threads: int = 1,
+) -> Result:
+    """Run a whole job in this process, `step` units to a chunk and `threads` chunks at a time."""
+    job = prepare(spec, table, limits or Limits())
+    work = job.work
+    ranges = Work(work.total, step).ranges() if step else _shared_out(work, threads)
+    computing = waiting = 0.0
+
+    def timed(start: int, stop: int) -> tuple[Part, int, float]:
+        started = time.perf_counter()
+        return chunk(job, start, stop), stop, time.perf_counter() - started
+
+    # Lazy, so that a method that folds its parts as they come holds only a few at a time.
+    def parts() -> Generator[Part, None, None]:
+        nonlocal computing, waiting
+        progress(0, work.total)
+        asked = time.perf_counter()
+        for part, stop, seconds in _in_order(timed, ranges, threads):
+            progress(stop, work.total)
+            computing += seconds
+            waiting += time.perf_counter() - asked
+            yield part
+            asked = time.perf_counter()
+
+    with closing(parts()) as coming:
+        result = finish(job, coming, 0.0)
+    result.provenance.timings["chunks"] = computing
+    result.provenance.timings["finish"] -= waiting
+    return result
+
+
+def _shared_out(work: Work, threads: int) -> Iterator[tuple[int, int]]:
+    chunker = Chunker(work.total, work.step, done=[], seconds=1)
+    while chunker:
+        yield chunker.take(gpu=False, workers=threads)
+
+
+def _in_order(
+    task: Callable[[int, int], Outcome], ranges: Iterator[tuple[int, int]], threads: int
+) -> Iterator[Outcome]:
+    """Run tasks only a little ahead of their reader. JAX and NumPy compute outside the GIL."""
+    if threads == 1:
+        yield from starmap(task, ranges)
+        return
+    pool = ThreadPoolExecutor(threads)
+    try:
+        running = deque(pool.submit(task, *one) for one in islice(ranges, 2 * threads))
+        while running:
+            yield running.popleft().result()
+            running.extend(pool.submit(task, *one) for one in islice(ranges, 1))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@cache
+def _versions() -> dict[str, str]:
+    return {name: version(name) for name in ("quantinfer", "jax", "numpy", "scipy")}

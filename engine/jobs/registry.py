@@ -1,0 +1,23 @@
+"""Finds a method's modules by its name, and imports them only when they are needed."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, cast
+
+from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.specs.base import BaseSpec
+from quantinfer.engine.jobs.protocol import Method
+
+if TYPE_CHECKING:
+    from quantinfer.engine.data import Table
+
+
+def build_inputs(spec: BaseSpec, table: "Table | None", limits: Limits) -> Any:
+    """Check a spec against its data and return the method's inputs. Imports no JAX."""
+    return import_module(f"quantinfer.engine.methods.{spec.method}.inputs").build(
+        spec, table, limits
+    )
+
+
+def load_method(name: str) -> Method:
+    """Import a method, and JAX with it."""
+    return cast(Method, import_module(f"quantinfer.engine.methods.{name}.algorithm"))

@@ -1,0 +1,1 @@
+"""The cluster-randomised Kolmogorov-Smirnov test."""

@@ -1,0 +1,166 @@
+"""The cluster-randomised Kolmogorov-Smirnov test: Hagemann (2023), Algorithms 3.12 and 3.13.
+
+Estimate a curve from each cluster, or each pair of a treated and a control cluster; then compare
+the highest point of the mean curve with its value under every change of the curves' signs. The
+chunks are the fits or the sign changes, whichever take longer.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from quantinfer.api_schemas.results import Findings, HypothesisTest, Notice
+from quantinfer.engine.data.messages import count
+from quantinfer.engine.inference.few_clusters import curves as estimates
+from quantinfer.engine.inference.few_clusters import reporting
+from quantinfer.engine.inference.pvalues import TIE_TOLERANCE
+from quantinfer.engine.jobs.protocol import Deferred, Part, Work, concatenate
+from quantinfer.engine.methods.crk import sign_changes
+from quantinfer.engine.methods.crk.inputs import Inputs
+from quantinfer.engine.methods.crk.matchings import choose_matchings, count_matchings
+
+
+class Prepared(NamedTuple):
+    """`curves` and `test` are None when the chunks are the fits."""
+
+    inputs: Inputs
+    curves: np.ndarray | None = None
+    test: sign_changes.SignTest | None = None
+
+
+def prepare(inputs: Inputs) -> Prepared:
+    fitting = estimates.seconds_per_piece(inputs.estimation) * len(inputs.estimation.pieces)
+    if fitting > inputs.sizes.seconds_per_change * inputs.sizes.n_changes:
+        return Prepared(inputs)
+    return _with_curves(inputs, estimates.estimate(inputs.estimation))
+
+
+def prepare_many(inputs: Sequence[Inputs]) -> list[Prepared]:
+    """Prepare the replications of a simulation, with all their fits in one call to the solver."""
+    return list(map(_with_curves, inputs, estimates.estimate_many([i.estimation for i in inputs])))
+
+
+def work(prepared: Prepared) -> Work:
+    estimation, sizes = prepared.inputs.estimation, prepared.inputs.sizes
+    if prepared.test is None:
+        return Work(len(estimation.pieces), 1 + int(1 / estimates.seconds_per_piece(estimation)))
+    return Work(sizes.n_changes, 1 + int(1 / sizes.seconds_per_change))
+
+
+def chunk(prepared: Prepared, start: int, stop: int) -> Part:
+    if prepared.test is None:
+        return {"curves": estimates.estimate(prepared.inputs.estimation, start, stop)}
+    return sign_changes.tally(prepared.test, start, stop)
+
+
+def finish(prepared: Prepared, parts: Iterable[Part]) -> Findings:
+    if prepared.test is None:
+        prepared = _with_curves(prepared.inputs, concatenate(parts)["curves"])
+        parts = [chunk(prepared, 0, prepared.inputs.sizes.n_changes)]
+    inputs, curves, test = prepared
+    assert curves is not None
+    assert test is not None
+    spec, estimation = inputs.spec, inputs.estimation
+    outcome = sign_changes.conclude(test, parts)
+    constant = _constant_effect(inputs, outcome, test.ties)
+    flat = (curves.max(axis=0) - curves.min(axis=0) <= test.ties) & (len(curves) > 1)
+    decision = HypothesisTest(
+        name="crk_between" if inputs.sizes.between else "crk",
+        hypothesis=reporting.hypothesis(
+            estimation.term, spec.alternative, inputs.null, estimation.quantiles
+        ),
+        alternative=spec.alternative,
+        term=estimation.term,
+        statistic=outcome.statistic + 0.0,
+        critical_value=outcome.critical_value,
+        p_value=outcome.p_value,
+        reject=outcome.p_value <= spec.alpha,
+    )
+    clusters = Deferred(reporting.pair_rows, estimation, estimation.pieces, curves)
+    return Findings(
+        method="crk",
+        n_obs=estimation.n_obs,
+        n_clusters=inputs.n_clusters,
+        quantiles=estimation.quantiles,
+        estimates=reporting.estimate_rows(
+            estimation, curves.sum(axis=0) / len(curves), outcome.lower[1:], outcome.upper[1:]
+        ),
+        tests=[decision],
+        warnings=[
+            *estimation.warnings,
+            *_level_notices(inputs, outcome.smallest_p_value),
+            *reporting.no_variation(estimation, flat),
+            *([_NO_CONSTANT_EFFECT] if constant and constant["empty"] else []),
+        ],
+        details={**_details(inputs, outcome), "constant_effect": constant, "clusters": clusters},
+    )
+
+
+def _with_curves(inputs: Inputs, curves: np.ndarray) -> Prepared:
+    spec, sizes = inputs.spec, inputs.sizes
+    assert spec.seed is not None
+    matched = curves[None]
+    if sizes.between:
+        n_control = inputs.n_clusters - inputs.n_treated
+        matched = curves[choose_matchings(inputs.n_treated, n_control, spec.matchings, spec.seed)]
+    ties = TIE_TOLERANCE * max(inputs.estimation.scale, np.abs(curves - inputs.null).max())
+    return Prepared(inputs, curves, sign_changes.plan(sizes, matched, inputs.null, ties, spec.seed))
+
+
+_NO_CONSTANT_EFFECT = Notice(
+    code="no_constant_effect",
+    message=(
+        "The test rejects every effect that is the same at all quantiles, so the interval for a "
+        "constant effect is empty. Read the pointwise intervals."
+    ),
+)
+
+
+def _constant_effect(
+    inputs: Inputs, outcome: sign_changes.Outcome, ties: float
+) -> dict[str, Any] | None:
+    if not inputs.spec.intervals:
+        return None
+    empty = bool(outcome.lower[0] > outcome.upper[0] + ties)
+    lower, upper = sorted((outcome.lower[0], outcome.upper[0]))
+    return {
+        "ci_lower": None if empty else reporting.finite(lower),
+        "ci_upper": None if empty else reporting.finite(upper),
+        "empty": empty,
+    }
+
+
+def _level_notices(inputs: Inputs, smallest: float) -> list[Notice]:
+    spec, sizes = inputs.spec, inputs.sizes
+    if smallest <= spec.alpha:
+        return []
+    if not sizes.enumerated:
+        return [reporting.unreachable_level(spec, smallest, f"{spec.draws:,} draws", "Draw more.")]
+    needed = math.ceil(math.log2(sizes.level.factor) - math.log2(spec.alpha))
+    unit = "pair" if spec.pair is not None else "cluster"
+    having, remedy = count(sizes.n_signs, unit), f"It needs {count(needed, unit)}."
+    if sizes.between:
+        having += " on the smaller side"
+        remedy = f"It needs {needed} on each side; placebo can work with fewer."
+    return [reporting.unreachable_level(spec, smallest, having, remedy)]
+
+
+def _details(inputs: Inputs, outcome: sign_changes.Outcome) -> dict[str, Any]:
+    estimation, sizes = inputs.estimation, inputs.sizes
+    details = {
+        "target": estimation.term,
+        "direction": "greater" if outcome.side == 1 else "less",
+        "sign_changes": sizes.n_changes,
+        "enumerated": sizes.enumerated,
+        "smallest_p_value": outcome.smallest_p_value,
+        "distribution": outcome.distribution,
+    }
+    n_control = inputs.n_clusters - inputs.n_treated
+    if inputs.n_treated:
+        details |= {"n_treated": inputs.n_treated, "n_control": n_control}
+    if sizes.between:
+        everyone = sizes.n_matchings == count_matchings(inputs.n_treated, n_control)
+        details |= {"matchings": sizes.n_matchings, "matchings_enumerated": everyone}
+    return details

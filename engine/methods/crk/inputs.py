@@ -1,0 +1,275 @@
+"""Checks a `crk` job and lays out its clusters, or pairs of clusters."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.results import Notice
+from quantinfer.api_schemas.specs.crk import CrkSpec
+from quantinfer.engine.data import Table
+from quantinfer.engine.data.messages import listing, quote
+from quantinfer.engine.estimators.regressions import (
+    Regressions,
+    cluster_starts,
+    independent_columns,
+)
+from quantinfer.engine.formula import Design, Sample, build_design
+from quantinfer.engine.inference.few_clusters import pieces as shared
+from quantinfer.engine.inference.few_clusters.pieces import Estimation, describe
+from quantinfer.engine.inference.few_clusters.supplied import supplied_curves, supplied_rows
+from quantinfer.engine.inference.restrictions import per_quantile
+from quantinfer.engine.methods.crk import sign_changes
+from quantinfer.engine.methods.crk.matchings import count_matchings
+from quantinfer.engine.methods.crk.panels import build_panel
+
+# With their copies, this many stay well under 1 GiB.
+MAX_NUMBERS = 2**24
+
+
+class Inputs(NamedTuple):
+    """Between clusters, the pieces are every treated cluster with every control, in that order."""
+
+    spec: CrkSpec
+    estimation: Estimation
+    null: np.ndarray
+    sizes: sign_changes.Sizes
+    n_treated: int  # 0 within clusters
+    n_clusters: int
+
+
+def build(spec: CrkSpec, table: Table | None, limits: Limits) -> Inputs:
+    fields = ("pair", "unit", "time", "control_column")
+    labels = {field: getattr(spec, field) for field in fields if getattr(spec, field) is not None}
+    if spec.estimator == "supplied":
+        sample = supplied_rows(spec, table, limits, labels, spec.treatment)
+        read = _supplied if spec.control_column is None else _supplied_pairs
+        estimation = read(spec, sample, limits)
+    else:
+        design = build_design(spec, table, limits, labels=labels, treatment=spec.treatment)
+        estimation = (_regressions if spec.estimator == "quantile_regression" else _panel)(
+            spec, design
+        )
+
+    pieces, n_quantiles = estimation.pieces, estimation.n_quantiles
+    n_clusters = len(set(pieces.ravel().tolist()))
+    n_treated = 0 if pieces.shape[1] == 1 else len(set(pieces[:, 0].tolist()))
+    if n_clusters < 2:
+        message = "The test compares clusters, and fewer than two give an estimate."
+        raise InputError("too_few_clusters", message, "cluster")
+    if _between(spec):
+        n_control = n_clusters - n_treated
+        n_matchings = min(count_matchings(n_treated, n_control), spec.matchings)
+        sizes = sign_changes.size_test(spec, min(n_treated, n_control), n_quantiles, n_matchings)
+    else:
+        sizes = sign_changes.size_test(spec, len(pieces), n_quantiles)
+    shared.require_within(
+        sizes.numbers_held + sizes.n_matchings * max(sizes.n_signs, 64) * n_quantiles,
+        MAX_NUMBERS,
+        "This test",
+        "Ask for fewer matchings, draws or quantiles, or set `intervals` to false",
+        "matchings" if sizes.between else "draws",
+    )
+    null = per_quantile(spec.null, n_quantiles, "null")
+    return Inputs(spec, estimation, null, sizes, n_treated, n_clusters)
+
+
+def _between(spec: CrkSpec) -> bool:
+    return spec.pair is None and (spec.treatment or spec.control_column) is not None
+
+
+def _pieces(spec: CrkSpec, sample: Sample, n_quantiles: int) -> np.ndarray:
+    if spec.treatment is None:
+        return np.arange(len(shared.cluster_labels(sample)[1]))[:, None]
+    treated = shared.treated_clusters(sample, spec.treatment)
+    if spec.pair is not None:
+        return shared.fixed_pairs(sample, treated)
+    return _all_pairs(np.flatnonzero(treated), np.flatnonzero(~treated), n_quantiles)
+
+
+def _all_pairs(treated: np.ndarray, control: np.ndarray, n_quantiles: int) -> np.ndarray:
+    shared.require_within(
+        treated.size * control.size * n_quantiles,
+        shared.MAX_ESTIMATES,
+        f"The estimates of {treated.size:,} treated with {control.size:,} control clusters",
+        "With so many clusters, use wild_bootstrap, or fix pairs in advance with `pair`",
+        "cluster",
+    )
+    return np.column_stack([treated.repeat(control.size), np.tile(control, treated.size)])
+
+
+def _usable(
+    spec: CrkSpec,
+    pieces: np.ndarray,
+    failed: np.ndarray,
+    names: list[str],
+    fault: tuple[str, str, str],
+) -> tuple[np.ndarray, list[Notice]]:
+    """Mark the pieces to keep. `fault` is a code, a cause to be given its place, and a remedy."""
+    if not np.count_nonzero(failed):
+        return ~failed, []
+    code, cause, remedy = fault
+    blamed = pieces[failed]
+    stranded = failed.all()
+    if _between(spec) and not stranded:
+        # Every matching must remain possible, so only whole clusters can be left out.
+        blamed = np.setdiff1d(pieces, pieces[~failed])
+        stranded = (failed & ~np.isin(pieces, blamed).any(axis=1)).any()
+    if stranded:
+        message = f"{cause} {describe(names, pieces[failed])}. {remedy}."
+        raise InputError(code, message, "cluster")
+    return ~failed, [shared.leave_out(spec, code, f"{cause} {describe(names, blamed)}", remedy)]
+
+
+def _regressions(spec: CrkSpec, design: Design) -> Estimation:
+    codes, names = shared.cluster_labels(design)
+    pieces = _pieces(spec, design, len(spec.quantiles))
+    x, terms, target = _model(spec, design)
+    groups = design.groups
+    if (
+        groups is not None
+        and spec.treatment is None
+        and not shared.by_cluster(design, groups)[1].size
+    ):
+        # Effects that are constant within clusters are each regression's own intercept.
+        x, terms, target = np.column_stack([np.ones(len(x)), x]), ["Intercept", *terms], target + 1
+        groups = None
+    intercept = groups is None and terms[0] == "Intercept"
+    starts = cluster_starts(codes, len(names))
+    source = Regressions(x, design.y, design.weights, groups, intercept, target, starts, pieces)
+
+    kept = independent_columns(source)
+    notices: list[Notice] = []
+    if np.count_nonzero(failed := ~kept[:, target]):
+        fault = _unidentified(spec, terms[target], bool(failed.all()))
+        usable, notices = _usable(spec, pieces, failed, names, fault)
+        source, kept = source._replace(pieces=pieces[usable]), kept[usable]
+    notices += shared.regression_notices(source, kept, terms, names, spec.quantiles)
+    bounds = starts.tolist()
+    return Estimation(
+        source=source,
+        pieces=source.pieces,
+        names=names,
+        term=terms[target],
+        quantiles=spec.quantiles,
+        n_obs=sum(bounds[k + 1] - bounds[k] for k in set(source.pieces.ravel().tolist())),
+        scale=shared.effect_scale(design.y, x[:, target]),
+        warnings=[*design.warnings, *notices],
+    )
+
+
+def _unidentified(spec: CrkSpec, term: str, everywhere: bool) -> tuple[str, str, str]:
+    remedy = "Remove the controls that it is collinear with"
+    if spec.treatment is not None:
+        remedy = "Remove controls and fixed effects that are constant within clusters"
+    elif everywhere:
+        remedy = "If whole clusters are treated, set `treatment`; otherwise check the controls"
+    cause = f"The target {quote(term)} is constant, or collinear with the controls, in"
+    return "unidentified_target", cause, remedy
+
+
+def _model(spec: CrkSpec, design: Design) -> tuple[np.ndarray, list[str], int]:
+    """Return the columns, their names and the target, which by default is the treatment."""
+    terms = list(design.terms)
+    if spec.treatment is None or spec.target not in (None, spec.treatment):
+        return design.x, terms, design.target_index(spec.target)
+    assert design.treated is not None
+    own = shared.determined_by(design, design.treated.astype(np.intp))
+    if terms[:1] == ["Intercept"]:
+        own[0] = False
+    mention = re.compile(rf"(?<![\w.]){re.escape(spec.treatment)}(?![\w.])")
+    interactions = [index for index, term in enumerate(terms) if mention.search(term)]
+    first = int(terms[:1] == ["Intercept"])
+    if first < len(terms) and not design.x[~design.treated, first].any():
+        # The usual target, if no control has it: "treated and after", under a name of its own.
+        interactions.insert(0, first)
+    if interactions and not own.any() and spec.target is None:
+        return design.x, terms, interactions[0]
+    columns = [design.x[:, ~own], design.treated.astype(float)]
+    terms = [term for term, replaced in zip(terms, own, strict=True) if not replaced]
+    if design.groups is None and terms[:1] != ["Intercept"]:
+        # With no constant, the coefficient would be the treated cluster's level, not a difference.
+        columns, terms = [np.ones(design.y.size), *columns], ["Intercept", *terms]
+    return np.column_stack(columns), [*terms, spec.treatment], len(terms)
+
+
+def _panel(spec: CrkSpec, design: Design) -> Estimation:
+    assert spec.treatment is not None
+    assert design.treated is not None
+    names = shared.cluster_labels(design)[1]
+    pieces = _pieces(spec, design, len(spec.quantiles))
+    own = shared.determined_by(design, design.treated.astype(np.intp))
+    if design.groups is not None or not own.all():
+        message = (
+            "Quantile difference in differences takes no controls or fixed effects. "
+            "Write the formula as outcome ~ 1."
+        )
+        raise InputError("invalid_spec", message, "formula")
+    panel, notices = build_panel(spec, design, pieces)
+    units = np.diff(panel.starts)
+    fault = (
+        "unbalanced_panel",
+        "No unit is seen in all three periods in",
+        "Choose other `periods`",
+    )
+    usable, dropped = _usable(spec, pieces, (units[pieces] == 0).any(axis=1), names, fault)
+    panel = panel._replace(pieces=pieces[usable])
+    used = np.unique(panel.pieces)
+    return Estimation(
+        source=panel,
+        pieces=panel.pieces,
+        names=names,
+        term=spec.treatment,
+        quantiles=spec.quantiles,
+        n_obs=3 * int(units[used].sum()),
+        scale=shared.effect_scale(panel.outcomes.ravel()),
+        warnings=[
+            *design.warnings,
+            *notices,
+            *dropped,
+            *shared.small_clusters(names, used, units[used], spec.quantiles),
+        ],
+    )
+
+
+_INCOMPLETE = ("missing_estimates", "Estimates are missing for", "Supply them")
+
+
+def _supplied(spec: CrkSpec, sample: Sample, limits: Limits) -> Estimation:
+    """Each cluster has a curve. Between clusters, a pair's estimate is their difference."""
+    codes, names = shared.cluster_labels(sample)
+    curves = supplied_curves(spec, sample, codes, np.arange(len(names)), names, limits)
+    pieces = _pieces(spec, sample, curves.values.shape[1])
+    usable, notices = _usable(
+        spec, pieces, ~curves.complete[pieces].all(axis=1), names, _INCOMPLETE
+    )
+    pieces = pieces[usable]
+    values = curves.values[pieces[:, 0]]
+    scale = shared.ORIGIN_SHARE * float(np.abs(values).max())
+    if spec.treatment is not None:
+        values = values - curves.values[pieces[:, 1]]
+    term = spec.treatment or str(spec.estimate_column)
+    warnings = [*sample.warnings, *curves.warnings, *notices]
+    return Estimation(values, pieces, names, term, curves.quantiles, None, scale, warnings)
+
+
+def _supplied_pairs(spec: CrkSpec, sample: Sample, limits: Limits) -> Estimation:
+    """Each treated cluster has a curve with each control cluster."""
+    codes, treated = shared.cluster_labels(sample)
+    control = sample.labels["control_column"]
+    if both := sorted(set(treated) & set(control.names)):
+        message = (
+            f"Both {spec.cluster} and {spec.control_column} hold the id {listing(both)}. "
+            "A cluster is either treated or a control: give each its own id."
+        )
+        raise InputError("invalid_pairs", message, "control_column")
+    names = [*treated, *control.names]
+    pieces = _all_pairs(np.arange(len(treated)), np.arange(len(treated), len(names)), 1)
+    owners = codes * len(control.names) + control.codes
+    curves = supplied_curves(spec, sample, owners, pieces, names, limits)
+    usable, notices = _usable(spec, pieces, ~curves.complete, names, _INCOMPLETE)
+    values, term = curves.values[usable], str(spec.estimate_column)
+    warnings = [*sample.warnings, *curves.warnings, *notices]
+    return Estimation(values, pieces[usable], names, term, curves.quantiles, None, 0.0, warnings)

@@ -1,0 +1,245 @@
+"""The sign-change test of Hagemann (2023) on curves of estimates, and its exact inversion.
+
+Write m_g(u) for the mean over clusters of g_j X_j(u), s_g for the mean of the signs g, and m for
+m_g with no sign changed. Subtracting c from every curve turns m_g into m_g - c s_g, so g is as
+extreme as the data exactly when c >= (max m - max m_g) / (1 - s_g). The p-value is thus a step
+function of c, and an end of the interval is an order statistic of these breakpoints.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from quantinfer.api_schemas.specs.crk import CrkSpec
+from quantinfer.engine.inference.few_clusters import sides
+from quantinfer.engine.inference.few_clusters.signs import sign_vectors
+from quantinfer.engine.inference.randomness import generator
+from quantinfer.engine.jobs.protocol import Deferred, Part
+from quantinfer.engine.methods.crk import tails
+
+# Numbers in one matrix product: small enough to stay in cache.
+BLOCK = 2**17
+# Up to this many numbers, order statistics are found with no bracket.
+HELD_WHOLE = 2**17
+PILOT_NUMBERS = 2**23
+# Standard errors of the pilot's quantile on each side. A miss only costs a second pass.
+MARGIN = 5.0
+
+
+class Sizes(NamedTuple):
+    """The dimensions of a test, known before anything is fitted."""
+
+    n_signs: int  # clusters in one matching
+    n_matchings: int
+    n_quantiles: int
+    n_changes: int  # the first changes no sign
+    enumerated: bool
+    between: bool
+    intervals: bool
+    level: sides.Level
+
+    @property
+    def series_per_side(self) -> int:
+        """Count the order statistics wanted: a critical value, and the ends of the intervals."""
+        if self.level.allowed == 0:
+            return 0
+        return (not self.between) + self.intervals * (1 + self.n_quantiles)
+
+    @property
+    def n_series(self) -> int:
+        return len(self.level.signs) * self.series_per_side
+
+    @property
+    def seconds_per_change(self) -> float:
+        per_matching = self.n_quantiles * (2 + 0.05 * self.n_signs) + 3 * self.n_series + 15
+        return 1e-9 * (self.n_matchings * per_matching + 2 * self.n_signs)
+
+    def pilot(self, margin: float = MARGIN) -> tuple[int, float, float]:
+        """Return the pilot's sign changes per matching, and the shares that bracket the tail."""
+        wanted = min(self.level.size ** (2 / 3), PILOT_NUMBERS / self.n_series)
+        changes = math.ceil(wanted / self.n_matchings)
+        noise = 1 / (changes * self.n_matchings) + (0 if self.enumerated else 1 / self.n_changes)
+        share = self.level.allowed / self.level.size
+        width = margin * (math.sqrt(share * noise) + noise)
+        return changes, share - width, share + width
+
+    @property
+    def numbers_held(self) -> float:
+        """Estimate how many numbers all the parts of a job hold together."""
+        numbers = self.n_series * self.level.size
+        if numbers <= HELD_WHOLE:
+            return numbers
+        _, low, high = self.pilot()
+        return numbers * (high - max(low, 0))
+
+
+def size_test(
+    spec: CrkSpec, n_signs: int, n_quantiles: int, n_matchings: int | None = None
+) -> Sizes:
+    """Size Algorithm 3.12, or Algorithm 3.13 if there are matchings."""
+    enumerated = 2**n_signs <= spec.draws
+    n_changes = 2**n_signs if enumerated else spec.draws + 1
+    between, count = n_matchings is not None, n_matchings or 1
+    level = sides.level(spec.alternative, spec.alpha, n_changes * count, averaged=between)
+    return Sizes(n_signs, count, n_quantiles, n_changes, enumerated, between, spec.intervals, level)
+
+
+class SignTest(NamedTuple):
+    """T quantiles, H matchings (one within clusters) and q curves in each."""
+
+    sizes: Sizes
+    curves: np.ndarray  # (T, H, q), the estimates divided by q
+    null: np.ndarray  # (T,)
+    observed: np.ndarray  # (sides, H), equation (2.2)
+    ties: float
+    reach: float  # of the histogram
+    seed: int
+    bounds: tails.Bracket | None = None
+
+
+class Outcome(NamedTuple):
+    """Ends that are unbounded are infinite. Entry 0 is for a constant effect, then quantiles."""
+
+    statistic: float
+    critical_value: float | None
+    p_value: float
+    smallest_p_value: float
+    side: int
+    lower: np.ndarray
+    upper: np.ndarray
+    distribution: Deferred
+
+
+def plan(sizes: Sizes, curves: np.ndarray, null: np.ndarray, ties: float, seed: int) -> SignTest:
+    """Set a test up for `curves` of shape (H, q, T)."""
+    shares = np.divide(curves.transpose(2, 0, 1), sizes.n_signs, order="C")
+    gaps = shares - null[:, None, None] / sizes.n_signs
+    mean = gaps.sum(axis=2)
+    observed = np.array([_sup(mean, sign) for sign in sizes.level.signs])
+    usual = max(4 * np.hypot.reduce(gaps, axis=2).max(), np.abs(mean).max())
+    reach = float(max(min(usual, np.abs(gaps).sum(axis=2).max()), 1e3 * ties)) or 1.0
+    test = SignTest(sizes, shares, null, observed, ties, reach, seed)
+    if sizes.n_series * sizes.level.size <= HELD_WHOLE:
+        return test
+    return test._replace(bounds=_bracket(test, MARGIN))
+
+
+def tally(test: SignTest, start: int, stop: int) -> Part:
+    """Count and sift sign changes `start` to `stop`, under every matching."""
+    sizes = test.sizes
+    parts = []
+    for means, balance in _blocks(test, start, stop):
+        statistics, series = _evaluate(test, means, balance)
+        extreme = statistics >= test.observed[:, :, None] - test.ties
+        part = tails.sift(series, sizes.level.allowed, test.bounds)
+        part["extreme"] = np.array([np.count_nonzero(side) for side in extreme])
+        part["unchanged"] = np.array([np.count_nonzero(balance == 1) * sizes.n_matchings])
+        part["bins"] = np.array([sides.bin_counts(side, test.reach) for side in statistics])
+        parts.append(part)
+    return tails.merge(parts)
+
+
+def conclude(test: SignTest, parts: Iterable[Part]) -> Outcome:
+    sizes, level = test.sizes, test.sizes.level
+    total = tails.merge(list(parts))
+    margin = MARGIN
+    while (found := tails.select(total, level.allowed, test.bounds)) is None:
+        margin = 4 * margin + 1
+        test = test._replace(bounds=_bracket(test, margin))
+        total = tally(test, 0, sizes.n_changes)
+    found = found.reshape(len(level.signs), sizes.series_per_side)
+
+    statistics = test.observed.sum(axis=1) / sizes.n_matchings
+    side = sides.decisive_side(total["extreme"], statistics, test.ties)
+    ends = dict.fromkeys((1, -1), np.full(1 + sizes.n_quantiles, -np.inf))
+    if sizes.intervals and level.allowed:
+        ends |= dict(zip(level.signs, found[:, -1 - sizes.n_quantiles :], strict=True))
+    return Outcome(
+        statistic=float(statistics[side]),
+        critical_value=float(-found[side, 0]) if level.allowed and not sizes.between else None,
+        p_value=level.p_value(total["extreme"][side]),
+        smallest_p_value=level.p_value(total["unchanged"][0]),
+        side=level.signs[side],
+        lower=ends[1],
+        upper=-ends[-1],
+        distribution=Deferred(sides.histogram, total["bins"][side], test.reach),
+    )
+
+
+@cache
+def _all_signs(n_signs: int) -> np.ndarray:
+    return sign_vectors(n_signs, 0, 2**n_signs, None)
+
+
+def _blocks(test: SignTest, start: int, stop: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield m_g as (T, H, B) and s_g as (1, B), for B sign changes at a time."""
+    n_quantiles, n_matchings, n_signs = test.curves.shape
+    # The last row, of ones, sums the signs themselves, and does so exactly.
+    flat = np.ones((n_quantiles * n_matchings + 1, n_signs))
+    flat[:-1] = test.curves.reshape(-1, n_signs)
+    bits = min(max(4, (BLOCK // max(len(flat), n_signs)).bit_length() - 1), n_signs)
+    step = 2**bits
+    if test.sizes.enumerated:
+        # Within a block only the first signs vary, and they do so alike in every block.
+        varying = flat[:, :bits] @ _all_signs(bits)
+    for first in range(start - start % step, stop, step):
+        low, high = max(first, start), min(first + step, stop)
+        if test.sizes.enumerated:
+            sums = varying[:, low - first : high - first]
+            if bits < n_signs:
+                fixed = sign_vectors(n_signs - bits, first >> bits, (first >> bits) + 1, None)
+                sums = sums + flat[:, bits:] @ fixed
+        else:
+            sums = flat @ sign_vectors(n_signs, low, high, test.seed)
+        yield sums[:-1].reshape(n_quantiles, n_matchings, -1), sums[-1:] / n_signs
+
+
+def _evaluate(
+    test: SignTest, means: np.ndarray, balance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the statistics (sides, H, B) of `means` (T, H, B), and the series to be ranked.
+
+    Each series is turned so that the value wanted lies in its lower tail.
+    """
+    sizes, signs = test.sizes, test.sizes.level.signs
+    gaps = means - test.null[:, None, None] * balance if np.count_nonzero(test.null) else means
+    statistics = np.array([_sup(gaps, sign) for sign in signs])
+    series = np.empty((len(signs), sizes.series_per_side, *means.shape[1:]))
+    if sizes.series_per_side and not sizes.between:
+        series[:, 0] = -statistics
+    if sizes.series_per_side and sizes.intervals:
+        original = test.curves.sum(axis=2, keepdims=True)
+        unchanged = balance == 1
+        rate = 1 / np.where(unchanged, 1, 1 - balance)
+        for side, sign in enumerate(signs):
+            breakpoints = series[side, -1 - sizes.n_quantiles :]
+            highest = statistics[side] if gaps is means else _sup(means, sign)
+            np.subtract(_sup(original, sign), highest, out=breakpoints[0])
+            larger, smaller = (original, means) if sign == 1 else (means, original)
+            np.subtract(larger, smaller, out=breakpoints[1:])
+            breakpoints *= rate
+            if unchanged.any():
+                np.copyto(breakpoints, -np.inf, where=unchanged)
+    return statistics, series.reshape(sizes.n_series, means[0].size)
+
+
+def _sup(means: np.ndarray, sign: int) -> np.ndarray:
+    return means.max(axis=0) if sign == 1 else -means.min(axis=0)
+
+
+def _bracket(test: SignTest, margin: float) -> tails.Bracket:
+    """Bracket the order statistics, from sign changes drawn afresh for each matching."""
+    sizes = test.sizes
+    changes, low, high = sizes.pilot(margin)
+    random = generator(test.seed, "pilot")
+    step = max(1, BLOCK // (sizes.n_matchings * max(sizes.n_signs, sizes.n_quantiles)))
+    sample = []
+    for first in range(0, changes, step):
+        shape = (sizes.n_matchings, sizes.n_signs, min(step, changes - first))
+        signs = 1.0 - 2.0 * random.integers(0, 2, shape, np.uint8)
+        means = (test.curves.transpose(1, 0, 2) @ signs).transpose(1, 0, 2)
+        sample.append(_evaluate(test, means, signs.mean(axis=1))[1])
+    return tails.bracket(np.concatenate(sample, axis=1), low, high, 1e-4 * test.ties)

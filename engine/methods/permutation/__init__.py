@@ -1,0 +1,1 @@
+"""The permutation test of a constant effect."""

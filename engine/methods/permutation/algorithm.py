@@ -1,0 +1,245 @@
+"""The permutation test of a constant treatment effect: Chung and Olivares, Sections 2 to 4.
+
+Subtract the estimated effect from the treated, permute the treatment, and compare the supremum of
+the martingale-transformed quantile process, equation (10), with its values over the permutations.
+A unit of work is one permutation of one subgroup.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.results import Findings
+from quantinfer.api_schemas.specs.permutation import PermutationSpec
+from quantinfer.engine.formula import Design
+from quantinfer.engine.inference.pvalues import Decision, decide
+from quantinfer.engine.jobs.protocol import Part, Work, concatenate
+from quantinfer.engine.methods.permutation import khmaladze
+from quantinfer.engine.methods.permutation.inputs import Inputs, Sample
+from quantinfer.engine.methods.permutation.process import (
+    Experiment,
+    Process,
+    build_experiment,
+    fit_observed,
+    is_two_sample,
+)
+from quantinfer.engine.methods.permutation.report import Outcome, report
+from quantinfer.engine.solver import Fits, Problem, seconds_per_fit
+
+# Numbers held for one block of permutations: few enough to stay in cache when they are only
+# sorted, and enough to fill the solver's batches when they are fitted.
+_SORTED_AT_ONCE = 2**17
+_FITTED_AT_ONCE = 2**22
+_SECONDS_PER_ROW = 3e-8
+_SECONDS_PER_QUANTILE = 1e-6
+# Outcomes that differ by less than this share of their size differ only by rounding.
+_ROUNDING = 1e-13
+
+
+class Plan(NamedTuple):
+    """One sample's test, short of its permutations."""
+
+    sample: Sample
+    experiment: Experiment
+    observed: Process
+    shift: float  # per unit of the target, as are `effects`
+    effects: np.ndarray
+    draws: int
+    enumerated: bool
+
+
+class Prepared(NamedTuple):
+    inputs: Inputs
+    fits: Fits
+    plans: list[Plan]
+
+
+def prepare(inputs: Inputs) -> Prepared:
+    spec, design, target = inputs.spec, inputs.design, inputs.target
+    fits = _fit(spec, design, target)
+    plans = [
+        _plan(spec, sample, target, _fit(spec, sample.design, target) if sample.name else fits)
+        for sample in inputs.samples
+    ]
+    return Prepared(inputs, fits, plans)
+
+
+def work(prepared: Prepared) -> Work:
+    seconds = max(_seconds_per_draw(plan.experiment) for plan in prepared.plans)
+    return Work(max(1, sum(plan.draws for plan in prepared.plans)), max(1, int(1 / seconds)))
+
+
+def chunk(prepared: Prepared, start: int, stop: int) -> Part:
+    spec = prepared.inputs.spec
+    parts = [
+        {"statistic": np.empty(0), "singular": np.empty(0, bool), "verified": np.empty(0, bool)}
+    ]
+    before = 0
+    for index, plan in enumerate(prepared.plans):
+        first, last = max(start - before, 0), min(stop - before, plan.draws)
+        block = _block(plan.experiment)
+        for at in range(first, last, block):
+            parts.append(_permute(spec, plan, index, at, min(at + block, last)))
+        before += plan.draws
+    return concatenate(parts)
+
+
+def finish(prepared: Prepared, parts: Iterable[Part]) -> Findings:
+    spec, joined = prepared.inputs.spec, concatenate(parts)
+    outcomes, before = [], 0
+    for plan in prepared.plans:
+        own = {name: values[before : before + plan.draws] for name, values in joined.items()}
+        outcomes.append(_conclude(spec, plan, own))
+        before += plan.draws
+    return report(prepared.inputs, prepared.fits, outcomes)
+
+
+def _fit(spec: PermutationSpec, design: Design, target: int) -> Fits:
+    problem = Problem(design.x, design.y, design.weights, design.groups)
+    column = design.x[:, target]
+    fits = fit_observed(problem, column > column.min(), np.array(spec.quantiles))
+    if not fits.verified.all():
+        failed = spec.quantiles[int(np.argmin(fits.verified))]
+        message = (
+            f"The fit at quantile {failed:g} could not be verified as optimal. "
+            "Look for nearly collinear terms or extreme values."
+        )
+        raise InputError("unverified_fits", message, "formula")
+    return fits
+
+
+def _plan(spec: PermutationSpec, sample: Sample, target: int, fits: Fits) -> Plan:
+    design, treated = sample.design, sample.assignments.observed
+    gap = np.ptp(design.x[:, target])
+    effects = fits.coefficients[:, target]
+    if spec.test == "classical":
+        shift = float(np.ravel(spec.null)[0])
+    elif spec.shift_estimator == "least_squares":
+        left = sample.controls.residuals(np.stack([design.y, treated * gap]))
+        shift = float(np.divide(*(left @ (left[1] * sample.controls.weights))))
+    elif spec.shift_estimator == "quantile_mean":
+        shift = float(effects[sample.tested].mean())
+    else:
+        # One of the effects themselves, so that an outcome in whole numbers stays in them. A shift
+        # between two would break every tie across the arms and make the permutations too smooth.
+        shift = float(np.sort(effects[sample.tested])[(sample.tested.size - 1) // 2])
+
+    problem = Problem(design.x, design.y - shift * gap * treated, design.weights, design.groups)
+    quantiles = np.array(spec.quantiles)[sample.tested]
+    size = float(np.median(np.abs(design.y)) + abs(shift) * gap)
+    experiment = build_experiment(problem, target, quantiles, sample.controls, size)
+    net = (effects[None, sample.tested] - shift) * gap
+    if np.ptp(experiment.errors.values) <= _ROUNDING * np.abs(design.y).max():
+        if sample.name is None:
+            message = (
+                "The terms explain the outcome exactly, so it has no distribution to compare. "
+                "Check the formula."
+            )
+            raise InputError("constant_outcome", message, "formula")
+        # Such a subgroup meets the null exactly. Without its rounding noise, every statistic is 0.
+        flat = problem._replace(y=np.zeros(treated.size))
+        experiment = build_experiment(flat, target, quantiles, sample.controls, size)
+        experiment = experiment._replace(spread=1.0)
+        net = np.zeros(net.shape)
+    observed = experiment.process(treated[None], net)
+    if spec.test == "koenker_xiao":
+        return Plan(sample, experiment, observed, shift, effects, 0, False)
+    number = sample.assignments.number(spec.draws)
+    return Plan(sample, experiment, observed, shift, effects, number or spec.draws, bool(number))
+
+
+def _permute(spec: PermutationSpec, plan: Plan, index: int, start: int, stop: int) -> Part:
+    assert spec.seed is not None
+    assignments = plan.sample.assignments
+    if plan.enumerated:
+        treated = assignments.enumerated(start, stop)
+    else:
+        treated = assignments.drawn(spec.seed, f"permutation {index}", start, stop)
+    process = plan.experiment.process(treated)
+    statistics = _statistics(spec, process, plan.experiment.quantiles)
+    if plan.enumerated:
+        # The actual assignment is counted once, with the statistic that it is compared with.
+        statistics[(treated == assignments.observed[None]).all(axis=1)] = np.nan
+    return {
+        "statistic": statistics,
+        "singular": process.precision == 0,
+        "verified": process.verified,
+    }
+
+
+def _statistics(spec: PermutationSpec, process: Process, quantiles: np.ndarray) -> np.ndarray:
+    """Equation (3) for the classical test, and equation (10) for the others."""
+    if spec.test != "classical":
+        paths = [each.path for each in _martingales(spec, process, quantiles).values()]
+        return np.abs(np.concatenate(paths, axis=1)).max(axis=1)
+    values = process.standardised(0.0)
+    if spec.alternative == "two_sided":
+        return np.abs(values).max(axis=1)
+    return (values if spec.alternative == "greater" else -values).max(axis=1)
+
+
+def _martingales(
+    spec: PermutationSpec, process: Process, quantiles: np.ndarray
+) -> dict[str, khmaladze.Martingale]:
+    values = process.standardised(process.effects.mean(axis=1, keepdims=True))
+    return {
+        direction: transform(values, process.density, quantiles)
+        for direction, transform in (
+            ("up", khmaladze.transform),
+            ("down", khmaladze.transform_down),
+        )
+        if spec.direction in (direction, "both")
+    }
+
+
+def _conclude(spec: PermutationSpec, plan: Plan, draws: Part) -> Outcome:
+    quantiles = plan.experiment.quantiles
+    statistic = float(_statistics(spec, plan.observed, quantiles)[0])
+    martingales = {} if spec.test == "classical" else _martingales(spec, plan.observed, quantiles)
+    usable = draws["verified"] & ~draws["singular"] & ~np.isnan(draws["statistic"])
+    reference = np.append(draws["statistic"][usable], statistic)
+    if spec.test == "koenker_xiao":
+        (clock,) = (each.clock[0] for each in martingales.values())
+        p_value = khmaladze.supremum_tail(statistic, clock)
+        critical_value = khmaladze.supremum_critical_value(spec.alpha, clock)
+        decision = Decision(p_value, critical_value, p_value <= spec.alpha)
+    else:
+        decision = decide(statistic, reference, spec.alpha, scale=1.0)
+    curves = {
+        "quantiles": quantiles,
+        "density": plan.observed.density[0],
+        "process": plan.observed.standardised(0.0)[0],
+        "transformed": {direction: each.path[0] for direction, each in martingales.items()},
+    }
+    return Outcome(
+        sample=plan.sample,
+        statistic=statistic,
+        decision=decision,
+        reference=reference,
+        shift=plan.shift,
+        effects=plan.effects,
+        curves=curves,
+        draws=plan.draws,
+        enumerated=plan.enumerated,
+        singular=int(np.count_nonzero(draws["singular"])),
+        unverified=int(np.count_nonzero(~draws["verified"] & ~draws["singular"])),
+    )
+
+
+def _block(experiment: Experiment) -> int:
+    problem = experiment.problem
+    levels = experiment.quantiles.size + experiment.estimator.knots.size
+    if is_two_sample(problem):
+        return max(1, _SORTED_AT_ONCE // (problem.y.size + levels))
+    return max(1, _FITTED_AT_ONCE // (problem.x.size + 4 * (problem.y.size + levels)))
+
+
+def _seconds_per_draw(experiment: Experiment) -> float:
+    problem = experiment.problem
+    per_quantile = _SECONDS_PER_QUANTILE
+    if not is_two_sample(problem):
+        n_groups = 0 if problem.groups is None else int(problem.groups.max()) + 1
+        per_quantile += seconds_per_fit(len(problem.y), problem.x.shape[1], n_groups, warm=False)
+    return _SECONDS_PER_ROW * problem.y.size + per_quantile * experiment.quantiles.size

@@ -1,0 +1,197 @@
+"""Checks a `permutation` spec against its data, and splits the rows into subgroups."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.results import Notice
+from quantinfer.api_schemas.specs.permutation import PermutationSpec
+from quantinfer.engine.data import Table
+from quantinfer.engine.data.messages import quote
+from quantinfer.engine.formula import Design, build_design
+from quantinfer.engine.formula.expression import column_names
+from quantinfer.engine.formula.terms import Formula, parse_formula
+from quantinfer.engine.inference.arms import check_tails
+from quantinfer.engine.inference.strata import unit_strata
+from quantinfer.engine.methods.permutation.assignments import Assignments
+from quantinfer.engine.methods.permutation.controls import Controls, build_controls
+from quantinfer.engine.methods.permutation.ties import check_ties
+
+# Strata are confounded with the treatment when they explain more than this share of it.
+_CONFOUNDED = 0.02
+_NAMES_SHOWN = 5
+# More than this means a column of ids or measurements, and no adjusted test could reject.
+_MOST_SUBGROUPS = 1000
+
+
+class Sample(NamedTuple):
+    """The rows of one test: a subgroup, or all of them."""
+
+    name: str | None
+    design: Design
+    assignments: Assignments
+    controls: Controls
+    tested: np.ndarray  # positions in the spec's quantiles, by ascending quantile
+    warnings: list[Notice]
+
+
+class Inputs(NamedTuple):
+    spec: PermutationSpec
+    design: Design
+    target: int
+    samples: list[Sample]
+    warnings: list[Notice]
+
+
+def build(spec: PermutationSpec, table: Table | None, limits: Limits) -> Inputs:
+    labels = {f"subgroups.{at}": column for at, column in enumerate(spec.subgroups or ())}
+    if spec.strata is not None:
+        labels["strata"] = spec.strata
+    design = build_design(spec, table, limits, labels=labels)
+    target = design.target_index(spec.target)
+    assert spec.formula is not None
+    assert table is not None
+    _check_model(design, target, parse_formula(spec.formula, table, limits))
+    warnings = list(design.warnings)
+    if spec.subgroups is None:
+        return Inputs(spec, design, target, [_sample(spec, design, target, None)], warnings)
+
+    samples, faults = [], []
+    for name, rows in _subgroups(spec.subgroups, design):
+        try:
+            samples.append(_sample(spec, design.take(rows), target, name))
+        except InputError as fault:
+            if fault.code not in ("too_few_treated", "unidentified_target", "tied_outcome"):
+                raise
+            faults.append(f"{name}: {fault.message}")
+    reasons = " ".join(faults[:_NAMES_SHOWN])
+    if not samples:
+        message = f"No subgroup can be tested. Choose coarser subgroups. {reasons}"
+        raise InputError("no_testable_subgroup", message, "subgroups")
+    if faults:
+        message = f"{len(faults):,} subgroups cannot be tested and are left out. {reasons}"
+        warnings.append(Notice(code="subgroups_skipped", message=message))
+    what = "The subgroups take {} draws in all"
+    limits.enforce("max_draws", len(samples) * spec.draws, what, "draws")
+    return Inputs(spec, design, target, samples, warnings)
+
+
+def _check_model(design: Design, target: int, formula: Formula) -> None:
+    term, column = design.terms[target], design.x[:, target]
+    low, high = column.min(), column.max()
+    if low == high or np.any((column != low) & (column != high)):
+        message = (
+            f"The permutation test compares two arms, but {quote(term)} does not have two values. "
+            "Name the treatment as `target`, or use subsampling with hypothesis constant_effect."
+        )
+        raise InputError("treatment_not_binary", message, "target")
+    if design.groups is None and design.terms[0] != "Intercept":
+        message = "The permutation test needs an intercept or fixed effects. Keep the intercept."
+        raise InputError("intercept_needed", message, "formula")
+    variables = _variables(term, formula)
+    for other in design.terms[: design.n_reported]:
+        if other != term and _variables(other, formula) & variables:
+            message = (
+                f"The terms {quote(term)} and {quote(other)} share a variable, so one cannot be "
+                "permuted without the other. Let the treatment enter once: use `subgroups` in "
+                "place of interactions, and `where` to keep two arms."
+            )
+            raise InputError("treatment_in_other_terms", message, "formula")
+
+
+def _variables(term: str, formula: Formula) -> set[str]:
+    """The columns that a term is made of. Its name joins those of factors, with their levels."""
+    return {
+        column
+        for factor in formula.factors
+        if f":{factor.name}:" in f":{term}:" or f":{factor.name}[" in f":{term}"
+        for column in column_names(factor.node)
+    }
+
+
+def _subgroups(columns: list[str], design: Design) -> list[tuple[str, np.ndarray]]:
+    labels = [design.labels[f"subgroups.{at}"] for at in range(len(columns))]
+    order = np.lexsort([each.codes for each in reversed(labels)])
+    changes = np.diff([each.codes[order] for each in labels], axis=1).any(axis=0)
+    if (count := np.count_nonzero(changes) + 1) > _MOST_SUBGROUPS:
+        message = (
+            f"These columns make {count:,} subgroups, and at most {_MOST_SUBGROUPS:,} can be "
+            "tested. Use columns with few values, or group a numeric one into ranges first."
+        )
+        raise InputError("too_many_subgroups", message, "subgroups")
+    return [
+        (
+            ", ".join(
+                f"{column}={each.names[each.codes[rows[0]]]}"
+                for column, each in zip(columns, labels, strict=True)
+            ),
+            rows,
+        )
+        for rows in np.split(order, np.flatnonzero(changes) + 1)
+    ]
+
+
+def _sample(spec: PermutationSpec, design: Design, target: int, name: str | None) -> Sample:
+    column = design.x[:, target]
+    treated = column > column.min()
+    assignments = _assignments(design, treated, quote(design.terms[target]))
+    covariates = [at for at in range(design.groups is None, len(design.terms)) if at != target]
+    controls = build_controls(design.x[:, covariates], design.weights, design.groups)
+    if controls.precision(treated[None])[0] == 0:
+        message = f"{quote(design.terms[target])} is collinear with the other terms. Remove some."
+        raise InputError("unidentified_target", message, "target")
+    quantiles = np.array(spec.quantiles)
+    tested = np.argsort(quantiles)
+    warnings: list[Notice] = []
+    # The classical test is exact whatever the ties and however small the arms.
+    if spec.test != "classical":
+        by_limit_law = spec.test == "koenker_xiao"
+        tested, warnings = check_ties(design.y, design.weights, treated, quantiles, by_limit_law)
+        warnings += check_tails("An arm", int(np.bincount(treated).min()), quantiles[tested])
+    if spec.strata is not None:
+        warnings += _confounding(spec.strata, controls, assignments)
+    return Sample(name, design, assignments, controls, tested, warnings)
+
+
+def _assignments(design: Design, treated: np.ndarray, term: str) -> Assignments:
+    if design.clusters is None:
+        # Numbered arm by arm, rows get the same draws whatever the size of a constant effect.
+        units = np.where(treated, np.cumsum(treated) - 1, treated.size - np.cumsum(~treated))
+    else:
+        units = design.clusters.codes
+    by_unit = np.zeros(units.max() + 1, dtype=bool)
+    by_unit[units[treated]] = True
+    mixed = units[by_unit[units] != treated]
+    if design.clusters is not None and mixed.size:
+        message = (
+            f"{term} varies within cluster {quote(design.clusters.names[mixed[0]])}, so "
+            "clusters were not what was randomised. If rows were randomised within them, give the "
+            "column as `strata` and not as `cluster`. Otherwise use wild_bootstrap."
+        )
+        raise InputError("treatment_varies_within_cluster", message, "cluster")
+    if min(np.count_nonzero(treated), np.count_nonzero(~treated)) < 2:
+        message = f"The test needs at least two rows at each value of {term}."
+        raise InputError("too_few_treated", message, "target")
+    assignments = Assignments(units, unit_strata(design, units), by_unit)
+    if assignments.number(1) == 1:
+        message = (
+            f"{term} is the same throughout each stratum, so there is nothing to permute. "
+            "If whole groups were randomised, give their column as cluster."
+        )
+        raise InputError("unidentified_target", message, "strata")
+    return assignments
+
+
+def _confounding(column: str, controls: Controls, assignments: Assignments) -> list[Notice]:
+    left = controls.residuals(assignments.observed[None].astype(float))[0]
+    strata, weights = assignments.strata[assignments.units], controls.weights
+    between = np.sum(np.bincount(strata, weights * left) ** 2 / np.bincount(strata, weights))
+    if between <= _CONFOUNDED * (weights @ left**2):
+        return []
+    message = (
+        f"The share treated differs between the values of {column}, so the estimated effects mix "
+        f"the treatment with differences between strata. Add | {column} to the formula."
+    )
+    return [Notice(code="strata_not_controlled", message=message)]

@@ -1,0 +1,45 @@
+"""P-values that control the chance of any false rejection among the subgroups."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from quantinfer.engine.inference.pvalues import TIE_TOLERANCE
+
+
+def bonferroni(p_values: np.ndarray) -> np.ndarray:
+    return np.minimum(p_values * p_values.size, 1.0)
+
+
+def holm(p_values: np.ndarray) -> np.ndarray:
+    order = np.argsort(p_values, kind="stable")
+    return _stepped_down(p_values[order] * np.arange(p_values.size, 0, -1), order)
+
+
+def westfall_young(p_values: np.ndarray, references: Sequence[np.ndarray]) -> np.ndarray:
+    """Step down on the smallest p-value, given each subgroup's permutation distribution.
+
+    Subgroups are permuted independently, so the law of the smallest p-value over all combinations
+    of their permutations is a product, and needs no further draws.
+    """
+    order = np.argsort(p_values, kind="stable")
+    ascending = p_values[order]
+    none_as_small = np.ones(p_values.size)
+    for rank, subgroup in enumerate(order):
+        attainable = _own_p_values(references[subgroup])
+        as_small = np.searchsorted(attainable, ascending[: rank + 1], "right") / attainable.size
+        none_as_small[: rank + 1] *= 1 - as_small
+    return _stepped_down(np.maximum(1 - none_as_small, ascending), order)
+
+
+def _own_p_values(reference: np.ndarray) -> np.ndarray:
+    """The p-value that each permutation would have had if it were the observed one, ascending."""
+    ordered = np.sort(reference)
+    smaller = np.searchsorted(ordered, ordered - TIE_TOLERANCE * np.maximum(np.abs(ordered), 1.0))
+    return (ordered.size - smaller[::-1]) / ordered.size
+
+
+def _stepped_down(ascending: np.ndarray, order: np.ndarray) -> np.ndarray:
+    adjusted = np.empty(order.size)
+    adjusted[order] = np.minimum(np.maximum.accumulate(ascending), 1.0)
+    return adjusted

@@ -1,0 +1,1 @@
+"""The placebo test."""

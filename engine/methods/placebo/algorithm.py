@@ -1,0 +1,156 @@
+"""The placebo test: Hagemann (2018), Algorithm 2.5.
+
+Estimate one number, or one per quantile, from each cluster; then compare the difference between
+the treated and the control means with its value under every placebo assignment of the treatment.
+The chunks are the fits or the assignments, whichever take longer.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.results import Findings, Notice
+from quantinfer.engine.inference.few_clusters import curves as estimates
+from quantinfer.engine.inference.few_clusters import reporting
+from quantinfer.engine.inference.few_clusters.pieces import ORIGIN_SHARE
+from quantinfer.engine.inference.pvalues import TIE_TOLERANCE
+from quantinfer.engine.jobs.protocol import Part, Work, concatenate
+from quantinfer.engine.methods.placebo import assignments
+from quantinfer.engine.methods.placebo.comparing import compare, worded_test
+from quantinfer.engine.methods.placebo.comparisons import Verdict
+from quantinfer.engine.methods.placebo.inputs import Inputs
+
+# Variances of numbers within this factor of 1 neither overflow nor underflow.
+SQUARABLE = 1e140
+
+
+class Prepared(NamedTuple):
+    """`values` and `test` are None when the chunks are the fits."""
+
+    inputs: Inputs
+    values: np.ndarray | None = None
+    test: assignments.PlaceboTest | None = None
+
+
+def prepare(inputs: Inputs) -> Prepared:
+    fitting = estimates.seconds_per_piece(inputs.estimation) * len(inputs.estimation.pieces)
+    if fitting > inputs.sizes.seconds_per_assignment * inputs.sizes.level.size:
+        return Prepared(inputs)
+    return _with_values(inputs, estimates.estimate(inputs.estimation))
+
+
+def prepare_many(inputs: Sequence[Inputs]) -> list[Prepared]:
+    """Prepare the replications of a simulation, with all their fits in one call to the solver."""
+    return list(map(_with_values, inputs, estimates.estimate_many([i.estimation for i in inputs])))
+
+
+def work(prepared: Prepared) -> Work:
+    estimation, sizes = prepared.inputs.estimation, prepared.inputs.sizes
+    if prepared.test is None:
+        return Work(len(estimation.pieces), 1 + int(1 / estimates.seconds_per_piece(estimation)))
+    return Work(sizes.level.size, 1 + int(1 / sizes.seconds_per_assignment))
+
+
+def chunk(prepared: Prepared, start: int, stop: int) -> Part:
+    if prepared.test is None:
+        return {"values": estimates.estimate(prepared.inputs.estimation, start, stop)}
+    return assignments.tally(prepared.test, start, stop)
+
+
+def finish(prepared: Prepared, parts: Iterable[Part]) -> Findings:
+    if prepared.test is None:
+        prepared = _with_values(prepared.inputs, concatenate(parts)["values"])
+        parts = [chunk(prepared, 0, prepared.inputs.sizes.level.size)]
+    inputs, values, test = prepared
+    assert values is not None
+    assert test is not None
+    estimation, sizes = inputs.estimation, inputs.sizes
+    outcome = assignments.conclude(test, parts, inputs.spec.alpha)
+
+    joint = len(outcome.pointwise) > 1
+    tests = [worded_test(inputs, "placebo", None if joint else 0, Verdict(*outcome.joint[:3]))]
+    for index, decision in enumerate(outcome.pointwise if joint else []):
+        tests.append(worded_test(inputs, "pointwise_placebo", index, Verdict(*decision[:3])))
+    compared = compare(inputs, values, test)
+    # A lone cluster on each side has no deviation, tied or not.
+    flat = (np.count_nonzero(test.deviations, axis=0) == 0) & (len(values) > 2)
+    keys = [
+        {"cluster": estimation.names[cluster], "treated": treated}
+        for (cluster,), treated in zip(
+            estimation.pieces.tolist(), sizes.treated.tolist(), strict=True
+        )
+    ]
+    return Findings(
+        method="placebo",
+        n_obs=estimation.n_obs,
+        n_clusters=len(keys),
+        quantiles=estimation.quantiles,
+        estimates=reporting.estimate_rows(estimation, test.effect, outcome.lower, outcome.upper),
+        tests=[*tests, *compared.tests],
+        warnings=[
+            *estimation.warnings,
+            *_level_notices(inputs, outcome.smallest_p_value),
+            *reporting.no_variation(estimation, flat),
+            *compared.warnings,
+            *_joint_notices(sizes),
+        ],
+        details={
+            "target": estimation.term,
+            "clusters": reporting.curve_rows(estimation, keys, values),
+            "n_treated": sizes.treated.sum(),
+            "n_control": (~sizes.treated).sum(),
+            "adjusted": sizes.adjusted,
+            "direction": "greater" if outcome.joint.side == 1 else "less",
+            "assignments": sizes.level.size,
+            "enumerated": sizes.enumerated,
+            "smallest_p_value": outcome.smallest_p_value,
+            "randomized_rejection_probability": outcome.joint.randomised,
+            "distribution": outcome.distribution,
+            **compared.details,
+        },
+    )
+
+
+def _with_values(inputs: Inputs, values: np.ndarray) -> Prepared:
+    assert inputs.spec.seed is not None
+    sizes = np.ptp(values, axis=0).max(), ORIGIN_SHARE * np.abs(values).max()
+    ties = TIE_TOLERANCE * max(inputs.estimation.scale, *sizes)
+    if ties and not 1 / SQUARABLE < max(ties, np.abs(inputs.null).max()) < SQUARABLE:
+        message = "The estimates or the null are too large or too small to square. Rescale them."
+        raise InputError("extreme_scale", message)
+    test = assignments.plan(inputs.sizes, values, inputs.null, ties, inputs.spec.seed)
+    return Prepared(inputs, values, test)
+
+
+def _joint_notices(sizes: assignments.Sizes) -> list[Notice]:
+    """With equal sides and no adjustment, the paper's arguments carry over to whole curves."""
+    n_treated, n_control = int(sizes.treated.sum()), int((~sizes.treated).sum())
+    if sizes.n_quantiles == 1 or (n_treated == n_control and not sizes.adjusted):
+        return []
+    caveat = (
+        "has no guaranteed level once it is adjusted for unequal variances. It tends to reject too "
+        "seldom if the clusters are alike, and can reject too often if they are not"
+        if sizes.adjusted
+        else "holds its level only if the clusters' whole curves have the same distribution"
+    )
+    message = (
+        f"With {n_treated} treated and {n_control} control clusters, the test at all quantiles "
+        f"together {caveat}. Report the test at one quantile chosen in advance or, with 7 or more "
+        "clusters on each side, use crk."
+    )
+    return [Notice(code="joint_test_approximate", message=message)]
+
+
+def _level_notices(inputs: Inputs, smallest: float) -> list[Notice]:
+    spec, treated = inputs.spec, inputs.sizes.treated
+    if smallest <= spec.alpha:
+        return []
+    if not inputs.sizes.enumerated:
+        return [reporting.unreachable_level(spec, smallest, f"{spec.draws:,} draws", "Draw more.")]
+    having = f"{treated.sum()} treated and {(~treated).sum()} control clusters"
+    remedy = "It needs more clusters."
+    if spec.alternative == "two_sided" and 1 / inputs.sizes.level.size <= spec.alpha:
+        remedy = "A one-sided test, with its direction chosen in advance, can reach this level."
+    return [reporting.unreachable_level(spec, smallest, having, remedy)]

@@ -1,0 +1,157 @@
+"""Runs the comparison tests that a `placebo` job asks for."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from quantinfer.api_schemas.results import HypothesisTest, Notice
+from quantinfer.api_schemas.specs.placebo import POOLED_COMPARISONS
+from quantinfer.engine.estimators.binary import fit_binary
+from quantinfer.engine.estimators.regressions import Regressions, least_squares
+from quantinfer.engine.inference.few_clusters import curves as estimates
+from quantinfer.engine.inference.few_clusters import reporting
+from quantinfer.engine.methods.placebo import comparisons
+from quantinfer.engine.methods.placebo.assignments import PlaceboTest
+from quantinfer.engine.methods.placebo.comparisons import Verdict
+from quantinfer.engine.methods.placebo.inputs import BINARY, Inputs
+
+
+class Compared(NamedTuple):
+    tests: list[HypothesisTest]
+    warnings: list[Notice]
+    details: dict[str, Any]
+
+
+def worded_test(inputs: Inputs, name: str, index: int | None, verdict: Verdict) -> HypothesisTest:
+    """Word a test at the quantile in position `index`, or at all of them."""
+    spec, estimation = inputs.spec, inputs.estimation
+    chosen = slice(None) if index is None else slice(index, index + 1)
+    quantiles, critical = estimation.quantiles[chosen], verdict.critical_value
+    return HypothesisTest(
+        name=name,
+        hypothesis=reporting.hypothesis(
+            estimation.term, spec.alternative, inputs.null[chosen], quantiles
+        ),
+        alternative=spec.alternative,
+        term=estimation.term,
+        quantile=quantiles[0] if len(quantiles) == 1 else None,
+        statistic=verdict.statistic,
+        critical_value=None if critical is None else reporting.finite(critical),
+        p_value=verdict.p_value,
+        reject=verdict.p_value <= spec.alpha,
+    )
+
+
+def compare(inputs: Inputs, values: np.ndarray, test: PlaceboTest) -> Compared:
+    wanted = inputs.spec.comparisons
+    compared = Compared([], [], {})
+    if "ibragimov_muller" in wanted:
+        _ibragimov_muller(inputs, test, compared)
+    if "canay_romano_shaikh" in wanted:
+        _canay_romano_shaikh(inputs, values, test, compared)
+    if any(name in wanted for name in POOLED_COMPARISONS):
+        _pooled_tests(inputs, test, compared)
+    return compared
+
+
+def _unavailable(what: str) -> Notice:
+    message = f"{what} is left out, because its standard error is zero or undefined."
+    return Notice(code="zero_variance", message=message)
+
+
+def _ibragimov_muller(inputs: Inputs, test: PlaceboTest, compared: Compared) -> None:
+    spec, treated = inputs.spec, inputs.sizes.treated
+    freedom = int(min(treated.sum(), (~treated).sum())) - 1
+    for index in np.flatnonzero(test.spread).tolist():
+        statistic = (test.effect[index] - test.null[index]) / test.spread[index]
+        verdict = comparisons.student(statistic, freedom, spec.alternative, spec.alpha)
+        compared.tests.append(worded_test(inputs, "ibragimov_muller", index, verdict))
+    if not test.spread.all():
+        compared.warnings.append(
+            _unavailable("Where estimates do not vary, Ibragimov-Müller's test")
+        )
+
+
+def _canay_romano_shaikh(
+    inputs: Inputs, values: np.ndarray, test: PlaceboTest, compared: Compared
+) -> None:
+    spec, estimation, pairs = inputs.spec, inputs.estimation, inputs.pairs
+    assert pairs is not None
+    effects = _pair_effects(inputs, values, pairs)
+    level = comparisons.sign_level(len(pairs), spec.draws, spec.alternative, spec.alpha)
+    seed = None if 2 ** len(pairs) <= spec.draws else test.seed
+    chances = []
+    for index, gaps in enumerate((effects - test.null).T):
+        verdict, decision = comparisons.canay_romano_shaikh(
+            gaps, level, spec.alpha, test.ties, seed
+        )
+        compared.tests.append(worded_test(inputs, "canay_romano_shaikh", index, verdict))
+        chances.append(decision.randomised)
+    compared.details["canay_romano_shaikh"] = {
+        "pairs": reporting.pair_rows(estimation, pairs, effects),
+        "smallest_p_value": level.p_value(1),
+        "randomized_rejection_probability": chances,
+    }
+    if level.allowed == 0:
+        message = (
+            f"The Canay-Romano-Shaikh test cannot reject at level {spec.alpha:g} here: "
+            f"its smallest p-value is {level.p_value(1):.4g}."
+        )
+        compared.warnings.append(Notice(code="comparison_level_unreachable", message=message))
+
+
+def _pair_effects(inputs: Inputs, values: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """Fit the job's model to each pair, with the controls' coefficients shared by its clusters."""
+    estimation, estimator = inputs.estimation, inputs.spec.estimator
+    if inputs.regressions is None:
+        treated, control = np.searchsorted(estimation.pieces[:, 0], pairs.T)
+        return values[treated] - values[control]
+    model = _with_treatment(inputs, pairs)
+    if estimator == "quantile_regression":
+        return estimates.estimate(estimation._replace(source=model, pieces=pairs))
+    # Two clusters that each have an estimate have one together: no new check is needed.
+    fits = fit_binary(model, estimator) if estimator in BINARY else least_squares(model)
+    return fits.coefficient[:, None]
+
+
+def _pooled_tests(inputs: Inputs, test: PlaceboTest, compared: Compared) -> None:
+    spec, null = inputs.spec, float(test.null[0])
+    clusters = inputs.estimation.pieces.T
+    pooled = comparisons.pool(_with_treatment(inputs, clusters), null)
+    error, spread = (float(each[0]) for each in pooled.errors(np.ones(clusters.shape)))
+    if spread <= test.ties:
+        compared.warnings.append(_unavailable("The pooled regression's test"))
+        return
+    compared.details["pooled"] = {"estimate": null + error, "std_error": spread}
+    if "wild_cluster_bootstrap" in spec.comparisons:
+        verdict = comparisons.wild_cluster_bootstrap(
+            pooled, error / spread, spec.bootstrap_draws, spec.alternative, spec.alpha, test.seed
+        )
+        compared.tests.append(worded_test(inputs, "wild_cluster_bootstrap", 0, verdict))
+    if "cluster_t" in spec.comparisons:
+        freedom = clusters.size - 1
+        verdict = comparisons.student(error / spread, freedom, spec.alternative, spec.alpha)
+        compared.tests.append(worded_test(inputs, "cluster_t", 0, verdict))
+
+
+def _with_treatment(inputs: Inputs, pieces: np.ndarray) -> Regressions:
+    """Equations (2.1) and (2.2): the clusters' model with the treatment put back, as the target."""
+    model = inputs.regressions
+    assert model is not None
+    sizes = np.diff(model.starts)
+    treated = np.zeros(sizes.size)
+    treated[inputs.estimation.pieces[:, 0]] = inputs.sizes.treated
+    dummy, clusters = treated.repeat(sizes), np.arange(sizes.size).repeat(sizes)
+    x, groups = model.x, model.groups
+    if not (model.intercept and model.target == 0):
+        # A slope is compared, so each cluster keeps a level of its own.
+        if pieces.shape[1] == 2:
+            x = np.column_stack([x, dummy])
+        elif groups is None:
+            x, groups = x[:, 1:], clusters
+        elif np.unique(groups * sizes.size + clusters).size > np.unique(groups).size:
+            x = np.column_stack([x, np.eye(sizes.size)[clusters]])
+    x = np.column_stack([x, dummy * model.x[:, model.target]])
+    return model._replace(
+        x=x, groups=groups, intercept=groups is None, target=x.shape[1] - 1, pieces=pieces
+    )

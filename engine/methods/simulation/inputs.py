@@ -1,0 +1,129 @@
+"""The inputs of `simulation`: a sampler for each cell, and methods that can run on its data."""
+
+from hashlib import blake2b
+from typing import NamedTuple
+
+import numpy as np
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.results import Notice
+from quantinfer.api_schemas.specs import processes
+from quantinfer.api_schemas.specs.base import MAX_SEED, ModelSpec
+from quantinfer.api_schemas.specs.simulation import SimulationSpec
+from quantinfer.engine.data import Table
+from quantinfer.engine.formula.terms import parse_formula
+from quantinfer.engine.inference.randomness import generator
+from quantinfer.engine.jobs import job
+from quantinfer.engine.simulation import papers
+from quantinfer.engine.simulation.assignment import Placebo
+from quantinfer.engine.simulation.clustered import ClusteredExperiment
+from quantinfer.engine.simulation.sampler import Sampler
+
+# One generated sample can be refused by bad luck, so a method is refused only if all these are.
+_TRIALS = 8
+
+
+class Inputs(NamedTuple):
+    """`same_outcome` marks the methods that model the process's outcome as it stands."""
+
+    spec: SimulationSpec
+    samplers: list[Sampler]
+    same_outcome: list[bool]
+    limits: Limits
+    warnings: list[Notice]
+
+    def table(self, unit: int) -> Table:
+        """Generate a unit's data. Cells draw the same numbers, which sharpens their contrasts."""
+        replication, cell = divmod(unit, len(self.samplers))
+        assert self.spec.seed is not None
+        return self.samplers[cell].draw(generator(self.spec.seed, "data", replication))
+
+    def method_spec(self, method: int, unit: int) -> ModelSpec:
+        """Seed a method for a unit. Methods draw alike unless their specs have different seeds."""
+        spec, replication = self.spec.methods[method], unit // len(self.samplers)
+        # A hash, because a generator takes longer to set up than a small fit takes to solve.
+        digest = blake2b(f"{self.spec.seed} {replication} {spec.seed or 0}".encode()).digest()
+        return spec.model_copy(update={"seed": int.from_bytes(digest[:8]) % MAX_SEED})
+
+    def trial_units(self) -> list[int]:
+        """Return a few units of different replications, from the largest cells down."""
+        count = len(self.samplers)
+        cells = np.argsort([-sampler.max_rows for sampler in self.samplers], kind="stable")
+        return [k * count + int(cells[k * count // _TRIALS]) for k in range(_TRIALS)]
+
+
+def build(spec: SimulationSpec, table: Table | None, limits: Limits) -> Inputs:
+    cells = spec.processes()
+    what = "The study has {} replications over all its cells"
+    limits.enforce("max_replications", len(cells) * spec.replications, what, "replications")
+    samplers = _samplers(cells, table, limits)
+    warnings = samplers[0].warnings if isinstance(samplers[0], Placebo) else []
+    inputs = Inputs(spec, samplers, [], limits, warnings)
+    return inputs._replace(same_outcome=[_check(inputs, k) for k in range(len(spec.methods))])
+
+
+def _samplers(cells: list[processes.Process], table: Table | None, limits: Limits) -> list[Sampler]:
+    samplers: list[Sampler] = []
+    placebos: dict[str, Placebo] = {}
+    for process in cells:
+        if isinstance(process, processes.PlaceboAssignment):
+            key = process.model_dump_json(exclude={"effect"})
+            if key not in placebos:
+                placebos[key] = Placebo(process, table, limits)
+                assert table is not None
+                held = len(placebos) * table.n_rows * len(table.data)
+                limits.enforce(
+                    "max_cells", held, "The grid's copies of the data have {} cells", "grid"
+                )
+            samplers.append(placebos[key].with_effect(process.effect))
+            continue
+        if table is not None:
+            message = (
+                f"The process {process.name} generates its own data. Leave the dataset out, "
+                "or use the process placebo_assignment."
+            )
+            raise InputError("unused_data", message, "dataset")
+        samplers.append(_synthetic(process))
+        what = "One replication can have {} rows"
+        limits.enforce("max_simulated_rows", samplers[-1].max_rows, what, "process")
+        size = samplers[-1].max_rows * getattr(process, "covariates", 1)
+        limits.enforce("max_cells", size, "One replication can have {} cells", "process")
+    return samplers
+
+
+def _synthetic(process: processes.Process) -> Sampler:
+    match process:
+        case processes.Hagemann2017():
+            return papers.Quadratic(process)
+        case processes.Hagemann2023():
+            return papers.Neighborhoods(process)
+        case processes.Hagemann2018():
+            return papers.MovingAverages(process)
+        case processes.ChernozhukovFernandezVal():
+            return papers.LocationScale(process)
+        case processes.ChungOlivares():
+            return papers.PotentialOutcomes(process)
+    assert isinstance(process, processes.Clustered)
+    return ClusteredExperiment(process)
+
+
+def _check(inputs: Inputs, method: int) -> bool:
+    """Refuse a method that cannot run, and say whether it models the outcome as it stands."""
+    faults = []
+    for unit in inputs.trial_units():
+        table, spec = inputs.table(unit), inputs.method_spec(method, unit)
+        try:
+            job.check(spec, table, inputs.limits)
+        except InputError as error:
+            faults.append(error)
+            continue
+        if spec.formula is None:
+            return False
+        outcome = parse_formula(spec.formula, table, inputs.limits).outcome
+        return table.matches(outcome.name) == [inputs.samplers[0].outcome]
+    message = (
+        f"{inputs.spec.method_labels()[method]} cannot run on this process. {faults[0].message}"
+    )
+    field = ".".join(filter(None, ["methods", str(method), faults[0].field]))
+    raise InputError(faults[0].code, message, field)

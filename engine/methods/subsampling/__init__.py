@@ -1,0 +1,1 @@
+"""Subsampling and the ordinary bootstraps."""

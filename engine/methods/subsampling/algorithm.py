@@ -1,0 +1,203 @@
+"""Subsampling of the quantile regression process: Chernozhukov and Fernández-Val (2005).
+
+The pairs and exponential-weight bootstraps are the same procedure with samples of full size.
+A unit of work is a draw.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.results import Findings, Notice
+from quantinfer.engine import solver
+from quantinfer.engine.data.messages import listing
+from quantinfer.engine.estimators.sandwich import n_parameters
+from quantinfer.engine.inference.pooled import require_verified, tied, warn_of_ties
+from quantinfer.engine.jobs.protocol import Part, Work, concatenate
+from quantinfer.engine.methods.subsampling.draws import MOST_SINGULAR, Draws, build_draws
+from quantinfer.engine.methods.subsampling.inputs import Inputs, unit_name
+from quantinfer.engine.methods.subsampling.intervals import estimates
+from quantinfer.engine.methods.subsampling.nuisance import nuisance
+from quantinfer.engine.methods.subsampling.tests import run_tests
+from quantinfer.engine.solver import Fits, Problem, Resampler
+
+# Below this share of the rows, a subsample is quicker fitted afresh on its own rows.
+_GATHERED_SHARE = 0.25
+# Numbers held for one block of draws.
+_AT_ONCE = 2**21
+_SECONDS_PER_ROW = 3e-8
+# Enough for every draw to succeed when three in four are singular.
+_ATTEMPTS = 60
+
+
+class Prepared(NamedTuple):
+    inputs: Inputs
+    problem: Problem
+    resampler: Resampler
+
+
+def prepare(inputs: Inputs) -> Prepared:
+    return prepare_many([inputs])[0]
+
+
+def prepare_many(inputs: Sequence[Inputs]) -> list[Prepared]:
+    """Prepare the replications of a simulation, with their original fits side by side."""
+    designs, quantiles = [one.design for one in inputs], inputs[0].spec.quantiles
+    problems = [Problem(one.x, one.y, one.weights, one.groups) for one in designs]
+    resamplers = Resampler.many(problems, quantiles, [None] * len(problems))
+    for resampler in resamplers:
+        require_verified(quantiles, resampler.fits)
+    return list(map(Prepared, inputs, problems, resamplers))
+
+
+def work(prepared: Prepared) -> Work:
+    inputs, (n_rows, n_terms) = prepared.inputs, prepared.problem.x.shape
+    size = n_rows, n_terms, n_parameters(prepared.problem) - n_terms
+    per_fit = solver.seconds_per_fit(*size)
+    if _gathers(prepared):
+        per_fit = solver.seconds_per_fit(int(_share(inputs) * n_rows), n_terms, warm=False)
+    seconds = per_fit * len(inputs.spec.quantiles) + _SECONDS_PER_ROW * n_rows
+    return Work(inputs.draws, solver.draws_per_chunk(seconds, len(inputs.spec.quantiles), *size))
+
+
+def chunk(prepared: Prepared, start: int, stop: int) -> Part:
+    """Step 1 of Section 3.1."""
+    problem, n_quantiles = prepared.problem, len(prepared.inputs.spec.quantiles)
+    gathered = _share(prepared.inputs) * problem.x.size if _gathers(prepared) else 0
+    numbers = problem.y.size + int(gathered) + n_quantiles * n_parameters(problem)
+    block = max(1, _AT_ONCE // numbers)
+    return concatenate(
+        _draw(prepared, first, min(first + block, stop)) for first in range(start, stop, block)
+    )
+
+
+def finish(prepared: Prepared, parts: Iterable[Part]) -> Findings:
+    """Step 2 of Section 3.1, and intervals from the same draws."""
+    inputs, problem, fits = prepared.inputs, prepared.problem, prepared.resampler.fits
+    spec, design = inputs.spec, inputs.design
+    drawn = concatenate(parts)
+    draws, warnings = _usable(prepared, drawn)
+    tests, test_warnings, test_details = run_tests(inputs, draws)
+    rows, row_warnings = estimates(inputs, draws)
+    warnings += warn_of_ties(spec.quantiles, tied(problem, solver.residuals(problem, fits)))
+    return Findings(
+        method=spec.method,
+        n_obs=design.y.size,
+        n_clusters=None if design.clusters is None else len(design.clusters.names),
+        quantiles=spec.quantiles,
+        estimates=rows,
+        tests=tests,
+        objective=fits.objective.tolist(),
+        warnings=inputs.warnings + warnings + row_warnings + test_warnings,
+        details=test_details
+        | {
+            "draws": len(draws.deviations),
+            "enumerated": inputs.enumerated,
+            "subsample_size": inputs.scheme.size,
+            "units": unit_name(spec),
+            "scale": inputs.scheme.scale,
+            "singular_draws": drawn["singular"].sum(),
+            "unverified_draws": np.count_nonzero(~drawn["verified"]),
+        },
+    )
+
+
+def _draw(prepared: Prepared, start: int, stop: int) -> Part:
+    """Fit draws, and replace those in which what is tested is not identified."""
+    inputs = prepared.inputs
+    scheme, seed = inputs.scheme, inputs.spec.seed
+    assert seed is not None
+    if inputs.enumerated:
+        return _fit(prepared, scheme.blocks(np.arange(start, stop)))
+    part = _fit(prepared, scheme.drawn(seed, start, stop))
+    pending = np.flatnonzero(part["singular"])
+    for attempt in range(1, _ATTEMPTS):
+        if pending.size == 0:
+            break
+        again = _fit(prepared, scheme.redrawn(seed, start + pending, attempt))
+        still = again["singular"] > 0
+        again["singular"] += attempt
+        for name, values in again.items():
+            part[name][pending] = values
+        pending = pending[still]
+    if pending.size:
+        raise InputError("singular_resamples", f"Nearly all {_singular(inputs)}", "subsample_size")
+    return part
+
+
+def _fit(prepared: Prepared, factors: np.ndarray) -> Part:
+    inputs, problem = prepared.inputs, prepared.problem
+    if _gathers(prepared):
+        fits = _fit_gathered(problem, factors, inputs.spec.quantiles)
+    else:
+        fits = prepared.resampler.reweighted(factors)
+    shown = inputs.design.n_reported
+    identified = np.asarray(fits.identified[..., :shown].all(axis=1))
+    verified = np.asarray(fits.verified.all(axis=1))
+    return {
+        "coefficients": fits.coefficients[..., :shown].copy(),
+        "nuisance": nuisance(inputs, problem, factors, fits),
+        "identified": identified,
+        "verified": verified,
+        "singular": (verified & ~identified[:, inputs.tested].all(axis=1)).astype(np.intp),
+    }
+
+
+def _share(inputs: Inputs) -> float:
+    return inputs.scheme.size / inputs.scheme.strata.size
+
+
+def _gathers(prepared: Prepared) -> bool:
+    return prepared.problem.groups is None and _share(prepared.inputs) <= _GATHERED_SHARE
+
+
+def _fit_gathered(problem: Problem, factors: np.ndarray, quantiles: list[float]) -> Fits:
+    """Fit each resample on the rows that it holds, padded with rows of no weight."""
+    draws, rows = np.nonzero(factors)
+    lengths = np.bincount(draws)
+    slots = np.arange(rows.size) - (np.cumsum(lengths) - lengths)[draws]
+    taken = np.zeros((len(factors), lengths.max()), dtype=np.intp)
+    weights = np.zeros(taken.shape)
+    taken[draws, slots], weights[draws, slots] = rows, factors[draws, rows]
+    if problem.weights is not None:
+        weights *= problem.weights[taken]
+    return solver.fit_stacked(problem.x[taken], problem.y[taken], weights, quantiles)
+
+
+def _singular(inputs: Inputs) -> str:
+    terms = listing([inputs.design.terms[index] for index in inputs.tested])
+    remedy = (
+        "Raise subsample_size."
+        if inputs.spec.sampling == "blocks"
+        else "To avoid that, give the rare dummy as strata, draw larger subsamples, or set "
+        "sampling to exponential, which keeps every row."
+    )
+    return f"resamples were singular: their rows do not identify {terms}. {remedy}"
+
+
+def _usable(prepared: Prepared, drawn: Part) -> tuple[Draws, list[Notice]]:
+    inputs, verified = prepared.inputs, drawn["verified"]
+    kept = verified & drawn["identified"][:, inputs.tested].all(axis=1)
+    notices = []
+    if singular := int(drawn["singular"].sum()):
+        total = inputs.draws + (0 if inputs.enumerated else singular)
+        fate = "They are left out." if inputs.enumerated else "Each was drawn again."
+        if singular > MOST_SINGULAR * total:
+            fate += (
+                " With so many, the rest vary too little: standard errors and p-values may be "
+                "far too small."
+            )
+        message = f"{singular:,} of {total:,} {_singular(inputs)} {fate}"
+        notices.append(Notice(code="singular_resamples", message=message))
+    if failed := np.count_nonzero(~verified):
+        message = (
+            f"In {failed:,} of {inputs.draws:,} draws a fit failed its optimality check. "
+            "Those draws are left out."
+        )
+        notices.append(Notice(code="unverified_fits", message=message))
+    if np.count_nonzero(kept) <= len(inputs.hypothesis.names):
+        raise InputError(notices[-1].code, f"{notices[-1].message} Too few remain.")
+    usable = {name: values[kept] for name, values in drawn.items()}
+    return build_draws(inputs, prepared.problem, prepared.resampler.fits, usable), notices

@@ -1,0 +1,57 @@
+"""The usable draws, as deviations on the scale of the estimate's own error."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from quantinfer.engine.inference.pooled import rounding
+from quantinfer.engine.jobs.protocol import Part
+from quantinfer.engine.methods.subsampling.inputs import Inputs
+from quantinfer.engine.methods.subsampling.nuisance import inference_process, nuisance
+from quantinfer.engine.solver import Fits, Problem
+
+# The draws that happen to hold a rare dummy understate its variance. For a count that is Poisson,
+# E[1 / count | count > 0] falls below 1 / E[count] once this share of the counts is zero.
+MOST_SINGULAR = 0.25
+# An estimate that moves in no more than this share of the draws is held by a run of ties.
+_FEWEST_MOVING = 0.05
+
+
+class Draws(NamedTuple):
+    """Rounding noise is exactly zero in `deviations`, `process` and `mimicking`."""
+
+    estimates: np.ndarray  # (T, p)
+    deviations: np.ndarray  # (B, T, p)
+    identified: np.ndarray  # (B, p)
+    process: np.ndarray  # (T, h), the paper's v_n
+    mimicking: np.ndarray  # (B, T, h), the scaled v_b - v_n
+
+
+def build_draws(inputs: Inputs, problem: Problem, fits: Fits, drawn: Part) -> Draws:
+    estimates = fits.coefficients[:, : inputs.design.n_reported]
+    resolution = rounding(problem._replace(y=problem.y - np.median(problem.y)), estimates)
+    batched = Fits(*(field[None] for field in fits))
+    observed = nuisance(inputs, problem, np.ones((1, problem.y.size)), batched)
+    process = inference_process(inputs, estimates[None], observed)
+    mimicking = inference_process(inputs, drawn["coefficients"], drawn["nuisance"]) - process
+
+    noise = np.einsum("thp,tp->th", np.abs(inputs.hypothesis.matrix), resolution)
+    if inputs.spec.hypothesis != "no_effect":
+        noise = noise + noise.mean(axis=0, keepdims=True)
+    scale = inputs.scheme.scale
+    return Draws(
+        estimates,
+        scale * _cleaned(drawn["coefficients"] - estimates[None], resolution),
+        drawn["identified"],
+        _cleaned(process, noise)[0],
+        scale * _cleaned(mimicking, noise),
+    )
+
+
+def varies(deviations: np.ndarray) -> np.ndarray:
+    """Return whether draws, along the first axis, have a variance that can be divided by."""
+    return np.count_nonzero(deviations, axis=0) > _FEWEST_MOVING * len(deviations)
+
+
+def _cleaned(values: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    return np.where(np.abs(values) <= noise[None], 0.0, values)

@@ -1,0 +1,205 @@
+"""Checks a `subsampling` spec against its data, and settles how resamples are drawn."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.results import Notice
+from quantinfer.api_schemas.specs.subsampling import BOOTSTRAPS, SizeRule, SubsamplingSpec
+from quantinfer.engine.data import Table
+from quantinfer.engine.formula import Design, build_design
+from quantinfer.engine.inference.arms import dummies, rows_per_tail_row
+from quantinfer.engine.inference.pvalues import tail_count
+from quantinfer.engine.inference.resampling import checked_hypothesis, joint_terms
+from quantinfer.engine.inference.restrictions import LinearHypothesis
+from quantinfer.engine.inference.strata import unit_strata
+from quantinfer.engine.methods.subsampling.schemes import Scheme, build_scheme
+
+# Chernozhukov and Fernández-Val (2005), Sections 3.4 and 4: b = m + n^(1/2.01), where m is the
+# smallest plausible sample, 20 in their design with two terms.
+_ROOT = 2.01
+_SMALLEST_SAMPLE = 20
+# A larger model needs this many rows for each parameter, and a tested dummy as many on each side.
+_ROWS_EACH = 5
+# Overlapping blocks are nearly the same sample. In a panel of 60 periods, a test at 5% rejected 9%
+# of true nulls with blocks of a quarter of the series, and 17% with blocks of about a half.
+_FEWEST_BLOCKS = 5
+# Subsamples of half the data with replacement, or of a third without.
+_LARGEST_CANONICAL_SCALE = 0.71
+
+
+class Inputs(NamedTuple):
+    """`tested` are the terms in the hypothesis. `enumerated` means that every block is a draw."""
+
+    spec: SubsamplingSpec
+    design: Design
+    hypothesis: LinearHypothesis
+    tested: list[int]
+    joint: list[int] | None
+    scheme: Scheme
+    draws: int
+    enumerated: bool
+    warnings: list[Notice]
+
+
+def build(spec: SubsamplingSpec, table: Table | None, limits: Limits) -> Inputs:
+    labels = {} if spec.strata is None else {"strata": spec.strata}
+    numbers = {} if spec.time is None else {"time": spec.time}
+    design = build_design(spec, table, limits, labels=labels, numbers=numbers)
+    hypothesis, tested, warnings = checked_hypothesis(spec, design)
+
+    units = _units(design)
+    strata = unit_strata(design, units)
+    warnings += _check_strata(spec, strata)
+    scheme = build_scheme(spec.sampling, units, strata, _size(spec, design, units, tested))
+    warnings += _check_size(spec, design, scheme)
+    enumerated = spec.sampling == "blocks" and scheme.n_blocks <= spec.draws
+    draws = scheme.n_blocks if enumerated else spec.draws
+    warnings += _check_draws(spec, draws, enumerated, min(draws, strata.size), hypothesis)
+    joint = joint_terms(spec, design)
+    return Inputs(spec, design, hypothesis, tested, joint, scheme, draws, enumerated, warnings)
+
+
+def unit_name(spec: SubsamplingSpec) -> str:
+    """What is drawn, in the plural."""
+    return "periods" if spec.time else "clusters" if spec.cluster else "rows"
+
+
+def _units(design: Design) -> np.ndarray:
+    if "time" in design.numbers:
+        return np.unique(design.numbers["time"], return_inverse=True)[1]
+    return np.arange(design.y.size) if design.clusters is None else design.clusters.codes
+
+
+def _n_parameters(design: Design) -> int:
+    return len(design.terms) + (0 if design.groups is None else int(design.groups.max()) + 1)
+
+
+def _size(spec: SubsamplingSpec, design: Design, units: np.ndarray, tested: list[int]) -> int:
+    n_units, size = int(units.max()) + 1, spec.subsample_size
+    if n_units < 2:
+        message = f"Resampling needs at least two {unit_name(spec)}."
+        raise InputError("too_few_rows", message, "time" if spec.time else "formula")
+    if spec.sampling in BOOTSTRAPS:
+        return n_units
+    if size is None:
+        smallest = _smallest_sample(spec, design, units, tested)
+        size = math.ceil(smallest + n_units ** (1 / _ROOT))
+        if spec.sampling == "blocks":
+            size = min(size, max(math.ceil(smallest), n_units // _FEWEST_BLOCKS))
+        return min(size, n_units // 2)
+    if isinstance(size, SizeRule):
+        power = 0.0 if size.root is None else n_units ** (1 / size.root)
+        size = max(
+            1, math.ceil(round(min(size.base, n_units + 1) + size.share * n_units + power, 9))
+        )
+    largest = n_units - (spec.sampling != "with_replacement")
+    if size > largest:
+        message = (
+            f"The subsample would hold {size:,} of the {n_units:,} {unit_name(spec)}. Set "
+            f"subsample_size to at most {largest:,}, or set sampling to pairs for the bootstrap."
+        )
+        raise InputError("subsample_too_large", message, "subsample_size")
+    return size
+
+
+def _smallest_sample(
+    spec: SubsamplingSpec, design: Design, units: np.ndarray, tested: list[int]
+) -> float:
+    """The rule's m, in units."""
+    n_units = int(units.max()) + 1
+    reach = min(rows_per_tail_row(spec.quantiles), units.size)
+    rows = max(_SMALLEST_SAMPLE, _ROWS_EACH * _n_parameters(design), reach)
+    needs = [rows * n_units / units.size]
+    if design.clusters is not None:
+        needs.append(_SMALLEST_SAMPLE)
+    for _, high in dummies(design, tested):
+        rarer = min(np.count_nonzero(np.bincount(units[side])) for side in (high, ~high))
+        needs.append(_ROWS_EACH * n_units / rarer)
+    return max(needs)
+
+
+def _check_size(spec: SubsamplingSpec, design: Design, scheme: Scheme) -> list[Notice]:
+    n_units = scheme.strata.size
+    rows = scheme.size * design.y.size / n_units
+    if rows <= len(design.terms):
+        message = (
+            f"A resample of about {rows:.0f} rows is too small for {len(design.terms)} terms. "
+            "Raise subsample_size, or use fewer terms."
+        )
+        raise InputError("subsample_too_small", message, "subsample_size")
+    notices = []
+    if design.groups is not None and spec.sampling not in BOOTSTRAPS:
+        # A fixed effect that is drawn whole, with its cluster, loses no rows.
+        pairs = np.unique(design.groups * n_units + scheme.units).size
+        units_each = pairs / (int(design.groups.max()) + 1)
+        if units_each > 1 and units_each * scheme.size / n_units < _ROWS_EACH:
+            message = (
+                f"A subsample has fewer than {_ROWS_EACH} {unit_name(spec)} for each fixed effect, "
+                "which overstates the variance. Raise subsample_size, or set sampling to "
+                "exponential, which keeps every row."
+            )
+            notices.append(Notice(code="subsample_too_small", message=message))
+    if not notices and rows < rows_per_tail_row(spec.quantiles) <= design.y.size:
+        message = (
+            f"In a subsample of about {rows:.0f} rows the outer quantiles are its extremes, so "
+            "their standard errors and tests are unreliable. Raise subsample_size, or use "
+            "quantiles nearer the median."
+        )
+        notices.append(Notice(code="subsample_too_small", message=message))
+    if spec.sampling == "blocks" and _FEWEST_BLOCKS * scheme.size > n_units:
+        message = (
+            f"The {n_units:,} periods hold fewer than {_FEWEST_BLOCKS} separate blocks of "
+            f"{scheme.size:,}, so tests reject too often and intervals are too narrow. Lower "
+            "subsample_size if the dependence dies out sooner."
+        )
+        notices.append(Notice(code="few_blocks", message=message))
+    # Such draws centre on the statistic times the scale, which is 1 at half without replacement.
+    if not spec.recenter and scheme.scale > _LARGEST_CANONICAL_SCALE:
+        message = (
+            "Subsamples this large that are not recentred reproduce the statistic itself, so the "
+            "test has almost no power. Lower subsample_size, or leave recenter out."
+        )
+        notices.append(Notice(code="subsample_too_large", message=message))
+    return notices
+
+
+def _check_strata(spec: SubsamplingSpec, strata: np.ndarray) -> list[Notice]:
+    sizes = np.bincount(strata)
+    lone = np.count_nonzero(sizes == 1)
+    if spec.strata is None or lone == 0:
+        return []
+    if lone == sizes.size:
+        message = (
+            f"No stratum has two {unit_name(spec)}, so every resample would be the same. "
+            "Use coarser strata."
+        )
+        raise InputError("singleton_strata", message, "strata")
+    message = (
+        f"{lone:,} of the {sizes.size:,} strata do not have two {unit_name(spec)}, so they are the "
+        "same in every resample. They are taken to vary as much as the others; merge them if not."
+    )
+    return [Notice(code="singleton_strata", message=message)]
+
+
+def _check_draws(
+    spec: SubsamplingSpec, draws: int, enumerated: bool, most: int, hypothesis: LinearHypothesis
+) -> list[Notice]:
+    rank = len(hypothesis.names)
+    if most <= rank:
+        message = (
+            f"Testing {rank} restrictions together needs more than {rank} draws and more than "
+            f"{rank} {unit_name(spec)}. Test fewer at once."
+        )
+        raise InputError("too_many_restrictions", message, "restrictions")
+    if tail_count(draws + 1, spec.alpha):
+        return []
+    noun, remedy = ("blocks", "Use shorter ones.") if enumerated else ("draws", "Use more draws.")
+    message = (
+        f"With {draws} {noun} the smallest p-value is {1 / (draws + 1):.3g}, so no resampling test "
+        f"can reject at {spec.alpha:g} and there are no bands. {remedy}"
+    )
+    return [Notice(code="level_unreachable", message=message)]

@@ -1,0 +1,59 @@
+"""Standard errors, pointwise intervals and uniform bands of every reported term."""
+
+import numpy as np
+
+from quantinfer.api_schemas.results import Estimate, Notice
+from quantinfer.engine.data.messages import listing
+from quantinfer.engine.inference.bands import band_widths, estimate_rows, pointwise_widths
+from quantinfer.engine.inference.pooled import warn_at
+from quantinfer.engine.methods.subsampling.draws import MOST_SINGULAR, Draws, varies
+from quantinfer.engine.methods.subsampling.inputs import Inputs
+from quantinfer.engine.methods.subsampling.weighting import centred, spreads
+
+
+def estimates(inputs: Inputs, draws: Draws) -> tuple[list[Estimate], list[Notice]]:
+    """Each term's numbers come from the draws that identify it."""
+    spec, terms = inputs.spec, inputs.design.terms[: inputs.design.n_reported]
+    std_errors, scales, intervals, bands = np.full((4, *draws.estimates.shape), np.nan)
+    missing = np.mean(~draws.identified, axis=0)
+    shown = missing <= MOST_SINGULAR
+    for term in np.flatnonzero(shown):
+        at = np.s_[:, term : term + 1]
+        deviations = draws.deviations[draws.identified[:, term], :, term : term + 1]
+        moving = varies(deviations)
+        variances = np.sum(centred(deviations) ** 2, axis=0) / (len(deviations) - 1)
+        std_errors[at] = np.where(moving, np.sqrt(variances), np.nan)
+        weight = 1.0 if spec.weighting == "none" else spreads(deviations, spec.weighting)
+        scales[at] = np.where(moving, weight, np.nan)
+        intervals[at] = pointwise_widths(deviations, std_errors[at], spec.alpha, spec.pointwise)
+        if inputs.joint is None:
+            bands[at] = band_widths(deviations, scales[at], spec.alpha, None)
+    if joint := [term for term in inputs.joint or () if shown[term]]:
+        together = draws.identified[:, joint].all(axis=1)
+        bands = band_widths(draws.deviations[together], scales, spec.alpha, joint)
+    # At a lax level, even an estimate that varies can stay put in all the draws that count.
+    intervals[intervals == 0] = bands[bands == 0] = np.nan
+
+    text = (
+        "some estimates hardly vary between draws, as happens when the outcome is tied. "
+        "They have no standard error, interval or band."
+    )
+    notices = warn_at("zero_variance", text, spec.quantiles, np.isnan(scales[:, shown]).any(axis=1))
+    rows = estimate_rows(terms, spec.quantiles, draws.estimates, std_errors, intervals, bands)
+    return rows, notices + _dropped(terms, missing, shown)
+
+
+def _dropped(terms: list[str], missing: np.ndarray, shown: np.ndarray) -> list[Notice]:
+    if not missing.any():
+        return []
+    message = (
+        f"Some resamples do not identify {listing([terms[at] for at in np.flatnonzero(missing)])} "
+        f"(up to {100 * missing.max():.2g}% of them), so they were fitted without the redundant "
+        "columns. The standard errors of those terms come from the other resamples."
+    )
+    if not shown.all():
+        message += (
+            f" Too few are left for {listing([terms[at] for at in np.flatnonzero(~shown)])} to "
+            "have any; larger subsamples or sampling exponential would give them."
+        )
+    return [Notice(code="terms_dropped_in_resamples", message=message)]

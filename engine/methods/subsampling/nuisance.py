@@ -1,0 +1,68 @@
+"""The inference process v(τ) = R β(τ) - r(τ), with whatever r(τ) leaves open estimated.
+
+Chernozhukov and Fernández-Val (2005), equation (3). The same function serves the data and every
+draw, so the draws carry the error of that estimate too.
+"""
+
+import numpy as np
+
+from quantinfer.engine.methods.subsampling.inputs import Inputs
+from quantinfer.engine.solver import Fits, Problem
+
+# A mean quantile function that moves by less than this share of its size is flat.
+_FLAT = 1e-11
+
+
+def nuisance(inputs: Inputs, problem: Problem, factors: np.ndarray, fits: Fits) -> np.ndarray:
+    """Return what the hypothesis needs of B resamples besides their coefficients."""
+    spec = inputs.spec
+    if spec.hypothesis != "location_scale" and spec.shift_estimator != "least_squares":
+        return np.empty((len(factors), 0))
+    weights = factors if problem.weights is None else factors * problem.weights[None]
+    if spec.hypothesis == "location_scale":
+        return _mean_quantiles(problem, weights, fits)
+    return np.array([_least_squares(problem, row)[: inputs.design.n_reported] for row in weights])
+
+
+def inference_process(inputs: Inputs, coefficients: np.ndarray, extra: np.ndarray) -> np.ndarray:
+    """Map coefficients (B, T, p) and their `nuisance` to v(τ), (B, T, h)."""
+    spec, (matrix, values, _) = inputs.spec, inputs.hypothesis
+    process = np.einsum("thp,btp->bth", matrix, coefficients) - values[None]
+    if spec.hypothesis == "no_effect":
+        return process
+    if spec.shift_estimator == "least_squares":
+        return process - (extra @ matrix.mean(axis=0).T - values.mean(axis=0)[None])[:, None]
+    process = process - process.mean(axis=1, keepdims=True)
+    if spec.hypothesis == "constant_effect":
+        return process
+    # In a location-scale model every coefficient is a straight line in the errors' quantile
+    # function, and so in the fitted quantile at the mean of the regressors.
+    curve = extra - extra.mean(axis=1, keepdims=True)
+    length = np.linalg.norm(curve, axis=1, keepdims=True)
+    flat = length <= _FLAT * np.linalg.norm(extra, axis=1, keepdims=True)
+    curve = (curve / np.where(flat, np.inf, length))[:, :, None]
+    return process - curve * np.sum(curve * process, axis=1, keepdims=True)
+
+
+def _mean_quantiles(problem: Problem, weights: np.ndarray, fits: Fits) -> np.ndarray:
+    """Average the fitted quantiles over each resample's rows, where all of them are identified."""
+    shares = weights / weights.sum(axis=1, keepdims=True)
+    means = np.einsum("btp,bp->bt", fits.coefficients, shares @ problem.x)
+    if problem.groups is None:
+        return means
+    by_group = np.array([np.bincount(problem.groups, row) for row in shares])
+    return means + np.einsum("btg,bg->bt", fits.effects, by_group)
+
+
+def _least_squares(problem: Problem, weights: np.ndarray) -> np.ndarray:
+    rows = np.flatnonzero(weights)
+    columns, weights = np.column_stack([problem.x[rows], problem.y[rows]]), weights[rows]
+    root = np.sqrt(weights)[:, None]
+    lengths = np.linalg.norm(columns * root, axis=0)
+    lengths[lengths == 0] = 1.0
+    if problem.groups is not None:
+        groups = np.unique(problem.groups[rows], return_inverse=True)[1]
+        sums = np.column_stack([np.bincount(groups, weights * column) for column in columns.T])
+        columns = columns - (sums / np.bincount(groups, weights)[:, None])[groups]
+    columns = columns * root / lengths[None]
+    return np.linalg.lstsq(columns[:, :-1], columns[:, -1])[0] * lengths[-1] / lengths[:-1]

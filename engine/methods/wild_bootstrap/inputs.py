@@ -1,0 +1,45 @@
+"""The inputs of `wild_bootstrap`."""
+
+from typing import NamedTuple
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.results import Notice
+from quantinfer.api_schemas.specs.wild_bootstrap import WildBootstrapSpec
+from quantinfer.engine.data import Table
+from quantinfer.engine.formula import Design, build_design
+from quantinfer.engine.inference.pvalues import tail_count
+from quantinfer.engine.inference.resampling import checked_hypothesis, joint_terms
+from quantinfer.engine.inference.restrictions import LinearHypothesis
+
+
+class Inputs(NamedTuple):
+    spec: WildBootstrapSpec
+    design: Design
+    hypothesis: LinearHypothesis
+    joint: list[int] | None
+    n_clusters: int
+    warnings: list[Notice]
+
+
+def build(spec: WildBootstrapSpec, table: Table | None, limits: Limits) -> Inputs:
+    design = build_design(spec, table, limits)
+    hypothesis, _, warnings = checked_hypothesis(spec, design)
+    n_clusters = design.y.size if design.clusters is None else len(design.clusters.names)
+
+    rank = len(hypothesis.names)
+    for count, field in ((spec.draws, "draws"), (n_clusters, "cluster")):
+        if count <= rank:
+            message = (
+                f"Testing {rank} restrictions together needs more than {rank} "
+                f"{field.removesuffix('s')}s, and there are {count}. Test fewer at once."
+            )
+            raise InputError("too_many_restrictions", message, field)
+    if tail_count(spec.draws + 1, spec.alpha) == 0:
+        message = (
+            f"With {spec.draws} draws the smallest p-value is {1 / (spec.draws + 1):.3g}, so no "
+            f"bootstrap test can reject at {spec.alpha:g} and there are no bands. Use more draws."
+        )
+        warnings.append(Notice(code="level_unreachable", message=message))
+    joint = joint_terms(spec, design)
+    return Inputs(spec, design, hypothesis, joint, n_clusters, warnings)

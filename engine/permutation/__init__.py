@@ -1,1 +1,0 @@
-"""The parts of the permutation test of a constant treatment effect."""

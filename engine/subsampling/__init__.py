@@ -1,1 +1,0 @@
-"""The parts of subsampling and of the ordinary bootstraps."""
