@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
-from quantinfer.api_schemas.problems import Problem
+from quantinfer.api_schemas.problems import ProblemDocument
 from quantinfer.api_schemas.results import PlainFindings
 
 Status = Literal["queued", "running", "succeeded", "failed", "cancelled"]
@@ -29,7 +29,7 @@ class Job(BaseModel):
     created_at: datetime
     started_at: datetime | None
     finished_at: datetime | None
-    error: Problem | None = Field(description="Set when the job failed.")
+    error: ProblemDocument | None = Field(description="Set when the job failed.")
 
     @property
     def finished(self) -> bool:

@@ -2,15 +2,18 @@
 
 from http import HTTPStatus
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, ConfigDict, Field
 
 from quantinfer.api_schemas.errors import InputError
 
 MEDIA_TYPE = "application/problem+json"
 
 
-class Problem(BaseModel):
+class ProblemDocument(BaseModel):
     """Why a request was refused or a job failed. A `status` below 500 is for the user to fix."""
+
+    # Its name in the OpenAPI document, from which clients are generated.
+    model_config = ConfigDict(title="Problem")
 
     type: str
     title: str
@@ -20,7 +23,7 @@ class Problem(BaseModel):
     field: str | None = Field(None, description="The spec field or parameter at fault.")
 
     @classmethod
-    def of(cls, status: int, code: str, detail: str, field: str | None = None) -> "Problem":
+    def of(cls, status: int, code: str, detail: str, field: str | None = None) -> "ProblemDocument":
         return cls(
             type=f"urn:quantinfer:problem:{code}",
             title=HTTPStatus(status).phrase,
@@ -31,7 +34,7 @@ class Problem(BaseModel):
         )
 
     @classmethod
-    def of_input(cls, error: InputError) -> "Problem":
+    def of_input(cls, error: InputError) -> "ProblemDocument":
         return cls.of(422, error.code, error.message, error.field)
 
 

@@ -9,7 +9,7 @@ import tenacity
 from pydantic import ValidationError
 
 from quantinfer.api_schemas.errors import InputError
-from quantinfer.api_schemas.problems import Problem
+from quantinfer.api_schemas.problems import ProblemDocument
 from quantinfer.errors import ServiceError
 
 DEFAULT_URL = "http://127.0.0.1:8000"
@@ -63,7 +63,7 @@ class Transport:
         if response.is_success:
             return response.content
         try:
-            problem = Problem.model_validate_json(response.content)
+            problem = ProblemDocument.model_validate_json(response.content)
         except ValidationError:
             message = (
                 f"{self.url} answered {response.status_code} {response.reason_phrase}, and not as "
@@ -108,7 +108,7 @@ def _pause(state: tenacity.RetryCallState) -> float:
     return max(_BACKOFF(state), float(asked) if asked.isdecimal() else 0)
 
 
-def as_error(problem: Problem) -> Exception:
+def as_error(problem: ProblemDocument) -> Exception:
     """A fault in the spec or the data is the same error as it is in process."""
     if problem.status in (413, 422):
         return InputError(problem.code, problem.detail, problem.field)

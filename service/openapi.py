@@ -3,12 +3,13 @@
 Job bodies are parsed away from the event loop, so no route declares them as parameters.
 """
 
+import json
 from typing import Any
 
 from fastapi import FastAPI
-from pydantic import TypeAdapter
+from pydantic import BaseModel, TypeAdapter
 
-from quantinfer.api_schemas.problems import MEDIA_TYPE, Problem
+from quantinfer.api_schemas.problems import MEDIA_TYPE, ProblemDocument
 from quantinfer.api_schemas.specs import JobSpec
 
 _REFERENCE = "#/components/schemas/{model}"
@@ -41,11 +42,19 @@ def complete(app: FastAPI) -> None:
             for name, schema in union.pop("$defs").items():
                 schemas.setdefault(name, schema)
             schemas["JobSpec"] = union
-            schemas.setdefault("Problem", Problem.model_json_schema())
+            _publish_as(document, ProblemDocument, "Problem")
             _keep_to_version(document)
         return document
 
     app.openapi = openapi  # type: ignore[method-assign]
+
+
+def _publish_as(document: dict[str, Any], model: type[BaseModel], name: str) -> None:
+    """Generated clients name their classes after the schemas, so a schema's name never changes."""
+    schemas = document["components"]["schemas"]
+    schemas[name] = schemas.pop(model.__name__, None) or model.model_json_schema()
+    old, new = (json.dumps(reference(one)["$ref"]) for one in (model.__name__, name))
+    document.update(json.loads(json.dumps(document).replace(old, new)))
 
 
 def _keep_to_version(document: dict[str, Any]) -> None:

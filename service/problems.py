@@ -10,7 +10,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from quantinfer.api_schemas.errors import InputError
-from quantinfer.api_schemas.problems import MEDIA_TYPE, Problem
+from quantinfer.api_schemas.problems import MEDIA_TYPE, ProblemDocument
 from quantinfer.service.refusal import Refusal
 from quantinfer.service.store import errors
 
@@ -51,26 +51,32 @@ async def _respond(request: Request, error: Exception) -> Response:
     return Response(problem.model_dump_json(), problem.status, headers, MEDIA_TYPE)
 
 
-def _describe(error: Exception) -> Problem:
+def _describe(error: Exception) -> ProblemDocument:
     match error:
         case Refusal():
             return error.problem
         case InputError():
-            return Problem.of_input(error)
+            return ProblemDocument.of_input(error)
         case errors.StoreError() if type(error) in _STORE_ERRORS:
             status, code, field = _STORE_ERRORS[type(error)]
             advice = " Try again shortly." if status == 503 else ""
-            return Problem.of(status, code, f"{error}{advice}", field)
+            return ProblemDocument.of(status, code, f"{error}{advice}", field)
         case RequestValidationError():
             # The input is not echoed: it may be huge, or hold NaN.
             fault = error.errors()[0]
             field = ".".join(str(step) for step in fault["loc"][1:]) or None
             unknown = fault["type"] == "extra_forbidden"
             text = "there is no such parameter; check its spelling" if unknown else fault["msg"]
-            return Problem.of(422, "invalid_request", f"{field or 'body'}: {text}", field)
+            return ProblemDocument.of(422, "invalid_request", f"{field or 'body'}: {text}", field)
         case HTTPException():
             code = HTTPStatus(error.status_code).name.lower()
-            return Problem.of(error.status_code, code, f"{error.detail}. /docs lists the routes.")
+            return ProblemDocument.of(
+                error.status_code, code, f"{error.detail}. /docs lists the routes."
+            )
         case ClientDisconnect():
-            return Problem.of(400, "incomplete_body", "The request ended before its body did.")
-    return Problem.of(500, "internal_error", "quantinfer has a fault. Its log has the details.")
+            return ProblemDocument.of(
+                400, "incomplete_body", "The request ended before its body did."
+            )
+    return ProblemDocument.of(
+        500, "internal_error", "quantinfer has a fault. Its log has the details."
+    )

@@ -1,6 +1,6 @@
 """Apart from `problems`, so that the side processes need not import FastAPI."""
 
-from quantinfer.api_schemas.problems import Problem
+from quantinfer.api_schemas.problems import ProblemDocument
 
 
 class Refusal(Exception):
@@ -8,4 +8,4 @@ class Refusal(Exception):
 
     def __init__(self, status: int, code: str, detail: str, field: str | None = None) -> None:
         super().__init__(status, code, detail, field)
-        self.problem = Problem.of(status, code, detail, field)
+        self.problem = ProblemDocument.of(status, code, detail, field)

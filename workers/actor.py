@@ -4,12 +4,12 @@ import threading
 import traceback
 from importlib import import_module
 from importlib.metadata import version
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.engine import devices
 from quantinfer.workers.heap import starting_up
-from quantinfer.workers.messages import NotHeld, WorkerFault
+from quantinfer.workers.messages import NotHeld, P, Step, T, WorkerFault
 
 # One thread each for work, for `forget` and for `outlive`.
 THREADS = 3
@@ -38,10 +38,10 @@ class Actor:
         """Never returns: the caller learns of this process's death when the call fails."""
         threading.Event().wait()
 
-    def call(self, method: str, *arguments: Any) -> Any:
+    def call(self, step: Step[P, T], *arguments: P.args, **named: P.kwargs) -> T | Exception:
         """Failure is returned, as an exception of a class that the dispatcher can import."""
         try:
-            return getattr(self._worker, method)(*arguments)
+            return step(self._worker, *arguments, **named)
         except (InputError, NotHeld) as error:
             return error
         except MemoryError as error:

@@ -1,8 +1,17 @@
 """What passes between a dispatcher and a worker. None of it needs JAX to be read."""
 
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Concatenate, NamedTuple, ParamSpec, Protocol, TypeVar
 
 from quantinfer.api_schemas.limits import Limits
+
+if TYPE_CHECKING:
+    from quantinfer.workers.worker import Worker
+
+P = ParamSpec("P")
+T = TypeVar("T")
+# A method of `Worker`, such as `Worker.begin`.
+Step = Callable[Concatenate["Worker", P], T]
 
 # Ray passes arguments up to this size inside the call itself.
 INLINE_BYTES = 90_000
@@ -22,7 +31,7 @@ class Finished(NamedTuple):
     total: int
 
 
-class Prepared(NamedTuple):
+class PackedJob(NamedTuple):
     """A job to share out. Only a worker can open `parcel`."""
 
     parcel: bytes
@@ -55,8 +64,8 @@ class Handle(Protocol):
 
     gpu: bool
 
-    async def call(self, method: str, *arguments: Any) -> Any:
-        """Run a method of `Worker`."""
+    async def call(self, step: Step[P, T], /, *arguments: P.args, **named: P.kwargs) -> T:
+        """Run a step in the worker's process."""
 
     def forget(self, key: str) -> None:
         """Have the worker drop a prepared job, without waiting."""

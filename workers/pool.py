@@ -10,9 +10,10 @@ import ray
 from ray.exceptions import RayError
 
 from quantinfer.workers.actor import THREADS, Actor
-from quantinfer.workers.messages import INLINE_BYTES, WorkerLost
+from quantinfer.workers.messages import INLINE_BYTES, P, Step, T, WorkerLost
 from quantinfer.workers.scheduler import Scheduler
 from quantinfer.workers.sizing import GpuDemand, capacity, capped
+from quantinfer.workers.worker import Worker
 
 logger = logging.getLogger(__name__)
 
@@ -31,9 +32,9 @@ class RayWorker:
         options = {"num_cpus": int(not gpu), "num_gpus": int(gpu), "max_concurrency": THREADS}
         self.actor = _RemoteActor.options(**options).remote(gpu)
 
-    async def call(self, method: str, *arguments: Any) -> Any:
+    async def call(self, step: Step[P, T], /, *arguments: P.args, **named: P.kwargs) -> T:
         try:
-            reply = await self.actor.call.remote(method, *arguments)
+            reply: T | Exception = await self.actor.call.remote(step, *arguments, **named)
         except RayError as error:
             raise WorkerLost(type(error).__name__) from error
         if isinstance(reply, Exception):
@@ -42,7 +43,7 @@ class RayWorker:
 
     def forget(self, key: str) -> None:
         if not self.killed:
-            self.actor.call.remote("forget", key)
+            self.actor.call.remote(Worker.forget, key)
 
     def kill(self) -> None:
         if not self.killed:
@@ -61,7 +62,7 @@ class RayPool:
         self._workers: dict[RayWorker, asyncio.Task[None]] = {}
         self._start_after = 0.0
 
-    async def share(self, content: bytes) -> Any:
+    async def stage(self, content: bytes) -> Any:
         if len(content) <= INLINE_BYTES:
             return content
         return await asyncio.to_thread(ray.put, content)

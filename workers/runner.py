@@ -2,9 +2,9 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Coroutine
+from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import suppress
-from typing import Any, Protocol, TypeVar
+from typing import Any, Concatenate, Protocol
 
 from quantinfer.engine.jobs.chunking import SMALLEST_SHARE, Chunker
 from quantinfer.workers.messages import (
@@ -14,12 +14,14 @@ from quantinfer.workers.messages import (
     Handle,
     NotHeld,
     Order,
-    Prepared,
+    P,
+    PackedJob,
+    T,
     WorkerLost,
 )
 from quantinfer.workers.scheduler import Call, Scheduler, Share
+from quantinfer.workers.worker import Worker
 
-T = TypeVar("T")
 logger = logging.getLogger(__name__)
 
 # When a node dies, this is time to learn that its other workers have died too.
@@ -46,7 +48,7 @@ class Ledger(Protocol):
 class Pool(Protocol):
     scheduler: Scheduler
 
-    async def share(self, content: bytes) -> Any:
+    async def stage(self, content: bytes) -> Any:
         """Something to pass to workers in place of `content`, so that it is copied only once."""
 
 
@@ -94,7 +96,7 @@ class Runner:
             if isinstance(begun, Finished):
                 return begun
             total, step = begun.total, begun.step
-            self._parcel = await self._pool.share(begun.parcel)
+            self._parcel = await self._pool.stage(begun.parcel)
             del begun
             done = await self._ledger.resume(total)
             await self._compute(Chunker(total, step, done, self._chunk_seconds))
@@ -107,16 +109,16 @@ class Runner:
             for worker in self._holders:
                 worker.forget(self._order.key)
 
-    async def _begin(self) -> Finished | Prepared:
-        async def begin(worker: Handle) -> Finished | Prepared:
+    async def _begin(self) -> Finished | PackedJob:
+        async def begin(worker: Handle) -> Finished | PackedJob:
             # Read only now, or a batch of jobs on a large dataset would each hold a copy.
             data = await self._ledger.data()
-            data = data and await self._pool.share(data)
+            data = data and await self._pool.stage(data)
             # Splitting a single chunk pays only if another worker has nothing to do.
             idle = self._scheduler.width(self.share) > len(self._scheduler.busy)
             steps = self._chunk_seconds * (2 * SMALLEST_SHARE if idle else 1)
-            begun: Finished | Prepared = await worker.call("begin", self._order, data, steps)
-            if isinstance(begun, Prepared):
+            begun = await worker.call(Worker.begin, self._order, data, steps)
+            if isinstance(begun, PackedJob):
                 self._holders.add(worker)
             return begun
 
@@ -141,7 +143,7 @@ class Runner:
         units: tuple[int, int] | None = None
 
         async def compute(worker: Handle, start: int, stop: int) -> Chunk:
-            chunk: Chunk = await self._call(worker, "chunk", start, stop)
+            chunk = await self._call(worker, Worker.chunk, start, stop)
             chunker.record(worker.gpu, stop - start, chunk.seconds)
             return chunk
 
@@ -164,22 +166,27 @@ class Runner:
             step = _BULK_BYTES if sent < _BULK_BYTES else INLINE_BYTES
             for start in range(0, len(content), step):
                 piece = content[start : start + step]
-                await worker.call("spool", self._order.key, piece, not sent)
+                await worker.call(Worker.spool, self._order.key, piece, not sent)
                 sent += len(piece)
             sizes.extend(len(chunk.part) for chunk in chunks)
             seconds += sum(chunk.seconds for chunk in chunks)
             devices.update(chunk.device for chunk in chunks)
         device = " + ".join(sorted(devices))
-        result: bytes = await self._call(worker, "finish", sizes, seconds, device)
-        return result
+        return await self._call(worker, Worker.finish, sizes, seconds, device)
 
-    async def _call(self, worker: Handle, method: str, *arguments: Any) -> Any:
-        """Call a method on the prepared job, which is sent only if the worker lacks it."""
+    async def _call(
+        self,
+        worker: Handle,
+        step: Callable[Concatenate[Worker, str, bytes | None, P], T],
+        *arguments: P.args,
+        **named: P.kwargs,
+    ) -> T:
+        """Run a step on the prepared job, which is sent only if the worker lacks it."""
         if worker in self._holders:
             with suppress(NotHeld):
-                return await worker.call(method, self._order.key, None, *arguments)
+                return await worker.call(step, self._order.key, None, *arguments, **named)
         self._holders.add(worker)
-        return await worker.call(method, self._order.key, self._parcel, *arguments)
+        return await worker.call(step, self._order.key, self._parcel, *arguments, **named)
 
     async def _start(self, call: Call[T]) -> asyncio.Task[T]:
         """Wait for a worker, unless the attempt is paused first."""

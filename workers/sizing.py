@@ -9,12 +9,12 @@ BACKLOG_SECONDS = 10.0
 IDLE_SECONDS = 300.0
 
 
-class Size(NamedTuple):
+class WorkerCounts(NamedTuple):
     cpus: int
     gpus: int
 
 
-def capacity(nodes: Iterable[Mapping[str, float]], place: int, peers: int) -> Size:
+def capacity(nodes: Iterable[Mapping[str, float]], place: int, peers: int) -> WorkerCounts:
     """The share of the nodes' resources that falls to dispatcher number `place` of `peers`."""
     cpus = gpus = 0
     for resources in nodes:
@@ -22,14 +22,14 @@ def capacity(nodes: Iterable[Mapping[str, float]], place: int, peers: int) -> Si
         gpus += node_gpus
         # A GPU's worker keeps one core of its node busy.
         cpus += max(0, int(resources.get("CPU", 0)) - node_gpus)
-    return Size((cpus + place) // peers, (gpus + peers - 1 - place) // peers)
+    return WorkerCounts((cpus + place) // peers, (gpus + peers - 1 - place) // peers)
 
 
-def capped(size: Size, workers: int | None) -> Size:
+def capped(size: WorkerCounts, workers: int | None) -> WorkerCounts:
     if workers is None:
         return size
     gpus = min(size.gpus, workers)
-    return Size(min(size.cpus, workers - gpus), gpus)
+    return WorkerCounts(min(size.cpus, workers - gpus), gpus)
 
 
 class GpuDemand:

@@ -14,7 +14,7 @@ from quantinfer.engine import devices
 from quantinfer.engine.data import load_table
 from quantinfer.engine.jobs import job
 from quantinfer.engine.jobs.protocol import Part
-from quantinfer.workers.messages import Chunk, Finished, NotHeld, Order, Prepared
+from quantinfer.workers.messages import Chunk, Finished, NotHeld, Order, PackedJob
 from quantinfer.workers.parts import decode_part, encode_part
 
 # Beyond this, the prepared jobs that were used least recently are dropped and sent again.
@@ -29,7 +29,7 @@ class Worker:
         self._held: dict[str, tuple[job.PreparedJob, int]] = {}
         self._spools: dict[str, IO[bytes]] = {}
 
-    def begin(self, order: Order, data: bytes | None, whole_steps: float) -> Finished | Prepared:
+    def begin(self, order: Order, data: bytes | None, whole_steps: float) -> Finished | PackedJob:
         """Prepare a job, and run it too if it has at most `whole_steps` steps of work."""
         table = None if data is None else load_table(io.BytesIO(data))
         prepared = job.prepare(parse_spec(json.loads(order.spec)), table, order.limits)
@@ -42,7 +42,7 @@ class Worker:
             )
         parcel = pickle.dumps(prepared, pickle.HIGHEST_PROTOCOL)
         self._hold(order.key, prepared, len(parcel))
-        return Prepared(parcel, total, step)
+        return PackedJob(parcel, total, step)
 
     def chunk(self, key: str, parcel: bytes | None, start: int, stop: int) -> Chunk:
         prepared = self._open(key, parcel)

@@ -4,7 +4,7 @@ import asyncio
 import logging
 
 from quantinfer.api_schemas.errors import InputError
-from quantinfer.api_schemas.problems import Problem
+from quantinfer.api_schemas.problems import ProblemDocument
 from quantinfer.service import logs
 from quantinfer.service.dispatcher.ledger import StoreLedger
 from quantinfer.service.settings import Settings
@@ -78,10 +78,10 @@ class Attempt:
         finally:
             self._computing = False
 
-    def _explain(self, error: Exception) -> Problem:
+    def _explain(self, error: Exception) -> ProblemDocument:
         match error:
             case InputError():
-                return Problem.of_input(error)
+                return ProblemDocument.of_input(error)
             case TimeoutError():
                 code = "time_limit"
                 detail = (
@@ -107,4 +107,4 @@ class Attempt:
                     "quantinfer has a fault. The service's log has the details, under the id "
                     f"{self.claim.id}."
                 )
-        return Problem.of(500, code, detail)
+        return ProblemDocument.of(500, code, detail)

@@ -5,7 +5,7 @@ import logging
 from collections.abc import AsyncIterator, Callable, Iterator
 from typing import TypeVar
 
-from quantinfer.api_schemas.problems import Problem
+from quantinfer.api_schemas.problems import ProblemDocument
 from quantinfer.service import VERSION
 from quantinfer.service.store import Store
 from quantinfer.service.store.blobs import job_folder, parts_folder
@@ -90,7 +90,7 @@ class StoreLedger:
             lambda: self._store.leases.succeed(self._claim, blob, finished.total)
         )
 
-    async def fail(self, problem: Problem) -> bool:
+    async def fail(self, problem: ProblemDocument) -> bool:
         return await _patiently(lambda: self._store.leases.fail(self._claim, problem))
 
     async def release(self) -> None:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
-from quantinfer.api_schemas.problems import Problem
+from quantinfer.api_schemas.problems import ProblemDocument
 from quantinfer.service.settings import Settings
 from quantinfer.service.store.database import Database, Now
 from quantinfer.service.store.errors import LeaseLost
@@ -118,7 +118,7 @@ class Leases:
                     f"The dispatcher stopped {lapses + 1} times while it held this job, with no "
                     "progress in between. It may lack the memory for data of this size."
                 )
-                error = Problem.of(500, "dispatcher_lost", detail).model_dump_json()
+                error = ProblemDocument.of(500, "dispatcher_lost", detail).model_dump_json()
                 end_job(self._database, connection, this, "failed", error=error)
         return [row.id for row in rows]
 
@@ -162,7 +162,7 @@ class Leases:
         with self._database.write(claim.id) as connection:
             return end_job(self._database, connection, _held(claim), "succeeded", **values)
 
-    def fail(self, claim: Claim, problem: Problem) -> bool:
+    def fail(self, claim: Claim, problem: ProblemDocument) -> bool:
         error = problem.model_dump_json()
         with self._database.write(claim.id) as connection:
             return end_job(self._database, connection, _held(claim), "failed", error=error)

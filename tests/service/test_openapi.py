@@ -35,6 +35,16 @@ def test_the_document_shows_every_method_and_resolves(known):
     schemathesis.openapi.from_dict(document).validate()
 
 
+def test_problems_keep_the_name_that_generated_clients_know(known):
+    reply = known[0].client.get("/openapi.json")
+    schemas = reply.json()["components"]["schemas"]
+    assert schemas["Problem"]["title"] == "Problem"
+    assert {"$ref": "#/components/schemas/Problem"} in schemas["Job"]["properties"]["error"][
+        "anyOf"
+    ]
+    assert "ProblemDocument" not in reply.text
+
+
 def test_generated_requests_cause_no_server_error(known, subtests):
     service, ids = known
     schema = schemathesis.openapi.from_dict(service.client.get("/openapi.json").json())

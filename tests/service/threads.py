@@ -17,11 +17,11 @@ class ThreadWorker:
         self.thread = ThreadPoolExecutor(1)
         self.killed = False
 
-    async def call(self, method, *arguments):
+    async def call(self, step, *arguments):
         def run():
-            self.pool.calls.append((self, method, arguments))
-            self.pool.before_call(method, *arguments)
-            return getattr(self.worker, method)(*arguments)
+            self.pool.calls.append((self, step.__name__, arguments))
+            self.pool.before_call(step.__name__, *arguments)
+            return step(self.worker, *arguments)
 
         reply = await asyncio.wrap_future(self.thread.submit(run))
         if self.killed:
@@ -48,7 +48,7 @@ class ThreadPool:
         self.calls = []
         self.before_call = lambda method, *arguments: None
 
-    async def share(self, content):
+    async def stage(self, content):
         return content
 
     async def adjust(self, place, peers):

@@ -9,7 +9,7 @@ import pytest
 import sqlalchemy as sa
 
 from quantinfer.api_schemas.errors import InputError
-from quantinfer.api_schemas.problems import Problem
+from quantinfer.api_schemas.problems import ProblemDocument
 from quantinfer.service.settings import Settings
 from quantinfer.service.store import Store, errors, schema
 from quantinfer.service.store.dispatchers import Presence
@@ -17,7 +17,7 @@ from quantinfer.service.store.jobs import Checkpoint, Idempotency, NewJob, new_j
 from quantinfer.service.store.signals import QUEUED
 from tests.service.harness import until
 
-PROBLEM = Problem.of(500, "broken", "It broke.")
+PROBLEM = ProblemDocument.of(500, "broken", "It broke.")
 
 
 def new_job(method="fit", device="auto", **fields):
