@@ -5,7 +5,9 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 ColumnType = Literal["number", "boolean", "date", "text", "category"]
-Format = Literal["text", "json", "parquet", "feather", "stata", "spss", "excel", "rds", "memory"]
+Format = Literal[
+    "text", "json", "parquet", "feather", "stata", "spss", "sas", "excel", "rds", "memory"
+]
 
 
 class ReadOptions(BaseModel):
@@ -26,6 +28,9 @@ class ReadOptions(BaseModel):
         le=10**9,
         description="The line or sheet row with the column names, from 1; 0 if there is none.",
     )
+    footer_rows: int | None = Field(
+        None, ge=0, le=20, description="How many rows at the end are notes or totals; 0 if none."
+    )
     missing: str | None = Field(
         None, description="Further markers of a missing value, separated by commas: -99,refused."
     )
@@ -35,7 +40,17 @@ class ReadOptions(BaseModel):
     date_order: Literal["dmy", "mdy"] | None = Field(
         None, description="Whether 01/02/2024 has the day or the month first."
     )
-    sheet: str | None = Field(None, description="The sheet of a workbook: its name, or 1, 2, ...")
+    earliest_year: int | None = Field(
+        None,
+        ge=1000,
+        le=9900,
+        description="The earliest year that two digits can stand for; 1930 if left out.",
+    )
+    sheet: str | None = Field(
+        None,
+        description="The sheet of a workbook (its name, or 1, 2, ...), the frame of an R "
+        "workspace or the file of a zip archive.",
+    )
 
 
 class ColumnInfo(BaseModel):
@@ -44,6 +59,11 @@ class ColumnInfo(BaseModel):
     name: str
     type: ColumnType
     n_missing: int
+    label: str | None = Field(
+        None,
+        description="The variable's description, if its file has one.",
+        exclude_if=lambda label: label is None,
+    )
 
 
 class Reading(BaseModel):

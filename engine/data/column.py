@@ -1,6 +1,7 @@
 """One column of a table, and its values taken as labels."""
 
 from dataclasses import dataclass, field
+from datetime import UTC, tzinfo
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -47,10 +48,23 @@ class Column:
     notice: Notice | None = None
     # Set when the text stands for quantities that could not be read; `notice` says why.
     unreadable: bool = False
+    # The variable's description in its file, such as "Hourly wage".
+    label: str | None = None
+    # The time zone in which dates are named and compared, as Arrow spells it. None is UTC.
+    zone: str | None = None
 
     @property
     def missing(self) -> np.ndarray:
         return np.isnan(self.values) if self.levels is None else self.values < 0
+
+    @property
+    def tzinfo(self) -> tzinfo:
+        if self.zone is None:
+            return UTC
+        import pyarrow as pa
+
+        zone: tzinfo = pa.scalar(0, pa.timestamp("s", self.zone)).as_py().tzinfo
+        return zone
 
     @cached_property
     def level_numbers(self) -> np.ndarray:
@@ -93,16 +107,29 @@ class Column:
         if self.type == "boolean":
             return [str(bool(value)) for value in values]
         if self.type == "date":
-            moments = np.round(values * 1e6).astype("int64").astype("datetime64[us]")
-            if not (values % SECONDS_PER_DAY).any():
-                return moments.astype("datetime64[D]").astype(str).tolist()
-            return [text.removesuffix(".000000") for text in moments.astype(str).tolist()]
+            return self._date_names(values)
         numbers = values.tolist()
         if self.value_labels:
             named = [self.value_labels.get(value) or spell(value) for value in numbers]
             if len(set(named)) == len(named):
                 return named
         return list(map(spell, numbers))
+
+    def _date_names(self, values: np.ndarray) -> list[str]:
+        moments = np.round(values * 1e6).astype("int64").astype("datetime64[us]")
+        if self.zone is not None:
+            import pyarrow as pa
+            import pyarrow.compute as pc
+
+            local = pc.local_timestamp(pa.array(moments, pa.timestamp("us", self.zone))).to_numpy()
+            # When the clocks go back, two moments have one local time.
+            if len(np.unique(local)) < len(local):
+                return np.datetime_as_string(moments, timezone="UTC").tolist()
+            moments = local
+        days = moments.astype("datetime64[D]")
+        if (days == moments).all():
+            return days.astype(str).tolist()
+        return [text.removesuffix(".000000") for text in moments.astype(str).tolist()]
 
 
 def selected(values: np.ndarray, rows: np.ndarray) -> np.ndarray:

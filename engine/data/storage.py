@@ -52,6 +52,15 @@ def load_table(file: IO[bytes]) -> Table:
     return table
 
 
+def descriptions(schema: "pa.Schema") -> dict[str, tuple[str | None, Notice | None]]:
+    """Each column's label and warning, if `write_table` wrote the file, as the client does."""
+    stored = json.loads((schema.metadata or {}).get(_METADATA_KEY, "{}"))
+    return {
+        name: (facts.get("label"), facts["notice"] and Notice(**facts["notice"]))
+        for name, facts in zip(schema.names, stored.get("columns", []), strict=False)
+    }
+
+
 def _to_array(column: Column) -> "pa.Array":
     import pyarrow as pa
 
@@ -66,7 +75,7 @@ def _to_array(column: Column) -> "pa.Array":
     if column.type == "boolean":
         return pa.array(column.values == 1, mask=missing)
     if column.type == "date":
-        return timestamps(column.values)
+        return timestamps(column.values, column.zone)
     return pa.array(column.values, mask=missing)
 
 
@@ -79,6 +88,8 @@ def _describe(column: Column) -> dict[str, Any]:
         "value_labels": list(column.value_labels.items()),
         "notice": column.notice and column.notice.model_dump(),
         "unreadable": column.unreadable,
+        "label": column.label,
+        "zone": column.zone,
     }
 
 
@@ -101,4 +112,7 @@ def _from_array(array: "pa.ChunkedArray", facts: dict[str, Any]) -> Column:
         dict(facts["value_labels"]),
         facts["notice"] and Notice(**facts["notice"]),
         facts["unreadable"],
+        # Tables stored by release 0.2.0 have neither.
+        facts.get("label"),
+        facts.get("zone"),
     )

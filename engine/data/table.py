@@ -40,19 +40,25 @@ class Table:
     def warnings(self) -> list[Notice]:
         return self.file_warnings + [c.notice for c in self.data.values() if c.notice]
 
+    @property
+    def labels(self) -> dict[str, str]:
+        """The description of each column that has one in its file."""
+        return {name: column.label for name, column in self.data.items() if column.label}
+
     @cached_property
     def columns(self) -> list[ColumnInfo]:
         return [
-            ColumnInfo(name=name, type=column.type, n_missing=int(column.missing.sum()))
-            for name, column in self.data.items()
+            ColumnInfo(name=name, type=c.type, n_missing=int(c.missing.sum()), label=c.label)
+            for name, c in self.data.items()
         ]
 
     @cached_property
     def digest(self) -> str:
-        """The SHA-256 of the content as read, whichever format held it."""
+        """The SHA-256 of the content as read, whichever format held it, without its `labels`."""
         digest = hashlib.sha256()
         for name, column in self.data.items():
             header = [name, column.type, self.n_rows, sorted(column.value_labels.items())]
+            header += [column.zone] if column.zone else []
             digest.update(json.dumps(header).encode())
             if column.levels is None:
                 # NaN and zero each have more than one bit pattern.

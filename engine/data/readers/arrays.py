@@ -28,11 +28,11 @@ def widened(array: pa.ChunkedArray) -> np.ndarray:
     return values
 
 
-def timestamps(since_1970: np.ndarray) -> pa.Array:
+def timestamps(since_1970: np.ndarray, zone: str | None = None) -> pa.Array:
     """The inverse of `seconds`. What is not a date of the next 100,000 years becomes null."""
     missing = ~(np.abs(since_1970) < 3e12)
     microseconds = np.round(np.where(missing, 0, since_1970) * 1e6).astype("int64")
-    return pa.array(microseconds, pa.timestamp("us"), mask=missing)
+    return pa.array(microseconds, pa.timestamp("us", zone), mask=missing)
 
 
 def seconds(array: pa.Array | pa.ChunkedArray) -> np.ndarray:
@@ -40,7 +40,7 @@ def seconds(array: pa.Array | pa.ChunkedArray) -> np.ndarray:
     if pa.types.is_date(array.type):
         array = array.cast(pa.timestamp("ms"))
     ticks, per_second = array.cast(pa.int64()), _TICKS_PER_SECOND[array.type.unit]
-    if array.type.unit == "ns":
+    if array.type.unit == "ns" and pa.types.is_timestamp(array.type):
         # Microseconds since 1970 still fit a float exactly.
         ticks, per_second = pc.divide(ticks, 1000), 10**6
     return floats(ticks) / per_second

@@ -16,15 +16,22 @@ from quantinfer.api_schemas.results import Notice
 from quantinfer.engine.data.column import LARGEST_EXACT_INTEGER, Column
 from quantinfer.engine.data.messages import listing, quote
 from quantinfer.engine.data.readers.arrays import encode, floats, seconds, widened
-from quantinfer.engine.data.readers.cells import Cells, markers, read_cells, split_option
+from quantinfer.engine.data.readers.cells import read_category, read_cells
+from quantinfer.engine.data.readers.dates import utc_notice
+from quantinfer.engine.data.readers.decimal_mark import Cells, weigh
+from quantinfer.engine.data.readers.missing import split_option
 from quantinfer.engine.data.readers.numbers import parse_numbers
 from quantinfer.engine.data.table import Table
+
+_UTC = ("", "UTC", "Etc/UTC", "GMT", "Z", "+00:00")
 
 
 class RawColumn(NamedTuple):
     name: str
     array: pa.Array | pa.ChunkedArray
     value_labels: Mapping[float, str] = {}
+    label: str | None = None
+    notice: Notice | None = None
 
 
 @dataclass
@@ -42,27 +49,27 @@ def clean_text(text: str) -> str:
 
 
 def assemble(raw: Raw, options: ReadOptions, limits: Limits) -> Table:
-    names: list[str] = []
-    typed: list[Column | Cells] = []
-    for name, array, value_labels in raw.columns:
-        limits.enforce_shape(len(array), len(names) + 1)
-        name = unicodedata.normalize("NFC", clean_text(name)).replace("\ufeff", "")
-        names.append(" ".join(name.split()))
-        chunked = array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array])
-        column = _typed(names[-1], chunked, options)
-        if value_labels and isinstance(column, Column):
-            column = replace(column, value_labels=dict(value_labels))
-        typed.append(column)
-    marks = {cells.evidence for cells in typed if isinstance(cells, Cells) and cells.evidence}
-    columns = [c.settle(marks, raw.reading.delimiter) if isinstance(c, Cells) else c for c in typed]
-    del typed
     reading = raw.reading
+    # In the other formats a column has a type, and a missing value is not a text.
+    is_grid = reading.format in ("text", "excel")
+    found: list[RawColumn] = []
+    typed: list[Column | Cells] = []
+    for column in raw.columns:
+        limits.enforce_shape(len(column.array), len(found) + 1)
+        found.append(column._replace(name=_one_line(column.name), array=None))
+        array = column.array
+        chunked = array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array])
+        typed.append(_typed(found[-1].name, chunked, options, is_grid))
+    evidence = weigh([c for c in typed if isinstance(c, Cells)], reading.delimiter)
+    columns = [c.settle(evidence) if isinstance(c, Cells) else c for c in typed]
+    del typed
     if reading.format == "text":
-        decimal = options.decimal or ("," if marks == {","} else ".")
+        decimal = options.decimal or ("," if list(evidence.marks) == [","] else ".")
         reading = reading.model_copy(update={"decimal": decimal})
+    columns = list(map(_described, columns, found))
     columns = [_without_codes(column, options) for column in columns]
-    data = _named(names, columns, raw.warnings)
-    if reading.format in ("text", "excel"):
+    data = _named([column.name for column in found], columns, raw.warnings)
+    if is_grid:
         data = _without_empty_rows(data)
     table = Table(data, reading, raw.warnings)
     if not table.n_rows:
@@ -70,16 +77,20 @@ def assemble(raw: Raw, options: ReadOptions, limits: Limits) -> Table:
     return table
 
 
-def _typed(name: str, array: pa.ChunkedArray, options: ReadOptions) -> Column | Cells:
+def _typed(
+    name: str, array: pa.ChunkedArray, options: ReadOptions, is_grid: bool
+) -> Column | Cells:
     kind, types = array.type, pa.types
     if types.is_dictionary(kind):
         return _category(name, array, options)
     if types.is_boolean(kind):
         return Column("boolean", floats(array))
     if types.is_timestamp(kind) or types.is_date(kind):
-        return Column("date", seconds(array))
+        return _dates(name, array)
     if types.is_duration(kind):
-        return Column("number", seconds(array))
+        message = f"Column {quote(name)} holds durations, which were read as seconds."
+        notice = Notice(code="durations_read_as_seconds", message=message)
+        return Column("number", seconds(array), notice=notice)
     if types.is_float32(kind):
         return Column("number", widened(array))
     if types.is_floating(kind) or types.is_null(kind):
@@ -95,20 +106,50 @@ def _typed(name: str, array: pa.ChunkedArray, options: ReadOptions) -> Column | 
             message = f"Column {quote(name)} holds lists or other objects, and was read as empty."
             notice = Notice(code="unsupported_column", message=message)
             return Column("number", np.full(len(array), np.nan), notice=notice)
-    return read_cells(name, array, options)
+    return read_cells(name, array, options, typed=not is_grid)
 
 
-def _category(name: str, array: pa.ChunkedArray, options: ReadOptions) -> Column | Cells:
+def _dates(name: str, array: pa.ChunkedArray) -> Column:
+    zone = getattr(array.type, "tz", None)
+    column = Column("date", seconds(array), zone=None if zone in _UTC else zone)
+    try:
+        _ = column.tzinfo
+    except (KeyError, ValueError, OSError):
+        return replace(
+            column, zone=None, notice=utc_notice(name, f"the unknown zone {quote(str(zone))}")
+        )
+    if (
+        getattr(array.type, "unit", "") == "ns"
+        and pc.any(pc.not_equal(pc.nanosecond(array), 0)).as_py()
+    ):
+        message = f"The times in column {quote(name)} were cut to whole microseconds."
+        return replace(column, notice=Notice(code="times_rounded", message=message))
+    return column
+
+
+def _category(name: str, array: pa.ChunkedArray, options: ReadOptions) -> Column:
     """A factor, with its levels in their declared order."""
     if not array.num_chunks or pa.types.is_nested(array.type.value_type):
-        return _typed(name, pa.chunked_array([pa.nulls(len(array))]), options)
+        return Column("number", np.full(len(array), np.nan))
     array = array.unify_dictionaries()
     declared = array.chunks[0].dictionary.cast(pa.large_string())
-    levels = declared.drop_null().unique()
-    levels = levels.filter(pc.invert(pc.is_in(levels, pa.array(markers(options), levels.type))))
-    recoded = np.append(encode(declared, levels)[0], -1).astype(np.int32)
-    codes = pa.chunked_array([chunk.indices.cast(pa.int64()) for chunk in array.chunks])
-    return Column("category", recoded[codes.fill_null(-1).to_numpy()], levels)
+    recoded, levels = encode(declared)
+    indices = pa.chunked_array([chunk.indices.cast(pa.int64()) for chunk in array.chunks])
+    codes = np.append(recoded, -1).astype(np.int32)[indices.fill_null(-1).to_numpy()]
+    return read_category(name, codes, levels, options)
+
+
+def _described(column: Column, raw: RawColumn) -> Column:
+    return replace(
+        column,
+        value_labels=dict(raw.value_labels) if column.levels is None else {},
+        label=_one_line(str(raw.label or "")) or None,
+        notice=column.notice or raw.notice,
+    )
+
+
+def _one_line(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", clean_text(text)).replace("\ufeff", "").split())
 
 
 def _without_codes(column: Column, options: ReadOptions) -> Column:

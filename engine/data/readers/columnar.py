@@ -10,6 +10,7 @@ from quantinfer.api_schemas.datasets import Reading, ReadOptions
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.engine.data.readers.assembly import Raw, RawColumn
 from quantinfer.engine.data.readers.compression import check_size
+from quantinfer.engine.data.storage import descriptions
 
 _TEXT_TYPES = (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())
 
@@ -28,6 +29,7 @@ def read_parquet(path: Path, options: ReadOptions, limits: Limits) -> Raw:
         size = 0
         # Text stays a dictionary until it is known how large it would be when spelt out.
         with pq.ParquetFile(path, read_dictionary=texts) as file:
+            described = descriptions(file.schema_arrow)
             for index, field in enumerate(schema):
                 if pa.types.is_nested(field.type):
                     yield RawColumn(field.name, pa.nulls(metadata.num_rows, pa.list_(pa.null())))
@@ -37,7 +39,8 @@ def read_parquet(path: Path, options: ReadOptions, limits: Limits) -> Raw:
                     size += sum(map(_spelt_size, array.chunks))
                     check_size(size, limits)
                     array = array.cast(pa.large_binary())
-                yield RawColumn(field.name, array)
+                label, notice = described.get(field.name, (None, None))
+                yield RawColumn(field.name, array, label=label, notice=notice)
 
     return Raw(columns(), Reading(format="parquet"))
 

@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import lzma
+import re
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -10,13 +11,19 @@ from typing import IO, Any
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
-from quantinfer.engine.data.messages import listing
+from quantinfer.api_schemas.results import Notice
+from quantinfer.engine.data.messages import listing, quote
 
 _BLOCK = 2**20
 # After this much output, the ratio so far predicts the final size to well within a factor of two.
 _ENOUGH_TO_PREDICT = 2**26
 _STREAMS: dict[str, Callable[..., Any]] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
 WORKBOOK_PART = "xl/workbook.xml"
+# What comes with data: documents, pictures and programs.
+_NOT_DATA = re.compile(
+    r"(?i)read[-_ ]?me|licen[cs]e|citation|code[-_ ]?book|dictionary|changelog|manifest|thumbs\.db"
+    r"|\.(?:md|pdf|docx?|rtf|html?|tex|bib|png|jpe?g|log|smcl|a?do|[rq]md|r|py|ipynb|sps|sas|m)$"
+)
 
 
 def compression_of(path: Path, head: bytes) -> str | None:
@@ -36,10 +43,10 @@ def check_size(size: int, limits: Limits) -> None:
     limits.enforce("max_decompressed_bytes", size, "Unpacked, the file takes at least {} bytes")
 
 
-def unpack(path: Path, compression: str, target: Path, limits: Limits) -> None:
+def unpack(path: Path, compression: str, member: str, target: Path, limits: Limits) -> None:
     packed_size = path.stat().st_size
     with path.open("rb") as packed, target.open("wb") as unpacked:
-        stream = _member(packed, limits) if compression == "zip" else _STREAMS[compression](packed)
+        stream = _member(packed, member, limits) if member else _STREAMS[compression](packed)
         with stream:
             while block := stream.read(_BLOCK):
                 size = unpacked.tell() + len(block)
@@ -49,19 +56,32 @@ def unpack(path: Path, compression: str, target: Path, limits: Limits) -> None:
                 unpacked.write(block)
 
 
-def _member(packed: IO[bytes], limits: Limits) -> IO[bytes]:
-    archive = zipfile.ZipFile(packed)
-    files = [
-        entry
-        for entry in archive.infolist()
-        if not entry.is_dir() and not Path(entry.filename).name.startswith(".")
-    ]
-    names = [entry.filename for entry in files]
+def choose_member(path: Path, wanted: str | None, warnings: list[Notice]) -> str:
+    """The file of a zip archive that `wanted` names, or else its only data file."""
+    with zipfile.ZipFile(path) as archive:
+        names = [n for n in archive.namelist() if n[-1:] != "/" and Path(n).name[:1] != "."]
     if "content.xml" in names or "xl/workbook.bin" in names:
         message = "This kind of workbook cannot be read. Save it as .xlsx or CSV."
         raise InputError("unsupported_format", message)
-    if len(files) != 1:
-        message = f"The zip archive holds {len(files):,} files ({listing(names)}). Send only one."
+    named = [name for name in names if wanted in (name, Path(name).name)]
+    if len(named) == 1 or len(names) == 1:
+        return (named or names)[0]
+    data = [name for name in names if not _NOT_DATA.search(Path(name).name)]
+    if len(data) != 1:
+        message = (
+            f"The zip archive holds {len(names):,} files ({listing(names)}). Send only one, or "
+            "name one in the reading option `sheet`."
+        )
         raise InputError("unsupported_format", message)
-    check_size(files[0].file_size, limits)
-    return archive.open(files[0])
+    message = (
+        f"The zip archive holds {listing(names)}, and {quote(data[0])} was read. To read another, "
+        "name it in the reading option `sheet`."
+    )
+    warnings.append(Notice(code="file_assumed", message=message))
+    return data[0]
+
+
+def _member(packed: IO[bytes], name: str, limits: Limits) -> IO[bytes]:
+    archive = zipfile.ZipFile(packed)
+    check_size(archive.getinfo(name).file_size, limits)
+    return archive.open(name)

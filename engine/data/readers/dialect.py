@@ -3,7 +3,7 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from typing import IO, Any, NamedTuple
 
@@ -13,6 +13,7 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
 from quantinfer.engine.data.messages import quote
 from quantinfer.engine.data.readers import layout
+from quantinfer.engine.data.readers.missing import split_option
 
 # Stands for the delimiter of a file that has one column: ASCII's own, which no file uses.
 NO_DELIMITER = "\x1f"
@@ -29,6 +30,8 @@ _CELLS_JUDGED = 200
 class Dialect(NamedTuple):
     delimiter: str
     names: list[str]
+    # What the row under the names says of each column, if it is not data.
+    labels: Sequence[str]
     # Lines count from 1; 0 means that there is no header.
     header_line: int
     lines_before_body: int
@@ -79,14 +82,20 @@ def detect_dialect(file: IO[str], options: ReadOptions, limits: Limits) -> Diale
         warnings = layout.header_warnings(rows, header)
     else:
         header = layout.Header(0, 1) if options.header_row else layout.Header(None, 0)
-    body = [row for row in rows[header.body :] if any(row)]
-    names = [] if header.row is None else rows[header.row]
+    names: list[str] = []
+    labels: list[layout.Row] = []
+    if header.row is not None:
+        names = rows[header.row]
+        labels = layout.label_rows(rows[header.body :], split_option(options.missing), warnings)
+    top = header.body + len(labels)
+    body = [row for row in rows[top:] if any(row)]
     starts = [0, *ends]
     return Dialect(
         delimiter,
         _fitted(names, body, delimiter, warnings),
+        labels[0] if labels else [],
         0 if header.row is None else skipped + starts[header.row] + 1,
-        skipped + starts[header.body],
+        skipped + starts[top],
         any(f'{delimiter} "' in line for line in head),
         warnings,
     )

@@ -38,7 +38,7 @@ def as_utf8(path: Path, declared: str | None, scratch: Path) -> Utf8File:
     with path.open("rb") as file:
         head = file.read(4096)
     marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
-    encoding = marked or (declared and _known(declared)) or _unmarked_utf16(head)
+    encoding = marked or (declared and known_encoding(declared)) or _unmarked_utf16(head)
     if not encoding and (n_lines := _count_utf8_lines(path)) is not None:
         return Utf8File(path, "utf-8", n_lines, [])
     copy = scratch / "utf-8"
@@ -59,17 +59,43 @@ def as_utf8(path: Path, declared: str | None, scratch: Path) -> Utf8File:
         except UnicodeError:
             message = f"The file is not {encoding} text throughout. Check the option `encoding`."
             raise InputError("wrong_encoding", message, "encoding") from None
-    message = (
-        f"The file is not UTF-8 and was read as Windows-1252, which gives {quote(example)}. If "
-        "that is wrong, set the reading option `encoding`, such as cp1250 or cp1251."
-    )
-    warnings = [Notice(code="encoding_assumed", message=message)] if example else []
+    warnings = _assumed(example)
     return Utf8File(
         copy, encoding or ("cp1252" if example else "utf-8"), _count_utf8_lines(copy) or 0, warnings
     )
 
 
-def _known(name: str) -> str:
+class Decoder:
+    """Decodes the separate texts of a binary file, each of which may be UTF-8 or older."""
+
+    def __init__(self, declared: str | None = None) -> None:
+        self._declared = declared and known_encoding(declared)
+        self._example = ""
+
+    def __call__(self, text: bytes) -> str:
+        try:
+            return text.decode()
+        except UnicodeDecodeError:
+            if self._declared:
+                return text.decode(self._declared, "replace")
+        decoded = text.decode(errors="surrogateescape").translate(_WINDOWS)
+        self._example = self._example or decoded
+        return decoded
+
+    @property
+    def warnings(self) -> list[Notice]:
+        return _assumed(self._example)
+
+
+def _assumed(example: str) -> list[Notice]:
+    message = (
+        f"Text that is not UTF-8 was read as Windows-1252, which gives {quote(example)}. If that "
+        "is wrong, set the reading option `encoding`, such as cp1250 or cp1251."
+    )
+    return [Notice(code="encoding_assumed", message=message)] if example else []
+
+
+def known_encoding(name: str) -> str:
     try:
         # Unlike a lookup, this also refuses the codecs that are not for text, such as zlib.
         "a".encode(name)
@@ -113,8 +139,8 @@ def _without_padding(block: str) -> str:
         return block
     if _CONTROL.search(block) or not block.strip("\0") or _NUL_BEFORE_TEXT.search(block):
         message = (
-            "The file is not text, nor Parquet, Feather, Stata, SPSS, Excel or R data. Save it in "
-            "one of these formats, or as CSV."
+            "The file is not text, nor Parquet, Feather, Stata, SPSS, SAS, Excel or R data. Save "
+            "it in one of these formats, or as CSV."
         )
         raise InputError("unsupported_format", message)
     return block.replace("\0", "")

@@ -1,11 +1,15 @@
 """Excel workbooks."""
 
 import re
+import shutil
 import zipfile
 from collections.abc import Iterator
 from datetime import date
 from pathlib import Path
+from tempfile import TemporaryFile
 from typing import Any
+
+import pyarrow as pa
 
 from quantinfer.api_schemas.datasets import Reading, ReadOptions
 from quantinfer.api_schemas.errors import InputError
@@ -15,8 +19,9 @@ from quantinfer.engine.data.column import spell
 from quantinfer.engine.data.messages import listing, quote, suggestion
 from quantinfer.engine.data.readers import layout
 from quantinfer.engine.data.readers.assembly import Raw, RawColumn
-from quantinfer.engine.data.readers.cells import MISSING
 from quantinfer.engine.data.readers.compression import check_size
+from quantinfer.engine.data.readers.footer import TAIL_ROWS, count_footer
+from quantinfer.engine.data.readers.missing import MISSING, split_option
 from quantinfer.engine.data.readers.objects import to_array
 
 # The address of a cell that is not empty.
@@ -27,12 +32,10 @@ _BYTES_PER_CELL = 64
 
 
 def read_excel(path: Path, options: ReadOptions, limits: Limits) -> Raw:
-    from python_calamine import CalamineWorkbook
-
     if zipfile.is_zipfile(path):
         _check_archive(path, limits)
     warnings: list[Notice] = []
-    with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as workbook:
+    with _open(path) as workbook:
         sheet = _choose_sheet(workbook, options.sheet, warnings)
         rows = sheet.to_python(skip_empty_area=False)
         reading = Reading(format="excel", sheet=sheet.name, sheets=workbook.sheet_names)
@@ -48,23 +51,55 @@ def read_excel(path: Path, options: ReadOptions, limits: Limits) -> Raw:
         header = layout.Header(0, 1) if options.header_row else layout.Header(None, 0)
     names = [""] * len(head[0]) if header.row is None else head[header.row]
     reading.header_row = 0 if header.row is None else top + header.row + 1
-    start = top + header.body
+    labels = []
+    if header.row is not None:
+        labels = layout.label_rows(head[header.body :], split_option(options.missing), warnings)
+    start = top + header.body + len(labels)
     # An id that is merged down its group's rows is stored in the first of them only.
     for (first, left), (last, right) in merged:
         if first >= start and left == right < len(names):
             for row in rows[first + 1 : last + 1]:
                 row[left] = rows[first][left]
     body = rows[start:]
-    footer = layout.count_footer([_texts(row) for row in body[-layout.TAIL_ROWS :]], warnings)
+    tail = [_texts(row) for row in body[-TAIL_ROWS:]]
+    footer = count_footer(
+        tail,
+        options.footer_rows,
+        warnings,
+        len(body),
+        lambda j: pa.array(_texts([row[j] for row in body])),
+    )
     del body[len(body) - footer :]
-    return Raw(_columns(names, body, options), reading, warnings)
+    columns = _columns(names, labels[0] if labels else [""] * len(names), body, options)
+    return Raw(columns, reading, warnings)
+
+
+def _open(path: Path) -> Any:
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    with path.open("rb") as file:
+        try:
+            return CalamineWorkbook.from_filelike(file)
+        except CalamineError:
+            if not zipfile.is_zipfile(path):
+                raise
+    # Unlike Excel, calamine refuses an archive whose two lists of parts differ, if only in a time.
+    with zipfile.ZipFile(path) as archive, TemporaryFile() as file:
+        with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as copy:
+            for name in dict.fromkeys(archive.namelist()):
+                with archive.open(name) as part, copy.open(name, "w") as target:
+                    shutil.copyfileobj(part, target)
+        file.seek(0)
+        return CalamineWorkbook.from_filelike(file)
 
 
 def _texts(row: list[Any]) -> list[str]:
     return [spell(cell) if isinstance(cell, float) else str(cell).strip() for cell in row]
 
 
-def _columns(names: list[str], body: list[list[Any]], options: ReadOptions) -> Iterator[RawColumn]:
+def _columns(
+    names: list[str], labels: layout.Row, body: list[list[Any]], options: ReadOptions
+) -> Iterator[RawColumn]:
     for j, name in enumerate(names):
         cells = [row[j] for row in body]
         words = {cell for cell in cells if isinstance(cell, str)}
@@ -72,7 +107,7 @@ def _columns(names: list[str], body: list[list[Any]], options: ReadOptions) -> I
             cells = [None if isinstance(cell, str) else cell for cell in cells]
         # Midnight comes as a date, and Arrow would cut the other cells' times off to match it.
         cells = [cell.isoformat() if isinstance(cell, date) else cell for cell in cells]
-        yield RawColumn(name, to_array(cells, options.decimal))
+        yield RawColumn(name, to_array(cells, options.decimal), label=labels[j])
 
 
 def _choose_sheet(workbook: Any, wanted: str | None, warnings: list[Notice]) -> Any:

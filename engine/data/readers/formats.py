@@ -10,14 +10,17 @@ from tempfile import TemporaryDirectory
 from quantinfer.api_schemas.datasets import ReadOptions
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.results import Notice
 from quantinfer.engine.data.messages import quote
 from quantinfer.engine.data.readers.assembly import Raw, RawColumn, assemble
 from quantinfer.engine.data.readers.columnar import read_feather, read_parquet
-from quantinfer.engine.data.readers.compression import compression_of, unpack
+from quantinfer.engine.data.readers.compression import choose_member, compression_of, unpack
 from quantinfer.engine.data.readers.encoding import as_utf8
+from quantinfer.engine.data.readers.escapes import with_doubled_quotes
 from quantinfer.engine.data.readers.excel import read_excel
 from quantinfer.engine.data.readers.json_text import is_json, read_json
-from quantinfer.engine.data.readers.labelled import read_spss, read_stata
+from quantinfer.engine.data.readers.labelled import PORTABLE, SAS, SPSS, STATA, TRANSPORT
+from quantinfer.engine.data.readers.one_column import split_if_one_column
 from quantinfer.engine.data.readers.rds import read_rds
 from quantinfer.engine.data.readers.text import read_text
 from quantinfer.engine.data.table import Table
@@ -26,8 +29,11 @@ from quantinfer.engine.data.table import Table
 _FORMATS: list[tuple[str, bytes, Callable[[Path, ReadOptions, Limits], Raw]]] = [
     ("Parquet", rb"PAR1[\x00-\x08\x15-\x19]", read_parquet),
     ("Feather", rb"ARROW1\0|FEA1\0", read_feather),
-    ("Stata", rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", read_stata),
-    ("SPSS", rb"\$FL[23]", read_spss),
+    ("Stata", rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", STATA.read),
+    ("SPSS", rb"\$FL[23]", SPSS.read),
+    ("SPSS", rb"(?s).{0,200}SPSS PORT FILE", PORTABLE.read),
+    ("SAS", rb"\0{12}\xc2\xea\x81\x60", SAS.read),
+    ("SAS", rb"HEADER RECORD\*{7}LIB(?:RARY|V8)", TRANSPORT.read),
     ("Excel", rb"PK\x03\x04|\xd0\xcf\x11\xe0", read_excel),
     (
         "R",
@@ -37,6 +43,8 @@ _FORMATS: list[tuple[str, bytes, Callable[[Path, ReadOptions, Limits], Raw]]] = 
 ]
 _OTHER_FILES = {
     "a PDF document": rb"%PDF-",
+    "a SAS catalog of formats": rb"\0{12}\xc2\xea\x81\x63",
+    "from PROC CPORT, which only SAS can open": rb"\*\*COMPRESSED\*\* ",
     "a web page or XML": rb"(?i)(?:\xef\xbb\xbf)?\s*<(?:!doctype|html|\?xml|table)",
     "a Git LFS pointer, not the file it points to": rb"version https://git-lfs",
 }
@@ -49,13 +57,20 @@ def read_file(path: Path, options: ReadOptions, limits: Limits) -> Table:
         scratch = Path(folder)
         path = _regular_file(path, scratch, limits)
         outermost = None
+        warnings: list[Notice] = []
         for layer in range(_MOST_LAYERS):
             with _blaming("compressed"):
                 if not (compression := compression_of(path, _head(path))):
                     break
-                unpack(path, compression, scratch / str(layer), limits)
+                member = (
+                    choose_member(path, options.sheet, warnings) if compression == "zip" else ""
+                )
+                if options.sheet in (member, Path(member).name):
+                    options = options.model_copy(update={"sheet": None})
+                unpack(path, compression, member, scratch / str(layer), limits)
             path, outermost = scratch / str(layer), outermost or compression
-        raw = _read(path, options, limits, scratch)
+        raw = split_if_one_column(_read(path, options, limits, scratch), options, limits, scratch)
+        raw.warnings[:0] = warnings
         raw.reading = raw.reading.model_copy(update={"compression": outermost})
         return assemble(raw, options, limits)
 
@@ -100,7 +115,7 @@ def _read(path: Path, options: ReadOptions, limits: Limits, scratch: Path) -> Ra
     if is_json(file):
         with _blaming("JSON"):
             return read_json(file, limits)
-    return read_text(file, options, limits)
+    return read_text(file._replace(path=with_doubled_quotes(file.path, scratch)), options, limits)
 
 
 @contextmanager

@@ -10,6 +10,8 @@ from typing import Any, NoReturn
 from quantinfer.api_schemas.datasets import Reading
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.results import Notice
+from quantinfer.engine.data.messages import listing
 from quantinfer.engine.data.readers.assembly import Raw
 from quantinfer.engine.data.readers.compression import check_size
 from quantinfer.engine.data.readers.encoding import Utf8File
@@ -36,9 +38,10 @@ def read_json(file: Utf8File, limits: Limits) -> Raw:
             f"The JSON is not valid at line {error.lineno}, column {error.colno}: {error.msg}."
         )
         raise InputError("malformed_text", message) from None
-    columns = _columns(documents[0] if len(documents) == 1 else documents, limits)
+    warnings = list(file.warnings)
+    columns = _columns(documents[0] if len(documents) == 1 else documents, limits, warnings)
     reading = Reading(format="json", encoding=file.original_encoding)
-    return replace(from_lists(columns, limits), reading=reading, warnings=file.warnings)
+    return replace(from_lists(columns, limits), reading=reading, warnings=warnings)
 
 
 def _documents(text: str) -> Iterator[Any]:
@@ -49,7 +52,7 @@ def _documents(text: str) -> Iterator[Any]:
         yield document
 
 
-def _columns(document: Any, limits: Limits) -> dict[str, list[Any]]:
+def _columns(document: Any, limits: Limits, warnings: list[Notice]) -> dict[str, list[Any]]:
     if _all(document, dict) and isinstance(document, list):
         names = dict.fromkeys(chain.from_iterable(document))
         limits.enforce_shape(len(document), len(names))
@@ -64,7 +67,7 @@ def _columns(document: Any, limits: Limits) -> dict[str, list[Any]]:
     # Records under one key, beside notes on them.
     tables = [v for v in document.values() if isinstance(v, list) and v and _all(v, dict)]
     if len(tables) == 1:
-        return _columns(tables[0], limits)
+        return _columns(tables[0], limits, warnings)
     if _all(document, list):
         return document
     if isinstance(rows, dict) and _all(rows, list):
@@ -72,11 +75,28 @@ def _columns(document: Any, limits: Limits) -> dict[str, list[Any]]:
     if not _all(document, dict):
         _refuse()
     keys = dict.fromkeys(chain.from_iterable(document.values()))
-    # pandas keys either columns by row number, or records by it.
-    if all(map(str.isdigit, document)) and not all(map(str.isdigit, keys)):
-        return _columns(list(document.values()), limits)
+    if _holds_records(document, list(keys), warnings):
+        return _columns(list(document.values()), limits, warnings)
     limits.enforce_shape(len(keys), len(document))
     return {name: [column.get(key) for key in keys] for name, column in document.items()}
+
+
+def _holds_records(document: dict[str, Any], keys: list[str], warnings: list[Notice]) -> bool:
+    """pandas writes columns that are keyed by row, or rows that are keyed by column."""
+    # A column holds values of one type, and rows are more often numbered than columns are.
+    cells = [(o, i, v) for o, part in document.items() for i, v in part.items() if v is not None]
+    votes = int(len({(outer, isinstance(value, str)) for outer, _, value in cells}) > len(document))
+    votes -= len({(inner, isinstance(value, str)) for _, inner, value in cells}) > len(keys)
+    votes += all(map(str.isdigit, document)) - all(map(str.isdigit, keys))
+    if votes:
+        return votes > 0
+    are_records = len(document) > len(keys)
+    message = (
+        f"The JSON may be keyed by row or by column, and was read as the columns "
+        f"{listing(keys if are_records else list(document))}. If that is wrong, save it as records."
+    )
+    warnings.append(Notice(code="layout_assumed", message=message))
+    return are_records
 
 
 def _all(items: Any, kind: type) -> bool:

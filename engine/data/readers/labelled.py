@@ -1,95 +1,139 @@
-"""Stata and SPSS files, with their value labels and their own kinds of missing value."""
+"""Stata, SPSS and SAS files, with their labels and their own kinds of missing value."""
 
+import mmap
 import re
 from collections.abc import Callable
 from datetime import date
+from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from quantinfer.api_schemas.datasets import Reading, ReadOptions
+from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.engine.data.column import SECONDS_PER_DAY
 from quantinfer.engine.data.readers.arrays import timestamps
 from quantinfer.engine.data.readers.assembly import Raw, RawColumn
 from quantinfer.engine.data.readers.compression import check_size
+from quantinfer.engine.data.readers.encoding import Decoder
 
 # pyreadstat makes a Python object of each cell, so a large file is read in pieces.
 _CELLS_PER_PIECE = 2**22
 # The display formats of dates, each with the seconds in its unit and the day that it counts from.
 # Stata's months, quarters and years stay the counts that they are in Stata.
 _DATE_FORMATS = {
-    r"%-?(?:td|d)": (SECONDS_PER_DAY, date(1960, 1, 1)),
-    r"%-?t[cC]": (1e-3, date(1960, 1, 1)),
-    r"[AEJS]?DATE|YMDHMS|MOYR|QYR|WKYR": (1, date(1582, 10, 14)),
+    "stata": {
+        r"%-?(?:td|d)": (SECONDS_PER_DAY, date(1960, 1, 1)),
+        r"%-?t[cC]": (1e-3, date(1960, 1, 1)),
+    },
+    "spss": {r"[AEJS]?DATE|YMDHMS|MOYR|QYR|WKYR": (1, date(1582, 10, 14))},
+    "sas": {
+        r"DATETIME|DATEAMPM|MDYAMPM|NLDATM|DT[A-Z]|(?:[BE]|IS)8601D[NTZ]": (1, date(1960, 1, 1)),
+        r"DATE|NLDATE|(?:[BE]|IS)8601DA|YYM|YYQ|MMDDYY|DDMMYY|MMYY|MONYY|JULIAN|WEEKDAT|WORDDAT": (
+            SECONDS_PER_DAY,
+            date(1960, 1, 1),
+        ),
+    },
 }
+_Texts = Callable[[Any], Any]
 
 
-def read_stata(path: Path, options: ReadOptions, limits: Limits) -> Raw:
-    from pyreadstat import read_dta
+class Package(NamedTuple):
+    """A kind of file, and the function of pyreadstat that reads it."""
 
-    return _read(read_dta, "stata", path, options, limits)
+    format: Literal["stata", "spss", "sas"]
+    function: str
+
+    def read(self, path: Path, options: ReadOptions, limits: Limits) -> Raw:
+        from pyreadstat import ReadstatError
+
+        if self == TRANSPORT:
+            _refuse_several_members(path)
+        try:
+            return self._read(path, options.encoding, limits, lambda text: text)
+        except (UnicodeDecodeError, ReadstatError) as error:
+            if isinstance(error, ReadstatError) and "convert string" not in str(error):
+                raise
+        # Files that passed through several versions of a package mix their encodings. Latin-1
+        # hands every byte over as it is, so that each text can be decoded on its own.
+        decoder = Decoder(options.encoding)
+        raw = self._read(path, "latin1", limits, lambda t: t and decoder(t.encode("latin1")))
+        raw.warnings += decoder.warnings
+        return raw
+
+    def _read(self, path: Path, encoding: str | None, limits: Limits, mended: _Texts) -> Raw:
+        import pyreadstat
+
+        reader = partial(getattr(pyreadstat, self.function), output_format="dict")
+        if self != PORTABLE:
+            reader = partial(reader, encoding=encoding)
+
+        def read(**settings: Any) -> Any:
+            with path.open("rb") as file:
+                return reader(file, disable_datetime_conversion=True, **settings)
+
+        _, meta = read(metadataonly=True)
+        names = meta.column_names
+        limits.enforce_shape(meta.number_rows or 0, len(names))
+        pieces: dict[str, list[pa.Array]] = {column: [] for column in names}
+        step = _CELLS_PER_PIECE // max(len(names), 1) + 1
+        n_rows = size = 0
+        # A file need not state its number of rows, so the end is a piece that comes up short.
+        while names and n_rows % step == 0 and n_rows != meta.number_rows:
+            values, _ = read(row_offset=n_rows, row_limit=step)
+            for column in names:
+                pieces[column].append(self._array(values.pop(column), column, meta, mended))
+                size += pieces[column][-1].nbytes
+            if not (n_read := len(pieces[names[0]][-1])):
+                break
+            n_rows += n_read
+            limits.enforce_shape(n_rows, len(names))
+            check_size(size, limits)
+        columns = [
+            RawColumn(
+                mended(column) or "",
+                pa.chunked_array(pieces.pop(column) or [pa.nulls(0)]),
+                _value_labels(column, meta, mended),
+                mended(meta.column_names_to_labels.get(column)),
+            )
+            for column in names
+        ]
+        return Raw((columns.pop(0) for _ in names), Reading(format=self.format))
+
+    def _array(self, values: list[Any], column: str, meta: Any, mended: _Texts) -> pa.Array:
+        stored = meta.readstat_variable_types[column]
+        if stored == "string":
+            texts = pa.array(values, pa.large_string(), from_pandas=True).dictionary_encode()
+            levels = pa.array(map(mended, texts.dictionary.to_pylist()), pa.large_string())
+            return levels.take(texts.indices)
+        numbers = np.array(values, dtype=float)
+        for pattern, (unit, origin) in _DATE_FORMATS[self.format].items():
+            if re.match(pattern, meta.original_variable_types[column] or ""):
+                shift = (origin - date(1970, 1, 1)).days * SECONDS_PER_DAY
+                return timestamps(numbers * unit + shift)
+        return pa.array(numbers.astype(np.float32) if stored == "float" else numbers)
 
 
-def read_spss(path: Path, options: ReadOptions, limits: Limits) -> Raw:
-    from pyreadstat import read_sav
-
-    return _read(read_sav, "spss", path, options, limits)
-
-
-def _read(
-    reader: Callable[..., Any],
-    name: Literal["stata", "spss"],
-    path: Path,
-    options: ReadOptions,
-    limits: Limits,
-) -> Raw:
-    def read(**settings: Any) -> Any:
-        with path.open("rb") as file:
-            return reader(file, output_format="dict", encoding=options.encoding, **settings)
-
-    _, meta = read(metadataonly=True)
-    names = meta.column_names
-    limits.enforce_shape(meta.number_rows or 0, len(names))
-    pieces: dict[str, list[pa.Array]] = {column: [] for column in names}
-    step = _CELLS_PER_PIECE // max(len(names), 1) + 1
-    n_rows = size = 0
-    # SPSS need not state its number of rows, so the end is a piece that comes up short.
-    while names and n_rows % step == 0 and n_rows != meta.number_rows:
-        values, _ = read(row_offset=n_rows, row_limit=step, disable_datetime_conversion=True)
-        for column in names:
-            pieces[column].append(_array(values.pop(column), column, meta))
-            size += pieces[column][-1].nbytes
-        if not (n_read := len(pieces[names[0]][-1])):
-            break
-        n_rows += n_read
-        limits.enforce_shape(n_rows, len(names))
-        check_size(size, limits)
-    columns = (
-        RawColumn(
-            column or "",
-            pa.chunked_array(pieces.pop(column) or [pa.nulls(0)]),
-            _labels(column, meta),
-        )
-        for column in names
-    )
-    return Raw(columns, Reading(format=name))
+STATA = Package("stata", "read_dta")
+SPSS = Package("spss", "read_sav")
+PORTABLE = Package("spss", "read_por")
+SAS = Package("sas", "read_sas7bdat")
+TRANSPORT = Package("sas", "read_xport")
 
 
-def _array(values: list[Any], column: str, meta: Any) -> pa.Array:
-    stored = meta.readstat_variable_types[column]
-    if stored == "string":
-        return pa.array(values, pa.large_string(), from_pandas=True)
-    numbers = np.array(values, dtype=float)
-    for pattern, (unit, origin) in _DATE_FORMATS.items():
-        if re.match(pattern, meta.original_variable_types[column] or ""):
-            return timestamps(numbers * unit + (origin - date(1970, 1, 1)).days * SECONDS_PER_DAY)
-    return pa.array(numbers.astype(np.float32) if stored == "float" else numbers)
-
-
-def _labels(column: str, meta: Any) -> dict[float, str]:
+def _value_labels(column: str, meta: Any, mended: _Texts) -> dict[float, str]:
     """The labels of numbers. Those of extended missing values, keyed by letter, are left out."""
     labels = meta.variable_value_labels.get(column, {})
-    return {float(value): text for value, text in labels.items() if isinstance(value, int | float)}
+    return {float(code): mended(t) for code, t in labels.items() if isinstance(code, int | float)}
+
+
+def _refuse_several_members(path: Path) -> None:
+    """pyreadstat would take the headers and rows of a second dataset as rows of the first."""
+    header = b"HEADER RECORD*******MEMB"
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        if content.find(header) != content.rfind(header):
+            message = "The SAS transport file holds several datasets. Export only the one you need."
+            raise InputError("unsupported_format", message)

@@ -6,15 +6,16 @@ from typing import NamedTuple
 
 from quantinfer.api_schemas.results import Notice
 from quantinfer.engine.data.messages import count, quote
-from quantinfer.engine.data.readers.cells import MISSING
+from quantinfer.engine.data.readers.missing import MISSING, MISSING_AMONG_NUMBERS
 
 Row = Sequence[str]
 
-# The header is sought among this many first rows, and notes among this many last ones.
+# The header is sought among this many first rows.
 HEAD_ROWS = 300
-TAIL_ROWS = 30
 _NUMBER = re.compile(r"[-+−(]?[$€£]?[.,]?\d[\d.,'’ \u00a0\u202f]*(?:[eE][-+]?\d+)?[%)$€£]?")
-_SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
+_GAP = re.compile(MISSING_AMONG_NUMBERS)
+# Under its names, a survey's export has a row of questions and a row of their ids.
+_MOST_LABEL_ROWS = 3
 
 
 class Header(NamedTuple):
@@ -28,6 +29,10 @@ class Header(NamedTuple):
 
 def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
+
+
+def is_gap(cell: str) -> bool:
+    return cell in MISSING or _GAP.fullmatch(cell) is not None
 
 
 def extent(row: Row) -> int:
@@ -45,17 +50,18 @@ def find_header(rows: Sequence[Row]) -> Header:
     full = [i for i, cells in filled.items() if 2 * len(cells) > typical]
     body = full[len(full) // 2 :]
     active = set().union(*(filled[i] for i in body))
-    numeric = {j for j in active if _mostly_numbers([rows[i][j] for i in body if j in filled[i]])}
+    numeric = {j for j in active if mostly_numbers([rows[i][j] for i in body if j in filled[i]])}
 
     best, best_score, previous = None, 0, None
     for i, cells in filled.items():
-        above_numbers = [rows[i][j] for j in cells & numeric if rows[i][j] not in MISSING]
+        above_numbers = [rows[i][j] for j in cells & numeric if not is_gap(rows[i][j])]
         n_numbers = sum(map(is_number, above_numbers))
         if n_numbers > len(above_numbers) / 2:
             if i in full and cells <= active and (best is not None or len(cells) >= typical):
                 break
         elif above_numbers and 2 * len(cells & active) >= len(active):
-            score = len(cells & active)
+            # A column of row numbers has no name, so a number there is no better than a blank.
+            score = len(cells & active) - is_number(rows[i][min(cells)]) * (min(cells) == 0)
             # Of two rows that fit equally, the second gives units, unless the first stands apart.
             apart = best == previous and best is not None and _stands_apart(rows, best, i, active)
             if score > best_score or (score == best_score and apart):
@@ -71,8 +77,8 @@ def find_header(rows: Sequence[Row]) -> Header:
     return Header(first, first + 1)
 
 
-def _mostly_numbers(cells: list[str]) -> bool:
-    present = [cell for cell in cells if cell not in MISSING]
+def mostly_numbers(cells: list[str]) -> bool:
+    present = [cell for cell in cells if not is_gap(cell)]
     return 2 * sum(map(is_number, present)) > len(present)
 
 
@@ -90,13 +96,36 @@ def _stands_apart(rows: Sequence[Row], first: int, second: int, active: set[int]
     )
 
 
+def label_rows(body: Sequence[Row], missing: list[str], warnings: list[Notice]) -> list[Row]:
+    """The first rows under the names, if they describe the columns, as questions or units do."""
+    found: list[Row] = []
+    for i, row in enumerate(body[:_MOST_LABEL_ROWS]):
+        below = [other for other in body[i + 1 :] if len(other) == len(row)]
+        if any(is_number(cell) or (cell and cell in missing) for cell in row):
+            break
+        columns = [(cell, [other[j] for other in below]) for j, cell in enumerate(row) if cell]
+        above_numbers = {
+            cell for cell, under in columns if not is_gap(cell) and mostly_numbers(under)
+        }
+        if len(above_numbers) < 2 or any(cell in under for cell, under in columns):
+            break
+        found.append(row)
+    if found:
+        message = (
+            f"Took {count(len(found), 'row')} under the names as labels and not as data, from "
+            f"{quote_row(found[0])}."
+        )
+        warnings.append(Notice(code="labels_skipped", message=message))
+    return found
+
+
 def header_warnings(rows: Sequence[Row], header: Header) -> list[Notice]:
     """Say what was guessed about the top of the file."""
     warnings = []
     above = [row for row in rows[: header.body - (header.row is not None)] if any(row)]
     if above:
         message = (
-            f"Skipped {count(len(above), 'line')} above the table, from {_quote_row(above[0])}. If "
+            f"Skipped {count(len(above), 'line')} above the table, from {quote_row(above[0])}. If "
             "that is wrong, set the reading option `header_row`."
         )
         warnings.append(Notice(code="title_skipped", message=message))
@@ -109,40 +138,5 @@ def header_warnings(rows: Sequence[Row], header: Header) -> list[Notice]:
     return warnings
 
 
-def count_footer(tail: Sequence[Row], warnings: list[Notice]) -> int:
-    """How many of the last rows are notes or totals under the table."""
-    end = len(tail)
-    while end and _is_footer(tail[end - 1], tail[: end - 1]):
-        end -= 1
-    notes = [row for row in tail[end:] if any(row)]
-    if notes:
-        message = (
-            f"Skipped {count(len(notes), 'line')} of notes or totals under the table, from "
-            f"{_quote_row(notes[0])}."
-        )
-        warnings.append(Notice(code="footer_skipped", message=message))
-    return len(tail) - end
-
-
-def _is_footer(row: Row, above: Sequence[Row]) -> bool:
-    cells = [(j, cell) for j, cell in enumerate(row) if cell]
-    if not cells:
-        return True
-    j, first = cells[0]
-    if is_number(first) or first in MISSING or any(j < len(r) and r[j] == first for r in above):
-        return False
-    if _SUMMARY.fullmatch(first):
-        return True
-    # A sentence cut at its commas fills a few first cells. So may a row of data with gaps, which
-    # is why it must also follow a blank row or stand where the rows above have numbers.
-    widest = max(map(extent, above), default=0)
-    if any(is_number(cell) for _, cell in cells) and len(cells) > widest / 2:
-        return False
-    if extent(row) >= widest:
-        return False
-    is_note = len(cells) == 1 and (": " in first or len(first.split()) > 3)
-    return is_note or not any(above[-1]) or _mostly_numbers([r[j] for r in above if j < len(r)])
-
-
-def _quote_row(row: Row) -> str:
+def quote_row(row: Row) -> str:
     return quote(" ".join(cell for cell in row if cell))

@@ -1,5 +1,6 @@
 """Data that are already Python objects: lists and data frames."""
 
+import math
 import re
 import reprlib
 from collections.abc import Iterator, Mapping, Sequence
@@ -75,7 +76,10 @@ def to_array(values: Any, decimal: str | None = None) -> pa.Array:
 
 
 def _text(value: Any, decimal: str) -> str | None:
-    if value is None:
+    # pandas' NA and NaT are told by name, so that pandas need not be loaded.
+    if type(value).__name__ in ("NoneType", "NAType", "NaTType"):
+        return None
+    if isinstance(value, float) and math.isnan(value):
         return None
     if isinstance(value, float):
         # The exponent keeps a true 1.234 from being taken for a thousand and more.

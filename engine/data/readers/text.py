@@ -2,7 +2,7 @@
 
 import csv
 from collections.abc import Iterator
-from itertools import islice
+from itertools import chain, islice, repeat
 from pathlib import Path
 from typing import NoReturn
 
@@ -17,7 +17,6 @@ from quantinfer.api_schemas.results import Notice
 from quantinfer.engine.data.messages import count, quote
 from quantinfer.engine.data.readers import layout
 from quantinfer.engine.data.readers.assembly import Raw, RawColumn
-from quantinfer.engine.data.readers.cells import MISSING, markers
 from quantinfer.engine.data.readers.dialect import (
     LONGEST_LINE,
     NO_DELIMITER,
@@ -27,6 +26,8 @@ from quantinfer.engine.data.readers.dialect import (
     split_lines,
 )
 from quantinfer.engine.data.readers.encoding import Utf8File
+from quantinfer.engine.data.readers.footer import TAIL_ROWS, count_footer
+from quantinfer.engine.data.readers.missing import MISSING, markers
 
 _CELLS_PER_BATCH = 2**18
 # Lines that may be titles, notes or blank when a file's size is first judged by its line count.
@@ -40,21 +41,27 @@ def read_text(file: Utf8File, options: ReadOptions, limits: Limits) -> Raw:
     limits.enforce_shape(max(file.n_lines - _SPARE_LINES, 0), width)
     warnings = file.warnings + dialect.warnings
     body = None if dialect.padded_quotes else _read_regular(file.path, dialect, options)
+    footer_rows = options.footer_rows
     if body is None:
         body = _read_irregular(file.path, dialect, options, warnings)
+        # The rows that were stated have gone already.
+        footer_rows = footer_rows and 0
     body = _without_repeated_headers(body, dialect.names, warnings)
-    last = body.slice(max(len(body) - layout.TAIL_ROWS, 0))
+    last = body.slice(max(len(body) - TAIL_ROWS, 0))
     tail = [
         [(c or "").strip() for c in row] for row in zip(*last.to_pydict().values(), strict=True)
     ]
-    columns = body.slice(0, len(body) - layout.count_footer(tail, warnings)).columns
+    footer = count_footer(tail, footer_rows, warnings, len(body), body.column)
+    columns = body.slice(0, len(body) - footer).columns
     reading = Reading(
         format="text",
         encoding=file.original_encoding,
         delimiter=None if dialect.delimiter == NO_DELIMITER else dialect.delimiter,
         header_row=dialect.header_line,
     )
-    return Raw((RawColumn(name, columns.pop(0)) for name in dialect.names), reading, warnings)
+    described = zip(dialect.names, chain(dialect.labels, repeat("")), strict=False)
+    found = (RawColumn(name, columns.pop(0), label=label) for name, label in described)
+    return Raw(found, reading, warnings)
 
 
 def _schema(dialect: Dialect) -> pa.Schema:
@@ -96,7 +103,7 @@ def _read_irregular(
 ) -> pa.Table:
     schema, gaps = _schema(dialect), pa.array(markers(options), pa.string())
     batches = []
-    rows = _rows(path, dialect, warnings)
+    rows = _rows(path, dialect, options.footer_rows, warnings)
     while batch := list(islice(rows, _CELLS_PER_BATCH // len(schema) + 1)):
         arrays = [pa.array(cells, pa.string()) for cells in zip(*batch, strict=True)]
         blanked = [pc.if_else(pc.is_in(array, gaps), None, array) for array in arrays]
@@ -104,7 +111,9 @@ def _read_irregular(
     return pa.Table.from_batches(batches, schema)
 
 
-def _rows(path: Path, dialect: Dialect, warnings: list[Notice]) -> Iterator[list[str]]:
+def _rows(
+    path: Path, dialect: Dialect, footer_rows: int | None, warnings: list[Notice]
+) -> Iterator[list[str]]:
     """The rows of the body, each made as wide as the header."""
     width = len(dialect.names)
     # The last rows are held back with their lines: only at the end is it known which are notes.
@@ -128,10 +137,10 @@ def _rows(path: Path, dialect: Dialect, warnings: list[Notice]) -> Iterator[list
             comments.append(line)
         elif row or (held and held[-1][1]):
             held.append((line, row))
-        if len(held) > 2 * layout.TAIL_ROWS:
-            yield from (fitted(*entry) for entry in held[: -layout.TAIL_ROWS] if entry[1])
-            del held[: -layout.TAIL_ROWS]
-    footer = layout.count_footer([[cell.strip() for cell in row] for _, row in held], warnings)
+        if len(held) > 2 * TAIL_ROWS:
+            yield from (fitted(*entry) for entry in held[:-TAIL_ROWS] if entry[1])
+            del held[:-TAIL_ROWS]
+    footer = count_footer([[c.strip() for c in row] for _, row in held], footer_rows, warnings)
     yield from (fitted(*entry) for entry in held[: len(held) - footer] if entry[1])
     if comments:
         message = f"Skipped {count(len(comments), 'comment line')}, from line {comments[0]}."

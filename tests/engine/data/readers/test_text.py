@@ -161,7 +161,7 @@ def test_ambiguous_numbers_are_refused_until_an_option_settles_them(
     text, as_point, as_comma, tmp_path
 ):
     table = read(tmp_path, text)
-    assert codes(table) == ["ambiguous_number"]
+    assert table.data["y"].notice.code == "ambiguous_number"
     for formula in ("y ~ 1", "x ~ y"):
         error = refusal(design, table, formula)
         assert error.code == "ambiguous_number"
@@ -255,7 +255,15 @@ def test_words_that_only_sometimes_mean_missing(tmp_path):
         ("my score\n1.5\n2.5\n", ["my score"], 2, []),
         ("g,y\na,1\nb,2\nc,\n", ["g", "y"], 3, []),
         (",y\na,1\nb,oops\nc,2\nd,3\ne,4\n", ["column_1", "y"], 5, ["text_among_numbers"]),
-        ("y,x\ncm,kg\n1,2\n3,4\n5,6\n", ["y", "x"], 4, ["text_among_numbers"] * 2),
+        ("y,x\ncm,kg\n1,2\n3,4\n5,6\n", ["y", "x"], 3, ["labels_skipped"]),
+        ("y,x\nno,no\n1,2\n3,4\n5,6\n", ["y", "x"], 4, ["text_among_numbers"] * 2),
+        (",g,y,x\n0,a,..,..\n1,a,2,3\n2,b,4,5\n", ["column_1", "g", "y", "x"], 3, []),
+        (
+            ",g,y,x\n0,a,tbd,tbd\n1,a,2,3\n2,b,4,5\n3,b,6,1\n",
+            ["column_1", "g", "y", "x"],
+            4,
+            ["text_among_numbers"] * 2,
+        ),
         ("y,a,b,c,d\n1,,,,\n2,,,,\n3,,,,\n4,,,,\n5,1,,,\n", list("yabcd"), 5, []),
         ("y,x,z\n1,2,3\n4,5\n6,7,8\n", ["y", "x", "z"], 3, ["short_rows"]),
         ("g,y\na,1\nb,2\nTotal,3\n", ["g", "y"], 2, ["footer_skipped"]),

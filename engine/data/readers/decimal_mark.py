@@ -1,0 +1,99 @@
+"""Whether 1,250 is a thousand or a fraction, where its own column does not say."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from quantinfer.api_schemas.results import Notice
+from quantinfer.engine.data.column import Column
+from quantinfer.engine.data.messages import quote
+from quantinfer.engine.data.readers.arrays import matches
+
+_REMEDY = "the reading option `decimal` to '.' or ','."
+_SAMPLE = 1000
+
+
+@dataclass
+class Cells:
+    """A column of text whose decimal mark may have to be settled by the rest of the file."""
+
+    name: str
+    # The column as numbers or as text, by the decimal mark assumed.
+    readings: dict[str, Column]
+    # The decimal mark that the column itself shows, if it shows one.
+    evidence: str | None = None
+    # Whether its commas could as well separate the answers to a question of several choices.
+    may_be_lists: bool = False
+    example: str = ""
+
+    def settle(self, file: "Evidence") -> Column:
+        """Choose a reading. No choice that another column makes is silent."""
+        marks, delimiter = file.marks, file.delimiter
+        if len(self.readings) == 1:
+            (column,) = self.readings.values()
+            if not self.may_be_lists or "," in marks or column.type != "number":
+                return column
+            message = (
+                f"Column {quote(self.name)} was read with decimal commas. If a value such as 1,2 "
+                "is a list of codes, set the reading option `decimal` to '.'."
+            )
+            return replace(column, notice=Notice(code="decimal_assumed", message=message))
+        has_point = "." in self.example
+        if has_point and "," not in marks and not self._suggests_thousands(file):
+            return self.readings["."]
+        holds = f"Column {quote(self.name)} holds values such as {quote(self.example)}"
+        # Files with commas between their columns seldom have points between their thousands.
+        if len(marks) == 1 and not ("," in marks and has_point and delimiter in (",", None)):
+            ((mark, witness),) = marks.items()
+            message = (
+                f"{holds}, and was read with the decimal mark {mark!r} because column "
+                f"{quote(witness)} has it. If that is wrong, set {_REMEDY}"
+            )
+            notice = Notice(code="decimal_assumed", message=message)
+            return replace(self.readings[mark], notice=notice)
+        message = f"{holds}, where the mark may separate thousands or decimals. Set {_REMEDY}"
+        notice = Notice(code="ambiguous_number", message=message)
+        return replace(self.readings["text"], notice=notice, unreadable=True)
+
+    def _suggests_thousands(self, file: "Evidence") -> bool:
+        if "." in file.marks:
+            return False
+        if file.may_have_commas or file.delimiter in (";", ",", None):
+            return file.may_have_commas or file.delimiter == ";"
+        # A program that writes 1.200 as a decimal does not also write 950.
+        levels = self.readings["text"].levels
+        return bool(matches(levels, r"\.\d\d0$").any() and matches(levels, r"^\d+$").any())
+
+
+class Evidence(NamedTuple):
+    """What a whole file shows of its decimal mark."""
+
+    # Each mark that is proven, with the first column that proves it.
+    marks: dict[str, str]
+    may_have_commas: bool
+    delimiter: str | None
+
+
+def weigh(columns: list[Cells], delimiter: str | None) -> Evidence:
+    marks = {
+        cells.evidence: cells.name
+        for cells in reversed(columns)
+        # Semicolons are what separates columns where the comma is the decimal mark.
+        if cells.evidence and (delimiter == ";" or not cells.may_be_lists)
+    }
+    return Evidence(marks, any(cells.may_be_lists for cells in columns), delimiter)
+
+
+def may_be_lists(texts: pa.Array | pa.ChunkedArray) -> bool:
+    """Whether the values with commas are all small codes in rising order, as 1,2 and 2,3,11 are."""
+    for part in (texts[:_SAMPLE], texts):
+        listed = part.filter(matches(part, r"\d,\d")).unique()
+        if not matches(listed, r"^[1-9]\d?(?:,[1-9]\d?)+$").all():
+            return False
+    lists = pc.split_pattern(listed, ",")
+    codes = pc.list_flatten(lists).cast(pa.int64()).to_numpy()
+    within = np.diff(pc.list_parent_indices(lists).to_numpy()) == 0
+    return bool(within.any() and (np.diff(codes)[within] > 0).all())
