@@ -5,7 +5,9 @@ in R: false and unknown is false, true or unknown is true.
 """
 
 from collections.abc import Callable
-from datetime import UTC, datetime
+from contextlib import suppress
+from datetime import date, datetime
+from decimal import Decimal, InvalidOperation
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -144,9 +146,26 @@ class Scope(NamedTuple):
             second, first = self._against_text(operator, sides[1], str(left[0]))
         elif operator in ("==", "!=") and all(c and c.levels is not None for c in sides):
             first, second = self._on_shared_levels(*sides)
+        elif _is_long(right):
+            first, second = self._beyond(left, right), 0.0
+        elif _is_long(left):
+            first, second = 0.0, self._beyond(right, left)
         else:
             first, second = self.numbers(left), self.numbers(right)
         return _unless_missing(_COMPARISONS[operator](first, second), first, second)
+
+    def _beyond(self, node: Node, number: Any) -> np.ndarray:
+        """The sign of an expression minus a long number. Ids that one float stands for differ."""
+        signs = np.sign(self.numbers(node) - number.value)
+        column = self.column(node)
+        if column and column.levels is not None:
+            codes, ties = np.unique(column.values[self.rows[signs == 0]], return_inverse=True)
+            exact = np.zeros(len(codes))
+            for position, name in enumerate(column.names(codes)):
+                with suppress(InvalidOperation):
+                    exact[position] = Decimal(name).compare(number.exact)
+            signs[signs == 0] = exact[ties]
+        return signs
 
     def _against_text(self, operator: str, column: Column, text: str) -> tuple[np.ndarray, float]:
         """Put a column and a quoted value on one numeric scale."""
@@ -175,9 +194,9 @@ class Scope(NamedTuple):
             if column.type != "date":
                 return float(text)
             moment = datetime.fromisoformat(text)
-            return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+            return moment.replace(tzinfo=moment.tzinfo or column.tzinfo).timestamp()
         except ValueError:
-            advice = "Write a date as '2024-01-31'." if column.type == "date" else "Give a number."
+            advice = "Write a date as '2024-01-31'." if column.type == "date" else _as_days(text)
             if column.value_labels:
                 advice += " " + suggestion(text, column.value_labels.values(), "labels")
             refuse(self.field, f"{quote(text)} is not one value of that column. {advice}")
@@ -201,11 +220,15 @@ class Scope(NamedTuple):
         if texts and len(texts) == len(members):
             return found
         values = self.numbers(subject)
-        hit = np.isin(
-            values, [m.value for m in members if isinstance(m, Constant) and not _is_text(m)]
-        )
+        numbers = [m for m in members if isinstance(m, Constant) and not _is_text(m)]
+        hit = np.isin(values, [m.value for m in numbers if not _is_long(m)])
         for member in members:
-            if isinstance(member, Call):
+            if _is_long(member):
+                hit |= self._beyond(subject, member) == 0
+            elif isinstance(member, Call) and any(map(_is_long, member.arguments)):
+                low, high = sorted(member.arguments, key=lambda end: end.exact or end.value)
+                hit |= self._compare(">=", subject, low) + self._compare("<=", subject, high) == 2
+            elif isinstance(member, Call):
                 low, high = sorted(end.value for end in member.arguments)
                 hit |= (values >= low) & (values <= high) & ((values - low) % 1 == 0)
         return _unless_missing(np.maximum(found, hit), values)
@@ -213,6 +236,23 @@ class Scope(NamedTuple):
 
 def _both(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.where((first == 0) | (second == 0), 0.0, first * second)
+
+
+def _as_days(text: str) -> str:
+    """Advice for text that was compared with numbers, which may be dates without their format."""
+    try:
+        day = date.fromisoformat(text[:10])
+    except ValueError:
+        return "Give a number."
+    excel, stata = ((day - origin).days for origin in (date(1899, 12, 30), date(1960, 1, 1)))
+    return (
+        f"The column holds numbers, not dates. If they are Excel's day numbers, write {excel} for "
+        f"that day, or format the cells as dates. In Stata and SAS that day is {stata}."
+    )
+
+
+def _is_long(node: Node) -> bool:
+    return isinstance(node, Constant) and node.exact is not None
 
 
 def _is_text(node: Node) -> bool:

@@ -8,10 +8,12 @@ operators and placeholders.
 import ast
 import re
 from collections.abc import Iterator, Sequence
+from decimal import Decimal
 from functools import lru_cache
 from typing import Any, NamedTuple, NoReturn
 
 from quantinfer.api_schemas.errors import InputError
+from quantinfer.engine.data.column import LARGEST_EXACT_INTEGER
 from quantinfer.engine.data.messages import quote
 
 
@@ -21,6 +23,8 @@ class Name(NamedTuple):
 
 class Constant(NamedTuple):
     value: float | str
+    # A whole number as it was written, where the float has lost its last digits.
+    exact: Decimal | None = None
 
 
 class Call(NamedTuple):
@@ -174,8 +178,8 @@ class _Checker(NamedTuple):
                 return self.operand(placeholder)
             case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
                 inner = self.node(operand, depth)
-                if isinstance(op, ast.USub) and _is_number(inner):
-                    return Constant(-float(inner[0]))
+                if isinstance(op, ast.USub) and isinstance(inner, Constant) and _is_number(inner):
+                    return Constant(-float(inner.value), inner.exact and inner.exact.copy_negate())
                 return Call(_OPERATORS[type(op)], (inner,))
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
                 return Call(_OPERATORS[type(op)], (self.node(left, depth), self.node(right, depth)))
@@ -200,7 +204,8 @@ class _Checker(NamedTuple):
     def operand(self, placeholder: str) -> Node:
         kind, text = self.operands[int(placeholder[1:])]
         if kind == "number":
-            return Constant(float(text))
+            is_long = text.isdigit() and float(text) >= LARGEST_EXACT_INTEGER
+            return Constant(float(text), Decimal(text) if is_long else None)
         if kind == "string":
             return Constant(text[1:-1])
         return Constant(_TRUTH[text]) if kind == "name" and text in _TRUTH else Name(text)

@@ -1,5 +1,6 @@
 """The rows that a job uses, with their clusters, weights and treatment."""
 
+import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Self
@@ -12,14 +13,17 @@ from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.base import ModelSpec
 from quantinfer.engine.data.column import Column, Labels, renumber, selected
 from quantinfer.engine.data.messages import count, listing, quote, row_name
+from quantinfer.engine.data.readers.missing import MISSING
 from quantinfer.engine.data.table import Table
 from quantinfer.engine.formula.evaluation import Scope
-from quantinfer.engine.formula.expression import Name, column_names, parse_condition
+from quantinfer.engine.formula.expression import Name, Node, column_names, parse_condition
 from quantinfer.engine.formula.ordering import sorted_positions
-from quantinfer.engine.formula.treatment import treated_rows, treatment_column
+from quantinfer.engine.formula.treatment import is_condition, treated_rows, treatment_column
 
 # Among words these are read as values, since each can be one.
 _GAPS = {"-", "--", "?", "..", "na", "n.a.", "none", "missing", "unknown"}
+# What word processors and phones put in place of the plain signs.
+_PLAIN_SIGNS = str.maketrans("‘’ʼ`´“”„‐‑–—−", "'''''" + '"""' + "-----")
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +77,7 @@ class Selection:
             raise InputError("no_data", message, "dataset")
         self.spec, self.table, self.limits = spec, table, limits
         self.warnings = list(table.file_warnings)
+        self.rows = np.arange(table.n_rows)
         self.rows = self._where()
         self.keep = np.ones(len(self.rows), dtype=bool)
         # The columns in use, in the order in which they break ties between rows.
@@ -129,6 +134,8 @@ class Selection:
             self.require_finite(name, self._numbers[field], [name])
         if treatment is not None:
             column = treatment_column(treatment, self.scope("treatment"), self.limits)
+            if is_condition(treatment, self.table):
+                self._warn_of_columns_in(parse_condition(treatment, "treatment"), "treatment")
             self._treatment = treatment, column
             self._used[treatment] = column
             self.require(treatment, column)
@@ -225,7 +232,8 @@ class Selection:
             raise InputError("single_cluster", message, "cluster")
         numbers = {field: values[order] for field, values in self._numbers.items()}
         weights = numbers.pop("weights") if self.spec.weights is not None else None
-        if doubtful := [n for n in (clusters.names if clusters else ()) if n.lower() in _GAPS]:
+        ids = [name for name in (clusters.names if clusters else ()) if name not in MISSING]
+        if doubtful := [name for name in ids if name.lower() in _GAPS]:
             self.warn(
                 "label_may_mean_missing",
                 f"The rows whose id is {listing(doubtful)} were taken as a cluster. If that marks "
@@ -234,7 +242,9 @@ class Selection:
         treated, label = None, None
         if self._treatment:
             treated, label = treated_rows(*self._treatment, rows, self.warnings)
-        self.warnings += [column.notice for column in self._used.values() if column.notice]
+        for column in self._used.values():
+            if column.notice:
+                self.warn(column.notice.code, column.notice.message)
         return Sample(rows, clusters, weights, labels, numbers, treated, label, self.warnings)
 
     def warn_of_similar_labels(self, name: str, column: Column) -> None:
@@ -244,22 +254,29 @@ class Selection:
         present, _ = renumber(selected(column.values, self.rows) + 1)
         first: dict[str, str] = {}
         for label in sorted(column.names(present[present > 0] - 1)):
-            twin = first.setdefault(label.casefold().replace("’", "'").lstrip("0"), label)
+            twin = first.setdefault(_folded(label), label)
             if twin != label:
                 self.warn(
                     "similar_labels",
-                    f"Column {quote(name)} has labels that differ only in case, apostrophes or "
-                    f"leading zeros, such as {quote(twin)} and {quote(label)}. They were kept "
-                    "apart.",
+                    f"Column {quote(name)} has labels that differ only in case, accents, spacing, "
+                    f"punctuation or leading zeros, such as {quote(twin)} and {quote(label)}. "
+                    "They were kept apart.",
                 )
                 return
+
+    def _warn_of_columns_in(self, condition: Node, field: str) -> None:
+        """A doubt about a column is a doubt about the rows that a condition on it selects."""
+        for name in dict.fromkeys(column_names(condition)):
+            column = self.table.data[self.table.resolve(name, field)]
+            self.warn_of_similar_labels(name, column)
+            if column.notice:
+                self.warn(column.notice.code, column.notice.message)
 
     def _source_rows(self, positions: np.ndarray) -> np.ndarray:
         return positions if len(self.rows) == self.table.n_rows else self.rows[positions]
 
     def _where(self) -> np.ndarray:
-        rows = np.arange(self.table.n_rows)
-        text = self.spec.where
+        rows, text = self.rows, self.spec.where
         if text is None or not text.strip():
             return rows
         self.limits.enforce("max_formula_length", len(text), "`where` has {} characters", "where")
@@ -267,6 +284,7 @@ class Selection:
         holds = Scope(self.table, rows, "where").condition(node)
         if not (holds == 1).any():
             raise InputError("no_rows", f"No row meets the condition {quote(text)}.", "where")
+        self._warn_of_columns_in(node, "where")
         unknown = int(np.isnan(holds).sum())
         if unknown:
             self.warn(
@@ -275,3 +293,11 @@ class Selection:
                 f"of a missing value among {listing(list(dict.fromkeys(column_names(node))))}.",
             )
         return np.flatnonzero(holds == 1)
+
+
+def _folded(label: str) -> str:
+    if not label.isascii() or "`" in label:
+        letters = unicodedata.normalize("NFKD", label.translate(_PLAIN_SIGNS))
+        # Only the accents of Latin, Greek and Cyrillic: in other scripts a mark makes a letter.
+        label = "".join(letter for letter in letters if not "\u0300" <= letter <= "\u036f")
+    return " ".join(label.casefold().split()).lstrip("0")

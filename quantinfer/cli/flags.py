@@ -27,7 +27,7 @@ Flags = dict[str, Any]
 Data = Annotated[
     Path | None,
     typer.Argument(
-        metavar="DATA", help="The data file: CSV, Stata, SPSS, Excel, Parquet and more."
+        metavar="DATA", help="The data file: CSV, Stata, SPSS, SAS, Excel, Parquet and more."
     ),
 ]
 Method = Annotated[str | None, typer.Option(metavar="NAME", help="One of the methods below.")]

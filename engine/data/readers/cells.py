@@ -49,7 +49,8 @@ def read_cells(name: str, texts: pa.ChunkedArray, options: ReadOptions, typed: b
     readings = {m: _numeric(name, codes, levels, v[~gaps], m, typed) for m, v in numbers.items()}
     if len(set(read.values())) > 1:
         return Cells(name, {best: readings[best]}, best, best == "," and may_be_lists(levels))
-    differ = np.flatnonzero(np.abs(numbers[marks[0]] - numbers[marks[-1]])[~gaps] > 0)
+    first, second = numbers[marks[0]][~gaps], numbers[marks[-1]][~gaps]
+    differ = np.flatnonzero((first < second) | (first > second))
     if not len(differ):
         return Cells(name, {best: readings[best]})
     readings["text"] = Column("text", codes, levels)
@@ -79,7 +80,7 @@ def _kept_markers(name: str, levels: pa.Array, options: ReadOptions) -> Notice |
     kept = levels.filter(_among(levels, markers(options))).to_pylist()
     message = (
         f"In column {quote(name)} the file stores {listing(kept)} as text, so it is a value. If "
-        "it marks a missing one, name it in the reading option `missing`."
+        "it marks a missing one, store it as missing or name it in the reading option `missing`."
     )
     return Notice(code="label_may_mean_missing", message=message) if kept else None
 

@@ -73,7 +73,7 @@ def test_incomplete_rows_leave_everything_alike_and_are_counted():
 
 
 def test_an_id_that_may_mean_missing_is_pointed_out():
-    built = design(data(g=["a", "b", "?", "NA"] * 15), "y ~ x", cluster="g")
+    built = design(data(g=["a", "b", "?", None] * 15), "y ~ x", cluster="g")
     assert built.clusters.names == ["?", "a", "b"]
     assert codes(built) == ["missing_rows_dropped", "label_may_mean_missing"]
 

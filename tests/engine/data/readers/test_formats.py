@@ -2,15 +2,12 @@
 
 import bz2
 import gzip
-import io
 import json
 import lzma
 import os
-import zipfile
 from datetime import date, datetime
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import polars as pl
 import pyarrow as pa
@@ -22,42 +19,12 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.engine.data import read_table, table_from_columns, table_from_frame
 from quantinfer.engine.data.readers import labelled
 from tests.engine.data.study import LIMITS, codes, design, read, refusal, result, study
+from tests.engine.data.writers import by_readstat, workbook, written, zipped
 from tests.requirements import run_r
 
 FRAME = study()
 CSV = FRAME.to_csv(index=False).encode()
 ROWS = [list(FRAME), *FRAME.astype(object).where(FRAME.notna(), None).to_numpy().tolist()]
-
-
-def written(write, **settings):
-    buffer = io.BytesIO()
-    write(buffer, **settings)
-    return buffer.getvalue()
-
-
-def by_readstat(write, folder, frame=FRAME, **settings):
-    write(frame, folder / "written", **settings)
-    return (folder / "written").read_bytes()
-
-
-def zipped(**files):
-    buffer = io.BytesIO()
-    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
-        for name, content in files.items():
-            archive.writestr(name, content)
-    return buffer.getvalue()
-
-
-def workbook(merge=None, **sheets):
-    book = openpyxl.Workbook()
-    book.remove(book.active)
-    for name, rows in sheets.items():
-        sheet = book.create_sheet(name)
-        for row in rows:
-            sheet.append(row)
-    if merge:
-        sheet.merge_cells(merge)
-    return written(book.save)
 
 
 def old_workbook():
@@ -67,6 +34,11 @@ def old_workbook():
         for j, cell in enumerate(row):
             sheet.write(i, j, cell)
     return written(book.save)
+
+
+def with_another_time(archive):
+    """Change the time in the first part's own header, and not in the archive's directory."""
+    return archive[:10] + bytes([archive[10] ^ 1]) + archive[11:]
 
 
 FORMS = {
@@ -98,11 +70,31 @@ FORMS = {
         missing_user_values={"age": ["a"]},
         variable_value_labels={"age": {"a": "refused"}},
     ),
-    "spss": lambda folder: by_readstat(pyreadstat.write_sav, folder, row_compress=True),
-    "spss, zlib": lambda folder: by_readstat(pyreadstat.write_sav, folder, compress=True),
+    "spss": lambda folder: by_readstat(pyreadstat.write_sav, folder, FRAME, row_compress=True),
+    "spss, zlib": lambda folder: by_readstat(pyreadstat.write_sav, folder, FRAME, compress=True),
     "spss, user-missing values": lambda folder: by_readstat(
         pyreadstat.write_sav, folder, FRAME.fillna(99), missing_ranges={"age": [99]}
     ),
+    **{
+        f"sas transport {version}": lambda folder, version=version: by_readstat(
+            pyreadstat.write_xport, folder, FRAME, file_format_version=version
+        )
+        for version in (5, 8)
+    },
+    "zip with documents": lambda _: zipped(
+        **{"README.txt": "About", "a/data.csv": CSV, "paper.pdf": "%PDF-", "run.do": "qreg"}
+    ),
+    "xlsx whose zip headers disagree": lambda _: with_another_time(workbook(data=ROWS)),
+    "xlsx, csv in one column": lambda _: workbook(data=[[t] for t in CSV.decode().splitlines()]),
+    "xlsx, questions under the names": lambda _: workbook(
+        data=[ROWS[0], [f"Your {name}?" for name in FRAME], *ROWS[1:]]
+    ),
+    **{
+        f"json {orient}, named rows": lambda _, orient=orient: FRAME.rename("u{}".format).to_json(
+            orient=orient
+        )
+        for orient in ("columns", "index")
+    },
     "xlsx": lambda _: workbook(data=ROWS),
     "xlsx, title and margins": lambda _: workbook(
         data=[["Wages"], [], *([None, *row] for row in ROWS), [], ["Source: survey"]]
@@ -216,7 +208,7 @@ def test_dates_of_stata_spss_and_excel(tmp_path):
 
 
 @pytest.mark.parametrize("cells", [5 * 29, 5 * 40])
-@pytest.mark.parametrize("form", ["spss", "stata, extended missing values"])
+@pytest.mark.parametrize("form", ["spss", "sas transport 8", "stata, extended missing values"])
 def test_a_file_read_in_pieces_is_the_same(form, cells, tmp_path, monkeypatch):
     content = FORMS[form](tmp_path)
     whole = read(tmp_path, content)
@@ -232,6 +224,20 @@ def test_choice_of_sheet(clean, tmp_path):
     for sheet in ("wages", "2"):
         assert result(read(tmp_path, content, sheet=sheet)) == clean
     assert "Did you mean 'Wages'?" in refusal(read, tmp_path, content, sheet="wage").message
+
+
+def test_choice_of_a_file_in_an_archive(clean, tmp_path):
+    assert codes(read(tmp_path, FORMS["zip with documents"](tmp_path))) == ["file_assumed"]
+    content = zipped(**{"a.csv": "y\n1\n", "waves/b.xlsx": workbook(data=ROWS)})
+    assert "`sheet`" in refusal(read, tmp_path, content).message
+    assert result(read(tmp_path, content, sheet="b.xlsx")) == clean
+
+
+def test_json_that_fits_both_layouts_has_more_rows_than_columns(tmp_path):
+    frame = FRAME[["wage", "school"]].rename("u{}".format)
+    for orient in ("columns", "index"):
+        table = read(tmp_path, frame.to_json(orient=orient))
+        assert (list(table.data), codes(table)) == (list(frame), ["layout_assumed"])
 
 
 def test_an_id_merged_down_its_rows_fills_them(tmp_path):

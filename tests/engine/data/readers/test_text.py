@@ -85,6 +85,22 @@ FORMS = {
     "r's write.csv": saved(index=True, index_label="", na_rep="NA"),
     "r's write.table": r_table(" "),
     "r's write.table with tabs": r_table("\t"),
+    "quotes escaped with a backslash": saved(
+        FRAME.assign(note='said "no", 5" tall'),
+        sep=" ",
+        quoting=csv.QUOTE_NONNUMERIC,
+        doublequote=False,
+        escapechar="\\",
+    ),
+    "each line quoted as one cell": "".join(f'"{line}"\n' for line in CSV.splitlines()),
+    "qualtrics": "\n".join(
+        [
+            HEADER,
+            'Your wage,Arm,"Your age,\nin years",City,School',
+            ",".join(f'"{{""ImportId"":""QID{j}""}}"' for j in range(5)),
+            BODY,
+        ]
+    ),
     "repeated header": "\n".join([*CSV.split("\n")[:50], "\ufeff" + HEADER, *CSV.split("\n")[50:]]),
     "line end in a cell": saved(FRAME.assign(note="first, second\nthird")),
     "names in capitals": HEADER.upper() + "\n" + BODY,
@@ -187,6 +203,31 @@ def test_ambiguous_numbers_are_refused_until_an_option_settles_them(
 )
 def test_the_file_itself_settles_a_mark(text, first, tmp_path):
     assert read(tmp_path, text).frame.y[0] == first
+
+
+@pytest.mark.parametrize("delimiter", ",\t|")
+@pytest.mark.parametrize("answers", [("1,2", "3"), ("1,2,11", "2,3")])
+def test_lists_of_answers_settle_no_mark(delimiter, answers, tmp_path):
+    text = 'y;q\n"1,250";"{}"\n950;"{}"\n'.format(*answers).replace(";", delimiter)
+    assert refusal(design, read(tmp_path, text), "y ~ 1").code == "ambiguous_number"
+
+
+@pytest.mark.parametrize(
+    ("text", "doubt"),
+    [("y;x\n1,250;0,5\n7;2\n", 1), ('y,x\n"1,250",0.5\n7,2\n', 1), ("y,x\n1.250,0.5\n7,2\n", 0)],
+)
+def test_a_mark_that_another_column_settles_is_reported(text, doubt, tmp_path):
+    built = design(read(tmp_path, text), "y ~ 1")
+    assert codes(built) == ["decimal_assumed"] * doubt
+    assert all("column 'x'" in notice.message for notice in built.warnings)
+
+
+@pytest.mark.parametrize(
+    ("cell", "value"), [(r'"5\" tall"', '5" tall'), (r'"C:\"', "C:\\"), (r'"a\""b"', r"a\"b")]
+)
+def test_a_backslash_escapes_a_quote_only_where_csv_does_not_fit(cell, value, tmp_path):
+    text = "y,note,x\n" + '1,"ok",2\n' * 400 + f"3,{cell},4\n"
+    assert read(tmp_path, text).frame.iloc[-1].tolist() == [3, value, 4]
 
 
 def test_two_decimal_marks_in_a_column_name_the_odd_row(tmp_path):
