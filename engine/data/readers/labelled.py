@@ -24,7 +24,7 @@ from quantinfer.engine.data.readers.encoding import Decoder
 _CELLS_PER_PIECE = 2**22
 # The display formats of dates, each with the seconds in its unit and the day that it counts from.
 # Stata's months, quarters and years stay the counts that they are in Stata.
-_DATE_FORMATS = {
+_DATE_FORMATS: dict[str, dict[str, tuple[float, date]]] = {
     "stata": {
         r"%-?(?:td|d)": (SECONDS_PER_DAY, date(1960, 1, 1)),
         r"%-?t[cC]": (1e-3, date(1960, 1, 1)),

@@ -56,7 +56,8 @@ def _has_leading_zero(texts: pa.Array) -> bool:
     if data is None or not data.size:
         return False
     width = np.int64 if pa.types.is_large_string(texts.type) else np.int32
-    bounds = np.frombuffer(offsets, width, texts.offset + len(texts) + 1)[texts.offset :]
+    bounds: np.ndarray = np.frombuffer(offsets, width, texts.offset + len(texts) + 1)
+    bounds = bounds[texts.offset :]
     characters = np.frombuffer(data, np.uint8)
     # Both signs come before the digits in ASCII, and before the point.
     starts = bounds[:-1] + (characters.take(bounds[:-1], mode="clip") < ord("."))

@@ -8,7 +8,7 @@ arising in a row of data, and rows are taken as summaries only where the product
 import re
 from collections.abc import Callable, Sequence
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -21,7 +21,7 @@ from quantinfer.engine.data.readers.numbers import parse_numbers
 # No unit of observation has one of these names.
 SURE_LABEL = re.compile(r"(?:grand )?(?:totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 _SPREAD = r"s\.?d\.?|std|st(?:d|andard)?\.? ?dev(?:iation|\.)?"
-_STATISTICS: list[tuple[str, Callable[[np.ndarray], float]]] = [
+_STATISTICS: list[tuple[str, Callable[[np.ndarray], Any]]] = [
     ("totals?|sum", np.sum),
     ("mean|average|avg", np.mean),
     ("n|count|obs(?:ervations|\\.)?", len),
