@@ -6,7 +6,7 @@ RUN python -m venv /opt/quantinfer \
     && /opt/quantinfer/bin/pip install --no-cache-dir -c constraints.txt ".[postgres,s3]"
 
 FROM python:3.11-slim-bookworm
-# KubeRay's probes call wget.
+# The health check calls wget.
 # hadolint ignore=DL3008
 RUN apt-get update \
     && apt-get install --yes --no-install-recommends wget \

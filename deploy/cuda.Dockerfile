@@ -7,7 +7,7 @@ RUN python -m venv /opt/quantinfer \
     && /opt/quantinfer/bin/pip install --no-cache-dir -c constraints.txt ".[cuda,postgres,s3]"
 
 FROM python:3.11-slim-bookworm
-# KubeRay's probes call wget.
+# The health check calls wget.
 # hadolint ignore=DL3008
 RUN apt-get update \
     && apt-get install --yes --no-install-recommends wget \
@@ -19,7 +19,9 @@ RUN apt-get update \
     # KubeRay starts Ray from a login shell, which resets PATH.
     && ln -s /opt/quantinfer/bin/ray /opt/quantinfer/bin/quantinfer /usr/local/bin/
 COPY --from=build /opt/quantinfer /opt/quantinfer
+# GKE mounts the driver's libraries in /usr/local/nvidia, and does not tell the loader of them.
 ENV PATH=/opt/quantinfer/bin:$PATH \
+    LD_LIBRARY_PATH=/usr/local/nvidia/lib64 \
     NVIDIA_DRIVER_CAPABILITIES=compute,utility \
     QUANTINFER_HOST=0.0.0.0 \
     QUANTINFER_DATA_DIR=/data \

@@ -1,15 +1,14 @@
 """A worker as a Ray actor. NumPy and JAX are imported only once the process is set up."""
 
 import threading
-import traceback
 from importlib import import_module
 from importlib.metadata import version
 from typing import NamedTuple
 
-from quantinfer.api_schemas.errors import InputError
 from quantinfer.engine import devices
+from quantinfer.workers.faults import diagnose
 from quantinfer.workers.heap import starting_up
-from quantinfer.workers.messages import NotHeld, P, Step, T, WorkerFault
+from quantinfer.workers.messages import P, Step, T
 
 # One thread each for work, for `forget` and for `outlive`.
 THREADS = 3
@@ -39,12 +38,8 @@ class Actor:
         threading.Event().wait()
 
     def call(self, step: Step[P, T], *arguments: P.args, **named: P.kwargs) -> T | Exception:
-        """Failure is returned, as an exception of a class that the dispatcher can import."""
+        """Failure is returned, for Ray would wrap an exception that was raised."""
         try:
             return step(self._worker, *arguments, **named)
-        except (InputError, NotHeld) as error:
-            return error
-        except MemoryError as error:
-            return MemoryError(str(error))
-        except Exception:
-            return WorkerFault(traceback.format_exc())
+        except Exception as error:
+            return diagnose(error)

@@ -17,6 +17,7 @@ from typing import Any
 import psutil
 
 from quantinfer.engine.devices import cache_directory
+from quantinfer.workers.memory import usable_memory
 
 _QUIET = {
     "RAY_USAGE_STATS_ENABLED": "0",
@@ -60,8 +61,7 @@ def connect(address: str | None, workers: int | None, scratch: Path) -> str:
             ray.init(address, **options)
         else:
             _make_private_home(scratch, cache)
-            for name in _UNUSED_SERVICES:
-                setattr(ray._private.node.Node, name, lambda *_, **__: None)
+            _leave_out_services(ray._private.node.Node)
             ray.init(
                 "local",
                 num_cpus=workers,
@@ -94,14 +94,22 @@ def _make_private_home(home: Path, cache: Path) -> None:
     os.environ["PYTHONUSERBASE"] = site.getuserbase()
     # Ray asks the metadata services only if this file is missing.
     (home / "ray_bootstrap_config.yaml").write_text("{}\n")
-    # Ray would make this token itself, but says so in a line that breaks a JSON log.
-    token = home / ".ray" / "auth_token"
-    token.parent.mkdir(mode=0o700)
-    token.touch(mode=0o600)
-    token.write_text(secrets.token_hex(32))
+    # Ray would keep its token in a file here, which every new worker would need to find.
+    os.environ["RAY_AUTH_TOKEN"] = secrets.token_hex(32)
     os.environ["HOME"] = str(home)
+
+
+def _leave_out_services(node_class: type) -> None:
+    for name in _UNUSED_SERVICES:
+        # Under another name it would start, and the server of statistics calls outside addresses.
+        if not callable(getattr(node_class, name, None)):
+            raise RuntimeError(
+                f"This release of Ray has no Node.{name}, so it cannot be started quietly. "
+                "Install the release that quantinfer requires; `pip check` names it."
+            )
+        setattr(node_class, name, lambda *_, **__: None)
 
 
 def _object_store_bytes() -> int:
     least, most = _OBJECT_STORE_BYTES
-    return max(least, min(int(psutil.virtual_memory().total * _OBJECT_STORE_SHARE), most))
+    return max(least, min(int(usable_memory() * _OBJECT_STORE_SHARE), most))

@@ -52,7 +52,7 @@ class NotHeld(Exception):
 
 
 class WorkerLost(Exception):
-    """The worker's process or node died."""
+    """The worker's process or node died, or its device failed."""
 
 
 class WorkerFault(Exception):

@@ -9,16 +9,19 @@ from typing import Any
 import ray
 from ray.exceptions import RayError
 
-from quantinfer.workers.actor import THREADS, Actor
+from quantinfer.workers.actor import THREADS, Actor, Greeting
 from quantinfer.workers.messages import INLINE_BYTES, P, Step, T, WorkerLost
 from quantinfer.workers.scheduler import Scheduler
-from quantinfer.workers.sizing import GpuDemand, capacity, capped
+from quantinfer.workers.scratch import Scratch
+from quantinfer.workers.sizing import Load, Sizer
 from quantinfer.workers.worker import Worker
 
 logger = logging.getLogger(__name__)
 
 # After a worker fails to start, wait this long before starting another.
 _BACKOFF_SECONDS = 5.0
+# Ray waits for ever, and in silence, for a worker that it cannot start.
+_OVERDUE_SECONDS = 300.0
 # A worker that dies is replaced by the pool, so that the job that it ran is charged with a try.
 _RemoteActor: Any = ray.remote(max_restarts=0)(Actor)
 
@@ -31,6 +34,21 @@ class RayWorker:
         # A GPU's worker asks for no core, or CPU workers could keep it off its own node.
         options = {"num_cpus": int(not gpu), "num_gpus": int(gpu), "max_concurrency": THREADS}
         self.actor = _RemoteActor.options(**options).remote(gpu)
+
+    async def greet(self) -> Greeting:
+        """Wait for the worker to start."""
+        overdue = asyncio.get_running_loop().call_later(
+            _OVERDUE_SECONDS,
+            logger.warning,
+            "A worker has waited %d seconds for Ray to start it. Is there a node with a free %s?",
+            _OVERDUE_SECONDS,
+            "GPU" if self.gpu else "core",
+        )
+        try:
+            greeting: Greeting = await self.actor.greet.remote()
+            return greeting
+        finally:
+            overdue.cancel()
 
     async def call(self, step: Step[P, T], /, *arguments: P.args, **named: P.kwargs) -> T:
         try:
@@ -53,14 +71,16 @@ class RayWorker:
 
 
 class RayPool:
-    def __init__(self, cluster: str, workers: int | None, autoscale_gpus: int) -> None:
+    def __init__(self, cluster: str, sizer: Sizer, scratch: Scratch | None) -> None:
+        """`scratch` is the folder of an embedded Ray."""
         self.cluster = cluster
         self.scheduler = Scheduler()
         self.lost = 0
-        self._limit = workers
-        self._demand = GpuDemand(autoscale_gpus) if autoscale_gpus else None
+        self._sizer = sizer
+        self._scratch = scratch
         self._workers: dict[RayWorker, asyncio.Task[None]] = {}
-        self._start_after = 0.0
+        # By kind, so that trouble with GPUs does not hold up the CPU workers.
+        self._start_after = {False: 0.0, True: 0.0}
 
     async def stage(self, content: bytes) -> Any:
         if len(content) <= INLINE_BYTES:
@@ -69,24 +89,22 @@ class RayPool:
 
     async def adjust(self, place: int, peers: int) -> None:
         """Start and retire workers, to fill the share of dispatcher number `place` of `peers`."""
+        if self._scratch:
+            self._scratch.check()
         nodes = await asyncio.to_thread(ray.nodes)
         living = {node["NodeID"]: node["Resources"] for node in nodes if node["Alive"]}
         if ray.get_runtime_context().get_node_id() not in living:
             # A driver cannot move to another node, so only a new process can go on.
             raise ConnectionError("The Ray node that this dispatcher runs on has died.")
-        size = capacity(living.values(), place, peers)
-        if self._demand is not None:
-            wanted = self._demand.update(
-                time.monotonic(),
-                {share.device for share in self.scheduler.waiting},
-                ready=sum(worker.gpu and worker.ready for worker in self._workers),
-                busy=sum(worker.gpu for worker in self.scheduler.busy),
-            )
-            size = size._replace(gpus=wanted)
-        size = capped(size, self._limit)
-        self._resize(gpu=True, count=size.gpus)
-        self._resize(gpu=False, count=size.cpus)
-        self.scheduler.gpu_expected = size.gpus > 0 or self._demand is not None
+        load = Load(
+            {share.device for share in self.scheduler.waiting},
+            ready_gpus=sum(worker.gpu and worker.ready for worker in self._workers),
+            busy_gpus=sum(worker.gpu for worker in self.scheduler.busy),
+        )
+        plan = self._sizer.plan(time.monotonic(), living.values(), place, peers, load)
+        self._resize(gpu=True, count=plan.workers.gpus)
+        self._resize(gpu=False, count=plan.workers.cpus)
+        self.scheduler.gpu_expected = plan.gpu_expected
         self.scheduler.assign()
 
     def _resize(self, gpu: bool, count: int) -> None:
@@ -98,7 +116,7 @@ class RayPool:
             self.scheduler.remove(worker)
             if not worker.ready:
                 worker.kill()
-        if time.monotonic() >= self._start_after:
+        if time.monotonic() >= self._start_after[gpu]:
             for _ in range(count - len(present)):
                 worker = RayWorker(gpu)
                 self._workers[worker] = asyncio.create_task(self._keep(worker))
@@ -106,11 +124,17 @@ class RayPool:
     async def _keep(self, worker: RayWorker) -> None:
         """Follow a worker from its start to its death."""
         try:
-            greeting = await worker.actor.greet.remote()
+            greeting = await worker.greet()
             if greeting.version != version("quantinfer"):
                 raise RayError(f"Its node has quantinfer {greeting.version}.")
             if worker.gpu and greeting.device == "cpu":
-                logger.warning("JAX cannot use a GPU of this cluster. Install 'jax[cuda12]'.")
+                self._sizer.found_no_gpu(time.monotonic())
+                raise RayError(
+                    "Its node has a GPU that JAX cannot use. Install 'jax[cuda12]' there, and "
+                    "put the driver's libraries on LD_LIBRARY_PATH."
+                )
+            if worker.gpu:
+                self._sizer.found_gpu()
             logger.info("A worker is ready on %s.", greeting.device)
             worker.ready = True
             self.scheduler.add(worker)
@@ -121,7 +145,7 @@ class RayPool:
                 logger.warning("A worker is gone: %s", type(error).__name__)
             else:
                 logger.error("A worker could not start: %s", error)
-                self._start_after = time.monotonic() + _BACKOFF_SECONDS
+                self._start_after[worker.gpu] = time.monotonic() + _BACKOFF_SECONDS
         del self._workers[worker]
         self.scheduler.remove(worker)
         worker.kill()

@@ -7,6 +7,8 @@ from typing import NamedTuple
 BACKLOG_SECONDS = 10.0
 # Autoscaled GPUs are given back after this long with nothing to do.
 IDLE_SECONDS = 300.0
+# The first pause after a GPU turned out to be of no use.
+NO_GPU_SECONDS = 120.0
 
 
 class WorkerCounts(NamedTuple):
@@ -14,22 +16,30 @@ class WorkerCounts(NamedTuple):
     gpus: int
 
 
-def capacity(nodes: Iterable[Mapping[str, float]], place: int, peers: int) -> WorkerCounts:
+class Load(NamedTuple):
+    """`waiting` holds the devices that waiting jobs ask for."""
+
+    waiting: set[str]
+    ready_gpus: int
+    busy_gpus: int
+
+
+class Plan(NamedTuple):
+    workers: WorkerCounts
+    gpu_expected: bool
+
+
+def capacity(
+    nodes: Iterable[Mapping[str, float]], place: int, peers: int, gpus_work: bool = True
+) -> WorkerCounts:
     """The share of the nodes' resources that falls to dispatcher number `place` of `peers`."""
     cpus = gpus = 0
     for resources in nodes:
         node_gpus = int(resources.get("GPU", 0))
         gpus += node_gpus
         # A GPU's worker keeps one core of its node busy.
-        cpus += max(0, int(resources.get("CPU", 0)) - node_gpus)
+        cpus += max(0, int(resources.get("CPU", 0)) - node_gpus * gpus_work)
     return WorkerCounts((cpus + place) // peers, (gpus + peers - 1 - place) // peers)
-
-
-def capped(size: WorkerCounts, workers: int | None) -> WorkerCounts:
-    if workers is None:
-        return size
-    gpus = min(size.gpus, workers)
-    return WorkerCounts(min(size.cpus, workers - gpus), gpus)
 
 
 class GpuDemand:
@@ -42,7 +52,6 @@ class GpuDemand:
         self._needed_at = 0.0
 
     def update(self, now: float, waiting: set[str], ready: int, busy: int) -> int:
-        """`waiting` holds the devices that waiting jobs ask for; the counts are of GPU workers."""
         short = bool(waiting & {"auto", "gpu"})
         if not short:
             self._short_since = None
@@ -56,3 +65,38 @@ class GpuDemand:
         elif now - self._needed_at >= IDLE_SECONDS:
             self._wanted = 0
         return self._wanted
+
+
+class Sizer:
+    """`limit` caps the workers that are ready. `autoscale_gpus` is the most GPUs to ask for."""
+
+    def __init__(self, limit: int | None, autoscale_gpus: int) -> None:
+        self._limit = limit
+        self._demand = GpuDemand(autoscale_gpus) if autoscale_gpus else None
+        self._gpu_pause = 0.0
+        self._no_gpu_until = 0.0
+
+    def found_no_gpu(self, now: float) -> None:
+        """A worker was given a GPU that JAX cannot use. Such workers are tried ever more rarely."""
+        if now >= self._no_gpu_until:
+            self._gpu_pause = 2 * self._gpu_pause or NO_GPU_SECONDS
+            self._no_gpu_until = now + self._gpu_pause
+
+    def found_gpu(self) -> None:
+        self._gpu_pause = 0.0
+
+    def plan(
+        self, now: float, nodes: Iterable[Mapping[str, float]], place: int, peers: int, load: Load
+    ) -> Plan:
+        cpus, gpus = capacity(nodes, place, peers, bool(load.ready_gpus) or not self._gpu_pause)
+        if self._demand is not None:
+            gpus = self._demand.update(now, load.waiting, load.ready_gpus, load.busy_gpus)
+        paused = now < self._no_gpu_until
+        if paused:
+            gpus = min(gpus, load.ready_gpus)
+        if self._limit is not None:
+            gpus = min(gpus, self._limit)
+            # A GPU that was asked for may never come, so a CPU worker makes way only once it has.
+            cpus = min(cpus, self._limit - min(gpus, load.ready_gpus))
+        obtainable = self._demand is not None and not paused
+        return Plan(WorkerCounts(cpus, gpus), gpu_expected=gpus > 0 or obtainable)

@@ -78,7 +78,8 @@ spec:
       replicas: 2
       minReplicas: 2
       maxReplicas: 2
-      rayStartParams: {}
+      rayStartParams:
+        node-manager-port: "6380"
       template:
         spec:
           enableServiceLinks: false
@@ -87,6 +88,13 @@ spec:
             - name: worker
               image: quantinfer:0.2.0
               env: *token
+              # KubeRay's own probes ask Ray's agent, which serves HTTP only with ray[default].
+              readinessProbe: &ready
+                tcpSocket: {port: 6380}
+              livenessProbe: &alive
+                tcpSocket: {port: 6380}
+                initialDelaySeconds: 60
+                failureThreshold: 12
               resources:
                 limits: {cpu: "8", memory: 32Gi}
 
@@ -98,6 +106,7 @@ spec:
       # No CPU workers here, for they would keep a node from being given back.
       rayStartParams:
         num-cpus: "0"
+        node-manager-port: "6380"
       template:
         spec:
           enableServiceLinks: false
@@ -108,5 +117,7 @@ spec:
             - name: worker
               image: quantinfer:0.2.0-cuda
               env: *token
+              readinessProbe: *ready
+              livenessProbe: *alive
               resources:
                 limits: {cpu: "2", memory: 16Gi, nvidia.com/gpu: "1"}

@@ -22,6 +22,8 @@ from quantinfer.service.settings import Settings
 from quantinfer.service.store import Store
 from quantinfer.workers import cluster
 from quantinfer.workers.heap import starting_up
+from quantinfer.workers.scratch import Scratch
+from quantinfer.workers.sizing import Sizer
 
 logger = logging.getLogger("quantinfer.service.dispatcher")
 
@@ -39,7 +41,8 @@ def main() -> None:
             store = Store(settings)
             store.signals.link(socket.socket(fileno=orders["signals"]))
             cluster_id = cluster.connect(settings.ray_address, settings.workers, scratch)
-        asyncio.run(_dispatch(orders["name"], store, cluster_id, settings))
+        embedded = None if settings.ray_address else Scratch(scratch)
+        asyncio.run(_dispatch(orders["name"], store, cluster_id, embedded, settings))
         status = 0
     except Exception:
         logger.exception("The dispatcher cannot go on.")
@@ -49,7 +52,9 @@ def main() -> None:
         os._exit(status)
 
 
-async def _dispatch(name: str, store: Store, cluster_id: str, settings: Settings) -> None:
+async def _dispatch(
+    name: str, store: Store, cluster_id: str, scratch: Scratch | None, settings: Settings
+) -> None:
     from quantinfer.workers.pool import RayPool
 
     loop, stop = asyncio.get_running_loop(), asyncio.Event()
@@ -62,7 +67,7 @@ async def _dispatch(name: str, store: Store, cluster_id: str, settings: Settings
         loop.call_soon_threadsafe(stop.set)
 
     threading.Thread(target=await_end_of_input, daemon=True).start()
-    pool = RayPool(cluster_id, settings.workers, settings.autoscale_gpus)
+    pool = RayPool(cluster_id, Sizer(settings.workers, settings.autoscale_gpus), scratch)
     await Dispatcher(name, store, pool, settings).run(stop)
 
 

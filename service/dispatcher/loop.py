@@ -15,6 +15,7 @@ from quantinfer.service.settings import Settings
 from quantinfer.service.store import Store
 from quantinfer.service.store.dispatchers import Presence
 from quantinfer.service.store.errors import Unavailable
+from quantinfer.service.store.leases import Waiting
 from quantinfer.service.store.signals import QUEUED, WITHDRAWN
 from quantinfer.workers.runner import Pool
 
@@ -82,49 +83,43 @@ class Dispatcher:
         scheduler = self._pool.scheduler
         if not (scheduler.size or scheduler.gpu_expected):
             return
-        # Leave GPU jobs to a peer that has one. If none has, take them, so that they fail clearly.
-        gpu_jobs = scheduler.gpu_expected or not any(peer.offers_gpu for peer in self._peers)
         # A job stays with its dispatcher, so let a peer with less to do have the first pick.
         n_dispatchers = len({peer.name for peer in self._peers} | {self._name})
         if n_dispatchers > 1 and len(self._attempts) >= scheduler.size:
             await asyncio.sleep(_DEFERENCE_SECONDS)
-        waiting = await asyncio.to_thread(self._store.leases.waiting, gpu_jobs)
-        if len(self._attempts) >= self._places():
-            self._make_way([one.owner for one in waiting if one.fresh])
+        waiting = await asyncio.to_thread(self._store.leases.waiting)
+        await self._fill(False, waiting, n_dispatchers)
+        # Leave GPU jobs to a peer that has one. If none has, take them, so that they fail clearly.
+        if scheduler.gpu_expected or not any(peer.offers_gpu for peer in self._peers):
+            await self._fill(True, waiting, n_dispatchers)
+
+    async def _fill(self, needs_gpu: bool, waiting: list[Waiting], n_dispatchers: int) -> None:
+        """Jobs that need a GPU have places of their own, or they could keep the CPUs idle."""
+        waiting = [one for one in waiting if one.needs_gpu == needs_gpu]
+        attempts = self._holding(needs_gpu)
+        if len(attempts) >= self._places():
+            _make_way(attempts, [one.owner for one in waiting if one.fresh])
             return
-        held = Counter(attempt.claim.owner for attempt in self._attempts)
+        held = Counter(attempt.claim.owner for attempt in attempts)
         waiting.sort(key=lambda one: (not one.fresh, held[one.owner]))
-        for served, (owner, _, n_jobs) in enumerate(waiting):
-            room = (self._places() - len(self._attempts)) / (len(waiting) - served)
+        for served, (owner, _, n_jobs, _) in enumerate(waiting):
+            room = (self._places() - len(self._holding(needs_gpu))) / (len(waiting) - served)
             count = math.ceil(min(room, n_jobs / n_dispatchers))
             if count <= 0:
                 break
             leases = self._store.leases
-            for claim in await asyncio.to_thread(leases.claim, self._name, owner, count, gpu_jobs):
+            for claim in await asyncio.to_thread(leases.claim, self._name, owner, count, needs_gpu):
                 attempt = Attempt(claim, self._store, self._pool, self._settings)
                 self._attempts.add(attempt)
                 if count < n_jobs:
                     self._claim_now.set()
                 attempt.task.add_done_callback(partial(self._ended, attempt))
 
+    def _holding(self, needs_gpu: bool) -> list[Attempt]:
+        return [one for one in self._attempts if (one.claim.device == "gpu") == needs_gpu]
+
     def _places(self) -> int:
         return max(self._settings.max_running_jobs, 2 * self._pool.scheduler.size)
-
-    def _make_way(self, newcomers: list[str]) -> None:
-        """Every place is taken and new jobs wait: pause a long job, which loses no work."""
-        if not newcomers or any(attempt.paused for attempt in self._attempts):
-            return
-        held = Counter(attempt.claim.owner for attempt in self._attempts)
-        least = min(held[owner] for owner in newcomers)
-        candidates = [
-            attempt
-            for attempt in self._attempts
-            if attempt.runner.chunks_saved
-            and attempt.runner.share.seconds >= LONG_JOB_SECONDS
-            and held[attempt.claim.owner] >= least
-        ]
-        if candidates:
-            max(candidates, key=lambda a: (held[a.claim.owner], a.runner.share.seconds)).pause()
 
     def _ended(self, attempt: Attempt, _: object) -> None:
         self._attempts.discard(attempt)
@@ -194,6 +189,23 @@ class Dispatcher:
         with suppress(TimeoutError):
             async with asyncio.timeout(_RELEASE_SECONDS):
                 await asyncio.gather(*(attempt.ledger.release() for attempt in late))
+
+
+def _make_way(attempts: list[Attempt], newcomers: list[str]) -> None:
+    """Every place is taken and new jobs wait: pause a long job, which loses no work."""
+    if not newcomers or any(attempt.paused for attempt in attempts):
+        return
+    held = Counter(attempt.claim.owner for attempt in attempts)
+    least = min(held[owner] for owner in newcomers)
+    candidates = [
+        attempt
+        for attempt in attempts
+        if attempt.runner.chunks_saved
+        and attempt.runner.share.seconds >= LONG_JOB_SECONDS
+        and held[attempt.claim.owner] >= least
+    ]
+    if candidates:
+        max(candidates, key=lambda a: (held[a.claim.owner], a.runner.share.seconds)).pause()
 
 
 async def _repeat(

@@ -19,6 +19,7 @@ from quantinfer.service.store.schema import checkpoints, datasets, jobs
 from quantinfer.service.store.signals import QUEUED
 
 _REQUEUED = {"status": "queued", "holder": None, "lease_until": None}
+_NEEDS_GPU = (jobs.c.device == "gpu").label("needs_gpu")
 
 
 class Claim(NamedTuple):
@@ -32,11 +33,12 @@ class Claim(NamedTuple):
 
 
 class Waiting(NamedTuple):
-    """An owner with queued jobs; `fresh` if one of them has never been started."""
+    """An owner's queued jobs of one kind; `fresh` if one of them has never been started."""
 
     owner: str
     fresh: bool
     n_jobs: int
+    needs_gpu: bool
 
 
 def _held(claim: Claim) -> Any:
@@ -45,32 +47,28 @@ def _held(claim: Claim) -> Any:
     )
 
 
-def _claimable(gpu_jobs: bool) -> Any:
-    queued = jobs.c.status == "queued"
-    return queued if gpu_jobs else queued & (jobs.c.device != "gpu")
-
-
 class Leases:
     def __init__(self, database: Database, settings: Settings) -> None:
         self._database = database
         self._settings = settings
         self._renewal = {"lease_until": Now() + settings.lease_seconds, "renewed_at": Now()}
 
-    def waiting(self, gpu_jobs: bool = True) -> list[Waiting]:
+    def waiting(self) -> list[Waiting]:
         """The owner who has waited longest comes first."""
         rows = self._database.rows(
-            sa.select(jobs.c.owner, sa.func.min(jobs.c.attempt), sa.func.count())
-            .where(_claimable(gpu_jobs))
-            .group_by(jobs.c.owner)
+            sa.select(jobs.c.owner, sa.func.min(jobs.c.attempt), sa.func.count(), _NEEDS_GPU)
+            .where(jobs.c.status == "queued")
+            .group_by(jobs.c.owner, sa.column("needs_gpu"))
             .order_by(sa.func.min(jobs.c.id))
         )
-        return [Waiting(owner, attempt == 0, n_jobs) for owner, attempt, n_jobs in rows]
+        return [Waiting(owner, attempt == 0, count, gpu) for owner, attempt, count, gpu in rows]
 
-    def claim(self, holder: str, owner: str, limit: int, gpu_jobs: bool = True) -> list[Claim]:
-        """Lease an owner's oldest jobs, those never started before the others."""
+    def claim(self, holder: str, owner: str, limit: int, needs_gpu: bool = False) -> list[Claim]:
+        """Lease an owner's oldest jobs of one kind, those never started before the others."""
         chosen = (
             sa.select(jobs.c.id)
-            .where(_claimable(gpu_jobs), jobs.c.owner == owner)
+            .where(jobs.c.status == "queued", jobs.c.owner == owner)
+            .where(_NEEDS_GPU if needs_gpu else ~_NEEDS_GPU)
             .order_by(jobs.c.attempt, jobs.c.id)
             .limit(limit)
             .with_for_update(skip_locked=True)

@@ -58,6 +58,24 @@ def test_resources_and_ray_s_pods_follow_the_kubernetes_schemas():
     assert all(pod["securityContext"]["runAsNonRoot"] for pod in PODS)
 
 
+@pytest.mark.parametrize("group", GROUPS, ids=lambda group: group.get("groupName", "head"))
+def test_ray_s_pods_are_probed_on_ports_that_a_plain_ray_opens(group):
+    """KubeRay fills in any probe that is left out, with one that needs ray[default]."""
+    container = group["template"]["spec"]["containers"][0]
+    named = {port["name"]: port["containerPort"] for port in container.get("ports", [])}
+    opened = group["rayStartParams"]["node-manager-port"] if "groupName" in group else 6379
+    for probe in ("readinessProbe", "livenessProbe"):
+        port = container[probe]["tcpSocket"]["port"]
+        assert named.get(port, port) == int(opened)
+
+
+def test_the_cuda_image_looks_for_the_driver_where_gke_mounts_it():
+    final_stage = (DEPLOY / "cuda.Dockerfile").read_text().rpartition("FROM ")[2]
+    assert "/usr/local/nvidia/lib64" in re.search(r"LD_LIBRARY_PATH=(\S+)", final_stage)[1].split(
+        ":"
+    )
+
+
 def test_the_gpu_group_scales_as_far_as_the_dispatcher_asks():
     gpus = GROUPS[-1]
     [limit] = [one for one in PODS[0]["containers"][1]["env"] if "AUTOSCALE_GPUS" in one["name"]]

@@ -2,12 +2,15 @@
 
 import threading
 import time
+from functools import wraps
 
 import pytest
+from jax.errors import JaxRuntimeError
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.service.store.errors import Unavailable
 from quantinfer.workers.messages import WorkerLost
+from quantinfer.workers.worker import Worker
 from tests.service.harness import running_dispatcher, running_service, until
 from tests.service.samples import (
     BOOTSTRAP,
@@ -230,6 +233,42 @@ def test_a_gpu_job_accepted_before_any_dispatcher_fails_clearly(tmp_path):
         with running_dispatcher(service.store, service.settings, ThreadPool(1)):
             problem = service.client.job(job_id, wait=300)["error"]
     assert (problem["status"], problem["code"], problem["field"]) == (422, "no_gpu", "device")
+
+
+def test_jobs_that_wait_for_a_gpu_keep_no_other_job_waiting(tmp_path):
+    with running_service(tmp_path, workers=0, max_running_jobs=2) as service:
+        client, pool = service.client, ThreadPool(1)
+        pool.scheduler.gpu_expected = True
+        waiting = [client.submit(SMALL | {"device": "gpu"}) for _ in range(3)]
+        with running_dispatcher(service.store, service.settings, pool):
+            until(lambda: len(pool.scheduler.waiting) == 2)
+            client.run(SMALL)
+            assert [client.job(one)["status"] for one in waiting] == [
+                "running",
+                "running",
+                "queued",
+            ]
+
+
+def test_a_worker_whose_device_failed_is_replaced_and_its_job_goes_on(
+    tmp_path, monkeypatch, expected
+):
+    broken, chunk = [], Worker.chunk
+
+    def fail(*_):
+        raise JaxRuntimeError("INTERNAL: CUDA_ERROR_ILLEGAL_ADDRESS")
+
+    @wraps(chunk)
+    def break_the_first_device(worker, *arguments):
+        broken.append(worker)
+        return fail() if worker is broken[0] else chunk(worker, *arguments)
+
+    monkeypatch.setattr(Worker, "chunk", break_the_first_device)
+    monkeypatch.setattr("quantinfer.workers.faults._try_device", fail)
+    with running_service(tmp_path, chunk_seconds=seconds_for(20)) as service:
+        assert_same_findings(service.client.run(CHUNKED), expected)
+        assert service.pool.calls[0][0].killed
+    assert broken.count(broken[0]) == 1
 
 
 def test_the_retention_setting_deletes_old_jobs(tmp_path):

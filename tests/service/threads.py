@@ -3,6 +3,7 @@
 import asyncio
 from concurrent.futures import ThreadPoolExecutor
 
+from quantinfer.workers.faults import diagnose
 from quantinfer.workers.messages import WorkerLost
 from quantinfer.workers.scheduler import Scheduler
 from quantinfer.workers.worker import Worker
@@ -21,7 +22,10 @@ class ThreadWorker:
         def run():
             self.pool.calls.append((self, step.__name__, arguments))
             self.pool.before_call(step.__name__, *arguments)
-            return step(self.worker, *arguments)
+            try:
+                return step(self.worker, *arguments)
+            except Exception as error:
+                raise diagnose(error) from None
 
         reply = await asyncio.wrap_future(self.thread.submit(run))
         if self.killed:

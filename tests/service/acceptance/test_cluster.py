@@ -2,6 +2,7 @@
 
 import secrets
 import signal
+import socket
 import tempfile
 from contextlib import ExitStack
 
@@ -99,9 +100,15 @@ def test_no_job_is_lost_on_a_cluster(tmp_path):
         await_progress(client, job_id)
         [held] = head.workers()
         held.suspend()
-        # Ray is told of a GPU that JAX will not find, which is as far as this goes without one.
-        second = platform.join("second", "--num-cpus=0", "--num-gpus=1")
+        # Ray is told of a GPU that JAX will not find. That is an error, and its core works instead.
+        probed = "--node-manager-port=6380"
+        second = platform.join("second", "--num-cpus=1", "--num-gpus=1", probed)
         api.await_workers(2)
+        [error] = [one for one in first.records() if one["level"] == "ERROR"]
+        assert "a GPU that JAX cannot use" in error["message"]
+        assert_problem(client.post("/v1/jobs", json=gpu_job), 422, "no_gpu")
+        # As the probes of deploy/kuberay do.
+        socket.create_connection((SECOND, 6380)).close()
         await_progress(client, job_id)
 
         # That node dies in the middle of the job.

@@ -4,6 +4,7 @@ import json
 import re
 import shutil
 import signal
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
@@ -160,6 +161,22 @@ def test_one_job_outlives_its_workers_the_dispatcher_ray_a_sigterm_and_the_api(t
         assert_finished_once(service.client, job_id, expected, services)
         assert service.client.job(job_id)["attempts"] == 5
         service.client.result(last)
+        assert service.stop() == 0
+
+
+def test_a_cleaner_of_temporary_files_does_not_stop_the_service(tmp_path):
+    with Serve(tmp_path / "log", "--workers", 1, "--data-dir", tmp_path / "data") as service:
+        service.await_workers(1)
+        [worker] = service.workers()
+        scratch = Path(worker.cwd())
+        # This is how systemd's cleaner asks whether it may enter.
+        assert subprocess.run(["flock", "--nonblock", scratch, "true"]).returncode == 1
+        for path in list(scratch.rglob("*")):
+            if path.is_file():
+                path.unlink()
+        worker.kill()
+        service.client.run(FIT | {"data": COLUMNS})
+        assert "cleaner of temporary files" in service.log.read_text()
         assert service.stop() == 0
 
 

@@ -142,12 +142,12 @@ def test_checkpoints_of_another_release_are_not_mixed_in(store):
 def test_new_jobs_are_claimed_first_and_gpu_jobs_only_on_request(store):
     started = submit(store)
     store.leases.release(claim(store))
-    assert store.leases.waiting() == [("ann", False, 1)]
+    assert store.leases.waiting() == [("ann", False, 1, False)]
     gpu, fresh = submit(store, device="gpu"), submit(store)
-    order = [store.leases.claim("one", "ann", 1, gpu_jobs=False)[0].id for _ in range(2)]
-    assert order == [fresh, started]
-    assert store.leases.waiting(gpu_jobs=False) == []
-    assert claim(store).id == gpu
+    assert [claim(store).id for _ in range(2)] == [fresh, started]
+    assert store.leases.waiting() == [("ann", True, 1, True)]
+    assert store.leases.claim("one", "ann", 1) == []
+    assert [one.id for one in store.leases.claim("one", "ann", 9, needs_gpu=True)] == [gpu]
 
 
 def test_an_idempotency_key_makes_one_job_even_in_a_race(store):
