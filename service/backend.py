@@ -17,19 +17,18 @@ from quantinfer.api_schemas.uploads import Dataset
 from quantinfer.service import intake
 from quantinfer.service.dispatcher.supervisor import Supervisor
 from quantinfer.service.ids import is_id
-from quantinfer.service.offload import Context, Lane, TooHeavy
+from quantinfer.service.offload import Lanes
 from quantinfer.service.refusal import Refusal
 from quantinfer.service.settings import Settings
 from quantinfer.service.store import Store
 from quantinfer.service.store.datasets import StoredDataset
-from quantinfer.service.store.errors import StoreError, Unavailable
+from quantinfer.service.store.errors import QuotaExceeded, StoreError, Unavailable
 from quantinfer.service.store.jobs import Idempotency
 from quantinfer.service.watch import Watch
 
 T = TypeVar("T")
 logger = logging.getLogger(__name__)
 
-_QUICK_BYTES = 2**20
 # How often a wait looks at the database, should no signal come.
 _LOOK_SECONDS = 1.0
 _THREADS = 6
@@ -55,8 +54,7 @@ class Backend:
         self.scratch = settings.data_dir / "scratch"
         self.watch = Watch()
         self.supervisor = supervisor
-        self.heavy = Lane(Context(store, settings, quick=False))
-        self._quick = Lane(Context(store, settings, quick=True))
+        self.lanes = Lanes(store, settings)
         # Apart, so that writers who wait for a lock or a disk leave threads for polls.
         self._readers = ThreadPoolExecutor(_THREADS)
         self._writers = ThreadPoolExecutor(_THREADS)
@@ -64,15 +62,14 @@ class Backend:
     def start(self) -> None:
         self.watch.listen(self.store.signals)
         if self.settings.role != "dispatcher":
-            self._quick.warm()
+            self.lanes.quick.warm()
         for path in self.scratch.glob("*"):
             with suppress(OSError):
                 if time.time() - path.stat().st_mtime > _STALE_SECONDS:
                     path.unlink()
 
     def stop(self) -> None:
-        self._quick.close()
-        self.heavy.close()
+        self.lanes.close()
         if self.supervisor:
             self.supervisor.stop()
         self._readers.shutdown()
@@ -88,19 +85,13 @@ class Backend:
     async def write(self, function: Callable[..., T], *arguments: Any) -> T:
         return await asyncio.get_running_loop().run_in_executor(self._writers, function, *arguments)
 
-    async def compute(self, function: Callable[..., T], *arguments: Any) -> T:
-        """Call a module's function in a side process."""
-        return await self.heavy.run(_without_context, function, *arguments)
-
-    async def _sized(self, size: int, function: Callable[..., T], *arguments: Any) -> T:
-        if size <= _QUICK_BYTES:
-            with suppress(TooHeavy):
-                return await self._quick.run(function, *arguments)
-        return await self.heavy.run(function, *arguments)
-
     async def upload(self, owner: str, path: Path, options: ReadOptions) -> Dataset:
-        read = await self._sized(path.stat().st_size, intake.read_upload, path, options)
-        return describe(await self.write(self.store.datasets.add, owner, *read))
+        new = await self.lanes.run(owner, path.stat().st_size, intake.read_upload, path, options)
+        try:
+            return describe(await self.write(self.store.datasets.add, owner, new))
+        except QuotaExceeded:
+            await self.remove_blobs(new.blob)
+            raise
 
     async def submit(
         self, owner: str, body: bytes, idempotency_key: str | None = None, batch: bool = False
@@ -108,12 +99,12 @@ class Backend:
         """Check and queue the job, or the batch of jobs, that a JSON body describes."""
         idempotency = None
         if idempotency_key is not None:
-            request_hash = await self._sized(len(body), intake.fingerprint, body)
+            request_hash = await self.lanes.run(owner, len(body), intake.fingerprint, body)
             idempotency = Idempotency(idempotency_key, f"{request_hash}{'+' * batch}")
             # Before the checks, which could fail now: the dataset may have been deleted since.
             if earlier := await self.read(self.store.jobs.replay, owner, idempotency):
                 return earlier
-        new = await self._sized(len(body), intake.check_jobs, owner, body, batch)
+        new = await self.lanes.run(owner, len(body), intake.check_jobs, owner, body, batch)
         try:
             jobs = await self.write(self.store.jobs.submit, owner, new, idempotency)
         except StoreError as error:
@@ -178,10 +169,6 @@ class Backend:
         """Remove deleted data at once. Should this fail, a dispatcher does it later."""
         with suppress(Unavailable):
             await asyncio.to_thread(self.store.blobs.remove, path)
-
-
-def _without_context(context: Context, function: Callable[..., T], *arguments: Any) -> T:
-    return function(*arguments)
 
 
 def _no_result(job: Job) -> Refusal:

@@ -18,31 +18,36 @@ from quantinfer.engine.data import Table, load_table, read_table, table_from_col
 from quantinfer.engine.jobs import job
 from quantinfer.service.ids import is_id
 from quantinfer.service.json_body import parse_json
-from quantinfer.service.offload import Context, TooHeavy
+from quantinfer.service.side_process import Context, TooHeavy
 from quantinfer.service.store.blobs import Blobs, job_folder
-from quantinfer.service.store.datasets import StoredDataset
+from quantinfer.service.store.datasets import NewDataset, StoredDataset
 from quantinfer.service.store.errors import Unavailable
 from quantinfer.service.store.jobs import NewJob, new_job_id
 
 T = TypeVar("T")
 
-# Within these, a job is checked in about a tenth of a second.
+# Beyond these, the quick lane does not even try.
 _QUICK_CELLS = 2_000_000
 _QUICK_JOBS = 10
 _TABLES_KEPT = 8
 
 
-def read_upload(context: Context, path: Path, options: ReadOptions) -> tuple[str, str, str]:
-    """Store a file as a table. Returns its id, its blob and its description."""
+def read_upload(context: Context, path: Path, options: ReadOptions) -> NewDataset:
+    """Store a file as a table."""
     table = read_table(path, options, context.settings.limits)
     contents = Contents(
         n_rows=table.n_rows, columns=table.columns, reading=table.reading, warnings=table.warnings
     )
     dataset_id, description = table.digest, contents.model_dump_json()
     blob = f"datasets/{secrets.token_hex(16)}.parquet"
-    with context.store.blobs.create(blob) as file:
+    return NewDataset(dataset_id, blob, description, _store(context.store.blobs, blob, table))
+
+
+def _store(blobs: Blobs, blob: str, table: Table) -> int:
+    """Return the blob's size."""
+    with blobs.create(blob) as file:
         write_table(table, file)
-    return dataset_id, blob, description
+        return file.tell()
 
 
 def fingerprint(context: Context, body: bytes) -> str:
@@ -64,7 +69,7 @@ def check_jobs(context: Context, owner: str, body: bytes, batch: bool) -> list[N
                 place = f"jobs.{position}"
                 field = f"{place}.{error.field}" if error.field else place
                 raise InputError(error.code, f"{place}: {error.message}", field) from None
-    except Exception:
+    except BaseException:
         remove_inline_data(context.store.blobs, new)
         raise
     return new
@@ -109,14 +114,15 @@ def _check_job(context: Context, owner: str, fields: dict[str, Any]) -> NewJob:
         table = table_from_columns(spec.data, limits)
     job.check(spec.model_copy(update={"data": None}), table, limits)
 
-    job_id, inline_blob = new_job_id(), None
+    job_id, inline_blob, size = new_job_id(), None, 0
     if table is not None and spec.dataset is None:
         inline_blob = f"{job_folder(job_id)}/data.parquet"
-        with context.store.blobs.create(inline_blob) as file:
-            write_table(table, file)
+        size = _store(context.store.blobs, inline_blob, table)
     # The fields as they were sent, for a method may tell a default from a choice.
     kept = {name: value for name, value in fields.items() if name != "data"} | {"seed": spec.seed}
-    return NewJob(job_id, spec.method, spec.device, json.dumps(kept), spec.dataset, inline_blob)
+    return NewJob(
+        job_id, spec.method, spec.device, json.dumps(kept), spec.dataset, inline_blob, size
+    )
 
 
 def _require_gpu(context: Context) -> None:

@@ -19,6 +19,7 @@ logger = logging.getLogger(__name__)
 _STORE_ERRORS: dict[type[Exception], tuple[int, str, str | None]] = {
     errors.Unavailable: (503, "store_unavailable", None),
     errors.QueueFull: (429, "queue_full", None),
+    errors.QuotaExceeded: (413, "quota_exceeded", None),
     errors.KeyReused: (422, "idempotency_key_reused", "Idempotency-Key"),
     errors.DatasetInUse: (409, "dataset_in_use", None),
     errors.DatasetGone: (422, "unknown_dataset", "dataset"),

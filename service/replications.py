@@ -9,8 +9,8 @@ from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.api_schemas.specs.simulation import SimulationSpec
 from quantinfer.engine.jobs.protocol import Part
 from quantinfer.engine.simulation.summary import records, summarise
-from quantinfer.service.offload import Context
 from quantinfer.service.refusal import Refusal
+from quantinfer.service.side_process import Context
 from quantinfer.workers.parts import decode_part
 
 _ROW_GROUP_ROWS = 65_536

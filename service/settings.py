@@ -1,10 +1,11 @@
 """Settings of the service, each set by a QUANTINFER_* environment variable."""
 
 import ipaddress
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, ValidationError, field_validator
+from pydantic import ByteSize, Field, ValidationError, field_validator
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from quantinfer.api_schemas.errors import InputError
@@ -21,6 +22,7 @@ class Settings(BaseSettings):
     host: str = "127.0.0.1"
     port: int = Field(8000, ge=0, le=65535)
     role: Role = "all"
+    root_path: str = ""
     allow_anonymous: bool = False
     allowed_origins: Annotated[list[str], NoDecode] = []
 
@@ -28,12 +30,14 @@ class Settings(BaseSettings):
     database_url: str | None = Field(None, repr=False)
     blob_url: str | None = None
     retention_days: float | None = Field(None, gt=0)
+    max_stored_bytes_per_owner: ByteSize | None = Field(None, gt=0)
 
     ray_address: str | None = None
     workers: int | None = Field(None, ge=1)
     autoscale_gpus: int = Field(0, ge=0)
     chunk_seconds: float = Field(1, gt=0)
     intake_processes: int = Field(1, ge=0)
+    intake_memory_bytes: ByteSize | None = Field(None, gt=0)
 
     max_queued_jobs: int = Field(10_000, ge=1)
     max_queued_jobs_per_owner: int = Field(2_000, ge=1)
@@ -56,6 +60,14 @@ class Settings(BaseSettings):
         if isinstance(origins, str):
             return [origin.rstrip("/") for origin in origins.replace(",", " ").split()]
         return origins
+
+    @field_validator("root_path")
+    @classmethod
+    def _path_prefix(cls, path: str) -> str:
+        path = path.rstrip("/")
+        if not re.fullmatch(r"(/[\w.~@-]+)*", path, re.ASCII):
+            raise ValueError("Give the path at which the proxy shows the service, as /quantinfer.")
+        return path
 
     @field_validator("data_dir")
     @classmethod

@@ -9,7 +9,7 @@ from quantinfer.service import logs
 from quantinfer.service.dispatcher.ledger import StoreLedger
 from quantinfer.service.settings import Settings
 from quantinfer.service.store import Store
-from quantinfer.service.store.errors import LeaseLost, Unavailable
+from quantinfer.service.store.errors import LeaseLost, QuotaExceeded, Unavailable
 from quantinfer.service.store.jobs import KEEPS_PARTS
 from quantinfer.service.store.leases import Claim
 from quantinfer.workers.messages import Finished, Order
@@ -82,6 +82,8 @@ class Attempt:
         match error:
             case InputError():
                 return ProblemDocument.of_input(error)
+            case QuotaExceeded():
+                return ProblemDocument.of(413, "quota_exceeded", str(error))
             case TimeoutError():
                 code = "time_limit"
                 detail = (

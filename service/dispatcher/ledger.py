@@ -20,6 +20,8 @@ logger = logging.getLogger(__name__)
 _LONGEST_PAUSE_SECONDS = 2.0
 _BATCH_BYTES = 2**20
 _BATCH_CHUNKS = 256
+# Adding up an owner's bytes takes a while, so a job writes this share of the quota in between.
+_UNCOUNTED_SHARE = 0.001
 
 
 class StoreLedger:
@@ -27,6 +29,7 @@ class StoreLedger:
         self._store = store
         self._claim = claim
         self._total = 0
+        self._uncounted = 0
 
     async def data(self) -> bytes | None:
         def read() -> bytes | None:
@@ -53,6 +56,11 @@ class StoreLedger:
         checkpoint = Checkpoint(start, stop, blob, len(part), seconds, device)
         await _patiently(lambda: self._store.blobs.write(blob, part))
         await _patiently(lambda: self._store.leases.checkpoint(self._claim, checkpoint))
+        self._uncounted += len(part)
+        quota = self._store.quota
+        if quota.limit and self._uncounted >= _UNCOUNTED_SHARE * quota.limit:
+            self._uncounted = 0
+            await _patiently(lambda: quota.check(self._claim.owner))
 
     async def parts(self) -> AsyncIterator[list[Chunk]]:
         # Nothing is retried here, for a worker waits meanwhile: an outage ends the attempt.
@@ -87,7 +95,9 @@ class StoreLedger:
         blob = f"{job_folder(self._claim.id)}/result-{self._claim.attempt}.json"
         await _patiently(lambda: self._store.blobs.write(blob, finished.result))
         return await _patiently(
-            lambda: self._store.leases.succeed(self._claim, blob, finished.total)
+            lambda: self._store.leases.succeed(
+                self._claim, blob, len(finished.result), finished.total
+            )
         )
 
     async def fail(self, problem: ProblemDocument) -> bool:

@@ -24,6 +24,7 @@ logger = logging.getLogger(__name__)
 # How often to look, should no signal come.
 _LOOK_SECONDS = 1.0
 _HOUSEKEEPING_SECONDS = 30.0
+_SWEEP_SECONDS = 6 * 3600.0
 # A job that has had this much worker time may be asked to make way for a new one.
 LONG_JOB_SECONDS = 2.0
 _RELEASE_SECONDS = 3.0
@@ -67,6 +68,7 @@ class Dispatcher:
                 group.create_task(_repeat(self._beat, beat_seconds, self._beat_now)),
                 group.create_task(_repeat(self._adjust, _LOOK_SECONDS)),
                 group.create_task(_repeat(self._keep_house, _HOUSEKEEPING_SECONDS)),
+                group.create_task(_repeat(self._sweep, _SWEEP_SECONDS)),
             ]
             # Not cancelled but left to end, or a claim under way would wait for its lease.
             claiming = group.create_task(_repeat(self._claim, _LOOK_SECONDS, self._claim_now, stop))
@@ -176,6 +178,9 @@ class Dispatcher:
         if days := self._settings.retention_days:
             await asyncio.to_thread(self._store.retention.expire, days * 86_400)
         await asyncio.to_thread(self._store.retention.collect)
+
+    async def _sweep(self) -> None:
+        await asyncio.to_thread(self._store.sweep.run)
 
     async def _drain(self) -> None:
         if not self._attempts:

@@ -7,7 +7,7 @@ from fastapi.responses import FileResponse
 
 from quantinfer.api_schemas.jobs import PartialResult
 from quantinfer.service import replications
-from quantinfer.service.access import Service
+from quantinfer.service.access import Owner, Service
 from quantinfer.service.bodies import scratch_file
 from quantinfer.service.routes.jobs import OwnJob
 
@@ -23,9 +23,9 @@ async def _scratch_file(service: Service) -> AsyncIterator[Path]:
 
 
 @router.get("/v1/jobs/{job_id}/partial", response_model=PartialResult)
-async def get_partial_result(job: OwnJob, service: Service) -> Response:
+async def get_partial_result(job: OwnJob, owner: Owner, service: Service) -> Response:
     """A simulation's findings so far, whether it is running, cancelled or done."""
-    findings = await service.heavy.run(replications.partial_result, job)
+    findings = await service.lanes.run(owner, 0, replications.partial_result, job)
     return Response(findings, media_type="application/json")
 
 
@@ -35,8 +35,8 @@ async def get_partial_result(job: OwnJob, service: Service) -> Response:
     responses={200: {"content": {_PARQUET: {}}}},
 )
 async def get_replications(
-    job: OwnJob, service: Service, path: Annotated[Path, Depends(_scratch_file)]
+    job: OwnJob, owner: Owner, service: Service, path: Annotated[Path, Depends(_scratch_file)]
 ) -> FileResponse:
     """The tests and estimates of each replication that has finished, as Parquet."""
-    await service.heavy.run(replications.write_replications, job, path)
+    await service.lanes.run(owner, 0, replications.write_replications, job, path)
     return FileResponse(path, media_type=_PARQUET, filename=f"replications-{job.id}.parquet")

@@ -10,7 +10,9 @@ from quantinfer.service.store.dispatchers import Dispatchers
 from quantinfer.service.store.jobs import Jobs
 from quantinfer.service.store.keys import Keys
 from quantinfer.service.store.leases import Leases
+from quantinfer.service.store.quota import Quota
 from quantinfer.service.store.retention import Retention
+from quantinfer.service.store.sweep import Sweep
 
 
 class Store:
@@ -23,12 +25,14 @@ class Store:
         )
         self.signals = self.database.signals
         self.blobs = Blobs(settings.blob_url or str(settings.data_dir / "blobs"))
-        self.datasets = Datasets(self.database)
-        self.jobs = Jobs(self.database, settings)
+        self.quota = Quota(self.database, settings.max_stored_bytes_per_owner)
+        self.datasets = Datasets(self.database, self.quota)
+        self.jobs = Jobs(self.database, self.quota, settings)
         self.leases = Leases(self.database, settings)
         self.dispatchers = Dispatchers(self.database, settings)
         self.keys = Keys(self.database)
         self.retention = Retention(self.database, self.blobs)
+        self.sweep = Sweep(self.database, self.blobs)
 
     @classmethod
     def open(cls, settings: Settings) -> Self:

@@ -4,6 +4,7 @@ A blob is written once, under a path of its own, before the row that points to i
 fails half-way is never read.
 """
 
+import math
 import os
 import secrets
 from collections.abc import Iterator
@@ -74,6 +75,18 @@ class Blobs:
         """Remove a blob or a folder of them, if it is there."""
         with _outages(), suppress(FileNotFoundError):
             self._files.rm(self._full(path), recursive=True)
+
+    def sizes(self, folder: str) -> dict[str, int]:
+        """The bytes of each blob in a folder, at any depth."""
+        with _outages():
+            found = self._files.find(self._full(folder), detail=True)
+        return {name.removeprefix(self._full("")): facts["size"] for name, facts in found.items()}
+
+    def written_at(self, path: str) -> float:
+        """In seconds since 1970. Infinite if the blob is gone, or the back end does not say."""
+        with _outages(), suppress(FileNotFoundError, NotImplementedError):
+            return float(self._files.modified(self._full(path)).timestamp())
+        return math.inf
 
     def probe(self) -> None:
         """Raise `Unavailable` unless a blob can be written."""

@@ -1,5 +1,6 @@
 """Connections, transactions and migrations, alike on SQLite and PostgreSQL."""
 
+import sqlite3
 import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -7,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import sqlalchemy as sa
+import tenacity
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.ext.compiler import compiles
 
@@ -17,6 +19,8 @@ from quantinfer.service.store.signals import CHANNEL, Signals
 # Any number will do, as long as all replicas lock the same one.
 _MIGRATION_LOCK = 0x7175616E
 _WAIT_SECONDS = 10
+# For ON CONFLICT. RHEL 8 has 3.26 and RHEL 9 has 3.34, so no statement may use RETURNING (3.35).
+OLDEST_SQLITE = (3, 24)
 
 
 class Now(sa.sql.expression.FunctionElement[float]):
@@ -111,7 +115,14 @@ def _outages() -> Iterator[None]:
         sa.exc.InternalError,
         sa.exc.TimeoutError,
     ) as error:
+        # SQLite files a statement that it cannot understand with its outages. No wait cures that.
+        if _sqlite_code(getattr(error, "orig", error)) == sqlite3.SQLITE_ERROR:
+            raise
         raise Unavailable("The database is unreachable, busy or full.") from error
+
+
+def _sqlite_code(error: BaseException) -> int | None:
+    return getattr(error, "sqlite_errorcode", None)
 
 
 def _parse(url: str) -> sa.URL:
@@ -128,6 +139,12 @@ def _parse(url: str) -> sa.URL:
 
 
 def _sqlite(url: sa.URL) -> sa.Engine:
+    if sqlite3.sqlite_version_info < OLDEST_SQLITE:
+        message = (
+            f"This Python has SQLite {sqlite3.sqlite_version}, and the service needs "
+            f"{'.'.join(map(str, OLDEST_SQLITE))}. Use a newer Python, or PostgreSQL."
+        )
+        raise InputError("invalid_setting", message, "database_url")
     engine = sa.create_engine(
         url,
         isolation_level="AUTOCOMMIT",
@@ -138,6 +155,13 @@ def _sqlite(url: sa.URL) -> sa.Engine:
     )
 
     @sa.event.listens_for(engine, "connect")
+    # SQLite does not wait when two processes switch a new database to WAL at once.
+    @tenacity.retry(
+        retry=tenacity.retry_if_exception(lambda error: _sqlite_code(error) == sqlite3.SQLITE_BUSY),
+        wait=tenacity.wait_random(0, 0.05),
+        stop=tenacity.stop_after_delay(_WAIT_SECONDS),
+        reraise=True,
+    )
     def configure(connection: Any, _: Any) -> None:
         # FULL: a job that was answered with 202 survives a power cut.
         for pragma in ("journal_mode = WAL", "synchronous = FULL", "foreign_keys = ON"):

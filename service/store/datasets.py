@@ -6,11 +6,19 @@ import sqlalchemy as sa
 
 from quantinfer.service.store.database import Database, Now
 from quantinfer.service.store.errors import DatasetInUse
+from quantinfer.service.store.quota import Quota
 from quantinfer.service.store.retention import discard
 from quantinfer.service.store.schema import datasets
 
 # Long enough for whoever has just looked up a replaced blob to read it.
 _REPLACED_SECONDS = 600
+
+
+class NewDataset(NamedTuple):
+    id: str
+    blob: str
+    description: str
+    size: int
 
 
 class StoredDataset(NamedTuple):
@@ -28,25 +36,28 @@ def _key(owner: str, dataset_id: str) -> Any:
 
 
 class Datasets:
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Database, quota: Quota) -> None:
         self._database = database
+        self._quota = quota
 
-    def add(self, owner: str, dataset_id: str, blob: str, description: str) -> StoredDataset:
+    def add(self, owner: str, new: NewDataset) -> StoredDataset:
         """A second upload replaces the first, as it may have been read with other options."""
-        values = {"blob": blob, "description": description, "used_at": Now()}
-        insert = self._database.upsert(datasets).values(
-            owner=owner, id=dataset_id, created_at=Now(), **values
-        )
-        # On a conflict this locks the earlier row and returns it.
+        values, this = new._asdict() | {"used_at": Now()}, _key(owner, new.id)
+        insert = self._database.upsert(datasets).values(owner=owner, created_at=Now(), **values)
+        # On a conflict this locks the earlier row.
         locking = insert.on_conflict_do_update(
             index_elements=["owner", "id"], set_={"used_at": Now()}
         )
         with self._database.write() as connection:
-            earlier = connection.execute(locking.returning(*_COLUMNS)).one()
-            if earlier.blob != blob:
-                connection.execute(datasets.update().where(_key(owner, dataset_id)).values(values))
+            connection.execute(locking)
+            earlier = connection.execute(sa.select(datasets).where(this)).one()
+            if earlier.blob != new.blob:
+                connection.execute(datasets.update().where(this).values(values))
                 discard(self._database, connection, earlier.blob, _REPLACED_SECONDS)
-        return StoredDataset(dataset_id, blob, description, earlier.created_at)
+            # Clients upload before each job, so a repeat must pass even when the quota is full.
+            if earlier.blob == new.blob or new.size > (earlier.size or 0):
+                self._quota.enforce(connection, owner)
+        return StoredDataset(new.id, new.blob, new.description, earlier.created_at)
 
     def get(self, owner: str, dataset_id: str) -> StoredDataset | None:
         row = self._database.row(sa.select(*_COLUMNS).where(_key(owner, dataset_id)))
@@ -59,11 +70,13 @@ class Datasets:
 
     def delete(self, owner: str, dataset_id: str) -> str | None:
         """Return the path of the dataset's blob, or None if there is no such dataset."""
-        delete = datasets.delete().where(_key(owner, dataset_id)).returning(datasets.c.blob)
+        this = _key(owner, dataset_id)
+        locking = sa.select(datasets.c.blob).where(this).with_for_update()
         try:
             with self._database.write() as connection:
-                blob: str | None = connection.scalar(delete)
+                blob: str | None = connection.scalar(locking)
                 if blob is not None:
+                    connection.execute(datasets.delete().where(this))
                     discard(self._database, connection, blob)
                 return blob
         except sa.exc.IntegrityError:

@@ -13,6 +13,10 @@ class QueueFull(StoreError):
     pass
 
 
+class QuotaExceeded(StoreError):
+    pass
+
+
 class KeyReused(StoreError):
     """An idempotency key came with a different request."""
 

@@ -12,7 +12,8 @@ from quantinfer.api_schemas.jobs import UNFINISHED, Job, Status
 from quantinfer.service.settings import Settings
 from quantinfer.service.store.blobs import job_folder, parts_folder
 from quantinfer.service.store.database import Database, Now
-from quantinfer.service.store.errors import DatasetGone, KeyReused, QueueFull
+from quantinfer.service.store.errors import DatasetGone, KeyReused, QueueFull, QuotaExceeded
+from quantinfer.service.store.quota import Quota
 from quantinfer.service.store.retention import discard
 from quantinfer.service.store.schema import checkpoints, datasets, jobs
 from quantinfer.service.store.signals import QUEUED, WITHDRAWN
@@ -31,6 +32,7 @@ class NewJob(NamedTuple):
     spec: str
     needed_dataset: str | None = None
     inline_blob: str | None = None
+    size: int = 0
 
 
 class Idempotency(NamedTuple):
@@ -60,15 +62,11 @@ def end_job(
     database: Database, connection: sa.Connection, condition: Any, status: Status, **values: Any
 ) -> bool:
     """Give the job that meets `condition` its last status, and free what only running needs."""
-    ended = connection.execute(
-        jobs.update()
-        .where(condition)
-        .values(status=status, finished_at=Now(), holder=None, lease_until=None, **values)
-        .values(needed_dataset=None)
-        .returning(jobs.c.id, jobs.c.method, jobs.c.inline_blob, jobs.c.version)
-    ).first()
+    ended = connection.execute(_ENDING.where(condition)).first()
     if ended is None:
         return False
+    freed = {"holder": None, "lease_until": None, "needed_dataset": None, "size": 0}
+    connection.execute(_END, {"which": ended.id, "status": status} | freed | values)
     if ended.inline_blob:
         discard(database, connection, ended.inline_blob)
     if ended.version and ended.method != KEEPS_PARTS:
@@ -100,9 +98,16 @@ def _owned(owner: Any, job_id: Any) -> Any:
 
 # Built once: for a poll or a submission, building a statement costs more than running it.
 _GET = sa.select(jobs).where(_owned(sa.bindparam("owner"), sa.bindparam("id")))
-_INSERT = jobs.insert().values(status="queued", created_at=Now()).returning(jobs)
+_INSERT = jobs.insert().values(status="queued", created_at=Now())
+_INSERTED = (
+    sa.select(jobs)
+    .where(jobs.c.id.in_(sa.bindparam("ids", expanding=True, literal_execute=True)))
+    .order_by(jobs.c.batch_position)
+)
+_ENDING = sa.select(jobs.c.id, jobs.c.method, jobs.c.inline_blob, jobs.c.version).with_for_update()
+_END = jobs.update().where(jobs.c.id == sa.bindparam("which")).values(finished_at=Now())
 _QUEUED = sa.select(
-    sa.func.count(), sa.func.count().filter(jobs.c.owner == sa.bindparam("owner"))
+    sa.func.count(), sa.func.count(sa.case((jobs.c.owner == sa.bindparam("owner"), 1)))
 ).where(jobs.c.status == "queued")
 _TOUCH = (
     datasets.update()
@@ -112,8 +117,9 @@ _TOUCH = (
 
 
 class Jobs:
-    def __init__(self, database: Database, settings: Settings) -> None:
+    def __init__(self, database: Database, quota: Quota, settings: Settings) -> None:
         self._database = database
+        self._quota = quota
         self._settings = settings
 
     def submit(
@@ -128,13 +134,13 @@ class Jobs:
                 for dataset in sorted({job.needed_dataset for job in new if job.needed_dataset}):
                     if not connection.execute(_TOUCH, {"whose": owner, "which": dataset}).rowcount:
                         raise DatasetGone(f"Dataset {dataset} was just deleted. Upload it again.")
-                rows = [
-                    connection.execute(
-                        _INSERT, job._asdict() | shared | {"batch_position": i}
-                    ).one()
-                    for i, job in enumerate(new)
-                ]
-        except (sa.exc.IntegrityError, QueueFull):
+                connection.execute(
+                    _INSERT,
+                    [job._asdict() | shared | {"batch_position": i} for i, job in enumerate(new)],
+                )
+                self._quota.enforce(connection, owner)
+                rows = connection.execute(_INSERTED, {"ids": [job.id for job in new]}).all()
+        except (sa.exc.IntegrityError, QueueFull, QuotaExceeded):
             if idempotency and (earlier := self.replay(owner, idempotency)):
                 return earlier
             raise

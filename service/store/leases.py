@@ -66,7 +66,7 @@ class Leases:
     def claim(self, holder: str, owner: str, limit: int, needs_gpu: bool = False) -> list[Claim]:
         """Lease an owner's oldest jobs of one kind, those never started before the others."""
         chosen = (
-            sa.select(jobs.c.id)
+            sa.select(*(jobs.c[name] for name in Claim._fields))
             .where(jobs.c.status == "queued", jobs.c.owner == owner)
             .where(_NEEDS_GPU if needs_gpu else ~_NEEDS_GPU)
             .order_by(jobs.c.attempt, jobs.c.id)
@@ -74,26 +74,27 @@ class Leases:
             .with_for_update(skip_locked=True)
         )
         with self._database.write() as connection:
-            rows = connection.execute(
+            rows = connection.execute(chosen).all()
+            connection.execute(
                 jobs.update()
-                .where(jobs.c.id.in_(connection.scalars(chosen).all()))
+                .where(jobs.c.id.in_([row.id for row in rows]))
                 .values(status="running", holder=holder, attempt=jobs.c.attempt + 1)
                 .values(started_at=sa.func.coalesce(jobs.c.started_at, Now()), **self._renewal)
-                .returning(*(jobs.c[name] for name in Claim._fields))
-            ).all()
-        return sorted(Claim(*row) for row in rows)
+            )
+        return sorted(Claim(*row)._replace(attempt=row.attempt + 1) for row in rows)
 
     def renew(self, holder: str, job_ids: Collection[str]) -> set[tuple[str, int]]:
         """Extend leases, and return the id and attempt of those that are still held."""
         # Time beyond a lease was an outage, and does not count toward the job's time limit.
         until = sa.case((jobs.c.lease_until < Now(), jobs.c.lease_until), else_=Now())
+        held = jobs.c.id.in_(job_ids) & (jobs.c.holder == holder)
         with self._database.write() as connection:
-            rows = connection.execute(
+            connection.execute(
                 jobs.update()
-                .where(jobs.c.id.in_(job_ids), jobs.c.holder == holder)
+                .where(held)
                 .values(run_seconds=jobs.c.run_seconds + until - jobs.c.renewed_at, **self._renewal)
-                .returning(jobs.c.id, jobs.c.attempt)
             )
+            rows = connection.execute(sa.select(jobs.c.id, jobs.c.attempt).where(held))
             return {(row.id, row.attempt) for row in rows}
 
     def recover(self, dead_holder: str | None = None) -> list[str]:
@@ -147,16 +148,18 @@ class Leases:
     def checkpoint(self, claim: Claim, checkpoint: Checkpoint) -> None:
         held = jobs.update().where(_held(claim))
         insert = self._database.upsert(checkpoints).on_conflict_do_nothing()
+        insert = insert.execution_options(preserve_rowcount=True)
         with self._database.write(claim.id) as connection:
             if not connection.execute(held.values(lapses=0)).rowcount:
                 raise LeaseLost(claim.id)
             values = checkpoint._asdict() | {"job": claim.id}
-            if connection.execute(insert.returning(checkpoints.c.start), values).first():
+            if connection.execute(insert, values).rowcount:
                 units = checkpoint.stop - checkpoint.start
                 connection.execute(held.values(done=jobs.c.done + units))
 
-    def succeed(self, claim: Claim, result_blob: str, total: int) -> bool:
-        values = {"result_blob": result_blob, "done": total, "total": total}
+    def succeed(self, claim: Claim, result_blob: str, size: int, total: int) -> bool:
+        """A result is kept whatever the quota says: the work is done."""
+        values = {"result_blob": result_blob, "size": size, "done": total, "total": total}
         with self._database.write(claim.id) as connection:
             return end_job(self._database, connection, _held(claim), "succeeded", **values)
 

@@ -1,4 +1,4 @@
-"""Forgetting old jobs and datasets, and removing the blobs that no row points to."""
+"""Forgetting old jobs and datasets, and removing the blobs of rows that are gone."""
 
 import sqlalchemy as sa
 
@@ -32,9 +32,12 @@ class Retention:
         needed = sa.exists().where(
             jobs.c.owner == datasets.c.owner, jobs.c.needed_dataset == datasets.c.id
         )
-        unused = datasets.delete().where(datasets.c.used_at < Now() - seconds, ~needed)
+        unused = sa.select(datasets.c.owner, datasets.c.id, datasets.c.blob).where(
+            datasets.c.used_at < Now() - seconds, ~needed
+        )
         with self._database.write() as connection:
-            for row in connection.execute(unused.returning(datasets.c.blob)).all():
+            for row in connection.execute(unused.with_for_update(skip_locked=True)).all():
+                connection.execute(datasets.delete().filter_by(owner=row.owner, id=row.id))
                 discard(self._database, connection, row.blob)
 
     def collect(self) -> None:

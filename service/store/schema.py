@@ -13,6 +13,8 @@ datasets = sa.Table(
     sa.Column("description", sa.Text, nullable=False),
     sa.Column("created_at", sa.Double, nullable=False),
     sa.Column("used_at", sa.Double, nullable=False),
+    # The blob's bytes. Null, as in `jobs`, until a sweep has measured what 0.2.0 stored.
+    sa.Column("size", sa.BigInteger),
 )
 
 jobs = sa.Table(
@@ -48,6 +50,8 @@ jobs = sa.Table(
     sa.Column("created_at", sa.Double, nullable=False),
     sa.Column("started_at", sa.Double),
     sa.Column("finished_at", sa.Double),
+    # The bytes of its inline data, and then of its result.
+    sa.Column("size", sa.BigInteger),
     sa.ForeignKeyConstraint(
         ["owner", "needed_dataset"], ["datasets.owner", "datasets.id"], name="jobs_dataset"
     ),
@@ -66,6 +70,7 @@ jobs = sa.Table(
     sa.Index("jobs_listing", "owner", "id"),
     sa.Index("jobs_needing", "needed_dataset"),
     sa.Index("jobs_age", "finished_at"),
+    sa.Index("jobs_sizes", "owner", "size"),
 )
 
 checkpoints = sa.Table(
@@ -102,6 +107,14 @@ dispatchers = sa.Table(
     sa.Column("busy_seconds", sa.Double, nullable=False),
     sa.Column("lost_workers", sa.Integer, nullable=False),
     sa.Column("alive_until", sa.Double, nullable=False),
+)
+
+# One row. No blob from before `empty_at` is this database's.
+identity = sa.Table(
+    "identity",
+    metadata,
+    sa.Column("id", sa.Text, primary_key=True),
+    sa.Column("empty_at", sa.Double, nullable=False),
 )
 
 # Blobs to remove. Noting them in the transaction that drops their row means a crash leaks none.

@@ -10,8 +10,8 @@ from quantinfer.service import intake
 from quantinfer.service.access import Owner, Service
 from quantinfer.service.bodies import read_body
 from quantinfer.service.json_body import parse_json
-from quantinfer.service.offload import Context
 from quantinfer.service.openapi import request_body
+from quantinfer.service.side_process import Context
 
 router = APIRouter(tags=["advice"])
 
@@ -23,7 +23,7 @@ router = APIRouter(tags=["advice"])
 async def get_advice(request: Request, owner: Owner, service: Service) -> Advice:
     """Describe the clusters, and say which method suits them. Nothing is fitted or stored."""
     body = await read_body(request, service.settings.max_request_bytes)
-    return await service.heavy.run(advise_on, owner, body)
+    return await service.lanes.run(owner, len(body), advise_on, owner, body)
 
 
 def advise_on(context: Context, owner: str, body: bytes) -> Advice:

@@ -85,7 +85,7 @@ def column_pickers(dataset_id: str, owner: Owner, service: Service) -> HTMLRespo
 @router.post("/ui/advice")
 async def advice_panel(owner: Owner, form: Form, service: Service) -> HTMLResponse:
     body = to_json(shorthand.read_fields(AdviceRequest, form))
-    advice = await service.heavy.run(advise_on, owner, body)
+    advice = await service.lanes.run(owner, len(body), advise_on, owner, body)
     return _html("advice_panel.html", advice=advice, view=pages.advice_view(advice, styled=False))
 
 

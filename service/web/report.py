@@ -8,6 +8,7 @@ from quantinfer.api_schemas.results import Result
 from quantinfer.reports import files
 from quantinfer.reports.pages import CONTENT_SECURITY_POLICY
 from quantinfer.service.access import Owner, Service
+from quantinfer.service.side_process import Context
 
 router = APIRouter(tags=["jobs"])
 
@@ -41,11 +42,16 @@ async def get_report(
 ) -> Response:
     """The self-contained HTML report, or its tables or one of its figures in another format."""
     result = await service.result(owner, job_id)
-    content = await service.compute(_render, result, format, table, figure, term)
+    content = await service.lanes.reports.run(owner, _render, result, format, table, figure, term)
     return Response(content, media_type=_MEDIA_TYPES[format], headers=_HEADERS)
 
 
 def _render(
-    result: bytes, name: str, table: str | None, figure: str | None, terms: list[str] | None
+    context: Context,
+    result: bytes,
+    name: str,
+    table: str | None,
+    figure: str | None,
+    terms: list[str] | None,
 ) -> bytes:
     return files.as_bytes(Result.model_validate_json(result), name, table, figure, terms)

@@ -271,6 +271,15 @@ def test_a_worker_whose_device_failed_is_replaced_and_its_job_goes_on(
     assert broken.count(broken[0]) == 1
 
 
+def test_a_job_whose_checkpoints_pass_the_quota_fails_and_frees_them(tmp_path):
+    options = {"chunk_seconds": seconds_for(200), "max_stored_bytes_per_owner": 30_000}
+    with running_service(tmp_path, **options) as service:
+        job = service.client.job(service.client.submit(CHUNKED | {"draws": 10**5}), wait=300)
+        assert (job["error"]["status"], job["error"]["code"]) == (413, "quota_exceeded")
+        assert service.store.quota.used("local") == 0
+        service.client.run(SMALL)
+
+
 def test_the_retention_setting_deletes_old_jobs(tmp_path):
     with running_service(tmp_path, workers=0, retention_days=1e-8) as service:
         job_id = service.client.submit(SMALL)

@@ -1,15 +1,9 @@
-import asyncio
-import os
 import subprocess
 import sys
-from contextlib import closing
 from pathlib import Path
 
-import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from quantinfer.service.offload import Context, Lane
-from quantinfer.service.refusal import Refusal
 from quantinfer.service.settings import Settings, load_settings
 from tests.service.harness import running_service
 from tests.service.samples import COLUMNS, FIT, assert_problem
@@ -39,25 +33,6 @@ def test_a_fault_of_ours_is_a_500_that_reveals_nothing(tmp_path, monkeypatch):
         assert "private" not in assert_problem(
             service.client.get("/v1/jobs"), 500, "internal_error"
         )
-
-
-def _die(context):
-    os._exit(1)
-
-
-def _process_id(context):
-    return os.getpid()
-
-
-def test_work_that_kills_its_side_process_is_refused_alone(tmp_path):
-    async def scenario(lane):
-        with pytest.raises(Refusal) as refused:
-            await lane.run(_die)
-        assert refused.value.problem.code == "out_of_memory"
-        assert await lane.run(_process_id) != os.getpid()
-
-    with closing(Lane(Context(None, Settings(data_dir=tmp_path), quick=True))) as lane:
-        asyncio.run(scenario(lane))
 
 
 def test_checking_a_job_of_any_method_imports_neither_jax_nor_ray(tmp_path):

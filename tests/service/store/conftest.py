@@ -1,6 +1,7 @@
 from contextlib import ExitStack, closing
 
 import pytest
+import sqlalchemy as sa
 
 from quantinfer.service.settings import Settings
 from quantinfer.service.store import Store
@@ -11,6 +12,19 @@ from tests.service.servers import running_postgresql
 def postgresql():
     with running_postgresql() as server:
         yield server
+
+
+@pytest.fixture(autouse=True)
+def no_returning():
+    """SQLite before 3.35, as on RHEL 9, takes it for a syntax error."""
+
+    def check(connection, cursor, statement, *_):
+        # Alembic asks which release it is talking to.
+        assert "RETURNING" not in statement or "alembic_version" in statement
+
+    sa.event.listen(sa.Engine, "before_cursor_execute", check)
+    yield
+    sa.event.remove(sa.Engine, "before_cursor_execute", check)
 
 
 @pytest.fixture(params=["sqlite", "postgresql"])

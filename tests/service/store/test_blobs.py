@@ -1,3 +1,5 @@
+import math
+import time
 from contextlib import ExitStack
 
 import pytest
@@ -38,6 +40,15 @@ def test_removing_a_folder_spares_its_neighbours(blobs):
     for path in ("jobs/1/parts/0", "jobs/1/result"):
         with pytest.raises(FileNotFoundError):
             blobs.read(path)
+
+
+def test_a_listing_has_sizes_and_each_blob_its_time(blobs):
+    for path in ("listed/1/parts/0", "listed/2", "listed too/3"):
+        blobs.write(path, path.encode())
+    assert blobs.sizes("listed") == {"listed/1/parts/0": 16, "listed/2": 8}
+    assert blobs.sizes("nothing") == {}
+    assert blobs.written_at("listed/2") == pytest.approx(time.time(), abs=600)
+    assert blobs.written_at("listed/gone") == math.inf
 
 
 def test_a_write_that_fails_leaves_nothing(blobs):

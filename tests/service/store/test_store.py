@@ -12,6 +12,7 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.problems import ProblemDocument
 from quantinfer.service.settings import Settings
 from quantinfer.service.store import Store, errors, schema
+from quantinfer.service.store.datasets import NewDataset
 from quantinfer.service.store.dispatchers import Presence
 from quantinfer.service.store.jobs import Checkpoint, Idempotency, NewJob, new_job_id
 from quantinfer.service.store.signals import QUEUED
@@ -55,7 +56,7 @@ def test_a_job_from_queue_to_result(store):
     assert (job.status, job.progress.done, job.progress.total) == ("running", 7, 10)
     assert [part.start for part in store.jobs.checkpoints(job_id)] == [0, 6]
 
-    assert store.leases.succeed(held, "result", 10)
+    assert store.leases.succeed(held, "result", 2, 10)
     assert not store.leases.fail(held, PROBLEM)
     store.jobs.cancel("ann", job_id)
     job = store.jobs.get("ann", job_id)
@@ -97,7 +98,7 @@ def test_a_stalled_attempt_cannot_touch_its_successor(store):
         store.leases.checkpoint(stale, checkpoint(4, 8))
     with pytest.raises(errors.LeaseLost):
         store.leases.size(stale, 99, "1")
-    assert not store.leases.succeed(stale, "stale", 10)
+    assert not store.leases.succeed(stale, "stale", 2, 10)
     assert not store.leases.fail(stale, PROBLEM)
     store.leases.release(stale)
 
@@ -174,13 +175,13 @@ def test_the_queue_is_bounded_and_a_batch_is_all_or_nothing(open_store):
 
 
 def test_a_dataset_stays_while_a_job_needs_it(store):
-    store.datasets.add("ann", "same", "first", "{}")
-    store.datasets.add("bob", "same", "bob's", "{}")
+    store.datasets.add("ann", NewDataset("same", "first", "{}", 4))
+    store.datasets.add("bob", NewDataset("same", "bob's", "{}", 4))
     job_id = submit(store, needed_dataset="same")
     with pytest.raises(errors.DatasetInUse):
         store.datasets.delete("ann", "same")
     assert store.datasets.delete("bob", "same") == "bob's"
-    store.datasets.add("ann", "same", "second", "{}")
+    store.datasets.add("ann", NewDataset("same", "second", "{}", 4))
     assert store.leases.data_blob(claim(store)) == "second"
     store.jobs.cancel("ann", job_id)
     assert store.datasets.delete("ann", "same") == "second"
@@ -190,10 +191,10 @@ def test_a_dataset_stays_while_a_job_needs_it(store):
 def test_retention_removes_only_what_is_old_and_unneeded(store):
     for name in ("needed", "idle"):
         store.blobs.write(f"datasets/{name}", b"rows")
-        store.datasets.add("ann", name, f"datasets/{name}", "{}")
+        store.datasets.add("ann", NewDataset(name, f"datasets/{name}", "{}", 4))
     done = submit(store)
     store.blobs.write(f"jobs/{done}/result", b"{}")
-    store.leases.succeed(claim(store), f"jobs/{done}/result", 1)
+    store.leases.succeed(claim(store), f"jobs/{done}/result", 2, 1)
     queued = submit(store, needed_dataset="needed")
     store.retention.expire(3600)
     assert (
@@ -278,3 +279,12 @@ def test_a_process_that_stalls_in_a_transaction_loses_its_locks(postgresql, tmp_
             stall()
         job = store.jobs.get("ann", job_id)
         assert (job.status, job.method) == ("cancelled", "fit")
+
+
+def test_an_sqlite_that_is_too_old_is_named_and_bad_sql_is_no_outage(tmp_path, monkeypatch):
+    settings = Settings(data_dir=tmp_path)
+    with closing(Store.open(settings)) as store, pytest.raises(sa.exc.OperationalError):
+        store.database.rows(sa.text("SELECT something FROM the future"))
+    monkeypatch.setattr("sqlite3.sqlite_version_info", (3, 7, 17))
+    with pytest.raises(InputError, match=r"needs 3\.24"):
+        Store.open(settings)
