@@ -16,6 +16,7 @@ _BEARER = HTTPBearer(
     description="From `quantinfer keys create`. Not needed while the service has no keys.",
     auto_error=False,
 )
+_PROXY_HEADERS = ("forwarded", "x-forwarded-", "x-real-ip", "via", "x-envoy-", "cf-connecting-ip")
 
 
 async def _service(request: Request) -> Backend:
@@ -34,6 +35,8 @@ async def _owner(
     key = credentials.credentials if credentials else None
     if owner := await service.read(_identify, service.store.keys, key):
         return owner
+    if not service.settings.allow_anonymous:
+        _require_no_proxy(request)
     _require_own_origin(request, service.settings)
     return LOCAL_OWNER
 
@@ -53,6 +56,18 @@ def _identify(keys: Keys, key: str | None) -> str | None:
     raise Refusal(401, "missing_key", detail)
 
 
+def _require_no_proxy(request: Request) -> None:
+    """A proxy on this machine makes anybody's request arrive from loopback."""
+    named = any(name.startswith(_PROXY_HEADERS) for name in request.headers)
+    # nginx adds no header unless it is told to, but it speaks HTTP/1.0, as no client does today.
+    if named or request.scope["http_version"] == "1.0":
+        detail = (
+            "With no API keys this service does not answer through a proxy. Create a key with "
+            "`quantinfer keys create`, or pass --allow-anonymous if the proxy checks who may enter."
+        )
+        raise Refusal(403, "proxied_request", detail)
+
+
 def _require_own_origin(request: Request, settings: Settings) -> None:
     """With no keys, any page that the user visits could otherwise act in their name."""
     host = request.headers.get("host", "localhost").lower()
@@ -64,10 +79,13 @@ def _require_own_origin(request: Request, settings: Settings) -> None:
         )
         raise Refusal(403, "foreign_host", detail)
     origin = request.headers.get("origin")
-    if origin is None:
+    site, destination = (request.headers.get(f"sec-fetch-{name}") for name in ("site", "dest"))
+    if site == "same-origin":
+        # The browser's word holds even where a proxy has changed Host.
+        own = True
+    elif origin is None:
         # Browsers send no Origin for images and scripts. Following a link shows a page nothing.
-        site, destination = (request.headers.get(f"sec-fetch-{name}") for name in ("site", "dest"))
-        own = site in (None, "same-origin", "none") or destination == "document"
+        own = site in (None, "none") or destination == "document"
     else:
         own = origin in settings.allowed_origins or origin.lower().partition("://")[2] == host
     if not own:

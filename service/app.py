@@ -10,6 +10,7 @@ from fastapi.middleware.cors import CORSMiddleware
 from quantinfer.service import VERSION, metrics, openapi, problems, web
 from quantinfer.service.backend import Backend
 from quantinfer.service.dispatcher.supervisor import Supervisor
+from quantinfer.service.prefix import PathPrefix
 from quantinfer.service.routes import datasets, health, jobs, simulations
 from quantinfer.service.settings import Settings
 from quantinfer.service.store import Store
@@ -40,6 +41,7 @@ def create_app(store: Store, settings: Settings, supervisor: Supervisor | None =
     problems.install(app)
     openapi.complete(app)
     app.add_middleware(metrics.RequestMetrics, app.state.registry)
+    app.add_middleware(PathPrefix, settings.root_path)
     if settings.allowed_origins:
         app.add_middleware(
             CORSMiddleware,

@@ -46,11 +46,17 @@ class Server(uvicorn.Server):
 def serve(settings: Settings) -> None:
     logs.configure(settings)
     store = Store.open(settings)
-    exposed = settings.role != "dispatcher" and not is_loopback(settings.host)
-    if exposed and not (settings.allow_anonymous or store.keys.required()):
+    # A path prefix means a proxy, through which a loopback address is no protection.
+    exposed = settings.root_path or not is_loopback(settings.host)
+    if (
+        exposed
+        and settings.role != "dispatcher"
+        and not (settings.allow_anonymous or store.keys.required())
+    ):
         message = (
-            f"Anyone who can reach {settings.host} could read and delete all data. Create a key "
-            "first with `quantinfer keys create OWNER`, or pass --allow-anonymous."
+            f"Anyone who can reach {settings.root_path or settings.host} could read and delete all "
+            "data. Create a key first with `quantinfer keys create OWNER`, or pass "
+            "--allow-anonymous."
         )
         raise InputError("no_keys", message, "host")
     with listen(settings.host, settings.port) as listener:

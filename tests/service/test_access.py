@@ -95,6 +95,9 @@ def test_every_route_needs_a_key_once_there_is_one(service):
         ({"Sec-Fetch-Site": "cross-site", "Sec-Fetch-Dest": "script"}, "foreign_origin"),
         ({"Host": "other.example", "Origin": "http://other.example"}, "foreign_host"),
         ({"Host": "127.0.0.1.other.example"}, "foreign_host"),
+        ({"X-Forwarded-For": "192.0.2.1"}, "proxied_request"),
+        ({"Forwarded": "for=192.0.2.1"}, "proxied_request"),
+        ({"X-Real-IP": "192.0.2.1"}, "proxied_request"),
     ],
 )
 def test_with_no_keys_a_foreign_page_is_refused_on_every_route(service, headers, code):
