@@ -19,9 +19,9 @@ def require(present, what):
     pytest.skip(f"needs {what}")
 
 
-def shared_data(name, folder="data"):
-    path = ROOT.parent / "shared" / folder / name
-    require(path.exists(), f"../shared/{folder}/{name}")
+def shared_data(name):
+    path = ROOT.parent / "shared" / "data" / name
+    require(path.exists(), f"../shared/data/{name}")
     return path
 
 

@@ -300,4 +300,4 @@ def _folded(label: str) -> str:
         letters = unicodedata.normalize("NFKD", label.translate(_PLAIN_SIGNS))
         # Only the accents of Latin, Greek and Cyrillic: in other scripts a mark makes a letter.
         label = "".join(letter for letter in letters if not "\u0300" <= letter <= "\u036f")
-    return " ".join(label.casefold().split()).lstrip("0")
+    return " ".join(label.casefold().split()).lstrip("0").rstrip(".")

@@ -133,10 +133,11 @@ def _numeric(
     if long_ids.any() or matches(levels, r"^[-+]?0\d").any():
         return text
     are_codes = are_codes_with_e(levels)
-    ids = np.arange(len(levels))
+    # Rounding leaves -0.0 beside 0.0.
+    ids = np.flatnonzero((numbers != 0) | ~np.signbit(numbers))
     if not typed and not are_codes:
-        # Text files spell one whole number in many ways: 7 and 7.0, or 0 and -0.00.
-        ids = ids[numbers != np.floor(numbers)]
+        # Text files spell one whole number in many ways: 7, 7.0 and 7.00.
+        ids = np.flatnonzero(numbers != np.floor(numbers))
         ids = ids[matches(levels.take(ids), r"^\d+[.,]\d+$")]
     ids = ids[np.argsort(numbers[ids], kind="stable")]
     twins = np.flatnonzero(numbers[ids[1:]] == numbers[ids[:-1]])

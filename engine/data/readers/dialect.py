@@ -82,18 +82,16 @@ def detect_dialect(file: IO[str], options: ReadOptions, limits: Limits) -> Diale
         warnings = layout.header_warnings(rows, header)
     else:
         header = layout.Header(0, 1) if options.header_row else layout.Header(None, 0)
-    names: list[str] = []
-    labels: list[layout.Row] = []
-    if header.row is not None:
-        names = rows[header.row]
-        labels = layout.label_rows(rows[header.body :], split_option(options.missing), warnings)
-    top = header.body + len(labels)
+    names = [] if header.row is None else rows[header.row]
+    under_names = rows[header.body :] if names else []
+    labels, n_above = layout.label_rows(under_names, split_option(options.missing), warnings)
+    top = header.body + n_above
     body = [row for row in rows[top:] if any(row)]
     starts = [0, *ends]
     return Dialect(
         delimiter,
         _fitted(names, body, delimiter, warnings),
-        labels[0] if labels else [],
+        labels,
         0 if header.row is None else skipped + starts[header.row] + 1,
         skipped + starts[top],
         any(f'{delimiter} "' in line for line in head),

@@ -51,10 +51,9 @@ def read_excel(path: Path, options: ReadOptions, limits: Limits) -> Raw:
         header = layout.Header(0, 1) if options.header_row else layout.Header(None, 0)
     names = [""] * len(head[0]) if header.row is None else head[header.row]
     reading.header_row = 0 if header.row is None else top + header.row + 1
-    labels = []
-    if header.row is not None:
-        labels = layout.label_rows(head[header.body :], split_option(options.missing), warnings)
-    start = top + header.body + len(labels)
+    under_names = [] if header.row is None else head[header.body :]
+    labels, n_above = layout.label_rows(under_names, split_option(options.missing), warnings)
+    start = top + header.body + n_above
     # An id that is merged down its group's rows is stored in the first of them only.
     for (first, left), (last, right) in merged:
         if first >= start and left == right < len(names):
@@ -70,7 +69,7 @@ def read_excel(path: Path, options: ReadOptions, limits: Limits) -> Raw:
         lambda j: pa.array(_texts([row[j] for row in body])),
     )
     del body[len(body) - footer :]
-    columns = _columns(names, labels[0] if labels else [""] * len(names), body, options)
+    columns = _columns(names, labels or [""] * len(names), body, options)
     return Raw(columns, reading, warnings)
 
 

@@ -61,5 +61,6 @@ def _is_note(row: Row, above: Sequence[Row]) -> bool:
         return False
     if extent(row) >= widest:
         return False
-    is_prose = len(cells) == 1 and (": " in first or len(first.split()) > 3)
-    return is_prose or not any(above[-1]) or mostly_numbers([r[j] for r in above if j < len(r)])
+    is_rule = not any(map(str.isalnum, first))
+    is_remark = len(cells) == 1 and (is_rule or ": " in first or len(first.split()) > 3)
+    return is_remark or not any(above[-1]) or mostly_numbers([r[j] for r in above if j < len(r)])

@@ -96,27 +96,32 @@ def _stands_apart(rows: Sequence[Row], first: int, second: int, active: set[int]
     )
 
 
-def label_rows(body: Sequence[Row], missing: list[str], warnings: list[Notice]) -> list[Row]:
-    """The first rows under the names, if they describe the columns, as questions or units do."""
-    found: list[Row] = []
-    for i, row in enumerate(body[:_MOST_LABEL_ROWS]):
-        below = [other for other in body[i + 1 :] if len(other) == len(row)]
+def label_rows(body: Sequence[Row], missing: list[str], warnings: list[Notice]) -> tuple[Row, int]:
+    """Find rows under the names that describe the columns, as questions or units do.
+
+    Returns the first of them, and the position from which rows are data.
+    """
+    found: list[int] = []
+    for i in [i for i, row in enumerate(body) if any(row)][:_MOST_LABEL_ROWS]:
+        row = body[i]
         if any(is_number(cell) or (cell and cell in missing) for cell in row):
             break
+        below = [other for other in body[i + 1 :] if len(other) == len(row)]
         columns = [(cell, [other[j] for other in below]) for j, cell in enumerate(row) if cell]
         above_numbers = {
             cell for cell, under in columns if not is_gap(cell) and mostly_numbers(under)
         }
         if len(above_numbers) < 2 or any(cell in under for cell, under in columns):
             break
-        found.append(row)
-    if found:
-        message = (
-            f"Took {count(len(found), 'row')} under the names as labels and not as data, from "
-            f"{quote_row(found[0])}."
-        )
-        warnings.append(Notice(code="labels_skipped", message=message))
-    return found
+        found.append(i)
+    if not found:
+        return [], 0
+    message = (
+        f"Took {count(len(found), 'row')} under the names as labels and not as data, from "
+        f"{quote_row(body[found[0]])}."
+    )
+    warnings.append(Notice(code="labels_skipped", message=message))
+    return body[found[0]], found[-1] + 1
 
 
 def header_warnings(rows: Sequence[Row], header: Header) -> list[Notice]:

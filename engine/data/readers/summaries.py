@@ -51,7 +51,7 @@ def count_summaries(tail: Sequence[Row], n_rows: int, column: Callable[[int], pa
             continue
         above = _Above(tail[:-size], n_rows - size, numbers)
         hint = above.hint(tail[-size]) * (1 if any(tail[-size - 1]) else _BLANK_ABOVE)
-        if hint == 1 and n_rows > _SHORT_TABLE:
+        if hint > 1 or (hint == 1 and n_rows > _SHORT_TABLE):
             continue
         chance = hint * above.agreement(tail[-size], n_rows - size)
         if chance > _ENOUGH_FOR_FIRST:

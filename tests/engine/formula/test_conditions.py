@@ -37,6 +37,7 @@ def test_a_range_of_long_ids():
         (["St Mary's", "St Mary’s"], 'g == "St Mary\'s"'),
         (["Saint-Denis", "Saint–Denis"], "g != 'Saint-Denis'"),
         (["Sao Paulo", "São  Paulo"], "g in ('Sao Paulo')"),
+        (["Control", "CONTROL."], "g == 'Control'"),
         (["7", "007"], "g == 7"),
         (["1E2", "10E1"], "g == 1E2"),
     ],

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from quantinfer.engine.data.readers.summaries import count_summaries
 from tests.engine.data.study import codes, read, study
 from tests.engine.data.writers import workbook
 
@@ -59,6 +60,12 @@ def test_a_summary_with_no_sign_but_its_numbers(tmp_path):
 )
 def test_rows_of_data_that_resemble_summaries_are_kept(text, tmp_path):
     assert read(tmp_path, text).n_rows == text.count("\n") - 1
+
+
+@pytest.mark.parametrize("last", ["a,1.5", "7,1.5"])
+def test_a_long_table_with_no_sign_of_a_summary_is_not_read_through(last):
+    tail = [last.split(",")] * 30
+    assert count_summaries(tail, 10**6, lambda j: pytest.fail("read a column")) == 0
 
 
 def test_south_dakota_above_a_total_is_kept(tmp_path):

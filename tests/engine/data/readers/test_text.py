@@ -77,6 +77,9 @@ FORMS = {
     "numpy's header": "# " + CSV,
     "notes below": CSV + "\nSource: survey, second wave\nNote: ages are in years\n",
     "padded note below": CSV + ",,,,\nSource: survey,,,,\n",
+    "units, and blank lines": CSV.replace("\n", "\nEUR,arm,years,name,id\n", 1).replace(
+        "\n", "\n\n"
+    ),
     "total row": CSV + "Total,45,3600,,\n",
     "empty rows": "\n\n" + CSV.replace("\n", "\n\n,,,,\n", 30) + ",,,,\n\n",
     "empty columns": "".join(f",{line},,\n" for line in CSV.splitlines()),
@@ -294,6 +297,7 @@ def test_words_that_only_sometimes_mean_missing(tmp_path):
         ("y,x\n1,5,2\n2,5,3\n", ["column_1", "y", "x"], 2, ["row_names_assumed"]),
         ("a,b\nx,y\nz,w\n", ["a", "b"], 2, []),
         ("my score\n1.5\n2.5\n", ["my score"], 2, []),
+        ("g,y\na,1\nb,2\n```\n", ["g", "y"], 2, ["footer_skipped"]),
         ("g,y\na,1\nb,2\nc,\n", ["g", "y"], 3, []),
         (",y\na,1\nb,oops\nc,2\nd,3\ne,4\n", ["column_1", "y"], 5, ["text_among_numbers"]),
         ("y,x\ncm,kg\n1,2\n3,4\n5,6\n", ["y", "x"], 3, ["labels_skipped"]),
