@@ -1,6 +1,5 @@
 """The rows that a job uses, with their clusters, weights and treatment."""
 
-import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Self
@@ -11,19 +10,18 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.base import ModelSpec
-from quantinfer.engine.data.column import Column, Labels, renumber, selected
+from quantinfer.engine.data.column import Column, Labels, selected
 from quantinfer.engine.data.messages import count, listing, quote, row_name
 from quantinfer.engine.data.readers.missing import MISSING
 from quantinfer.engine.data.table import Table
 from quantinfer.engine.formula.evaluation import Scope
 from quantinfer.engine.formula.expression import Name, Node, column_names, parse_condition
 from quantinfer.engine.formula.ordering import sorted_positions
+from quantinfer.engine.formula.similar_labels import similar_labels
 from quantinfer.engine.formula.treatment import is_condition, treated_rows, treatment_column
 
 # Among words these are read as values, since each can be one.
 _GAPS = {"-", "--", "?", "..", "na", "n.a.", "none", "missing", "unknown"}
-# What word processors and phones put in place of the plain signs.
-_PLAIN_SIGNS = str.maketrans("‘’ʼ`´“”„‐‑–—−", "'''''" + '"""' + "-----")
 
 
 @dataclass(frozen=True, eq=False)
@@ -249,20 +247,8 @@ class Selection:
 
     def warn_of_similar_labels(self, name: str, column: Column) -> None:
         """Warn of two labels that may be one, spelt in two ways."""
-        if column.type != "text":
-            return
-        present, _ = renumber(selected(column.values, self.rows) + 1)
-        first: dict[str, str] = {}
-        for label in sorted(column.names(present[present > 0] - 1)):
-            twin = first.setdefault(_folded(label), label)
-            if twin != label:
-                self.warn(
-                    "similar_labels",
-                    f"Column {quote(name)} has labels that differ only in case, accents, spacing, "
-                    f"punctuation or leading zeros, such as {quote(twin)} and {quote(label)}. "
-                    "They were kept apart.",
-                )
-                return
+        if notice := similar_labels(name, column, self.rows):
+            self.warn(notice.code, notice.message)
 
     def _warn_of_columns_in(self, condition: Node, field: str) -> None:
         """A doubt about a column is a doubt about the rows that a condition on it selects."""
@@ -293,11 +279,3 @@ class Selection:
                 f"of a missing value among {listing(list(dict.fromkeys(column_names(node))))}.",
             )
         return np.flatnonzero(holds == 1)
-
-
-def _folded(label: str) -> str:
-    if not label.isascii() or "`" in label:
-        letters = unicodedata.normalize("NFKD", label.translate(_PLAIN_SIGNS))
-        # Only the accents of Latin, Greek and Cyrillic: in other scripts a mark makes a letter.
-        label = "".join(letter for letter in letters if not "\u0300" <= letter <= "\u036f")
-    return " ".join(label.casefold().split()).lstrip("0").rstrip(".")

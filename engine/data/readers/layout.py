@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 from quantinfer.api_schemas.results import Notice
@@ -89,8 +90,10 @@ def _looks_like_names(row: Row, width: int) -> bool:
 
 
 def _stands_apart(rows: Sequence[Row], first: int, second: int, active: set[int]) -> bool:
+    # In a file with a blank line after every row, a blank line sets nothing apart.
+    is_close_set = any(any(a) and any(b) for a, b in pairwise(rows))
     return (
-        second > first + 1
+        (second > first + 1 and is_close_set)
         or rows[first][0].startswith("#")
         or extent(rows[first]) > max(active) + 1
     )

@@ -39,13 +39,13 @@ _MOST_ROWS = 10
 _SHORT_TABLE = 2**14
 # The chances that a row of data has a sign, and those below which signs are believed.
 _HINT, _BLANK_ABOVE, _PROOF = 0.05, 0.01, 1e-6
-_ENOUGH_FOR_FIRST, _ENOUGH = 0.01, 1e-5
+_ENOUGH, _GAIN = 1e-5, 0.01
 
 
 def count_summaries(tail: Sequence[Row], n_rows: int, column: Callable[[int], pa.Array]) -> int:
     """How many last rows summarise the others. `tail` ends at row `n_rows` of the columns."""
     numbers = cache(lambda j: _numbers(column(j)[:n_rows]))
-    best, best_chance = 0, _ENOUGH
+    best, least = 0, 1.0
     for size in range(1, min(_MOST_ROWS, len(tail) - 2) + 1):
         if not any(tail[-size]):
             continue
@@ -54,12 +54,14 @@ def count_summaries(tail: Sequence[Row], n_rows: int, column: Callable[[int], pa
         if hint > 1 or (hint == 1 and n_rows > _SHORT_TABLE):
             continue
         chance = hint * above.agreement(tail[-size], n_rows - size)
-        if chance > _ENOUGH_FOR_FIRST:
+        if chance == np.inf:
             continue
         for position, row in enumerate(tail[len(tail) - size + 1 :], n_rows - size + 1):
             chance *= above.hint(row) * above.agreement(row, position) if any(row) else 1
-        if chance < best_chance:
-            best, best_chance = size, chance
+        # A further row must make the agreement much better, or it is the last row of data.
+        if chance < min(_ENOUGH, _GAIN * least):
+            best = size
+        least = min(least, chance)
     return best
 
 

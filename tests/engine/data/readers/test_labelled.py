@@ -10,7 +10,7 @@ import pytest
 from quantinfer.engine.data import load_table, table_from_frame, write_table
 from tests.engine.data.study import LIMITS, codes, read, refusal
 from tests.engine.data.writers import by_readstat, written
-from tests.requirements import run_r
+from tests.requirements import require, run_r
 
 FRAME = pd.DataFrame({"G": ["a", "b", "ZZ"], "Y": [0.5, 1.5, 4.0]})
 LABELS = {"Y": "Hourly wage"}
@@ -34,6 +34,7 @@ def test_sas_datasets_as_haven_writes_them(tmp_path):
     attr(d$y, "label") <- "Hourly wage"
     suppressWarnings(haven::write_sas(d, commandArgs(TRUE)))
     """
+    require(run_r('cat(requireNamespace("haven"))') == "TRUE", "R's haven")
     run_r(script, tmp_path / "sas")
     table = read(tmp_path, (tmp_path / "sas").read_bytes())
     assert (table.reading.format, table.labels) == ("sas", {"y": "Hourly wage"})
