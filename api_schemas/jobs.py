@@ -6,7 +6,7 @@ from typing import Any, Literal
 from pydantic import BaseModel, Field
 
 from quantinfer.api_schemas.problems import ProblemDocument
-from quantinfer.api_schemas.results import PlainFindings
+from quantinfer.api_schemas.results import DetailedFindings
 
 Status = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 UNFINISHED: tuple[Status, ...] = ("queued", "running")
@@ -45,7 +45,7 @@ class JobPage(BaseModel):
     next_cursor: str | None = Field(description="Pass as `cursor` for the next page.")
 
 
-class PartialResult(PlainFindings):
+class PartialResult(DetailedFindings):
     """A simulation's findings from the replications that have finished so far."""
 
     status: Status

@@ -1,9 +1,14 @@
 """The one result envelope that every method fills."""
 
 import math
-from typing import Any
+from functools import cache
+from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator
+from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationInfo
+from pydantic_core import CoreSchema, core_schema
+
+from quantinfer.api_schemas.details import Details
+from quantinfer.api_schemas.specs import SPECS
 
 
 class Record(BaseModel):
@@ -62,7 +67,7 @@ class Provenance(Record):
 
 
 class Findings(Record):
-    """What a method reports. `details` may still hold arrays."""
+    """What every method reports."""
 
     method: str
     n_obs: int | None
@@ -72,19 +77,37 @@ class Findings(Record):
     tests: list[HypothesisTest] = Field([], description="The requested test comes first.")
     objective: list[float] | None = Field(None, description="Check-function loss per quantile.")
     warnings: list[Notice] = []
-    details: dict[str, Any] = {}
 
 
-class PlainFindings(Findings):
-    """Findings whose details are plain JSON."""
+class _ByMethod:
+    """Validates details as those of the result's method, and writes them as the dict they are."""
 
-    @field_validator("details")
-    @classmethod
-    def _plain_details(cls, details: dict[str, Any]) -> Any:
-        return _plain(details)
+    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> CoreSchema:
+        return core_schema.with_info_after_validator_function(self._read, core_schema.any_schema())
+
+    def __get_pydantic_json_schema__(self, schema: CoreSchema, handler: Any) -> dict[str, Any]:
+        kinds = [spec.about.details for spec in SPECS.values()]
+        return {"anyOf": [_adapter(k).json_schema() | {"title": k.__name__} for k in kinds]}
+
+    @staticmethod
+    def _read(details: Any, info: ValidationInfo) -> Details:
+        spec = SPECS.get(info.data.get("method", ""))
+        kind = spec.about.details if spec and details else Details
+        return _adapter(kind).validate_python(_plain(details))
 
 
-class Result(PlainFindings):
+@cache
+def _adapter(kind: type[Details]) -> TypeAdapter[Details]:
+    return TypeAdapter(kind)
+
+
+class DetailedFindings(Findings):
+    """Findings with the details of their method."""
+
+    details: Annotated[Details, _ByMethod()] = Field(default_factory=Details)
+
+
+class Result(DetailedFindings):
     """A method's findings with their provenance."""
 
     provenance: Provenance

@@ -19,7 +19,7 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from quantinfer.api_schemas.errors import InputError
-from quantinfer.api_schemas.specs import JobSpec
+from quantinfer.api_schemas.specs import SPECS
 from quantinfer.api_schemas.specs.base import DECILES
 
 Texts = Mapping[str, Sequence[str]]
@@ -88,9 +88,6 @@ def _is_model(option: Any) -> bool:
     return isinstance(option, type) and issubclass(option, BaseModel)
 
 
-SPECS: dict[str, type[BaseModel]] = {choices(model)[0]: model for model in options(JobSpec)}
-
-
 def read_spec(spec: Mapping[str, Any], texts: Texts) -> dict[str, Any]:
     """Lay fields that were typed over a spec, which names the method.
 
@@ -99,7 +96,7 @@ def read_spec(spec: Mapping[str, Any], texts: Texts) -> dict[str, Any]:
     model = SPECS.get(str(spec.get("method")))
     if model is None:
         raise InputError("invalid_spec", f"Name a method: {', '.join(SPECS)}.", "method")
-    if spec["method"] != "simulation":
+    if "methods" not in model.model_fields:
         return {**spec, **read_fields(model, texts)}
     own = {name: given for name, given in texts.items() if name in model.model_fields}
     passed = {name: given for name, given in texts.items() if name not in own}
@@ -185,3 +182,9 @@ def _object(words: list[str], kinds: list[Any]) -> dict[str, Any]:
     if _is_model(kind):
         return fields | read_fields(kind, texts)
     return {key: _read(given, get_args(kind)[1]) for key, given in texts.items()}
+
+
+def example_texts(method: str) -> dict[str, list[str]]:
+    """Return a method's example as `read_spec` takes it."""
+    example = SPECS[method].about.example
+    return {name: [text] if isinstance(text, str) else [*text] for name, text in example.items()}

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from quantinfer.api_schemas.results import Estimate, Result
+from quantinfer.api_schemas.study import StudyDetails
 from quantinfer.reports import canvas, numbers, reading, study_figures
 from quantinfer.reports.canvas import BLUE, GREY, ORANGE
 from quantinfer.reports.tables import Terms
@@ -25,13 +26,14 @@ _DRAWING = threading.Lock()
 def kinds(result: Result) -> list[str]:
     """Name the figures that a result has, the main one first."""
     details = result.details
-    if result.method == "simulation":
-        present = {"power": details["power_curves"], "size": study_figures.size_rows(result)}
+    present: dict[str, object]
+    if isinstance(details, StudyDetails):
+        present = {"power": details.power_curves, "size": study_figures.size_rows(details)}
     else:
         present = {
             "coefficients": result.estimates,
-            "clusters": details.get("clusters"),
-            "distribution": result.tests and details.get("distribution"),
+            "clusters": details.clusters,
+            "distribution": result.tests and details.distribution,
         }
     return [kind for kind, content in present.items() if content]
 
@@ -122,7 +124,7 @@ def _range(
 
 def _clusters(figure: Figure, result: Result) -> None:
     curves = reading.cluster_curves(result)
-    paired = result.details["clusters"][0].get("control") is not None
+    paired = any(row.control is not None for row in result.details.clusters or ())
     unit = "pair of clusters" if paired else "cluster"
     (axes,) = canvas.panels(figure, [f"The estimate in each {unit}"])
     looks: dict[bool | None, dict[str, Any]] = {
@@ -145,7 +147,7 @@ def _clusters(figure: Figure, result: Result) -> None:
     for curve in curves:
         taus, values = np.array(list(curve.estimates.items()), dtype=float).T
         axes.plot(taus, values, linewidth=1, alpha=opacity, **looks[curve.treated])
-    if result.method == "crk":
+    if reading.about(result).averages_clusters:
         mean = reading.curve(result, reading.chosen_terms(result, None)[0])
         axes.axhline(0, color="black", linewidth=0.9)
         taus, values = _column(mean, "quantile"), _column(mean, "estimate")
@@ -155,11 +157,12 @@ def _clusters(figure: Figure, result: Result) -> None:
 
 
 def _distribution(figure: Figure, result: Result) -> None:
-    test, histogram = result.tests[0], result.details["distribution"]
+    test, histogram = result.tests[0], result.details.distribution
+    assert histogram is not None
     alpha = reading.alpha(result)
     (axes,) = canvas.panels(figure, [f"Null: {test.hypothesis}"])
-    shares = np.array(histogram["counts"]) / sum(histogram["counts"])
-    axes.stairs(shares, histogram["edges"], fill=True, color="#9fc0e2", gid="Draws")
+    shares = np.array(histogram.counts) / sum(histogram.counts)
+    axes.stairs(shares, histogram.edges, fill=True, color="#9fc0e2", gid="Draws")
     if test.critical_value is not None:
         name = f"{numbers.percent(alpha)} critical value: {numbers.single(test.critical_value)}"
         axes.axvline(test.critical_value, color=GREY, linestyle="--", gid=name)

@@ -7,7 +7,6 @@ from typing import Any
 
 from quantinfer.api_schemas.results import Result
 from quantinfer.reports import grid, reading
-from quantinfer.reports.catalogue import METHODS
 from quantinfer.reports.tables import Terms, select_grids
 from quantinfer.reports.verdict import facts, verdict
 
@@ -19,7 +18,7 @@ def to_text(
     result: Result, table: str | None = None, terms: Terms = None, *, warnings: bool = True
 ) -> str:
     blocks = [grid.as_text(each) for each in select_grids(result, table, terms)]
-    heading = f"{METHODS[result.method].title}\n{grid.aligned_pairs(facts(result))}"
+    heading = f"{reading.about(result).title}\n{grid.aligned_pairs(facts(result))}"
     notices = [warning_text(each.code, each.message) for each in result.warnings if warnings]
     return "\n\n".join([heading, *blocks, *notices, grid.printable(verdict(result))]) + "\n"
 
@@ -34,7 +33,7 @@ def to_markdown(result: Result, table: str | None = None, terms: Terms = None) -
         escape = grid.escape_markdown
         listed = "\n".join(f"- {name}: {escape(value)}" for name, value in facts(result))
         notices = [f"> **Warning.** {escape(each.message)}" for each in result.warnings]
-        title = f"## {METHODS[result.method].title}"
+        title = f"## {reading.about(result).title}"
         blocks = [title, escape(verdict(result)), listed, *notices, *blocks]
     return "\n\n".join(blocks) + "\n"
 
@@ -42,7 +41,7 @@ def to_markdown(result: Result, table: str | None = None, terms: Terms = None) -
 def to_latex(result: Result, table: str | None = None, terms: Terms = None) -> str:
     """Each table's note says what was run, so that the table can stand alone in a paper."""
     described = "; ".join(f"{name.lower()}: {value}" for name, value in facts(result))
-    source = f"{METHODS[result.method].title}; {described}."
+    source = f"{reading.about(result).title}; {described}."
     blocks = [grid.as_latex(each, source) for each in select_grids(result, table, terms)]
     return "\n\n".join(["% Needs \\usepackage{booktabs}", *blocks]) + "\n"
 

@@ -10,7 +10,6 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from quantinfer.api_schemas.advice import Advice
 from quantinfer.api_schemas.results import Result
 from quantinfer.reports import advice_tables, reading, tables
-from quantinfer.reports.catalogue import METHODS, citations
 from quantinfer.reports.verdict import facts, verdict
 
 # The report needs nothing but itself, and may run nothing.
@@ -49,7 +48,7 @@ def report(result: Result) -> str:
             policy=CONTENT_SECURITY_POLICY,
             figures=list(_figures(result)),
             further_grids=tables.further_grids(result),
-            citations=citations(result),
+            citations=reading.citations(result),
             spec=_one_field_a_line(result.provenance.spec),
             provenance=result.provenance,
         )
@@ -68,7 +67,7 @@ def advice_view(advice: Advice, *, styled: bool) -> str:
 
 def _summary(result: Result) -> dict[str, object]:
     return {
-        "title": METHODS[result.method].title,
+        "title": reading.about(result).title,
         "verdict": verdict(result),
         "facts": facts(result),
         "warnings": result.warnings,

@@ -5,6 +5,9 @@ from typing import Any, NamedTuple
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Estimate, Result
+from quantinfer.api_schemas.specs import SPECS
+from quantinfer.api_schemas.specs.base import About
+from quantinfer.api_schemas.study import Rejection, StudyDetails
 
 Row = dict[str, Any]
 _TERMS_LISTED = 20
@@ -16,6 +19,14 @@ class ClusterCurve(NamedTuple):
     name: str
     treated: bool | None
     estimates: dict[float | None, float | None]
+
+
+def about(result: Result) -> About:
+    return SPECS[result.method].about
+
+
+def citations(result: Result) -> list[str]:
+    return SPECS[result.method].citations(result.provenance.spec)
 
 
 def alpha(result: Result) -> float:
@@ -31,7 +42,7 @@ def chosen_terms(result: Result, asked: Sequence[str] | str | None) -> list[str]
     known = all_terms(result)
     if not asked:
         restrictions = result.provenance.spec.get("restrictions", [])
-        tested = {result.details.get("target"), *(t for r in restrictions for t in r["terms"])}
+        tested = {result.details.target, *(t for r in restrictions for t in r["terms"])}
         return [term for term in known if term in tested] or known
     terms = [asked] if isinstance(asked, str) else list(dict.fromkeys(asked))
     for term in terms:
@@ -48,12 +59,12 @@ def curve(result: Result, term: str) -> list[Estimate]:
 
 def cluster_curves(result: Result) -> list[ClusterCurve]:
     curves: dict[tuple[str, str | None], ClusterCurve] = {}
-    for row in sorted(result.details.get("clusters", []), key=lambda row: row["quantile"] or 0):
-        key = cluster, control = row["cluster"], row.get("control")
+    for row in sorted(result.details.clusters or [], key=lambda row: row.quantile or 0):
+        key = cluster, control = row.cluster, row.control
         if key not in curves:
             name = cluster if control is None else f"{cluster} against {control}"
-            curves[key] = ClusterCurve(name, row.get("treated"), {})
-        curves[key].estimates[row["quantile"]] = row["estimate"]
+            curves[key] = ClusterCurve(name, row.treated, {})
+        curves[key].estimates[row.quantile] = row.estimate
     return list(curves.values())
 
 
@@ -63,9 +74,9 @@ def records(result: Result) -> dict[str, list[Row]]:
         "estimates": [row.model_dump() for row in result.estimates],
         "tests": [test.model_dump() for test in result.tests],
     }
-    if result.method == "simulation":
-        main = next((name for name in ("rejections", "accuracy") if result.details[name]), "cells")
-        tables = {main: result.details[main]}
+    if isinstance(study := result.details, StudyDetails):
+        main = "rejections" if study.rejections else "accuracy" if study.accuracy else "cells"
+        tables = {main: study[main]}
     return tables | {
         name: rows
         for name, rows in result.details.items()
@@ -94,6 +105,6 @@ def parameter(value: Any) -> str:
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 
-def primary_rejections(result: Result) -> list[Row]:
+def primary_rejections(study: StudyDetails) -> list[Rejection]:
     """Return a simulation's rejection rates of each method's first test."""
-    return [row for row in result.details["rejections"] if row["primary"]]
+    return [row for row in study.rejections if row.primary]

@@ -1,54 +1,60 @@
 """Size and power curves of a simulation."""
 
 from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from quantinfer.api_schemas.results import Result
+from quantinfer.api_schemas.study import PowerCurve, Rejection, StudyDetails
 from quantinfer.reports import canvas, reading
-from quantinfer.reports.reading import Row
 
+_Row = TypeVar("_Row", Rejection, PowerCurve)
 _NORMAL_95 = 1.96
 _RATE = "Rejection rate"
 
 
 def power(figure: Figure, result: Result) -> None:
-    curves = result.details["power_curves"]
-    axis = curves[0]["parameter"]
-    groups = _grouped(curves, [name for name in result.details["parameters"] if name != axis])
-    looks = canvas.styles(list(dict.fromkeys(curve["label"] for curve in curves)))
+    study = result.details
+    assert isinstance(study, StudyDetails)
+    curves = study.power_curves
+    axis = curves[0].parameter
+    groups = _grouped(curves, [name for name in study.parameters if name != axis])
+    looks = canvas.styles(list(dict.fromkeys(curve.label for curve in curves)))
     made = canvas.panels(figure, [title or "Power" for title in groups], share_y=True)
     for axes, group in zip(made, groups.values(), strict=False):
         for curve in group:
-            look = looks[curve["label"]]
-            values, rates = curve["values"], np.array(curve["rates"])
-            margin = _NORMAL_95 * np.array(curve["std_errors"])
+            look = looks[curve.label]
+            values, rates = curve.points, np.array(curve.rates)
+            margin = _NORMAL_95 * np.array(curve.std_errors)
             lower, upper = rates - margin, rates + margin
             axes.fill_between(values, lower, upper, color=look["color"], alpha=0.15, linewidth=0)
-            axes.plot(values, rates, markersize=4, clip_on=False, gid=curve["label"], **look)
+            axes.plot(values, rates, markersize=4, clip_on=False, gid=curve.label, **look)
         _nominal(axes, result)
         axes.set(xlabel=axis, ylim=(0, 1.02))
     made[0].set_ylabel(_RATE)
 
 
-def size_rows(result: Result) -> list[Row]:
+def size_rows(study: StudyDetails) -> list[Rejection]:
     """Return the rates where the power curves' parameter is zero; with no curves, all rates."""
-    axis = _power_axis(result)
-    return [row for row in reading.primary_rejections(result) if axis is None or row[axis] == 0]
+    axis = _power_axis(study)
+    return [row for row in reading.primary_rejections(study) if axis is None or row[axis] == 0]
 
 
-def _power_axis(result: Result) -> str | None:
-    return next((curve["parameter"] for curve in result.details["power_curves"]), None)
+def _power_axis(study: StudyDetails) -> str | None:
+    return next((curve.parameter for curve in study.power_curves), None)
 
 
 def size(figure: Figure, result: Result) -> None:
-    rows, axis = size_rows(result), _power_axis(result)
-    varied = [name for name in result.details["parameters"] if name != axis]
+    study = result.details
+    assert isinstance(study, StudyDetails)
+    rows, axis = size_rows(study), _power_axis(study)
+    varied = [name for name in study.parameters if name != axis]
     across = varied[0] if varied else "label"
     groups = _grouped(rows, varied[1:])
-    labels = list(dict.fromkeys(row["label"] for row in rows))
+    labels = list(dict.fromkeys(row.label for row in rows))
     looks = canvas.styles(labels)
     levels = list(dict.fromkeys(row[across] for row in rows))
     numeric = all(isinstance(level, int | float) for level in levels)
@@ -61,9 +67,9 @@ def size(figure: Figure, result: Result) -> None:
     for axes, group in zip(made, groups.values(), strict=False):
         for rank, label in enumerate(labels):
             own = sorted(
-                (levels.index(row[across]), row["rate"], row["std_error"])
+                (levels.index(row[across]), row.rate, row.std_error)
                 for row in group
-                if row["label"] == label
+                if row.label == label
             )
             if not own:
                 continue
@@ -88,8 +94,8 @@ def size(figure: Figure, result: Result) -> None:
     made[0].set_ylabel(_RATE)
 
 
-def _grouped(rows: list[Row], names: Sequence[str]) -> dict[str, list[Row]]:
-    groups: dict[str, list[Row]] = {}
+def _grouped(rows: list[_Row], names: Sequence[str]) -> dict[str, list[_Row]]:
+    groups: dict[str, list[_Row]] = {}
     for row in rows:
         groups.setdefault(reading.setting(row, names), []).append(row)
     return groups

@@ -1,6 +1,8 @@
 """The printed tables of a simulation."""
 
-from quantinfer.api_schemas.results import Result
+from collections.abc import Sequence
+
+from quantinfer.api_schemas.study import StudyDetails
 from quantinfer.reports import numbers, reading
 from quantinfer.reports.grid import Grid
 from quantinfer.reports.reading import Row
@@ -18,25 +20,24 @@ _SHARES = ("rate", "coverage", "coverage_std_error")
 _MONTE_CARLO = "Standard errors are those of the simulation itself."
 
 
-def main_grids(result: Result) -> list[Grid]:
-    primary = _rejections(result, "rejections", reading.primary_rejections(result))
-    grids = [grid for grid in (primary, _power(result)) if grid.rows]
-    return grids or further_grids(result)
+def main_grids(study: StudyDetails) -> list[Grid]:
+    primary = _rejections(study, "rejections", reading.primary_rejections(study))
+    grids = [grid for grid in (primary, _power(study)) if grid.rows]
+    return grids or further_grids(study)
 
 
-def further_grids(result: Result) -> list[Grid]:
-    details = result.details
-    others = [row for row in details["rejections"] if not row["primary"]]
+def further_grids(study: StudyDetails) -> list[Grid]:
+    others = [row for row in study.rejections if not row.primary]
     covering = ["coverage", "coverage_std_error", "width"]
     measures = ["truth", "mean_estimate", "bias", "rmse", "mean_std_error", *covering]
-    bands = [row | {"term": row["term"] or "all together"} for row in details["bands"]]
-    cell = [*details["parameters"], "label", "term"]
+    bands = [row | {"term": row.term or "all together"} for row in study.bands]
+    cell = [*study.parameters, "label", "term"]
     grids = [
-        _rejections(result, "other_rejections", others),
+        _rejections(study, "other_rejections", others),
         _grid(
             "accuracy",
             "Estimates and intervals",
-            details["accuracy"],
+            study.accuracy,
             [*cell, "quantile"],
             measures,
         ),
@@ -45,24 +46,29 @@ def further_grids(result: Result) -> list[Grid]:
     return [grid for grid in grids if grid.rows]
 
 
-def _rejections(result: Result, name: str, rows: list[Row]) -> Grid:
-    labels = [*result.details["parameters"], "label", "test", "quantile", "subgroup"]
+def _rejections(study: StudyDetails, name: str, rows: Sequence[Row]) -> Grid:
+    labels = [*study.parameters, "label", "test", "quantile", "subgroup"]
     title = "Rejection rates" if name == "rejections" else "Rejection rates of the further tests"
     return _grid(name, title, rows, labels, ["rate", "std_error", *_COUNTS], _MONTE_CARLO)
 
 
-def _power(result: Result) -> Grid:
-    curves = result.details["power_curves"]
-    axis = curves[0]["parameter"] if curves else None
-    labels = [*(name for name in result.details["parameters"] if name != axis), "label"]
-    reached = [curve for curve in curves if curve["minimum_detectable_effect"] is not None]
-    title = f"Smallest {axis} with {numbers.percent(result.provenance.spec['power'])} power"
+def _power(study: StudyDetails) -> Grid:
+    curves = study.power_curves
+    axis, power = (curves[0].parameter, curves[0].power) if curves else (None, 0.0)
+    labels = [*(name for name in study.parameters if name != axis), "label"]
+    reached = [curve for curve in curves if curve.minimum_detectable_effect is not None]
+    title = f"Smallest {axis} with {numbers.percent(power)} power"
     measures = ["minimum_detectable_effect", "std_error"]
     return _grid("power_curves", title, reached, labels, measures, _MONTE_CARLO)
 
 
 def _grid(
-    name: str, title: str, rows: list[Row], labels: list[str], measures: list[str], note: str = ""
+    name: str,
+    title: str,
+    rows: Sequence[Row],
+    labels: list[str],
+    measures: list[str],
+    note: str = "",
 ) -> Grid:
     # The estimates, their errors and their widths are in one unit, so they share their decimals.
     scaled = [key for key in measures if key not in _COUNTS + _SHARES]

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from quantinfer.api_schemas.results import Estimate, Result
+from quantinfer.api_schemas.study import StudyDetails
 from quantinfer.reports import numbers, reading, study_tables
 from quantinfer.reports.grid import Grid
 
@@ -13,8 +14,8 @@ Terms = Sequence[str] | str | None
 
 def main_grids(result: Result, terms: Terms = None) -> list[Grid]:
     """Return the tables of a summary."""
-    if result.method == "simulation":
-        return study_tables.main_grids(result)
+    if isinstance(result.details, StudyDetails):
+        return study_tables.main_grids(result.details)
     grids = [_estimates(result, reading.chosen_terms(result, terms)), _tests(result)]
     if len(reading.all_terms(result)) > 1:
         grids += _coefficients(result, reading.all_terms(result))
@@ -23,8 +24,8 @@ def main_grids(result: Result, terms: Terms = None) -> list[Grid]:
 
 def further_grids(result: Result) -> list[Grid]:
     """Return the tables that a summary leaves out."""
-    if result.method == "simulation":
-        return study_tables.further_grids(result)
+    if isinstance(result.details, StudyDetails):
+        return study_tables.further_grids(result.details)
     return _clusters(result)
 
 
@@ -67,7 +68,7 @@ def _estimates(result: Result, terms: list[str]) -> Grid:
     level = numbers.percent(1 - reading.alpha(result))
     header = ["Term", "Quantile", "Estimate", "Std. error", f"{level} interval", f"{level} band"]
     notes = []
-    if result.method == "crk":
+    if reading.about(result).averages_clusters:
         notes.append("Estimates are means of the clusters' own estimates.")
     if any(row[-1] for row in rows):
         notes.append(

@@ -1,14 +1,17 @@
 """A result in words: one sentence that answers the question, and the facts behind it."""
 
 from quantinfer.api_schemas.results import Result
+from quantinfer.api_schemas.shorthand import choices
+from quantinfer.api_schemas.specs import SPECS
+from quantinfer.api_schemas.study import StudyDetails
 from quantinfer.reports import numbers, reading
 
 _NAMED_AT_MOST = 4
 
 
 def verdict(result: Result) -> str:
-    if result.method == "simulation":
-        return _of_study(result)
+    if isinstance(result.details, StudyDetails):
+        return _of_study(result.details)
     if not result.tests:
         return "No hypothesis was tested: the estimates come without a p-value."
     first, alpha = result.tests[0], reading.alpha(result)
@@ -29,12 +32,11 @@ def verdict(result: Result) -> str:
     return f"{subject} is not rejected {level} ({p})."
 
 
-def _of_study(result: Result) -> str:
-    details = result.details
-    size = f"Over {details['completed']:,} replications in {_count(len(details['cells']), 'cell')}"
+def _of_study(study: StudyDetails) -> str:
+    size = f"Over {study.completed:,} replications in {_count(len(study.cells), 'cell')}"
     rates: dict[str, list[float]] = {}
-    for row in reading.primary_rejections(result):
-        rates.setdefault(row["label"], []).append(100 * row["rate"])
+    for row in reading.primary_rejections(study):
+        rates.setdefault(row.label, []).append(100 * row.rate)
     if not rates:
         return f"{size}, no method gave a test."
     clauses = [
@@ -58,20 +60,17 @@ def facts(result: Result) -> list[tuple[str, str]]:
     clusters = None
     if result.n_clusters is not None and "cluster" in spec:
         clusters = f"{result.n_clusters:,} ({spec['cluster']})"
-    smallest = details.get("smallest_p_value")
+    smallest = details.smallest_p_value
     listed = {
         "Formula": spec.get("formula"),
         "Process": spec.get("process", {}).get("name"),
         "Where": spec.get("where"),
         "Weights": spec.get("weights"),
         "Treatment": spec.get("treatment"),
-        "Estimator": spec.get("estimator", "").replace("_", " "),
+        "Estimator": _estimator(result),
         "Observations": result.n_obs and f"{result.n_obs:,}",
         "Clusters": clusters,
-        "Standard errors": details.get("standard_errors"),
-        "Draws": details.get("draws") and f"{details['draws']:,}",
-        "Sign changes": _arrangements(result, "sign_changes"),
-        "Assignments": _arrangements(result, "assignments"),
+        **details.facts(),
         "Smallest possible p": smallest and numbers.p_value(smallest, reading.alpha(result)),
         "Constant effect": _constant_effect(result),
         "Seed": str(result.provenance.seed),
@@ -79,16 +78,16 @@ def facts(result: Result) -> list[tuple[str, str]]:
     return [(name, value) for name, value in listed.items() if value]
 
 
-def _arrangements(result: Result, key: str) -> str:
-    if key not in result.details:
-        return ""
-    return f"{result.details[key]:,} ({'all' if result.details['enumerated'] else 'sampled'})"
+def _estimator(result: Result) -> str:
+    """Name the estimator wherever the method has a choice of them."""
+    field = SPECS[result.method].model_fields.get("estimator")
+    chosen = field and len(choices(field.annotation)) > 1
+    return result.provenance.spec.get("estimator", "").replace("_", " ") if chosen else ""
 
 
 def _constant_effect(result: Result) -> str:
-    ends = result.details.get("constant_effect")
-    if not ends:
+    if not (ends := result.details.constant_effect):
         return ""
-    lower, upper = ends["ci_lower"], ends["ci_upper"]
+    lower, upper = ends.ci_lower, ends.ci_upper
     printed = numbers.interval(lower, upper, numbers.aligned([lower, upper]))
     return printed and f"{printed} ({numbers.percent(1 - reading.alpha(result))} interval)"

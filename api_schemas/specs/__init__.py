@@ -1,29 +1,17 @@
 """Job specs: a union tagged by `method`."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 from pydantic import Field, TypeAdapter, ValidationError
 
 from quantinfer.api_schemas.errors import InputError
-from quantinfer.api_schemas.specs.crk import CrkSpec
-from quantinfer.api_schemas.specs.fit import FitSpec
-from quantinfer.api_schemas.specs.permutation import PermutationSpec
-from quantinfer.api_schemas.specs.placebo import PlaceboSpec
+from quantinfer.api_schemas.specs.base import BaseSpec
+from quantinfer.api_schemas.specs.methods import METHODS, AnyMethod
 from quantinfer.api_schemas.specs.simulation import SimulationSpec
-from quantinfer.api_schemas.specs.subsampling import SubsamplingSpec
-from quantinfer.api_schemas.specs.wild_bootstrap import WildBootstrapSpec
 
-JobSpec = Annotated[
-    FitSpec
-    | WildBootstrapSpec
-    | CrkSpec
-    | PlaceboSpec
-    | SubsamplingSpec
-    | PermutationSpec
-    | SimulationSpec,
-    Field(discriminator="method"),
-]
+JobSpec = Annotated[AnyMethod | SimulationSpec, Field(discriminator="method")]
+SPECS: dict[str, type[BaseSpec]] = METHODS | {"simulation": SimulationSpec}
 _ADAPTER: TypeAdapter[JobSpec] = TypeAdapter(JobSpec)
 # Enough to fix a spec in one round, without echoing a whole bad column of inline data.
 _FAULTS_SHOWN = 5
@@ -47,4 +35,12 @@ def _describe(fault: Mapping[str, Any]) -> tuple[str, str]:
     field = ".".join(str(step) for step in fault["loc"][1:])
     if fault["type"] == "extra_forbidden":
         return field, f"{fault['loc'][0]} has no such field; remove it or check its spelling"
-    return field, fault["msg"].removeprefix("Value error, ")
+    text = fault["msg"].removeprefix("Value error, ")
+    if fault["loc"][-1:] == ("estimator",) and (others := _methods_for(fault["input"])):
+        text += f". The estimator {fault['input']} works with {' and '.join(others)}"
+    return field, text
+
+
+def _methods_for(estimator: Any) -> list[str]:
+    fields = {name: spec.model_fields.get("estimator") for name, spec in METHODS.items()}
+    return [name for name, own in fields.items() if own and estimator in get_args(own.annotation)]

@@ -1,8 +1,11 @@
 """Fields that mean the same in every method."""
 
-from typing import Annotated, Any, Literal
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+
+from quantinfer.api_schemas.details import Details
 
 DECILES = [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9]
 # The largest integer that JavaScript and R read from JSON without rounding.
@@ -43,6 +46,24 @@ Null = Annotated[
 ]
 Draws = Annotated[int, Field(ge=1, description="The number of resamples.")]
 
+# The estimators of a whole quantile process, which can be refitted on any rows with any weights.
+ProcessEstimator = Literal["quantile_regression"]
+
+
+class About(NamedTuple):
+    """What help, pages and reports say of a method."""
+
+    title: str
+    purpose: str
+    citation: str | None
+    # Flags as they are typed, for examples/star.csv if the method takes data.
+    example: Mapping[str, Sequence[str]]
+    details: type[Details]
+    # Whether its estimates are the means of those of single clusters.
+    averages_clusters: bool = False
+    # Whether its chunks are a product in themselves, and so are stored beyond the job's end.
+    keeps_parts: bool = False
+
 
 class Options(BaseModel):
     """A spec or a part of one. Unknown fields and numbers that are not finite are refused."""
@@ -53,6 +74,8 @@ class Options(BaseModel):
 class BaseSpec(Options):
     """What every job has."""
 
+    about: ClassVar[About]
+
     method: str
     dataset: str | None = Field(None, description="The id of an uploaded dataset.")
     data: dict[str, list[Any]] | None = Field(None, description="Inline data, by column.")
@@ -62,6 +85,11 @@ class BaseSpec(Options):
     device: Literal["auto", "cpu", "gpu"] = Field(
         "auto", description="`auto` takes a GPU when there is one."
     )
+
+    @classmethod
+    def citations(cls, fields: Mapping[str, Any]) -> list[str]:
+        """List what to cite for a job, given the spec that its result records."""
+        return [cls.about.citation] if cls.about.citation else []
 
 
 class ModelSpec(BaseSpec):

@@ -1,17 +1,49 @@
-"""The spec of `crk`."""
+"""The spec and the details of `crk`."""
 
+from collections.abc import Mapping
 from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from quantinfer.api_schemas.specs.few_clusters import FewClustersSpec
+from quantinfer.api_schemas.details import (
+    ConstantEffect,
+)
+from quantinfer.api_schemas.specs.base import About, ProcessEstimator
+from quantinfer.api_schemas.specs.few_clusters import FewClustersDetails, FewClustersSpec
+
+_CALLAWAY_LI = (
+    "Callaway, B. and Li, T. (2019). Quantile treatment effects in difference in differences "
+    "models with panel data. Quantitative Economics 10, 1579–1618."
+)
+
+
+class CrkDetails(FewClustersDetails):
+    sign_changes: int
+    n_treated: int | None = None
+    n_control: int | None = None
+    matchings: int | None = None
+    matchings_enumerated: bool | None = None
+    constant_effect: ConstantEffect | None
+
+    def facts(self) -> dict[str, str]:
+        return {"Sign changes": self._counted(self.sign_changes)}
 
 
 class CrkSpec(FewClustersSpec):
     """The cluster-randomised Kolmogorov-Smirnov test of Hagemann (2023), for few large clusters."""
 
+    about = About(
+        "Cluster-randomised Kolmogorov-Smirnov test",
+        "a test of the whole curve, for a few large clusters",
+        "Hagemann, A. (2023). Inference on quantile processes with a finite number of clusters.",
+        {"formula": "score ~ small", "cluster": "school"}
+        | {"where": "location == 'urban' and aide == 0", "alternative": "greater"},
+        CrkDetails,
+        averages_clusters=True,
+    )
+
     method: Literal["crk"]
-    estimator: Literal["quantile_regression", "difference_in_differences", "supplied"] = Field(
+    estimator: Literal[ProcessEstimator, "difference_in_differences", "supplied"] = Field(
         "quantile_regression", description="When left out, it follows from the other fields."
     )
     treatment: str | None = Field(
@@ -58,3 +90,8 @@ class CrkSpec(FewClustersSpec):
         if self.pair is not None:
             self._require("pairs fixed in advance", "treatment")
         return self
+
+    @classmethod
+    def citations(cls, fields: Mapping[str, Any]) -> list[str]:
+        panel = fields["estimator"] == "difference_in_differences"
+        return super().citations(fields) + [_CALLAWAY_LI] * panel

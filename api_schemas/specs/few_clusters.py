@@ -4,7 +4,20 @@ from typing import Any, Self
 
 from pydantic import Field, model_validator
 
+from quantinfer.api_schemas.details import ClusterEstimate, Details, Histogram
 from quantinfer.api_schemas.specs.base import Alternative, Draws, ModelSpec, Null
+
+
+class FewClustersDetails(Details):
+    target: str
+    direction: str
+    enumerated: bool
+    smallest_p_value: float
+    distribution: Histogram
+    clusters: list[ClusterEstimate]
+
+    def _counted(self, arrangements: int) -> str:
+        return f"{arrangements:,} ({'all' if self.enumerated else 'sampled'})"
 
 
 class FewClustersSpec(ModelSpec):

@@ -1,18 +1,81 @@
-"""The spec of `permutation`."""
+"""The spec and the details of `permutation`."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from quantinfer.api_schemas.specs.base import Alternative, Draws, ModelSpec, Null
+from quantinfer.api_schemas.details import Details, Fields, Number
+from quantinfer.api_schemas.specs.base import (
+    About,
+    Alternative,
+    Draws,
+    ModelSpec,
+    Null,
+)
 
 
 def _listed(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
 
 
+_KOENKER_XIAO = (
+    "Koenker, R. and Xiao, Z. (2002). Inference on the quantile regression process. "
+    "Econometrica 70, 1583–1612."
+)
+
+
+class PermutedSample(Fields):
+    """The test of one subgroup, or of all the rows. The curves are at `quantiles`."""
+
+    subgroup: str | None = None
+    estimates: list[Number] | None = None
+    quantiles: list[float]
+    density: list[Number]
+    process: list[Number]
+    transformed: dict[str, list[Number]]
+    shift: Number
+    n_treated: int
+    n_control: int
+    draws: int
+    enumerated: bool
+    singular_draws: int
+    unverified_draws: int
+
+
+class PermutationDetails(Details):
+    """Holds either `subgroups`, or the fields of the one sample."""
+
+    target: str
+    subgroups: list[PermutedSample] | None = None
+    quantiles: list[float] | None = None
+    density: list[Number] | None = None
+    process: list[Number] | None = None
+    transformed: dict[str, list[Number]] | None = None
+    shift: Number = None
+    n_treated: int | None = None
+    n_control: int | None = None
+    enumerated: bool | None = None
+    singular_draws: int | None = None
+    unverified_draws: int | None = None
+
+
 class PermutationSpec(ModelSpec):
     """The permutation test of Chung and Olivares: is a randomised treatment's effect constant?"""
+
+    about = About(
+        "Permutation test",
+        "whether a randomised treatment has the same effect on everyone",
+        "Chung, E. and Olivares, M. Supplement for Comment on “Can variation in subgroups’ "
+        "average treatment effects explain treatment effect heterogeneity? Evidence from a social "
+        "experiment”.",
+        {
+            "formula": "score ~ small",
+            "where": "school == 27 and aide == 0",
+            "quantiles": "0.2:0.8:0.1",
+        },
+        PermutationDetails,
+    )
 
     method: Literal["permutation"]
     draws: Draws = Field(
@@ -72,3 +135,7 @@ class PermutationSpec(ModelSpec):
             raise ValueError("koenker_xiao has a limit law for one direction; choose up or down")
         self.direction = self.direction or ("up" if self.test == "koenker_xiao" else "both")
         return self
+
+    @classmethod
+    def citations(cls, fields: Mapping[str, Any]) -> list[str]:
+        return super().citations(fields) + [_KOENKER_XIAO] * (fields["test"] == "koenker_xiao")

@@ -1,11 +1,12 @@
-"""The spec of `placebo`."""
+"""The spec and the details of `placebo`."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from quantinfer.api_schemas.specs.base import DECILES
-from quantinfer.api_schemas.specs.few_clusters import FewClustersSpec
+from quantinfer.api_schemas.details import ClusterEstimate, Fields, Number
+from quantinfer.api_schemas.specs.base import DECILES, About, ProcessEstimator
+from quantinfer.api_schemas.specs.few_clusters import FewClustersDetails, FewClustersSpec
 
 Comparison = Literal[
     "ibragimov_muller", "canay_romano_shaikh", "wild_cluster_bootstrap", "cluster_t"
@@ -13,8 +14,42 @@ Comparison = Literal[
 POOLED_COMPARISONS = ("wild_cluster_bootstrap", "cluster_t")
 
 
+class PairedComparison(Fields):
+    pairs: list[ClusterEstimate]
+    smallest_p_value: float
+    randomized_rejection_probability: list[Number]
+
+
+class PooledEstimate(Fields):
+    estimate: Number
+    std_error: Number
+
+
+class PlaceboDetails(FewClustersDetails):
+    n_treated: int
+    n_control: int
+    adjusted: bool
+    assignments: int
+    randomized_rejection_probability: Number
+    canay_romano_shaikh: PairedComparison | None = None
+    pooled: PooledEstimate | None = None
+
+    def facts(self) -> dict[str, str]:
+        return {"Assignments": self._counted(self.assignments)}
+
+
 class PlaceboSpec(FewClustersSpec):
     """The placebo test of Hagemann (2018), for a treatment of whole clusters that are few."""
+
+    about = About(
+        "Placebo test",
+        "a treatment of whole clusters, when there are very few",
+        "Hagemann, A. (2018). Placebo inference on treatment effects when the number of clusters "
+        "is small.",
+        {"formula": "score ~ 1", "cluster": "school", "treatment": "location == 'urban'"}
+        | {"where": "location in ['urban', 'inner-city']"},
+        PlaceboDetails,
+    )
 
     method: Literal["placebo"]
     treatment: str = Field(description="The column that marks treated clusters.")
@@ -23,7 +58,7 @@ class PlaceboSpec(FewClustersSpec):
         "difference_in_differences",
         "probit",
         "logit",
-        "quantile_regression",
+        ProcessEstimator,
         "supplied",
     ] = Field("least_squares", description="When left out, it follows from the other fields.")
     post: str | None = Field(
@@ -47,6 +82,10 @@ class PlaceboSpec(FewClustersSpec):
         999, ge=1, le=1_000_000, description="The draws of `wild_cluster_bootstrap`."
     )
 
+    @property
+    def by_quantile(self) -> bool:
+        return self.estimator in get_args(ProcessEstimator)
+
     @classmethod
     def _implied_estimator(cls, fields: dict[str, Any]) -> str:
         if fields.get("quantiles") is not None:
@@ -59,7 +98,7 @@ class PlaceboSpec(FewClustersSpec):
             self._require("difference in differences", "post")
         if self.estimator == "supplied":
             self._refuse("supplied estimates", "post")
-        elif self.estimator != "quantile_regression" and self.quantiles != DECILES:
+        elif not self.by_quantile and self.quantiles != DECILES:
             raise ValueError(
                 f"the estimator {self.estimator} has no quantiles; remove `quantiles`, "
                 "or choose the estimator quantile_regression"

@@ -4,8 +4,16 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
+from quantinfer.api_schemas.details import Details, Histogram
 from quantinfer.api_schemas.specs.base import Alternative, ModelSpec, Null
 from quantinfer.api_schemas.specs.restrictions import Restrictions
+
+
+class ResamplingDetails(Details):
+    target: str | None
+    restrictions: list[str]
+    distribution: Histogram
+    draws: int
 
 
 class ResamplingSpec(ModelSpec):

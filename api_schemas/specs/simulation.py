@@ -2,24 +2,17 @@
 
 import math
 from collections import Counter
+from collections.abc import Mapping
 from itertools import product
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, TypeAdapter, ValidationError, model_validator
 
-from quantinfer.api_schemas.specs.base import BaseSpec
-from quantinfer.api_schemas.specs.crk import CrkSpec
-from quantinfer.api_schemas.specs.fit import FitSpec
-from quantinfer.api_schemas.specs.permutation import PermutationSpec
-from quantinfer.api_schemas.specs.placebo import PlaceboSpec
+from quantinfer.api_schemas.specs.base import About, BaseSpec
+from quantinfer.api_schemas.specs.methods import METHODS, MethodSpec
 from quantinfer.api_schemas.specs.processes import Process
-from quantinfer.api_schemas.specs.subsampling import SubsamplingSpec
-from quantinfer.api_schemas.specs.wild_bootstrap import WildBootstrapSpec
+from quantinfer.api_schemas.study import StudyDetails
 
-MethodSpec = Annotated[
-    FitSpec | WildBootstrapSpec | CrkSpec | PlaceboSpec | SubsamplingSpec | PermutationSpec,
-    Field(discriminator="method"),
-]
 Value = int | float | str
 _PROCESS: TypeAdapter[Process] = TypeAdapter(Process)
 # Every cell is validated with the request, so a grid must not be able to stall the front end.
@@ -28,6 +21,17 @@ MAX_CELLS = 1000
 
 class SimulationSpec(BaseSpec):
     """A Monte Carlo study, in which all the methods face the same generated data."""
+
+    about = About(
+        "Monte Carlo study",
+        "the size, power and coverage of methods",
+        None,
+        {"process": "clustered clusters=12 assignment=within", "grid": "effect=0:0.6:0.2"}
+        | {"methods": ["crk", "fit"], "replications": "100", "formula": "y ~ d"}
+        | {"cluster": "cluster", "quantiles": "0.5"},
+        StudyDetails,
+        keeps_parts=True,
+    )
 
     method: Literal["simulation"]
     process: Process = Field(description="The data-generating process.")
@@ -108,3 +112,8 @@ class SimulationSpec(BaseSpec):
         ):
             raise ValueError("labels needs one distinct name for each of methods")
         return self
+
+    @classmethod
+    def citations(cls, fields: Mapping[str, Any]) -> list[str]:
+        each = (METHODS[spec["method"]].citations(spec) for spec in fields["methods"])
+        return list(dict.fromkeys(citation for cited in each for citation in cited))

@@ -1,11 +1,12 @@
-"""The spec of `subsampling`."""
+"""The spec and the details of `subsampling`."""
 
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from quantinfer.api_schemas.specs.base import Options
-from quantinfer.api_schemas.specs.resampling import ResamplingSpec
+from quantinfer.api_schemas.details import Number
+from quantinfer.api_schemas.specs.base import About, Options, ProcessEstimator
+from quantinfer.api_schemas.specs.resampling import ResamplingDetails, ResamplingSpec
 
 Sampling = Literal["without_replacement", "with_replacement", "blocks", "pairs", "exponential"]
 # These draw samples as large as the data, so they have no size to choose.
@@ -20,10 +21,34 @@ class SizeRule(Options):
     root: float | None = Field(None, ge=1)
 
 
+class SubsamplingDetails(ResamplingDetails):
+    process: list[list[Number]]
+    enumerated: bool
+    subsample_size: int
+    units: str
+    scale: Number
+    singular_draws: int
+    unverified_draws: int
+
+
 class SubsamplingSpec(ResamplingSpec):
     """Subsampling as in Chernozhukov and Fernández-Val (2005), and the ordinary bootstraps."""
 
+    about = About(
+        "Subsampling test",
+        "no effect, a constant effect or dominance, also for time series",
+        "Chernozhukov, V. and Fernández-Val, I. (2005). Subsampling inference on quantile "
+        "regression processes. Sankhyā 67, 253–276.",
+        {
+            "formula": "score ~ small + aide + girl",
+            "cluster": "school",
+            "hypothesis": "constant_effect",
+        },
+        SubsamplingDetails,
+    )
+
     method: Literal["subsampling"]
+    estimator: ProcessEstimator = Field("quantile_regression", description="What is estimated.")
     sampling: Sampling = Field(
         "without_replacement",
         description="How rows, or whole clusters if `cluster` is given, are drawn.",

@@ -1,10 +1,12 @@
 """Probit and logit by maximum likelihood in every cluster at once, with a check for separation."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from quantinfer.engine.estimators.protocol import Curves, FitsSubsets
 from quantinfer.engine.estimators.regressions import Regressions, Stack, stacks
 
 # Newton's method needs under ten steps unless the maximum is at, or close to, infinity.
@@ -35,6 +37,27 @@ def fit_binary(regressions: Regressions, link: str) -> BinaryFits:
         for index in np.flatnonzero(~converged | (curvature < FLAT)):
             fits.separated[stack.pieces[index]] = _separated(signed[index].T[weights[index] > 0])
     return fits
+
+
+class Binary(FitsSubsets[Regressions]):
+    """For pieces in which `fit_binary` is known to find a maximum."""
+
+    def __init__(self, link: str) -> None:
+        self._link = link
+
+    def seconds_per_piece(self, model: Regressions, n_quantiles: int) -> float:
+        return 1e-7 * float(model.lengths.mean()) * model.x.shape[1] ** 2
+
+    def fit_pieces(
+        self, requests: Sequence[tuple[Regressions, np.ndarray]], quantiles: np.ndarray
+    ) -> list[Curves]:
+        return [
+            Curves.exact(fit_binary(model.chosen(chosen), self._link).coefficient[:, None])
+            for model, chosen in requests
+        ]
+
+
+PROBIT, LOGIT = Binary("probit"), Binary("logit")
 
 
 def _signed_design(stack: Stack, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

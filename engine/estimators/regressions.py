@@ -1,18 +1,12 @@
-"""One regression for each cluster or pair of clusters: its rows, its rank, and least squares."""
+"""One regression for each cluster or pair of clusters: its rows, and a basis of its columns."""
 
-import itertools
-import math
 from collections.abc import Iterator
-from contextlib import suppress
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 # A column is collinear when the columns before it leave less than this share of its length.
 COLLINEAR = 1e-9
-# An eigenvalue of the columns' cosines above this rules collinearity out, rounding and all.
-WELL_CONDITIONED = 1e-7
 # Numbers in one stack of regressions.
 STACK = 2**20
 
@@ -32,6 +26,9 @@ class Regressions(NamedTuple):
     @property
     def lengths(self) -> np.ndarray:
         return (self.starts[1:] - self.starts[:-1])[self.pieces].sum(axis=1)
+
+    def chosen(self, positions: np.ndarray) -> "Regressions":
+        return self._replace(pieces=self.pieces[positions])
 
     def rows(self, pieces: np.ndarray) -> Iterator[slice | np.ndarray]:
         """Yield the rows of each of some pieces."""
@@ -58,11 +55,6 @@ class Stack(NamedTuple):
     lengths: np.ndarray  # (K, p)
 
 
-class LeastSquares(NamedTuple):
-    kept: np.ndarray  # (P, p), bool: the target's column says whether it is identified
-    coefficient: np.ndarray  # (P,), of the target
-
-
 def cluster_starts(codes: np.ndarray, n_clusters: int) -> np.ndarray:
     return codes.searchsorted(np.arange(n_clusters + 1))
 
@@ -70,36 +62,6 @@ def cluster_starts(codes: np.ndarray, n_clusters: int) -> np.ndarray:
 def is_dummy(column: np.ndarray) -> bool:
     """Whether every value is 0 or 1. The first alone usually says no."""
     return column[0] in (0, 1) and bool(((column == 0) | (column == 1)).all())
-
-
-def independent_columns(regressions: Regressions) -> np.ndarray:
-    """Return `LeastSquares.kept`, from cross-products alone where they leave no doubt."""
-    x, starts, pieces = regressions.x, regressions.starts.tolist(), regressions.pieces
-    if regressions.groups is None and max(len(pieces), len(starts)) * x.shape[1] ** 2 <= STACK:
-        with np.errstate(all="ignore"):
-            own = np.array([(rows := x[a:b]).T.dot(rows) for a, b in itertools.pairwise(starts)])
-            # This has a Cholesky factor just when the cosines' eigenvalues are all large enough.
-            shrunk = own[pieces].sum(axis=1) * _shrinkage(x.shape[1])
-            with suppress(np.linalg.LinAlgError):
-                if math.isfinite(np.linalg.cholesky(shrunk).sum()):
-                    return np.ones(shrunk.shape[:2], bool)
-    return least_squares(regressions).kept
-
-
-@lru_cache(maxsize=8)
-def _shrinkage(n_columns: int) -> np.ndarray:
-    return 1 - WELL_CONDITIONED * np.eye(n_columns)
-
-
-def least_squares(regressions: Regressions) -> LeastSquares:
-    """Fit every piece. The ranks are those of any linear model on the same rows."""
-    kept = np.empty((len(regressions.pieces), regressions.x.shape[1]), bool)
-    coefficient = np.zeros(len(kept))
-    for stack in stacks(regressions):
-        kept[stack.pieces[:, None], _target_last(regressions)] = stack.lengths > 0
-        products = np.vecdot(stack.basis[:, -1], regressions.y[stack.rows] * stack.roots)
-        coefficient[stack.pieces] = products / np.where(stack.lengths > 0, stack.lengths, 1)[:, -1]
-    return LeastSquares(kept, coefficient)
 
 
 def stacks(regressions: Regressions) -> Iterator[Stack]:
@@ -119,7 +81,7 @@ def demeaned(values: np.ndarray, cells: np.ndarray, weights: np.ndarray) -> np.n
     return values - (sums / np.where(totals > 0, totals, 1))[cells]
 
 
-def _target_last(regressions: Regressions) -> list[int]:
+def target_last(regressions: Regressions) -> list[int]:
     target = regressions.target
     return [*range(target), *range(target + 1, regressions.x.shape[1]), target]
 
@@ -134,7 +96,7 @@ def _stack(regressions: Regressions, pieces: np.ndarray, lengths: np.ndarray) ->
     weights = real * (1.0 if regressions.weights is None else regressions.weights[rows])
     roots = np.sqrt(weights)
 
-    columns = np.stack([regressions.x[:, each][rows] for each in _target_last(regressions)], axis=1)
+    columns = np.stack([regressions.x[:, each][rows] for each in target_last(regressions)], axis=1)
     # Where the constant is a control, a column's origin must not decide whether it is collinear.
     if regressions.groups is not None:
         columns -= columns[:, :, :1].copy()

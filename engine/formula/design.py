@@ -17,6 +17,7 @@ from quantinfer.engine.formula import factors
 from quantinfer.engine.formula.coding import Block, Part, code_terms
 from quantinfer.engine.formula.collinearity import redundant_columns
 from quantinfer.engine.formula.expression import refuse
+from quantinfer.engine.formula.recipe import Recipe
 from quantinfer.engine.formula.sample import Sample, Selection
 from quantinfer.engine.formula.terms import Formula, parse_formula
 
@@ -41,6 +42,15 @@ class Design(Sample):
     # The formula's terms before any was removed, and why some of them cannot be tested.
     written_terms: list[str]
     unidentified: dict[str, str]
+    recipe: Recipe
+
+    @property
+    def n_groups(self) -> int:
+        return 0 if self.group_labels is None else len(self.group_labels)
+
+    @property
+    def n_parameters(self) -> int:
+        return len(self.terms) + self.n_groups
 
     def target_index(self, target: str | None) -> int:
         """The column of the term under test: by default, the first after the intercept."""
@@ -105,10 +115,7 @@ def build_design(
         selection.use(name, "formula")
     y = factors.numbers(formula.outcome, selection)
     values = {factor.name: factors.regressor(factor, selection) for factor in formula.factors}
-    effect_columns = {
-        ":".join(factor.name for factor in term): [factors.categories(f, selection) for f in term]
-        for term in formula.fixed_effects
-    }
+    effect_columns = factors.fixed_effects(formula, selection)
     selection.add_roles(labels or {}, numbers or {}, treatment)
     selection.drop_incomplete()
     if effect_columns:
@@ -116,11 +123,19 @@ def build_design(
     order = selection.canonical_order(y)
     sample = selection.sample(order)
 
-    effects = {name: _levels(parts, sample.source_rows) for name, parts in effect_columns.items()}
+    effects = {
+        name: factors.combined(parts, sample.source_rows) for name, parts in effect_columns.items()
+    }
+    effect_levels = {name: levels.names for name, levels in effects.items()}
+    categories = {
+        name: value.labels(name, sample.source_rows)
+        for name, value in values.items()
+        if not isinstance(value, np.ndarray)
+    }
     absorbed = None
     if effects and absorb:
         absorbed = effects.pop(max(effects, key=lambda name: len(effects[name].names)))
-    blocks = _formula_blocks(formula, values, order, sample.source_rows, absorbed is not None)
+    blocks = _formula_blocks(formula, values, order, categories, absorbed is not None)
     dummies = [
         Block((Part(f"C({name})", levels, 0),))
         for name, levels in effects.items()
@@ -128,16 +143,19 @@ def build_design(
     ]
     matrix = _fill(blocks, dummies, len(order), limits)
     kept, unidentified = _full_rank(matrix, absorbed, bool(effect_columns), selection)
+    reported = [matrix.names[j] for j in kept if j < matrix.n_written]
+    levels = {name: (each.names, reference) for name, (each, reference) in categories.items()}
     return Design(
         **vars(sample),
         y=y[order],
         x=matrix.x if len(kept) == len(matrix.names) else matrix.x.take(kept, axis=1),
         terms=[matrix.names[j] for j in kept],
-        n_reported=sum(j < matrix.n_written for j in kept),
+        n_reported=len(reported),
         groups=absorbed.codes if absorbed else None,
         group_labels=absorbed.names if absorbed else None,
         written_terms=matrix.names[: matrix.n_written],
         unidentified=unidentified,
+        recipe=Recipe(formula, reported, levels, effect_levels, selection.constants),
     )
 
 
@@ -150,13 +168,11 @@ class _Matrix(NamedTuple):
     constant: int | None
 
 
-def _levels(parts: list[factors.Categories], rows: np.ndarray) -> Labels:
-    return factors.combined([part.column.labels(rows) for part in parts])
-
-
 def _drop_singletons(effects: Mapping[str, list[factors.Categories]], selection: Selection) -> None:
     rows = selection.rows[selection.keep]
-    selection.drop_singletons({name: _levels(parts, rows).codes for name, parts in effects.items()})
+    selection.drop_singletons(
+        {name: factors.combined(parts, rows).codes for name, parts in effects.items()}
+    )
 
 
 def _is_nested(inner: Labels, outer: Labels) -> bool:
@@ -170,13 +186,10 @@ def _formula_blocks(
     formula: Formula,
     values: Mapping[str, np.ndarray | factors.Categories],
     order: np.ndarray,
-    rows: np.ndarray,
+    categories: Mapping[str, tuple[Labels, int]],
     absorbed: bool,
 ) -> list[Block]:
     numbers = {name: v[order] for name, v in values.items() if isinstance(v, np.ndarray)}
-    categories = {
-        name: v.labels(name, rows) for name, v in values.items() if not isinstance(v, np.ndarray)
-    }
     has_constant = formula.intercept or bool(formula.fixed_effects)
     blocks = code_terms(formula.terms, numbers, categories, has_constant)
     if not blocks and not has_constant:

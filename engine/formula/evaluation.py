@@ -19,17 +19,17 @@ from quantinfer.engine.data.messages import count, quote, row_name, suggestion
 from quantinfer.engine.data.table import Table
 from quantinfer.engine.formula.expression import Call, Constant, Name, Node, refuse
 
+# The centre and the scale that each call of center() or scale() took from the data.
+Constants = dict[Call, tuple[float, float]]
 
-def _centered(values: np.ndarray) -> np.ndarray:
+
+def _centre_and_scale(function: str, values: np.ndarray) -> tuple[float, float]:
     # Summing in sorted order keeps the last bit free of the order of the rows.
     finite = np.sort(values[np.isfinite(values)])
-    return values - finite.sum() / len(finite)
-
-
-def _scaled(values: np.ndarray) -> np.ndarray:
-    centered = _centered(values)
-    squares = np.sort(centered[np.isfinite(centered)] ** 2)
-    return centered / np.sqrt(squares.sum() / (len(squares) - 1))
+    centre = finite.sum() / len(finite)
+    if function == "center":
+        return centre, 1.0
+    return centre, np.sqrt(np.sort((finite - centre) ** 2).sum() / (len(finite) - 1))
 
 
 def _unless_missing(result: Any, *operands: Any) -> np.ndarray:
@@ -42,7 +42,7 @@ _ARITHMETIC: dict[str, Callable[..., np.ndarray]] = {
     **{"abs": np.abs, "sqrt": np.sqrt, "exp": np.exp, "sin": np.sin, "cos": np.cos},
     **{"log2": np.log2, "log10": np.log10, "log1p": np.log1p, "asinh": np.arcsinh},
     **{"floor": np.floor, "ceil": np.ceil, "sign": np.sign},
-    **{"pmin": np.minimum, "pmax": np.maximum, "center": _centered, "scale": _scaled},
+    **{"pmin": np.minimum, "pmax": np.maximum},
     "**": lambda base, power: _unless_missing(base**power, base, power),
     "log": lambda values, base=None: np.log(values) / (1 if base is None else np.log(base)),
     "round": lambda values, digits=0.0: np.round(values * 10**digits) / 10**digits,
@@ -60,6 +60,7 @@ class Scope(NamedTuple):
     table: Table
     rows: np.ndarray
     field: str
+    constants: Constants | None = None
 
     def column(self, node: Node) -> Column | None:
         """The table's column, if the expression is nothing but its name."""
@@ -96,6 +97,12 @@ class Scope(NamedTuple):
     def _call(self, function: str, arguments: tuple[Node, ...]) -> np.ndarray:
         if function in _ARITHMETIC:
             return _ARITHMETIC[function](*map(self.numbers, arguments))
+        if function in ("center", "scale"):
+            values, known = self.numbers(arguments[0]), self.constants
+            call, known = Call(function, arguments), {} if known is None else known
+            if call not in known:
+                known[call] = _centre_and_scale(function, values)
+            return (values - known[call][0]) / known[call][1]
         if function in _COMPARISONS:
             return self._compare(function, *arguments)
         if function == "I":

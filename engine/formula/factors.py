@@ -9,7 +9,7 @@ from quantinfer.engine.data.column import LARGEST_EXACT_INTEGER, Column, Labels,
 from quantinfer.engine.data.messages import quote, suggestion
 from quantinfer.engine.formula.expression import Call, Node, column_names, refuse
 from quantinfer.engine.formula.sample import Selection
-from quantinfer.engine.formula.terms import Factor
+from quantinfer.engine.formula.terms import Factor, Formula
 
 _CONDITIONS = ("and", "or", "not", "in", "is.na")
 # Text with more levels than this, most of them on one row each, is not a set of categories.
@@ -121,8 +121,16 @@ def _looks_coded(column: Column, values: np.ndarray) -> bool:
     return len(distinct) > 2 and all(value in column.value_labels for value in distinct)
 
 
-def combined(sets: list[Labels]) -> Labels:
-    """One label for each combination that occurs."""
+def fixed_effects(formula: Formula, selection: Selection) -> dict[str, list[Categories]]:
+    return {
+        ":".join(factor.name for factor in term): [categories(f, selection) for f in term]
+        for term in formula.fixed_effects
+    }
+
+
+def combined(parts: list[Categories], rows: np.ndarray) -> Labels:
+    """One label for each combination that occurs on some rows."""
+    sets = [part.column.labels(rows) for part in parts]
     labels = sets[0]
     for other in sets[1:]:
         width = len(other.names)

@@ -14,8 +14,8 @@ from quantinfer.engine.data.column import Column, Labels, selected
 from quantinfer.engine.data.messages import count, listing, quote, row_name
 from quantinfer.engine.data.readers.missing import MISSING
 from quantinfer.engine.data.table import Table
-from quantinfer.engine.formula.evaluation import Scope
 from quantinfer.engine.formula.expression import Name, Node, column_names, parse_condition
+from quantinfer.engine.formula.evaluation import Constants, Scope
 from quantinfer.engine.formula.ordering import sorted_positions
 from quantinfer.engine.formula.similar_labels import similar_labels
 from quantinfer.engine.formula.treatment import is_condition, treated_rows, treatment_column
@@ -36,6 +36,14 @@ class Sample:
     treated: np.ndarray | None
     treated_label: str | None
     warnings: list[Notice]
+
+    @property
+    def cluster_codes(self) -> np.ndarray | None:
+        return None if self.clusters is None else self.clusters.codes
+
+    @property
+    def n_clusters(self) -> int | None:
+        return None if self.clusters is None else len(self.clusters.names)
 
     def take(self, rows: np.ndarray | slice) -> Self:
         """Keep some rows. Labels that no longer occur are dropped and the rest renumbered."""
@@ -76,6 +84,7 @@ class Selection:
         self.spec, self.table, self.limits = spec, table, limits
         self.warnings = list(table.file_warnings)
         self.rows = np.arange(table.n_rows)
+        self.constants: Constants = {}
         self.rows = self._where()
         self.keep = np.ones(len(self.rows), dtype=bool)
         # The columns in use, in the order in which they break ties between rows.
@@ -92,7 +101,7 @@ class Selection:
             self.warnings.append(notice)
 
     def scope(self, field: str) -> Scope:
-        return Scope(self.table, self.rows, field)
+        return Scope(self.table, self.rows, field, self.constants)
 
     def use(self, name: str, field: str) -> Column:
         """Note that the job reads a column."""

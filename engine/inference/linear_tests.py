@@ -3,8 +3,7 @@
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import HypothesisTest
 from quantinfer.api_schemas.specs.fit import FitSpec
-from quantinfer.api_schemas.specs.subsampling import SubsamplingSpec
-from quantinfer.api_schemas.specs.wild_bootstrap import WildBootstrapSpec
+from quantinfer.api_schemas.specs.resampling import ResamplingSpec
 from quantinfer.engine.inference.pvalues import Decision
 from quantinfer.engine.inference.restrictions import LinearHypothesis
 
@@ -16,7 +15,7 @@ _SHAPES = {
 
 
 def linear_test(
-    spec: FitSpec | WildBootstrapSpec | SubsamplingSpec,
+    spec: FitSpec | ResamplingSpec,
     hypothesis: LinearHypothesis,
     name: str,
     index: int | None,

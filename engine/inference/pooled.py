@@ -6,8 +6,8 @@ import numpy as np
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Notice
-from quantinfer.engine.estimators.sandwich import n_parameters
-from quantinfer.engine.solver import Fits, Problem
+from quantinfer.engine.formula import Design
+from quantinfer.engine.solver import Fits
 
 # A continuous outcome puts one row on the fitted plane for each parameter. This share of the
 # rows beyond those is a mass point that matters.
@@ -27,9 +27,9 @@ def median(values: np.ndarray) -> float:
     )
 
 
-def rounding(problem: Problem, estimates: np.ndarray) -> np.ndarray:
+def rounding(design: Design, estimates: np.ndarray) -> np.ndarray:
     """Return, for estimates (T, p) of the first p terms, the differences that are only rounding."""
-    x, outcomes = problem.x[:, : estimates.shape[1]], np.abs(problem.y[problem.y != 0])
+    x, outcomes = design.x[:, : estimates.shape[1]], np.abs(design.y[design.y != 0])
     ranges = _ranges(x)
     typical = median(outcomes) if outcomes.size else 0.0
     return _ROUNDING * (typical / np.where(ranges > 0, ranges, np.abs(x[0])) + np.abs(estimates))
@@ -41,10 +41,10 @@ def _ranges(x: np.ndarray) -> np.ndarray:
     return np.subtract(columns.max(axis=1), columns.min(axis=1))
 
 
-def tied(problem: Problem, residuals: np.ndarray) -> np.ndarray:
+def tied(design: Design, residuals: np.ndarray) -> np.ndarray:
     """Return whether, at each quantile, the outcome has a mass point on the fitted plane."""
-    extra = (residuals == 0).sum(axis=1) - n_parameters(problem)
-    return extra > max(2, _TIED_SHARE * len(problem.y))
+    extra = (residuals == 0).sum(axis=1) - design.n_parameters
+    return extra > max(2, _TIED_SHARE * len(design.y))
 
 
 def warn_at(code: str, text: str, quantiles: Sequence[float], where: np.ndarray) -> list[Notice]:

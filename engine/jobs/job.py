@@ -21,11 +21,10 @@ from quantinfer.api_schemas.specs.base import BaseSpec
 from quantinfer.engine import devices
 from quantinfer.engine.data import Table, load_table, table_from_columns, write_table
 from quantinfer.engine.jobs.chunking import Chunker
-from quantinfer.engine.jobs.protocol import Part, Work
+from quantinfer.engine.jobs.protocol import Part, Spec, Work
 from quantinfer.engine.jobs.registry import build_inputs, load_method
 
-Spec = TypeVar("Spec", bound=BaseSpec)
-Outcome = TypeVar("Outcome")
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -86,7 +85,8 @@ def finish(job: PreparedJob, parts: Iterable[Part], chunk_seconds: float) -> Res
     """Combine the parts, in order. `chunk_seconds` is the time spent on them, over all workers."""
     started = time.perf_counter()
     with devices.use(job.spec.device) as device:
-        findings = load_method(job.spec.method).finish(job.state, parts)
+        findings, describe = load_method(job.spec.method).finish(job.state, parts)
+        details = describe()
     assert job.spec.seed is not None
     provenance = Provenance(
         spec=job.spec.model_dump(mode="json", exclude={"data"}, exclude_none=True),
@@ -100,7 +100,7 @@ def finish(job: PreparedJob, parts: Iterable[Part], chunk_seconds: float) -> Res
             "finish": time.perf_counter() - started,
         },
     )
-    return Result(**dict(findings), provenance=provenance)
+    return Result(**dict(findings), details=details, provenance=provenance)
 
 
 def run(
@@ -147,8 +147,8 @@ def _shared_out(work: Work, threads: int) -> Iterator[tuple[int, int]]:
 
 
 def _in_order(
-    task: Callable[[int, int], Outcome], ranges: Iterator[tuple[int, int]], threads: int
-) -> Iterator[Outcome]:
+    task: Callable[[int, int], Value], ranges: Iterator[tuple[int, int]], threads: int
+) -> Iterator[Value]:
     """Run tasks only a little ahead of their reader. JAX and NumPy compute outside the GIL."""
     if threads == 1:
         yield from starmap(task, ranges)

@@ -1,14 +1,24 @@
 """The steps that every method has. Runners, progress and resumption know only these."""
 
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from quantinfer.api_schemas.details import Details
+from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Findings
+from quantinfer.api_schemas.specs.base import BaseSpec
+
+if TYPE_CHECKING:
+    from quantinfer.engine.data import Table
 
 # What one chunk returns. Plain arrays, so that a checkpoint needs no pickle.
 Part = dict[str, np.ndarray]
+Spec = TypeVar("Spec", bound=BaseSpec)
+Inputs = TypeVar("Inputs")
+Prepared = TypeVar("Prepared")
 
 
 class Work(NamedTuple):
@@ -22,37 +32,30 @@ class Work(NamedTuple):
             yield start, min(start + self.step, self.total)
 
 
-class Method(Protocol):
-    """A module of `engine.methods`.
+class Conclusion(NamedTuple):
+    """The details are computed only for a result. A study reads none."""
 
-    It may also define `prepare_many(inputs)`, equal to `prepare` on each of several inputs that
-    share a spec, so that a simulation can put many replications' fits in one call of the solver.
-    Likewise `chunk_many(prepared)` gives, for each of several, the one chunk of all its units.
-    """
-
-    def prepare(self, inputs: Any) -> Any:
-        """Do what all chunks share. The outcome is picklable and fixed by the inputs."""
-
-    def work(self, prepared: Any) -> Work:
-        """Size the job."""
-
-    def chunk(self, prepared: Any, start: int, stop: int) -> Part:
-        """Compute units `start` to `stop`, as a pure function of the arguments."""
-
-    def finish(self, prepared: Any, parts: Iterable[Part]) -> Findings:
-        """Combine the parts, which come in order and may be cut anywhere."""
+    findings: Findings
+    details: Callable[[], Details]
 
 
-class Deferred:
-    """An entry of `Findings.details` that is computed only for a result. A study reads none."""
+@dataclass
+class Method(Generic[Spec, Inputs, Prepared]):
+    """The steps of a method. Its `algorithm` module holds them as `METHOD`."""
 
-    def __init__(self, compute: Callable[..., Any], *arguments: Any) -> None:
-        self._compute, self._arguments = compute, arguments
-
-    def tolist(self) -> Any:
-        """A result turns its details into plain JSON through this method, as it does arrays."""
-        value = self._compute(*self._arguments)
-        return value.tolist() if isinstance(value, np.ndarray) else value
+    # Check a spec against its data, without JAX.
+    build: Callable[[Spec, "Table | None", Limits], Inputs]
+    # Do what all chunks share. The outcome is picklable and fixed by the inputs.
+    prepare: Callable[[Inputs], Prepared]
+    work: Callable[[Prepared], Work]
+    # Compute units `start` to `stop`, as a pure function of the arguments.
+    chunk: Callable[[Prepared, int, int], Part]
+    # Combine the parts, which come in order and may be cut anywhere.
+    finish: Callable[[Prepared, Iterable[Part]], Conclusion]
+    # For replications that share a spec, so that their fits share calls of the solver: `prepare`
+    # of each, and the one chunk of all the units of each.
+    prepare_many: Callable[[Sequence[Inputs]], list[Prepared]] | None = None
+    chunk_many: Callable[[Sequence[Prepared]], list[Part]] | None = None
 
 
 def concatenate(parts: Iterable[Part]) -> Part:

@@ -1,7 +1,7 @@
 """Finds a method's modules by its name, and imports them only when they are needed."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs.base import BaseSpec
@@ -18,6 +18,6 @@ def build_inputs(spec: BaseSpec, table: "Table | None", limits: Limits) -> Any:
     )
 
 
-def load_method(name: str) -> Method:
+def load_method(name: str) -> Method[Any, Any, Any]:
     """Import a method, and JAX with it."""
-    return cast(Method, import_module(f"quantinfer.engine.methods.{name}.algorithm"))
+    return import_module(f"quantinfer.engine.methods.{name}.algorithm").METHOD

@@ -7,8 +7,17 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from quantinfer.api_schemas.results import Findings, Notice
+from quantinfer.api_schemas.results import DetailedFindings, Notice
 from quantinfer.api_schemas.specs.simulation import SimulationSpec
+from quantinfer.api_schemas.study import (
+    Accuracy,
+    Cell,
+    Coverage,
+    Occurrences,
+    PowerCurve,
+    Rejection,
+    StudyDetails,
+)
 from quantinfer.engine.jobs.protocol import Part
 from quantinfer.engine.simulation.power import Row, power_curves
 from quantinfer.engine.simulation.recording import KEYS, VALUES, Rows, messages_of, rows_of
@@ -53,7 +62,7 @@ class _Moments:
                     yield cell, key, self._sums[key][cell].tolist()
 
 
-def summarise(spec: SimulationSpec, parts: Iterable[Part]) -> Findings:
+def summarise(spec: SimulationSpec, parts: Iterable[Part]) -> DetailedFindings:
     """Fold the parts, one at a time, into rejection rates, coverage, bias and width."""
     parameters, labels = spec.parameters(), spec.method_labels()
     n_cells = len(parameters)
@@ -79,7 +88,7 @@ def summarise(spec: SimulationSpec, parts: Iterable[Part]) -> Findings:
         fields = dict(zip(names, key[1:], strict=False))
         return {"cell": cell, **parameters[cell], "label": labels[key[0]], **fields}
 
-    counts = {
+    counts: dict[str, list[Row]] = {
         kind: [
             head(cell, key, KEYS[kind]) | {"count": int(sums[0][0])}
             for cell, key, sums in moments.entries()
@@ -90,7 +99,7 @@ def summarise(spec: SimulationSpec, parts: Iterable[Part]) -> Findings:
     for row in counts["failure"]:
         place = row["cell"], row["label"]
         failed[place] = failed.get(place, 0) + row["count"]
-    rejections = [
+    rejections: list[Row] = [
         head(cell, key, KEYS["test"][:-1])
         | {"replications": int(sums[0][0]), "failed": failed.get((cell, labels[key[0]]), 0)}
         | dict(zip(("rate", "std_error"), _proportion(sums[0]), strict=True))
@@ -101,25 +110,27 @@ def summarise(spec: SimulationSpec, parts: Iterable[Part]) -> Findings:
         head(cell, key, KEYS["estimate"]) | _accuracy(*sums)
         for cell, key, sums in estimates.entries()
     ]
-    details = {
-        "completed": int(done.sum()),
-        "total": n_cells * spec.replications,
-        "parameters": list(parameters[0]),
-        "cells": [
-            {"cell": cell, **parameters[cell], "replications": int(count)}
+    details = StudyDetails(
+        completed=int(done.sum()),
+        total=n_cells * spec.replications,
+        parameters=list(parameters[0]),
+        cells=[
+            Cell(cell=cell, **parameters[cell], replications=int(count))
             for cell, count in enumerate(done)
         ],
-        "rejections": rejections,
-        "accuracy": accuracy,
-        "bands": [
-            head(cell, key, ("term",)) | {"replications": int(width[0])} | _cover(covered, width)
-            for cell, key, (covered, width) in bands.entries()
+        rejections=[Rejection(**row) for row in rejections],
+        accuracy=[Accuracy(**row) for row in accuracy],
+        bands=[
+            Coverage(
+                **head(cell, key, ("term",)), replications=int(width[0]), **_cover(held, width)
+            )
+            for cell, key, (held, width) in bands.entries()
         ],
-        "power_curves": curves,
-        "failures": counts["failure"],
-        "warnings": counts["warning"],
-    }
-    return Findings(
+        power_curves=[PowerCurve(**curve) for curve in curves],
+        failures=[Occurrences(**row) for row in counts["failure"]],
+        warnings=[Occurrences(**row) for row in counts["warning"]],
+    )
+    return DetailedFindings(
         method="simulation",
         n_obs=None,
         n_clusters=None,

@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import shlex
 import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -16,10 +17,8 @@ from quantinfer import arguments
 from quantinfer.api_schemas import shorthand
 from quantinfer.api_schemas.datasets import ReadOptions
 from quantinfer.api_schemas.errors import InputError
-from quantinfer.api_schemas.shorthand import SPECS
+from quantinfer.api_schemas.specs import SPECS
 from quantinfer.api_schemas.specs.base import ModelSpec
-from quantinfer.cli.examples import EXAMPLES
-from quantinfer.reports.catalogue import METHODS
 
 Command = Callable[..., None]
 Flags = dict[str, Any]
@@ -36,6 +35,9 @@ SpecFile = Annotated[
     typer.Option(metavar="FILE", help="A JSON spec, or - for standard input. Flags override it."),
 ]
 
+# The method whose help stands for all, when none is named.
+_USUAL = next(iter(SPECS))
+_EXAMPLE_WIDTH = 72
 _NOT_FLAGS = ("method", "data", "dataset")
 _SHARED = {*ModelSpec.model_fields, "alternative", "null", "draws"}
 # The help starts with these.
@@ -110,7 +112,7 @@ class _JobCommand(TyperCommand):
         words = [part for word in args for part in word.split("=", 1)]
         named = words[words.index("--method") + 1 :][:1] if "--method" in words else []
         method = named[0] if named and named[0] in SPECS else None
-        fields = SPECS[method or "wild_bootstrap"].model_fields
+        fields = SPECS[method or _USUAL].model_fields
         for flag in self.params:
             if flag.name in _SPEC_FIELDS:
                 listed = flag.name in fields and (method is not None or flag.name in _SHARED)
@@ -122,12 +124,28 @@ class _JobCommand(TyperCommand):
 
 def _epilog(command: str, method: str | None) -> str:
     # A paragraph that starts with \b keeps its lines.
-    listed = [f"{name:<16}{entry.purpose}" for name, entry in METHODS.items()]
+    listed = [f"{name:<16}{spec.about.purpose}" for name, spec in SPECS.items()]
     methods = _block(
         f"Methods (quantinfer {command} --method NAME --help has their flags):", listed
     )
-    example = f"quantinfer {command} {EXAMPLES[method or 'wild_bootstrap']}"
-    return f"{methods}\n\n{_block('Example:', example.splitlines())}"
+    return f"{methods}\n\n{_block('Example:', example(command, method or _USUAL).splitlines())}"
+
+
+def example(command: str, method: str) -> str:
+    """Write a method's example as a command that runs from the top of the source."""
+    data = " examples/star.csv" * issubclass(SPECS[method], ModelSpec)
+    lines = [f"quantinfer {command}{data} --method {method}"]
+    for name, texts in shorthand.example_texts(method).items():
+        for flag in (f"--{name.replace('_', '-')} {quoted(text)}" for text in texts):
+            if len(lines[-1]) + len(flag) > _EXAMPLE_WIDTH:
+                lines.append(" ")
+            lines[-1] += f" {flag}"
+    return " \\\n".join(lines)
+
+
+def quoted(word: str) -> str:
+    """Prefer double quotes round a condition that has single ones, where a shell allows it."""
+    return f'"{word}"' if "'" in word and not set(word) & set('"$`\\!') else shlex.quote(word)
 
 
 def _block(title: str, lines: Iterable[str]) -> str:
@@ -150,7 +168,7 @@ def job_fields(method: str | None, spec_file: str | None, flags: Flags) -> dict[
     spec = _read_spec(spec_file) if spec_file else {}
     spec |= {"method": method} if method else {}
     if "method" not in spec:
-        message = f"Name a method with --method: {', '.join(METHODS)}."
+        message = f"Name a method with --method: {', '.join(SPECS)}."
         raise InputError("invalid_spec", message, "method")
     return shorthand.read_spec(spec, _texts(flags, sorted(_SPEC_FIELDS)))
 

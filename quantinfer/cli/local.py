@@ -1,6 +1,5 @@
 """The commands that need no server."""
 
-import shlex
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -17,6 +16,7 @@ from quantinfer.cli.flags import (
     fields_of,
     job_fields,
     job_flags,
+    quoted,
     with_flags,
 )
 from quantinfer.engine.devices import configure_process
@@ -83,12 +83,7 @@ def _command_line(data: Path, fields: dict[str, Any]) -> str:
         words.append(f"--{name.replace('_', '-')}")
         if value is not True:
             words.append(",".join(map(str, value)) if isinstance(value, list) else str(value))
-    return " ".join(map(_quoted, words))
-
-
-def _quoted(word: str) -> str:
-    """Prefer double quotes round a condition that has single ones, where a shell allows it."""
-    return f'"{word}"' if "'" in word and not set(word) & set('"$`\\!') else shlex.quote(word)
+    return " ".join(map(quoted, words))
 
 
 @out.with_output

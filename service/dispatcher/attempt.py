@@ -5,12 +5,12 @@ import logging
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.problems import ProblemDocument
+from quantinfer.api_schemas.specs import SPECS
 from quantinfer.service import logs
 from quantinfer.service.dispatcher.ledger import StoreLedger
 from quantinfer.service.settings import Settings
 from quantinfer.service.store import Store
 from quantinfer.service.store.errors import LeaseLost, QuotaExceeded, Unavailable
-from quantinfer.service.store.jobs import KEEPS_PARTS
 from quantinfer.service.store.leases import Claim
 from quantinfer.workers.messages import Finished, Order
 from quantinfer.workers.runner import KillsWorkers, Paused, Pool, Runner
@@ -34,7 +34,7 @@ class Attempt:
         self.runner = Runner(
             pool,
             Share(claim.owner, claim.device),
-            Order(key, claim.spec, settings.limits, claim.method == KEEPS_PARTS),
+            Order(key, claim.spec, settings.limits, SPECS[claim.method].about.keeps_parts),
             self.ledger,
             tries=settings.max_attempts,
             chunk_seconds=settings.chunk_seconds,

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 
 from quantinfer.api_schemas.jobs import UNFINISHED, Job, Status
+from quantinfer.api_schemas.specs import SPECS
 from quantinfer.service.settings import Settings
 from quantinfer.service.store.blobs import job_folder, parts_folder
 from quantinfer.service.store.database import Database, Now
@@ -18,8 +19,6 @@ from quantinfer.service.store.retention import discard
 from quantinfer.service.store.schema import checkpoints, datasets, jobs
 from quantinfer.service.store.signals import QUEUED, WITHDRAWN
 
-# The method whose checkpoints are a product in themselves, and so outlive the job.
-KEEPS_PARTS = "simulation"
 # A dispatcher may write to a withdrawn job's folder until it hears of the withdrawal.
 _STRAGGLER_SECONDS = 60
 _CHECKPOINTS_PER_QUERY = 1000
@@ -69,7 +68,7 @@ def end_job(
     connection.execute(_END, {"which": ended.id, "status": status} | freed | values)
     if ended.inline_blob:
         discard(database, connection, ended.inline_blob)
-    if ended.version and ended.method != KEEPS_PARTS:
+    if ended.version and not SPECS[ended.method].about.keeps_parts:
         connection.execute(checkpoints.delete().where(checkpoints.c.job == ended.id))
         discard(database, connection, parts_folder(ended.id), _STRAGGLER_SECONDS)
     return True

@@ -7,7 +7,9 @@ from fastapi import APIRouter, FastAPI
 from fastapi.openapi.docs import get_swagger_ui_html
 from fastapi.responses import HTMLResponse
 
-from quantinfer.reports.catalogue import METHODS
+from quantinfer.api_schemas import shorthand
+from quantinfer.api_schemas.specs import SPECS
+from quantinfer.api_schemas.specs.base import ModelSpec
 
 router = APIRouter(include_in_schema=False)
 
@@ -25,41 +27,31 @@ async def api_page() -> HTMLResponse:
     )
 
 
-def _experiment(n_clusters: int, size: int, *, whole_clusters: bool = False) -> dict[str, Any]:
-    """Make up data in which d raises y by 1."""
+def _pupils(flags: str) -> dict[str, list[Any]]:
+    """Make up those columns of examples/star.csv that some flags name. Small classes add 20."""
     noise = random.Random(0)
-    shocks = [noise.gauss(0, 0.3) for _ in range(n_clusters)]
-    clusters = [row // size for row in range(n_clusters * size)]
-    treated = [(cluster if whole_clusters else row) % 2 for row, cluster in enumerate(clusters)]
-    outcomes = [
-        round(d + shocks[cluster] + noise.gauss(0, 1), 3)
-        for d, cluster in zip(treated, clusters, strict=True)
-    ]
-    return {"y": outcomes, "d": treated, "cluster": clusters}
+    rows = []
+    for school in range(21, 45):
+        location = ("urban", "inner-city", "rural")[(school - 21) // 8]
+        level = noise.gauss(900, 6)
+        for pupil in range(24 if location == "urban" else 6):
+            small = pupil % 2
+            rows.append(
+                {"score": round(level + 20 * small + noise.gauss(0, 20), 2), "small": small}
+                | {"aide": int(pupil % 6 == 0), "girl": int(noise.random() < 0.5)}
+                | {"school": school, "location": location}
+            )
+    return {name: [row[name] for row in rows] for name in rows[0] if name in flags}
 
 
 def _job_examples() -> dict[str, dict[str, Any]]:
-    model = {"formula": "y ~ d", "cluster": "cluster", "quantiles": [0.25, 0.5, 0.75]}
-    many, few = _experiment(24, 5), _experiment(7, 18)
-    fields: dict[str, dict[str, Any]] = {
-        "wild_bootstrap": model | {"data": many},
-        "crk": model | {"data": few},
-        "placebo": {"formula": "y ~ 1", "cluster": "cluster", "treatment": "d"}
-        | {"data": _experiment(8, 12, whole_clusters=True)},
-        "subsampling": model | {"data": many},
-        "permutation": {"formula": "y ~ d", "data": {name: many[name] for name in ("y", "d")}},
-        "fit": model | {"data": many},
-        "simulation": {
-            "process": {"name": "clustered", "clusters": 8, "assignment": "within"},
-            "grid": {"effect": [0, 0.5, 1]},
-            "methods": [{"method": "crk"} | model],
-            "replications": 100,
-        },
-    }
-    return {
-        name: {"summary": f"{name}: {entry.purpose}", "value": {"method": name} | fields[name]}
-        for name, entry in METHODS.items()
-    }
+    examples = {}
+    for name, spec in SPECS.items():
+        fields = shorthand.read_spec({"method": name}, shorthand.example_texts(name))
+        if issubclass(spec, ModelSpec):
+            fields["data"] = _pupils(str(spec.about.example))
+        examples[name] = {"summary": f"{name}: {spec.about.purpose}", "value": fields}
+    return examples
 
 
 def add_examples(app: FastAPI) -> None:
@@ -67,10 +59,11 @@ def add_examples(app: FastAPI) -> None:
 
     def openapi() -> dict[str, Any]:
         document = generate()
-        question = {"formula": "y ~ d", "cluster": "cluster", "data": _experiment(6, 20)}
+        question = {"formula": "score ~ small", "cluster": "school"}
+        asked = question | {"data": _pupils(str(question))}
         for path, examples in (
             ("/v1/jobs", _job_examples()),
-            ("/v1/advice", {"advice": {"summary": "Six clusters", "value": question}}),
+            ("/v1/advice", {"advice": {"summary": "Schools", "value": asked}}),
         ):
             content = document["paths"][path]["post"]["requestBody"]["content"]
             content["application/json"]["examples"] = examples

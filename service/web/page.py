@@ -17,8 +17,8 @@ from quantinfer.api_schemas.advice import AdviceRequest
 from quantinfer.api_schemas.datasets import ReadOptions
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.jobs import Job, Status
+from quantinfer.api_schemas.specs import METHODS, SPECS
 from quantinfer.reports import job_tables, pages
-from quantinfer.reports.catalogue import METHODS
 from quantinfer.service.access import Owner, Service
 from quantinfer.service.bodies import read_body
 from quantinfer.service.json_body import parse_json
@@ -69,11 +69,7 @@ Form = Annotated[shorthand.Texts, Depends(_form)]
 
 @router.get("/")
 def front_page() -> HTMLResponse:
-    methods = [
-        (name, entry, controls(shorthand.SPECS[name]))
-        for name, entry in METHODS.items()
-        if name != "simulation"
-    ]
+    methods = [(name, spec.about, controls(spec)) for name, spec in METHODS.items()]
     return _html("index.html", methods=methods, read_options=controls(ReadOptions))
 
 
@@ -109,4 +105,4 @@ async def job_panel(job_id: str, owner: Owner, service: Service, wait: Wait = 0)
 
 
 def _job_panel(job: Job) -> HTMLResponse:
-    return _html("job.html", job=job, title=METHODS[job.method].title)
+    return _html("job.html", job=job, title=SPECS[job.method].about.title)

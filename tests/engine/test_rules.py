@@ -13,7 +13,7 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Result
 from quantinfer.api_schemas.specs import JobSpec, parse_spec
-from quantinfer.api_schemas.specs.simulation import MethodSpec
+from quantinfer.api_schemas.specs.methods import MethodSpec
 from quantinfer.engine.data import table_from_arrays
 from quantinfer.engine.formula import build_design
 from quantinfer.engine.jobs import job

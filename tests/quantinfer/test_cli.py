@@ -11,7 +11,7 @@ from importlib.metadata import version
 import pytest
 
 from quantinfer.api_schemas.datasets import ReadOptions
-from quantinfer.api_schemas.shorthand import SPECS as METHOD_SPECS
+from quantinfer.api_schemas.specs import SPECS as METHOD_SPECS
 from quantinfer.cli import COMMANDS
 from tests.reports.results import SPECS, result
 from tests.service.harness import until

@@ -13,8 +13,7 @@ from pathlib import Path
 import pytest
 from markdown_it import MarkdownIt
 
-from quantinfer.api_schemas.shorthand import SPECS
-from quantinfer.api_schemas.specs import parse_spec
+from quantinfer.api_schemas.specs import SPECS, parse_spec
 from quantinfer.transport import DEFAULT_URL
 from tests.requirements import ROOT, require, run_r
 

@@ -32,7 +32,7 @@ def test_keywords_override_the_spec_and_may_be_numpy_s():
 
 def test_threads_do_not_change_the_result(monkeypatch):
     monkeypatch.setattr(
-        "quantinfer.engine.methods.wild_bootstrap.algorithm.work", lambda _: Work(199, 32)
+        "quantinfer.engine.methods.wild_bootstrap.algorithm.METHOD.work", lambda _: Work(199, 32)
     )
     for threads in (1, 3):
         found = quantinfer.run(columns(), SPECS["wild_bootstrap"], seed=1, threads=threads)

@@ -9,8 +9,8 @@ from markdown_it import MarkdownIt
 from pylatexenc.latexwalker import LatexWalker
 
 import quantinfer
-from quantinfer.api_schemas.shorthand import SPECS as METHOD_SPECS
-from quantinfer.reports import catalogue, formats, grid, tables
+from quantinfer.api_schemas.specs import SPECS as METHOD_SPECS
+from quantinfer.reports import formats, grid, tables
 from tests.reports.results import (
     FORMULA,
     HTML,
@@ -39,8 +39,8 @@ class Page(HTMLParser):
         self.texts.append(data)
 
 
-def test_every_method_is_in_the_catalogue():
-    assert set(catalogue.METHODS) == set(METHOD_SPECS) == {s["method"] for s in SPECS.values()}
+def test_every_method_has_a_sample():
+    assert set(METHOD_SPECS) == {s["method"] for s in SPECS.values()}
 
 
 @pytest.mark.parametrize("name", SPECS)

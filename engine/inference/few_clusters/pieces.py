@@ -9,7 +9,6 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.few_clusters import FewClustersSpec
 from quantinfer.engine.data.messages import listing, quote
-from quantinfer.engine.estimators.empirical import Panel
 from quantinfer.engine.estimators.regressions import Regressions, is_dummy
 from quantinfer.engine.formula import Design, Sample
 
@@ -23,7 +22,8 @@ ORIGIN_SHARE = 1e-5
 class Estimation(NamedTuple):
     """One curve of estimates is wanted for each of the `pieces`: a cluster, or a pair of them."""
 
-    source: np.ndarray | Regressions | Panel  # an array holds the estimates already, (P, T)
+    estimator: str  # its name in the registry
+    model: object  # of the type that the estimator takes
     pieces: np.ndarray  # (P, 1), or (P, 2) with the treated cluster first; positions in `names`
     names: list[str]
     term: str

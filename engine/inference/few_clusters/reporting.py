@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from pydantic import TypeAdapter
 
+from quantinfer.api_schemas.details import ClusterEstimate
 from quantinfer.api_schemas.results import Estimate, Notice
 from quantinfer.api_schemas.specs.few_clusters import FewClustersSpec
 from quantinfer.engine.inference.few_clusters.pieces import Estimation, listed
@@ -53,10 +54,10 @@ def estimate_rows(
 
 def curve_rows(
     estimation: Estimation, keys: list[dict[str, Any]], curves: np.ndarray
-) -> list[dict[str, Any]]:
+) -> list[ClusterEstimate]:
     quantiles = row_quantiles(estimation)
     return [
-        {**key, "quantile": quantile, "estimate": value}
+        ClusterEstimate(**key, quantile=quantile, estimate=value)
         for key, curve in zip(keys, curves.tolist(), strict=True)
         for quantile, value in zip(quantiles, curve, strict=True)
     ]
@@ -64,7 +65,7 @@ def curve_rows(
 
 def pair_rows(
     estimation: Estimation, pieces: np.ndarray, curves: np.ndarray
-) -> list[dict[str, Any]]:
+) -> list[ClusterEstimate]:
     """List curves by `cluster`, and by `control` too if the pieces are pairs."""
     keys = [
         dict(zip(("cluster", "control"), [estimation.names[k] for k in piece], strict=False))

@@ -4,10 +4,11 @@ Both papers test `less` by applying the test of `greater` to the negated estimat
 at half the level for `two_sided`.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from quantinfer.api_schemas.details import Histogram
 from quantinfer.engine.inference.pvalues import tail_count
 
 SIGNS = {"greater": (1,), "less": (-1,), "two_sided": (1, -1)}
@@ -50,8 +51,8 @@ def bin_counts(statistics: np.ndarray, reach: float) -> np.ndarray:
     return np.bincount(bins.astype(np.intp).ravel(), minlength=BINS)
 
 
-def histogram(counts: np.ndarray, reach: float) -> dict[str, Any]:
+def histogram(counts: np.ndarray, reach: float) -> Histogram:
     """Describe the bins of `bin_counts`, without the empty ones at either end."""
     first, last = np.flatnonzero(counts)[[0, -1]]
     edges = (np.arange(first, last + 2) - BINS / 2) * (2 * reach / BINS)
-    return {"edges": edges, "counts": counts[first : last + 1]}
+    return Histogram(edges=edges.tolist(), counts=counts[first : last + 1].tolist())

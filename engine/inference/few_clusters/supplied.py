@@ -23,7 +23,7 @@ from quantinfer.engine.inference.few_clusters.pieces import (
 QUANTILE_DIGITS = 6
 
 
-class Curves(NamedTuple):
+class SuppliedCurves(NamedTuple):
     values: np.ndarray  # (P, T), NaN where the table has no row
     quantiles: list[float]
     warnings: list[Notice]
@@ -52,7 +52,7 @@ def supplied_curves(
     pieces: np.ndarray,
     names: list[str],
     limits: Limits,
-) -> Curves:
+) -> SuppliedCurves:
     """Arrange the estimates by piece and quantile. `owners` holds each row's piece."""
     quantiles, positions, warnings = _quantiles(spec, sample, limits)
     width = max(1, len(quantiles))
@@ -73,7 +73,7 @@ def supplied_curves(
         raise InputError("duplicate_estimates", message, "estimate_column")
     values = np.full((len(pieces), width), np.nan)
     values.flat[cells] = sample.numbers["estimate_column"][used]
-    return Curves(values, quantiles, warnings)
+    return SuppliedCurves(values, quantiles, warnings)
 
 
 def _quantiles(

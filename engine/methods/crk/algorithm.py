@@ -7,18 +7,20 @@ chunks are the fits or the sign changes, whichever take longer.
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from quantinfer.api_schemas.details import ConstantEffect
 from quantinfer.api_schemas.results import Findings, HypothesisTest, Notice
+from quantinfer.api_schemas.specs.crk import CrkDetails
 from quantinfer.engine.data.messages import count
-from quantinfer.engine.inference.few_clusters import curves as estimates
-from quantinfer.engine.inference.few_clusters import reporting
+from quantinfer.engine.inference.few_clusters import curves as fitting
+from quantinfer.engine.inference.few_clusters import reporting, sides
 from quantinfer.engine.inference.pvalues import TIE_TOLERANCE
-from quantinfer.engine.jobs.protocol import Deferred, Part, Work, concatenate
+from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
 from quantinfer.engine.methods.crk import sign_changes
-from quantinfer.engine.methods.crk.inputs import Inputs
+from quantinfer.engine.methods.crk.inputs import Inputs, build
 from quantinfer.engine.methods.crk.matchings import choose_matchings, count_matchings
 
 
@@ -31,31 +33,31 @@ class Prepared(NamedTuple):
 
 
 def prepare(inputs: Inputs) -> Prepared:
-    fitting = estimates.seconds_per_piece(inputs.estimation) * len(inputs.estimation.pieces)
-    if fitting > inputs.sizes.seconds_per_change * inputs.sizes.n_changes:
+    seconds = fitting.seconds_per_piece(inputs.estimation) * len(inputs.estimation.pieces)
+    if seconds > inputs.sizes.seconds_per_change * inputs.sizes.n_changes:
         return Prepared(inputs)
-    return _with_curves(inputs, estimates.estimate(inputs.estimation))
+    return _with_curves(inputs, fitting.estimate(inputs.estimation))
 
 
 def prepare_many(inputs: Sequence[Inputs]) -> list[Prepared]:
     """Prepare the replications of a simulation, with all their fits in one call to the solver."""
-    return list(map(_with_curves, inputs, estimates.estimate_many([i.estimation for i in inputs])))
+    return list(map(_with_curves, inputs, fitting.estimate_many([i.estimation for i in inputs])))
 
 
 def work(prepared: Prepared) -> Work:
     estimation, sizes = prepared.inputs.estimation, prepared.inputs.sizes
     if prepared.test is None:
-        return Work(len(estimation.pieces), 1 + int(1 / estimates.seconds_per_piece(estimation)))
+        return Work(len(estimation.pieces), 1 + int(1 / fitting.seconds_per_piece(estimation)))
     return Work(sizes.n_changes, 1 + int(1 / sizes.seconds_per_change))
 
 
 def chunk(prepared: Prepared, start: int, stop: int) -> Part:
     if prepared.test is None:
-        return {"curves": estimates.estimate(prepared.inputs.estimation, start, stop)}
+        return {"curves": fitting.estimate(prepared.inputs.estimation, start, stop)}
     return sign_changes.tally(prepared.test, start, stop)
 
 
-def finish(prepared: Prepared, parts: Iterable[Part]) -> Findings:
+def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     if prepared.test is None:
         prepared = _with_curves(prepared.inputs, concatenate(parts)["curves"])
         parts = [chunk(prepared, 0, prepared.inputs.sizes.n_changes)]
@@ -78,8 +80,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Findings:
         p_value=outcome.p_value,
         reject=outcome.p_value <= spec.alpha,
     )
-    clusters = Deferred(reporting.pair_rows, estimation, estimation.pieces, curves)
-    return Findings(
+    findings = Findings(
         method="crk",
         n_obs=estimation.n_obs,
         n_clusters=inputs.n_clusters,
@@ -92,10 +93,13 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Findings:
             *estimation.warnings,
             *_level_notices(inputs, outcome.smallest_p_value),
             *reporting.no_variation(estimation, flat),
-            *([_NO_CONSTANT_EFFECT] if constant and constant["empty"] else []),
+            *([_NO_CONSTANT_EFFECT] if constant and constant.empty else []),
         ],
-        details={**_details(inputs, outcome), "constant_effect": constant, "clusters": clusters},
     )
+    return Conclusion(findings, lambda: _details(inputs, test, outcome, constant, curves))
+
+
+METHOD = Method(build, prepare, work, chunk, finish, prepare_many)
 
 
 def _with_curves(inputs: Inputs, curves: np.ndarray) -> Prepared:
@@ -119,17 +123,17 @@ _NO_CONSTANT_EFFECT = Notice(
 
 
 def _constant_effect(
-    inputs: Inputs, outcome: sign_changes.Outcome, ties: float
-) -> dict[str, Any] | None:
+    inputs: Inputs, outcome: sign_changes.SignResult, ties: float
+) -> ConstantEffect | None:
     if not inputs.spec.intervals:
         return None
     empty = bool(outcome.lower[0] > outcome.upper[0] + ties)
     lower, upper = sorted((outcome.lower[0], outcome.upper[0]))
-    return {
-        "ci_lower": None if empty else reporting.finite(lower),
-        "ci_upper": None if empty else reporting.finite(upper),
-        "empty": empty,
-    }
+    return ConstantEffect(
+        ci_lower=None if empty else reporting.finite(lower),
+        ci_upper=None if empty else reporting.finite(upper),
+        empty=empty,
+    )
 
 
 def _level_notices(inputs: Inputs, smallest: float) -> list[Notice]:
@@ -147,20 +151,27 @@ def _level_notices(inputs: Inputs, smallest: float) -> list[Notice]:
     return [reporting.unreachable_level(spec, smallest, having, remedy)]
 
 
-def _details(inputs: Inputs, outcome: sign_changes.Outcome) -> dict[str, Any]:
-    estimation, sizes = inputs.estimation, inputs.sizes
-    details = {
-        "target": estimation.term,
-        "direction": "greater" if outcome.side == 1 else "less",
-        "sign_changes": sizes.n_changes,
-        "enumerated": sizes.enumerated,
-        "smallest_p_value": outcome.smallest_p_value,
-        "distribution": outcome.distribution,
-    }
-    n_control = inputs.n_clusters - inputs.n_treated
-    if inputs.n_treated:
-        details |= {"n_treated": inputs.n_treated, "n_control": n_control}
-    if sizes.between:
-        everyone = sizes.n_matchings == count_matchings(inputs.n_treated, n_control)
-        details |= {"matchings": sizes.n_matchings, "matchings_enumerated": everyone}
-    return details
+def _details(
+    inputs: Inputs,
+    test: sign_changes.SignTest,
+    outcome: sign_changes.SignResult,
+    constant: ConstantEffect | None,
+    curves: np.ndarray,
+) -> CrkDetails:
+    estimation, sizes, n_treated = inputs.estimation, inputs.sizes, inputs.n_treated
+    n_control = inputs.n_clusters - n_treated
+    everyone = sizes.between and sizes.n_matchings == count_matchings(n_treated, n_control)
+    return CrkDetails(
+        target=estimation.term,
+        direction="greater" if outcome.side == 1 else "less",
+        sign_changes=sizes.n_changes,
+        enumerated=sizes.enumerated,
+        smallest_p_value=outcome.smallest_p_value,
+        distribution=sides.histogram(outcome.bins, test.reach),
+        n_treated=n_treated or None,
+        n_control=n_control if n_treated else None,
+        matchings=sizes.n_matchings if sizes.between else None,
+        matchings_enumerated=everyone if sizes.between else None,
+        constant_effect=constant,
+        clusters=reporting.pair_rows(estimation, estimation.pieces, curves),
+    )

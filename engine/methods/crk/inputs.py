@@ -11,10 +11,10 @@ from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.crk import CrkSpec
 from quantinfer.engine.data import Table
 from quantinfer.engine.data.messages import listing, quote
+from quantinfer.engine.estimators.least_squares import independent_columns
 from quantinfer.engine.estimators.regressions import (
     Regressions,
     cluster_starts,
-    independent_columns,
 )
 from quantinfer.engine.formula import Design, Sample, build_design
 from quantinfer.engine.inference.few_clusters import pieces as shared
@@ -35,7 +35,7 @@ class Inputs(NamedTuple):
     spec: CrkSpec
     estimation: Estimation
     null: np.ndarray
-    sizes: sign_changes.Sizes
+    sizes: sign_changes.SignSizes
     n_treated: int  # 0 within clusters
     n_clusters: int
 
@@ -49,7 +49,7 @@ def build(spec: CrkSpec, table: Table | None, limits: Limits) -> Inputs:
         estimation = read(spec, sample, limits)
     else:
         design = build_design(spec, table, limits, labels=labels, treatment=spec.treatment)
-        estimation = (_regressions if spec.estimator == "quantile_regression" else _panel)(
+        estimation = (_panel if spec.estimator == "difference_in_differences" else _regressions)(
             spec, design
         )
 
@@ -138,23 +138,24 @@ def _regressions(spec: CrkSpec, design: Design) -> Estimation:
         groups = None
     intercept = groups is None and terms[0] == "Intercept"
     starts = cluster_starts(codes, len(names))
-    source = Regressions(x, design.y, design.weights, groups, intercept, target, starts, pieces)
+    model = Regressions(x, design.y, design.weights, groups, intercept, target, starts, pieces)
 
-    kept = independent_columns(source)
+    kept = independent_columns(model)
     notices: list[Notice] = []
     if np.count_nonzero(failed := ~kept[:, target]):
         fault = _unidentified(spec, terms[target], bool(failed.all()))
         usable, notices = _usable(spec, pieces, failed, names, fault)
-        source, kept = source._replace(pieces=pieces[usable]), kept[usable]
-    notices += shared.regression_notices(source, kept, terms, names, spec.quantiles)
+        model, kept = model.chosen(usable), kept[usable]
+    notices += shared.regression_notices(model, kept, terms, names, spec.quantiles)
     bounds = starts.tolist()
     return Estimation(
-        source=source,
-        pieces=source.pieces,
+        estimator=spec.estimator,
+        model=model,
+        pieces=model.pieces,
         names=names,
         term=terms[target],
         quantiles=spec.quantiles,
-        n_obs=sum(bounds[k + 1] - bounds[k] for k in set(source.pieces.ravel().tolist())),
+        n_obs=sum(bounds[k + 1] - bounds[k] for k in set(model.pieces.ravel().tolist())),
         scale=shared.effect_scale(design.y, x[:, target]),
         warnings=[*design.warnings, *notices],
     )
@@ -218,7 +219,8 @@ def _panel(spec: CrkSpec, design: Design) -> Estimation:
     panel = panel._replace(pieces=pieces[usable])
     used = np.unique(panel.pieces)
     return Estimation(
-        source=panel,
+        estimator="panel_differences",
+        model=panel,
         pieces=panel.pieces,
         names=names,
         term=spec.treatment,
@@ -252,7 +254,9 @@ def _supplied(spec: CrkSpec, sample: Sample, limits: Limits) -> Estimation:
         values = values - curves.values[pieces[:, 1]]
     term = spec.treatment or str(spec.estimate_column)
     warnings = [*sample.warnings, *curves.warnings, *notices]
-    return Estimation(values, pieces, names, term, curves.quantiles, None, scale, warnings)
+    return Estimation(
+        "supplied", values, pieces, names, term, curves.quantiles, None, scale, warnings
+    )
 
 
 def _supplied_pairs(spec: CrkSpec, sample: Sample, limits: Limits) -> Estimation:
@@ -272,4 +276,6 @@ def _supplied_pairs(spec: CrkSpec, sample: Sample, limits: Limits) -> Estimation
     usable, notices = _usable(spec, pieces, ~curves.complete, names, _INCOMPLETE)
     values, term = curves.values[usable], str(spec.estimate_column)
     warnings = [*sample.warnings, *curves.warnings, *notices]
-    return Estimation(values, pieces[usable], names, term, curves.quantiles, None, 0.0, warnings)
+    return Estimation(
+        "supplied", values, pieces[usable], names, term, curves.quantiles, None, 0.0, warnings
+    )

@@ -7,7 +7,7 @@ import numpy as np
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.crk import CrkSpec
-from quantinfer.engine.estimators.empirical import Panel
+from quantinfer.engine.estimators.panel_differences import Panel
 from quantinfer.engine.estimators.regressions import cluster_starts
 from quantinfer.engine.formula import Design
 from quantinfer.engine.inference.few_clusters.pieces import cluster_labels, listed

@@ -17,7 +17,7 @@ from quantinfer.api_schemas.specs.crk import CrkSpec
 from quantinfer.engine.inference.few_clusters import sides
 from quantinfer.engine.inference.few_clusters.signs import sign_vectors
 from quantinfer.engine.inference.randomness import generator
-from quantinfer.engine.jobs.protocol import Deferred, Part
+from quantinfer.engine.jobs.protocol import Part
 from quantinfer.engine.methods.crk import tails
 
 # Numbers in one matrix product: small enough to stay in cache.
@@ -29,7 +29,7 @@ PILOT_NUMBERS = 2**23
 MARGIN = 5.0
 
 
-class Sizes(NamedTuple):
+class SignSizes(NamedTuple):
     """The dimensions of a test, known before anything is fitted."""
 
     n_signs: int  # clusters in one matching
@@ -78,19 +78,21 @@ class Sizes(NamedTuple):
 
 def size_test(
     spec: CrkSpec, n_signs: int, n_quantiles: int, n_matchings: int | None = None
-) -> Sizes:
+) -> SignSizes:
     """Size Algorithm 3.12, or Algorithm 3.13 if there are matchings."""
     enumerated = 2**n_signs <= spec.draws
     n_changes = 2**n_signs if enumerated else spec.draws + 1
     between, count = n_matchings is not None, n_matchings or 1
     level = sides.level(spec.alternative, spec.alpha, n_changes * count, averaged=between)
-    return Sizes(n_signs, count, n_quantiles, n_changes, enumerated, between, spec.intervals, level)
+    return SignSizes(
+        n_signs, count, n_quantiles, n_changes, enumerated, between, spec.intervals, level
+    )
 
 
 class SignTest(NamedTuple):
     """T quantiles, H matchings (one within clusters) and q curves in each."""
 
-    sizes: Sizes
+    sizes: SignSizes
     curves: np.ndarray  # (T, H, q), the estimates divided by q
     null: np.ndarray  # (T,)
     observed: np.ndarray  # (sides, H), equation (2.2)
@@ -100,7 +102,7 @@ class SignTest(NamedTuple):
     bounds: tails.Bracket | None = None
 
 
-class Outcome(NamedTuple):
+class SignResult(NamedTuple):
     """Ends that are unbounded are infinite. Entry 0 is for a constant effect, then quantiles."""
 
     statistic: float
@@ -110,10 +112,12 @@ class Outcome(NamedTuple):
     side: int
     lower: np.ndarray
     upper: np.ndarray
-    distribution: Deferred
+    bins: np.ndarray
 
 
-def plan(sizes: Sizes, curves: np.ndarray, null: np.ndarray, ties: float, seed: int) -> SignTest:
+def plan(
+    sizes: SignSizes, curves: np.ndarray, null: np.ndarray, ties: float, seed: int
+) -> SignTest:
     """Set a test up for `curves` of shape (H, q, T)."""
     shares = np.divide(curves.transpose(2, 0, 1), sizes.n_signs, order="C")
     gaps = shares - null[:, None, None] / sizes.n_signs
@@ -142,7 +146,7 @@ def tally(test: SignTest, start: int, stop: int) -> Part:
     return tails.merge(parts)
 
 
-def conclude(test: SignTest, parts: Iterable[Part]) -> Outcome:
+def conclude(test: SignTest, parts: Iterable[Part]) -> SignResult:
     sizes, level = test.sizes, test.sizes.level
     total = tails.merge(list(parts))
     margin = MARGIN
@@ -157,7 +161,7 @@ def conclude(test: SignTest, parts: Iterable[Part]) -> Outcome:
     ends = dict.fromkeys((1, -1), np.full(1 + sizes.n_quantiles, -np.inf))
     if sizes.intervals and level.allowed:
         ends |= dict(zip(level.signs, found[:, -1 - sizes.n_quantiles :], strict=True))
-    return Outcome(
+    return SignResult(
         statistic=float(statistics[side]),
         critical_value=float(-found[side, 0]) if level.allowed and not sizes.between else None,
         p_value=level.p_value(total["extreme"][side]),
@@ -165,7 +169,7 @@ def conclude(test: SignTest, parts: Iterable[Part]) -> Outcome:
         side=level.signs[side],
         lower=ends[1],
         upper=-ends[-1],
-        distribution=Deferred(sides.histogram, total["bins"][side], test.reach),
+        bins=total["bins"][side],
     )
 
 

@@ -1,22 +1,21 @@
 """The quantile regression process, with analytic standard errors. A unit of work is a quantile."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from quantinfer.api_schemas.results import Findings, HypothesisTest, Notice
-from quantinfer.engine import solver
-from quantinfer.engine.estimators.sandwich import n_parameters, sandwich
+from quantinfer.api_schemas.specs.fit import FitDetails
+from quantinfer.engine.estimators.protocol import HasCovariance
+from quantinfer.engine.estimators.registry import load_estimator
 from quantinfer.engine.inference.bands import estimate_rows
 from quantinfer.engine.inference.linear_tests import linear_test
 from quantinfer.engine.inference.pooled import tied, warn_at, warn_of_ties
 from quantinfer.engine.inference.pvalues import Decision
 from quantinfer.engine.inference.wald import SMALLEST_P_VALUE
-from quantinfer.engine.jobs.protocol import Part, Work, concatenate
-from quantinfer.engine.methods.fit.inputs import Inputs
-from quantinfer.engine.solver import Problem
+from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
+from quantinfer.engine.methods.fit.inputs import Inputs, build
 
 # Fitted quantiles always cross in a few rows at the edge of the data; more signal a poor model.
 _CROSSED_SHARE = 0.05
@@ -27,17 +26,15 @@ def prepare(inputs: Inputs) -> Inputs:
 
 
 def work(inputs: Inputs) -> Work:
-    problem = _problem(inputs)
-    n_rows, n_terms = problem.x.shape
-    seconds = solver.seconds_per_fit(n_rows, n_terms, n_parameters(problem) - n_terms, warm=False)
+    seconds = _estimator(inputs).seconds_per_fit(inputs.design)
     fits = 3 if inputs.standard_errors == "nid" else 1
     return Work(len(inputs.spec.quantiles), max(1, int(1 / (fits * seconds))))
 
 
 def chunk(inputs: Inputs, start: int, stop: int) -> Part:
     spec, design, kind = inputs.spec, inputs.design, inputs.standard_errors
-    problem, quantiles, shown = _problem(inputs), spec.quantiles[start:stop], design.n_reported
-    fits = solver.fit(problem, quantiles)
+    estimator, quantiles, shown = _estimator(inputs), spec.quantiles[start:stop], design.n_reported
+    fits = estimator.fit(design, quantiles)
     part = {
         "coefficients": fits.coefficients[:, :shown],
         "objective": fits.objective,
@@ -45,18 +42,16 @@ def chunk(inputs: Inputs, start: int, stop: int) -> Part:
     }
     if kind == "none":
         return part
-    residuals = solver.residuals(problem, fits)
-    clusters = None if design.clusters is None else design.clusters.codes
-    estimate = sandwich(problem, quantiles, residuals, kind, clusters, spec.bandwidth)
+    estimate = estimator.covariance(design, quantiles, fits, kind, spec.bandwidth)
     return part | {
         "covariance": estimate.covariance[:, :shown, :shown],
         "crossings": estimate.crossings,
         "density_verified": estimate.verified,
-        "tied": tied(problem, residuals),
+        "tied": tied(design, estimator.residuals(design, fits)),
     }
 
 
-def finish(inputs: Inputs, parts: Iterable[Part]) -> Findings:
+def finish(inputs: Inputs, parts: Iterable[Part]) -> Conclusion:
     spec, design, fits = inputs.spec, inputs.design, concatenate(parts)
     verified = fits["verified"]
     estimates = np.where(verified[:, None], fits["coefficients"], np.nan)
@@ -64,10 +59,7 @@ def finish(inputs: Inputs, parts: Iterable[Part]) -> Findings:
     text = "a fit failed its optimality check, so what depends on it is left out."
     failed = ~(verified & fits.get("density_verified", True))
     warnings = inputs.warnings + warn_at("unverified_fits", text, spec.quantiles, failed)
-    details: dict[str, Any] = {
-        "target": design.terms[inputs.target],
-        "standard_errors": inputs.standard_errors,
-    }
+    freedom, covariance = None, None
 
     std_errors, widths, tests = undefined, undefined, []
     if inputs.standard_errors != "none":
@@ -78,30 +70,40 @@ def finish(inputs: Inputs, parts: Iterable[Part]) -> Findings:
         widths = -stdtrit(freedom, spec.alpha / 2) * std_errors
         tests = _t_tests(inputs, estimates, std_errors, freedom)
         warnings += _density_warnings(inputs, fits, np.isnan(std_errors).any(axis=1) & ~failed)
-        details |= {"degrees_of_freedom": freedom, "covariance": covariance}
     terms = design.terms[: design.n_reported]
-    return Findings(
+    findings = Findings(
         method=spec.method,
         n_obs=design.y.size,
-        n_clusters=None if design.clusters is None else len(design.clusters.names),
+        n_clusters=design.n_clusters,
         quantiles=spec.quantiles,
         estimates=estimate_rows(terms, spec.quantiles, estimates, std_errors, widths, undefined),
         tests=tests,
         objective=fits["objective"].tolist() if verified.all() else None,
         warnings=warnings,
-        details=details,
     )
 
+    def details() -> FitDetails:
+        return FitDetails(
+            target=design.terms[inputs.target],
+            standard_errors=inputs.standard_errors,
+            degrees_of_freedom=freedom,
+            covariance=None if covariance is None else covariance.tolist(),
+        )
 
-def _problem(inputs: Inputs) -> Problem:
-    design = inputs.design
-    return Problem(design.x, design.y, design.weights, design.groups)
+    return Conclusion(findings, details)
+
+
+METHOD = Method(build, prepare, work, chunk, finish)
+
+
+def _estimator(inputs: Inputs) -> HasCovariance:
+    return load_estimator(inputs.spec.estimator, HasCovariance)
 
 
 def _degrees_of_freedom(inputs: Inputs) -> int:
     if inputs.standard_errors == "cluster" and inputs.design.clusters is not None:
         return len(inputs.design.clusters.names) - 1
-    return inputs.design.y.size - n_parameters(_problem(inputs))
+    return inputs.design.y.size - inputs.design.n_parameters
 
 
 def _t_tests(

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from quantinfer.api_schemas.errors import InputError
-from quantinfer.api_schemas.results import Findings
 from quantinfer.api_schemas.specs.permutation import PermutationSpec
+from quantinfer.engine.estimators.quantile_regression import problem_of
 from quantinfer.engine.formula import Design
 from quantinfer.engine.inference.pvalues import Decision, decide
-from quantinfer.engine.jobs.protocol import Part, Work, concatenate
+from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
 from quantinfer.engine.methods.permutation import khmaladze
-from quantinfer.engine.methods.permutation.inputs import Inputs, Sample
+from quantinfer.engine.methods.permutation.inputs import Inputs, Subgroup, build
 from quantinfer.engine.methods.permutation.process import (
     Experiment,
     Process,
@@ -25,8 +25,8 @@ from quantinfer.engine.methods.permutation.process import (
     fit_observed,
     is_two_sample,
 )
-from quantinfer.engine.methods.permutation.report import Outcome, report
-from quantinfer.engine.solver import Fits, Problem, seconds_per_fit
+from quantinfer.engine.methods.permutation.report import Tested, report
+from quantinfer.engine.solver import Fits, seconds_per_fit
 
 # Numbers held for one block of permutations: few enough to stay in cache when they are only
 # sorted, and enough to fill the solver's batches when they are fitted.
@@ -41,7 +41,7 @@ _ROUNDING = 1e-13
 class Plan(NamedTuple):
     """One sample's test, short of its permutations."""
 
-    sample: Sample
+    sample: Subgroup
     experiment: Experiment
     observed: Process
     shift: float  # per unit of the target, as are `effects`
@@ -86,7 +86,7 @@ def chunk(prepared: Prepared, start: int, stop: int) -> Part:
     return concatenate(parts)
 
 
-def finish(prepared: Prepared, parts: Iterable[Part]) -> Findings:
+def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     spec, joined = prepared.inputs.spec, concatenate(parts)
     outcomes, before = [], 0
     for plan in prepared.plans:
@@ -96,8 +96,11 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Findings:
     return report(prepared.inputs, prepared.fits, outcomes)
 
 
+METHOD = Method(build, prepare, work, chunk, finish)
+
+
 def _fit(spec: PermutationSpec, design: Design, target: int) -> Fits:
-    problem = Problem(design.x, design.y, design.weights, design.groups)
+    problem = problem_of(design)
     column = design.x[:, target]
     fits = fit_observed(problem, column > column.min(), np.array(spec.quantiles))
     if not fits.verified.all():
@@ -110,7 +113,7 @@ def _fit(spec: PermutationSpec, design: Design, target: int) -> Fits:
     return fits
 
 
-def _plan(spec: PermutationSpec, sample: Sample, target: int, fits: Fits) -> Plan:
+def _plan(spec: PermutationSpec, sample: Subgroup, target: int, fits: Fits) -> Plan:
     design, treated = sample.design, sample.assignments.observed
     gap = np.ptp(design.x[:, target])
     effects = fits.coefficients[:, target]
@@ -126,7 +129,7 @@ def _plan(spec: PermutationSpec, sample: Sample, target: int, fits: Fits) -> Pla
         # between two would break every tie across the arms and make the permutations too smooth.
         shift = float(np.sort(effects[sample.tested])[(sample.tested.size - 1) // 2])
 
-    problem = Problem(design.x, design.y - shift * gap * treated, design.weights, design.groups)
+    problem = problem_of(design)._replace(y=design.y - shift * gap * treated)
     quantiles = np.array(spec.quantiles)[sample.tested]
     size = float(np.median(np.abs(design.y)) + abs(shift) * gap)
     experiment = build_experiment(problem, target, quantiles, sample.controls, size)
@@ -194,7 +197,7 @@ def _martingales(
     }
 
 
-def _conclude(spec: PermutationSpec, plan: Plan, draws: Part) -> Outcome:
+def _conclude(spec: PermutationSpec, plan: Plan, draws: Part) -> Tested:
     quantiles = plan.experiment.quantiles
     statistic = float(_statistics(spec, plan.observed, quantiles)[0])
     martingales = {} if spec.test == "classical" else _martingales(spec, plan.observed, quantiles)
@@ -207,20 +210,16 @@ def _conclude(spec: PermutationSpec, plan: Plan, draws: Part) -> Outcome:
         decision = Decision(p_value, critical_value, p_value <= spec.alpha)
     else:
         decision = decide(statistic, reference, spec.alpha, scale=1.0)
-    curves = {
-        "quantiles": quantiles,
-        "density": plan.observed.density[0],
-        "process": plan.observed.standardised(0.0)[0],
-        "transformed": {direction: each.path[0] for direction, each in martingales.items()},
-    }
-    return Outcome(
+    return Tested(
         sample=plan.sample,
         statistic=statistic,
         decision=decision,
         reference=reference,
         shift=plan.shift,
         effects=plan.effects,
-        curves=curves,
+        quantiles=quantiles,
+        observed=plan.observed,
+        martingales=martingales,
         draws=plan.draws,
         enumerated=plan.enumerated,
         singular=int(np.count_nonzero(draws["singular"])),

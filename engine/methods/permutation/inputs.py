@@ -12,7 +12,7 @@ from quantinfer.engine.data import Table
 from quantinfer.engine.data.messages import quote
 from quantinfer.engine.formula import Design, build_design
 from quantinfer.engine.formula.expression import column_names
-from quantinfer.engine.formula.terms import Formula, parse_formula
+from quantinfer.engine.formula.terms import Formula
 from quantinfer.engine.inference.arms import check_tails
 from quantinfer.engine.inference.strata import unit_strata
 from quantinfer.engine.methods.permutation.assignments import Assignments
@@ -26,7 +26,7 @@ _NAMES_SHOWN = 5
 _MOST_SUBGROUPS = 1000
 
 
-class Sample(NamedTuple):
+class Subgroup(NamedTuple):
     """The rows of one test: a subgroup, or all of them."""
 
     name: str | None
@@ -41,7 +41,7 @@ class Inputs(NamedTuple):
     spec: PermutationSpec
     design: Design
     target: int
-    samples: list[Sample]
+    samples: list[Subgroup]
     warnings: list[Notice]
 
 
@@ -51,9 +51,7 @@ def build(spec: PermutationSpec, table: Table | None, limits: Limits) -> Inputs:
         labels["strata"] = spec.strata
     design = build_design(spec, table, limits, labels=labels)
     target = design.target_index(spec.target)
-    assert spec.formula is not None
-    assert table is not None
-    _check_model(design, target, parse_formula(spec.formula, table, limits))
+    _check_model(design, target, design.recipe.formula)
     warnings = list(design.warnings)
     if spec.subgroups is None:
         return Inputs(spec, design, target, [_sample(spec, design, target, None)], warnings)
@@ -133,7 +131,7 @@ def _subgroups(columns: list[str], design: Design) -> list[tuple[str, np.ndarray
     ]
 
 
-def _sample(spec: PermutationSpec, design: Design, target: int, name: str | None) -> Sample:
+def _sample(spec: PermutationSpec, design: Design, target: int, name: str | None) -> Subgroup:
     column = design.x[:, target]
     treated = column > column.min()
     assignments = _assignments(design, treated, quote(design.terms[target]))
@@ -152,7 +150,7 @@ def _sample(spec: PermutationSpec, design: Design, target: int, name: str | None
         warnings += check_tails("An arm", int(np.bincount(treated).min()), quantiles[tested])
     if spec.strata is not None:
         warnings += _confounding(spec.strata, controls, assignments)
-    return Sample(name, design, assignments, controls, tested, warnings)
+    return Subgroup(name, design, assignments, controls, tested, warnings)
 
 
 def _assignments(design: Design, treated: np.ndarray, term: str) -> Assignments:

@@ -1,57 +1,57 @@
 """Lays the permutation tests of one or more samples out as findings."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from quantinfer.api_schemas.details import Histogram
 from quantinfer.api_schemas.results import Estimate, Findings, HypothesisTest, Notice
-from quantinfer.api_schemas.specs.permutation import PermutationSpec
+from quantinfer.api_schemas.specs.permutation import (
+    PermutationDetails,
+    PermutationSpec,
+    PermutedSample,
+)
 from quantinfer.engine.inference.pvalues import TIE_TOLERANCE, Decision
+from quantinfer.engine.jobs.protocol import Conclusion
 from quantinfer.engine.methods.permutation import multiplicity
-from quantinfer.engine.methods.permutation.inputs import Inputs, Sample
+from quantinfer.engine.methods.permutation.inputs import Inputs, Subgroup
+from quantinfer.engine.methods.permutation.khmaladze import Martingale
+from quantinfer.engine.methods.permutation.process import Process
 from quantinfer.engine.solver import Fits
 
 _BINS = 40
 
 
-class Outcome(NamedTuple):
+class Tested(NamedTuple):
     """One sample's test. `reference` holds the usable permutations' statistics and its own."""
 
-    sample: Sample
+    sample: Subgroup
     statistic: float
     decision: Decision
     reference: np.ndarray
     shift: float
     effects: np.ndarray
-    curves: dict[str, Any]
+    quantiles: np.ndarray
+    observed: Process
+    martingales: dict[str, Martingale]
     draws: int
     enumerated: bool
     singular: int
     unverified: int
 
 
-def report(inputs: Inputs, fits: Fits, outcomes: Sequence[Outcome]) -> Findings:
+def report(inputs: Inputs, fits: Fits, outcomes: Sequence[Tested]) -> Conclusion:
     spec, design = inputs.spec, inputs.design
     term = design.terms[inputs.target]
-    details: dict[str, Any] = {"target": term}
     if spec.subgroups is None:
         tests = [_test(spec, term, outcomes[0])]
-        details |= _details(outcomes[0])
-        if outcomes[0].draws:
-            counts, edges = np.histogram(outcomes[0].reference.round(9), _BINS)
-            details["smallest_p_value"] = _smallest_p_value(outcomes[0])
-            details["distribution"] = {"edges": edges, "counts": counts}
     else:
         tests = _subgroup_tests(spec, term, outcomes)
-        details["subgroups"] = [
-            {"subgroup": each.sample.name, "estimates": each.effects} | _details(each)
-            for each in outcomes
-        ]
-    return Findings(
+    findings = Findings(
         method=spec.method,
         n_obs=design.y.size,
-        n_clusters=None if design.clusters is None else len(design.clusters.names),
+        n_clusters=design.n_clusters,
         quantiles=spec.quantiles,
         estimates=[
             Estimate(term=name, quantile=quantile, estimate=estimate)
@@ -61,21 +61,41 @@ def report(inputs: Inputs, fits: Fits, outcomes: Sequence[Outcome]) -> Findings:
         tests=tests,
         objective=fits.objective.tolist(),
         warnings=inputs.warnings + _sample_warnings(outcomes) + _draw_warnings(spec, outcomes),
-        details=details,
+    )
+    return Conclusion(findings, lambda: _details(spec, term, outcomes))
+
+
+def _details(spec: PermutationSpec, term: str, outcomes: Sequence[Tested]) -> PermutationDetails:
+    if spec.subgroups is not None:
+        return PermutationDetails(target=term, subgroups=list(map(_sample_details, outcomes)))
+    (whole,) = outcomes
+    counts, edges = np.histogram(whole.reference.round(9), _BINS)
+    distribution = Histogram(edges=edges.tolist(), counts=counts.tolist())
+    return PermutationDetails(
+        target=term,
+        **_sample_details(whole),
+        smallest_p_value=_smallest_p_value(whole) if whole.draws else None,
+        distribution=distribution if whole.draws else None,
     )
 
 
-def _details(outcome: Outcome) -> dict[str, Any]:
-    treated = outcome.sample.assignments.observed
-    return outcome.curves | {
-        "shift": outcome.shift,
-        "n_treated": np.count_nonzero(treated),
-        "n_control": np.count_nonzero(~treated),
-        "draws": outcome.draws,
-        "enumerated": outcome.enumerated,
-        "singular_draws": outcome.singular,
-        "unverified_draws": outcome.unverified,
-    }
+def _sample_details(outcome: Tested) -> PermutedSample:
+    name, treated = outcome.sample.name, outcome.sample.assignments.observed
+    return PermutedSample(
+        subgroup=name,
+        estimates=None if name is None else outcome.effects.tolist(),
+        quantiles=outcome.quantiles.tolist(),
+        density=outcome.observed.density[0].tolist(),
+        process=outcome.observed.standardised(0.0)[0].tolist(),
+        transformed={way: each.path[0].tolist() for way, each in outcome.martingales.items()},
+        shift=outcome.shift,
+        n_treated=int(treated.sum()),
+        n_control=int((~treated).sum()),
+        draws=outcome.draws,
+        enumerated=outcome.enumerated,
+        singular_draws=outcome.singular,
+        unverified_draws=outcome.unverified,
+    )
 
 
 def _hypothesis(spec: PermutationSpec, term: str) -> str:
@@ -84,7 +104,7 @@ def _hypothesis(spec: PermutationSpec, term: str) -> str:
     return f"The effect of {term} is {np.ravel(spec.null)[0]:g} at every quantile"
 
 
-def _test(spec: PermutationSpec, term: str, outcome: Outcome) -> HypothesisTest:
+def _test(spec: PermutationSpec, term: str, outcome: Tested) -> HypothesisTest:
     name = outcome.sample.name
     return HypothesisTest(
         hypothesis=_hypothesis(spec, term) + (f" where {name}" if name else ""),
@@ -98,7 +118,7 @@ def _test(spec: PermutationSpec, term: str, outcome: Outcome) -> HypothesisTest:
 
 
 def _adjusted(
-    spec: PermutationSpec, outcomes: Sequence[Outcome], p_values: np.ndarray
+    spec: PermutationSpec, outcomes: Sequence[Tested], p_values: np.ndarray
 ) -> np.ndarray:
     if spec.multiple_testing == "westfall_young":
         return multiplicity.westfall_young(p_values, [each.reference for each in outcomes])
@@ -108,7 +128,7 @@ def _adjusted(
 
 
 def _subgroup_tests(
-    spec: PermutationSpec, term: str, outcomes: Sequence[Outcome]
+    spec: PermutationSpec, term: str, outcomes: Sequence[Tested]
 ) -> list[HypothesisTest]:
     """The test that the null holds in every subgroup, then each subgroup's own."""
     raw = np.array([each.decision.p_value for each in outcomes])
@@ -137,7 +157,7 @@ def _subgroup_tests(
     ]
 
 
-def _sample_warnings(outcomes: Sequence[Outcome]) -> list[Notice]:
+def _sample_warnings(outcomes: Sequence[Tested]) -> list[Notice]:
     """Give each warning once, however many subgroups it concerns."""
     by_code: dict[str, list[tuple[str | None, Notice]]] = {}
     for each in outcomes:
@@ -151,7 +171,7 @@ def _sample_warnings(outcomes: Sequence[Outcome]) -> list[Notice]:
     return notices
 
 
-def _draw_warnings(spec: PermutationSpec, outcomes: Sequence[Outcome]) -> list[Notice]:
+def _draw_warnings(spec: PermutationSpec, outcomes: Sequence[Tested]) -> list[Notice]:
     if spec.test == "koenker_xiao":
         return []
     notices = []
@@ -183,7 +203,7 @@ def _draw_warnings(spec: PermutationSpec, outcomes: Sequence[Outcome]) -> list[N
     return notices
 
 
-def _smallest_p_value(outcome: Outcome) -> float:
+def _smallest_p_value(outcome: Tested) -> float:
     """Random draws could all fall below the statistic. Enumerated ones may tie at the top."""
     reference = outcome.reference
     if not outcome.enumerated:

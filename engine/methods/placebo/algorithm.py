@@ -12,15 +12,15 @@ import numpy as np
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Findings, Notice
-from quantinfer.engine.inference.few_clusters import curves as estimates
-from quantinfer.engine.inference.few_clusters import reporting
+from quantinfer.api_schemas.specs.placebo import PlaceboDetails
+from quantinfer.engine.inference.few_clusters import curves, reporting
 from quantinfer.engine.inference.few_clusters.pieces import ORIGIN_SHARE
 from quantinfer.engine.inference.pvalues import TIE_TOLERANCE
-from quantinfer.engine.jobs.protocol import Part, Work, concatenate
+from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
 from quantinfer.engine.methods.placebo import assignments
 from quantinfer.engine.methods.placebo.comparing import compare, worded_test
 from quantinfer.engine.methods.placebo.comparisons import Verdict
-from quantinfer.engine.methods.placebo.inputs import Inputs
+from quantinfer.engine.methods.placebo.inputs import Inputs, build
 
 # Variances of numbers within this factor of 1 neither overflow nor underflow.
 SQUARABLE = 1e140
@@ -35,31 +35,31 @@ class Prepared(NamedTuple):
 
 
 def prepare(inputs: Inputs) -> Prepared:
-    fitting = estimates.seconds_per_piece(inputs.estimation) * len(inputs.estimation.pieces)
+    fitting = curves.seconds_per_piece(inputs.estimation) * len(inputs.estimation.pieces)
     if fitting > inputs.sizes.seconds_per_assignment * inputs.sizes.level.size:
         return Prepared(inputs)
-    return _with_values(inputs, estimates.estimate(inputs.estimation))
+    return _with_values(inputs, curves.estimate(inputs.estimation))
 
 
 def prepare_many(inputs: Sequence[Inputs]) -> list[Prepared]:
     """Prepare the replications of a simulation, with all their fits in one call to the solver."""
-    return list(map(_with_values, inputs, estimates.estimate_many([i.estimation for i in inputs])))
+    return list(map(_with_values, inputs, curves.estimate_many([i.estimation for i in inputs])))
 
 
 def work(prepared: Prepared) -> Work:
     estimation, sizes = prepared.inputs.estimation, prepared.inputs.sizes
     if prepared.test is None:
-        return Work(len(estimation.pieces), 1 + int(1 / estimates.seconds_per_piece(estimation)))
+        return Work(len(estimation.pieces), 1 + int(1 / curves.seconds_per_piece(estimation)))
     return Work(sizes.level.size, 1 + int(1 / sizes.seconds_per_assignment))
 
 
 def chunk(prepared: Prepared, start: int, stop: int) -> Part:
     if prepared.test is None:
-        return {"values": estimates.estimate(prepared.inputs.estimation, start, stop)}
+        return {"values": curves.estimate(prepared.inputs.estimation, start, stop)}
     return assignments.tally(prepared.test, start, stop)
 
 
-def finish(prepared: Prepared, parts: Iterable[Part]) -> Findings:
+def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     if prepared.test is None:
         prepared = _with_values(prepared.inputs, concatenate(parts)["values"])
         parts = [chunk(prepared, 0, prepared.inputs.sizes.level.size)]
@@ -82,7 +82,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Findings:
             estimation.pieces.tolist(), sizes.treated.tolist(), strict=True
         )
     ]
-    return Findings(
+    findings = Findings(
         method="placebo",
         n_obs=estimation.n_obs,
         n_clusters=len(keys),
@@ -96,21 +96,29 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Findings:
             *compared.warnings,
             *_joint_notices(sizes),
         ],
-        details={
-            "target": estimation.term,
-            "clusters": reporting.curve_rows(estimation, keys, values),
-            "n_treated": sizes.treated.sum(),
-            "n_control": (~sizes.treated).sum(),
-            "adjusted": sizes.adjusted,
-            "direction": "greater" if outcome.joint.side == 1 else "less",
-            "assignments": sizes.level.size,
-            "enumerated": sizes.enumerated,
-            "smallest_p_value": outcome.smallest_p_value,
-            "randomized_rejection_probability": outcome.joint.randomised,
-            "distribution": outcome.distribution,
-            **compared.details,
-        },
     )
+
+    def details() -> PlaceboDetails:
+        return PlaceboDetails(
+            target=estimation.term,
+            clusters=reporting.curve_rows(estimation, keys, values),
+            n_treated=int(sizes.treated.sum()),
+            n_control=int((~sizes.treated).sum()),
+            adjusted=sizes.adjusted,
+            direction="greater" if outcome.joint.side == 1 else "less",
+            assignments=sizes.level.size,
+            enumerated=sizes.enumerated,
+            smallest_p_value=outcome.smallest_p_value,
+            randomized_rejection_probability=outcome.joint.randomised,
+            distribution=outcome.distribution,
+            canay_romano_shaikh=compared.paired,
+            pooled=compared.pooled,
+        )
+
+    return Conclusion(findings, details)
+
+
+METHOD = Method(build, prepare, work, chunk, finish, prepare_many)
 
 
 def _with_values(inputs: Inputs, values: np.ndarray) -> Prepared:
@@ -124,7 +132,7 @@ def _with_values(inputs: Inputs, values: np.ndarray) -> Prepared:
     return Prepared(inputs, values, test)
 
 
-def _joint_notices(sizes: assignments.Sizes) -> list[Notice]:
+def _joint_notices(sizes: assignments.PlaceboSizes) -> list[Notice]:
     """With equal sides and no adjustment, the paper's arguments carry over to whole curves."""
     n_treated, n_control = int(sizes.treated.sum()), int((~sizes.treated).sum())
     if sizes.n_quantiles == 1 or (n_treated == n_control and not sizes.adjusted):

@@ -9,10 +9,11 @@ alone otherwise. The p-value changes only where such a function crosses the obse
 import math
 from collections.abc import Iterable
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from quantinfer.api_schemas.details import Histogram
 from quantinfer.api_schemas.specs.placebo import PlaceboSpec
 from quantinfer.engine.inference.few_clusters import sides
 from quantinfer.engine.inference.randomness import uniforms
@@ -23,7 +24,7 @@ from quantinfer.engine.jobs.protocol import Part, concatenate
 BLOCK = 2**17
 
 
-class Sizes(NamedTuple):
+class PlaceboSizes(NamedTuple):
     """The dimensions of a test, known before anything is fitted."""
 
     treated: np.ndarray  # (q,), bool
@@ -39,18 +40,20 @@ class Sizes(NamedTuple):
         return 1e-9 * (20 * self.treated.size + self.n_quantiles * (100 + roots))
 
 
-def size_test(spec: PlaceboSpec, treated: np.ndarray, n_quantiles: int, adjusted: bool) -> Sizes:
+def size_test(
+    spec: PlaceboSpec, treated: np.ndarray, n_quantiles: int, adjusted: bool
+) -> PlaceboSizes:
     possible = math.comb(treated.size, int(treated.sum()))
     enumerated = possible <= spec.draws
     level = sides.level(spec.alternative, spec.alpha, possible if enumerated else spec.draws + 1)
     intervals = spec.intervals and level.allowed > 0
-    return Sizes(treated, n_quantiles, enumerated, adjusted, intervals, level)
+    return PlaceboSizes(treated, n_quantiles, enumerated, adjusted, intervals, level)
 
 
 class PlaceboTest(NamedTuple):
     """T is 1 for estimators that have no quantiles."""
 
-    sizes: Sizes
+    sizes: PlaceboSizes
     effect: np.ndarray  # (T,), equation (2.3)
     deviations: np.ndarray  # (q, T), from the mean of the cluster's side
     spread: np.ndarray  # (T,), the paper's S; 0 where it is rounding noise or undefined
@@ -59,7 +62,7 @@ class PlaceboTest(NamedTuple):
     seed: int
 
 
-class Decision(NamedTuple):
+class SidedDecision(NamedTuple):
     statistic: float
     critical_value: float | None
     p_value: float
@@ -67,19 +70,19 @@ class Decision(NamedTuple):
     randomised: float  # equation (2.6): how often the randomised test would reject
 
 
-class Outcome(NamedTuple):
+class PlaceboResult(NamedTuple):
     """Ends that are unbounded are infinite."""
 
-    joint: Decision
-    pointwise: list[Decision]
+    joint: SidedDecision
+    pointwise: list[SidedDecision]
     smallest_p_value: float
     lower: np.ndarray
     upper: np.ndarray
-    distribution: dict[str, Any]
+    distribution: Histogram
 
 
 def plan(
-    sizes: Sizes, estimates: np.ndarray, null: np.ndarray, ties: float, seed: int
+    sizes: PlaceboSizes, estimates: np.ndarray, null: np.ndarray, ties: float, seed: int
 ) -> PlaceboTest:
     """Set a test up for `estimates` of shape (q, T)."""
     treated = sizes.treated
@@ -102,7 +105,7 @@ def tally(test: PlaceboTest, start: int, stop: int) -> Part:
     )
 
 
-def conclude(test: PlaceboTest, parts: Iterable[Part], alpha: float) -> Outcome:
+def conclude(test: PlaceboTest, parts: Iterable[Part], alpha: float) -> PlaceboResult:
     sizes, level = test.sizes, test.sizes.level
     total = concatenate(parts)
     columns = total["statistics"].T
@@ -131,10 +134,12 @@ def conclude(test: PlaceboTest, parts: Iterable[Part], alpha: float) -> Outcome:
     widest = np.abs(test.effect - test.null).max() + 4 * np.abs(test.deviations).max()
     reach = float(max(min(np.abs(reference).max(), widest), 1e3 * test.ties)) or 1.0
     distribution = sides.histogram(sides.bin_counts(reference, reach), reach)
-    return Outcome(joint, pointwise, level.p_value(unchanged), lower, upper, distribution)
+    return PlaceboResult(joint, pointwise, level.p_value(unchanged), lower, upper, distribution)
 
 
-def decide(references: list[np.ndarray], level: sides.Level, alpha: float, ties: float) -> Decision:
+def decide(
+    references: list[np.ndarray], level: sides.Level, alpha: float, ties: float
+) -> SidedDecision:
     """Decide from each side's statistics, the first of which is the observed one."""
     observed = np.array([reference[0] for reference in references])
     counts = np.array([np.count_nonzero(each >= each[0] - ties) for each in references])
@@ -142,7 +147,7 @@ def decide(references: list[np.ndarray], level: sides.Level, alpha: float, ties:
     randomised = np.clip((level.size * alpha / level.factor - beyond) / (counts - beyond), 0, 1)
     side = sides.decisive_side(counts, observed, ties)
     rank = level.size - level.allowed - 1
-    return Decision(
+    return SidedDecision(
         statistic=float(observed[side]),
         critical_value=float(np.partition(references[side], rank)[rank]) if level.allowed else None,
         p_value=level.p_value(counts[side]),
@@ -151,7 +156,7 @@ def decide(references: list[np.ndarray], level: sides.Level, alpha: float, ties:
     )
 
 
-def assignments(sizes: Sizes, start: int, stop: int, seed: int) -> np.ndarray:
+def assignments(sizes: PlaceboSizes, start: int, stop: int, seed: int) -> np.ndarray:
     """Return a row of 0 and 1 for each placebo assignment. Number 0 is the real one."""
     treated = sizes.treated
     n_treated = int(treated.sum())

@@ -1,25 +1,29 @@
 """Runs the comparison tests that a `placebo` job asks for."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from quantinfer.api_schemas.results import HypothesisTest, Notice
-from quantinfer.api_schemas.specs.placebo import POOLED_COMPARISONS
-from quantinfer.engine.estimators.binary import fit_binary
-from quantinfer.engine.estimators.regressions import Regressions, least_squares
-from quantinfer.engine.inference.few_clusters import curves as estimates
-from quantinfer.engine.inference.few_clusters import reporting
+from quantinfer.api_schemas.specs.placebo import (
+    POOLED_COMPARISONS,
+    PairedComparison,
+    PooledEstimate,
+)
+from quantinfer.engine.estimators.regressions import Regressions
+from quantinfer.engine.inference.few_clusters import curves, reporting
 from quantinfer.engine.methods.placebo import comparisons
 from quantinfer.engine.methods.placebo.assignments import PlaceboTest
 from quantinfer.engine.methods.placebo.comparisons import Verdict
-from quantinfer.engine.methods.placebo.inputs import BINARY, Inputs
+from quantinfer.engine.methods.placebo.inputs import Inputs
 
 
-class Compared(NamedTuple):
+@dataclass
+class Compared:
     tests: list[HypothesisTest]
     warnings: list[Notice]
-    details: dict[str, Any]
+    paired: PairedComparison | None = None
+    pooled: PooledEstimate | None = None
 
 
 def worded_test(inputs: Inputs, name: str, index: int | None, verdict: Verdict) -> HypothesisTest:
@@ -44,7 +48,7 @@ def worded_test(inputs: Inputs, name: str, index: int | None, verdict: Verdict) 
 
 def compare(inputs: Inputs, values: np.ndarray, test: PlaceboTest) -> Compared:
     wanted = inputs.spec.comparisons
-    compared = Compared([], [], {})
+    compared = Compared([], [])
     if "ibragimov_muller" in wanted:
         _ibragimov_muller(inputs, test, compared)
     if "canay_romano_shaikh" in wanted:
@@ -87,11 +91,11 @@ def _canay_romano_shaikh(
         )
         compared.tests.append(worded_test(inputs, "canay_romano_shaikh", index, verdict))
         chances.append(decision.randomised)
-    compared.details["canay_romano_shaikh"] = {
-        "pairs": reporting.pair_rows(estimation, pairs, effects),
-        "smallest_p_value": level.p_value(1),
-        "randomized_rejection_probability": chances,
-    }
+    compared.paired = PairedComparison(
+        pairs=reporting.pair_rows(estimation, pairs, effects),
+        smallest_p_value=level.p_value(1),
+        randomized_rejection_probability=[*chances],
+    )
     if level.allowed == 0:
         message = (
             f"The Canay-Romano-Shaikh test cannot reject at level {spec.alpha:g} here: "
@@ -107,11 +111,9 @@ def _pair_effects(inputs: Inputs, values: np.ndarray, pairs: np.ndarray) -> np.n
         treated, control = np.searchsorted(estimation.pieces[:, 0], pairs.T)
         return values[treated] - values[control]
     model = _with_treatment(inputs, pairs)
-    if estimator == "quantile_regression":
-        return estimates.estimate(estimation._replace(source=model, pieces=pairs))
     # Two clusters that each have an estimate have one together: no new check is needed.
-    fits = fit_binary(model, estimator) if estimator in BINARY else least_squares(model)
-    return fits.coefficient[:, None]
+    name = "least_squares" if estimator == "difference_in_differences" else estimator
+    return curves.estimate(estimation._replace(estimator=name, model=model, pieces=pairs))
 
 
 def _pooled_tests(inputs: Inputs, test: PlaceboTest, compared: Compared) -> None:
@@ -122,7 +124,7 @@ def _pooled_tests(inputs: Inputs, test: PlaceboTest, compared: Compared) -> None
     if spread <= test.ties:
         compared.warnings.append(_unavailable("The pooled regression's test"))
         return
-    compared.details["pooled"] = {"estimate": null + error, "std_error": spread}
+    compared.pooled = PooledEstimate(estimate=null + error, std_error=spread)
     if "wild_cluster_bootstrap" in spec.comparisons:
         verdict = comparisons.wild_cluster_bootstrap(
             pooled, error / spread, spec.bootstrap_draws, spec.alternative, spec.alpha, test.seed

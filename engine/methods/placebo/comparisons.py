@@ -10,7 +10,7 @@ from quantinfer.engine.inference.few_clusters import sides
 from quantinfer.engine.inference.few_clusters.signs import sign_vectors
 from quantinfer.engine.inference.multipliers import multipliers
 from quantinfer.engine.inference.pvalues import TIE_TOLERANCE, decide_with_draws
-from quantinfer.engine.methods.placebo.assignments import BLOCK, Decision, decide
+from quantinfer.engine.methods.placebo.assignments import BLOCK, SidedDecision, decide
 
 
 class Verdict(NamedTuple):
@@ -35,7 +35,7 @@ def sign_level(n_pairs: int, draws: int, alternative: str, alpha: float) -> side
 
 def canay_romano_shaikh(
     effects: np.ndarray, level: sides.Level, alpha: float, ties: float, seed: int | None
-) -> tuple[Verdict, Decision]:
+) -> tuple[Verdict, SidedDecision]:
     """Change the signs of the pairs' `effects`: all of the changes if there is no seed.
 
     No sign change alters the sum of squares, so the statistic rises with the mean. The means are

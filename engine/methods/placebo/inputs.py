@@ -15,7 +15,8 @@ from quantinfer.api_schemas.specs.placebo import PlaceboSpec
 from quantinfer.engine.data import Table
 from quantinfer.engine.data.messages import listing, quote
 from quantinfer.engine.estimators.binary import fit_binary
-from quantinfer.engine.estimators.regressions import Regressions, cluster_starts, least_squares
+from quantinfer.engine.estimators.least_squares import least_squares
+from quantinfer.engine.estimators.regressions import Regressions, cluster_starts
 from quantinfer.engine.formula import Design, Sample, build_design
 from quantinfer.engine.inference.few_clusters import pieces as shared
 from quantinfer.engine.inference.few_clusters.pieces import Estimation, describe
@@ -33,7 +34,7 @@ class Inputs(NamedTuple):
     spec: PlaceboSpec
     estimation: Estimation
     null: np.ndarray
-    sizes: assignments.Sizes
+    sizes: assignments.PlaceboSizes
     regressions: Regressions | None  # for the comparisons that pool clusters
     pairs: np.ndarray | None  # for Canay, Romano and Shaikh: treated and control, as in `names`
 
@@ -132,7 +133,15 @@ def _supplied(spec: PlaceboSpec, sample: Sample, limits: Limits) -> Estimation:
         warnings.append(shared.leave_out(spec, "missing_estimates", cause, "Supply them"))
     values = curves.values[usable]
     return Estimation(
-        values, pieces[usable], names, spec.treatment, curves.quantiles, None, 0.0, warnings
+        "supplied",
+        values,
+        pieces[usable],
+        names,
+        spec.treatment,
+        curves.quantiles,
+        None,
+        0.0,
+        warnings,
     )
 
 
@@ -150,21 +159,22 @@ def _from_rows(spec: PlaceboSpec, design: Design) -> tuple[Estimation, Regressio
         if not usable.any():
             raise InputError("unidentified_target", f"{cause}. {remedy}.", "formula")
         notices.append(shared.leave_out(spec, "unidentified_target", cause, remedy))
-    model = model._replace(pieces=model.pieces[usable])
+    model = model.chosen(usable)
     kept, values = kept[usable], values[usable]
     if spec.estimator in BINARY:
         values, usable = _binary(spec, model, names, notices)
         model, kept, values = (
-            model._replace(pieces=model.pieces[usable]),
+            model.chosen(usable),
             kept[usable],
             values[usable],
         )
 
-    quantiles = spec.quantiles if spec.estimator == "quantile_regression" else []
+    quantiles = spec.quantiles if spec.by_quantile else []
     notices += shared.regression_notices(model, kept, terms, names, quantiles)
     level = terms[model.target] == "Intercept"
     estimation = Estimation(
-        source=model if quantiles else values[:, None],
+        estimator=spec.estimator if quantiles else "supplied",
+        model=model if quantiles else values[:, None],
         pieces=model.pieces,
         names=names,
         term=spec.treatment if level else f"{spec.treatment}:{terms[model.target]}",

@@ -5,26 +5,26 @@ A unit of work is a draw.
 """
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Findings, Notice
+from quantinfer.api_schemas.specs.subsampling import SubsamplingDetails
 from quantinfer.engine import solver
 from quantinfer.engine.data.messages import listing
-from quantinfer.engine.estimators.sandwich import n_parameters
+from quantinfer.engine.estimators.protocol import Fitted, Refits
+from quantinfer.engine.estimators.registry import load_estimator
 from quantinfer.engine.inference.pooled import require_verified, tied, warn_of_ties
-from quantinfer.engine.jobs.protocol import Part, Work, concatenate
+from quantinfer.engine.inference.process_tests import histogram
+from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
 from quantinfer.engine.methods.subsampling.draws import MOST_SINGULAR, Draws, build_draws
-from quantinfer.engine.methods.subsampling.inputs import Inputs, unit_name
+from quantinfer.engine.methods.subsampling.inputs import Inputs, build, unit_name
 from quantinfer.engine.methods.subsampling.intervals import estimates
 from quantinfer.engine.methods.subsampling.nuisance import nuisance
-from quantinfer.engine.methods.subsampling.tests import run_tests
-from quantinfer.engine.solver import Fits, Problem, Resampler
+from quantinfer.engine.methods.subsampling.process import run_tests
 
-# Below this share of the rows, a subsample is quicker fitted afresh on its own rows.
-_GATHERED_SHARE = 0.25
 # Numbers held for one block of draws.
 _AT_ONCE = 2**21
 _SECONDS_PER_ROW = 3e-8
@@ -34,8 +34,7 @@ _ATTEMPTS = 60
 
 class Prepared(NamedTuple):
     inputs: Inputs
-    problem: Problem
-    resampler: Resampler
+    start: Fitted
 
 
 def prepare(inputs: Inputs) -> Prepared:
@@ -44,64 +43,75 @@ def prepare(inputs: Inputs) -> Prepared:
 
 def prepare_many(inputs: Sequence[Inputs]) -> list[Prepared]:
     """Prepare the replications of a simulation, with their original fits side by side."""
-    designs, quantiles = [one.design for one in inputs], inputs[0].spec.quantiles
-    problems = [Problem(one.x, one.y, one.weights, one.groups) for one in designs]
-    resamplers = Resampler.many(problems, quantiles, [None] * len(problems))
-    for resampler in resamplers:
-        require_verified(quantiles, resampler.fits)
-    return list(map(Prepared, inputs, problems, resamplers))
+    quantiles = inputs[0].spec.quantiles
+    starts = _estimator(inputs[0]).start([one.design for one in inputs], quantiles)
+    for start in starts:
+        require_verified(quantiles, start.fits)
+    return list(map(Prepared, inputs, starts))
 
 
 def work(prepared: Prepared) -> Work:
-    inputs, (n_rows, n_terms) = prepared.inputs, prepared.problem.x.shape
-    size = n_rows, n_terms, n_parameters(prepared.problem) - n_terms
-    per_fit = solver.seconds_per_fit(*size)
-    if _gathers(prepared):
-        per_fit = solver.seconds_per_fit(int(_share(inputs) * n_rows), n_terms, warm=False)
-    seconds = per_fit * len(inputs.spec.quantiles) + _SECONDS_PER_ROW * n_rows
+    inputs, design = prepared.inputs, prepared.inputs.design
+    per_fit = _estimator(inputs).seconds_per_refit(design, _share(inputs))
+    seconds = per_fit * len(inputs.spec.quantiles) + _SECONDS_PER_ROW * design.y.size
+    size = *design.x.shape, design.n_groups
     return Work(inputs.draws, solver.draws_per_chunk(seconds, len(inputs.spec.quantiles), *size))
 
 
 def chunk(prepared: Prepared, start: int, stop: int) -> Part:
     """Step 1 of Section 3.1."""
-    problem, n_quantiles = prepared.problem, len(prepared.inputs.spec.quantiles)
-    gathered = _share(prepared.inputs) * problem.x.size if _gathers(prepared) else 0
-    numbers = problem.y.size + int(gathered) + n_quantiles * n_parameters(problem)
+    inputs, design = prepared.inputs, prepared.inputs.design
+    # A small subsample is fitted on a copy of its rows.
+    copied = int(_share(inputs) * design.x.size) if _share(inputs) < 0.5 else 0
+    numbers = design.y.size + copied + len(inputs.spec.quantiles) * design.n_parameters
     block = max(1, _AT_ONCE // numbers)
     return concatenate(
         _draw(prepared, first, min(first + block, stop)) for first in range(start, stop, block)
     )
 
 
-def finish(prepared: Prepared, parts: Iterable[Part]) -> Findings:
+def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     """Step 2 of Section 3.1, and intervals from the same draws."""
-    inputs, problem, fits = prepared.inputs, prepared.problem, prepared.resampler.fits
+    inputs, fits = prepared.inputs, prepared.start.fits
     spec, design = inputs.spec, inputs.design
     drawn = concatenate(parts)
     draws, warnings = _usable(prepared, drawn)
-    tests, test_warnings, test_details = run_tests(inputs, draws)
+    tests, test_warnings, reference = run_tests(inputs, draws)
     rows, row_warnings = estimates(inputs, draws)
-    warnings += warn_of_ties(spec.quantiles, tied(problem, solver.residuals(problem, fits)))
-    return Findings(
+    warnings += warn_of_ties(
+        spec.quantiles, tied(design, _estimator(inputs).residuals(design, fits))
+    )
+    findings = Findings(
         method=spec.method,
         n_obs=design.y.size,
-        n_clusters=None if design.clusters is None else len(design.clusters.names),
+        n_clusters=design.n_clusters,
         quantiles=spec.quantiles,
         estimates=rows,
         tests=tests,
         objective=fits.objective.tolist(),
         warnings=inputs.warnings + warnings + row_warnings + test_warnings,
-        details=test_details
-        | {
-            "draws": len(draws.deviations),
-            "enumerated": inputs.enumerated,
-            "subsample_size": inputs.scheme.size,
-            "units": unit_name(spec),
-            "scale": inputs.scheme.scale,
-            "singular_draws": drawn["singular"].sum(),
-            "unverified_draws": np.count_nonzero(~drawn["verified"]),
-        },
     )
+
+    def details() -> SubsamplingDetails:
+        names = inputs.hypothesis.names
+        return SubsamplingDetails(
+            target=names[0] if spec.restrictions is None else None,
+            restrictions=names,
+            process=draws.process.tolist(),
+            distribution=histogram(reference),
+            draws=len(draws.deviations),
+            enumerated=inputs.enumerated,
+            subsample_size=inputs.scheme.size,
+            units=unit_name(spec),
+            scale=inputs.scheme.scale,
+            singular_draws=int(drawn["singular"].sum()),
+            unverified_draws=int(np.count_nonzero(~drawn["verified"])),
+        )
+
+    return Conclusion(findings, details)
+
+
+METHOD = Method(build, prepare, work, chunk, finish, prepare_many)
 
 
 def _draw(prepared: Prepared, start: int, stop: int) -> Part:
@@ -128,17 +138,14 @@ def _draw(prepared: Prepared, start: int, stop: int) -> Part:
 
 
 def _fit(prepared: Prepared, factors: np.ndarray) -> Part:
-    inputs, problem = prepared.inputs, prepared.problem
-    if _gathers(prepared):
-        fits = _fit_gathered(problem, factors, inputs.spec.quantiles)
-    else:
-        fits = prepared.resampler.reweighted(factors)
+    inputs = prepared.inputs
+    fits = _estimator(inputs).reweighted(prepared.start, factors, _share(inputs))
     shown = inputs.design.n_reported
     identified = np.asarray(fits.identified[..., :shown].all(axis=1))
     verified = np.asarray(fits.verified.all(axis=1))
     return {
         "coefficients": fits.coefficients[..., :shown].copy(),
-        "nuisance": nuisance(inputs, problem, factors, fits),
+        "nuisance": nuisance(inputs, factors, fits),
         "identified": identified,
         "verified": verified,
         "singular": (verified & ~identified[:, inputs.tested].all(axis=1)).astype(np.intp),
@@ -149,21 +156,8 @@ def _share(inputs: Inputs) -> float:
     return inputs.scheme.size / inputs.scheme.strata.size
 
 
-def _gathers(prepared: Prepared) -> bool:
-    return prepared.problem.groups is None and _share(prepared.inputs) <= _GATHERED_SHARE
-
-
-def _fit_gathered(problem: Problem, factors: np.ndarray, quantiles: list[float]) -> Fits:
-    """Fit each resample on the rows that it holds, padded with rows of no weight."""
-    draws, rows = np.nonzero(factors)
-    lengths = np.bincount(draws)
-    slots = np.arange(rows.size) - (np.cumsum(lengths) - lengths)[draws]
-    taken = np.zeros((len(factors), lengths.max()), dtype=np.intp)
-    weights = np.zeros(taken.shape)
-    taken[draws, slots], weights[draws, slots] = rows, factors[draws, rows]
-    if problem.weights is not None:
-        weights *= problem.weights[taken]
-    return solver.fit_stacked(problem.x[taken], problem.y[taken], weights, quantiles)
+def _estimator(inputs: Inputs) -> Refits[Any]:
+    return load_estimator(inputs.spec.estimator, Refits)
 
 
 def _singular(inputs: Inputs) -> str:
@@ -200,4 +194,4 @@ def _usable(prepared: Prepared, drawn: Part) -> tuple[Draws, list[Notice]]:
     if np.count_nonzero(kept) <= len(inputs.hypothesis.names):
         raise InputError(notices[-1].code, f"{notices[-1].message} Too few remain.")
     usable = {name: values[kept] for name, values in drawn.items()}
-    return build_draws(inputs, prepared.problem, prepared.resampler.fits, usable), notices
+    return build_draws(inputs, prepared.start.fits, usable), notices

@@ -1,5 +1,6 @@
 """The usable draws, as deviations on the scale of the estimate's own error."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from quantinfer.engine.inference.pooled import rounding
 from quantinfer.engine.jobs.protocol import Part
 from quantinfer.engine.methods.subsampling.inputs import Inputs
 from quantinfer.engine.methods.subsampling.nuisance import inference_process, nuisance
-from quantinfer.engine.solver import Fits, Problem
+from quantinfer.engine.solver import Fits
 
 # The draws that happen to hold a rare dummy understate its variance. For a count that is Poisson,
 # E[1 / count | count > 0] falls below 1 / E[count] once this share of the counts is zero.
@@ -27,11 +28,12 @@ class Draws(NamedTuple):
     mimicking: np.ndarray  # (B, T, h), the scaled v_b - v_n
 
 
-def build_draws(inputs: Inputs, problem: Problem, fits: Fits, drawn: Part) -> Draws:
-    estimates = fits.coefficients[:, : inputs.design.n_reported]
-    resolution = rounding(problem._replace(y=problem.y - np.median(problem.y)), estimates)
+def build_draws(inputs: Inputs, fits: Fits, drawn: Part) -> Draws:
+    design = inputs.design
+    estimates = fits.coefficients[:, : design.n_reported]
+    resolution = rounding(replace(design, y=design.y - np.median(design.y)), estimates)
     batched = Fits(*(field[None] for field in fits))
-    observed = nuisance(inputs, problem, np.ones((1, problem.y.size)), batched)
+    observed = nuisance(inputs, np.ones((1, design.y.size)), batched)
     process = inference_process(inputs, estimates[None], observed)
     mimicking = inference_process(inputs, drawn["coefficients"], drawn["nuisance"]) - process
 

@@ -74,10 +74,6 @@ def _units(design: Design) -> np.ndarray:
     return np.arange(design.y.size) if design.clusters is None else design.clusters.codes
 
 
-def _n_parameters(design: Design) -> int:
-    return len(design.terms) + (0 if design.groups is None else int(design.groups.max()) + 1)
-
-
 def _size(spec: SubsamplingSpec, design: Design, units: np.ndarray, tested: list[int]) -> int:
     n_units, size = int(units.max()) + 1, spec.subsample_size
     if n_units < 2:
@@ -112,7 +108,7 @@ def _smallest_sample(
     """The rule's m, in units."""
     n_units = int(units.max()) + 1
     reach = min(rows_per_tail_row(spec.quantiles), units.size)
-    rows = max(_SMALLEST_SAMPLE, _ROWS_EACH * _n_parameters(design), reach)
+    rows = max(_SMALLEST_SAMPLE, _ROWS_EACH * design.n_parameters, reach)
     needs = [rows * n_units / units.size]
     if design.clusters is not None:
         needs.append(_SMALLEST_SAMPLE)

@@ -6,22 +6,23 @@ draw, so the draws carry the error of that estimate too.
 
 import numpy as np
 
+from quantinfer.engine.formula import Design
 from quantinfer.engine.methods.subsampling.inputs import Inputs
-from quantinfer.engine.solver import Fits, Problem
+from quantinfer.engine.solver import Fits
 
 # A mean quantile function that moves by less than this share of its size is flat.
 _FLAT = 1e-11
 
 
-def nuisance(inputs: Inputs, problem: Problem, factors: np.ndarray, fits: Fits) -> np.ndarray:
+def nuisance(inputs: Inputs, factors: np.ndarray, fits: Fits) -> np.ndarray:
     """Return what the hypothesis needs of B resamples besides their coefficients."""
-    spec = inputs.spec
+    spec, design = inputs.spec, inputs.design
     if spec.hypothesis != "location_scale" and spec.shift_estimator != "least_squares":
         return np.empty((len(factors), 0))
-    weights = factors if problem.weights is None else factors * problem.weights[None]
+    weights = factors if design.weights is None else factors * design.weights[None]
     if spec.hypothesis == "location_scale":
-        return _mean_quantiles(problem, weights, fits)
-    return np.array([_least_squares(problem, row)[: inputs.design.n_reported] for row in weights])
+        return _mean_quantiles(design, weights, fits)
+    return np.array([_least_squares(design, row)[: inputs.design.n_reported] for row in weights])
 
 
 def inference_process(inputs: Inputs, coefficients: np.ndarray, extra: np.ndarray) -> np.ndarray:
@@ -44,24 +45,24 @@ def inference_process(inputs: Inputs, coefficients: np.ndarray, extra: np.ndarra
     return process - curve * np.sum(curve * process, axis=1, keepdims=True)
 
 
-def _mean_quantiles(problem: Problem, weights: np.ndarray, fits: Fits) -> np.ndarray:
+def _mean_quantiles(design: Design, weights: np.ndarray, fits: Fits) -> np.ndarray:
     """Average the fitted quantiles over each resample's rows, where all of them are identified."""
     shares = weights / weights.sum(axis=1, keepdims=True)
-    means = np.einsum("btp,bp->bt", fits.coefficients, shares @ problem.x)
-    if problem.groups is None:
+    means = np.einsum("btp,bp->bt", fits.coefficients, shares @ design.x)
+    if design.groups is None:
         return means
-    by_group = np.array([np.bincount(problem.groups, row) for row in shares])
+    by_group = np.array([np.bincount(design.groups, row) for row in shares])
     return means + np.einsum("btg,bg->bt", fits.effects, by_group)
 
 
-def _least_squares(problem: Problem, weights: np.ndarray) -> np.ndarray:
+def _least_squares(design: Design, weights: np.ndarray) -> np.ndarray:
     rows = np.flatnonzero(weights)
-    columns, weights = np.column_stack([problem.x[rows], problem.y[rows]]), weights[rows]
+    columns, weights = np.column_stack([design.x[rows], design.y[rows]]), weights[rows]
     root = np.sqrt(weights)[:, None]
     lengths = np.linalg.norm(columns * root, axis=0)
     lengths[lengths == 0] = 1.0
-    if problem.groups is not None:
-        groups = np.unique(problem.groups[rows], return_inverse=True)[1]
+    if design.groups is not None:
+        groups = np.unique(design.groups[rows], return_inverse=True)[1]
         sums = np.column_stack([np.bincount(groups, weights * column) for column in columns.T])
         columns = columns - (sums / np.bincount(groups, weights)[:, None])[groups]
     columns = columns * root / lengths[None]

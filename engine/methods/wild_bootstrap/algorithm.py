@@ -1,14 +1,17 @@
 """The wild gradient bootstrap: Hagemann (2017), Algorithms 3.2 and 3.8. A unit is a draw."""
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Findings, Notice
+from quantinfer.api_schemas.specs.wild_bootstrap import AddedRow, WildBootstrapDetails
 from quantinfer.engine import solver
-from quantinfer.engine.estimators.sandwich import n_parameters, sandwich
+from quantinfer.engine.estimators.protocol import Fitted, Perturbs
+from quantinfer.engine.estimators.registry import load_estimator
 from quantinfer.engine.formula import Design
 from quantinfer.engine.inference.bands import band_widths, estimate_rows, pointwise_widths
 from quantinfer.engine.inference.multipliers import multipliers
@@ -20,28 +23,31 @@ from quantinfer.engine.inference.pooled import (
     warn_at,
     warn_of_ties,
 )
+from quantinfer.engine.inference.process_tests import histogram
 from quantinfer.engine.inference.wald import covariances
-from quantinfer.engine.jobs.protocol import Part, Work, concatenate
-from quantinfer.engine.methods.wild_bootstrap.inputs import Inputs
-from quantinfer.engine.methods.wild_bootstrap.tests import Bootstrap, run_tests
-from quantinfer.engine.solver import PerturbedFits, Problem, Resampler
+from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
+from quantinfer.engine.methods.wild_bootstrap.inputs import Inputs, build
+from quantinfer.engine.methods.wild_bootstrap.process import Bootstrap, run_tests
+from quantinfer.engine.solver import PerturbedFits
 
 # Columns whose combination is this close to 1 in every row span the constant.
 _ROUNDING = 1e-11
 # Draws move about in proportion to the perturbation that they keep, so at this mean share a test
 # at 5% rejects about 6.3% of true hypotheses.
 _INTACT_SHARE = 0.95
+# The covariance across quantiles is reported up to this order, a million numbers.
+_LARGEST_COVARIANCE = 1000
 # Replications are taken together while they have no more than this many.
 _MULTIPLIERS = 2**21
 
 
 class Prepared(NamedTuple):
-    """`problem` has the outcome measured from its median, and `origin` undoes that."""
+    """`design` has the outcome measured from its median, and `origin` undoes that."""
 
     inputs: Inputs
-    problem: Problem
+    design: Design
     origin: np.ndarray
-    resampler: Resampler
+    start: Fitted
 
 
 def prepare(inputs: Inputs) -> Prepared:
@@ -50,24 +56,24 @@ def prepare(inputs: Inputs) -> Prepared:
 
 def prepare_many(inputs: Sequence[Inputs]) -> list[Prepared]:
     """Prepare the replications of a simulation, with their original fits side by side."""
-    problems, origins = zip(*(_centred(one.design) for one in inputs), strict=True)
-    codes = [_codes(one.design) for one in inputs]
-    resamplers = Resampler.many(problems, inputs[0].spec.quantiles, codes)
-    for resampler in resamplers:
-        require_verified(inputs[0].spec.quantiles, resampler.fits)
-    return list(map(Prepared, inputs, problems, origins, resamplers))
+    designs, origins = zip(*(_centred(one.design) for one in inputs), strict=True)
+    starts = _estimator().start(designs, inputs[0].spec.quantiles)
+    for start in starts:
+        require_verified(inputs[0].spec.quantiles, start.fits)
+    return list(map(Prepared, inputs, designs, origins, starts))
 
 
 def work(prepared: Prepared) -> Work:
-    spec, (n_rows, n_terms) = prepared.inputs.spec, prepared.problem.x.shape
-    size = n_rows, n_terms, n_parameters(prepared.problem) - n_terms
-    seconds = solver.seconds_per_fit(*size) * len(spec.quantiles)
+    spec, design = prepared.inputs.spec, prepared.design
+    seconds = _estimator().seconds_per_refit(design) * len(spec.quantiles)
+    size = *design.x.shape, design.n_groups
     return Work(spec.draws, solver.draws_per_chunk(seconds, len(spec.quantiles), *size))
 
 
 def chunk(prepared: Prepared, start: int, stop: int) -> Part:
     """Steps 2 and 3 of Algorithm 3.2. One multiplier vector serves all quantiles of a draw."""
-    return _part(prepared, prepared.resampler.perturbed(_multipliers(prepared, start, stop)))
+    (draws,) = _estimator().perturbed([prepared.start], [_multipliers(prepared, start, stop)])
+    return _part(prepared, draws)
 
 
 def chunk_many(prepared: Sequence[Prepared]) -> list[Part]:
@@ -78,8 +84,12 @@ def chunk_many(prepared: Sequence[Prepared]) -> list[Part]:
     for first in range(0, len(prepared), step):
         some = prepared[first : first + step]
         drawn = [_multipliers(one, 0, draws) for one in some]
-        parts += map(_part, some, Resampler.perturbed_many([one.resampler for one in some], drawn))
+        parts += map(_part, some, _estimator().perturbed([one.start for one in some], drawn))
     return parts
+
+
+def _estimator() -> Perturbs[Any]:
+    return load_estimator("quantile_regression", Perturbs)
 
 
 def _multipliers(prepared: Prepared, start: int, stop: int) -> np.ndarray:
@@ -99,13 +109,13 @@ def _part(prepared: Prepared, draws: PerturbedFits) -> Part:
     }
 
 
-def finish(prepared: Prepared, parts: Iterable[Part]) -> Findings:
-    inputs, fits = prepared.inputs, prepared.resampler.fits
+def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
+    inputs, fits = prepared.inputs, prepared.start.fits
     spec, design = inputs.spec, inputs.design
     draws, warnings = _verified(concatenate(parts))
-    residuals = solver.residuals(prepared.problem, fits)
-    bootstrap = _bootstrap(prepared, draws["coefficients"], residuals)
-    tests, test_warnings, test_details = run_tests(inputs, bootstrap)
+    residuals = _estimator().residuals(prepared.design, fits)
+    bootstrap = _bootstrap(prepared, draws["coefficients"])
+    tests, test_warnings, reference, restricted = run_tests(inputs, bootstrap)
 
     std_errors = _spreads(bootstrap.covariance, bootstrap.resolution)
     scales = np.ones_like(std_errors)
@@ -124,38 +134,48 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Findings:
         "some estimates do not vary between draws, or have no analytic variance to be weighted "
         "by, as happens when the outcome is tied. What would divide by that variance is left out."
     )
-    warnings += warn_of_ties(spec.quantiles, tied(prepared.problem, residuals))
+    warnings += warn_of_ties(spec.quantiles, tied(prepared.design, residuals))
     warnings += warn_at("zero_variance", text, spec.quantiles, np.isnan(scales).any(axis=1))
-    added_row = {
-        "reached": draws["reached"].sum(axis=0),
-        "runaway": draws["runaway"].any(axis=2).sum(axis=0),
-        "mean_share": draws["share"].mean(axis=0),
-    }
-    return Findings(
+    findings = Findings(
         method=spec.method,
         n_obs=design.y.size,
-        n_clusters=None if design.clusters is None else inputs.n_clusters,
+        n_clusters=design.n_clusters,
         quantiles=spec.quantiles,
         estimates=rows,
         tests=tests,
         objective=fits.objective.tolist(),
         warnings=inputs.warnings + warnings + test_warnings + _added_row_warnings(inputs, draws),
-        details=test_details
-        | {"draws": len(bootstrap.deviations), "covariance": bootstrap.covariance}
-        | {"added_row": added_row},
     )
 
+    def details() -> WildBootstrapDetails:
+        names, flat = inputs.hypothesis.names, restricted.reshape(len(restricted), 1, -1)
+        small = flat.shape[2] <= _LARGEST_COVARIANCE
+        return WildBootstrapDetails(
+            target=names[0] if spec.restrictions is None else None,
+            restrictions=names,
+            distribution=histogram(reference),
+            covariance_across_quantiles=covariances(flat)[0].tolist() if small else None,
+            draws=len(bootstrap.deviations),
+            covariance=bootstrap.covariance.tolist(),
+            added_row=AddedRow(
+                reached=draws["reached"].sum(axis=0).tolist(),
+                runaway=draws["runaway"].any(axis=2).sum(axis=0).tolist(),
+                mean_share=draws["share"].mean(axis=0).tolist(),
+            ),
+        )
 
-def _centred(design: Design) -> tuple[Problem, np.ndarray]:
+    return Conclusion(findings, details)
+
+
+METHOD = Method(build, prepare, work, chunk, finish, prepare_many, chunk_many)
+
+
+def _centred(design: Design) -> tuple[Design, np.ndarray]:
     # The added row's Y* is a multiple of max |y|, which would let the outcome's origin matter.
     constant = _constant(design)
     centre = 0.0 if constant is None else median(design.y)
-    problem = Problem(design.x, design.y - centre, design.weights, design.groups)
-    return problem, np.zeros(len(design.terms)) if constant is None else centre * constant
-
-
-def _codes(design: Design) -> np.ndarray | None:
-    return None if design.clusters is None else design.clusters.codes
+    centred = replace(design, y=design.y - centre)
+    return centred, np.zeros(len(design.terms)) if constant is None else centre * constant
 
 
 def _constant(design: Design) -> np.ndarray | None:
@@ -182,17 +202,17 @@ def _verified(draws: Part) -> tuple[Part, list[Notice]]:
     return {name: values[kept] for name, values in draws.items()}, [notice]
 
 
-def _bootstrap(prepared: Prepared, draws: np.ndarray, residuals: np.ndarray) -> Bootstrap:
-    spec, design, problem = prepared.inputs.spec, prepared.inputs.design, prepared.problem
+def _bootstrap(prepared: Prepared, draws: np.ndarray) -> Bootstrap:
+    spec, design, fits = prepared.inputs.spec, prepared.design, prepared.start.fits
     shown = design.n_reported
-    estimates = prepared.resampler.fits.coefficients[:, :shown]
-    resolution = rounding(problem, estimates)
+    estimates = fits.coefficients[:, :shown]
+    resolution = rounding(design, estimates)
     deviations = draws - estimates
     deviations[np.abs(deviations) <= resolution] = 0.0
     covariance = covariances(deviations)
     weighting = covariance if spec.weighting == "bootstrap" else None
     if spec.weighting == "analytic":
-        analytic = sandwich(problem, spec.quantiles, residuals, "cluster", _codes(design))
+        analytic = _estimator().covariance(design, spec.quantiles, fits, "cluster", "hall_sheather")
         weighting = analytic.covariance[:, :shown, :shown]
     estimates = estimates + prepared.origin[:shown]
     return Bootstrap(estimates, deviations, resolution, covariance, weighting)

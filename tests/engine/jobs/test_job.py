@@ -29,7 +29,7 @@ def test_threads_give_the_same_result_and_report_progress_in_order():
 
 def test_threads_share_even_a_job_of_one_step(monkeypatch):
     monkeypatch.setattr(
-        "quantinfer.engine.methods.wild_bootstrap.algorithm.work", lambda _: Work(99, 99)
+        "quantinfer.engine.methods.wild_bootstrap.algorithm.METHOD.work", lambda _: Work(99, 99)
     )
     seen = []
     job.run(parse_spec(SPEC), progress=lambda done, total: seen.append(done), threads=2)

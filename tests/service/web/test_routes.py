@@ -1,6 +1,6 @@
 import pytest
 
-from quantinfer.api_schemas.shorthand import SPECS
+from quantinfer.api_schemas.specs import SPECS
 from tests.service.harness import Client, running_service
 from tests.service.samples import BOOTSTRAP, COLUMNS, CSV, assert_problem
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from quantinfer.api_schemas.errors import InputError
-from quantinfer.api_schemas.results import PlainFindings
+from quantinfer.api_schemas.results import DetailedFindings
 from quantinfer.engine.data import read_table
 from quantinfer.engine.methods.crk import algorithm as crk
 from tests.engine.cases import clustered_columns, quantile_difference
@@ -303,8 +303,11 @@ def test_prepare_many_is_prepare():
     datasets = [clustered_columns(6 + seed, 20, seed) for seed in range(3)]
     batch = crk.prepare_many([submit("crk", data, **fields) for data in datasets])
     for data, prepared in zip(datasets, batch, strict=True):
-        findings = crk.finish(prepared, [crk.chunk(prepared, 0, crk.work(prepared).total)])
-        plain, alone = PlainFindings(**dict(findings)), run("crk", data, **fields)
+        findings, details = crk.finish(prepared, [crk.chunk(prepared, 0, crk.work(prepared).total)])
+        plain, alone = (
+            DetailedFindings(**dict(findings), details=details()),
+            run("crk", data, **fields),
+        )
         assert findings.tests[0].p_value == alone.tests[0].p_value
         np.testing.assert_allclose(curves_of(plain), curves_of(alone), rtol=1e-9)
 

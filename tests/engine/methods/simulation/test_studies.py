@@ -16,7 +16,6 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.engine import kernel_cache
 from quantinfer.engine.jobs import job
-from quantinfer.engine.jobs.protocol import Deferred
 from quantinfer.engine.methods.crk import algorithm as crk
 from quantinfer.engine.simulation.power import power_curves
 from quantinfer.engine.simulation.recording import rows_of
@@ -161,15 +160,17 @@ def test_a_refusal_at_any_step_fails_that_replication_alone(monkeypatch, prepare
     expected = rows_of(job.chunk(prepared, 0, 8), "test")
     for unit, step in zip((0, 2, 4), ("prepare", "chunk", "finish"), strict=True):
         seed = prepared.state.method_spec(1, unit).seed
-        run = getattr(crk, step)
+        run = getattr(crk.METHOD, step)
 
         def refusing(state, *rest, seed=seed, step=step, run=run):
             if getattr(state, "inputs", state).spec.seed == seed:
                 raise InputError(step, "Refused.")
             return run(state, *rest)
 
-        monkeypatch.setattr(crk, step, refusing)
-    monkeypatch.setattr(crk, "prepare_many", lambda inputs: list(map(crk.prepare, inputs)))
+        monkeypatch.setattr(crk.METHOD, step, refusing)
+    monkeypatch.setattr(
+        crk.METHOD, "prepare_many", lambda inputs: list(map(crk.METHOD.prepare, inputs))
+    )
     part = job.chunk(prepared, 0, 8)
     failures, tests = rows_of(part, "failure"), rows_of(part, "test")
     # The two cells of a replication share its seed.
@@ -180,7 +181,7 @@ def test_a_refusal_at_any_step_fails_that_replication_alone(monkeypatch, prepare
 
 def test_a_study_does_not_compute_details(monkeypatch, prepared):
     computed = []
-    monkeypatch.setattr(Deferred, "tolist", lambda self: computed.append(self))
+    monkeypatch.setattr(crk, "_details", lambda *given: computed.append(given) or {})
     job.chunk(prepared, 0, 2)
     assert not computed
     job.run(prepared.state.method_spec(1, 0), prepared.state.table(0))

@@ -1,0 +1,90 @@
+"""What an estimator can offer. A method asks for the offer that it needs. Imports no JAX."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from quantinfer.engine.formula import Design
+
+if TYPE_CHECKING:
+    from quantinfer.engine.estimators.sandwich import Sandwich
+    from quantinfer.engine.solver import Fits, PerturbedFits
+
+
+class Fitted(Protocol):
+    """A fit on all the rows, with whatever its refits share. It is picklable."""
+
+    @property
+    def fits(self) -> "Fits": ...
+
+
+Model = TypeVar("Model", contravariant=True)
+Start = TypeVar("Start", bound=Fitted)
+
+
+class Curves(NamedTuple):
+    """The target's estimates in P subsets at T quantiles, or at T = 1 if there are none."""
+
+    values: np.ndarray  # (P, T)
+    verified: np.ndarray  # (P, T), bool
+    identified: np.ndarray  # (P, T), bool
+
+    @classmethod
+    def exact(cls, values: np.ndarray) -> "Curves":
+        everywhere = np.ones(values.shape, bool)
+        return cls(values, everywhere, everywhere)
+
+
+class FitsSubsets(Protocol[Model]):
+    """Estimates a target from each of the `pieces` of a model: a cluster, or a pair of them."""
+
+    def seconds_per_piece(self, model: Model, n_quantiles: int) -> float: ...
+
+    def fit_pieces(
+        self, requests: Sequence[tuple[Model, np.ndarray]], quantiles: np.ndarray
+    ) -> list[Curves]:
+        """Fit, for each model, the pieces at some positions."""
+        ...
+
+
+class FitsWhole(Protocol):
+    """Estimates every coefficient from all the rows."""
+
+    def seconds_per_fit(self, design: Design) -> float: ...
+
+    def fit(self, design: Design, quantiles: Sequence[float]) -> "Fits": ...
+
+    def residuals(self, design: Design, fits: "Fits") -> np.ndarray:
+        """Return (T, n) residuals, exactly zero on the rows that the fit passes through."""
+        ...
+
+
+class HasCovariance(FitsWhole, Protocol):
+    def covariance(
+        self, design: Design, quantiles: Sequence[float], fits: "Fits", kind: str, rule: str
+    ) -> "Sandwich":
+        """Estimate the analytic covariance of this `kind`, with a bandwidth by this `rule`."""
+        ...
+
+
+class Refits(FitsWhole, Protocol[Start]):
+    """Refits under many weightings. `share` is the part of the rows that a weighting keeps."""
+
+    def start(self, designs: Sequence[Design], quantiles: Sequence[float]) -> list[Start]: ...
+
+    def seconds_per_refit(self, design: Design, share: float = 1.0) -> float: ...
+
+    def reweighted(self, start: Start, factors: np.ndarray, share: float) -> "Fits":
+        """Refit with the weights multiplied by each row of (B, n) factors."""
+        ...
+
+
+class Perturbs(Refits[Start], HasCovariance, Protocol[Start]):
+    """Refits with each cluster's gradient, times a multiplier, added to the objective."""
+
+    def perturbed(
+        self, starts: Sequence[Start], multipliers: Sequence[np.ndarray]
+    ) -> list["PerturbedFits"]:
+        """Refit each start for each row of its (B, C) multipliers."""
+        ...

@@ -1,0 +1,23 @@
+"""Finds an estimator by its name, and imports it only when it is needed."""
+
+from importlib import import_module
+from typing import Any
+
+# Each name's module in this package, and the object in it.
+_HOMES = {
+    "quantile_regression": ("quantile_regression", "ESTIMATOR"),
+    "least_squares": ("least_squares", "ESTIMATOR"),
+    "probit": ("binary", "PROBIT"),
+    "logit": ("binary", "LOGIT"),
+    "panel_differences": ("panel_differences", "ESTIMATOR"),
+    "supplied": ("supplied", "ESTIMATOR"),
+}
+
+
+def load_estimator(name: str, offer: type) -> Any:
+    """Return an estimator that makes an offer of `protocol`. Specs allow no other pairing."""
+    module, attribute = _HOMES[name]
+    estimator = getattr(import_module(f"{__package__}.{module}"), attribute)
+    if offer not in type(estimator).__mro__:
+        raise TypeError(f"The estimator {name} does not offer {offer.__name__}.")
+    return estimator

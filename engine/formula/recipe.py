@@ -1,0 +1,81 @@
+"""What a design took from its data, so that new rows can be coded in the same way."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.specs.base import ModelSpec
+from quantinfer.engine.data import Labels, Table
+from quantinfer.engine.data.messages import quote, suggestion
+from quantinfer.engine.formula import factors
+from quantinfer.engine.formula.coding import Block, code_terms
+from quantinfer.engine.formula.evaluation import Constants
+from quantinfer.engine.formula.sample import Selection
+from quantinfer.engine.formula.terms import Formula
+
+
+class CodedRows(NamedTuple):
+    """The rows of a table that have every value that the regressors need."""
+
+    rows: np.ndarray
+    x: np.ndarray  # (rows, terms)
+    effects: dict[str, np.ndarray]  # each fixed effect's positions among its levels
+
+
+class Recipe(NamedTuple):
+    """`terms` are the formula's columns that the design kept."""
+
+    formula: Formula
+    terms: list[str]
+    # Each categorical factor's levels, and the position of its reference.
+    levels: dict[str, tuple[list[str], int]]
+    effects: dict[str, list[str]]
+    constants: Constants
+
+    def code(self, table: Table, limits: Limits) -> CodedRows:
+        """Code rows that need not have the outcome. A level that the design lacks is an error."""
+        formula = self.formula
+        selection = Selection(ModelSpec(method="new rows"), table, limits)
+        selection.constants.update(self.constants)
+        numbers = {
+            factor.name: factors.numbers(factor, selection)
+            for factor in formula.factors
+            if factor.name not in self.levels
+        }
+        columns = {
+            factor.name: factors.categories(factor, selection).column
+            for factor in formula.factors
+            if factor.name in self.levels
+        }
+        effect_columns = factors.fixed_effects(formula, selection)
+        selection.drop_incomplete()
+        rows = np.flatnonzero(selection.keep)
+
+        categories = {
+            name: (_recoded(name, columns[name].labels(rows), levels), reference)
+            for name, (levels, reference) in self.levels.items()
+        }
+        has_constant = formula.intercept or bool(formula.fixed_effects)
+        kept = {name: values[rows] for name, values in numbers.items()}
+        x = np.empty((rows.size, len(self.terms)))
+        places = {term: j for j, term in enumerate(self.terms)}
+        for block in (Block(()), *code_terms(formula.terms, kept, categories, has_constant)):
+            for term, values in zip(block.names(), block.columns(slice(None)), strict=True):
+                if term in places:
+                    x[:, places[term]] = values
+        effects = {
+            name: _recoded(name, factors.combined(parts, rows), self.effects[name]).codes
+            for name, parts in effect_columns.items()
+        }
+        return CodedRows(rows, x, effects)
+
+
+def _recoded(name: str, labels: Labels, levels: list[str]) -> Labels:
+    places = {level: code for code, level in enumerate(levels)}
+    if new := [label for label in labels.names if label not in places]:
+        advice = suggestion(new[0], levels[:1000], "levels")
+        message = f"{quote(name)} had no level {quote(new[0])} in the data of the fit. {advice}"
+        raise InputError("unknown_level", message, "data")
+    return Labels(np.array([places[label] for label in labels.names])[labels.codes], levels)

@@ -1,0 +1,110 @@
+"""Tests of a process from its resampled draws, at all quantiles together and at each.
+
+Hagemann (2017), Algorithm 3.4 and Corollary 3.7; Chernozhukov and Fernández-Val (2005), equation
+(4) and Section 3.1.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from quantinfer.api_schemas.details import Histogram
+from quantinfer.api_schemas.results import HypothesisTest
+from quantinfer.api_schemas.specs.resampling import ResamplingSpec
+from quantinfer.engine.inference import wald
+from quantinfer.engine.inference.linear_tests import linear_test, no_variance
+from quantinfer.engine.inference.pvalues import Decision, critical_value, decide_with_draws
+from quantinfer.engine.inference.restrictions import LinearHypothesis
+
+_HISTOGRAM_BINS = 40
+
+
+class ProcessTests:
+    """`observed` (T, h) is R β̂ - r, and `draws` (B, T, h) mimic it under the null.
+
+    `roots` (T, h, h) weight both. `regular` marks the quantiles with a variance of their own.
+    """
+
+    def __init__(
+        self,
+        spec: ResamplingSpec,
+        hypothesis: LinearHypothesis,
+        observed: np.ndarray,
+        draws: np.ndarray,
+        roots: np.ndarray,
+        regular: np.ndarray,
+    ) -> None:
+        if not regular.any():
+            raise no_variance(hypothesis.names)
+        self._spec, self._hypothesis = spec, hypothesis
+        self._roots, self._regular = roots, regular
+        self._process = np.concatenate([observed[None], draws])
+        self._distances = wald.distances(self._process, roots, spec.alternative)
+
+    def joint(
+        self, name: str, used: np.ndarray | slice, shift: float = 0.0, errors: float = 0.0
+    ) -> tuple[HypothesisTest, np.ndarray]:
+        """Test the `used` quantiles together. Return the draws' statistics too.
+
+        `shift` times the observed process is added to draws that are not to be recentred.
+        """
+        spec, resampled = self._spec, self._distances[1:]
+        if shift:
+            shifted = self._process[1:] + shift * self._process[:1]
+            resampled = wald.distances(shifted, self._roots, spec.alternative)
+        statistic = float(wald.over_quantiles(self._distances[0, used], spec.statistic))
+        reference = wald.over_quantiles(resampled[:, used], spec.statistic)
+        decision = _decide(statistic, reference, spec.alpha, errors)
+        return linear_test(spec, self._hypothesis, name, None, statistic, decision), reference
+
+    def pointwise(self, routes: Sequence[str]) -> list[HypothesisTest]:
+        """The tests that the pointwise intervals invert, so always recentred and unadjusted."""
+        spec, rank = self._spec, len(self._hypothesis.names)
+        tests = []
+        for route in routes if spec.hypothesis == "no_effect" else ():
+            distances = self.distances(route)
+            for index in np.flatnonzero(self._regular & np.isfinite(distances[0])).tolist():
+                statistic = float(distances[0, index])
+                if route == "normal":
+                    decision = wald.decide_normal(statistic, rank, spec.alternative, spec.alpha)
+                else:
+                    decision = decide_with_draws(statistic, distances[1:, index], spec.alpha)
+                name = f"pointwise_{route}"
+                tests.append(linear_test(spec, self._hypothesis, name, index, statistic, decision))
+        return tests
+
+    def distances(self, route: str) -> np.ndarray:
+        """Return the (1 + B, T) statistics of a pointwise route, the observed ones first."""
+        return self._studentised if route == "normal" else self._distances
+
+    @cached_property
+    def _studentised(self) -> np.ndarray:
+        alternative = self._spec.alternative
+        roots = wald.inverse_roots(wald.covariances(self._process[1:]), alternative)
+        return wald.distances(self._process, roots, alternative)
+
+
+def histogram(reference: np.ndarray) -> Histogram:
+    # The range has room for its bins even if the draws all but agree.
+    low, high = float(reference.min()), float(reference.max())
+    counts, edges = np.histogram(
+        reference, _HISTOGRAM_BINS, (low, max(high, low + 1e-6 * abs(low)))
+    )
+    return Histogram(edges=edges.tolist(), counts=counts.tolist())
+
+
+def _decide(statistic: float, reference: np.ndarray, alpha: float, errors: float) -> Decision:
+    """Move the critical value by `errors` standard errors, as the subsampling paper does.
+
+    That is the test at the level alpha - errors·√(alpha(1 - alpha)/B). Its p-value, the smallest
+    alpha that rejects, is a root of a quadratic: Wilson's bound on the plain p-value.
+    """
+    plain = decide_with_draws(statistic, reference, alpha)
+    if errors == 0:
+        return plain
+    k, p = errors / np.sqrt(reference.size), plain.p_value
+    p_value = min(1.0, float((p + k**2 / 2 + k * np.sqrt(p * (1 - p) + k**2 / 4)) / (1 + k**2)))
+    level = alpha - k * np.sqrt(alpha * (1 - alpha))
+    critical = critical_value(np.append(reference, statistic), level) if 0 < level < 1 else None
+    return Decision(p_value, critical, p_value <= alpha)

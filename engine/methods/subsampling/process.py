@@ -1,0 +1,44 @@
+"""The weights of the process that is tested: Chernozhukov and Fernández-Val (2005), Section 3."""
+
+import numpy as np
+
+from quantinfer.api_schemas.results import HypothesisTest, Notice
+from quantinfer.engine.inference import wald
+from quantinfer.engine.inference.pooled import warn_at
+from quantinfer.engine.inference.process_tests import ProcessTests
+from quantinfer.engine.methods.subsampling import weighting
+from quantinfer.engine.methods.subsampling.draws import Draws, varies
+from quantinfer.engine.methods.subsampling.inputs import Inputs
+
+
+def run_tests(
+    inputs: Inputs, draws: Draws
+) -> tuple[list[HypothesisTest], list[Notice], np.ndarray]:
+    """Return tests, warnings and the first test's resampled statistics."""
+    spec = inputs.spec
+    roots, regular = _weights(inputs, draws)
+    tester = ProcessTests(spec, inputs.hypothesis, draws.process, draws.mimicking, roots, regular)
+    shift = 0.0 if spec.recenter else inputs.scheme.scale
+    joint, reference = tester.joint("subsampling", slice(None), shift, spec.critical_adjustment)
+    text = (
+        "what is tested hardly varies between draws, or has a singular variance. There is no test "
+        "of such a quantile alone"
+    )
+    text += "." if spec.weighting == "none" else ", and it is weighted by the others' variance."
+    notices = warn_at("quantiles_without_variance", text, spec.quantiles, ~regular)
+    return [joint, *tester.pointwise([spec.pointwise])], notices, reference
+
+
+def _weights(inputs: Inputs, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+    """Return V(τ)^(1/2) √n, and the quantiles at which the process has a variance of its own."""
+    spec = inputs.spec
+    covariance = weighting.covariance(draws.mimicking, spec.weighting)
+    roots = wald.inverse_roots(covariance, spec.alternative)
+    regular = varies(draws.mimicking).all(axis=1) & np.isfinite(roots).all(axis=(1, 2))
+    if spec.weighting == "none" or not regular.any():
+        identity = np.sqrt(inputs.scheme.strata.size) * np.eye(roots.shape[1])
+        return np.broadcast_to(identity, roots.shape), regular
+    # Any positive weight gives a valid test. Leaving the quantile out would ignore an effect
+    # exactly where every draw agrees on it.
+    covariance[~regular] = covariance[regular].mean(axis=0)
+    return wald.inverse_roots(covariance, spec.alternative), regular

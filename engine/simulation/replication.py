@@ -1,0 +1,61 @@
+"""One method run on many tables, with their fits in common calls of the solver."""
+
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from typing import Any, TypeVar
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.results import Findings
+from quantinfer.api_schemas.specs.base import ModelSpec
+from quantinfer.engine.data import Table
+from quantinfer.engine.jobs.protocol import Method, Part, Prepared
+from quantinfer.engine.jobs.registry import load_method
+
+Value = TypeVar("Value")
+
+
+def replicate(
+    specs: Mapping[int, ModelSpec], tables: Mapping[int, Table], limits: Limits
+) -> dict[int, Findings | InputError]:
+    """Run specs that differ only in their seeds, each on its table. A refusal is an outcome too.
+
+    Each step is taken for all the tables before the next, which keeps its code in the CPU's caches.
+    """
+    method = load_method(next(iter(specs.values())).method)
+    failures: dict[int, InputError] = {}
+
+    def each(step: Callable[[int], Value], units: Iterable[int]) -> dict[int, Value]:
+        done = {}
+        for unit in units:
+            try:
+                done[unit] = step(unit)
+            except InputError as error:
+                failures[unit] = error
+        return done
+
+    built = each(lambda unit: method.build(specs[unit], tables[unit], limits), tables)
+    prepared = _together(method.prepare_many, built) or each(
+        lambda unit: method.prepare(built[unit]), built
+    )
+    whole = all(work.total <= work.step for work in map(method.work, prepared.values()))
+    joined = _together(method.chunk_many if whole else None, prepared)
+    parts = {unit: [part] for unit, part in joined.items()} or each(
+        lambda unit: _all_parts(method, prepared[unit]), prepared
+    )
+    found = each(lambda unit: method.finish(prepared[unit], parts.pop(unit)).findings, list(parts))
+    return {unit: found[unit] if unit in found else failures[unit] for unit in tables}
+
+
+def _together(
+    step: Callable[[list[Any]], list[Value]] | None, given: dict[int, Any]
+) -> dict[int, Value]:
+    """Return nothing if the method has no such step, or if one replication spoils the batch."""
+    if step and given:
+        with suppress(InputError):
+            return dict(zip(given, step(list(given.values())), strict=True))
+    return {}
+
+
+def _all_parts(method: Method[Any, Any, Prepared], prepared: Prepared) -> list[Part]:
+    return [method.chunk(prepared, *bounds) for bounds in method.work(prepared).ranges()]
