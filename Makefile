@@ -3,7 +3,7 @@ VENV ?= .venv
 DEVICE ?= cpu
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint types bench replicate constraints
+.PHONY: demo test lint types bench replicate level constraints
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
@@ -24,6 +24,9 @@ bench: $(VENV)/installed-bench $(if $(filter gpu,$(DEVICE)),$(VENV)/installed-cu
 
 replicate: $(VENV)/installed
 	$(BIN)/python -m benchmarks.replicate $(ARGS)
+
+level: $(VENV)/installed
+	$(BIN)/python -m benchmarks.level $(ARGS)
 
 # Pins the newest releases that pyproject.toml allows.
 constraints:

@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 from pydantic import Field, model_validator
 
 from quantinfer.api_schemas.results import Notice, Record
-from quantinfer.api_schemas.specs.base import Alternative, Options
+from quantinfer.api_schemas.specs.base import Alternative, Options, Quantiles
 
 
 class AdviceRequest(Options):
@@ -21,6 +21,10 @@ class AdviceRequest(Options):
         None, description="The model. With it, the advice allows for controls and includes specs."
     )
     weights: str | None = Field(None, description="The column of observation weights.")
+    weight_type: Literal["sampling", "frequency"] = Field(
+        "sampling", description="With `frequency`, a weight counts identical rows."
+    )
+    quantiles: Quantiles | None = Field(None, description="By default, advice chooses them.")
     where: str | None = Field(None, description="A condition that selects rows.")
     alternative: Alternative = Field("two_sided", description="The direction of the test.")
     alpha: float = Field(0.05, gt=0, lt=1, description="The level that the test should reach.")

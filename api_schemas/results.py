@@ -22,6 +22,11 @@ class Notice(Record):
 
     code: str = Field(description="Stable across releases.")
     message: str
+    level_holds: bool = Field(
+        False,
+        description="Present if the test allows for what the code would otherwise put in doubt.",
+        exclude_if=lambda holds: not holds,
+    )
 
 
 class Estimate(Record):

@@ -65,7 +65,9 @@ def parse_request(fields: Mapping[str, Any]) -> AdviceRequest:
 
 def advise(table: Table | None, request: AdviceRequest, limits: Limits) -> Advice:
     fields = request.model_dump(exclude={"data"}, exclude_defaults=True)
-    spec = ModelSpec(method="advice", **request.model_dump(exclude={"data", "alternative"}))
+    spec = ModelSpec(
+        method="advice", **request.model_dump(exclude={"data", "alternative"}, exclude_none=True)
+    )
     sample: Sample
     if request.formula is None:
         target = str(request.target)

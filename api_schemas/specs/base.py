@@ -1,9 +1,9 @@
 """Fields that mean the same in every method."""
 
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, ClassVar, Literal, NamedTuple
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from quantinfer.api_schemas.details import Details
 
@@ -85,6 +85,9 @@ class BaseSpec(Options):
     device: Literal["auto", "cpu", "gpu"] = Field(
         "auto", description="`auto` takes a GPU when there is one."
     )
+    as_published: bool = Field(
+        False, description="Use the paper's algorithm, without the corrections that keep its level."
+    )
 
     @classmethod
     def citations(cls, fields: Mapping[str, Any]) -> list[str]:
@@ -98,9 +101,21 @@ class ModelSpec(BaseSpec):
     formula: str | None = Field(None, description="R style; fixed effects follow `|`.")
     cluster: str | None = Field(None, description="The column of cluster ids.")
     weights: str | None = Field(None, description="The column of observation weights.")
+    weight_type: Literal["sampling", "frequency"] = Field(
+        "sampling", description="With `frequency`, a weight counts identical rows."
+    )
+    jitter: bool = Field(
+        False, description="Spread tied outcomes evenly, halfway to the neighbouring values."
+    )
     where: str | None = Field(None, description="A condition that selects rows.")
     target: str | None = Field(
         None, description="The term under test; by default the first after the intercept."
     )
     quantiles: Quantiles = DECILES
     alpha: float = Field(0.05, gt=0, lt=1, description="The level of tests and intervals.")
+
+    @model_validator(mode="after")
+    def _counts_need_a_column(self) -> Self:
+        if self.weight_type == "frequency" and self.weights is None:
+            raise ValueError("weight_type frequency needs `weights`, the column of counts")
+        return self

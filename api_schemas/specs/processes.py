@@ -8,7 +8,10 @@ from quantinfer.api_schemas.specs.base import Options, Quantiles
 
 Count = Annotated[int, Field(ge=1, le=2**31)]
 Correlation = Annotated[float, Field(ge=0, le=1)]
-ErrorLaw = Literal["normal", "student_t", "lognormal", "exponential", "uniform", "cauchy"]
+Spread = Annotated[float, Field(ge=0, le=10)]
+ErrorLaw = Literal[
+    "normal", "student_t", "lognormal", "exponential", "uniform", "cauchy", "bimodal"
+]
 
 
 class RandomSizes(Options):
@@ -145,6 +148,53 @@ class Clustered(RandomSizes, IndependentErrors):
         return self
 
 
+class FieldStudy(IndependentErrors):
+    """Designs of applied work. Columns y, d, x1, ..., cluster, block, period, treated, post, w."""
+
+    name: Literal["field_study"]
+    clusters: Count = Field(30, ge=2)
+    size: Count = Field(20, description="The mean number of rows in a cluster.")
+    size_spread: Spread = Field(0.0, description="The standard deviation of the log of the sizes.")
+    treated_size: Count | None = Field(None, description="The rows in each treated cluster.")
+    block_size: Count | None = Field(
+        None, description="Clusters are assigned in blocks this large."
+    )
+    periods: Count = Field(1, le=1000, description="A cluster's rows take these in turn.")
+    assignment: Literal["cluster", "within", "dose", "after", "staggered"] = Field(
+        "cluster",
+        description="d marks treated clusters, treated rows in each, a normal dose, treated "
+        "clusters in the later half of the periods, or those from a period of their own.",
+    )
+    treated_share: float = Field(0.5, gt=0, lt=1)
+    share_spread: Spread = Field(
+        0.0, description="Within clusters: how the share treated rises with a cluster's effect."
+    )
+    correlation: Correlation = Field(0.2, description="Of normal scores in a cluster and period.")
+    serial_correlation: Correlation = Field(0.0, description="Of a cluster's successive shocks.")
+    cluster_effects: Spread = Field(0.0, description="The standard deviation of cluster effects.")
+    block_effects: Spread = Field(0.0, description="The standard deviation of block effects.")
+    period_effects: Spread = Field(0.0, description="The standard deviation of period effects.")
+    covariates: int = Field(0, ge=0, le=100, description="Uniform, each with a coefficient of 1.")
+    heterogeneity: float = Field(0.0, gt=-1, description="The errors' scale is 1 + this times d.")
+    heteroskedasticity: Spread = Field(0.0, description="Added to the scale, times x1.")
+    weight_spread: Spread = Field(0.0, description="The standard deviation of the log of w.")
+    weights_by: Literal["row", "cluster"] = "row"
+    rounding: float = Field(0.0, ge=0, description="y is rounded to multiples of this.")
+    zero_share: float = Field(0.0, ge=0, lt=1, description="The share of y that is set to zero.")
+    threshold: float | None = Field(None, description="y is 1 above this, and otherwise 0.")
+    effect: float = Field(0.0, description="The coefficient of d, before y is rounded or cut.")
+
+    @model_validator(mode="after")
+    def _coherent(self) -> Self:
+        if self.assignment in ("after", "staggered") and self.periods < 2:
+            raise ValueError(f"the assignment {self.assignment} needs two or more periods")
+        if self.heterogeneity and self.assignment == "dose":
+            raise ValueError("heterogeneity would make the errors' scale negative at some doses")
+        if self.heteroskedasticity and not self.covariates:
+            raise ValueError("heteroskedasticity acts through x1; set covariates to 1 or more")
+        return self
+
+
 class PlaceboAssignment(Options):
     """The job's own dataset, with a treatment assigned at random and an effect added."""
 
@@ -189,6 +239,7 @@ Process = Annotated[
     | ChernozhukovFernandezVal
     | ChungOlivares
     | Clustered
+    | FieldStudy
     | PlaceboAssignment,
     Field(discriminator="name"),
 ]

@@ -17,6 +17,7 @@ from quantinfer.engine.formula import factors
 from quantinfer.engine.formula.coding import Block, Part, code_terms
 from quantinfer.engine.formula.collinearity import redundant_columns
 from quantinfer.engine.formula.expression import refuse
+from quantinfer.engine.formula.jitter import jittered
 from quantinfer.engine.formula.recipe import Recipe
 from quantinfer.engine.formula.sample import Sample, Selection
 from quantinfer.engine.formula.terms import Formula, parse_formula
@@ -147,7 +148,7 @@ def build_design(
     levels = {name: (each.names, reference) for name, (each, reference) in categories.items()}
     return Design(
         **vars(sample),
-        y=y[order],
+        y=jittered(y[order]) if spec.jitter else y[order],
         x=matrix.x if len(kept) == len(matrix.names) else matrix.x.take(kept, axis=1),
         terms=[matrix.names[j] for j in kept],
         n_reported=len(reported),

@@ -95,6 +95,8 @@ class Selection:
         self._numbers: dict[str, np.ndarray] = {}
         self._treatment: tuple[str, Column] | None = None
         self._clusters: Labels | None = None
+        # How many rows each stands for, with frequency weights.
+        self._counts: np.ndarray | None = None
 
     def warn(self, code: str, message: str) -> None:
         if (notice := Notice(code=code, message=message)) not in self.warnings:
@@ -167,6 +169,19 @@ class Selection:
                 raise InputError("negative_weights", message, "weights")
             zeros = {str(self.spec.weights): weights == 0}
             self._drop(zeros, "zero_weight_rows_dropped", "a weight of zero")
+            if self.spec.weight_type == "frequency":
+                self._counts = self._frequencies(np.where(self.keep, weights, 0))
+
+    def _frequencies(self, weights: np.ndarray) -> np.ndarray:
+        if (broken := np.flatnonzero(weights % 1)).size:
+            message = (
+                f"Frequency weights count rows, and {row_name(self.rows[broken[0]])} has "
+                f"{weights[broken[0]]:g}. Give whole numbers, or set weight_type to sampling."
+            )
+            raise InputError("invalid_weights", message, "weights")
+        what = "The frequency weights stand for {} rows"
+        self.limits.enforce("max_rows", int(weights.sum()), what, "weights")
+        return weights.astype(np.intp)
 
     def drop_singletons(self, sets: Mapping[str, np.ndarray]) -> None:
         """Drop rows that are alone in a level of a fixed effect, until none is.
@@ -180,7 +195,8 @@ class Selection:
         while len(alive) != before:
             before = len(alive)
             for name in sets:
-                if (single := np.bincount(codes[name]) == 1).any():
+                counts = None if self._counts is None else self._counts[alive]
+                if (single := np.bincount(codes[name], counts) == 1).any():
                     alone = single[codes[name]]
                     lonely[name][alive[alone]] = True
                     alive = alive[~alone]
@@ -207,6 +223,7 @@ class Selection:
         """The positions of the kept rows, by cluster, then the outcome, then the columns in use.
 
         Only comparisons decide it, so no shift or positive rescaling of a column changes it.
+        A row with a frequency weight is repeated.
         """
         kept = None if np.count_nonzero(self.keep) == len(self.keep) else self.keep.nonzero()[0]
         rows = self.rows if kept is None else self._source_rows(kept)
@@ -218,7 +235,12 @@ class Selection:
             outcome if kept is None or outcome is None else outcome[kept],
             lambda ties: [column.sort_key(rows[ties]) for column in self._used.values()],
         )
-        return order if kept is None else kept[order]
+        positions = order if kept is None else kept[order]
+        if self._counts is None:
+            return positions
+        if self._clusters:
+            self._clusters = self._clusters.take(order.repeat(self._counts[positions]))
+        return positions.repeat(self._counts[positions])
 
     def sample(self, order: np.ndarray) -> Sample:
         """Take the rows in the order that `canonical_order` gave."""
@@ -239,6 +261,7 @@ class Selection:
             raise InputError("single_cluster", message, "cluster")
         numbers = {field: values[order] for field, values in self._numbers.items()}
         weights = numbers.pop("weights") if self.spec.weights is not None else None
+        weights = weights if self._counts is None else None
         ids = [name for name in (clusters.names if clusters else ()) if name not in MISSING]
         if doubtful := [name for name in ids if name.lower() in _GAPS]:
             self.warn(

@@ -20,7 +20,7 @@ from quantinfer.engine.formula.expression import parse_condition
 from quantinfer.engine.simulation.sampler import Sampler
 
 
-def treated_counts(sizes: np.ndarray, share: float) -> np.ndarray:
+def treated_counts(sizes: np.ndarray, share: float | np.ndarray) -> np.ndarray:
     """Round the share of each block down, but leave a unit on each side where there are two."""
     counts = np.floor(sizes * share + 1e-9).astype(np.intp)
     return np.minimum(np.maximum(counts, 1), np.maximum(sizes - 1, 0))

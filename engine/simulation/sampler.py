@@ -8,6 +8,8 @@ from scipy.special import ndtr, ndtri, stdtrit
 from quantinfer.api_schemas.specs.processes import IndependentErrors, RandomSizes
 from quantinfer.engine.data import Table, table_from_arrays
 
+_UPPER_MODE, _MODES_APART = 0.45, 8.0
+
 
 class Sampler(ABC):
     """One cell's process. `outcome` is the column whose coefficients it knows."""
@@ -61,6 +63,12 @@ def errors_at(law: IndependentErrors, scores: np.ndarray) -> np.ndarray:
             return -np.log(ndtr(-scores))
         case "uniform":
             return ndtr(scores)
+        case "bimodal":
+            # Two normal modes, 8 apart, of which the upper holds 45%.
+            upper = ndtr(-scores) < _UPPER_MODE
+            tails = np.where(upper, ndtr(-scores) / _UPPER_MODE, ndtr(scores) / (1 - _UPPER_MODE))
+            own = ndtri(np.minimum(tails, 1 - 1e-16))
+            return np.where(upper, _MODES_APART - own, own)
         case "student_t" | "cauchy":
             freedom = 1 if law.errors == "cauchy" else law.degrees_of_freedom
             # Both tails through the lower one, where the normal probability keeps its digits.
@@ -73,6 +81,7 @@ def error_location(law: IndependentErrors, quantile: float | None) -> float:
         return float(errors_at(law, ndtri(quantile)))
     student = 0.0 if law.degrees_of_freedom > 1 else np.nan
     means = {"lognormal": np.exp(0.5), "exponential": 1.0, "uniform": 0.5, "cauchy": np.nan}
+    means["bimodal"] = _UPPER_MODE * _MODES_APART
     return float((means | {"normal": 0.0, "student_t": student})[law.errors])
 
 

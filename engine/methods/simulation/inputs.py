@@ -18,6 +18,7 @@ from quantinfer.engine.jobs import job
 from quantinfer.engine.simulation import papers
 from quantinfer.engine.simulation.assignment import Placebo
 from quantinfer.engine.simulation.clustered import ClusteredExperiment
+from quantinfer.engine.simulation.field_study import FieldSampler
 from quantinfer.engine.simulation.sampler import Sampler
 
 # One generated sample can be refused by bad luck, so a method is refused only if all these are.
@@ -44,7 +45,9 @@ class Inputs(NamedTuple):
         spec, replication = self.spec.methods[method], unit // len(self.samplers)
         # A hash, because a generator takes longer to set up than a small fit takes to solve.
         digest = blake2b(f"{self.spec.seed} {replication} {spec.seed or 0}".encode()).digest()
-        return spec.model_copy(update={"seed": int.from_bytes(digest[:8]) % MAX_SEED})
+        published = spec.as_published or self.spec.as_published
+        seed = int.from_bytes(digest[:8]) % MAX_SEED
+        return spec.model_copy(update={"seed": seed, "as_published": published})
 
     def trial_units(self) -> list[int]:
         """Return a few units of different replications, from the largest cells down."""
@@ -102,6 +105,8 @@ def _synthetic(process: processes.Process) -> Sampler:
             return papers.MovingAverages(process)
         case processes.ChernozhukovFernandezVal():
             return papers.LocationScale(process)
+        case processes.FieldStudy():
+            return FieldSampler(process)
         case processes.ChungOlivares():
             return papers.PotentialOutcomes(process)
     assert isinstance(process, processes.Clustered)

@@ -1,4 +1,4 @@
-"""Seeded jobs give the numbers of release 0.2.0."""
+"""With `as_published`, seeded jobs give the numbers of release 0.2.0."""
 
 import json
 
@@ -18,10 +18,13 @@ def assert_holds(found, released, place):
         assert len(found) == len(released), place
         for index, (ours, theirs) in enumerate(zip(found, released, strict=True)):
             assert_holds(ours, theirs, f"{place}[{index}]")
-    else:
+    elif isinstance(released, float):
         assert found == pytest.approx(released, rel=1e-8, abs=1e-9), place
+    else:
+        assert found == released, place
 
 
 @pytest.mark.parametrize("name", JOBS)
 def test_a_job_gives_the_released_result(name):
-    assert_holds(run(JOBS[name]), RELEASED[name], name)
+    numbers = {field: value for field, value in RELEASED[name].items() if field != "warnings"}
+    assert_holds(run(JOBS[name] | {"as_published": True}), numbers, name)

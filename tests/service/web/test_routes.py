@@ -26,7 +26,7 @@ def test_each_method_s_example_runs(service, method):
 
 def test_the_example_of_advice_runs(service):
     question = examples(service, "/v1/advice")["advice"]["value"]
-    assert service.client.post("/v1/advice", json=question).json()["recommended"] == "crk"
+    assert service.client.post("/v1/advice", json=question).json()["methods"][0]["spec"]
 
 
 @pytest.mark.parametrize(

@@ -296,7 +296,7 @@ def test_star():
     # A school's effect is unbounded when the perturbation outweighs all of its rows together.
     design, residuals = (
         prepared.state.inputs.design,
-        solver.residuals(prepared.state.problem, prepared.state.resampler.fits),
+        solver.residuals(prepared.state.start.problem, prepared.state.start.fits),
     )
     drawn = multipliers("mammen", 0, 0, 199, 317)[:, design.clusters.codes]
     schools, sizes = np.eye(79)[design.groups], np.bincount(design.groups)

@@ -1,0 +1,31 @@
+"""The warnings which say that a p-value may be wrong. A verdict never stands without them."""
+
+from collections.abc import Iterable
+
+from quantinfer.api_schemas.results import Notice
+
+# Each code's cause, in words that follow "this test may be unreliable here:".
+DOUBTS = {
+    "over_rejects": "on data like these it rejects true hypotheses too often",
+    "few_clusters": "the clusters are few",
+    "unequal_clusters": "a few clusters dominate",
+    "few_treated_clusters": "one arm has few clusters",
+    "clusters_ignored": "it ignores the clusters",
+    "small_sample": "few rows lie beyond the outer quantiles",
+    "small_clusters": "the clusters are small",
+    "tied_outcome": "the outcome is tied",
+    "quantile_crossing": "the density is poorly estimated",
+    "perturbation_shrunk": "the draws vary too little",
+    "singular_resamples": "many resamples were singular",
+    "subsample_too_small": "the subsamples are small",
+    "few_blocks": "the series holds few blocks",
+    "adjustment_unavailable": "one side has a single cluster",
+    "joint_test_approximate": "its level over several quantiles is not guaranteed",
+    "strata_not_controlled": "the strata are not in the model",
+    "fixed_effects_within_clusters": "each fixed effect has few rows",
+}
+
+
+def doubts(warnings: Iterable[Notice]) -> list[str]:
+    codes = dict.fromkeys(each.code for each in warnings if not each.level_holds)
+    return [DOUBTS[code] for code in codes if code in DOUBTS]

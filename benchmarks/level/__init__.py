@@ -1,0 +1,1 @@
+"""How often tests reject true hypotheses, over the designs in examples/level."""

@@ -1,0 +1,166 @@
+"""The catalogue's designs, and the rates of the advised test and of each default on one."""
+
+import hashlib
+import json
+import time
+from collections import Counter
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from quantinfer.api_schemas.advice import AdviceRequest
+from quantinfer.api_schemas.doubts import doubts
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.results import Findings
+from quantinfer.api_schemas.specs import SPECS, parse_spec
+from quantinfer.engine import devices
+from quantinfer.engine.advice import advise
+from quantinfer.engine.data import Table
+from quantinfer.engine.jobs import job
+from quantinfer.engine.jobs.protocol import Work
+from quantinfer.engine.simulation.replication import replicate
+
+ROOT = Path(__file__).resolve().parents[2]
+STUDIES = ROOT / "examples" / "level"
+ADVISED = "advised"
+# Sound designs are also run with this effect, by default and as published.
+EFFECT = 0.3
+# Fewer draws than a job's defaults, and no intervals. Neither makes a test reject less often.
+_RESAMPLES, _ARRANGEMENTS, _MATCHINGS = 99, 999, 50
+_BATCH = 32
+
+Spec = dict[str, Any]
+
+
+class Scenario(NamedTuple):
+    """One cell of a study file. The designs of a file named sound_* suit all of its methods."""
+
+    family: str
+    cell: dict[str, Any]
+    study: Spec
+
+    @property
+    def name(self) -> str:
+        return " ".join([self.family, *(f"{key}={value}" for key, value in self.cell.items())])
+
+    @property
+    def sound(self) -> bool:
+        return self.family.startswith("sound_")
+
+    def narrowed(self, method: Spec, replications: int, **cell: Any) -> Spec:
+        parts = {"grid": [self.cell | cell], "methods": [thrifty(method)]}
+        return self.study | parts | {"replications": replications}
+
+    def table(self, replication: int = 0, **cell: Any) -> Table:
+        study = self.narrowed({"method": "fit", "formula": "y ~ d"}, replication + 1, **cell)
+        return job.check(parse_spec(study), None, Limits()).table(replication)
+
+    def methods(self) -> dict[str, Spec]:
+        """Return the advised spec, if there is one, and then the defaults.
+
+        Advice is asked about the first replication and the model of the file's first method.
+        """
+        first = self.study["methods"][0]
+        asked = {name: first[name] for name in AdviceRequest.model_fields if name in first}
+        if "treatment" in first:
+            asked["formula"] = "y ~ d"
+        advice = advise(self.table(), AdviceRequest(**asked), Limits())
+        advised = {ADVISED: advice.methods[0].spec or {}} if advice.recommended else {}
+        return advised | {spec["method"]: spec for spec in self.study["methods"]}
+
+
+def scenarios() -> list[Scenario]:
+    studies = {path.stem: json.loads(path.read_text()) for path in sorted(STUDIES.glob("*.json"))}
+    return [
+        Scenario(name, cell, study) for name, study in studies.items() for cell in study["grid"]
+    ]
+
+
+def thrifty(spec: Spec) -> Spec:
+    fields = SPECS[spec["method"]].model_fields
+    draws = _ARRANGEMENTS if "intervals" in fields else _RESAMPLES
+    cheaper = {"draws": draws, "intervals": False, "matchings": _MATCHINGS}
+    return spec | {name: value for name, value in cheaper.items() if name in fields}
+
+
+class Rates(NamedTuple):
+    """Shares of the `runs` that gave a result.
+
+    `first` is the rate of the first test, and `worst` that of the test which rejects most, at one
+    quantile or at all together. `warned` counts the warnings that cast doubt on a p-value.
+    """
+
+    runs: int
+    first: float
+    worst: float
+    warned: float
+    codes: dict[str, int]
+
+
+def rates(study: Spec) -> Rates | None:
+    """Run a study of one method in one cell. Return None if the method refuses the design."""
+    try:
+        inputs = job.check(parse_spec(study), None, Limits())
+    except InputError:
+        return None
+    rejected: Counter[tuple[str, float | None]] = Counter()
+    codes: Counter[str] = Counter()
+    runs = first = warned = 0
+    for start, stop in Work(study["replications"], _BATCH).ranges():
+        tables = {unit: inputs.table(unit) for unit in range(start, stop)}
+        specs = {unit: inputs.method_spec(0, unit) for unit in tables}
+        with devices.use("cpu"):
+            outcomes = replicate(specs, tables, inputs.limits).values()
+        for found in (each for each in outcomes if isinstance(each, Findings)):
+            runs += 1
+            first += bool(found.tests) and found.tests[0].reject
+            warned += bool(doubts(found.warnings))
+            rejected.update((test.name, test.quantile) for test in found.tests if test.reject)
+            codes.update({notice.code for notice in found.warnings})
+    if not runs:
+        return None
+    worst = max(rejected.values(), default=0)
+    return Rates(runs, first / runs, worst / runs, warned / runs, dict(codes))
+
+
+class Measurement(NamedTuple):
+    """The task of running one design. `only` names the methods to run, or is empty for all."""
+
+    scenario: Scenario
+    replications: int
+    cache: Path
+    only: tuple[str, ...] = ()
+
+    @property
+    def path(self) -> Path:
+        what = json.dumps([self.scenario, self.replications, self.only], sort_keys=True)
+        return self.cache / f"{hashlib.sha256(what.encode()).hexdigest()[:24]}.json"
+
+    @property
+    def title(self) -> str:
+        return self.scenario.name
+
+    def execute(self) -> dict[str, Any]:
+        started, scenario = time.process_time(), self.scenario
+        known: dict[str, Rates | None] = {}
+
+        def of(spec: Spec, **cell: Any) -> Rates | None:
+            # The advised spec is often a default, which need not run twice.
+            study = scenario.narrowed(spec, self.replications, **cell)
+            if (key := parse_spec(study).model_dump_json()) not in known:
+                known[key] = rates(study)
+            return known[key]
+
+        specs = scenario.methods()
+        chosen = {label: s for label, s in specs.items() if label in self.only or not self.only}
+        power = {
+            label: [of(spec | {"as_published": paper}, effect=EFFECT) for paper in (False, True)]
+            for label, spec in chosen.items()
+            if scenario.sound and label not in (ADVISED, "permutation")
+        }
+        return {
+            "advice": specs.get(ADVISED),
+            "size": {label: of(spec) for label, spec in chosen.items()},
+            "power": power,
+            "seconds": time.process_time() - started,
+        }
