@@ -14,8 +14,8 @@ from quantinfer.engine.data.column import Column, Labels, selected
 from quantinfer.engine.data.messages import count, listing, quote, row_name
 from quantinfer.engine.data.readers.missing import MISSING
 from quantinfer.engine.data.table import Table
-from quantinfer.engine.formula.expression import Name, Node, column_names, parse_condition
 from quantinfer.engine.formula.evaluation import Constants, Scope
+from quantinfer.engine.formula.expression import Name, Node, column_names, parse_condition
 from quantinfer.engine.formula.ordering import sorted_positions
 from quantinfer.engine.formula.similar_labels import similar_labels
 from quantinfer.engine.formula.treatment import is_condition, treated_rows, treatment_column
