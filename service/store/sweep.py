@@ -36,7 +36,12 @@ class Sweep:
         """Record the sizes that rows lack, and remove the old blobs that no row points to."""
         sizes = self._blobs.sizes("datasets") | self._blobs.sizes("jobs")
         self._measure(sizes)
-        orphans = self._orphans([*sizes, *self._blobs.sizes("probes")])
+        kept = self._in_use()
+        orphans = {
+            path: self._blobs.written_at(path)
+            for path in (*sizes, *self._blobs.sizes("probes"))
+            if _OURS.fullmatch(path) and path not in kept and _folder(path) not in kept
+        }
         if others := self._other_databases(orphans):
             logger.warning(
                 "Blobs with no row are left alone, for they may belong to another database. "
@@ -47,7 +52,7 @@ class Sweep:
         old = [path for path, at in orphans.items() if at < time.time() - GRACE_SECONDS]
         for path in old:
             self._blobs.remove(path)
-        emptied = set(map(_folder, old)) - set(map(_folder, sizes.keys() - old))
+        emptied = set(map(_folder, old)) - set(map(_folder, kept | (sizes.keys() - old)))
         for folder in filter(None, emptied):
             self._blobs.remove(folder)
         if old:
@@ -60,6 +65,8 @@ class Sweep:
         for table, blob in ((datasets, datasets.c.blob), (jobs, held_by_job)):
             unknown = table.c.size.is_(None)
             rows = self._database.rows(sa.select(table.c.owner, table.c.id, blob).where(unknown))
+            # A listing can miss blobs while others are being removed. Those wait for the next.
+            rows = [row for row in rows if not row[2] or row[2] in sizes]
             for start in range(0, len(rows), _BATCH):
                 with self._database.write() as connection:
                     for owner, key, path in rows[start : start + _BATCH]:
@@ -67,8 +74,8 @@ class Sweep:
                         update = table.update().where(this).values(size=sizes.get(path, 0))
                         connection.execute(update)
 
-    def _orphans(self, paths: list[str]) -> dict[str, float]:
-        """When each blob that has no row was written."""
+    def _in_use(self) -> set[str]:
+        """The blobs and folders that rows point to."""
         # One statement, so that a job that ends meanwhile is seen in one state or the other.
         named = sa.union_all(
             sa.select(datasets.c.blob),
@@ -78,19 +85,17 @@ class Sweep:
             # Its dispatcher may be waiting, for as long as an outage lasts, to record a blob.
             sa.select(job_folder("") + jobs.c.id).where(jobs.c.status.in_(UNFINISHED)),
         )
-        kept = {path for (path,) in self._database.rows(named) if path}
-        return {
-            path: self._blobs.written_at(path)
-            for path in paths
-            if _OURS.fullmatch(path) and path not in kept and _folder(path) not in kept
-        }
+        return {path for (path,) in self._database.rows(named) if path}
 
     def _other_databases(self, orphans: dict[str, float]) -> list[str]:
-        """One wrong database URL would otherwise make every blob an orphan."""
+        """Their marks. A wrong database URL makes every blob look like an orphan.
+
+        `orphans` says when each was written.
+        """
         name, empty_at = self._database.row(sa.select(identity))
         own = f"{_MARKS}/{name}"
         if own not in self._blobs.sizes(_MARKS):
-            # Release 0.2.0 left no mark, but blobs from before this database give it away.
+            # Release 0.2.0 left no mark, but blobs older than this database give it away.
             if any(at < empty_at for at in orphans.values()):
                 self._blobs.write(f"{_MARKS}/earlier", b"\n")
             self._blobs.write(own, b"\n")
