@@ -60,6 +60,27 @@ class HypothesisTest(Record):
     )
 
 
+class QuantileRate(Record):
+    quantile: float
+    rejection_rate: float
+
+
+class LevelCheck(Record):
+    """How often the requested test rejects on the same design when its hypothesis is true."""
+
+    rejection_rate: float
+    std_error: float = Field(description="The Monte Carlo error of `rejection_rate`.")
+    replications: int = Field(description="The drawn outcomes on which the test gave an answer.")
+    refused: int = Field(description="Those on which it gave none.")
+    draws: int | None = Field(description="The test's draws in each replication.")
+    hypothesis: str = Field(description="Of the test whose rate this is.")
+    quantile: float | None = Field(
+        description="Of that test, if each quantile is tested alone: the first, or the worst "
+        "if one rejects too often."
+    )
+    by_quantile: list[QuantileRate] = Field(description="The rates of the tests at one quantile.")
+
+
 class Provenance(Record):
     """What is needed to repeat the job."""
 
@@ -81,6 +102,9 @@ class Findings(Record):
     estimates: list[Estimate] = []
     tests: list[HypothesisTest] = Field([], description="The requested test comes first.")
     objective: list[float] | None = Field(None, description="Check-function loss per quantile.")
+    level_check: LevelCheck | None = Field(
+        None, description="Present with `check`.", exclude_if=lambda found: found is None
+    )
     warnings: list[Notice] = []
 
 

@@ -40,7 +40,7 @@ class Result(results.Result):
 
     @property
     def verdict(self) -> str:
-        """The answer in one sentence."""
+        """The answer in words, with any doubt about it."""
         return verdict.verdict(self)
 
     def summary(self, table: str | None = None, terms: Sequence[str] | None = None) -> Summary:

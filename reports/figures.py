@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from quantinfer.api_schemas.doubts import doubts
 from quantinfer.api_schemas.results import Estimate, Result
 from quantinfer.api_schemas.study import StudyDetails
 from quantinfer.reports import canvas, numbers, reading, study_figures
@@ -167,7 +168,9 @@ def _distribution(figure: Figure, result: Result) -> None:
         name = f"{numbers.percent(alpha)} critical value: {numbers.single(test.critical_value)}"
         axes.axvline(test.critical_value, color=GREY, linestyle="--", gid=name)
     if test.statistic is not None:
-        name = f"Observed: {numbers.single(test.statistic)} ({numbers.p_is(test.p_value, alpha)})"
+        doubt = ", may be unreliable" if doubts(result.warnings) else ""
+        p = numbers.p_is(test.p_value, alpha)
+        name = f"Observed: {numbers.single(test.statistic)} ({p}{doubt})"
         axes.axvline(test.statistic, color=ORANGE, linewidth=2, gid=name)
     axes.set(xlabel="Test statistic", ylabel="Share of draws")
 

@@ -5,10 +5,11 @@ import io
 import json
 from typing import Any
 
+from quantinfer.api_schemas.doubts import doubts
 from quantinfer.api_schemas.results import Result
 from quantinfer.reports import grid, reading
 from quantinfer.reports.tables import Terms, select_grids
-from quantinfer.reports.verdict import facts, verdict
+from quantinfer.reports.verdict import caveat, facts, verdict
 
 # A spreadsheet runs a cell that starts with one of these, even after white space.
 _FORMULA_STARTS = ("=", "+", "-", "@")
@@ -35,13 +36,15 @@ def to_markdown(result: Result, table: str | None = None, terms: Terms = None) -
         notices = [f"> **Warning.** {escape(each.message)}" for each in result.warnings]
         title = f"## {reading.about(result).title}"
         blocks = [title, escape(verdict(result)), listed, *notices, *blocks]
+    elif caution := caveat(result):
+        blocks.append(grid.escape_markdown(caution))
     return "\n\n".join(blocks) + "\n"
 
 
 def to_latex(result: Result, table: str | None = None, terms: Terms = None) -> str:
     """Each table's note says what was run, so that the table can stand alone in a paper."""
     described = "; ".join(f"{name.lower()}: {value}" for name, value in facts(result))
-    source = f"{reading.about(result).title}; {described}."
+    source = f"{reading.about(result).title}; {described}. {caveat(result)}"
     blocks = [grid.as_latex(each, source) for each in select_grids(result, table, terms)]
     return "\n\n".join(["% Needs \\usepackage{booktabs}", *blocks]) + "\n"
 
@@ -52,6 +55,8 @@ def to_csv(result: Result, table: str | None = None, terms: Terms = None) -> str
     if terms:
         kept = reading.chosen_terms(result, terms)
         rows = [row for row in rows if row.get("term") in kept]
+    if table == "tests" and doubts(result.warnings):
+        rows = [row | {"caution": caveat(result)} for row in rows]
     names = list(dict.fromkeys(name for row in rows for name in row))
     page = io.StringIO()
     writer = csv.writer(page, lineterminator="\n")

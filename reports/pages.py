@@ -10,7 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from quantinfer.api_schemas.advice import Advice
 from quantinfer.api_schemas.results import Result
 from quantinfer.reports import advice_tables, reading, tables
-from quantinfer.reports.verdict import facts, verdict
+from quantinfer.reports.verdict import caveat, facts, verdict
 
 # The report needs nothing but itself, and may run nothing.
 CONTENT_SECURITY_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -87,7 +87,9 @@ def _figures(result: Result) -> Iterator[dict[str, object]]:
         wanted.append(("coefficients", others, "The other terms of the model."))
     for kind, terms, caption in wanted:
         encoded = base64.b64encode(figures.render(result, "svg", kind, terms)).decode()
-        yield {"source": f"data:image/svg+xml;base64,{encoded}", "caption": caption}
+        caution = caveat(result) if kind == "distribution" else ""
+        source = f"data:image/svg+xml;base64,{encoded}"
+        yield {"source": source, "caption": f"{caption} {caution}".rstrip()}
 
 
 def _one_field_a_line(spec: dict[str, object]) -> str:

@@ -1,6 +1,7 @@
 """A result in words: one sentence that answers the question, and the facts behind it."""
 
-from quantinfer.api_schemas.results import Result
+from quantinfer.api_schemas.doubts import doubts
+from quantinfer.api_schemas.results import LevelCheck, Result
 from quantinfer.api_schemas.shorthand import choices
 from quantinfer.api_schemas.specs import SPECS
 from quantinfer.api_schemas.study import StudyDetails
@@ -14,6 +15,43 @@ def verdict(result: Result) -> str:
         return _of_study(result.details)
     if not result.tests:
         return "No hypothesis was tested: the estimates come without a p-value."
+    codes = {notice.code for notice in result.warnings}
+    unreachable = "level_unreachable" in codes and not result.tests[0].reject
+    faults = ["this test cannot reach that level"] * unreachable + [_doubt(result)]
+    answer = ", but ".join(filter(None, [_answer(result), ", and ".join(filter(None, faults))]))
+    return f"{answer}. {_checked(result.level_check, reading.alpha(result))}".rstrip()
+
+
+def caveat(result: Result) -> str:
+    """Return what must stand beside a p-value or an interval that is shown without the verdict."""
+    if not result.tests:
+        return ""
+    doubt, checked = _doubt(result), _checked(result.level_check, reading.alpha(result))
+    return f"{doubt and f'Caution: {doubt}.'} {checked}".strip()
+
+
+def _doubt(result: Result) -> str:
+    causes = doubts(result.warnings)
+    return f"this test may be unreliable here: {'; '.join(causes)}" if causes else ""
+
+
+def _checked(check: LevelCheck | None, alpha: float) -> str:
+    if check is None:
+        return ""
+    rate = f"{check.rejection_rate:.1%} of true hypotheses"
+    if check.quantile is not None and len(check.by_quantile) > 1:
+        rates = [each.rejection_rate for each in check.by_quantile]
+        rate += (
+            f" at quantile {numbers.quantile(check.quantile)}, and {min(rates):.1%} to "
+            f"{max(rates):.1%} over the quantiles"
+        )
+    return (
+        f"Checked on this design, the {numbers.percent(alpha)} test rejects {rate} "
+        f"(standard error {check.std_error:.1%}, {check.replications:,} replications)."
+    )
+
+
+def _answer(result: Result) -> str:
     first, alpha = result.tests[0], reading.alpha(result)
     level = f"at the {numbers.percent(alpha)} level"
     if first.quantile is not None and len(result.quantiles) > 1:
@@ -21,15 +59,11 @@ def verdict(result: Result) -> str:
         return (
             f"The hypothesis about {first.term or 'the restrictions'} is rejected {level} at "
             f"{sum(test.reject for test in alike)} of {len(alike)} quantiles, each tested alone "
-            "with no allowance for testing several."
+            "with no allowance for testing several"
         )
     p = numbers.p_is(first.p_value, alpha)
     subject = f'The hypothesis "{first.hypothesis}"'
-    if first.reject:
-        return f"{subject} is rejected {level} ({p})."
-    if any(notice.code == "level_unreachable" for notice in result.warnings):
-        return f"{subject} is not rejected {level} ({p}), but this test cannot reach that level."
-    return f"{subject} is not rejected {level} ({p})."
+    return f"{subject} is {'' if first.reject else 'not '}rejected {level} ({p})"
 
 
 def _of_study(study: StudyDetails) -> str:

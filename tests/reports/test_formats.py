@@ -93,7 +93,7 @@ def test_csv_keeps_every_digit():
     [
         ("crk", '"d = 0 at every quantile" is rejected at the 5% level (p = {p:.3f}).'),
         ("crk_between", "but this test cannot reach that level."),
-        ("fit", "quantiles, each tested alone with no allowance for testing several."),
+        ("fit", "testing several, but this test may be unreliable here: the clusters are few."),
         ("no_errors", "come without a p-value."),
         ("simulation", "to 100.0%."),
     ],
