@@ -44,12 +44,28 @@ def chosen_terms(result: Result, asked: Sequence[str] | str | None) -> list[str]
         restrictions = result.provenance.spec.get("restrictions", [])
         tested = {result.details.target, *(t for r in restrictions for t in r["terms"])}
         return [term for term in known if term in tested] or known
-    terms = [asked] if isinstance(asked, str) else list(dict.fromkeys(asked))
-    for term in terms:
-        if term not in known:
+    return named_terms(asked, known)
+
+
+def named_terms(asked: Sequence[str] | str, known: list[str]) -> list[str]:
+    """Find terms as a formula spells them. A factor's name stands for all its levels."""
+    found = []
+    for name in [asked] if isinstance(asked, str) else asked:
+        if not (fitting := matching_terms(name, known)):
             listed = ", ".join(known[:_TERMS_LISTED]) or "none"
-            raise InputError("unknown_term", f"The result has no term {term}; it has {listed}.")
-    return terms
+            message = f"The result has no term {name}; it has {listed}."
+            raise InputError("unknown_term", message, "term")
+        found += fitting
+    return list(dict.fromkeys(found))
+
+
+def matching_terms(name: str, known: list[str]) -> list[str]:
+    if name in known:
+        return [name]
+    # The package of formulas imports NumPy, which a client does not otherwise need.
+    from quantinfer.engine.formula.naming import terms_named
+
+    return terms_named(name, known)
 
 
 def curve(result: Result, term: str) -> list[Estimate]:

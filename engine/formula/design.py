@@ -1,6 +1,5 @@
 """From a spec and a table to the arrays that the solver takes."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
@@ -18,6 +17,7 @@ from quantinfer.engine.formula.coding import Block, Part, code_terms
 from quantinfer.engine.formula.collinearity import redundant_columns
 from quantinfer.engine.formula.expression import refuse
 from quantinfer.engine.formula.jitter import jittered
+from quantinfer.engine.formula.naming import terms_named
 from quantinfer.engine.formula.recipe import Recipe
 from quantinfer.engine.formula.sample import Sample, Selection
 from quantinfer.engine.formula.terms import Formula, parse_formula
@@ -64,7 +64,7 @@ class Design(Sample):
 
     def term_index(self, name: str, field: str) -> int:
         """The column of a term that the spec names in `field`."""
-        found = _terms_named(name, self.written_terms)
+        found = terms_named(name, self.written_terms)
         if not found:
             advice = suggestion(name, self.written_terms, "terms")
             raise InputError(
@@ -275,24 +275,3 @@ def _full_rank(
     if not kept and not n_groups:
         refuse("formula", "Every regressor is zero in the rows in use. Add an intercept.")
     return kept, entangled | removed
-
-
-def _terms_named(name: str, terms: list[str]) -> list[str]:
-    """The terms that a name fits, by the strictest of three comparisons that finds any."""
-    if name in terms:
-        return [name]
-    wanted = _plain(name)
-    same = [term for term in terms if _plain(term) == wanted]
-    return same or [term for term in terms if _factors(term) == _factors(name) and "[" not in name]
-
-
-def _plain(term: str) -> str:
-    term = re.sub(r"[\s`]|\bnp\.", "", term).replace("**", "^").replace('"', "'")
-    term = re.sub(r"\b(?:as\.)?factor\(", "C(", term).replace("[T.", "[")
-    return term.casefold().replace("(intercept)", "intercept")
-
-
-def _factors(term: str) -> list[str]:
-    """The factors of a term, without their levels and without C()."""
-    bare = re.sub(r"\[.*?\](?=:|$)", "", _plain(term)).split(":")
-    return sorted(re.sub(r"^(?:c\(|relevel\()+([^(),]*).*", r"\1", factor) for factor in bare)

@@ -63,6 +63,7 @@ SYNONYMS = {
 _ADVICE = {
     "poly": "Write the powers out: x + I(x^2).",
     "offset": "Subtract it from the outcome: I(y - x) ~ ...",
+    **dict.fromkeys(("lag", "lead", "diff", "l", "d"), "Make it a column of the data first."),
     "i": "Write C(x) for a factor.",
 }
 # The ways in which R, patsy and formulaic name a factor's reference level.

@@ -21,6 +21,7 @@ from quantinfer.engine.formula.expression import (
     refuse,
     tokenize,
 )
+from quantinfer.engine.formula.stata import respelled
 
 _TERM_OPERATORS = ("+", "-", "*", "/", ":", "^", "**", "%in%", "(", ")")
 _DOT = Token("name", ".")
@@ -53,6 +54,7 @@ class Formula(NamedTuple):
 
 def parse_formula(text: str, table: Table, limits: Limits) -> Formula:
     limits.enforce("max_formula_length", len(text), "The formula has {} characters", "formula")
+    text = respelled(text, table.matches)
     parts = _parts(text)
     if _DOT not in parts[1]:
         return _parse(text, (), limits)
