@@ -22,6 +22,9 @@ class Limits(BaseSettings):
     # A study's cells times its replications, and the rows of one simulated dataset.
     max_replications: PositiveInt = 10_000_000
     max_simulated_rows: PositiveInt = 10_000_000
+    # What a method's model says that one job needs. Unset, the memory is that of this machine.
+    max_job_memory_bytes: PositiveInt | None = None
+    max_checkpoint_bytes: PositiveInt = 16 * 2**30
 
     def enforce(self, name: str, count: int, what: str, field: str | None = None) -> None:
         """Refuse a `count` above the limit `name`. `what` reads "The file has {} rows"."""

@@ -13,13 +13,13 @@ from contextlib import suppress
 from typing import Any, TypeVar
 
 from quantinfer.api_schemas.limits import Limits
+from quantinfer.engine.machine import usable_memory
 from quantinfer.service.refusal import Refusal
 from quantinfer.service.settings import Settings
 from quantinfer.service.side_process import Context, QuickLimits, SideProcess, TooHeavy
 from quantinfer.service.store import Store
 from quantinfer.service.store.keys import LOCAL_OWNER
 from quantinfer.service.turns import Turns
-from quantinfer.workers.memory import usable_memory
 
 T = TypeVar("T")
 

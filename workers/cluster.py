@@ -17,7 +17,7 @@ from typing import Any
 import psutil
 
 from quantinfer.engine.devices import cache_directory
-from quantinfer.workers.memory import usable_memory
+from quantinfer.engine.machine import usable_memory
 
 _QUIET = {
     "RAY_USAGE_STATS_ENABLED": "0",

@@ -37,6 +37,7 @@ class PackedJob(NamedTuple):
     parcel: bytes
     total: int
     step: int
+    most_units: int
 
 
 class Chunk(NamedTuple):

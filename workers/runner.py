@@ -95,11 +95,11 @@ class Runner:
             begun = await self._begin()
             if isinstance(begun, Finished):
                 return begun
-            total, step = begun.total, begun.step
+            total, step, most = begun.total, begun.step, begun.most_units
             self._parcel = await self._pool.stage(begun.parcel)
             del begun
             done = await self._ledger.resume(total)
-            await self._compute(Chunker(total, step, done, self._chunk_seconds))
+            await self._compute(Chunker(total, step, done, self._chunk_seconds, most))
             finishing = await self._start(self._finish)
             return Finished(await self._persist(finishing, self._finish), total)
         except ExceptionGroup as group:

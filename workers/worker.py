@@ -34,7 +34,8 @@ class Worker:
         table = None if data is None else load_table(io.BytesIO(data))
         prepared = job.prepare(parse_spec(json.loads(order.spec)), table, order.limits)
         total, step = prepared.work
-        if total <= max(1, whole_steps * step) and not order.checkpoint_always:
+        whole = min(max(1, whole_steps * step), prepared.most_units)
+        if total <= whole and not order.checkpoint_always:
             started = time.perf_counter()
             part = job.chunk(prepared, 0, total)
             return Finished(
@@ -42,7 +43,7 @@ class Worker:
             )
         parcel = pickle.dumps(prepared, pickle.HIGHEST_PROTOCOL)
         self._hold(order.key, prepared, len(parcel))
-        return PackedJob(parcel, total, step)
+        return PackedJob(parcel, total, step, prepared.most_units)
 
     def chunk(self, key: str, parcel: bytes | None, start: int, stop: int) -> Chunk:
         prepared = self._open(key, parcel)

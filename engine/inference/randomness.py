@@ -10,9 +10,14 @@ def uniforms(seed: int, purpose: str, start: int, stop: int, width: int) -> np.n
 
     Each `purpose` has a stream of its own, in which draw k owns the k-th run of `width` numbers.
     """
+    return stream(seed, purpose, start, width).random((stop - start, width))
+
+
+def stream(seed: int, purpose: str, start: int, width: int) -> np.random.Generator:
+    """Return the generator whose next uniforms are those of draw `start` and the draws after it."""
     bits = np.random.PCG64DXSM([zlib.crc32(purpose.encode()), seed])
     bits.advance(int(start) * int(width))
-    return np.random.Generator(bits).random((stop - start, width))
+    return np.random.Generator(bits)
 
 
 def generator(seed: int, purpose: str, *index: int) -> np.random.Generator:

@@ -1,6 +1,7 @@
 """Cutting the units that a job has left into chunks."""
 
 import math
+import sys
 from collections import deque
 from collections.abc import Iterable
 
@@ -8,7 +9,7 @@ from collections.abc import Iterable
 SMALLEST_SHARE = 1 / 8
 # Growth is gradual, so that one chunk that happened to be easy cannot make a very long one.
 _GROWTH = 4
-# The cost model knows the memory that a step needs. Measured speed says nothing of it.
+# However quick the chunks before it were, the cost model keeps some say.
 _MOST_STEPS = 256
 
 
@@ -16,10 +17,19 @@ class Chunker:
     """A chunk is a step, which takes a CPU about a second, or several steps on a faster device."""
 
     def __init__(
-        self, total: int, step: int, done: Iterable[tuple[int, int]], seconds: float
+        self,
+        total: int,
+        step: int,
+        done: Iterable[tuple[int, int]],
+        seconds: float,
+        most: int = sys.maxsize,
     ) -> None:
-        """`done` holds finished ranges, in order. A chunk should take `seconds`."""
-        self._step = max(1, round(step * seconds))
+        """`done` holds finished ranges, in order.
+
+        A chunk should take `seconds`, and has at `most` the units that fit in memory.
+        """
+        self._step = min(max(1, round(step * seconds)), most)
+        self._most = most
         self._seconds = seconds
         self._steps = {False: 1, True: 1}
         self._gaps: deque[tuple[int, int]] = deque()
@@ -38,7 +48,7 @@ class Chunker:
         """The next range for a worker. Ranges shrink at the end, so that workers end together."""
         fair = max(self._left / workers, self._step * SMALLEST_SHARE)
         start, end = self._gaps.popleft()
-        stop = min(end, start + min(self._step * self._steps[gpu], math.ceil(fair)))
+        stop = min(end, start + min(self._step * self._steps[gpu], math.ceil(fair), self._most))
         if stop < end:
             self._gaps.appendleft((stop, end))
         self._left -= stop - start

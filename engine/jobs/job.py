@@ -21,8 +21,9 @@ from quantinfer.api_schemas.specs.base import BaseSpec
 from quantinfer.engine import devices
 from quantinfer.engine.data import Table, load_table, table_from_columns, write_table
 from quantinfer.engine.jobs.chunking import Chunker
+from quantinfer.engine.jobs.footprint import require_room
 from quantinfer.engine.jobs.protocol import Part, Spec, Work
-from quantinfer.engine.jobs.registry import build_inputs, load_method
+from quantinfer.engine.jobs.registry import build_inputs, footprint_of, load_method
 
 Value = TypeVar("Value")
 
@@ -34,6 +35,7 @@ class PreparedJob:
     spec: BaseSpec
     state: Any
     work: Work
+    most_units: int  # in one chunk, for the sake of memory
     data_hash: str | None
     seconds: float
 
@@ -50,7 +52,9 @@ def check(spec: BaseSpec, table: Table | None, limits: Limits) -> Any:
     quantiles, draws = getattr(spec, "quantiles", ()), getattr(spec, "draws", None)
     limits.enforce("max_quantiles", len(quantiles), "The job asks for {} quantiles", "quantiles")
     limits.enforce("max_draws", draws or 0, "The job asks for {} draws", "draws")
-    return build_inputs(with_seed(spec), table, limits)
+    inputs = build_inputs(with_seed(spec), table, limits)
+    require_room(footprint_of(spec, inputs), limits)
+    return inputs
 
 
 def rehearse() -> None:
@@ -73,7 +77,8 @@ def prepare(spec: BaseSpec, table: Table | None, limits: Limits) -> PreparedJob:
         state = method.prepare(inputs)
         work = method.work(state)
     data_hash = None if table is None else table.digest
-    return PreparedJob(spec, state, work, data_hash, time.perf_counter() - started)
+    most_units = method.footprint(inputs).most_units
+    return PreparedJob(spec, state, work, most_units, data_hash, time.perf_counter() - started)
 
 
 def chunk(job: PreparedJob, start: int, stop: int) -> Part:
@@ -114,7 +119,7 @@ def run(
     """Run a whole job in this process, `step` units to a chunk and `threads` chunks at a time."""
     job = prepare(spec, table, limits or Limits())
     work = job.work
-    ranges = Work(work.total, step).ranges() if step else _shared_out(work, threads)
+    ranges = Work(work.total, step).ranges() if step else _shared_out(job, threads)
     computing = waiting = 0.0
 
     def timed(start: int, stop: int) -> tuple[Part, int, float]:
@@ -140,8 +145,8 @@ def run(
     return result
 
 
-def _shared_out(work: Work, threads: int) -> Iterator[tuple[int, int]]:
-    chunker = Chunker(work.total, work.step, done=[], seconds=1)
+def _shared_out(job: PreparedJob, threads: int) -> Iterator[tuple[int, int]]:
+    chunker = Chunker(*job.work, done=[], seconds=1, most=job.most_units)
     while chunker:
         yield chunker.take(gpu=False, workers=threads)
 

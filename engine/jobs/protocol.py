@@ -10,6 +10,7 @@ from quantinfer.api_schemas.details import Details
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Findings
 from quantinfer.api_schemas.specs.base import BaseSpec
+from quantinfer.engine.jobs.footprint import Footprint
 
 if TYPE_CHECKING:
     from quantinfer.engine.data import Table
@@ -45,6 +46,8 @@ class Method(Generic[Spec, Inputs, Prepared]):
 
     # Check a spec against its data, without JAX.
     build: Callable[[Spec, "Table | None", Limits], Inputs]
+    # The memory and the checkpoints that the job will need, without JAX.
+    footprint: Callable[[Inputs], Footprint]
     # Do what all chunks share. The outcome is picklable and fixed by the inputs.
     prepare: Callable[[Inputs], Prepared]
     work: Callable[[Prepared], Work]

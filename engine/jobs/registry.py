@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs.base import BaseSpec
+from quantinfer.engine.jobs.footprint import Footprint
 from quantinfer.engine.jobs.protocol import Method
 
 if TYPE_CHECKING:
@@ -16,6 +17,11 @@ def build_inputs(spec: BaseSpec, table: "Table | None", limits: Limits) -> Any:
     return import_module(f"quantinfer.engine.methods.{spec.method}.inputs").build(
         spec, table, limits
     )
+
+
+def footprint_of(spec: BaseSpec, inputs: Any) -> Footprint:
+    """Apply a method's memory model to its inputs. Imports no JAX."""
+    return import_module(f"quantinfer.engine.methods.{spec.method}.memory").footprint(inputs)
 
 
 def load_method(name: str) -> Method[Any, Any, Any]:

@@ -2,7 +2,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from quantinfer.workers import cluster, memory
+from quantinfer.engine import machine
+from quantinfer.workers import cluster
 
 GIB = 2**30
 
@@ -24,10 +25,10 @@ def test_the_object_store_fits_a_container_on_a_large_host(
     for name, content in (files | ({"memberships": memberships} if memberships else {})).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{content}\n")
-    monkeypatch.setattr(memory, "_MEMBERSHIPS", tmp_path / "memberships")
-    monkeypatch.setattr(memory, "_CONTROL_GROUPS", tmp_path)
+    monkeypatch.setattr(machine, "_MEMBERSHIPS", tmp_path / "memberships")
+    monkeypatch.setattr(machine, "_CONTROL_GROUPS", tmp_path)
     monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(total=512 * GIB))
-    assert memory.usable_memory() == usable
+    assert machine.usable_memory() == usable
     assert cluster._object_store_bytes() <= usable / 10
 
 

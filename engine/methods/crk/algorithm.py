@@ -22,6 +22,7 @@ from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, conc
 from quantinfer.engine.methods.crk import sign_changes
 from quantinfer.engine.methods.crk.inputs import Inputs, build
 from quantinfer.engine.methods.crk.matchings import choose_matchings, count_matchings
+from quantinfer.engine.methods.crk.memory import footprint
 
 
 class Prepared(NamedTuple):
@@ -99,7 +100,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     return Conclusion(findings, lambda: _details(inputs, test, outcome, constant, curves))
 
 
-METHOD = Method(build, prepare, work, chunk, finish, prepare_many)
+METHOD = Method(build, footprint, prepare, work, chunk, finish, prepare_many)
 
 
 def _with_curves(inputs: Inputs, curves: np.ndarray) -> Prepared:

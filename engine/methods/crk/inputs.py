@@ -25,9 +25,6 @@ from quantinfer.engine.methods.crk import sign_changes
 from quantinfer.engine.methods.crk.matchings import count_matchings
 from quantinfer.engine.methods.crk.panels import build_panel
 
-# With their copies, this many stay well under 1 GiB.
-MAX_NUMBERS = 2**24
-
 
 class Inputs(NamedTuple):
     """Between clusters, the pieces are every treated cluster with every control, in that order."""
@@ -65,13 +62,6 @@ def build(spec: CrkSpec, table: Table | None, limits: Limits) -> Inputs:
         sizes = sign_changes.size_test(spec, min(n_treated, n_control), n_quantiles, n_matchings)
     else:
         sizes = sign_changes.size_test(spec, len(pieces), n_quantiles)
-    shared.require_within(
-        sizes.numbers_held + sizes.n_matchings * max(sizes.n_signs, 64) * n_quantiles,
-        MAX_NUMBERS,
-        "This test",
-        "Ask for fewer matchings, draws or quantiles, or set `intervals` to false",
-        "matchings" if sizes.between else "draws",
-    )
     null = per_quantile(spec.null, n_quantiles, "null")
     return Inputs(spec, estimation, null, sizes, n_treated, n_clusters)
 

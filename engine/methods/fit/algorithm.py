@@ -16,6 +16,7 @@ from quantinfer.engine.inference.pvalues import Decision
 from quantinfer.engine.inference.wald import SMALLEST_P_VALUE
 from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
 from quantinfer.engine.methods.fit.inputs import Inputs, build
+from quantinfer.engine.methods.fit.memory import footprint
 
 # Fitted quantiles always cross in a few rows at the edge of the data; more signal a poor model.
 _CROSSED_SHARE = 0.05
@@ -93,7 +94,7 @@ def finish(inputs: Inputs, parts: Iterable[Part]) -> Conclusion:
     return Conclusion(findings, details)
 
 
-METHOD = Method(build, prepare, work, chunk, finish)
+METHOD = Method(build, footprint, prepare, work, chunk, finish)
 
 
 def _estimator(inputs: Inputs) -> HasCovariance:

@@ -18,6 +18,7 @@ from quantinfer.engine.inference.pvalues import Decision, decide
 from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
 from quantinfer.engine.methods.permutation import khmaladze
 from quantinfer.engine.methods.permutation.inputs import Inputs, Subgroup, build
+from quantinfer.engine.methods.permutation.memory import FITTED_AT_ONCE, SORTED_AT_ONCE, footprint
 from quantinfer.engine.methods.permutation.process import (
     Experiment,
     Process,
@@ -28,10 +29,6 @@ from quantinfer.engine.methods.permutation.process import (
 from quantinfer.engine.methods.permutation.report import Tested, report
 from quantinfer.engine.solver import Fits, seconds_per_fit
 
-# Numbers held for one block of permutations: few enough to stay in cache when they are only
-# sorted, and enough to fill the solver's batches when they are fitted.
-_SORTED_AT_ONCE = 2**17
-_FITTED_AT_ONCE = 2**22
 _SECONDS_PER_ROW = 3e-8
 _SECONDS_PER_QUANTILE = 1e-6
 # Outcomes that differ by less than this share of their size differ only by rounding.
@@ -96,7 +93,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     return report(prepared.inputs, prepared.fits, outcomes)
 
 
-METHOD = Method(build, prepare, work, chunk, finish)
+METHOD = Method(build, footprint, prepare, work, chunk, finish)
 
 
 def _fit(spec: PermutationSpec, design: Design, target: int) -> Fits:
@@ -231,8 +228,8 @@ def _block(experiment: Experiment) -> int:
     problem = experiment.problem
     levels = experiment.quantiles.size + experiment.estimator.knots.size
     if is_two_sample(problem):
-        return max(1, _SORTED_AT_ONCE // (problem.y.size + levels))
-    return max(1, _FITTED_AT_ONCE // (problem.x.size + 4 * (problem.y.size + levels)))
+        return max(1, SORTED_AT_ONCE // (problem.y.size + levels))
+    return max(1, FITTED_AT_ONCE // (problem.x.size + 4 * (problem.y.size + levels)))
 
 
 def _seconds_per_draw(experiment: Experiment) -> float:

@@ -21,6 +21,7 @@ from quantinfer.engine.methods.placebo import assignments
 from quantinfer.engine.methods.placebo.comparing import compare, worded_test
 from quantinfer.engine.methods.placebo.comparisons import Verdict
 from quantinfer.engine.methods.placebo.inputs import Inputs, build
+from quantinfer.engine.methods.placebo.memory import footprint
 
 # Variances of numbers within this factor of 1 neither overflow nor underflow.
 SQUARABLE = 1e140
@@ -118,7 +119,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     return Conclusion(findings, details)
 
 
-METHOD = Method(build, prepare, work, chunk, finish, prepare_many)
+METHOD = Method(build, footprint, prepare, work, chunk, finish, prepare_many)
 
 
 def _with_values(inputs: Inputs, values: np.ndarray) -> Prepared:

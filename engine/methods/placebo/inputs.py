@@ -26,8 +26,6 @@ from quantinfer.engine.inference.restrictions import per_quantile
 from quantinfer.engine.methods.placebo import assignments
 
 BINARY = ("probit", "logit")
-# With their copies, this many stay well under 1 GiB.
-MAX_NUMBERS = 2**24 + 2**10
 
 
 class Inputs(NamedTuple):
@@ -67,13 +65,6 @@ def build(spec: PlaceboSpec, table: Table | None, limits: Limits) -> Inputs:
     adjusted, notices = _adjustment(spec, treated)
     estimation = estimation._replace(warnings=[*estimation.warnings, *notices])
     sizes = assignments.size_test(spec, treated, estimation.n_quantiles, adjusted)
-    shared.require_within(
-        sizes.level.size * sizes.n_quantiles * (2 if sizes.intervals else 1),
-        MAX_NUMBERS,
-        "This test",
-        "Ask for fewer draws or quantiles, or set `intervals` to false",
-        "draws",
-    )
     pairs = None
     if "canay_romano_shaikh" in spec.comparisons:
         pairs = _pairs(spec, sample, everyone, clusters)

@@ -11,12 +11,11 @@ from quantinfer.engine import solver
 from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work
 from quantinfer.engine.jobs.registry import build_inputs, load_method
 from quantinfer.engine.methods.simulation.inputs import Inputs, build
+from quantinfer.engine.methods.simulation.memory import batch_size, footprint
 from quantinfer.engine.simulation.recording import Recorder
 from quantinfer.engine.simulation.replication import replicate
 from quantinfer.engine.simulation.summary import summarise
 
-# Replications whose fits share a solver call: enough to fill it, few enough to bound memory.
-_BATCH, _BATCH_ROWS = 64, 2**20
 # What it costs to generate data, build a design and report on it: a call, and a row.
 _OVERHEAD_SECONDS, _ROW_SECONDS = 1e-3, 3e-7
 _TYPICAL_TERMS = 4
@@ -38,9 +37,9 @@ def chunk(inputs: Inputs, start: int, stop: int) -> Part:
     def coefficients(method: int, cell: int, quantile: float | None) -> dict[str, float]:
         estimator = getattr(inputs.spec.methods[method], "estimator", None)
         known = inputs.samplers[cell].coefficients(quantile, estimator)
-        return known if inputs.same_outcome[method] else dict.fromkeys(known, math.nan)
+        return known if inputs.trials[method].same_outcome else dict.fromkeys(known, math.nan)
 
-    largest = max(1, min(_BATCH, _BATCH_ROWS // _max_rows(inputs)))
+    largest = batch_size(inputs)
     size = math.ceil((stop - start) / math.ceil((stop - start) / largest))
     for first in range(start, stop, size):
         tables = {unit: inputs.table(unit) for unit in range(first, min(first + size, stop))}
@@ -62,7 +61,7 @@ def finish(inputs: Inputs, parts: Iterable[Part]) -> Conclusion:
     return Conclusion(Findings(**fields), lambda: details)
 
 
-METHOD = Method(build, prepare, work, chunk, finish)
+METHOD = Method(build, footprint, prepare, work, chunk, finish)
 
 
 def _max_rows(inputs: Inputs) -> int:

@@ -15,6 +15,8 @@ from quantinfer.engine.data import Table
 from quantinfer.engine.formula.terms import parse_formula
 from quantinfer.engine.inference.randomness import generator
 from quantinfer.engine.jobs import job
+from quantinfer.engine.jobs.footprint import Footprint
+from quantinfer.engine.jobs.registry import footprint_of
 from quantinfer.engine.simulation import papers
 from quantinfer.engine.simulation.assignment import Placebo
 from quantinfer.engine.simulation.clustered import ClusteredExperiment
@@ -25,12 +27,19 @@ from quantinfer.engine.simulation.sampler import Sampler
 _TRIALS = 8
 
 
-class Inputs(NamedTuple):
-    """`same_outcome` marks the methods that model the process's outcome as it stands."""
+class Trial(NamedTuple):
+    """What is learnt of a method from one sample of the largest cell that it can run on."""
 
+    same_outcome: bool  # whether it models the process's outcome as it stands
+    footprint: Footprint
+    table_bytes: int
+    n_records: int  # about how many tests, estimates and warnings a replication leaves
+
+
+class Inputs(NamedTuple):
     spec: SimulationSpec
     samplers: list[Sampler]
-    same_outcome: list[bool]
+    trials: list[Trial]
     limits: Limits
     warnings: list[Notice]
 
@@ -63,7 +72,7 @@ def build(spec: SimulationSpec, table: Table | None, limits: Limits) -> Inputs:
     samplers = _samplers(cells, table, limits)
     warnings = samplers[0].warnings if isinstance(samplers[0], Placebo) else []
     inputs = Inputs(spec, samplers, [], limits, warnings)
-    return inputs._replace(same_outcome=[_check(inputs, k) for k in range(len(spec.methods))])
+    return inputs._replace(trials=[_trial(inputs, k) for k in range(len(spec.methods))])
 
 
 def _samplers(cells: list[processes.Process], table: Table | None, limits: Limits) -> list[Sampler]:
@@ -113,20 +122,24 @@ def _synthetic(process: processes.Process) -> Sampler:
     return ClusteredExperiment(process)
 
 
-def _check(inputs: Inputs, method: int) -> bool:
-    """Refuse a method that cannot run, and say whether it models the outcome as it stands."""
+def _trial(inputs: Inputs, method: int) -> Trial:
+    """Refuse a method that cannot run on the process."""
     faults = []
     for unit in inputs.trial_units():
         table, spec = inputs.table(unit), inputs.method_spec(method, unit)
         try:
-            job.check(spec, table, inputs.limits)
+            built = job.check(spec, table, inputs.limits)
         except InputError as error:
             faults.append(error)
             continue
-        if spec.formula is None:
-            return False
-        outcome = parse_formula(spec.formula, table, inputs.limits).outcome
-        return table.matches(outcome.name) == [inputs.samplers[0].outcome]
+        same_outcome = False
+        if spec.formula is not None:
+            outcome = parse_formula(spec.formula, table, inputs.limits).outcome
+            same_outcome = table.matches(outcome.name) == [inputs.samplers[0].outcome]
+        known = inputs.samplers[unit % len(inputs.samplers)].coefficients(0.5, None)
+        records = len(spec.quantiles) * (len(known) + 2) + 4
+        table_bytes = 8 * table.n_rows * len(table.data)
+        return Trial(same_outcome, footprint_of(spec, built), table_bytes, records)
     message = (
         f"{inputs.spec.method_labels()[method]} cannot run on this process. {faults[0].message}"
     )

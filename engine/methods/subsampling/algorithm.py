@@ -22,11 +22,10 @@ from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, conc
 from quantinfer.engine.methods.subsampling.draws import MOST_SINGULAR, Draws, build_draws
 from quantinfer.engine.methods.subsampling.inputs import Inputs, build, unit_name
 from quantinfer.engine.methods.subsampling.intervals import estimates
+from quantinfer.engine.methods.subsampling.memory import draws_at_once, footprint, share
 from quantinfer.engine.methods.subsampling.nuisance import nuisance
 from quantinfer.engine.methods.subsampling.process import run_tests
 
-# Numbers held for one block of draws.
-_AT_ONCE = 2**21
 _SECONDS_PER_ROW = 3e-8
 # Enough for every draw to succeed when three in four are singular.
 _ATTEMPTS = 60
@@ -52,7 +51,7 @@ def prepare_many(inputs: Sequence[Inputs]) -> list[Prepared]:
 
 def work(prepared: Prepared) -> Work:
     inputs, design = prepared.inputs, prepared.inputs.design
-    per_fit = _estimator(inputs).seconds_per_refit(design, _share(inputs))
+    per_fit = _estimator(inputs).seconds_per_refit(design, share(inputs))
     seconds = per_fit * len(inputs.spec.quantiles) + _SECONDS_PER_ROW * design.y.size
     size = *design.x.shape, design.n_groups
     return Work(inputs.draws, solver.draws_per_chunk(seconds, len(inputs.spec.quantiles), *size))
@@ -60,11 +59,7 @@ def work(prepared: Prepared) -> Work:
 
 def chunk(prepared: Prepared, start: int, stop: int) -> Part:
     """Step 1 of Section 3.1."""
-    inputs, design = prepared.inputs, prepared.inputs.design
-    # A small subsample is fitted on a copy of its rows.
-    copied = int(_share(inputs) * design.x.size) if _share(inputs) < 0.5 else 0
-    numbers = design.y.size + copied + len(inputs.spec.quantiles) * design.n_parameters
-    block = max(1, _AT_ONCE // numbers)
+    block = draws_at_once(prepared.inputs)
     return concatenate(
         _draw(prepared, first, min(first + block, stop)) for first in range(start, stop, block)
     )
@@ -111,7 +106,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     return Conclusion(findings, details)
 
 
-METHOD = Method(build, prepare, work, chunk, finish, prepare_many)
+METHOD = Method(build, footprint, prepare, work, chunk, finish, prepare_many)
 
 
 def _draw(prepared: Prepared, start: int, stop: int) -> Part:
@@ -139,7 +134,7 @@ def _draw(prepared: Prepared, start: int, stop: int) -> Part:
 
 def _fit(prepared: Prepared, factors: np.ndarray) -> Part:
     inputs = prepared.inputs
-    fits = _estimator(inputs).reweighted(prepared.start, factors, _share(inputs))
+    fits = _estimator(inputs).reweighted(prepared.start, factors, share(inputs))
     shown = inputs.design.n_reported
     identified = np.asarray(fits.identified[..., :shown].all(axis=1))
     verified = np.asarray(fits.verified.all(axis=1))
@@ -150,10 +145,6 @@ def _fit(prepared: Prepared, factors: np.ndarray) -> Part:
         "verified": verified,
         "singular": (verified & ~identified[:, inputs.tested].all(axis=1)).astype(np.intp),
     }
-
-
-def _share(inputs: Inputs) -> float:
-    return inputs.scheme.size / inputs.scheme.strata.size
 
 
 def _estimator(inputs: Inputs) -> Refits[Any]:

@@ -27,6 +27,7 @@ from quantinfer.engine.inference.process_tests import histogram
 from quantinfer.engine.inference.wald import covariances
 from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
 from quantinfer.engine.methods.wild_bootstrap.inputs import Inputs, build
+from quantinfer.engine.methods.wild_bootstrap.memory import MULTIPLIERS, footprint
 from quantinfer.engine.methods.wild_bootstrap.process import Bootstrap, run_tests
 from quantinfer.engine.solver import PerturbedFits
 
@@ -37,8 +38,6 @@ _ROUNDING = 1e-11
 _INTACT_SHARE = 0.95
 # The covariance across quantiles is reported up to this order, a million numbers.
 _LARGEST_COVARIANCE = 1000
-# Replications are taken together while they have no more than this many.
-_MULTIPLIERS = 2**21
 
 
 class Prepared(NamedTuple):
@@ -72,14 +71,21 @@ def work(prepared: Prepared) -> Work:
 
 def chunk(prepared: Prepared, start: int, stop: int) -> Part:
     """Steps 2 and 3 of Algorithm 3.2. One multiplier vector serves all quantiles of a draw."""
-    (draws,) = _estimator().perturbed([prepared.start], [_multipliers(prepared, start, stop)])
-    return _part(prepared, draws)
+
+    def block(first: int) -> Part:
+        drawn = _multipliers(prepared, first, min(first + step, stop))
+        return _part(prepared, *_estimator().perturbed([prepared.start], [drawn]))
+
+    step = max(1, MULTIPLIERS // prepared.inputs.n_clusters)
+    return concatenate(map(block, range(start, stop, step)))
 
 
 def chunk_many(prepared: Sequence[Prepared]) -> list[Part]:
     """Make all the draws of several replications, in calls that they share."""
     draws = prepared[0].inputs.spec.draws
-    step = max(1, _MULTIPLIERS // (draws * max(one.inputs.n_clusters for one in prepared)))
+    step = MULTIPLIERS // (draws * max(one.inputs.n_clusters for one in prepared))
+    if step == 0:
+        return [chunk(one, 0, draws) for one in prepared]
     parts: list[Part] = []
     for first in range(0, len(prepared), step):
         some = prepared[first : first + step]
@@ -167,7 +173,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     return Conclusion(findings, details)
 
 
-METHOD = Method(build, prepare, work, chunk, finish, prepare_many, chunk_many)
+METHOD = Method(build, footprint, prepare, work, chunk, finish, prepare_many, chunk_many)
 
 
 def _centred(design: Design) -> tuple[Design, np.ndarray]:

@@ -46,3 +46,11 @@ def test_chunks_grow_to_a_second_of_each_device():
         sizes[gpu] = stop - start
         chunker.record(gpu, sizes[gpu], sizes[gpu] / units_a_second[gpu])
     assert sizes == {False: 100, True: 5000}
+
+
+def test_no_speed_makes_a_chunk_longer_than_memory_allows():
+    chunker = Chunker(10**9, 100, [], 1, most=250)
+    for _ in range(5):
+        start, stop = chunker.take(True, 1)
+        chunker.record(True, stop - start, 1e-3)
+    assert stop - start == 250

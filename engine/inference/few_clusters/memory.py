@@ -1,0 +1,24 @@
+"""The bytes that `crk` and `placebo` need to estimate their pieces and to report them."""
+
+from quantinfer.engine.estimators.regressions import Regressions
+from quantinfer.engine.inference.few_clusters.pieces import Estimation
+from quantinfer.engine.inference.memory import ROW_BYTES, fits_need, rows_need
+from quantinfer.engine.jobs.footprint import Need
+
+# Numbers in the designs of one call to the solver.
+_SOLVER_CALL = 2**23
+
+
+def estimation_needs(estimation: Estimation, model: object) -> list[Need]:
+    """`model` is what the pieces are estimated from, which a test may keep for its own use."""
+    n_estimates = len(estimation.pieces) * estimation.n_quantiles
+    remedy = "Ask for fewer quantiles. With so many clusters, use wild_bootstrap"
+    needs = [Need(ROW_BYTES * (n_estimates + 3 * estimation.n_quantiles), "quantiles", remedy)]
+    if not isinstance(model, Regressions):
+        return [*needs, rows_need(estimation.n_obs or n_estimates, 2)]
+    (n_rows, n_terms), lengths = model.x.shape, model.lengths
+    longest = int(lengths.max())
+    # A cluster's rows recur in each of its pairs.
+    stacked = min(int(lengths.sum()), _SOLVER_CALL // n_terms + longest)
+    fits = fits_need(n_estimates, longest, n_terms)
+    return [*needs, rows_need(max(n_rows, stacked), n_terms), fits]

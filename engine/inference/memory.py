@@ -1,0 +1,37 @@
+"""The bytes of what methods have in common, from which each makes its memory model."""
+
+from quantinfer.engine.formula import Design
+from quantinfer.engine.jobs.footprint import Need
+
+# A row of a result, and one number of a matrix in it: as Python objects, and as JSON.
+ROW_BYTES, NUMBER_BYTES = 1600, 90
+# The solver takes fits in blocks that hold no more than this.
+_SOLVER_BLOCK = 2**27
+
+
+def rows_need(n_rows: int, n_terms: int) -> Need:
+    """A design, its copies in the solver, and the parcel in which it goes to other workers."""
+    return Need(8 * n_rows * (7 * n_terms + 24), "formula", "Use fewer rows or terms")
+
+
+def fits_need(n_fits: float, n_rows: int, n_terms: int, n_groups: int = 0) -> Need:
+    """The solver's working arrays, for `n_fits` that are asked for together."""
+    each = 8 * (12 * (n_terms + n_groups) + 4 * n_terms**2 + 16)
+    size = min(n_fits * each, _SOLVER_BLOCK) + each + 64 * n_rows
+    return Need(size, "formula", "Use fewer terms")
+
+
+def residuals_need(design: Design, n_quantiles: int) -> Need:
+    """The residuals of a pooled fit at every quantile, and what is made of them."""
+    return Need(44 * design.y.size * n_quantiles, "quantiles", "Ask for fewer quantiles")
+
+
+def result_need(n_quantiles: int, n_reported: int, covariances: bool) -> Need:
+    """An estimate of each term and a test at each quantile, and a matrix if it has one."""
+    size = ROW_BYTES * (n_reported + 2) + covariances * NUMBER_BYTES * n_reported**2
+    remedy = "Ask for fewer quantiles, or write dummies as fixed effects, after |"
+    return Need(n_quantiles * size, "quantiles", remedy)
+
+
+def draws_need(size: float) -> Need:
+    return Need(size, "draws", "Ask for fewer draws or quantiles")

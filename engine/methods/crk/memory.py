@@ -1,0 +1,28 @@
+"""The memory model of `crk`."""
+
+from quantinfer.engine.inference.few_clusters.memory import estimation_needs
+from quantinfer.engine.jobs.footprint import Footprint, Need
+from quantinfer.engine.methods.crk.inputs import Inputs
+from quantinfer.engine.methods.crk.sign_changes import BLOCK, HELD_WHOLE
+
+
+def footprint(inputs: Inputs) -> Footprint:
+    """A chunk keeps only the values near an order statistic, so its length needs no bound."""
+    sizes, estimation = inputs.sizes, inputs.estimation
+    field = "matchings" if sizes.between else "draws"
+    remedy = "Ask for fewer matchings, draws or quantiles, or set `intervals` to false"
+    curves = sizes.n_matchings * sizes.n_quantiles
+    # A block has at least 16 sign changes.
+    width = max(curves, sizes.n_signs)
+    block = min(sizes.n_changes * width, max(BLOCK, 16 * width))
+    numbers = 5 * (sizes.numbers_held + curves * sizes.n_signs) + 12 * block
+    if sizes.n_series * sizes.level.size > HELD_WHOLE:
+        numbers += 2 * sizes.pilot()[0] * sizes.n_matchings * sizes.n_series
+    # Each block leaves its counts until the chunk ends.
+    counts = sizes.n_changes * width / block * (2000 + 24 * sizes.n_series)
+    needs = [
+        *estimation_needs(estimation, estimation.model),
+        Need(8 * numbers + counts, field, remedy),
+    ]
+    stored = max(10 * sizes.numbers_held, 8 * len(estimation.pieces) * sizes.n_quantiles)
+    return Footprint(needs, Need(stored + 2000 + 24 * sizes.n_series, field, remedy), 1, 0)

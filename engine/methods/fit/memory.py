@@ -1,0 +1,21 @@
+"""The memory model of `fit`."""
+
+from quantinfer.engine.inference import memory
+from quantinfer.engine.jobs.footprint import PART_COPIES, Footprint
+from quantinfer.engine.methods.fit.inputs import Inputs
+
+
+def footprint(inputs: Inputs) -> Footprint:
+    design, kind, n_quantiles = inputs.design, inputs.standard_errors, len(inputs.spec.quantiles)
+    (n_rows, n_terms), shown = design.x.shape, design.n_reported
+    stored = 8 * (shown + 4 + (kind != "none") * shown**2)
+    # Densities from neighbouring quantiles take two more fits, with their residuals.
+    fits = 3 if kind == "nid" else 1
+    per_unit = memory.residuals_need(design, fits).size + 16 * n_terms**2 + PART_COPIES * stored
+    result = memory.result_need(n_quantiles, shown, covariances=kind != "none")
+    needs = [
+        memory.rows_need(n_rows, n_terms),
+        memory.fits_need(fits * n_quantiles, n_rows, n_terms, design.n_groups),
+        result,
+    ]
+    return Footprint(needs, result._replace(size=n_quantiles * stored), n_quantiles, per_unit)

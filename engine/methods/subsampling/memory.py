@@ -1,0 +1,41 @@
+"""The memory model of `subsampling`."""
+
+from quantinfer.engine.inference import memory
+from quantinfer.engine.jobs.footprint import PART_COPIES, Footprint, Need
+from quantinfer.engine.methods.subsampling.inputs import Inputs
+
+# Numbers held for one block of draws.
+_AT_ONCE = 2**21
+
+
+def share(inputs: Inputs) -> float:
+    """The part of the rows that a draw holds."""
+    return inputs.scheme.size / inputs.scheme.strata.size
+
+
+def draws_at_once(inputs: Inputs) -> int:
+    return max(1, _AT_ONCE // _numbers_a_draw(inputs))
+
+
+def footprint(inputs: Inputs) -> Footprint:
+    design, draws = inputs.design, inputs.draws
+    (n_rows, n_terms), shown = design.x.shape, design.n_reported
+    n_quantiles, rank = len(inputs.spec.quantiles), len(inputs.hypothesis.names)
+    stored = 8 * (n_quantiles * shown + max(n_quantiles, shown) + 1) + shown + 1
+    block = min(draws, draws_at_once(inputs))
+    needs = [
+        memory.rows_need(n_rows, n_terms),
+        memory.residuals_need(design, n_quantiles),
+        memory.fits_need(block * n_quantiles, n_rows, n_terms, design.n_groups),
+        Need(48 * block * _numbers_a_draw(inputs), "formula", "Use fewer rows or terms"),
+        memory.draws_need(8 * draws * n_quantiles * (6 * shown + 7 * rank)),
+        memory.result_need(n_quantiles, shown, covariances=False),
+    ]
+    return Footprint(needs, memory.draws_need(draws * stored), draws, PART_COPIES * stored)
+
+
+def _numbers_a_draw(inputs: Inputs) -> int:
+    design = inputs.design
+    # A small subsample is fitted on a copy of its rows.
+    copied = int(share(inputs) * design.x.size) if share(inputs) < 0.5 else 0
+    return design.y.size + copied + len(inputs.spec.quantiles) * design.n_parameters

@@ -1,0 +1,31 @@
+"""The memory model of `wild_bootstrap`."""
+
+from quantinfer.engine.inference import memory
+from quantinfer.engine.jobs.footprint import PART_COPIES, Footprint, Need
+from quantinfer.engine.methods.wild_bootstrap.inputs import Inputs
+
+# Multipliers are drawn for as many draws at a time as have this many.
+MULTIPLIERS = 2**22
+
+
+def footprint(inputs: Inputs) -> Footprint:
+    spec, design, n_clusters = inputs.spec, inputs.design, inputs.n_clusters
+    (n_rows, n_terms), shown = design.x.shape, design.n_reported
+    n_quantiles, rank = len(spec.quantiles), len(inputs.hypothesis.names)
+    stored = 9 * n_quantiles * (shown + 1) + 1
+    # Each cluster's gradient at every quantile, with a sparse part for the fixed effects.
+    cells = min(n_rows, n_clusters * design.n_groups)
+    gradients = n_quantiles * (8 * n_clusters * (n_terms + 1) + 40 * cells)
+    multipliers = 12 * min(spec.draws * n_clusters, MULTIPLIERS + n_clusters)
+    needs = [
+        memory.rows_need(n_rows, n_terms),
+        memory.residuals_need(design, n_quantiles),
+        memory.fits_need(spec.draws * n_quantiles, n_rows, n_terms, design.n_groups),
+        Need(gradients + multipliers, "quantiles", "Ask for fewer quantiles, or use fewer terms"),
+        memory.draws_need(8 * spec.draws * n_quantiles * (5 * shown + 7 * rank)),
+        memory.result_need(n_quantiles, shown, covariances=True),
+        memory.draws_need(memory.NUMBER_BYTES * min(n_quantiles * rank, 1000) ** 2),
+    ]
+    return Footprint(
+        needs, memory.draws_need(spec.draws * stored), spec.draws, PART_COPIES * stored
+    )
