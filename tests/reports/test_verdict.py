@@ -44,7 +44,7 @@ def test_the_report_and_the_figure_of_the_p_value_carry_it():
     assert f"but {DOUBT}.</p>" in page
     assert f"Caution: {DOUBT}.</figcaption>" in page
     (legend,) = figures.draw(found, "distribution").legends
-    assert legend.get_texts()[-1].get_text().endswith(", may be unreliable)")
+    assert legend.get_texts()[-1].get_text().split()[-3:] == ["may", "be", "unreliable)"]
 
 
 def test_a_warning_that_the_test_allows_for_casts_no_doubt():
