@@ -24,7 +24,7 @@ from benchmarks import peers, workloads  # noqa: E402
 from benchmarks.timing import best_time, duration, once, print_table  # noqa: E402
 from benchmarks.workloads import Workload  # noqa: E402
 from quantinfer.engine.inference.multipliers import multipliers  # noqa: E402
-from quantinfer.engine.solver import Problem, Resampler, fit, kernel, ladder  # noqa: E402
+from quantinfer.engine.solver import Problem, Resampler, batch, fit  # noqa: E402
 
 DRAWS = {"tiny": 65_536, "small": 32_768, "medium": 2_048, "large": 256, "star": 128}
 FLOORS = {"tiny": 2, "small": 3, "medium": 3, "large": 3, "star": 2}
@@ -47,16 +47,15 @@ class Timed(NamedTuple):
 def measure(name: str, workload: Workload, run: Callable[[], Any], device: str) -> Timed:
     """Time a call that returns fits, all of which must be verified."""
     clock = CLOCKS[device]
-    kernel.compiled.cache_clear()  # type: ignore[attr-defined]
     first = once(run, clock)
     seconds = best_time(run, clock)
-    outcomes, solve = [], ladder.solve
+    outcomes, solve = [], batch.solve
 
     def recorded(*arguments: Any) -> Any:
         outcomes.append(solve(*arguments))
         return outcomes[-1]
 
-    with mock.patch.object(ladder, "solve", recorded):
+    with mock.patch.object(batch, "solve", recorded):
         verified = run().verified
     assert verified.all(), f"{name}: {np.count_nonzero(~verified)} fits are not verified"
     passes = sum(outcome.passes.sum() for outcome in outcomes) / verified.size

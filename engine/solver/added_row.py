@@ -2,100 +2,70 @@
 
 While the row (Y*, -c / quantile) lies above the fit, its loss is the linear term c @ point. When
 that term makes the program unbounded, the fit runs along a ray until it meets the row. The row's
-dual value then scales c by the largest share at which the program is still bounded. So we find
-that share, solve with it, and add the ray. This keeps the design shared between draws and its
-fixed effects sparse, and keeps numbers of the size of Y* out of the simplex.
+dual value then scales c by the largest share at which the program is still bounded. So the solver
+finds that share and solves with it, and here we add the ray. This keeps the design shared between
+draws and its fixed effects sparse, and keeps numbers of the size of Y* out of the simplex.
 """
-
-from itertools import pairwise
 
 import numpy as np
 
-from quantinfer.engine.solver.certificate import MARGIN
+from quantinfer.engine.solver import batch
 from quantinfer.engine.solver.fitting import fit_stacked
+from quantinfer.engine.solver.problem import PerturbedFits
 from quantinfer.engine.solver.scaling import Scaled
 
-# A ray is level when it opens this close to the whole linear term, as with multipliers of ±1.
-_LEVEL = 1e-10
 # The most numbers, and fixed effects, in a design that is written out with its added row.
 _DENSE_NUMBERS, _DENSE_GROUPS = 2**25, 400
 _BLOCK = 2**22
 
 
-class Runaways:
-    """For each of a batch of draws, the share of its linear term that it keeps, and its ray."""
-
-    def __init__(
-        self, scaled: Scaled, owners: np.ndarray, quantiles: np.ndarray, linear: np.ndarray
-    ) -> None:
-        self.scaled, self.owners, self.quantiles, self.full = scaled, owners, quantiles, linear
-        self.linear = linear.copy()
-        self.shares = np.ones(len(linear))
-        self.rays = np.zeros_like(linear)
-        if scaled.groups.size:
-            self._bound_by_effects()
-
-    def revise(self, draws: np.ndarray, rays: np.ndarray) -> np.ndarray:
-        """Lower the shares of draws that fall for ever along these rays (Dinkelbach's method)."""
-        scaled = self.scaled
-        rises = np.empty(len(draws))
-        owners, step = self.owners[draws], max(1, _BLOCK // scaled.y.shape[1])
-        cuts = np.union1d(np.flatnonzero(np.diff(owners)) + 1, np.arange(0, len(draws), step))
-        for first, last in pairwise([*cuts, len(draws)]):
-            rates = scaled.fitted(rays[first:last], owners[first])
-            losses = rates * ((rates > 0) - self.quantiles[draws[first:last], None])
-            rises[first:last] = losses @ scaled.weights[owners[first]]
-        falls = -(self.full[draws] * rays).sum(1)
-        unbounded = (rises > 0) & (-(self.linear[draws] * rays).sum(1) > rises * (1 - MARGIN / 2))
-        self._keep(draws[unbounded], rises[unbounded] / falls[unbounded], rays[unbounded])
-        return unbounded
-
-    def complete(self, points: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
-        """Move `points` along their rays to the added rows. Marks those already past their row."""
-        room = self.quantiles * outcomes + (self.full * points).sum(1)
-        falls = -(self.full * self.rays).sum(1)
-        points += np.divide(room, falls, np.zeros_like(room), where=falls > 0)[:, None] * self.rays
-        return room < 0
-
-    def _bound_by_effects(self) -> None:
-        """The ray of one fixed effect needs no search. It wins a tie with any found later."""
-        p = self.scaled.x.shape[1]
-        pulls = self.full[:, p:]
-        sides = np.where(pulls > 0, self.quantiles[:, None], 1 - self.quantiles[:, None])
-        rises = sides * self.scaled.group_weights()[self.owners]
-        strain = np.divide(np.abs(pulls), rises, np.zeros_like(pulls), where=rises > 0)
-        draws = np.flatnonzero(strain.max(1) > 1 - _LEVEL)
-        worst = strain[draws].argmax(1)
-        rays = np.zeros((len(draws), self.full.shape[1]))
-        rays[np.arange(len(draws)), p + worst] = -np.sign(pulls[draws, worst])
-        self._keep(draws, 1 / strain[draws, worst], rays)
-
-    def _keep(self, draws: np.ndarray, shares: np.ndarray, rays: np.ndarray) -> None:
-        # Along a level ray every point is optimal, so the draw need not run at all.
-        level = shares > 1 - _LEVEL
-        shares = np.where(level, 1.0, shares)
-        self.shares[draws], self.rays[draws] = shares, rays * ~level[:, None]
-        self.linear[draws] = self.full[draws] * (shares * (1 - MARGIN))[:, None]
+def solve(
+    scaled: Scaled, quantiles: np.ndarray, starts: np.ndarray, linear: np.ndarray, added: np.ndarray
+) -> PerturbedFits:
+    """Solve the draws with (K, B, T, m + G) linear terms and (K, B, T) added outcomes."""
+    found = batch.solve(scaled.programs(quantiles, starts, linear), True)
+    room = quantiles[None, None] * added + np.einsum("...j,...j", linear, found.point)
+    verified, reached = found.verified & (room >= 0), found.share < 1
+    terms = found.point[..., : scaled.n_terms].copy()
+    runaway, doubtful = np.zeros(terms.shape, bool), ~verified
+    if reached.any():
+        rays = found.ray[reached]
+        runs = room[reached] / -np.einsum("ij,ij->i", linear[reached], rays)
+        terms[reached] += runs[:, None] * rays[:, : scaled.n_terms]
+        for k in np.flatnonzero(reached.any((1, 2))):
+            runaway[k, reached[k]] = scaled.one(k).involved(found.ray[k, reached[k]][None])[0]
+        # Among rays that tie, the one found is a matter of chance. The row itself ranks them.
+        doubtful[reached] |= runaway[reached].any(1) & (found.brinks[reached] > 1)
+    if doubtful.any() and can_write_out(scaled):
+        for k, t in np.argwhere(doubtful.any(1)):
+            own, at = scaled.one(k), (k, np.flatnonzero(doubtful[k, :, t]), t)
+            points, verified[at], reached[at] = _written_out(
+                own, quantiles[t], linear[at], added[at]
+            )
+            terms[at] = points[:, : scaled.n_terms]
+            runaway[at] = (
+                reached[at][:, None] & own.involved((points - starts[k, t])[None], 1e-2)[0]
+            )
+    coefficients = scaled.coefficients(terms.reshape(len(terms), -1, scaled.n_terms))
+    shares = found.share.copy()
+    return PerturbedFits(coefficients.reshape(terms.shape), verified, reached, shares, runaway)
 
 
 def can_write_out(scaled: Scaled) -> bool:
-    p, n = scaled.x.shape[1:]
-    n_groups = scaled.level.shape[1] - p
-    return n_groups <= _DENSE_GROUPS and n * (p + n_groups) <= _DENSE_NUMBERS
+    n, width = scaled.y.shape[1], scaled.level.shape[1]
+    return width - scaled.x.shape[1] <= _DENSE_GROUPS and n * width <= _DENSE_NUMBERS
 
 
-def solve_written_out(
+def _written_out(
     scaled: Scaled, quantile: float, linear: np.ndarray, outcomes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Solve draws with the row added and the effects as dummies.
 
     Returns their points, whether each is verified, and whether it reaches the row.
     """
-    live = scaled.weights[0] > 0
-    design = scaled.x[0].T[live]
-    width = linear.shape[1]
-    if scaled.groups.size:
-        design = np.hstack([design, np.eye(width - design.shape[1])[scaled.groups[0, live]]])
+    live, width = scaled.weights[0] > 0, linear.shape[1]
+    dummies = np.eye(width + 1)[:, scaled.x.shape[1] : width][scaled.places[0][:, live]].sum(0)
+    design = np.hstack([scaled.x[0].T[live], dummies])
     points, verified = np.empty_like(linear), np.empty(len(linear), bool)
     for first in range(0, len(linear), step := max(1, _BLOCK // design.size)):
         part = slice(first, first + step)

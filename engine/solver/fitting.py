@@ -1,17 +1,15 @@
 """Fits from a cold start: one problem or many, at many quantiles."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from quantinfer.engine.solver import ladder, sizes
-from quantinfer.engine.solver.batch import Batch, Indexed
-from quantinfer.engine.solver.certificate import Outcome
+from quantinfer.engine.solver import batch, sizes
 from quantinfer.engine.solver.merging import merged
 from quantinfer.engine.solver.problem import Fits, Problem
+from quantinfer.engine.solver.program import Outcome
 from quantinfer.engine.solver.scaling import Scaled, scale, stretches
 
 # Problems are padded and scaled this many numbers at a time, which bounds memory.
@@ -22,8 +20,6 @@ _SIZE_RATIO = 4
 _CROWD = 256
 # This many rows are enough to choose a start.
 _START_ROWS = 2**15
-# Tied residuals would make the first step, which is one over their density, zero.
-_LEAST_SPARSITY = 1e-2
 # Longer problems gain nothing from sharing a call with others.
 _SHORT_ROWS = 2**12
 
@@ -59,7 +55,7 @@ def fit_many(problems: Sequence[Problem], quantiles: ArrayLike) -> Fits:
         if last - longest >= _CROWD and len(order) - longest >= _CROWD:
             last = longest
         scaled = scale_problems([problems[k] for k in order[first:last]], rows)
-        blocks.append(unscale(scaled, solve_cold(scaled, quantiles, shared=False), 0))
+        blocks.append(unscale(scaled, solve_cold(scaled, quantiles), 0))
         first = last
     back = np.argsort(order)
     return Fits(*(np.concatenate(field)[back] for field in zip(*blocks, strict=True)))
@@ -79,7 +75,7 @@ def fit_stacked(
         columns[..., :n], outcomes[:, :n] = x[part].transpose(0, 2, 1), y[part]
         masses[:, :n] = 1.0 if weights is None else weights[part]
         scaled = scale(columns, outcomes, masses, np.zeros((len(columns), 0), np.int32), 0)
-        blocks.append(unscale(scaled, solve_cold(scaled, quantiles, shared=False), 0))
+        blocks.append(unscale(scaled, solve_cold(scaled, quantiles), 0))
     return Fits(*(np.concatenate(field) for field in zip(*blocks, strict=True)))
 
 
@@ -100,9 +96,9 @@ def solve_each(problems: Sequence[Problem], quantiles: ArrayLike) -> list[Solved
     ):
         return [solve_one(problem, quantiles) for problem in problems]
     scaled = scale_problems(problems, sizes.padded_rows(max(lengths)))
-    outcomes = solve_cold(scaled, quantiles, shared=False)
-    split = [field.reshape(len(problems), -1, *field.shape[1:]) for field in outcomes]
-    return [Solved(scaled.one(k), Outcome(*(f[k] for f in split))) for k in range(len(problems))]
+    outcomes = solve_cold(scaled, quantiles)
+    each = (Outcome(*(field[k : k + 1] for field in outcomes)) for k in range(len(problems)))
+    return [Solved(scaled.one(k), own) for k, own in enumerate(each)]
 
 
 def scale_problems(problems: Sequence[Problem], rows: int | None = None) -> Scaled:
@@ -126,67 +122,41 @@ def count_groups(problem: Problem) -> int:
     return 0 if problem.groups is None else int(problem.groups.max()) + 1
 
 
-def solve_cold(scaled: Scaled, quantiles: ArrayLike, shared: bool = True) -> Any:
-    """Solve every problem at every quantile."""
+def solve_cold(scaled: Scaled, quantiles: ArrayLike) -> Outcome:
+    """Solve every problem at every quantile, starting from least squares."""
     levels = np.asarray(quantiles, float)
-    count, p, _ = scaled.x.shape
-    owner, each = np.repeat(np.arange(count), len(levels)), np.arange(count * len(levels))
-    heights, sparsities = _residual_quantiles(scaled, levels)
-    starts = heights[:, None] * scaled.level[owner]
-    starts[:, :p] += scaled.slopes[owner]
-    steps = sparsities / np.maximum(scaled.weights.sum(1), 1)[owner]
-    effect_steps = sparsities[:, None] / np.maximum(scaled.group_weights(), 1e-3)[owner]
-    which = None if shared else owner
-    batch = Batch(
-        Indexed(scaled.x, which),
-        Indexed(scaled.y, which),
-        Indexed(scaled.weights, which),
-        Indexed(scaled.groups, which),
-        n_rows=scaled.n_rows,
-        quantiles=np.tile(levels, count),
-        linear=np.zeros_like(starts),
-        starts=starts,
-        curvatures=each,
-        inverse=steps[:, None, None] * np.eye(p),
-        effect_steps=effect_steps,
-        warm=False,
-    )
-    with jax.enable_x64(True):
-        return ladder.solve(batch)
+    starts = _residual_quantiles(scaled, levels)[..., None] * scaled.level[:, None]
+    starts[..., : scaled.x.shape[1]] += scaled.slopes[:, None]
+    return batch.solve(scaled.programs(levels, starts), False)
 
 
-def unscale(scaled: Scaled, outcomes: Any, n_groups: int) -> Fits:
-    """Return fits in the original units, with one leading axis for the scaled problems."""
-    count, p, _ = scaled.x.shape
-    points = scaled.points(outcomes.point.reshape(count, -1, scaled.level.shape[1]))
+def unscale(scaled: Scaled, outcomes: Outcome, n_groups: int) -> Fits:
+    """Return fits in the original units, with axes for the problems and for all else together."""
+    count = len(scaled.x)
+    points = outcomes.point.reshape(count, -1, scaled.level.shape[1])
     unit = scaled.spread * scaled.weight_unit
     return Fits(
-        points[..., :p],
-        points[..., p : p + n_groups],
+        scaled.coefficients(points),
+        scaled.effects(points)[..., :n_groups] if n_groups else np.zeros((*points.shape[:2], 0)),
         outcomes.objective.reshape(count, -1) * unit[:, None],
         outcomes.verified.reshape(count, -1),
-        ~scaled.involved(outcomes.slack.reshape(count, -1, p)),
+        ~scaled.involved(outcomes.slack.reshape(count, -1, scaled.n_terms)),
     )
 
 
-def unscale_one(problem: Problem, scaled: Scaled, outcomes: Any) -> Fits:
+def unscale_one(problem: Problem, scaled: Scaled, outcomes: Outcome) -> Fits:
     return Fits(*(field[0] for field in unscale(scaled, outcomes, count_groups(problem))))
 
 
-def _residual_quantiles(scaled: Scaled, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the quantiles of the least squares residuals, and one over the density at each."""
+def _residual_quantiles(scaled: Scaled, levels: np.ndarray) -> np.ndarray:
+    """Return the (K, T) quantiles of the least squares residuals."""
     some = slice(None, None, 1 + scaled.y.shape[1] // _START_ROWS)
     live, fitted = scaled.weights[:, some] > 0, scaled.slopes[:, None] @ scaled.x[..., some]
     ordered = np.sort(np.where(live, scaled.y[:, some] - fitted[:, 0], np.inf))
     ordered[np.isinf(ordered)] = 0
-    reach = np.minimum(levels, 1 - levels) / 2
-    ranks = live.sum(1)[:, None] * np.concatenate([levels - reach, levels, levels + reach])
-    low, middle, high = np.hsplit(np.take_along_axis(ordered, ranks.astype(int), 1), 3)
-    return middle.ravel(), np.maximum((high - low) / (2 * reach), _LEAST_SPARSITY).ravel()
+    return np.take_along_axis(ordered, np.outer(live.sum(1), levels).astype(int), 1)
 
 
 def _room(count: int, p: int, rows: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return zeros for x, y and weights."""
-    x = sizes.aligned((count, p, rows))
-    x[:] = 0
-    return x, np.zeros((count, rows)), np.zeros((count, rows))
+    return sizes.zeros((count, p, rows)), np.zeros((count, rows)), np.zeros((count, rows))

@@ -1,136 +1,58 @@
-"""Linear programs as the kernels see them: scaled, padded, and side by side on the device.
+"""The linear program that both solvers take, what they give back, and their tolerances.
 
-Shapes: p dense terms, n rows, G groups (0 without fixed effects), L lanes (see `lanes.py`). A point
-is a vector of p + G numbers: the coefficients, then the effects.
+Shapes: n rows, p dense columns, m terms (those and the dummies that are kept sparse), S sets of
+places and G groups. A point has m + G numbers: the coefficients, then the effects.
 """
 
-from collections.abc import Callable
-from functools import reduce
-from operator import add
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
-
-from quantinfer.engine.solver import lanes
-from quantinfer.engine.solver.lanes import keep, take
-
-# With up to this many terms, a fit is mostly its passes over the rows.
-FEW_TERMS = 4
-# Up to this many, the fitted values of several lanes are cheaper written out than from a library.
-_WRITTEN_OUT = 24
-
-Carry = TypeVar("Carry")
-
-
-class Tiling(NamedTuple):
-    """A pass takes the rows a tile at a time, so that its intermediate values stay in cache."""
-
-    rows: int  # in one tile
-    filled: Array  # how many tiles hold more than padding
-
-    def over(self, n_rows: int, visit: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
-        """Call `visit` with the number of each tile's first row."""
-        if self.rows == n_rows:
-            return visit(jnp.int32(0), carry)
-        return lax.fori_loop(
-            jnp.int32(0), self.filled, lambda tile, carry: visit(tile * self.rows, carry), carry
-        )
-
-    def cut(self, values: Array, first: Array) -> Array:
-        axis = values.ndim - 2
-        return lax.dynamic_slice_in_dim(
-            values, first, self.rows, axis, allow_negative_indices=False
-        )
+# kernel/program.h has the same tolerances.
+# A slope is flat below this, per unit of weight and of the edge's length: about a thousand
+# roundings. It makes n * quantile count as an integer when it is one up to rounding.
+FLAT = 2e-13
+# A fitted value stays put when it moves by less than this, per unit of the edge's length.
+STILL = 1e-9
+# The duality gap that is allowed, relative to the objective.
+GAP = 1e-10
+# Rounding in one residual, relative to the numbers that it is the difference of.
+ROUNDING = 2e-14
+# How far the edges may have drifted from the inverse of the basis.
+DRIFT = 1e-8
+# A linear term that would open a ray is scaled to this much short of doing so.
+MARGIN = 1e-7
+# A ray is level when it opens this close to the whole linear term, as with multipliers of ±1.
+LEVEL = 1e-10
+# How far outcomes are moved apart in each attempt, relative to their size. The first is far above
+# rounding, so that it separates ties, and far below any difference that matters. The next are for
+# data whose own rounding is coarser than that, and for data with finer differences.
+NUDGES = (3e-11, 1e-8, 1e-13, 3e-11)
 
 
 class Program(NamedTuple):
-    """Minimise the sum of weights * rho_quantile(y - fitted), plus linear @ point.
+    """Minimise the sum of factors * weights * rho_quantile(y - fitted), plus linear @ point.
 
-    Lanes may share any of the first four fields. Padding has zero weight.
+    A batch of K problems, B draws and T quantiles has the leading axes that are noted first.
     """
 
-    x: Array  # (p, n, L), orthonormal under the weights
-    y: Array  # (n, L)
-    weights: Array  # (n, L)
-    groups: Array  # (n, L), or (0, L) without fixed effects
-    quantile: Array  # (1, L)
-    linear: Array  # (p + G, L)
+    x: Any  # K; (p, n), orthonormal under the weights
+    # K; (S, n): where in a point the row's dummy of each set lies, or m + G if it has none.
+    # The groups, if there are any, are the last set.
+    places: Any
+    y: Any  # K; (n,)
+    weights: Any  # K; (n,)
+    lean: Any  # K; (m,): the last way of ranking optima
+    quantile: Any  # K, B, T; 0 marks a program that only fills the batch
+    linear: Any  # K, B, T; (m + G,)
+    start: Any  # K, T; (m + G,)
+    factors: Any  # K, B; (n,), or (0,) for none
 
-    @property
-    def n_terms(self) -> int:
-        return len(self.x)
 
-    @property
-    def n_groups(self) -> int:
-        return len(self.linear) - self.n_terms
-
-    @property
-    def n_lanes(self) -> int:
-        return self.linear.shape[1]
-
-    def fitted(self, point: Array) -> Array:
-        point = keep(point)
-        coefficients, effects = point[: self.n_terms], point[self.n_terms :]
-        if self.n_terms <= (_WRITTEN_OUT if self.n_lanes > 1 else FEW_TERMS):
-            dense = reduce(add, (self.x[j] * coefficients[j : j + 1] for j in range(self.n_terms)))
-        elif self.x.shape[2] == 1 < self.n_lanes:
-            dense = lanes.moved(self.x[..., 0]) @ coefficients
-        else:
-            dense = lanes.combine(coefficients, self.x)
-        return dense + self.spread(effects) if self.n_groups else dense
-
-    def transposed(self, values: Array) -> Array:
-        """Multiply one value per row by the transposed design."""
-        values = keep(values)
-        if self.x.shape[2] == 1 < values.shape[1]:
-            dense = self.x[..., 0] @ values
-        else:
-            dense = lanes.dot(self.x, values)
-        if not self.n_groups:
-            return dense
-        sums = self.group_sums(values)
-        return jnp.concatenate([jnp.broadcast_to(dense, (len(dense), sums.shape[1])), sums])
-
-    def scores(self, residuals: Array) -> Array:
-        """Return weights * psi(residuals). A zero residual is in the basis and scores nothing."""
-        return jnp.where(residuals == 0, 0.0, self.quantile - (residuals < 0)) * self.weights
-
-    def gradient(self, residuals: Array) -> Array:
-        return self.linear - self.transposed(self.scores(residuals))
-
-    def spread(self, by_group: Array) -> Array:
-        return take(by_group, self.groups)
-
-    def group_sums(self, values: Array) -> Array:
-        totals, index, values = self._by_group(values, 0)
-        return totals.at[index].add(values, mode="promise_in_bounds").reshape(self.n_groups, -1)
-
-    def group_minima(self, values: Array, empty: Array | float) -> Array:
-        least, index, values = self._by_group(values, empty)
-        return least.at[index].min(values, mode="promise_in_bounds").reshape(self.n_groups, -1)
-
-    def _by_group(self, values: Array, empty: Array | float) -> tuple[Array, Array, Array]:
-        width = max(values.shape[1], self.groups.shape[1])
-        index = lanes.flatten(self.groups, width)
-        blank = jnp.full(self.n_groups * width, empty, values.dtype)
-        return blank, index.ravel(), jnp.broadcast_to(values, index.shape).ravel()
-
-    def rows(self, index: Array) -> "Program":
-        """Return the program on each lane's own (k, L) rows."""
-        index = keep(index)
-        return keep(self._with_rows(lambda values: take(values, index)))
-
-    def sweep(
-        self, tiling: Tiling, visit: Callable[["Program", Array, Carry], Carry], carry: Carry
-    ) -> Carry:
-        """Call `visit` with each tile and the number of its first row."""
-
-        def step(first: Array, carry: Carry) -> Carry:
-            return visit(self._with_rows(lambda values: tiling.cut(values, first)), first, carry)
-
-        return tiling.over(len(self.y), step, carry)
-
-    def _with_rows(self, pick: Callable[[Array], Array]) -> "Program":
-        groups = pick(self.groups) if self.n_groups else self.groups
-        return Program(pick(self.x), pick(self.y), pick(self.weights), groups, *self[4:])
+class Outcome(NamedTuple):
+    objective: Any  # without the linear term
+    verified: Any
+    share: Any  # of the linear term, at which the program is just bounded, or 1
+    brinks: Any  # with a share below 1, how many edges would improve if it were a little greater
+    passes: Any  # over the design, for benchmarks
+    point: Any
+    ray: Any  # that opens at the share, or zero
+    slack: Any  # (m,): a generic direction in which the design is singular, or zero

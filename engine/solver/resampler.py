@@ -2,23 +2,21 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from itertools import chain, starmap
+from itertools import starmap
 from typing import Any, TypeVar
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from quantinfer.engine.solver import fitting, ladder, perturbation
-from quantinfer.engine.solver.batch import Indexed, Origin
+from quantinfer.engine.solver import added_row, batch, fitting, sizes
 from quantinfer.engine.solver.fitting import Solved
-from quantinfer.engine.solver.perturbation import Perturbations
 from quantinfer.engine.solver.problem import Fits, PerturbedFits, Problem
+from quantinfer.engine.solver.scaling import Scaled
 from quantinfer.engine.solver.scores import residuals
 
 # Draws are solved in blocks that hold about this many numbers, which bounds memory.
-_BLOCK = 2**21
+_BLOCK = 2**22
 # Problems share a call while their designs and draws come to no more than this many.
 _JOINED = 2**18
 
@@ -42,12 +40,11 @@ class Resampler:
         self._n_groups = fitting.count_groups(problem)
         self._clusters = np.arange(len(problem.y)) if clusters is None else clusters
         scaled, outcomes, places = solved or fitting.solve_one(problem, quantiles)
-        self._scaled = scaled
+        self._scaled, self._starts = scaled, outcomes.point[:, 0].copy()
         self.fits = fitting.unscale_one(problem, scaled, outcomes)
         self._below = residuals(problem, self.fits) < 0
-        # Rows of the scaled problem, and where each row of the data lies among them.
-        self._n_rows = len(problem.y) if places is None else int(places.max()) + 1
-        self._places = slice(self._n_rows) if places is None else places
+        # Where each row of the data lies among those of the scaled problem.
+        self._places = slice(len(problem.y)) if places is None else places
         weights = np.ones(len(problem.y)) if problem.weights is None else problem.weights
         self._weights = weights / scaled.weight_unit[0]
         self._offsets = problem.y / scaled.spread[0] - scaled.y[0, self._places]
@@ -55,10 +52,6 @@ class Resampler:
         # The added row weighs as much as the mean row of the data, which merged rows outweigh.
         outcome = len(counts) * counts.max() * np.abs(problem.y).max() / scaled.spread[0]
         self._added_outcome = outcome * self._weights.sum() / np.count_nonzero(weights)
-        curvatures = zip(*map(self._curvature, outcomes.point), strict=True)
-        self._origin = Origin(
-            scaled, self._n_rows, self.quantiles, outcomes.point, *map(np.array, curvatures)
-        )
 
     @classmethod
     def many(
@@ -76,7 +69,16 @@ class Resampler:
         (C, T, p) `gradients` replace each cluster's sum of weight * psi * x, in the problem's own
         units. They leave the fixed effects unperturbed.
         """
-        return self._in_blocks(lambda some: self._perturbed(some, gradients), multipliers)
+        terms = self._cluster_scores if gradients is None else self._given(gradients)
+
+        def refit(some: np.ndarray) -> PerturbedFits:
+            linear, added = self._perturbations(some, terms)
+            found = added_row.solve(
+                self._scaled, self.quantiles, self._starts, linear[None], added[None]
+            )
+            return PerturbedFits(*(field[0] for field in found))
+
+        return self._in_blocks(refit, multipliers, 0)
 
     @staticmethod
     def perturbed_many(
@@ -90,46 +92,49 @@ class Resampler:
         """
         given = [None] * len(resamplers) if gradients is None else gradients
         first, pairs = resamplers[0], list(zip(resamplers, multipliers, given, strict=True))
-        step = _JOINED // (len(multipliers[0]) * first._origin.points.size + first._scaled.x.size)
-        if step < 2 or first._n_groups or len({r._scaled.x.shape for r in resamplers}) > 1:
+        step = _JOINED // (len(multipliers[0]) * first._starts.size + first._scaled.x.size)
+        shapes = {(r._scaled.x.shape, r._scaled.places.shape, r._starts.shape) for r in resamplers}
+        if step < 2 or len(shapes) > 1:
             return [resampler.perturbed(drawn, own) for resampler, drawn, own in pairs]
         fits: list[PerturbedFits] = []
         for start in range(0, len(pairs), step):
             some = pairs[start : start + step]
-            each = zip(*(r._perturbations(drawn, own) for r, drawn, own in some), strict=True)
-            with jax.enable_x64(True):
-                found = perturbation.solve(
-                    Origin.joined([r._origin for r, _, _ in some]),
-                    Perturbations(*map(np.concatenate, each)),
-                )
+            each = (
+                r._perturbations(drawn, r._cluster_scores if own is None else r._given(own))
+                for r, drawn, own in some
+            )
+            scaled = Scaled(
+                *map(np.concatenate, zip(*(r._scaled for r, _, _ in some), strict=True))
+            )
+            starts = np.concatenate([r._starts for r, _, _ in some])
+            linear, added = map(np.stack, zip(*each, strict=True))
+            found = added_row.solve(scaled, first.quantiles, starts, linear, added)
             fits += starmap(PerturbedFits, zip(*found, strict=True))
         return fits
 
     def reweighted(self, factors: np.ndarray) -> Fits:
         """Refit with the weights multiplied by each row of (B, n) factors."""
-        return self._in_blocks(self._reweighted, factors)
+        return self._in_blocks(self._reweighted, factors, self._scaled.y.size)
 
-    def _in_blocks(self, refit: Callable[[np.ndarray], Refits], draws: np.ndarray) -> Refits:
-        step = max(1, _BLOCK // (draws.shape[1] // 4 + 4 * self._origin.points.size))
-        with jax.enable_x64(True):
-            blocks = [refit(draws[first : first + step]) for first in range(0, len(draws), step)]
+    def _in_blocks(
+        self, refit: Callable[[np.ndarray], Refits], draws: np.ndarray, own_numbers: int
+    ) -> Refits:
+        step = sizes.power_of_two(_BLOCK // (own_numbers + 8 * self._starts.size))
+        if len(draws) <= step:
+            return refit(draws)
+        blocks = [refit(draws[first : first + step]) for first in range(0, len(draws), step)]
         return type(blocks[0])(*map(np.concatenate, zip(*blocks, strict=True)))
 
-    def _perturbed(self, multipliers: np.ndarray, gradients: np.ndarray | None) -> PerturbedFits:
-        found = perturbation.solve(self._origin, self._perturbations(multipliers, gradients))
-        return PerturbedFits(*(field[0] for field in found))
-
     def _perturbations(
-        self, multipliers: np.ndarray, gradients: np.ndarray | None
-    ) -> Perturbations:
-        p = self._scaled.x.shape[1]
-        dense, by_group = self._cluster_scores if gradients is None else self._given(gradients)
-        sums = (multipliers @ dense).reshape(-1, p + 1)
-        linear = sums[:, :p]
-        if by_group is not None:
-            linear = np.hstack([linear, (multipliers @ by_group).reshape(len(sums), -1)])
-        at_origin = sums[:, p].reshape(len(multipliers), -1) / self.quantiles
-        return Perturbations(linear, self._added_outcome + at_origin.ravel())
+        self, multipliers: np.ndarray, terms: tuple[np.ndarray, Any]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return each draw's linear terms and added outcomes, scaled."""
+        (dense, others), leading = terms, (len(multipliers), len(self.quantiles), -1)
+        sums = (multipliers @ dense).reshape(leading)
+        linear = sums[..., :-1]
+        if others is not None:
+            linear = np.concatenate([linear, (multipliers @ others).reshape(leading)], axis=2)
+        return linear, self._added_outcome + sums[..., -1] / self.quantiles
 
     def _given(self, gradients: np.ndarray) -> tuple[np.ndarray, Any]:
         """Return gradients in the problem's units as `_cluster_scores` returns its own."""
@@ -142,39 +147,16 @@ class Resampler:
 
     def _reweighted(self, factors: np.ndarray) -> Fits:
         scaled, count = self._scaled, len(factors)
-        weights = np.zeros((count, scaled.y.shape[1]))
+        given = sizes.zeros((1, count, scaled.y.shape[1]))
         if isinstance(self._places, slice):
-            np.multiply(factors, self._weights, weights[:, self._places])
+            given[0, :, self._places] = factors
         else:
-            for total, draw in zip(weights, factors, strict=True):
-                total[:] = np.bincount(self._places, draw * self._weights, len(total))
-        # The shared curvature is that of the original total weight.
-        units = np.maximum(weights.sum(1) / scaled.weights.sum(), 1e-300)
-        weights /= units[:, None]
-        owner = np.repeat(np.arange(count), len(self.quantiles))
-        linear = np.zeros((len(owner), self._origin.points.shape[1]))
-        found: Any = ladder.solve(self._origin.batch(Indexed(weights, owner), linear))
-        found.objective[:] *= units[owner]
+            shares = self._weights / np.maximum(scaled.weights[0, self._places], 1e-300)
+            for mean, draw in zip(given[0], factors, strict=True):
+                mean[:] = np.bincount(self._places, draw * shares, len(mean))
+        found = batch.solve(scaled.programs(self.quantiles, self._starts, factors=given), True)
         fits = fitting.unscale(scaled, found, self._n_groups)
         return Fits(*(f.reshape(count, len(self.quantiles), *f.shape[2:]) for f in fits))
-
-    def _residuals(self, point: np.ndarray) -> np.ndarray:
-        return (self._scaled.y[0] - self._scaled.fitted(point))[: self._n_rows]
-
-    def _curvature(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Estimate the inverse curvature at the fit, from the rows nearest to it."""
-        scaled, n = self._scaled, self._n_rows
-        p = scaled.x.shape[1]
-        distances = np.abs(self._residuals(point))
-        rank = min(n // 2, int(3 * n ** (2 / 3)) + 2 * (p + self._n_groups))
-        width = max(np.partition(distances, rank)[rank], 1e-3)
-        near = np.flatnonzero(distances <= width)
-        x, densities = scaled.x[0][:, near], scaled.weights[0, near] / (2 * width)
-        total = max(densities.sum(), 1e-3)
-        # Leaning on the constant-density curvature keeps it well conditioned.
-        curvature = 0.9 * (x * densities) @ x.T + 0.1 * total * np.eye(p)
-        effect_steps = n / total / np.maximum(scaled.group_weights()[0], 1e-3)
-        return np.linalg.inv(curvature), effect_steps
 
     @cached_property
     def _cluster_scores(self) -> tuple[np.ndarray, Any]:
@@ -183,20 +165,21 @@ class Resampler:
         The first is (C, T * (p + 1)), where the extra column is the term's value at the scaled
         origin. The second is sparse, (C, T * G), and None without fixed effects.
         """
-        scaled, places = self._scaled, self._places
-        p = scaled.x.shape[1]
+        scaled, rows = self._scaled, self._places
+        p, width = scaled.x.shape[1], self._starts.shape[2]
         n_clusters = int(self._clusters.max()) + 1
-        dense = np.empty((n_clusters, len(self.quantiles), p + 1))
-        by_group = []
-        for t, quantile in enumerate(self.quantiles):
-            # psi(0) is the quantile, so a row on the fit counts as above it.
-            scores = self._weights * (quantile - self._below[t])
-            for j, column in enumerate(
-                chain((row[places] for row in scaled.x[0]), [self._offsets])
-            ):
-                dense[:, t, j] = np.bincount(self._clusters, scores * column, n_clusters)
-            if self._n_groups:
-                cells = (self._clusters, scaled.groups[0, places])
-                shape = (n_clusters, self._origin.points.shape[1] - p)
-                by_group.append(sparse.csr_array((scores, cells), shape=shape))
-        return dense.reshape(n_clusters, -1), sparse.hstack(by_group, "csr") if by_group else None
+        # psi(0) is the quantile, so a row on the fit counts as above it.
+        scores = self._weights * (self.quantiles[:, None] - self._below)
+        levels = np.arange(len(scores))[:, None]
+        cells = (self._clusters * len(scores) + levels).ravel()
+        dense = np.empty((n_clusters * len(scores), p + 1))
+        for j in range(p + 1):
+            column = scaled.x[0, j, rows] if j < p else self._offsets
+            dense[:, j] = np.bincount(cells, (scores * column).ravel(), len(dense))
+        if width == p:
+            return dense.reshape(n_clusters, -1), None
+        sets, at = np.nonzero(scaled.places[0][:, rows] < width)
+        columns = (scaled.places[0][:, rows][sets, at] - p + (width - p) * levels).ravel()
+        entries = scores[:, at].ravel(), (np.tile(self._clusters[at], len(scores)), columns)
+        others = sparse.csr_array(entries, shape=(n_clusters, len(scores) * (width - p)))
+        return dense.reshape(n_clusters, -1), others

@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from quantinfer.engine.solver.program import Program
+
 # A column is collinear when less than this share of its variation is its own...
 _COLLINEAR = 1e-10
 # ...or when what is its own is no more than the rounding in its values.
@@ -28,7 +30,8 @@ class Scaled(NamedTuple):
     x: np.ndarray  # (K, p, n); a collinear column is zero
     y: np.ndarray  # (K, n)
     weights: np.ndarray  # (K, n), of mean 1 on the rows that have any
-    groups: np.ndarray  # (K, n), or (K, 0)
+    places: np.ndarray  # (K, S, n), as in `Program`
+    lean: np.ndarray  # (K, p), likewise
     level: np.ndarray  # (K, p + G): the point that fits the constant 1, as nearly as any does
     slopes: np.ndarray  # (K, p): least squares, with outlying outcomes pulled in
     transform: np.ndarray  # (K, p, p): row j gives scaled column j from the original columns
@@ -39,44 +42,48 @@ class Scaled(NamedTuple):
     column_sizes: np.ndarray  # (K, p)
 
     @property
-    def n_rows(self) -> int:
-        """The rows up to the last that has weight in any problem."""
-        return self.y.shape[1] - int(np.flip(self.weights.any(0)).argmax())
+    def n_terms(self) -> int:
+        return self.lean.shape[1]
 
     def one(self, k: int) -> "Scaled":
         return Scaled(*(field[k : k + 1] for field in self))
 
-    def fitted(self, points: np.ndarray, k: int = 0) -> np.ndarray:
-        """Return problem k's scaled fit on every row, for (..., p + G) points."""
-        p = self.x.shape[1]
-        values = points[..., :p] @ self.x[k]
-        if self.groups.size:
-            values += points[..., p:][..., self.groups[k]]
+    def programs(
+        self,
+        quantiles: np.ndarray,
+        starts: np.ndarray,
+        linear: np.ndarray | None = None,
+        factors: np.ndarray | None = None,
+    ) -> Program:
+        """Return a batch with one draw, or one for each of the linear terms or the factors."""
+        if linear is None:
+            draws = 1 if factors is None else factors.shape[1]
+            linear = np.zeros((len(starts), draws, *starts.shape[1:]))
+        if factors is None:
+            factors = np.zeros((*linear.shape[:2], 0))
+        levels = np.tile(quantiles, (*linear.shape[:2], 1))
+        data = self.x, self.places, self.y, self.weights, self.lean
+        return Program(*data, levels, linear, starts, factors)
+
+    def coefficients(self, scaled: np.ndarray) -> np.ndarray:
+        """Map the terms of (K, B, p or p + G) points to the original units."""
+        values = scaled[..., : self.n_terms] @ (self.transform * self.spread[:, None, None])
+        values += self.origin[:, None, : self.n_terms]
         return values
 
-    def points(self, scaled: np.ndarray) -> np.ndarray:
-        """Map (K, B, p + G) points to the original units."""
-        p = self.x.shape[1]
-        coefficients = scaled[..., :p] @ self.transform
-        effects = scaled[..., p:] - coefficients @ self.group_means
-        points = np.concatenate([coefficients, effects], axis=-1)
-        return points * self.spread[:, None, None] + self.origin[:, None, :]
+    def effects(self, scaled: np.ndarray) -> np.ndarray:
+        """Map the effects of (K, B, p + G) points to the original units."""
+        p = self.n_terms
+        values = scaled[..., p:] - scaled[..., :p] @ self.transform @ self.group_means
+        return values * self.spread[:, None, None] + self.origin[:, None, p:]
 
     def involved(self, scaled: np.ndarray, share: float = _INVOLVED) -> np.ndarray:
         """Mark the original coefficients that (K, B, p or p + G) directions move."""
-        dense = scaled[..., : self.x.shape[1]]
+        dense = scaled[..., : self.n_terms]
         if not dense.any():
             return np.zeros(dense.shape, bool)
         parts = np.abs(dense @ self.transform) * self.column_sizes[:, None, :]
         return parts > share * np.maximum(parts.max(-1), np.abs(scaled).max(-1))[..., None]
-
-    def group_weights(self) -> np.ndarray:
-        """Return each group's total weight, (K, G)."""
-        size = self.level.shape[1] - self.x.shape[1]
-        if not size:
-            return np.zeros((len(self.x), 0))
-        pairs = zip(self.groups, self.weights, strict=True)
-        return np.array([np.bincount(groups, weights, size) for groups, weights in pairs])
 
 
 def scale(
@@ -125,7 +132,8 @@ def scale(
         x=x,
         y=y,
         weights=weights,
-        groups=groups,
+        places=(groups + p)[:, None] if n_groups else np.zeros((count, 0, y.shape[1]), np.int32),
+        lean=np.tile(np.cos(np.arange(1, p + 1) ** 0.7) + 1.5, (count, 1)),
         level=level,
         slopes=slopes * signs,
         transform=transform,

@@ -19,7 +19,7 @@ from quantinfer.engine.formula import build_design
 from quantinfer.engine.jobs import job
 from quantinfer.engine.jobs.protocol import Work
 from quantinfer.engine.simulation.summary import records
-from quantinfer.engine.solver import Problem, ladder
+from quantinfer.engine.solver import Problem, batch
 from tests.engine.solver.reference import least_loss, written_out
 
 LIMITS = Limits()
@@ -142,16 +142,16 @@ def test_1_fits_are_exact(case):
 @each_case(lambda case: case.uses_solver)
 @pytest.mark.parametrize("spoiled", ["first", "last"])
 def test_1_a_fit_that_is_not_verified_is_reported(case, spoiled, monkeypatch):
-    solve, calls, sound = ladder.solve, 0, np.inf
+    solve, calls, sound = batch.solve, 0, np.inf
 
     def failing(*arguments):
         nonlocal calls
         found, calls = solve(*arguments), calls + 1
         if calls > sound:
-            found.verified[0] = False
+            found.verified.flat[0] = False
         return found
 
-    monkeypatch.setattr(ladder, "solve", failing)
+    monkeypatch.setattr(batch, "solve", failing)
     run(case)
     assert calls
     calls, sound = 0, 0 if spoiled == "first" else calls - 1

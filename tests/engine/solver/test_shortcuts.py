@@ -78,9 +78,3 @@ def test_wider_designs_match_highs(size):
     for quantile, coefficients in zip(QUANTILES, fits.coefficients, strict=True):
         least = least_loss(*written_out(problem), quantile)
         assert loss(*written_out(problem), quantile, coefficients) == pytest.approx(least, rel=1e-9)
-
-
-def test_a_chunk_of_slow_draws_fills_its_lanes():
-    assert solver.draws_per_chunk(0.2, 1, 10**6, 20, 0) == 32
-    assert solver.draws_per_chunk(0.9, 9, 10**6, 20, 0) == 3
-    assert solver.draws_per_chunk(0.2, 1, 10**6, 20, 500) == 5

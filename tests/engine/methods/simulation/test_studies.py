@@ -14,13 +14,12 @@ from scipy import stats
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
-from quantinfer.engine import kernel_cache
 from quantinfer.engine.jobs import job
 from quantinfer.engine.methods.crk import algorithm as crk
 from quantinfer.engine.simulation.power import power_curves
 from quantinfer.engine.simulation.recording import rows_of
 from quantinfer.engine.simulation.summary import records, summarise
-from quantinfer.engine.solver import ladder
+from quantinfer.engine.solver import batch
 
 PROCESS = {"name": "clustered", "clusters": 8, "min_size": 12, "max_size": 16, "covariates": 1}
 PROCESS |= {"assignment": "within", "heterogeneity": 0.3}
@@ -195,9 +194,9 @@ def test_a_transformed_outcome_has_no_truth():
 
 
 def test_replications_share_a_call_to_the_solver(monkeypatch):
-    study, calls, solve = prepare(methods=[CRK], replications=20), [], ladder.solve
+    study, calls, solve = prepare(methods=[CRK], replications=20), [], batch.solve
     monkeypatch.setattr(
-        ladder, "solve", lambda *given: calls.append(len(given[0].quantiles)) or solve(*given)
+        batch, "solve", lambda *given: calls.append(given[0].quantile.size) or solve(*given)
     )
     job.chunk(study, 0, 40)
     assert calls == [40 * 8 * 2]
@@ -213,7 +212,7 @@ def compilations():
     seen = []
 
     def listen(event, seconds, **_):
-        if event == kernel_cache.OBTAINED:
+        if event == "/jax/core/compile/backend_compile_duration":
             seen.append(event)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
@@ -227,12 +226,12 @@ def test_clusters_of_random_size_do_not_recompile():
     study = prepare(replications=40, process=PROCESS | {"min_size": 8})
     assert len({study.state.table(unit).n_rows for unit in range(80)}) > 10
     with compilations() as seen:
-        kernel_cache.stored(lambda: jax.jit(lambda x: x + 1))()(0.0)
+        jax.jit(lambda x: x + 1)(0.0)
         assert seen.pop()
         for start, stop in ((0, 1), (1, 8), (8, 80)):
             job.chunk(study, start, stop)
-    # At most a first attempt and its fallback for each of the pooled fit, its draws and crk's fits.
-    assert len(seen) <= 6
+    # At most one for each size of chunk and each of the pooled fit, its draws and crk's fits.
+    assert len(seen) <= 9
 
 
 def test_the_minimum_detectable_effect_interpolates_the_curve():

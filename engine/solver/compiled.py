@@ -1,0 +1,75 @@
+"""The C++ kernel in kernel/, as a JAX function."""
+
+import ctypes
+from collections.abc import Callable
+from functools import cache, partial
+from pathlib import Path
+
+import jax
+import numpy as np
+from jax import Array
+
+from quantinfer.engine.solver import sizes
+from quantinfer.engine.solver.program import Outcome, Program
+
+# The builds that setup.py makes, in the order of `quantinfer_instruction_set`.
+BUILDS = ("baseline", "avx2", "avx512")
+_SCALARS = 5
+
+
+def usable_builds() -> list[str]:
+    """Return the installed builds that this processor can run, the fastest last."""
+    try:
+        best = _library("baseline").quantinfer_instruction_set()
+    except OSError:
+        return []
+    return [build for build in BUILDS[: best + 1] if _path(build).exists()]
+
+
+def solve_one(build: str, warm: bool, program: Program) -> Array:
+    """Solve one program, and return its outcome as one row. Must be under three `jax.vmap`."""
+    width = _SCALARS + 2 * len(program.start) + len(program.lean)
+    row = jax.ShapeDtypeStruct((width,), np.float64)
+    return jax.ffi.ffi_call(_target(build), row, vmap_method="expand_dims")(*program, warm=warm)
+
+
+def solve(build: str, programs: Program, warm: bool) -> Outcome:
+    """Solve a batch. Its arrays are lengthened so that few sizes are traced, at no cost in work."""
+    problems, draws, _ = programs.quantile.shape
+    room = sizes.capacity(problems), sizes.capacity(draws)
+    each_draw = ("quantile", "linear", "factors")
+    lengthened = (
+        sizes.lengthened(values, room if name in each_draw else room[:1])
+        for name, values in zip(Program._fields, programs, strict=True)
+    )
+    table = np.asarray(_batched(build, warm)(Program(*lengthened)))[:problems, :draws]
+    objective, verified, share, brinks, passes = (table[..., k] for k in range(_SCALARS))
+    ray = _SCALARS + programs.start.shape[-1]
+    slack = ray + programs.start.shape[-1]
+    vectors = table[..., _SCALARS:ray], table[..., ray:slack], table[..., slack:]
+    return Outcome(objective, verified != 0, share, brinks, passes, *vectors)
+
+
+@cache
+def _batched(build: str, warm: bool) -> Callable[[Program], Array]:
+    shared = Program(*[None] * len(Program._fields))
+    quantiles = shared._replace(quantile=0, linear=0, start=0)
+    draws = shared._replace(quantile=0, linear=0, factors=0)
+    one = partial(solve_one, build, warm)
+    return jax.jit(jax.vmap(jax.vmap(jax.vmap(one, (quantiles,)), (draws,))))
+
+
+@cache
+def _target(build: str) -> str:
+    name = f"quantinfer_solve_{build}"
+    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(_library(build).quantinfer_solve))
+    return name
+
+
+@cache
+def _library(build: str) -> ctypes.CDLL:
+    return ctypes.CDLL(str(_path(build)))
+
+
+def _path(build: str) -> Path:
+    return Path(__file__).with_name(f"_kernel_{build}.abi3.so")

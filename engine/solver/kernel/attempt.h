@@ -1,0 +1,171 @@
+// One attempt at one program: approach, working set, simplex, certificate.
+#pragma once
+
+#include "approach.h"
+#include "certificate.h"
+#include "recruiting.h"
+
+namespace quantinfer {
+
+// How much a fit of some size gains from the steps before the simplex.
+struct Plan {
+  int steps = 0;  // of the approach
+  int near = 0;   // rows of the first working set; 0 is all of them
+
+  static Plan of(const Sample& data, bool warm) {
+    const Shape& shape = data.shape;
+    const int others = shape.width - shape.dense;
+    // The approach leaves about one row a term on the wrong side, among the nearest ten or so.
+    const int near = 12 * shape.dense + 8 * others + 8;
+    // Each step halves the distance or better. Effects in small groups soon only wander.
+    const int each = data.live / std::max(others, 1) + 1;
+    const int steps = std::max(1, std::ilogb(each) + (others ? -1 : 1)) * (warm ? 1 : 2);
+    if (3 * near <= data.live) return {steps, near};
+    return {warm || data.live > 100 ? std::min(steps, 1 + shape.dense / 2) : 0, 0};
+  }
+};
+
+class Attempt {
+ public:
+  // Writes the outcome, verified or not. `curvature` is needed only if the plan takes steps.
+  void run(Screen& screen, const Curvature& curvature, Plan plan, const Task& task, Outcome out) {
+    const Sample& data = *screen.sample;
+    const Shape& shape = data.shape;
+    std::fill_n(out.ray, shape.width + shape.terms, 0.0);
+    out.share = 1, out.brinks = 0, out.objective = 0;
+    at_.start(screen, task, bound_by_effects(data, task, out));
+    if (plan.steps) approach_.run(at_, curvature, plan.steps);
+    if (!std::isfinite(at_.distance())) at_.start(screen, task, at_.factor);
+    wanted_ = std::max(plan.near, 16), spacing_ = curvature.spacing;
+    if (plan.near) at_.sweep(at_.distance() + 2 * plan.near * spacing_);
+    simplex_.start(at_);
+    if (plan.near) {
+      admit_nearest(at_, simplex_.set, plan.near, spacing_);
+    } else {
+      admit_all(at_, simplex_.set);
+    }
+    const bool verified = descend(out);
+    out.verified = verified;
+    std::copy_n(verified ? +certificate_.vertex : +at_.point, shape.width, out.point);
+    if (verified) describe(out);
+    out.passes += at_.reads / std::max(data.count, 1);
+  }
+
+ private:
+  bool descend(Outcome out) {
+    WorkingSet& set = simplex_.set;
+    for (int refusals = 0; refusals < 3;) {
+      switch (simplex_.walk(refusals > 0)) {
+        case Simplex::End::kTired:
+          return false;
+        case Simplex::End::kOpenEffect:
+          if (!admit_members(at_, set, simplex_.group, simplex_.move.sign, simplex_.move.descent)) {
+            return false;
+          }
+          break;
+        case Simplex::End::kOpenEdge:
+          if (!follow_open_edge(out)) return false;
+          break;
+        case Simplex::End::kOptimal:
+          certificate_.measure(at_, simplex_);
+          if (certificate_.gap > 0 && set.admit(at_.find_crossed(at_.distance()))) {
+            admit_nearest(at_, set, wanted_ / 2, spacing_);
+            widen();
+            break;
+          }
+          if (!certificate_.closes_gap()) return false;
+          if (Certificate::no_edge_improves(at_, simplex_)) return true;
+          set.unsettle_all();
+          ++refusals;
+      }
+    }
+    return false;
+  }
+
+  void widen() { wanted_ = static_cast<int>(std::min<int64_t>(2LL * wanted_, at_.sample().count)); }
+
+  // Nothing in the working set stops the edge. Either no row moves along it, or the objective falls
+  // for ever, or the rows that stop it are outside.
+  bool follow_open_edge(Outcome out) {
+    const Sample& data = at_.sample();
+    const Move& move = simplex_.move;
+    const double* direction = simplex_.direction;
+    const int count = at_.screen->within(kInfinity), width = data.shape.width;
+    const Rows& rows = at_.screen->rows();
+    rates_.reserve(count);
+    Vec ups{}, downs{};
+    rows.x.multiply(direction, count, [&](int row, Vec rate) {
+      store(rates_ + row, rate);
+      ups += load(rows.weights + row) * max(rate, Vec{});
+      downs += load(rows.weights + row) * max(-rate, Vec{});
+    });
+    at_.reads += count;
+    const double rise = (1 - at_.quantile) * sum(ups) + at_.quantile * sum(downs);
+    const double fall = -dot(at_.linear, direction, width), still = kStill * move.length;
+    if (sum(ups + downs) <= still * data.weight && simplex_.basis.rows[move.slot] < 0) {
+      simplex_.basis.rows[move.slot] = Basis::kIdle;
+      simplex_.pricing.update(move.slot);
+      return std::abs(fall) <= still * data.weight;
+    }
+    if (rise > 0 && at_.factor * fall > rise * (1 - kMargin / 2)) {
+      const double factor = keep(rise / fall, out);
+      for (int j = 0; j < width; ++j) out.ray[j] = out.share < 1 ? direction[j] : 0;
+      add_scaled(at_.gradient, factor - at_.factor, at_.linear, width);
+      at_.factor = factor;
+      simplex_.set.unsettle_all();
+      return true;
+    }
+    const int seen = at_.seen, crossed = simplex_.set.admit(at_.find_crossed(kInfinity));
+    const int met = admit_first_met(at_, simplex_.set, wanted_, rates_, still);
+    // Whatever has crossed is now in the working set, so the far rows need no second look.
+    at_.seen = seen;
+    widen();
+    return crossed + met > 0;
+  }
+
+  // A linear term that makes the program unbounded is scaled down to the largest share that does
+  // not (Dinkelbach's method; see ../added_row.py). Returns the factor to solve with.
+  static double keep(double share, Outcome out) {
+    out.share = share > 1 - kLevel ? 1 : share;
+    return out.share * (1 - kMargin);
+  }
+
+  // The ray of one effect needs no search. It wins a tie with any found later.
+  static double bound_by_effects(const Sample& data, const Task& task, Outcome out) {
+    double most = 0;
+    int worst = 0;
+    for (int j = data.shape.terms; j < data.shape.width; ++j) {
+      const double pull = task.linear[j];
+      const double rise = (pull > 0 ? task.quantile : 1 - task.quantile) * data.sums[j];
+      if (rise > 0 && std::abs(pull) / rise > most) most = std::abs(pull) / rise, worst = j;
+    }
+    if (most <= 1 - kLevel) return 1;
+    const double factor = keep(1 / most, out);
+    if (out.share < 1) out.ray[worst] = task.linear[worst] > 0 ? -1 : 1;
+    return factor;
+  }
+
+  void describe(Outcome out) {
+    Basis& basis = simplex_.basis;
+    out.objective = certificate_.objective;
+    for (int k = 0; k < basis.shape.terms; ++k) {
+      if (basis.rows[k] != Basis::kIdle) continue;
+      const double generic = std::sqrt((k + 2) * 3.141592653589793);
+      for (int j = 0; j < basis.shape.terms; ++j) out.slack[j] += generic * basis.edge_row(j)[k];
+    }
+    if (out.share == 1) return;
+    add_scaled(at_.gradient, 2 * kMargin * at_.factor, at_.linear, basis.shape.width);
+    simplex_.pricing.price(at_.gradient, true);
+    out.brinks = simplex_.pricing.count_improving();
+  }
+
+  Position at_;
+  Approach approach_;
+  Simplex simplex_;
+  Certificate certificate_;
+  Array<double> rates_;
+  int wanted_ = 0;
+  double spacing_ = 0;
+};
+
+}  // namespace quantinfer

@@ -1,0 +1,139 @@
+// Safe screening. A move of length d from the anchor changes a row's fit by at most d / nearness.
+// With the rows in order of |residual| * nearness, only a prefix can change sides. The others keep
+// the side that they have at the anchor, so their part of the gradient is known.
+#pragma once
+
+#include <array>
+
+#include "sample.h"
+
+namespace quantinfer {
+
+class Screen {
+ public:
+  const Sample* sample = nullptr;
+  Array<double> anchor;
+  Array<double> mass_below;  // the weighted column sums of the rows below the anchor
+  double loss_above = 0, loss_below = 0;
+  Array<Bits> below;  // for each vector of `rows()`
+
+  // Sorting repays its cost only if many fits share the anchor. Without it, all rows are near.
+  void place(const Sample& data, const double* start, bool sorted) {
+    sample = &data, sorted_ = sorted, listed_ = false;
+    anchor.fill(data.shape.width, 0);
+    std::copy_n(start, data.shape.width, +anchor);
+    residuals_.reserve(data.count);
+    values_.reserve(data.count);
+    below.reserve(data.count / kLanes);
+    data.x.multiply(anchor, data.count, [&](int row, Vec fitted) {
+      store(residuals_ + row, load(data.nudged + row) - fitted);
+      below[row / kLanes] = less(load(data.nudged + row), fitted);
+    });
+    filled_ = sorted ? 0 : data.count;
+    if (sorted) sort();
+    weigh();
+  }
+
+  // Takes up the sample's present weights.
+  void weigh() {
+    const Sample& data = *sample;
+    Vec above{}, under{};
+    for (int row = 0; row < data.count; row += kLanes) {
+      const Vec nudged = load(residuals_ + row), weights = load(data.weights + row);
+      const Vec residuals = nudged - (load(data.nudged + row) - load(data.y + row));
+      const Vec sunk = where(less(nudged, Vec{}), weights);
+      store(values_ + row, sunk);
+      above += (weights - sunk) * residuals, under -= sunk * residuals;
+    }
+    loss_above = sum(above), loss_below = sum(under);
+    mass_below.fill(data.shape.width, 0);
+    data.x.add_transposed(values_, data.count, mass_below);
+    if (sorted_) Matrix::pick<double>(near_.weights, data.weights, order_, filled_);
+  }
+
+  const Rows& rows() const { return sorted_ ? near_ : *sample; }
+  // Nudged residuals at the anchor, in the sample's order.
+  const double* residuals() const { return residuals_; }
+
+  // Returns how many of `rows()` can change sides within this distance of the anchor.
+  int within(double distance) {
+    if (!sorted_) return filled_;
+    const int count = whole(ends_[grade(distance * (1 + 1e-9))]);
+    if (count > filled_) fetch(count);
+    return count;
+  }
+
+  struct Members {
+    const int32_t *first, *last;
+    const int32_t* begin() const { return first; }
+    const int32_t* end() const { return last; }
+  };
+
+  // Returns the rows of a group.
+  Members members(int group) {
+    if (!listed_) list_members();
+    return {members_ + starts_[group], members_ + starts_[group + 1]};
+  }
+
+ private:
+  // Eight grades an octave, from 2^-24 up. A double's bits are nearly its logarithm.
+  static constexpr int kGrades = 256;
+  static int grade(double distance) {
+    if (!(distance < 0x1p8)) return kGrades - 1;
+    return static_cast<int>((bits_of(std::max(distance, 0x1p-24)) - bits_of(0x1p-24)) >> 49);
+  }
+
+  void sort() {
+    const Sample& data = *sample;
+    grades_.reserve(data.count);
+    std::array<int, kGrades> next{};
+    for (int row = 0; row < data.count; ++row) {
+      // What is left after the nudge holds for the true outcome too.
+      const double clear = std::abs(residuals_[row]) - std::abs(data.nudged[row] - data.y[row]);
+      ++next[grades_[row] = grade(clear * data.nearness[row])];
+    }
+    for (int k = 0, end = 0; k < kGrades; ++k) {
+      ends_[k] = end += next[k];
+      next[k] = end - next[k];
+    }
+    order_.reserve(data.count);
+    for (int row = 0; row < data.count; ++row) order_[next[grades_[row]]++] = row;
+    near_.x.reserve(data.shape, data.shape.sets, data.count);
+    near_.reserve(data.count);
+  }
+
+  // Rows are copied into order only when a fit first comes near them.
+  void fetch(int count) {
+    const int32_t* listed = order_ + filled_;
+    near_.x.take(filled_, sample->x, listed, count - filled_);
+    for (auto field : {&Rows::y, &Rows::weights, &Rows::nudged, &Rows::nearness}) {
+      Matrix::pick<double>(near_.*field + filled_, sample->*field, listed, count - filled_);
+    }
+    for (; filled_ < count; filled_ += kLanes) {
+      below[filled_ / kLanes] = less(gather(residuals_, order_ + filled_), Vec{});
+    }
+  }
+
+  void list_members() {
+    const Shape& shape = sample->shape;
+    const int count = within(kInfinity);
+    const int32_t* effects = rows().x.effects();
+    // The rows that belong nowhere make one group more.
+    starts_.fill(shape.groups() + 3, 0);
+    members_.reserve(count);
+    for (int row = 0; row < count; ++row) ++starts_[effects[row] - shape.terms + 2];
+    for (int k = 2; k < shape.groups() + 3; ++k) starts_[k] += starts_[k - 1];
+    for (int row = 0; row < count; ++row) members_[starts_[effects[row] - shape.terms + 1]++] = row;
+    listed_ = true;
+  }
+
+  bool sorted_ = false, listed_ = false;
+  int filled_ = 0;
+  Rows near_;
+  std::array<int, kGrades> ends_{};
+  Array<double> residuals_, values_;
+  Array<uint16_t> grades_;
+  Array<int32_t> order_, starts_, members_;
+};
+
+}  // namespace quantinfer

@@ -1,0 +1,86 @@
+// Solves the programs of one problem, and shares among them what they have in common.
+#pragma once
+
+#include <vector>
+
+#include "attempt.h"
+
+namespace quantinfer {
+
+class Solver {
+ public:
+  // `task(draw, level)` and `outcome(draw, level)` give each program and the room for its result.
+  // A quantile of 0 marks one that is not wanted. If `warm`, the draws at a level have one start,
+  // which is near their optima. No result depends on the other programs.
+  template <typename Tasks, typename Outcomes>
+  void solve(const Problem& problem, int draws, int levels, bool warm, Tasks task,
+             Outcomes outcome) {
+    problem_ = &problem;
+    shared_.assign(draws, false);
+    for (int draw = 0; draw < draws; ++draw) {
+      bool read = false;
+      for (int level = 0; level < levels && !shared_[draw]; ++level) {
+        const Task one = task(draw, level);
+        if (!(one.quantile > 0)) continue;
+        if (!read && (shared_[draw] = warm && shares_rows(one.factors))) break;
+        if (!read) sample_.read(problem, one.factors, kNudges[0]);
+        read = true;
+        const Plan plan = Plan::of(sample_, false);
+        screen_.place(sample_, one.start, false);
+        if (plan.steps) curvature_.estimate(screen_, false);
+        finish(plan, one, outcome(draw, level));
+      }
+    }
+    if (std::find(shared_.begin(), shared_.end(), true) == shared_.end()) return;
+
+    sample_.read(problem, nullptr, kNudges[0]);
+    const Plan plan = Plan::of(sample_, true);
+    bool reweighted = false;
+    for (int level = 0; level < levels; ++level) {
+      if (reweighted) sample_.weigh(nullptr);
+      screen_.place(sample_, task(0, level).start, plan.near > 0);
+      curvature_.estimate(screen_, true);
+      for (int draw = 0; draw < draws; ++draw) {
+        const Task one = task(draw, level);
+        if (!shared_[draw] || !(one.quantile > 0)) continue;
+        if ((reweighted = one.factors)) sample_.weigh(one.factors), screen_.weigh();
+        finish(plan, one, outcome(draw, level));
+      }
+    }
+  }
+
+ private:
+  // A draw that gives most rows no weight is quicker without them than with the screen.
+  bool shares_rows(const double* factors) const {
+    if (!factors) return true;
+    int live = 0, kept = 0;
+    for (int row = 0; row < problem_->rows; ++row) {
+      live += problem_->weights[row] > 0;
+      kept += problem_->weights[row] * factors[row] > 0;
+    }
+    return 2 * kept > live;
+  }
+
+  // A program that fails is tried on all rows with other nudges, from where it stopped.
+  void finish(Plan plan, const Task& task, Outcome out) {
+    out.passes = 0;
+    attempt_.run(screen_, curvature_, plan, task, out);
+    for (const double nudge : kNudges) {
+      if (out.verified) return;
+      const int width = problem_->shape.width;
+      const bool lost = !(dot(out.point, out.point, width) < 1e12);
+      spare_sample_.read(*problem_, task.factors, nudge);
+      spare_screen_.place(spare_sample_, lost ? task.start : out.point, false);
+      attempt_.run(spare_screen_, curvature_, Plan{}, task, out);
+    }
+  }
+
+  const Problem* problem_ = nullptr;
+  Sample sample_, spare_sample_;
+  Screen screen_, spare_screen_;
+  Curvature curvature_;
+  Attempt attempt_;
+  std::vector<bool> shared_;
+};
+
+}  // namespace quantinfer
