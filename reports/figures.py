@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from quantinfer.api_schemas.doubts import doubts
 from quantinfer.api_schemas.results import Estimate, Result
 from quantinfer.api_schemas.study import StudyDetails
-from quantinfer.reports import canvas, numbers, reading, study_figures
+from quantinfer.reports import canvas, distribution_functions, numbers, reading, study_figures
 from quantinfer.reports.canvas import BLUE, GREY, ORANGE
 from quantinfer.reports.tables import Terms
 
@@ -33,6 +33,7 @@ def kinds(result: Result) -> list[str]:
     else:
         present = {
             "coefficients": result.estimates,
+            "distribution_functions": details.get("distribution_functions"),
             "clusters": details.clusters,
             "distribution": result.tests and details.distribution,
         }
@@ -178,6 +179,7 @@ def _distribution(figure: Figure, result: Result) -> None:
 _PAINTERS = {
     "clusters": _clusters,
     "distribution": _distribution,
+    "distribution_functions": distribution_functions.paint,
     "power": study_figures.power,
     "size": study_figures.size,
 }

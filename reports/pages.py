@@ -18,6 +18,7 @@ _CAPTIONS = {
     "coefficients": "The estimate, with the intervals and bands that the method gives.",
     "clusters": "The estimates that the test compares.",
     "distribution": "The statistic under resampling, beside the one observed.",
+    "distribution_functions": "The two distribution functions and their difference, with bands.",
     "power": "Rejection rates, within 1.96 standard errors of the simulation.",
     "size": "Where the null hypothesis holds, these rates are the size of the test. "
     "Bars span 1.96 standard errors of the simulation.",

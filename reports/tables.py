@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 from quantinfer.api_schemas.results import Estimate, Result
 from quantinfer.api_schemas.study import StudyDetails
-from quantinfer.reports import numbers, reading, study_tables
+from quantinfer.reports import distribution_functions, numbers, reading, study_tables
 from quantinfer.reports.grid import Grid
 
 # More columns than this do not fit across a page.
@@ -17,6 +17,7 @@ def main_grids(result: Result, terms: Terms = None) -> list[Grid]:
     if isinstance(result.details, StudyDetails):
         return study_tables.main_grids(result.details)
     grids = [_estimates(result, reading.chosen_terms(result, terms)), _tests(result)]
+    grids[1:1] = distribution_functions.grids(result)
     if len(reading.all_terms(result)) > 1:
         grids += _coefficients(result, reading.all_terms(result))
     return [grid for grid in grids if grid.rows]

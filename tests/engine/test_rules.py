@@ -23,6 +23,7 @@ from quantinfer.engine.solver import Problem, batch
 from tests.engine.solver.reference import least_loss, written_out
 
 LIMITS = Limits()
+WITHOUT_SOLVER = {"distribution"}
 
 
 def method_names(union):
@@ -118,7 +119,7 @@ def test_every_method_has_cases(method):
     cases = cases_of(method)
     assert {case.spec["method"] for case in cases} == {method}
     assert any(case.order_statistics for case in cases)
-    assert any(case.uses_solver for case in cases)
+    assert any(case.uses_solver for case in cases) or method in WITHOUT_SOLVER
     assert any(case.outcome and "x" in case.regressors for case in cases)
     assert any(case.ids for case in cases)
 

@@ -41,6 +41,7 @@ SPECS = {
     "crk_between": {"method": "crk", "quantiles": QUANTILES} | _BETWEEN,
     "placebo": {"method": "placebo", "comparisons": ["ibragimov_muller"]} | _BETWEEN,
     "subsampling": {"method": "subsampling", "draws": 99, "sampling": "pairs"} | _MODEL,
+    "distribution": {"method": "distribution", "draws": 199} | _MODEL,
     "subgroups": {"method": "permutation", "formula": "y ~ d", "subgroups": ["treated"]},
     "simulation": {
         "method": "simulation",

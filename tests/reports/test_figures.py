@@ -21,6 +21,7 @@ def legend(figure):
         ("crk_between", ["coefficients", "clusters", "distribution"]),
         ("placebo", ["coefficients", "clusters", "distribution"]),
         ("subsampling", ["coefficients", "distribution"]),
+        ("distribution", ["coefficients", "distribution_functions", "distribution"]),
         ("subgroups", ["coefficients"]),
         ("simulation", ["power", "size"]),
     ],

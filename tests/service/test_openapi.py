@@ -12,6 +12,7 @@ from tests.service.harness import running_service
 from tests.service.samples import BOOTSTRAP, CSV, FIT
 
 METHODS = {"fit", "wild_bootstrap", "crk", "placebo", "subsampling", "permutation", "simulation"}
+METHODS |= {"distribution"}
 
 
 @pytest.fixture(scope="module")

@@ -14,9 +14,9 @@ from quantinfer.engine.formula import Design, build_design
 from quantinfer.engine.formula.expression import column_names
 from quantinfer.engine.formula.terms import Formula
 from quantinfer.engine.inference.arms import check_tails
+from quantinfer.engine.inference.controls import Controls, build_controls
 from quantinfer.engine.inference.strata import unit_strata
 from quantinfer.engine.methods.permutation.assignments import Assignments
-from quantinfer.engine.methods.permutation.controls import Controls, build_controls
 from quantinfer.engine.methods.permutation.ties import check_ties
 
 # Strata are confounded with the treatment when they explain more than this share of it.

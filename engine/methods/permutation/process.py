@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quantinfer.engine.methods.permutation.controls import Controls
+from quantinfer.engine.inference.controls import Controls
 from quantinfer.engine.methods.permutation.density import DensityEstimator, density_estimator
 from quantinfer.engine.methods.permutation.order_statistics import SortedSample, sort_sample
 from quantinfer.engine.solver import Fits, Problem, fit, fit_many, fit_stacked

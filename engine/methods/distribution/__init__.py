@@ -1,0 +1,1 @@
+"""Bands for distribution functions, inverted into bands for quantile effects."""

@@ -1,0 +1,105 @@
+"""Uniform bands for discrete outcomes: Chernozhukov, Fernández-Val, Melly and Wüthrich (2020).
+
+A multiplier bootstrap gives a joint band for two distribution functions. Inverted, it is a band
+for the two quantile functions, and so for their difference. A unit of work is a draw.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from quantinfer.api_schemas.specs.distribution import DistributionSpec
+from quantinfer.engine.inference.bands import radius
+from quantinfer.engine.inference.multipliers import multipliers
+from quantinfer.engine.inference.pvalues import decide_with_draws
+from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
+from quantinfer.engine.methods.distribution.bands import arm_band, difference_band
+from quantinfer.engine.methods.distribution.inputs import Inputs, build
+from quantinfer.engine.methods.distribution.memory import footprint
+from quantinfer.engine.methods.distribution.regression import (
+    CONTROL,
+    DIFFERENCE,
+    TREATED,
+    Curves,
+    curves,
+    regress,
+)
+from quantinfer.engine.methods.distribution.report import Comparison, report
+from quantinfer.engine.methods.distribution.scores import CELLS, NULL, Scores, cluster_scores
+
+# Multipliers, and their products with the scores.
+_CELLS_PER_SECOND = 2 * 10**7
+
+
+class Prepared(NamedTuple):
+    inputs: Inputs
+    curves: Curves
+    scores: Scores
+
+
+def prepare(inputs: Inputs) -> Prepared:
+    spec, design = inputs.spec, inputs.design
+    assert spec.seed is not None
+    regression = regress(design, inputs.target, inputs.treated)
+    found = curves(design.y, regression, spec.thresholds)
+    thresholds = found.values[found.grid]
+    scores = cluster_scores(design, regression, thresholds, spec.seed, not spec.as_published)
+    return Prepared(inputs, found, scores)
+
+
+def work(prepared: Prepared) -> Work:
+    return Work(prepared.inputs.spec.draws, _CELLS_PER_SECOND // _cells_per_draw(prepared))
+
+
+def chunk(prepared: Prepared, start: int, stop: int) -> Part:
+    step = CELLS // _cells_per_draw(prepared)
+    return concatenate(_draw(prepared, at, min(at + step, stop)) for at in range(start, stop, step))
+
+
+def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
+    (inputs, found, scores), draws = prepared, concatenate(parts)
+    spec, corrected = inputs.spec, not inputs.spec.as_published
+    variances = scores.variances[NULL if corrected else DIFFERENCE]
+    errors = np.sqrt(np.maximum(variances, corrected * scores.pooled_variances[DIFFERENCE]))
+    distances = found.shares[DIFFERENCE, found.grid] / np.where(variances > 0, errors, np.inf)
+    statistic = float(_largest(spec, distances))
+    for_arms, for_difference = radius(draws["bands"], spec.alpha).tolist()
+    comparison = Comparison(
+        statistic,
+        decide_with_draws(statistic, draws["test"], spec.alpha, scale=1.0),
+        draws["test"],
+        arm_band(found, scores, CONTROL, for_arms, corrected),
+        arm_band(found, scores, TREATED, for_arms, corrected),
+        difference_band(found, scores, for_difference, corrected),
+    )
+    return report(inputs, found, comparison)
+
+
+METHOD = Method(build, footprint, prepare, work, chunk, finish)
+
+
+def _draw(prepared: Prepared, start: int, stop: int) -> Part:
+    """The paper weighs clusters exponentially. Our test changes the signs of the null's scores."""
+    spec, directions = prepared.inputs.spec, prepared.scores.directions
+    assert spec.seed is not None
+    drawn = multipliers(
+        "exponential" if spec.as_published else "normal", spec.seed, start, stop, len(directions)
+    )
+    moved = [drawn @ directions[:, curve] for curve in (CONTROL, TREATED, DIFFERENCE)]
+    tested = moved[DIFFERENCE] if spec.as_published else np.sign(drawn) @ directions[:, NULL]
+    control, treated, difference = np.abs(moved).max(axis=2)
+    bands = np.column_stack([np.maximum(control, treated), difference])
+    return {"test": _largest(spec, tested), "bands": bands}
+
+
+def _largest(spec: DistributionSpec, distances: np.ndarray) -> np.ndarray:
+    """A treatment that raises the outcome lowers its distribution function."""
+    if spec.alternative == "two_sided":
+        return np.abs(distances).max(axis=-1)
+    return (-distances if spec.alternative == "greater" else distances).max(axis=-1)
+
+
+def _cells_per_draw(prepared: Prepared) -> int:
+    n_multipliers, n_curves, n_thresholds = prepared.scores.directions.shape
+    return n_multipliers + n_curves * n_thresholds

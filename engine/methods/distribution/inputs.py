@@ -1,0 +1,68 @@
+"""The inputs of `distribution`."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.results import Notice
+from quantinfer.api_schemas.specs.distribution import DistributionSpec
+from quantinfer.engine.data import Table
+from quantinfer.engine.data.messages import quote
+from quantinfer.engine.formula import Design, build_design
+from quantinfer.engine.inference.arms import dummies
+from quantinfer.engine.inference.clustering import check_many_clusters
+from quantinfer.engine.inference.pvalues import tail_count
+
+
+class Inputs(NamedTuple):
+    spec: DistributionSpec
+    design: Design
+    target: int
+    treated: np.ndarray
+    warnings: list[Notice]
+
+
+def build(spec: DistributionSpec, table: Table | None, limits: Limits) -> Inputs:
+    design = build_design(spec, table, limits)
+    target = design.target_index(spec.target)
+    treated = dict(dummies(design, [target])).get(design.terms[target])
+    if treated is None:
+        message = (
+            f"distribution compares two arms, but {quote(design.terms[target])} does not have two "
+            "values. Name the treatment as `target`, or use wild_bootstrap with `jitter`."
+        )
+        raise InputError("treatment_not_binary", message, "target")
+    if design.groups is None and design.terms[0] != "Intercept":
+        message = "distribution needs an intercept or fixed effects. Keep the intercept."
+        raise InputError("intercept_needed", message, "formula")
+    if np.ptp(design.y) == 0:
+        message = (
+            f"The outcome is {design.y[0]:g} in every row in use, so there is nothing to compare. "
+            "Check the formula and `where`."
+        )
+        raise InputError("constant_outcome", message, "formula")
+    warnings = design.warnings + _of_clusters(design, target)
+    if tail_count(spec.draws + 1, spec.alpha) == 0:
+        message = (
+            f"With {spec.draws} draws the smallest p-value is {1 / (spec.draws + 1):.3g}, so the "
+            f"test cannot reject at {spec.alpha:g} and the bands exclude nothing. Use more draws."
+        )
+        warnings.append(Notice(code="level_unreachable", message=message))
+    return Inputs(spec, design, target, treated, warnings)
+
+
+def _of_clusters(design: Design, target: int) -> list[Notice]:
+    """Least squares removes a fixed effect exactly, and the test allows for unequal clusters."""
+    notices = {notice.code: notice for notice in check_many_clusters(design, [target])}
+    notices.pop("fixed_effects_within_clusters", None)
+    if "unequal_clusters" in notices:
+        message = (
+            "A few clusters hold much of the data. The test allows for that, at a cost in power, "
+            "and the estimates mostly describe those clusters."
+        )
+        notices["unequal_clusters"] = Notice(
+            code="unequal_clusters", message=message, level_holds=True
+        )
+    return list(notices.values())

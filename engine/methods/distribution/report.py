@@ -1,0 +1,111 @@
+"""Lays a comparison of two distributions out as findings."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from quantinfer.api_schemas.results import Estimate, Findings, HypothesisTest, Notice
+from quantinfer.api_schemas.specs.distribution import ArmQuantiles, DistributionDetails, Shares
+from quantinfer.engine.inference.process_tests import histogram
+from quantinfer.engine.inference.pvalues import Decision
+from quantinfer.engine.jobs.protocol import Conclusion
+from quantinfer.engine.methods.distribution.bands import Band, effect_band, quantile_band
+from quantinfer.engine.methods.distribution.inputs import Inputs
+from quantinfer.engine.methods.distribution.regression import Curves
+
+_HYPOTHESES = {
+    "two_sided": "{term} has no effect on the distribution of {outcome}",
+    "greater": "{term} does not raise {outcome} at any quantile",
+    "less": "{term} does not lower {outcome} at any quantile",
+}
+
+
+class Comparison(NamedTuple):
+    """The test with its draws, and the bands of the distribution functions."""
+
+    statistic: float
+    decision: Decision
+    reference: np.ndarray
+    control: Band
+    treated: Band
+    difference: Band
+
+
+def report(inputs: Inputs, curves: Curves, comparison: Comparison) -> Conclusion:
+    spec, design = inputs.spec, inputs.design
+    term, outcome = design.terms[inputs.target], design.recipe.formula.outcome.name
+    arms = {"control": comparison.control, "treated": comparison.treated}
+    inverses = {arm: quantile_band(b, curves.values, spec.quantiles) for arm, b in arms.items()}
+    effects = effect_band(**inverses, gap=float(np.ptp(design.x[:, inputs.target])))
+    test = HypothesisTest(
+        hypothesis=_HYPOTHESES[spec.alternative].format(term=term, outcome=outcome),
+        statistic=comparison.statistic,
+        **comparison.decision._asdict(),
+        name="distribution_sup",
+        alternative=spec.alternative,
+        term=term,
+    )
+    findings = Findings(
+        method=spec.method,
+        n_obs=design.y.size,
+        n_clusters=design.n_clusters,
+        quantiles=spec.quantiles,
+        estimates=[
+            Estimate(term=term, quantile=quantile, estimate=at, band_lower=low, band_upper=high)
+            for quantile, at, low, high in _bounded(np.column_stack([spec.quantiles, *effects]))
+        ],
+        tests=[test],
+        warnings=inputs.warnings + _binary(term, outcome, spec.alpha, curves, comparison),
+    )
+
+    def details() -> DistributionDetails:
+        shares = {arm: Band(*(end[curves.grid + 1] for end in band)) for arm, band in arms.items()}
+        shares["difference"] = comparison.difference
+        thresholds = curves.values[curves.grid].tolist()
+        return DistributionDetails(
+            target=term,
+            outcome=outcome,
+            draws=spec.draws,
+            distribution=histogram(comparison.reference),
+            n_values=curves.values.size,
+            n_treated=int(inputs.treated.sum()),
+            n_control=int((~inputs.treated).sum()),
+            distribution_functions=[
+                Shares(value=value, **row)
+                for value, row in zip(thresholds, _rows(shares), strict=True)
+            ],
+            quantile_functions=[
+                ArmQuantiles(quantile=quantile, **row)
+                for quantile, row in zip(spec.quantiles, _rows(inverses), strict=True)
+            ],
+        )
+
+    return Conclusion(findings, details)
+
+
+def _rows(bands: Mapping[str, Band]) -> list[dict[str, Any]]:
+    """Give each band three columns, with None for an unbounded end."""
+    names = [name + end for name in bands for end in ("", "_lower", "_upper")]
+    table = np.concatenate(list(bands.values())).T
+    return [dict(zip(names, row, strict=True)) for row in _bounded(table)]
+
+
+def _bounded(table: np.ndarray) -> list[list[float | None]]:
+    return [[value if np.isfinite(value) else None for value in row] for row in table.tolist()]
+
+
+def _binary(
+    term: str, outcome: str, alpha: float, curves: Curves, comparison: Comparison
+) -> list[Notice]:
+    if curves.values.size > 2:
+        return []
+    control, treated = (1 - arm.estimate[1] for arm in (comparison.control, comparison.treated))
+    points, upper, lower = (0.0 - 100 * end[0] for end in comparison.difference)
+    message = (
+        f"{outcome} is binary, so its quantiles say little: report the shares. It is "
+        f"{curves.values[1]:g} for {treated:.1%} with {term}, against {control:.1%} without: a "
+        f"difference of {points:.1f} points ({100 * (1 - alpha):g}% interval {lower:.1f} to "
+        f"{upper:.1f})."
+    )
+    return [Notice(code="binary_outcome", message=message)]
