@@ -16,8 +16,8 @@ def rows_need(n_rows: int, n_terms: int) -> Need:
 
 def fits_need(n_fits: float, n_rows: int, n_terms: int, n_groups: int = 0) -> Need:
     """The solver's working arrays, for `n_fits` that are asked for together."""
-    each = 8 * (12 * (n_terms + n_groups) + 4 * n_terms**2 + 16)
-    size = min(n_fits * each, _SOLVER_BLOCK) + each + 64 * n_rows
+    each = 8 * (16 * (n_terms + n_groups) + 16)
+    size = min(n_fits * each, _SOLVER_BLOCK) + each + 64 * (n_rows + n_terms**2)
     return Need(size, "formula", "Use fewer terms")
 
 

@@ -15,7 +15,7 @@ def footprint(inputs: Inputs) -> Footprint:
     # A block has at least 16 sign changes.
     width = max(curves, sizes.n_signs)
     block = min(sizes.n_changes * width, max(BLOCK, 16 * width))
-    numbers = 5 * (sizes.numbers_held + curves * sizes.n_signs) + 12 * block
+    numbers = 5 * (sizes.numbers_held + curves * sizes.n_signs) + 8 * block
     if sizes.n_series * sizes.level.size > HELD_WHOLE:
         numbers += 2 * sizes.pilot()[0] * sizes.n_matchings * sizes.n_series
     # Each block leaves its counts until the chunk ends.

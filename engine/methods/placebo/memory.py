@@ -13,7 +13,7 @@ def footprint(inputs: Inputs) -> Footprint:
     crossings = sizes.intervals * (3 if sizes.adjusted else 1)
     stored = sizes.n_quantiles * (8 + 13 * crossings) + 1
     width = max(sizes.treated.size, 8 * sizes.n_quantiles)
-    block = 80 * min(sizes.level.size * width, BLOCK + width)
+    block = 56 * min(sizes.level.size * width, BLOCK + width)
     needs = [
         *estimation_needs(estimation, inputs.regressions or estimation.model),
         Need(block + sizes.level.size * (3 * stored + 64), "draws", remedy),

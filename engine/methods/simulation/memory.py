@@ -7,7 +7,7 @@ from quantinfer.engine.methods.simulation.inputs import Inputs
 # Replications whose fits share a solver call: enough to fill it, within this many bytes.
 _BATCH, _BATCH_BYTES = 64, 2**29
 # A recorded row, as Python objects and as arrays.
-_RECORDING_BYTES, _STORED_BYTES = 500, 72
+_RECORDING_BYTES, _STORED_BYTES = 500, 80
 
 
 def batch_size(inputs: Inputs) -> int:

@@ -1,0 +1,123 @@
+"""Each method's memory model against what a worker allocates, at ten times the usual size."""
+
+import io
+import json
+import tracemalloc
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.specs import parse_spec
+from quantinfer.engine.data import table_from_arrays, write_table
+from quantinfer.engine.jobs import job
+from quantinfer.engine.jobs.registry import footprint_of
+from quantinfer.workers.messages import Order
+from quantinfer.workers.worker import Worker
+from tests.engine.test_rules import METHODS
+
+# What does not grow with a job, and is counted with an idle worker: a spool, and small objects.
+FIXED_BYTES, PART_HEADERS = 2**20, 2**13
+# A model adds up steps that never run together. Further above than this, it would refuse jobs
+# that fit with ease.
+MOST_EXCESS = 6
+
+
+class Size(NamedTuple):
+    rows: int = 3000
+    clusters: int = 12
+    terms: int = 3
+    quantiles: int = 3
+    draws: int = 200
+
+
+def columns(size):
+    random = np.random.default_rng(0)
+    cluster = np.arange(size.rows) % size.clusters
+    controls = {f"x{k}": random.normal(size=size.rows) for k in range(1, size.terms - 1)}
+    d = np.arange(size.rows) // size.clusters % 2
+    return {"y": random.normal(size=size.rows), "d": d, "cluster": cluster, **controls}
+
+
+def model(size, effects="", **fields):
+    terms = ["d", *(f"x{k}" for k in range(1, size.terms - 1))]
+    quantiles = np.linspace(0.25, 0.75, size.quantiles).round(4).tolist()
+    return {"formula": f"y ~ {' + '.join(terms)}{effects}", "quantiles": quantiles, **fields}
+
+
+def clustered(size, **fields):
+    return model(size, **{"cluster": "cluster", "draws": size.draws} | fields)
+
+
+def study(size):
+    rows = size.rows // size.clusters // 4
+    process = {"name": "clustered", "clusters": size.clusters, "min_size": rows, "max_size": rows}
+    return {
+        "process": process | {"covariates": size.terms - 2},
+        "methods": [clustered(size, method="wild_bootstrap", draws=size.draws // 4)],
+        "replications": 4,
+    }
+
+
+# The name of a method, and after it that of a variant.
+JOBS = {
+    "fit": model,
+    "fit clustered": lambda size: model(size, cluster="cluster", effects=" | cluster"),
+    "wild_bootstrap": clustered,
+    "wild_bootstrap rows": lambda size: clustered(size, cluster=None),
+    "subsampling": lambda size: clustered(size, sampling="exponential"),
+    "subsampling rows": lambda size: clustered(size, cluster=None),
+    "crk": lambda size: clustered(size, draws=100 * size.draws),
+    "crk between": lambda size: clustered(size, treatment="cluster < 6", target="d", matchings=20),
+    "placebo adjusted": lambda size: clustered(size, treatment="cluster < 5"),
+    "permutation two samples": lambda size: model(size._replace(terms=2), draws=size.draws),
+    "placebo": lambda size: clustered(size, treatment=f"cluster < {size.clusters // 2}"),
+    "permutation": lambda size: model(size, draws=size.draws // 10),
+    "distribution": clustered,
+    "distribution rows": lambda size: clustered(size, cluster=None),
+    "simulation": study,
+}
+
+
+def measure(fields, data):
+    """Run a job as a worker does, and return its peak bytes and those of its checkpoints."""
+    worker, sizes, limits = Worker(), [], Limits()
+    tracemalloc.start()
+    try:
+        packed = worker.begin(Order("job", json.dumps(fields), limits, True), data, 1)
+        step = min(packed.total, packed.most_units)
+        for start in range(0, packed.total, step):
+            part = worker.chunk("job", None, start, min(start + step, packed.total)).part
+            worker.spool("job", part, first=not start)
+            sizes.append(len(part))
+            del part
+        worker.finish("job", None, sizes, 0.0, "cpu")
+        return tracemalloc.get_traced_memory()[1], sum(sizes) - PART_HEADERS * len(sizes)
+    finally:
+        tracemalloc.stop()
+
+
+def measured_and_modelled(name, size):
+    fields = {"method": name.split()[0], "seed": 0, **JOBS[name](size)}
+    spec, table, data = parse_spec(fields), None, None
+    if "process" not in fields:
+        table = table_from_arrays(columns(size))
+        write_table(table, stored := io.BytesIO())
+        data = stored.getvalue()
+    # Imports and compilation are not the job's.
+    job.run(spec, table)
+    return *measure(fields, data), footprint_of(spec, job.check(spec, table, Limits()))
+
+
+def test_every_method_is_measured():
+    assert {name.split()[0] for name in JOBS} == set(METHODS)
+
+
+@pytest.mark.parametrize("dimension", Size._fields)
+@pytest.mark.parametrize("name", JOBS)
+def test_the_model_bounds_a_job_closely(name, dimension):
+    size = Size(**{dimension: 10 * Size._field_defaults[dimension]})
+    peak, stored, footprint = measured_and_modelled(name, size)
+    assert peak - FIXED_BYTES <= footprint.peak <= MOST_EXCESS * (peak + FIXED_BYTES)
+    assert stored <= footprint.checkpoints.size
