@@ -1,5 +1,8 @@
 """Limits on the size of data and jobs, each set by a QUANTINFER_* environment variable."""
 
+import os
+from functools import lru_cache
+
 from pydantic import PositiveInt
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
@@ -41,3 +44,14 @@ class Limits(BaseSettings):
         self.enforce("max_columns", n_columns, "The data have at least {} columns")
         self.enforce("max_rows", n_rows, "The data have at least {} rows")
         self.enforce("max_cells", n_rows * n_columns, "The data have at least {} cells")
+
+
+def current_limits() -> Limits:
+    """`Limits()`, read again only when its variables change: that takes as long as a small job."""
+    names = [name for name in os.environ if name.upper().startswith("QUANTINFER_MAX_")]
+    return _limits_under(tuple((name, os.environ[name]) for name in names))
+
+
+@lru_cache(maxsize=1)
+def _limits_under(variables: tuple[tuple[str, str], ...]) -> Limits:
+    return Limits()

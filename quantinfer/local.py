@@ -4,7 +4,7 @@ from typing import Any
 
 from quantinfer import arguments
 from quantinfer.api_schemas.errors import InputError
-from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.limits import current_limits
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.arguments import Fields
 from quantinfer.engine import devices
@@ -33,7 +33,7 @@ def run(
 
         run(frame, method="wild_bootstrap", formula="score ~ small", cluster="school")
     """
-    parsed, limits = parse_spec(arguments.spec_fields(spec, fields)), Limits()
+    parsed, limits = parse_spec(arguments.spec_fields(spec, fields)), current_limits()
     options = arguments.read_options(read_options)
     if data is None and parsed.data is None and parsed.dataset is not None:
         message = "A dataset's id means something only to a server. Give the data itself here."
@@ -57,6 +57,6 @@ def advise(data: Any, *, read_options: Fields | None = None, **fields: Any) -> A
     """
     from quantinfer.engine import advice
 
-    request, limits = advice.parse_request(arguments.spec_fields(None, fields)), Limits()
+    request, limits = advice.parse_request(arguments.spec_fields(None, fields)), current_limits()
     table = arguments.as_table(data, arguments.read_options(read_options), limits)
     return Advice.model_construct(**dict(advice.advise(table, request, limits)))

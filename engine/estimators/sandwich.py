@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 from scipy.special import ndtri
 
 from quantinfer.engine import solver
@@ -101,7 +100,7 @@ def _influence(problem: Problem, curvature: np.ndarray) -> np.ndarray:
         x = x - means[problem.groups]
     # QR, because forming J would square the condition number of badly centred columns.
     root = np.linalg.qr(x * np.sqrt(curvature)[:, None], mode="r")
-    inverse = solve_triangular(root, np.eye(len(root)), check_finite=False)
+    inverse = np.linalg.inv(root)
     return x @ inverse @ inverse.T
 
 

@@ -4,6 +4,7 @@ formulaic does the algebra of terms. It would pass factors to `eval`, so each is
 replaced by a placeholder first: formulaic never sees a user's text.
 """
 
+import re
 from collections.abc import Sequence
 from functools import lru_cache
 from math import comb
@@ -24,6 +25,7 @@ from quantinfer.engine.formula.expression import (
 from quantinfer.engine.formula.stata import respelled
 
 _TERM_OPERATORS = ("+", "-", "*", "/", ":", "^", "**", "%in%", "(", ")")
+_PLAIN_SUM = re.compile(r"(?:v\d+|1)(?: \+ v\d+)*")
 _DOT = Token("name", ".")
 _OPEN, _CLOSE, _PLUS = (Token("operator", sign) for sign in "()+")
 # The most factors in one interaction. Coding k categorical factors looks at 2^k subsets.
@@ -151,10 +153,23 @@ def _factor_end(tokens: Sequence[Token], start: int) -> int:
 
 
 def _expand(tokens: Sequence[Token], limits: Limits) -> tuple[bool, tuple[Term, ...]]:
+    skeleton, factors = _skeleton(tokens)
+    # Most formulas are plain sums, and formulaic takes longer to import than a job does to run.
+    if _PLAIN_SUM.fullmatch(skeleton):
+        terms: list[Term] = [(), *((factor,) for factor in factors.values())]
+    else:
+        terms = [tuple(map(factors.__getitem__, term)) for term in _algebra(skeleton, limits)]
+    limits.enforce("max_terms", len(terms), "The formula has {} terms", "formula")
+    if any(len(term) > _HIGHEST_ORDER for term in terms):
+        _refuse(f"An interaction may have at most {_HIGHEST_ORDER} factors.")
+    return () in terms, tuple(sorted(dict.fromkeys(filter(None, terms)), key=len))
+
+
+def _algebra(skeleton: str, limits: Limits) -> list[list[str]]:
+    """Return the placeholders in each term. The intercept has none."""
     from formulaic.errors import FormulaicError
     from formulaic.parser import DefaultFormulaParser
 
-    skeleton, factors = _skeleton(tokens)
     parser = DefaultFormulaParser()
     try:
         _bound_expansion(parser.get_ast(skeleton), limits)
@@ -164,11 +179,7 @@ def _expand(tokens: Sequence[Token], limits: Limits) -> tuple[bool, tuple[Term, 
             "Cannot read the regressors. Join terms with +, check the brackets, and put a column "
             "name that has spaces or signs between backticks: y ~ d + `class size`."
         )
-    terms = [tuple(factors[f.expr] for f in term.factors if f.expr != "1") for term in parsed]
-    limits.enforce("max_terms", len(terms), "The formula has {} terms", "formula")
-    if any(len(term) > _HIGHEST_ORDER for term in terms):
-        _refuse(f"An interaction may have at most {_HIGHEST_ORDER} factors.")
-    return () in terms, tuple(sorted(dict.fromkeys(filter(None, terms)), key=len))
+    return [[f.expr for f in term.factors if f.expr != "1"] for term in parsed]
 
 
 def _skeleton(tokens: Sequence[Token]) -> tuple[str, dict[str, Factor]]:

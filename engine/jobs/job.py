@@ -10,11 +10,11 @@ from contextlib import closing
 from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import version
-from itertools import islice, starmap
+from itertools import chain, islice, starmap
 from typing import Any, TypeVar
 
 from quantinfer.api_schemas.errors import InputError
-from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.limits import Limits, current_limits
 from quantinfer.api_schemas.results import Provenance, Result
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.api_schemas.specs.base import BaseSpec
@@ -117,7 +117,7 @@ def run(
     threads: int = 1,
 ) -> Result:
     """Run a whole job in this process, `step` units to a chunk and `threads` chunks at a time."""
-    job = prepare(spec, table, limits or Limits())
+    job = prepare(spec, table, limits or current_limits())
     work = job.work
     ranges = Work(work.total, step).ranges() if step else _shared_out(job, threads)
     computing = waiting = 0.0
@@ -155,7 +155,9 @@ def _in_order(
     task: Callable[[int, int], Value], ranges: Iterator[tuple[int, int]], threads: int
 ) -> Iterator[Value]:
     """Run tasks only a little ahead of their reader. JAX and NumPy compute outside the GIL."""
-    if threads == 1:
+    ahead = list(islice(ranges, 2))
+    ranges = chain(ahead, ranges)
+    if threads == 1 or len(ahead) == 1:
         yield from starmap(task, ranges)
         return
     pool = ThreadPoolExecutor(threads)

@@ -9,6 +9,7 @@ from quantinfer.api_schemas.advice import AdviceRequest
 from quantinfer.api_schemas.datasets import ReadOptions
 from quantinfer.arguments import existing_file
 from quantinfer.cli import output as out
+from quantinfer.cli.arrow import keep_pandas_from_arrow
 from quantinfer.cli.flags import (
     Data,
     Method,
@@ -44,6 +45,7 @@ def run(
     output.spare(data)
     fields = job_fields(method, spec, flags)
     configure_process(gpu=False if fields.get("device") == "cpu" else None, single_thread=True)
+    keep_pandas_from_arrow()
     from quantinfer import local
 
     options = fields_of(ReadOptions, flags)

@@ -106,3 +106,20 @@ print(jax.numpy.ones(1).dtype, round(found.estimates[0].estimate, 13))
 def test_imports_stay_light(source, absent):
     loaded = python(f"{source}\nimport sys; print(*sys.modules)").split()
     assert not set(absent.split()) & set(loaded)
+
+
+@pytest.mark.parametrize(
+    ("day", "absent"),
+    [("2024-03-{:02}", "pandas formulaic scipy.linalg matplotlib"), ("{} March 2024", "formulaic")],
+)
+def test_a_plain_fit_of_a_csv_loads_only_what_it_uses(tmp_path, day, absent):
+    rows = [f"{k * k % 17},{k},{day.format(k)}" for k in range(1, 29)]
+    (tmp_path / "data.csv").write_text("\n".join(["y,x,day", *rows]))
+    arguments = ["run", str(tmp_path / "data.csv"), "--method", "fit", "--formula", "y ~ x"]
+    arguments += ["--where", "day > '2024-03-08'", "--json"]
+    shown, loaded = python(
+        "import atexit, sys, quantinfer.cli; atexit.register(lambda: print(*sys.modules))\n"
+        f"quantinfer.cli.main({arguments})"
+    ).splitlines()
+    assert '"n_obs":20' in shown
+    assert not set(absent.split()) & set(loaded.split())

@@ -122,4 +122,4 @@ def _parse(texts: pa.Array) -> np.ndarray:
     rest = moments.isna() & ~swapped
     lenient = pd.to_datetime(spelled[rest], format="mixed", errors="coerce", utc=True)
     moments[rest] = lenient.dt.as_unit("us")
-    return seconds(pa.array(moments))
+    return seconds(pa.array(moments.dt.tz_localize(None).to_numpy()))

@@ -6,6 +6,7 @@ import reprlib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -53,7 +54,10 @@ def pandas_columns(frame: Any) -> Iterator[RawColumn]:
         if name is not None and name not in frame.columns:
             yield RawColumn(str(name), to_array(frame.index.get_level_values(level)))
     for name, values in frame.items():
-        if str(values.dtype).startswith("period"):
+        if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
+            # Arrow takes far longer to look a series over than to convert its numbers.
+            values = values.to_numpy()
+        elif str(values.dtype).startswith("period"):
             values = values.dt.to_timestamp()
         yield RawColumn(str(name), to_array(values))
 
