@@ -83,6 +83,8 @@ class Details(Fields):
     distribution: Histogram | None = None
     clusters: list[ClusterEstimate] | None = None
     constant_effect: ConstantEffect | None = None
+    # Each term's coefficient when the same model is fitted by least squares.
+    least_squares: dict[str, float] | None = None
 
     def facts(self) -> dict[str, str]:
         """Say how the test was made, for the head of a report."""

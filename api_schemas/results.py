@@ -139,6 +139,11 @@ class DetailedFindings(Findings):
 class Result(DetailedFindings):
     """A method's findings with their provenance."""
 
+    labels: dict[str, str] = Field(
+        default_factory=dict,
+        description="The descriptions of the columns in use, if the data file has any.",
+        exclude_if=lambda labels: not labels,
+    )
     provenance: Provenance
 
 

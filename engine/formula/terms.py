@@ -27,6 +27,7 @@ from quantinfer.engine.formula.stata import respelled
 _TERM_OPERATORS = ("+", "-", "*", "/", ":", "^", "**", "%in%", "(", ")")
 _PLAIN_SUM = re.compile(r"(?:v\d+|1)(?: \+ v\d+)*")
 _DOT = Token("name", ".")
+_STATA_FACTOR = re.compile(r"(?:i|i?b\d+)\.")
 _OPEN, _CLOSE, _PLUS = (Token("operator", sign) for sign in "()+")
 # The most factors in one interaction. Coding k categorical factors looks at 2^k subsets.
 _HIGHEST_ORDER = 8
@@ -73,6 +74,12 @@ def parse_formula(text: str, table: Table, limits: Limits) -> Formula:
     return _parse(text, others, limits)
 
 
+def outline(text: str) -> tuple[Factor, tuple[Term, ...]]:
+    """Read the outcome and the fixed effects of a formula, with no data at hand."""
+    left, _, after_bar = _parts(respelled(text, lambda word: not _STATA_FACTOR.match(word)))
+    return _factor(left), _fixed_effects(after_bar)
+
+
 def _refuse(problem: str) -> NoReturn:
     refuse("formula", problem)
 
@@ -114,7 +121,7 @@ def _parse(text: str, others: tuple[str, ...], limits: Limits) -> Formula:
     )
     if (outcome,) in terms:
         _refuse(f"The outcome {quote(outcome.name)} is also a regressor. Remove it on the right.")
-    effects = () if after_bar in ([], [Token("number", "0")]) else _fixed_effects(after_bar)
+    effects = _fixed_effects(after_bar)
     factors = tuple(dict.fromkeys(factor for term in terms for factor in term))
     if len({factor.name for factor in factors}) < len(factors):
         _refuse("A column has the same name as an expression in the formula. Rename the column.")
@@ -133,6 +140,8 @@ def _factor(tokens: Sequence[Token]) -> Factor:
 
 
 def _fixed_effects(tokens: Sequence[Token]) -> tuple[Term, ...]:
+    if tokens in ([], [Token("number", "0")]):
+        return ()
     sets = [_split(piece, ":", "^") for piece in _split(tokens, "+")]
     for part in (part for parts in sets for part in parts):
         if not part or _factor_end(part, 0) < len(part):

@@ -22,6 +22,7 @@ from quantinfer.engine import devices
 from quantinfer.engine.data import Table, load_table, table_from_columns, write_table
 from quantinfer.engine.jobs.chunking import Chunker
 from quantinfer.engine.jobs.footprint import require_room
+from quantinfer.engine.jobs.labels import labels_in_use
 from quantinfer.engine.jobs.protocol import Part, Spec, Work
 from quantinfer.engine.jobs.registry import build_inputs, footprint_of, load_method
 
@@ -38,6 +39,7 @@ class PreparedJob:
     most_units: int  # in one chunk, for the sake of memory
     data_hash: str | None
     seconds: float
+    labels: dict[str, str]
 
 
 def with_seed(spec: Spec) -> Spec:
@@ -78,7 +80,8 @@ def prepare(spec: BaseSpec, table: Table | None, limits: Limits) -> PreparedJob:
         work = method.work(state)
     data_hash = None if table is None else table.digest
     most_units = method.footprint(inputs).most_units
-    return PreparedJob(spec, state, work, most_units, data_hash, time.perf_counter() - started)
+    labels, seconds = labels_in_use(spec, table, limits), time.perf_counter() - started
+    return PreparedJob(spec, state, work, most_units, data_hash, seconds, labels)
 
 
 def chunk(job: PreparedJob, start: int, stop: int) -> Part:
@@ -105,7 +108,7 @@ def finish(job: PreparedJob, parts: Iterable[Part], chunk_seconds: float) -> Res
             "finish": time.perf_counter() - started,
         },
     )
-    return Result(**dict(findings), details=details, provenance=provenance)
+    return Result(**dict(findings), details=details, labels=job.labels, provenance=provenance)
 
 
 def run(

@@ -11,6 +11,7 @@ from quantinfer.engine.estimators.protocol import HasCovariance
 from quantinfer.engine.estimators.registry import load_estimator
 from quantinfer.engine.inference.bands import estimate_rows
 from quantinfer.engine.inference.linear_tests import linear_test
+from quantinfer.engine.inference.mean_regression import mean_coefficients
 from quantinfer.engine.inference.pooled import tied, warn_at, warn_of_ties
 from quantinfer.engine.inference.pvalues import Decision
 from quantinfer.engine.inference.wald import SMALLEST_P_VALUE
@@ -88,6 +89,7 @@ def finish(inputs: Inputs, parts: Iterable[Part]) -> Conclusion:
             target=design.terms[inputs.target],
             standard_errors=inputs.standard_errors,
             degrees_of_freedom=freedom,
+            least_squares=mean_coefficients(design),
             covariance=None if covariance is None else covariance.tolist(),
         )
 

@@ -16,6 +16,7 @@ from quantinfer.engine import solver
 from quantinfer.engine.data.messages import listing
 from quantinfer.engine.estimators.protocol import Fitted, Refits
 from quantinfer.engine.estimators.registry import load_estimator
+from quantinfer.engine.inference.mean_regression import mean_coefficients
 from quantinfer.engine.inference.pooled import require_verified, tied, warn_of_ties
 from quantinfer.engine.inference.process_tests import histogram
 from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
@@ -92,6 +93,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
         return SubsamplingDetails(
             target=names[0] if spec.restrictions is None else None,
             restrictions=names,
+            least_squares=mean_coefficients(design),
             process=draws.process.tolist(),
             distribution=histogram(reference),
             draws=len(draws.deviations),

@@ -14,6 +14,7 @@ from quantinfer.engine.estimators.protocol import Fitted, Perturbs
 from quantinfer.engine.estimators.registry import load_estimator
 from quantinfer.engine.formula import Design
 from quantinfer.engine.inference.bands import band_widths, estimate_rows, pointwise_widths
+from quantinfer.engine.inference.mean_regression import mean_coefficients
 from quantinfer.engine.inference.multipliers import multipliers
 from quantinfer.engine.inference.pooled import (
     median,
@@ -159,6 +160,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
         return WildBootstrapDetails(
             target=names[0] if spec.restrictions is None else None,
             restrictions=names,
+            least_squares=mean_coefficients(design),
             distribution=histogram(reference),
             covariance_across_quantiles=covariances(flat)[0].tolist() if small else None,
             draws=len(bootstrap.deviations),
