@@ -1,6 +1,6 @@
 """Spec fields from the short text that people type in a flag or a form, in place of JSON.
 
-    a list      0.1,0.5,0.9    or, for numbers, first:last:step
+    a list      0.1,0.5,0.9    or, for numbers, first:last:step, first(step)last or 0.1 0.5 0.9
     an object   clustered clusters=12 errors=student_t    a leading word is its `name` or `method`
 
 JSON is taken for either. Text that does not fit is passed on, for the spec itself to refuse.
@@ -18,6 +18,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
+from quantinfer.api_schemas import habits
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.specs import SPECS
 from quantinfer.api_schemas.specs.base import DECILES
@@ -34,8 +35,17 @@ _EXAMPLES = {
     "methods": "crk alternative=greater",
 }
 _LONGEST_RANGE = 100_000
+_PARTS_OF_RANGE = ("first", "last", "step")
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?"
-_RANGE = re.compile(rf"({_NUMBER}):({_NUMBER}):({_NUMBER})")
+_RANGES = [
+    re.compile(pattern.format(**{name: f"(?P<{name}>{_NUMBER})" for name in _PARTS_OF_RANGE}))
+    for pattern in (
+        "{first}:{last}:{step}",
+        "{first}:{step}:{last}",
+        r"{first}\({step}\){last}",
+        r"seq\({first}, *{last}, *(?:by *= *)?{step}\)",
+    )
+]
 # A comma that is not inside brackets, as it is in the term poly(x, 2)[1].
 _SEPARATOR = re.compile(r",(?![^(\[]*[)\]])")
 
@@ -93,9 +103,11 @@ def read_spec(spec: Mapping[str, Any], texts: Texts) -> dict[str, Any]:
 
     In a simulation, fields such as `formula` go to each method that does not set them itself.
     """
-    model = SPECS.get(str(spec.get("method")))
-    if model is None:
-        raise InputError("invalid_spec", f"Name a method: {', '.join(SPECS)}.", "method")
+    method = str(spec.get("method")).replace("-", "_")
+    if method not in SPECS:
+        message = f"Name a method: {', '.join(SPECS)}.{habits.for_method(method)}"
+        raise InputError("invalid_spec", message, "method")
+    model, spec = SPECS[method], {**spec, "method": method}
     if "methods" not in model.model_fields:
         return {**spec, **read_fields(model, texts)}
     own = {name: given for name, given in texts.items() if name in model.model_fields}
@@ -117,10 +129,27 @@ def read_fields(model: type[BaseModel], texts: Texts) -> dict[str, Any]:
     for name, given in texts.items():
         known = model.model_fields.get(name)
         try:
-            fields[name] = _read(given, known.annotation if known else str)
+            value = _read(given, known.annotation if known else str)
         except (ValueError, RecursionError) as error:
             raise InputError("invalid_spec", f"{name}: {error}", name) from None
+        if name == "cluster" and len(columns := dict.fromkeys(given)) > 1:
+            value = " + ".join(c if re.fullmatch(r"[\w.:]+|`.*", c) else f"`{c}`" for c in columns)
+        fields[name] = _as_shares(value) if name == "quantiles" else value
     return fields
+
+
+def takes_several(name: str, annotation: Any) -> bool:
+    """Whether several texts add up, or the last replaces the others."""
+    kinds = options(annotation)
+    return name == "cluster" or any(_is_model(k) or get_origin(k) in (list, dict) for k in kinds)
+
+
+def _as_shares(quantiles: Any) -> Any:
+    """Stata reads 10 25 50 as percentages. A 1 that stands alone or beside a share is none."""
+    listed = isinstance(quantiles, list) and quantiles != [1]
+    if listed and all(isinstance(each, int | float) and 1 <= each < 100 for each in quantiles):
+        return [float(Decimal(str(each)) / 100) for each in quantiles]
+    return quantiles
 
 
 def _read(texts: Sequence[str], annotation: Any) -> Any:
@@ -140,7 +169,7 @@ def _read(texts: Sequence[str], annotation: Any) -> Any:
     items = [
         _scalar(word, list(options(item)))
         for text in texts
-        for part in _SEPARATOR.split(text)
+        for part in _parts(text.strip(), float in options(item) and str not in options(item))
         for word in _expanded(part.strip())
     ]
     return items[0] if len(items) == 1 and float in allowed else items
@@ -154,21 +183,34 @@ def _scalar(text: str, allowed: list[Any]) -> Any:
     return text
 
 
+def _parts(text: str, numeric: bool) -> list[str]:
+    if not numeric:
+        return _SEPARATOR.split(text)
+    inner = text[2:-1] if re.fullmatch(r"c\(.*\)", text) else text
+    return re.findall(r"seq\([^()]*\)|[^\s,]+", inner)
+
+
 def _expanded(part: str) -> list[str]:
-    if not (found := _RANGE.fullmatch(part)):
+    """Take the first reading that makes a range, so that 0.1:0.1:0.9 is not 0.1 alone."""
+    readings = [found for pattern in _RANGES if (found := pattern.fullmatch(part))]
+    if not readings:
         return [part]
-    # In decimal arithmetic, so that 0.1:0.9:0.1 holds 0.3 and not 0.30000000000000004.
-    first, last, step = map(Decimal, found.groups())
-    if not step or not 0 <= (last - first) / step < _LONGEST_RANGE:
+    ranges = []
+    for found in readings:
+        # In decimal arithmetic, so that 0.1:0.9:0.1 holds 0.3 and not 0.30000000000000004.
+        first, last, step = map(Decimal, found.group(*_PARTS_OF_RANGE))
+        if step and 0 <= (steps := (last - first) / step) < _LONGEST_RANGE:
+            ranges.append([str(first + k * step) for k in range(math.floor(steps) + 1)])
+    if not ranges:
         raise ValueError(f"write a range as first:last:step, such as 0.1:0.9:0.1, not {part}")
-    return [str(first + k * step) for k in range(math.floor((last - first) / step) + 1)]
+    return next((values for values in ranges if len(values) > 1), ranges[0])
 
 
 def _object(words: list[str], kinds: list[Any]) -> dict[str, Any]:
     kind, fields = kinds[0], {}
     tag = next((tag for tag in _TAGS if _is_model(kind) and tag in kind.model_fields), None)
     if tag and words and "=" not in words[0]:
-        fields[tag], *words = words
+        fields[tag], words = words[0].replace("-", "_"), words[1:]
         kind = next((each for each in kinds if fields[tag] in choices(each)), kind)
     texts: dict[str, list[str]] = {}
     for word in words:

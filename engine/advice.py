@@ -9,6 +9,7 @@ from pydantic import ValidationError
 
 from quantinfer.api_schemas.advice import Advice, AdviceRequest, ClusterSizes, MethodAdvice
 from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.faults import first_fault
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.api_schemas.specs.base import ModelSpec
@@ -57,10 +58,7 @@ def parse_request(fields: Mapping[str, Any]) -> AdviceRequest:
     try:
         return AdviceRequest.model_validate(fields)
     except ValidationError as error:
-        fault = error.errors()[0]
-        field = ".".join(map(str, fault["loc"])) or None
-        text = fault["msg"].removeprefix("Value error, ")
-        raise InputError("invalid_spec", f"{field}: {text}" if field else text, field) from None
+        raise first_fault(error, "invalid_spec") from None
 
 
 def advise(table: Table | None, request: AdviceRequest, limits: Limits) -> Advice:

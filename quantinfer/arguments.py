@@ -9,6 +9,7 @@ from pydantic import BaseModel, ValidationError
 
 from quantinfer.api_schemas.datasets import ReadOptions
 from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.faults import first_fault
 from quantinfer.api_schemas.limits import Limits
 
 if TYPE_CHECKING:
@@ -40,9 +41,7 @@ def read_options(fields: Fields | None) -> ReadOptions:
     try:
         return ReadOptions.model_validate(fields or {})
     except ValidationError as error:
-        fault = error.errors()[0]
-        field = str(fault["loc"][0]) if fault["loc"] else "read_options"
-        raise InputError("invalid_option", f"{field}: {fault['msg']}", field) from None
+        raise first_fault(error, "invalid_option") from None
 
 
 def existing_file(path: str | PathLike[str]) -> Path:

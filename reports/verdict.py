@@ -95,6 +95,7 @@ def facts(result: Result) -> list[tuple[str, str]]:
     if result.n_clusters is not None and "cluster" in spec:
         clusters = f"{result.n_clusters:,} ({spec['cluster']})"
     smallest = details.smallest_p_value
+    drawn = result.level_check or "draws" in spec or "replications" in spec
     listed = {
         "Formula": spec.get("formula"),
         "Process": spec.get("process", {}).get("name"),
@@ -107,7 +108,7 @@ def facts(result: Result) -> list[tuple[str, str]]:
         **details.facts(),
         "Smallest possible p": smallest and numbers.p_value(smallest, reading.alpha(result)),
         "Constant effect": _constant_effect(result),
-        "Seed": str(result.provenance.seed),
+        "Seed": str(result.provenance.seed) if drawn else None,
     }
     return [(name, value) for name, value in listed.items() if value]
 

@@ -10,6 +10,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.faults import in_words
 from quantinfer.api_schemas.problems import MEDIA_TYPE, ProblemDocument
 from quantinfer.service.refusal import Refusal
 from quantinfer.service.store import errors
@@ -67,7 +68,7 @@ def _describe(error: Exception) -> ProblemDocument:
             fault = error.errors()[0]
             field = ".".join(str(step) for step in fault["loc"][1:]) or None
             unknown = fault["type"] == "extra_forbidden"
-            text = "there is no such parameter; check its spelling" if unknown else fault["msg"]
+            text = "there is no such parameter; check its spelling" if unknown else in_words(fault)
             return ProblemDocument.of(422, "invalid_request", f"{field or 'body'}: {text}", field)
         case HTTPException():
             code = HTTPStatus(error.status_code).name.lower()

@@ -1,11 +1,14 @@
 """Job specs: a union tagged by `method`."""
 
+import re
 from collections.abc import Mapping
 from typing import Annotated, Any, get_args
 
 from pydantic import Field, TypeAdapter, ValidationError
 
+from quantinfer.api_schemas import habits
 from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.faults import in_words
 from quantinfer.api_schemas.specs.base import BaseSpec
 from quantinfer.api_schemas.specs.methods import METHODS, AnyMethod
 from quantinfer.api_schemas.specs.simulation import SimulationSpec
@@ -15,6 +18,7 @@ SPECS: dict[str, type[BaseSpec]] = METHODS | {"simulation": SimulationSpec}
 _ADAPTER: TypeAdapter[JobSpec] = TypeAdapter(JobSpec)
 # Enough to fix a spec in one round, without echoing a whole bad column of inline data.
 _FAULTS_SHOWN = 5
+_UNION_MEMBER = re.compile(r"\.(?:(?:float|int|str)$|constrained-|list\[|function-).*")
 
 
 def parse_spec(fields: Mapping[str, Any]) -> JobSpec:
@@ -23,7 +27,11 @@ def parse_spec(fields: Mapping[str, Any]) -> JobSpec:
         return _ADAPTER.validate_python(fields)
     except ValidationError as error:
         faults = [_describe(fault) for fault in error.errors()[:_FAULTS_SHOWN]]
-        message = "; ".join(f"{field}: {text}" if field else text for field, text in faults)
+        # Each member of a union, as in null.float and null.list[float], finds the same fault.
+        said = {_UNION_MEMBER.sub("", field): text for field, text in reversed(faults)}
+        message = "; ".join(
+            f"{field}: {text}" if field else text for field, text in reversed(said.items())
+        )
         raise InputError("invalid_spec", message, faults[0][0] or None) from None
 
 
@@ -31,14 +39,22 @@ def _describe(fault: Mapping[str, Any]) -> tuple[str, str]:
     if fault["type"] == "union_tag_not_found" and not fault["loc"]:
         return "method", "name the method to run, such as fit, wild_bootstrap or crk"
     if fault["type"] == "union_tag_invalid" and not fault["loc"]:
-        return "method", f"choose one of {fault['ctx']['expected_tags']}"
+        tags = fault["ctx"]
+        return "method", f"choose one of {tags['expected_tags']}.{habits.for_method(tags['tag'])}"
     field = ".".join(str(step) for step in fault["loc"][1:])
     if fault["type"] == "extra_forbidden":
-        return field, f"{fault['loc'][0]} has no such field; remove it or check its spelling"
-    text = fault["msg"].removeprefix("Value error, ")
+        return field, f"{fault['loc'][0]} has no such field; {_instead_of(fault['loc'])}"
+    text = in_words(fault)
     if fault["loc"][-1:] == ("estimator",) and (others := _methods_for(fault["input"])):
         text += f". The estimator {fault['input']} works with {' and '.join(others)}"
     return field, text
+
+
+def _instead_of(place: tuple[Any, ...]) -> str:
+    owners = [name for name, spec in SPECS.items() if place[-1] in spec.model_fields]
+    if owners and place[-2] in SPECS:
+        return f"it is an option of {', '.join(owners)}"
+    return habits.for_field(place[-1]) or "remove it or check its spelling"
 
 
 def _methods_for(estimator: Any) -> list[str]:

@@ -11,6 +11,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from quantinfer.api_schemas.errors import InputError
+from quantinfer.cli.habits import LenientCommand
 from quantinfer.errors import ServiceError
 
 # Name: where it is defined, and its line in the help. Only the command that is run is imported.
@@ -87,7 +88,7 @@ def _application(chosen: str | None) -> typer.Typer:
         if isinstance(command, typer.Typer):
             app.add_typer(command, name=name)
         else:
-            app.command(name, cls=getattr(command, "command_class", None))(command)
+            app.command(name, cls=getattr(command, "command_class", LenientCommand))(command)
     return app
 
 

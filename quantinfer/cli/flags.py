@@ -11,7 +11,6 @@ from typing import Annotated, Any, get_origin
 import typer
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
-from typer.core import TyperCommand
 
 from quantinfer import arguments
 from quantinfer.api_schemas import shorthand
@@ -19,6 +18,7 @@ from quantinfer.api_schemas.datasets import ReadOptions
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.specs import SPECS
 from quantinfer.api_schemas.specs.base import ModelSpec
+from quantinfer.cli.habits import LenientCommand
 
 Command = Callable[..., None]
 Flags = dict[str, Any]
@@ -67,6 +67,11 @@ def with_flags(*models: type[BaseModel]) -> Callable[[Command], Command]:
         # What says which job this is comes first in the help, and what to do with it last.
         before = [each for each in own if each.kind is each.POSITIONAL_OR_KEYWORD]
         after = [each for each in own if each.kind is each.KEYWORD_ONLY]
+        vars(command)["single"] = {
+            name
+            for name, info in fields.items()
+            if not shorthand.takes_several(name, info.annotation)
+        }
         return with_parameters(command, [*before, *added, *after])
 
     return decorate
@@ -77,9 +82,13 @@ def job_flags(command: Command) -> Command:
     return with_flags(*SPECS.values(), ReadOptions)(command)
 
 
+def _dashed(name: str) -> str:
+    return name.replace("_", "-")
+
+
 def _parameter(name: str, info: FieldInfo) -> inspect.Parameter:
     allowed = list(shorthand.options(info.annotation))
-    flag = f"--{name.replace('_', '-')}"
+    flag = f"--{_dashed(name)}"
     if allowed == [bool]:
         option = typer.Option(f"{flag}/--no-{flag[2:]}", help=_help(name, info), show_default=False)
         annotation: Any = Annotated[bool | None, option]
@@ -105,13 +114,13 @@ def _help(name: str, info: FieldInfo) -> str:
     return " ".join(filter(None, parts))
 
 
-class _JobCommand(TyperCommand):
+class _JobCommand(LenientCommand):
     """Takes the flags of every method, and lists in its help those of the one that is named."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         words = [part for word in args for part in word.split("=", 1)]
         named = words[words.index("--method") + 1 :][:1] if "--method" in words else []
-        method = named[0] if named and named[0] in SPECS else None
+        method = next((name for name in SPECS if named in ([name], [_dashed(name)])), None)
         fields = SPECS[method or _USUAL].model_fields
         for flag in self.params:
             if flag.name in _SPEC_FIELDS:
@@ -136,7 +145,7 @@ def example(command: str, method: str) -> str:
     data = " examples/star.csv" * issubclass(SPECS[method], ModelSpec)
     lines = [f"quantinfer {command}{data} --method {method}"]
     for name, texts in shorthand.example_texts(method).items():
-        for flag in (f"--{name.replace('_', '-')} {quoted(text)}" for text in texts):
+        for flag in (f"--{_dashed(name)} {quoted(text)}" for text in texts):
             if len(lines[-1]) + len(flag) > _EXAMPLE_WIDTH:
                 lines.append(" ")
             lines[-1] += f" {flag}"

@@ -11,6 +11,16 @@ from quantinfer.api_schemas.specs import parse_spec
         ("fit", "quantiles", ["0.1:0.5:0.1"], [0.1, 0.2, 0.3, 0.4, 0.5]),
         ("fit", "quantiles", ["0.25, .5", "0.75"], [0.25, 0.5, 0.75]),
         ("fit", "quantiles", ["[0.5]"], [0.5]),
+        *(
+            ("fit", "quantiles", [text], [0.25, 0.5, 0.75])
+            for text in (
+                *("0.25:0.25:0.75", "0.25(0.25)0.75", "25 50 75", "25(25)75", ".25 .5, .75"),
+                *("c(.25, .5, .75)", "seq(0.25, 0.75, by = 0.25)"),
+            )
+        ),
+        ("fit", "quantiles", ["0.5:0.5:0.1"], [0.5]),
+        ("fit", "quantiles", ["1,2.5,99"], [0.01, 0.025, 0.99]),
+        ("fit", "cluster", ["firm", "birth year", "firm"], "firm + `birth year`"),
         ("fit", "null", ["-1e-2"], -0.01),
         ("fit", "null", ["1,2"], [1, 2]),
         ("fit", "cluster", ["2020"], "2020"),
@@ -69,6 +79,8 @@ def test_a_study_passes_shared_fields_to_methods_that_do_not_set_them():
         ("quantiles", "0:1:1e-99"),
         ("quantiles", "[0.5"),
         ("quantiles", "half"),
+        ("quantiles", "1"),
+        ("quantiles", "0.5 25"),
         ("draws", "1.5"),
         ("null", "1e999"),
         ("restrictions", "small"),
@@ -80,3 +92,20 @@ def test_bad_text_is_refused_with_its_field(field, text):
     with pytest.raises(InputError) as refusal:
         parse_spec(read_spec({"method": "wild_bootstrap"}, {field: [text]}))
     assert refusal.value.field.startswith(field)
+
+
+@pytest.mark.parametrize(
+    ("fields", "message"),
+    [
+        ({"draws": "many"}, "draws: write a whole number"),
+        ({"draws": 1}, "draws: must be at least 2"),
+        ({"null": ["a"]}, "null: write a number, such as 0.5"),
+        ({"alternative": "up"}, "alternative: choose 'two_sided', 'greater' or 'less'"),
+        ({"tau": 0.5}, "tau: wild_bootstrap has no such field; write `quantiles`"),
+        ({"matchings": 3}, "matchings: wild_bootstrap has no such field; it is an option of crk"),
+    ],
+)
+def test_a_fault_is_told_in_plain_words(fields, message):
+    with pytest.raises(InputError) as refusal:
+        parse_spec({"method": "wild_bootstrap"} | fields)
+    assert refusal.value.message == message

@@ -97,7 +97,7 @@ def test_reading_options(cli, data_file):
 
 
 def test_advice_prints_a_command_that_runs(cli):
-    done = cli("advise data.csv --formula 'y ~ d' --quantiles 0.5")
+    done = cli("advise data.csv --formula 'y ~ d' --draws 99")
     assert done.code == 2
     done = cli("advise data.csv --formula 'y ~ d' --where 'cluster < 7'")
     command = done.out.splitlines()[-1].strip().removeprefix("quantinfer ")

@@ -1,0 +1,37 @@
+"""What pydantic finds wrong with a field, in plain words."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from pydantic import ValidationError
+
+from quantinfer.api_schemas.errors import InputError
+
+_WHOLE, _NUMBER = "write a whole number", "write a number, such as 0.5"
+_WORDS = {
+    **dict.fromkeys(("int_parsing", "int_from_float", "int_type"), _WHOLE),
+    **dict.fromkeys(("float_parsing", "float_type", "finite_number"), _NUMBER),
+    **dict.fromkeys(("bool_parsing", "bool_type"), "write true or false"),
+    "missing": "this is required",
+    "string_type": "give one piece of text",
+    "list_type": "give a list",
+    "literal_error": "choose {expected}",
+    "greater_than": "must be above {gt:,.16g}",
+    "greater_than_equal": "must be at least {ge:,.16g}",
+    "less_than": "must be below {lt:,.16g}",
+    "less_than_equal": "must be at most {le:,.16g}",
+    "too_short": "give at least {min_length}",
+    "too_long": "give at most {max_length}",
+}
+
+
+def in_words(fault: Mapping[str, Any]) -> str:
+    if words := _WORDS.get(fault["type"]):
+        return words.format(**fault.get("ctx", {}))
+    return str(fault["msg"]).removeprefix("Value error, ")
+
+
+def first_fault(error: ValidationError, code: str) -> InputError:
+    fault = error.errors()[0]
+    field = ".".join(map(str, fault["loc"])) or None
+    return InputError(code, f"{field}: {in_words(fault)}" if field else in_words(fault), field)
