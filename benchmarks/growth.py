@@ -5,9 +5,6 @@
 Each job runs in a process of its own, so that its peak memory is its own.
 """
 
-from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from typing import NamedTuple
 
 from quantinfer.engine.devices import configure_process
@@ -17,19 +14,24 @@ configure_process(gpu=False, single_thread=True)
 
 import numpy as np  # noqa: E402
 
-from benchmarks.timing import duration, once, peak_mebibytes, print_table  # noqa: E402
+from benchmarks.timing import apart, duration, once, peak_mebibytes, print_table, scaled  # noqa: E402
 from benchmarks.workloads import synthetic  # noqa: E402
+from quantinfer.api_schemas.limits import Limits  # noqa: E402
 from quantinfer.api_schemas.specs import parse_spec  # noqa: E402
-from quantinfer.engine.data import table_from_arrays  # noqa: E402
+from quantinfer.api_schemas.specs.base import BaseSpec  # noqa: E402
+from quantinfer.engine.data import Table, table_from_arrays  # noqa: E402
 from quantinfer.engine.jobs import job  # noqa: E402
+from quantinfer.engine.jobs.footprint import IDLE_BYTES  # noqa: E402
+from quantinfer.engine.jobs.registry import footprint_of  # noqa: E402
 
 
 class Size(NamedTuple):
     rows: int = 20_000
     terms: int = 10
-    clusters: int = 200
+    clusters: int | None = 200
     draws: int = 999
     effects: str = ""
+    quantiles: int = 1
 
 
 SIZES = {
@@ -37,36 +39,43 @@ SIZES = {
     "ten times the rows": Size(rows=200_000),
     "ten times the draws": Size(draws=9_990),
     "ten times the clusters": Size(clusters=2_000),
+    "20,000 × 2, no clusters, 9 quantiles, 9,999 draws": Size(20_000, 2, None, 9_999, "", 9),
     "1,000,000 × 20, 999 draws": Size(rows=1_000_000, terms=20, clusters=10_000),
     "50,000 × 5, 5,000 fixed effects, 99 draws": Size(50_000, 6, 500, 99, "| unit"),
     "the same with 10 period effects too": Size(50_000, 6, 500, 99, "| unit + period"),
 }
 
 
-def measure(size: Size) -> tuple[float, float]:
-    """Return CPU seconds, without compilation, and peak mebibytes."""
-    workload, row = synthetic(size.rows, size.terms, size.clusters), np.arange(size.rows)
-    terms = {f"x{j}": workload.x[:, j] for j in range(1, size.terms)}
+def bootstrap(size: Size, method: str = "wild_bootstrap") -> tuple[BaseSpec, Table]:
+    workload = synthetic(size.rows, size.terms, size.clusters or size.rows)
+    terms, row = {f"x{j}": workload.x[:, j] for j in range(1, size.terms)}, np.arange(size.rows)
     labels = {"g": workload.clusters, "unit": row // 10, "period": row % 10}
-    table = table_from_arrays({"y": workload.y, **terms, **labels})
     fields = {
-        "method": "wild_bootstrap",
+        "method": method,
         "formula": f"y ~ {' + '.join(terms)} {size.effects}",
-        "cluster": "g",
-        "quantiles": [0.5],
+        "cluster": size.clusters and "g",
+        "quantiles": [k / (size.quantiles + 1) for k in range(1, size.quantiles + 1)],
+        "draws": size.draws,
         "seed": 0,
     }
-    # A rare draw can need one more kernel. Only the longest job is not rehearsed whole.
-    job.run(parse_spec(fields | {"draws": size.draws if size.rows < 10**6 else 19}), table)
-    spec = parse_spec(fields | {"draws": size.draws})
-    return once(lambda: job.run(spec, table)), peak_mebibytes()
+    return parse_spec(fields), table_from_arrays({"y": workload.y, **terms, **labels})
 
 
-def rows() -> Iterator[list[str]]:
-    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
-        for name, (seconds, peak) in zip(SIZES, pool.map(measure, SIZES.values()), strict=True):
-            yield [name, duration(seconds), f"{peak:,.0f} MiB"]
+def modelled_mebibytes(spec: BaseSpec, table: Table) -> float:
+    return (IDLE_BYTES + footprint_of(spec, job.check(spec, table, Limits())).peak) / 2**20
+
+
+def measure(size: Size) -> list[str]:
+    # The imports are not the job's time.
+    job.run(*bootstrap(Size(rows=1_000, draws=19)))
+    spec, table = bootstrap(size._replace(draws=scaled(size.draws)))
+    seconds, peak = once(lambda: job.run(spec, table)), peak_mebibytes()
+    return [duration(seconds), f"{peak:,.0f} MiB", f"{modelled_mebibytes(spec, table):,.0f} MiB"]
 
 
 if __name__ == "__main__":
-    print_table("Growth of a job at the median", ["Job", "CPU time", "Peak memory"], rows())
+    print_table(
+        "A whole wild bootstrap job, by default at the median",
+        ["Job", "CPU time", "Peak memory", "Modelled"],
+        ([name, *apart(measure, size)] for name, size in SIZES.items()),
+    )

@@ -2,16 +2,14 @@
 
     python -m benchmarks.reading [ROWS ...]
 
-Each figure comes from a process of its own, and leaves out the cost of its imports.
+Each task has a process of its own, and leaves out the cost of its imports.
 """
 
-import multiprocessing
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +17,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pyarrow import csv
 
-from benchmarks.timing import duration, once, print_table
+from benchmarks.timing import apart, duration, once, peak_mebibytes, print_table, ratio, scaled
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs.fit import FitSpec
 from quantinfer.engine.data import load_table, read_table, write_table
@@ -71,38 +69,38 @@ TASKS: dict[str, Callable[[Path], object]] = {
 }
 
 
-def peak_mebibytes() -> float:
-    """Unlike getrusage's figure, this one is not inherited from the parent process."""
-    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
-    return int(status["VmHWM"].split()[0]) / 1024
-
-
-def measure(task: str, warm_up: Path, folder: Path) -> str:
+def measure(task: str, warm_up: Path, folders: list[Path]) -> list[tuple[float, float]]:
+    """Return seconds and added mebibytes for each file. A larger one sets a new peak."""
     TASKS[task](warm_up)
     before = peak_mebibytes()
-    seconds = once(lambda: TASKS[task](folder))
-    return f"{duration(seconds)}, {peak_mebibytes() - before:,.0f} MiB"
-
-
-def apart(function: Callable[..., Any], *arguments: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
+    return [(once(partial(TASKS[task], folder)), peak_mebibytes() - before) for folder in folders]
 
 
 def rows(root: Path, sizes: list[int]) -> Iterator[list[str]]:
     warm_up, *folders = (root / str(position) for position in range(len(sizes) + 1))
-    for folder, n_rows in zip((warm_up, *folders), (10_000, *sizes), strict=True):
+    for folder, n_rows in zip((warm_up, *folders), (20_000, *sizes), strict=True):
         folder.mkdir()
-        apart(write_files, folder, n_rows)
-    yield ["Size of the CSV", *(f"{(f / 'csv').stat().st_size / 2**20:,.0f} MiB" for f in folders)]
+        write_files(folder, n_rows)
+    csv_sizes = (f"{(folder / 'csv').stat().st_size / 2**20:,.0f} MiB" for folder in folders)
+    yield ["Size of the CSV", *csv_sizes, "", ""]
+    last: dict[str, float] = {}
     for task in TASKS:
-        yield [task, *(apart(measure, task, warm_up, folder) for folder in folders)]
+        found = apart(measure, task, warm_up, folders)
+        last[task], own = found[-1][0], f"{task.partition(':')[0]}: quantinfer"
+        against = ratio(last[task], last[own]) if own != task and own in last else ""
+        cells = (f"{duration(seconds)}, {memory:,.0f} MiB" for seconds, memory in found)
+        yield [task, *cells, f"{last[task] / found[0][0]:.1f} times", against]
 
 
 def main() -> None:
-    sizes = [int(argument) for argument in sys.argv[1:]] or [1_000_000, 10_000_000]
+    sizes = sorted(map(int, sys.argv[1:])) or [scaled(400_000), scaled(4_000_000)]
     with tempfile.TemporaryDirectory() as root:
-        header = ["Task", *(f"{n_rows:,} rows" for n_rows in sizes)]
+        header = [
+            "Task",
+            *(f"{n_rows:,} rows" for n_rows in sizes),
+            "Growth in time",
+            "Peer ÷ ours",
+        ]
         print_table("Reading: CPU time and peak memory", header, rows(Path(root), sizes))
 
 

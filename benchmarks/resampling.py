@@ -1,14 +1,21 @@
 """Speed and memory of `permutation` and `subsampling`: python -m benchmarks.resampling."""
 
-import multiprocessing
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from benchmarks import peers
-from benchmarks.timing import best_time, duration, once, peak_mebibytes, print_table
+from benchmarks.timing import (
+    apart,
+    best_time,
+    duration,
+    once,
+    peak_mebibytes,
+    print_table,
+    ratio,
+    scaled,
+)
 from benchmarks.workloads import DATA, Workload
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
@@ -16,7 +23,7 @@ from quantinfer.engine import devices
 from quantinfer.engine.data import Table, read_table, table_from_arrays
 from quantinfer.engine.jobs import job
 
-PERMUTATIONS, ROWS = 10_000, 1_000
+PERMUTATIONS, ROWS = scaled(10_000), 1_000
 PERMUTED_QUANTILES = [k / 20 for k in range(2, 19)]
 # Chernozhukov and Fernández-Val (2005), Table 5.
 PENNSYLVANIA = {
@@ -27,10 +34,10 @@ PENNSYLVANIA = {
     "quantiles": [k / 20 for k in range(3, 18)],
     "sampling": "with_replacement",
     "subsample_size": 3_000,
-    "draws": 200,
+    "draws": scaled(200),
 }
 # The peer is timed on this many of the resamples.
-PEER_DRAWS = 5
+PEER_DRAWS = scaled(2)
 
 
 class Measurement(NamedTuple):
@@ -67,13 +74,13 @@ def measure(
     table: Table,
     resample: Callable[[Any, int], tuple[np.ndarray, np.ndarray]],
 ) -> Measurement:
-    """Time the whole job once it is compiled, and quantreg's fits of some of its resamples."""
+    """Time the whole job after a short one, and quantreg's fits of some of its resamples."""
     devices.configure_process(gpu=False, single_thread=True)
     spec = parse_spec(fields | {"seed": 0})
-    job.run(spec.model_copy(update={"draws": 100}), table)
+    job.run(spec.model_copy(update={"draws": 19}), table)
     results = []
     seconds = once(lambda: results.append(job.run(spec, table)))
-    if seconds < 2:
+    if seconds < 1:
         seconds = min(seconds, best_time(lambda: job.run(spec, table)))
     if results[0].details["unverified_draws"]:
         raise RuntimeError("Some fits were not verified, so the timing does not count.")
@@ -92,12 +99,9 @@ def measure(
 
 
 def row(name: str, workload: Callable[..., Measurement], *arguments: str) -> list[str]:
-    # A process each, so that the peak memory is the workload's own.
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        seconds, fits, mebibytes, peer = pool.submit(workload, *arguments).result()
-    ratio = "-" if peer is None else f"{peer * fits / seconds:,.1f}×"
+    seconds, fits, mebibytes, peer = apart(workload, *arguments)
     times = [duration(each) for each in (seconds, seconds / fits, peer)]
-    return [name, *times, ratio, f"{mebibytes:.0f} MiB"]
+    return [name, *times, ratio(peer, seconds / fits), f"{mebibytes:.0f} MiB"]
 
 
 def main() -> None:

@@ -1,6 +1,6 @@
 """The service on loopback: latency, load, scaling, and what each of its processes costs.
 
-    python -m benchmarks.service [--jobs 1000] [--clients 50] [--seconds 20]
+    python -m benchmarks.service [--jobs 400] [--clients 50] [--seconds 3]
 
 Set QUANTINFER_DATABASE_URL to an empty PostgreSQL database to measure that in place of SQLite.
 """
@@ -29,7 +29,7 @@ configure_process(gpu=False, single_thread=True)
 import numpy as np  # noqa: E402
 import psutil  # noqa: E402
 
-from benchmarks.timing import duration, once, print_table  # noqa: E402
+from benchmarks.timing import duration, once, print_table, scaled  # noqa: E402
 from quantinfer.api_schemas.limits import Limits  # noqa: E402
 from quantinfer.api_schemas.specs import parse_spec  # noqa: E402
 from quantinfer.engine.jobs import job  # noqa: E402
@@ -192,7 +192,7 @@ def load(service: Service, n_jobs: int, n_clients: int) -> list[str]:
     return cost_row(name, service.cpu_seconds() - before, n_jobs)
 
 
-def poll_cost(service: Service, count: int = 1000) -> list[str]:
+def poll_cost(service: Service, count: int = scaled(1000)) -> list[str]:
     path = f"/v1/jobs/{service.client.ask('/v1/jobs?limit=1')['jobs'][0]['id']}"
     before = service.cpu_seconds()
     for _ in range(count):
@@ -248,9 +248,11 @@ def chunk_cost(n_chunks: int) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--jobs", type=int, default=1000)
+    parser.add_argument("--jobs", type=int, default=scaled(400))
     parser.add_argument("--clients", type=int, default=50)
-    parser.add_argument("--seconds", type=float, default=20, help="the length of the long job")
+    parser.add_argument(
+        "--seconds", type=float, default=scaled(3), help="the length of the long job"
+    )
     options = parser.parse_args()
 
     draws, bare = bare_engine(options.seconds)

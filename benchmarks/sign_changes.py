@@ -4,7 +4,6 @@ Run with `python -m benchmarks.sign_changes`. Each row is measured in a process 
 core, so that its peak memory is its own. It includes the interpreter and its libraries.
 """
 
-import multiprocessing
 import os
 import shutil
 import subprocess
@@ -14,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.timing import best_time, duration, peak_mebibytes, print_table
+from benchmarks.timing import apart, best_time, duration, peak_mebibytes, print_table, ratio
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.api_schemas.specs.base import DECILES
@@ -63,18 +62,16 @@ def in_r() -> tuple[float, ...]:
 def rows() -> Iterator[list[str]]:
     peer = in_r() if shutil.which("Rscript") else None
     if peer:
-        yield ["R, p-value only", duration(peer[0]), "1×", f"{peer[1]:.0f} MiB", f"{peer[2]:.8f}"]
+        yield ["R, p-value only", duration(peer[0]), "", f"{peer[1]:.0f} MiB", f"{peer[2]:.8f}"]
     for label, intervals in (
         ("p-value and critical value", False),
         ("with 10 intervals too", True),
     ):
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            seconds, peak, p_value = pool.apply(ours, (intervals,))
-        ratio = f"{peer[0] / seconds:.1f}×" if peer else "-"
+        seconds, peak, p_value = apart(ours, intervals)
         yield [
             f"quantinfer, {label}",
             duration(seconds),
-            ratio,
+            ratio(peer[0] if peer else None, seconds),
             f"{peak:.0f} MiB",
             f"{p_value:.8f}",
         ]
@@ -86,7 +83,7 @@ def rows() -> Iterator[list[str]]:
 
 def main() -> None:
     configure_process(gpu=False, single_thread=True)
-    header = ["Implementation", "CPU time", "Speed against R", "Peak memory", "p-value"]
+    header = ["Implementation", "CPU time", "R ÷ ours", "Peak memory", "p-value"]
     print_table("2^20 sign changes at 9 quantiles", header, rows())
 
 

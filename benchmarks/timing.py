@@ -1,10 +1,29 @@
 """Clocks and tables for the benchmarks."""
 
-import resource
+import os
 import time
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any, TypeVar
 
-REPEATS = 3
+Value = TypeVar("Value")
+
+# A trial shows that the benchmarks run, on a twentieth of the work.
+TRIAL_VARIABLE = "BENCHMARK_TRIAL"
+TRIAL = TRIAL_VARIABLE in os.environ
+REPEATS = 1 if TRIAL else 3
+
+
+def scaled(count: int) -> int:
+    return max(1, count // 20) if TRIAL else count
+
+
+def apart(function: Callable[..., Value], *arguments: Any) -> Value:
+    """Call a function in a process of its own, so that the peak memory is its own."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def best_time(run: Callable[[], object], clock: Callable[[], float] = time.process_time) -> float:
@@ -19,7 +38,16 @@ def once(run: Callable[[], object], clock: Callable[[], float] = time.process_ti
 
 
 def peak_mebibytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    """Unlike getrusage's figure, this one is not inherited from the parent process."""
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    return int(status["VmHWM"].split()[0]) / 1024
+
+
+def ratio(theirs: float | None, ours: float) -> str:
+    if theirs is None:
+        return "-"
+    times = theirs / ours
+    return f"{times:,.{0 if times >= 10 else 1 if times >= 1 else 2}f}×"
 
 
 def duration(seconds: float | None) -> str:
