@@ -136,6 +136,11 @@ class PermutationSpec(ModelSpec):
         self.direction = self.direction or ("up" if self.test == "koenker_xiao" else "both")
         return self
 
+    @property
+    def permutes(self) -> bool:
+        """By default the limit law of `koenker_xiao` is checked against permutations."""
+        return self.test != "koenker_xiao" or not self.as_published
+
     @classmethod
     def citations(cls, fields: Mapping[str, Any]) -> list[str]:
         return super().citations(fields) + [_KOENKER_XIAO] * (fields["test"] == "koenker_xiao")

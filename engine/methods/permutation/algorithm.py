@@ -33,6 +33,8 @@ _SECONDS_PER_ROW = 3e-8
 _SECONDS_PER_QUANTILE = 1e-6
 # Outcomes that differ by less than this share of their size differ only by rounding.
 _ROUNDING = 1e-13
+# The limit law stands if it rejects no more of the permutations than this multiple of the level.
+_TOLERATED = 1.5
 
 
 class Plan(NamedTuple):
@@ -57,7 +59,12 @@ def prepare(inputs: Inputs) -> Prepared:
     spec, design, target = inputs.spec, inputs.design, inputs.target
     fits = _fit(spec, design, target)
     plans = [
-        _plan(spec, sample, target, _fit(spec, sample.design, target) if sample.name else fits)
+        _plan(
+            spec,
+            sample,
+            target,
+            fits if sample.design is design else _fit(spec, sample.design, target),
+        )
         for sample in inputs.samples
     ]
     return Prepared(inputs, fits, plans)
@@ -121,6 +128,8 @@ def _plan(spec: PermutationSpec, sample: Subgroup, target: int, fits: Fits) -> P
         shift = float(np.divide(*(left @ (left[1] * sample.controls.weights))))
     elif spec.shift_estimator == "quantile_mean":
         shift = float(effects[sample.tested].mean())
+    elif sample.known_shift is not None:
+        shift = sample.known_shift / gap
     else:
         # One of the effects themselves, so that an outcome in whole numbers stays in them. A shift
         # between two would break every tie across the arms and make the permutations too smooth.
@@ -129,7 +138,7 @@ def _plan(spec: PermutationSpec, sample: Subgroup, target: int, fits: Fits) -> P
     problem = problem_of(design)._replace(y=design.y - shift * gap * treated)
     quantiles = np.array(spec.quantiles)[sample.tested]
     size = float(np.median(np.abs(design.y)) + abs(shift) * gap)
-    experiment = build_experiment(problem, target, quantiles, sample.controls, size)
+    experiment = build_experiment(problem, target, quantiles, sample, size)
     net = (effects[None, sample.tested] - shift) * gap
     if np.ptp(experiment.errors.values) <= _ROUNDING * np.abs(design.y).max():
         if sample.name is None:
@@ -140,11 +149,11 @@ def _plan(spec: PermutationSpec, sample: Subgroup, target: int, fits: Fits) -> P
             raise InputError("constant_outcome", message, "formula")
         # Such a subgroup meets the null exactly. Without its rounding noise, every statistic is 0.
         flat = problem._replace(y=np.zeros(treated.size))
-        experiment = build_experiment(flat, target, quantiles, sample.controls, size)
+        experiment = build_experiment(flat, target, quantiles, sample, size)
         experiment = experiment._replace(spread=1.0)
         net = np.zeros(net.shape)
     observed = experiment.process(treated[None], net)
-    if spec.test == "koenker_xiao":
+    if not spec.permutes:
         return Plan(sample, experiment, observed, shift, effects, 0, False)
     number = sample.assignments.number(spec.draws)
     return Plan(sample, experiment, observed, shift, effects, number or spec.draws, bool(number))
@@ -200,17 +209,20 @@ def _conclude(spec: PermutationSpec, plan: Plan, draws: Part) -> Tested:
     martingales = {} if spec.test == "classical" else _martingales(spec, plan.observed, quantiles)
     usable = draws["verified"] & ~draws["singular"] & ~np.isnan(draws["statistic"])
     reference = np.append(draws["statistic"][usable], statistic)
+    decision, by_limit_law = decide(statistic, reference, spec.alpha, scale=1.0), False
     if spec.test == "koenker_xiao":
         (clock,) = (each.clock[0] for each in martingales.values())
-        p_value = khmaladze.supremum_tail(statistic, clock)
         critical_value = khmaladze.supremum_critical_value(spec.alpha, clock)
-        decision = Decision(p_value, critical_value, p_value <= spec.alpha)
-    else:
-        decision = decide(statistic, reference, spec.alpha, scale=1.0)
+        rejected = np.count_nonzero(reference[:-1] > critical_value)
+        by_limit_law = bool(rejected <= _TOLERATED * spec.alpha * (reference.size - 1))
+        if by_limit_law:
+            p_value = khmaladze.supremum_tail(statistic, clock)
+            decision = Decision(p_value, critical_value, p_value <= spec.alpha)
     return Tested(
         sample=plan.sample,
         statistic=statistic,
         decision=decision,
+        by_limit_law=by_limit_law,
         reference=reference,
         shift=plan.shift,
         effects=plan.effects,

@@ -1,5 +1,6 @@
 """Checks a `permutation` spec against its data, and splits the rows into subgroups."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,22 +18,28 @@ from quantinfer.engine.inference.arms import check_tails
 from quantinfer.engine.inference.controls import Controls, build_controls
 from quantinfer.engine.inference.strata import unit_strata
 from quantinfer.engine.methods.permutation.assignments import Assignments
-from quantinfer.engine.methods.permutation.ties import check_ties
+from quantinfer.engine.methods.permutation.strata import balancing_weights, check_strata
+from quantinfer.engine.methods.permutation.ties import check_ties, mass_point_gap
 
-# Strata are confounded with the treatment when they explain more than this share of it.
-_CONFOUNDED = 0.02
 _NAMES_SHOWN = 5
 # More than this means a column of ids or measurements, and no adjusted test could reject.
 _MOST_SUBGROUPS = 1000
+# With fewer rows to a fixed effect, the fits at all quantiles are nearly the same.
+_ROWS_PER_EFFECT = 5
 
 
 class Subgroup(NamedTuple):
-    """The rows of one test: a subgroup, or all of them."""
+    """The rows of one test: a subgroup, or all of them.
+
+    With `balance`, the weights of `design` and `controls` are those of the actual assignment.
+    """
 
     name: str | None
     design: Design
     assignments: Assignments
     controls: Controls
+    balance: np.ndarray | None  # (2, n) weights, as a control and as treated
+    known_shift: float | None  # between the arms' mass points
     tested: np.ndarray  # positions in the spec's quantiles, by ascending quantile
     warnings: list[Notice]
 
@@ -143,14 +150,34 @@ def _sample(spec: PermutationSpec, design: Design, target: int, name: str | None
     quantiles = np.array(spec.quantiles)
     tested = np.argsort(quantiles)
     warnings: list[Notice] = []
-    # The classical test is exact whatever the ties and however small the arms.
-    if spec.test != "classical":
-        by_limit_law = spec.test == "koenker_xiao"
-        tested, warnings = check_ties(design.y, design.weights, treated, quantiles, by_limit_law)
-        warnings += check_tails("An arm", int(np.bincount(treated).min()), quantiles[tested])
+    balance, shift = None, None
+    # The classical test is exact whatever the strata and the ties, and however small the arms.
+    exact = spec.test == "classical"
     if spec.strata is not None:
-        warnings += _confounding(spec.strata, controls, assignments)
-    return Subgroup(name, design, assignments, controls, tested, warnings)
+        warnings += check_strata(spec.strata, controls, assignments, exact or not spec.as_published)
+        balance = None if exact or spec.as_published else balancing_weights(controls, assignments)
+    if balance is not None:
+        design = replace(design, weights=np.where(treated, balance[1], balance[0]))
+        controls = build_controls(design.x[:, covariates], design.weights, design.groups)
+    if not exact:
+        by_limit_law = spec.test == "koenker_xiao" and spec.as_published
+        if spec.shift_estimator == "quantile_median" and not spec.as_published:
+            shift = mass_point_gap(design.y, treated)
+        tested, ties = check_ties(design, treated, quantiles, by_limit_law, shift is not None)
+        warnings += ties + _small_effects(design)
+        warnings += check_tails("An arm", int(np.bincount(treated).min()), quantiles[tested])
+    return Subgroup(name, design, assignments, controls, balance, shift, tested, warnings)
+
+
+def _small_effects(design: Design) -> list[Notice]:
+    if design.groups is None or design.y.size >= _ROWS_PER_EFFECT * design.n_groups:
+        return []
+    message = (
+        f"The fixed effects have {design.y.size / design.n_groups:.1f} rows each on average, too "
+        "few to tell quantiles apart, so the test has little power. If treatment was randomised "
+        "within them, take them out of the formula and give their column as `strata`."
+    )
+    return [Notice(code="little_power", message=message)]
 
 
 def _assignments(design: Design, treated: np.ndarray, term: str) -> Assignments:
@@ -180,16 +207,3 @@ def _assignments(design: Design, treated: np.ndarray, term: str) -> Assignments:
         )
         raise InputError("unidentified_target", message, "strata")
     return assignments
-
-
-def _confounding(column: str, controls: Controls, assignments: Assignments) -> list[Notice]:
-    left = controls.residuals(assignments.observed[None].astype(float))[0]
-    strata, weights = assignments.strata[assignments.units], controls.weights
-    between = np.sum(np.bincount(strata, weights * left) ** 2 / np.bincount(strata, weights))
-    if between <= _CONFOUNDED * (weights @ left**2):
-        return []
-    message = (
-        f"The share treated differs between the values of {column}, so the estimated effects mix "
-        f"the treatment with differences between strata. Add | {column} to the formula."
-    )
-    return [Notice(code="strata_not_controlled", message=message)]

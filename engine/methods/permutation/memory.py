@@ -15,7 +15,7 @@ _STORED = 10
 def footprint(inputs: Inputs) -> Footprint:
     spec, design, n_samples = inputs.spec, inputs.design, len(inputs.samples)
     (n_rows, n_terms), n_quantiles = design.x.shape, len(spec.quantiles)
-    draws = 0 if spec.test == "koenker_xiao" else spec.draws
+    draws = spec.draws * spec.permutes
     # Subgroups are copies of the rows.
     needs = [memory.rows_need(n_rows * (1 + (n_samples > 1)), n_terms)]
     each = n_rows + 4 * n_quantiles

@@ -9,17 +9,20 @@ _ROUNDING = 1e-11
 
 
 class SortedSample(NamedTuple):
-    """`values` and `weights` in ascending order of the values, which are the rows `order`."""
+    """`values` and `weights` in ascending order of the values, which are the rows `order`.
+
+    A row has one weight as a control, and one as treated.
+    """
 
     order: np.ndarray
     values: np.ndarray
-    weights: np.ndarray | None
+    weights: np.ndarray | None  # (2, n)
 
-    def quantiles(self, members: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    def quantiles(self, members: np.ndarray, levels: np.ndarray, arm: int) -> np.ndarray:
         """Return (B, L) quantiles of the subsets `members` (B, n), marked in sorted order."""
         levels = levels * (1 - _ROUNDING)
         if self.weights is not None:
-            cumulative = np.cumsum(members * self.weights[None], axis=1)
+            cumulative = np.cumsum(members * self.weights[arm, None], axis=1)
             return self.values[np.array([row.searchsorted(levels * row[-1]) for row in cumulative])]
         sizes = np.count_nonzero(members, axis=1)[:, None]
         ranks = np.ceil(sizes * levels[None]).astype(np.intp) - 1
@@ -31,9 +34,11 @@ class SortedSample(NamedTuple):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the controls' and the treated's quantiles, for (B, n) assignments in row order."""
         members = treated.take(self.order, axis=1)
-        return self.quantiles(~members, levels), self.quantiles(members, levels)
+        return self.quantiles(~members, levels, 0), self.quantiles(members, levels, 1)
 
 
 def sort_sample(values: np.ndarray, weights: np.ndarray | None) -> SortedSample:
+    """`weights` are (n,), or (2, n) if they depend on the arm."""
     order = np.argsort(values, kind="stable")
-    return SortedSample(order, values[order], None if weights is None else weights[order])
+    by_arm = None if weights is None else np.broadcast_to(weights[..., order], (2, order.size))
+    return SortedSample(order, values[order], by_arm)

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quantinfer.engine.inference.controls import Controls
 from quantinfer.engine.methods.permutation.density import DensityEstimator, density_estimator
+from quantinfer.engine.methods.permutation.inputs import Subgroup
 from quantinfer.engine.methods.permutation.order_statistics import SortedSample, sort_sample
 from quantinfer.engine.solver import Fits, Problem, fit, fit_many, fit_stacked
 
@@ -36,7 +36,7 @@ class Experiment(NamedTuple):
     problem: Problem
     target: int
     quantiles: np.ndarray
-    controls: Controls
+    sample: Subgroup
     errors: SortedSample
     estimator: DensityEstimator
     spread: float
@@ -53,7 +53,7 @@ class Experiment(NamedTuple):
         if plain and self.problem.weights is None:
             precision = np.sqrt(n_rows * share * (1 - share))[:, 0]
         else:
-            precision = self.controls.precision(treated)
+            precision = self._precision(treated)
         verified = np.ones(len(treated), dtype=bool)
         if effects is None and plain:
             effects = (in_treated - in_control)[:, :n_quantiles]
@@ -62,36 +62,48 @@ class Experiment(NamedTuple):
             effects, verified[:] = fits.coefficients[..., self.target], fits.verified.all(axis=1)
         return Process(effects, density, precision, verified)
 
+    def _precision(self, treated: np.ndarray) -> np.ndarray:
+        controls = self.sample.controls
+        if self.sample.balance is None:
+            return controls.precision(treated)
+        # The controls carry the actual assignment's weights, whose precision serves for all.
+        actual = controls.precision(self.sample.assignments.observed[None])
+        return actual * (controls.precision(treated) > 0)
+
     def _fit(self, treated: np.ndarray) -> Fits:
         x = np.repeat(self.problem.x[None], len(treated), axis=0)
         x[:, :, self.target] = treated
-        if self.problem.groups is not None:
-            return fit_many([self.problem._replace(x=one) for one in x], self.quantiles)
-        weights = self.problem.weights
-        return fit_stacked(
-            x,
-            np.broadcast_to(self.problem.y, treated.shape),
-            None if weights is None else np.broadcast_to(weights, treated.shape),
-            self.quantiles,
-        )
+        problem, balance = self.problem, self.sample.balance
+        weights = None
+        if balance is not None:
+            weights = np.where(treated, balance[1, None], balance[0, None])
+        elif problem.weights is not None:
+            weights = np.broadcast_to(problem.weights, treated.shape)
+        if problem.groups is None:
+            y = np.broadcast_to(problem.y, treated.shape)
+            return fit_stacked(x, y, weights, self.quantiles)
+        problems = [problem._replace(x=one) for one in x]
+        if weights is not None:
+            problems = [one._replace(weights=w) for one, w in zip(problems, weights, strict=True)]
+        return fit_many(problems, self.quantiles)
 
 
 def build_experiment(
-    problem: Problem, target: int, quantiles: np.ndarray, controls: Controls, size: float
+    problem: Problem, target: int, quantiles: np.ndarray, sample: Subgroup, size: float
 ) -> Experiment:
     """`problem.y` is net of the effect, and `quantiles` ascend.
 
     `size` is that of a typical outcome before the effect was subtracted, which sets its rounding.
     """
-    errors = problem.y if is_two_sample(problem) else controls.residuals(problem.y[None])[0]
-    ordered = sort_sample(errors, problem.weights)
+    errors = problem.y if is_two_sample(problem) else sample.controls.residuals(problem.y[None])[0]
+    ordered = sort_sample(errors, problem.weights if sample.balance is None else sample.balance)
     estimator = density_estimator(quantiles, errors.size)
     low, high = ordered.values[(estimator.knots[[0, -1]] * (errors.size - 1)).astype(int)]
     spread = float(high - low)
     # Only with nearly all outcomes tied do the extremes set the scale: an outlier must have no say.
     if spread <= _TIED * max(size, abs(low), abs(high)):
         spread = max(spread, 1e-6 * float(ordered.values[-1] - ordered.values[0]))
-    return Experiment(problem, target, quantiles, controls, ordered, estimator, spread)
+    return Experiment(problem, target, quantiles, sample, ordered, estimator, spread)
 
 
 def is_two_sample(problem: Problem) -> bool:

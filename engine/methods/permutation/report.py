@@ -29,6 +29,7 @@ class Tested(NamedTuple):
     sample: Subgroup
     statistic: float
     decision: Decision
+    by_limit_law: bool
     reference: np.ndarray
     shift: float
     effects: np.ndarray
@@ -74,7 +75,7 @@ def _details(spec: PermutationSpec, term: str, outcomes: Sequence[Tested]) -> Pe
     return PermutationDetails(
         target=term,
         **_sample_details(whole),
-        smallest_p_value=_smallest_p_value(whole) if whole.draws else None,
+        smallest_p_value=None if whole.by_limit_law else _smallest_p_value(whole),
         distribution=distribution if whole.draws else None,
     )
 
@@ -164,24 +165,31 @@ def _sample_warnings(outcomes: Sequence[Tested]) -> list[Notice]:
         for notice in each.sample.warnings:
             by_code.setdefault(notice.code, []).append((each.sample.name, notice))
     notices = []
-    for code, ((name, first), *rest) in by_code.items():
+    for (name, first), *rest in by_code.values():
         others = f" (and {len(rest):,} more)" if rest else ""
         place = f"In subgroup {name}{others}: " if name else ""
-        notices.append(Notice(code=code, message=place + first.message))
+        notices.append(first.model_copy(update={"message": place + first.message}))
     return notices
 
 
 def _draw_warnings(spec: PermutationSpec, outcomes: Sequence[Tested]) -> list[Notice]:
-    if spec.test == "koenker_xiao":
-        return []
     notices = []
+    permuted = [each for each in outcomes if not each.by_limit_law]
+    if spec.test == "koenker_xiao" and permuted:
+        where = f" in {len(permuted):,} of the subgroups" if spec.subgroups else ""
+        message = (
+            f"Koenker and Xiao's critical value is too low for these data{where}: it rejects too "
+            "many of their permutations, as happens with ties or an outcome with several peaks. "
+            "The p-value comes from the permutations instead."
+        )
+        notices.append(Notice(code="limit_law_replaced", message=message))
     draws = sum(each.draws for each in outcomes)
     if singular := sum(each.singular for each in outcomes):
         message = (
             f"In {singular:,} of {draws:,} permutations the treatment is collinear with the other "
             "terms. They are left out, which keeps the test's level."
         )
-        notices.append(Notice(code="singular_resamples", message=message))
+        notices.append(Notice(code="singular_resamples", message=message, level_holds=True))
     if unverified := sum(each.unverified for each in outcomes):
         message = (
             f"In {unverified:,} of {draws:,} permutations a fit could not be verified as optimal. "
@@ -206,6 +214,8 @@ def _draw_warnings(spec: PermutationSpec, outcomes: Sequence[Tested]) -> list[No
 def _smallest_p_value(outcome: Tested) -> float:
     """Random draws could all fall below the statistic. Enumerated ones may tie at the top."""
     reference = outcome.reference
+    if outcome.by_limit_law:
+        return 0.0
     if not outcome.enumerated:
         return 1 / reference.size
     largest = reference.max()

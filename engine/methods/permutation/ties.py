@@ -4,23 +4,41 @@ import numpy as np
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Notice
+from quantinfer.engine.formula import Design
 from quantinfer.engine.methods.permutation.order_statistics import sort_sample
 
 # A value that holds this share of each arm fills the window of the density estimate.
 _MASS_POINT = 0.25
+# A value stands out in an arm if it has this many times the rows of any other.
+_STANDS_OUT = 4
+
+
+def mass_point_gap(y: np.ndarray, treated: np.ndarray) -> float | None:
+    """Return how far apart the arms' mass points are, if each arm has one that stands out.
+
+    A constant effect moves a mass point by exactly itself. An estimate with the least error
+    would split it in two, and the permutations would not be like the data.
+    """
+    modes = []
+    for members in (~treated, treated):
+        values, counts = np.unique(y[members], return_counts=True)
+        if counts.max() < _STANDS_OUT * np.sort(np.append(counts, 1))[-2]:
+            return None
+        modes.append(values[counts.argmax()])
+    return float(modes[1] - modes[0])
 
 
 def check_ties(
-    y: np.ndarray,
-    weights: np.ndarray | None,
+    design: Design,
     treated: np.ndarray,
     quantiles: np.ndarray,
     by_limit_law: bool,
+    shift_known: bool,
 ) -> tuple[np.ndarray, list[Notice]]:
     """Return the positions of the quantiles that can be tested, by ascending quantile."""
     order = np.argsort(quantiles)
     shares = np.empty((2, quantiles.size))
-    sample = sort_sample(y, weights)
+    sample = sort_sample(design.y, design.weights)
     arms = sample.arm_quantiles(treated[None], quantiles[order])
     for arm, members in enumerate((~treated, treated)):
         values, found = sample.values[members[sample.order]], arms[arm][0]
@@ -49,12 +67,15 @@ def check_ties(
             "the outcome has no density. The test asks only whether the effect is the same at the "
             f"other quantiles.{caution}"
         )
-        return order[~inside], [Notice(code="tied_outcome", message=message)]
+        return order[~inside], [
+            Notice(code="tied_outcome", message=message, level_holds=shift_known)
+        ]
     # Ties matter once a step of the distribution function is as large as its sampling error.
-    if shares.max() * np.sqrt(y.size) > 1:
+    if shares.max() * np.sqrt(design.y.size) > 1 and not shift_known:
         message = (
             f"Up to {shares.max():.0%} of an arm shares the value at a tested quantile. The test "
-            f"assumes a continuous outcome, so its level is approximate here.{caution}"
+            "assumes a continuous outcome, so its level is approximate here. If the outcome is "
+            f"rounded, set `jitter`.{caution}"
         )
         return order, [Notice(code="tied_outcome", message=message)]
     return order, []

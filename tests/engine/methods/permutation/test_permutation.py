@@ -114,7 +114,8 @@ def test_matches_highs_with_covariates_clusters_and_strata(fields):
         np.isin(data["cluster"], [*first, second]) * 1.0
         for first, second in product(combinations(range(4), 2), range(4, 8))
     ]
-    result = run(data, quantiles=QUANTILES, alpha=0.2, cluster="cluster", strata="site", **fields)
+    fields = fields | {"cluster": "cluster", "strata": "site", "as_published": True}
+    result = run(data, quantiles=QUANTILES, alpha=0.2, **fields)
     assert_matches(result, y - shift * d, d, assignments, controls, weights, "both")
 
 
@@ -152,7 +153,9 @@ def test_a_null_of_zero_may_be_given_for_each_quantile():
 
 def test_the_limit_law_is_said_to_fail_with_ties():
     data = experiment(400, errors=stats.poisson(5))
-    (limit,), (permuted,) = (run(data, test=t).warnings for t in ("koenker_xiao", "khmaladze"))
+    (limit,), (permuted,) = (
+        run(data, test=t, as_published=True).warnings for t in ("koenker_xiao", "khmaladze")
+    )
     assert "too often" in limit.message
     assert "too often" not in permuted.message
 
@@ -250,6 +253,7 @@ def test_quantiles_inside_a_mass_of_zeros_are_not_tested():
     result = run(mostly_zeros())
     assert "tied_outcome" in codes(result)
     assert result.details["quantiles"] == [0.7, 0.8, 0.9]
+    assert result.details["shift"] == 0
     assert result.tests == run(mostly_zeros(), quantiles=[0.7, 0.8, 0.9]).tests
 
 

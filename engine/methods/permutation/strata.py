@@ -1,0 +1,53 @@
+"""Strata with different shares treated, whose arms are different mixtures of the strata.
+
+The pooled quantile effect is then not flat even if the effect is constant. Permuting within strata
+does not make up for that, because the constant that is subtracted first is itself confounded.
+"""
+
+import numpy as np
+
+from quantinfer.api_schemas.results import Notice
+from quantinfer.engine.inference.controls import Controls
+from quantinfer.engine.methods.permutation.assignments import Assignments
+
+# Strata that explain less than this share of the treatment are in the model, but for rounding.
+_CONTROLLED = 1e-12
+# The estimates' bias is worth a warning at this share, or where it could be two standard errors.
+_CONFOUNDED = 0.02
+_CHI_SQUARE = 4
+# A stratum with one arm should have no weight, but the solver's weights are positive.
+_LEAST_WEIGHT = 1e-9
+
+
+def balancing_weights(controls: Controls, assignments: Assignments) -> np.ndarray | None:
+    """Return each row's weight (2, n) as a control and as treated, or None if none is needed.
+
+    A row counts by its chance of being in the other arm, so both arms have one mixture of strata.
+    """
+    sizes, treated = assignments.counts()
+    shares = (treated / sizes)[assignments.strata[assignments.units]]
+    if np.ptp(shares) == 0 or _explained(controls, assignments) <= _CONTROLLED:
+        return None
+    return np.maximum([shares, 1 - shares], _LEAST_WEIGHT) * controls.weights[None]
+
+
+def check_strata(
+    column: str, controls: Controls, assignments: Assignments, level_holds: bool
+) -> list[Notice]:
+    least = min(_CONFOUNDED, _CHI_SQUARE / assignments.strata.size)
+    if _explained(controls, assignments) <= least:
+        return []
+    test = "The test allows for that" if level_holds else "The test can reject far too often"
+    message = (
+        f"The share treated differs between the values of {column}, so the estimated effects mix "
+        f"the treatment with differences between strata. {test}. Add | {column} to the formula."
+    )
+    return [Notice(code="strata_not_controlled", message=message, level_holds=level_holds)]
+
+
+def _explained(controls: Controls, assignments: Assignments) -> float:
+    """Return the share that the strata explain of the treatment, net of the model's terms."""
+    left = controls.residuals(assignments.observed[None].astype(float))[0]
+    strata, weights = assignments.strata[assignments.units], controls.weights
+    between = np.sum(np.bincount(strata, weights * left) ** 2 / np.bincount(strata, weights))
+    return float(between / (weights @ left**2))
