@@ -3,10 +3,13 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 
 from quantinfer.api_schemas.errors import InputError
+
+_ours = False
 
 
 def configure_process(*, gpu: bool | None = None, single_thread: bool = False) -> None:
@@ -14,6 +17,8 @@ def configure_process(*, gpu: bool | None = None, single_thread: bool = False) -
 
     `gpu=None` lets JAX find what there is.
     """
+    global _ours
+    _ours = True
     if gpu is False:
         os.environ["JAX_PLATFORMS"] = "cpu"
     if single_thread:
@@ -24,10 +29,20 @@ def configure_process(*, gpu: bool | None = None, single_thread: bool = False) -
 
 
 def cache_directory() -> Path:
-    """Where compiled kernels are kept between runs."""
+    """Where JAX keeps its compiled solver between runs."""
     if chosen := os.environ.get("QUANTINFER_CACHE_DIR"):
         return Path(chosen)
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "quantinfer"
+
+
+@cache
+def keep_compilations() -> None:
+    """Turn on JAX's cache of compiled code, in a process of our own that has not chosen one."""
+    jax = import_module("jax")
+    if _ours and not jax.config.jax_compilation_cache_dir:
+        jax.config.update("jax_compilation_cache_dir", str(cache_directory() / "jax"))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+        import_module("jax.experimental.compilation_cache.compilation_cache").reset_cache()
 
 
 def usable_cores() -> int:

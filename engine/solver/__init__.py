@@ -1,5 +1,6 @@
 """Batched, exact quantile regression. NumPy arrays in and out; see docs/solver.md."""
 
+from quantinfer.engine.solver.batch import solver_name
 from quantinfer.engine.solver.cost import draws_per_chunk, seconds_per_fit
 from quantinfer.engine.solver.fitting import fit, fit_many, fit_stacked
 from quantinfer.engine.solver.problem import Fits, PerturbedFits, Problem
@@ -18,4 +19,5 @@ __all__ = [
     "rank_scores",
     "residuals",
     "seconds_per_fit",
+    "solver_name",
 ]

@@ -1,11 +1,19 @@
 """Sends a batch of programs to the solver that suits the device."""
 
+import logging
+import os
 from functools import cache
+from importlib import import_module
+from typing import Any
 
 import jax
 
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.engine import devices
 from quantinfer.engine.solver import compiled
 from quantinfer.engine.solver.program import Outcome, Program
+
+logger = logging.getLogger(__name__)
 
 
 def solve(programs: Program, warm: bool) -> Outcome:
@@ -14,11 +22,41 @@ def solve(programs: Program, warm: bool) -> Outcome:
     If `warm`, the starts are the optima of the programs with no factors and no linear term.
     """
     with jax.enable_x64(True):
-        return compiled.solve(_build(), programs, warm)
+        if build := _build():
+            return compiled.solve(build, programs, warm)
+        devices.keep_compilations()
+        ladder = import_module("quantinfer.engine.solver.portable.ladder")
+        return ladder.solve(_device(), programs, warm)
+
+
+def solver_name() -> str:
+    """Return "jax", or "kernel" and its instruction set, for the present device."""
+    return f"kernel ({build})" if (build := _build()) else "jax"
+
+
+def _device() -> Any:
+    chosen = jax.default_device.value
+    return jax.devices(chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+
+
+def _build() -> str | None:
+    """Return the build of the kernel to run, or None for the JAX solver."""
+    chosen = os.environ.get("QUANTINFER_SOLVER")
+    if chosen == "jax" or _device().platform != "cpu":
+        return None
+    builds = compiled.usable_builds()
+    if chosen and chosen not in builds:
+        choices = ", ".join(["jax", *builds])
+        message = f'QUANTINFER_SOLVER is "{chosen}", but this machine has only: {choices}.'
+        raise InputError("no_such_solver", message)
+    if not builds:
+        _warn_of_no_kernel()
+    return chosen or (builds[-1] if builds else None)
 
 
 @cache
-def _build() -> str:
-    if not (builds := compiled.usable_builds()):
-        raise RuntimeError("The solver's kernel is not built: python setup.py build_ext --inplace")
-    return builds[-1]
+def _warn_of_no_kernel() -> None:
+    logger.warning(
+        "quantinfer was installed without its compiled kernel, so it runs the slower JAX solver. "
+        "The results are the same. To get the kernel, install g++ or clang++ and reinstall."
+    )

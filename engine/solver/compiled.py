@@ -17,6 +17,7 @@ BUILDS = ("baseline", "avx2", "avx512")
 _SCALARS = 5
 
 
+@cache
 def usable_builds() -> list[str]:
     """Return the installed builds that this processor can run, the fastest last."""
     try:
