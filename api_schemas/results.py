@@ -89,6 +89,7 @@ class Provenance(Record):
     data_hash: str | None
     versions: dict[str, str]
     device: str
+    solver: str | None = Field(None, description="`kernel` (compiled C++) or `jax`.")
     timings: dict[str, float] = Field(description="Seconds.")
 
 

@@ -72,7 +72,7 @@ class Worker:
 
         with file:
             result = job.finish(prepared, parts(), seconds)
-        result.provenance.device = device
+        result.provenance.device, result.provenance.solver = device, job.solver_name(device)
         return _json(result)
 
     def forget(self, key: str) -> None:

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
 from functools import cache
+from importlib import import_module
 from importlib.metadata import version
 from itertools import chain, islice, starmap
 from typing import Any, TypeVar
@@ -89,6 +90,11 @@ def chunk(job: PreparedJob, start: int, stop: int) -> Part:
         return load_method(job.spec.method).chunk(job.state, start, stop)
 
 
+def solver_name(device: str) -> str:
+    name: str = import_module("quantinfer.engine.solver").solver_name(device)
+    return name
+
+
 def finish(job: PreparedJob, parts: Iterable[Part], chunk_seconds: float) -> Result:
     """Combine the parts, in order. `chunk_seconds` is the time spent on them, over all workers."""
     started = time.perf_counter()
@@ -102,6 +108,7 @@ def finish(job: PreparedJob, parts: Iterable[Part], chunk_seconds: float) -> Res
         data_hash=job.data_hash,
         versions=_versions(),
         device=device,
+        solver=solver_name(device),
         timings={
             "prepare": job.seconds,
             "chunks": chunk_seconds,

@@ -9,7 +9,7 @@ draws and its fixed effects sparse, and keeps numbers of the size of Y* out of t
 
 import numpy as np
 
-from quantinfer.engine.solver import batch
+from quantinfer.engine.solver import batch, dummies
 from quantinfer.engine.solver.fitting import fit_stacked
 from quantinfer.engine.solver.problem import PerturbedFits
 from quantinfer.engine.solver.scaling import Scaled
@@ -53,7 +53,7 @@ def solve(
 
 def can_write_out(scaled: Scaled) -> bool:
     n, width = scaled.y.shape[1], scaled.level.shape[1]
-    return width - scaled.x.shape[1] <= _DENSE_GROUPS and n * width <= _DENSE_NUMBERS
+    return width - scaled.n_terms <= _DENSE_GROUPS and n * width <= _DENSE_NUMBERS
 
 
 def _written_out(
@@ -63,19 +63,23 @@ def _written_out(
 
     Returns their points, whether each is verified, and whether it reaches the row.
     """
-    live, width = scaled.weights[0] > 0, linear.shape[1]
-    dummies = np.eye(width + 1)[:, scaled.x.shape[1] : width][scaled.places[0][:, live]].sum(0)
-    design = np.hstack([scaled.x[0].T[live], dummies])
+    live, width, m = scaled.weights[0] > 0, linear.shape[1], scaled.n_terms
+    design, masses = dummies.design(scaled).toarray()[live], scaled.weights[0, live]
+    # Sparse dummies become what dense ones would be, so that the optima are ranked alike.
+    change, weighted = np.eye(width), design[:, m:].T * masses[None]
+    change[m:, :m] = -weighted @ design[:, :m] / np.maximum(weighted.sum(1, keepdims=True), 1e-300)
+    change[:, :m] = change[:, np.argsort(scaled.columns[0])]
+    design, rows = design @ change, -linear @ change / quantile
     points, verified = np.empty_like(linear), np.empty(len(linear), bool)
     for first in range(0, len(linear), step := max(1, _BLOCK // design.size)):
         part = slice(first, first + step)
         count = len(linear[part])
         x = np.empty((count, len(design) + 1, width))
         y, weights = np.ones((2, count, len(design) + 1))
-        x[:, :-1], x[:, -1] = design, -linear[part] / quantile
+        x[:, :-1], x[:, -1] = design, rows[part]
         y[:, :-1], y[:, -1] = scaled.y[0, live], outcomes[part]
-        weights[:, :-1] = scaled.weights[0, live]
+        weights[:, :-1] = masses
         fits = fit_stacked(x, y, weights, [quantile])
-        points[part], verified[part] = fits.coefficients[:, 0], fits.verified[:, 0]
+        points[part], verified[part] = fits.coefficients[:, 0] @ change.T, fits.verified[:, 0]
     room = quantile * outcomes + (linear * points).sum(1)
     return points, verified, room <= 1e-9 * quantile * np.abs(outcomes)

@@ -22,16 +22,17 @@ def solve(programs: Program, warm: bool) -> Outcome:
     If `warm`, the starts are the optima of the programs with no factors and no linear term.
     """
     with jax.enable_x64(True):
-        if build := _build():
+        if _device().platform == "cpu" and (build := _build()):
             return compiled.solve(build, programs, warm)
         devices.keep_compilations()
         ladder = import_module("quantinfer.engine.solver.portable.ladder")
         return ladder.solve(_device(), programs, warm)
 
 
-def solver_name() -> str:
-    """Return "jax", or "kernel" and its instruction set, for the present device."""
-    return f"kernel ({build})" if (build := _build()) else "jax"
+def solver_name(device: str) -> str:
+    """Return "kernel" or "jax" for a device as `devices.use` names it, or for several with "+"."""
+    names = {"kernel" if one == "cpu" and _build() else "jax" for one in device.split(" + ")}
+    return " + ".join(sorted(names))
 
 
 def _device() -> Any:
@@ -40,9 +41,9 @@ def _device() -> Any:
 
 
 def _build() -> str | None:
-    """Return the build of the kernel to run, or None for the JAX solver."""
+    """Return the build of the kernel that a CPU runs, or None for the JAX solver."""
     chosen = os.environ.get("QUANTINFER_SOLVER")
-    if chosen == "jax" or _device().platform != "cpu":
+    if chosen == "jax":
         return None
     builds = compiled.usable_builds()
     if chosen and chosen not in builds:

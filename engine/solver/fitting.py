@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from quantinfer.engine.solver import batch, sizes
+from quantinfer.engine.solver import batch, dummies, sizes
 from quantinfer.engine.solver.merging import merged
 from quantinfer.engine.solver.problem import Fits, Problem
 from quantinfer.engine.solver.program import Outcome
@@ -102,7 +102,14 @@ def solve_each(problems: Sequence[Problem], quantiles: ArrayLike) -> list[Solved
 
 
 def scale_problems(problems: Sequence[Problem], rows: int | None = None) -> Scaled:
-    """Pad problems to one size and scale them."""
+    """Pad problems to one size and scale them. A problem on its own keeps its dummies sparse."""
+    if len(problems) == 1 and (found := dummies.find(problems[0].x)):
+        dense = problems[0]._replace(x=problems[0].x[:, found.dense])
+        return dummies.joined(_scale_dense([dense], rows), found)
+    return _scale_dense(problems, rows)
+
+
+def _scale_dense(problems: Sequence[Problem], rows: int | None) -> Scaled:
     rows = rows or sizes.padded_rows(len(problems[0].y))
     n_groups = sizes.padded_groups(max(map(count_groups, problems)))
     x, y, weights = _room(len(problems), problems[0].x.shape[1], rows)

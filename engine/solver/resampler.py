@@ -139,7 +139,8 @@ class Resampler:
     def _given(self, gradients: np.ndarray) -> tuple[np.ndarray, Any]:
         """Return gradients in the problem's units as `_cluster_scores` returns its own."""
         scaled, (count, n_quantiles, p) = self._scaled, gradients.shape
-        slopes = gradients @ scaled.transform[0].T * scaled.x[0].any(1)
+        slopes = gradients @ scaled.transform[0].T
+        slopes[..., np.flatnonzero(~scaled.x[0].any(1))] = 0
         at_origin = gradients @ scaled.origin[0, :p, None] / scaled.spread[0]
         dense = np.concatenate([slopes, at_origin], axis=2) / scaled.weight_unit[0]
         width = n_quantiles * (scaled.origin.shape[1] - p)

@@ -21,25 +21,26 @@ _INVOLVED = 1e-7
 _WELL_CONDITIONED = 1e-4
 _STRETCH = 4096
 # Outcomes further from the median than this many spreads are outliers.
-_OUTLIER = 20.0
+OUTLIER = 20.0
 
 
 class Scaled(NamedTuple):
-    """K problems with p terms, n rows and G groups."""
+    """K problems, with the shapes of `program.py`."""
 
     x: np.ndarray  # (K, p, n); a collinear column is zero
     y: np.ndarray  # (K, n)
     weights: np.ndarray  # (K, n), of mean 1 on the rows that have any
-    places: np.ndarray  # (K, S, n), as in `Program`
-    lean: np.ndarray  # (K, p), likewise
-    level: np.ndarray  # (K, p + G): the point that fits the constant 1, as nearly as any does
+    places: np.ndarray  # (K, S, n)
+    lean: np.ndarray  # (K, m)
+    level: np.ndarray  # (K, m + G): the point that fits the constant 1, as nearly as any does
     slopes: np.ndarray  # (K, p): least squares, with outlying outcomes pulled in
-    transform: np.ndarray  # (K, p, p): row j gives scaled column j from the original columns
-    group_means: np.ndarray  # (K, p, G)
-    origin: np.ndarray  # (K, p + G): the original point that the scaled origin stands for
+    columns: np.ndarray  # (K, m): the original column that each scaled one comes from
+    transform: np.ndarray  # (K, m, m): row j gives scaled column j from the original columns
+    group_means: np.ndarray  # (K, p, G), that were taken out of the scaled columns
+    origin: np.ndarray  # (K, m + G): the original point that the scaled origin stands for
     spread: np.ndarray  # (K,): the unit of y
     weight_unit: np.ndarray  # (K,)
-    column_sizes: np.ndarray  # (K, p)
+    column_sizes: np.ndarray  # (K, m), of the original columns
 
     @property
     def n_terms(self) -> int:
@@ -66,19 +67,19 @@ class Scaled(NamedTuple):
         return Program(*data, levels, linear, starts, factors)
 
     def coefficients(self, scaled: np.ndarray) -> np.ndarray:
-        """Map the terms of (K, B, p or p + G) points to the original units."""
+        """Map the terms of (K, B, m or m + G) points to the original units."""
         values = scaled[..., : self.n_terms] @ (self.transform * self.spread[:, None, None])
         values += self.origin[:, None, : self.n_terms]
         return values
 
     def effects(self, scaled: np.ndarray) -> np.ndarray:
-        """Map the effects of (K, B, p + G) points to the original units."""
-        p = self.n_terms
-        values = scaled[..., p:] - scaled[..., :p] @ self.transform @ self.group_means
-        return values * self.spread[:, None, None] + self.origin[:, None, p:]
+        """Map the effects of (K, B, m + G) points to the original units."""
+        m = self.n_terms
+        values = scaled[..., m:] - scaled[..., : self.x.shape[1]] @ self.group_means
+        return values * self.spread[:, None, None] + self.origin[:, None, m:]
 
     def involved(self, scaled: np.ndarray, share: float = _INVOLVED) -> np.ndarray:
-        """Mark the original coefficients that (K, B, p or p + G) directions move."""
+        """Mark the original coefficients that (K, B, m or m + G) directions move."""
         dense = scaled[..., : self.n_terms]
         if not dense.any():
             return np.zeros(dense.shape, bool)
@@ -121,9 +122,8 @@ def scale(
     spread = _or_one(_medians(np.abs(y), live & (y != 0)))
     y = np.where(live, y / spread[:, None], 0.0)
 
-    # Turning each column towards the outcome makes the last tie-break blind to its sign.
-    slopes = (x @ (shares * np.clip(y, -_OUTLIER, _OUTLIER))[:, :, None])[..., 0]
-    signs = np.where(slopes < -1e-9, -1.0, 1.0)
+    slopes = (x @ (shares * np.clip(y, -OUTLIER, OUTLIER))[:, :, None])[..., 0]
+    signs = turned(slopes)
     for j in np.flatnonzero((signs < 0).any(0)):
         x[:, j] *= signs[:, j, None]
     transform *= signs[:, :, None]
@@ -133,16 +133,27 @@ def scale(
         y=y,
         weights=weights,
         places=(groups + p)[:, None] if n_groups else np.zeros((count, 0, y.shape[1]), np.int32),
-        lean=np.tile(np.cos(np.arange(1, p + 1) ** 0.7) + 1.5, (count, 1)),
+        lean=plain_lean(p)[None].repeat(count, 0),
+        columns=np.arange(p)[None].repeat(count, 0),
         level=level,
         slopes=slopes * signs,
         transform=transform,
-        group_means=group_means,
+        group_means=transform @ group_means,
         origin=origin,
         spread=spread,
         weight_unit=weight_unit,
         column_sizes=column_sizes,
     )
+
+
+def plain_lean(count: int) -> np.ndarray:
+    """Return a direction in orthonormal columns that no edge of real data is orthogonal to."""
+    return np.cos(np.arange(1, count + 1) ** 0.7) + 1.5
+
+
+def turned(slopes: np.ndarray) -> np.ndarray:
+    """Return the signs that turn columns towards the outcome, so the lean is blind to their own."""
+    return np.where(slopes < -1e-9, -1.0, 1.0)
 
 
 def _orthonormalise(

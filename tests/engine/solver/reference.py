@@ -72,3 +72,12 @@ def added_row(problem, quantile, coefficients, clusters, multipliers):
     counts = np.bincount(clusters)
     outcome = len(counts) * counts.max() * np.abs(y).max()
     return np.vstack([x, row]), np.append(y, outcome), np.append(weights, 1.0)
+
+
+def two_way(rng, n_units, n_periods, decimals):
+    """Return a balanced panel with staggered treatment, whose optimum is far from unique."""
+    units, periods = np.divmod(np.arange(n_units * n_periods), n_periods)
+    treated = periods >= rng.integers(2, 2 * n_periods, n_units)[units]
+    x = np.column_stack([treated, rng.random(len(units)) < 0.5, np.eye(n_periods)[periods][:, 1:]])
+    y = rng.normal(size=n_units)[units] + rng.normal(size=n_periods)[periods]
+    return Problem(x, (y + rng.normal(size=len(y))).round(decimals), None, units)
