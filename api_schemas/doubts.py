@@ -20,6 +20,8 @@ DOUBTS = {
     "subsample_too_small": "the subsamples are small",
     "few_blocks": "the series holds few blocks",
     "adjustment_unavailable": "one side has a single cluster",
+    "unequal_precision": "the few clusters on one side are the noisier",
+    "unequal_arms": "quantiles of unequal arms are biased",
     "joint_test_approximate": "its level over several quantiles is not guaranteed",
     "strata_not_controlled": "the strata are not in the model",
     "fixed_effects_within_clusters": "each fixed effect has few rows",

@@ -23,6 +23,7 @@ class CrkDetails(FewClustersDetails):
     n_control: int | None = None
     matchings: int | None = None
     matchings_enumerated: bool | None = None
+    size_matched: bool | None = None
     constant_effect: ConstantEffect | None
 
     def facts(self) -> dict[str, str]:

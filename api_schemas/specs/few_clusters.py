@@ -30,6 +30,9 @@ class FewClustersSpec(ModelSpec):
         65_536, description="All arrangements are enumerated if they are no more; else this many."
     )
     intervals: bool = Field(True, description="Whether to invert the test for intervals.")
+    studentize: bool = Field(
+        False, description="Put the quantiles on one scale, so that the noisiest does not decide."
+    )
     drop_unidentified: bool = Field(
         False, description="Leave out, with a warning, clusters that cannot estimate the target."
     )

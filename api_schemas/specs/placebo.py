@@ -12,6 +12,7 @@ Comparison = Literal[
     "ibragimov_muller", "canay_romano_shaikh", "wild_cluster_bootstrap", "cluster_t"
 ]
 POOLED_COMPARISONS = ("wild_cluster_bootstrap", "cluster_t")
+BINARY = ("probit", "logit")
 
 
 class PairedComparison(Fields):
@@ -29,6 +30,9 @@ class PlaceboDetails(FewClustersDetails):
     n_treated: int
     n_control: int
     adjusted: bool
+    size_matched: bool | None = None
+    variance_ratio: list[float] | None = None
+    cohorts: int | None = None
     assignments: int
     randomized_rejection_probability: Number
     canay_romano_shaikh: PairedComparison | None = None
@@ -52,7 +56,11 @@ class PlaceboSpec(FewClustersSpec):
     )
 
     method: Literal["placebo"]
-    treatment: str = Field(description="The column that marks treated clusters.")
+    treatment: str | None = Field(
+        None,
+        description="The column that marks treated clusters. Default: those where the target is "
+        "ever 1.",
+    )
     estimator: Literal[
         "least_squares",
         "difference_in_differences",
@@ -63,6 +71,10 @@ class PlaceboSpec(FewClustersSpec):
     ] = Field("least_squares", description="When left out, it follows from the other fields.")
     post: str | None = Field(
         None, description="The column that is 1 after the intervention and 0 before, everywhere."
+    )
+    time: str | None = Field(
+        None,
+        description="The column of periods, if the formula has a policy but no period effects.",
     )
     adjust: bool | None = Field(
         None, description="Adjust for unequal variances. Default: unless the sides are equal."
@@ -94,10 +106,11 @@ class PlaceboSpec(FewClustersSpec):
 
     @model_validator(mode="after")
     def _coherent(self) -> Self:
-        if self.estimator == "difference_in_differences":
+        if self.estimator == "difference_in_differences" and self.time is None:
             self._require("difference in differences", "post")
         if self.estimator == "supplied":
-            self._refuse("supplied estimates", "post")
+            self._require("supplied estimates", "treatment")
+            self._refuse("supplied estimates", "post", "time")
         elif not self.by_quantile and self.quantiles != DECILES:
             raise ValueError(
                 f"the estimator {self.estimator} has no quantiles; remove `quantiles`, "

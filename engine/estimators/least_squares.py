@@ -10,7 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from quantinfer.engine.estimators.protocol import Curves, FitsSubsets
-from quantinfer.engine.estimators.regressions import STACK, Regressions, stacks, target_last
+from quantinfer.engine.estimators.regressions import (
+    STACK,
+    Regressions,
+    demeaned,
+    stacks,
+    target_last,
+)
 
 # An eigenvalue of the columns' cosines above this rules collinearity out, rounding and all.
 WELL_CONDITIONED = 1e-7
@@ -49,6 +55,26 @@ def least_squares(regressions: Regressions) -> LinearFits:
         products = np.vecdot(stack.basis[:, -1], regressions.y[stack.rows] * stack.roots)
         coefficient[stack.pieces] = products / np.where(stack.lengths > 0, stack.lengths, 1)[:, -1]
     return LinearFits(kept, coefficient)
+
+
+def noise(regressions: Regressions) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Return each piece's variance of the target if errors had variance 1, and its residuals."""
+    factors, sizes = np.empty(len(regressions.pieces)), regressions.lengths
+    residuals = [np.empty(0)] * len(factors)
+    for stack in stacks(regressions):
+        influence = stack.basis[:, -1] * stack.roots / stack.lengths[:, -1:]
+        factors[stack.pieces] = np.vecdot(influence, influence)
+        y = regressions.y[stack.rows]
+        if regressions.groups is not None:
+            keys = regressions.groups[stack.rows] * np.int64(len(y)) + np.arange(len(y))[:, None]
+            cells = np.unique(keys, return_inverse=True)[1].reshape(y.shape)
+            y = demeaned(y, cells, stack.roots**2)
+        fitted = np.vecmat(np.matvec(stack.basis, y * stack.roots), stack.basis)
+        ranks = np.count_nonzero(stack.lengths, axis=1)
+        for row, (piece, size) in enumerate(zip(stack.pieces, sizes[stack.pieces], strict=True)):
+            errors = y[row, :size] - fitted[row, :size] / stack.roots[row, :size]
+            residuals[piece] = errors * math.sqrt(size / max(size - ranks[row], 1))
+    return factors, residuals
 
 
 class LeastSquares(FitsSubsets[Regressions]):

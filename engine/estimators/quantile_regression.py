@@ -1,12 +1,13 @@
 """Ordinary quantile regression: Koenker and Bassett (1978)."""
 
 from collections.abc import Iterator, Sequence
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
 
 from quantinfer.engine import solver
-from quantinfer.engine.estimators import empirical
+from quantinfer.engine.estimators import empirical, matching
 from quantinfer.engine.estimators.protocol import Curves, FitsSubsets, Perturbs
 from quantinfer.engine.estimators.regressions import Regressions, is_dummy
 from quantinfer.engine.estimators.sandwich import Sandwich, sandwich
@@ -86,7 +87,8 @@ class QuantileRegression(Perturbs[Original], FitsSubsets[Regressions]):
         if _saturated(model):
             return empirical.seconds(rows)
         n_groups = 0 if model.groups is None else min(int(model.groups.max()) + 1, rows)
-        return n_quantiles * solver.seconds_per_fit(rows, model.x.shape[1], n_groups, warm=False)
+        fits = n_quantiles * (1 if model.matching is None else 1 + matching.FEWEST)
+        return fits * solver.seconds_per_fit(rows, model.x.shape[1], n_groups, warm=False)
 
     def fit_pieces(
         self, requests: Sequence[tuple[Regressions, np.ndarray]], quantiles: np.ndarray
@@ -97,7 +99,7 @@ class QuantileRegression(Perturbs[Original], FitsSubsets[Regressions]):
         queues: dict[tuple[int, bool], list[int]] = {}
         for position, (model, chosen) in enumerate(requests):
             if _saturated(model):
-                each = (_from_quantiles(model, rows, quantiles) for rows in model.rows(chosen))
+                each = map(_from_quantiles, repeat(model), chosen.tolist(), repeat(quantiles))
                 results[position] = Curves.exact(np.array(list(each)))
             else:
                 queues.setdefault((model.x.shape[1], model.groups is None), []).append(position)
@@ -126,26 +128,39 @@ def _fit_gathered(problem: Problem, factors: np.ndarray, quantiles: np.ndarray) 
     return solver.fit_stacked(problem.x[taken], problem.y[taken], weights, quantiles)
 
 
-def _calls(
-    requests: Sequence[tuple[Regressions, np.ndarray]],
-) -> Iterator[list[tuple[Problem, int]]]:
-    """Yield the problems and their targets in order, as many at a time as a call may hold."""
+class _Piece(NamedTuple):
+    model: Regressions
+    position: int
+    problems: list[Problem]  # the whole piece's, then its subsamples'
+
+
+def _calls(requests: Sequence[tuple[Regressions, np.ndarray]]) -> Iterator[list[_Piece]]:
+    """Yield the pieces in order, as many at a time as a call may hold."""
     call, numbers = [], 0
     for model, chosen in requests:
-        for rows in model.rows(chosen):
-            call.append((problem := problem_of(model, rows), model.target))
-            if (numbers := numbers + problem.x.size) >= _SOLVER_CALL:
+        for piece, whole in zip(chosen.tolist(), model.rows(chosen), strict=True):
+            problems = [problem_of(model, r) for r in (whole, *matching.subsamples(model, piece))]
+            call.append(_Piece(model, piece, problems))
+            if (numbers := numbers + sum(each.x.size for each in problems)) >= _SOLVER_CALL:
                 yield call
                 call, numbers = [], 0
     if call:
         yield call
 
 
-def _solve(call: Sequence[tuple[Problem, int]], quantiles: np.ndarray) -> Curves:
-    problems, targets = zip(*call, strict=True)
-    fits = solver.fit_many(problems, quantiles)
-    each = np.arange(len(problems)), slice(None), list(targets)
-    return Curves(fits.coefficients[each], fits.verified, fits.identified[each])
+def _solve(call: Sequence[_Piece], quantiles: np.ndarray) -> Curves:
+    fits = solver.fit_many([problem for piece in call for problem in piece.problems], quantiles)
+    counts = np.array([len(piece.problems) for piece in call])
+    targets = np.repeat([piece.model.target for piece in call], counts)
+    each = np.arange(targets.size), slice(None), targets
+    values, identified = fits.coefficients[each], fits.identified[each]
+    firsts = np.cumsum(counts) - counts
+    curves = values[firsts]
+    for index in np.flatnonzero(counts > 1).tolist():
+        own = slice(firsts[index], firsts[index] + counts[index])
+        model, position, _ = call[index]
+        curves[index] = matching.combined(model, position, values[own], identified[own])
+    return Curves(curves, np.logical_and.reduceat(fits.verified, firsts), identified[firsts])
 
 
 def _saturated(model: Regressions) -> bool:
@@ -155,13 +170,26 @@ def _saturated(model: Regressions) -> bool:
     return is_dummy(model.x[:, model.target])
 
 
-def _from_quantiles(
-    model: Regressions, rows: slice | np.ndarray, quantiles: np.ndarray
-) -> np.ndarray:
-    y, ones = model.y[rows], model.x[rows, model.target] == 1
+def _from_quantiles(model: Regressions, piece: int, quantiles: np.ndarray) -> np.ndarray:
+    def arms(rows: slice | np.ndarray) -> list[tuple[np.ndarray, np.ndarray | None]]:
+        y, ones = model.y[rows], model.x[rows, model.target] == 1
+        return [
+            (y[arm], None if model.weights is None else model.weights[rows][arm])
+            for arm in (ones, ~ones)[: 1 + model.target]
+        ]
 
-    def of(arm: np.ndarray) -> np.ndarray:
-        weights = None if model.weights is None else model.weights[rows][arm]
-        return empirical.distribution(y[arm], weights).quantiles(quantiles)
+    def contrast(curves: list[np.ndarray]) -> np.ndarray:
+        return curves[0] - curves[1] if model.target else curves[0]
 
-    return of(ones) - of(~ones) if model.target else of(ones)
+    def plain(samples: list[tuple[np.ndarray, np.ndarray | None]]) -> np.ndarray:
+        return contrast([empirical.distribution(*arm).quantiles(quantiles) for arm in samples])
+
+    whole = arms(next(model.rows(np.array([piece]))))
+    if model.matching is None:
+        return plain(whole)
+    if any(weights is not None and np.ptp(weights) for _, weights in whole):
+        values = np.array([plain(whole), *map(plain, map(arms, matching.subsamples(model, piece)))])
+        return matching.combined(model, piece, values, np.ones(values.shape, bool))
+    caps, lot = model.matching.caps, matching.lot(model, piece)
+    size = min(y.size for y, _ in whole) if caps is None else caps[model.pieces[piece, 0]]
+    return contrast([matching.matched_quantiles(y, size, quantiles, lot) for y, _ in whole])

@@ -11,6 +11,14 @@ COLLINEAR = 1e-9
 STACK = 2**20
 
 
+class Matching(NamedTuple):
+    """How quantile fits are freed of their small-sample bias; see `matching`."""
+
+    # By row. Cells are cut down to one size, but for cell -1. None asks for a jackknife.
+    cells: np.ndarray | None
+    caps: np.ndarray | None = None  # by cluster: the most rows that a cell keeps
+
+
 class Regressions(NamedTuple):
     """Rows sorted by cluster, and the `pieces` of them that are fitted separately."""
 
@@ -22,6 +30,7 @@ class Regressions(NamedTuple):
     target: int
     starts: np.ndarray  # (clusters + 1,)
     pieces: np.ndarray  # (P, m): the clusters of each regression
+    matching: Matching | None = None
 
     @property
     def lengths(self) -> np.ndarray:

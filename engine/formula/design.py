@@ -8,6 +8,7 @@ import numpy as np
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.base import ModelSpec
 from quantinfer.engine.data.column import Labels
 from quantinfer.engine.data.messages import count, listing, quote, suggestion
@@ -57,10 +58,26 @@ class Design(Sample):
         """The column of the term under test: by default, the first after the intercept."""
         if target is None:
             target = next((term for term in self.written_terms if term != "Intercept"), None)
+            self._warn_of_other_levels(target or "")
         if target is None:
             message = "The formula has no term to test. Add a regressor: y ~ d."
             raise InputError("no_target", message, "formula")
         return self.term_index(target, "target")
+
+    def _warn_of_other_levels(self, term: str) -> None:
+        for name, (levels, reference) in self.recipe.levels.items():
+            terms = [f"{name}[T.{level}]" for level in levels]
+            if len(levels) > 2 and term in terms:
+                others = [each for each in terms if each != term and each in self.written_terms]
+                message = (
+                    f"{quote(name)} has {len(levels):,} levels, and only {quote(term)} is tested, "
+                    f"against {quote(levels[reference])}. To test another, name it in `target`: "
+                    f"{listing(others)}."
+                )
+                if (
+                    notice := Notice(code="one_level_tested", message=message)
+                ) not in self.warnings:
+                    self.warnings.append(notice)
 
     def term_index(self, name: str, field: str) -> int:
         """The column of a term that the spec names in `field`."""

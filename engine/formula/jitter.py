@@ -9,7 +9,7 @@ import numpy as np
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
-def jittered(y: np.ndarray) -> np.ndarray:
+def jittered(y: np.ndarray, shares: np.ndarray | None = None) -> np.ndarray:
     """Spread each tied value halfway to its neighbours. The rows are in canonical order."""
     order = np.argsort(y, kind="stable")
     values, counts = np.unique(y, return_counts=True)
@@ -20,5 +20,6 @@ def jittered(y: np.ndarray) -> np.ndarray:
     lows = np.where(counts > 1, values - below, values).repeat(counts)
     widths = np.where(counts > 1, below + above, 0.0).repeat(counts)
     spread = np.empty(y.size)
-    spread[order] = lows + widths * ((0.5 + _GOLDEN * np.arange(y.size)) % 1)
+    shares = (0.5 + _GOLDEN * np.arange(y.size)) % 1 if shares is None else shares
+    spread[order] = lows + widths * shares
     return spread

@@ -10,6 +10,7 @@ import numpy as np
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.base import ModelSpec
 from quantinfer.api_schemas.specs.processes import PlaceboAssignment
 from quantinfer.engine.data import Column, Table
@@ -18,6 +19,9 @@ from quantinfer.engine.formula import select_rows
 from quantinfer.engine.formula.evaluation import Scope
 from quantinfer.engine.formula.expression import parse_condition
 from quantinfer.engine.simulation.sampler import Sampler
+
+# Ratios of sizes at which it matters who is treated: of the arms' typical clusters, or of any two.
+_UNLIKE_ARMS, _UNLIKE_CLUSTERS = 1.5, 5
 
 
 def treated_counts(sizes: np.ndarray, share: float | np.ndarray) -> np.ndarray:
@@ -43,6 +47,7 @@ class Placebo(Sampler):
         with _fields_of_the_process():
             self._select(table, limits)
             self._plan(limits)
+        self.warnings = [*self.warnings, *self._redrawing_notices()]
 
     def with_effect(self, effect: float) -> Self:
         """Return the same process with another effect, which shares this one's data."""
@@ -127,6 +132,26 @@ class Placebo(Sampler):
             self._table, self._units = _take(self._table, rows), renumber(self._units[rows])[1]
             self._outcomes, self._post = self._outcomes[rows], self._post[rows]
             self._blocks, self._eligible = self._blocks[kept], self._eligible[kept]
+
+    def _redrawing_notices(self) -> list[Notice]:
+        """Redrawing averages over assignments, and the real one may be among the worst."""
+        sizes = np.bincount(self._units)
+        real = self._table.data.get(self.process.treatment)
+        if real is not None:
+            arms = real.sort_key(np.arange(self._units.size))
+            arms = arms == arms[0]
+            first = np.bincount(self._units, arms) / sizes
+            if first.min() == 0 and not (first % 1).any():
+                sizes = np.array([np.median(sizes[first == arm]) for arm in (0, 1)])
+        if sizes.max() < (_UNLIKE_ARMS if sizes.size == 2 else _UNLIKE_CLUSTERS) * sizes.min():
+            return []
+        message = (
+            f"Clusters range from {sizes.min():,.0f} to {sizes.max():,.0f} rows, and each "
+            "replication draws anew which are treated. A test can do worse than these rates when "
+            "the treated clusters are the small or the large ones. To keep your own assignment, "
+            "run the method with `check`."
+        )
+        return [Notice(code="assignment_redrawn", message=message)]
 
     def _counts(self, sizes: np.ndarray) -> np.ndarray:
         if self.process.treated is None:

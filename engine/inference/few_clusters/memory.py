@@ -1,5 +1,6 @@
 """The bytes that `crk` and `placebo` need to estimate their pieces and to report them."""
 
+from quantinfer.engine.estimators.matching import FEWEST
 from quantinfer.engine.estimators.regressions import Regressions
 from quantinfer.engine.inference.few_clusters.pieces import Estimation
 from quantinfer.engine.inference.memory import ROW_BYTES, fits_need, rows_need
@@ -19,6 +20,7 @@ def estimation_needs(estimation: Estimation, model: object) -> list[Need]:
     (n_rows, n_terms), lengths = model.x.shape, model.lengths
     longest = int(lengths.max())
     # A cluster's rows recur in each of its pairs.
-    stacked = min(int(lengths.sum()), _SOLVER_CALL // n_terms + longest)
-    fits = fits_need(n_estimates, longest, n_terms)
+    copies = 1 if model.matching is None else 1 + FEWEST
+    stacked = min(copies * int(lengths.sum()), _SOLVER_CALL // n_terms + copies * longest)
+    fits = fits_need(copies * n_estimates, longest, n_terms)
     return [*needs, rows_need(max(n_rows, stacked), n_terms), fits]

@@ -1,16 +1,21 @@
 """What is to be estimated from which clusters, and the checks that `crk` and `placebo` share."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.few_clusters import FewClustersSpec
+from quantinfer.engine.data import Table
 from quantinfer.engine.data.messages import listing, quote
 from quantinfer.engine.estimators.regressions import Regressions, is_dummy
-from quantinfer.engine.formula import Design, Sample
+from quantinfer.engine.formula import Design, Sample, build_design
+from quantinfer.engine.formula.jitter import jittered
+from quantinfer.engine.inference.randomness import uniforms
 
 NAMES_SHOWN = 8
 # Each estimate of a cluster or a pair is a row of the result.
@@ -48,10 +53,32 @@ def describe(names: Sequence[str], pieces: np.ndarray) -> str:
     """Name some pieces, as in: clusters '3', '7'; or: the pair '1' with '5'."""
     plural = "s" if len(pieces) > 1 else ""
     if pieces.ndim == 1 or pieces.shape[1] == 1:
-        return f"cluster{plural} {listing([names[k] for k in pieces.ravel()])}"
+        return f"cluster{plural} {listing(list(dict.fromkeys(names[k] for k in pieces.ravel())))}"
     return (
         f"the pair{plural} {listed(f'{quote(names[j])} with {quote(names[k])}' for j, k in pieces)}"
     )
+
+
+def design_of(
+    spec: FewClustersSpec,
+    table: Table | None,
+    limits: Limits,
+    labels: Mapping[str, str],
+    treatment: str | None,
+    numbers: Mapping[str, str] | None = None,
+    absorb: bool = True,
+) -> Design:
+    """Build the design, with a jitter that is independent from row to row.
+
+    An even one would make a small arm's quantiles less biased than those of a subsample.
+    """
+    plain = spec.model_copy(update={"jitter": False}) if spec.jitter else spec
+    design = build_design(
+        plain, table, limits, labels=labels, numbers=numbers, treatment=treatment, absorb=absorb
+    )
+    if not spec.jitter:
+        return design
+    return replace(design, y=jittered(design.y, uniforms(0, "jitter", 0, 1, design.y.size)[0]))
 
 
 def cluster_labels(sample: Sample) -> tuple[np.ndarray, list[str]]:
@@ -75,7 +102,8 @@ def treated_clusters(sample: Sample, column: str) -> np.ndarray:
         message = (
             f"The treatment {quote(column)} varies within {place}. `treatment` marks whole "
             "clusters, in every row, including the rows before an intervention. If rows are "
-            "treated one by one, use crk with no `treatment`."
+            "treated one by one, use crk with no `treatment`. For a policy that begins in some "
+            "period, use placebo with the policy as the formula's first term and no `treatment`."
         )
         raise InputError("treatment_varies_within_cluster", message, "treatment")
     require_both_sides(treated)
@@ -133,9 +161,13 @@ def regression_notices(
     terms: Sequence[str],
     names: Sequence[str],
     quantiles: Sequence[float],
+    unbiased: bool,
 ) -> list[Notice]:
-    """Say which controls single regressions lose, and which regressions have very few rows."""
-    notices = []
+    """Say what single regressions lose, and which have very few rows.
+
+    With estimates that are `unbiased` at any size, few rows do not put the level in doubt.
+    """
+    notices = _weights_ignored(regressions)
     if np.count_nonzero(kept) < kept.size:
         lost = np.flatnonzero(~kept.all(axis=0))
         places = listed(
@@ -150,24 +182,50 @@ def regression_notices(
         # A dummy's coefficient is no better than the quantile of the smaller of its two groups.
         ones = np.add.reduceat(target, regressions.starts[:-1])[regressions.pieces].sum(axis=1)
         per_term = np.min([per_term, ones, regressions.lengths - ones], axis=0)
-    return notices + small_clusters(names, regressions.pieces, per_term, quantiles)
+    return notices + small_clusters(names, regressions.pieces, per_term, quantiles, unbiased)
+
+
+def _weights_ignored(model: Regressions) -> list[Notice]:
+    if model.weights is None:
+        return []
+    highest, lowest = (
+        each.reduceat(model.weights, model.starts[:-1]) for each in (np.maximum, np.minimum)
+    )
+    shares_slopes = model.pieces.shape[1] > 1 and model.x.shape[1] > 2
+    if shares_slopes or (highest > lowest).any() or highest.min() == highest.max():
+        return []
+    message = (
+        "The weights are constant within clusters, and this test counts every cluster alike, so "
+        "they change nothing: the estimate is the unweighted mean over clusters. For a weighted "
+        "effect, use wild_bootstrap."
+    )
+    return [Notice(code="weights_ignored", message=message)]
 
 
 def small_clusters(
-    names: Sequence[str], pieces: np.ndarray, rows_per_term: np.ndarray, quantiles: Sequence[float]
+    names: Sequence[str],
+    pieces: np.ndarray,
+    rows_per_term: np.ndarray,
+    quantiles: Sequence[float],
+    unbiased: bool = False,
 ) -> list[Notice]:
     """Warn where fewer rows lie beyond the outermost quantile than the model has terms."""
     tail = min(min(quantiles), 1 - max(quantiles)) if quantiles else 0.5
     small = rows_per_term * tail < 1 - 1e-9
     if not np.count_nonzero(small):
         return []
+    consequence = (
+        "The test allows for that, but estimates from so few rows are imprecise and lean towards "
+        "the middle of the distribution."
+        if unbiased
+        else "The test can then reject true hypotheses too often. Use a smaller model or quantiles "
+        "nearer the median; with many small clusters, use wild_bootstrap."
+    )
     message = (
         f"There are very few rows for the model{' at the outer quantiles' * (tail < 0.5)} in "
-        f"{describe(names, pieces[small])}. The test relies on large clusters, whose estimates "
-        "are nearly unbiased. Use a smaller model or less extreme quantiles; with many small "
-        "clusters, use wild_bootstrap."
+        f"{describe(names, pieces[small])}. {consequence}"
     )
-    return [Notice(code="small_clusters", message=message)]
+    return [Notice(code="small_clusters", message=message, level_holds=unbiased)]
 
 
 def effect_scale(y: np.ndarray, regressor: np.ndarray | None = None) -> float:

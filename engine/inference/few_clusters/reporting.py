@@ -94,4 +94,4 @@ def no_variation(estimation: Estimation, flat: np.ndarray) -> list[Notice]:
         "are tied, at zero for instance. An interval there is a single point, which reflects the "
         "ties and is no measure of precision. Look at quantiles where the outcome varies."
     )
-    return [Notice(code="tied_outcome", message=message)]
+    return [Notice(code="tied_outcome", message=message, level_holds=True)]

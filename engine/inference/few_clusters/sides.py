@@ -14,6 +14,8 @@ from quantinfer.engine.inference.pvalues import tail_count
 SIGNS = {"greater": (1,), "less": (-1,), "two_sided": (1, -1)}
 # Odd, so that zero, a common value of a statistic, lies inside a bin.
 BINS = 61
+# Studentising magnifies no quantile more than this many times as much as the noisiest.
+MOST_MAGNIFIED = 20
 
 
 class Level(NamedTuple):
@@ -34,6 +36,11 @@ def level(alternative: str, alpha: float, size: int, averaged: bool = False) -> 
     factor = len(signs) * (2 if averaged else 1)
     # The factor is a power of two, so dividing by it rounds nothing.
     return Level(signs, size, factor, tail_count(size, alpha / factor))
+
+
+def floored(scales: np.ndarray, ties: float) -> np.ndarray:
+    """Keep the scales, with quantiles along the first axis, from blowing up what is nearly zero."""
+    return np.maximum(scales, np.maximum(scales.max(axis=0) / MOST_MAGNIFIED, 1e3 * ties or 1.0))
 
 
 def decisive_side(counts: np.ndarray, statistics: np.ndarray, ties: float) -> int:

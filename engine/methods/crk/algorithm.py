@@ -126,7 +126,7 @@ _NO_CONSTANT_EFFECT = Notice(
 def _constant_effect(
     inputs: Inputs, outcome: sign_changes.SignResult, ties: float
 ) -> ConstantEffect | None:
-    if not inputs.spec.intervals:
+    if not inputs.sizes.constant_effect:
         return None
     empty = bool(outcome.lower[0] > outcome.upper[0] + ties)
     lower, upper = sorted((outcome.lower[0], outcome.upper[0]))
@@ -173,6 +173,7 @@ def _details(
         n_control=n_control if n_treated else None,
         matchings=sizes.n_matchings if sizes.between else None,
         matchings_enumerated=everyone if sizes.between else None,
+        size_matched=getattr(estimation.model, "matching", None) is not None or None,
         constant_effect=constant,
         clusters=reporting.pair_rows(estimation, estimation.pieces, curves),
     )

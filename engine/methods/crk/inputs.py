@@ -1,6 +1,5 @@
 """Checks a `crk` job and lays out its clusters, or pairs of clusters."""
 
-import re
 from typing import NamedTuple
 
 import numpy as np
@@ -16,13 +15,14 @@ from quantinfer.engine.estimators.regressions import (
     Regressions,
     cluster_starts,
 )
-from quantinfer.engine.formula import Design, Sample, build_design
+from quantinfer.engine.formula import Design, Sample
 from quantinfer.engine.inference.few_clusters import pieces as shared
 from quantinfer.engine.inference.few_clusters.pieces import Estimation, describe
 from quantinfer.engine.inference.few_clusters.supplied import supplied_curves, supplied_rows
 from quantinfer.engine.inference.restrictions import per_quantile
 from quantinfer.engine.methods.crk import sign_changes
 from quantinfer.engine.methods.crk.matchings import count_matchings
+from quantinfer.engine.methods.crk.model import model_of, without_bias
 from quantinfer.engine.methods.crk.panels import build_panel
 
 
@@ -45,7 +45,7 @@ def build(spec: CrkSpec, table: Table | None, limits: Limits) -> Inputs:
         read = _supplied if spec.control_column is None else _supplied_pairs
         estimation = read(spec, sample, limits)
     else:
-        design = build_design(spec, table, limits, labels=labels, treatment=spec.treatment)
+        design = shared.design_of(spec, table, limits, labels, spec.treatment)
         estimation = (_panel if spec.estimator == "difference_in_differences" else _regressions)(
             spec, design
         )
@@ -116,7 +116,7 @@ def _usable(
 def _regressions(spec: CrkSpec, design: Design) -> Estimation:
     codes, names = shared.cluster_labels(design)
     pieces = _pieces(spec, design, len(spec.quantiles))
-    x, terms, target = _model(spec, design)
+    x, terms, target, notices = model_of(spec, design)
     groups = design.groups
     if (
         groups is not None
@@ -131,12 +131,14 @@ def _regressions(spec: CrkSpec, design: Design) -> Estimation:
     model = Regressions(x, design.y, design.weights, groups, intercept, target, starts, pieces)
 
     kept = independent_columns(model)
-    notices: list[Notice] = []
     if np.count_nonzero(failed := ~kept[:, target]):
         fault = _unidentified(spec, terms[target], bool(failed.all()))
-        usable, notices = _usable(spec, pieces, failed, names, fault)
-        model, kept = model.chosen(usable), kept[usable]
-    notices += shared.regression_notices(model, kept, terms, names, spec.quantiles)
+        usable, dropped = _usable(spec, pieces, failed, names, fault)
+        model, kept, notices = model.chosen(usable), kept[usable], notices + dropped
+    model, symmetric, biased = without_bias(spec, design, model)
+    notices += biased + shared.regression_notices(
+        model, kept, terms, names, spec.quantiles, symmetric
+    )
     bounds = starts.tolist()
     return Estimation(
         estimator=spec.estimator,
@@ -156,34 +158,12 @@ def _unidentified(spec: CrkSpec, term: str, everywhere: bool) -> tuple[str, str,
     if spec.treatment is not None:
         remedy = "Remove controls and fixed effects that are constant within clusters"
     elif everywhere:
-        remedy = "If whole clusters are treated, set `treatment`; otherwise check the controls"
+        remedy = (
+            "If whole clusters are treated, set `treatment`. For a difference in differences with "
+            "period effects, use placebo with the same formula. Otherwise check the controls"
+        )
     cause = f"The target {quote(term)} is constant, or collinear with the controls, in"
     return "unidentified_target", cause, remedy
-
-
-def _model(spec: CrkSpec, design: Design) -> tuple[np.ndarray, list[str], int]:
-    """Return the columns, their names and the target, which by default is the treatment."""
-    terms = list(design.terms)
-    if spec.treatment is None or spec.target not in (None, spec.treatment):
-        return design.x, terms, design.target_index(spec.target)
-    assert design.treated is not None
-    own = shared.determined_by(design, design.treated.astype(np.intp))
-    if terms[:1] == ["Intercept"]:
-        own[0] = False
-    mention = re.compile(rf"(?<![\w.]){re.escape(spec.treatment)}(?![\w.])")
-    interactions = [index for index, term in enumerate(terms) if mention.search(term)]
-    first = int(terms[:1] == ["Intercept"])
-    if first < len(terms) and not design.x[~design.treated, first].any():
-        # The usual target, if no control has it: "treated and after", under a name of its own.
-        interactions.insert(0, first)
-    if interactions and not own.any() and spec.target is None:
-        return design.x, terms, interactions[0]
-    columns = [design.x[:, ~own], design.treated.astype(float)]
-    terms = [term for term, replaced in zip(terms, own, strict=True) if not replaced]
-    if design.groups is None and terms[:1] != ["Intercept"]:
-        # With no constant, the coefficient would be the treated cluster's level, not a difference.
-        columns, terms = [np.ones(design.y.size), *columns], ["Intercept", *terms]
-    return np.column_stack(columns), [*terms, spec.treatment], len(terms)
 
 
 def _panel(spec: CrkSpec, design: Design) -> Estimation:

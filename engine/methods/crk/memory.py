@@ -18,6 +18,8 @@ def footprint(inputs: Inputs) -> Footprint:
     numbers = 5 * (sizes.numbers_held + curves * sizes.n_signs) + 8 * block
     if sizes.n_series * sizes.level.size > HELD_WHOLE:
         numbers += 2 * sizes.pilot()[0] * sizes.n_matchings * sizes.n_series
+    if sizes.studentized and sizes.constant_effect:
+        numbers += 5 * sizes.n_changes * curves
     # Each block leaves its counts until the chunk ends.
     counts = sizes.n_changes * width / block * (2000 + 24 * sizes.n_series)
     needs = [

@@ -4,6 +4,10 @@ Write m_g(u) for the mean over clusters of g_j X_j(u), s_g for the mean of the s
 m_g with no sign changed. Subtracting c from every curve turns m_g into m_g - c s_g, so g is as
 extreme as the data exactly when c >= (max m - max m_g) / (1 - s_g). The p-value is thus a step
 function of c, and an end of the interval is an order statistic of these breakpoints.
+
+Studentising divides each quantile by the root mean square of its gaps from the null, which no
+change of signs alters. That leaves a single quantile's breakpoints as they are. A constant effect
+has none, since the divisors move with c, so its interval is searched for.
 """
 
 import math
@@ -19,6 +23,7 @@ from quantinfer.engine.inference.few_clusters.signs import sign_vectors
 from quantinfer.engine.inference.randomness import generator
 from quantinfer.engine.jobs.protocol import Part
 from quantinfer.engine.methods.crk import tails
+from quantinfer.engine.methods.crk.studentized import lowest_accepted
 
 # Numbers in one matrix product: small enough to stay in cache.
 BLOCK = 2**17
@@ -27,6 +32,8 @@ HELD_WHOLE = 2**17
 PILOT_NUMBERS = 2**23
 # Standard errors of the pilot's quantile on each side. A miss only costs a second pass.
 MARGIN = 5.0
+# The most means that the search for a studentised interval holds.
+SEARCHED = 2**23
 
 
 class SignSizes(NamedTuple):
@@ -38,6 +45,7 @@ class SignSizes(NamedTuple):
     n_changes: int  # the first changes no sign
     enumerated: bool
     between: bool
+    studentized: bool
     intervals: bool
     level: sides.Level
 
@@ -47,6 +55,12 @@ class SignSizes(NamedTuple):
         if self.level.allowed == 0:
             return 0
         return (not self.between) + self.intervals * (1 + self.n_quantiles)
+
+    @property
+    def constant_effect(self) -> bool:
+        """Whether there is an interval for a constant effect."""
+        affordable = self.level.size * self.n_quantiles <= SEARCHED
+        return self.intervals and (affordable or not self.studentized)
 
     @property
     def n_series(self) -> int:
@@ -84,8 +98,17 @@ def size_test(
     n_changes = 2**n_signs if enumerated else spec.draws + 1
     between, count = n_matchings is not None, n_matchings or 1
     level = sides.level(spec.alternative, spec.alpha, n_changes * count, averaged=between)
+    studentized = spec.studentize and n_quantiles > 1
     return SignSizes(
-        n_signs, count, n_quantiles, n_changes, enumerated, between, spec.intervals, level
+        n_signs,
+        count,
+        n_quantiles,
+        n_changes,
+        enumerated,
+        between,
+        studentized,
+        spec.intervals,
+        level,
     )
 
 
@@ -95,11 +118,16 @@ class SignTest(NamedTuple):
     sizes: SignSizes
     curves: np.ndarray  # (T, H, q), the estimates divided by q
     null: np.ndarray  # (T,)
+    scales: np.ndarray  # (T, H): ones, unless the test is studentised
     observed: np.ndarray  # (sides, H), equation (2.2)
-    ties: float
+    ties: float  # among estimates
     reach: float  # of the histogram
     seed: int
     bounds: tails.Bracket | None = None
+
+    @property
+    def statistic_ties(self) -> float:
+        return self.ties / float(self.scales.min())
 
 
 class SignResult(NamedTuple):
@@ -121,11 +149,15 @@ def plan(
     """Set a test up for `curves` of shape (H, q, T)."""
     shares = np.divide(curves.transpose(2, 0, 1), sizes.n_signs, order="C")
     gaps = shares - null[:, None, None] / sizes.n_signs
+    scales = np.ones(gaps.shape[:2])
+    if sizes.studentized:
+        scales = sides.floored(np.hypot.reduce(gaps, axis=2) * math.sqrt(sizes.n_signs), ties)
+    gaps /= scales[..., None]
     mean = gaps.sum(axis=2)
     observed = np.array([_sup(mean, sign) for sign in sizes.level.signs])
     usual = max(4 * np.hypot.reduce(gaps, axis=2).max(), np.abs(mean).max())
-    reach = float(max(min(usual, np.abs(gaps).sum(axis=2).max()), 1e3 * ties)) or 1.0
-    test = SignTest(sizes, shares, null, observed, ties, reach, seed)
+    reach = float(max(min(usual, np.abs(gaps).sum(axis=2).max()), 1e3 * ties / scales.min())) or 1.0
+    test = SignTest(sizes, shares, null, scales, observed, ties, reach, seed)
     if sizes.n_series * sizes.level.size <= HELD_WHOLE:
         return test
     return test._replace(bounds=_bracket(test, MARGIN))
@@ -137,7 +169,7 @@ def tally(test: SignTest, start: int, stop: int) -> Part:
     parts = []
     for means, balance in _blocks(test, start, stop):
         statistics, series = _evaluate(test, means, balance)
-        extreme = statistics >= test.observed[:, :, None] - test.ties
+        extreme = statistics >= test.observed[:, :, None] - test.statistic_ties
         part = tails.sift(series, sizes.level.allowed, test.bounds)
         part["extreme"] = np.array([np.count_nonzero(side) for side in extreme])
         part["unchanged"] = np.array([np.count_nonzero(balance == 1) * sizes.n_matchings])
@@ -157,10 +189,16 @@ def conclude(test: SignTest, parts: Iterable[Part]) -> SignResult:
     found = found.reshape(len(level.signs), sizes.series_per_side)
 
     statistics = test.observed.sum(axis=1) / sizes.n_matchings
-    side = sides.decisive_side(total["extreme"], statistics, test.ties)
+    side = sides.decisive_side(total["extreme"], statistics, test.statistic_ties)
     ends = dict.fromkeys((1, -1), np.full(1 + sizes.n_quantiles, -np.inf))
     if sizes.intervals and level.allowed:
         ends |= dict(zip(level.signs, found[:, -1 - sizes.n_quantiles :], strict=True))
+        if sizes.studentized and sizes.constant_effect:
+            blocks = zip(*_blocks(test, 0, sizes.n_changes), strict=True)
+            means, balance = (np.concatenate(each, axis=-1) for each in blocks)
+            for sign in level.signs:
+                curves = sign * sizes.n_signs * test.curves
+                ends[sign][0] = lowest_accepted(curves, sign * means, balance, level, test.ties)
     return SignResult(
         statistic=float(statistics[side]),
         critical_value=float(-found[side, 0]) if level.allowed and not sizes.between else None,
@@ -210,6 +248,8 @@ def _evaluate(
     """
     sizes, signs = test.sizes, test.sizes.level.signs
     gaps = means - test.null[:, None, None] * balance if np.count_nonzero(test.null) else means
+    if sizes.studentized:
+        gaps = gaps / test.scales[..., None]
     statistics = np.array([_sup(gaps, sign) for sign in signs])
     series = np.empty((len(signs), sizes.series_per_side, *means.shape[1:]))
     if sizes.series_per_side and not sizes.between:

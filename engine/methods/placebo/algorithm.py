@@ -17,7 +17,7 @@ from quantinfer.engine.inference.few_clusters import curves, reporting
 from quantinfer.engine.inference.few_clusters.pieces import ORIGIN_SHARE
 from quantinfer.engine.inference.pvalues import TIE_TOLERANCE
 from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
-from quantinfer.engine.methods.placebo import assignments
+from quantinfer.engine.methods.placebo import assignments, cohorts
 from quantinfer.engine.methods.placebo.comparing import compare, worded_test
 from quantinfer.engine.methods.placebo.comparisons import Verdict
 from quantinfer.engine.methods.placebo.inputs import Inputs, build
@@ -33,6 +33,7 @@ class Prepared(NamedTuple):
     inputs: Inputs
     values: np.ndarray | None = None
     test: assignments.PlaceboTest | None = None
+    ratio: np.ndarray | None = None  # of a treated estimate's variance to a control's
 
 
 def prepare(inputs: Inputs) -> Prepared:
@@ -64,7 +65,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     if prepared.test is None:
         prepared = _with_values(prepared.inputs, concatenate(parts)["values"])
         parts = [chunk(prepared, 0, prepared.inputs.sizes.level.size)]
-    inputs, values, test = prepared
+    inputs, values, test, ratio = prepared
     assert values is not None
     assert test is not None
     estimation, sizes = inputs.estimation, inputs.sizes
@@ -78,10 +79,8 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     # A lone cluster on each side has no deviation, tied or not.
     flat = (np.count_nonzero(test.deviations, axis=0) == 0) & (len(values) > 2)
     keys = [
-        {"cluster": estimation.names[cluster], "treated": treated}
-        for (cluster,), treated in zip(
-            estimation.pieces.tolist(), sizes.treated.tolist(), strict=True
-        )
+        {"cluster": name, "treated": treated}
+        for name, treated in zip(inputs.clusters, sizes.treated.tolist(), strict=True)
     ]
     findings = Findings(
         method="placebo",
@@ -106,6 +105,9 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
             n_treated=int(sizes.treated.sum()),
             n_control=int((~sizes.treated).sum()),
             adjusted=sizes.adjusted,
+            size_matched=inputs.size_matched or None,
+            variance_ratio=None if ratio is None else ratio.tolist(),
+            cohorts=None if inputs.cohorts is None else int(inputs.cohorts.cohorts.max()) + 1,
             direction="greater" if outcome.joint.side == 1 else "less",
             assignments=sizes.level.size,
             enumerated=sizes.enumerated,
@@ -129,14 +131,25 @@ def _with_values(inputs: Inputs, values: np.ndarray) -> Prepared:
     if ties and not 1 / SQUARABLE < max(ties, np.abs(inputs.null).max()) < SQUARABLE:
         message = "The estimates or the null are too large or too small to square. Rescale them."
         raise InputError("extreme_scale", message)
-    test = assignments.plan(inputs.sizes, values, inputs.null, ties, inputs.spec.seed)
-    return Prepared(inputs, values, test)
+    treated, ratio = inputs.sizes.treated, None
+    if inputs.cohorts is not None:
+        values, ratio = cohorts.merged(inputs.cohorts, treated, values)
+    if inputs.precision is not None:
+        fewer_treated = 2 * treated.sum() < treated.size
+        noisier = inputs.precision.ratio(values[treated != fewer_treated])
+        ratio = (noisier if fewer_treated else 1 / noisier) * (1.0 if ratio is None else ratio)
+    test = assignments.plan(inputs.sizes, values, inputs.null, ties, inputs.spec.seed, ratio)
+    return Prepared(inputs, values, test, ratio)
 
 
 def _joint_notices(sizes: assignments.PlaceboSizes) -> list[Notice]:
     """With equal sides and no adjustment, the paper's arguments carry over to whole curves."""
     n_treated, n_control = int(sizes.treated.sum()), int((~sizes.treated).sum())
-    if sizes.n_quantiles == 1 or (n_treated == n_control and not sizes.adjusted):
+    if (
+        sizes.n_quantiles == 1
+        or sizes.studentized
+        or (n_treated == n_control and not sizes.adjusted)
+    ):
         return []
     caveat = (
         "has no guaranteed level once it is adjusted for unequal variances. It tends to reject too "
@@ -146,8 +159,8 @@ def _joint_notices(sizes: assignments.PlaceboSizes) -> list[Notice]:
     )
     message = (
         f"With {n_treated} treated and {n_control} control clusters, the test at all quantiles "
-        f"together {caveat}. Report the test at one quantile chosen in advance or, with 7 or more "
-        "clusters on each side, use crk."
+        f"together {caveat}. Set `studentize`, or report the test at one quantile chosen in "
+        "advance."
     )
     return [Notice(code="joint_test_approximate", message=message)]
 

@@ -31,6 +31,7 @@ class PlaceboSizes(NamedTuple):
     n_quantiles: int
     enumerated: bool
     adjusted: bool
+    studentized: bool
     intervals: bool
     level: sides.Level  # its first assignment is the real one
 
@@ -47,7 +48,9 @@ def size_test(
     enumerated = possible <= spec.draws
     level = sides.level(spec.alternative, spec.alpha, possible if enumerated else spec.draws + 1)
     intervals = spec.intervals and level.allowed > 0
-    return PlaceboSizes(treated, n_quantiles, enumerated, adjusted, intervals, level)
+    return PlaceboSizes(
+        treated, n_quantiles, enumerated, adjusted, spec.studentize, intervals, level
+    )
 
 
 class PlaceboTest(NamedTuple):
@@ -82,13 +85,26 @@ class PlaceboResult(NamedTuple):
 
 
 def plan(
-    sizes: PlaceboSizes, estimates: np.ndarray, null: np.ndarray, ties: float, seed: int
+    sizes: PlaceboSizes,
+    estimates: np.ndarray,
+    null: np.ndarray,
+    ties: float,
+    seed: int,
+    ratio: np.ndarray | None = None,
 ) -> PlaceboTest:
-    """Set a test up for `estimates` of shape (q, T)."""
+    """Set a test up for `estimates` of shape (q, T).
+
+    `ratio` is that of a treated estimate's variance to a control's. Each side's deviations are
+    then rescaled to the one variance that would make the difference of means as noisy as it is.
+    """
     treated = sizes.treated
     means = [estimates[side].mean(axis=0) for side in (treated, ~treated)]
     deviations = estimates - np.where(treated[:, None], *means)
     deviations[:, np.abs(deviations).max(axis=0) <= ties] = 0.0
+    if ratio is not None:
+        share = treated.mean()
+        common = (1 - share) * ratio + share
+        deviations *= np.sqrt(np.where(treated[:, None], common / ratio, common))
     spread = np.zeros(sizes.n_quantiles)
     if 2 <= treated.sum() <= treated.size - 2:
         spread = np.sqrt(_covariance(treated[None].astype(float), deviations, deviations)[0])
@@ -113,8 +129,10 @@ def conclude(test: PlaceboTest, parts: Iterable[Part], alpha: float) -> PlaceboR
         decide([sign * column for sign in level.signs], level, alpha, test.ties)
         for column in columns
     ]
-    suprema = [(sign * columns).max(axis=0) for sign in level.signs]
-    joint = pointwise[0] if len(columns) == 1 else decide(suprema, level, alpha, test.ties)
+    scales = _scales(test)
+    ties = test.ties / (scales.max() if sizes.adjusted else scales.min())
+    suprema = [(sign * columns / scales[:, None]).max(axis=0) for sign in level.signs]
+    joint = pointwise[0] if len(columns) == 1 else decide(suprema, level, alpha, ties)
 
     unchanged = int(total["unchanged"].sum())
     lower, upper = np.full(len(columns), -np.inf), np.full(len(columns), np.inf)
@@ -131,10 +149,24 @@ def conclude(test: PlaceboTest, parts: Iterable[Part], alpha: float) -> PlaceboR
 
     # Studentising can throw single statistics arbitrarily far, which would flatten the picture.
     reference = suprema[level.signs.index(joint.side)]
-    widest = np.abs(test.effect - test.null).max() + 4 * np.abs(test.deviations).max()
-    reach = float(max(min(np.abs(reference).max(), widest), 1e3 * test.ties)) or 1.0
+    gap, deviation = (np.abs(v / scales).max() for v in (test.effect - test.null, test.deviations))
+    reach = float(max(min(np.abs(reference).max(), gap + 4 * deviation), 1e3 * ties)) or 1.0
     distribution = sides.histogram(sides.bin_counts(reference, reach), reach)
     return PlaceboResult(joint, pointwise, level.p_value(unchanged), lower, upper, distribution)
+
+
+def _scales(test: PlaceboTest) -> np.ndarray:
+    """Return what to divide each quantile by, to make the largest a permutation statistic.
+
+    That is S, which leaves t statistics, or else the clusters' spread under the null.
+    """
+    sizes = test.sizes
+    if not sizes.studentized or sizes.n_quantiles == 1:
+        return np.ones(sizes.n_quantiles)
+    if sizes.adjusted:
+        return np.maximum(test.spread, test.ties or 1.0)
+    spreads = (test.deviations + np.outer(sizes.treated, test.effect - test.null)).std(axis=0)
+    return sides.floored(spreads, test.ties)
 
 
 def decide(

@@ -11,9 +11,9 @@ from quantinfer.api_schemas.specs.placebo import (
     PooledEstimate,
 )
 from quantinfer.engine.estimators.regressions import Regressions
-from quantinfer.engine.inference.few_clusters import curves, reporting
+from quantinfer.engine.inference.few_clusters import bias, curves, reporting
 from quantinfer.engine.methods.placebo import comparisons
-from quantinfer.engine.methods.placebo.assignments import PlaceboTest
+from quantinfer.engine.methods.placebo.assignments import PlaceboTest, plan
 from quantinfer.engine.methods.placebo.comparisons import Verdict
 from quantinfer.engine.methods.placebo.inputs import Inputs
 
@@ -50,7 +50,9 @@ def compare(inputs: Inputs, values: np.ndarray, test: PlaceboTest) -> Compared:
     wanted = inputs.spec.comparisons
     compared = Compared([], [])
     if "ibragimov_muller" in wanted:
-        _ibragimov_muller(inputs, test, compared)
+        # Its variances are each side's own, which the placebo test may have rescaled.
+        plain = plan(test.sizes, values, test.null, test.ties, test.seed)
+        _ibragimov_muller(inputs, plain, compared)
     if "canay_romano_shaikh" in wanted:
         _canay_romano_shaikh(inputs, values, test, compared)
     if any(name in wanted for name in POOLED_COMPARISONS):
@@ -112,6 +114,10 @@ def _pair_effects(inputs: Inputs, values: np.ndarray, pairs: np.ndarray) -> np.n
         return values[treated] - values[control]
     model = _with_treatment(inputs, pairs)
     # Two clusters that each have an estimate have one together: no new check is needed.
+    if estimation.quantiles:
+        found = bias.gauge(model, estimation.quantiles)
+        size = found.in_errors(np.ones(len(pairs)), estimation.quantiles)
+        model = bias.remedied(model, found.matching, size, inputs.spec.as_published)[0]
     name = "least_squares" if estimator == "difference_in_differences" else estimator
     return curves.estimate(estimation._replace(estimator=name, model=model, pieces=pairs))
 
@@ -155,5 +161,10 @@ def _with_treatment(inputs: Inputs, pieces: np.ndarray) -> Regressions:
             x = np.column_stack([x, np.eye(sizes.size)[clusters]])
     x = np.column_stack([x, dummy * model.x[:, model.target]])
     return model._replace(
-        x=x, groups=groups, intercept=groups is None, target=x.shape[1] - 1, pieces=pieces
+        x=x,
+        groups=groups,
+        intercept=groups is None,
+        target=x.shape[1] - 1,
+        pieces=pieces,
+        matching=None,
     )

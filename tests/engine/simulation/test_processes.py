@@ -7,8 +7,10 @@ from scipy import stats
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
+from quantinfer.api_schemas.specs.processes import PlaceboAssignment
 from quantinfer.engine.data import table_from_arrays
 from quantinfer.engine.jobs import job
+from quantinfer.engine.simulation.assignment import Placebo
 
 CURVE = {"quantiles": [0.2, 0.6], "values": [-0.5, 1.0]}
 GENERAL = {"name": "clustered", "clusters": 2000, "correlation": 0.05, "covariates": 2}
@@ -172,6 +174,15 @@ def test_a_bad_placebo_names_its_field(change, field):
     with pytest.raises(InputError) as raised:
         study(PLACEBO | change, SCHOOLS)
     assert raised.value.field == field
+
+
+@pytest.mark.parametrize(("real", "warned"), [(None, False), ([0, 1], True), ([0, 7], False)])
+def test_redrawing_warns_if_the_real_arms_differ_in_size(real, warned):
+    room = np.arange(8).repeat([3, 3, 9, 9, 9, 9, 9, 12])
+    data = {"y": np.arange(room.size), "room": room}
+    data |= {} if real is None else {"d": np.isin(room, real) * 1}
+    warnings = Placebo(PlaceboAssignment(**PLACEBO), table_from_arrays(data), Limits()).warnings
+    assert [each.code for each in warnings] == ["assignment_redrawn"] * warned
 
 
 def test_data_go_with_placebo_assignment_alone():

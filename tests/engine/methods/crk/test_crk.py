@@ -38,7 +38,7 @@ def star():
 def test_star(star):
     where = "regaide == 0 and school <= 12"
     fields = {"formula": "pscore ~ small", "cluster": "school", "alternative": "greater"}
-    (test,) = run("crk", star, where=where, **fields).tests
+    (test,) = run("crk", star, where=where, as_published=True, **fields).tests
     assert test.statistic == pytest.approx(11.3288866, abs=5e-8)
     assert test.p_value == 288 / 4096
 
@@ -108,7 +108,9 @@ def test_cluster_fits_match_highs(formula, weighted):
     data = clustered_columns(6, 25)
     data = {name: column[3:] for name, column in data.items()}
     data["w"] = np.random.default_rng(4).uniform(0.5, 2, data["y"].size) ** weighted
-    result = run("crk", data, 4, formula=formula, weights="w", quantiles=QUANTILES)
+    result = run(
+        "crk", data, 4, formula=formula, weights="w", quantiles=QUANTILES, as_published=True
+    )
     expected = [
         highs(data, data["cluster"] == k, [data["x"], data["d"]], data["w"]) for k in range(1, 7)
     ]

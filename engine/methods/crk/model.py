@@ -1,0 +1,91 @@
+"""The regression that `crk` fits in each cluster, or pair of clusters."""
+
+import re
+
+import numpy as np
+
+from quantinfer.api_schemas.results import Notice
+from quantinfer.api_schemas.specs.crk import CrkSpec
+from quantinfer.engine.estimators.matching import ROWS_PER_TERM
+from quantinfer.engine.estimators.regressions import Regressions
+from quantinfer.engine.formula import Design
+from quantinfer.engine.inference.few_clusters import bias, policy
+from quantinfer.engine.inference.few_clusters import pieces as shared
+
+
+def model_of(spec: CrkSpec, design: Design) -> tuple[np.ndarray, list[str], int, list[Notice]]:
+    """Return the columns, their names and the target, by default the policy or the treatment."""
+    terms = list(design.terms)
+    if spec.treatment is None or spec.target not in (None, spec.treatment):
+        return design.x, terms, design.target_index(spec.target), []
+    assert design.treated is not None
+    first = int(terms[:1] == ["Intercept"])
+    if spec.target is None and not spec.as_published:
+        chosen = policy.default_policy(design, policy.policy_terms(design, design.treated))
+        if chosen is not None:
+            notices = [policy.chosen_notice(terms[chosen], spec.treatment)] * (chosen != first)
+            return design.x, terms, chosen, notices
+    own = shared.determined_by(design, design.treated.astype(np.intp))
+    if terms[:1] == ["Intercept"]:
+        own[0] = False
+    mention = re.compile(rf"(?<![\w.]){re.escape(spec.treatment)}(?![\w.])")
+    interactions = [index for index, term in enumerate(terms) if mention.search(term)]
+    if first < len(terms) and not design.x[~design.treated, first].any():
+        # The usual target, if no control has it: "treated and after", under a name of its own.
+        interactions.insert(0, first)
+    if interactions and not own.any() and spec.target is None:
+        return design.x, terms, interactions[0], []
+    columns = [design.x[:, ~own], design.treated.astype(float)]
+    terms = [term for term, replaced in zip(terms, own, strict=True) if not replaced]
+    if design.groups is None and terms[:1] != ["Intercept"]:
+        # With no constant, the coefficient would be the treated cluster's level, not a difference.
+        columns, terms = [np.ones(design.y.size), *columns], ["Intercept", *terms]
+    return np.column_stack(columns), [*terms, spec.treatment], len(terms), []
+
+
+def without_bias(
+    spec: CrkSpec, design: Design, model: Regressions
+) -> tuple[Regressions, bool, list[Notice]]:
+    """Match the arms in size if need be. Also say whether they were equal, and so symmetric."""
+    found = _gauge(spec, design, model)
+    n_pieces = len(model.pieces)
+    n_signs = min(np.unique(side).size for side in model.pieces.T)
+    size = found.in_errors(np.ones(n_pieces), spec.quantiles) * (n_signs / n_pieces) ** 0.5
+    cells = found.matching.cells
+    if model.intercept and model.target == 0:
+        return model, False, [_OWN_QUANTILES] * (size > bias.HARMFUL)
+    model, notices = bias.remedied(model, found.matching, size, spec.as_published)
+    if model.matching is not None and cells is not None and size > bias.HARMFUL:
+        # A subsample has about twice the smaller arm's rows, and 1 / variance is fewer than those.
+        cramped = 3 / found.variance < ROWS_PER_TERM * model.x.shape[1]
+        notices += [_UNMATCHED] * bool(model.x.shape[1] > 2 and cramped.mean() > 0.25)
+    return model, cells is not None and size < 1e-9, notices
+
+
+def _gauge(spec: CrkSpec, design: Design, model: Regressions) -> bias.Bias:
+    """A difference in differences compares cells that fixed effects may have absorbed."""
+    on, treated = model.x[:, model.target] != 0, design.treated
+    if treated is None or on[~treated].any() or on[treated].all():
+        return bias.gauge(model, spec.quantiles)
+    post = model.x[:, (model.x[treated] == on[treated, None]).all(axis=0)].any(axis=1)
+    if post[~treated].any():
+        return bias.gauge(model, spec.quantiles, np.column_stack([treated, post]))
+    return bias.gauge(model._replace(x=treated[:, None] * 1.0, target=0), spec.quantiles)
+
+
+_OWN_QUANTILES = Notice(
+    code="small_clusters",
+    message=(
+        "A quantile of so few rows is biased, alike in every cluster, and with no second group to "
+        "compare it with the test reads that as an effect. Use quantiles nearer the median; with "
+        "many small clusters, use wild_bootstrap."
+    ),
+)
+_UNMATCHED = Notice(
+    code="unequal_arms",
+    message=(
+        "In many clusters the smaller arm has fewer rows than the model has terms, so the arms "
+        "cannot be matched in size, and the test can read their quantiles' bias as an effect. "
+        "Remove controls; with many clusters, use wild_bootstrap."
+    ),
+)

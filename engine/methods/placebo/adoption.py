@@ -1,0 +1,199 @@
+"""Which clusters a `placebo` job takes as treated, and in which periods."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.results import Notice
+from quantinfer.api_schemas.specs.placebo import PlaceboSpec
+from quantinfer.engine.data import Table
+from quantinfer.engine.data.messages import quote
+from quantinfer.engine.estimators.regressions import is_dummy
+from quantinfer.engine.formula import Design
+from quantinfer.engine.inference.few_clusters import policy
+from quantinfer.engine.inference.few_clusters.pieces import (
+    by_cluster,
+    cluster_labels,
+    treated_clusters,
+)
+
+
+class Adoption(NamedTuple):
+    """With no `post`, clusters are compared in their levels, or in the slope on `spec.target`."""
+
+    treated: np.ndarray  # by cluster
+    treatment: str
+    post: np.ndarray | None = None  # by row; with `timing`, only treated clusters have any
+    post_name: str = ""
+    term: str | None = None  # the policy's name, if the formula has it
+    timing: policy.Timing | None = None
+    warnings: tuple[Notice, ...] = ()
+
+
+def read_adoption(spec: PlaceboSpec, design: Design, table: Table) -> Adoption:
+    codes = cluster_labels(design)[0]
+    if spec.treatment is None:
+        index = design.target_index(spec.target)
+        found = Adoption(_ever_treated(design, table, index), design.terms[index])
+        if by_cluster(design, design.x[:, index])[1].size and spec.post is None:
+            terms = policy.policy_terms(design, found.treated[codes])
+            return _of_policy(spec, design, table, found, index, terms.get(index))
+    else:
+        found = Adoption(treated_clusters(design, spec.treatment), spec.treatment)
+    if spec.post is not None:
+        found = found._replace(post=_post(spec.post, design), post_name=spec.post)
+    if spec.as_published and spec.treatment is not None and spec.time is None:
+        return found
+
+    terms = policy.policy_terms(design, found.treated[codes])
+    if spec.post is not None:
+        return _checked_post(spec, design, table, found, terms)
+    chosen = None
+    if spec.target is None:
+        chosen = policy.default_policy(design, terms)
+    elif spec.target != found.treatment and design.target_index(spec.target) in terms:
+        chosen = design.target_index(spec.target)
+    if chosen is not None:
+        return _of_policy(spec, design, table, found, chosen, terms[chosen])
+    if spec.time is not None:
+        message = (
+            "`time` is for a difference in differences. Put the policy's 0/1 column in the "
+            "formula, as in y ~ policy, or remove `time`."
+        )
+        raise InputError("invalid_spec", message, "time")
+    return found
+
+
+def _ever_treated(design: Design, table: Table, index: int) -> np.ndarray:
+    column, term = design.x[:, index], quote(design.terms[index])
+    if not is_dummy(column):
+        raise _not_a_dummy(term)
+    treated = policy.ever(design, column == 1)
+    if not treated.all():
+        return treated
+    message = (
+        f"Every cluster has rows in which {term} is 1, so none is a control. If rows are treated "
+        "one by one, use crk. If whole clusters are, name them in `treatment`."
+    )
+    timing = policy.timing_in_formula(design, table, column == 1)
+    if timing is not None and timing.staggered:
+        last = timing.periods.names[timing.schedules.argmax(axis=1).max()]
+        message = (
+            f"Adoption is staggered and every cluster adopts {term} in the end, so none is a "
+            f"control. Keep the periods before {timing.column} {last} with `where`, which makes "
+            "the last adopters the controls."
+        )
+        raise InputError("staggered_adoption", message, "where")
+    raise InputError("too_few_clusters", message, "treatment")
+
+
+def _not_a_dummy(term: str) -> InputError:
+    message = (
+        f"placebo compares clusters with and without a policy, and {term} has values other than "
+        "0 and 1. Write it as a dummy, such as I(dose > 0), or use wild_bootstrap for a dose."
+    )
+    return InputError("invalid_treatment", message, "formula")
+
+
+def _post(name: str, design: Design) -> np.ndarray:
+    post = design.numbers["post"]
+    if not is_dummy(post):
+        message = f"The column {name} must be 1 after the intervention and 0 before it."
+        raise InputError("invalid_post", message, "post")
+    if name in design.terms:
+        # Raises if period effects took part of its place when collinear terms were removed.
+        design.term_index(name, "formula")
+    return post == 1
+
+
+def _of_policy(
+    spec: PlaceboSpec, design: Design, table: Table, found: Adoption, index: int, twin: int | None
+) -> Adoption:
+    """Test the term `index`, which is the treatment times the dummy `twin`, if there is one."""
+    column, term = design.x[:, index], design.terms[index]
+    if spec.target is None and index != int(design.terms[0] == "Intercept"):
+        found = found._replace(warnings=(policy.chosen_notice(term, found.treatment),))
+    if not is_dummy(column):
+        raise _not_a_dummy(quote(term))
+    treated = found.treated[cluster_labels(design)[0]]
+    if twin is not None and spec.time is None:
+        # A product with the controls' dummy has the opposite sign, so its name would mislead.
+        name = None if column[~treated].any() else term
+        post = design.x[:, twin] == 1
+        return found._replace(post=post, post_name=design.terms[twin], term=name)
+    on = design.x[:, index if twin is None else twin] == 1
+    return _timed(spec, design, table, found._replace(term=term), on & treated, term)
+
+
+def _timed(
+    spec: PlaceboSpec, design: Design, table: Table, found: Adoption, on: np.ndarray, name: str
+) -> Adoption:
+    if spec.time is None:
+        timing = policy.timing_in_formula(design, table, on)
+        if timing is None:
+            message = (
+                f"{quote(name)} is 0 in every control cluster and changes within treated ones, "
+                "like a policy. Name the column of periods in `time`, so that control clusters "
+                "are compared over the same periods. If rows are treated one by one, use crk."
+            )
+            raise InputError("periods_unknown", message, "time")
+    else:
+        timing = policy.timing(design, on, spec.time, design.labels["time"])
+        if timing is None or not len(timing.schedules):
+            message = (
+                f"{quote(name)} must change over {quote(spec.time)} in treated clusters, for all "
+                "of a cluster's rows at once. Check `time` and `cluster`."
+            )
+            raise InputError("invalid_periods", message, "time")
+    return found._replace(post=on, post_name=name, timing=timing)
+
+
+def _checked_post(
+    spec: PlaceboSpec, design: Design, table: Table, found: Adoption, terms: dict[int, int | None]
+) -> Adoption:
+    """Make sure that `post` marks the same periods everywhere, and that no control is a policy."""
+    assert found.post is not None
+    treated = found.treated[cluster_labels(design)[0]]
+    on = found.post & treated
+    for index in (index for index, twin in terms.items() if twin is None):
+        if not np.array_equal(design.x[:, index], on):
+            term = design.terms[index]
+            dummy = term if is_dummy(design.x[:, index]) else f"I({term} > 0)"
+            message = (
+                f"{quote(term)} is 0 in every control cluster, like a policy, but is not 1 in just "
+                f"the treated clusters' {quote(found.post_name)} rows. As a control it would take "
+                f"up the effect. Remove it; or test it, also under staggered adoption, with "
+                f"{dummy} as the first term and `time` in place of `post`."
+            )
+            raise InputError("policy_as_control", message, "formula")
+    if spec.time is not None or not found.post[~treated].any():
+        return _timed(spec, design, table, found, on, found.post_name)
+    if column := _staggering_column(design, table, found.post):
+        message = (
+            f"{quote(found.post_name)} begins at different values of {quote(column)} in different "
+            f"clusters, which is staggered adoption. Set `time` to {quote(column)}, so that each "
+            "treated cluster is compared with the controls over its own periods."
+        )
+        raise InputError("staggered_adoption", message, "post")
+    return found
+
+
+def _staggering_column(design: Design, table: Table, post: np.ndarray) -> str | None:
+    """Find a column of periods along which `post` begins in each cluster, but not all at once."""
+    codes, names = cluster_labels(design)
+    firsts = codes.searchsorted(np.arange(len(names)))
+    found = None
+    for name, column in table.data.items():
+        if column.missing[design.source_rows].any():
+            continue
+        ranks = column.sort_key(design.source_rows).astype(float)
+        before = np.maximum.reduceat(np.where(post, -np.inf, ranks), firsts)
+        after = np.minimum.reduceat(np.where(post, ranks, np.inf), firsts)
+        if (before < after).all():
+            periods = column.labels(design.source_rows)
+            if len(periods.names) > 2 and policy.are_shared(design, periods):
+                if before.max() < after.min():
+                    return None
+                found = found or name
+    return found
