@@ -42,6 +42,8 @@ def assign(rng: np.random.Generator, blocks: np.ndarray, counts: np.ndarray) -> 
 class Placebo(Sampler):
     """The rows in use are in canonical order, so a draw does not depend on the file's order."""
 
+    warnings: list[Notice]
+
     def __init__(self, process: PlaceboAssignment, table: Table | None, limits: Limits) -> None:
         self.process = process
         with _fields_of_the_process():

@@ -67,7 +67,8 @@ def _gauge(spec: CrkSpec, design: Design, model: Regressions) -> bias.Bias:
     on, treated = model.x[:, model.target] != 0, design.treated
     if treated is None or on[~treated].any() or on[treated].all():
         return bias.gauge(model, spec.quantiles)
-    post = model.x[:, (model.x[treated] == on[treated, None]).all(axis=0)].any(axis=1)
+    alike = (model.x[treated] == on[treated, None]).all(axis=0)
+    post = model.x[:, alike].sum(axis=1) > 0
     if post[~treated].any():
         return bias.gauge(model, spec.quantiles, np.column_stack([treated, post]))
     return bias.gauge(model._replace(x=treated[:, None] * 1.0, target=0), spec.quantiles)

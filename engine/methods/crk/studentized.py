@@ -32,7 +32,7 @@ def lowest_accepted(
     for halving in range(HALVINGS):
         if halving == _ROUGH:
             below, above = extreme(low), extreme(high)
-            allowed -= np.count_nonzero(below & above)
+            allowed -= int(np.count_nonzero(below & above))
             matchings, changes = np.nonzero(below != above)
             centres, spreads = centres[:, matchings, 0], spreads[:, matchings, 0]
             means, balance = means[:, matchings, changes], balance[0, changes]

@@ -50,7 +50,7 @@ def test_the_larger_arm_is_averaged_over_every_subsample():
     ],
 )
 def test_a_shared_bias_is_removed(fields):
-    data = arms(600, 30, 6 if "room" in fields["formula"] else 4)
+    data = arms(1000, 30, 6 if "room" in fields["formula"] else 4)
     paper, ours = (run("crk", data, as_published=p, **fields, **TAILS) for p in (True, False))
     assert largest_t(paper) > 4.5
     assert largest_t(ours) < 3

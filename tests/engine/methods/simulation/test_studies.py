@@ -194,7 +194,8 @@ def test_a_transformed_outcome_has_no_truth():
 
 
 def test_replications_share_a_call_to_the_solver(monkeypatch):
-    study, calls, solve = prepare(methods=[CRK], replications=20), [], batch.solve
+    paper = CRK | {"as_published": True}
+    study, calls, solve = prepare(methods=[paper], replications=20), [], batch.solve
     monkeypatch.setattr(
         batch, "solve", lambda *given: calls.append(given[0].quantile.size) or solve(*given)
     )
