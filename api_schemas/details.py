@@ -30,6 +30,14 @@ class Fields(dict[str, Any]):
         super().__init__({k: v for k, v in fields.items() if v is not None or k not in absent})
 
     @classmethod
+    def names(cls) -> list[str]:
+        return [name for name, hint in get_type_hints(cls).items() if get_origin(hint) != ClassVar]
+
+    @classmethod
+    def needs(cls, name: str) -> bool:
+        return name not in cls._optional
+
+    @classmethod
     def __get_pydantic_core_schema__(cls, source: Any, handler: GetCoreSchemaHandler) -> CoreSchema:
         fields = {
             name: core_schema.typed_dict_field(

@@ -1,7 +1,7 @@
 """Inference on quantile regression processes with clustered data.
 
 `run` computes in this process, `Client` on a server, and both return a `Result`. `advise` says
-which method suits a design.
+which method suits a design. `table` and `plot` present several results together.
 """
 
 from importlib import import_module
@@ -12,9 +12,21 @@ if TYPE_CHECKING:
     from quantinfer.client import Client
     from quantinfer.errors import ServiceError
     from quantinfer.local import advise, run
+    from quantinfer.presenting import Table, plot, table
     from quantinfer.results import Advice, Result
 
-__all__ = ["Advice", "Client", "InputError", "Result", "ServiceError", "advise", "run"]
+__all__ = [
+    "Advice",
+    "Client",
+    "InputError",
+    "Result",
+    "ServiceError",
+    "Table",
+    "advise",
+    "plot",
+    "run",
+    "table",
+]
 
 # Every part of the project lives in this package, so importing it must load nothing else.
 _HOMES = {
@@ -23,8 +35,11 @@ _HOMES = {
     "InputError": "api_schemas.errors",
     "Result": "results",
     "ServiceError": "errors",
+    "Table": "presenting",
     "advise": "local",
+    "plot": "presenting",
     "run": "local",
+    "table": "presenting",
 }
 
 

@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Any, Self
 
 from pydantic import ValidationError
 
+from quantinfer import arguments
 from quantinfer.api_schemas import advice, results
 from quantinfer.api_schemas.errors import InputError
-from quantinfer.reports import advice_tables, files, formats, reading, verdict
+from quantinfer.reports import advice_tables, files, reading, verdict
+from quantinfer.reports.presentation import Presentation
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -45,7 +47,7 @@ class Result(results.Result):
 
     def summary(self, table: str | None = None, terms: Sequence[str] | None = None) -> Summary:
         """Return the tables, the warnings and the verdict as plain text."""
-        return Summary(formats.to_text(self, table, terms).rstrip())
+        return Summary(files.as_text(self, "text", table, terms).rstrip())
 
     def to_frame(self, table: str | None = None) -> "pd.DataFrame":
         """Return `estimates`, `tests`, or a list of records in `details`, as a pandas frame."""
@@ -57,27 +59,31 @@ class Result(results.Result):
         return frame.astype(dict.fromkeys(empty, float))
 
     def to_markdown(self, table: str | None = None, terms: Sequence[str] | None = None) -> str:
-        return formats.to_markdown(self, table, terms)
+        return files.as_text(self, "markdown", table, terms)
 
     def to_latex(self, table: str | None = None, terms: Sequence[str] | None = None) -> str:
         """Return tables that need the booktabs package."""
-        return formats.to_latex(self, table, terms)
+        return files.as_text(self, "latex", table, terms)
 
     def to_html(self) -> str:
         """Return the self-contained report."""
         return files.as_text(self, "html")
 
-    def plot(self, figure: str | None = None, terms: Sequence[str] | None = None) -> "Figure":
-        """Draw `coefficients`, `clusters` or `distribution`; for a study, `power` or `size`."""
-        from matplotlib import pyplot
+    def plot(
+        self,
+        figure: str | None = None,
+        terms: Sequence[str] | None = None,
+        *,
+        ax: Any = None,
+        **options: Any,
+    ) -> "Figure":
+        """Draw `coefficients`, `clusters` or `distribution`; for a study, `power` or `size`.
 
-        from quantinfer.reports.figures import draw
-
-        drawn = draw(self, figure, terms, pyplot.figure)
-        if "inline" in pyplot.get_backend():
-            # A notebook shows the returned figure, and would show an open one a second time.
-            pyplot.close(drawn)
-        return drawn
+        `ax` is your own axes, or one for each panel. The options of `coefficients` are `labels`,
+        `quantiles` and `least_squares`.
+        """
+        chosen = Presentation.of(arguments.spec_fields(None, options | {"terms": terms}))
+        return shown_figure([self], figure, chosen, ax)
 
     def save(
         self,
@@ -87,8 +93,8 @@ class Result(results.Result):
         figure: str | None = None,
         terms: Sequence[str] | None = None,
     ) -> None:
-        """Write a .png, .svg or .pdf figure, .tex, .md, .csv or .txt tables, .html or .json."""
-        files.save(self, Path(path), table, figure, terms)
+        """Write a figure, tables, the report or JSON, in the format that the suffix names."""
+        files.save(self, Path(path), table, figure, Presentation.of({"terms": terms}))
 
     def __str__(self) -> str:
         return str(self.summary())
@@ -100,6 +106,29 @@ class Result(results.Result):
         from quantinfer.reports.pages import notebook_view
 
         return notebook_view(self)
+
+
+def shown_figure(
+    drawn: Sequence[results.Result], kind: str | None, options: Presentation, ax: Any
+) -> "Figure":
+    import numpy as np
+    from matplotlib.axes import Axes
+
+    from quantinfer.reports.canvas import Sheet
+    from quantinfer.reports.figures import draw
+
+    if ax is not None:
+        given = list(np.ravel(ax))
+        if not given or not all(isinstance(axes, Axes) for axes in given):
+            raise InputError("invalid_option", "ax is a matplotlib Axes, or several.", "ax")
+        return draw(drawn, kind, options, lambda: Sheet(given[0].get_figure(root=True), given))
+    from matplotlib import pyplot
+
+    figure = draw(drawn, kind, options, lambda: Sheet(pyplot.figure()))
+    if "inline" in pyplot.get_backend():
+        # A notebook shows the returned figure, and would show an open one a second time.
+        pyplot.close(figure)
+    return figure
 
 
 _WORDS = ("term", "subgroup", "control")

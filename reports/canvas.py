@@ -9,10 +9,12 @@ from collections.abc import Sequence
 from itertools import cycle
 from typing import Any
 
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
+from quantinfer.api_schemas.errors import InputError
 from quantinfer.reports.grid import printable
 
 BLUE, ORANGE, GREY = "#1f5f9e", "#c8500f", "#6b7480"
@@ -20,8 +22,9 @@ BLUE, ORANGE, GREY = "#1f5f9e", "#c8500f", "#6b7480"
 _COLOURS = (BLUE, ORANGE, "#00876c", "#a4508b", "#333333", "#b38f00", "#56b4e9")
 _MARKERS = "osD^vPX<>"
 MOST_PANELS = 12
+# More names or markers than this run into each other.
+MOST_MARKED = 40
 _LABEL_WIDTH = 60
-_ENTRY_INCHES = 1.8
 
 
 def styles(names: Sequence[str]) -> dict[str, dict[str, Any]]:
@@ -35,26 +38,72 @@ def label(text: str, width: int = _LABEL_WIDTH) -> str:
     return textwrap.fill(printable(text), width, max_lines=3, placeholder="…")
 
 
-def panels(figure: Figure, titles: Sequence[str], *, share_y: bool = False) -> list[Axes]:
-    """Lay out a panel for each of the first `MOST_PANELS` titles."""
-    count = min(len(titles), MOST_PANELS)
-    across = 2 if count == 4 else min(count, 3)
-    down = math.ceil(count / across)
-    figure.set_size_inches((6.4, 4.0) if count == 1 else (3.2 * across, 2.5 * down + 0.7))
-    figure.set_layout_engine("constrained")
-    made: list[Axes] = []
-    for place, title in enumerate(titles[:count], 1):
-        axes = figure.add_subplot(down, across, place, sharey=made[0] if share_y and made else None)
-        axes.set_title(label(title, _LABEL_WIDTH if count == 1 else 32), loc="left", fontsize=11)
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.spines[["left", "bottom"]].set_color(GREY)
-        axes.tick_params(color=GREY, labelsize=9)
-        axes.grid(axis="y", color="#e6e9ed", linewidth=0.7)
-        axes.set_axisbelow(True)
-        made.append(axes)
-    if len(titles) > count:
-        figure.suptitle(f"The first {count} of {len(titles):,} panels", fontsize=10, color=GREY)
-    return made
+class Sheet:
+    """Where a figure is drawn: on a new figure, or on axes that the user has made."""
+
+    def __init__(self, figure: Figure, given: Sequence[Axes] = ()) -> None:
+        self.figure, self._given = figure, list(given)
+        self.legend_title: str | None = None
+        self._axes: list[Axes] = []
+        self._theirs = {artist for axes in given for artist in _marks(axes)}
+
+    def panels(self, titles: Sequence[str], *, share_y: bool = False) -> list[Axes]:
+        """Return a panel for each title, up to `MOST_PANELS` on a new figure."""
+        if self._given and len(self._given) < len(titles):
+            message = f"This figure has {len(titles)} panels. Give as many axes, or fewer terms."
+            raise InputError("invalid_option", message, "ax")
+        self._axes = self._given[: len(titles)] or self._new_panels(len(titles), share_y)
+        width = _LABEL_WIDTH if len(titles) == 1 and not self._given else 32
+        for axes, title in zip(self._axes, titles, strict=False):
+            axes.set_title(label(title, width), loc="left", fontsize=11)
+        return self._axes
+
+    def _new_panels(self, wanted: int, share_y: bool) -> list[Axes]:
+        figure, count = self.figure, min(wanted, MOST_PANELS)
+        across = 2 if count == 4 else min(count, 3)
+        down = math.ceil(count / across)
+        figure.set_size_inches((6.4, 4.0) if count == 1 else (3.2 * across, 2.5 * down + 0.7))
+        figure.set_layout_engine("constrained")
+        made: list[Axes] = []
+        for place in range(1, count + 1):
+            shared = made[0] if share_y and made else None
+            axes = figure.add_subplot(down, across, place, sharey=shared)
+            axes.spines[["top", "right"]].set_visible(False)
+            axes.spines[["left", "bottom"]].set_color(GREY)
+            axes.tick_params(color=GREY, labelsize=9)
+            axes.grid(axis="y", color="#e6e9ed", linewidth=0.7)
+            axes.set_axisbelow(True)
+            made.append(axes)
+        if wanted > count:
+            figure.suptitle(f"The first {count} of {wanted:,} panels", fontsize=10, color=GREY)
+        return made
+
+    def resize(self, width: float | None = None, height: float | None = None) -> None:
+        if not self._given:
+            figure = self.figure
+            figure.set_size_inches(width or figure.get_figwidth(), height or figure.get_figheight())
+
+    def finish(self) -> None:
+        """Add one legend for all panels, and keep words from being read as mathematics or TeX."""
+        entries = {}
+        for artist in (artist for axes in self._axes for artist in _marks(axes)):
+            if artist not in self._theirs and (name := artist.get_gid()):
+                entries[name] = artist
+                artist.set_gid(None)
+        texts = [text for axes in self._axes for text in _words(axes)]
+        if entries:
+            names = [label(name, 40) for name in entries]
+            look: dict[str, Any] = {"frameon": False, "fontsize": 9, "title_fontsize": 9}
+            if not self._given:
+                widest = max(len(line) for name in names for line in name.splitlines() or [""])
+                fitting = max(1, int(self.figure.get_figwidth() / (0.6 + widest / 15)))
+                look["ncols"] = math.ceil(len(names) / math.ceil(len(names) / fitting))
+                look["loc"] = "outside lower center"
+            home = self._axes[0] if self._given else self.figure
+            legend = home.legend(list(entries.values()), names, title=self.legend_title, **look)
+            texts += legend.findobj(Text)
+        for text in texts:
+            text.set(parse_math=False, usetex=False)
 
 
 def name_ticks(axes: Axes, names: Sequence[str], axis: str = "x") -> None:
@@ -63,30 +112,12 @@ def name_ticks(axes: Axes, names: Sequence[str], axis: str = "x") -> None:
     ticks.set_ticks(range(len(names)), texts, parse_math=False, usetex=False)
 
 
-def finish(figure: Figure) -> None:
-    """Add one legend for all panels, and keep every word from being read as mathematics or TeX."""
-    entries = {}
-    for axes in figure.axes:
-        for artist in [*axes.collections, *axes.patches, *axes.lines]:
-            if name := artist.get_gid():
-                entries[name] = artist
-                artist.set_gid(None)
-    if entries:
-        figure.legend(
-            entries.values(),
-            [label(name, 40) for name in entries],
-            loc="outside lower center",
-            ncols=2 if len(entries) == 4 else max(1, int(figure.get_figwidth() / _ENTRY_INCHES)),
-            frameon=False,
-            fontsize=9,
-        )
-    ticks = {text for axes in figure.axes for text in _tick_texts(axes)}
-    for text in figure.findobj(Text):
-        # Tick labels are numbers, which the user's settings may typeset as mathematics.
-        if text not in ticks:
-            text.set(parse_math=False, usetex=False)
+def _marks(axes: Axes) -> list[Artist]:
+    return [*axes.collections, *axes.patches, *axes.lines]
 
 
-def _tick_texts(axes: Axes) -> list[Text]:
-    both = (axes.xaxis, axes.yaxis)
-    return [text for axis in both for text in (*axis.get_ticklabels(), axis.get_offset_text())]
+def _words(axes: Axes) -> list[Text]:
+    """Tick labels are left out: they are numbers, which the user's settings may typeset."""
+    titles = [child for child in axes.get_children() if isinstance(child, Text)]
+    own = [text for text in titles if text not in axes.texts]
+    return [*own, axes.xaxis.label, axes.yaxis.label]

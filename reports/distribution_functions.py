@@ -10,7 +10,7 @@ from quantinfer.reports import numbers, reading
 from quantinfer.reports.grid import Grid
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from quantinfer.reports.canvas import Sheet
 
 NAME = "distribution_functions"
 _CURVES = ("control", "treated", "difference")
@@ -37,15 +37,15 @@ def grids(result: Result) -> list[Grid]:
     return [Grid(NAME, "Shares at or below each value", header, rows, 1, note)]
 
 
-def paint(figure: "Figure", result: Result) -> None:
+def paint(sheet: "Sheet", result: Result) -> None:
     # Tables are printed without matplotlib, which takes half a second to import.
     from quantinfer.reports import canvas
 
     details = result.details
     assert isinstance(details, DistributionDetails)
     rows = details.distribution_functions
-    arms, gap = canvas.panels(figure, ["Share at or below", "Treated less control"])
-    figure.set_size_inches(7.2, 3.6)
+    arms, gap = sheet.panels(["Share at or below", "Treated less control"])
+    sheet.resize(7.2, 3.6)
     gap.axhline(0, color=canvas.GREY, linewidth=0.9)
     values = np.array([row.value for row in rows])
     # Each step runs to the next threshold, and the last is as long as a typical one.

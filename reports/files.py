@@ -1,10 +1,12 @@
-"""A result as a file, in the format that the file's suffix names."""
+"""Results as a file, in the format that the file's suffix names."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Result
-from quantinfer.reports import formats
+from quantinfer.reports import formats, grid, latex, office, paper_table
+from quantinfer.reports.presentation import Presentation
 from quantinfer.reports.tables import Terms
 
 TEXT_FORMATS = {
@@ -15,12 +17,14 @@ TEXT_FORMATS = {
     ".json": "json",
     ".html": "html",
 }
+OFFICE_FORMATS = {".docx": "docx", ".xlsx": "xlsx"}
 IMAGE_FORMATS = {".png": "png", ".svg": "svg", ".pdf": "pdf"}
+_OFFICE = {"docx": office.word, "xlsx": office.excel}
 
 
 def format_of(path: Path) -> str:
     """Check where a file is to go, so that a long job does not end with nowhere to write."""
-    known = TEXT_FORMATS | IMAGE_FORMATS
+    known = TEXT_FORMATS | OFFICE_FORMATS | IMAGE_FORMATS
     if path.suffix.lower() not in known:
         message = f"The format of {path} is not known. End its name with one of {' '.join(known)}."
         raise InputError("unknown_format", message, "output")
@@ -33,6 +37,8 @@ def format_of(path: Path) -> str:
 def as_text(result: Result, name: str, table: str | None = None, terms: Terms = None) -> str:
     if name == "json":
         return formats.to_json(result)
+    if table == paper_table.NAME:
+        return together([result], name, Presentation.of({"terms": terms})).decode()
     if name == "html":
         from quantinfer.reports.pages import report
 
@@ -42,14 +48,47 @@ def as_text(result: Result, name: str, table: str | None = None, terms: Terms = 
 
 
 def as_bytes(
-    result: Result, name: str, table: str | None, figure: str | None, terms: Terms
+    result: Result, name: str, table: str | None, figure: str | None, options: Presentation
 ) -> bytes:
+    if name in IMAGE_FORMATS.values() or (table == paper_table.NAME and name != "json"):
+        return together([result], name, options, figure)
+    if name in _OFFICE:
+        return _OFFICE[name](formats.with_notes(result, table, options.terms))
+    return as_text(result, name, table, options.terms).encode()
+
+
+def save(
+    result: Result, path: Path, table: str | None, figure: str | None, options: Presentation
+) -> None:
+    path.write_bytes(as_bytes(result, format_of(path), table, figure, options))
+
+
+def together(
+    results: Sequence[Result], name: str, options: Presentation, figure: str | None = None
+) -> bytes:
+    """Return results in one table for a paper, or in one figure."""
     if name in IMAGE_FORMATS.values():
         from quantinfer.reports.figures import render
 
-        return render(result, name, figure, terms)
-    return as_text(result, name, table, terms).encode()
+        return render(results, name, figure, options)
+    if name == "json":
+        message = "JSON holds one result, whole. For a table's numbers, write CSV or Excel."
+        raise InputError("unknown_format", message, "output")
+    if name == "csv":
+        return formats.compared_csv(results, options).encode()
+    table = paper_table.paper_table(results, options)
+    if name in _OFFICE:
+        return _OFFICE[name]([table])
+    if name == "html":
+        from quantinfer.reports.pages import table_view
+
+        return table_view(table, whole_page=True).encode()
+    if name == "latex":
+        return latex.document([latex.table(table, options.latex_label)]).encode()
+    return f"{(grid.as_markdown if name == 'markdown' else grid.as_text)(table)}\n".encode()
 
 
-def save(result: Result, path: Path, table: str | None, figure: str | None, terms: Terms) -> None:
-    path.write_bytes(as_bytes(result, format_of(path), table, figure, terms))
+def save_together(
+    results: Sequence[Result], path: Path, options: Presentation, figure: str | None = None
+) -> None:
+    path.write_bytes(together(results, format_of(path), options, figure))

@@ -3,11 +3,14 @@
 import csv
 import io
 import json
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from quantinfer.api_schemas.doubts import doubts
 from quantinfer.api_schemas.results import Result
-from quantinfer.reports import grid, reading
+from quantinfer.reports import grid, latex, reading
+from quantinfer.reports.presentation import Presentation
 from quantinfer.reports.tables import Terms, select_grids
 from quantinfer.reports.verdict import caveat, facts, verdict
 
@@ -36,17 +39,25 @@ def to_markdown(result: Result, table: str | None = None, terms: Terms = None) -
         notices = [f"> **Warning.** {escape(each.message)}" for each in result.warnings]
         title = f"## {reading.about(result).title}"
         blocks = [title, escape(verdict(result)), listed, *notices, *blocks]
-    elif caution := caveat(result):
-        blocks.append(grid.escape_markdown(caution))
+    else:
+        blocks += map(grid.escape_markdown, _cautions(result))
     return "\n\n".join(blocks) + "\n"
 
 
 def to_latex(result: Result, table: str | None = None, terms: Terms = None) -> str:
-    """Each table's note says what was run, so that the table can stand alone in a paper."""
+    return latex.document([latex.table(each) for each in with_notes(result, table, terms)])
+
+
+def with_notes(result: Result, table: str | None, terms: Terms) -> list[grid.Grid]:
+    """Each table's notes say what was run and what was amiss, so that it can stand alone."""
     described = "; ".join(f"{name.lower()}: {value}" for name, value in facts(result))
-    source = f"{reading.about(result).title}; {described}. {caveat(result)}"
-    blocks = [grid.as_latex(each, source) for each in select_grids(result, table, terms)]
-    return "\n\n".join(["% Needs \\usepackage{booktabs}", *blocks]) + "\n"
+    notes = [f"{reading.about(result).title}; {described}.", *_cautions(result)]
+    return [replace(each, notes=notes) for each in select_grids(result, table, terms)]
+
+
+def _cautions(result: Result) -> list[str]:
+    warnings = (f"Warning: {each.message}" for each in result.warnings)
+    return list(filter(None, [caveat(result), *warnings]))
 
 
 def to_csv(result: Result, table: str | None = None, terms: Terms = None) -> str:
@@ -57,6 +68,24 @@ def to_csv(result: Result, table: str | None = None, terms: Terms = None) -> str
         rows = [row for row in rows if row.get("term") in kept]
     if table == "tests" and doubts(result.warnings):
         rows = [row | {"caution": caveat(result)} for row in rows]
+    return _csv(rows)
+
+
+def compared_csv(results: Sequence[Result], options: Presentation) -> str:
+    """The estimates of a paper's table, tidy and with every digit."""
+    terms = reading.compared_terms(results, options.terms)
+    titles = options.titles_for(len(results)) or range(1, len(results) + 1)
+    shown = reading.compared_rows(results, terms, options.quantiles)
+    return _csv(
+        [
+            {"result": title, **row.model_dump(), "notes": " ".join(_cautions(result))}
+            for title, result, rows in zip(titles, results, shown, strict=True)
+            for row in rows
+        ]
+    )
+
+
+def _csv(rows: list[reading.Row]) -> str:
     names = list(dict.fromkeys(name for row in rows for name in row))
     page = io.StringIO()
     writer = csv.writer(page, lineterminator="\n")

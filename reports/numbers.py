@@ -20,10 +20,12 @@ def aligned(values: Iterable[float | None]) -> Printer:
     typical = sizes[(len(sizes) - 1) // 2]
     decimals = max(0, SIGNIFICANT_DIGITS - 1 - math.floor(math.log10(typical)))
     if decimals > _MOST_DECIMALS or typical >= _LARGEST_FIXED:
-        style = f"z.{SIGNIFICANT_DIGITS - 1}e"
-    else:
-        style = f"z.{decimals}f"
-    return lambda value: "" if value is None else format(value, style)
+        return fixed(SIGNIFICANT_DIGITS - 1, "e")
+    return fixed(decimals)
+
+
+def fixed(decimals: int, notation: str = "f") -> Printer:
+    return lambda value: "" if value is None else format(value, f"z.{decimals}{notation}")
 
 
 def single(value: float | None) -> str:

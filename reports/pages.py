@@ -2,14 +2,18 @@
 
 import base64
 import json
+import re
 from collections.abc import Iterator
 from functools import cache
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup, escape
 
 from quantinfer.api_schemas.advice import Advice
 from quantinfer.api_schemas.results import Result
 from quantinfer.reports import advice_tables, reading, tables
+from quantinfer.reports.grid import Grid, spans
+from quantinfer.reports.presentation import Presentation
 from quantinfer.reports.verdict import caveat, facts, verdict
 
 # The report needs nothing but itself, and may run nothing.
@@ -27,13 +31,25 @@ _CAPTIONS = {
 
 @cache
 def environment() -> Environment:
-    return Environment(
+    made = Environment(
         loader=PackageLoader("quantinfer.reports"),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    made.filters |= {"spans": spans, "with_code": with_code}
+    return made
+
+
+def with_code(message: str) -> Markup:
+    """Set the fields that a message names as code. Other backticks belong to a formula."""
+    return Markup(re.sub(r"`([a-z_]+)`", r"<code>\1</code>", escape(message)))
+
+
+def table_view(grid: Grid, *, whole_page: bool) -> str:
+    template = environment().get_template("table.html")
+    return template.render(grid=grid, whole_page=whole_page, policy=CONTENT_SECURITY_POLICY)
 
 
 def notebook_view(result: Result) -> str:
@@ -87,7 +103,8 @@ def _figures(result: Result) -> Iterator[dict[str, object]]:
     if others := [term for term in reading.all_terms(result) if term not in shown]:
         wanted.append(("coefficients", others, "The other terms of the model."))
     for kind, terms, caption in wanted:
-        encoded = base64.b64encode(figures.render(result, "svg", kind, terms)).decode()
+        options = Presentation.of({"terms": terms})
+        encoded = base64.b64encode(figures.render([result], "svg", kind, options)).decode()
         caution = caveat(result) if kind == "distribution" else ""
         source = f"data:image/svg+xml;base64,{encoded}"
         yield {"source": source, "caption": f"{caption} {caution}".rstrip()}

@@ -1,6 +1,7 @@
 """What tables, sentences and figures all need to look up in a result."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from quantinfer.api_schemas.errors import InputError
@@ -8,6 +9,7 @@ from quantinfer.api_schemas.results import Estimate, Result
 from quantinfer.api_schemas.specs import SPECS
 from quantinfer.api_schemas.specs.base import About
 from quantinfer.api_schemas.study import Rejection, StudyDetails
+from quantinfer.reports import numbers
 
 Row = dict[str, Any]
 _TERMS_LISTED = 20
@@ -71,6 +73,64 @@ def matching_terms(name: str, known: list[str]) -> list[str]:
 def curve(result: Result, term: str) -> list[Estimate]:
     rows = (row for row in result.estimates if row.term == term)
     return sorted(rows, key=lambda row: row.quantile or 0)
+
+
+def printer(rows: Sequence[Estimate]) -> numbers.Printer:
+    """One term's figures share the decimals that its standard errors need."""
+    errors = [row.std_error for row in rows if row.std_error]
+    return numbers.aligned(errors or [row.estimate for row in rows])
+
+
+def compared_terms(results: Sequence[Result], asked: Sequence[str]) -> list[str]:
+    """Return the terms asked for, or else all that any result has, with the intercept last."""
+    for k, result in enumerate(results, 1):
+        if not result.estimates:
+            message = f"Result ({k}), of {result.method}, has no estimates to set beside others."
+            raise InputError("invalid_result", message)
+    known = list(dict.fromkeys(term for result in results for term in all_terms(result)))
+    return named_terms(asked, known) or sorted(known, key=lambda term: term == "Intercept")
+
+
+def compared_rows(
+    results: Sequence[Result], terms: Sequence[str], quantiles: Sequence[float] | None
+) -> list[list[Estimate]]:
+    """Return each result's estimates of some terms. One that has no quantile is always kept."""
+    # Quantiles that print alike, as 0.3 and 0.1 + 0.2 do, are the same.
+    rows = [
+        [
+            row.model_copy(update={"quantile": row.quantile and round(row.quantile, 12)})
+            for term in terms
+            for row in curve(result, term)
+        ]
+        for result in results
+    ]
+    if quantiles is None:
+        return rows
+    known = sorted({row.quantile for own in rows for row in own if row.quantile})
+    wanted = {round(tau, 12) for tau in quantiles}
+    if absent := wanted.difference(known):
+        listed = ", ".join(map(numbers.quantile, known)) or "none"
+        message = f"No result has the quantile {min(absent):g}; they have {listed}."
+        raise InputError("unknown_quantile", message, "quantiles")
+    return [[row for row in own if row.quantile in {*wanted, None}] for own in rows]
+
+
+def outcome(result: Result) -> str:
+    return _outline(result.provenance.spec.get("formula"))[0]
+
+
+def fixed_effects(result: Result) -> list[str]:
+    return _outline(result.provenance.spec.get("formula"))[1]
+
+
+@lru_cache(maxsize=64)
+def _outline(formula: str | None) -> tuple[str, list[str]]:
+    if formula is None:
+        return "", []
+    from quantinfer.engine.formula.terms import outline
+
+    left, effects = outline(formula)
+    return left.name, [":".join(factor.name for factor in term) for term in effects]
 
 
 def cluster_curves(result: Result) -> list[ClusterCurve]:

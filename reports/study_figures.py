@@ -5,25 +5,25 @@ from typing import TypeVar
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from quantinfer.api_schemas.results import Result
 from quantinfer.api_schemas.study import PowerCurve, Rejection, StudyDetails
 from quantinfer.reports import canvas, reading
+from quantinfer.reports.canvas import Sheet
 
 _Row = TypeVar("_Row", Rejection, PowerCurve)
 _NORMAL_95 = 1.96
 _RATE = "Rejection rate"
 
 
-def power(figure: Figure, result: Result) -> None:
+def power(sheet: Sheet, result: Result) -> None:
     study = result.details
     assert isinstance(study, StudyDetails)
     curves = study.power_curves
     axis = curves[0].parameter
     groups = _grouped(curves, [name for name in study.parameters if name != axis])
     looks = canvas.styles(list(dict.fromkeys(curve.label for curve in curves)))
-    made = canvas.panels(figure, [title or "Power" for title in groups], share_y=True)
+    made = sheet.panels([title or "Power" for title in groups], share_y=True)
     for axes, group in zip(made, groups.values(), strict=False):
         for curve in group:
             look = looks[curve.label]
@@ -47,7 +47,7 @@ def _power_axis(study: StudyDetails) -> str | None:
     return next((curve.parameter for curve in study.power_curves), None)
 
 
-def size(figure: Figure, result: Result) -> None:
+def size(sheet: Sheet, result: Result) -> None:
     study = result.details
     assert isinstance(study, StudyDetails)
     rows, axis = size_rows(study), _power_axis(study)
@@ -63,7 +63,7 @@ def size(figure: Figure, result: Result) -> None:
     # The study cannot know whether a method's null holds, so the title does not say "size".
     at_zero = [f"{axis} = 0"] * (axis is not None)
     titles = [", ".join(filter(None, [*at_zero, title])) or "Rejection rates" for title in groups]
-    made = canvas.panels(figure, titles, share_y=True)
+    made = sheet.panels(titles, share_y=True)
     for axes, group in zip(made, groups.values(), strict=False):
         for rank, label in enumerate(labels):
             own = sorted(

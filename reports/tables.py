@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Sequence
 
-from quantinfer.api_schemas.results import Estimate, Result
+from quantinfer.api_schemas.results import Result
 from quantinfer.api_schemas.study import StudyDetails
-from quantinfer.reports import distribution_functions, numbers, reading, study_tables
+from quantinfer.reports import distribution_functions, labels, numbers, reading, study_tables
 from quantinfer.reports.grid import Grid
 
-# More columns than this do not fit across a page.
-_QUANTILES_ACROSS = 9
+# More columns than this, or more characters in them, do not fit across a page.
+_QUANTILES_ACROSS, _FIGURES_ACROSS = 9, 81
 Terms = Sequence[str] | str | None
 
 
@@ -44,20 +44,14 @@ def select_grids(result: Result, table: str | None, terms: Terms = None) -> list
     raise reading.unknown("table", table, list(dict.fromkeys(grid.name for grid in grids)))
 
 
-def _printer(rows: Sequence[Estimate]) -> numbers.Printer:
-    """One term's figures share the decimals that its standard errors need."""
-    errors = [row.std_error for row in rows if row.std_error]
-    return numbers.aligned(errors or [row.estimate for row in rows])
-
-
 def _estimates(result: Result, terms: list[str]) -> Grid:
-    rows = []
+    rows, words = [], labels.if_labelled(result)
     for term in terms:
         curve = reading.curve(result, term)
-        show = _printer(curve)
+        show = reading.printer(curve)
         rows += [
             [
-                term if len(terms) > 1 else "",
+                words[term] if len(terms) > 1 else "",
                 numbers.quantile(row.quantile),
                 show(row.estimate),
                 show(row.std_error),
@@ -77,7 +71,7 @@ def _estimates(result: Result, terms: list[str]) -> Grid:
         )
         if joint := result.provenance.spec.get("joint_band"):
             notes.append(f"The bands of {', '.join(joint)} hold together.")
-    title = f"Estimates for {terms[0]}" if len(terms) == 1 else "Estimates"
+    title = f"Estimates for {words[terms[0]]}" if len(terms) == 1 else "Estimates"
     return Grid("estimates", title, header, rows, 1, " ".join(notes)).without_empty_columns()
 
 
@@ -121,31 +115,34 @@ def _tests(result: Result) -> Grid:
 def _across(
     name: str,
     title: str,
-    labels: list[str],
+    heads: list[str],
     quantiles: Sequence[float | None],
     rows: Callable[[Sequence[float | None]], list[list[str]]],
     note: str = "",
 ) -> list[Grid]:
     """Lay quantiles out across the page, in as many blocks as they need."""
+    widest = max(len(cell) for row in rows(quantiles) for cell in row[len(heads) :])
+    across = min(_QUANTILES_ACROSS, max(1, _FIGURES_ACROSS // (widest + 1)))
     grids = []
-    for start in range(0, len(quantiles), _QUANTILES_ACROSS):
-        block = quantiles[start : start + _QUANTILES_ACROSS]
-        header = labels + [numbers.quantile(tau) or "Estimate" for tau in block]
+    for start in range(0, len(quantiles), across):
+        block = quantiles[start : start + across]
+        header = heads + [numbers.quantile(tau) or "Estimate" for tau in block]
         heading = title + (" by quantile" if block[0] else "") + (", continued" if start else "")
-        grids.append(Grid(name, heading, header, rows(block), len(labels), note))
+        grids.append(Grid(name, heading, header, rows(block), len(heads), note))
     return grids
 
 
 def _coefficients(result: Result, terms: list[str]) -> list[Grid]:
     """Lay the estimates out as journals do: a term to a row, its standard errors beneath."""
     curves = {term: {row.quantile: row for row in reading.curve(result, term)} for term in terms}
+    words = labels.if_labelled(result)
     has_errors = any(row.std_error is not None for row in result.estimates)
 
     def rows(block: Sequence[float | None]) -> list[list[str]]:
         lines = []
         for term, curve in curves.items():
-            show = _printer(list(curve.values()))
-            lines.append([term, *(show(curve[tau].estimate) for tau in block)])
+            show = reading.printer(list(curve.values()))
+            lines.append([words[term], *(show(curve[tau].estimate) for tau in block)])
             if has_errors:
                 errors = (show(curve[tau].std_error) for tau in block)
                 lines.append(["", *(error and f"({error})" for error in errors)])
@@ -170,5 +167,5 @@ def _clusters(result: Result) -> list[Grid]:
             for curve in curves
         ]
 
-    labels = ["Cluster"] + ["Treated"] * sided
-    return _across("clusters", "Each cluster's estimate", labels, list(curves[0].estimates), rows)
+    heads = ["Cluster"] + ["Treated"] * sided
+    return _across("clusters", "Each cluster's estimate", heads, list(curves[0].estimates), rows)

@@ -18,7 +18,7 @@ from quantinfer.errors import ServiceError
 COMMANDS = {
     "advise": ("local:advise", "Say which method suits a data file, and why."),
     "run": ("local:run", "Run a job in this process, with no server."),
-    "show": ("local:show", "Make tables, figures or the report from a saved result."),
+    "show": ("show:show", "Make tables, figures or the report from saved results."),
     "serve": ("serve:serve", "Start the service: HTTP API, web page and workers."),
     "submit": ("remote:submit", "Send a job to a server."),
     "status": ("remote:status", "Show how far a job has got."),

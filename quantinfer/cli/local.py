@@ -7,7 +7,6 @@ import typer
 
 from quantinfer.api_schemas.advice import AdviceRequest
 from quantinfer.api_schemas.datasets import ReadOptions
-from quantinfer.arguments import existing_file
 from quantinfer.cli import output as out
 from quantinfer.cli.arrow import keep_pandas_from_arrow
 from quantinfer.cli.flags import (
@@ -23,7 +22,6 @@ from quantinfer.cli.flags import (
 from quantinfer.engine.devices import configure_process
 from quantinfer.reports import advice_tables
 from quantinfer.reports.grid import printable
-from quantinfer.results import Result
 
 
 @job_flags
@@ -44,6 +42,7 @@ def run(
     """Run a job in this process. The result goes to standard output, and warnings to error."""
     output.spare(data)
     fields = job_fields(method, spec, flags)
+    output.foresee(fields)
     configure_process(gpu=False if fields.get("device") == "cpu" else None, single_thread=True)
     keep_pandas_from_arrow()
     from quantinfer import local
@@ -86,17 +85,3 @@ def _command_line(data: Path, fields: dict[str, Any]) -> str:
         if value is not True:
             words.append(",".join(map(str, value)) if isinstance(value, list) else str(value))
     return " ".join(map(quoted, words))
-
-
-@out.with_output
-def show(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A result that was saved as JSON.")],
-    output: out.Output,
-) -> None:
-    """Make tables, figures or the report from a saved result, without running it again.
-
-    \b
-    Example:
-      quantinfer show result.json -o report.html -o draws.pdf --figure distribution
-    """
-    output.show(Result.load(existing_file(file)))

@@ -11,7 +11,8 @@ import typer
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Notice, Result
 from quantinfer.cli.flags import Command, with_parameters
-from quantinfer.reports import files, formats
+from quantinfer.reports import files, foresight, formats, paper_table
+from quantinfer.reports.presentation import Presentation
 
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Format = Annotated[
@@ -29,13 +30,13 @@ Files = Annotated[
         "--output",
         "-o",
         metavar="FILE",
-        help="Also write a figure (.png .svg .pdf), tables (.tex .md .csv .txt), the report "
-        "(.html) or the whole result (.json). Repeat it for several files.",
+        help="Also write a figure (.png .svg .pdf), tables (.tex .docx .xlsx .md .csv .txt), "
+        "the report (.html) or the whole result (.json). Repeat it for several files.",
     ),
 ]
 Table = Annotated[
     str | None,
-    typer.Option(metavar="NAME", help="Only this table, such as estimates, tests or coefficients."),
+    typer.Option(metavar="NAME", help="Only this table, such as estimates, tests or paper."),
 ]
 Figure = Annotated[
     str | None,
@@ -63,6 +64,18 @@ class Output:
         for path in self.paths or ():
             files.format_of(path)
 
+    @property
+    def format(self) -> str:
+        return "json" if self.as_json else self.form
+
+    def foresee(self, fields: dict[str, Any]) -> None:
+        """Refuse now what would be refused when the job has run."""
+        foresight.check(fields, self.table, self.figure, self.terms or ())
+        written = {self.format, *map(files.format_of, self.paths or ())}
+        if self.table == "coefficients" and "csv" in written:
+            message = "CSV is tidy, with a row for each estimate. Leave --table out."
+            raise InputError("unknown_table", message, "table")
+
     def spare(self, source: Path | None) -> None:
         """Refuse to write over the file that is being read."""
         for path in self.paths or ():
@@ -70,7 +83,7 @@ class Output:
                 message = f"Writing {path} would overwrite the data. Choose another name."
                 raise InputError("unwritable_file", message, "output")
 
-    def show(self, result: Result) -> None:
+    def show(self, result: Result, options: Presentation | None = None) -> None:
         """Give all that can be given: a mistyped name must not cost the user a long job."""
         faults = []
         try:
@@ -80,18 +93,18 @@ class Output:
             typer.echo(self._printed(result, None, None), nl=False)
         warn(result.warnings)
         for path in self.paths or ():
+            options = options or Presentation.of({"terms": self.terms})
             try:
-                files.save(result, path, self.table, self.figure, self.terms)
+                files.save(result, path, self.table, self.figure, options)
             except InputError as fault:
                 faults.append(fault)
         if faults:
             raise faults[0]
 
     def _printed(self, result: Result, table: str | None, terms: list[str] | None) -> str:
-        name = "json" if self.as_json else self.form
-        if name == "text":
+        if self.format == "text" and table != paper_table.NAME:
             return formats.to_text(result, table, terms, warnings=False)
-        return files.as_text(result, name, table, terms)
+        return files.as_text(result, self.format, table, terms)
 
 
 def with_output(command: Command) -> Command:

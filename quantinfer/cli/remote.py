@@ -53,6 +53,7 @@ def submit(
     if data is not None and dataset is not None:
         raise InputError("two_datasets", "Give a data file or --dataset, not both.", "dataset")
     fields = job_fields(method, spec, flags) | ({"dataset": dataset} if dataset else {})
+    output.foresee(fields)
     options = fields_of(ReadOptions, flags)
     with Client(url, api_key) as client:
         job = client.submit(data, fields, read_options=options)

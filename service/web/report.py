@@ -7,18 +7,21 @@ from fastapi import APIRouter, Query, Response
 from quantinfer.api_schemas.results import Result
 from quantinfer.reports import files
 from quantinfer.reports.pages import CONTENT_SECURITY_POLICY
+from quantinfer.reports.presentation import Presentation
 from quantinfer.service.access import Owner, Service
 from quantinfer.service.side_process import Context
 
 router = APIRouter(tags=["jobs"])
 
-Format = Literal["html", "text", "markdown", "latex", "csv", "png", "svg", "pdf"]
+Format = Literal["html", "text", "markdown", "latex", "csv", "docx", "xlsx", "png", "svg", "pdf"]
 _MEDIA_TYPES = {
     "html": "text/html",
     "text": "text/plain",
     "markdown": "text/markdown",
     "latex": "text/x-tex",
     "csv": "text/csv",
+    "docx": "application/vnd.openxmlformats-officedocument.wordprocessingml.document",
+    "xlsx": "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
     "png": "image/png",
     "svg": "image/svg+xml",
     "pdf": "application/pdf",
@@ -54,4 +57,5 @@ def _render(
     figure: str | None,
     terms: list[str] | None,
 ) -> bytes:
-    return files.as_bytes(Result.model_validate_json(result), name, table, figure, terms)
+    options = Presentation.of({"terms": terms})
+    return files.as_bytes(Result.model_validate_json(result), name, table, figure, options)

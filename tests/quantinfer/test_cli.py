@@ -84,8 +84,8 @@ def test_files_and_formats(cli, tmp_path):
     assert "| Quantile | Estimate |" in cli("show r.json --format markdown").out
 
 
-def test_a_mistyped_table_does_not_lose_the_result(cli, tmp_path):
-    done = cli(f"run {CRK} --table nothing -o t.md -o r.json")
+def test_a_term_that_the_result_turns_out_to_lack_does_not_lose_the_result(cli, tmp_path):
+    done = cli(f"run {CRK} --term Intercept -o t.md -o r.json")
     assert (done.code, done.out.splitlines()[-1]) == (2, result("crk").verdict)
     assert (tmp_path / "r.json").exists()
 
@@ -114,7 +114,11 @@ def test_advice_prints_a_command_that_runs(cli):
         (f"run {CRK} --multipliers webb", "crk has no such field"),
         (f"run {CRK} --formla x", "--formula"),
         (f"run {CRK} --formula 'y ~ eval(d)'", "eval"),
-        (f"run {CRK} -o table.docx", ".tex"),
+        (f"run {CRK} -o table.rtf", ".docx"),
+        (f"run {CRK} --table nothing", "choose from estimates"),
+        (f"run {CRK} --figure power -o f.png", "choose from coefficients"),
+        (f"run {CRK} --term dd", "has no term dd"),
+        (f"run {CRK} --table coefficients -o t.csv", "tidy"),
         (f"run {CRK} -o absent/table.tex", "folder"),
         (f"run {CRK} -o data.csv", "overwrite"),
         (f"run absent{CRK}", "no file absentdata.csv"),

@@ -10,7 +10,7 @@ from pylatexenc.latexwalker import LatexWalker
 
 import quantinfer
 from quantinfer.api_schemas.specs import SPECS as METHOD_SPECS
-from quantinfer.reports import formats, grid, tables
+from quantinfer.reports import formats, grid, latex, tables
 from tests.reports.results import (
     FORMULA,
     HTML,
@@ -49,9 +49,14 @@ def test_every_format_has_the_verdict_and_the_warnings(name):
     markdown = MarkdownIt("gfm-like", {"linkify": False}).render(found.to_markdown())
     pages = [Page(html).texts for html in (markdown, found._repr_html_())]
     for text in [found.summary(), *map("".join, pages)]:
-        words = " ".join(text.split())
+        words = " ".join(text.replace("`", "").split())
         assert found.verdict in words
-        assert all(notice.message in words for notice in found.warnings)
+        assert all(notice.message.replace("`", "") in words for notice in found.warnings)
+    for notice in found.warnings:
+        assert latex.escape(notice.message) in found.to_latex()
+        assert grid.escape_markdown(notice.message) in found.to_markdown(
+            tables.main_grids(found)[0].name
+        )
     assert found.to_latex().count(r"\toprule") == len(tables.main_grids(found))
 
 
@@ -162,7 +167,7 @@ def test_names_stay_text_in_latex():
 
 def test_a_name_that_looks_like_a_number_is_not_typeset_as_one():
     table = grid.Grid("t", "", ["Term", "0.5"], [["1e5", "1.00e-09"]])
-    assert r"1e5 & $1.00\times10^{-9}$" in grid.as_latex(table, "")
+    assert r"1e5 & $1.00\times10^{-9}$" in latex.table(table)
 
 
 def test_names_stay_text_in_a_spreadsheet():

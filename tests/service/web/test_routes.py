@@ -38,6 +38,12 @@ def test_the_example_of_advice_runs(service):
         ("format=latex", "text/x-tex", b"% Needs"),
         ("format=csv&term=x", "text/csv", b"term,quantile"),
         ("format=png&figure=distribution", "image/png", b"\x89PNG"),
+        ("format=latex&table=paper", "text/x-tex", b"% Needs"),
+        (
+            "format=docx",
+            "application/vnd.openxmlformats-officedocument.wordprocessingml.document",
+            b"PK",
+        ),
         ("format=svg", "image/svg+xml", b"<?xml"),
         ("format=pdf", "application/pdf", b"%PDF"),
     ],
@@ -64,7 +70,7 @@ def test_advice_and_reports_work_in_the_side_processes(tmp_path):
 def test_bad_requests(service, job):
     client = service.client
     assert_problem(client.get(f"/v1/jobs/{job}/report?format=png&figure=x"), 422, "unknown_figure")
-    assert_problem(client.get(f"/v1/jobs/{job}/report?format=docx"), 422, "invalid_request")
+    assert_problem(client.get(f"/v1/jobs/{job}/report?format=doc"), 422, "invalid_request")
     question = {"formula": "y ~ x", "cluster": "school"}
     assert_problem(client.post("/v1/advice", json=question), 422, "no_data")
     for fields, code in (

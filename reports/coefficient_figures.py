@@ -1,0 +1,157 @@
+"""Estimates against their quantile, for one result or several."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
+
+from quantinfer.api_schemas.results import Estimate, Result
+from quantinfer.reports import canvas, labels, numbers, reading
+from quantinfer.reports.canvas import BLUE, GREY, MOST_MARKED, ORANGE, Sheet
+from quantinfer.reports.presentation import Presentation
+
+_MOST_TICKS = 5
+# Zero is brought into view when that costs no more than this share of the height of the rest.
+_ROOM_FOR_ZERO = 0.3
+
+
+def paint(sheet: Sheet, results: Sequence[Result], options: Presentation) -> None:
+    terms = reading.compared_terms(results, options.terms)
+    if not options.terms:
+        terms = list(dict.fromkeys(t for r in results for t in reading.chosen_terms(r, None)))
+    shown = reading.compared_rows(results, terms, options.quantiles)
+    words = labels.in_words(terms, results, options.labels)
+    names = _names(results, options)
+    taus = np.unique([row.quantile or 0 for rows in shown for row in rows])
+    made = sheet.panels(list(words.values()))
+    for axes, term in zip(made, terms, strict=False):
+        curves = [[row for row in rows if row.term == term] for rows in shown]
+        if len(results) == 1:
+            _one(axes, results[0], term, curves[0], options)
+        else:
+            _several(axes, curves, names)
+        zero_line(axes)
+        quantile_axis(axes, taus)
+        if len(taus) == 1:
+            axes.margins(x=0.5)
+    if len(results) > 1:
+        levels = dict.fromkeys(numbers.percent(1 - reading.alpha(result)) for result in results)
+        sheet.legend_title = f"Estimates with {' or '.join(levels)} pointwise intervals"
+    if len(terms) == 1:
+        made[0].set_ylabel(canvas.label(_effect_name(results, options), 45))
+        if len(taus) < 2 and len(results) == 1:
+            sheet.resize(width=3.6)
+
+
+def _one(
+    axes: Axes, result: Result, term: str, curve: list[Estimate], options: Presentation
+) -> None:
+    level, taus = numbers.percent(1 - reading.alpha(result)), _taus(curve)
+    if len(curve) > 1:
+        _range(axes, taus, curve, "band", f"{level} uniform band", "#d9e6f4")
+    _range(axes, taus, curve, "ci", f"{level} {'pointwise ' * (len(curve) > 1)}interval", "#9fc0e2")
+    mean = (result.details.least_squares or {}).get(term)
+    if mean is not None and options.least_squares:
+        axes.axhline(mean, color=ORANGE, linestyle="--", linewidth=1.2, gid="Least squares")
+    if (constant := tested_constant(result, term)) is not None:
+        axes.axhline(constant, color="black", linestyle=":", linewidth=1.4, gid="Constant effect")
+    _line(axes, taus, curve, "Estimate", {"color": BLUE, "marker": "o"})
+
+
+def _several(axes: Axes, curves: list[list[Estimate]], names: list[str]) -> None:
+    looks = canvas.styles(names)
+    for rank, (name, curve) in enumerate(zip(names, curves, strict=True)):
+        taus, colour = _taus(curve), looks[name]["color"]
+        if len(curve) == 1:
+            # Side by side, so that the results' bars do not hide each other.
+            taus += 0.015 * (rank - (len(names) - 1) / 2)
+        _range(axes, taus, curve, "ci", None, to_rgba(colour, 0.15 if curve[1:] else 0.4), colour)
+        _line(axes, taus, curve, name, looks[name])
+
+
+def tested_constant(result: Result, term: str) -> float | None:
+    """Return the constant from which a test of a constant effect measured the term's curve."""
+    spec, details = result.provenance.spec, result.details
+    if term != details.target:
+        return None
+    if details.get("shift") is not None:
+        return float(details["shift"])
+    if spec.get("hypothesis") != "constant_effect" or isinstance(spec["null"], list):
+        return None
+    if spec.get("shift_estimator") == "least_squares":
+        return (details.least_squares or {}).get(term)
+    return float(np.mean(column(reading.curve(result, term), "estimate")))
+
+
+def _names(results: Sequence[Result], options: Presentation) -> list[str]:
+    """Number the results as a table does, and name each by the first thing in which they differ."""
+    texts = options.titles_for(len(results))
+    if len(set(texts)) == len(results):
+        return texts
+    for field in ("method", "where", "formula"):
+        values = [result.provenance.spec.get(field, "all rows") for result in results]
+        if not texts and len(set(values)) == len(results):
+            texts = values
+    return [f"({k}) {text}".strip() for k, text in enumerate(texts or [""] * len(results), 1)]
+
+
+def _effect_name(results: Sequence[Result], options: Presentation) -> str:
+    outcome, *others = {reading.outcome(result) for result in results}
+    if others or not outcome:
+        return "Estimate"
+    return f"Coefficient (outcome: {labels.in_words([outcome], results, options.labels)[outcome]})"
+
+
+def zero_line(axes: Axes) -> None:
+    lowest, highest = axes.dataLim.intervaly
+    if max(lowest, -highest) <= _ROOM_FOR_ZERO * (highest - lowest):
+        axes.axhline(0, color=GREY, linewidth=0.9, zorder=1.5)
+
+
+def quantile_axis(axes: Axes, taus: np.ndarray) -> None:
+    """A zero stands for an estimate, such as a mean, that belongs to no quantile."""
+    if len(taus) <= _MOST_TICKS:
+        axes.set_xticks(taus[taus > 0])
+    axes.set_xlabel("Quantile" if taus.any() else "")
+
+
+def column(curve: Sequence[Estimate], field: str) -> np.ndarray:
+    return np.array([getattr(row, field) for row in curve], dtype=float)
+
+
+def _taus(curve: Sequence[Estimate]) -> np.ndarray:
+    return np.nan_to_num(column(curve, "quantile"))
+
+
+def _line(
+    axes: Axes, taus: np.ndarray, curve: list[Estimate], name: str, look: dict[str, Any]
+) -> None:
+    size = 4 * (len(curve) <= MOST_MARKED)
+    axes.plot(taus, column(curve, "estimate"), markersize=size, gid=name, **look)
+
+
+def _range(
+    axes: Axes,
+    taus: np.ndarray,
+    curve: Sequence[Estimate],
+    prefix: str,
+    name: str | None,
+    shade: Any,
+    line: str = GREY,
+) -> None:
+    """Shade between the two ends. An end that is alone is a one-sided bound, drawn as a line."""
+    lower, upper = column(curve, f"{prefix}_lower"), column(curve, f"{prefix}_upper")
+    closed = np.isfinite(lower + upper)
+    # A quantile with no neighbour has no width to shade.
+    alone = closed & ~np.append(closed[1:], False) & ~np.append(False, closed[:-1])
+    if alone.any():
+        axes.vlines(taus[alone], lower[alone], upper[alone], color=shade, linewidth=6, gid=name)
+    if (closed & ~alone).any():
+        axes.fill_between(taus, lower, upper, color=shade, linewidth=0, gid=name)
+    for side, ends, marker in (("lower", lower, "^"), ("upper", upper, "v")):
+        bound = np.where(closed, np.nan, ends)
+        if np.isfinite(bound).any():
+            entry = name and f"{name}: {side} end"
+            axes.plot(taus, bound, "--", color=line, marker=marker, markersize=4, gid=entry)

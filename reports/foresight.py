@@ -1,0 +1,46 @@
+"""Refuses, before a job runs, a table, a figure or a term that its result cannot have."""
+
+import json
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.specs import SPECS
+from quantinfer.api_schemas.specs.base import ModelSpec
+from quantinfer.reports import paper_table, reading
+
+_STUDY_TABLES = ("other_rejections", "rejections", "power_curves", "accuracy", "bands", "cells")
+# Names that are neither a function's nor Stata's prefix, outside the brackets of a level.
+_COLUMN = re.compile(r"\[.*?\]|\b(?:c|i|i?b\d+)\.|[\w.]+\(|([^\W\d]\w*)")
+
+
+def check(
+    spec: Mapping[str, Any], table: str | None, figure: str | None, terms: Sequence[str]
+) -> None:
+    model = SPECS[spec["method"]]
+    details = model.about.details
+    records = [name for name in details.names() if name != "clusters" or details.needs(name)]
+    if issubclass(model, ModelSpec):
+        printed = [name for name in ("clusters", "distribution_functions") if name in records]
+        tables = ["estimates", "tests", "coefficients", paper_table.NAME, *printed]
+        figures = ["coefficients", *printed, *["distribution"] * ("draws" in model.model_fields)]
+    else:
+        tables, figures = list(_STUDY_TABLES), ["power", "size"]
+    if table is not None and table not in (*tables, *records):
+        raise reading.unknown("table", table, tables)
+    if figure is not None and figure not in figures:
+        raise reading.unknown("figure", figure, figures)
+    _check_terms(spec, terms)
+
+
+def _check_terms(spec: Mapping[str, Any], terms: Sequence[str]) -> None:
+    """Only the data know a factor's levels, and the columns that a dot stands for."""
+    formula = str(spec.get("formula", ""))
+    if not formula or re.search(r"(?<![\w.])\.(?![\w.])", formula):
+        return
+    text = json.dumps({k: v for k, v in spec.items() if k != "data"}, ensure_ascii=False)
+    named = {"intercept", *re.findall(r"[^\W\d]\w*", f"{formula} {text}".casefold())}
+    for term in terms:
+        if not named.issuperset(filter(None, _COLUMN.findall(term.casefold()))):
+            raise InputError("unknown_term", f"The formula {formula} has no term {term}.", "term")

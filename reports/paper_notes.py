@@ -1,0 +1,113 @@
+"""The notes under a paper's table. Each names the columns that it concerns, unless it is all."""
+
+from collections.abc import Iterable, Sequence
+
+from quantinfer.api_schemas.doubts import doubts
+from quantinfer.api_schemas.results import HypothesisTest, Result
+from quantinfer.reports import labels, numbers, reading
+from quantinfer.reports.presentation import Presentation
+from quantinfer.reports.verdict import caveat, facts
+
+_MARK = "†"
+
+
+def notes(
+    results: Sequence[Result], beneath: Sequence[str], stars: str, options: Presentation
+) -> list[str]:
+    legend = _shared([_beneath(*pair)] for pair in zip(results, beneath, strict=True))
+    warned = ([f"Warning: {each.message}" for each in result.warnings] for result in results)
+    paragraphs = [
+        " ".join([*legend, stars]).strip(),
+        " ".join(_shared([_source(result, options)] for result in results)),
+        " ".join(_shared([_hypothesis(result, options)] for result in results)),
+        *_shared([_caution(result)] for result in results),
+        *(_shared(warned) if options.warnings else ()),
+    ]
+    return list(filter(None, paragraphs))
+
+
+def joint_rows(results: Sequence[Result], options: Presentation) -> list[tuple[str, list[str]]]:
+    """The p-values of different hypotheses never share a row."""
+    rows: dict[str, list[str]] = {}
+    for k, result in enumerate(results):
+        if test := _joint(result):
+            claim = _claim(test, result, options).removesuffix(" at every quantile")
+            p_value = numbers.p_value(test.p_value, reading.alpha(result))
+            rows.setdefault(claim, [""] * len(results))[k] = p_value + _MARK * _is_marked(result)
+    return [
+        (f"Joint p-value: {claim}" if len(rows) > 1 else "Joint test, p-value", cells)
+        for claim, cells in rows.items()
+    ]
+
+
+def _claim(test: HypothesisTest, result: Result, options: Presentation) -> str:
+    if not test.term:
+        return test.hypothesis
+    words = labels.in_words([test.term], [result], options.labels)[test.term]
+    return f" {test.hypothesis}".replace(f" {test.term} ", f" {words} ", 1)[1:]
+
+
+def _joint(result: Result) -> HypothesisTest | None:
+    return next((test for test in result.tests if test.quantile is None), None)
+
+
+def _is_marked(result: Result) -> bool:
+    return _joint(result) is not None and bool(doubts(result.warnings) or _out_of_reach(result))
+
+
+def _out_of_reach(result: Result) -> bool:
+    return any(each.code == "level_unreachable" for each in result.warnings)
+
+
+def _caution(result: Result) -> str:
+    level = numbers.percent(reading.alpha(result))
+    reach = f"This test cannot reach the {level} level." * _out_of_reach(result)
+    return " ".join(filter(None, [_MARK * _is_marked(result), caveat(result), reach]))
+
+
+def _shared(texts: Iterable[Iterable[str]]) -> list[str]:
+    listed = list(texts)
+    columns: dict[str, list[str]] = {}
+    for k, own in enumerate(listed, 1):
+        for text in filter(None, dict.fromkeys(own)):
+            columns.setdefault(text, []).append(f"({k})")
+    return [
+        text if len(where) == len(listed) else f"{', '.join(where)} {text}"
+        for text, where in columns.items()
+    ]
+
+
+def _beneath(result: Result, kind: str) -> str:
+    level, rows = numbers.percent(1 - reading.alpha(result)), result.estimates
+    if kind == "errors" and any(row.std_error is not None for row in rows):
+        return "Standard errors are in parentheses."
+    if kind == "intervals" and any({row.ci_lower, row.ci_upper} != {None} for row in rows):
+        return f"{level} intervals, each for its own quantile, are in brackets."
+    if kind == "bands" and any({row.band_lower, row.band_upper} != {None} for row in rows):
+        return f"{level} bands, which hold at all estimated quantiles at once, are in brackets."
+    return (
+        ""
+        if kind == "none"
+        else f"The method gives no {kind.replace('errors', 'standard errors')}."
+    )
+
+
+def _source(result: Result, options: Presentation) -> str:
+    evident = ["Observations", "Clusters", *["Formula"] * (len(reading.all_terms(result)) > 1)]
+    said = {name.lower(): value for name, value in facts(result) if name not in evident}
+    if result.n_clusters and (cluster := result.provenance.spec.get("cluster")):
+        said = {"clusters": labels.in_words([cluster], [result], options.labels)[cluster]} | said
+    about = reading.about(result)
+    parts = [about.title, *(f"{name}: {value}" for name, value in said.items())]
+    means = " Estimates are means of the clusters' own estimates." * about.averages_clusters
+    return f"{'; '.join(parts)}.{means}"
+
+
+def _hypothesis(result: Result, options: Presentation) -> str:
+    if (test := _joint(result)) is None:
+        return ""
+    text = _claim(test, result, options)
+    if len(taus := result.quantiles) > 1:
+        ends = " to ".join(numbers.quantile(end(taus)) for end in (min, max))
+        text += f" ({len(taus)} quantiles, {ends})"
+    return f"Joint test: {text}."

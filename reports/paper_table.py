@@ -1,0 +1,175 @@
+"""Results side by side in columns (1), (2), ..., as a journal prints them."""
+
+from collections.abc import Callable, Sequence
+from itertools import groupby
+from typing import NamedTuple
+
+from quantinfer.api_schemas.results import Estimate, Result
+from quantinfer.reports import labels, numbers, paper_notes, reading
+from quantinfer.reports.grid import JOINED, Grid
+from quantinfer.reports.presentation import Presentation
+from quantinfer.reports.stars import stars
+
+NAME = "paper"
+# The most columns of estimates that go across a page unasked. An interval takes the room of two.
+_MOST_ACROSS = 9
+_METHODS = {"fit": "Analytic", "crk": "CRK"}
+_Tau = float | None
+_Rows = list[list[str]]
+
+
+class _Column(NamedTuple):
+    """A result with its printed cells: each estimate, and what stands beneath it."""
+
+    result: Result
+    quantiles: list[_Tau]
+    cells: dict[tuple[str, _Tau], tuple[str, str]]
+
+
+def paper_table(results: Sequence[Result], options: Presentation) -> Grid:
+    terms = reading.compared_terms(results, options.terms)
+    starred = stars(results, options.stars)
+    beneath = [options.uncertainty or _usual_uncertainty(result) for result in results]
+    shown = reading.compared_rows(results, terms, options.quantiles)
+    columns = []
+    for result, rows, kind in zip(results, shown, beneath, strict=True):
+        printers = {term: _printer(results, shown, result, term, options.digits) for term in terms}
+        cells = {
+            (row.term, row.quantile): (
+                printers[row.term](row.estimate) + starred.of(result, row),
+                _beneath(row, kind, printers[row.term]),
+            )
+            for row in rows
+        }
+        taus = sorted({row.quantile for row in rows}, key=lambda tau: tau or 0)
+        columns.append(_Column(result, taus or [None], cells))
+
+    words = labels.in_words(terms, results, options.labels)
+    room = 2 if {"intervals", "bands"} & {*beneath} else 1
+    fits = room * sum(len(column.quantiles) for column in columns) <= _MOST_ACROSS
+    across = options.layout == "across" or (options.layout is None and fits)
+    widths = [len(column.quantiles) if across else 1 for column in columns]
+    *above, header = _heads(results, options, widths) + [_quantile_row(columns)] * across
+    footer = _footer(results, terms, options)
+    return Grid(
+        NAME,
+        options.caption,
+        header,
+        _across(columns, words) if across else _panels(columns, words),
+        above=above,
+        footer=[_spread(name, cells, widths) for name, cells in footer if any(cells)],
+        notes=paper_notes.notes(results, beneath, starred.note, options),
+    )
+
+
+def _usual_uncertainty(result: Result) -> str:
+    return "errors" if any(row.std_error is not None for row in result.estimates) else "intervals"
+
+
+def _printer(
+    results: Sequence[Result],
+    shown: list[list[Estimate]],
+    own: Result,
+    term: str,
+    digits: int | None,
+) -> numbers.Printer:
+    """A term's figures share their decimals among the results that have the same outcome."""
+    if digits is not None:
+        return numbers.fixed(digits)
+    outcome = reading.outcome(own)
+    alike = (rows for r, rows in zip(results, shown, strict=True) if reading.outcome(r) == outcome)
+    return reading.printer([row for rows in alike for row in rows if row.term == term])
+
+
+def _beneath(row: Estimate, kind: str, show: numbers.Printer) -> str:
+    if kind == "errors":
+        return "" if row.std_error is None else f"({show(row.std_error)})"
+    if kind == "intervals":
+        return numbers.interval(row.ci_lower, row.ci_upper, show)
+    return numbers.interval(row.band_lower, row.band_upper, show) if kind == "bands" else ""
+
+
+def _entry(name: str, term: str, places: Sequence[tuple[_Column, _Tau]]) -> _Rows:
+    cells = [column.cells.get((term, tau), ("", "")) for column, tau in places]
+    upper, lower = zip(*cells, strict=True)
+    return [[name, *upper]] * any(upper) + [["", *lower]] * any(lower)
+
+
+def _across(columns: list[_Column], words: dict[str, str]) -> _Rows:
+    places = [(column, tau) for column in columns for tau in column.quantiles]
+    return [row for term, name in words.items() for row in _entry(name, term, places)]
+
+
+def _panels(columns: list[_Column], words: dict[str, str]) -> _Rows:
+    """A panel for each quantile; or, if there is one term, a row for each."""
+    taus = sorted({tau for column in columns for tau in column.quantiles}, key=lambda t: t or 0)
+    alone = len(words) == 1
+    rows = [[name, *[JOINED] * len(columns)] for name in words.values() if alone]
+    for tau in taus:
+        title = f"Quantile {numbers.quantile(tau)}" if tau else "Overall"
+        places = [(column, tau) for column in columns]
+        panel = [r for term in words for r in _entry(title if alone else words[term], term, places)]
+        rows += [[title, *[JOINED] * len(columns)]] * bool(panel and not alone) + panel
+    return rows
+
+
+def _spread(name: str, cells: Sequence[str], widths: Sequence[int]) -> list[str]:
+    spans = ([cell, *[JOINED] * (width - 1)] for cell, width in zip(cells, widths, strict=True))
+    return [name, *(cell for span in spans for cell in span)]
+
+
+def _heads(results: Sequence[Result], options: Presentation, widths: list[int]) -> _Rows:
+    outcomes = [reading.outcome(result) for result in results]
+    words = labels.in_words(outcomes, results, options.labels)
+    pairs = groupby(zip(outcomes, widths, strict=True), lambda pair: pair[0])
+    runs = [(words[name], sum(width for _, width in run)) for name, run in pairs]
+    rows = [_spread("", [name for name, _ in runs], [width for _, width in runs])]
+    if len(results) > 1:
+        rows.append(_spread("", [f"({k + 1})" for k in range(len(results))], widths))
+    if titles := options.titles_for(len(results)):
+        rows.append(_spread("", titles, widths))
+    return [row for row in rows if any(row)] or rows
+
+
+def _quantile_row(columns: list[_Column]) -> list[str]:
+    names = (
+        numbers.quantile(tau) or "Overall" * bool(column.cells)
+        for column in columns
+        for tau in column.quantiles
+    )
+    return ["Quantile", *names]
+
+
+def _footer(
+    results: Sequence[Result], terms: list[str], options: Presentation
+) -> list[tuple[str, list[str]]]:
+    def each(cell: Callable[[Result], str]) -> list[str]:
+        return [cell(result) for result in results]
+
+    def yes_or_no(holds: Sequence[bool | None]) -> list[str]:
+        return [{True: "Yes", False: "No", None: ""}[one] for one in holds] * any(holds)
+
+    effects = [reading.fixed_effects(result) for result in results]
+    names = [name for own in effects for name in own]
+    words = labels.in_words(names, results, options.labels)
+    return [
+        ("Controls not shown", yes_or_no([_hides_terms(result, terms) for result in results])),
+        *(
+            (f"{text} fixed effects", yes_or_no([name in own for own in effects]))
+            for name, text in words.items()
+        ),
+        ("Observations", each(lambda result: f"{result.n_obs:,}" if result.n_obs else "")),
+        ("Clusters", each(lambda result: f"{result.n_clusters:,}" if result.n_clusters else "")),
+        ("Method", each(_method)),
+        *paper_notes.joint_rows(results, options),
+    ]
+
+
+def _hides_terms(result: Result, shown: list[str]) -> bool | None:
+    """A method may report its target alone. The notes then give its formula."""
+    reported = set(reading.all_terms(result))
+    return bool(reported - {*shown, "Intercept"}) or (False if len(reported) > 1 else None)
+
+
+def _method(result: Result) -> str:
+    return _METHODS.get(result.method) or result.method.replace("_", " ").capitalize()
