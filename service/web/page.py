@@ -25,6 +25,7 @@ from quantinfer.service.json_body import parse_json
 from quantinfer.service.routes.datasets import get_dataset
 from quantinfer.service.routes.jobs import Wait, get_job, list_jobs
 from quantinfer.service.routes.paging import Cursor
+from quantinfer.service.web import power
 from quantinfer.service.web.advice import advise_on
 from quantinfer.service.web.form import controls
 
@@ -70,7 +71,8 @@ Form = Annotated[shorthand.Texts, Depends(_form)]
 @router.get("/")
 def front_page() -> HTMLResponse:
     methods = [(name, spec.about, controls(spec)) for name, spec in METHODS.items()]
-    return _html("index.html", methods=methods, read_options=controls(ReadOptions))
+    study = {"study": controls(power.PowerStudy), "study_prefix": power.PREFIX}
+    return _html("index.html", methods=methods, read_options=controls(ReadOptions), **study)
 
 
 @router.get("/ui/datasets/{dataset_id}")
@@ -87,9 +89,22 @@ async def advice_panel(owner: Owner, form: Form, service: Service) -> HTMLRespon
 
 @router.post("/ui/jobs")
 async def submit_form(owner: Owner, form: Form, service: Service) -> HTMLResponse:
-    spec = shorthand.read_spec({"method": form.get("method", [None])[0]}, form)
+    [job] = await service.submit(owner, to_json(_spec(form)))
+    return _job_panel(job)
+
+
+@router.post("/ui/studies")
+async def submit_study(owner: Owner, form: Form, service: Service) -> HTMLResponse:
+    own = {name: text for name, text in form.items() if name.startswith(power.PREFIX)}
+    analysis = _spec({name: text for name, text in form.items() if name not in own})
+    asked = {name.removeprefix(power.PREFIX): text for name, text in own.items()}
+    spec = power.study_spec(analysis, asked, service.settings.limits)
     [job] = await service.submit(owner, to_json(spec))
     return _job_panel(job)
+
+
+def _spec(form: shorthand.Texts) -> dict[str, Any]:
+    return shorthand.read_spec({"method": form.get("method", [None])[0]}, form)
 
 
 @router.get("/ui/jobs")

@@ -1,5 +1,7 @@
 // The form: upload a file, pick columns, see the advice, submit.
 
+import { clearFaults, showFault } from "./faults.js";
+import { applyPick, followFormula, isComplete, offer, startFormula } from "./formula.js";
 import { byId, html, request, say } from "./service.js";
 
 const values = (id) => Object.fromEntries(new FormData(byId(id)));
@@ -14,6 +16,7 @@ async function upload() {
   if (!file) return;
   const turn = ++latest.upload;
   latest.advice++;
+  clearFaults();
   byId("question").replaceChildren();
   byId("later-steps").hidden = true;
   say("upload-message", `Reading ${file.name} …`);
@@ -23,24 +26,11 @@ async function upload() {
     const pickers = await html(`ui/datasets/${(await response.json()).id}`);
     if (turn !== latest.upload) return;
     byId("question").innerHTML = pickers;
+    startFormula();
     say("upload-message");
   } catch (error) {
-    if (turn === latest.upload) say("upload-message", error.message, true);
+    if (turn === latest.upload) showFault("upload-message", error);
   }
-}
-
-function writeFormula() {
-  const quoted = (name) => (/^[A-Za-z]\w*$/.test(name) ? name : `\`${name}\``);
-  const [outcome, effect] = [byId("outcome").value, byId("effect").value];
-  if (!outcome || !effect) return;
-  const ticked = (id) =>
-    [...byId(id).querySelectorAll(":checked")]
-      .map((box) => box.value)
-      .filter((name) => name !== outcome && name !== effect);
-  const parts = [[effect, ...ticked("controls")], ticked("fixed-effects")]
-    .filter((names) => names.length)
-    .map((names) => names.map(quoted).join(" + "));
-  byId("formula").value = `${quoted(outcome)} ~ ${parts.join(" | ")}`;
 }
 
 async function advise() {
@@ -49,26 +39,33 @@ async function advise() {
   byId("later-steps").hidden = false;
   say("advice-message", "Looking at the clusters …");
   const [panel, fault] = await html("ui/advice", post(values("question"))).then(
-    (text) => [text, ""],
-    (error) => ["", error.message],
+    (text) => [text, null],
+    (error) => ["", error],
   );
   if (turn !== latest.advice) return;
   byId("advice").innerHTML = panel;
-  say("advice-message", fault, Boolean(fault));
-  follow(JSON.parse(byId("advice").firstElementChild?.dataset.specs ?? "[]"));
+  say("advice-message");
+  if (fault) showFault("advice-message", fault);
+  const { specs = "[]", identified } = byId("advice").firstElementChild?.dataset ?? {};
+  follow(JSON.parse(specs), identified);
 }
 
 // Fill in what each suitable method needs, but never over what the user has typed.
-function follow(specs) {
+function follow(specs, identified) {
   for (const [control, text] of advisedControls) if (control.value === text) control.value = "";
   advisedControls = [];
-  for (const spec of specs) {
-    for (const control of document.querySelector(`[data-method="${spec.method}"]`).elements) {
-      if (!(control.name in spec) || control.value) continue;
-      control.value = String(spec[control.name]);
+  const fill = (controls, fields) => {
+    for (const control of controls) {
+      if (!(control.name in fields) || control.value) continue;
+      control.value = String(fields[control.name]);
       advisedControls.push([control, control.value]);
     }
-  }
+  };
+  for (const spec of specs) fill(document.querySelector(`[data-method="${spec.method}"]`).elements, spec);
+  fill(byId("study").elements, {
+    "study.treatment": byId("effect").value,
+    "study.assignment": ["within", "mixed"].includes(identified) ? "within_clusters" : "",
+  });
   if (specs.length && !methodChosenByUser) byId("method").value = specs[0].method;
   showMethod();
 }
@@ -79,29 +76,40 @@ function showMethod() {
   }
 }
 
-async function submit(event) {
+// Sends the values of the question and of `forms`, the last of which has the button.
+const submit = (path, ...forms) => async (event) => {
   event.preventDefault();
-  byId("submit").disabled = true;
-  say("submit-message");
+  const [button, status] = ["button", "[role=status]"].map((part) => event.target.querySelector(part));
+  button.disabled = true;
+  clearFaults();
+  say(status.id);
   try {
-    const panel = await html("ui/jobs", post({ ...values("question"), ...values("analysis") }));
-    byId("job").innerHTML = panel;
+    byId("job").innerHTML = await html(path, post(Object.assign(...["question", ...forms].map(values))));
     location.hash = `jobs/${byId("job").firstElementChild.dataset.job}`;
   } catch (error) {
-    say("submit-message", error.message, true);
+    const control = showFault(status.id, error);
+    control?.focus({ preventScroll: true });
+    control?.scrollIntoView({ block: "center" });
   }
-  byId("submit").disabled = false;
-}
+  button.disabled = false;
+};
 
 byId("upload").onchange = upload;
 byId("upload").onsubmit = byId("question").onsubmit = (event) => event.preventDefault();
+byId("question").oninput = ({ target }) => {
+  if (target.type === "search") offer(target.closest("fieldset").id);
+};
 byId("question").onchange = ({ target }) => {
-  if (!target.name) writeFormula();
-  advise();
+  if (target.type === "search") return;
+  clearFaults();
+  if (target.id === "formula") followFormula();
+  else if (!target.name) applyPick(target);
+  if (target.id === "formula" || isComplete()) advise();
 };
 byId("method").onchange = () => {
   methodChosenByUser = true;
   showMethod();
 };
-byId("analysis").onsubmit = submit;
+byId("analysis").onsubmit = submit("ui/jobs", "analysis");
+byId("study").onsubmit = submit("ui/studies", "analysis", "study");
 showMethod();

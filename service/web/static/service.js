@@ -33,13 +33,20 @@ export async function request(path, options = {}) {
   if (response.status === 401 && (await askForKey(key && problem.detail))) {
     return request(path, options);
   }
-  throw Object.assign(new Error(problem.detail), { status: response.status });
+  throw Object.assign(new Error(problem.detail), { status: response.status, field: problem.field });
 }
 
 export const html = async (path, options) => (await request(path, options)).text();
 
+// The fields that a message names are set as code. Other backticks belong to a formula.
+export function write(element, text) {
+  const code = (name) => Object.assign(document.createElement("code"), { textContent: name });
+  const pieces = text.split(/`([a-z_]+)`/).map((piece, k) => (k % 2 ? code(piece) : piece));
+  element.replaceChildren(...pieces.filter(Boolean));
+}
+
 export function say(id, text = "", isError = false) {
-  byId(id).textContent = text;
+  write(byId(id), text);
   byId(id).classList.toggle("error", isError);
 }
 

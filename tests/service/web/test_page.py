@@ -1,9 +1,11 @@
 """The web page and the API's page, in a real browser."""
 
+import numpy as np
 import pandas as pd
 import pytest
 from playwright.sync_api import expect
 
+import quantinfer
 from tests.reports.results import FORMULA, HTML, LATEX, SPECS, columns, hostile_columns
 from tests.service.harness import PATIENCE, Client, running_service
 from tests.service.web.browser import chromium
@@ -59,7 +61,8 @@ def test_from_a_file_to_the_report(page, service):
     quantiles = page.locator("[data-method=crk] [name=quantiles]")
     quantiles.fill("0.5, 1")
     page.click("#submit")
-    expect(page.locator("#submit-message")).to_contain_text("strictly between 0 and 1")
+    expect(page.locator("[name=quantiles] + .fault")).to_contain_text("strictly between 0 and 1")
+    expect(quantiles).to_be_focused()
     quantiles.fill("0.25:0.75:0.25")
     page.click("#submit")
 
@@ -90,6 +93,67 @@ def test_names_stay_text(page, service):
     page.get_by_role("link", name="Jobs").click()
     expect(page.locator("#jobs")).to_contain_text(HTML)
     assert page.locator("main img").count() == 0
+
+
+def test_many_columns_are_searched_and_picks_keep_an_edited_formula(page, service):
+    page.goto(service.url)
+    others = {f"item {k}": np.random.default_rng(k).normal(size=120) for k in range(181)}
+    describe(page, columns() | others, "y", "d", "cluster")
+    controls, formula = page.locator("#controls"), page.locator("#formula")
+    expect(page.locator("[type=checkbox]:visible")).to_have_count(48)
+    formula.fill("asinh(y) ~ d + I(`item 1` + `item 2`) + treated")
+    formula.press("Tab")
+    expect(controls.get_by_label("treated")).to_be_checked()
+    controls.get_by_role("searchbox").fill("ITEM 177")
+    expect(controls.locator("[type=checkbox]:visible")).to_have_count(2)
+    controls.get_by_label("item 177").check()
+    controls.get_by_label("treated").uncheck()
+    page.locator("#fixed-effects").get_by_label("cluster").check()
+    page.select_option("#outcome", "item 5")
+    expect(formula).to_have_value(
+        "asinh(`item 5`) ~ d + I(`item 1` + `item 2`) + `item 177` | cluster"
+    )
+
+
+def test_a_fault_stands_at_its_field_in_plain_words(page, service):
+    page.goto(service.url)
+    describe(page, columns(), "y", "d", "cluster")
+    page.select_option("#method", "wild_bootstrap")
+    options = page.locator("[data-method=wild_bootstrap]")
+    options.locator("summary").click()
+    options.locator("[name=draws]").fill("many")
+    options.locator("summary").click()
+    page.click("#submit")
+    fault = options.locator("[name=draws] + .fault")
+    expect(fault).to_have_text("Write a whole number")
+    expect(fault).to_be_in_viewport()
+    page.fill("#formula", "y ~ d ? 1")
+    page.press("#formula", "Tab")
+    expect(page.locator("#formula + .fault code")).to_have_text("formula")
+    expect(page.locator(".fault")).to_have_count(1)
+
+
+def test_a_power_study_runs_on_the_uploaded_data(page, service):
+    page.goto(service.url)
+    describe(page, columns(size=24), "y", "d", "cluster")
+    page.click("#start-study")
+    expect(page.locator("[name='study.effects'] + .fault")).to_have_text("This is required")
+    page.fill("[name='study.effects']", "5")
+    page.fill("[name='study.replications']", "8")
+    page.click("#start-study")
+    expect(page.frame_locator("#report").locator(".verdict")).to_contain_text("to 100.0%")
+    spec = service.client.result(page.url.rpartition("/")[2])["provenance"]["spec"]
+    assert spec["grid"] == {"effect": [0, 5]}
+    assert spec["process"].items() >= {"outcome": "y", "treatment": "d", "block": "cluster"}.items()
+
+
+def test_the_report_shows_a_wide_table_whole(page):
+    data, name = columns(), "the_name_of_a_column_that_goes_on_and_on_" * 2
+    data |= {"y": 1e6 * data["y"], name: data["treated"]}
+    page.set_content(quantinfer.run(data, method="fit", formula=f"y ~ d + {name}").to_html())
+    hidden = "all => all.map(box => box.scrollWidth - box.clientWidth)"
+    assert set(page.locator(".scroll").evaluate_all(hidden)) == {0}
+    assert set(page.locator("html").evaluate_all(hidden)) == {0}
 
 
 def test_a_file_that_cannot_be_read_says_why(page, service):

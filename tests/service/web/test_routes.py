@@ -81,6 +81,14 @@ def test_bad_requests(service, job):
         assert_problem(client.post("/v1/advice", json=question | fields), 422, code)
     assert_problem(client.post("/ui/jobs", json={"method": 1}), 422, "invalid_request")
     assert_problem(client.post("/ui/jobs", json={}), 422, "invalid_spec", "method")
+    study = {"method": "fit", "formula": "y ~ x", "study.effects": "1", "study.treatment": "x"}
+    for fields, code, field in (
+        ({"study.treatment": "y"}, "invalid_spec", "study.treatment"),
+        ({"study.effects": "1:0:0"}, "invalid_spec", "study.effects"),
+        ({"formula": "I(y - z) ~ x"}, "invalid_formula", "formula"),
+        ({"formula": ""}, "invalid_formula", "formula"),
+    ):
+        assert_problem(client.post("/ui/studies", json=study | fields), 422, code, field)
 
 
 def test_the_page_s_parts_belong_to_their_owner(tmp_path):
