@@ -24,10 +24,12 @@ DOUBTS = {
     "unequal_arms": "quantiles of unequal arms are biased",
     "joint_test_approximate": "its level over several quantiles is not guaranteed",
     "strata_not_controlled": "the strata are not in the model",
+    "poor_density": "its standard errors rest on a poor estimate of the density",
+    "small_fixed_effects": "each fixed effect has few rows",
     "fixed_effects_within_clusters": "each fixed effect has few rows",
 }
 
 
 def doubts(warnings: Iterable[Notice]) -> list[str]:
-    codes = dict.fromkeys(each.code for each in warnings if not each.level_holds)
-    return [DOUBTS[code] for code in codes if code in DOUBTS]
+    codes = (each.code for each in warnings if not each.level_holds)
+    return list(dict.fromkeys(DOUBTS[code] for code in codes if code in DOUBTS))

@@ -8,7 +8,7 @@ from pydantic import Field
 from quantinfer.api_schemas.details import Details, Number
 from quantinfer.api_schemas.specs.base import About, Alternative, ModelSpec, Null, ProcessEstimator
 
-StandardErrors = Literal["iid", "nid", "kernel", "cluster", "none"]
+StandardErrors = Literal["iid", "nid", "kernel", "cluster", "rank", "none"]
 
 
 _PARENTE_SANTOS_SILVA = (
@@ -20,7 +20,7 @@ _PARENTE_SANTOS_SILVA = (
 class FitDetails(Details):
     target: str
     standard_errors: str
-    degrees_of_freedom: int | None = None
+    degrees_of_freedom: int | float | None = None
     covariance: list[list[list[Number]]] | None = None
 
     def facts(self) -> dict[str, str]:
@@ -45,7 +45,9 @@ class FitSpec(ModelSpec):
     method: Literal["fit"]
     estimator: ProcessEstimator = Field("quantile_regression", description="What is estimated.")
     standard_errors: StandardErrors | None = Field(
-        None, description="By default `cluster` when a cluster column is given, else `nid`."
+        None,
+        description="By default `cluster` with a cluster column and `nid` without, or `rank` where "
+        "their density estimate would be poor.",
     )
     bandwidth: Literal["hall_sheather", "bofinger"] = Field(
         "hall_sheather", description="The rule for the bandwidth of the density estimate."

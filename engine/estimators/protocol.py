@@ -8,6 +8,7 @@ import numpy as np
 from quantinfer.engine.formula import Design
 
 if TYPE_CHECKING:
+    from quantinfer.engine.estimators.rank_inversion import Inversion
     from quantinfer.engine.estimators.sandwich import Sandwich
     from quantinfer.engine.solver import Fits, PerturbedFits
 
@@ -36,6 +37,19 @@ class Curves(NamedTuple):
         return cls(values, everywhere, everywhere)
 
 
+class CovarianceChoice(NamedTuple):
+    kind: str
+    bandwidth: str
+    as_published: bool
+
+
+class Gradients(NamedTuple):
+    """Clusters' gradients (C, T, p), and the reported columns whose draws they give."""
+
+    values: np.ndarray
+    columns: list[int]
+
+
 class FitsSubsets(Protocol[Model]):
     """Estimates a target from each of the `pieces` of a model: a cluster, or a pair of them."""
 
@@ -62,9 +76,22 @@ class FitsWhole(Protocol):
 
 class HasCovariance(FitsWhole, Protocol):
     def covariance(
-        self, design: Design, quantiles: Sequence[float], fits: "Fits", kind: str, rule: str
+        self, design: Design, quantiles: Sequence[float], fits: "Fits", choice: CovarianceChoice
     ) -> "Sandwich":
-        """Estimate the analytic covariance of this `kind`, with a bandwidth by this `rule`."""
+        """Estimate the analytic covariance of the coefficients at each quantile."""
+        ...
+
+
+class Inverts(HasCovariance, Protocol):
+    def invert(
+        self,
+        design: Design,
+        quantiles: Sequence[float],
+        target: int,
+        nulls: np.ndarray,
+        alpha: float,
+    ) -> tuple["Fits", "Inversion"]:
+        """Fit, and find intervals and the target's tests by inverting a score test."""
         ...
 
 
@@ -83,8 +110,15 @@ class Refits(FitsWhole, Protocol[Start]):
 class Perturbs(Refits[Start], HasCovariance, Protocol[Start]):
     """Refits with each cluster's gradient, times a multiplier, added to the objective."""
 
+    def gradients(self, design: Design, start: Start, tested: Sequence[int]) -> list[Gradients]:
+        """Return gradients that keep the level with fixed effects and ties, the tested first."""
+        ...
+
     def perturbed(
-        self, starts: Sequence[Start], multipliers: Sequence[np.ndarray]
+        self,
+        starts: Sequence[Start],
+        multipliers: Sequence[np.ndarray],
+        gradients: Sequence[np.ndarray | None],
     ) -> list["PerturbedFits"]:
-        """Refit each start for each row of its (B, C) multipliers."""
+        """Refit each start for each row of its (B, C) multipliers. None means the paper's."""
         ...

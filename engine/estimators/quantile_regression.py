@@ -8,7 +8,16 @@ import numpy as np
 
 from quantinfer.engine import solver
 from quantinfer.engine.estimators import empirical, matching
-from quantinfer.engine.estimators.protocol import Curves, FitsSubsets, Perturbs
+from quantinfer.engine.estimators.gradients import cluster_gradients
+from quantinfer.engine.estimators.protocol import (
+    CovarianceChoice,
+    Curves,
+    FitsSubsets,
+    Gradients,
+    Inverts,
+    Perturbs,
+)
+from quantinfer.engine.estimators.rank_inversion import Inversion, invert
 from quantinfer.engine.estimators.regressions import Regressions, is_dummy
 from quantinfer.engine.estimators.sandwich import Sandwich, sandwich
 from quantinfer.engine.formula import Design
@@ -42,7 +51,7 @@ class Original(NamedTuple):
         return self.resampler.fits
 
 
-class QuantileRegression(Perturbs[Original], FitsSubsets[Regressions]):
+class QuantileRegression(Perturbs[Original], Inverts, FitsSubsets[Regressions]):
     def seconds_per_fit(self, design: Design) -> float:
         n_rows, n_terms = design.x.shape
         return solver.seconds_per_fit(n_rows, n_terms, design.n_groups, warm=False)
@@ -54,10 +63,22 @@ class QuantileRegression(Perturbs[Original], FitsSubsets[Regressions]):
         return solver.residuals(problem_of(design), fits)
 
     def covariance(
-        self, design: Design, quantiles: Sequence[float], fits: Fits, kind: str, rule: str
+        self, design: Design, quantiles: Sequence[float], fits: Fits, choice: CovarianceChoice
     ) -> Sandwich:
+        (kind, rule, as_published), codes = choice, design.cluster_codes
         residuals = self.residuals(design, fits)
-        return sandwich(problem_of(design), quantiles, residuals, kind, design.cluster_codes, rule)
+        return sandwich(problem_of(design), quantiles, residuals, kind, codes, rule, as_published)
+
+    def invert(
+        self,
+        design: Design,
+        quantiles: Sequence[float],
+        target: int,
+        nulls: np.ndarray,
+        alpha: float,
+    ) -> tuple[Fits, Inversion]:
+        ((problem, resampler),) = self.start([design], quantiles)
+        return resampler.fits, invert(design, problem, resampler, target, nulls, alpha)
 
     def start(self, designs: Sequence[Design], quantiles: Sequence[float]) -> list[Original]:
         problems = [problem_of(design) for design in designs]
@@ -75,12 +96,20 @@ class QuantileRegression(Perturbs[Original], FitsSubsets[Regressions]):
             return _fit_gathered(start.problem, factors, start.resampler.quantiles)
         return start.resampler.reweighted(factors)
 
+    def gradients(self, design: Design, start: Original, tested: Sequence[int]) -> list[Gradients]:
+        scores = solver.rank_scores(start.problem, start.fits, start.resampler.quantiles)
+        return list(cluster_gradients(design, scores, tested))
+
     def perturbed(
-        self, starts: Sequence[Original], multipliers: Sequence[np.ndarray]
+        self,
+        starts: Sequence[Original],
+        multipliers: Sequence[np.ndarray],
+        gradients: Sequence[np.ndarray | None],
     ) -> list[PerturbedFits]:
+        resamplers = [start.resampler for start in starts]
         if len(starts) == 1:
-            return [starts[0].resampler.perturbed(multipliers[0])]
-        return Resampler.perturbed_many([start.resampler for start in starts], multipliers)
+            return [resamplers[0].perturbed(multipliers[0], gradients[0])]
+        return Resampler.perturbed_many(resamplers, multipliers, gradients)
 
     def seconds_per_piece(self, model: Regressions, n_quantiles: int) -> float:
         rows = int(model.lengths.mean())

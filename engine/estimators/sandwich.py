@@ -8,9 +8,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from quantinfer.engine import solver
+from quantinfer.engine.estimators.bandwidths import (
+    bandwidths,
+    inside,
+    kernel_scales,
+    normal_density,
+)
 from quantinfer.engine.solver import Problem
 
 # A row whose fitted quantiles cross has no density estimate. It gets this share of the typical
@@ -18,8 +23,6 @@ from quantinfer.engine.solver import Problem
 _DENSITY_FLOOR = 1e-10
 # Fitted quantiles that are closer than this share of their largest gap differ by rounding alone.
 _SAME_FIT = 1e-10
-# The interquartile range of the standard normal law, rounded as in Silverman's rule.
-_NORMAL_IQR = 1.34
 
 
 class Sandwich(NamedTuple):
@@ -30,15 +33,6 @@ class Sandwich(NamedTuple):
     verified: np.ndarray  # (T,), of the auxiliary fits
 
 
-def bandwidths(quantiles: np.ndarray, n_rows: int, rule: str) -> np.ndarray:
-    """Return the bandwidth of Hall and Sheather (1988) at 5%, or of Bofinger (1975)."""
-    z = ndtri(quantiles)
-    density = _normal_density(z)
-    if rule == "bofinger":
-        return (4.5 * density**4 / (2 * z**2 + 1) ** 2 / n_rows) ** (1 / 5)
-    return (ndtri(0.975) ** 2 * 1.5 * density**2 / (2 * z**2 + 1) / n_rows) ** (1 / 3)
-
-
 def sandwich(
     problem: Problem,
     quantiles: Sequence[float],
@@ -46,23 +40,25 @@ def sandwich(
     kind: str,
     clusters: np.ndarray | None = None,
     rule: str = "hall_sheather",
+    as_published: bool = False,
 ) -> Sandwich:
     """Estimate the covariance at each quantile, given the fit's residuals (T, n).
 
-    A weighted fit is treated as the unweighted fit of the rows times their weights.
+    The kernel takes the density of the residuals times their weights, as quantreg does. So does
+    `iid` as published, which is wrong unless an error's scale is the inverse of its weight.
     """
     taus = np.asarray(quantiles)
     n_rows, n_terms = problem.x.shape
     weights = np.ones(n_rows) if problem.weights is None else problem.weights
     widths = bandwidths(taus, n_rows, rule)
     verified = np.ones(taus.size, dtype=bool)
+    scales = weights if kind in ("kernel", "cluster") or (as_published and kind == "iid") else 1.0
     if kind == "iid":
-        densities, verified = _common_density(problem, residuals * weights, widths)
+        densities, verified = _common_density(problem, residuals * scales, widths)
     elif kind == "nid":
-        densities, verified = _difference_quotients(problem, taus, _inside(taus, widths))
-        densities /= weights
+        densities, verified = _difference_quotients(problem, taus, inside(taus, widths))
     else:
-        densities = _kernel_densities(residuals * weights, taus, _inside(taus, widths))
+        densities = _kernel_densities(residuals * scales, taus, inside(taus, widths))
 
     covariance = np.full((taus.size, n_terms, n_terms), np.nan)
     for index in np.flatnonzero(verified & densities.any(axis=1)):
@@ -71,10 +67,10 @@ def sandwich(
         if crossed:
             typical = np.median(density[density > 0])
             density = np.maximum(density, _DENSITY_FLOOR * typical)
-        influence = _influence(problem, density * weights**2) * weights[:, None]
+        influence = _influence(problem, density * (scales * weights)) * weights[:, None]
         if crossed:
             # Halfway, in logs, between an ordinary influence and one that rests on the floor.
-            usual = _influence(problem, typical * weights**2) * weights[:, None]
+            usual = _influence(problem, typical * weights) * weights[:, None]
             limit = np.linalg.norm(usual, axis=0) / np.sqrt(_DENSITY_FLOOR)
             influence[:, np.linalg.norm(influence, axis=0) > limit] = np.nan
         if kind == "cluster":
@@ -108,24 +104,11 @@ def _totals(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.column_stack([np.bincount(codes, column) for column in values.T])
 
 
-def _inside(taus: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """Halve each bandwidth until τ ± h lies inside (0, 1)."""
-    while np.any(outside := widths >= np.minimum(taus, 1 - taus)):
-        widths = np.where(outside, widths / 2, widths)
-    return widths
-
-
-def _normal_density(z: np.ndarray) -> np.ndarray:
-    return np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
-
-
 def _kernel_densities(residuals: np.ndarray, taus: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """Powell's (1986) estimate with a normal kernel, its bandwidth put in the residuals' units."""
-    lower, upper = np.quantile(residuals, [0.25, 0.75], axis=1)
-    spread = np.minimum(residuals.std(axis=1, ddof=1), (upper - lower) / _NORMAL_IQR)
-    scale = (ndtri(taus + widths) - ndtri(taus - widths)) * spread
+    scale = kernel_scales(residuals, taus, widths)
     scale = np.where(scale > 0, scale, np.inf)[:, None]
-    return _normal_density(residuals / scale) / scale
+    return normal_density(residuals / scale) / scale
 
 
 def _difference_quotients(

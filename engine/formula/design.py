@@ -10,7 +10,7 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.base import ModelSpec
-from quantinfer.engine.data.column import Labels
+from quantinfer.engine.data.column import Labels, renumber
 from quantinfer.engine.data.messages import count, listing, quote, suggestion
 from quantinfer.engine.data.table import Table
 from quantinfer.engine.formula import factors
@@ -45,6 +45,9 @@ class Design(Sample):
     written_terms: list[str]
     unidentified: dict[str, str]
     recipe: Recipe
+    # The codes of every fixed effect, and of each factor that is a term alone, with its columns.
+    effects: list[np.ndarray]
+    factors: list[tuple[np.ndarray, list[int]]]
 
     @property
     def n_groups(self) -> int:
@@ -104,7 +107,15 @@ class Design(Sample):
         if self.groups is not None and self.group_labels is not None:
             codes, names = Labels(self.groups, self.group_labels).take(rows)
         sample = super().take(rows)
-        return replace(sample, y=self.y[rows], x=self.x[rows], groups=codes, group_labels=names)
+        return replace(
+            sample,
+            y=self.y[rows],
+            x=self.x[rows],
+            groups=codes,
+            group_labels=names,
+            effects=[renumber(each[rows])[1] for each in self.effects],
+            factors=[(renumber(each[rows])[1], columns) for each, columns in self.factors],
+        )
 
 
 def build_design(
@@ -154,11 +165,10 @@ def build_design(
     if effects and absorb:
         absorbed = effects.pop(max(effects, key=lambda name: len(effects[name].names)))
     blocks = _formula_blocks(formula, values, order, categories, absorbed is not None)
-    dummies = [
-        Block((Part(f"C({name})", levels, 0),))
-        for name, levels in effects.items()
-        if not (absorbed and _is_nested(absorbed, levels))
-    ]
+    effects = {
+        n: each for n, each in effects.items() if not (absorbed and _is_nested(absorbed, each))
+    }
+    dummies = [Block((Part(f"C({name})", levels, 0),)) for name, levels in effects.items()]
     matrix = _fill(blocks, dummies, len(order), limits)
     kept, unidentified = _full_rank(matrix, absorbed, bool(effect_columns), selection)
     reported = [matrix.names[j] for j in kept if j < matrix.n_written]
@@ -174,6 +184,8 @@ def build_design(
         written_terms=matrix.names[: matrix.n_written],
         unidentified=unidentified,
         recipe=Recipe(formula, reported, levels, effect_levels, selection.constants),
+        effects=[each.codes for each in (absorbed, *effects.values()) if each],
+        factors=_factor_columns(blocks, reported),
     )
 
 
@@ -184,6 +196,15 @@ class _Matrix(NamedTuple):
     is_dummy: list[bool]
     # The intercept, or the dummy that stands in for it in a factor that has all its levels.
     constant: int | None
+
+
+def _factor_columns(blocks: list[Block], terms: list[str]) -> list[tuple[np.ndarray, list[int]]]:
+    places = {term: j for j, term in enumerate(terms)}
+    return [
+        (labels.codes, [places[name] for name in block.names() if name in places])
+        for block in blocks
+        if len(block.parts) == 1 and isinstance(labels := block.parts[0].values, Labels)
+    ]
 
 
 def _drop_singletons(effects: Mapping[str, list[factors.Categories]], selection: Selection) -> None:

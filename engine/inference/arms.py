@@ -5,11 +5,11 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from quantinfer.api_schemas.results import Notice
-from quantinfer.engine.data.messages import quote
+from quantinfer.engine.data.messages import count, quote
 from quantinfer.engine.formula import Design
 
 # With fewer rows of an arm beyond a quantile, that quantile is about the arm's extreme.
-_FEW_BEYOND = 2
+_FEW_BEYOND = 3
 
 
 def rows_per_tail_row(quantiles: Iterable[float]) -> float:
@@ -17,12 +17,12 @@ def rows_per_tail_row(quantiles: Iterable[float]) -> float:
     return round(1 / min(min(quantile, 1 - quantile) for quantile in quantiles), 6)
 
 
-def check_tails(what: str, n_rows: int, quantiles: Iterable[float]) -> list[Notice]:
+def check_tails(what: str, n_rows: float, quantiles: Iterable[float]) -> list[Notice]:
     """Warn if `what`, an arm or the whole sample, has too few rows for the outer quantiles."""
     if n_rows >= _FEW_BEYOND * rows_per_tail_row(quantiles):
         return []
     message = (
-        f"{what} has only {n_rows:,} row{'s' * (n_rows > 1)}, too few to estimate the outer "
+        f"{what} has only {count(round(n_rows), 'row')}, too few to estimate the outer "
         "quantiles, so tests can reject far too often. Use quantiles nearer the median."
     )
     return [Notice(code="small_sample", message=message)]
@@ -42,9 +42,18 @@ def dummies(design: Design, tested: Iterable[int]) -> Iterator[tuple[str, np.nda
 
 def check_arms(design: Design, tested: Iterable[int], quantiles: Iterable[float]) -> list[Notice]:
     """Nothing lies beyond an arm's extremes, so a quantile near them seems to vary little."""
-    sizes = {"The sample": design.y.size} | {
-        f"One of the two values of {quote(term)}": int(np.bincount(high).min())
-        for term, high in dummies(design, tested)
-    }
-    what, n_rows = min(sizes.items(), key=lambda item: item[1])
-    return check_tails(what, n_rows, quantiles)
+    arms = {"The sample": np.ones(design.y.size, bool)}
+    for term, high in dummies(design, tested):
+        name = f"One of the two values of {quote(term)}"
+        arms[name] = min((high, ~high), key=lambda arm: _effective(design, arm))
+    what, arm = min(arms.items(), key=lambda item: _effective(design, item[1]))
+    what += ", allowing for the weights," * (design.weights is not None)
+    return check_tails(what, _effective(design, arm), quantiles)
+
+
+def _effective(design: Design, arm: np.ndarray) -> float:
+    """Kish's count of the equally weighted rows that are worth as much."""
+    if design.weights is None:
+        return float(np.count_nonzero(arm))
+    weights = design.weights[arm]
+    return float(weights.sum() ** 2 / (weights @ weights))

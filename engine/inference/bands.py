@@ -53,17 +53,25 @@ def estimate_rows(
     quantiles: Sequence[float],
     estimates: np.ndarray,
     std_errors: np.ndarray,
-    intervals: np.ndarray,
+    intervals: np.ndarray | tuple[np.ndarray, np.ndarray],
     bands: np.ndarray,
 ) -> list[Estimate]:
-    """Lay out arrays (T, p), of which the last two are half-widths, with null for NaN."""
-    ends = [estimates - intervals, estimates + intervals, estimates - bands, estimates + bands]
+    """Lay out arrays (T, p), with null for what is not finite.
+
+    The last two are half-widths, or for intervals that are not symmetric, their two ends.
+    """
+    if isinstance(intervals, np.ndarray):
+        intervals = estimates - intervals, estimates + intervals
+    ends = [*intervals, estimates - bands, estimates + bands]
     table = np.array([estimates, std_errors, *ends]).T.tolist()
     return [
         Estimate(
             term=term,
             quantile=quantile,
-            **{name: None if math.isnan(v) else v for name, v in zip(_FIELDS, values, strict=True)},
+            **{
+                name: v if math.isfinite(v) else None
+                for name, v in zip(_FIELDS, values, strict=True)
+            },
         )
         for term, curve in zip(terms, table, strict=True)
         for quantile, values in zip(quantiles, curve, strict=True)

@@ -1,76 +1,87 @@
 """Checks of a design for methods whose theory needs many clusters."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import numpy as np
 
 from quantinfer.api_schemas.results import Notice
-from quantinfer.engine.data import Labels
 from quantinfer.engine.data.messages import quote
 from quantinfer.engine.formula import Design
 from quantinfer.engine.inference.arms import dummies
+from quantinfer.engine.inference.diagnosis import Diagnosis, diagnose
 
 # Hagemann (2017), Table 1: the test at 5% rejects 10% of true nulls with 10 clusters.
 MANY_CLUSTERS = 20
-# A rule of thumb: a comparison is only as well estimated as its smaller side.
+# A comparison is only as well estimated as its smaller side.
 MANY_ON_EACH_SIDE = 8
-# Unequal clusters count as (Σ size)² / Σ size² equal ones. The paper's most unequal design counts
-# as about 13 and holds its level.
-ENOUGH_IN_EFFECT = 10
+# In the level catalogue, tests hold with this many effective clusters, and begin to fail below.
+ENOUGH_IN_EFFECT = 12
+# With fewer rows beyond a quantile, a fixed effect is estimated near its level's extreme.
+_FEW_IN_EFFECT = 5
 
 
-def check_many_clusters(design: Design, tested: Iterable[int]) -> list[Notice]:
-    """Warn of designs that make the `tested` terms over-reject."""
+def check_many_clusters(
+    design: Design, tested: Sequence[int], diagnosis: Diagnosis | None = None
+) -> list[Notice]:
+    """Warn of clusters too few or too unequal for a test of the `tested` terms."""
     if design.clusters is None:
         return []
     codes, count = design.clusters.codes, len(design.clusters.names)
-    notices = []
     if count < MANY_CLUSTERS:
         message = (
             f"With {count} clusters, fewer than {MANY_CLUSTERS}, this method rejects true "
-            "hypotheses too often and its intervals are too narrow. crk is made for few clusters."
+            f"hypotheses too often and its intervals are too narrow. {_remedy(design, tested)}"
         )
-        notices.append(Notice(code="few_clusters", message=message))
-    else:
-        notices += _dominated(design, design.clusters) + _lopsided(design, codes, tested)
-    if design.groups is not None and _nested(design.groups, codes):
-        message = (
-            "Each fixed effect is estimated within a single cluster. The theory for many small "
-            "clusters allows fixed effects only above the clusters, so estimates may be biased "
-            "unless every fixed effect has many rows. crk allows an intercept for each cluster."
-        )
-        notices.append(Notice(code="fixed_effects_within_clusters", message=message))
-    return notices
-
-
-def _dominated(design: Design, clusters: Labels) -> list[Notice]:
-    sizes = np.bincount(clusters.codes, design.weights)
-    shares = sizes / sizes.sum()
-    effective, largest = 1 / (shares**2).sum(), int(shares.argmax())
-    if effective >= ENOUGH_IN_EFFECT:
-        return []
-    message = (
-        f"The {sizes.size} clusters are so unequal that they count as about {effective:.0f}: "
-        f"{quote(clusters.names[largest])} alone holds {shares[largest]:.0%} of the data. Tests "
-        "can then reject far too often. crk and placebo give every cluster the same weight."
-    )
-    return [Notice(code="unequal_clusters", message=message)]
-
-
-def _lopsided(design: Design, codes: np.ndarray, tested: Iterable[int]) -> list[Notice]:
+        return [Notice(code="few_clusters", message=message)]
     for term, high in dummies(design, tested):
         fewest = min(np.count_nonzero(np.bincount(codes[side])) for side in (high, ~high))
         if fewest < MANY_ON_EACH_SIDE:
             message = (
-                f"One of the two values of {quote(term)} occurs in only {fewest} of the "
-                "clusters, so tests of it can reject far too often however many clusters there "
-                "are in all. crk and placebo are made for few treated clusters."
+                f"One of the two values of {quote(term)} occurs in only {fewest} of the clusters, "
+                "so tests of it can reject far too often however many clusters there are in all. "
+                f"{_remedy(design, tested)}"
             )
             return [Notice(code="few_treated_clusters", message=message)]
-    return []
+    effective = (diagnosis or diagnose(design, tested, [0.5])).effective_clusters
+    if effective >= ENOUGH_IN_EFFECT:
+        return []
+    sizes = np.bincount(codes, design.weights)
+    message = (
+        f"The estimate rests so unequally on the {count:,} clusters that they count as about "
+        f"{effective:.0f}; the largest, {quote(design.clusters.names[sizes.argmax()])}, holds "
+        f"{sizes.max() / sizes.sum():.0%} of the {'rows' if design.weights is None else 'weight'}. "
+        f"Tests can then reject far too often. {_remedy(design, tested)}"
+    )
+    return [Notice(code="unequal_clusters", message=message)]
 
 
-def _nested(groups: np.ndarray, codes: np.ndarray) -> bool:
-    cluster_of = np.empty(groups.max() + 1, dtype=codes.dtype)
-    cluster_of[groups] = codes
-    return bool(np.all(cluster_of[groups] == codes))
+def check_effects(diagnosis: Diagnosis, level_holds: bool) -> list[Notice]:
+    """Warn of fixed effects with too few rows to follow the quantile."""
+    if diagnosis.rows_per_effect * diagnosis.tail >= _FEW_IN_EFFECT or diagnosis.tail == 0.5:
+        return []
+    consequence = (
+        "The test that there is no effect at all is valid, but read the curve's shape with care."
+        if level_holds
+        else "Tests and intervals there can be wrong. Use the median, or coarser fixed effects."
+    )
+    message = (
+        f"A fixed effect has about {diagnosis.rows_per_effect:.0f} rows, so estimates at the outer "
+        f"quantiles are biased toward the effect at the median. {consequence}"
+    )
+    code = "fixed_effects_within_clusters" if diagnosis.nested else "small_fixed_effects"
+    return [Notice(code=code, message=message, level_holds=level_holds)]
+
+
+def _remedy(design: Design, tested: Sequence[int]) -> str:
+    """Name the method that can run on these data. Advice writes out its spec."""
+    assert design.clusters is not None
+    starts = np.flatnonzero(np.diff(design.clusters.codes, prepend=-1))
+    column = design.x[:, tested[0]]
+    varies = np.maximum.reduceat(column, starts) > np.minimum.reduceat(column, starts)
+    if varies.all():
+        return (
+            "crk, which fits each cluster alone, does not need many. Ask for advice for its spec."
+        )
+    if any(dummies(design, tested[:1])):
+        return "placebo is made for few treated or control clusters. Ask for advice for its spec."
+    return "No method here is made for this design; `check` measures how often this test errs."

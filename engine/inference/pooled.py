@@ -7,11 +7,9 @@ import numpy as np
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Notice
 from quantinfer.engine.formula import Design
+from quantinfer.engine.inference.diagnosis import ties_matter
 from quantinfer.engine.solver import Fits
 
-# A continuous outcome puts one row on the fitted plane for each parameter. This share of the
-# rows beyond those is a mass point that matters.
-_TIED_SHARE = 0.05
 # Two fits of the same vertex differ by less than this share of a coefficient's natural size.
 _ROUNDING = 1e-11
 # A matrix of this many numbers fits in cache, so a copy of it costs little.
@@ -41,27 +39,47 @@ def _ranges(x: np.ndarray) -> np.ndarray:
     return np.subtract(columns.max(axis=1), columns.min(axis=1))
 
 
-def tied(design: Design, residuals: np.ndarray) -> np.ndarray:
+def tied(design: Design, quantiles: Sequence[float], residuals: np.ndarray) -> np.ndarray:
     """Return whether, at each quantile, the outcome has a mass point on the fitted plane."""
+    # A continuous outcome puts one row there for each parameter.
     extra = (residuals == 0).sum(axis=1) - design.n_parameters
-    return extra > max(2, _TIED_SHARE * len(design.y))
+    return ties_matter(extra, design.y.size, np.array(quantiles))
 
 
-def warn_at(code: str, text: str, quantiles: Sequence[float], where: np.ndarray) -> list[Notice]:
+def warn_at(
+    code: str, text: str, quantiles: Sequence[float], where: np.ndarray | np.bool_
+) -> list[Notice]:
     """Return a warning that names the quantiles `where` it holds, if there are any."""
     if not np.count_nonzero(where):
         return []
-    listed = [f"{quantile:g}" for quantile, hit in zip(quantiles, where, strict=True) if hit]
+    listed = [
+        f"{quantile:g}" for quantile, hit in zip(quantiles, np.ravel(where), strict=True) if hit
+    ]
     place = f"quantile{'s' * (len(listed) > 1)} {', '.join(listed)}"
     return [Notice(code=code, message=f"At {place}, {text}")]
 
 
-def warn_of_ties(quantiles: Sequence[float], where: np.ndarray) -> list[Notice]:
+def warn_of_ties(
+    design: Design, quantiles: Sequence[float], where: np.ndarray, level_holds: bool
+) -> list[Notice]:
+    if not where.any():
+        return []
+    n_values = np.unique(design.y).size
+    kind = "binary" if n_values == 2 else f"discrete, with {n_values:,} values"
+    named = f": the outcome is {kind}" * (10 * n_values < design.y.size)
     text = (
-        "many rows lie exactly on the fitted quantile. Standard errors, intervals and tests "
-        "assume a continuous outcome, and are unreliable there."
+        f"many rows lie exactly on the fitted quantile{named}. "
+        + (
+            "The tests allow for that, but miss an effect that does not move a quantile to another "
+            "value. "
+            if level_holds
+            else "These standard errors, intervals and tests assume a continuous outcome, and are "
+            "unreliable there. "
+        )
+        + "Set `jitter`, or for a treatment with two arms use the method distribution."
     )
-    return warn_at("tied_outcome", text, quantiles, where)
+    notices = warn_at("tied_outcome", text, quantiles, where)
+    return [each.model_copy(update={"level_holds": level_holds}) for each in notices]
 
 
 def require_verified(quantiles: Sequence[float], fits: Fits) -> None:

@@ -85,6 +85,17 @@ class ProcessTests:
         return wald.distances(self._process, roots, alternative)
 
 
+def floored(covariance: np.ndarray, varies: np.ndarray, n_draws: int) -> np.ndarray:
+    """Give what no draw moves a variance below that of anything that one does.
+
+    Any positive weight gives a valid test. This one finds an effect on which every draw agrees.
+    """
+    variances = covariance.diagonal(axis1=1, axis2=2)
+    least = np.where(varies, variances, np.inf).min(axis=0) / n_draws
+    floors = np.where(varies, 0.0, np.where(np.isfinite(least), least, 1.0))
+    return covariance + floors[:, :, None] * np.eye(varies.shape[1])
+
+
 def histogram(reference: np.ndarray) -> Histogram:
     # The range has room for its bins even if the draws all but agree.
     low, high = float(reference.min()), float(reference.max())

@@ -1,24 +1,60 @@
-"""What `wild_bootstrap` and `subsampling` both make of a spec and its design."""
+"""What the methods that test one fit on all the rows make of a spec and its design."""
+
+from typing import NamedTuple
+
+import numpy as np
 
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.resampling import ResamplingSpec
 from quantinfer.engine.formula import Design
 from quantinfer.engine.inference.arms import check_arms
-from quantinfer.engine.inference.clustering import check_many_clusters
+from quantinfer.engine.inference.clustering import check_effects, check_many_clusters
+from quantinfer.engine.inference.diagnosis import Diagnosis, diagnose
 from quantinfer.engine.inference.restrictions import LinearHypothesis, resolve_restrictions
 
 
-def checked_hypothesis(
-    spec: ResamplingSpec, design: Design
-) -> tuple[LinearHypothesis, list[int], list[Notice]]:
-    """Return the hypothesis on the reported terms, the terms in it, and the design's warnings."""
+class Checked(NamedTuple):
+    """The hypothesis on the reported terms, the terms in it, and what the design offers it."""
+
+    hypothesis: LinearHypothesis
+    tested: list[int]
+    diagnosis: Diagnosis
+    warnings: list[Notice]
+
+
+def checked_hypothesis(spec: ResamplingSpec, design: Design) -> Checked:
     hypothesis = resolve_restrictions(
         design, spec.quantiles, spec.restrictions, spec.target, spec.null
     )
     hypothesis = hypothesis._replace(matrix=hypothesis.matrix[:, :, : design.n_reported])
     tested = sorted(set(hypothesis.matrix.nonzero()[2].tolist()))
-    warnings = design.warnings + check_many_clusters(design, tested)
-    return hypothesis, tested, warnings + check_arms(design, tested, spec.quantiles)
+    diagnosis = diagnose(design, tested, spec.quantiles)
+    # Small fixed effects pull the curve toward the median's, which a flat curve does not mind.
+    flat = spec.hypothesis != "no_effect" or not np.ptp(hypothesis.values, axis=0).any()
+    notices = [
+        *check_many_clusters(design, tested, diagnosis),
+        *check_effects(diagnosis, flat and not spec.as_published),
+        *check_arms(design, tested, spec.quantiles),
+        *check_weights(design),
+    ]
+    return Checked(hypothesis, tested, diagnosis, design.warnings + notices)
+
+
+def check_weights(design: Design) -> list[Notice]:
+    """Recognise rows that were collapsed: whole weights from 1, and outcomes that recur."""
+    weights = design.weights
+    if weights is None or design.clusters or weights.min() != 1 or (weights % 1).any():
+        return []
+    rows = np.column_stack([design.y, design.x, *design.effects])
+    if weights.max() == 1 or len(np.unique(rows, axis=0)) < len(rows):
+        return []
+    if np.unique(design.y).size == design.y.size:
+        return []
+    message = (
+        "The weights were taken as sampling weights, but look like counts of identical rows. If "
+        'they are, set weight_type to "frequency": the standard errors are otherwise too large.'
+    )
+    return [Notice(code="weights_look_like_counts", message=message)]
 
 
 def joint_terms(spec: ResamplingSpec, design: Design) -> list[int] | None:

@@ -19,6 +19,9 @@ from quantinfer.engine.solver.scores import residuals
 _BLOCK = 2**22
 # Problems share a call while their designs and draws come to no more than this many.
 _JOINED = 2**18
+# With given gradients the added row lies this much further out, so that it binds only where the
+# problem has no minimum. The paper's row can bind sooner, in small samples at outer quantiles.
+_FURTHER = 1e3
 
 Refits = TypeVar("Refits", Fits, PerturbedFits)
 
@@ -72,7 +75,7 @@ class Resampler:
         terms = self._cluster_scores if gradients is None else self._given(gradients)
 
         def refit(some: np.ndarray) -> PerturbedFits:
-            linear, added = self._perturbations(some, terms)
+            linear, added = self._perturbations(some, terms, gradients is not None)
             found = added_row.solve(
                 self._scaled, self.quantiles, self._starts, linear[None], added[None]
             )
@@ -100,7 +103,9 @@ class Resampler:
         for start in range(0, len(pairs), step):
             some = pairs[start : start + step]
             each = (
-                r._perturbations(drawn, r._cluster_scores if own is None else r._given(own))
+                r._perturbations(
+                    drawn, r._cluster_scores if own is None else r._given(own), own is not None
+                )
                 for r, drawn, own in some
             )
             scaled = Scaled(
@@ -126,7 +131,7 @@ class Resampler:
         return type(blocks[0])(*map(np.concatenate, zip(*blocks, strict=True)))
 
     def _perturbations(
-        self, multipliers: np.ndarray, terms: tuple[np.ndarray, Any]
+        self, multipliers: np.ndarray, terms: tuple[np.ndarray, Any], given: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return each draw's linear terms and added outcomes, scaled."""
         (dense, others), leading = terms, (len(multipliers), len(self.quantiles), -1)
@@ -134,7 +139,8 @@ class Resampler:
         linear = sums[..., :-1]
         if others is not None:
             linear = np.concatenate([linear, (multipliers @ others).reshape(leading)], axis=2)
-        return linear, self._added_outcome + sums[..., -1] / self.quantiles
+        added = self._added_outcome * (_FURTHER if given else 1.0)
+        return linear, added + sums[..., -1] / self.quantiles
 
     def _given(self, gradients: np.ndarray) -> tuple[np.ndarray, Any]:
         """Return gradients in the problem's units as `_cluster_scores` returns its own."""

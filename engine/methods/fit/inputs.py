@@ -1,16 +1,28 @@
-"""The inputs of `fit`."""
+"""The inputs of `fit`, and the choice of its standard errors."""
 
 from typing import NamedTuple
+
+import numpy as np
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.fit import FitSpec, StandardErrors
 from quantinfer.engine.data import Table
+from quantinfer.engine.estimators.bandwidths import bandwidths, inside, kernel_scales
+from quantinfer.engine.estimators.partialling import Partialled
 from quantinfer.engine.formula import Design, build_design
 from quantinfer.engine.inference.arms import check_arms
-from quantinfer.engine.inference.clustering import check_many_clusters
+from quantinfer.engine.inference.clustering import check_effects, check_many_clusters
+from quantinfer.engine.inference.diagnosis import Diagnosis, diagnose
+from quantinfer.engine.inference.resampling import check_weights
 from quantinfer.engine.inference.restrictions import LinearHypothesis, resolve_restrictions
+
+# Where the level catalogue shows that a density estimate begins to fail: rows beyond the quantile
+# for each fixed effect, for each parameter, and in effect for the target; and clusters in effect.
+_IN_EFFECT, _PER_PARAMETER, _FOR_TARGET, _CLUSTERS = 20, 8, 30, 40
+# A kernel this much wider than the residuals that it should span smooths the density away.
+_OVERSMOOTHED = 1.6
 
 
 class Inputs(NamedTuple):
@@ -31,14 +43,56 @@ def build(spec: FitSpec, table: Table | None, limits: Limits) -> Inputs:
     hypothesis = resolve_restrictions(design, spec.quantiles, None, spec.target, spec.null)
     target = design.terms.index(hypothesis.names[0])
     warnings = list(design.warnings)
-    if kind != "none":
+    if kind == "none":
+        return Inputs(spec, design, kind, hypothesis, target, warnings)
+
+    diagnosis = diagnose(design, [target], spec.quantiles)
+    if kind != "rank" and (fault := _density_fault(spec, design, diagnosis, kind)):
+        if spec.standard_errors is None and not spec.as_published:
+            kind = "rank"
+        else:
+            message = (
+                f"The standard errors {kind} rest on an estimate of the outcome's density, which "
+                f'is poor here: {fault}. Set standard_errors to "rank", which needs none.'
+            )
+            warnings.append(Notice(code="poor_density", message=message))
+    warnings += check_weights(design)
+    warnings += check_effects(diagnosis, kind == "rank" and not np.ptp(hypothesis.values))
+    # Where the data are too few, a rank interval has no end, and a result says so.
+    if kind != "rank":
         warnings += check_arms(design, [target], spec.quantiles)
-    if kind == "cluster":
-        warnings += check_many_clusters(design, [target])
-    elif kind != "none" and spec.cluster is not None:
+    if kind in ("cluster", "rank"):
+        warnings += check_many_clusters(design, [target], diagnosis)
+    elif spec.cluster is not None:
         message = (
             f"The standard errors {kind} treat the rows as independent and ignore {spec.cluster}. "
-            'Set standard_errors to "cluster", or use wild_bootstrap.'
+            "Leave standard_errors out, or use wild_bootstrap."
         )
         warnings.append(Notice(code="clusters_ignored", message=message))
     return Inputs(spec, design, kind, hypothesis, target, warnings)
+
+
+def _density_fault(spec: FitSpec, design: Design, diagnosis: Diagnosis, kind: str) -> str | None:
+    """Say why a sandwich would be wrong on this design, if it would."""
+    tail = diagnosis.tail
+    if diagnosis.tied:
+        return "many outcomes are tied"
+    if diagnosis.rows_per_effect * tail < _IN_EFFECT:
+        return f"a fixed effect has only about {diagnosis.rows_per_effect:.0f} rows"
+    per_parameter = design.y.size / design.n_parameters
+    if per_parameter * tail < _PER_PARAMETER or diagnosis.effective_rows * tail < _FOR_TARGET:
+        return "few rows bear on the estimate at the outer quantiles"
+    if kind == "cluster" and diagnosis.effective_clusters < _CLUSTERS:
+        return f"the clusters count as only about {diagnosis.effective_clusters:.0f} equal ones"
+    if kind in ("cluster", "kernel") and _oversmoothed(spec, design):
+        return "the outcome is too skewed for the kernel"
+    return None
+
+
+def _oversmoothed(spec: FitSpec, design: Design) -> bool:
+    """Compare the kernel's width with the spacing of the least-squares residuals' quantiles."""
+    partialled = Partialled(design, design.effects, list(range(design.n_reported)))
+    residuals, taus = partialled.residuals(design.y), np.array(spec.quantiles)
+    widths = inside(taus, bandwidths(taus, design.y.size, spec.bandwidth))
+    low, high = np.quantile(residuals, [taus - widths, taus + widths])
+    return bool(np.any(kernel_scales(residuals[None], taus, widths) > _OVERSMOOTHED * (high - low)))

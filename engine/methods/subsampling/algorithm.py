@@ -28,6 +28,8 @@ from quantinfer.engine.methods.subsampling.nuisance import nuisance
 from quantinfer.engine.methods.subsampling.process import run_tests
 
 _SECONDS_PER_ROW = 3e-8
+# Draws that are rescaled by no less than this vary as the whole does, also with ties.
+_UNSCALED = 0.9
 # Enough for every draw to succeed when three in four are singular.
 _ATTEMPTS = 60
 
@@ -74,9 +76,8 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     draws, warnings = _usable(prepared, drawn)
     tests, test_warnings, reference = run_tests(inputs, draws)
     rows, row_warnings = estimates(inputs, draws)
-    warnings += warn_of_ties(
-        spec.quantiles, tied(design, _estimator(inputs).residuals(design, fits))
-    )
+    ties = tied(design, spec.quantiles, _estimator(inputs).residuals(design, fits))
+    warnings += warn_of_ties(design, spec.quantiles, ties, bool(inputs.scheme.scale > _UNSCALED))
     findings = Findings(
         method=spec.method,
         n_obs=design.y.size,

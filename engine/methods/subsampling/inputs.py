@@ -12,6 +12,7 @@ from quantinfer.api_schemas.specs.subsampling import BOOTSTRAPS, SizeRule, Subsa
 from quantinfer.engine.data import Table
 from quantinfer.engine.formula import Design, build_design
 from quantinfer.engine.inference.arms import dummies, rows_per_tail_row
+from quantinfer.engine.inference.diagnosis import Diagnosis
 from quantinfer.engine.inference.pvalues import tail_count
 from quantinfer.engine.inference.resampling import checked_hypothesis, joint_terms
 from quantinfer.engine.inference.restrictions import LinearHypothesis
@@ -49,12 +50,15 @@ def build(spec: SubsamplingSpec, table: Table | None, limits: Limits) -> Inputs:
     labels = {} if spec.strata is None else {"strata": spec.strata}
     numbers = {} if spec.time is None else {"time": spec.time}
     design = build_design(spec, table, limits, labels=labels, numbers=numbers)
-    hypothesis, tested, warnings = checked_hypothesis(spec, design)
+    hypothesis, tested, diagnosis, warnings = checked_hypothesis(spec, design)
 
     units = _units(design)
     strata = unit_strata(design, units)
     warnings += _check_strata(spec, strata)
-    scheme = build_scheme(spec.sampling, units, strata, _size(spec, design, units, tested))
+    size = _size(spec, design, units, tested)
+    if _needs_halves(spec, diagnosis):
+        size = strata.size // 2
+    scheme = build_scheme(spec.sampling, units, strata, size)
     warnings += _check_size(spec, design, scheme)
     enumerated = spec.sampling == "blocks" and scheme.n_blocks <= spec.draws
     draws = scheme.n_blocks if enumerated else spec.draws
@@ -100,6 +104,15 @@ def _size(spec: SubsamplingSpec, design: Design, units: np.ndarray, tested: list
         )
         raise InputError("subsample_too_large", message, "subsample_size")
     return size
+
+
+def _needs_halves(spec: SubsamplingSpec, diagnosis: Diagnosis) -> bool:
+    """Small subsamples mimic the whole only where errors shrink as √n, which ties prevent.
+
+    Halves, drawn without replacement, vary as the whole does, and are not rescaled.
+    """
+    chosen = spec.subsample_size is not None or spec.as_published or not spec.recenter
+    return not chosen and spec.sampling == "without_replacement" and diagnosis.tied
 
 
 def _smallest_sample(

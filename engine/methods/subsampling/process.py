@@ -5,7 +5,7 @@ import numpy as np
 from quantinfer.api_schemas.results import HypothesisTest, Notice
 from quantinfer.engine.inference import wald
 from quantinfer.engine.inference.pooled import warn_at
-from quantinfer.engine.inference.process_tests import ProcessTests
+from quantinfer.engine.inference.process_tests import ProcessTests, floored
 from quantinfer.engine.methods.subsampling import weighting
 from quantinfer.engine.methods.subsampling.draws import Draws, varies
 from quantinfer.engine.methods.subsampling.inputs import Inputs
@@ -33,12 +33,15 @@ def _weights(inputs: Inputs, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
     """Return V(τ)^(1/2) √n, and the quantiles at which the process has a variance of its own."""
     spec = inputs.spec
     covariance = weighting.covariance(draws.mimicking, spec.weighting)
+    moving = varies(draws.mimicking)
+    if not spec.as_published:
+        moved = np.count_nonzero(draws.mimicking, axis=0) > 0
+        covariance = floored(covariance, moved, len(draws.mimicking))
+        moving[:] = True
     roots = wald.inverse_roots(covariance, spec.alternative)
-    regular = varies(draws.mimicking).all(axis=1) & np.isfinite(roots).all(axis=(1, 2))
+    regular = moving.all(axis=1) & np.isfinite(roots).all(axis=(1, 2))
     if spec.weighting == "none" or not regular.any():
         identity = np.sqrt(inputs.scheme.strata.size) * np.eye(roots.shape[1])
         return np.broadcast_to(identity, roots.shape), regular
-    # Any positive weight gives a valid test. Leaving the quantile out would ignore an effect
-    # exactly where every draw agrees on it.
     covariance[~regular] = covariance[regular].mean(axis=0)
     return wald.inverse_roots(covariance, spec.alternative), regular

@@ -10,7 +10,8 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Findings, Notice
 from quantinfer.api_schemas.specs.wild_bootstrap import AddedRow, WildBootstrapDetails
 from quantinfer.engine import solver
-from quantinfer.engine.estimators.protocol import Fitted, Perturbs
+from quantinfer.engine.estimators.partialling import constant_of
+from quantinfer.engine.estimators.protocol import CovarianceChoice, Fitted, Gradients, Perturbs
 from quantinfer.engine.estimators.registry import load_estimator
 from quantinfer.engine.formula import Design
 from quantinfer.engine.inference.bands import band_widths, estimate_rows, pointwise_widths
@@ -27,16 +28,12 @@ from quantinfer.engine.inference.pooled import (
 from quantinfer.engine.inference.process_tests import histogram
 from quantinfer.engine.inference.wald import covariances
 from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
+from quantinfer.engine.methods.wild_bootstrap.added_row import added_row_warnings, cap_runaways
 from quantinfer.engine.methods.wild_bootstrap.inputs import Inputs, build
 from quantinfer.engine.methods.wild_bootstrap.memory import MULTIPLIERS, footprint
 from quantinfer.engine.methods.wild_bootstrap.process import Bootstrap, run_tests
 from quantinfer.engine.solver import PerturbedFits
 
-# Columns whose combination is this close to 1 in every row span the constant.
-_ROUNDING = 1e-11
-# Draws move about in proportion to the perturbation that they keep, so at this mean share a test
-# at 5% rejects about 6.3% of true hypotheses.
-_INTACT_SHARE = 0.95
 # The covariance across quantiles is reported up to this order, a million numbers.
 _LARGEST_COVARIANCE = 1000
 
@@ -48,6 +45,7 @@ class Prepared(NamedTuple):
     design: Design
     origin: np.ndarray
     start: Fitted
+    gradients: list[Gradients]  # none for the paper's own
 
 
 def prepare(inputs: Inputs) -> Prepared:
@@ -60,12 +58,17 @@ def prepare_many(inputs: Sequence[Inputs]) -> list[Prepared]:
     starts = _estimator().start(designs, inputs[0].spec.quantiles)
     for start in starts:
         require_verified(inputs[0].spec.quantiles, start.fits)
-    return list(map(Prepared, inputs, designs, origins, starts))
+    gradients = [
+        _estimator().gradients(design, start, one.tested) if one.corrected else []
+        for one, design, start in zip(inputs, designs, starts, strict=True)
+    ]
+    return list(map(Prepared, inputs, designs, origins, starts, gradients))
 
 
 def work(prepared: Prepared) -> Work:
     spec, design = prepared.inputs.spec, prepared.design
     seconds = _estimator().seconds_per_refit(design) * len(spec.quantiles)
+    seconds *= max(1, len(prepared.gradients))
     size = *design.x.shape, design.n_groups
     return Work(spec.draws, solver.draws_per_chunk(seconds, len(spec.quantiles), *size))
 
@@ -74,8 +77,7 @@ def chunk(prepared: Prepared, start: int, stop: int) -> Part:
     """Steps 2 and 3 of Algorithm 3.2. One multiplier vector serves all quantiles of a draw."""
 
     def block(first: int) -> Part:
-        drawn = _multipliers(prepared, first, min(first + step, stop))
-        return _part(prepared, *_estimator().perturbed([prepared.start], [drawn]))
+        return _draw([prepared], [_multipliers(prepared, first, min(first + step, stop))])[0]
 
     step = max(1, MULTIPLIERS // prepared.inputs.n_clusters)
     return concatenate(map(block, range(start, stop, step)))
@@ -90,8 +92,7 @@ def chunk_many(prepared: Sequence[Prepared]) -> list[Part]:
     parts: list[Part] = []
     for first in range(0, len(prepared), step):
         some = prepared[first : first + step]
-        drawn = [_multipliers(one, 0, draws) for one in some]
-        parts += map(_part, some, _estimator().perturbed([one.start for one in some], drawn))
+        parts += _draw(some, [_multipliers(one, 0, draws) for one in some])
     return parts
 
 
@@ -105,10 +106,29 @@ def _multipliers(prepared: Prepared, start: int, stop: int) -> np.ndarray:
     return multipliers(spec.multipliers, spec.seed, start, stop, prepared.inputs.n_clusters)
 
 
+def _draw(prepared: Sequence[Prepared], drawn: Sequence[np.ndarray]) -> list[Part]:
+    """Make the draws of some replications, from each one's multipliers."""
+    first = [one.gradients[0].values if one.gradients else None for one in prepared]
+    found = _estimator().perturbed([one.start for one in prepared], drawn, first)
+    parts = list(map(_part, prepared, found))
+    for one, part, own in zip(prepared, parts, drawn, strict=True):
+        for values, columns in one.gradients[1:]:
+            further = _part(one, _estimator().perturbed([one.start], [own], [values])[0])
+            part["verified"] &= further["verified"]
+            for name in ("coefficients", "runaway"):
+                part[name][..., columns] = further[name][..., columns]
+    return parts
+
+
 def _part(prepared: Prepared, draws: PerturbedFits) -> Part:
     shown = prepared.inputs.design.n_reported
+    coefficients = draws.coefficients[..., :shown]
+    if not prepared.inputs.spec.as_published and draws.reached.any():
+        # A rare dummy that runs away must not shrink the other terms' draws.
+        estimates = prepared.start.fits.coefficients[:, :shown]
+        coefficients = estimates + (coefficients - estimates) / draws.share[..., None]
     return {
-        "coefficients": draws.coefficients[..., :shown],
+        "coefficients": coefficients,
         "verified": np.all(draws.verified, axis=1),
         "reached": draws.reached,
         "share": draws.share,
@@ -121,28 +141,43 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     spec, design = inputs.spec, inputs.design
     draws, warnings = _verified(concatenate(parts))
     residuals = _estimator().residuals(prepared.design, fits)
-    bootstrap = _bootstrap(prepared, draws["coefficients"])
+    bootstrap = _bootstrap(prepared, draws["coefficients"], draws["runaway"])
     tests, test_warnings, reference, restricted = run_tests(inputs, bootstrap)
 
     std_errors = _spreads(bootstrap.covariance, bootstrap.resolution)
+    std_errors[bootstrap.unbounded] = np.nan
     scales = np.ones_like(std_errors)
     if bootstrap.weighting is not None:
         scales = _spreads(bootstrap.weighting, bootstrap.resolution)
     scales[np.isnan(std_errors)] = np.nan
+    widths = (
+        pointwise_widths(bootstrap.deviations, std_errors, spec.alpha, spec.pointwise),
+        band_widths(bootstrap.deviations, scales, spec.alpha, inputs.joint),
+    )
+    for each in () if spec.as_published else widths:
+        # With ties, an estimate can stay put in all the draws that count, and yet move in others.
+        for t, j in np.argwhere(each == 0):
+            moves = np.abs(bootstrap.deviations[:, t, j])
+            each[t, j] = moves[moves > 0].min() / 2
     rows = estimate_rows(
         design.terms[: design.n_reported],
         spec.quantiles,
         bootstrap.estimates,
         std_errors,
-        pointwise_widths(bootstrap.deviations, std_errors, spec.alpha, spec.pointwise),
-        band_widths(bootstrap.deviations, scales, spec.alpha, inputs.joint),
+        *widths,
     )
     text = (
         "some estimates do not vary between draws, or have no analytic variance to be weighted "
-        "by, as happens when the outcome is tied. What would divide by that variance is left out."
+        "by, as happens when the outcome is tied. They have no standard error, interval or band."
     )
-    warnings += warn_of_ties(spec.quantiles, tied(prepared.design, residuals))
-    warnings += warn_at("zero_variance", text, spec.quantiles, np.isnan(scales).any(axis=1))
+    ties = tied(design, spec.quantiles, residuals)
+    warnings += warn_of_ties(design, spec.quantiles, ties, not spec.as_published)
+    unscaled = (np.isnan(scales) & ~bootstrap.unbounded).any(axis=1)
+    warnings += warn_at("zero_variance", text, spec.quantiles, unscaled) + test_warnings
+    shares = draws["share"].mean(axis=0)
+    warnings += added_row_warnings(
+        inputs, draws["runaway"].sum(axis=0), shares, bootstrap.unbounded
+    )
     findings = Findings(
         method=spec.method,
         n_obs=design.y.size,
@@ -151,7 +186,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
         estimates=rows,
         tests=tests,
         objective=fits.objective.tolist(),
-        warnings=inputs.warnings + warnings + test_warnings + _added_row_warnings(inputs, draws),
+        warnings=inputs.warnings + warnings,
     )
 
     def details() -> WildBootstrapDetails:
@@ -168,7 +203,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
             added_row=AddedRow(
                 reached=draws["reached"].sum(axis=0).tolist(),
                 runaway=draws["runaway"].any(axis=2).sum(axis=0).tolist(),
-                mean_share=draws["share"].mean(axis=0).tolist(),
+                mean_share=shares.tolist(),
             ),
         )
 
@@ -180,23 +215,10 @@ METHOD = Method(build, footprint, prepare, work, chunk, finish, prepare_many, ch
 
 def _centred(design: Design) -> tuple[Design, np.ndarray]:
     # The added row's Y* is a multiple of max |y|, which would let the outcome's origin matter.
-    constant = _constant(design)
+    constant = constant_of(design)
     centre = 0.0 if constant is None else median(design.y)
     centred = replace(design, y=design.y - centre)
     return centred, np.zeros(len(design.terms)) if constant is None else centre * constant
-
-
-def _constant(design: Design) -> np.ndarray | None:
-    """Return the change in the coefficients when 1 is added to y, if the model can absorb it."""
-    if design.groups is not None:
-        return np.zeros(len(design.terms))
-    if design.terms[0] == "Intercept":
-        return np.eye(len(design.terms))[0]
-    # A full set of dummies is an intercept too.
-    sizes = np.abs(design.x).max(axis=0)
-    weights = np.linalg.lstsq(design.x / sizes, np.ones(design.y.size))[0]
-    weights = np.where(np.abs(weights) > _ROUNDING, weights, 0.0) / sizes
-    return weights if np.allclose(design.x @ weights, 1, rtol=0, atol=_ROUNDING) else None
 
 
 def _verified(draws: Part) -> tuple[Part, list[Notice]]:
@@ -210,42 +232,26 @@ def _verified(draws: Part) -> tuple[Part, list[Notice]]:
     return {name: values[kept] for name, values in draws.items()}, [notice]
 
 
-def _bootstrap(prepared: Prepared, draws: np.ndarray) -> Bootstrap:
+def _bootstrap(prepared: Prepared, draws: np.ndarray, runaway: np.ndarray) -> Bootstrap:
     spec, design, fits = prepared.inputs.spec, prepared.design, prepared.start.fits
     shown = design.n_reported
     estimates = fits.coefficients[:, :shown]
     resolution = rounding(design, estimates)
     deviations = draws - estimates
     deviations[np.abs(deviations) <= resolution] = 0.0
+    unbounded = np.zeros(estimates.shape, bool)
+    if not spec.as_published:
+        unbounded = cap_runaways(deviations, runaway, spec.alpha)
     covariance = covariances(deviations)
     weighting = covariance if spec.weighting == "bootstrap" else None
     if spec.weighting == "analytic":
-        analytic = _estimator().covariance(design, spec.quantiles, fits, "cluster", "hall_sheather")
+        choice = CovarianceChoice("cluster", "hall_sheather", spec.as_published)
+        analytic = _estimator().covariance(design, spec.quantiles, fits, choice)
         weighting = analytic.covariance[:, :shown, :shown]
     estimates = estimates + prepared.origin[:shown]
-    return Bootstrap(estimates, deviations, resolution, covariance, weighting)
+    return Bootstrap(estimates, deviations, resolution, covariance, weighting, unbounded)
 
 
 def _spreads(covariance: np.ndarray, resolution: np.ndarray) -> np.ndarray:
     spreads = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
     return np.where(spreads > resolution, spreads, np.nan)
-
-
-def _added_row_warnings(inputs: Inputs, draws: Part) -> list[Notice]:
-    quantiles, runaway, share = inputs.spec.quantiles, draws["runaway"], draws["share"].mean(axis=0)
-    terms = [inputs.design.terms[index] for index in np.flatnonzero(runaway.any(axis=(0, 1)))]
-    inflated = (
-        f"the data put no bound on {', '.join(terms)} in {runaway.any(axis=(1, 2)).sum()} of "
-        f"{len(runaway)} draws. Only the algorithm's added row holds those draws, so they are "
-        "huge: standard errors there are inflated, and tests and bands that use them lose power. "
-        "Intervals from bootstrap quantiles suffer least. Try quantiles nearer the median."
-    )
-    shrunk = (
-        f"the algorithm's added row cuts the draws' perturbation to as little as {share.min():.0%} "
-        "on average, so standard errors and intervals of other terms may be too small. Small "
-        "fixed-effect groups and rare dummies cause this: merge or leave out the smallest."
-    )
-    return [
-        *warn_at("unbounded_draws", inflated, quantiles, runaway.sum(axis=(0, 2)) > 0),
-        *warn_at("perturbation_shrunk", shrunk, quantiles, share < _INTACT_SHARE),
-    ]

@@ -1,5 +1,6 @@
 """The inputs of `wild_bootstrap`."""
 
+import math
 from typing import NamedTuple
 
 from quantinfer.api_schemas.errors import InputError
@@ -8,15 +9,24 @@ from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.wild_bootstrap import WildBootstrapSpec
 from quantinfer.engine.data import Table
 from quantinfer.engine.formula import Design, build_design
+from quantinfer.engine.inference.diagnosis import Diagnosis
 from quantinfer.engine.inference.pvalues import tail_count
 from quantinfer.engine.inference.resampling import checked_hypothesis, joint_terms
 from quantinfer.engine.inference.restrictions import LinearHypothesis
 
+# The paper's gradients hold while this many rows lie beyond the outermost quantile for each row
+# on the fit, and no cluster has much leverage.
+_ROWS_PER_PARAMETER, _CLUSTERS = 5, 20
+
 
 class Inputs(NamedTuple):
+    """`corrected` says that the gradients are those of `estimators.gradients`."""
+
     spec: WildBootstrapSpec
     design: Design
     hypothesis: LinearHypothesis
+    tested: list[int]
+    corrected: bool
     joint: list[int] | None
     n_clusters: int
     warnings: list[Notice]
@@ -24,7 +34,7 @@ class Inputs(NamedTuple):
 
 def build(spec: WildBootstrapSpec, table: Table | None, limits: Limits) -> Inputs:
     design = build_design(spec, table, limits)
-    hypothesis, _, warnings = checked_hypothesis(spec, design)
+    hypothesis, tested, diagnosis, warnings = checked_hypothesis(spec, design)
     n_clusters = design.y.size if design.clusters is None else len(design.clusters.names)
 
     rank = len(hypothesis.names)
@@ -42,4 +52,14 @@ def build(spec: WildBootstrapSpec, table: Table | None, limits: Limits) -> Input
         )
         warnings.append(Notice(code="level_unreachable", message=message))
     joint = joint_terms(spec, design)
-    return Inputs(spec, design, hypothesis, joint, n_clusters, warnings)
+    corrected = not spec.as_published and _needs_correction(design, diagnosis)
+    return Inputs(spec, design, hypothesis, tested, corrected, joint, n_clusters, warnings)
+
+
+def _needs_correction(design: Design, diagnosis: Diagnosis) -> bool:
+    return (
+        diagnosis.tied
+        or math.isfinite(diagnosis.rows_per_effect)
+        or design.y.size * diagnosis.tail < _ROWS_PER_PARAMETER * design.n_parameters
+        or diagnosis.effective_clusters < _CLUSTERS
+    )

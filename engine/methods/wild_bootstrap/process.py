@@ -7,7 +7,7 @@ import numpy as np
 from quantinfer.api_schemas.results import HypothesisTest, Notice
 from quantinfer.engine.inference import wald
 from quantinfer.engine.inference.pooled import warn_at
-from quantinfer.engine.inference.process_tests import ProcessTests
+from quantinfer.engine.inference.process_tests import ProcessTests, floored
 from quantinfer.engine.methods.wild_bootstrap.inputs import Inputs
 
 
@@ -19,6 +19,7 @@ class Bootstrap(NamedTuple):
     resolution: np.ndarray  # (T, p)
     covariance: np.ndarray  # (T, p, p), of the draws
     weighting: np.ndarray | None  # (T, p, p), the covariance that the spec weights by
+    unbounded: np.ndarray  # (T, p), bool
 
 
 def run_tests(
@@ -34,10 +35,14 @@ def run_tests(
         process = process - process.mean(axis=1, keepdims=True)
         resolution = resolution + resolution.mean(axis=0)
     process[np.abs(process) <= resolution] = 0.0
+    # An estimate that the data do not bound is no evidence.
+    process[:, ((matrix != 0) & bootstrap.unbounded[:, None]).any(axis=2)] = 0.0
 
     covariance = wald.covariances(process[1:])
-    roots = _weights(inputs, bootstrap, wald.inverse_roots(covariance, spec.alternative))
     varies = covariance.diagonal(axis1=1, axis2=2) > resolution**2
+    if not spec.as_published:
+        covariance, varies[:] = floored(covariance, varies, len(restricted)), True
+    roots = _weights(inputs, bootstrap, wald.inverse_roots(covariance, spec.alternative))
     usable = varies.all(axis=1) & np.isfinite(roots).all(axis=(1, 2))
     tester = ProcessTests(spec, inputs.hypothesis, process[0], process[1:], roots, usable)
     if len(spec.quantiles) > 1:
@@ -69,4 +74,5 @@ def _weights(inputs: Inputs, bootstrap: Bootstrap, studentising: np.ndarray) -> 
     if spec.weighting == "bootstrap":
         return studentising
     covariance = matrix @ bootstrap.weighting @ matrix.swapaxes(1, 2)
-    return wald.inverse_roots(covariance, spec.alternative)
+    roots = wald.inverse_roots(covariance, spec.alternative)
+    return roots if spec.as_published else np.where(np.isnan(roots), studentising, roots)

@@ -130,6 +130,6 @@ def test_given_gradients_match_the_linear_program(n_groups):
     x, y, weights = reference.written_out(problem)
     for b, t in np.ndindex(4, 3):
         row = np.append(-multipliers[b] @ gradients[:, t] / QUANTILES[t], np.zeros(n_groups))
-        program = np.vstack([x, row / weights.mean()]), np.append(y, 120 * np.abs(y).max())
+        program = np.vstack([x, row / weights.mean()]), np.append(y, 12e4 * np.abs(y).max())
         expected = highs(*program, np.append(weights / weights.mean(), 1), QUANTILES[t])
         np.testing.assert_allclose(draws.coefficients[b, t], expected[:3], rtol=1e-7, atol=1e-8)

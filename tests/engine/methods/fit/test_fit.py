@@ -80,7 +80,7 @@ def quantreg(tmp_path_factory):
 @pytest.mark.parametrize("kind", ["iid", "nid", "kernel"])
 @pytest.mark.parametrize("bandwidth", ["hall_sheather", "bofinger"])
 def test_matches_quantreg(quantreg, model, kind, bandwidth):
-    result = run(**MODELS[model], standard_errors=kind, bandwidth=bandwidth)
+    result = run(**MODELS[model], standard_errors=kind, bandwidth=bandwidth, as_published=True)
     option = f"{kind[:3]} {str(bandwidth == 'hall_sheather').upper()}"
     expected = np.array([quantreg[f"{model} {tau} {option}"] for tau in QUANTILES])
     np.testing.assert_allclose(column(result, "estimate"), expected[..., 0], rtol=1e-9)
@@ -96,11 +96,20 @@ def test_matches_quantreg(quantreg, model, kind, bandwidth):
 
 @pytest.mark.parametrize("model", MODELS)
 def test_clustered_matches_a_dense_sandwich_in_r(quantreg, model):
-    result = run(**MODELS[model], cluster="cluster")
+    result = run(**MODELS[model], cluster="cluster", standard_errors="cluster")
     expected = np.array([quantreg[f"{model} {tau} cluster"] for tau in QUANTILES])
     np.testing.assert_allclose(column(result, "std_error"), expected, rtol=1e-8)
     widths = column(result, "ci_upper") - column(result, "estimate")
     np.testing.assert_allclose(widths, stats.t.ppf(0.975, 23) * expected, rtol=1e-8)
+
+
+def test_iid_errors_take_weights_as_sampling_weights():
+    data = columns()
+    x, w = np.column_stack([np.ones(120), data["x"], data["z"]]), data["w"]
+    bread = np.linalg.inv(x.T * w @ x)
+    shape = bread @ (x.T * w**2 @ x) @ bread
+    for covariance in run(weights="w", standard_errors="iid").details.covariance:
+        np.testing.assert_allclose(np.divide(covariance, covariance[0][0]), shape / shape[0, 0])
 
 
 def test_star():
@@ -129,7 +138,7 @@ def test_fixed_effects_need_no_dummy_matrix():
 
 @pytest.mark.parametrize("alternative", ["greater", "less"])
 def test_one_sided_with_a_null_per_quantile(alternative):
-    result = run(target="z", null=[0.8, 1.0, 1.2], alternative=alternative)
+    result = run(target="z", null=[0.8, 1.0, 1.2], alternative=alternative, standard_errors="nid")
     ratio = (column(result, "estimate")[:, 1] - [0.8, 1.0, 1.2]) / column(result, "std_error")[:, 1]
     tail = stats.t.sf if alternative == "greater" else stats.t.cdf
     assert [test.p_value for test in result.tests] == pytest.approx(tail(ratio, 117))
@@ -161,7 +170,7 @@ def test_mostly_zeros_never_gives_a_zero_standard_error(kind):
 def test_a_dummy_for_one_row_loses_only_its_own_standard_error():
     data = columns()
     data["z"] = (np.arange(120) == 0).astype(float)
-    result = run(data)
+    result = run(data, standard_errors="nid")
     errors = column(result, "std_error")
     assert set(errors[:, 1]) == {None}
     assert np.all((errors[:, 0] > 0.1) & (errors[:, 0] < 2))

@@ -317,11 +317,12 @@ def mostly_zeros():
 @pytest.mark.parametrize("weighting", ["bootstrap", "trimmed", "interquartile", "none"])
 def test_an_outcome_that_is_mostly_zeros_has_no_zero_standard_error(weighting):
     result = run(mostly_zeros(), quantiles=[0.1, 0.2, 0.9], weighting=weighting, draws=199)
-    assert {"tied_outcome", "zero_variance", "quantiles_without_variance"} <= codes(result)
+    assert {"tied_outcome", "zero_variance"} <= codes(result)
     assert np.isnan(table(result, "std_error")[:2]).all()
     assert np.all(table(result, "std_error")[2] > 0)
-    assert [test.quantile for test in result.tests] == [None, 0.9]
-    assert result.tests[0].statistic == pytest.approx(result.tests[1].statistic)
+    assert [test.quantile for test in result.tests] == [None, 0.1, 0.2, 0.9]
+    assert [test.p_value for test in result.tests[1:3]] == [1, 1]
+    assert result.tests[0].statistic == pytest.approx(result.tests[3].statistic)
 
 
 def test_an_effect_on_which_every_draw_agrees_still_counts():
@@ -329,9 +330,7 @@ def test_an_effect_on_which_every_draw_agrees_still_counts():
     data["y"] = np.where(data["y"] == 0, 3 * data["d"], data["y"] + 10)
     result = run(data, formula="y ~ d + z", quantiles=[0.2, 0.9], sampling="exponential", draws=99)
     assert table(result, "estimate")[0, 1] == pytest.approx(3)
-    assert result.tests[0].statistic == pytest.approx(
-        3 * result.tests[1].statistic / abs(table(result, "estimate")[1, 1])
-    )
+    assert [test.p_value for test in result.tests[:2]] == [0.01, 0.01]
 
 
 @pytest.mark.parametrize(
@@ -357,7 +356,7 @@ def test_warns(code, fields):
 @pytest.mark.parametrize(
     ("code", "data", "fields"),
     [
-        ("zero_variance", mostly_zeros(), {"quantiles": [0.1, 0.2]}),
+        ("zero_variance", mostly_zeros(), {"quantiles": [0.1, 0.2], "as_published": True}),
         (
             "singular_resamples",
             columns() | {"rare": np.eye(N)[0]},

@@ -28,6 +28,7 @@ def columns():
 
 def run(data=None, **fields):
     spec = {"method": "wild_bootstrap", "formula": "y ~ x + z", "cluster": "cluster"}
+    spec |= {"as_published": True}
     spec |= {"quantiles": QUANTILES, "draws": DRAWS, "seed": 3, "alpha": 0.1} | fields
     return job.run(parse_spec(spec), table_from_arrays(data or columns()))
 
@@ -119,7 +120,7 @@ def test_general_restrictions(weighting, statistic):
         {"terms": {"Intercept": 1}, "null": 50},
     ]
     result = run(restrictions=restrictions, weighting=weighting, statistic=statistic)
-    analytic = {"method": "fit", "formula": "y ~ x + z", "cluster": "cluster"}
+    analytic = {"method": "fit", "formula": "y ~ x + z", "cluster": "cluster", "as_published": True}
     analytic = job.run(
         parse_spec(analytic | {"quantiles": QUANTILES}), table_from_arrays(columns())
     )
@@ -281,7 +282,7 @@ def test_moments_of_the_multipliers(law, third, fourth):
 def test_star():
     formula = "pscore ~ small + regaide + black + girl + poor + tblack + texp + tmasters | school"
     spec = {"method": "wild_bootstrap", "formula": formula, "cluster": "classid", "seed": 0}
-    spec |= {"quantiles": [0.1, 0.5, 0.9], "draws": 199}
+    spec |= {"quantiles": [0.1, 0.5, 0.9], "draws": 199, "as_published": True}
     prepared = job.prepare(
         parse_spec(spec), read_table(shared_data("star.csv"), None, Limits()), Limits()
     )
@@ -291,7 +292,7 @@ def test_star():
     errors = [row.std_error for row in result.estimates if row.term == "small"]
     assert errors == pytest.approx([1.49, 1.75, 1.25], rel=3 * noise / np.sqrt(2))
     assert result.tests[0].reject
-    assert codes(result) == {"perturbation_shrunk"}
+    assert "perturbation_shrunk" in codes(result)
 
     # A school's effect is unbounded when the perturbation outweighs all of its rows together.
     design, residuals = (

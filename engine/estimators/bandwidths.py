@@ -1,0 +1,34 @@
+"""Bandwidths for the density of the errors at a quantile. Imports no JAX."""
+
+import numpy as np
+from scipy.special import ndtri
+
+# The interquartile range of the standard normal law, rounded as in Silverman's rule.
+_NORMAL_IQR = 1.34
+
+
+def bandwidths(quantiles: np.ndarray, n_rows: int, rule: str) -> np.ndarray:
+    """Return the bandwidth of Hall and Sheather (1988) at 5%, or of Bofinger (1975)."""
+    z = ndtri(quantiles)
+    density = normal_density(z)
+    if rule == "bofinger":
+        return (4.5 * density**4 / (2 * z**2 + 1) ** 2 / n_rows) ** (1 / 5)
+    return (ndtri(0.975) ** 2 * 1.5 * density**2 / (2 * z**2 + 1) / n_rows) ** (1 / 3)
+
+
+def inside(taus: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Halve each bandwidth until τ ± h lies inside (0, 1)."""
+    while np.any(outside := widths >= np.minimum(taus, 1 - taus)):
+        widths = np.where(outside, widths / 2, widths)
+    return widths
+
+
+def normal_density(z: np.ndarray) -> np.ndarray:
+    return np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+
+
+def kernel_scales(residuals: np.ndarray, taus: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Put bandwidths in the units of the residuals, as if those were normal."""
+    lower, upper = np.quantile(residuals, [0.25, 0.75], axis=1)
+    spread = np.minimum(residuals.std(axis=1, ddof=1), (upper - lower) / _NORMAL_IQR)
+    return (ndtri(taus + widths) - ndtri(taus - widths)) * spread

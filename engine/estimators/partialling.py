@@ -1,0 +1,165 @@
+"""Regressors net of the fixed effects and of each other, and how few clusters each rests on.
+
+A fit's scores are orthogonal to the design, so a cluster's sum of them is smaller than that of the
+true scores by the cluster's leverage. Bell and McCaffrey (2002) undo this for least squares and
+count degrees of freedom; both ideas are used here, one term at a time. Imports no JAX.
+"""
+
+from collections.abc import Collection, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from quantinfer.engine.formula import Design
+
+# A factor among the regressors with this many levels is a fixed effect by another spelling.
+_MANY_LEVELS = 6
+# Demeaning by several effects in turn ends at this change, relative to a column's length.
+_CONVERGED, _MOST_SWEEPS = 1e-12, 300
+# A cluster that a term fits alone has leverage 1 and no score. No factor could restore that.
+_MOST_LEVERAGE = 0.75
+# The correlation within clusters that is assumed in counting how unequal they are.
+_CORRELATION = 0.2
+# Columns whose combination is this close to 1 in every row span the constant.
+_ROUNDING = 1e-11
+
+
+def effect_sets(design: Design, tested: Collection[int]) -> tuple[list[np.ndarray], list[int]]:
+    """Return the codes of all that acts as a fixed effect, and the reported columns that do not."""
+    sets, taken = list(design.effects), set()
+    for codes, columns in design.factors:
+        if len(columns) + 1 >= _MANY_LEVELS and not set(columns) & set(tested):
+            sets.append(codes)
+            taken.update(columns)
+    if taken and design.terms[0] == "Intercept":
+        if 0 in tested:
+            return list(design.effects), list(range(design.n_reported))
+        taken.add(0)
+    return sets, [j for j in range(design.n_reported) if j not in taken]
+
+
+def constant_of(design: Design) -> np.ndarray | None:
+    """Return the change in the coefficients when 1 is added to y, if the model can absorb it."""
+    if design.groups is not None:
+        return np.zeros(len(design.terms))
+    if design.terms[0] == "Intercept":
+        return np.eye(1, len(design.terms))[0]
+    # A full set of dummies is an intercept too.
+    sizes = np.abs(design.x).max(axis=0)
+    weights = np.linalg.lstsq(design.x / sizes, np.ones(design.y.size))[0]
+    weights = np.where(np.abs(weights) > _ROUNDING, weights, 0.0) / sizes
+    return weights if np.allclose(design.x @ weights, 1, rtol=0, atol=_ROUNDING) else None
+
+
+class Partialled:
+    """Some `columns` of a design, less their means within the `sets` of effects."""
+
+    def __init__(self, design: Design, sets: Sequence[np.ndarray], columns: list[int]) -> None:
+        self.columns, self.sets = columns, sets
+        weights = np.ones(design.y.size) if design.weights is None else design.weights
+        self.weights = weights
+        codes = design.cluster_codes
+        self._clusters = codes
+        self._starts = None if codes is None else np.flatnonzero(np.diff(codes, prepend=-1))
+        # Each regressor is a row, so that sums over the data run along memory.
+        x = design.x.T[columns]
+        # `centring` @ x measures regressors from their means, so that no origin matters.
+        self.centring = np.eye(len(columns))
+        if sets:
+            x = _demeaned(x, weights, sets)
+        elif (constant := constant_of(design)) is not None:
+            means = np.where(constant[columns] == 0, x @ weights / weights.sum(), 0.0)
+            self.centring -= np.outer(means, constant[columns])
+            x -= means[:, None]
+        self.x = x
+
+    def influence(self) -> np.ndarray:
+        """Return (X'WX)⁻¹ x, (p, n), of the centred regressors."""
+        return self._plain_inverse_root @ (self._plain_inverse_root.T @ self.x)
+
+    def directions(
+        self, density: np.ndarray | None = None, terms: list[int] | None = None
+    ) -> np.ndarray:
+        """Return the design's own columns, each less its projection on the others, (p, n).
+
+        The projection weights rows by `density`. `terms` picks some positions among `columns`.
+        """
+        inverse = self._plain_inverse_root
+        if density is not None:
+            inverse = _inverse_root(self.x, self.weights * density)
+        own = (self.centring.T @ inverse)[slice(None) if terms is None else terms]
+        return own / np.vecdot(own, own)[:, None] @ inverse.T @ self.x
+
+    def residuals(self, y: np.ndarray) -> np.ndarray:
+        """Return what least squares leaves of an outcome."""
+        left = _demeaned(y[None].copy(), self.weights, self.sets)[0] if self.sets else y
+        return left - self.influence() @ (self.weights * left) @ self.x
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """Sum over each cluster's rows, which are the last axis. With none, each row is one."""
+        return values if self._starts is None else np.add.reduceat(values, self._starts, axis=-1)
+
+    def inflation(self, directions: np.ndarray) -> np.ndarray:
+        """Return the factors (k, C) that restore clusters' scores along (k, n) directions."""
+        root = np.sqrt(self.weights)
+        basis = self._plain_inverse_root.T @ self.x * root
+        if self._clusters is None:
+            shares = (self.weights / np.bincount(codes, self.weights)[codes] for codes in self.sets)
+            leverage = (np.vecdot(basis.T, basis.T) + sum(shares))[None]
+        else:
+            lengths = self.sums(self.weights * directions**2)
+            fitted = np.array([self._fitted(basis * root, each) for each in directions])
+            # What is left of a direction that is zero in a cluster is rounding.
+            live = lengths > _CONVERGED * lengths.sum(axis=1, keepdims=True)
+            leverage = np.divide(fitted, lengths, np.zeros(lengths.shape), where=live)
+        return 1 / np.sqrt(1 - np.minimum(leverage, _MOST_LEVERAGE))
+
+    def effective(self, directions: np.ndarray, *, rows: bool = False) -> np.ndarray:
+        """Count the equal clusters, or rows, that are worth as much to each direction."""
+        weighted = directions * self.weights
+        weighted /= np.abs(weighted).max(axis=1, keepdims=True)
+        variances = weighted**2
+        if not rows:
+            shared = self.sums(weighted) ** 2
+            variances = (1 - _CORRELATION) * self.sums(variances) + _CORRELATION * shared
+        return variances.sum(axis=1) ** 2 / np.vecdot(variances, variances)
+
+    def _fitted(self, basis: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        """Project each cluster's part of a direction on the design, and square its length."""
+        total = (self.sums(basis * direction) ** 2).sum(axis=0)
+        for cells, clusters, masses in self._cells:
+            sums = np.bincount(cells, self.weights * direction)
+            total += np.bincount(clusters, sums**2 / masses, total.size)
+        return total
+
+    @cached_property
+    def _cells(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """For each set: each row's cell, and each cell's cluster and its effect's weight."""
+        assert self._clusters is not None
+        found = []
+        for codes in self.sets:
+            masses = np.bincount(codes, self.weights)
+            keys, cells = np.unique(self._clusters * masses.size + codes, return_inverse=True)
+            found.append((cells, keys // masses.size, masses[keys % masses.size]))
+        return found
+
+    @cached_property
+    def _plain_inverse_root(self) -> np.ndarray:
+        return _inverse_root(self.x, self.weights)
+
+
+def _inverse_root(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    # QR, because the cross-products would square the condition number.
+    return np.linalg.inv(np.linalg.qr((x * np.sqrt(weights)).T, mode="r"))
+
+
+def _demeaned(x: np.ndarray, weights: np.ndarray, sets: Sequence[np.ndarray]) -> np.ndarray:
+    masses = [np.bincount(codes, weights) for codes in sets]
+    for column in x:
+        for _ in range(_MOST_SWEEPS):
+            for codes, mass in zip(sets, masses, strict=True):
+                means = np.bincount(codes, weights * column) / mass
+                column -= means[codes]
+            if len(sets) == 1 or mass @ means**2 <= _CONVERGED**2 * (weights @ column**2):
+                break
+    return x

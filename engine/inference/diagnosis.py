@@ -1,0 +1,53 @@
+"""What a design offers to a test of one fit on all its rows, known before anything is fitted."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from quantinfer.engine.estimators.partialling import Partialled, effect_sets
+from quantinfer.engine.formula import Design
+
+
+class Diagnosis(NamedTuple):
+    """Effective counts are those of the tested term that has the fewest."""
+
+    effective_clusters: float  # of rows, if there are no clusters
+    effective_rows: float
+    tail: float  # the share beyond the outermost quantile
+    # In the typical level of the finest fixed effect, however it is spelt; infinite with none.
+    rows_per_effect: float
+    nested: bool  # every level of that effect lies within one cluster
+    tied: bool
+
+
+def diagnose(design: Design, tested: Sequence[int], quantiles: Sequence[float]) -> Diagnosis:
+    partialled = Partialled(design, *effect_sets(design, tested))
+    directions = partialled.directions(terms=[partialled.columns.index(term) for term in tested])
+    rows = clusters = float(partialled.effective(directions, rows=True).min())
+    if design.clusters is not None:
+        clusters = float(partialled.effective(directions).min())
+    rows_per_effect, nested = np.inf, False
+    if partialled.sets:
+        finest = max(partialled.sets, key=np.max)
+        rows_per_effect = design.y.size / (int(finest.max()) + 1)
+        nested = design.clusters is not None and _nested(finest, design.clusters.codes)
+    tail = min(min(quantiles), 1 - max(quantiles))
+    return Diagnosis(clusters, rows, tail, rows_per_effect, nested, _tied(design.y, tail))
+
+
+def ties_matter(count: np.ndarray | int, n_rows: int, quantile: np.ndarray | float) -> np.ndarray:
+    """Whether this many tied rows are a step of the distribution near its sampling error."""
+    return np.greater(count, np.maximum(2, 0.5 * np.sqrt(quantile * (1 - quantile) * n_rows)))
+
+
+def _tied(y: np.ndarray, tail: float) -> bool:
+    ordered = np.sort(y)
+    runs = np.diff(np.flatnonzero(ordered[1:] != ordered[:-1]), prepend=-1, append=y.size - 1)
+    return bool(ties_matter(int(runs.max()) - 1, y.size, tail))
+
+
+def _nested(groups: np.ndarray, codes: np.ndarray) -> bool:
+    cluster_of = np.empty(groups.max() + 1, dtype=codes.dtype)
+    cluster_of[groups] = codes
+    return bool(np.all(cluster_of[groups] == codes))
