@@ -3,7 +3,7 @@
 import os
 from functools import lru_cache
 
-from pydantic import PositiveInt
+from pydantic import NonNegativeFloat, PositiveInt
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from quantinfer.api_schemas.errors import InputError
@@ -28,6 +28,8 @@ class Limits(BaseSettings):
     # What a method's model says that one job needs. Unset, the memory is that of this machine.
     max_job_memory_bytes: PositiveInt | None = None
     max_checkpoint_bytes: PositiveInt = 16 * 2**30
+    # `check: "auto"` checks a test's level if the cost model gives one core no longer than this.
+    max_auto_check_seconds: NonNegativeFloat = 3.0
 
     def enforce(self, name: str, count: int, what: str, field: str | None = None) -> None:
         """Refuse a `count` above the limit `name`. `what` reads "The file has {} rows"."""

@@ -20,6 +20,7 @@ from pydantic.fields import FieldInfo
 
 from quantinfer.api_schemas import habits
 from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.limits import current_limits
 from quantinfer.api_schemas.specs import SPECS
 from quantinfer.api_schemas.specs.base import DECILES
 
@@ -121,6 +122,14 @@ def read_spec(spec: Mapping[str, Any], texts: Texts) -> dict[str, Any]:
             for each in study["methods"]
         ]
     return study
+
+
+def with_quick_check(spec: dict[str, Any]) -> dict[str, Any]:
+    """The command line and the page check a test's level where that is quick, unless told."""
+    wanted = (
+        "check" in SPECS[spec["method"]].model_fields and current_limits().max_auto_check_seconds
+    )
+    return spec | {"check": spec.get("check", "auto")} if wanted else spec
 
 
 def read_fields(model: type[BaseModel], texts: Texts) -> dict[str, Any]:

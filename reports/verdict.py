@@ -8,6 +8,7 @@ from quantinfer.api_schemas.study import StudyDetails
 from quantinfer.reports import numbers, reading
 
 _NAMED_AT_MOST = 4
+_UNCHECKED = "not checked; ask for it with --check, or set check to true"
 
 
 def verdict(result: Result) -> str:
@@ -108,6 +109,7 @@ def facts(result: Result) -> list[tuple[str, str]]:
         **details.facts(),
         "Smallest possible p": smallest and numbers.p_value(smallest, reading.alpha(result)),
         "Constant effect": _constant_effect(result),
+        "Level": _UNCHECKED if spec.get("check") == "auto" and not result.level_check else None,
         "Seed": str(result.provenance.seed) if drawn else None,
     }
     return [(name, value) for name, value in listed.items() if value]

@@ -113,6 +113,26 @@ class ModelSpec(BaseSpec):
     )
     quantiles: Quantiles = DECILES
     alpha: float = Field(0.05, gt=0, lt=1, description="The level of tests and intervals.")
+    check: bool | Literal["auto"] = Field(
+        False,
+        description="Estimate how often the test rejects a true hypothesis on this design. "
+        "`auto`, the default of the command line and the page, does so if it is quick.",
+    )
+    check_replications: int | None = Field(
+        None, ge=1, description="The outcomes that `check` draws; by default 400 at the 5% level."
+    )
+
+    @property
+    def why_unchecked(self) -> str | None:
+        """Why the test's level cannot be checked, if it cannot."""
+        return None
+
+    @model_validator(mode="after")
+    def _can_be_checked(self) -> Self:
+        if self.why_unchecked and self.check is True:
+            raise ValueError(f"leave `check` out: {self.why_unchecked}")
+        self.check = False if self.why_unchecked else self.check
+        return self
 
     @model_validator(mode="after")
     def _counts_need_a_column(self) -> Self:

@@ -43,6 +43,11 @@ class FewClustersSpec(ModelSpec):
         None, description="The column that says which quantile a supplied estimate is for."
     )
 
+    @property
+    def why_unchecked(self) -> str | None:
+        reason = "it draws outcomes for rows of data, and supplied estimates have none"
+        return reason if self.estimate_column is not None else None
+
     @model_validator(mode="before")
     @classmethod
     def _resolve_estimator(cls, fields: Any) -> Any:

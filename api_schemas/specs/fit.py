@@ -55,6 +55,10 @@ class FitSpec(ModelSpec):
     alternative: Alternative = "two_sided"
     null: Null = 0.0
 
+    @property
+    def why_unchecked(self) -> str | None:
+        return "no standard errors give no test" if self.standard_errors == "none" else None
+
     @classmethod
     def citations(cls, fields: Mapping[str, Any]) -> list[str]:
         clustered = "cluster" in fields and fields.get("standard_errors", "cluster") == "cluster"

@@ -107,6 +107,8 @@ class SimulationSpec(BaseSpec):
     def _valid_methods(self) -> Self:
         if any(spec.dataset is not None or spec.data is not None for spec in self.methods):
             raise ValueError("the methods of a study get their data from its process; remove it")
+        if any(spec.check for spec in self.methods):
+            raise ValueError("a study measures its methods' levels itself; remove their `check`")
         if self.labels is not None and not (
             len(set(self.labels)) == len(self.labels) == len(self.methods)
         ):

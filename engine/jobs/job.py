@@ -25,7 +25,7 @@ from quantinfer.engine.jobs.chunking import Chunker
 from quantinfer.engine.jobs.footprint import require_room
 from quantinfer.engine.jobs.labels import labels_in_use
 from quantinfer.engine.jobs.protocol import Part, Spec, Work
-from quantinfer.engine.jobs.registry import build_inputs, footprint_of, load_method
+from quantinfer.engine.jobs.registry import build_inputs, footprint_of, load_job
 
 Value = TypeVar("Value")
 
@@ -75,7 +75,7 @@ def prepare(spec: BaseSpec, table: Table | None, limits: Limits) -> PreparedJob:
         table = table_from_columns(spec.data, limits)
     spec = with_seed(spec).model_copy(update={"data": None})
     inputs = check(spec, table, limits)
-    method = load_method(spec.method)
+    method = load_job(spec)
     with devices.use(spec.device):
         state = method.prepare(inputs)
         work = method.work(state)
@@ -87,7 +87,7 @@ def prepare(spec: BaseSpec, table: Table | None, limits: Limits) -> PreparedJob:
 
 def chunk(job: PreparedJob, start: int, stop: int) -> Part:
     with devices.use(job.spec.device):
-        return load_method(job.spec.method).chunk(job.state, start, stop)
+        return load_job(job.spec).chunk(job.state, start, stop)
 
 
 def solver_name(device: str) -> str:
@@ -99,7 +99,7 @@ def finish(job: PreparedJob, parts: Iterable[Part], chunk_seconds: float) -> Res
     """Combine the parts, in order. `chunk_seconds` is the time spent on them, over all workers."""
     started = time.perf_counter()
     with devices.use(job.spec.device) as device:
-        findings, describe = load_method(job.spec.method).finish(job.state, parts)
+        findings, describe = load_job(job.spec).finish(job.state, parts)
         details = describe()
     assert job.spec.seed is not None
     provenance = Provenance(

@@ -14,16 +14,24 @@ if TYPE_CHECKING:
 
 def build_inputs(spec: BaseSpec, table: "Table | None", limits: Limits) -> Any:
     """Check a spec against its data and return the method's inputs. Imports no JAX."""
-    return import_module(f"quantinfer.engine.methods.{spec.method}.inputs").build(
-        spec, table, limits
-    )
+    return import_module(f"{_folder(spec)}.inputs").build(spec, table, limits)
 
 
 def footprint_of(spec: BaseSpec, inputs: Any) -> Footprint:
     """Apply a method's memory model to its inputs. Imports no JAX."""
-    return import_module(f"quantinfer.engine.methods.{spec.method}.memory").footprint(inputs)
+    return import_module(f"{_folder(spec)}.memory").footprint(inputs)
 
 
 def load_method(name: str) -> Method[Any, Any, Any]:
     """Import a method, and JAX with it."""
     return import_module(f"quantinfer.engine.methods.{name}.algorithm").METHOD
+
+
+def load_job(spec: BaseSpec) -> Method[Any, Any, Any]:
+    """Import the steps of a whole job: its method's, with the check of its level if it asks."""
+    return import_module(f"{_folder(spec)}.algorithm").METHOD
+
+
+def _folder(spec: BaseSpec) -> str:
+    checked = getattr(spec, "check", False)
+    return f"quantinfer.engine.{'check' if checked else f'methods.{spec.method}'}"

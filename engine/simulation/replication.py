@@ -8,11 +8,15 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Findings
 from quantinfer.api_schemas.specs.base import ModelSpec
+from quantinfer.engine import solver
 from quantinfer.engine.data import Table
 from quantinfer.engine.jobs.protocol import Method, Part, Prepared
 from quantinfer.engine.jobs.registry import load_method
 
 Value = TypeVar("Value")
+# What it costs to generate data, build a design and report on it: a call, and a row.
+_OVERHEAD_SECONDS, _ROW_SECONDS = 1e-3, 3e-7
+_TYPICAL_TERMS = 4
 
 
 def replicate(
@@ -45,6 +49,24 @@ def replicate(
     )
     found = each(lambda unit: method.finish(prepared[unit], parts.pop(unit)).findings, list(parts))
     return {unit: found[unit] if unit in found else failures[unit] for unit in tables}
+
+
+def seconds_per_replication(
+    samples: Iterable[tuple[ModelSpec, Table]],
+    limits: Limits,
+    n_rows: int,
+    n_terms: int = _TYPICAL_TERMS,
+    n_groups: int = 0,
+) -> float:
+    """Estimate a replication's cost from the method's own model, on the first sample it takes."""
+    seconds = _OVERHEAD_SECONDS + _ROW_SECONDS * n_rows
+    for spec, table in samples:
+        with suppress(InputError):
+            method = load_method(spec.method)
+            total, step = method.work(method.prepare(method.build(spec, table, limits)))
+            first_fit = solver.seconds_per_fit(n_rows, n_terms, n_groups, warm=False)
+            return seconds + len(spec.quantiles) * first_fit + total / step
+    return seconds
 
 
 def _together(

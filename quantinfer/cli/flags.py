@@ -89,7 +89,7 @@ def _dashed(name: str) -> str:
 def _parameter(name: str, info: FieldInfo) -> inspect.Parameter:
     allowed = list(shorthand.options(info.annotation))
     flag = f"--{_dashed(name)}"
-    if allowed == [bool]:
+    if allowed[0] is bool:
         option = typer.Option(f"{flag}/--no-{flag[2:]}", help=_help(name, info), show_default=False)
         annotation: Any = Annotated[bool | None, option]
     else:
@@ -106,6 +106,8 @@ def _metavar(allowed: list[Any]) -> str:
 
 
 def _help(name: str, info: FieldInfo) -> str:
+    if name == "check":
+        return "Estimate how often the test rejects a true hypothesis here. [default: if quick]"
     parts = [shorthand.help_text(name, info)]
     if words := shorthand.choices(info.annotation):
         parts.append(f"[{' | '.join(words)}]")
@@ -179,7 +181,8 @@ def job_fields(method: str | None, spec_file: str | None, flags: Flags) -> dict[
     if "method" not in spec:
         message = f"Name a method with --method: {', '.join(SPECS)}."
         raise InputError("invalid_spec", message, "method")
-    return shorthand.read_spec(spec, _texts(flags, sorted(_SPEC_FIELDS)))
+    typed = _texts(flags, sorted(_SPEC_FIELDS))
+    return shorthand.with_quick_check(shorthand.read_spec(spec, typed))
 
 
 def _read_spec(name: str) -> dict[str, Any]:

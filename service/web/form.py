@@ -8,7 +8,7 @@ from quantinfer.api_schemas import shorthand
 
 # The page asks for these once, for all methods.
 _ASKED_ALREADY = ("method", "dataset", "data", "formula", "cluster", "target", "weights", "where")
-_IN_VIEW = ("treatment", "quantiles", "hypothesis", "alternative")
+_IN_VIEW = ("treatment", "quantiles", "hypothesis", "alternative", "check")
 
 
 class Control(NamedTuple):
@@ -30,11 +30,12 @@ def controls(model: type[BaseModel]) -> list[Control]:
             continue
         allowed = list(shorthand.options(field.annotation))
         hint = shorthand.help_text(name, field)
-        choices = ["true", "false"] if allowed == [bool] else shorthand.choices(field.annotation)
+        choices = ["true", "false"] if allowed[0] is bool else shorthand.choices(field.annotation)
         if choices and get_origin(allowed[0]) is list:
             hint, choices = f"{hint} Any of {', '.join(choices)}.", []
         # An estimator that is left out follows from the other fields, whatever its default says.
         default = "" if name == "estimator" else shorthand.default_text(field)
+        default = "if quick" if name == "check" else default
         label = name.replace("_", " ").capitalize()
         made.append(
             Control(name, label, hint, default, choices, name in _IN_VIEW, allowed == [str])

@@ -89,7 +89,7 @@ async def advice_panel(owner: Owner, form: Form, service: Service) -> HTMLRespon
 
 @router.post("/ui/jobs")
 async def submit_form(owner: Owner, form: Form, service: Service) -> HTMLResponse:
-    [job] = await service.submit(owner, to_json(_spec(form)))
+    [job] = await service.submit(owner, to_json(shorthand.with_quick_check(_spec(form))))
     return _job_panel(job)
 
 

@@ -44,6 +44,7 @@ def study_spec(
         fault = error if isinstance(error, InputError) else first_fault(error, "invalid_spec")
         raise InputError(fault.code, fault.message, f"{PREFIX}{fault.field}") from None
     method = dict(analysis)
+    method.pop("check", None)
     dataset, seed, where = (method.pop(name, None) for name in ("dataset", "seed", "where"))
     outcome, *others = set(column_names(outline(formula)[0].node))
     if others:

@@ -2,23 +2,16 @@
 
 import math
 from collections.abc import Iterable
-from contextlib import suppress
 from functools import cache, partial
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Findings
-from quantinfer.engine import solver
 from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work
-from quantinfer.engine.jobs.registry import build_inputs, load_method
 from quantinfer.engine.methods.simulation.inputs import Inputs, build
 from quantinfer.engine.methods.simulation.memory import batch_size, footprint
 from quantinfer.engine.simulation.recording import Recorder
-from quantinfer.engine.simulation.replication import replicate
+from quantinfer.engine.simulation.replication import replicate, seconds_per_replication
 from quantinfer.engine.simulation.summary import summarise
-
-# What it costs to generate data, build a design and report on it: a call, and a row.
-_OVERHEAD_SECONDS, _ROW_SECONDS = 1e-3, 3e-7
-_TYPICAL_TERMS = 4
 
 
 def prepare(inputs: Inputs) -> Inputs:
@@ -70,15 +63,5 @@ def _max_rows(inputs: Inputs) -> int:
 
 def _seconds(inputs: Inputs, position: int) -> float:
     """Estimate a replication's cost from the method's own model, on a sample of a large cell."""
-    spec, rows = inputs.spec.methods[position], _max_rows(inputs)
-    method = load_method(spec.method)
-    first_fit = len(spec.quantiles) * solver.seconds_per_fit(rows, _TYPICAL_TERMS, warm=False)
-    seconds = _OVERHEAD_SECONDS + _ROW_SECONDS * rows + first_fit
-    for unit in inputs.trial_units():
-        with suppress(InputError):
-            built = build_inputs(
-                inputs.method_spec(position, unit), inputs.table(unit), inputs.limits
-            )
-            total, step = method.work(method.prepare(built))
-            return seconds + total / step
-    return seconds
+    samples = ((inputs.method_spec(position, k), inputs.table(k)) for k in inputs.trial_units())
+    return seconds_per_replication(samples, inputs.limits, _max_rows(inputs))

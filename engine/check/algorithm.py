@@ -1,0 +1,132 @@
+"""Any method, followed by its test on drawn outcomes.
+
+The units are blocks of the method's own units, each about as costly as a replication, and then
+the replications. So chunks take about equal times, and progress is even.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.specs.base import ModelSpec
+from quantinfer.engine.check import memory, rates
+from quantinfer.engine.check.inputs import Inputs, Plan, build
+from quantinfer.engine.check.outcomes import Outcomes, fit_outcomes
+from quantinfer.engine.check.trials import Trials
+from quantinfer.engine.inference.randomness import generator
+from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work
+from quantinfer.engine.jobs.registry import load_method
+from quantinfer.engine.simulation.replication import replicate, seconds_per_replication
+
+# The key of the replications' p-values in a part, which may also hold the method's own arrays.
+_P_VALUES = "level_check"
+
+
+class Replications(NamedTuple):
+    trials: Trials
+    outcomes: Outcomes
+    total: int
+    seconds: float  # for each
+    batch: int
+
+
+class Prepared(NamedTuple):
+    """With no `replications`, the job is the method's own."""
+
+    spec: ModelSpec
+    limits: Limits
+    own: Any
+    own_work: Work
+    block: int = 1
+    replications: Replications | None = None
+
+    @property
+    def n_blocks(self) -> int:
+        return math.ceil(self.own_work.total / self.block)
+
+
+def prepare(inputs: Inputs) -> Prepared:
+    method = load_method(inputs.spec.method)
+    own = method.prepare(inputs.own)
+    prepared = Prepared(inputs.spec, inputs.limits, own, method.work(own))
+    replications = None
+    with suppress(*[InputError] * (inputs.spec.check == "auto")):
+        replications = inputs.plan and _replications(inputs, inputs.plan)
+    if not replications:
+        return prepared
+    block = int(prepared.own_work.step * min(1.0, replications.seconds))
+    block = max(1, min(block, memory.largest_block(inputs.footprint)))
+    return prepared._replace(block=block, replications=replications)
+
+
+def work(prepared: Prepared) -> Work:
+    if (replications := prepared.replications) is None:
+        return prepared.own_work
+    step = min(int(1 / replications.seconds), prepared.own_work.step // prepared.block)
+    return Work(prepared.n_blocks + replications.total, max(1, step))
+
+
+def chunk(prepared: Prepared, start: int, stop: int) -> Part:
+    part, n_blocks = {}, prepared.n_blocks
+    if start < n_blocks:
+        bounds = start * prepared.block, min(stop * prepared.block, prepared.own_work.total)
+        part = load_method(prepared.spec.method).chunk(prepared.own, *bounds)
+    if stop <= n_blocks:
+        return part
+    return part | {_P_VALUES: _p_values(prepared, max(0, start - n_blocks), stop - n_blocks)}
+
+
+def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
+    p_values = []
+
+    def own_parts() -> Iterator[Part]:
+        for part in parts:
+            if _P_VALUES in part:
+                p_values.append(part[_P_VALUES])
+            if set(part) != {_P_VALUES}:
+                yield {name: array for name, array in part.items() if name != _P_VALUES}
+
+    coming = own_parts()
+    findings, details = load_method(prepared.spec.method).finish(prepared.own, coming)
+    for _ in coming:
+        pass
+    if prepared.replications is not None:
+        trials = prepared.replications.trials
+        findings = rates.with_check(findings, np.concatenate(p_values), trials, prepared.limits)
+    return Conclusion(findings, details)
+
+
+METHOD = Method(build, memory.footprint, prepare, work, chunk, finish)
+
+
+def _replications(inputs: Inputs, plan: Plan) -> Replications | None:
+    spec, trials = inputs.spec, plan.trials
+    size = plan.design.y.size, len(plan.design.terms), plan.design.n_groups
+    seconds = seconds_per_replication([(trials.spec, trials.table)], inputs.limits, *size)
+    if spec.check == "auto" and seconds * plan.replications > inputs.limits.max_auto_check_seconds:
+        return None
+    assert spec.seed is not None
+    rng = generator(spec.seed, "check model")
+    outcomes, nulls = fit_outcomes(spec, plan.design, plan.layout, rng)
+    trials = trials._replace(spec=trials.spec.model_copy(update=nulls))
+    return Replications(trials, outcomes, plan.replications, seconds, memory.batch_size(plan))
+
+
+def _p_values(prepared: Prepared, start: int, stop: int) -> np.ndarray:
+    spec, replications = prepared.spec, prepared.replications
+    assert replications is not None
+    assert spec.seed is not None
+    rows = []
+    for batch in np.array_split(range(start, stop), math.ceil((stop - start) / replications.batch)):
+        specs, tables = {}, {}
+        for k in batch.tolist():
+            rng = generator(spec.seed, "check", k)
+            specs[k], tables[k] = replications.trials.one(replications.outcomes.draw(rng), rng)
+        found = replicate(specs, tables, prepared.limits).values()
+        rows += [rates.p_values(outcome, spec.quantiles) for outcome in found]
+    return np.array(rows)

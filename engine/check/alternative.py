@@ -1,0 +1,96 @@
+"""Another test of the same hypothesis, which is known to run on the user's data."""
+
+import json
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+from quantinfer.api_schemas.advice import AdviceRequest
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.specs import parse_spec
+from quantinfer.api_schemas.specs.base import ModelSpec
+from quantinfer.engine.advice import advise
+from quantinfer.engine.check.margins import is_tied
+from quantinfer.engine.check.trials import Trials
+from quantinfer.engine.jobs import job
+
+Fields = dict[str, Any]
+# What states the hypothesis. An alternative must take each of these that the job sets.
+_ASKED = ("hypothesis", "restrictions", "alternative")
+_SHARED = ("formula", "cluster", "weights", "target", "quantiles", "alternative", "alpha")
+# Tests that estimate no density, for a design on which advice has nothing else to offer.
+_OTHERS: tuple[Fields, ...] = (
+    {"method": "wild_bootstrap"},
+    {"method": "subsampling", "sampling": "pairs"},
+    {"method": "subsampling", "sampling": "exponential"},
+)
+
+
+def alternative(trials: Trials, limits: Limits) -> str:
+    """Name the first candidate that differs from the job and passes the checks at submission."""
+    spec = trials.spec
+    for candidate in _candidates(trials, limits):
+        fields = candidate | {"as_published": False}
+        with suppress(InputError):
+            other = parse_spec(fields)
+            if changes := _changes(spec, other.model_dump(), fields):
+                job.check(other, trials.table, limits)
+                return f"Run it with {changes} instead, which these data allow, and check that too."
+    return (
+        "No other test of this hypothesis runs on these data. Use quantiles nearer the median or "
+        "a smaller model, and check again."
+    )
+
+
+def _own(spec: ModelSpec) -> Fields:
+    return spec.model_dump(exclude_none=True)
+
+
+def _candidates(trials: Trials, limits: Limits) -> Iterator[Fields]:
+    own = _own(trials.spec)
+    asked = {name: own[name] for name in _ASKED if own.get(name, "no_effect") != "no_effect"}
+    if own.get("test", "classical") != "classical":
+        asked["hypothesis"] = "constant_effect"
+    shared = {name: own[name] for name in _SHARED if name in own}
+    model = shared | _as_regressor(trials)
+    with suppress(InputError):
+        advice = advise(trials.table, AdviceRequest(**model), limits)
+        yield from (each.spec | asked for each in advice.methods if each.suits and each.spec)
+    if trials.spec.as_published and "standard_errors" not in own:
+        yield own
+    if is_tied(trials.table.data[trials.outcome].values):
+        yield own | {"jitter": True}
+    if "treatment" in own:
+        between = shared | {name: own[name] for name in ("treatment", "post") if name in own}
+        yield from (between | {"method": method} for method in ("placebo", "crk"))
+    else:
+        yield from (shared | asked | other for other in _OTHERS)
+
+
+def _as_regressor(trials: Trials) -> Fields:
+    """Advice is asked about a regressor, so a `treatment` is written as one."""
+    spec, treatment = trials.spec, getattr(trials.spec, "treatment", None)
+    if treatment is None or spec.target or str(spec.formula).partition("~")[2].strip() != "1":
+        return {}
+    term = f"`{treatment}`" if trials.table.matches(treatment) else f"I({treatment})"
+    if period := getattr(spec, "post", None) or getattr(spec, "time", None):
+        term = f"{term}:`{period}` + {term} + `{period}`"
+    return {"formula": f"{trials.outcome} ~ {term}"}
+
+
+def _changes(spec: ModelSpec, other: Fields, stated: Fields) -> str:
+    """List what to set, or nothing if the other is the same test."""
+    own, changed = _own(spec), {}
+    for name, value in stated.items():
+        if name not in ("formula", "target", "draws") and other[name] != own.get(name):
+            changed[name] = value
+    if not changed:
+        return ""
+    right = str(other["formula"]).partition("~")[2].strip()
+    words = [f"{name} {json.dumps(value, ensure_ascii=False)}" for name, value in changed.items()]
+    if other["formula"] != spec.formula:
+        words.append(f'the regressors "{right}"')
+    if other["target"] not in (None, spec.target):
+        words.append(f'target "{other["target"]}"')
+    return ", ".join(words)

@@ -1,0 +1,73 @@
+"""The inputs of a job that checks its level: the method's own, and those of the replications."""
+
+import math
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.specs.base import ModelSpec
+from quantinfer.engine.check.layout import Layout, lay_out
+from quantinfer.engine.check.outcomes import constant_of
+from quantinfer.engine.check.trials import Trials, design_of, trials_of
+from quantinfer.engine.data import Table
+from quantinfer.engine.formula import Design
+from quantinfer.engine.jobs.footprint import Footprint
+from quantinfer.engine.jobs.registry import build_inputs, footprint_of
+
+# A test that keeps its level is expected to reject this often: 400 replications at 5%.
+_REJECTIONS = 20
+_FEWEST, _MOST = 400, 10_000
+# No method takes less for a row. It spares a large job the cost of planning a check.
+_ROW_SECONDS = 3e-7
+
+
+class Plan(NamedTuple):
+    design: Design
+    layout: Layout
+    trials: Trials
+    replications: int
+    footprint: Footprint  # of one replication
+
+
+class Inputs(NamedTuple):
+    """`plan` is None if the check was left to us, and is already known to be slow or impossible."""
+
+    spec: ModelSpec
+    limits: Limits
+    own: Any
+    footprint: Footprint
+    plan: Plan | None
+
+
+def build(spec: ModelSpec, table: Table | None, limits: Limits) -> Inputs:
+    unchecked = spec.model_copy(update={"check": False})
+    own = build_inputs(unchecked, table, limits)
+    inputs = Inputs(spec, limits, own, footprint_of(unchecked, own), None)
+    assert table is not None
+    if spec.check is True:
+        return inputs._replace(plan=_plan(spec, table, limits))
+    with suppress(InputError):
+        return inputs._replace(plan=_plan(spec, table, limits))
+    return inputs
+
+
+def _plan(spec: ModelSpec, table: Table, limits: Limits) -> Plan | None:
+    usual = min(max(_FEWEST, math.ceil(_REJECTIONS / spec.alpha)), _MOST)
+    replications = spec.check_replications or usual
+    what = "The check has {} replications"
+    limits.enforce("max_replications", replications, what, "check_replications")
+    # With `where`, the rows are not known before the design is built.
+    least = 0 if spec.where else replications * _ROW_SECONDS * table.n_rows
+    if spec.check == "auto" and least > limits.max_auto_check_seconds:
+        return None
+    design = design_of(spec, table, limits)
+    if design.treated is None and constant_of(design) is None:
+        message = (
+            "A model with no constant holds at few quantiles, so no outcomes can be drawn in which "
+            "its hypothesis is true. Keep the intercept, or leave `check` out."
+        )
+        raise InputError("cannot_check", message, "check")
+    trials = trials_of(spec, design, table)
+    footprint = footprint_of(trials.spec, build_inputs(trials.spec, trials.table, limits))
+    return Plan(design, lay_out(spec, design, table, limits), trials, replications, footprint)

@@ -1,0 +1,156 @@
+"""What a spec says of its rows: which columns carry the effect, and which rows may be dependent.
+
+It is read from the fields that mean the same in every method.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.specs.base import ModelSpec
+from quantinfer.api_schemas.specs.few_clusters import FewClustersSpec
+from quantinfer.api_schemas.specs.permutation import PermutationSpec
+from quantinfer.api_schemas.specs.placebo import PlaceboSpec
+from quantinfer.engine.data import Table
+from quantinfer.engine.data.column import renumber
+from quantinfer.engine.formula import Design, factors
+from quantinfer.engine.formula.sample import Selection
+from quantinfer.engine.inference.few_clusters import policy
+from quantinfer.engine.inference.few_clusters.pieces import cluster_labels, determined_by
+from quantinfer.engine.inference.restrictions import resolve_restrictions
+
+# So many factors, and so many two-valued columns, are searched for shocks that rows share.
+_MOST_SEARCHED = 3
+
+
+class Layout(NamedTuple):
+    """The outcome's location is linear in `x` beside an effect for each of `groups`."""
+
+    x: np.ndarray
+    groups: np.ndarray | None
+    tested: np.ndarray  # marks the columns of x through which an effect could act
+    # Codes of rows: sets with a shock of their own, and series of shocks as (owner, period).
+    sets: list[np.ndarray]
+    series: list[tuple[np.ndarray, np.ndarray]]
+
+
+def lay_out(spec: ModelSpec, design: Design, table: Table, limits: Limits) -> Layout:
+    labels = {field: each.codes for field, each in design.labels.items()}
+    treated = _treated(spec, design)
+    columns, tested = list(design.x.T), list(_tested(spec, design, treated))
+    effects = [] if design.groups is None else [design.groups]
+
+    def add(column: np.ndarray, is_tested: bool) -> None:
+        what = "The check's model of the outcome has at least {} cells"
+        limits.enforce("max_cells", len(columns) * column.size, what, "check")
+        columns.append(column.astype(float))
+        tested.append(is_tested)
+
+    if treated is not None:
+        add(treated, True)
+        periods = labels.get("post", labels.get("time"))
+        for later in () if periods is None else _dummies(periods):
+            add(later & treated, True)
+            if later[~treated].any():
+                add(later, False)
+        for column in np.flatnonzero(tested[: len(design.terms)]):
+            if np.ptp(design.x[~treated, column]):
+                add(design.x[:, column] * treated, True)
+    if isinstance(spec, FewClustersSpec) and (treated is None or "post" in labels):
+        # Each cluster is fitted alone, and its level is not what is compared.
+        effects.append(cluster_labels(design)[0])
+    if isinstance(spec, PermutationSpec):
+        effects += [labels["strata"]] if "strata" in labels else []
+        if parts := [codes for field, codes in labels.items() if field.startswith("subgroups")]:
+            effects.append(crossed(*parts))
+            target = design.x[:, design.target_index(spec.target)]
+            for subgroup in _dummies(effects[-1]):
+                add(subgroup * (target - target.min()), True)
+    effects.sort(key=np.max)
+    groups = effects.pop() if effects else None
+    for codes in effects:
+        if groups is not None and crossed(groups, codes).max() > groups.max():
+            for dummy in _dummies(codes):
+                add(dummy, False)
+    sets, series = _shocks(design, labels, _factors(spec, design, table, limits))
+    return Layout(np.column_stack(columns), groups, np.array(tested), sets, series)
+
+
+def crossed(first: np.ndarray, *others: np.ndarray) -> np.ndarray:
+    """Number the combinations of codes that occur."""
+    for codes in others:
+        first = renumber(first.astype(np.int64) * (int(codes.max()) + 1) + codes)[1]
+    return first
+
+
+def restrictions_of(spec: ModelSpec, design: Design) -> np.ndarray:
+    """Return the weights, by quantile, restriction and term, of a test in one pooled model."""
+    given = getattr(spec, "restrictions", None)
+    return resolve_restrictions(design, spec.quantiles, given, spec.target, 0.0).matrix
+
+
+def _dummies(codes: np.ndarray) -> Iterator[np.ndarray]:
+    return (codes == level for level in range(1, int(codes.max()) + 1))
+
+
+def _treated(spec: ModelSpec, design: Design) -> np.ndarray | None:
+    """Mark the rows of treated clusters, in a test that compares them with control clusters."""
+    if design.treated is None and isinstance(spec, PlaceboSpec):
+        on = design.x[:, design.target_index(spec.target)] == 1
+        return policy.ever(design, on)[cluster_labels(design)[0]]
+    return design.treated
+
+
+def _tested(spec: ModelSpec, design: Design, treated: np.ndarray | None) -> np.ndarray:
+    if treated is None:
+        return np.asarray(restrictions_of(spec, design).any(axis=(0, 1)))
+    # Whatever sets the arms apart may be the effect. To remove too much makes no null false.
+    name = getattr(spec, "treatment", None)
+    post = design.labels["post"].codes if "post" in design.labels else 0
+    tested = determined_by(design, treated + 2 * post)
+    tested |= [name is not None and name in term for term in design.terms]
+    for side in (treated, ~treated):
+        tested |= np.ptp(design.x[side], axis=0) == 0
+    if spec.target not in (None, name, getattr(spec, "post", None)):
+        tested[design.target_index(spec.target)] = True
+    return tested
+
+
+def _factors(spec: ModelSpec, design: Design, table: Table, limits: Limits) -> list[np.ndarray]:
+    """Code the fixed effects, whether they follow the bar or are written as C(year)."""
+    formula, rows = design.recipe.formula, design.source_rows
+    selection = Selection(spec, table, limits)
+    effects = factors.fixed_effects(formula, selection).values()
+    written = [
+        factors.categories(factor, selection).column.labels(rows).codes
+        for factor in formula.factors
+        if factor.name in design.recipe.levels
+    ]
+    found = [factors.combined(parts, rows).codes for parts in effects] + written
+    return sorted(found, key=np.max, reverse=True)[:_MOST_SEARCHED]
+
+
+def _shocks(
+    design: Design, labels: dict[str, np.ndarray], effects: list[np.ndarray]
+) -> tuple[list[np.ndarray], list[tuple[np.ndarray, np.ndarray]]]:
+    """Any factor that crosses the clusters may be time. The data decide which shocks there are."""
+    times = [labels["time"]] if "time" in labels else []
+    if design.clusters is None:
+        whole = np.zeros(design.y.size, np.intp)
+        pairs = [(owner, period) for owner in effects for period in times or effects]
+        return [], [(whole, period) for period in times] + [p for p in pairs if _cross(*p)]
+    clusters = design.clusters.codes
+    splits = [labels["post"]] if "post" in labels else []
+    for column in design.x[:, : design.n_reported].T:
+        high = column == column.max()
+        if len(splits) < _MOST_SEARCHED and (high | (column == column.min())).all():
+            splits += [high.astype(np.intp)] if _cross(clusters, high) else []
+    units = [labels["unit"]] if "unit" in labels else []
+    sets = [clusters, *(crossed(clusters, codes) for codes in units + splits)]
+    return sets, [(clusters, period) for period in times or effects if _cross(clusters, period)]
+
+
+def _cross(first: np.ndarray, second: np.ndarray) -> bool:
+    return bool(crossed(first, second).max() > max(first.max(), second.max()))

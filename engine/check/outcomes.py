@@ -1,0 +1,201 @@
+"""Outcomes that resemble the user's, and in which the hypothesis under test is true.
+
+An outcome is location + spread * shape(score), recorded on the observed values if these are tied.
+The effect is fitted with all the rest, so that it shapes nothing else, and is then left out.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.specs.base import ModelSpec
+from quantinfer.api_schemas.specs.few_clusters import FewClustersSpec
+from quantinfer.api_schemas.specs.fit import FitSpec
+from quantinfer.api_schemas.specs.resampling import ResamplingSpec
+from quantinfer.engine.check import margins
+from quantinfer.engine.check.dependence import Dependence, fit_dependence
+from quantinfer.engine.check.layout import Layout, restrictions_of
+from quantinfer.engine.check.regression import Regression
+from quantinfer.engine.formula import Design
+from quantinfer.engine.formula.jitter import jittered
+
+# Values drawn to find the law of the continuous outcome that is to be recorded.
+_PILOT = 2**17
+# The untreated rows give the tied values their shares, if they are this share of all rows.
+_ENOUGH_UNTREATED = 0.25
+_PROBES = 8
+_ROUNDING = 1e-9
+_MEANS = ("least_squares", "difference_in_differences")
+
+
+class Outcomes(NamedTuple):
+    """`shuffled` holds groups and their spreads, which are dealt out anew in each draw."""
+
+    location: np.ndarray
+    spread: np.ndarray
+    shape: margins.Curve
+    dependence: Dependence
+    shuffled: tuple[np.ndarray, np.ndarray] | None = None
+    recording: margins.Recording | None = None
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        y = self.location + self.spread * self._errors(self.dependence.draw(rng), rng)
+        return self.recording(y) if self.recording else y
+
+    def pilot(self, rng: np.random.Generator) -> np.ndarray:
+        """Return many errors for each row, evenly spread over their law."""
+        n_rows = self.location.size
+        scores = rng.permutation(margins.normal_grid(-(-_PILOT // n_rows) * n_rows))
+        return np.array([self._errors(each, rng) for each in scores.reshape(-1, n_rows)])
+
+    def _errors(self, scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        if self.shuffled is None:
+            return self.shape(scores)
+        groups, spreads = self.shuffled
+        return self.shape(scores) * rng.permutation(spreads)[groups]
+
+
+def fit_outcomes(
+    spec: ModelSpec, design: Design, layout: Layout, rng: np.random.Generator
+) -> tuple[Outcomes, dict[str, Any]]:
+    """Return the outcomes, and the fields of the spec that state the null which holds in them.
+
+    A test that a coefficient is b on y + b * x is the test that it is 0 on y. So the null is moved
+    to the outcomes, and they need not leave their grid to meet it.
+    """
+    tied = margins.is_tied(design.y)
+    y = jittered(design.y) if tied else design.y
+    y = y - np.median(y)
+    regression = Regression(layout.x, layout.groups)
+    fitted = regression.robust_fit(y)
+    if regression.freedom < 1 or np.ptp(y - fitted) <= _ROUNDING * np.ptp(y):
+        message = "The model fits the outcome exactly, so there is no noise for `check` to imitate."
+        raise InputError("cannot_check", message, "check")
+    errors = (y - fitted - np.median(y - fitted)) * np.sqrt(y.size / regression.freedom)
+
+    written = np.ones(layout.tested.size, dtype=bool)
+    written[design.n_reported : len(design.terms)] = False
+    full, null = margins.linear_spread(errors, layout.x[:, written], layout.tested[written])
+    unequal = not tied and _arms_may_differ(spec)
+    spread, errors, shuffled = full if unequal else null, errors / full, None
+    scores = margins.normal_scores(design.y if tied else errors)
+    hidden = margins.normal_grid(y.size).var() - scores.var()
+    dependence = fit_dependence(layout, regression.residuals, scores, hidden, rng)
+    groups = layout.groups if design.clusters is None else design.clusters.codes
+    if groups is not None:
+        alike = [dependence.draw(rng) for _ in range(_PROBES)]
+        spreads = margins.group_spreads(errors, groups, alike)
+        errors /= spreads[groups]
+        if regression.residuals(spreads[groups]).std() < _ROUNDING:
+            # The groups' own effects take up what their spreads add to a quantile.
+            spread = spreads[groups] + spreads.min() * (spread - 1)
+        else:
+            shuffled = groups, spreads
+
+    location = regression.without(fitted, layout.tested)
+    outcomes = Outcomes(location, spread, _centred(spec, errors), dependence, shuffled)
+    level = _tests_a_level(spec, design)
+    if tied:
+        outcomes = _recorded(outcomes, design.y, layout, level, rng)
+    stated = level or (unequal and getattr(spec, "hypothesis", "") != "location_scale")
+    if stated and isinstance(spec, FitSpec | ResamplingSpec):
+        return outcomes, _nulls(spec, _true_values(spec, design, outcomes, regression, rng))
+    return outcomes, _nulls(spec, None)
+
+
+def _is_of_means(spec: ModelSpec) -> bool:
+    return getattr(spec, "estimator", None) in _MEANS and getattr(spec, "unit", None) is None
+
+
+def _arms_may_differ(spec: ModelSpec) -> bool:
+    """Whether the null lets the tested columns change the spread. Most say that nothing changes."""
+    if _is_of_means(spec):
+        return True
+    if getattr(spec, "estimator", "quantile_regression") != "quantile_regression":
+        return False
+    if isinstance(spec, ResamplingSpec):
+        nulls = [spec.null, *(each.null for each in spec.restrictions or ())]
+        varies = any(np.ptp(null) for null in nulls)
+        return varies or len(spec.quantiles) == 1 or spec.hypothesis == "location_scale"
+    alone = isinstance(spec, FewClustersSpec) and len(spec.quantiles) == 1
+    return alone or isinstance(spec, FitSpec)
+
+
+def _centred(spec: ModelSpec, errors: np.ndarray) -> margins.Curve:
+    """Put zero where a test of one mean or quantile looks, so that no spread can move it."""
+    shape = margins.shape_of(errors)
+    if _is_of_means(spec):
+        centre = shape(margins.normal_grid(_PILOT)).mean()
+    else:
+        centre = shape(ndtri(spec.quantiles[0] if len(spec.quantiles) == 1 else 0.5))
+    return shape._replace(values=shape.values - centre)
+
+
+def constant_of(design: Design) -> np.ndarray | None:
+    """Return the coefficients that add 1 to every row, or None if no coefficients do."""
+    if design.groups is not None:
+        return np.zeros(len(design.terms))
+    sizes = np.abs(design.x).max(axis=0)
+    found = np.linalg.lstsq(design.x / sizes, np.ones(design.y.size))[0].round(7) / sizes
+    return found if np.allclose(design.x @ found, 1) else None
+
+
+def _tests_a_level(spec: ModelSpec, design: Design) -> bool:
+    if not isinstance(spec, FitSpec | ResamplingSpec):
+        return False
+    return bool(np.abs(restrictions_of(spec, design) @ constant_of(design)).max() > 0)
+
+
+def _recorded(
+    outcomes: Outcomes, y: np.ndarray, layout: Layout, level: bool, rng: np.random.Generator
+) -> Outcomes:
+    """Recording bends a linear model, whose intercept is then known only if it is flat."""
+    if level:
+        outcomes = outcomes._replace(location=np.zeros(y.size), spread=np.ones(y.size))
+    tested = layout.x[:, layout.tested]
+    rows = np.asarray((tested == tested.min(axis=0)).all(axis=1))
+    if rows.mean() < _ENOUGH_UNTREATED or np.ptp(y[rows]) == 0:
+        rows[:] = True
+    errors = outcomes.pilot(rng)
+    if np.ptp(outcomes.location) <= _ROUNDING * errors.std() and np.ptp(outcomes.spread) == 0:
+        latent = outcomes.location[0] + outcomes.spread[0] * errors
+    else:
+        latent = (outcomes.location + outcomes.spread * errors)[:, rows]
+    return outcomes._replace(recording=margins.recording_of(y[rows], latent.ravel()))
+
+
+def _true_values(
+    spec: ModelSpec,
+    design: Design,
+    outcomes: Outcomes,
+    regression: Regression,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Return what each restriction truly equals, by quantile and restriction."""
+    errors, constant = outcomes.shape(ndtri(spec.quantiles)), constant_of(design)
+    if outcomes.shuffled and len(spec.quantiles) > 1:
+        errors = np.quantile(outcomes.pilot(rng), spec.quantiles)
+    assert constant is not None
+    if outcomes.recording:
+        truth = np.outer(outcomes.recording(errors), constant)
+    else:
+
+        def coefficients(values: np.ndarray) -> np.ndarray:
+            slopes = regression.coefficients(values)
+            return slopes + constant * np.mean(values - design.x @ slopes)
+
+        truth = np.outer(errors, coefficients(outcomes.spread))
+        truth += coefficients(outcomes.location)
+    return np.asarray(np.einsum("thp,tp->th", restrictions_of(spec, design), truth))
+
+
+def _nulls(spec: ModelSpec, values: np.ndarray | None) -> dict[str, Any]:
+    def null(row: int) -> float | list[float]:
+        return 0.0 if values is None else values[:, row].tolist()
+
+    if given := getattr(spec, "restrictions", None):
+        stated = [each.model_copy(update={"null": null(row)}) for row, each in enumerate(given)]
+        return {"restrictions": stated}
+    return {"null": null(0)} if hasattr(spec, "null") else {}

@@ -1,0 +1,93 @@
+"""From the replications' p-values to `level_check`, and the warning that the level fails."""
+
+import numpy as np
+from scipy.special import bdtrc
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.results import Findings, LevelCheck, Notice, QuantileRate
+from quantinfer.engine.check.alternative import alternative
+from quantinfer.engine.check.trials import Trials
+
+# A rate is clearly too high if it is this many times the level, and a sound test would reach it,
+# at any of its quantiles, with less than this probability.
+_TOO_HIGH, _BY_CHANCE = 1.5, 0.001
+
+
+def p_values(outcome: Findings | InputError, quantiles: list[float]) -> np.ndarray:
+    """Return the p-value of the first test, then of each quantile alone, or NaN."""
+    found = np.full(1 + len(quantiles), np.nan)
+    if isinstance(outcome, Findings) and outcome.tests:
+        found[0] = outcome.tests[0].p_value
+        for test in reversed(outcome.tests):
+            if test.quantile in quantiles and test.term == outcome.tests[0].term:
+                found[1 + quantiles.index(test.quantile)] = test.p_value
+    return found
+
+
+def with_check(findings: Findings, drawn: np.ndarray, trials: Trials, limits: Limits) -> Findings:
+    """`drawn` has a row of `p_values` for each replication."""
+    spec, answered = trials.spec, drawn[~np.isnan(drawn[:, 0])]
+    if not findings.tests or not len(answered):
+        where = "any drawn outcome" if findings.tests else "these data"
+        message = f"The level could not be checked: the test gave no p-value on {where}."
+        notice = Notice(code="level_not_checked", message=message)
+        return findings.model_copy(update={"warnings": [*findings.warnings, notice]})
+
+    first, count = findings.tests[0], len(answered)
+    rejections = np.count_nonzero(answered <= spec.alpha, axis=0)
+    rates, made = rejections / count, ~np.isnan(answered).all(axis=0)
+    made[0] = first.quantile is None
+    by_chance = bdtrc(rejections - 1, count, spec.alpha) * made.sum()
+    too_high = made & (rates >= _TOO_HIGH * spec.alpha) & (by_chance < _BY_CHANCE)
+    worst = int(np.argmax(rates * too_high))
+    shown = 0
+    if first.quantile is not None:
+        shown = worst if too_high.any() else 1 + spec.quantiles.index(first.quantile)
+    quantile = spec.quantiles[shown - 1] if shown else None
+    same = (test for test in findings.tests if test.quantile == quantile)
+    check = LevelCheck(
+        rejection_rate=rates[shown],
+        std_error=_std_error(int(rejections[shown]), count),
+        replications=count,
+        refused=len(drawn) - count,
+        draws=getattr(spec, "draws", None),
+        hypothesis=next(same, first).hypothesis,
+        quantile=quantile,
+        by_quantile=[
+            QuantileRate(quantile=spec.quantiles[k], rejection_rate=rates[k + 1])
+            for k in np.flatnonzero(made[1:])
+        ],
+    )
+    warnings = list(findings.warnings)
+    if too_high.any():
+        message = (
+            f"On {count:,} outcomes drawn like yours, in which the hypothesis is true, "
+            f"{_failures(rates, too_high, spec.quantiles)}, where {100 * spec.alpha:g}% is right. "
+            f"{_threshold(answered[:, 0 if too_high[0] else worst], spec.alpha)}"
+            f"{alternative(trials, limits)}"
+        )
+        warnings.append(Notice(code="over_rejects", message=message))
+    return findings.model_copy(update={"level_check": check, "warnings": warnings})
+
+
+def _std_error(rejections: int, count: int) -> float:
+    """Half a rejection either way keeps the error of a rate of 0 or 1 from being 0."""
+    share = min(max(rejections, 0.5), count - 0.5) / count
+    return float(np.sqrt(share * (1 - share) / count))
+
+
+def _failures(rates: np.ndarray, too_high: np.ndarray, quantiles: list[float]) -> str:
+    if too_high[0]:
+        return f"the test rejected {rates[0]:.0%}"
+    worst = sorted(np.flatnonzero(too_high), key=lambda k: -rates[k])[:5]
+    listed = ", ".join(f"{rates[k]:.0%} at {quantiles[k - 1]:g}" for k in sorted(worst))
+    return f"the tests of single quantiles rejected {listed}"
+
+
+def _threshold(drawn: np.ndarray, alpha: float) -> str:
+    """Say which p-values are as rare as they should be, if any that were seen are."""
+    ordered = np.sort(drawn)
+    limit = ordered[int(alpha * ordered.size)]
+    rare = f"Only p-values below {limit:.2g} were as rare as that. "
+    return rare if ordered[0] < limit else ""
