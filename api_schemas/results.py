@@ -40,6 +40,12 @@ class Estimate(Record):
     ci_upper: float | None = None
     band_lower: float | None = None
     band_upper: float | None = None
+    unbounded: bool = Field(
+        False,
+        description="Present if the interval has no end on either side. If one end alone is null, "
+        "the interval is unbounded on that side.",
+        exclude_if=lambda unbounded: not unbounded,
+    )
 
 
 class HypothesisTest(Record):

@@ -150,8 +150,22 @@ def _range(
         axes.vlines(taus[alone], lower[alone], upper[alone], color=shade, linewidth=6, gid=name)
     if (closed & ~alone).any():
         axes.fill_between(taus, lower, upper, color=shade, linewidth=0, gid=name)
-    for side, ends, marker in (("lower", lower, "^"), ("upper", upper, "v")):
+    both = np.array([row.unbounded and prefix == "ci" for row in curve])
+    for side, ends, marker, edge in (("lower", lower, "^", 1), ("upper", upper, "v", 0)):
+        # An arrow to the edge of the plot, unless the whole curve is one-sided.
+        open_ended = both | (np.isfinite(ends) & ~closed)
+        if both.any() or closed.any() or len(curve) == 1:
+            starts = np.where(both, column(curve, "estimate"), ends)
+            _arrows(axes, taus[open_ended], starts[open_ended], edge, line)
         bound = np.where(closed, np.nan, ends)
         if np.isfinite(bound).any():
             entry = name and f"{name}: {side} end"
             axes.plot(taus, bound, "--", color=line, marker=marker, markersize=4, gid=entry)
+
+
+def _arrows(axes: Axes, taus: np.ndarray, starts: np.ndarray, edge: int, colour: str) -> None:
+    look = {"arrowstyle": "->", "color": colour, "shrinkA": 0}
+    for tau, start in zip(taus.tolist(), starts.tolist(), strict=True):
+        axes.annotate("", (tau, edge), (tau, start), ("data", "axes fraction"), "data", look)
+    if taus.size:
+        axes.plot([], [], color=colour, marker=">", markersize=4, linewidth=1, gid="Unbounded")

@@ -56,9 +56,11 @@ def quantile(tau: float | None) -> str:
     return "" if tau is None else f"{tau:.6g}"
 
 
-def interval(lower: float | None, upper: float | None, show: Printer) -> str:
+def interval(
+    lower: float | None, upper: float | None, show: Printer, unbounded: bool = False
+) -> str:
     """Print an interval. An end that is missing beside one that is not is unbounded."""
-    if lower is None and upper is None:
+    if lower is None and upper is None and not unbounded:
         return ""
     left = "(-∞" if lower is None else f"[{show(lower)}"
     right = "∞)" if upper is None else f"{show(upper)}]"

@@ -85,7 +85,7 @@ def _beneath(row: Estimate, kind: str, show: numbers.Printer) -> str:
     if kind == "errors":
         return "" if row.std_error is None else f"({show(row.std_error)})"
     if kind == "intervals":
-        return numbers.interval(row.ci_lower, row.ci_upper, show)
+        return numbers.interval(row.ci_lower, row.ci_upper, show, row.unbounded)
     return numbers.interval(row.band_lower, row.band_upper, show) if kind == "bands" else ""
 
 

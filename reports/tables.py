@@ -55,7 +55,7 @@ def _estimates(result: Result, terms: list[str]) -> Grid:
                 numbers.quantile(row.quantile),
                 show(row.estimate),
                 show(row.std_error),
-                numbers.interval(row.ci_lower, row.ci_upper, show),
+                numbers.interval(row.ci_lower, row.ci_upper, show, row.unbounded),
                 numbers.interval(row.band_lower, row.band_upper, show),
             ]
             for row in curve

@@ -68,6 +68,7 @@ def estimate_rows(
         Estimate(
             term=term,
             quantile=quantile,
+            unbounded=math.isinf(values[2]) and math.isinf(values[3]),
             **{
                 name: v if math.isfinite(v) else None
                 for name, v in zip(_FIELDS, values, strict=True)

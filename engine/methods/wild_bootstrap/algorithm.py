@@ -159,6 +159,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
         for t, j in np.argwhere(each == 0):
             moves = np.abs(bootstrap.deviations[:, t, j])
             each[t, j] = moves[moves > 0].min() / 2
+    widths[0][bootstrap.unbounded] = np.inf
     rows = estimate_rows(
         design.terms[: design.n_reported],
         spec.quantiles,

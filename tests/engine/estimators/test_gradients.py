@@ -6,6 +6,7 @@ from scipy import optimize
 
 import quantinfer
 from quantinfer.engine.inference.multipliers import multipliers
+from quantinfer.reports import figures
 from tests.requirements import shared_data
 
 
@@ -70,6 +71,9 @@ def test_an_interval_that_the_data_do_not_bound_is_null():
     assert (low.ci_lower, low.ci_upper, low.std_error) == (None, None, None)
     assert middle.band_lower <= middle.ci_lower < middle.estimate
     assert result.tests[1].p_value == 1
+    assert "(-∞, ∞)" in result.summary()
+    (axes,) = figures.draw(result).axes
+    assert sorted(arrow.xy for arrow in axes.texts) == [(0.02, 0), (0.02, 1)]
     assert "unbounded_draws" in {notice.code for notice in result.warnings}
 
 
