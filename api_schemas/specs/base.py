@@ -99,8 +99,8 @@ class ModelSpec(BaseSpec):
     """A job that estimates a model on rows of data."""
 
     formula: str | None = Field(None, description="R style; fixed effects follow `|`.")
-    cluster: str | None = Field(None, description="The column of cluster ids.")
-    weights: str | None = Field(None, description="The column of observation weights.")
+    cluster: str | None = Field(None, description="The column of cluster ids, or `a:b`.")
+    weights: str | None = Field(None, description="Observation weights: a column, or `1/w`.")
     weight_type: Literal["sampling", "frequency"] = Field(
         "sampling", description="With `frequency`, a weight counts identical rows."
     )

@@ -12,8 +12,8 @@ from quantinfer.api_schemas.specs.few_clusters import FewClustersSpec
 from quantinfer.engine.data import Table
 from quantinfer.engine.data.column import Column
 from quantinfer.engine.formula import Design, build_design
-from quantinfer.engine.formula.expression import column_names, parse_condition, tokenize
-from quantinfer.engine.formula.treatment import is_condition
+from quantinfer.engine.formula.expression import column_names, tokenize
+from quantinfer.engine.formula.roles import columns_read
 
 # Draws beyond a replication's critical value. A test that is scaled by its own draws' variance
 # rejects too often with fewer; arrangements cost little, and two-sided tests halve them.
@@ -45,11 +45,10 @@ def trials_of(spec: ModelSpec, design: Design, table: Table) -> Trials:
     formula, treatment = design.recipe.formula, getattr(spec, "treatment", None)
     regressors = (*formula.factors, *(part for term in formula.fixed_effects for part in term))
     names = [name for factor in regressors for name in column_names(factor.node)]
-    names += filter(None, [spec.cluster, spec.weights, *_labels(spec).values()])
-    if treatment is not None and is_condition(treatment, table):
-        names += column_names(parse_condition(treatment, "treatment"))
-    elif treatment is not None:
-        names.append(treatment)
+    names += _labels(spec).values()
+    roles = {"cluster": spec.cluster, "weights": spec.weights, "treatment": treatment}
+    for field, text in roles.items():
+        names += columns_read(text, field, table) if text else []
     used = {table.resolve(name, "check") for name in names}
     data = {
         name: replace(column, values=column.values[design.source_rows])

@@ -132,6 +132,17 @@ class Column:
         return [text.removesuffix(".000000") for text in moments.astype(str).tolist()]
 
 
+def crossed(sets: list[Labels]) -> Labels:
+    """One label for each combination that occurs."""
+    labels = sets[0]
+    for other in sets[1:]:
+        width = len(other.names)
+        pairs, codes = np.unique(labels.codes * width + other.codes, return_inverse=True)
+        names = [f"{labels.names[p // width]}:{other.names[p % width]}" for p in pairs.tolist()]
+        labels = Labels(codes, names)
+    return labels
+
+
 def selected(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Take distinct rows in ascending order. If they are all the rows, nothing is copied."""
     return values if len(rows) == len(values) else values[rows]

@@ -116,6 +116,19 @@ def tokenize(text: str, field: str) -> list[Token]:
     return tokens
 
 
+def split(tokens: Sequence[Token], *signs: str) -> list[list[Token]]:
+    """Cut at the operators that are outside all brackets."""
+    pieces: list[list[Token]] = [[]]
+    depth = 0
+    for token in tokens:
+        depth += (token == ("operator", "(")) - (token == ("operator", ")"))
+        if depth == 0 and token.kind == "operator" and token.text in signs:
+            pieces.append([])
+        else:
+            pieces[-1].append(token)
+    return pieces
+
+
 @lru_cache(maxsize=256)
 def parse_condition(text: str, field: str) -> Node:
     return parse(tokenize(text, field), field)[0]

@@ -5,7 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from quantinfer.api_schemas.errors import InputError
-from quantinfer.engine.data.column import LARGEST_EXACT_INTEGER, Column, Labels, selected, spell
+from quantinfer.engine.data.column import (
+    LARGEST_EXACT_INTEGER,
+    Column,
+    Labels,
+    crossed,
+    selected,
+    spell,
+)
 from quantinfer.engine.data.messages import quote, suggestion
 from quantinfer.engine.formula.expression import Call, Node, column_names, refuse
 from quantinfer.engine.formula.sample import Selection
@@ -130,11 +137,4 @@ def fixed_effects(formula: Formula, selection: Selection) -> dict[str, list[Cate
 
 def combined(parts: list[Categories], rows: np.ndarray) -> Labels:
     """One label for each combination that occurs on some rows."""
-    sets = [part.column.labels(rows) for part in parts]
-    labels = sets[0]
-    for other in sets[1:]:
-        width = len(other.names)
-        pairs, codes = np.unique(labels.codes * width + other.codes, return_inverse=True)
-        names = [f"{labels.names[p // width]}:{other.names[p % width]}" for p in pairs.tolist()]
-        labels = Labels(codes, names)
-    return labels
+    return crossed([part.column.labels(rows) for part in parts])

@@ -15,10 +15,11 @@ from quantinfer.engine.data.messages import count, listing, quote, row_name
 from quantinfer.engine.data.readers.missing import MISSING
 from quantinfer.engine.data.table import Table
 from quantinfer.engine.formula.evaluation import Constants, Scope
-from quantinfer.engine.formula.expression import Name, Node, column_names, parse_condition
+from quantinfer.engine.formula.expression import Call, Name, Node, column_names, parse_condition
 from quantinfer.engine.formula.ordering import sorted_positions
+from quantinfer.engine.formula.roles import expression, is_expression, label_column, label_parts
 from quantinfer.engine.formula.similar_labels import similar_labels
-from quantinfer.engine.formula.treatment import is_condition, treated_rows, treatment_column
+from quantinfer.engine.formula.treatment import treated_rows, treatment_column
 
 # Among words these are read as values, since each can be one.
 _GAPS = {"-", "--", "?", "..", "na", "n.a.", "none", "missing", "unknown"}
@@ -106,7 +107,13 @@ class Selection:
         return Scope(self.table, self.rows, field, self.constants)
 
     def use(self, name: str, field: str) -> Column:
-        """Note that the job reads a column."""
+        """Note that the job reads a column, or for `cluster` an expression such as a:b."""
+        if field == "cluster" and is_expression(name, self.table):
+            if name not in self._used:
+                parts = label_parts(name, field, self.limits)
+                self._used[name] = label_column(parts, self.scope(field))
+                self._warn_of_columns_in(Call(":", tuple(parts)), field)
+            return self._used[name]
         name = self.table.resolve(name, field)
         self._used[name] = self.table.data[name]
         return self._used[name]
@@ -138,13 +145,17 @@ class Selection:
             self.warn_of_similar_labels(name, column)
         weights = {} if self.spec.weights is None else {"weights": self.spec.weights}
         for field, name in {**numbers, **weights}.items():
-            self.use(name, field)
-            self._numbers[field] = self.scope(field).numbers(Name(name))
-            self.require_finite(name, self._numbers[field], [name])
+            computed = field == "weights" and is_expression(name, self.table)
+            node = expression(name, field, self.limits) if computed else Name(name)
+            for source in column_names(node):
+                self.use(source, field)
+            self._numbers[field] = self.scope(field).numbers(node)
+            self.require_finite(name, self._numbers[field], column_names(node))
         if treatment is not None:
             column = treatment_column(treatment, self.scope("treatment"), self.limits)
-            if is_condition(treatment, self.table):
-                self._warn_of_columns_in(parse_condition(treatment, "treatment"), "treatment")
+            if is_expression(treatment, self.table):
+                node = expression(treatment, "treatment", self.limits)
+                self._warn_of_columns_in(node, "treatment")
             self._treatment = treatment, column
             self._used[treatment] = column
             self.require(treatment, column)

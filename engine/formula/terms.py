@@ -20,6 +20,7 @@ from quantinfer.engine.formula.expression import (
     column_names,
     parse,
     refuse,
+    split,
     tokenize,
 )
 from quantinfer.engine.formula.stata import respelled
@@ -86,32 +87,19 @@ def _refuse(problem: str) -> NoReturn:
 
 @lru_cache(maxsize=256)
 def _parts(text: str) -> tuple[list[Token], list[Token], list[Token]]:
-    sides = _split(tokenize(text, "formula"), "~")
+    sides = split(tokenize(text, "formula"), "~")
     if len(sides) != 2 or not all(sides):
         _refuse("A formula is an outcome, one ~ and the regressors: y ~ d + x.")
-    right = _split(sides[1], "|")
+    right = split(sides[1], "|")
     if len(right) > 2 or not all(right):
         _refuse("Fixed effects follow the regressors after one |, as in y ~ d | state + year.")
     return sides[0], right[0], right[1] if len(right) == 2 else []
 
 
-def _split(tokens: Sequence[Token], *signs: str) -> list[list[Token]]:
-    """Cut at the operators that are outside all brackets."""
-    pieces: list[list[Token]] = [[]]
-    depth = 0
-    for token in tokens:
-        depth += (token == _OPEN) - (token == _CLOSE)
-        if depth == 0 and token.kind == "operator" and token.text in signs:
-            pieces.append([])
-        else:
-            pieces[-1].append(token)
-    return pieces
-
-
 @lru_cache(maxsize=256)
 def _parse(text: str, others: tuple[str, ...], limits: Limits) -> Formula:
     left, right, after_bar = _parts(text)
-    if len(_split(left, "+")) > 1:
+    if len(split(left, "+")) > 1:
         _refuse("A formula has one outcome. For the sum of two columns write I(a + b).")
     outcome = _factor(left)
     everything = [token for name in others for token in (_PLUS, Token("quoted", name))]
@@ -142,7 +130,7 @@ def _factor(tokens: Sequence[Token]) -> Factor:
 def _fixed_effects(tokens: Sequence[Token]) -> tuple[Term, ...]:
     if tokens in ([], [Token("number", "0")]):
         return ()
-    sets = [_split(piece, ":", "^") for piece in _split(tokens, "+")]
+    sets = [split(piece, ":", "^") for piece in split(tokens, "+")]
     for part in (part for parts in sets for part in parts):
         if not part or _factor_end(part, 0) < len(part):
             _refuse("After |, join fixed effects with +, and combine two as state:year.")

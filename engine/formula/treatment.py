@@ -7,9 +7,8 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
 from quantinfer.engine.data.column import Column
 from quantinfer.engine.data.messages import listing, quote
-from quantinfer.engine.data.table import Table
 from quantinfer.engine.formula.evaluation import Scope
-from quantinfer.engine.formula.expression import parse_condition
+from quantinfer.engine.formula.roles import expression, is_expression
 
 _TREATED = {"1", "true", "yes", "y", "t", "treat", "treated", "treatment", "intervention"}
 _UNTREATED = {
@@ -18,18 +17,13 @@ _UNTREATED = {
 }
 
 
-def is_condition(text: str, table: Table) -> bool:
-    return not table.matches(text) and any(sign in text for sign in ("=", "<", ">", " in ", "%in%"))
-
-
 def treatment_column(text: str, scope: Scope, limits: Limits) -> Column:
     """The column that `text` names, or the condition that it states, such as arm == 'small'."""
     table = scope.table
-    if not is_condition(text, table):
+    if not is_expression(text, table):
         return table.data[table.resolve(text, "treatment")]
-    limits.enforce("max_formula_length", len(text), "`treatment` has {} characters", "treatment")
     values = np.full(table.n_rows, np.nan)
-    values[scope.rows] = scope.condition(parse_condition(text, "treatment"))
+    values[scope.rows] = scope.condition(expression(text, "treatment", limits))
     return Column("boolean", values)
 
 

@@ -1,0 +1,82 @@
+"""The `cluster`, `weights` or `treatment` of a job, where it is an expression and no column."""
+
+import re
+
+import numpy as np
+
+from quantinfer.api_schemas.limits import Limits
+from quantinfer.engine.data.column import Column, crossed
+from quantinfer.engine.data.table import Table
+from quantinfer.engine.formula.evaluation import Scope
+from quantinfer.engine.formula.expression import (
+    Call,
+    Node,
+    column_names,
+    parse,
+    refuse,
+    split,
+    tokenize,
+)
+
+_OPERATOR = re.compile(r"[-+*/%^<>=!~&|:(]| in |^not | and | or ")
+_MOST_PARTS = 8
+
+
+def is_expression(text: str, table: Table) -> bool:
+    """A column's name comes first, whatever signs it holds."""
+    return not (table.matches(text) or table.matches(text.strip("`"))) and bool(
+        _OPERATOR.search(text)
+    )
+
+
+def expression(text: str, field: str, limits: Limits) -> Node:
+    """Read arithmetic or a condition, in which a:b is a product."""
+    first, *others = _crossed_parts(text, field, limits, ":")
+    for other in others:
+        first = Call("*", (first, other))
+    return first
+
+
+def label_parts(text: str, field: str, limits: Limits) -> list[Node]:
+    """Read the columns or expressions whose combinations are the labels: state:year."""
+    if len(split(tokenize(text, field), "+", "*")) > 1:
+        refuse(field, f"In `{field}`, write a:b for the combinations of two columns.")
+    return _crossed_parts(text, field, limits, ":", "^")
+
+
+def columns_read(text: str, field: str, table: Table) -> list[str]:
+    """Name the columns behind a field that a design has already accepted."""
+    if not is_expression(text, table):
+        return [text]
+    tokens = [token for token in tokenize(text, field) if token.kind in ("name", "quoted")]
+    return [token.text for token in tokens if len(table.matches(token.text)) == 1]
+
+
+def label_column(parts: list[Node], scope: Scope) -> Column:
+    """Number the combinations on the scope's rows, in the order of their parts' labels."""
+    columns = [scope.column(part) or _computed(part, scope) for part in parts]
+    missing = np.logical_or.reduce([column.missing[scope.rows] for column in columns])
+    rows, values = scope.rows[~missing], np.full(scope.table.n_rows, np.nan)
+    labels = crossed([column.labels(rows) for column in columns])
+    values[rows] = labels.codes
+    return Column("number", values, value_labels=dict(enumerate(labels.names)))
+
+
+def _computed(node: Node, scope: Scope) -> Column:
+    values, found = np.full(scope.table.n_rows, np.nan), scope.numbers(node)
+    values[scope.rows] = np.where(np.isfinite(found), found, np.nan)
+    return Column("number", values)
+
+
+def _crossed_parts(text: str, field: str, limits: Limits, *signs: str) -> list[Node]:
+    limits.enforce("max_formula_length", len(text), f"`{field}` has {{}} characters", field)
+    tokens = tokenize(text, field)
+    # In a condition, a colon makes a range: year %in% 2001:2005.
+    ranged = any(token.text in ("in", "%in%") and token.kind != "quoted" for token in tokens)
+    pieces = [tokens] if ranged else split(tokens, *signs)
+    if len(pieces) > _MOST_PARTS:
+        refuse(field, f"`{field}` may combine at most {_MOST_PARTS} columns.")
+    parts = [parse(piece, field)[0] for piece in pieces]
+    if not all(any(column_names(part)) for part in parts):
+        refuse(field, f"Each part of `{field}` needs a column. Quote a name with backticks.")
+    return parts
