@@ -7,6 +7,9 @@ from pydantic import Field, model_validator
 from quantinfer.api_schemas.results import Notice, Record
 from quantinfer.api_schemas.specs.base import Alternative, Options, Quantiles
 
+DesignKind = Literal["difference_in_differences", "staggered_adoption"]
+OutcomeKind = Literal["continuous", "tied", "discrete"]
+
 
 class AdviceRequest(Options):
     """The fields mean what they mean in a job spec."""
@@ -43,6 +46,9 @@ class ClusterSizes(Record):
     median: float
     largest: int
     largest_share: float = Field(description="Of all rows.")
+    largest_weight_share: float | None = Field(
+        None, description="The most that one cluster holds of the weights, if there are any."
+    )
     effective_clusters: float = Field(
         description="(Σn)² / Σn², with n summing any weights: fewer as clusters grow unequal."
     )
@@ -73,5 +79,8 @@ class Advice(Record):
     n_identified: int | None = Field(description="The clusters that can estimate it alone.")
     n_treated: int | None = Field(description="Clusters in which a two-valued target is ever high.")
     n_control: int | None = Field(description="Clusters in which it never is.")
+    n_both: int | None = Field(None, description="Those of `n_treated` in which it is also low.")
+    design: DesignKind | None = Field(None, description="Set if the target is a policy over time.")
+    outcome: OutcomeKind | None = Field(None, description="Null if no formula was given.")
     methods: list[MethodAdvice] = Field(description="The recommended method comes first.")
     warnings: list[Notice]

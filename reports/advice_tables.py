@@ -8,17 +8,27 @@ from quantinfer.reports.formats import warning_text
 def facts(advice: Advice) -> list[tuple[str, str]]:
     listed = [("Observations", f"{advice.n_obs:,}")]
     if sizes := advice.cluster_sizes:
+        share = f"{sizes.largest_share:.1%} of the rows"
+        if sizes.largest_weight_share is not None:
+            share = f"{sizes.largest_weight_share:.1%} of the weight"
         listed += [
             ("Clusters", f"{advice.n_clusters:,}"),
             (
                 "Rows per cluster",
                 f"{sizes.smallest:,} to {sizes.largest:,}, median {sizes.median:,g}",
             ),
-            ("Largest cluster", f"{sizes.largest_share:.1%} of the rows"),
+            ("Largest cluster", share),
             ("Effective clusters", f"{sizes.effective_clusters:,.1f}"),
         ]
-    if advice.n_control:
+    if advice.n_both and advice.design is None:
+        alone = (advice.n_treated or 0) - advice.n_both
+        arms = f"{advice.n_both:,} with both, {alone:,} treated only, "
+        arms += f"{advice.n_control:,} control only"
+        listed += [("Clusters by arm", arms)] * (advice.n_both != advice.n_clusters)
+    elif advice.n_control:
         listed.append(("Treated and control", f"{advice.n_treated:,} and {advice.n_control:,}"))
+    if advice.outcome not in (None, "continuous"):
+        listed.append(("Outcome", str(advice.outcome)))
     return listed
 
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import quantinfer
+from tests.requirements import shared_data
 
 
 def design(sizes, treated=None):
@@ -26,7 +27,7 @@ def entry(advice, method):
         ([30] * 40, None, "within", "wild_bootstrap"),
         ([30] * 8, None, "within", "crk"),
         ([30] * 5, None, "within", None),
-        ([4] * 8, None, "within", None),
+        ([4] * 8, None, "within", "crk"),
         ([3000] + [30] * 24, None, "within", "crk"),
         ([30] * 40, 20, "between", "wild_bootstrap"),
         ([30] * 16, 8, "between", "crk"),
@@ -58,6 +59,7 @@ def test_sizes():
         "median": 25,
         "largest": 40,
         "largest_share": 0.4,
+        "largest_weight_share": None,
         "effective_clusters": pytest.approx(100**2 / 3000),
     }
     assert (advice.n_obs, advice.n_clusters, advice.n_treated, advice.n_control) == (100, 4, 1, 3)
@@ -100,18 +102,113 @@ def test_a_cluster_whose_controls_absorb_the_target_cannot_identify_it():
     assert entry(advice, "crk").smallest_p_value == 2 / 2**7
 
 
-def test_an_effect_for_each_cluster_favours_crk():
-    assert advise(design([30] * 40), formula="y ~ d | cluster").recommended == "crk"
-    assert advise(design([4] * 40), formula="y ~ d | cluster").recommended == "wild_bootstrap"
+@pytest.mark.parametrize("rows", [4, 30])
+def test_both_spellings_of_fixed_effects_get_one_answer(rows):
+    bar, dummies = (
+        advise(design([rows] * 40), formula=f"y ~ d {effect}")
+        for effect in ("| cluster", "+ C(cluster)")
+    )
+    assert bar.recommended is not None
+    assert bar.spec | {"formula": ""} == dummies.spec | {"formula": ""}
 
 
-def test_a_difference_in_differences_is_between_clusters():
-    data = design([30] * 8, treated=4)
-    data["year"] = np.arange(240) % 3
-    data["d"] *= data["year"] == 2
+def panel(starts):
+    data = design([32] * len(starts))
+    data["year"], start = np.arange(data["y"].size) % 4, np.array(starts)[data["cluster"]]
+    data |= {"d": (data["year"] >= start) * 1, "treated": (start < 4) * 1}
+    data["y"] = data["y"] / 10 + 3 * data["treated"] + data["year"] + data["d"]
+    return data | {"post": (data["year"] >= 2) * 1}
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "y ~ d | cluster + year",
+        "y ~ treated * post",
+        "y ~ post * treated",
+        "y ~ treated + post + d",
+    ],
+)
+def test_every_spec_tests_the_difference_in_differences(formula):
+    data = panel([2] * 10 + [4] * 14)
+    advice = advise(data, formula=formula, quantiles=[0.25])
+    assert (advice.design, advice.n_treated) == ("difference_in_differences", 10)
+    assert entry(advice, "placebo").suits
+    for spec in filter(None, (each.spec for each in advice.methods)):
+        rows = quantinfer.run(data, spec, draws=99).estimates
+        (row,) = rows if len(rows) == 1 else [each for each in rows if each.term == advice.target]
+        assert row.estimate == pytest.approx(1, abs=0.15)
+
+
+def test_staggered_adoption_goes_to_placebo():
+    data = panel([0] + [1, 2, 3] * 4 + [4] * 12)
     advice = advise(data, formula="y ~ d | cluster + year")
-    assert (advice.identified, advice.n_treated, advice.recommended) == ("between", 4, None)
-    assert "`post`" in entry(advice, "placebo").reason
+    assert (advice.design, advice.recommended) == ("staggered_adoption", "placebo")
+    assert quantinfer.run(data, advice.spec, draws=99).estimates[0].estimate == pytest.approx(
+        1, 0.1
+    )
+
+
+@pytest.mark.parametrize("arms", [("active", "placebo"), ("b", "a"), ("it's", "b", "c")])
+def test_one_arm_is_treated_throughout(arms):
+    data = design([20] * 27)
+    arm = data["cluster"] % 3 % len(arms)
+    data |= {"d": np.array(arms)[arm], "y": data["y"] / 10 + 5 * arm}
+    advice = advise(data, quantiles=[0.5])
+    levels = sorted(arms)
+    expected = 5 * (arms.index(levels[1]) - arms.index(levels[0]))
+    for method in ("crk", "placebo"):
+        result = quantinfer.run(data, entry(advice, method).spec, draws=99, intervals=False)
+        assert result.estimates[0].estimate == pytest.approx(expected, abs=0.2)
+        assert result.details["n_treated"] == advice.n_treated
+
+
+def test_clusters_paired_by_a_fixed_effect_are_compared_within_it():
+    data = design([30] * 12, treated=6)
+    advice = advise(data | {"pair": data["cluster"] % 6}, formula="y ~ d | pair")
+    assert (advice.recommended, advice.spec["cluster"]) == ("crk", "pair")
+
+
+@pytest.mark.parametrize(
+    ("recorded", "clusters", "method", "added"),
+    [
+        (np.sign, 40, "distribution", {}),
+        (np.sign, 8, "crk", {"jitter": True}),
+        (lambda y: np.round(8 * y), 40, "wild_bootstrap", {"jitter": True}),
+        (np.exp, 8, "crk", {"studentize": True}),
+        (np.positive, 8, "crk", {}),
+    ],
+)
+def test_the_shape_of_the_outcome_selects_options(recorded, clusters, method, added):
+    data = design([60] * clusters)
+    advice = advise(data | {"y": recorded(data["y"])})
+    assert advice.spec == {"method": method, "formula": "y ~ d", "cluster": "cluster"} | added
+
+
+@pytest.mark.parametrize("treated", [None, 4])
+def test_the_effect_changes_no_advice(treated):
+    data = design([40] * 8, treated)
+    assert str(advise(data)) == str(advise(data | {"y": data["y"] + 50 * data["d"]}))
+
+
+def test_quantiles_are_kept_or_brought_in_aloud():
+    data = design([30] * 8, treated=4)
+    assert advise(data, quantiles=[0.2, 0.7]).spec["quantiles"] == [0.2, 0.7]
+    (best, *_) = advise(design([50] * 2), cluster=None, quantiles=[0.01, 0.5]).methods
+    assert best.spec["quantiles"][0] > 0.01
+    assert "too few for those further out" in best.reason
+
+
+def test_public_data():
+    thornton = quantinfer.advise(
+        shared_data("thornton_hiv.dta"), formula="got ~ any", cluster="villnum"
+    )
+    assert (thornton.recommended, thornton.n_both) == ("distribution", 107)
+    assert "107 with both" in str(thornton)
+    fields = {"formula": "l_homicide ~ post | sid + year", "cluster": "sid", "weights": "popwt"}
+    castle = quantinfer.advise(shared_data("castle.dta"), **fields)
+    assert (castle.design, castle.recommended is None) == ("staggered_adoption", False)
+    assert "12.2% of the weight" in str(castle)
 
 
 def test_a_treatment_that_is_text_is_found_behind_its_term():

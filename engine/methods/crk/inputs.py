@@ -36,6 +36,14 @@ class Inputs(NamedTuple):
     n_treated: int  # 0 within clusters
     n_clusters: int
 
+    @property
+    def warnings(self) -> list[Notice]:
+        return self.estimation.warnings
+
+    @property
+    def smallest_p_value(self) -> float:
+        return self.sizes.level.p_value(self.sizes.n_matchings)
+
 
 def build(spec: CrkSpec, table: Table | None, limits: Limits) -> Inputs:
     fields = ("pair", "unit", "time", "control_column")

@@ -35,6 +35,14 @@ class Inputs(NamedTuple):
     regressions: Regressions | None  # for the comparisons that pool clusters
     pairs: np.ndarray | None  # for Canay, Romano and Shaikh: treated and control, as in `names`
 
+    @property
+    def warnings(self) -> list[Notice]:
+        return self.estimation.warnings
+
+    @property
+    def smallest_p_value(self) -> float:
+        return self.sizes.level.p_value(1)
+
 
 def build(spec: PlaceboSpec, table: Table | None, limits: Limits) -> Inputs:
     labels = {field: name for field in ("pair", "time") if (name := getattr(spec, field))}

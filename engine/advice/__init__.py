@@ -1,0 +1,116 @@
+"""Which method suits a design. It sees the outcome's shape, never the effect, and imports no JAX.
+
+Advice has no rules of its own on when a test holds. It proposes specs, and a method suits when
+its own checks accept one and cast no doubt on it.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from quantinfer.api_schemas.advice import Advice, AdviceRequest, ClusterSizes
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.faults import first_fault
+from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.specs.base import ModelSpec
+from quantinfer.engine.advice.layout import Layout, survey
+from quantinfer.engine.advice.outcome import shape_of
+from quantinfer.engine.advice.proposals import proposals
+from quantinfer.engine.advice.vetting import vetted
+from quantinfer.engine.data import Column, Table
+from quantinfer.engine.data.messages import count
+from quantinfer.engine.formula import Design, build_design
+
+_DESIGNS = {
+    "difference_in_differences": "a difference in differences",
+    "staggered_adoption": "a difference in differences with staggered adoption",
+}
+
+
+def parse_request(fields: Mapping[str, Any]) -> AdviceRequest:
+    try:
+        return AdviceRequest.model_validate(fields)
+    except ValidationError as error:
+        raise first_fault(error, "invalid_spec") from None
+
+
+def advise(table: Table | None, request: AdviceRequest, limits: Limits) -> Advice:
+    if table is None:
+        raise InputError("no_data", "advice needs data. Give a dataset or inline data.", "dataset")
+    if request.formula is None:
+        return _without_outcome(table, request, limits)
+    asked = request.model_dump(exclude={"data", "alternative"}, exclude_none=True)
+    design = build_design(ModelSpec(method="advice", **asked), table, limits)
+    layout = survey(design, table, request.target, limits)
+    shape = shape_of(design, request.quantiles)
+    fields = request.model_dump(exclude={"data"}, exclude_defaults=True)
+    if layout.retargeted:
+        fields["target"] = layout.target
+    answers = [vetted(each, fields, table, limits) for each in proposals(layout, shape, request)]
+    answers.sort(key=lambda answer: (not answer.advice.suits, answer.departs))
+    best = answers[0].advice
+    recommended = best.method if best.suits else None
+    clustered, treated = layout.sizes is not None, layout.treated
+    return Advice(
+        summary=_summary(layout, recommended),
+        recommended=recommended,
+        target=layout.target,
+        n_obs=design.y.size,
+        n_clusters=design.n_clusters,
+        cluster_sizes=_sizes(design),
+        identified=layout.identification,
+        n_identified=int(layout.identified.sum()) if clustered else None,
+        n_treated=None if treated is None else int(treated.sum()),
+        n_control=None if treated is None else int((~treated).sum()),
+        n_both=None if treated is None else int(layout.varies.sum()),
+        design=layout.kind,
+        outcome=shape.kind,
+        methods=[answer.advice for answer in answers],
+        warnings=design.warnings,
+    )
+
+
+def _without_outcome(table: Table, request: AdviceRequest, limits: Limits) -> Advice:
+    """Advise on the target column alone, with noise in the outcome's place."""
+    target = table.resolve(str(request.target), "target")
+    outcome = "y" * (1 + max(map(len, table.data)))
+    noise = Column("number", np.random.default_rng(0).standard_normal(table.n_rows))
+    model = {"formula": f"{outcome} ~ `{target}`", "target": None}
+    advice = advise(Table(table.data | {outcome: noise}), request.model_copy(update=model), limits)
+    methods = [each.model_copy(update={"spec": None}) for each in advice.methods]
+    warnings = [*table.file_warnings, *advice.warnings]
+    changes = {"target": request.target, "outcome": None, "methods": methods, "warnings": warnings}
+    return advice.model_copy(update=changes)
+
+
+def _sizes(design: Design) -> ClusterSizes | None:
+    if design.clusters is None:
+        return None
+    sizes, totals = (np.bincount(design.clusters.codes, each) for each in (None, design.weights))
+    shares = totals / totals.sum()
+    return ClusterSizes(
+        smallest=int(sizes.min()),
+        median=float(np.median(sizes)),
+        largest=int(sizes.max()),
+        largest_share=float(sizes.max() / sizes.sum()),
+        largest_weight_share=None if design.weights is None else float(shares.max()),
+        effective_clusters=float(1 / np.sum(shares**2)),
+    )
+
+
+def _summary(layout: Layout, recommended: str | None) -> str:
+    choice = f"use {recommended}" if recommended else "no method here is reliable as it stands"
+    if layout.sizes is None:
+        return f"No cluster column was given, so rows are taken as independent: {choice}."
+    clusters = count(layout.sizes.size, "cluster")
+    if layout.kind is not None:
+        place = f"{_DESIGNS[layout.kind]} among {clusters}"
+        return f"The effect of {layout.target} is {place}: {choice}."
+    place = {
+        "within": f"within each of the {clusters}",
+        "mixed": f"within {layout.identified.sum():,} of the {clusters}",
+        "between": f"only between the {clusters}",
+    }[layout.identification or "between"]
+    return f"The effect of {layout.target} is identified {place}: {choice}."

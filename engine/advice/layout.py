@@ -1,0 +1,157 @@
+"""How the target lies across the clusters and periods."""
+
+from contextlib import suppress
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from quantinfer.api_schemas.advice import DesignKind
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.limits import Limits
+from quantinfer.engine.data import Table
+from quantinfer.engine.estimators.least_squares import independent_columns
+from quantinfer.engine.estimators.regressions import Regressions, cluster_starts, is_dummy
+from quantinfer.engine.formula import Design
+from quantinfer.engine.formula.evaluation import Scope
+from quantinfer.engine.formula.expression import column_names
+from quantinfer.engine.formula.treatment import treated_rows, treatment_column
+from quantinfer.engine.inference.few_clusters import policy
+from quantinfer.engine.inference.few_clusters.pieces import by_cluster
+
+_NONE = np.zeros(0, bool)
+
+
+class Layout(NamedTuple):
+    """Arrays have an entry per cluster. The treated are at the target's higher value."""
+
+    target: str
+    two_valued: bool
+    retargeted: bool = False  # the target is a policy, and not the formula's first term
+    sizes: np.ndarray | None = None
+    varies: np.ndarray = _NONE
+    identified: np.ndarray = _NONE
+    treated: np.ndarray | None = None
+    kind: DesignKind | None = None
+    treatment: str | None = None  # the column or condition that marks the treated clusters
+    two_arms: str | None = None  # the condition that leaves out further arms
+    blocks: str | None = None  # the fixed effect that groups whole clusters
+
+    @property
+    def identification(self) -> Literal["within", "between", "mixed"] | None:
+        if self.sizes is None:
+            return None
+        if self.identified.all():
+            return "within"
+        return "mixed" if self.identified.any() else "between"
+
+
+def survey(design: Design, table: Table, target: str | None, limits: Limits) -> Layout:
+    first = design.target_index(target)
+    index = first if target is not None else _asked_about(design, first)
+    values = design.x[:, index]
+    high = values == values.max()
+    two_valued = bool((high | (values == values.min())).all())
+    layout = Layout(design.terms[index], two_valued, index != first)
+    if design.clusters is None:
+        return layout
+    codes, n_clusters = design.clusters.codes, len(design.clusters.names)
+    varies = np.isin(np.arange(n_clusters), by_cluster(design, values)[1])
+    layout = layout._replace(
+        sizes=np.bincount(codes), varies=varies, identified=varies & _identified(design, index)
+    )
+    if not two_valued:
+        return layout
+    treated = policy.ever(design, high)
+    kind = _kind(design, table, index, treated[codes]) if varies.any() else None
+    layout = layout._replace(treated=treated, kind=kind)
+    if kind is None and varies.any():
+        return layout
+    return layout._replace(
+        treatment=_treatment(design, table, treated[codes], limits),
+        two_arms=_two_arms(design, layout.target),
+        blocks=_blocks(design, table),
+    )
+
+
+def _asked_about(design: Design, first: int) -> int:
+    """In `y ~ treated * post` the first term is only the gap that was there before."""
+    values = design.x[:, first]
+    if design.clusters is None or not is_dummy(values):
+        return first
+    # The first term is the treatment or the later periods, whichever was written first.
+    for index in range(first, design.n_reported):
+        column = design.x[:, index]
+        if is_dummy(column) and not by_cluster(design, column)[1].size:
+            found = policy.policy_terms(design, column == 1)
+            if len(found) == 1 and first in (index, *found.values()):
+                (chosen,) = found
+                design.warnings.append(
+                    policy.chosen_notice(design.terms[chosen], design.terms[index])
+                )
+                return chosen
+    return first
+
+
+def _identified(design: Design, index: int) -> np.ndarray:
+    """Mark the clusters in which the target is no combination of the other columns."""
+    assert design.clusters is not None
+    count = len(design.clusters.names)
+    starts, pieces = cluster_starts(design.clusters.codes, count), np.arange(count)[:, None]
+    intercept = design.terms[0] == "Intercept"
+    model = Regressions(design.x, design.y, None, design.groups, intercept, index, starts, pieces)
+    return independent_columns(model)[:, index]
+
+
+def _kind(design: Design, table: Table, index: int, treated: np.ndarray) -> DesignKind | None:
+    column = design.x[:, index]
+    if not is_dummy(column):
+        return None
+    timing = policy.timing_in_formula(design, table, column == 1)
+    if timing is not None and timing.staggered:
+        return "staggered_adoption"
+    if treated.all():
+        return None
+    product = policy.policy_terms(design, treated).get(index) is not None
+    return "difference_in_differences" if timing is not None or product else None
+
+
+def _treatment(design: Design, table: Table, treated: np.ndarray, limits: Limits) -> str | None:
+    """Find a column of the formula, or a condition on one, that marks just these rows."""
+    rows = design.source_rows
+    scope = Scope(table, rows, "treatment")
+    for factor in design.recipe.formula.factors:
+        inner = [factor.name[2:-1]] * factor.name.startswith("I(")
+        for name in column_names(factor.node):
+            level = table.data[table.resolve(name, "formula")].labels(rows[treated][:1]).names[0]
+            subject = _spelt(name)
+            for text in (*inner, name, f"{subject} == {level!r}", f"{subject} == {level}"):
+                with suppress(InputError):
+                    column = treatment_column(text, scope, limits)
+                    if np.array_equal(treated_rows(text, column, rows, [])[0], treated):
+                        return text
+    return None
+
+
+def _spelt(column: str) -> str:
+    return column if column.isidentifier() else f"`{column}`"
+
+
+def _two_arms(design: Design, target: str) -> str | None:
+    for factor in design.recipe.formula.factors:
+        levels, reference = design.recipe.levels.get(factor.name, ([], 0))
+        own = [level for level in levels if target == f"{factor.name}[T.{level}]"]
+        if own and len(levels) > 2:
+            return f"{_spelt(next(iter(column_names(factor.node))))} in {[levels[reference], *own]}"
+    return None
+
+
+def _blocks(design: Design, table: Table) -> str | None:
+    formula = design.recipe.formula
+    effects = [term[0] for term in formula.fixed_effects if len(term) == 1]
+    for factor in effects + [each for each in formula.factors if each.name in design.recipe.levels]:
+        name = next(iter(column_names(factor.node)))
+        labels = table.data[table.resolve(name, "formula")].labels(design.source_rows)
+        coarser = 3 < len(labels.names) < (design.n_clusters or 0)
+        if coarser and not by_cluster(design, labels.codes)[1].size:
+            return name
+    return None

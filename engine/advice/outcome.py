@@ -1,0 +1,48 @@
+"""The outcome's shape. Spread is read from residuals, so the target's effect has no part in it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from quantinfer.api_schemas.advice import OutcomeKind
+from quantinfer.api_schemas.specs.base import DECILES
+from quantinfer.engine.estimators.regressions import demeaned
+from quantinfer.engine.formula import Design
+
+# An outcome is discrete with at most this many values, or with this share of its rows at one.
+_FEW_VALUES, _MASS = 20, 0.2
+# It is skewed if one quantile is this many times as noisy as another. Normal deciles reach 1.4.
+_UNEVEN = 2.0
+# Enough rows to judge the shape.
+_ROWS = 2**15
+
+
+class Shape(NamedTuple):
+    kind: OutcomeKind
+    skewed: bool
+
+
+def shape_of(design: Design, quantiles: Sequence[float] | None) -> Shape:
+    levels = np.array(quantiles or DECILES)
+    counts, n_rows = np.unique(design.y, return_counts=True)[1], design.y.size
+    kind: OutcomeKind = "continuous"
+    if counts.size <= min(_FEW_VALUES, n_rows / 2) or counts.max() >= max(_MASS * n_rows, 3):
+        kind = "discrete"
+    elif counts.max() - 1 > max(2, np.sqrt((levels * (1 - levels)).min() * n_rows) / 2):
+        kind = "tied"
+    reach = np.minimum(levels, 1 - levels) / 2
+    lower, upper = np.quantile(_residuals(design), [levels - reach, levels + reach])
+    errors = np.sqrt(levels * (1 - levels)) * (upper - lower) / reach
+    return Shape(kind, counts.size > _FEW_VALUES and bool(errors.max() > _UNEVEN * errors.min()))
+
+
+def _residuals(design: Design) -> np.ndarray:
+    rows = slice(None, None, 1 + design.y.size // _ROWS)
+    columns = np.column_stack([design.y[rows], design.x[rows]])
+    for codes in (design.cluster_codes, design.groups, np.zeros(design.y.size, np.intp)):
+        if codes is not None:
+            weights = np.ones(len(columns))
+            columns = np.column_stack([demeaned(c, codes[rows], weights) for c in columns.T])
+    y, x = columns[:, 0], columns[:, 1:]
+    return y - x @ np.linalg.lstsq(x, y, rcond=1e-9)[0]

@@ -1,0 +1,115 @@
+"""The spec that each method would need for a design, in order of preference."""
+
+from typing import Any, NamedTuple
+
+from quantinfer.api_schemas.advice import AdviceRequest
+from quantinfer.engine.advice.layout import Layout
+from quantinfer.engine.advice.outcome import Shape
+from quantinfer.engine.data.messages import count
+
+
+class Proposal(NamedTuple):
+    """`fields` are added to the request's. They are None if the method does not apply."""
+
+    method: str
+    reason: str
+    fields: dict[str, Any] | None = None
+
+
+def proposals(layout: Layout, shape: Shape, request: AdviceRequest) -> list[Proposal]:
+    jitter = {} if shape.kind == "continuous" else {"jitter": True}
+    wild, subsampling = _pooled(layout, jitter)
+    discrete = []
+    if shape.kind == "discrete" and layout.two_valued:
+        reason = "It is made for an outcome with few values or many ties, and gives uniform bands."
+        discrete = [Proposal("distribution", reason, {})]
+    if layout.sizes is None:
+        return [*discrete, wild, subsampling]
+    crk = _crk(layout, request, jitter | ({"studentize": True} if shape.skewed else {}))
+    placebo = _placebo(layout, shape, request, jitter)
+    if layout.kind == "staggered_adoption":
+        return [placebo, *discrete, wild, crk, subsampling]
+    return [*discrete, wild, *([placebo, crk] if layout.kind else [crk, placebo]), subsampling]
+
+
+def _pooled(layout: Layout, fields: dict[str, Any]) -> tuple[Proposal, Proposal]:
+    reason = "With no cluster column, rows are taken as independent, which is all that it needs."
+    if layout.sizes is not None:
+        clusters = count(layout.sizes.size, "cluster")
+        reason = f"{clusters} are enough, and it gives standard errors and uniform bands."
+    if layout.kind == "staggered_adoption":
+        reason += " It uses early adopters as controls, which misleads if the effect changes."
+    also = "It needs what wild_bootstrap needs, and also tests for a location-scale shift."
+    return Proposal("wild_bootstrap", reason, fields), Proposal("subsampling", also, fields)
+
+
+def _crk(layout: Layout, request: AdviceRequest, fields: dict[str, Any]) -> Proposal:
+    if layout.kind is None and layout.identified.any():
+        usable, left_out = int(layout.identified.sum()), int((~layout.identified).sum())
+        reason = (
+            f"It fits each of {count(usable, 'cluster')} alone, however few and unlike they are."
+        )
+        if left_out:
+            reason += f" It leaves out {left_out:,} that cannot estimate the effect."
+            fields = fields | {"drop_unidentified": True}
+        return Proposal("crk", reason, fields)
+    if layout.kind is None and layout.blocks is not None:
+        reason = f"It fits each {layout.blocks} alone, and compares the clusters within it."
+        return Proposal(
+            "crk", reason, fields | {"cluster": layout.blocks, "drop_unidentified": True}
+        )
+    if layout.treatment is None:
+        return Proposal("crk", _no_arms(layout))
+    reason = (
+        f"It compares {_sides(layout)} at all quantiles together, and assumes that any two would "
+        f"{'change' if layout.kind else 'be'} alike but for the treatment."
+    )
+    return Proposal("crk", reason, fields | _between(layout, request))
+
+
+def _placebo(
+    layout: Layout, shape: Shape, request: AdviceRequest, jitter: dict[str, Any]
+) -> Proposal:
+    if layout.kind is None and layout.varies.any():
+        reason = f"It is for a treatment of whole clusters, and {layout.target} varies within them."
+        return Proposal("placebo", reason)
+    if layout.kind is None and layout.treatment is None:
+        return Proposal("placebo", _no_arms(layout))
+    fields = {} if layout.kind else _between(layout, request)
+    if layout.kind and layout.treated is not None and (layout.treated & ~layout.varies).any():
+        fields["drop_unidentified"] = True  # Those that always had the policy show no change.
+    if request.quantiles is not None:
+        place = ""
+        fields |= jitter | ({"studentize": True} if len(request.quantiles) > 1 else {})
+    elif shape.kind == "discrete":
+        place = ", here in their means"
+    else:
+        place, fields = ", here at the median", fields | jitter | {"quantiles": [0.5]}
+    reason = {
+        None: f"It compares {_sides(layout)}{place}, and needs the fewest clusters.",
+        "difference_in_differences": f"It compares the changes of {_sides(layout)}{place}.",
+        "staggered_adoption": f"It compares the changes of {_sides(layout)}{place}, each adopter "
+        "over its own periods, and uses no adopter as a control.",
+    }[layout.kind]
+    return Proposal("placebo", reason, fields)
+
+
+def _between(layout: Layout, request: AdviceRequest) -> dict[str, Any]:
+    fields = {"treatment": layout.treatment, "target": layout.target if layout.kind else None}
+    if layout.two_arms is not None:
+        fields["where"] = " and ".join(
+            [f"({request.where})"] * bool(request.where) + [layout.two_arms]
+        )
+    return fields
+
+
+def _sides(layout: Layout) -> str:
+    assert layout.treated is not None
+    controls = "the reference arm's" if layout.two_arms else f"{(~layout.treated).sum():,} control"
+    return f"{layout.treated.sum():,} treated with {controls} clusters"
+
+
+def _no_arms(layout: Layout) -> str:
+    if layout.kind is None:
+        return "It needs a column with two values, which marks treated and control clusters."
+    return "It needs a column that marks the treated clusters in all their periods, as `treatment`."

@@ -1,0 +1,86 @@
+"""Puts a proposed spec through its method's own checks."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from quantinfer.api_schemas.advice import MethodAdvice
+from quantinfer.api_schemas.doubts import doubts
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.specs import parse_spec
+from quantinfer.api_schemas.specs.base import DECILES
+from quantinfer.engine.advice.proposals import Proposal
+from quantinfer.engine.data import Table
+from quantinfer.engine.jobs import job
+
+# Doubts that no choice of quantiles removes.
+_OF_CLUSTERS = {
+    "few_clusters",
+    "few_treated_clusters",
+    "unequal_clusters",
+    "adjustment_unavailable",
+}
+# Warnings that the method answers a somewhat different question from the one asked.
+_DEPARTURES = {"weights_ignored"}
+# The shares beyond the outermost quantiles to retreat to, in turn.
+_TAILS = (0.025, 0.05, 0.1, 0.2, 0.3, 0.5)
+
+
+class Answer(NamedTuple):
+    advice: MethodAdvice
+    departs: bool = False  # from the quantiles or the weights that were asked for
+
+
+def vetted(proposal: Proposal, asked: dict[str, Any], table: Table, limits: Limits) -> Answer:
+    """Retreat to quantiles nearer the median for as long as the method doubts the outer ones."""
+    method = proposal.method
+    if proposal.fields is None:
+        return Answer(MethodAdvice(method=method, suits=False, reason=proposal.reason))
+    merged = {"method": method} | asked | proposal.fields
+    fields = {name: value for name, value in merged.items() if value is not None}
+    objection = smallest = None
+    for inner in (None, *_narrower(fields.get("quantiles", DECILES))):
+        spec = fields if inner is None else fields | {"quantiles": inner}
+        try:
+            inputs = job.check(parse_spec(spec), table, limits)
+        except InputError as error:
+            objection = objection or error.message
+            break
+        smallest = getattr(inputs, "smallest_p_value", None) or 1 / (inputs.spec.draws + 1)
+        if smallest > inputs.spec.alpha:
+            objection = _unreachable(inputs.spec, smallest)
+            break
+        if doubted := [notice for notice in inputs.warnings if doubts([notice])]:
+            objection = objection or doubted[0].message
+            if _OF_CLUSTERS & {notice.code for notice in doubted}:
+                break
+            continue
+        caveats = [notice.message for notice in inputs.warnings if notice.code in _DEPARTURES]
+        departs = bool(caveats) or (inner is not None and "quantiles" in asked)
+        if inner is not None:
+            place = "the median" if inner == [0.5] else f"quantiles {inner[0]:g} to {inner[-1]:g}"
+            caveats.append(f"It keeps to {place}: the data are too few for those further out.")
+        reason = " ".join([proposal.reason, *caveats])
+        advice = MethodAdvice(
+            method=method, suits=True, reason=reason, smallest_p_value=smallest, spec=spec
+        )
+        return Answer(advice, departs)
+    reason = str(objection)
+    return Answer(
+        MethodAdvice(method=method, suits=False, reason=reason, smallest_p_value=smallest)
+    )
+
+
+def _narrower(quantiles: Sequence[float]) -> Iterator[list[float]]:
+    outermost = min(min(quantiles), 1 - max(quantiles))
+    for tail in (tail for tail in _TAILS if tail > outermost + 1e-9):
+        yield sorted({min(max(quantile, tail), round(1 - tail, 6)) for quantile in quantiles})
+
+
+def _unreachable(spec: Any, smallest: float) -> str:
+    if not hasattr(spec, "intervals"):
+        return f"With the default draws it cannot reject at the level {spec.alpha:g}."
+    reason = f"With so few clusters it cannot reject at the level {spec.alpha:g}."
+    if spec.alternative == "two_sided" and smallest / 2 <= spec.alpha:
+        reason += " A one-sided test could, if the direction was fixed in advance."
+    return reason
