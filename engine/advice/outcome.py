@@ -9,6 +9,7 @@ from quantinfer.api_schemas.advice import OutcomeKind
 from quantinfer.api_schemas.specs.base import DECILES
 from quantinfer.engine.estimators.regressions import demeaned
 from quantinfer.engine.formula import Design
+from quantinfer.engine.inference.diagnosis import ties_matter
 
 # An outcome is discrete with at most this many values, or with this share of its rows at one.
 _FEW_VALUES, _MASS = 20, 0.2
@@ -29,7 +30,7 @@ def shape_of(design: Design, quantiles: Sequence[float] | None) -> Shape:
     kind: OutcomeKind = "continuous"
     if counts.size <= min(_FEW_VALUES, n_rows / 2) or counts.max() >= max(_MASS * n_rows, 3):
         kind = "discrete"
-    elif counts.max() - 1 > max(2, np.sqrt((levels * (1 - levels)).min() * n_rows) / 2):
+    elif ties_matter(int(counts.max()) - 1, n_rows, levels).any():
         kind = "tied"
     reach = np.minimum(levels, 1 - levels) / 2
     lower, upper = np.quantile(_residuals(design), [levels - reach, levels + reach])

@@ -11,6 +11,7 @@ from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.api_schemas.specs.base import DECILES
 from quantinfer.engine.advice.proposals import Proposal
 from quantinfer.engine.data import Table
+from quantinfer.engine.inference.few_clusters import pieces
 from quantinfer.engine.jobs import job
 
 # Doubts that no choice of quantiles removes.
@@ -72,7 +73,7 @@ def vetted(proposal: Proposal, asked: dict[str, Any], table: Table, limits: Limi
 
 
 def _narrower(quantiles: Sequence[float]) -> Iterator[list[float]]:
-    outermost = min(min(quantiles), 1 - max(quantiles))
+    outermost = pieces.tail(quantiles)
     for tail in (tail for tail in _TAILS if tail > outermost + 1e-9):
         yield sorted({min(max(quantile, tail), round(1 - tail, 6)) for quantile in quantiles})
 

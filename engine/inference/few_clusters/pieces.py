@@ -202,6 +202,11 @@ def _weights_ignored(model: Regressions) -> list[Notice]:
     return [Notice(code="weights_ignored", message=message)]
 
 
+def tail(quantiles: Sequence[float]) -> float:
+    """Return the share of rows beyond the outermost quantile."""
+    return min(min(quantiles), 1 - max(quantiles)) if quantiles else 0.5
+
+
 def small_clusters(
     names: Sequence[str],
     pieces: np.ndarray,
@@ -210,10 +215,10 @@ def small_clusters(
     unbiased: bool = False,
 ) -> list[Notice]:
     """Warn where fewer rows lie beyond the outermost quantile than the model has terms."""
-    tail = min(min(quantiles), 1 - max(quantiles)) if quantiles else 0.5
-    small = rows_per_term * tail < 1 - 1e-9
+    small = rows_per_term * tail(quantiles) < 1 - 1e-9
     if not np.count_nonzero(small):
         return []
+    place = " at the outer quantiles" * (tail(quantiles) < 0.5)
     consequence = (
         "The test allows for that, but estimates from so few rows are imprecise and lean towards "
         "the middle of the distribution."
@@ -222,7 +227,7 @@ def small_clusters(
         "nearer the median; with many small clusters, use wild_bootstrap."
     )
     message = (
-        f"There are very few rows for the model{' at the outer quantiles' * (tail < 0.5)} in "
+        f"There are very few rows for the model{place} in "
         f"{describe(names, pieces[small])}. {consequence}"
     )
     return [Notice(code="small_clusters", message=message, level_holds=unbiased)]

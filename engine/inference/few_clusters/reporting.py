@@ -92,6 +92,7 @@ def no_variation(estimation: Estimation, flat: np.ndarray) -> list[Notice]:
     message = (
         f"The estimates do not vary from cluster to cluster{place}, as happens when many outcomes "
         "are tied, at zero for instance. An interval there is a single point, which reflects the "
-        "ties and is no measure of precision. Look at quantiles where the outcome varies."
+        "ties and is no measure of precision. Set `jitter`, which gives the test power against "
+        "a change in the share at each value, or look at quantiles where the outcome varies."
     )
     return [Notice(code="tied_outcome", message=message, level_holds=True)]

@@ -23,7 +23,7 @@ from quantinfer.engine.inference.restrictions import per_quantile
 from quantinfer.engine.methods.crk import sign_changes
 from quantinfer.engine.methods.crk.matchings import count_matchings
 from quantinfer.engine.methods.crk.model import model_of, without_bias
-from quantinfer.engine.methods.crk.panels import build_panel
+from quantinfer.engine.methods.crk.panels import build_panel, skew_notices
 
 
 class Inputs(NamedTuple):
@@ -143,10 +143,8 @@ def _regressions(spec: CrkSpec, design: Design) -> Estimation:
         fault = _unidentified(spec, terms[target], bool(failed.all()))
         usable, dropped = _usable(spec, pieces, failed, names, fault)
         model, kept, notices = model.chosen(usable), kept[usable], notices + dropped
-    model, symmetric, biased = without_bias(spec, design, model)
-    notices += biased + shared.regression_notices(
-        model, kept, terms, names, spec.quantiles, symmetric
-    )
+    model, holds, biased = without_bias(spec, design, model)
+    notices += biased + shared.regression_notices(model, kept, terms, names, spec.quantiles, holds)
     bounds = starts.tolist()
     return Estimation(
         estimator=spec.estimator,
@@ -210,6 +208,7 @@ def _panel(spec: CrkSpec, design: Design) -> Estimation:
             *notices,
             *dropped,
             *shared.small_clusters(names, used, units[used], spec.quantiles),
+            *skew_notices(panel, spec.quantiles),
         ],
     )
 

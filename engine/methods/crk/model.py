@@ -7,10 +7,15 @@ import numpy as np
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.crk import CrkSpec
 from quantinfer.engine.estimators.matching import ROWS_PER_TERM
-from quantinfer.engine.estimators.regressions import Regressions
+from quantinfer.engine.estimators.regressions import Regressions, demeaned
 from quantinfer.engine.formula import Design
 from quantinfer.engine.inference.few_clusters import bias, policy
 from quantinfer.engine.inference.few_clusters import pieces as shared
+
+# Rows of the smaller arm beyond the outermost quantile that a one-sided test needs, if skewed.
+_FEW_BEYOND = 2.5
+# Kelley's measure of skew is 0.47 for the exponential law, and 0.57 for the lognormal.
+_SKEWED = 0.2
 
 
 def model_of(spec: CrkSpec, design: Design) -> tuple[np.ndarray, list[str], int, list[Notice]]:
@@ -46,7 +51,10 @@ def model_of(spec: CrkSpec, design: Design) -> tuple[np.ndarray, list[str], int,
 def without_bias(
     spec: CrkSpec, design: Design, model: Regressions
 ) -> tuple[Regressions, bool, list[Notice]]:
-    """Match the arms in size if need be. Also say whether they were equal, and so symmetric."""
+    """Match the arms in size if need be. Also say whether the level survives small clusters.
+
+    It does if the arms are equal, which makes the estimates symmetric, or if few are small.
+    """
     found = _gauge(spec, design, model)
     n_pieces = len(model.pieces)
     n_signs = min(np.unique(side).size for side in model.pieces.T)
@@ -59,7 +67,21 @@ def without_bias(
         # A subsample has about twice the smaller arm's rows, and 1 / variance is fewer than those.
         cramped = 3 / found.variance < ROWS_PER_TERM * model.x.shape[1]
         notices += [_UNMATCHED] * bool(model.x.shape[1] > 2 and cramped.mean() > 0.25)
-    return model, cells is not None and size < 1e-9, notices
+    if model.matching is not None and cells is not None and spec.alternative != "two_sided":
+        # Two sides share out the skew that matching leaves. One side can get all of it.
+        rows, smaller = float(np.median(model.lengths)), float(np.median(1 / found.variance))
+        if rows > 5 * smaller and smaller * shared.tail(spec.quantiles) < _FEW_BEYOND:
+            owners = shared.cluster_labels(design)[0] * (cells.max() + 2) + cells + 1
+            notices += [_ONE_SIDED] * is_skewed(model.y, owners)
+    few = 1 / found.variance < 1 / shared.tail(spec.quantiles)
+    holds = size < 1e-9 or (not spec.as_published and few.mean() < 1 / 3)
+    return model, cells is not None and bool(holds), notices
+
+
+def is_skewed(y: np.ndarray, cells: np.ndarray) -> bool:
+    """Judge the outcome by its deciles, once each cell's mean is taken out."""
+    low, middle, high = np.quantile(demeaned(y, cells, np.ones(y.size)), [0.1, 0.5, 0.9])
+    return bool(abs(high + low - 2 * middle) > _SKEWED * (high - low))
 
 
 def _gauge(spec: CrkSpec, design: Design, model: Regressions) -> bias.Bias:
@@ -88,5 +110,13 @@ _UNMATCHED = Notice(
         "In many clusters the smaller arm has fewer rows than the model has terms, so the arms "
         "cannot be matched in size, and the test can read their quantiles' bias as an effect. "
         "Remove controls; with many clusters, use wild_bootstrap."
+    ),
+)
+_ONE_SIDED = Notice(
+    code="unequal_arms",
+    message=(
+        "The outcome is skewed, and the smaller arm has few rows beyond the outer quantiles, so a "
+        "one-sided test can reject true hypotheses too often. Use quantiles nearer the median, or "
+        "a two-sided test."
     ),
 )

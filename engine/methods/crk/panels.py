@@ -10,7 +10,8 @@ from quantinfer.api_schemas.specs.crk import CrkSpec
 from quantinfer.engine.estimators.panel_differences import Panel
 from quantinfer.engine.estimators.regressions import cluster_starts
 from quantinfer.engine.formula import Design
-from quantinfer.engine.inference.few_clusters.pieces import cluster_labels, listed
+from quantinfer.engine.inference.few_clusters.pieces import cluster_labels, listed, tail
+from quantinfer.engine.methods.crk.model import is_skewed
 
 # Labels whose canonical order is their order in time: numbers and ISO dates.
 _CHRONOLOGICAL = re.compile(r"-?\d+(\.\d+)?|\d{4}-\d\d(-\d\d.*)?")
@@ -69,6 +70,22 @@ def build_panel(spec: CrkSpec, design: Design, pieces: np.ndarray) -> tuple[Pane
     return Panel(
         design.y[grid], None if weights is None else weights[:, 0], starts, pieces
     ), notices
+
+
+def skew_notices(panel: Panel, quantiles: list[float]) -> list[Notice]:
+    """The estimator adds two samples' quantiles, and no matching removes the bias of that."""
+    units = np.diff(panel.starts)
+    n_signs = min(np.unique(side).size for side in panel.pieces.T)
+    if np.median(units[panel.pieces[:, 0]]) * tail(quantiles) >= n_signs:
+        return []
+    cells = 3 * np.arange(units.size).repeat(units)[:, None] + np.arange(3)
+    message = (
+        "The outcome is skewed and the clusters have few units, so the estimates at the outer "
+        "quantiles are biased alike, which the test can read as an effect. Use quantiles nearer "
+        "the median, take the outcome's logarithm, or use placebo with `post`."
+    )
+    skewed = is_skewed(panel.outcomes.ravel(), cells.ravel())
+    return [Notice(code="small_clusters", message=message)] * skewed
 
 
 def _periods(spec: CrkSpec, names: list[str]) -> list[int]:

@@ -110,7 +110,7 @@ def _unbiased(
         matching = matching._replace(caps=caps)
     model, notices = bias.remedied(model, matching, size, spec.as_published)
     fewer, more = sorted(float(np.median(1 / found.variance[side])) for side in (treated, ~treated))
-    tail = min(min(spec.quantiles), 1 - max(spec.quantiles))
+    tail = shared.tail(spec.quantiles)
     if model.matching is not None and more > 2 * fewer and fewer * tail < _FEW_BEYOND:
         message = (
             "One side's clusters are much the smaller, with few rows beyond the outer quantile, so "

@@ -108,6 +108,23 @@ def test_arms_too_small_to_match_put_the_test_in_doubt():
     assert "unequal_arms" in codes(result)
 
 
+@pytest.mark.parametrize(
+    ("outcome", "alternative", "doubted"),
+    [("dose", "less", True), ("dose", "two_sided", False), ("y", "less", False)],
+)
+def test_a_one_sided_test_of_a_rare_skewed_arm_is_in_doubt(outcome, alternative, doubted):
+    result = run("crk", arms(8, 200, 10), formula=f"{outcome} ~ d", alternative=alternative)
+    assert bool(doubts(result.warnings)) == doubted
+
+
+@pytest.mark.parametrize(("outcome", "doubted"), [("dose", True), ("y", False)])
+def test_a_small_skewed_panel_is_in_doubt(outcome, doubted):
+    row = np.arange(1440)
+    data = arms(16, 90, 0) | {"d": row // 90 % 2, "unit": row // 3, "year": row % 3}
+    fields = {"treatment": "d", "unit": "unit", "time": "year", "matchings": 10}
+    assert bool(doubts(run("crk", data, formula=f"{outcome} ~ 1", **fields).warnings)) == doubted
+
+
 def test_own_quantiles_of_small_clusters_put_the_test_in_doubt():
     assert doubts(run("crk", arms(30, 20, 0), formula="y ~ 1", target="Intercept").warnings)
 

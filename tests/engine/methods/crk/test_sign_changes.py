@@ -5,8 +5,10 @@ import pytest
 from scipy import stats
 
 from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.limits import Limits
 from quantinfer.engine.methods.crk import sign_changes, tails
 from quantinfer.engine.methods.crk.matchings import choose_matchings
+from tests.engine.inference.few_clusters import reference
 from tests.engine.inference.few_clusters.reference import codes, run, submit, supplied
 
 
@@ -96,7 +98,8 @@ def test_matchings_are_distinct_and_uniform(n_treated, n_control):
     assert stats.chisquare(list(seen.values())).pvalue > 0.001
 
 
-def test_a_test_too_large_for_memory_is_refused():
+def test_a_test_too_large_for_memory_is_refused(monkeypatch):
+    monkeypatch.setattr(reference, "LIMITS", Limits(max_job_memory_bytes=2**30))
     data, fields = supplied(np.random.default_rng(3).normal(size=(40, 99)), d=np.arange(40) < 20)
     with pytest.raises(InputError, match="fewer matchings"):
         submit("crk", data, treatment="d", **fields)
