@@ -29,7 +29,7 @@ class Limits(BaseSettings):
     max_job_memory_bytes: PositiveInt | None = None
     max_checkpoint_bytes: PositiveInt = 16 * 2**30
     # `check: "auto"` checks a test's level if the cost model gives one core no longer than this.
-    max_auto_check_seconds: NonNegativeFloat = 3.0
+    max_auto_check_seconds: NonNegativeFloat = 5.0
 
     def enforce(self, name: str, count: int, what: str, field: str | None = None) -> None:
         """Refuse a `count` above the limit `name`. `what` reads "The file has {} rows"."""

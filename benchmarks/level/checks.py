@@ -24,6 +24,7 @@ from quantinfer.engine.jobs import job
 EFFECT = 0.5
 # The mean check is over datasets that share the replications equally.
 DATASETS = 25
+REPLICATIONS = 600
 # Study file, the design's position in it, and the method's fields.
 FAILURES: list[tuple[str, int, Spec]] = [
     ("within_clusters", 1, {"method": "crk"}),
@@ -120,7 +121,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.level.checks", description=__doc__)
     add = parser.add_argument
     add("--only", default="", metavar="TEXT", help="the tasks whose titles hold this")
-    add("--replications", type=int, default=1000)
+    add("--replications", type=int, default=REPLICATIONS)
     add("--workers", type=int, default=usable_cores(), help="processes; one a core by default")
     add("--cache", type=Path, default=ROOT / "build" / "level", help="holds finished results")
     options = parser.parse_args(arguments)

@@ -108,7 +108,7 @@ def _replications(inputs: Inputs, plan: Plan) -> Replications | None:
     spec, trials = inputs.spec, plan.trials
     size = plan.design.y.size, len(plan.design.terms), plan.design.n_groups
     seconds = seconds_per_replication([(trials.spec, trials.table)], inputs.limits, *size)
-    if spec.check == "auto" and seconds * plan.replications > inputs.limits.max_auto_check_seconds:
+    if (seconds := seconds + plan.overhead) > plan.allowed:
         return None
     assert spec.seed is not None
     rng = generator(spec.seed, "check model")

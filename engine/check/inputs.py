@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs.base import ModelSpec
+from quantinfer.engine.check import cost
 from quantinfer.engine.check.layout import Layout, lay_out
 from quantinfer.engine.check.outcomes import constant_of
 from quantinfer.engine.check.trials import Trials, design_of, trials_of
@@ -18,8 +19,6 @@ from quantinfer.engine.jobs.registry import build_inputs, footprint_of
 # A test that keeps its level is expected to reject this often: 400 replications at 5%.
 _REJECTIONS = 20
 _FEWEST, _MOST = 400, 10_000
-# No method takes less for a row. It spares a large job the cost of planning a check.
-_ROW_SECONDS = 3e-7
 
 
 class Plan(NamedTuple):
@@ -27,7 +26,10 @@ class Plan(NamedTuple):
     layout: Layout
     trials: Trials
     replications: int
-    footprint: Footprint  # of one replication
+    # Of one replication: its memory, the seconds known before any fit, and the most it may take.
+    footprint: Footprint
+    overhead: float
+    allowed: float
 
 
 class Inputs(NamedTuple):
@@ -57,11 +59,13 @@ def _plan(spec: ModelSpec, table: Table, limits: Limits) -> Plan | None:
     replications = spec.check_replications or usual
     what = "The check has {} replications"
     limits.enforce("max_replications", replications, what, "check_replications")
-    # With `where`, the rows are not known before the design is built.
-    least = 0 if spec.where else replications * _ROW_SECONDS * table.n_rows
-    if spec.check == "auto" and least > limits.max_auto_check_seconds:
+    allowed = limits.max_auto_check_seconds / replications if spec.check == "auto" else math.inf
+    # A large job is spared a second design. With `where`, its rows are not known without one.
+    if not spec.where and cost.least_seconds(spec, table.n_rows) > allowed:
         return None
     design = design_of(spec, table, limits)
+    if (overhead := cost.overhead_seconds(spec, design)) > allowed:
+        return None
     if design.treated is None and constant_of(design) is None:
         message = (
             "A model with no constant holds at few quantiles, so no outcomes can be drawn in which "
@@ -70,4 +74,5 @@ def _plan(spec: ModelSpec, table: Table, limits: Limits) -> Plan | None:
         raise InputError("cannot_check", message, "check")
     trials = trials_of(spec, design, table)
     footprint = footprint_of(trials.spec, build_inputs(trials.spec, trials.table, limits))
-    return Plan(design, lay_out(spec, design, table, limits), trials, replications, footprint)
+    layout = lay_out(spec, design, table, limits)
+    return Plan(design, layout, trials, replications, footprint, overhead, allowed)
