@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from quantinfer.api_schemas.advice import AdviceRequest
+from quantinfer.api_schemas.doubts import doubts
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
@@ -19,6 +20,7 @@ Fields = dict[str, Any]
 # What states the hypothesis. An alternative must take each of these that the job sets.
 _ASKED = ("hypothesis", "restrictions", "alternative")
 _SHARED = ("formula", "cluster", "weights", "target", "quantiles", "alternative", "alpha")
+_ROLES = ("treatment", "post", "time", "unit", "pair", "strata", "subgroups")
 # Tests that estimate no density, for a design on which advice has nothing else to offer.
 _OTHERS: tuple[Fields, ...] = (
     {"method": "wild_bootstrap"},
@@ -28,19 +30,23 @@ _OTHERS: tuple[Fields, ...] = (
 
 
 def alternative(trials: Trials, limits: Limits) -> str:
-    """Name the first candidate that differs from the job and passes the checks at submission."""
+    """Name the first candidate that differs from the job and draws no doubt at submission."""
     spec = trials.spec
     for candidate in _candidates(trials, limits):
         fields = candidate | {"as_published": False}
         with suppress(InputError):
             other = parse_spec(fields)
-            if changes := _changes(spec, other.model_dump(), fields):
-                job.check(other, trials.table, limits)
+            changes = _changes(spec, other.model_dump(), fields)
+            if changes and not _is_doubted(job.check(other, trials.table, limits)):
                 return f"Run it with {changes} instead, which these data allow, and check that too."
     return (
-        "No other test of this hypothesis runs on these data. Use quantiles nearer the median or "
+        "No other test of this hypothesis suits these data. Use quantiles nearer the median or "
         "a smaller model, and check again."
     )
+
+
+def _is_doubted(inputs: Any) -> bool:
+    return bool(doubts(getattr(inputs, "estimation", inputs).warnings))
 
 
 def _own(spec: ModelSpec) -> Fields:
@@ -73,10 +79,14 @@ def _as_regressor(trials: Trials) -> Fields:
     spec, treatment = trials.spec, getattr(trials.spec, "treatment", None)
     if treatment is None or spec.target or str(spec.formula).partition("~")[2].strip() != "1":
         return {}
-    term = f"`{treatment}`" if trials.table.matches(treatment) else f"I({treatment})"
+    term = _named(treatment) if trials.table.matches(treatment) else f"I({treatment})"
     if period := getattr(spec, "post", None) or getattr(spec, "time", None):
-        term = f"{term}:`{period}` + {term} + `{period}`"
+        term = f"{term}:{_named(period)} + {term} + {_named(period)}"
     return {"formula": f"{trials.outcome} ~ {term}"}
+
+
+def _named(column: str) -> str:
+    return column if column.isidentifier() else f"`{column}`"
 
 
 def _changes(spec: ModelSpec, other: Fields, stated: Fields) -> str:
@@ -93,4 +103,5 @@ def _changes(spec: ModelSpec, other: Fields, stated: Fields) -> str:
         words.append(f'the regressors "{right}"')
     if other["target"] not in (None, spec.target):
         words.append(f'target "{other["target"]}"')
+    words += [f"no {name}" for name in _ROLES if name in own and other.get(name) is None]
     return ", ".join(words)
