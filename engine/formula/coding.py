@@ -19,7 +19,7 @@ from quantinfer.engine.formula.terms import Term
 
 
 class Part(NamedTuple):
-    """A factor within a term: numbers, or labels less the level with the code `omitted`."""
+    """A factor within a term: columns of numbers, or labels less the level `omitted`."""
 
     name: str
     values: np.ndarray | Labels
@@ -28,19 +28,20 @@ class Part(NamedTuple):
     @property
     def width(self) -> int:
         if not isinstance(self.values, Labels):
-            return 1
+            return prod(self.values.shape[1:])
         return max(len(self.values.names) - (self.omitted is not None), 1)
 
     def names(self) -> list[str]:
         if not isinstance(self.values, Labels):
-            return [self.name]
+            several = self.values.ndim == 2
+            return [f"{self.name}[{k + 1}]" for k in range(self.width)] if several else [self.name]
         mark, levels = "" if self.omitted is None else "T.", self.values.names
         # A factor with one level keeps an empty column, which is then reported as not identified.
         return [f"{self.name}[{mark}{levels[code]}]" for code in self._codes()] or [self.name]
 
     def columns(self, rows: slice) -> list[np.ndarray]:
         if not isinstance(self.values, Labels):
-            return [self.values[rows]]
+            return list(np.atleast_2d(self.values[rows].T))
         codes = self.values.codes[rows]
         return [codes == code for code in self._codes() or [-1]]
 

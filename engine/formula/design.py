@@ -137,7 +137,7 @@ def build_design(
     if spec.formula is None:
         refuse("formula", f"{spec.method} needs a formula, such as y ~ d + x.")
     formula = parse_formula(spec.formula, selection.table, limits)
-    n_factors = len(formula.factors) + sum(map(len, formula.fixed_effects))
+    n_factors = sum(map(factors.width, formula.factors)) + sum(map(len, formula.fixed_effects))
     what = "The formula's factors have {} cells"
     limits.enforce("max_cells", n_factors * selection.table.n_rows, what, "formula")
     for name in formula.columns:

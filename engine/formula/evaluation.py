@@ -19,8 +19,8 @@ from quantinfer.engine.data.messages import count, quote, row_name, suggestion
 from quantinfer.engine.data.table import Table
 from quantinfer.engine.formula.expression import Call, Constant, Name, Node, refuse
 
-# The centre and the scale that each call of center() or scale() took from the data.
-Constants = dict[Call, tuple[float, float]]
+# What each call took from the data: a centre and a scale, or the constants of a basis.
+Constants = dict[Call, tuple[float, ...]]
 
 
 def _centre_and_scale(function: str, values: np.ndarray) -> tuple[float, float]:
@@ -61,6 +61,8 @@ class Scope(NamedTuple):
     rows: np.ndarray
     field: str
     constants: Constants | None = None
+    # Rows to predict for need not hold every value that the formula names.
+    new_rows: bool = False
 
     def column(self, node: Node) -> Column | None:
         """The table's column, if the expression is nothing but its name."""
@@ -119,7 +121,8 @@ class Scope(NamedTuple):
             column = self.column(arguments[0])
             gaps = column.missing[self.rows] if column else np.isnan(self.numbers(arguments[0]))
             return gaps.astype(float)
-        refuse(self.field, "A factor, C(x), is a term of its own and cannot be computed with.")
+        what = "A factor, C(x)," if function == "C" else f"{function}()"
+        refuse(self.field, f"{what} is a term of its own and cannot be computed with.")
 
     def _column_numbers(self, node: Name) -> np.ndarray:
         column = self.table.data[self.table.resolve(node.name, self.field)]
@@ -180,14 +183,14 @@ class Scope(NamedTuple):
             if column.unreadable and column.notice:
                 raise InputError(column.notice.code, column.notice.message, self.field)
             refuse(self.field, f"Text such as {quote(text)} has no order. Use ==, != or `in`.")
-        return self._stored(column), self._value_named(column, text)
+        return self._stored(column), self.value_named(column, text)
 
     def _stored(self, column: Column) -> np.ndarray:
         return np.where(column.missing[self.rows], np.nan, column.values[self.rows])
 
-    def _value_named(self, column: Column, text: str) -> float:
+    def value_named(self, column: Column, text: str) -> float:
         if column.levels is not None:
-            if (code := column.levels.index(text).as_py()) >= 0:
+            if (code := column.levels.index(text).as_py()) >= 0 or self.new_rows:
                 return float(code)
             # A misspelt label would silently select no rows, or all of them.
             advice = suggestion(text, column.levels[:1000].to_pylist(), "values")
@@ -222,7 +225,7 @@ class Scope(NamedTuple):
             if (column := self.column(subject)) is None:
                 refuse(self.field, "Only a column can be compared with a list of quoted text.")
             stored = self._stored(column)
-            wanted = [self._value_named(column, text) for text in texts]
+            wanted = [self.value_named(column, text) for text in texts]
             found = _unless_missing(np.isin(stored, wanted), stored)
         if texts and len(texts) == len(members):
             return found

@@ -6,6 +6,7 @@ operators and placeholders.
 """
 
 import ast
+import math
 import re
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
@@ -32,6 +33,13 @@ class Call(NamedTuple):
     arguments: tuple[Any, ...]
 
 
+class Option(NamedTuple):
+    """A further argument of a basis, such as df=4 or knots=c(1, 2). Its name may be empty."""
+
+    name: str
+    values: tuple[float, ...]
+
+
 Node = Name | Constant | Call
 
 
@@ -49,6 +57,8 @@ FUNCTIONS = {
     **dict.fromkeys(("pmin", "pmax"), (2, 2)),
     "ifelse": (3, 3),
 }
+# Functions that give several columns. `bases` checks their options.
+BASES = ("bs", "ns", "poly")
 SYNONYMS = {
     **dict.fromkeys(("factor", "as.factor", "relevel"), "C"),
     **dict.fromkeys(("isna", "isnan", "missing"), "is.na"),
@@ -61,7 +71,7 @@ SYNONYMS = {
     "where": "ifelse",
 }
 _ADVICE = {
-    "poly": "Write the powers out: x + I(x^2).",
+    **dict.fromkeys(("cr", "rcs", "s", "mkspline"), "For a natural spline write ns(x, df=4)."),
     "offset": "Subtract it from the outcome: I(y - x) ~ ...",
     **dict.fromkeys(("lag", "lead", "diff", "l", "d"), "Make it a column of the data first."),
     "i": "Write C(x) for a factor.",
@@ -230,15 +240,28 @@ class _Checker(NamedTuple):
             refuse(self.field, "Nothing equals a missing value. Write is.na(x) or !is.na(x).")
         if not isinstance(op, ast.In | ast.NotIn):
             return Call(_OPERATORS[type(op)], (subject, self.node(right, depth)))
-        match right:
-            case ast.List(elts=items) | ast.Tuple(elts=items):
-                pass
-            case ast.Call(func=ast.Name(id=f), args=items, keywords=[]) if self.text(f) == "c":
-                pass
-            case _:
-                items = [right]
-        found = Call("in", (subject, *(self.member(item, depth) for item in items)))
+        found = Call("in", (subject, *(self.member(item, depth) for item in self.items(right))))
         return found if isinstance(op, ast.In) else Call("not", (found,))
+
+    def items(self, tree: ast.expr) -> list[ast.expr]:
+        match tree:
+            case ast.List(elts=items) | ast.Tuple(elts=items):
+                return items
+            case ast.Call(func=ast.Name(id=f), args=items, keywords=[]) if self.text(f) == "c":
+                return items
+        return [tree]
+
+    def numbers(self, function: str, tree: ast.expr, depth: int) -> tuple[float, ...]:
+        nodes = [self.node(item, depth) for item in self.items(tree)]
+        values = [node.value for node in nodes if isinstance(node, Constant)]
+        numbers = tuple(v for v in values if isinstance(v, float) and math.isfinite(v))
+        if len(numbers) < len(nodes):
+            refuse(
+                self.field,
+                f"{function}() takes one regressor, and options that are plain numbers, TRUE or "
+                "FALSE: poly(x, 2), bs(x, df=5), ns(x, knots=c(10, 20)).",
+            )
+        return numbers
 
     def member(self, tree: ast.expr, depth: int) -> Node:
         if isinstance(tree, ast.Attribute):
@@ -256,8 +279,15 @@ class _Checker(NamedTuple):
             quoted = self.node(tree.args[0], depth)
             if isinstance(quoted, Constant) and isinstance(quoted.value, str):
                 return Name(quoted.value)
+        if name in BASES and tree.args:
+            named = [
+                (self.text(each.arg) if each.arg else "**", each.value) for each in tree.keywords
+            ]
+            pairs = [*(("", value) for value in tree.args[1:]), *named]
+            options = (Option(key, self.numbers(name, value, depth)) for key, value in pairs)
+            return Call(name, (self.node(tree.args[0], depth), *options))
         if name not in FUNCTIONS:
-            advice = _ADVICE.get(name, f"The functions are {', '.join(FUNCTIONS)}.")
+            advice = _ADVICE.get(name, f"The functions are {', '.join((*FUNCTIONS, *BASES))}.")
             refuse(self.field, f"The function {quote(written)} is not allowed. {advice}")
         fewest, most = FUNCTIONS[name]
         if name == "C" and tree.args and len(tree.args) + len(tree.keywords) == 2:

@@ -14,6 +14,7 @@ from quantinfer.engine.data.column import (
     spell,
 )
 from quantinfer.engine.data.messages import quote, suggestion
+from quantinfer.engine.formula.bases import basis_of
 from quantinfer.engine.formula.expression import Call, Node, column_names, refuse
 from quantinfer.engine.formula.sample import Selection
 from quantinfer.engine.formula.terms import Factor, Formula
@@ -52,6 +53,26 @@ def numbers(factor: Factor, selection: Selection) -> np.ndarray:
     return values
 
 
+def columns(factor: Factor, selection: Selection) -> np.ndarray:
+    """Evaluate a numeric regressor, which has a second axis if it is a basis."""
+    node = factor.node
+    if (basis := basis_of(node)) is None:
+        return numbers(factor, selection)
+    assert isinstance(node, Call)
+    values = selection.scope("formula").numbers(node.arguments[0])
+    with np.errstate(all="ignore"):
+        if node not in selection.constants:
+            selection.constants[node] = basis.learn(values)
+        found = basis.columns(values, selection.constants[node])
+        selection.require_finite(factor.name, found.sum(axis=1), column_names(node))
+    return found
+
+
+def width(factor: Factor) -> int:
+    basis = basis_of(factor.node)
+    return 1 if basis is None else basis.width
+
+
 def categories(factor: Factor, selection: Selection) -> Categories:
     """Take a factor's values as labels, whatever their type."""
     node, reference = factor.node, None
@@ -77,7 +98,7 @@ def regressor(factor: Factor, selection: Selection) -> np.ndarray | Categories:
     column = selection.scope("formula").column(factor.node)
     if _is_factor_call(factor.node) or (column and _holds_words(factor, column, selection.rows)):
         return categories(factor, selection)
-    values = numbers(factor, selection)
+    values = columns(factor, selection)
     if column and _looks_coded(column, values):
         selection.warn(
             "codes_used_as_numbers",

@@ -40,7 +40,7 @@ class Recipe(NamedTuple):
         selection = Selection(ModelSpec(method="new rows"), table, limits)
         selection.constants.update(self.constants)
         numbers = {
-            factor.name: factors.numbers(factor, selection)
+            factor.name: factors.columns(factor, selection)
             for factor in formula.factors
             if factor.name not in self.levels
         }

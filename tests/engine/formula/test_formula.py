@@ -157,7 +157,7 @@ def test_names_that_python_would_refuse():
         ("y ~ x^2", "I(x^2)"),
         ("y ~ x / 100", "inside I()"),
         ("y ~ x > 0", "inside I()"),
-        ("y ~ poly(x, 2)", "x + I(x^2)"),
+        ("y ~ rcs(x, 4)", "ns(x, df=4)"),
         ("y ~ class size", "backticks"),
         ("y ~ 'class size'", "backticks"),
         ("y ~ x + (1 | g)", "fixed effects last"),
