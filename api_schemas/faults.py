@@ -1,5 +1,6 @@
 """What pydantic finds wrong with a field, in plain words."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,6 +14,8 @@ _WORDS = {
     **dict.fromkeys(("float_parsing", "float_type", "finite_number"), _NUMBER),
     **dict.fromkeys(("bool_parsing", "bool_type"), "write true or false"),
     "missing": "this is required",
+    "extra_forbidden": "there is no such option; check its spelling",
+    "string_pattern_mismatch": "it must fit the pattern {pattern}",
     "string_type": "give one piece of text",
     "list_type": "give a list",
     "literal_error": "choose {expected}",
@@ -31,7 +34,15 @@ def in_words(fault: Mapping[str, Any]) -> str:
     return str(fault["msg"]).removeprefix("Value error, ")
 
 
+def as_typed(field: str) -> str:
+    """Drop the member of a union from a field's path, as in null.float and null.list[float]."""
+    return re.sub(
+        r"\.(?:(?:float|int|str|bool)$|constrained-|list\[|dict\[|function-).*", "", field
+    )
+
+
 def first_fault(error: ValidationError, code: str) -> InputError:
     fault = error.errors()[0]
-    field = ".".join(map(str, fault["loc"])) or None
-    return InputError(code, f"{field}: {in_words(fault)}" if field else in_words(fault), field)
+    field = ".".join(map(str, fault["loc"]))
+    message = f"{as_typed(field)}: {in_words(fault)}" if field else in_words(fault)
+    return InputError(code, message, field or None)

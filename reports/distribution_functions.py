@@ -2,8 +2,6 @@
 
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from quantinfer.api_schemas.results import Result
 from quantinfer.api_schemas.specs.distribution import DistributionDetails
 from quantinfer.reports import numbers, reading
@@ -38,7 +36,9 @@ def grids(result: Result) -> list[Grid]:
 
 
 def paint(sheet: "Sheet", result: Result) -> None:
-    # Tables are printed without matplotlib, which takes half a second to import.
+    # Tables are printed without these, which take half a second to import.
+    import numpy as np
+
     from quantinfer.reports import canvas
 
     details = result.details

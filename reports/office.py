@@ -76,7 +76,7 @@ def _word_table(document: Any, grid: Grid) -> None:
         for k, width, text in spans(texts):
             cell = cells[k].merge(cells[k + width - 1]) if width > 1 else cells[k]
             paragraph = cell.paragraphs[0]
-            paragraph.alignment = WD_ALIGN_PARAGRAPH[_alignment(grid, k).upper()]
+            paragraph.alignment = getattr(WD_ALIGN_PARAGRAPH, _alignment(grid, k).upper())
             shown = text.replace("-", "−") if grid.is_number(k, text) else printable(text)
             paragraph.add_run(shown).italic = (k == 0 and width > 1) or None
             if sides := _rules(grid, place, width):

@@ -29,7 +29,7 @@ def stars(results: Sequence[Result], asked: Sequence[float] | bool) -> Stars:
         legend = ", ".join(f"{'*' * k} p ≤ {level:g}" for k, level in enumerate(levels, 1))
         return Stars(
             lambda result, row: "*" * sum(_p_value(result, row) <= level for level in levels),
-            f"{legend}, each for a zero coefficient at one quantile.",
+            f"{legend}, two-sided, each at its own quantile.",
         )
     alphas = list(dict.fromkeys(map(reading.alpha, results)))
     if asked is not True and levels != alphas:

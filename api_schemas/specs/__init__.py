@@ -1,6 +1,5 @@
 """Job specs: a union tagged by `method`."""
 
-import re
 from collections.abc import Mapping
 from typing import Annotated, Any, get_args
 
@@ -8,7 +7,7 @@ from pydantic import Field, TypeAdapter, ValidationError
 
 from quantinfer.api_schemas import habits
 from quantinfer.api_schemas.errors import InputError
-from quantinfer.api_schemas.faults import in_words
+from quantinfer.api_schemas.faults import as_typed, in_words
 from quantinfer.api_schemas.specs.base import BaseSpec
 from quantinfer.api_schemas.specs.methods import METHODS, AnyMethod
 from quantinfer.api_schemas.specs.simulation import SimulationSpec
@@ -18,7 +17,6 @@ SPECS: dict[str, type[BaseSpec]] = METHODS | {"simulation": SimulationSpec}
 _ADAPTER: TypeAdapter[JobSpec] = TypeAdapter(JobSpec)
 # Enough to fix a spec in one round, without echoing a whole bad column of inline data.
 _FAULTS_SHOWN = 5
-_UNION_MEMBER = re.compile(r"\.(?:(?:float|int|str)$|constrained-|list\[|function-).*")
 
 
 def parse_spec(fields: Mapping[str, Any]) -> JobSpec:
@@ -27,8 +25,8 @@ def parse_spec(fields: Mapping[str, Any]) -> JobSpec:
         return _ADAPTER.validate_python(fields)
     except ValidationError as error:
         faults = [_describe(fault) for fault in error.errors()[:_FAULTS_SHOWN]]
-        # Each member of a union, as in null.float and null.list[float], finds the same fault.
-        said = {_UNION_MEMBER.sub("", field): text for field, text in reversed(faults)}
+        # Each member of a union finds the same fault.
+        said = {as_typed(field): text for field, text in reversed(faults)}
         message = "; ".join(
             f"{field}: {text}" if field else text for field, text in reversed(said.items())
         )

@@ -21,6 +21,7 @@ PAGES = [
     "README.md",
     "docs/tutorial.md",
     "docs/python.md",
+    "docs/tables.md",
     "docs/command-line.md",
     "docs/choosing-a-method.md",
     "docs/coming-from.md",

@@ -57,6 +57,6 @@ def test_faults(cli, line, words):
 def test_printing_a_result_loads_no_office_or_drawing_library():
     source = (
         "import sys, quantinfer, quantinfer.cli.show; str(quantinfer.Result.load('a.json'));"
-        "assert not {'docx', 'xlsxwriter', 'lxml', 'matplotlib', 'scipy'} & set(sys.modules)"
+        "assert not {'docx', 'xlsxwriter', 'lxml', 'matplotlib', 'numpy'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", source], check=True)

@@ -2,7 +2,10 @@
 
 import { say, write } from "./service.js";
 
+const POINTER = "Something above needs mending.";
+
 export function clearFaults() {
+  for (const line of document.querySelectorAll("[role=status]")) if (line.textContent === POINTER) say(line.id);
   for (const note of document.querySelectorAll(".fault")) note.remove();
   for (const control of document.querySelectorAll("[aria-invalid]")) {
     control.removeAttribute("aria-invalid");
@@ -31,6 +34,6 @@ export function showFault(id, error) {
   control.setAttribute("aria-invalid", "true");
   control.setAttribute("aria-describedby", note.id);
   control.closest("details")?.setAttribute("open", "");
-  say(id, "Something above needs mending.");
+  say(id, POINTER);
   return control;
 }

@@ -4,7 +4,7 @@ import { byId } from "./service.js";
 
 const LISTS = ["controls", "fixed-effects"];
 // Of the columns that are not ticked, a list shows this many.
-const MOST_OFFERED = 24;
+const MOST_OFFERED = 12;
 let picked = {};
 
 const quoted = (name) => (/^[A-Za-z]\w*$/.test(name) ? name : `\`${name}\``);

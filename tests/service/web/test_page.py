@@ -100,7 +100,7 @@ def test_many_columns_are_searched_and_picks_keep_an_edited_formula(page, servic
     others = {f"item {k}": np.random.default_rng(k).normal(size=120) for k in range(181)}
     describe(page, columns() | others, "y", "d", "cluster")
     controls, formula = page.locator("#controls"), page.locator("#formula")
-    expect(page.locator("[type=checkbox]:visible")).to_have_count(48)
+    expect(page.locator("[type=checkbox]:visible")).to_have_count(24)
     formula.fill("asinh(y) ~ d + I(`item 1` + `item 2`) + treated")
     formula.press("Tab")
     expect(controls.get_by_label("treated")).to_be_checked()
