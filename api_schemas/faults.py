@@ -8,6 +8,7 @@ from pydantic import ValidationError
 
 from quantinfer.api_schemas.errors import InputError
 
+_UNION_MEMBER = re.compile(r"\.(?:(?:float|int|str|bool)$|constrained-|list\[|dict\[|function-).*")
 _WHOLE, _NUMBER = "write a whole number", "write a number, such as 0.5"
 _WORDS = {
     **dict.fromkeys(("int_parsing", "int_from_float", "int_type"), _WHOLE),
@@ -17,6 +18,7 @@ _WORDS = {
     "extra_forbidden": "there is no such option; check its spelling",
     "string_pattern_mismatch": "it must fit the pattern {pattern}",
     "string_type": "give one piece of text",
+    "dict_type": "give names with their values",
     "list_type": "give a list",
     "literal_error": "choose {expected}",
     "greater_than": "must be above {gt:,.16g}",
@@ -36,9 +38,7 @@ def in_words(fault: Mapping[str, Any]) -> str:
 
 def as_typed(field: str) -> str:
     """Drop the member of a union from a field's path, as in null.float and null.list[float]."""
-    return re.sub(
-        r"\.(?:(?:float|int|str|bool)$|constrained-|list\[|dict\[|function-).*", "", field
-    )
+    return _UNION_MEMBER.sub("", field)
 
 
 def first_fault(error: ValidationError, code: str) -> InputError:

@@ -112,6 +112,7 @@ def _sheet(book: Any, sheet: Any, grid: Grid) -> None:
 
     widths = _widths(grid)
     sheet.hide_gridlines(2)
+    sheet.fit_to_pages(1, 0)
     for k, width in enumerate(widths):
         sheet.set_column(k, k, width)
     put(0, 0, 1, grid.title, bold=True)

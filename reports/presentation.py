@@ -11,8 +11,11 @@ from quantinfer.api_schemas.specs.base import Options, Quantiles
 
 Uncertainty = Literal["errors", "intervals", "bands", "none"]
 Layout = Literal["across", "panels"]
-_Names = Annotated[list[str], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
-_Levels = Annotated[list[Annotated[float, Field(gt=0, lt=1)]], Field(min_length=1, max_length=4)]
+_LISTED = BeforeValidator(lambda value: [value] if isinstance(value, str | float) else value)
+_Names = Annotated[list[str], _LISTED]
+_Levels = Annotated[
+    list[Annotated[float, Field(gt=0, lt=1)]], Field(min_length=1, max_length=4), _LISTED
+]
 
 
 class Presentation(Options):

@@ -25,7 +25,7 @@ def _switch(name: str, text: str) -> Any:
 @out.with_output
 def show(
     paths_read: Annotated[
-        list[Path], typer.Argument(metavar="FILE...", help="Results that were saved as JSON.")
+        list[Path], typer.Argument(metavar="FILE", help="Results that were saved as JSON.")
     ],
     output: out.Output,
     *,
