@@ -80,8 +80,9 @@ def _shared(texts: Iterable[Iterable[str]]) -> list[str]:
 def _beneath(result: Result, kind: str) -> str:
     level, rows = numbers.percent(1 - reading.alpha(result)), result.estimates
     if kind == "errors" and any(row.std_error is not None for row in rows):
-        return "Standard errors are in parentheses."
-    if kind == "intervals" and any({row.ci_lower, row.ci_upper} != {None} for row in rows):
+        source = ", from the width of rank intervals," * reading.is_by_ranks(result)
+        return f"Standard errors{source} are in parentheses."
+    if kind == "intervals" and any(r.unbounded or {r.ci_lower, r.ci_upper} != {None} for r in rows):
         return f"{level} intervals, each for its own quantile, are in brackets."
     if kind == "bands" and any({row.band_lower, row.band_upper} != {None} for row in rows):
         return f"{level} bands, which hold at all estimated quantiles at once, are in brackets."

@@ -172,4 +172,6 @@ def _hides_terms(result: Result, shown: list[str]) -> bool | None:
 
 
 def _method(result: Result) -> str:
+    if reading.is_by_ranks(result):
+        return "Rank inversion"
     return _METHODS.get(result.method) or result.method.replace("_", " ").capitalize()

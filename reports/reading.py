@@ -35,6 +35,10 @@ def alpha(result: Result) -> float:
     return float(result.provenance.spec["alpha"])
 
 
+def is_by_ranks(result: Result) -> bool:
+    return result.details.get("standard_errors") == "rank"
+
+
 def all_terms(result: Result) -> list[str]:
     return list(dict.fromkeys(row.term for row in result.estimates))
 

@@ -1,7 +1,7 @@
 """Significance stars that never contradict a result's own intervals.
 
 A result holds each term's interval at one level. Where that is a t or a normal interval, it gives
-the p-value too. An interval from resampling says nothing of other levels.
+the p-value too. An interval from resampling or from ranks says nothing of other levels.
 """
 
 import math
@@ -34,9 +34,9 @@ def stars(results: Sequence[Result], asked: Sequence[float] | bool) -> Stars:
     alphas = list(dict.fromkeys(map(reading.alpha, results)))
     if asked is not True and levels != alphas:
         message = (
-            f"Result ({coarse[0]}) has intervals from resampling, which hold at its own `alpha` "
-            "alone. Leave the levels out for one star at that level, or run wild_bootstrap or "
-            "subsampling with `pointwise` set to normal."
+            f"Result ({coarse[0]}) has intervals from resampling or ranks, which hold at its own "
+            "`alpha` alone. Leave the levels out for one star at that level, or run "
+            "wild_bootstrap or subsampling with `pointwise` set to normal."
         )
         raise InputError("invalid_option", message, "stars")
     level = f"{numbers.percent(1 - alphas[0])} " if len(alphas) == 1 else ""
@@ -64,6 +64,8 @@ def _p_value(result: Result, row: Estimate) -> float:
 
 def _gives_p_values(result: Result) -> bool:
     """Whether both ends of every interval lie where the t or normal law puts them."""
+    if reading.is_by_ranks(result):
+        return False
     for row in result.estimates:
         ends = [row.ci_lower, row.ci_upper]
         if ends == [None, None] or row.estimate is None:

@@ -11,7 +11,7 @@ from tests.reports.results import result
 @pytest.fixture(autouse=True)
 def _saved(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for name, method in (("a", "fit"), ("b", "crk"), ("study", "simulation")):
+    for name, method in (("a", "sandwich"), ("b", "crk"), ("study", "simulation")):
         result(method).save(f"{name}.json")
 
 
@@ -31,7 +31,7 @@ def test_flags_and_python_make_the_same_table(cli, tmp_path):
     assert r"\caption{Pay}\label{tab:pay}" in table.to_latex()
     rows = pd.read_csv("t.csv")
     assert list(rows.result) == ["A", "A", "B", "B"]
-    assert result("fit").warnings[0].message in rows.notes[0]
+    assert result("sandwich").warnings[0].message in rows.notes[0]
 
 
 def test_one_result_makes_a_paper_s_table_when_asked(cli):

@@ -33,6 +33,7 @@ _MODEL = {"formula": "y ~ d", "cluster": "cluster", "quantiles": QUANTILES}
 _BETWEEN = {"formula": "y ~ 1", "cluster": "cluster", "treatment": "treated"}
 SPECS = {
     "fit": {"method": "fit"} | _MODEL,
+    "sandwich": {"method": "fit", "standard_errors": "cluster"} | _MODEL,
     "no_errors": {"method": "fit", "standard_errors": "none"} | _MODEL,
     "wild_bootstrap": {"method": "wild_bootstrap", "draws": 199} | _MODEL,
     "one_quantile": {"method": "wild_bootstrap", "draws": 199} | _MODEL | {"quantiles": [0.5]},

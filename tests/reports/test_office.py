@@ -39,7 +39,7 @@ def test_names_stay_text_in_excel(tmp_path):
 
 
 def test_excel_holds_figures_as_numbers_that_look_as_printed(tmp_path):
-    found = result("fit")
+    found = result("sandwich")
     quantinfer.table(found, digits=3, stars=[0.999]).save(tmp_path / "table.xlsx")
     estimate, error = (
         openpyxl.load_workbook(tmp_path / "table.xlsx").active[c] for c in ("B4", "B5")

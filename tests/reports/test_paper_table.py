@@ -17,7 +17,7 @@ from tests.reports.test_formats import Page
 
 @cache
 def with_effects():
-    spec = SPECS["fit"] | {"formula": "y ~ i.treated#c.d + d | i.cluster", "target": "d"}
+    spec = SPECS["sandwich"] | {"formula": "y ~ i.treated#c.d + d | i.cluster", "target": "d"}
     return quantinfer.run(columns(), spec, quantiles=[0.5, 0.1 + 0.2])
 
 
@@ -80,7 +80,7 @@ def stars_of(table):
 
 
 def test_stars_follow_the_p_values_of_analytic_errors():
-    found = result("fit")
+    found = result("sandwich")
     levels = sorted(test.p_value * 1.001 for test in found.tests if test.name == "pointwise_t")
     ranks = stats.rankdata([-test.p_value for test in found.tests[:3]])
     assert stars_of(grid([found], stars=levels)) == list(ranks)
@@ -96,8 +96,12 @@ def test_an_interval_from_resampling_gives_one_star_and_no_other_level():
     table = grid([found], stars=True)
     assert stars_of(table) == [row.ci_lower > 0 for row in estimates(found)]
     assert set(stars_of(table)) == {0, 1}
-    with pytest.raises(quantinfer.InputError, match="pointwise"):
-        grid([result("wild_bootstrap")], stars=[0.1, 0.05])
+    for other in (
+        result("wild_bootstrap"),
+        quantinfer.run(data, SPECS["fit"], standard_errors="rank"),
+    ):
+        with pytest.raises(quantinfer.InputError, match="resampling or ranks"):
+            grid([other], stars=[0.1, 0.05])
 
 
 @pytest.mark.parametrize("name", set(SPECS) - {"simulation"})
