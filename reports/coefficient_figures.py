@@ -150,7 +150,7 @@ def _range(
         axes.vlines(taus[alone], lower[alone], upper[alone], color=shade, linewidth=6, gid=name)
     if (closed & ~alone).any():
         axes.fill_between(taus, lower, upper, color=shade, linewidth=0, gid=name)
-    both = np.array([row.unbounded and prefix == "ci" for row in curve])
+    both = np.array([row.unbounded and prefix == "ci" for row in curve], dtype=bool)
     for side, ends, marker, edge in (("lower", lower, "^", 1), ("upper", upper, "v", 0)):
         # An arrow to the edge of the plot, unless the whole curve is one-sided.
         open_ended = both | (np.isfinite(ends) & ~closed)

@@ -50,7 +50,8 @@ def to_latex(result: Result, table: str | None = None, terms: Terms = None) -> s
 
 def with_notes(result: Result, table: str | None, terms: Terms) -> list[grid.Grid]:
     """Each table's notes say what was run and what was amiss, so that it can stand alone."""
-    described = "; ".join(f"{name.lower()}: {value}" for name, value in facts(result))
+    said = (f"{name.lower()}: {value}" for name, value in facts(result) if name != "Level")
+    described = "; ".join(said)
     notes = [f"{reading.about(result).title}; {described}.", *_cautions(result)]
     return [replace(each, notes=notes) for each in select_grids(result, table, terms)]
 

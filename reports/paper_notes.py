@@ -94,8 +94,14 @@ def _beneath(result: Result, kind: str) -> str:
 
 
 def _source(result: Result, options: Presentation) -> str:
-    evident = ["Observations", "Clusters", *["Formula"] * (len(reading.all_terms(result)) > 1)]
-    said = {name.lower(): value for name, value in facts(result) if name not in evident}
+    # "Level" is advice to the author, that the level can be checked.
+    omitted = [
+        "Observations",
+        "Clusters",
+        "Level",
+        *["Formula"] * (len(reading.all_terms(result)) > 1),
+    ]
+    said = {name.lower(): value for name, value in facts(result) if name not in omitted}
     if result.n_clusters and (cluster := result.provenance.spec.get("cluster")):
         said = {"clusters": labels.in_words([cluster], [result], options.labels)[cluster]} | said
     about = reading.about(result)

@@ -183,3 +183,8 @@ def test_several_results_share_a_figure():
     for name, found in named.items():
         expected = found.to_frame().query("term == 'd'").estimate
         assert list(drawn[name].get_ydata()) == list(expected)
+
+
+def test_a_term_that_one_result_lacks_is_drawn_for_the_others():
+    figure = quantinfer.plot([result("crk"), result("sandwich")], terms="Intercept")
+    assert [len(lines(figure)[name].get_ydata()) for name in legend(figure)] == [0, 3]
