@@ -9,6 +9,8 @@ from quantinfer.reports.presentation import Presentation
 from quantinfer.reports.verdict import caveat, facts
 
 _MARK = "†"
+# Facts that the table holds already, and the advice to check the level, which is for the author.
+_OMITTED = {"Observations", "Clusters", "Level"}
 
 
 def notes(
@@ -94,13 +96,7 @@ def _beneath(result: Result, kind: str) -> str:
 
 
 def _source(result: Result, options: Presentation) -> str:
-    # "Level" is advice to the author, that the level can be checked.
-    omitted = [
-        "Observations",
-        "Clusters",
-        "Level",
-        *["Formula"] * (len(reading.all_terms(result)) > 1),
-    ]
+    omitted = {*_OMITTED, "Formula"} if len(reading.all_terms(result)) > 1 else _OMITTED
     said = {name.lower(): value for name, value in facts(result) if name not in omitted}
     if result.n_clusters and (cluster := result.provenance.spec.get("cluster")):
         said = {"clusters": labels.in_words([cluster], [result], options.labels)[cluster]} | said
