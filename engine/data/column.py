@@ -113,6 +113,9 @@ class Column:
             named = [self.value_labels.get(value) or spell(value) for value in numbers]
             if len(set(named)) == len(named):
                 return named
+        # Most ids are whole numbers, which are spelt several times faster together.
+        if np.all((np.abs(values) <= LARGEST_EXACT_INTEGER) & (values == np.floor(values))):
+            return list(map(str, values.astype(np.int64).tolist()))
         return list(map(spell, numbers))
 
     def _date_names(self, values: np.ndarray) -> list[str]:
