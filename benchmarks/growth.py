@@ -5,34 +5,15 @@
 Each job runs in a process of its own, so that its peak memory is its own.
 """
 
-from typing import NamedTuple
-
 from quantinfer.engine.devices import configure_process
 
 # Before NumPy is imported: a job gets one core, as on a worker.
 configure_process(gpu=False, single_thread=True)
 
-import numpy as np  # noqa: E402
 
+from benchmarks.jobs import Size, bootstrap, modelled_mebibytes  # noqa: E402
 from benchmarks.timing import apart, duration, once, peak_mebibytes, print_table, scaled  # noqa: E402
-from benchmarks.workloads import synthetic  # noqa: E402
-from quantinfer.api_schemas.limits import Limits  # noqa: E402
-from quantinfer.api_schemas.specs import parse_spec  # noqa: E402
-from quantinfer.api_schemas.specs.base import BaseSpec  # noqa: E402
-from quantinfer.engine.data import Table, table_from_arrays  # noqa: E402
 from quantinfer.engine.jobs import job  # noqa: E402
-from quantinfer.engine.jobs.footprint import IDLE_BYTES  # noqa: E402
-from quantinfer.engine.jobs.registry import footprint_of  # noqa: E402
-
-
-class Size(NamedTuple):
-    rows: int = 20_000
-    terms: int = 10
-    clusters: int | None = 200
-    draws: int = 999
-    effects: str = ""
-    quantiles: int = 1
-
 
 SIZES = {
     "20,000 × 10, 200 clusters, 999 draws": Size(),
@@ -44,25 +25,6 @@ SIZES = {
     "50,000 × 5, 5,000 fixed effects, 99 draws": Size(50_000, 6, 500, 99, "| unit"),
     "the same with 10 period effects too": Size(50_000, 6, 500, 99, "| unit + period"),
 }
-
-
-def bootstrap(size: Size, method: str = "wild_bootstrap") -> tuple[BaseSpec, Table]:
-    workload = synthetic(size.rows, size.terms, size.clusters or size.rows)
-    terms, row = {f"x{j}": workload.x[:, j] for j in range(1, size.terms)}, np.arange(size.rows)
-    labels = {"g": workload.clusters, "unit": row // 10, "period": row % 10}
-    fields = {
-        "method": method,
-        "formula": f"y ~ {' + '.join(terms)} {size.effects}",
-        "cluster": size.clusters and "g",
-        "quantiles": [k / (size.quantiles + 1) for k in range(1, size.quantiles + 1)],
-        "draws": size.draws,
-        "seed": 0,
-    }
-    return parse_spec(fields), table_from_arrays({"y": workload.y, **terms, **labels})
-
-
-def modelled_mebibytes(spec: BaseSpec, table: Table) -> float:
-    return (IDLE_BYTES + footprint_of(spec, job.check(spec, table, Limits())).peak) / 2**20
 
 
 def measure(size: Size) -> list[str]:

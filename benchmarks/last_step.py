@@ -3,32 +3,18 @@
 python -m benchmarks.last_step
 """
 
-from collections.abc import Iterator
-
 from quantinfer.engine.devices import configure_process
 
 # Before NumPy is imported: a job gets one core, as on a worker.
 configure_process(gpu=False, single_thread=True)
 
-import numpy as np  # noqa: E402
 
-from benchmarks.growth import Size, bootstrap, modelled_mebibytes  # noqa: E402
+from benchmarks.jobs import Size, bootstrap, modelled_mebibytes, synthetic_parts  # noqa: E402
 from benchmarks.timing import apart, duration, once, peak_mebibytes, print_table, scaled  # noqa: E402
 from quantinfer.api_schemas.limits import Limits  # noqa: E402
 from quantinfer.engine.jobs import job  # noqa: E402
-from quantinfer.engine.jobs.protocol import Part  # noqa: E402
 
 SIZE = Size(rows=2_000, terms=50, draws=scaled(100_000), quantiles=99)
-PART = 250
-
-
-def synthetic_parts(prepared: job.PreparedJob) -> Iterator[Part]:
-    """Parts shaped like a real one, whose draws are a first draw plus noise."""
-    first, random = job.chunk(prepared, 0, 1), np.random.default_rng(0)
-    shaped = {name: values.repeat(PART, axis=0) for name, values in first.items()}
-    noise = random.normal(0, 0.1, shaped["coefficients"].shape)
-    for _ in range(SIZE.draws // PART):
-        yield shaped | {"coefficients": shaped["coefficients"] + noise * random.uniform(0.5, 1.5)}
 
 
 def measure(method: str) -> list[str]:

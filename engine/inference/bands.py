@@ -33,14 +33,18 @@ def pointwise_widths(
     return np.where(np.isnan(std_errors), np.nan, radius(np.abs(deviations), alpha))
 
 
+def largest_ratios(deviations: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """Return each draw's largest scaled deviation (B, p) over quantiles whose scale is not NaN."""
+    return (np.abs(deviations) / np.where(np.isnan(scales), np.inf, scales)).max(axis=1)
+
+
 def band_widths(
-    deviations: np.ndarray, scales: np.ndarray, alpha: float, joint: Sequence[int] | None
+    largest: np.ndarray, scales: np.ndarray, alpha: float, joint: Sequence[int] | None
 ) -> np.ndarray:
-    """Return half-widths (T, p) by Hagemann (2017), Algorithm 3.8, leaving out NaN scales.
+    """Return half-widths (T, p) from `largest_ratios`, by Hagemann (2017), Algorithm 3.8.
 
     Each term has a band of its own, unless `joint` lists the terms whose bands hold together.
     """
-    largest = (np.abs(deviations) / np.where(np.isnan(scales), np.inf, scales)).max(axis=1)
     if joint is None:
         return radius(largest, alpha) * scales
     widths = np.full(scales.shape, np.nan)

@@ -1,6 +1,7 @@
 """The bytes of what methods have in common, from which each makes its memory model."""
 
 from quantinfer.engine.formula import Design
+from quantinfer.engine.inference.spool import quantiles_at_once
 from quantinfer.engine.jobs.footprint import Need
 
 # A row of a result, and one number of a matrix in it: as Python objects, and as JSON.
@@ -35,3 +36,11 @@ def result_need(n_quantiles: int, n_reported: int, covariances: bool) -> Need:
 
 def draws_need(size: float) -> Need:
     return Need(size, "draws", "Ask for fewer draws or quantiles")
+
+
+def last_step_need(n_draws: int, n_quantiles: int, n_terms: int, rank: int) -> Need:
+    """A bootstrap's copies of one block of its spool, and of the process that it tests."""
+    block = quantiles_at_once(n_draws, n_quantiles, n_terms) * n_terms
+    size = 8 * n_draws * (6 * block + 2 * n_terms + n_quantiles * (5 * rank + 2))
+    remedy = f"Ask for fewer draws or quantiles{', or test fewer restrictions' * (rank > 1)}"
+    return Need(size, "draws", remedy)

@@ -19,8 +19,9 @@ from quantinfer.engine.estimators.registry import load_estimator
 from quantinfer.engine.inference.mean_regression import mean_coefficients
 from quantinfer.engine.inference.pooled import require_verified, tied, warn_of_ties
 from quantinfer.engine.inference.process_tests import histogram
+from quantinfer.engine.inference.spool import Spool
 from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
-from quantinfer.engine.methods.subsampling.draws import MOST_SINGULAR, Draws, build_draws
+from quantinfer.engine.methods.subsampling.draws import MOST_SINGULAR, build_draws
 from quantinfer.engine.methods.subsampling.inputs import Inputs, build, unit_name
 from quantinfer.engine.methods.subsampling.intervals import estimates
 from quantinfer.engine.methods.subsampling.memory import draws_at_once, footprint, share
@@ -72,10 +73,11 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     """Step 2 of Section 3.1, and intervals from the same draws."""
     inputs, fits = prepared.inputs, prepared.start.fits
     spec, design = inputs.spec, inputs.design
-    drawn = concatenate(parts)
-    draws, warnings = _usable(prepared, drawn)
-    tests, test_warnings, reference = run_tests(inputs, draws)
-    rows, row_warnings = estimates(inputs, draws)
+    with Spool(inputs.draws, len(spec.quantiles), design.n_reported) as deviations:
+        draws, drawn = build_draws(inputs, fits, parts, deviations)
+        warnings = _left_out(inputs, drawn, len(deviations))
+        tests, test_warnings, reference = run_tests(inputs, draws)
+        rows, row_warnings = estimates(inputs, draws)
     ties = tied(design, spec.quantiles, _estimator(inputs).residuals(design, fits))
     warnings += warn_of_ties(design, spec.quantiles, ties, bool(inputs.scheme.scale > _UNSCALED))
     findings = Findings(
@@ -165,9 +167,7 @@ def _singular(inputs: Inputs) -> str:
     return f"resamples were singular: their rows do not identify {terms}. {remedy}"
 
 
-def _usable(prepared: Prepared, drawn: Part) -> tuple[Draws, list[Notice]]:
-    inputs, verified = prepared.inputs, drawn["verified"]
-    kept = verified & drawn["identified"][:, inputs.tested].all(axis=1)
+def _left_out(inputs: Inputs, drawn: Part, n_kept: int) -> list[Notice]:
     notices = []
     if singular := int(drawn["singular"].sum()):
         total = inputs.draws + (0 if inputs.enumerated else singular)
@@ -179,13 +179,12 @@ def _usable(prepared: Prepared, drawn: Part) -> tuple[Draws, list[Notice]]:
             )
         message = f"{singular:,} of {total:,} {_singular(inputs)} {fate}"
         notices.append(Notice(code="singular_resamples", message=message))
-    if failed := np.count_nonzero(~verified):
+    if failed := np.count_nonzero(~drawn["verified"]):
         message = (
             f"In {failed:,} of {inputs.draws:,} draws a fit failed its optimality check. "
             "Those draws are left out."
         )
         notices.append(Notice(code="unverified_fits", message=message))
-    if np.count_nonzero(kept) <= len(inputs.hypothesis.names):
+    if n_kept <= len(inputs.hypothesis.names):
         raise InputError(notices[-1].code, f"{notices[-1].message} Too few remain.")
-    usable = {name: values[kept] for name, values in drawn.items()}
-    return build_draws(inputs, prepared.start.fits, usable), notices
+    return notices

@@ -1,12 +1,14 @@
 """The usable draws, as deviations on the scale of the estimate's own error."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from quantinfer.engine.inference.pooled import rounding
-from quantinfer.engine.jobs.protocol import Part
+from quantinfer.engine.inference.spool import Spool
+from quantinfer.engine.jobs.protocol import Part, concatenate
 from quantinfer.engine.methods.subsampling.inputs import Inputs
 from quantinfer.engine.methods.subsampling.nuisance import inference_process, nuisance
 from quantinfer.engine.solver import Fits
@@ -22,32 +24,43 @@ class Draws(NamedTuple):
     """Rounding noise is exactly zero in `deviations`, `process` and `mimicking`."""
 
     estimates: np.ndarray  # (T, p)
-    deviations: np.ndarray  # (B, T, p)
+    deviations: Spool  # (B, T, p)
     identified: np.ndarray  # (B, p)
     process: np.ndarray  # (T, h), the paper's v_n
     mimicking: np.ndarray  # (B, T, h), the scaled v_b - v_n
 
 
-def build_draws(inputs: Inputs, fits: Fits, drawn: Part) -> Draws:
+def build_draws(
+    inputs: Inputs, fits: Fits, parts: Iterable[Part], deviations: Spool
+) -> tuple[Draws, Part]:
+    """Fill `deviations`. Return too which of all the draws were `verified` or `singular`."""
     design = inputs.design
     estimates = fits.coefficients[:, : design.n_reported]
     resolution = rounding(replace(design, y=design.y - np.median(design.y)), estimates)
     batched = Fits(*(field[None] for field in fits))
     observed = nuisance(inputs, np.ones((1, design.y.size)), batched)
     process = inference_process(inputs, estimates[None], observed)
-    mimicking = inference_process(inputs, drawn["coefficients"], drawn["nuisance"]) - process
 
     noise = np.einsum("thp,tp->th", np.abs(inputs.hypothesis.matrix), resolution)
     if inputs.spec.hypothesis != "no_effect":
         noise = noise + noise.mean(axis=0, keepdims=True)
     scale = inputs.scheme.scale
-    return Draws(
-        estimates,
-        scale * _cleaned(drawn["coefficients"] - estimates[None], resolution),
-        drawn["identified"],
-        _cleaned(process, noise)[0],
-        scale * _cleaned(mimicking, noise),
-    )
+
+    def spooled(part: Part) -> Part:
+        kept = part["verified"] & part["identified"][:, inputs.tested].all(axis=1)
+        coefficients = part["coefficients"][kept]
+        deviations.append(scale * _cleaned(coefficients - estimates[None], resolution))
+        mimicking = inference_process(inputs, coefficients, part["nuisance"][kept]) - process
+        return {
+            "identified": part["identified"][kept],
+            "mimicking": scale * _cleaned(mimicking, noise),
+            "verified": part["verified"],
+            "singular": part["singular"],
+        }
+
+    rest = concatenate(map(spooled, parts))
+    identified, mimicking = rest.pop("identified"), rest.pop("mimicking")
+    return Draws(estimates, deviations, identified, _cleaned(process, noise)[0], mimicking), rest
 
 
 def varies(deviations: np.ndarray) -> np.ndarray:

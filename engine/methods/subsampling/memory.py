@@ -28,7 +28,7 @@ def footprint(inputs: Inputs) -> Footprint:
         memory.residuals_need(design, n_quantiles),
         memory.fits_need(block * n_quantiles, n_rows, n_terms, design.n_groups),
         Need(48 * block * _numbers_a_draw(inputs), "formula", "Use fewer rows or terms"),
-        memory.draws_need(8 * draws * n_quantiles * (6 * shown + 7 * rank)),
+        memory.last_step_need(draws, n_quantiles, shown, rank),
         memory.result_need(n_quantiles, shown, covariances=False),
     ]
     return Footprint(needs, memory.draws_need(draws * stored), draws, PART_COPIES * stored)

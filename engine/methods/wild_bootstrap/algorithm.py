@@ -6,21 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from quantinfer.api_schemas.errors import InputError
-from quantinfer.api_schemas.results import Findings, Notice
+from quantinfer.api_schemas.results import Findings
 from quantinfer.api_schemas.specs.wild_bootstrap import AddedRow, WildBootstrapDetails
 from quantinfer.engine import solver
 from quantinfer.engine.estimators.partialling import constant_of
 from quantinfer.engine.estimators.protocol import CovarianceChoice, Fitted, Gradients, Perturbs
 from quantinfer.engine.estimators.registry import load_estimator
 from quantinfer.engine.formula import Design
-from quantinfer.engine.inference.bands import band_widths, estimate_rows, pointwise_widths
+from quantinfer.engine.inference.bands import estimate_rows
 from quantinfer.engine.inference.mean_regression import mean_coefficients
 from quantinfer.engine.inference.multipliers import multipliers
 from quantinfer.engine.inference.pooled import (
     median,
     require_verified,
-    rounding,
     tied,
     warn_at,
     warn_of_ties,
@@ -28,10 +26,11 @@ from quantinfer.engine.inference.pooled import (
 from quantinfer.engine.inference.process_tests import histogram
 from quantinfer.engine.inference.wald import covariances
 from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
-from quantinfer.engine.methods.wild_bootstrap.added_row import added_row_warnings, cap_runaways
+from quantinfer.engine.methods.wild_bootstrap.added_row import added_row_warnings
+from quantinfer.engine.methods.wild_bootstrap.draws import summarise
 from quantinfer.engine.methods.wild_bootstrap.inputs import Inputs, build
 from quantinfer.engine.methods.wild_bootstrap.memory import MULTIPLIERS, footprint
-from quantinfer.engine.methods.wild_bootstrap.process import Bootstrap, run_tests
+from quantinfer.engine.methods.wild_bootstrap.process import run_tests
 from quantinfer.engine.solver import PerturbedFits
 
 # The covariance across quantiles is reported up to this order, a million numbers.
@@ -139,46 +138,28 @@ def _part(prepared: Prepared, draws: PerturbedFits) -> Part:
 def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     inputs, fits = prepared.inputs, prepared.start.fits
     spec, design = inputs.spec, inputs.design
-    draws, warnings = _verified(concatenate(parts))
-    residuals = _estimator().residuals(prepared.design, fits)
-    bootstrap = _bootstrap(prepared, draws["coefficients"], draws["runaway"])
-    tests, test_warnings, reference, restricted = run_tests(inputs, bootstrap)
-
-    std_errors = _spreads(bootstrap.covariance, bootstrap.resolution)
-    std_errors[bootstrap.unbounded] = np.nan
-    scales = np.ones_like(std_errors)
-    if bootstrap.weighting is not None:
-        scales = _spreads(bootstrap.weighting, bootstrap.resolution)
-    scales[np.isnan(std_errors)] = np.nan
-    widths = (
-        pointwise_widths(bootstrap.deviations, std_errors, spec.alpha, spec.pointwise),
-        band_widths(bootstrap.deviations, scales, spec.alpha, inputs.joint),
-    )
-    for each in () if spec.as_published else widths:
-        # With ties, an estimate can stay put in all the draws that count, and yet move in others.
-        for t, j in np.argwhere(each == 0):
-            moves = np.abs(bootstrap.deviations[:, t, j])
-            each[t, j] = moves[moves > 0].min() / 2
-    widths[0][bootstrap.unbounded] = np.inf
-    rows = estimate_rows(
-        design.terms[: design.n_reported],
-        spec.quantiles,
-        bootstrap.estimates,
-        std_errors,
-        *widths,
-    )
+    shown, analytic = design.n_reported, None
+    if spec.weighting == "analytic":
+        choice = CovarianceChoice("cluster", "hall_sheather", spec.as_published)
+        found = _estimator().covariance(prepared.design, spec.quantiles, fits, choice)
+        analytic = found.covariance[:, :shown, :shown]
+    bootstrap = summarise(inputs, prepared.design, fits.coefficients[:, :shown], analytic, parts)
+    estimates, marks = fits.coefficients[:, :shown] + prepared.origin[:shown], bootstrap.marks
+    tests, test_warnings, reference = run_tests(inputs, estimates, bootstrap, analytic)
+    errors = bootstrap.std_errors, bootstrap.intervals, bootstrap.bands
+    rows = estimate_rows(design.terms[:shown], spec.quantiles, estimates, *errors)
     text = (
         "some estimates do not vary between draws, or have no analytic variance to be weighted "
         "by, as happens when the outcome is tied. They have no standard error, interval or band."
     )
-    ties = tied(design, spec.quantiles, residuals)
-    warnings += warn_of_ties(design, spec.quantiles, ties, not spec.as_published)
-    unscaled = (np.isnan(scales) & ~bootstrap.unbounded).any(axis=1)
-    warnings += warn_at("zero_variance", text, spec.quantiles, unscaled) + test_warnings
-    shares = draws["share"].mean(axis=0)
-    warnings += added_row_warnings(
-        inputs, draws["runaway"].sum(axis=0), shares, bootstrap.unbounded
+    ties = tied(design, spec.quantiles, _estimator().residuals(prepared.design, fits))
+    warnings = bootstrap.warnings + warn_of_ties(
+        design, spec.quantiles, ties, not spec.as_published
     )
+    unscaled = (np.isnan(bootstrap.scales) & ~bootstrap.unbounded).any(axis=1)
+    warnings += warn_at("zero_variance", text, spec.quantiles, unscaled) + test_warnings
+    shares = marks["share"].mean(axis=0)
+    warnings += added_row_warnings(inputs, bootstrap.runaways, shares, bootstrap.unbounded)
     findings = Findings(
         method=spec.method,
         n_obs=design.y.size,
@@ -191,7 +172,8 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     )
 
     def details() -> WildBootstrapDetails:
-        names, flat = inputs.hypothesis.names, restricted.reshape(len(restricted), 1, -1)
+        names, count = inputs.hypothesis.names, len(bootstrap.restricted)
+        flat = bootstrap.restricted.reshape(count, 1, -1)
         small = flat.shape[2] <= _LARGEST_COVARIANCE
         return WildBootstrapDetails(
             target=names[0] if spec.restrictions is None else None,
@@ -199,11 +181,11 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
             least_squares=mean_coefficients(design),
             distribution=histogram(reference),
             covariance_across_quantiles=covariances(flat)[0].tolist() if small else None,
-            draws=len(bootstrap.deviations),
+            draws=count,
             covariance=bootstrap.covariance.tolist(),
             added_row=AddedRow(
-                reached=draws["reached"].sum(axis=0).tolist(),
-                runaway=draws["runaway"].any(axis=2).sum(axis=0).tolist(),
+                reached=marks["reached"].sum(axis=0).tolist(),
+                runaway=marks["runaway"].sum(axis=0).tolist(),
                 mean_share=shares.tolist(),
             ),
         )
@@ -220,39 +202,3 @@ def _centred(design: Design) -> tuple[Design, np.ndarray]:
     centre = 0.0 if constant is None else median(design.y)
     centred = replace(design, y=design.y - centre)
     return centred, np.zeros(len(design.terms)) if constant is None else centre * constant
-
-
-def _verified(draws: Part) -> tuple[Part, list[Notice]]:
-    kept = draws["verified"]
-    if kept.all():
-        return draws, []
-    message = f"In {np.count_nonzero(~kept)} of {kept.size} draws a fit failed its optimality check"
-    if np.count_nonzero(kept) < 2:
-        raise InputError("unverified_fits", f"{message}. Try without extreme rows or weights.")
-    notice = Notice(code="unverified_fits", message=f"{message}. Those draws are left out.")
-    return {name: values[kept] for name, values in draws.items()}, [notice]
-
-
-def _bootstrap(prepared: Prepared, draws: np.ndarray, runaway: np.ndarray) -> Bootstrap:
-    spec, design, fits = prepared.inputs.spec, prepared.design, prepared.start.fits
-    shown = design.n_reported
-    estimates = fits.coefficients[:, :shown]
-    resolution = rounding(design, estimates)
-    deviations = draws - estimates
-    deviations[np.abs(deviations) <= resolution] = 0.0
-    unbounded = np.zeros(estimates.shape, bool)
-    if not spec.as_published:
-        unbounded = cap_runaways(deviations, runaway, spec.alpha)
-    covariance = covariances(deviations)
-    weighting = covariance if spec.weighting == "bootstrap" else None
-    if spec.weighting == "analytic":
-        choice = CovarianceChoice("cluster", "hall_sheather", spec.as_published)
-        analytic = _estimator().covariance(design, spec.quantiles, fits, choice)
-        weighting = analytic.covariance[:, :shown, :shown]
-    estimates = estimates + prepared.origin[:shown]
-    return Bootstrap(estimates, deviations, resolution, covariance, weighting, unbounded)
-
-
-def _spreads(covariance: np.ndarray, resolution: np.ndarray) -> np.ndarray:
-    spreads = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
-    return np.where(spreads > resolution, spreads, np.nan)

@@ -16,13 +16,15 @@ def footprint(inputs: Inputs) -> Footprint:
     # Each cluster's gradient at every quantile, with a sparse part for the fixed effects.
     cells = min(n_rows, n_clusters * design.n_groups)
     gradients = n_quantiles * (8 * n_clusters * (n_terms + 1) + 40 * cells)
+    # Corrected gradients come in up to two sets, beside their scaled copies.
+    gradients *= 4 if inputs.corrected else 1
     multipliers = 12 * min(spec.draws * n_clusters, MULTIPLIERS + n_clusters)
     needs = [
         memory.rows_need(n_rows, n_terms),
         memory.residuals_need(design, n_quantiles),
         memory.fits_need(spec.draws * n_quantiles, n_rows, n_terms, design.n_groups),
         Need(gradients + multipliers, "quantiles", "Ask for fewer quantiles, or use fewer terms"),
-        memory.draws_need(8 * spec.draws * n_quantiles * (5 * shown + 7 * rank)),
+        memory.last_step_need(spec.draws, n_quantiles, shown, rank),
         memory.result_need(n_quantiles, shown, covariances=True),
         memory.draws_need(memory.NUMBER_BYTES * min(n_quantiles * rank, 1000) ** 2),
     ]

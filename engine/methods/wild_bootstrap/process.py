@@ -1,34 +1,21 @@
 """The process that the wild gradient bootstrap tests, and its weights: Hagemann (2017), (3.4)."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from quantinfer.api_schemas.results import HypothesisTest, Notice
 from quantinfer.engine.inference import wald
 from quantinfer.engine.inference.pooled import warn_at
 from quantinfer.engine.inference.process_tests import ProcessTests, floored
+from quantinfer.engine.methods.wild_bootstrap.draws import Bootstrap
 from quantinfer.engine.methods.wild_bootstrap.inputs import Inputs
 
 
-class Bootstrap(NamedTuple):
-    """The reported terms' estimates and draws. Differences below `resolution` are rounding."""
-
-    estimates: np.ndarray  # (T, p)
-    deviations: np.ndarray  # (B, T, p)
-    resolution: np.ndarray  # (T, p)
-    covariance: np.ndarray  # (T, p, p), of the draws
-    weighting: np.ndarray | None  # (T, p, p), the covariance that the spec weights by
-    unbounded: np.ndarray  # (T, p), bool
-
-
 def run_tests(
-    inputs: Inputs, bootstrap: Bootstrap
-) -> tuple[list[HypothesisTest], list[Notice], np.ndarray, np.ndarray]:
-    """Return tests, warnings, the first test's resampled statistics, and the draws R (β* - β̂)."""
-    spec, (matrix, values, names) = inputs.spec, inputs.hypothesis
-    restricted = np.einsum("thp,btp->bth", matrix, bootstrap.deviations)
-    observed = np.einsum("thp,tp->th", matrix, bootstrap.estimates) - values
+    inputs: Inputs, estimates: np.ndarray, bootstrap: Bootstrap, analytic: np.ndarray | None
+) -> tuple[list[HypothesisTest], list[Notice], np.ndarray]:
+    """Return tests, warnings, and the first test's resampled statistics."""
+    spec, (matrix, values, names), restricted = inputs.spec, inputs.hypothesis, bootstrap.restricted
+    observed = np.einsum("thp,tp->th", matrix, estimates) - values
     process = np.concatenate([observed[None], restricted])
     resolution = np.einsum("thp,tp->th", np.abs(matrix), bootstrap.resolution)
     if spec.hypothesis == "constant_effect":
@@ -42,7 +29,7 @@ def run_tests(
     varies = covariance.diagonal(axis1=1, axis2=2) > resolution**2
     if not spec.as_published:
         covariance, varies[:] = floored(covariance, varies, len(restricted)), True
-    roots = _weights(inputs, bootstrap, wald.inverse_roots(covariance, spec.alternative))
+    roots = _weights(inputs, analytic, wald.inverse_roots(covariance, spec.alternative))
     usable = varies.all(axis=1) & np.isfinite(roots).all(axis=(1, 2))
     tester = ProcessTests(spec, inputs.hypothesis, process[0], process[1:], roots, usable)
     if len(spec.quantiles) > 1:
@@ -56,23 +43,18 @@ def run_tests(
         reference = tester.distances(spec.pointwise)[1:, 0]
         reference = reference if np.isfinite(reference).all() else tester.distances(other)[1:, 0]
     text = "what is tested has no variance, or a singular one. The tests leave that out."
-    return (
-        tests,
-        warn_at("quantiles_not_tested", text, spec.quantiles, ~usable),
-        reference,
-        restricted,
-    )
+    return tests, warn_at("quantiles_not_tested", text, spec.quantiles, ~usable), reference
 
 
-def _weights(inputs: Inputs, bootstrap: Bootstrap, studentising: np.ndarray) -> np.ndarray:
+def _weights(inputs: Inputs, analytic: np.ndarray | None, studentising: np.ndarray) -> np.ndarray:
     """Return Ω(τ)^(-1/2) √n of equation (3.4)."""
     spec, matrix = inputs.spec, inputs.hypothesis.matrix
-    if bootstrap.weighting is None:
+    if spec.weighting == "bootstrap":
+        return studentising
+    if analytic is None:
         return np.broadcast_to(
             np.sqrt(inputs.n_clusters) * np.eye(matrix.shape[1]), studentising.shape
         )
-    if spec.weighting == "bootstrap":
-        return studentising
-    covariance = matrix @ bootstrap.weighting @ matrix.swapaxes(1, 2)
+    covariance = matrix @ analytic @ matrix.swapaxes(1, 2)
     roots = wald.inverse_roots(covariance, spec.alternative)
     return roots if spec.as_published else np.where(np.isnan(roots), studentising, roots)

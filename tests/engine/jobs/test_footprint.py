@@ -39,6 +39,13 @@ def test_a_million_draws_of_a_large_process_are_refused_whatever_the_memory(meth
     assert "QUANTINFER_MAX_CHECKPOINT_BYTES" in error.message
 
 
+@pytest.mark.parametrize("method", ["wild_bootstrap", "subsampling"])
+def test_a_tenth_of_those_draws_are_accepted_by_a_small_worker(method):
+    table, formula = regression(2000, 50)
+    fields = {"method": method, "formula": formula, "quantiles": PERCENTILES, "draws": 10**5}
+    job.check(parse_spec(fields), table, Limits(max_job_memory_bytes=2 * GIB))
+
+
 def test_a_bootstrap_of_single_rows_is_modelled_under_a_gibibyte():
     table, formula = regression(20_000, 2)
     spec = parse_spec({"method": "wild_bootstrap", "formula": formula, "draws": 9999})
