@@ -29,7 +29,7 @@ Texts = Mapping[str, Sequence[str]]
 _TAGS = ("method", "name")
 _EXAMPLES = {
     "quantiles": "0.25,0.5,0.75, or first:last:step",
-    "restrictions": "terms.small=1 terms.aide=-1 null=0",
+    "restrictions": "small - aide, or small = aide = 0",
     "subsample_size": "300, or base=20 root=2.01",
     "process": "clustered clusters=12 correlation=0.1",
     "grid": "effect=0,0.5,1",
@@ -47,6 +47,8 @@ _RANGES = [
         r"seq\({first}, *{last}, *(?:by *= *)?{step}\)",
     )
 ]
+# A restriction is an equation, unless it is given by its fields.
+_RESTRICTION_FIELD = re.compile(r"""['"]?(?:terms\.[^=]*=|terms=|null=\S+\s+['"]?terms)""")
 # A comma that is not inside brackets, as it is in the term poly(x, 2)[1].
 _SEPARATOR = re.compile(r",(?![^(\[]*[)\]])")
 
@@ -169,6 +171,8 @@ def _read(texts: Sequence[str], annotation: Any) -> Any:
     if (item or objects) and len(texts) == 1 and last.startswith(("[", "{")):
         value = json.loads(last)
         return [value] if isinstance(value, dict) and not objects else value
+    if objects and str in allowed and not _RESTRICTION_FIELD.match(last):
+        return last
     if objects and not (int in allowed and "=" not in last):
         return _object([word for text in texts for word in shlex.split(text)], objects)
     if item is None:

@@ -10,6 +10,7 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.faults import as_typed, in_words
 from quantinfer.api_schemas.specs.base import BaseSpec
 from quantinfer.api_schemas.specs.methods import METHODS, AnyMethod
+from quantinfer.api_schemas.specs.restrictions import FORMS
 from quantinfer.api_schemas.specs.simulation import SimulationSpec
 
 JobSpec = Annotated[AnyMethod | SimulationSpec, Field(discriminator="method")]
@@ -39,7 +40,7 @@ def _describe(fault: Mapping[str, Any]) -> tuple[str, str]:
     if fault["type"] == "union_tag_invalid" and not fault["loc"]:
         tags = fault["ctx"]
         return "method", f"choose one of {tags['expected_tags']}.{habits.for_method(tags['tag'])}"
-    field = ".".join(str(step) for step in fault["loc"][1:])
+    field = ".".join(str(step) for step in fault["loc"][1:] if step not in FORMS)
     if fault["type"] == "extra_forbidden":
         return field, f"{fault['loc'][0]} has no such field; {_instead_of(fault['loc'])}"
     text = in_words(fault)

@@ -1,10 +1,16 @@
 """General linear restrictions R(τ) β(τ) = r(τ), in one shape for every method."""
 
-from typing import Annotated
+from typing import Annotated, Any, Self
 
-from pydantic import Field
+from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
-from quantinfer.api_schemas.specs.base import Null, Options
+from quantinfer.api_schemas.specs.base import Alternative, ModelSpec, Null, Options
+
+# As a target or a restriction, this stands for every term but the intercept.
+ALL_SLOPES = "."
+_LONGEST_TEXT = 10_000
+# The tags of a restriction's two forms. They are no part of a field's name.
+FORMS = _TEXT, _WEIGHTS = "[text]", "[weights]"
 
 
 class Restriction(Options):
@@ -16,7 +22,48 @@ class Restriction(Options):
     null: Null = 0.0
 
 
+def _form(value: Any) -> str:
+    return _TEXT if isinstance(value, str) else _WEIGHTS
+
+
 Restrictions = Annotated[
-    list[Restriction],
-    Field(min_length=1, description="Tested jointly, in place of `target` and `null`."),
+    list[
+        Annotated[
+            Annotated[Restriction, Tag(_WEIGHTS)]
+            | Annotated[str, Field(max_length=_LONGEST_TEXT), Tag(_TEXT)],
+            Discriminator(_form),
+        ]
+    ],
+    Field(
+        min_length=1,
+        description="Contrasts to estimate, and to test jointly in place of `target` and `null`.",
+    ),
+    BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
 ]
+
+
+class PooledSpec(ModelSpec):
+    """A linear hypothesis about one quantile regression on all the rows."""
+
+    hypothesis: str
+    alternative: Alternative = "two_sided"
+    null: Null = 0.0
+    restrictions: Restrictions | None = None
+
+    @model_validator(mode="after")
+    def _hypothesis_is_consistent(self) -> Self:
+        if self.restrictions is not None and self.null != 0:
+            raise ValueError("with restrictions, give each one its own null")
+        if self.hypothesis == "no_effect":
+            return self
+        needed = 2 if self.hypothesis == "constant_effect" else 3
+        if len(self.quantiles) < needed:
+            raise ValueError(f"{self.hypothesis} needs {needed} or more quantiles")
+        if self.alternative != "two_sided":
+            raise ValueError(f"{self.hypothesis} has no direction; leave alternative out")
+        if not isinstance(self.null, list) and self.null != 0:
+            raise ValueError(
+                f"{self.hypothesis} holds whatever the effect's size; leave null out, or leave "
+                "hypothesis out to test that the effect equals null at every quantile"
+            )
+        return self

@@ -2,8 +2,7 @@
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import HypothesisTest
-from quantinfer.api_schemas.specs.fit import FitSpec
-from quantinfer.api_schemas.specs.resampling import ResamplingSpec
+from quantinfer.api_schemas.specs.restrictions import PooledSpec
 from quantinfer.engine.inference.pvalues import Decision
 from quantinfer.engine.inference.restrictions import LinearHypothesis
 
@@ -15,7 +14,7 @@ _SHAPES = {
 
 
 def linear_test(
-    spec: FitSpec | ResamplingSpec,
+    spec: PooledSpec,
     hypothesis: LinearHypothesis,
     name: str,
     index: int | None,
@@ -26,7 +25,7 @@ def linear_test(
     _, values, names = hypothesis
     quantile = None if index is None else spec.quantiles[index]
     nulls = (values if index is None else values[index : index + 1]).T.tolist()
-    shape = _SHAPES.get(getattr(spec, "hypothesis", "no_effect"))
+    shape = _SHAPES.get(spec.hypothesis)
     claims = []
     for left, null in zip(names, nulls, strict=True):
         varying = len(set(null)) > 1

@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.resampling import ResamplingSpec
 from quantinfer.engine.formula import Design
 from quantinfer.engine.inference.arms import check_arms
 from quantinfer.engine.inference.clustering import check_effects, check_many_clusters
 from quantinfer.engine.inference.diagnosis import Diagnosis, diagnose
-from quantinfer.engine.inference.restrictions import LinearHypothesis, resolve_restrictions
+from quantinfer.engine.inference.restrictions import LinearHypothesis, hypothesis_of
 
 
 class Checked(NamedTuple):
@@ -23,11 +24,11 @@ class Checked(NamedTuple):
 
 
 def checked_hypothesis(spec: ResamplingSpec, design: Design) -> Checked:
-    hypothesis = resolve_restrictions(
-        design, spec.quantiles, spec.restrictions, spec.target, spec.null
-    )
-    hypothesis = hypothesis._replace(matrix=hypothesis.matrix[:, :, : design.n_reported])
-    tested = sorted(set(hypothesis.matrix.nonzero()[2].tolist()))
+    hypothesis = hypothesis_of(spec, design)
+    tested = hypothesis.tested
+    if len(hypothesis.names) > 1 and spec.alternative != "two_sided" and spec.pointwise == "normal":
+        message = "A one-sided test of several restrictions needs pointwise bootstrap."
+        raise InputError("invalid_spec", message, "pointwise")
     diagnosis = diagnose(design, tested, spec.quantiles)
     # Small fixed effects pull the curve toward the median's, which a flat curve does not mind.
     flat = spec.hypothesis != "no_effect" or not np.ptp(hypothesis.values, axis=0).any()

@@ -1,13 +1,16 @@
 """A spec's `target` and `null`, or its `restrictions`, as the arrays R(τ) and r(τ)."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from quantinfer.api_schemas.errors import InputError
-from quantinfer.api_schemas.specs.restrictions import Restriction
+from quantinfer.api_schemas.specs.restrictions import ALL_SLOPES, PooledSpec, Restriction
 from quantinfer.engine.formula import Design
+from quantinfer.engine.formula.equations import parse_equations
+from quantinfer.engine.formula.naming import terms_named
 
 
 class LinearHypothesis(NamedTuple):
@@ -16,6 +19,17 @@ class LinearHypothesis(NamedTuple):
     matrix: np.ndarray  # (T, h, p)
     values: np.ndarray  # (T, h)
     names: list[str]  # each restriction's left side, such as "small - regaide"
+
+    @property
+    def tested(self) -> list[int]:
+        """The terms that have a weight."""
+        return np.flatnonzero(self.matrix.any(axis=(0, 1))).tolist()
+
+    def contrasts(self, terms: Sequence[str]) -> "LinearHypothesis":
+        """Keep the restrictions that are not simply one of the terms."""
+        rows = [row for row, name in enumerate(self.names) if name not in terms]
+        names = [self.names[row] for row in rows]
+        return LinearHypothesis(self.matrix[:, rows], self.values[:, rows], names)
 
 
 def per_quantile(value: float | Sequence[float], n_quantiles: int, field: str) -> np.ndarray:
@@ -30,38 +44,111 @@ def per_quantile(value: float | Sequence[float], n_quantiles: int, field: str) -
     return values if values.size == n_quantiles else values.repeat(n_quantiles)
 
 
+def hypothesis_of(spec: PooledSpec, design: Design) -> LinearHypothesis:
+    """Return the spec's hypothesis, on the reported terms."""
+    found = resolve_restrictions(design, spec.quantiles, spec.restrictions, spec.target, spec.null)
+    return found._replace(matrix=found.matrix[:, :, : design.n_reported])
+
+
+def lone_target(spec: PooledSpec, hypothesis: LinearHypothesis) -> str | None:
+    """Return the term under test, unless there are restrictions or several terms."""
+    alone = spec.restrictions is None and len(hypothesis.names) == 1
+    return hypothesis.names[0] if alone else None
+
+
 def resolve_restrictions(
     design: Design,
     quantiles: Sequence[float],
-    restrictions: Sequence[Restriction] | None,
+    restrictions: Sequence[Restriction | str] | None,
     target: str | None,
     null: float | Sequence[float],
 ) -> LinearHypothesis:
     """Return the restrictions if there are any, and otherwise that `target` equals `null`."""
-    n_quantiles, n_terms = len(quantiles), len(design.terms)
+    rows: list[_Row] = []
     if restrictions is None:
-        # With an intercept alone, the sample quantiles are all there is to test.
-        alone = target is None and design.written_terms == ["Intercept"]
-        index = design.target_index("Intercept" if alone else target)
-        matrix = np.zeros((n_quantiles, 1, n_terms))
-        matrix[:, 0, index] = 1.0
-        values = per_quantile(null, n_quantiles, "null")[:, None]
-        return LinearHypothesis(matrix, values, [design.terms[index]])
-
-    if target is not None:
+        values = per_quantile(null, len(quantiles), "null")
+        rows = [_Row({column: np.ones(1)}, values) for column in _targets(design, target)]
+    elif target is not None:
         message = "restrictions take the place of target. Give one or the other."
         raise InputError("invalid_spec", message, "target")
-    matrix = np.zeros((n_quantiles, len(restrictions), n_terms))
-    values = np.empty((n_quantiles, len(restrictions)))
-    for row, restriction in enumerate(restrictions):
-        field = f"restrictions.{row}"
-        for term, weight in restriction.terms.items():
-            column = design.term_index(term, f"{field}.terms")
-            matrix[:, row, column] += per_quantile(weight, n_quantiles, f"{field}.terms.{term}")
-        values[:, row] = per_quantile(restriction.null, n_quantiles, f"{field}.null")
-    _check_rank(matrix, quantiles)
-    names = [_name(matrix[:, row], design.terms) for row in range(len(restrictions))]
+    for place, given in enumerate(restrictions or ()):
+        field = f"restrictions.{place}"
+        if isinstance(given, str):
+            rows += _from_text(design, given, field)
+        else:
+            rows.append(_from_weights(design, given, len(quantiles), field))
+        if len(rows) > design.n_reported:
+            message = "There are more restrictions than terms, so some follow from the others."
+            raise InputError("redundant_restrictions", message, "restrictions")
+
+    matrix = np.zeros((len(quantiles), len(rows), len(design.terms)))
+    values, names = np.empty(matrix.shape[:2]), []
+    for place, row in enumerate(rows):
+        values[:, place] = row.values
+        for column, weights in row.weights.items():
+            matrix[:, place, column] = weights
+        name = _name(row, design.terms)
+        plain = sum(weights.any() for weights in row.weights.values()) == 1
+        # Weights that vary over the quantiles are not spelt out, and a column can be called a - b.
+        taken = name in names or (name in design.terms and not plain)
+        names.append(f"{name} ({place + 1})" if taken else name)
+    if restrictions is not None:
+        _check_rank(matrix, quantiles)
     return LinearHypothesis(matrix, values, names)
+
+
+class _Row(NamedTuple):
+    """One restriction. Each array has one number, or one for each quantile."""
+
+    weights: dict[int, np.ndarray]
+    values: np.ndarray
+
+
+def _targets(design: Design, target: str | None) -> list[int]:
+    if target is not None:
+        return _columns(design, target, "target")
+    # With an intercept alone, the sample quantiles are all there is to test.
+    return [design.target_index("Intercept" if design.written_terms == ["Intercept"] else None)]
+
+
+def _columns(design: Design, name: str, field: str) -> list[int]:
+    """Find a term, all the levels of a factor or of an interaction, or all the slopes."""
+    if name == ALL_SLOPES and name not in design.written_terms:
+        slopes = [j for j in range(design.n_reported) if design.terms[j] != "Intercept"]
+        if not slopes:
+            message = "The formula has no slope to test. Add a regressor, or name a `target`."
+            raise InputError("no_target", message, "formula")
+        return slopes
+    found = terms_named(name, design.written_terms)
+    one_factor = len({re.sub(r"\[.*?\](?=:|$)", "", term) for term in found}) == 1
+    return [design.term_index(term, field) for term in (found if one_factor else [name])]
+
+
+def _from_text(design: Design, text: str, field: str) -> list[_Row]:
+    if text in design.written_terms:
+        return [_Row({design.term_index(text, field): np.ones(1)}, np.zeros(1))]
+    rows = []
+    for weights, value in parse_equations(text, field):
+        if len(weights) == 1:
+            ((name, weight),) = weights.items()
+            each = [{column: np.array([weight])} for column in _columns(design, name, field)]
+        else:
+            each = [{}]
+            for name, weight in weights.items():
+                column = design.term_index(name, field)
+                each[0][column] = each[0].get(column, np.zeros(1)) + weight
+        rows += [_Row(own, np.array([value])) for own in each]
+    return rows
+
+
+def _from_weights(design: Design, given: Restriction, n_quantiles: int, field: str) -> _Row:
+    weights: dict[int, np.ndarray] = {}
+    for term, weight in given.terms.items():
+        column = design.term_index(term, f"{field}.terms")
+        own = per_quantile(weight, n_quantiles, f"{field}.terms.{term}")
+        weights[column] = weights.get(column, 0.0) + own
+    values = per_quantile(given.null, n_quantiles, f"{field}.null")
+    return _Row(dict(sorted(weights.items())), values)
 
 
 def _check_rank(matrix: np.ndarray, quantiles: Sequence[float]) -> None:
@@ -78,13 +165,13 @@ def _check_rank(matrix: np.ndarray, quantiles: Sequence[float]) -> None:
         raise InputError("redundant_restrictions", message, "restrictions")
 
 
-def _name(weights: np.ndarray, terms: Sequence[str]) -> str:
+def _name(row: _Row, terms: Sequence[str]) -> str:
     pieces = []
-    for column in np.flatnonzero(weights.any(axis=0)).tolist():
-        weight = weights[0, column]
-        if np.any(weights[:, column] != weight):
+    for column, weights in row.weights.items():
+        weight = weights[0]
+        if np.any(weights != weight):
             pieces.append(f"+ w(τ) {terms[column]}")
-        else:
+        elif weight:
             factor = "" if abs(weight) == 1 else f"{abs(weight):g} "
             pieces.append(f"{'+' if weight > 0 else '-'} {factor}{terms[column]}")
     return " ".join(pieces).removeprefix("+ ")

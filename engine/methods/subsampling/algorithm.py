@@ -19,6 +19,7 @@ from quantinfer.engine.estimators.registry import load_estimator
 from quantinfer.engine.inference.mean_regression import mean_coefficients
 from quantinfer.engine.inference.pooled import require_verified, tied, warn_of_ties
 from quantinfer.engine.inference.process_tests import histogram
+from quantinfer.engine.inference.restrictions import lone_target
 from quantinfer.engine.inference.spool import Spool
 from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
 from quantinfer.engine.methods.subsampling.draws import MOST_SINGULAR, build_draws
@@ -94,7 +95,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     def details() -> SubsamplingDetails:
         names = inputs.hypothesis.names
         return SubsamplingDetails(
-            target=names[0] if spec.restrictions is None else None,
+            target=lone_target(spec, inputs.hypothesis),
             restrictions=names,
             least_squares=mean_coefficients(design),
             process=draws.process.tolist(),

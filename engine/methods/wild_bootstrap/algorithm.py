@@ -24,6 +24,7 @@ from quantinfer.engine.inference.pooled import (
     warn_of_ties,
 )
 from quantinfer.engine.inference.process_tests import histogram
+from quantinfer.engine.inference.restrictions import lone_target
 from quantinfer.engine.inference.wald import covariances
 from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
 from quantinfer.engine.methods.wild_bootstrap.added_row import added_row_warnings
@@ -176,7 +177,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
         flat = bootstrap.restricted.reshape(count, 1, -1)
         small = flat.shape[2] <= _LARGEST_COVARIANCE
         return WildBootstrapDetails(
-            target=names[0] if spec.restrictions is None else None,
+            target=lone_target(spec, inputs.hypothesis),
             restrictions=names,
             least_squares=mean_coefficients(design),
             distribution=histogram(reference),

@@ -1,0 +1,162 @@
+"""Linear equations in a model's coefficients, from text such as `a + 2*I(x^2) = b - 1`.
+
+Only numbers are computed. A term is passed on as it was spelt, to be looked up by name.
+"""
+
+import math
+import re
+from itertools import pairwise
+from typing import NamedTuple, NoReturn
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.engine.data.messages import quote
+from quantinfer.engine.formula.expression import Token, tokenize
+
+# A level, in square brackets, may hold any sign. A bracket within quotes begins none.
+_LEVEL = re.compile(r"""`[^`]+`|"[^"]*"|'[^']*'|(\[[^\]]*\]+)""")
+_DEEPEST = 50
+_END = Token("end", "")
+
+
+class Equation(NamedTuple):
+    """Σ weight × coefficient = value, with the terms in the order in which they were written."""
+
+    weights: dict[str, float]
+    value: float
+
+
+# The weight of each term, and under None the constant.
+_Sum = dict[str | None, float]
+
+
+def parse_equations(text: str, field: str) -> list[Equation]:
+    """Read equations that commas part. `a = b = c` is two, and `a` is `a = 0`."""
+    return _Reader(text, field).equations()
+
+
+class _Reader:
+    def __init__(self, text: str, field: str) -> None:
+        self._text, self._field, self._position = text, field, 0
+        self._tokens: list[Token] = []
+        start = 0
+        for level in (found for found in _LEVEL.finditer(text) if found[1]):
+            self._tokens += [*self._plain(text[start : level.start()]), Token("level", level[1])]
+            start = level.end()
+        self._tokens += [*self._plain(text[start:]), _END]
+
+    def equations(self) -> list[Equation]:
+        found: list[Equation] = []
+        while not found or self._take(","):
+            sides = [self._sum(0)]
+            while self._take("=", "=="):
+                sides.append(self._sum(0))
+            found += map(self._equation, pairwise(sides if sides[1:] else [*sides, {}]))
+        if self._next.text in ("<", ">", "<=", ">="):
+            self._refuse("Write =, and give the direction in `alternative`.")
+        if self._next != _END:
+            self._refuse(f"Put + or - before {quote(self._next.text)}, and check the brackets.")
+        return found
+
+    def _equation(self, sides: tuple[_Sum, _Sum]) -> Equation:
+        # In 1 = a, what is estimated is a.
+        left, right = sides if set(sides[0]) != {None} else sides[::-1]
+        total = _added(left, right, -1.0)
+        if not all(map(math.isfinite, total.values())):
+            self._refuse("A number in it is too large.")
+        if not (weights := {term: weight for term, weight in total.items() if term is not None}):
+            self._refuse("It names no term.")
+        return Equation(weights, 0.0 - total.get(None, 0.0))
+
+    def _sum(self, depth: int) -> _Sum:
+        total = self._product(depth)
+        while sign := self._take("+", "-"):
+            total = _added(total, self._product(depth), 1.0 if sign == "+" else -1.0)
+        return total
+
+    def _product(self, depth: int) -> _Sum:
+        left = self._signed(depth)
+        # Results write 2*x as 2 x, which can be typed back.
+        while (sign := self._take("*", "/")) or (set(left) == {None} and self._at_name):
+            right = self._signed(depth)
+            if sign != "/" and set(left) == {None}:
+                left, right = right, left
+            factor = self._number(right)
+            if sign == "/" and factor == 0:
+                self._refuse("It divides by zero.")
+            left = _added({}, left, 1 / factor if sign == "/" else factor)
+        return left
+
+    def _signed(self, depth: int) -> _Sum:
+        if depth > _DEEPEST:
+            self._refuse("It nests too deeply.")
+        if sign := self._take("+", "-"):
+            return _added({}, self._signed(depth + 1), 1.0 if sign == "+" else -1.0)
+        base = self._operand(depth)
+        if not self._take("^", "**"):
+            return base
+        try:
+            return {None: math.pow(self._number(base), self._number(self._signed(depth + 1)))}
+        except (OverflowError, ValueError):
+            self._refuse("A power in it is too large, or is no real number.")
+
+    def _operand(self, depth: int) -> _Sum:
+        if self._take("("):
+            inner = self._sum(depth + 1)
+            if not self._take(")"):
+                self._refuse("A bracket is never closed.")
+            return inner
+        if self._next.kind == "number":
+            return {None: float(self._pop().text)}
+        factors = [self._factor()]
+        while self._take(":"):
+            factors.append(self._factor())
+        return {":".join(factors): 1.0}
+
+    def _factor(self) -> str:
+        if not self._at_name:
+            self._refuse("A term or a number is missing.")
+        words, depth = [self._pop().text], 0
+        while depth or self._next.kind == "level" or self._next == Token("operator", "("):
+            if (token := self._pop()) == _END:
+                self._refuse("A bracket is never closed.")
+            depth += (token == Token("operator", "(")) - (token == Token("operator", ")"))
+            words.append(token.text)
+        return "".join(words)
+
+    def _number(self, value: _Sum) -> float:
+        if set(value) != {None}:
+            self._refuse(
+                "Coefficients can be added, and multiplied by numbers only. Name an interaction "
+                "as a:b, and a square as I(x^2)."
+            )
+        return value[None]
+
+    @property
+    def _next(self) -> Token:
+        return self._tokens[self._position]
+
+    @property
+    def _at_name(self) -> bool:
+        return self._next.kind in ("name", "quoted")
+
+    def _pop(self) -> Token:
+        self._position += 1
+        return self._tokens[self._position - 1]
+
+    def _take(self, *signs: str) -> str | None:
+        found = self._next.kind == "operator" and self._next.text in signs
+        return self._pop().text if found else None
+
+    def _plain(self, text: str) -> list[Token]:
+        try:
+            return tokenize(text, self._field)
+        except InputError:
+            self._refuse("Close every quote, and put a term with other signs between backticks.")
+
+    def _refuse(self, remedy: str) -> NoReturn:
+        message = f"Cannot read the restriction {quote(self._text)}. {remedy}"
+        raise InputError("invalid_restriction", message, self._field) from None
+
+
+def _added(first: _Sum, second: _Sum, factor: float) -> _Sum:
+    return first | {key: first.get(key, 0.0) + factor * each for key, each in second.items()}
