@@ -91,6 +91,8 @@ class Details(Fields):
     distribution: Histogram | None = None
     clusters: list[ClusterEstimate] | None = None
     constant_effect: ConstantEffect | None = None
+    # With two-way clustering, the number of clusters in each dimension.
+    two_way: dict[str, int] | None = None
     # Each term's coefficient when the same model is fitted by least squares.
     least_squares: dict[str, float] | None = None
 

@@ -28,7 +28,7 @@ def about(result: Result) -> About:
 
 
 def citations(result: Result) -> list[str]:
-    return SPECS[result.method].citations(result.provenance.spec)
+    return SPECS[result.method].citations(result.details | result.provenance.spec)
 
 
 def alpha(result: Result) -> float:
@@ -44,11 +44,14 @@ def all_terms(result: Result) -> list[str]:
 
 
 def chosen_terms(result: Result, asked: Sequence[str] | str | None) -> list[str]:
-    """Return the terms asked for; by default the target, or the terms of the restrictions."""
+    """Return the terms asked for; by default the target, or the restrictions."""
     known = all_terms(result)
     if not asked:
-        restrictions = result.provenance.spec.get("restrictions", [])
-        tested = {result.details.target, *(t for r in restrictions for t in r["terms"])}
+        tested = {result.details.target, *result.details.get("restrictions", [])}
+        if not tested - {None} <= set(known):
+            # An older result has no rows for its restrictions.
+            given = result.provenance.spec.get("restrictions", [])
+            tested = {term for each in given if isinstance(each, dict) for term in each["terms"]}
         return [term for term in known if term in tested] or known
     return named_terms(asked, known)
 

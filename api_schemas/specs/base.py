@@ -91,7 +91,7 @@ class BaseSpec(Options):
 
     @classmethod
     def citations(cls, fields: Mapping[str, Any]) -> list[str]:
-        """List what to cite for a job, given the spec that its result records."""
+        """List what to cite for a job, given the spec that its result records, and its details."""
         return [cls.about.citation] if cls.about.citation else []
 
 
@@ -126,6 +126,11 @@ class ModelSpec(BaseSpec):
     def why_unchecked(self) -> str | None:
         """Why the test's level cannot be checked, if it cannot."""
         return None
+
+    @property
+    def why_one_way(self) -> str | None:
+        """Why the job cannot cluster in two dimensions, and what can, if it cannot."""
+        return f"{self.method} has no theory for that: use fit or wild_bootstrap"
 
     @model_validator(mode="after")
     def _can_be_checked(self) -> Self:

@@ -1,24 +1,44 @@
 """The spec and the details of `fit`."""
 
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from quantinfer.api_schemas.details import Details, Number
-from quantinfer.api_schemas.specs.base import About, Alternative, ModelSpec, Null, ProcessEstimator
+from quantinfer.api_schemas.specs.base import About, ProcessEstimator
+from quantinfer.api_schemas.specs.restrictions import ALL_SLOPES, PooledSpec
 
 StandardErrors = Literal["iid", "nid", "kernel", "cluster", "rank", "none"]
 
-
-_PARENTE_SANTOS_SILVA = (
-    "Parente, P. M. and Santos Silva, J. M. (2016). Quantile regression with clustered data. "
-    "Journal of Econometric Methods 5, 1–15."
+_POWELL = (
+    "Powell, J. L. (1991). Estimation of monotonic regression models under quantile restrictions. "
+    "In Nonparametric and Semiparametric Methods in Econometrics and Statistics, 357–384."
+)
+_SOURCES = {
+    "nid": "Hendricks, W. and Koenker, R. (1992). Hierarchical spline models for conditional "
+    "quantiles and the demand for electricity. Journal of the American Statistical Association "
+    "87, 58–68.",
+    "kernel": _POWELL,
+    "cluster": "Parente, P. M. and Santos Silva, J. M. (2016). Quantile regression with clustered "
+    "data. Journal of Econometric Methods 5, 1–15.",
+    "rank": "Koenker, R. (1994). Confidence intervals for regression quantiles. In Asymptotic "
+    "Statistics: Proceedings of the Fifth Prague Symposium, 349–359.",
+}
+_EQUAL_SLOPES = (
+    "Koenker, R. and Bassett, G. (1982). Robust tests for heteroscedasticity based on regression "
+    "quantiles. Econometrica 50, 43–61."
+)
+_TWO_WAY = (
+    "Cameron, A. C., Gelbach, J. B. and Miller, D. L. (2011). Robust inference with multiway "
+    "clustering. Journal of Business & Economic Statistics 29, 238–249."
 )
 
 
 class FitDetails(Details):
-    target: str
+    target: str | None
+    # Present unless one term alone was tested.
+    restrictions: list[str] | None = None
     standard_errors: str
     degrees_of_freedom: int | float | None = None
     covariance: list[list[list[Number]]] | None = None
@@ -27,7 +47,7 @@ class FitDetails(Details):
         return {"Standard errors": self.standard_errors}
 
 
-class FitSpec(ModelSpec):
+class FitSpec(PooledSpec):
     """The quantile regression process, with analytic standard errors."""
 
     about = About(
@@ -52,8 +72,24 @@ class FitSpec(ModelSpec):
     bandwidth: Literal["hall_sheather", "bofinger"] = Field(
         "hall_sheather", description="The rule for the bandwidth of the density estimate."
     )
-    alternative: Alternative = "two_sided"
-    null: Null = 0.0
+    hypothesis: Literal["no_effect", "constant_effect"] = Field(
+        "no_effect",
+        description="That the effect equals `null`, at each quantile alone, or is the same at all. "
+        "With no target or restrictions, `constant_effect` tests all the slopes.",
+    )
+
+    @model_validator(mode="after")
+    def _slopes_can_be_compared(self) -> Self:
+        if self.hypothesis != "constant_effect":
+            return self
+        if self.standard_errors in ("rank", "none"):
+            raise ValueError(
+                f"constant_effect needs a covariance across quantiles, and {self.standard_errors} "
+                "gives none; leave standard_errors out, or use wild_bootstrap"
+            )
+        if self.target is None and self.restrictions is None:
+            self.target = ALL_SLOPES
+        return self
 
     @property
     def why_unchecked(self) -> str | None:
@@ -61,5 +97,9 @@ class FitSpec(ModelSpec):
 
     @classmethod
     def citations(cls, fields: Mapping[str, Any]) -> list[str]:
-        clustered = "cluster" in fields and fields.get("standard_errors", "cluster") == "cluster"
-        return super().citations(fields) + [_PARENTE_SANTOS_SILVA] * clustered
+        # A study records no choice of standard errors, which each replication makes anew.
+        kind = fields.get("standard_errors")
+        own = [_SOURCES[kind]] if kind in _SOURCES else []
+        own += [_EQUAL_SLOPES] * (fields.get("hypothesis") == "constant_effect")
+        own += [_TWO_WAY] * ("two_way" in fields and kind in ("cluster", "rank"))
+        return super().citations(fields) + own

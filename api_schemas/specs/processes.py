@@ -174,6 +174,10 @@ class FieldStudy(IndependentErrors):
     cluster_effects: Spread = Field(0.0, description="The standard deviation of cluster effects.")
     block_effects: Spread = Field(0.0, description="The standard deviation of block effects.")
     period_effects: Spread = Field(0.0, description="The standard deviation of period effects.")
+    period_correlation: Correlation = Field(
+        0.0, description="The share of the normal scores' variance that is a shock to each period."
+    )
+    period_doses: Spread = Field(0.0, description="The spread of a shock to each period's doses.")
     covariates: int = Field(0, ge=0, le=100, description="Uniform, each with a coefficient of 1.")
     heterogeneity: float = Field(0.0, gt=-1, description="The errors' scale is 1 + this times d.")
     heteroskedasticity: Spread = Field(0.0, description="Added to the scale, times x1.")
@@ -190,6 +194,8 @@ class FieldStudy(IndependentErrors):
             raise ValueError(f"the assignment {self.assignment} needs two or more periods")
         if self.heterogeneity and self.assignment == "dose":
             raise ValueError("heterogeneity would make the errors' scale negative at some doses")
+        if self.period_doses and self.assignment != "dose":
+            raise ValueError("period_doses needs the assignment dose")
         if self.heteroskedasticity and not self.covariates:
             raise ValueError("heteroskedasticity acts through x1; set covariates to 1 or more")
         return self

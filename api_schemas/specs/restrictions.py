@@ -45,10 +45,17 @@ Restrictions = Annotated[
 class PooledSpec(ModelSpec):
     """A linear hypothesis about one quantile regression on all the rows."""
 
+    cluster: str | None = Field(
+        None, description="The column of cluster ids, `a:b`, or `a + b` to cluster in two ways."
+    )
     hypothesis: str
     alternative: Alternative = "two_sided"
     null: Null = 0.0
     restrictions: Restrictions | None = None
+
+    @property
+    def why_one_way(self) -> str | None:
+        return None
 
     @model_validator(mode="after")
     def _hypothesis_is_consistent(self) -> Self:

@@ -81,6 +81,12 @@ class SubsamplingSpec(ResamplingSpec):
         description="Simulation standard errors to add to the test's critical value.",
     )
 
+    @property
+    def why_one_way(self) -> str | None:
+        if self.sampling not in BOOTSTRAPS:
+            return "subsamples have no theory for that: set sampling to pairs or exponential"
+        return None if self.strata is None else "a stratum cannot hold both: leave strata out"
+
     @model_validator(mode="after")
     def _shift_is_needed(self) -> Self:
         if self.shift_estimator == "least_squares" and self.hypothesis != "constant_effect":

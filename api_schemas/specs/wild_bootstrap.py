@@ -46,3 +46,7 @@ class WildBootstrapSpec(ResamplingSpec):
     weighting: Literal["bootstrap", "analytic", "none"] = Field(
         "bootstrap", description="The covariance that scales tests and bands."
     )
+
+    @property
+    def why_one_way(self) -> str | None:
+        return "the paper has none: leave as_published out" if self.as_published else None

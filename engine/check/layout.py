@@ -148,7 +148,8 @@ def _shocks(
         if len(splits) < _MOST_SEARCHED and (high | (column == column.min())).all():
             splits += [high.astype(np.intp)] if _cross(clusters, high) else []
     units = [labels["unit"]] if "unit" in labels else []
-    sets = [clusters, *(crossed(clusters, codes) for codes in units + splits)]
+    second = [each.codes for each in design.dimensions[1:]]
+    sets = [clusters, *second, *(crossed(clusters, codes) for codes in second + units + splits)]
     return sets, [(clusters, period) for period in times or effects if _cross(clusters, period)]
 
 

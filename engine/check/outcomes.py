@@ -14,12 +14,14 @@ from quantinfer.api_schemas.specs.base import ModelSpec
 from quantinfer.api_schemas.specs.few_clusters import FewClustersSpec
 from quantinfer.api_schemas.specs.fit import FitSpec
 from quantinfer.api_schemas.specs.resampling import ResamplingSpec
+from quantinfer.api_schemas.specs.restrictions import PooledSpec, Restriction
 from quantinfer.engine.check import margins
 from quantinfer.engine.check.dependence import Dependence, fit_dependence
 from quantinfer.engine.check.layout import Layout, restrictions_of
 from quantinfer.engine.check.regression import Regression
 from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.jitter import jittered
+from quantinfer.engine.inference.restrictions import hypothesis_of, lone_target
 
 # Values drawn to find the law of the continuous outcome that is to be recorded.
 _PILOT = 2**17
@@ -101,8 +103,8 @@ def fit_outcomes(
         outcomes = _recorded(outcomes, design.y, layout, level, rng)
     stated = level or (unequal and getattr(spec, "hypothesis", "") != "location_scale")
     if stated and isinstance(spec, FitSpec | ResamplingSpec):
-        return outcomes, _nulls(spec, _true_values(spec, design, outcomes, regression, rng))
-    return outcomes, _nulls(spec, None)
+        return outcomes, _nulls(spec, design, _true_values(spec, design, outcomes, regression, rng))
+    return outcomes, _nulls(spec, design, None)
 
 
 def _is_of_means(spec: ModelSpec) -> bool:
@@ -115,8 +117,10 @@ def _arms_may_differ(spec: ModelSpec) -> bool:
         return True
     if getattr(spec, "estimator", "quantile_regression") != "quantile_regression":
         return False
+    if isinstance(spec, FitSpec) and spec.hypothesis == "constant_effect":
+        return False
     if isinstance(spec, ResamplingSpec):
-        nulls = [spec.null, *(each.null for each in spec.restrictions or ())]
+        nulls = [spec.null, *(getattr(each, "null", 0) for each in spec.restrictions or ())]
         varies = any(np.ptp(null) for null in nulls)
         return varies or len(spec.quantiles) == 1 or spec.hypothesis == "location_scale"
     alone = isinstance(spec, FewClustersSpec) and len(spec.quantiles) == 1
@@ -191,11 +195,14 @@ def _true_values(
     return np.asarray(np.einsum("thp,tp->th", restrictions_of(spec, design), truth))
 
 
-def _nulls(spec: ModelSpec, values: np.ndarray | None) -> dict[str, Any]:
+def _nulls(spec: ModelSpec, design: Design, values: np.ndarray | None) -> dict[str, Any]:
     def null(row: int) -> float | list[float]:
         return 0.0 if values is None else values[:, row].tolist()
 
-    if given := getattr(spec, "restrictions", None):
-        stated = [each.model_copy(update={"null": null(row)}) for row, each in enumerate(given)]
-        return {"restrictions": stated}
+    if isinstance(spec, PooledSpec) and not lone_target(spec, found := hypothesis_of(spec, design)):
+        stated = [
+            Restriction(terms={design.terms[j]: own[j] for j in found.tested}, null=null(row))
+            for row, own in enumerate(found.matrix.transpose(1, 2, 0).tolist())
+        ]
+        return {"restrictions": stated, "target": None, "null": 0.0}
     return {"null": null(0)} if hasattr(spec, "null") else {}

@@ -31,6 +31,14 @@ def cluster_gradients(
 
 
 def _sums(partialled: Partialled, scores: np.ndarray, design: Design, restored: bool) -> np.ndarray:
+    """With two dimensions, the clusters of the second follow those of the first."""
+    ways = partialled.by_each(design)[:2]
+    return np.concatenate([_one_way(way, scores, design, restored) for way in ways])
+
+
+def _one_way(
+    partialled: Partialled, scores: np.ndarray, design: Design, restored: bool
+) -> np.ndarray:
     """`restored` undoes the clusters' leverage."""
     weighted, x = scores * partialled.weights, partialled.x
     if restored:

@@ -6,10 +6,12 @@ count degrees of freedom; both ideas are used here, one term at a time. Imports 
 """
 
 from collections.abc import Collection, Sequence
+from copy import copy
 from functools import cached_property
 
 import numpy as np
 
+from quantinfer.engine.estimators.two_way import groupings
 from quantinfer.engine.formula import Design
 
 # A factor among the regressors with this many levels is a fixed effect by another spelling.
@@ -61,6 +63,7 @@ class Partialled:
         codes = design.cluster_codes
         self._clusters = codes
         self._starts = None if codes is None else np.flatnonzero(np.diff(codes, prepend=-1))
+        self._order: np.ndarray | slice = slice(None)
         # Each regressor is a row, so that sums over the data run along memory.
         x = design.x.T[columns]
         # `centring` @ x measures regressors from their means, so that no origin matters.
@@ -73,21 +76,30 @@ class Partialled:
             x -= means[:, None]
         self.x = x
 
+    def by_each(self, design: Design) -> list["Partialled"]:
+        """Return these regressors under each of `two_way.groupings`, or under none."""
+        ways = [self]
+        for codes in groupings(design)[1:]:
+            ways.append(other := copy(self))
+            vars(other).pop("_cells", None)
+            other._clusters, other._order = codes, np.argsort(codes, kind="stable")
+            other._starts = np.flatnonzero(np.diff(codes[other._order], prepend=-1))
+        return ways
+
     def influence(self) -> np.ndarray:
         """Return (X'WX)⁻¹ x, (p, n), of the centred regressors."""
         return self._plain_inverse_root @ (self._plain_inverse_root.T @ self.x)
 
-    def directions(
-        self, density: np.ndarray | None = None, terms: list[int] | None = None
-    ) -> np.ndarray:
-        """Return the design's own columns, each less its projection on the others, (p, n).
+    def along(self, weights: np.ndarray, density: np.ndarray | None = None) -> np.ndarray:
+        """Return the regressor (k, n) of each combination (k, p) of the `columns`' coefficients.
 
-        The projection weights rows by `density`. `terms` picks some positions among `columns`.
+        For one coefficient, that is the design's own column less its projection on the others. The
+        projection weights rows by `density`.
         """
         inverse = self._plain_inverse_root
         if density is not None:
             inverse = _inverse_root(self.x, self.weights * density)
-        own = (self.centring.T @ inverse)[slice(None) if terms is None else terms]
+        own = weights @ self.centring.T @ inverse
         return own / np.vecdot(own, own)[:, None] @ inverse.T @ self.x
 
     def residuals(self, y: np.ndarray) -> np.ndarray:
@@ -97,18 +109,27 @@ class Partialled:
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """Sum over each cluster's rows, which are the last axis. With none, each row is one."""
-        return values if self._starts is None else np.add.reduceat(values, self._starts, axis=-1)
+        if self._starts is None:
+            return values
+        return np.add.reduceat(values[..., self._order], self._starts, axis=-1)
 
-    def inflation(self, directions: np.ndarray) -> np.ndarray:
-        """Return the factors (k, C) that restore clusters' scores along (k, n) directions."""
+    def inflation(self, directions: np.ndarray, *, together: bool = False) -> np.ndarray:
+        """Return the factors (k, C) that restore clusters' scores along (k, n) directions.
+
+        `together` gives one factor for all, which depends only on the space that they span.
+        """
         root = np.sqrt(self.weights)
         basis = self._plain_inverse_root.T @ self.x * root
         if self._clusters is None:
             shares = (self.weights / np.bincount(codes, self.weights)[codes] for codes in self.sets)
             leverage = (np.vecdot(basis.T, basis.T) + sum(shares))[None]
         else:
+            if together:
+                directions = _inverse_root(directions, self.weights).T @ directions
             lengths = self.sums(self.weights * directions**2)
             fitted = np.array([self._fitted(basis * root, each) for each in directions])
+            if together:
+                lengths, fitted = lengths.sum(axis=0)[None], fitted.sum(axis=0)[None]
             # What is left of a direction that is zero in a cluster is rounding.
             live = lengths > _CONVERGED * lengths.sum(axis=1, keepdims=True)
             leverage = np.divide(fitted, lengths, np.zeros(lengths.shape), where=live)
@@ -123,6 +144,22 @@ class Partialled:
             shared = self.sums(weighted) ** 2
             variances = (1 - _CORRELATION) * self.sums(variances) + _CORRELATION * shared
         return variances.sum(axis=1) ** 2 / np.vecdot(variances, variances)
+
+    def joint_effective(self, directions: np.ndarray) -> float:
+        """Count the equal clusters that are worth as much to the covariance of all directions.
+
+        They are the degrees of freedom of a Wishart matrix that varies as much: Tipton and
+        Pustejovsky (2015). For one direction, this is `effective`.
+        """
+        weighted, rank = directions * self.weights, len(directions)
+        parts = [np.sqrt(1 - _CORRELATION) * weighted, np.sqrt(_CORRELATION) * self.sums(weighted)]
+        whitening = _inverse_root(np.hstack(parts), np.ones(1)).T
+        own, shared = (whitening @ part for part in parts)
+        traces, squares = np.zeros(shared.shape[1]), 0.0
+        for j in range(rank):
+            products = self.sums(own[j] * own) + shared[j] * shared
+            traces, squares = traces + products[j], squares + np.sum(products**2)
+        return float(rank * (rank + 1) / (traces @ traces + squares))
 
     def _fitted(self, basis: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """Project each cluster's part of a direction on the design, and square its length."""

@@ -41,6 +41,18 @@ class CovarianceChoice(NamedTuple):
     kind: str
     bandwidth: str
     as_published: bool
+    # (T, h, reported terms): the combinations whose scores are wanted too.
+    tracked: np.ndarray | None = None
+
+
+class Asked(NamedTuple):
+    """Restrictions to test, and contrasts to give intervals for, over the reported terms."""
+
+    matrix: np.ndarray  # (T, h, p)
+    nulls: np.ndarray  # (T, h)
+    contrasts: np.ndarray  # (T, k, p)
+    tested: list[int]  # the terms with a weight at any of the job's quantiles
+    alpha: float
 
 
 class Gradients(NamedTuple):
@@ -84,14 +96,9 @@ class HasCovariance(FitsWhole, Protocol):
 
 class Inverts(HasCovariance, Protocol):
     def invert(
-        self,
-        design: Design,
-        quantiles: Sequence[float],
-        target: int,
-        nulls: np.ndarray,
-        alpha: float,
+        self, design: Design, quantiles: Sequence[float], asked: Asked
     ) -> tuple["Fits", "Inversion"]:
-        """Fit, and find intervals and the target's tests by inverting a score test."""
+        """Fit, and find intervals and tests by inverting a score test."""
         ...
 
 

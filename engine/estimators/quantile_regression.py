@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from quantinfer.engine import solver
-from quantinfer.engine.estimators import empirical, matching
+from quantinfer.engine.estimators import empirical, matching, two_way
 from quantinfer.engine.estimators.gradients import cluster_gradients
 from quantinfer.engine.estimators.protocol import (
+    Asked,
     CovarianceChoice,
     Curves,
     FitsSubsets,
@@ -65,20 +66,14 @@ class QuantileRegression(Perturbs[Original], Inverts, FitsSubsets[Regressions]):
     def covariance(
         self, design: Design, quantiles: Sequence[float], fits: Fits, choice: CovarianceChoice
     ) -> Sandwich:
-        (kind, rule, as_published), codes = choice, design.cluster_codes
-        residuals = self.residuals(design, fits)
-        return sandwich(problem_of(design), quantiles, residuals, kind, codes, rule, as_published)
+        residuals, codes = self.residuals(design, fits), two_way.groupings(design)
+        return sandwich(problem_of(design), quantiles, residuals, codes, choice)
 
     def invert(
-        self,
-        design: Design,
-        quantiles: Sequence[float],
-        target: int,
-        nulls: np.ndarray,
-        alpha: float,
+        self, design: Design, quantiles: Sequence[float], asked: Asked
     ) -> tuple[Fits, Inversion]:
         ((problem, resampler),) = self.start([design], quantiles)
-        return resampler.fits, invert(design, problem, resampler, target, nulls, alpha)
+        return resampler.fits, invert(design, problem, resampler, asked)
 
     def start(self, designs: Sequence[Design], quantiles: Sequence[float]) -> list[Original]:
         problems = [problem_of(design) for design in designs]

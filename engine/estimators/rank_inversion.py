@@ -4,16 +4,24 @@ With a coefficient held at b, the other terms' rank scores a give the statistic 
 of the loss in b. An end of the interval is where that slope reaches a critical value, which is the
 fit with that value as a linear term. No density is needed, but to weight the other terms where
 the variance of the statistic nets them out. That variance allows for clusters and fixed effects.
+
+A contrast is a coefficient of the same model in other coordinates. Several are tested together as
+in Gutenbrunner, Jurečková, Koenker and Portnoy (1993).
 """
 
+from collections.abc import Iterator
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import qr
 from scipy.special import stdtrit
 
 from quantinfer.engine import solver
+from quantinfer.engine.estimators import two_way
 from quantinfer.engine.estimators.bandwidths import bandwidths
 from quantinfer.engine.estimators.partialling import Partialled, effect_sets
+from quantinfer.engine.estimators.protocol import Asked
 from quantinfer.engine.formula import Design
 from quantinfer.engine.solver import Fits, Problem, Resampler
 
@@ -25,80 +33,99 @@ _DENSITY_FLOOR = 0.1
 
 
 class Inversion(NamedTuple):
-    """For the reported `columns` that are no fixed effects. An unbounded end is infinite."""
+    """For the reported `columns` that are no fixed effects, and then for the contrasts.
+
+    An unbounded end is infinite.
+    """
 
     columns: list[int]
     lower: np.ndarray  # (T, k)
     upper: np.ndarray  # (T, k)
     std_errors: np.ndarray  # (T, k): the interval's width, as if it were a t interval, or NaN
-    freedom: np.ndarray  # (k,)
-    statistics: np.ndarray  # (T,), of the target
+    scores: np.ndarray  # (T, h), of the restrictions at their nulls
+    covariance: np.ndarray  # (T, h, h), of those scores
+    freedom: np.ndarray  # (T,), of that covariance
     verified: np.ndarray  # (T,)
 
 
-def invert(
-    design: Design,
-    problem: Problem,
-    resampler: Resampler,
-    target: int,
-    nulls: np.ndarray,
-    alpha: float,
-) -> Inversion:
+class _Spread(NamedTuple):
+    """At one quantile: the variation of each interval's statistic, and of the restrictions'."""
+
+    each: np.ndarray
+    freedom: np.ndarray
+    joint: np.ndarray
+    joint_freedom: float
+
+
+def invert(design: Design, problem: Problem, resampler: Resampler, asked: Asked) -> Inversion:
     fits, quantiles = resampler.fits, resampler.quantiles
-    partialled = Partialled(design, *effect_sets(design, [target]))
-    columns, plain = partialled.columns, partialled.directions()
-    spreads = _spreads(design, problem, fits, quantiles, partialled, plain)
-    freedom = np.full(len(columns), float(design.y.size - design.n_parameters))
-    if design.clusters is not None or partialled.sets:
-        freedom = np.clip(partialled.effective(plain) - 1, 1, freedom)
-    critical = -stdtrit(freedom, alpha / 2)
+    partialled = Partialled(design, *effect_sets(design, asked.tested))
+    columns = partialled.columns
+    own = np.tile(np.eye(len(columns)), (len(quantiles), 1, 1))
+    weights = np.concatenate([own, asked.contrasts[:, :, columns]], axis=1)
+    found = _spreads(design, problem, resampler, partialled, weights, asked.matrix[:, :, columns])
+    spreads, freedom, covariance, joint_freedom = map(np.array, zip(*found, strict=True))
+    critical = -stdtrit(freedom, asked.alpha / 2)
 
-    gradients = np.zeros((len(columns), len(quantiles), problem.x.shape[1]))
-    each = np.arange(len(columns))
-    gradients[each, :, columns] = (critical * spreads).T
-    ends = resampler.perturbed(np.vstack([np.eye(each.size), -np.eye(each.size)]), gradients)
-    found = ends.coefficients[np.arange(2 * each.size), :, columns * 2]
-    lower = np.where(ends.reached[: each.size], -np.inf, found[: each.size]).T
-    upper = np.where(ends.reached[each.size :], np.inf, found[each.size :]).T
+    count = weights.shape[1]
+    gradients = np.zeros((count, len(quantiles), problem.x.shape[1]))
+    gradients[:, :, columns] = (weights * (critical * spreads)[:, :, None]).swapaxes(0, 1)
+    ends = resampler.perturbed(np.vstack([np.eye(count), -np.eye(count)]), gradients)
+    values = np.einsum("tkp,ktp->kt", np.tile(weights, (1, 2, 1)), ends.coefficients[..., columns])
+    lower = np.where(ends.reached[:count], -np.inf, values[:count]).T
+    upper = np.where(ends.reached[count:], np.inf, values[count:]).T
 
-    nudges = _NUDGE * _natural_sizes(problem, columns)
-    nudge = nudges[columns.index(target)]
-    slopes, solved = _slopes_at(problem, fits, quantiles, target, nulls, nudge)
-    spread = spreads[:, columns.index(target)]
-    statistics = slopes / np.where(spread > 0, spread, np.nan)
-    statistics[slopes == 0] = 0.0
+    nudges, widths = _NUDGE * _natural_sizes(problem, columns), upper - lower
+    wide = np.isfinite(widths) & (widths > np.abs(weights) @ nudges)
+    std_errors = np.where(wide, widths / (2 * critical), np.nan)
+    scores, solved = _scores_at(problem, fits, quantiles, partialled, asked, nudges)
     verified = solved & ends.verified.all(axis=0)
-    widths = upper - lower
-    std_errors = np.where(np.isfinite(widths) & (widths > nudges), widths / (2 * critical), np.nan)
-    return Inversion(columns, lower, upper, std_errors, freedom, statistics, verified)
+    return Inversion(columns, lower, upper, std_errors, scores, covariance, joint_freedom, verified)
 
 
 def _spreads(
     design: Design,
     problem: Problem,
-    fits: Fits,
-    quantiles: np.ndarray,
+    resampler: Resampler,
     partialled: Partialled,
-    plain: np.ndarray,
-) -> np.ndarray:
-    """Return the (T, k) standard deviations of the statistics."""
-    weights, residuals = partialled.weights, solver.residuals(problem, fits)
+    weights: np.ndarray,
+    matrix: np.ndarray,
+) -> Iterator[_Spread]:
+    fits, quantiles, ways = resampler.fits, resampler.quantiles, partialled.by_each(design)
+    residuals, most = solver.residuals(problem, fits), design.y.size - design.n_parameters
     # Independent rows with no fixed effects have scores of a known variance.
     known = design.clusters is None and not partialled.sets
-    if not known:
-        scores, factors = solver.rank_scores(problem, fits, quantiles), partialled.inflation(plain)
-    spreads = np.empty((len(quantiles), len(plain)))
+    if known:
+        scores = np.sqrt(quantiles * (1 - quantiles))[:, None]
+    else:
+        scores = solver.rank_scores(problem, fits, quantiles)
     widths = bandwidths(quantiles, design.y.size, "bofinger")
-    for t, quantile in enumerate(quantiles):
-        directions = plain
-        if len(plain) > 1:
-            directions = partialled.directions(_nearness(residuals[t], 2 * widths[t]))
-        if known:
-            sums = np.sqrt(quantile * (1 - quantile)) * directions * weights
-        else:
-            sums = partialled.sums(directions * (weights * scores[t])) * factors
-        spreads[t] = np.sqrt(np.vecdot(sums, sums))
-    return spreads
+    count, stacked = weights.shape[1], np.concatenate([weights, matrix], axis=1)
+    factors, freedom = [np.ones((1, 1))], np.full(stacked.shape[1], float(most))
+    for t, rows in enumerate(stacked):
+        if not known and (t == 0 or not np.array_equal(rows, stacked[t - 1])):
+            factors, effective = _leverage(ways, partialled.along(rows), count)
+            freedom = np.clip(effective - 1, 1, most)
+        density = _nearness(residuals[t], 2 * widths[t]) if rows.shape[1] > 1 else None
+        terms = partialled.along(rows, density) * (partialled.weights * scores[t])
+        sums = [(way.sums(terms) * own).T for way, own in zip(ways, factors, strict=True)]
+        root = two_way.covariance_root([each[:, count:] for each in sums])
+        each = np.sqrt(two_way.variances(sums)[:count])
+        yield _Spread(each, freedom[:count], root.T @ root, freedom[count])
+
+
+def _leverage(
+    ways: list[Partialled], directions: np.ndarray, count: int
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """Return each grouping's factors, and the effective clusters. After `count`, all are one."""
+    alone, joint = np.split(directions, [count])
+    factors, effective = [], []
+    for way in ways:
+        parts = way.inflation(alone), way.inflation(joint, together=True)
+        sizes = (count, parts[0].shape[1]), (len(joint), parts[0].shape[1])
+        factors.append(np.vstack(list(map(np.broadcast_to, parts, sizes))))
+        effective.append([*way.effective(alone), *[way.joint_effective(joint)] * len(joint)])
+    return factors, np.min(effective, axis=0)
 
 
 def _nearness(residuals: np.ndarray, share: float) -> np.ndarray:
@@ -119,25 +146,42 @@ def _natural_sizes(problem: Problem, columns: list[int]) -> np.ndarray:
     return typical / np.where(ranges > 0, ranges, np.abs(x[:, 0]))
 
 
-def _slopes_at(
+def _scores_at(
     problem: Problem,
     fits: Fits,
     quantiles: np.ndarray,
-    target: int,
-    nulls: np.ndarray,
-    nudge: float,
+    partialled: Partialled,
+    asked: Asked,
+    nudges: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return Σ w a x at each quantile's null, and whether the fit there is verified."""
-    column, x = problem.x[:, target], problem.x.copy()
-    x[:, target] = 0.0
-    weighted = column if problem.weights is None else column * problem.weights
-    distances = fits.coefficients[:, target] - nulls
-    moved = np.where(np.abs(distances) > 2 * nudge, nulls + nudge * np.sign(distances), np.nan)
-    slopes, verified = np.zeros(len(quantiles)), np.ones(len(quantiles), bool)
-    for null in np.unique(moved[~np.isnan(moved)]):
-        at = moved == null
-        held = problem._replace(x=x, y=problem.y - null * column)
+    """Return each restriction's Σ w a x under the null, and whether the fit there is verified."""
+    columns, matrix = partialled.columns, asked.matrix[:, :, partialled.columns]
+    distances = np.einsum("thp,tp->th", matrix, fits.coefficients[:, columns]) - asked.nulls
+    steps = np.abs(matrix) @ nudges
+    apart = np.abs(distances) > 2 * steps
+    moved = asked.nulls + apart * steps * np.sign(distances)
+    scores, verified = np.zeros(moved.shape), np.ones(len(quantiles), bool)
+
+    def null(t: int) -> bytes:
+        return matrix[t].tobytes() + moved[t].tobytes()
+
+    for _, alike in groupby(sorted(np.flatnonzero(apart.any(axis=1)), key=null), key=null):
+        first = (at := list(alike))[0]
+        held = _held(problem, columns, matrix[first], moved[first], nudges)
         found = solver.fit(held, quantiles[at])
-        slopes[at] = solver.rank_scores(held, found, quantiles[at]) @ weighted
+        directions = partialled.along(matrix[first]) * partialled.weights
+        scores[at] = solver.rank_scores(held, found, quantiles[at]) @ directions.T
         verified[at] = found.verified
-    return slopes, verified
+    return scores, verified
+
+
+def _held(
+    problem: Problem, columns: list[int], matrix: np.ndarray, values: np.ndarray, sizes: np.ndarray
+) -> Problem:
+    """Solve the restrictions for as many coefficients, and put those into the model."""
+    solved = qr(matrix * sizes, mode="r", pivoting=True)[1][: len(matrix)]
+    through = problem.x[:, np.take(columns, solved)] @ np.linalg.inv(matrix[:, solved])
+    x = problem.x.copy()
+    for j in np.flatnonzero(matrix.any(axis=0)):
+        x[:, columns[j]] = 0.0 if j in solved else x[:, columns[j]] - through @ matrix[:, j]
+    return problem._replace(x=x, y=problem.y - through @ values)

@@ -10,12 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from quantinfer.engine import solver
+from quantinfer.engine.estimators import two_way
 from quantinfer.engine.estimators.bandwidths import (
     bandwidths,
     inside,
     kernel_scales,
     normal_density,
 )
+from quantinfer.engine.estimators.protocol import CovarianceChoice
 from quantinfer.engine.solver import Problem
 
 # A row whose fitted quantiles cross has no density estimate. It gets this share of the typical
@@ -29,6 +31,9 @@ class Sandwich(NamedTuple):
     """Covariances are NaN where the density that they need cannot be estimated."""
 
     covariance: np.ndarray  # (T, p, p)
+    variances: np.ndarray  # (T, p): its diagonal, or with two-way clusters at most that
+    # For each grouping, or for the rows: the tracked combinations' scores, (T, C, h).
+    scores: list[np.ndarray]
     crossings: np.ndarray  # (T,), rows with no density estimate
     verified: np.ndarray  # (T,), of the auxiliary fits
 
@@ -37,17 +42,16 @@ def sandwich(
     problem: Problem,
     quantiles: Sequence[float],
     residuals: np.ndarray,
-    kind: str,
-    clusters: np.ndarray | None = None,
-    rule: str = "hall_sheather",
-    as_published: bool = False,
+    groupings: Sequence[np.ndarray],
+    choice: CovarianceChoice,
 ) -> Sandwich:
     """Estimate the covariance at each quantile, given the fit's residuals (T, n).
 
     The kernel takes the density of the residuals times their weights, as quantreg does. So does
     `iid` as published, which is wrong unless an error's scale is the inverse of its weight.
     """
-    taus = np.asarray(quantiles)
+    (kind, rule, as_published, tracked), taus = choice, np.asarray(quantiles)
+    groupings = groupings if kind == "cluster" else []
     n_rows, n_terms = problem.x.shape
     weights = np.ones(n_rows) if problem.weights is None else problem.weights
     widths = bandwidths(taus, n_rows, rule)
@@ -61,6 +65,10 @@ def sandwich(
         densities = _kernel_densities(residuals * scales, taus, inside(taus, widths))
 
     covariance = np.full((taus.size, n_terms, n_terms), np.nan)
+    variances = np.full((taus.size, n_terms), np.nan)
+    counts = [int(codes.max()) + 1 for codes in groupings] or [n_rows]
+    rank = 0 if tracked is None else tracked.shape[1]
+    followed = [np.full((taus.size, count, rank), np.nan) for count in counts]
     for index in np.flatnonzero(verified & densities.any(axis=1)):
         tau, density = taus[index], densities[index]
         crossed = kind == "nid" and not density.all()
@@ -75,12 +83,17 @@ def sandwich(
             influence[:, np.linalg.norm(influence, axis=0) > limit] = np.nan
         if kind == "cluster":
             scores = influence * (tau - (residuals[index] < 0))[:, None]
-            scores = scores if clusters is None else _totals(clusters, scores)
         else:
             scores = influence * np.sqrt(tau * (1 - tau))
-        covariance[index] = scores.T @ scores
+        sums = [_totals(codes, scores) for codes in groupings] or [scores]
+        root = two_way.covariance_root(sums)
+        covariance[index], variances[index] = root.T @ root, two_way.variances(sums)
+        if tracked is not None:
+            used = np.flatnonzero(tracked[index].any(axis=0))
+            for kept, each in zip(followed, sums, strict=True):
+                kept[index] = each[:, used] @ tracked[index][:, used].T
     crossings = np.count_nonzero(densities == 0, axis=1) * (kind == "nid")
-    return Sandwich(covariance, crossings, verified)
+    return Sandwich(covariance, variances, followed, crossings, verified)
 
 
 def n_parameters(problem: Problem) -> int:

@@ -16,6 +16,7 @@ from quantinfer.engine.data.table import Table
 from quantinfer.engine.formula import factors
 from quantinfer.engine.formula.coding import Block, Part, code_terms
 from quantinfer.engine.formula.collinearity import redundant_columns
+from quantinfer.engine.formula.dimensions import is_nested
 from quantinfer.engine.formula.expression import refuse
 from quantinfer.engine.formula.jitter import jittered
 from quantinfer.engine.formula.naming import terms_named
@@ -166,7 +167,9 @@ def build_design(
         absorbed = effects.pop(max(effects, key=lambda name: len(effects[name].names)))
     blocks = _formula_blocks(formula, values, order, categories, absorbed is not None)
     effects = {
-        n: each for n, each in effects.items() if not (absorbed and _is_nested(absorbed, each))
+        n: each
+        for n, each in effects.items()
+        if not (absorbed and is_nested(absorbed.codes, each.codes))
     }
     dummies = [Block((Part(f"C({name})", levels, 0),)) for name, levels in effects.items()]
     matrix = _fill(blocks, dummies, len(order), limits)
@@ -212,13 +215,6 @@ def _drop_singletons(effects: Mapping[str, list[factors.Categories]], selection:
     selection.drop_singletons(
         {name: factors.combined(parts, rows).codes for name, parts in effects.items()}
     )
-
-
-def _is_nested(inner: Labels, outer: Labels) -> bool:
-    """Whether each inner level lies within one outer level, whose effect then adds nothing."""
-    within = np.empty(len(inner.names), dtype=outer.codes.dtype)
-    within[inner.codes] = outer.codes
-    return bool((within[inner.codes] == outer.codes).all())
 
 
 def _formula_blocks(

@@ -14,6 +14,7 @@ from quantinfer.engine.data.column import Column, Labels, selected
 from quantinfer.engine.data.messages import count, listing, quote, row_name
 from quantinfer.engine.data.readers.missing import MISSING
 from quantinfer.engine.data.table import Table
+from quantinfer.engine.formula.dimensions import arranged, dimension_names
 from quantinfer.engine.formula.evaluation import Constants, Scope
 from quantinfer.engine.formula.expression import Call, Name, Node, column_names, parse_condition
 from quantinfer.engine.formula.ordering import sorted_positions
@@ -23,11 +24,15 @@ from quantinfer.engine.formula.treatment import treated_rows, treatment_column
 
 # Among words these are read as values, since each can be one.
 _GAPS = {"-", "--", "?", "..", "na", "n.a.", "none", "missing", "unknown"}
+_SECOND = "second cluster"
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Complete rows in canonical order: by cluster, then by content."""
+    """Complete rows in canonical order: by cluster, then by content.
+
+    Of two dimensions of clusters, `clusters` is the one with fewer, and `labels` holds the other.
+    """
 
     source_rows: np.ndarray
     clusters: Labels | None
@@ -37,6 +42,17 @@ class Sample:
     treated: np.ndarray | None
     treated_label: str | None
     warnings: list[Notice]
+    dimension_names: list[str]
+
+    @property
+    def dimensions(self) -> list[Labels]:
+        return list(filter(None, [self.clusters, self.labels.get(_SECOND)]))
+
+    @property
+    def two_way(self) -> dict[str, int] | None:
+        """The number of clusters in each dimension, if there are two."""
+        counts = [len(each.names) for each in self.dimensions]
+        return dict(zip(self.dimension_names, counts, strict=True)) if counts[1:] else None
 
     @property
     def cluster_codes(self) -> np.ndarray | None:
@@ -95,6 +111,7 @@ class Selection:
         self._labels: dict[str, str] = {}
         self._numbers: dict[str, np.ndarray] = {}
         self._treatment: tuple[str, Column] | None = None
+        self._dimensions: list[str] = []
         self._clusters: Labels | None = None
         # How many rows each stands for, with frequency weights.
         self._counts: np.ndarray | None = None
@@ -137,9 +154,8 @@ class Selection:
     ) -> None:
         """Take in the spec's cluster and weights, and the further columns that a method names."""
         self._labels = dict(labels)
-        if self.spec.cluster is not None:
-            self._labels["cluster"] = self.spec.cluster
-        for field, name in self._labels.items():
+        self._dimensions = dimension_names(self.spec, self.table, self.limits)
+        for field, name in [*labels.items(), *(("cluster", name) for name in self._dimensions)]:
             column = self.use(name, field)
             self.require(name, column)
             self.warn_of_similar_labels(name, column)
@@ -238,8 +254,10 @@ class Selection:
         """
         kept = None if np.count_nonzero(self.keep) == len(self.keep) else self.keep.nonzero()[0]
         rows = self.rows if kept is None else self._source_rows(kept)
-        if self.spec.cluster is not None:
-            self._clusters = self.use(self.spec.cluster, "cluster").labels(rows)
+        found = {name: self.use(name, "cluster").labels(rows) for name in self._dimensions}
+        found, notices = arranged(found)
+        self._dimensions, self._clusters = list(found), next(iter(found.values()), None)
+        self.warnings += notices
         order = sorted_positions(
             len(rows),
             self._clusters,
@@ -259,11 +277,9 @@ class Selection:
         if clusters:
             sizes = np.bincount(clusters.codes)
             clusters = Labels(np.arange(len(sizes)).repeat(sizes), clusters.names)
-        labels = {
-            field: self.use(name, field).labels(rows)
-            for field, name in self._labels.items()
-            if field != "cluster"
-        }
+        labels = {field: self.use(name, field).labels(rows) for field, name in self._labels.items()}
+        if len(self._dimensions) > 1:
+            labels[_SECOND] = self.use(self._dimensions[1], "cluster").labels(rows)
         if clusters and len(clusters.names) < 2:
             message = (
                 f"All rows in use belong to one cluster, {quote(clusters.names[0])}. Inference "
@@ -273,7 +289,8 @@ class Selection:
         numbers = {field: values[order] for field, values in self._numbers.items()}
         weights = numbers.pop("weights") if self.spec.weights is not None else None
         weights = weights if self._counts is None else None
-        ids = [name for name in (clusters.names if clusters else ()) if name not in MISSING]
+        ways = filter(None, [clusters, labels.get(_SECOND)])
+        ids = [name for way in ways for name in way.names if name not in MISSING]
         if doubtful := [name for name in ids if name.lower() in _GAPS]:
             self.warn(
                 "label_may_mean_missing",
@@ -286,7 +303,17 @@ class Selection:
         for column in self._used.values():
             if column.notice:
                 self.warn(column.notice.code, column.notice.message)
-        return Sample(rows, clusters, weights, labels, numbers, treated, label, self.warnings)
+        return Sample(
+            rows,
+            clusters,
+            weights,
+            labels,
+            numbers,
+            treated,
+            label,
+            self.warnings,
+            self._dimensions,
+        )
 
     def warn_of_similar_labels(self, name: str, column: Column) -> None:
         """Warn of two labels that may be one, spelt in two ways."""

@@ -27,14 +27,16 @@ def check_many_clusters(
     if design.clusters is None:
         return []
     codes, count = design.clusters.codes, len(design.clusters.names)
+    which = f" of {quote(design.dimension_names[0])}" * bool(design.two_way)
     if count < MANY_CLUSTERS:
         message = (
-            f"With {count} clusters, fewer than {MANY_CLUSTERS}, this method rejects true "
+            f"With {count} clusters{which}, fewer than {MANY_CLUSTERS}, this method rejects true "
             f"hypotheses too often and its intervals are too narrow. {_remedy(design, tested)}"
         )
         return [Notice(code="few_clusters", message=message)]
     for term, high in dummies(design, tested):
-        fewest = min(np.count_nonzero(np.bincount(codes[side])) for side in (high, ~high))
+        sides = (each.codes[side] for each in design.dimensions for side in (high, ~high))
+        fewest = min(np.count_nonzero(np.bincount(side)) for side in sides)
         if fewest < MANY_ON_EACH_SIDE:
             message = (
                 f"One of the two values of {quote(term)} occurs in only {fewest} of the clusters, "
@@ -47,8 +49,8 @@ def check_many_clusters(
         return []
     sizes = np.bincount(codes, design.weights)
     message = (
-        f"The estimate rests so unequally on the {count:,} clusters that they count as about "
-        f"{effective:.0f}; the largest, {quote(design.clusters.names[sizes.argmax()])}, holds "
+        f"The estimate rests so unequally on the {count:,} clusters{which} that they count as "
+        f"about {effective:.0f}; the largest, {quote(design.clusters.names[sizes.argmax()])}, holds "
         f"{sizes.max() / sizes.sum():.0%} of the {'rows' if design.weights is None else 'weight'}. "
         f"Tests can then reject far too often. {_remedy(design, tested)}"
     )
@@ -75,6 +77,12 @@ def check_effects(diagnosis: Diagnosis, level_holds: bool) -> list[Notice]:
 def _remedy(design: Design, tested: Sequence[int]) -> str:
     """Name the method that can run on these data. Advice writes out its spec."""
     assert design.clusters is not None
+    if design.two_way:
+        fewer, more = map(quote, design.two_way)
+        return (
+            f"If what the rows of a {fewer} share is a shift, make it a fixed effect and cluster "
+            f"by {more} alone. `check` measures how often either test errs."
+        )
     starts = np.flatnonzero(np.diff(design.clusters.codes, prepend=-1))
     column = design.x[:, tested[0]]
     varies = np.maximum.reduceat(column, starts) > np.minimum.reduceat(column, starts)

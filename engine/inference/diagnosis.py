@@ -7,6 +7,7 @@ import numpy as np
 
 from quantinfer.engine.estimators.partialling import Partialled, effect_sets
 from quantinfer.engine.formula import Design
+from quantinfer.engine.formula.dimensions import is_nested
 
 
 class Diagnosis(NamedTuple):
@@ -23,15 +24,15 @@ class Diagnosis(NamedTuple):
 
 def diagnose(design: Design, tested: Sequence[int], quantiles: Sequence[float]) -> Diagnosis:
     partialled = Partialled(design, *effect_sets(design, tested))
-    directions = partialled.directions(terms=[partialled.columns.index(term) for term in tested])
+    directions = partialled.along(np.equal.outer(tested, partialled.columns))
     rows = clusters = float(partialled.effective(directions, rows=True).min())
     if design.clusters is not None:
-        clusters = float(partialled.effective(directions).min())
+        clusters = min(float(way.effective(directions).min()) for way in partialled.by_each(design))
     rows_per_effect, nested = np.inf, False
     if partialled.sets:
         finest = max(partialled.sets, key=np.max)
         rows_per_effect = design.y.size / (int(finest.max()) + 1)
-        nested = design.clusters is not None and _nested(finest, design.clusters.codes)
+        nested = any(is_nested(finest, each.codes) for each in design.dimensions)
     tail = min(min(quantiles), 1 - max(quantiles))
     return Diagnosis(clusters, rows, tail, rows_per_effect, nested, _tied(design.y, tail))
 
@@ -45,9 +46,3 @@ def _tied(y: np.ndarray, tail: float) -> bool:
     ordered = np.sort(y)
     runs = np.diff(np.flatnonzero(ordered[1:] != ordered[:-1]), prepend=-1, append=y.size - 1)
     return bool(ties_matter(int(runs.max()) - 1, y.size, tail))
-
-
-def _nested(groups: np.ndarray, codes: np.ndarray) -> bool:
-    cluster_of = np.empty(groups.max() + 1, dtype=codes.dtype)
-    cluster_of[groups] = codes
-    return bool(np.all(cluster_of[groups] == codes))

@@ -3,13 +3,16 @@
 import numpy as np
 
 from quantinfer.engine.formula import Design
+from quantinfer.engine.inference.restrictions import LinearHypothesis
 
 _CELLS_PER_BLOCK = 2**16
 # Cross-products square the condition number. A column with less of its own loses too many digits.
 _LEAST_OWN_SHARE = 1e-5
 
 
-def mean_coefficients(design: Design) -> dict[str, float] | None:
+def mean_coefficients(
+    design: Design, contrasts: LinearHypothesis | None = None
+) -> dict[str, float] | None:
     """Return the reported terms' coefficients, from cross-products of a block of rows at a time."""
     x, y, groups = design.x, design.y, design.groups
     weights = np.ones(len(y)) if design.weights is None else design.weights
@@ -40,4 +43,9 @@ def mean_coefficients(design: Design) -> dict[str, float] | None:
     if not ((own > _LEAST_OWN_SHARE).all() and np.isfinite(slopes).all()):
         return None
     found = np.append(means[0, -1] - means[0, :-1] @ slopes, slopes) if intercept else slopes
-    return dict(zip(design.terms[: design.n_reported], found.tolist(), strict=False))
+    named = dict(zip(design.terms[: design.n_reported], found.tolist(), strict=False))
+    if contrasts is not None:
+        values = contrasts.matrix[0] @ found[: design.n_reported]
+        for row in np.flatnonzero(~np.ptp(contrasts.matrix, axis=0).any(axis=1)):
+            named[contrasts.names[row]] = float(values[row])
+    return named

@@ -31,6 +31,13 @@ class LinearHypothesis(NamedTuple):
         names = [self.names[row] for row in rows]
         return LinearHypothesis(self.matrix[:, rows], self.values[:, rows], names)
 
+    def beside(self, coefficients: np.ndarray, span: slice = slice(None)) -> np.ndarray:
+        """Append R β to coefficients (..., T, p), which are those of a `span` of the quantiles."""
+        if not self.names:
+            return coefficients
+        combined = np.einsum("thp,...tp->...th", self.matrix[span], coefficients)
+        return np.concatenate([coefficients, combined], axis=-1)
+
 
 def per_quantile(value: float | Sequence[float], n_quantiles: int, field: str) -> np.ndarray:
     """Return one number for each quantile, from one in all or one each."""

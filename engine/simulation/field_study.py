@@ -54,6 +54,8 @@ class FieldSampler(SyntheticSampler):
             first[treated] = 1 + rng.permutation(treated.sum()) % (process.periods - 1)
         post = period >= first[cluster]
         d = self._doses(rng, cluster, treated, post, levels)
+        if process.period_doses:
+            d += process.period_doses * rng.standard_normal(process.periods)[period]
 
         covariates = {f"x{k}": rng.random(cluster.size) for k in range(1, process.covariates + 1)}
         scale = 1 + process.heterogeneity * d + process.heteroskedasticity * covariates.get("x1", 0)
@@ -108,7 +110,11 @@ class FieldSampler(SyntheticSampler):
         for now in range(1, process.periods):
             shocks[now] = rho * shocks[now - 1] + np.sqrt(1 - rho**2) * shocks[now]
         own = np.sqrt(1 - process.correlation) * rng.standard_normal(cluster.size)
-        return np.sqrt(process.correlation) * shocks[period, cluster] + own
+        scores = np.sqrt(process.correlation) * shocks[period, cluster] + own
+        if not (share := process.period_correlation):
+            return scores
+        common = rng.standard_normal(process.periods)[period]
+        return np.sqrt(1 - share) * scores + np.sqrt(share) * common
 
     def _recorded(self, rng: np.random.Generator, y: np.ndarray) -> np.ndarray:
         process = self.process

@@ -35,6 +35,7 @@ from quantinfer.api_schemas.specs import parse_spec
             ["terms.a=1 'terms.C(g)[T.b c]=-1,2' null=3", "terms.b=1"],
             [{"terms": {"a": 1, "C(g)[T.b c]": [-1, 2]}, "null": 3}, {"terms": {"b": 1}}],
         ),
+        ("fit", "restrictions", ["a - b = 1", "C(g, ref='b')"], ["a - b = 1", "C(g, ref='b')"]),
         ("subsampling", "subsample_size", ["30"], 30),
         ("subsampling", "subsample_size", ["base=20 root=2.01"], {"base": 20, "root": 2.01}),
         (
@@ -83,7 +84,7 @@ def test_a_study_passes_shared_fields_to_methods_that_do_not_set_them():
         ("quantiles", "0.5 25"),
         ("draws", "1.5"),
         ("null", "1e999"),
-        ("restrictions", "small"),
+        ("restrictions", "terms.small=1 aide"),
         ("restrictions", "terms.'a=1"),
         ("matchings", "3"),
     ],

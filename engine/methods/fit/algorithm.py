@@ -3,20 +3,18 @@
 from collections.abc import Iterable
 
 import numpy as np
-from scipy.special import stdtr, stdtrit
 
-from quantinfer.api_schemas.results import Findings, HypothesisTest, Notice
+from quantinfer.api_schemas.results import Findings, Notice
 from quantinfer.api_schemas.specs.fit import FitDetails
-from quantinfer.engine.estimators.protocol import CovarianceChoice, HasCovariance, Inverts
+from quantinfer.engine.estimators.protocol import Asked, CovarianceChoice, HasCovariance, Inverts
 from quantinfer.engine.estimators.registry import load_estimator
 from quantinfer.engine.inference.bands import estimate_rows
-from quantinfer.engine.inference.linear_tests import linear_test
 from quantinfer.engine.inference.mean_regression import mean_coefficients
 from quantinfer.engine.inference.pooled import tied, warn_at, warn_of_ties
-from quantinfer.engine.inference.pvalues import Decision
-from quantinfer.engine.inference.wald import SMALLEST_P_VALUE
+from quantinfer.engine.inference.restrictions import lone_target
 from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
 from quantinfer.engine.methods.fit.errors import from_sandwich, with_inversion
+from quantinfer.engine.methods.fit.hypotheses import run_tests
 from quantinfer.engine.methods.fit.inputs import Inputs, build
 from quantinfer.engine.methods.fit.memory import footprint
 
@@ -32,17 +30,21 @@ def work(inputs: Inputs) -> Work:
     design = inputs.design
     seconds = _estimator(inputs).seconds_per_fit(design)
     # The ends of intervals start from the fit, which makes each about a third of one.
-    fits = {"nid": 3, "rank": 2 + design.n_reported}.get(inputs.standard_errors, 1)
+    fits = {"nid": 3, "rank": 2 + design.n_reported + len(inputs.contrasts.names)}.get(
+        inputs.standard_errors, 1
+    )
     return Work(len(inputs.spec.quantiles), max(1, int(1 / (fits * seconds))))
 
 
 def chunk(inputs: Inputs, start: int, stop: int) -> Part:
     spec, design, kind = inputs.spec, inputs.design, inputs.standard_errors
     estimator, quantiles, shown = _estimator(inputs), spec.quantiles[start:stop], design.n_reported
-    nulls, inversion = inputs.hypothesis.values[start:stop, 0], None
+    hypothesis, span, inversion = inputs.hypothesis, slice(start, stop), None
+    matrix, contrasts = hypothesis.matrix[span], inputs.contrasts.matrix[span]
     if kind == "rank":
         inverting: Inverts = load_estimator(spec.estimator, Inverts)
-        fits, inversion = inverting.invert(design, quantiles, inputs.target, nulls, spec.alpha)
+        asked = Asked(matrix, hypothesis.values[span], contrasts, hypothesis.tested, spec.alpha)
+        fits, inversion = inverting.invert(design, quantiles, asked)
         kind = "kernel" if design.clusters is None else "cluster"
     else:
         fits = estimator.fit(design, quantiles)
@@ -50,11 +52,11 @@ def chunk(inputs: Inputs, start: int, stop: int) -> Part:
     part = {"coefficients": estimates, "objective": fits.objective, "verified": fits.verified}
     if kind == "none":
         return part
-    choice = CovarianceChoice(kind, spec.bandwidth, spec.as_published)
+    choice = CovarianceChoice(kind, spec.bandwidth, spec.as_published, matrix)
     found = estimator.covariance(design, quantiles, fits, choice)
-    errors = from_sandwich(inputs, estimates, nulls, found)
+    errors = from_sandwich(inputs, span, estimates, found)
     if inversion is not None:
-        errors = with_inversion(errors, inversion, inputs.target)
+        errors = with_inversion(errors, inversion)
     residuals = estimator.residuals(design, fits)
     return (
         part | errors | {"crossings": found.crossings, "tied": tied(design, quantiles, residuals)}
@@ -64,16 +66,17 @@ def chunk(inputs: Inputs, start: int, stop: int) -> Part:
 def finish(inputs: Inputs, parts: Iterable[Part]) -> Conclusion:
     spec, design, fits = inputs.spec, inputs.design, concatenate(parts)
     verified = fits["verified"]
-    estimates = np.where(verified[:, None], fits["coefficients"], np.nan)
+    estimates = inputs.contrasts.beside(np.where(verified[:, None], fits["coefficients"], np.nan))
     undefined = np.full(estimates.shape, np.nan)
     text = "a fit failed its optimality check, so what depends on it is left out."
     failed = ~(verified & fits.get("errors_verified", True))
     warnings = inputs.warnings + warn_at("unverified_fits", text, spec.quantiles, failed)
     tested = inputs.standard_errors != "none"
-    for name in ("covariance", "std_errors", "lower", "upper", "ratios") * tested:
+    for name in ("covariance", "std_errors", "lower", "upper", "departures") * tested:
         fits[name][failed] = np.nan
+    tests, test_warnings = run_tests(inputs, fits) if tested else ([], [])
     std_errors, *ends = (fits.get(name, undefined) for name in ("std_errors", "lower", "upper"))
-    terms = design.terms[: design.n_reported]
+    terms = design.terms[: design.n_reported] + inputs.contrasts.names
     findings = Findings(
         method=spec.method,
         n_obs=design.y.size,
@@ -82,17 +85,22 @@ def finish(inputs: Inputs, parts: Iterable[Part]) -> Conclusion:
         estimates=estimate_rows(
             terms, spec.quantiles, estimates, std_errors, (ends[0], ends[1]), undefined
         ),
-        tests=_tests(inputs, fits["ratios"], fits["freedom"][0]) if tested else [],
+        tests=tests,
         objective=fits["objective"].tolist() if verified.all() else None,
-        warnings=warnings + (_error_warnings(inputs, fits, failed) if tested else []),
+        warnings=warnings
+        + (_error_warnings(inputs, fits, failed) if tested else [])
+        + test_warnings,
     )
 
     def details() -> FitDetails:
+        target = lone_target(spec, inputs.hypothesis)
         return FitDetails(
-            target=design.terms[inputs.target],
+            target=target,
+            restrictions=None if target else inputs.hypothesis.names,
+            two_way=design.two_way,
             standard_errors=inputs.standard_errors,
             degrees_of_freedom=fits["freedom"][0].item() if tested else None,
-            least_squares=mean_coefficients(design),
+            least_squares=mean_coefficients(design, inputs.contrasts),
             covariance=fits["covariance"].tolist() if tested else None,
         )
 
@@ -104,21 +112,6 @@ METHOD = Method(build, footprint, prepare, work, chunk, finish)
 
 def _estimator(inputs: Inputs) -> HasCovariance:
     return load_estimator(inputs.spec.estimator, HasCovariance)
-
-
-def _tests(inputs: Inputs, ratios: np.ndarray, freedom: float) -> list[HypothesisTest]:
-    spec = inputs.spec
-    name = "pointwise_rank" if inputs.standard_errors == "rank" else "pointwise_t"
-    sides = 2 if spec.alternative == "two_sided" else 1
-    statistics = {"two_sided": np.abs(ratios), "greater": ratios, "less": -ratios}[spec.alternative]
-    p_values = np.clip(sides * stdtr(freedom, -statistics), SMALLEST_P_VALUE, 1)
-    critical_value = -float(stdtrit(freedom, spec.alpha / sides))
-    tests = []
-    for index in np.flatnonzero(~np.isnan(statistics)).tolist():
-        p_value = float(p_values[index])
-        decision = Decision(p_value, critical_value, p_value <= spec.alpha)
-        tests.append(linear_test(spec, inputs.hypothesis, name, index, statistics[index], decision))
-    return tests
 
 
 def _error_warnings(inputs: Inputs, fits: Part, failed: np.ndarray) -> list[Notice]:

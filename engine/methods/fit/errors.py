@@ -1,47 +1,58 @@
-"""Standard errors, intervals and the target's t ratios at some quantiles, as a chunk holds them."""
+"""Standard errors, intervals and what the tests need at some quantiles, as a chunk holds them.
+
+Errors and intervals have a column for each reported term, and then one for each contrast.
+"""
 
 import numpy as np
 from scipy.special import stdtrit
 
+from quantinfer.engine.estimators import two_way
 from quantinfer.engine.estimators.rank_inversion import Inversion
 from quantinfer.engine.estimators.sandwich import Sandwich
 from quantinfer.engine.jobs.protocol import Part
 from quantinfer.engine.methods.fit.inputs import Inputs
 
 
-def from_sandwich(
-    inputs: Inputs, estimates: np.ndarray, nulls: np.ndarray, found: Sandwich
-) -> Part:
-    design, shown = inputs.design, inputs.design.n_reported
-    covariance = found.covariance[:, :shown, :shown]
-    variances = np.diagonal(covariance, axis1=1, axis2=2)
+def from_sandwich(inputs: Inputs, span: slice, estimates: np.ndarray, found: Sandwich) -> Part:
+    design, shown, (matrix, values, names) = inputs.design, estimates.shape[1], inputs.hypothesis
+    sums = list(zip(*found.scores, strict=True))
+    own = np.array([two_way.variances(each) for each in sums])
+    own = own[:, [names.index(name) for name in inputs.contrasts.names]]
+    variances = np.hstack([found.variances[:, :shown], own])
     std_errors = np.sqrt(np.where(variances > 0, variances, np.nan))
-    freedom = design.y.size - design.n_parameters
-    if inputs.standard_errors in ("cluster", "rank") and design.n_clusters:
-        freedom = design.n_clusters - 1
+    freedom = (
+        (design.n_clusters or 0) - 1 if inputs.clustered else design.y.size - design.n_parameters
+    )
     widths = -stdtrit(freedom, inputs.spec.alpha / 2) * std_errors
-    return {
-        "covariance": covariance,
+    centres = inputs.contrasts.beside(estimates, span)
+    part = {
+        "covariance": found.covariance[:, :shown, :shown],
         "std_errors": std_errors,
-        "lower": estimates - widths,
-        "upper": estimates + widths,
-        "ratios": (estimates[:, inputs.target] - nulls) / std_errors[:, inputs.target],
+        "lower": centres - widths,
+        "upper": centres + widths,
+        "departures": np.einsum("thp,tp->th", matrix[span], estimates) - values[span],
+        "departures_covariance": np.array([r.T @ r for r in map(two_way.covariance_root, sums)]),
         "freedom": np.full(len(estimates), freedom),
         "errors_verified": found.verified,
     }
+    if inputs.spec.hypothesis == "constant_effect":
+        part |= {f"scores_{way}": scores for way, scores in enumerate(found.scores)}
+    return part
 
 
-def with_inversion(errors: Part, inversion: Inversion, target: int) -> Part:
+def with_inversion(errors: Part, inversion: Inversion) -> Part:
     """Replace the sandwich wherever a test was inverted, and keep only its correlations."""
-    columns, found = inversion.columns, inversion.std_errors
-    std_errors = errors["std_errors"].copy()
-    std_errors[:, columns] = found
+    covariance, std_errors = errors["covariance"], errors["std_errors"]
+    shown = covariance.shape[1]
+    columns = [*inversion.columns, *range(shown, std_errors.shape[1])]
+    std_errors[:, columns] = inversion.std_errors
     errors["lower"][:, columns], errors["upper"][:, columns] = inversion.lower, inversion.upper
-    factors = std_errors / errors["std_errors"]
+    variances = covariance.diagonal(axis1=1, axis2=2)
+    factors = std_errors[:, :shown] / np.sqrt(np.where(variances > 0, variances, np.nan))
     return errors | {
-        "covariance": errors["covariance"] * factors[:, :, None] * factors[:, None, :],
-        "std_errors": std_errors,
-        "ratios": inversion.statistics,
-        "freedom": np.full(len(found), inversion.freedom[columns.index(target)]),
+        "covariance": covariance * factors[:, :, None] * factors[:, None, :],
+        "departures": inversion.scores,
+        "departures_covariance": inversion.covariance,
+        "freedom": inversion.freedom,
         "errors_verified": inversion.verified,
     }

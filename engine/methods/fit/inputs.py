@@ -16,7 +16,7 @@ from quantinfer.engine.inference.arms import check_arms
 from quantinfer.engine.inference.clustering import check_effects, check_many_clusters
 from quantinfer.engine.inference.diagnosis import Diagnosis, diagnose
 from quantinfer.engine.inference.resampling import check_weights
-from quantinfer.engine.inference.restrictions import LinearHypothesis, resolve_restrictions
+from quantinfer.engine.inference.restrictions import LinearHypothesis, hypothesis_of
 
 # Where the level catalogue shows that a density estimate begins to fail: rows beyond the quantile
 # for each fixed effect, for each parameter, and in effect for the target; and clusters in effect.
@@ -30,8 +30,12 @@ class Inputs(NamedTuple):
     design: Design
     standard_errors: StandardErrors
     hypothesis: LinearHypothesis
-    target: int
+    contrasts: LinearHypothesis
     warnings: list[Notice]
+
+    @property
+    def clustered(self) -> bool:
+        return self.standard_errors in ("cluster", "rank") and self.design.clusters is not None
 
 
 def build(spec: FitSpec, table: Table | None, limits: Limits) -> Inputs:
@@ -40,36 +44,63 @@ def build(spec: FitSpec, table: Table | None, limits: Limits) -> Inputs:
         message = "Clustered standard errors need `cluster`, the column of cluster ids."
         raise InputError("invalid_spec", message, "cluster")
     design = build_design(spec, table, limits)
-    hypothesis = resolve_restrictions(design, spec.quantiles, None, spec.target, spec.null)
-    target = design.terms.index(hypothesis.names[0])
+    hypothesis = hypothesis_of(spec, design)
+    tested, contrasts = hypothesis.tested, hypothesis.contrasts(design.terms)
     warnings = list(design.warnings)
     if kind == "none":
-        return Inputs(spec, design, kind, hypothesis, target, warnings)
+        return Inputs(spec, design, kind, hypothesis, contrasts, warnings)
 
-    diagnosis = diagnose(design, [target], spec.quantiles)
+    diagnosis, across = diagnose(design, tested, spec.quantiles), spec.hypothesis != "no_effect"
     if kind != "rank" and (fault := _density_fault(spec, design, diagnosis, kind)):
-        if spec.standard_errors is None and not spec.as_published:
+        if spec.standard_errors is None and not spec.as_published and not across:
             kind = "rank"
         else:
+            remedy = (
+                f"Use wild_bootstrap with the same hypothesis and {_what(spec)}"
+                if across
+                else 'Set standard_errors to "rank"'
+            )
             message = (
                 f"The standard errors {kind} rest on an estimate of the outcome's density, which "
-                f'is poor here: {fault}. Set standard_errors to "rank", which needs none.'
+                f"is poor here: {fault}. {remedy}, which needs none."
             )
             warnings.append(Notice(code="poor_density", message=message))
+    _check_size(spec, design, kind, len(hypothesis.names))
     warnings += check_weights(design)
-    warnings += check_effects(diagnosis, kind == "rank" and not np.ptp(hypothesis.values))
+    warnings += check_effects(
+        diagnosis, kind == "rank" and not np.ptp(hypothesis.values, axis=0).any()
+    )
     # Where the data are too few, a rank interval has no end, and a result says so.
     if kind != "rank":
-        warnings += check_arms(design, [target], spec.quantiles)
+        warnings += check_arms(design, tested, spec.quantiles)
     if kind in ("cluster", "rank"):
-        warnings += check_many_clusters(design, [target], diagnosis)
+        warnings += check_many_clusters(design, tested, diagnosis)
     elif spec.cluster is not None:
         message = (
             f"The standard errors {kind} treat the rows as independent and ignore {spec.cluster}. "
             "Leave standard_errors out, or use wild_bootstrap."
         )
         warnings.append(Notice(code="clusters_ignored", message=message))
-    return Inputs(spec, design, kind, hypothesis, target, warnings)
+    return Inputs(spec, design, kind, hypothesis, contrasts, warnings)
+
+
+def _what(spec: FitSpec) -> str:
+    return "restrictions" if spec.target is None else f'the target "{spec.target}"'
+
+
+def _check_size(spec: FitSpec, design: Design, kind: str, rank: int) -> None:
+    if rank > 1 and spec.alternative != "two_sided":
+        message = "fit tests several restrictions on both sides only. For one, use wild_bootstrap."
+        raise InputError("invalid_spec", message, "alternative")
+    count = rank * (len(spec.quantiles) - 1 if spec.hypothesis == "constant_effect" else 1)
+    clustered = kind in ("cluster", "rank") and design.n_clusters
+    if count >= (units := clustered or design.y.size):
+        message = (
+            f"Testing {count:,} equations together needs more than {count:,} "
+            f"{'clusters' if clustered else 'rows'}, and there are {units:,}. Test fewer terms"
+            f"{' or quantiles, or use wild_bootstrap' * (count > rank)}."
+        )
+        raise InputError("too_many_restrictions", message, "restrictions")
 
 
 def _density_fault(spec: FitSpec, design: Design, diagnosis: Diagnosis, kind: str) -> str | None:

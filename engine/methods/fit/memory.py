@@ -9,13 +9,21 @@ def footprint(inputs: Inputs) -> Footprint:
     design, kind, n_quantiles = inputs.design, inputs.standard_errors, len(inputs.spec.quantiles)
     (n_rows, n_terms), shown = design.x.shape, design.n_reported
     stored = 8 * (shown + 4 + (kind != "none") * shown**2)
+    rank, units = len(inputs.hypothesis.names), n_rows
+    if inputs.clustered:
+        units = n_rows + sum(design.two_way.values()) if design.two_way else design.n_clusters or 0
+    # The restrictions' scores, which a test across the quantiles keeps.
+    across, scores = inputs.spec.hypothesis == "constant_effect", 8 * units * rank
+    stored += 8 * rank * (rank + 4) + across * scores
     # Densities from neighbouring quantiles take two more fits, with their residuals.
     fits = 3 if kind == "nid" else 1
     per_unit = memory.residuals_need(design, fits).size + 16 * n_terms**2 + PART_COPIES * stored
+    per_unit += scores
     result = memory.result_need(n_quantiles, shown, covariances=kind != "none")
     needs = [
         memory.rows_need(n_rows, n_terms),
         memory.fits_need(fits * n_quantiles, n_rows, n_terms, design.n_groups),
         result,
+        result._replace(size=across * n_quantiles * (4 * scores + 48 * n_quantiles * rank**2)),
     ]
     return Footprint(needs, result._replace(size=n_quantiles * stored), n_quantiles, per_unit)

@@ -59,6 +59,9 @@ def build(spec: SubsamplingSpec, table: Table | None, limits: Limits) -> Inputs:
     if _needs_halves(spec, diagnosis):
         size = strata.size // 2
     scheme = build_scheme(spec.sampling, units, strata, size)
+    for codes, names in design.dimensions[1:]:
+        second = build_scheme(spec.sampling, codes, np.zeros(len(names), np.intp), len(names))
+        scheme = scheme._replace(second=second)
     warnings += _check_size(spec, design, scheme)
     enumerated = spec.sampling == "blocks" and scheme.n_blocks <= spec.draws
     draws = scheme.n_blocks if enumerated else spec.draws

@@ -13,12 +13,15 @@ class Scheme(NamedTuple):
     """Units are rows, clusters or periods, and `units` maps rows to them.
 
     `strata` has a code for each unit, and `counts` the number of units drawn from each stratum.
+    With a `second` dimension of clusters, a row's factor is the product of two that are drawn
+    apart: the pigeonhole bootstrap (Owen 2007; Davezies, D'Haultfœuille and Guyonvarch 2021).
     """
 
     sampling: Sampling
     units: np.ndarray
     strata: np.ndarray
     counts: np.ndarray
+    second: "Scheme | None" = None
 
     @property
     def size(self) -> int:
@@ -60,11 +63,16 @@ class Scheme(NamedTuple):
 
     @property
     def _width(self) -> int:
+        if self.second is not None:
+            return self.strata.size + self.second.strata.size
         if self.sampling == "blocks":
             return 1
         return self.size if self.sampling == "with_replacement" else self.strata.size
 
     def _factors(self, keys: np.ndarray) -> np.ndarray:
+        if self.second is not None:
+            own, other = np.hsplit(keys, [self.strata.size])
+            return self._replace(second=None)._factors(own) * self.second._factors(other)
         if self.sampling == "blocks":
             return self.blocks((keys[:, 0] * self.n_blocks).astype(np.intp))
         sizes = np.bincount(self.strata)

@@ -20,7 +20,10 @@ _ROWS_PER_PARAMETER, _CLUSTERS = 5, 20
 
 
 class Inputs(NamedTuple):
-    """`corrected` says that the gradients are those of `estimators.gradients`."""
+    """`corrected` says that the gradients are those of `estimators.gradients`.
+
+    `n_clusters` counts a draw's multipliers: with two dimensions, the clusters of both.
+    """
 
     spec: WildBootstrapSpec
     design: Design
@@ -35,7 +38,7 @@ class Inputs(NamedTuple):
 def build(spec: WildBootstrapSpec, table: Table | None, limits: Limits) -> Inputs:
     design = build_design(spec, table, limits)
     hypothesis, tested, diagnosis, warnings = checked_hypothesis(spec, design)
-    n_clusters = design.y.size if design.clusters is None else len(design.clusters.names)
+    n_clusters = design.n_clusters or design.y.size
 
     rank = len(hypothesis.names)
     for count, field in ((spec.draws, "draws"), (n_clusters, "cluster")):
@@ -53,12 +56,14 @@ def build(spec: WildBootstrapSpec, table: Table | None, limits: Limits) -> Input
         warnings.append(Notice(code="level_unreachable", message=message))
     joint = joint_terms(spec, design)
     corrected = not spec.as_published and _needs_correction(design, diagnosis)
+    n_clusters = sum(len(each.names) for each in design.dimensions) or n_clusters
     return Inputs(spec, design, hypothesis, tested, corrected, joint, n_clusters, warnings)
 
 
 def _needs_correction(design: Design, diagnosis: Diagnosis) -> bool:
     return (
         diagnosis.tied
+        or design.two_way is not None
         or math.isfinite(diagnosis.rows_per_effect)
         or design.y.size * diagnosis.tail < _ROWS_PER_PARAMETER * design.n_parameters
         or diagnosis.effective_clusters < _CLUSTERS

@@ -10,6 +10,7 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.engine.data import read_table, table_from_arrays
+from quantinfer.engine.estimators.protocol import CovarianceChoice
 from quantinfer.engine.estimators.sandwich import sandwich
 from quantinfer.engine.jobs import job
 from quantinfer.engine.solver import Problem
@@ -129,7 +130,8 @@ def test_fixed_effects_need_no_dummy_matrix():
     rows, groups = 20_000, 2000
     problem = Problem(rng.normal(size=(rows, 2)), np.zeros(rows), None, np.arange(rows) % groups)
     tracemalloc.start()
-    estimate = sandwich(problem, [0.5], rng.normal(size=(1, rows)), "cluster", problem.groups)
+    choice = CovarianceChoice("cluster", "hall_sheather", False)
+    estimate = sandwich(problem, [0.5], rng.normal(size=(1, rows)), [problem.groups], choice)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert np.isfinite(estimate.covariance).all()

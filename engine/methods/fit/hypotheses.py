@@ -1,0 +1,89 @@
+"""The tests of `fit`: at each quantile alone, or that slopes are equal across the quantiles."""
+
+import numpy as np
+from scipy.special import fdtrc, fdtri, stdtr, stdtrit
+
+from quantinfer.api_schemas.results import HypothesisTest, Notice
+from quantinfer.engine.estimators import two_way
+from quantinfer.engine.inference import wald
+from quantinfer.engine.inference.linear_tests import linear_test
+from quantinfer.engine.inference.pooled import warn_at
+from quantinfer.engine.inference.pvalues import Decision
+from quantinfer.engine.inference.restrictions import LinearHypothesis
+from quantinfer.engine.jobs.protocol import Part
+from quantinfer.engine.methods.fit.inputs import Inputs
+
+
+def run_tests(inputs: Inputs, fits: Part) -> tuple[list[HypothesisTest], list[Notice]]:
+    if inputs.spec.hypothesis == "constant_effect":
+        return _equal_slopes(inputs, fits)
+    spec, departures, rank = inputs.spec, fits["departures"], len(inputs.hypothesis.names)
+    roots = wald.inverse_roots(fits["departures_covariance"], spec.alternative)
+    distances = wald.distances(departures, roots, spec.alternative)
+    name = "pointwise_t" if rank == 1 else "pointwise_wald"
+    if inputs.standard_errors == "rank":
+        # A null that is the estimate stands, whatever the variance.
+        name, distances[~departures.any(axis=1)] = "pointwise_rank", 0.0
+    tests = []
+    for index in np.flatnonzero(~np.isnan(distances)).tolist():
+        distance, freedom = float(distances[index]), float(fits["freedom"][index])
+        found = _t(inputs, distance, freedom) if rank == 1 else _f(inputs, distance, rank, freedom)
+        tests.append(linear_test(spec, inputs.hypothesis, name, index, *found))
+    text = "the restrictions have no variance, or a singular one, and are not tested."
+    untested = np.isnan(distances) & (rank > 1)
+    return tests, warn_at("quantiles_not_tested", text, spec.quantiles, untested)
+
+
+def _equal_slopes(inputs: Inputs, fits: Part) -> tuple[list[HypothesisTest], list[Notice]]:
+    """Koenker and Bassett (1982): all the restrictions together, and then each alone."""
+    spec, (matrix, values, names) = inputs.spec, inputs.hypothesis
+    rank, tests = len(names), []
+    for rows in [slice(None), *(slice(row, row + 1) for row in range(rank) if rank > 1)]:
+        steps = np.diff(fits["departures"][:, rows], axis=0).ravel()
+        roots = wald.inverse_roots(_covariance_of_steps(inputs, fits, rows)[None], "two_sided")
+        distance = float(wald.distances(steps[None], roots, "two_sided")[0])
+        if not np.isnan(distance):
+            hypothesis = LinearHypothesis(matrix[:, rows], values[:, rows], names[rows])
+            found = _f(inputs, distance, steps.size, float(fits["freedom"][0]))
+            tests.append(linear_test(spec, hypothesis, "wald", None, *found))
+        elif not tests:
+            message = (
+                "The differences between quantiles have no variance, or a singular one, and are "
+                "not tested. Use fewer quantiles, further apart, or use wild_bootstrap."
+            )
+            return [], [Notice(code="quantiles_not_tested", message=message)]
+    return tests, []
+
+
+def _covariance_of_steps(inputs: Inputs, fits: Part, rows: slice) -> np.ndarray:
+    """Return the covariance of the differences between successive quantiles' estimates."""
+    ways = [fits[name][:, :, rows] for name in sorted(fits) if name.startswith("scores_")]
+    if inputs.clustered:
+        root = two_way.covariance_root([np.hstack(list(np.diff(way, axis=0))) for way in ways])
+        return np.asarray(root.T @ root)
+    # The signs of an independent row's errors at two quantiles have a known correlation.
+    taus, scores, rank = np.array(inputs.spec.quantiles), np.hstack(list(ways[0])), ways[0].shape[2]
+    odds = taus / (1 - taus)
+    correlation = np.sqrt(np.minimum.outer(odds, odds) / np.maximum.outer(odds, odds))
+    covariance = scores.T @ scores * np.kron(correlation, np.ones((rank, rank)))
+    steps = np.kron(np.diff(np.eye(taus.size), axis=0), np.eye(rank))
+    return np.asarray(steps @ covariance @ steps.T)
+
+
+def _t(inputs: Inputs, statistic: float, freedom: float) -> tuple[float, Decision]:
+    alpha, sides = inputs.spec.alpha, 2 if inputs.spec.alternative == "two_sided" else 1
+    p_value = float(np.clip(sides * stdtr(freedom, -statistic), wald.SMALLEST_P_VALUE, 1))
+    return statistic, Decision(p_value, -float(stdtrit(freedom, alpha / sides)), p_value <= alpha)
+
+
+def _f(inputs: Inputs, distance: float, count: int, freedom: float) -> tuple[float, Decision]:
+    """Refer `count` equations to the F law: Hotelling's, if clusters' sums gave the covariance."""
+    spec, statistic, below = inputs.spec, distance**2 / count, freedom
+    if inputs.clustered:
+        below = max(freedom - count + 1, 1.0)
+        statistic *= below / freedom
+    elif spec.hypothesis == "constant_effect":
+        below = inputs.design.y.size * len(spec.quantiles) - count
+    p_value = max(float(fdtrc(count, below, statistic)), wald.SMALLEST_P_VALUE)
+    critical_value = float(fdtri(count, below, 1 - spec.alpha))
+    return statistic, Decision(p_value, critical_value, p_value <= spec.alpha)
