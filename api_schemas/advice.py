@@ -16,7 +16,7 @@ class AdviceRequest(Options):
 
     dataset: str | None = Field(None, description="The id of an uploaded dataset.")
     data: dict[str, list[Any]] | None = Field(None, description="Inline data, by column.")
-    cluster: str | None = Field(None, description="The column of cluster ids.")
+    cluster: str | None = Field(None, description="The column of cluster ids, `a:b` or `a + b`.")
     target: str | None = Field(
         None, description="The term under test; with no formula, the column under test."
     )

@@ -95,6 +95,8 @@ def facts(result: Result) -> list[tuple[str, str]]:
     clusters = None
     if result.n_clusters is not None and "cluster" in spec:
         clusters = f"{result.n_clusters:,} ({spec['cluster']})"
+    if details.two_way:
+        clusters = " and ".join(f"{count:,} ({name})" for name, count in details.two_way.items())
     smallest = details.smallest_p_value
     drawn = result.level_check or "draws" in spec or "replications" in spec
     listed = {

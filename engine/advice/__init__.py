@@ -14,7 +14,7 @@ from quantinfer.api_schemas.advice import Advice, AdviceRequest, ClusterSizes
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.faults import first_fault
 from quantinfer.api_schemas.limits import Limits
-from quantinfer.api_schemas.specs.base import ModelSpec
+from quantinfer.api_schemas.specs.restrictions import PooledSpec
 from quantinfer.engine.advice.layout import Layout, survey
 from quantinfer.engine.advice.outcome import shape_of
 from quantinfer.engine.advice.proposals import proposals
@@ -42,7 +42,8 @@ def advise(table: Table | None, request: AdviceRequest, limits: Limits) -> Advic
     if request.formula is None:
         return _without_outcome(table, request, limits)
     asked = request.model_dump(exclude={"data", "alternative"}, exclude_none=True)
-    design = build_design(ModelSpec(method="advice", **asked), table, limits)
+    model = PooledSpec(method="advice", hypothesis="no_effect", **asked)
+    design = build_design(model, table, limits)
     layout = survey(design, table, request.target, limits)
     shape = shape_of(design, request.quantiles)
     fields = request.model_dump(exclude={"data"}, exclude_defaults=True)
@@ -105,6 +106,8 @@ def _summary(layout: Layout, recommended: str | None) -> str:
     if layout.sizes is None:
         return f"No cluster column was given, so rows are taken as independent: {choice}."
     clusters = count(layout.sizes.size, "cluster")
+    if layout.two_way:
+        return f"The rows are clustered in two ways, the coarser with {clusters}: {choice}."
     if layout.kind is not None:
         place = f"{_DESIGNS[layout.kind]} among {clusters}"
         return f"The effect of {layout.target} is {place}: {choice}."

@@ -35,6 +35,7 @@ class Layout(NamedTuple):
     treatment: str | None = None  # the column or condition that marks the treated clusters
     two_arms: str | None = None  # the condition that leaves out further arms
     blocks: str | None = None  # the fixed effect that groups whole clusters
+    two_way: bool = False  # the arrays are then of the dimension with fewer clusters
 
     @property
     def identification(self) -> Literal["within", "between", "mixed"] | None:
@@ -51,7 +52,7 @@ def survey(design: Design, table: Table, target: str | None, limits: Limits) -> 
     values = design.x[:, index]
     high = values == values.max()
     two_valued = bool((high | (values == values.min())).all())
-    layout = Layout(design.terms[index], two_valued, index != first)
+    layout = Layout(design.terms[index], two_valued, index != first, two_way=bool(design.two_way))
     if design.clusters is None:
         return layout
     codes, n_clusters = design.clusters.codes, len(design.clusters.names)

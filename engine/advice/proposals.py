@@ -19,6 +19,10 @@ class Proposal(NamedTuple):
 def proposals(layout: Layout, shape: Shape, request: AdviceRequest) -> list[Proposal]:
     jitter = {} if shape.kind == "continuous" else {"jitter": True}
     wild, subsampling = _pooled(layout, jitter)
+    if layout.two_way:
+        reason = "It has no theory for clusters in two dimensions."
+        pigeonhole = subsampling._replace(fields=jitter | {"sampling": "exponential"})
+        return [wild, pigeonhole, Proposal("crk", reason), Proposal("placebo", reason)]
     discrete = []
     if shape.kind == "discrete" and layout.two_valued:
         reason = "It is made for an outcome with few values or many ties, and gives uniform bands."

@@ -90,16 +90,22 @@ class Partialled:
         """Return (X'WX)⁻¹ x, (p, n), of the centred regressors."""
         return self._plain_inverse_root @ (self._plain_inverse_root.T @ self.x)
 
-    def along(self, weights: np.ndarray, density: np.ndarray | None = None) -> np.ndarray:
+    def along(
+        self, weights: np.ndarray, density: np.ndarray | None = None, *, together: bool = False
+    ) -> np.ndarray:
         """Return the regressor (k, n) of each combination (k, p) of the `columns`' coefficients.
 
         For one coefficient, that is the design's own column less its projection on the others. The
-        projection weights rows by `density`.
+        projection weights rows by `density`. `together` projects each only on what none of them
+        involves, as when all are coefficients of one model.
         """
         inverse = self._plain_inverse_root
         if density is not None:
             inverse = _inverse_root(self.x, self.weights * density)
         own = weights @ self.centring.T @ inverse
+        if together:
+            basis, triangle = np.linalg.qr(own.T)
+            return np.linalg.solve(triangle, basis.T) @ inverse.T @ self.x
         return own / np.vecdot(own, own)[:, None] @ inverse.T @ self.x
 
     def residuals(self, y: np.ndarray) -> np.ndarray:

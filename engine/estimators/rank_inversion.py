@@ -100,14 +100,19 @@ def _spreads(
     else:
         scores = solver.rank_scores(problem, fits, quantiles)
     widths = bandwidths(quantiles, design.y.size, "bofinger")
+
+    def directions(t: int, density: np.ndarray | None) -> np.ndarray:
+        joint = partialled.along(matrix[t], density, together=True)
+        return np.vstack([partialled.along(weights[t], density), joint])
+
     count, stacked = weights.shape[1], np.concatenate([weights, matrix], axis=1)
     factors, freedom = [np.ones((1, 1))], np.full(stacked.shape[1], float(most))
     for t, rows in enumerate(stacked):
         if not known and (t == 0 or not np.array_equal(rows, stacked[t - 1])):
-            factors, effective = _leverage(ways, partialled.along(rows), count)
+            factors, effective = _leverage(ways, directions(t, None), count)
             freedom = np.clip(effective - 1, 1, most)
         density = _nearness(residuals[t], 2 * widths[t]) if rows.shape[1] > 1 else None
-        terms = partialled.along(rows, density) * (partialled.weights * scores[t])
+        terms = directions(t, density) * (partialled.weights * scores[t])
         sums = [(way.sums(terms) * own).T for way, own in zip(ways, factors, strict=True)]
         root = two_way.covariance_root([each[:, count:] for each in sums])
         each = np.sqrt(two_way.variances(sums)[:count])
@@ -169,7 +174,7 @@ def _scores_at(
         first = (at := list(alike))[0]
         held = _held(problem, columns, matrix[first], moved[first], nudges)
         found = solver.fit(held, quantiles[at])
-        directions = partialled.along(matrix[first]) * partialled.weights
+        directions = partialled.along(matrix[first], together=True) * partialled.weights
         scores[at] = solver.rank_scores(held, found, quantiles[at]) @ directions.T
         verified[at] = found.verified
     return scores, verified

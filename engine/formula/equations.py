@@ -94,8 +94,9 @@ class _Reader:
         base = self._operand(depth)
         if not self._take("^", "**"):
             return base
+        numbers = self._number(base), self._number(self._signed(depth + 1))
         try:
-            return {None: math.pow(self._number(base), self._number(self._signed(depth + 1)))}
+            return {None: math.pow(*numbers)}
         except (OverflowError, ValueError):
             self._refuse("A power in it is too large, or is no real number.")
 

@@ -50,8 +50,9 @@ def check_many_clusters(
     sizes = np.bincount(codes, design.weights)
     message = (
         f"The estimate rests so unequally on the {count:,} clusters{which} that they count as "
-        f"about {effective:.0f}; the largest, {quote(design.clusters.names[sizes.argmax()])}, holds "
-        f"{sizes.max() / sizes.sum():.0%} of the {'rows' if design.weights is None else 'weight'}. "
+        f"about {effective:.0f}; the largest, {quote(design.clusters.names[sizes.argmax()])}, "
+        f"holds {sizes.max() / sizes.sum():.0%} of the "
+        f"{'rows' if design.weights is None else 'weight'}. "
         f"Tests can then reject far too often. {_remedy(design, tested)}"
     )
     return [Notice(code="unequal_clusters", message=message)]

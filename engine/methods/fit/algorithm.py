@@ -30,9 +30,8 @@ def work(inputs: Inputs) -> Work:
     design = inputs.design
     seconds = _estimator(inputs).seconds_per_fit(design)
     # The ends of intervals start from the fit, which makes each about a third of one.
-    fits = {"nid": 3, "rank": 2 + design.n_reported + len(inputs.contrasts.names)}.get(
-        inputs.standard_errors, 1
-    )
+    intervals = design.n_reported + len(inputs.contrasts.names)
+    fits = {"nid": 3, "rank": 2 + intervals}.get(inputs.standard_errors, 1)
     return Work(len(inputs.spec.quantiles), max(1, int(1 / (fits * seconds))))
 
 
@@ -75,6 +74,7 @@ def finish(inputs: Inputs, parts: Iterable[Part]) -> Conclusion:
     for name in ("covariance", "std_errors", "lower", "upper", "departures") * tested:
         fits[name][failed] = np.nan
     tests, test_warnings = run_tests(inputs, fits) if tested else ([], [])
+    warnings += (_error_warnings(inputs, fits, failed) if tested else []) + test_warnings
     std_errors, *ends = (fits.get(name, undefined) for name in ("std_errors", "lower", "upper"))
     terms = design.terms[: design.n_reported] + inputs.contrasts.names
     findings = Findings(
@@ -87,9 +87,7 @@ def finish(inputs: Inputs, parts: Iterable[Part]) -> Conclusion:
         ),
         tests=tests,
         objective=fits["objective"].tolist() if verified.all() else None,
-        warnings=warnings
-        + (_error_warnings(inputs, fits, failed) if tested else [])
-        + test_warnings,
+        warnings=warnings,
     )
 
     def details() -> FitDetails:

@@ -20,9 +20,9 @@ def from_sandwich(inputs: Inputs, span: slice, estimates: np.ndarray, found: San
     own = own[:, [names.index(name) for name in inputs.contrasts.names]]
     variances = np.hstack([found.variances[:, :shown], own])
     std_errors = np.sqrt(np.where(variances > 0, variances, np.nan))
-    freedom = (
-        (design.n_clusters or 0) - 1 if inputs.clustered else design.y.size - design.n_parameters
-    )
+    freedom = design.y.size - design.n_parameters
+    if inputs.clustered and design.n_clusters:
+        freedom = design.n_clusters - 1
     widths = -stdtrit(freedom, inputs.spec.alpha / 2) * std_errors
     centres = inputs.contrasts.beside(estimates, span)
     part = {

@@ -67,9 +67,8 @@ def build(spec: FitSpec, table: Table | None, limits: Limits) -> Inputs:
             warnings.append(Notice(code="poor_density", message=message))
     _check_size(spec, design, kind, len(hypothesis.names))
     warnings += check_weights(design)
-    warnings += check_effects(
-        diagnosis, kind == "rank" and not np.ptp(hypothesis.values, axis=0).any()
-    )
+    flat = not np.ptp(hypothesis.values, axis=0).any()
+    warnings += check_effects(diagnosis, kind == "rank" and flat)
     # Where the data are too few, a rank interval has no end, and a result says so.
     if kind != "rank":
         warnings += check_arms(design, tested, spec.quantiles)

@@ -97,6 +97,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
         return SubsamplingDetails(
             target=lone_target(spec, inputs.hypothesis),
             restrictions=names,
+            two_way=design.two_way,
             least_squares=mean_coefficients(design),
             process=draws.process.tolist(),
             distribution=histogram(reference),

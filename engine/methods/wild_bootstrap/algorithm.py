@@ -179,6 +179,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
         return WildBootstrapDetails(
             target=lone_target(spec, inputs.hypothesis),
             restrictions=names,
+            two_way=design.two_way,
             least_squares=mean_coefficients(design),
             distribution=histogram(reference),
             covariance_across_quantiles=covariances(flat)[0].tolist() if small else None,
