@@ -42,14 +42,14 @@ def summarise(
 ) -> Bootstrap:
     """`estimates` (T, p) are those of `design`. `analytic` is the covariance to weight by."""
     spec, matrix, resolution = inputs.spec, inputs.hypothesis.matrix, rounding(design, estimates)
-    shape = spec.draws, *estimates.shape
+    shape = spec.draws, len(spec.quantiles), design.n_reported
 
     def spooled(part: Part) -> Part:
         kept = slice(None) if part["verified"].all() else part["verified"]
         coefficients.append(part["coefficients"][kept])
         runaway.append(running := part["runaway"][kept])
         marks = {"reached": part["reached"][kept], "share": part["share"][kept]}
-        return marks | {"runaway": running.any(axis=2)}
+        return marks | {"runaway": np.asarray(running.any(axis=2))}
 
     def blocks() -> Iterator[tuple[slice, np.ndarray]]:
         for (at, moves), (_, running) in zip(coefficients.blocks(), runaway.blocks(), strict=True):
