@@ -4,6 +4,7 @@ import hashlib
 import json
 import time
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from quantinfer.engine.simulation.replication import replicate
 ROOT = Path(__file__).resolve().parents[2]
 STUDIES = ROOT / "examples" / "level"
 ADVISED = "advised"
+REPLICATIONS = 1000
 # Sound designs are also run with this effect, by default and as published.
 EFFECT = 0.3
 # Fewer draws than a job's defaults, and no intervals. Neither makes a test reject less often.
@@ -79,6 +81,9 @@ def scenarios() -> list[Scenario]:
 def thrifty(spec: Spec) -> Spec:
     fields = SPECS[spec["method"]].model_fields
     draws = _ARRANGEMENTS if "intervals" in fields else _RESAMPLES
+    if spec["method"] == "wild_bootstrap" and not set(spec["formula"]) & set("|("):
+        # The usual advice gets twice as many where they are cheap.
+        draws = 2 * draws + 1
     cheaper = {"draws": draws, "intervals": False, "matchings": _MATCHINGS}
     return spec | {name: value for name, value in cheaper.items() if name in fields}
 
@@ -87,13 +92,15 @@ class Rates(NamedTuple):
     """Shares of the `runs` that gave a result.
 
     `first` is the rate of the first test, and `worst` that of the test which rejects most, at one
-    quantile or at all together. `warned` counts the warnings that cast doubt on a p-value.
+    quantile or at all together. `warned` counts the warnings that cast doubt on a p-value,
+    and `noted` any warning.
     """
 
     runs: int
     first: float
     worst: float
     warned: float
+    noted: float
     codes: dict[str, int]
 
 
@@ -105,7 +112,7 @@ def rates(study: Spec) -> Rates | None:
         return None
     rejected: Counter[tuple[str, float | None]] = Counter()
     codes: Counter[str] = Counter()
-    runs = first = warned = 0
+    runs = first = warned = noted = 0
     for start, stop in Work(study["replications"], _BATCH).ranges():
         tables = {unit: inputs.table(unit) for unit in range(start, stop)}
         specs = {unit: inputs.method_spec(0, unit) for unit in tables}
@@ -115,52 +122,57 @@ def rates(study: Spec) -> Rates | None:
             runs += 1
             first += bool(found.tests) and found.tests[0].reject
             warned += bool(doubts(found.warnings))
+            noted += bool(found.warnings)
             rejected.update((test.name, test.quantile) for test in found.tests if test.reject)
             codes.update({notice.code for notice in found.warnings})
     if not runs:
         return None
     worst = max(rejected.values(), default=0)
-    return Rates(runs, first / runs, worst / runs, warned / runs, dict(codes))
+    return Rates(runs, first / runs, worst / runs, warned / runs, noted / runs, dict(codes))
 
 
-class Measurement(NamedTuple):
-    """The task of running one design. `only` names the methods to run, or is empty for all."""
+class Study(NamedTuple):
+    """The task of running one method on one design."""
 
-    scenario: Scenario
-    replications: int
+    spec: Spec
+    title: str
     cache: Path
-    only: tuple[str, ...] = ()
 
     @property
     def path(self) -> Path:
-        what = json.dumps([self.scenario, self.replications, self.only], sort_keys=True)
+        """The advised spec is often a default, and then has its path and is run once."""
+        what = parse_spec(self.spec).model_dump_json(exclude_defaults=True)
         return self.cache / f"{hashlib.sha256(what.encode()).hexdigest()[:24]}.json"
 
-    @property
-    def title(self) -> str:
-        return self.scenario.name
-
     def execute(self) -> dict[str, Any]:
-        started, scenario = time.process_time(), self.scenario
-        known: dict[str, Rates | None] = {}
+        started = time.process_time()
+        return {"rates": rates(self.spec), "seconds": time.process_time() - started}
 
-        def of(spec: Spec, **cell: Any) -> Rates | None:
-            # The advised spec is often a default, which need not run twice.
-            study = scenario.narrowed(spec, self.replications, **cell)
-            if (key := parse_spec(study).model_dump_json()) not in known:
-                known[key] = rates(study)
-            return known[key]
 
-        specs = scenario.methods()
-        chosen = {label: s for label, s in specs.items() if label in self.only or not self.only}
-        power = {
-            label: [of(spec | {"as_published": paper}, effect=EFFECT) for paper in (False, True)]
-            for label, spec in chosen.items()
-            if scenario.sound and label not in (ADVISED, "permutation")
-        }
-        return {
-            "advice": specs.get(ADVISED),
-            "size": {label: of(spec) for label, spec in chosen.items()},
-            "power": power,
-            "seconds": time.process_time() - started,
-        }
+class Plan(NamedTuple):
+    """A design's studies by their label: of size, and of power by default and as published."""
+
+    scenario: Scenario
+    advised_method: str | None
+    size: dict[str, Study]
+    power: dict[str, tuple[Study, Study]]
+
+    def tasks(self) -> list[Study]:
+        return [*self.size.values(), *(task for pair in self.power.values() for task in pair)]
+
+
+def plan(scenario: Scenario, replications: int, cache: Path, only: Sequence[str] = ()) -> Plan:
+    def study(spec: Spec, **cell: Any) -> Study:
+        title = f"{spec['method']} on {scenario.name}"
+        return Study(scenario.narrowed(spec, replications, **cell), title, cache)
+
+    specs = scenario.methods()
+    chosen = {label: spec for label, spec in specs.items() if label in only or not only}
+    power = {
+        label: (study(spec, effect=EFFECT), study(spec | {"as_published": True}, effect=EFFECT))
+        for label, spec in chosen.items()
+        # A constant effect is the null of the permutation test.
+        if scenario.sound and label not in (ADVISED, "permutation")
+    }
+    size = {label: study(spec) for label, spec in chosen.items()}
+    return Plan(scenario, specs.get(ADVISED, {}).get("method"), size, power)

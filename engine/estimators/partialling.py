@@ -111,7 +111,8 @@ class Partialled:
     def residuals(self, y: np.ndarray) -> np.ndarray:
         """Return what least squares leaves of an outcome."""
         left = _demeaned(y[None].copy(), self.weights, self.sets)[0] if self.sets else y
-        return left - self.influence() @ (self.weights * left) @ self.x
+        inverse = self._plain_inverse_root
+        return left - inverse @ (inverse.T @ (self.x @ (self.weights * left))) @ self.x
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """Sum over each cluster's rows, which are the last axis. With none, each row is one."""

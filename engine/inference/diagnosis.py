@@ -9,6 +9,10 @@ from quantinfer.engine.estimators.partialling import Partialled, effect_sets
 from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.dimensions import is_nested
 
+# A gap is where the quantile function, within two standard errors of a quantile, is this much
+# steeper than within six. Fewer rows than this in the nearer window tell nothing.
+_STEEPER, _FEWEST_ROWS = 1.7, 24
+
 
 class Diagnosis(NamedTuple):
     """Effective counts are those of the tested term that has the fewest."""
@@ -20,6 +24,7 @@ class Diagnosis(NamedTuple):
     rows_per_effect: float
     nested: bool  # every level of that effect lies within one cluster
     tied: bool
+    gap: bool  # the errors are much sparser at a quantile than around it, as between two modes
 
 
 def diagnose(design: Design, tested: Sequence[int], quantiles: Sequence[float]) -> Diagnosis:
@@ -34,7 +39,8 @@ def diagnose(design: Design, tested: Sequence[int], quantiles: Sequence[float]) 
         rows_per_effect = design.y.size / (int(finest.max()) + 1)
         nested = any(is_nested(finest, each.codes) for each in design.dimensions)
     tail = min(min(quantiles), 1 - max(quantiles))
-    return Diagnosis(clusters, rows, tail, rows_per_effect, nested, _tied(design.y, tail))
+    gap = _gap(partialled.residuals(design.y), np.array(quantiles))
+    return Diagnosis(clusters, rows, tail, rows_per_effect, nested, _tied(design.y, tail), gap)
 
 
 def ties_matter(count: np.ndarray | int, n_rows: int, quantile: np.ndarray | float) -> np.ndarray:
@@ -46,3 +52,13 @@ def _tied(y: np.ndarray, tail: float) -> bool:
     ordered = np.sort(y)
     runs = np.diff(np.flatnonzero(ordered[1:] != ordered[:-1]), prepend=-1, append=y.size - 1)
     return bool(ties_matter(int(runs.max()) - 1, y.size, tail))
+
+
+def _gap(residuals: np.ndarray, quantiles: np.ndarray) -> bool:
+    ordered, n = np.sort(residuals), residuals.size
+    steps = np.sqrt(quantiles * (1 - quantiles) * n)[:, None] * np.array([-6, -2, 2, 6])
+    ranks = np.clip(n * quantiles[:, None] + steps, 0, n - 1).astype(np.intp)
+    (near, wide), (inner, outer) = (
+        (each[:, 2] - each[:, 1], each[:, 3] - each[:, 0]) for each in (ordered[ranks], ranks)
+    )
+    return bool(np.any((near * outer > _STEEPER * wide * inner) & (inner >= _FEWEST_ROWS)))

@@ -107,6 +107,8 @@ def _density_fault(spec: FitSpec, design: Design, diagnosis: Diagnosis, kind: st
     tail = diagnosis.tail
     if diagnosis.tied:
         return "many outcomes are tied"
+    if diagnosis.gap:
+        return "the outcome has a gap near a quantile"
     if diagnosis.rows_per_effect * tail < _IN_EFFECT:
         return f"a fixed effect has only about {diagnosis.rows_per_effect:.0f} rows"
     per_parameter = design.y.size / design.n_parameters

@@ -30,8 +30,8 @@ from quantinfer.engine.methods.subsampling.nuisance import nuisance
 from quantinfer.engine.methods.subsampling.process import run_tests
 
 _SECONDS_PER_ROW = 3e-8
-# Draws that are rescaled by no less than this vary as the whole does, also with ties.
-_UNSCALED = 0.9
+# Draws that are not scaled down, but for rounding, vary as the whole does, also with ties.
+_UNSCALED = 1 - 1e-10
 # Enough for every draw to succeed when three in four are singular.
 _ATTEMPTS = 60
 

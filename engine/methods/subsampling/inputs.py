@@ -57,7 +57,7 @@ def build(spec: SubsamplingSpec, table: Table | None, limits: Limits) -> Inputs:
     warnings += _check_strata(spec, strata)
     size = _size(spec, design, units, tested)
     if _needs_halves(spec, diagnosis):
-        size = strata.size // 2
+        size = (strata.size + 1) // 2
     scheme = build_scheme(spec.sampling, units, strata, size)
     for codes, names in design.dimensions[1:]:
         second = build_scheme(spec.sampling, codes, np.zeros(len(names), np.intp), len(names))
@@ -110,12 +110,15 @@ def _size(spec: SubsamplingSpec, design: Design, units: np.ndarray, tested: list
 
 
 def _needs_halves(spec: SubsamplingSpec, diagnosis: Diagnosis) -> bool:
-    """Small subsamples mimic the whole only where errors shrink as √n, which ties prevent.
+    """Small subsamples mimic the whole only if errors shrink as √n, which ties and gaps prevent.
 
-    Halves, drawn without replacement, vary as the whole does, and are not rescaled.
+    Halves, drawn without replacement, vary as the whole does. Rounded up, they are never scaled
+    down, which would let an estimate's jump between tied values exceed all of theirs.
     """
     chosen = spec.subsample_size is not None or spec.as_published or not spec.recenter
-    return not chosen and spec.sampling == "without_replacement" and diagnosis.tied
+    return (
+        not chosen and spec.sampling == "without_replacement" and (diagnosis.tied or diagnosis.gap)
+    )
 
 
 def _smallest_sample(

@@ -1,0 +1,84 @@
+"""Fills in page.md, which becomes docs/reliability.md."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from statistics import median
+from string import Template
+
+from benchmarks.level import checks
+from benchmarks.level.catalogue import ADVISED, EFFECT
+from benchmarks.level.outcomes import ADVISED_RATE, SILENT_RATE, Measured, beyond, losses
+from quantinfer.api_schemas.specs import METHODS
+
+
+def labels(designs: Sequence[Measured]) -> list[str]:
+    return [label for label in (ADVISED, *METHODS) if any(label in each.size for each in designs)]
+
+
+def page(
+    designs: Sequence[Measured], checked: Sequence[checks.Row], replications: int, seconds: float
+) -> str:
+    chosen = Counter(each.advised_method for each in designs if each.advised_method)
+    missed = [[each.scenario.name, label, what] for each, label, what in losses(designs)]
+    missed += [[row.design, row.method, "its check is off"] for row in checked if not row.agrees]
+    without = [f"- {each.scenario.name}" for each in designs if not each.advised_method]
+    return Template(Path(__file__).with_name("page.md").read_text(encoding="utf-8")).substitute(
+        designs=len(designs),
+        replications=f"{replications:,}",
+        minutes=f"{seconds / 60:.0f}",
+        effect=EFFECT,
+        check_effect=checks.EFFECT,
+        datasets=checks.DATASETS,
+        chosen=", ".join(f"`{method}` in {count}" for method, count in chosen.most_common()),
+        methods=_methods(designs),
+        without="\n".join(without) or "None.",
+        power=_power(designs),
+        checks=_table(
+            ["Design", "Method", "True rate", "Check", "Check, with an effect"],
+            ([*row[:2], *(f"{rate:.1%}" for rate in row[2:])] for row in checked),
+        ),
+        losses=_table(["Design", "Method", "Finding"], missed) if missed else "None.",
+    )
+
+
+def _methods(designs: Sequence[Measured]) -> str:
+    rows = []
+    for label in labels(designs):
+        found = [each.size[label] for each in designs if label in each.size]
+        quiet = [each for each in found if each.warned <= 0.5]
+        rates = [each.worst for each in quiet]
+        failing = [each for each in found if beyond(each.worst, SILENT_RATE, each.runs)]
+        rows.append(
+            [
+                "As advised" if label == ADVISED else f"`{label}`",
+                len(found),
+                len(quiet),
+                f"{median(rates):.1%}",
+                f"{max(rates):.1%}",
+                sum(beyond(each.worst, ADVISED_RATE, each.runs) for each in quiet),
+                len(failing),
+                f"{min(each.warned for each in failing):.0%}" if failing else "",
+            ]
+        )
+    header = ["Test", "Designs", "With no doubt", "Their median rate", "Their highest"]
+    header += [f"Of those, over {ADVISED_RATE:.1%}", f"Designs over {SILENT_RATE:.0%}"]
+    return _table([*header, "Their least share of runs with a warning"], rows)
+
+
+def _power(designs: Sequence[Measured]) -> str:
+    rows = []
+    for label in labels(designs):
+        sound = [each for each in designs if label in each.power]
+        if sound:
+            ours, paper = (sum(each.power[label][k].first for each in sound) for k in (0, 1))
+            noted = max(each.size[label].noted for each in sound)
+            shares = ours / len(sound), paper / len(sound), noted
+            rows.append([f"`{label}`", len(sound), *(f"{share:.1%}" for share in shares)])
+    header = ["Method", "Designs", "Mean power", "As published", "Most runs with any warning"]
+    return _table(header, rows)
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [f"| {' | '.join(map(str, row))} |" for row in (header, *rows)]
+    return "\n".join([lines[0], "|---" * len(header) + "|", *lines[1:]])
