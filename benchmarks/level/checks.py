@@ -1,7 +1,8 @@
 """How near `check` comes to a test's true rejection rate, on a sample of the catalogue.
 
 The sample is the first design of every third study file, with the file's methods taking turns,
-and the designs on which a paper's own algorithm is known to fail.
+and the designs on which a paper's own algorithm is known to fail. To save time, a method that
+fits all the rows together takes only the first of its quantiles.
 """
 
 import argparse
@@ -39,7 +40,7 @@ FAILURES: list[tuple[str, int, Spec]] = [
 
 
 class Row(NamedTuple):
-    """Rates of the first test, which for `fit` is that of the first quantile."""
+    """Rates of the first test."""
 
     design: str
     method: str
@@ -91,8 +92,8 @@ class Comparison(NamedTuple):
             except InputError:
                 continue
             if check is not None:
-                found.append(check.by_quantile[0] if check.quantile else check)
-        return float(np.mean([each.rejection_rate for each in found]))
+                found.append(check.rejection_rate)
+        return float(np.mean(found))
 
 
 def comparisons(replications: int, cache: Path) -> list[Comparison]:
@@ -108,7 +109,12 @@ def comparisons(replications: int, cache: Path) -> list[Comparison]:
         scenario = families[family][position]
         own = next(each for each in scenario.study["methods"] if each["method"] == fields["method"])
         chosen.append((scenario, own | fields | {"as_published": True}))
-    return [Comparison(scenario, spec, replications, cache) for scenario, spec in chosen]
+    return [Comparison(each, _shortened(spec), replications, cache) for each, spec in chosen]
+
+
+def _shortened(spec: Spec) -> Spec:
+    pooled = spec["method"] in ("fit", "wild_bootstrap", "subsampling")
+    return spec | {"quantiles": spec["quantiles"][:1]} if pooled else spec
 
 
 def rows(tasks: list[Comparison]) -> list[Row]:
