@@ -16,9 +16,9 @@ class Approach {
     const int p = data.shape.dense, width = data.shape.width;
     prepare(data, curvature);
     // A gradient's length is about how many rows must still change sides.
-    const double row = data.weight / data.live, enough = kEnough * p * row;
+    const double row = data.weight / data.live, enough = p * row;
     // Few rows move by anything near their bound, and those few can wait.
-    const double likely = std::min(1.0, 1.8 / std::sqrt(p + 1.0));
+    const double likely = std::min(1.0, 2.6 / std::sqrt(p + 1.0));
     double shortest = kInfinity;
     for (int taken = 0, setbacks = 0;;) {
       const double* gradient = at.gradient;
@@ -45,7 +45,7 @@ class Approach {
   // The most that one secant may shrink or grow a step. The gradient is a step function, so a
   // secant over a short move can be wildly off.
   static constexpr double kShrink = 0.2, kGrow = 2;
-  static constexpr double kEnough = 1.0, kEffectRows = 3.0;
+  static constexpr double kEffectRows = 3.0;
   static constexpr int kSetbacks = 4;
 
   void prepare(const Sample& data, const Curvature& curvature) {

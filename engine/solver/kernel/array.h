@@ -13,17 +13,20 @@ namespace quantinfer {
 template <typename T>
 class Array {
  public:
-  // Makes room for `count` values and a vector more. What was there may be lost. Pages that are
+  // Makes room for `count` values and two vectors more. What was there may be lost. Pages that are
   // never written cost nothing, so room for the worst case is cheap.
   void reserve(size_t count) {
-    if (count + kLanes <= capacity_) return;
-    values_.reset(static_cast<T*>(::operator new((count + kLanes) * sizeof(T), kAlignment)));
-    capacity_ = count + kLanes;
+    if (__builtin_expect(count + 2 * kLanes > capacity_, false)) grow(count + 2 * kLanes);
   }
 
   void fill(size_t count, T value) {
     reserve(count);
-    std::fill_n(values_.get(), count + kLanes, value);
+    // Most arrays are a vector or two, for which a call to memset takes longer than the writing.
+    typedef T Some __attribute__((vector_size(kLanes * sizeof(T)), aligned(sizeof(T))));
+    T* values = values_.get();
+    for (size_t k = 0; k < count + kLanes; k += kLanes) {
+      *reinterpret_cast<Some*>(values + k) = value - Some{};
+    }
   }
 
   operator T*() { return values_.get(); }
@@ -34,6 +37,12 @@ class Array {
   struct Release {
     void operator()(T* values) const { ::operator delete(values, kAlignment); }
   };
+
+  __attribute__((noinline)) void grow(size_t count) {
+    values_.reset(static_cast<T*>(::operator new(count * sizeof(T), kAlignment)));
+    capacity_ = count;
+  }
+
   std::unique_ptr<T, Release> values_;
   size_t capacity_ = 0;
 };

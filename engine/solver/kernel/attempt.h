@@ -37,12 +37,12 @@ class Attempt {
     if (plan.steps) approach_.run(at_, curvature, plan.steps);
     if (!std::isfinite(at_.distance())) at_.start(screen, task, at_.factor);
     wanted_ = std::max(plan.near, 16), spacing_ = curvature.spacing;
-    if (plan.near) at_.sweep(at_.distance() + 2 * plan.near * spacing_);
+    at_.sweep(plan.near ? at_.distance() + 2 * plan.near * spacing_ : kInfinity);
     simplex_.start(at_);
     if (plan.near) {
       admit_nearest(at_, simplex_.set, plan.near, spacing_);
     } else {
-      admit_all(at_, simplex_.set);
+      simplex_.set.admit_all();
     }
     const bool verified = descend(out);
     out.verified = verified;

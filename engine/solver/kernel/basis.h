@@ -93,8 +93,8 @@ class Basis {
   // slot's group left, and the slot's old row takes its place.
   void exchange(WorkingSet& set, int slot, bool by_key, int row, const double* direction,
                 double rate) {
-    std::fill_n(+reduced_, shape.terms, 0.0);
-    add_centred(set, row, 1, reduced_);
+    set.x.write_row(row, reduced_, shape.terms);
+    if (shape.groups()) set.x.add_row(keys[set.group(row)], -1, reduced_);
     along(reduced_, pulls_);
     double* own = pulls_ + (slot & -kLanes);
     const Bits lane = 1 << slot % kLanes;

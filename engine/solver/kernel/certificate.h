@@ -21,17 +21,19 @@ class Certificate {
     const Screen& screen = *at.screen;
     const int width = data.shape.width;
     gap = solve_vertex(at, simplex);
-    simplex.set.report_sides();
     const int count = at.look(std::max(at.distance(), data.length(screen.anchor, vertex)));
 
     const Rows& rows = screen.rows();
     const double quantile = at.quantile, size = size_;
     double* changes = at.values;
     Vec loss{}, as_at_anchor{}, wrong{};
-    rows.x.multiply(vertex, count, [&](int row, Vec fitted) {
-      const Vec y = load(rows.y + row), weights = load(rows.weights + row), residuals = y - fitted;
-      const Bits below = less(residuals, Vec{}), sides = at.sides(row);
-      const Vec was = where(screen.below[row / kLanes], weights);
+    const double *outcomes = rows.y, *masses = rows.weights;
+    const Bits *anchored = screen.below, *flipped = at.flipped;
+    rows.x.multiply(vertex, count, [&](unsigned row, Vec fitted) {
+      const Vec y = load(outcomes + row), weights = load(masses + row), residuals = y - fitted;
+      const Bits below = less(residuals, Vec{}),
+                 sides = anchored[row / kLanes] ^ flipped[row / kLanes];
+      const Vec was = where(anchored[row / kLanes], weights);
       loss += (quantile * weights - where(below, weights)) * residuals;
       as_at_anchor += (quantile * weights - was) * residuals;
       const Bits real = less(kRounding * (abs(y) + abs(fitted) + size), abs(residuals));
@@ -87,14 +89,16 @@ class Certificate {
       for (int j = shape.dense; j < shape.terms; ++j) most = std::max(most, std::abs(vertex[j]));
       // The walk's own numbers are of the size of the outcome's unit.
       size_ += most + 1e-2;
+      bool exact = true;
       for (int k = 0; k < shape.terms; ++k) {
         const int row = basis.rows[k];
         if (row < 0) continue;
         const double outcome = y[set.sources[row]];
         const double miss = std::abs(misses_[k] = outcome - set.x.fitted(row, vertex));
+        exact &= miss <= 1e-15 * size_;
         if (!(miss <= kRounding * (2 * std::abs(outcome) + size_))) left += set.weights[row] * miss;
       }
-      if (pass == 3 || (pass == 2 && left == 0)) return left;
+      if (pass == 3 || (pass && left == 0 && (pass == 2 || exact))) return left;
       basis.combine(misses_, step_);
       for (int j = 0; j < shape.terms; ++j) vertex[j] += step_[j];
     }

@@ -38,6 +38,12 @@ class Matrix {
     }
   }
 
+  // Copies the first rows. `count` is whole vectors.
+  void take_first(const Matrix& from, int count) {
+    for (int j = 0; j < dense_; ++j) copy(own_x_ + j * stride_, from.column(j), count);
+    for (int s = 0; s < sets_; ++s) std::copy_n(from.places(s), count, own_places_ + s * stride_);
+  }
+
   // Empties the rows from `first` up to `last`.
   void clear(int first, int last) {
     for (int row = first; row < last; ++row) {
@@ -53,6 +59,13 @@ class Matrix {
     return value;
   }
 
+  // Writes out the row's terms, and may spoil the entries after them.
+  void write_row(int row, double* values, int terms) const {
+    for (int j = 0; j < dense_; ++j) values[j] = column(j)[row];
+    std::fill(values + dense_, values + terms, 0.0);
+    for (int s = 0; s < sets_; ++s) values[places(s)[row]] = 1;
+  }
+
   void add_row(int row, double factor, double* sums) const {
     for (int j = 0; j < dense_; ++j) sums[j] += factor * column(j)[row];
     for (int s = 0; s < sets_; ++s) sums[places(s)[row]] += factor;
@@ -60,7 +73,7 @@ class Matrix {
 
   // Calls `visit(first row, fitted values)` for each vector of the first `count` rows.
   template <typename Visit>
-  void multiply(const double* point, int count, Visit visit) const {
+  __attribute__((always_inline)) void multiply(const double* point, int count, Visit visit) const {
     int row = 0;
     for (; row + 4 * kLanes <= count; row += 4 * kLanes) multiply_some<4>(point, row, visit);
     for (; row < count; row += kLanes) multiply_some<1>(point, row, visit);

@@ -53,23 +53,22 @@ struct Position {
     return seen;
   }
 
-  Bits sides(int row) const { return screen->below[row / kLanes] ^ flipped[row / kLanes]; }
-  bool is_below(int row) const { return sides(row) >> (row % kLanes) & 1; }
+  Bits sides(unsigned row) const { return screen->below[row / kLanes] ^ flipped[row / kLanes]; }
+  bool is_below(unsigned row) const { return sides(row) >> (row % kLanes) & 1; }
 
-  void set_side(int row, bool below) {
-    flipped[row / kLanes] ^= (below != is_below(row)) << (row % kLanes);
-  }
+  void flip(unsigned row) { flipped[row / kLanes] ^= 1 << (row % kLanes); }
 
   // Computes the residuals within a distance, and lists the rows that are not on their side.
   int find_crossed(double distance) {
     const int count = look(distance);
     const double* nudged = screen->rows().nudged;
+    const Bits *was = screen->below, *since = flipped;
     double* found = residuals;
     int32_t* end = list;
-    screen->rows().x.multiply(point, count, [&](int row, Vec fitted) {
+    screen->rows().x.multiply(point, count, [=, &end](unsigned row, Vec fitted) {
       const Vec values = load(nudged + row) - fitted;
       store(found + row, values);
-      end = append(end, less(values, Vec{}) ^ sides(row), row);
+      end = append(end, less(values, Vec{}) ^ was[row / kLanes] ^ since[row / kLanes], row);
     });
     return static_cast<int>(end - list);
   }
@@ -80,7 +79,7 @@ struct Position {
     const Rows& rows = screen->rows();
     for (int k = 0; k < crossed; ++k) {
       const int row = list[k];
-      flipped[row / kLanes] ^= 1 << (row % kLanes);
+      flip(row);
       rows.x.add_row(row, -std::copysign(rows.weights[row], residuals[row]), gradient);
     }
   }

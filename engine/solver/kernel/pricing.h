@@ -26,7 +26,9 @@ class Pricing {
     for (Array<double>* values : {&slopes_, &squares_, &weights_, &priorities_, &lifts_, &leans_}) {
       values->fill(count_, 0);
     }
-    std::fill_n(+priorities_, shape.terms, kFirst);
+    for (int k = 0; k < basis.pitch; k += kLanes) {
+      store(priorities_ + k, Vec(Words(splat(kFirst)) & (lane_numbers() + k < shape.terms)));
+    }
     errors_.fill(shape.width, 0);
     leaders_.reserve(shape.groups());
   }
@@ -138,7 +140,7 @@ class Pricing {
   bool correct(const double* reduced) {
     Basis& basis = *basis_;
     const int terms = basis.shape.terms;
-    std::copy_n(reduced, terms, +errors_);
+    copy(errors_, reduced, terms);
     for (int k = 0; k < terms; ++k) {
       if (basis.rows[k] >= 0) {
         basis.add_centred(*set_, basis.rows[k], -slopes_[k], errors_);

@@ -7,12 +7,6 @@
 
 namespace quantinfer {
 
-inline void admit_all(Position& at, WorkingSet& set) {
-  at.find_crossed(kInfinity);
-  for (int row = 0; row < at.seen; ++row) at.list[row] = row;
-  set.admit(at.seen);
-}
-
 // Admits about `wanted` rows, those of least `value(row)` among the rows seen that are not yet in.
 template <typename Value>
 int admit_least(Position& at, WorkingSet& set, int wanted, double guess, Value value) {

@@ -30,6 +30,7 @@ using Words = int64_t __attribute__((vector_size(8 * kLanes)));
 using Unaligned = double __attribute__((vector_size(8 * kLanes), aligned(8)));
 // One bit for each lane. A byte would alias every pointer, and so stop loops from keeping them.
 using Bits = uint16_t;
+constexpr Bits kAllLanes = (1 << kLanes) - 1;
 
 // Rounds up to whole vectors.
 constexpr int whole(int count) { return (count + kLanes - 1) & -kLanes; }

@@ -58,15 +58,30 @@ class WorkingSet {
       weights[row] = from.weights[source], residuals[row] = at.residuals[source];
       if ((residuals[row] < 0) != at.is_below(source)) cross(row, residuals[row] < 0);
     }
-    for (int row = first; shape_.groups() && row < last; ++row) {
-      next[row] = heads[group(row)], heads[group(row)] = row;
-    }
+    link(first);
     for (int row = last; row < whole(last); ++row) weights[row] = 0, residuals[row] = kInfinity;
     return last - first;
   }
 
+  // Starts with every row. The position must have just swept them all.
+  void admit_all() {
+    const Rows& from = at_->screen->rows();
+    size = at_->seen;
+    x.take_first(from.x, size);
+    copy(weights, from.weights, size);
+    for (int row = 0; row < size; row += kLanes) {
+      const Bits live = less(Vec{}, load(weights + row));
+      store(residuals + row,
+            where(live, load(at_->residuals + row)) + where(~live, splat(kInfinity)));
+      append(sources + row, kAllLanes, row);
+      taken[row / kLanes] = kAllLanes;
+    }
+    link(0);
+  }
+
   // Accounts for a row that has changed sides.
   void cross(int row, bool below) {
+    at_->flip(sources[row]);
     x.add_row(row, below ? weights[row] : -weights[row], at_->gradient);
     if (shape_.groups()) unsettle(group(row));
   }
@@ -74,11 +89,6 @@ class WorkingSet {
   void set_residual(int row, double value) {
     if ((value < 0) != (residuals[row] < 0)) cross(row, value < 0);
     residuals[row] = value;
-  }
-
-  // Tells the position the sides of these rows.
-  void report_sides() {
-    for (int row = 0; row < size; ++row) at_->set_side(sources[row], residuals[row] < 0);
   }
 
   // Groups whose effects may no longer be the best for the present coefficients.
@@ -102,6 +112,12 @@ class WorkingSet {
   }
 
  private:
+  void link(int first) {
+    for (int row = first; shape_.groups() && row < size; ++row) {
+      if (weights[row] > 0) next[row] = heads[group(row)], heads[group(row)] = row;
+    }
+  }
+
   Position* at_ = nullptr;
   Shape shape_{};
   Array<int32_t> unsettled_, waiting_;
