@@ -2,8 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 DEVICE ?= cpu
 BIN := $(VENV)/bin
+KERNEL := $(wildcard engine/solver/kernel/*)
+# An install builds the kernel, so a change to any of these installs again.
+BUILT_FROM := pyproject.toml constraints.txt setup.py $(KERNEL)
+XLA_HEADERS = $(shell $(BIN)/python -c "import jax; print(jax.ffi.include_dir())")
+COMPILE = $(CXX) -std=c++17 -Wall -Wextra -Werror -isystem $(XLA_HEADERS) engine/solver/kernel/handler.cc
 
-.PHONY: demo test lint types bench replicate level constraints
+.PHONY: demo test sanitize lint types bench replicate level constraints
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
@@ -11,9 +16,21 @@ demo: $(VENV)/installed
 test: $(VENV)/installed-test
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
+# The solver's tests, on a kernel built with the address and undefined-behaviour sanitizers.
+sanitize: $(VENV)/installed-test
+	mkdir -p build
+	$(COMPILE) -O1 -g1 -march=native -fsanitize=address,undefined -fno-sanitize-recover=all \
+		-shared -fPIC -o build/sanitized.so
+	SANITIZED_KERNEL=build/sanitized.so ASAN_OPTIONS=detect_leaks=0 \
+		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+		$(BIN)/pytest --capture sys tests/engine/solver -k "not (agreement or portable or quantreg)"
+
 lint: types
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/clang-format --dry-run --Werror $(KERNEL)
+	$(COMPILE) -fsyntax-only
+	$(COMPILE) -fsyntax-only -march=native
 
 types: $(VENV)/installed-lint
 	$(BIN)/mypy
@@ -38,10 +55,10 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 # The project alone, and the project with one extra.
-$(VENV)/installed: pyproject.toml constraints.txt | $(BIN)/python
+$(VENV)/installed: $(BUILT_FROM) | $(BIN)/python
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable .
 	touch $@
 
-$(VENV)/installed-%: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[$*]"
+$(VENV)/installed-%: $(BUILT_FROM) | $(BIN)/python
+	QUANTINFER_REQUIRE_KERNEL=1 $(BIN)/pip install --quiet --constraint constraints.txt --editable ".[$*]"
 	touch $@

@@ -26,7 +26,7 @@ PACKAGES = {
 }
 
 FLAGS = ["-std=c++17", "-O2", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-fvisibility=hidden"]
-# Undoes a flag that Python passes on, which slows loops over indices.
+# Undoes what Python passes on, which slows loops over indices.
 FLAGS += ["-fno-wrapv", "-fstrict-overflow"]
 BUILDS: dict[str, list[str]] = {"baseline": []}
 if sysconfig.get_platform().endswith("x86_64"):

@@ -1,4 +1,4 @@
-# Times one quantreg routine. Arguments: folder, routine, rows, terms, quantiles (comma-separated).
+# Times one routine of quantreg or conquer. Arguments: folder, routine, rows, terms, quantiles (comma-separated).
 # Prints CPU seconds: per resampled fit for a bootstrap, and per call otherwise.
 suppressMessages(library(quantreg))
 arguments <- commandArgs(TRUE)
@@ -18,6 +18,8 @@ seconds <- function(call) sum(system.time(suppressWarnings(call))[1:2])
 # the original fit.
 per_draw <- function(run) {
   draws <- 2
+  # Loads what the routine needs.
+  seconds(run(draws))
   before <- seconds(run(draws))
   repeat {
     after <- seconds(run(2 * draws))
@@ -39,6 +41,9 @@ cat(switch(routine,
   pwxy = over_quantiles(function(tau) {
     start <- rq.fit.fnb(x, y, tau)$coefficients
     per_draw(function(draws) boot.rq.pwxy(x, y, tau, coef = start, R = draws))
+  }),
+  conquer = over_quantiles(function(tau) {
+    per_draw(function(draws) conquer::conquer(x[, -1], y, tau, ci = "bootstrap", B = draws))
   }),
   fnb = seconds(for (tau in taus) rq.fit.fnb(x, y, tau)),
   pfn = seconds(for (tau in taus) rq.fit.pfn(x, y, tau)),

@@ -33,7 +33,7 @@ def quantreg(routine: str, workload: Workload, quantiles: Sequence[float]) -> fl
             env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
         )
     if done.returncode:
-        print(f"quantreg's {routine} failed: {done.stderr.strip()[-200:]}", file=sys.stderr)
+        print(f"R's {routine} failed: {done.stderr.strip()[-200:]}", file=sys.stderr)
         return None
     return float(done.stdout.split()[-1])
 

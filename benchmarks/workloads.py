@@ -49,3 +49,23 @@ def star() -> Workload | None:
     frame = pd.read_csv(DATA / "star.csv")
     clusters, groups = (pd.factorize(frame[name])[0] for name in ("classid", "school"))
     return Workload(frame[STAR_TERMS].to_numpy(float), frame["pscore"].to_numpy(), clusters, groups)
+
+
+def panel(n_units: int, n_periods: int) -> Workload:
+    """Staggered treatment and one control, with effects for units and periods."""
+    rng = np.random.default_rng(0)
+    units, periods = np.divmod(np.arange(n_units * n_periods), n_periods)
+    treated = periods >= rng.integers(n_periods // 3, 2 * n_periods, n_units)[units]
+    x = np.column_stack([treated, rng.normal(size=len(units)), np.eye(n_periods)[periods][:, 1:]])
+    y = rng.normal(size=n_units)[units] + rng.normal(size=n_periods)[periods]
+    return Workload(x, y + rng.normal(size=len(y)), units, units)
+
+
+def pennsylvania() -> Workload | None:
+    """The control group and treatment 4 of the bonus experiment; None if the file is absent."""
+    if not (DATA / "penn_jae.dat").exists():
+        return None
+    frame = pd.read_csv(DATA / "penn_jae.dat", sep=r"\s+").query("tg in (0, 4)")
+    terms = "female black hispanic dep q2 q3 q4 q5 q6 agelt35 agegt54 durable lusd husd"
+    x = np.column_stack([np.ones(len(frame)), frame["tg"] == 4, frame[terms.split()]])
+    return Workload(x.astype(float), np.log(frame["inuidur1"].to_numpy()), np.arange(len(frame)))

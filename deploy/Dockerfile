@@ -1,5 +1,10 @@
 # From the project's root: docker build -f deploy/Dockerfile -t quantinfer:0.3.0 .
 FROM python:3.11-slim-bookworm AS build
+# hadolint ignore=DL3008
+RUN apt-get update \
+    && apt-get install --yes --no-install-recommends g++ \
+    && rm -rf /var/lib/apt/lists/*
+ENV QUANTINFER_REQUIRE_KERNEL=1
 WORKDIR /source
 COPY . .
 RUN python -m venv /opt/quantinfer \

@@ -72,7 +72,6 @@ def main() -> None:
         print(f"POST /v1/datasets: {dataset['n_rows']:,} pupils from {DATA.name}")
         job = answer(http.post("/v1/jobs", json=SPEC | {"dataset": dataset["id"]}))
         print(f"POST /v1/jobs: job {job['id']}", flush=True)
-        print("A first run also compiles the solver, which later runs find in a cache.", flush=True)
         path = f"/v1/jobs/{job['id']}"
         while job["status"] in ("queued", "running"):
             before, job = job, answer(http.get(path, params={"wait": 2}))

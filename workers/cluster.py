@@ -89,7 +89,7 @@ def disconnect(address: str | None) -> None:
 
 
 def _make_private_home(home: Path, cache: Path) -> None:
-    # Resolved first, so that workers still find the user's compiled kernels and packages.
+    # Resolved first, so that workers still find the user's compiled solver and packages.
     os.environ["QUANTINFER_CACHE_DIR"] = str(cache)
     os.environ["PYTHONUSERBASE"] = site.getuserbase()
     # Ray asks the metadata services only if this file is missing.

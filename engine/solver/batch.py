@@ -58,6 +58,6 @@ def _build() -> str | None:
 @cache
 def _warn_of_no_kernel() -> None:
     logger.warning(
-        "quantinfer was installed without its compiled kernel, so it runs the slower JAX solver. "
+        "quantinfer has no compiled kernel that it can load, so it runs the slower JAX solver. "
         "The results are the same. To get the kernel, install g++ or clang++ and reinstall."
     )

@@ -22,7 +22,9 @@ def usable_builds() -> list[str]:
     """Return the installed builds that this processor can run, the fastest last."""
     try:
         best = _library("baseline").quantinfer_instruction_set()
-    except OSError:
+        # XLA refuses a library that was built for an interface too far from its own.
+        _target("baseline")
+    except (OSError, jax.errors.JaxRuntimeError):
         return []
     return [build for build in BUILDS[: best + 1] if _path(build).exists()]
 

@@ -38,12 +38,20 @@ def cases_of(method):
 
 METHODS = method_names(JobSpec)
 CASES = [case for method in METHODS for case in cases_of(method)]
+# The JAX solver compiles for seconds at each size. QUANTINFER_SOLVER=jax runs every case on it.
+ON_BOTH_SOLVERS = [cases_of(method)[0] for method in ("crk", "wild_bootstrap", "subsampling")]
 
 
 def each_case(applies=lambda case: True):
     chosen = [case for case in CASES if applies(case)]
     names = [f"{case.spec['method']}-{case.name}" for case in chosen]
-    return pytest.mark.parametrize("case", chosen, ids=names)
+    again = [
+        pytest.param(case, marks=pytest.mark.jax_solver)
+        for case in chosen
+        if any(case is one for one in ON_BOTH_SOLVERS)
+    ]
+    names += [f"{one.values[0].spec['method']}-on the JAX solver" for one in again]
+    return pytest.mark.parametrize("case", chosen + again, ids=names)
 
 
 def models(spec):

@@ -57,24 +57,41 @@ def wheel(repository, folder):
     return built
 
 
-def git_url(repository, folder):
-    return f"git+{repository.as_uri()}"
-
-
-def install(requirement, folder):
+def install(requirement, folder, **variables):
     """Install in a new environment that borrows this one's dependencies, and return its bin."""
     venv.create(folder, symlinks=True)
     # A folder named in a .pth file has its own .pth files ignored, the editable install's too.
     [packages] = folder.glob("lib/python*/site-packages")
     (packages / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
     options = ["--no-deps", "--no-index", "--no-build-isolation", "--ignore-installed"]
-    run(folder / "bin" / "python", "-m", "pip", "install", *options, requirement, cwd=folder)
+    command = [folder / "bin" / "python", "-m", "pip", "install", *options, requirement]
+    run(*command, cwd=folder, env=os.environ | variables)
     return folder / "bin"
 
 
-@pytest.mark.parametrize("source", [wheel, git_url])
-def test_the_main_job_runs_from_a_folder_with_the_user_s_own_modules(source, repository, tmp_path):
-    programs = install(source(repository, tmp_path), tmp_path / "environment")
+def test_an_install_with_no_compiler_runs_the_jax_solver_and_says_so_once(repository, tmp_path):
+    url = f"git+{repository.as_uri()}"
+    programs = install(url, tmp_path / "environment", CC="no-compiler", CXX="no-compiler")
+    (tmp_path / "data.csv").write_text("y,d\n1,0\n2,0\n4,0\n3,1\n7,1\n9,1\n")
+    spec = {"method": "fit", "formula": "y ~ d", "quantiles": [0.5], "standard_errors": "nid"}
+    (tmp_path / "spec.json").write_text(json.dumps(spec))
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    done = subprocess.run(
+        [programs / "quantinfer", "run", "data.csv", "--spec", "spec.json", "--json"],
+        capture_output=True,
+        text=True,
+        cwd=tmp_path,
+        env=environment | {"QUANTINFER_CACHE_DIR": str(tmp_path / "cache")},
+    )
+    assert done.stderr.count("has no compiled kernel") == 1, done.stderr
+    result = json.loads(done.stdout)
+    assert result["provenance"]["solver"] == "jax"
+    assert [row["estimate"] for row in result["estimates"]] == pytest.approx([2, 5])
+    assert any((tmp_path / "cache" / "jax").iterdir())
+
+
+def test_the_main_job_runs_from_a_folder_with_the_user_s_own_modules(repository, tmp_path):
+    programs = install(wheel(repository, tmp_path), tmp_path / "environment")
     home = tmp_path / "analysis"
     (home / "service").mkdir(parents=True)
     for module in ("engine.py", "workers.py", "api_schemas.py", "service/__init__.py"):
@@ -100,5 +117,6 @@ def test_the_main_job_runs_from_a_folder_with_the_user_s_own_modules(source, rep
     assert not left
     command = [programs / "quantinfer", "run", "star.csv", "--spec", "spec.json", "--json"]
     printed = json.loads(run(*command, **there))
+    assert printed["provenance"]["solver"] == "kernel"
     assert f"(p = {printed['tests'][0]['p_value']:.3f})" in served
     assert run(programs / "python", "script.py", **there).strip() == served

@@ -16,22 +16,26 @@ class Curvature {
   void estimate(Screen& screen, bool full) {
     const Sample& data = *screen.sample;
     const int p = data.shape.dense, pitch = whole(p);
-    values_.reserve(data.count);
-    for (int row = 0; row < data.count; row += kLanes) {
-      store(values_ + row, abs(load(screen.residuals() + row)) * load(data.nearness + row));
+    // Some vectors of a long sample are enough.
+    every_ = 1 + data.count / kMostRows, count_ = data.count / kLanes / every_ * kLanes;
+    values_.reserve(count_);
+    for (int k = 0; k < count_; k += kLanes) {
+      const int row = k * every_;
+      store(values_ + k, abs(load(screen.residuals() + row)) * load(data.nearness + row));
     }
     const double rank = 3 * std::cbrt(1.0 * data.live * data.live) + 2 * data.shape.width;
-    const int wanted = std::max(1, static_cast<int>(std::min(data.live / 2.0, rank)));
-    const double width = std::min(limit_for(values_, data.count, wanted, 0.1), 1e30);
-    spacing = width / wanted;
+    const int wanted = std::max(1, static_cast<int>(std::min(data.live / 2.0, rank) / every_));
+    const double width = std::min(limit_for(values_, count_, wanted, 0.1), 1e30);
+    spacing = width / wanted / every_;
     Vec total{};
-    for (int row = 0; row < data.count; row += kLanes) {
+    for (int k = 0; k < count_; k += kLanes) {
+      const int row = k * every_;
       const Vec mass = load(data.weights + row) * min(load(data.nearness + row), splat(kMostNear));
-      store(values_ + row, where(less(load(values_ + row), splat(width)), mass));
-      total += load(values_ + row);
+      store(values_ + k, where(less(load(values_ + k), splat(width)), mass));
+      total += load(values_ + k);
     }
     const double mass = std::max(sum(total), 1e-30 * data.weight);
-    density = mass / (2 * width * data.weight);
+    density = mass * every_ / (2 * width * data.weight);
 
     inverse.fill(static_cast<size_t>(p) * pitch, 0);
     // Leaning on the constant density keeps the estimate well conditioned.
@@ -43,15 +47,17 @@ class Curvature {
  private:
   // A row that hardly moves says little about the density.
   static constexpr double kMostNear = 4;
+  static constexpr int kMostRows = 1 << 16;
 
   void add_products(const Sample& data, double scale) {
     const int p = data.shape.dense, pitch = whole(p);
     row_.fill(p, 0);
-    for (int row = 0; row < data.count; ++row) {
-      if (values_[row] == 0) continue;
+    for (int k = 0; k < count_; ++k) {
+      if (values_[k] == 0) continue;
+      const int row = (k & -kLanes) * every_ + k % kLanes;
       for (int j = 0; j < p; ++j) row_[j] = data.x.column(j)[row];
       for (int j = 0; j < p; ++j) {
-        add_scaled(inverse + j * pitch, scale * values_[row] * row_[j], row_, p);
+        add_scaled(inverse + j * pitch, scale * values_[k] * row_[j], row_, p);
       }
     }
   }
@@ -73,6 +79,7 @@ class Curvature {
     }
   }
 
+  int every_ = 1, count_ = 0;
   Array<double> values_, row_;
 };
 

@@ -77,7 +77,8 @@ class LineSearch {
   void find_peak(const Tagger& tagger, int first, int count) {
     Vec top{};
     for (int row = first; row < std::min(count, first + kBlock); row += kLanes) {
-      top = max(top, tagger.tag(min(load(urgencies + row), splat(kAtOnce)), row));
+      // A tag would turn an infinity into NaN. The first maximum turns NaN into 0.
+      top = max(top, tagger.tag(min(max(load(urgencies + row), Vec{}), splat(kAtOnce)), row));
     }
     store(peaks_ + first / kVectors, top);
   }

@@ -45,6 +45,7 @@ class Simplex {
       pricing.price(at_->gradient, refine);
       move = pricing.choose();
       if (move.slot < 0) return End::kOptimal;
+      if (!std::isfinite(move.descent)) break;
       if (!pivot()) return --moves_left_, End::kOpenEdge;
     }
     return End::kTired;

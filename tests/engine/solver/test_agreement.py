@@ -5,7 +5,7 @@ import pytest
 
 from quantinfer.engine.solver import Problem, Resampler, compiled, fit_many
 from tests.engine.solver import reference
-from tests.engine.solver.reference import KINDS, least_loss, sample, written_out
+from tests.engine.solver.reference import KINDS, least_loss, sample, two_way, written_out
 
 QUANTILES = [0.1, 0.5]
 # The JAX solver compiles for each of these: all rows, a working set, and fixed effects.
@@ -67,6 +67,16 @@ def test_fits_and_draws(kind, size, seed, monkeypatch):
     refits = on_every_solver(monkeypatch, lambda: known(resampler().reweighted(factors)))
     least = [least_loss(x, y, weights * row, 0.5) for row in factors]
     assert refits.objective[:, 1] == pytest.approx(least, rel=1e-9, abs=1e-9)
+
+
+def test_sparse_dummies(monkeypatch):
+    rng = np.random.default_rng(2)
+    problem = two_way(rng, 7, 18, 1)
+    fits = on_every_solver(monkeypatch, lambda: Resampler(problem, QUANTILES).fits)
+    least = [least_loss(*written_out(problem), quantile) for quantile in QUANTILES]
+    assert fits.objective == pytest.approx(least, rel=1e-9)
+    multipliers, resampler = rng.normal(size=(8, 126)) / 2, Resampler(problem, QUANTILES)
+    assert on_every_solver(monkeypatch, lambda: resampler.perturbed(multipliers)).reached.any()
 
 
 def test_many_problems_of_which_one_is_singular(monkeypatch):
