@@ -58,7 +58,11 @@ class Certificate {
   static bool no_edge_improves(const Position& at, Simplex& simplex) {
     const Shape& shape = at.sample().shape;
     bool optimal = simplex.pricing.price(at.gradient, true) && simplex.pricing.choose().slot < 0;
+    // The prices take the rows of the basis to count as above the fit.
+    const auto above = [&](int row) { return row < 0 || !at.is_below(simplex.set.sources[row]); };
+    for (int k = 0; k < shape.terms; ++k) optimal &= above(simplex.basis.rows[k]);
     for (int group = 0; group < shape.groups(); ++group) {
+      optimal &= above(simplex.basis.keys[group]);
       if (at.sample().sums[shape.terms + group] > 0) optimal &= !simplex.price_effect(group).sign;
     }
     return optimal;

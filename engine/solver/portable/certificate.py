@@ -33,6 +33,9 @@ def certify(
         terms += jnp.where(filled, misses, 0.0) @ basis.edges
     point = basis.follow_keys(rows, terms, rows.y[basis.keys])
 
+    # The prices take the rows of the basis to count as above the fit.
+    basic = jnp.append(basis.slots, basis.keys)
+    below = below.at[basic].set(False, mode="drop", wrap_negative_indices=False)
     fitted = rows.fitted(point)
     residuals = rows.y - fitted
     objective = rows.weights @ (residuals * (totals.quantile - (residuals < 0)))
