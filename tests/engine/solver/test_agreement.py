@@ -75,7 +75,8 @@ def test_sparse_dummies(monkeypatch):
     fits = on_every_solver(monkeypatch, lambda: Resampler(problem, QUANTILES).fits)
     least = [least_loss(*written_out(problem), quantile) for quantile in QUANTILES]
     assert fits.objective == pytest.approx(least, rel=1e-9)
-    multipliers, resampler = rng.normal(size=(8, 126)) / 2, Resampler(problem, QUANTILES)
+    multipliers = rng.normal(size=(8, 126)) * np.geomspace(0.5, 4, 8)[:, None]
+    resampler = Resampler(problem, QUANTILES)
     assert on_every_solver(monkeypatch, lambda: resampler.perturbed(multipliers)).reached.any()
 
 
