@@ -32,7 +32,7 @@ def solve(
         rays = found.ray[reached]
         runs = room[reached] / -np.einsum("ij,ij->i", linear[reached], rays)
         terms[reached] += runs[:, None] * rays[:, : scaled.n_terms]
-        for k in np.flatnonzero(reached.any((1, 2))):
+        for k in np.flatnonzero(reached.any((1, 2))).tolist():
             runaway[k, reached[k]] = scaled.one(k).involved(found.ray[k, reached[k]][None])[0]
         # Among rays that tie, the one found is a matter of chance. The row itself ranks them.
         doubtful[reached] |= runaway[reached].any(1) & (found.brinks[reached] > 1)

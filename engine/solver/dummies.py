@@ -40,7 +40,7 @@ def find(x: np.ndarray) -> Dummies | None:
     members = np.split(rows[np.argsort(columns)], np.bincount(columns, minlength=m).cumsum())
     runs: list[list[int]] = [[]]
     last_run = np.full(n, -1)
-    for j in np.flatnonzero(binary):
+    for j in np.flatnonzero(binary).tolist():
         if (last_run[members[j]] == len(runs)).any():
             runs.append([])
         runs[-1].append(j)
