@@ -74,11 +74,12 @@ def _several(axes: Axes, curves: list[list[Estimate]], names: list[str]) -> None
 def tested_constant(result: Result, term: str) -> float | None:
     """Return the constant from which a test of a constant effect measured the term's curve."""
     spec, details = result.provenance.spec, result.details
-    if term != details.target:
+    if term not in (details.target, *details.get("restrictions", [])):
         return None
     if details.get("shift") is not None:
         return float(details["shift"])
-    if spec.get("hypothesis") != "constant_effect" or isinstance(spec["null"], list):
+    given = [spec, *(each for each in spec.get("restrictions", []) if isinstance(each, dict))]
+    if spec.get("hypothesis") != "constant_effect" or any(np.ndim(each["null"]) for each in given):
         return None
     if spec.get("shift_estimator") == "least_squares":
         return (details.least_squares or {}).get(term)

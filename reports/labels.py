@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal
 
 from quantinfer.api_schemas.results import Result
@@ -12,6 +12,8 @@ Labels = Mapping[str, str] | Literal[False] | None
 _COLUMN = r"`[^`]+`|[\w.]+"
 _CATEGORY = re.compile(rf"(?:(?:C|relevel|(?:as\.)?factor)\()+({_COLUMN})[,)].*")
 _POWER = re.compile(rf"I\(({_COLUMN}) \*\* ([23])\)")
+# What stands between the terms of a contrast.
+_WEIGHTS = re.compile(r"[-+\d.e() wτ]+")
 
 
 def in_words(names: Sequence[str], results: Sequence[Result], own: Labels = None) -> dict[str, str]:
@@ -28,6 +30,11 @@ def in_words(names: Sequence[str], results: Sequence[Result], own: Labels = None
     heads = "|".join([*map(re.escape, odd), r"[\w.]+(?:\(.*?\))?"])
     factor = re.compile(rf"({heads})(?:\[(?:T\.)?(.*?)\])?(?::|$)")
     words = {name: labels.get(name) or _term(name, factor, labels, odd) for name in names}
+    for result in results:
+        for name, term in _contrasts(result, set(names) - set(labels)):
+            words[name] = term.sub(
+                lambda m: labels.get(m[0]) or _term(m[0], factor, labels, odd), name
+            )
     uses = Counter(words.values())
     return {
         name: text if uses[text] == 1 or text == name else f"{text} ({name})"
@@ -38,6 +45,15 @@ def in_words(names: Sequence[str], results: Sequence[Result], own: Labels = None
 def if_labelled(result: Result) -> dict[str, str]:
     """A summary spells its terms as options take them, unless the data describe their columns."""
     return in_words(reading.all_terms(result), [result], None if result.labels else False)
+
+
+def _contrasts(result: Result, names: set[str]) -> Iterator[tuple[str, re.Pattern[str]]]:
+    """Yield the restrictions that are sums of terms, each with a pattern that finds those."""
+    for name in names.intersection(result.details.get("restrictions", [])):
+        others = sorted(set(reading.all_terms(result)) - {name}, key=len, reverse=True)
+        term = re.compile(rf"(?<!\S)(?:{'|'.join(map(re.escape, others))})(?!\S)")
+        if others and _WEIGHTS.fullmatch(term.sub("", name)):
+            yield name, term
 
 
 def _term(term: str, factor: re.Pattern[str], labels: Mapping[str, str], odd: list[str]) -> str:

@@ -31,12 +31,13 @@ class LinearHypothesis(NamedTuple):
         names = [self.names[row] for row in rows]
         return LinearHypothesis(self.matrix[:, rows], self.values[:, rows], names)
 
+    def applied(self, coefficients: np.ndarray, span: slice = slice(None)) -> np.ndarray:
+        """Return R β of coefficients (..., T, p), which are those of a `span` of the quantiles."""
+        return np.einsum("thp,...tp->...th", self.matrix[span], coefficients)
+
     def beside(self, coefficients: np.ndarray, span: slice = slice(None)) -> np.ndarray:
-        """Append R β to coefficients (..., T, p), which are those of a `span` of the quantiles."""
-        if not self.names:
-            return coefficients
-        combined = np.einsum("thp,...tp->...th", self.matrix[span], coefficients)
-        return np.concatenate([coefficients, combined], axis=-1)
+        """Append R β to the coefficients."""
+        return np.concatenate([coefficients, self.applied(coefficients, span)], axis=-1)
 
 
 def per_quantile(value: float | Sequence[float], n_quantiles: int, field: str) -> np.ndarray:

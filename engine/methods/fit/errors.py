@@ -14,7 +14,7 @@ from quantinfer.engine.methods.fit.inputs import Inputs
 
 
 def from_sandwich(inputs: Inputs, span: slice, estimates: np.ndarray, found: Sandwich) -> Part:
-    design, shown, (matrix, values, names) = inputs.design, estimates.shape[1], inputs.hypothesis
+    design, shown, (_, values, names) = inputs.design, estimates.shape[1], inputs.hypothesis
     sums = list(zip(*found.scores, strict=True))
     own = np.array([two_way.variances(each) for each in sums])
     own = own[:, [names.index(name) for name in inputs.contrasts.names]]
@@ -30,7 +30,7 @@ def from_sandwich(inputs: Inputs, span: slice, estimates: np.ndarray, found: San
         "std_errors": std_errors,
         "lower": centres - widths,
         "upper": centres + widths,
-        "departures": np.einsum("thp,tp->th", matrix[span], estimates) - values[span],
+        "departures": inputs.hypothesis.applied(estimates, span) - values[span],
         "departures_covariance": np.array([r.T @ r for r in map(two_way.covariance_root, sums)]),
         "freedom": np.full(len(estimates), freedom),
         "errors_verified": found.verified,

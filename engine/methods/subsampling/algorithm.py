@@ -22,6 +22,7 @@ from quantinfer.engine.inference.process_tests import histogram
 from quantinfer.engine.inference.restrictions import lone_target
 from quantinfer.engine.inference.spool import Spool
 from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
+from quantinfer.engine.methods.subsampling.contrasts import contrast_rows
 from quantinfer.engine.methods.subsampling.draws import MOST_SINGULAR, build_draws
 from quantinfer.engine.methods.subsampling.inputs import Inputs, build, unit_name
 from quantinfer.engine.methods.subsampling.intervals import estimates
@@ -79,6 +80,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
         warnings = _left_out(inputs, drawn, len(deviations))
         tests, test_warnings, reference = run_tests(inputs, draws)
         rows, row_warnings = estimates(inputs, draws)
+        rows += contrast_rows(inputs, draws)
     ties = tied(design, spec.quantiles, _estimator(inputs).residuals(design, fits))
     warnings += warn_of_ties(design, spec.quantiles, ties, bool(inputs.scheme.scale > _UNSCALED))
     findings = Findings(
@@ -98,7 +100,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
             target=lone_target(spec, inputs.hypothesis),
             restrictions=names,
             two_way=design.two_way,
-            least_squares=mean_coefficients(design),
+            least_squares=mean_coefficients(design, inputs.hypothesis.contrasts(design.terms)),
             process=draws.process.tolist(),
             distribution=histogram(reference),
             draws=len(draws.deviations),

@@ -28,6 +28,7 @@ from quantinfer.engine.inference.restrictions import lone_target
 from quantinfer.engine.inference.wald import covariances
 from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
 from quantinfer.engine.methods.wild_bootstrap.added_row import added_row_warnings
+from quantinfer.engine.methods.wild_bootstrap.contrasts import contrast_rows
 from quantinfer.engine.methods.wild_bootstrap.draws import summarise
 from quantinfer.engine.methods.wild_bootstrap.inputs import Inputs, build
 from quantinfer.engine.methods.wild_bootstrap.memory import MULTIPLIERS, footprint
@@ -149,6 +150,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     tests, test_warnings, reference = run_tests(inputs, estimates, bootstrap, analytic)
     errors = bootstrap.std_errors, bootstrap.intervals, bootstrap.bands
     rows = estimate_rows(design.terms[:shown], spec.quantiles, estimates, *errors)
+    rows += contrast_rows(inputs, estimates, bootstrap, analytic)
     text = (
         "some estimates do not vary between draws, or have no analytic variance to be weighted "
         "by, as happens when the outcome is tied. They have no standard error, interval or band."
@@ -180,7 +182,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
             target=lone_target(spec, inputs.hypothesis),
             restrictions=names,
             two_way=design.two_way,
-            least_squares=mean_coefficients(design),
+            least_squares=mean_coefficients(design, inputs.hypothesis.contrasts(design.terms)),
             distribution=histogram(reference),
             covariance_across_quantiles=covariances(flat)[0].tolist() if small else None,
             draws=count,
