@@ -8,6 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationInfo
 from pydantic_core import CoreSchema, core_schema
 
 from quantinfer.api_schemas.details import Details
+from quantinfer.api_schemas.predictions import FittedModel, Prediction, PredictionContext
 from quantinfer.api_schemas.specs import SPECS
 
 
@@ -109,6 +110,12 @@ class Findings(Record):
     estimates: list[Estimate] = []
     tests: list[HypothesisTest] = Field([], description="The requested test comes first.")
     objective: list[float] | None = Field(None, description="Check-function loss per quantile.")
+    predictions: list[Prediction] | None = Field(
+        None, description="Present with `predict_at`.", exclude_if=lambda found: found is None
+    )
+    prediction_context: PredictionContext | None = Field(
+        None, description="Present with `predict_at`.", exclude_if=lambda found: found is None
+    )
     level_check: LevelCheck | None = Field(
         None, description="Present with `check`.", exclude_if=lambda found: found is None
     )
@@ -150,6 +157,11 @@ class Result(DetailedFindings):
         default_factory=dict,
         description="The descriptions of the columns in use, if the data file has any.",
         exclude_if=lambda labels: not labels,
+    )
+    fitted_model: FittedModel | None = Field(
+        None,
+        description="What predicts for new rows, from a method that fits one model to all.",
+        exclude_if=lambda model: model is None,
     )
     provenance: Provenance
 

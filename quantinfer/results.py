@@ -50,13 +50,34 @@ class Result(results.Result):
         return Summary(files.as_text(self, "text", table, terms).rstrip())
 
     def to_frame(self, table: str | None = None) -> "pd.DataFrame":
-        """Return `estimates`, `tests`, or a list of records in `details`, as a pandas frame."""
+        """Return `estimates`, `tests`, `predictions` or records in `details`, as a pandas frame."""
         import pandas as pd
 
         frame = pd.DataFrame(reading.table_of_records(self, table))
         # A column that the method leaves undefined is still a column of numbers.
         empty = [name for name in frame if name not in _WORDS and frame[name].isna().all()]
         return frame.astype(dict.fromkeys(empty, float))
+
+    def predict(
+        self, data: Any, *, rearrange: bool = True, read_options: arguments.Fields | None = None
+    ) -> "pd.DataFrame":
+        """Return the fitted quantiles of new rows: a row for each, and a column for each quantile.
+
+        `data` is a frame, a dict of columns or a path. A row that lacks a regressor gets NaN.
+        Quantiles that cross are sorted, unless `rearrange` is false.
+        """
+        import pandas as pd
+
+        from quantinfer.api_schemas.limits import current_limits
+        from quantinfer.engine.formula import fitted
+
+        limits = current_limits()
+        table = arguments.as_table(data, arguments.read_options(read_options), limits)
+        values = fitted.predict(self, table, limits)
+        values = fitted.rearranged(values, self.quantiles) if rearrange else values
+        aligned = isinstance(data, pd.DataFrame) and len(data) == len(values)
+        columns = pd.Index(self.quantiles, name="quantile")
+        return pd.DataFrame(values, data.index if aligned else None, columns)
 
     def to_markdown(self, table: str | None = None, terms: Sequence[str] | None = None) -> str:
         return files.as_text(self, "markdown", table, terms)
@@ -77,7 +98,7 @@ class Result(results.Result):
         ax: Any = None,
         **options: Any,
     ) -> "Figure":
-        """Draw `coefficients`, `clusters` or `distribution`; for a study, `power` or `size`.
+        """Draw `coefficients`, `predictions`, `clusters`, `distribution`, `power` or `size`.
 
         `ax` is your own axes, or one for each panel. The options of `coefficients` are `labels`,
         `quantiles` and `least_squares`.

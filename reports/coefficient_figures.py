@@ -31,7 +31,7 @@ def paint(sheet: Sheet, results: Sequence[Result], options: Presentation) -> Non
         if len(results) == 1:
             _one(axes, results[0], term, curves[0], options)
         else:
-            _several(axes, curves, names)
+            several(axes, curves, names)
         zero_line(axes)
         quantile_axis(axes, taus)
         if len(taus) == 1:
@@ -60,7 +60,7 @@ def _one(
     _line(axes, taus, curve, "Estimate", {"color": BLUE, "marker": "o"})
 
 
-def _several(axes: Axes, curves: list[list[Estimate]], names: list[str]) -> None:
+def several(axes: Axes, curves: list[list[Estimate]], names: list[str]) -> None:
     looks = canvas.styles(names)
     for rank, (name, curve) in enumerate(zip(names, curves, strict=True)):
         taus, colour = _taus(curve), looks[name]["color"]

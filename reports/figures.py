@@ -16,6 +16,7 @@ from quantinfer.reports import (
     coefficient_figures,
     distribution_functions,
     numbers,
+    predictions,
     reading,
     study_figures,
 )
@@ -36,6 +37,7 @@ def kinds(result: Result) -> list[str]:
         present = {"power": details.power_curves, "size": study_figures.size_rows(details)}
     else:
         present = {
+            "predictions": result.predictions,
             "coefficients": result.estimates,
             "distribution_functions": details.get("distribution_functions"),
             "clusters": details.clusters,
@@ -53,12 +55,16 @@ def draw(
     """Only their coefficients can be drawn for several results together."""
     listed = [results] if isinstance(results, Result) else results
     known = ["coefficients"] if listed[1:] else kinds(listed[0])
+    if options and options.terms and "coefficients" in known:
+        kind = kind or "coefficients"
     kind = kind or next(iter(known), "to draw")
     if kind not in known:
         raise reading.unknown("figure", kind, known)
     sheet = new_sheet()
     if kind == "coefficients":
         coefficient_figures.paint(sheet, listed, options or Presentation())
+    elif kind == "predictions":
+        predictions.paint(sheet, listed[0], options or Presentation())
     else:
         _PAINTERS[kind](sheet, listed[0])
     sheet.finish()

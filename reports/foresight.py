@@ -22,7 +22,10 @@ def check(
     details = model.about.details
     records = [name for name in details.names() if name != "clusters" or details.needs(name)]
     if issubclass(model, ModelSpec):
-        printed = [name for name in ("clusters", "distribution_functions") if name in records]
+        printed: list[str] = [
+            name for name in ("clusters", "distribution_functions") if name in records
+        ]
+        printed += ["predictions"] * bool(spec.get("predict_at"))
         tables = ["estimates", "tests", "coefficients", paper_table.NAME, *printed]
         figures = ["coefficients", *printed, *["distribution"] * ("draws" in model.model_fields)]
     else:

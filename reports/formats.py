@@ -64,7 +64,7 @@ def _cautions(result: Result) -> list[str]:
 def to_csv(result: Result, table: str | None = None, terms: Terms = None) -> str:
     """One tidy table with every digit. By default it has all the terms."""
     rows = reading.table_of_records(result, table)
-    if terms:
+    if terms and table != "predictions":
         kept = reading.chosen_terms(result, terms)
         rows = [row for row in rows if row.get("term") in kept]
     if table == "tests" and doubts(result.warnings):
@@ -90,7 +90,7 @@ def _csv(rows: list[reading.Row]) -> str:
     names = list(dict.fromkeys(name for row in rows for name in row))
     page = io.StringIO()
     writer = csv.writer(page, lineterminator="\n")
-    writer.writerow(names)
+    writer.writerow(map(_spreadsheet_cell, names))
     writer.writerows([_spreadsheet_cell(row.get(name)) for name in names] for row in rows)
     return page.getvalue()
 

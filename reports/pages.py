@@ -11,7 +11,7 @@ from markupsafe import Markup, escape
 
 from quantinfer.api_schemas.advice import Advice
 from quantinfer.api_schemas.results import Result
-from quantinfer.reports import advice_tables, reading, tables
+from quantinfer.reports import advice_tables, predictions, reading, tables
 from quantinfer.reports.grid import Grid, spans
 from quantinfer.reports.presentation import Presentation
 from quantinfer.reports.verdict import caveat, facts, verdict
@@ -20,6 +20,7 @@ from quantinfer.reports.verdict import caveat, facts, verdict
 CONTENT_SECURITY_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _CAPTIONS = {
     "coefficients": "The estimate, with the intervals and bands that the method gives.",
+    "predictions": "The outcome's predicted quantiles.",
     "clusters": "The estimates that the test compares.",
     "distribution": "The statistic under resampling, beside the one observed.",
     "distribution_functions": "The two distribution functions and their difference, with bands.",
@@ -106,6 +107,7 @@ def _figures(result: Result) -> Iterator[dict[str, object]]:
         options = Presentation.of({"terms": terms})
         encoded = base64.b64encode(figures.render([result], "svg", kind, options)).decode()
         caution = caveat(result) if kind == "distribution" else ""
+        caution = predictions.setting(result) if kind == "predictions" else caution
         source = f"data:image/svg+xml;base64,{encoded}"
         yield {"source": source, "caption": f"{caption} {caution}".rstrip()}
 

@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.predictions import Prediction
 from quantinfer.api_schemas.results import Estimate, Result
 from quantinfer.api_schemas.specs import SPECS
 from quantinfer.api_schemas.specs.base import About
@@ -157,6 +158,8 @@ def records(result: Result) -> dict[str, list[Row]]:
         "estimates": [row.model_dump() for row in result.estimates],
         "tests": [test.model_dump() for test in result.tests],
     }
+    if result.predictions:
+        tables["predictions"] = list(map(_tidy, result.predictions))
     if isinstance(study := result.details, StudyDetails):
         main = "rejections" if study.rejections else "accuracy" if study.accuracy else "cells"
         tables = {main: study[main]}
@@ -165,6 +168,13 @@ def records(result: Result) -> dict[str, list[Row]]:
         for name, rows in result.details.items()
         if isinstance(rows, list) and rows and isinstance(rows[0], dict)
     }
+
+
+def _tidy(prediction: Prediction) -> Row:
+    """Give each column of the point its own, as at_NAME if the name is taken."""
+    own = prediction.model_dump(exclude={"at"})
+    names = {name: f"at_{name}" if name in own else name for name in prediction.at}
+    return {names[name]: value for name, value in prediction.at.items()} | own
 
 
 def table_of_records(result: Result, name: str | None) -> list[Row]:

@@ -4,7 +4,14 @@ from collections.abc import Callable, Sequence
 
 from quantinfer.api_schemas.results import Result
 from quantinfer.api_schemas.study import StudyDetails
-from quantinfer.reports import distribution_functions, labels, numbers, reading, study_tables
+from quantinfer.reports import (
+    distribution_functions,
+    labels,
+    numbers,
+    predictions,
+    reading,
+    study_tables,
+)
 from quantinfer.reports.grid import Grid
 
 # More columns than this, or more characters in them, do not fit across a page.
@@ -20,6 +27,7 @@ def main_grids(result: Result, terms: Terms = None) -> list[Grid]:
     grids[1:1] = distribution_functions.grids(result)
     if len(reading.all_terms(result)) > 1:
         grids += _coefficients(result, reading.all_terms(result))
+    grids += predictions.grids(result, whole=False)
     return [grid for grid in grids if grid.rows]
 
 
@@ -38,6 +46,8 @@ def select_grids(result: Result, table: str | None, terms: Terms = None) -> list
         return _coefficients(
             result, reading.chosen_terms(result, terms or reading.all_terms(result))
         )
+    if table == predictions.NAME and result.predictions:
+        return predictions.grids(result, whole=True)
     grids = main_grids(result, terms) + further_grids(result)
     if chosen := [grid for grid in grids if grid.name == table]:
         return chosen

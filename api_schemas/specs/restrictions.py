@@ -4,7 +4,8 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
-from quantinfer.api_schemas.specs.base import Alternative, ModelSpec, Null, Options
+from quantinfer.api_schemas.specs.base import Alternative, Null, Options
+from quantinfer.api_schemas.specs.predicting import PredictingSpec
 
 # As a target or a restriction, this stands for every term but the intercept.
 ALL_SLOPES = "."
@@ -42,7 +43,7 @@ Restrictions = Annotated[
 ]
 
 
-class PooledSpec(ModelSpec):
+class PooledSpec(PredictingSpec):
     """A linear hypothesis about one quantile regression on all the rows."""
 
     cluster: str | None = Field(

@@ -92,13 +92,13 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
                 yield {name: array for name, array in part.items() if name != _P_VALUES}
 
     coming = own_parts()
-    findings, details = load_method(prepared.spec.method).finish(prepared.own, coming)
+    findings, details, model = load_method(prepared.spec.method).finish(prepared.own, coming)
     for _ in coming:
         pass
     if prepared.replications is not None:
         trials = prepared.replications.trials
         findings = rates.with_check(findings, np.concatenate(p_values), trials, prepared.limits)
-    return Conclusion(findings, details)
+    return Conclusion(findings, details, model)
 
 
 METHOD = Method(build, memory.footprint, prepare, work, chunk, finish)

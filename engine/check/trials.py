@@ -91,5 +91,5 @@ def _cheaper(spec: ModelSpec) -> dict[str, Any]:
     tail = _ARRANGEMENTS_IN_TAIL if isinstance(spec, FewClustersSpec) else _RESAMPLES_IN_TAIL
     most = {"draws": math.ceil(round(tail / spec.alpha, 9)) - 1, "matchings": _MATCHINGS}
     fields = {name: min(getattr(spec, name, 0), value) for name, value in most.items()}
-    fields |= {"intervals": False, "comparisons": []}
+    fields |= {"intervals": False, "comparisons": [], "predict_at": None}
     return {name: value for name, value in fields.items() if name in type(spec).model_fields}

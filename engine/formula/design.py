@@ -176,6 +176,8 @@ def build_design(
     kept, unidentified = _full_rank(matrix, absorbed, bool(effect_columns), selection)
     reported = [matrix.names[j] for j in kept if j < matrix.n_written]
     levels = {name: (each.names, reference) for name, (each, reference) in categories.items()}
+    read = {selection.table.resolve(name, "formula") for name in formula.columns}
+    columns = [name for name in selection.table.data if name in read]
     return Design(
         **vars(sample),
         y=jittered(y[order]) if spec.jitter else y[order],
@@ -186,7 +188,7 @@ def build_design(
         group_labels=absorbed.names if absorbed else None,
         written_terms=matrix.names[: matrix.n_written],
         unidentified=unidentified,
-        recipe=Recipe(formula, reported, levels, effect_levels, selection.constants),
+        recipe=Recipe(formula, columns, reported, levels, effect_levels, selection.constants),
         effects=[each.codes for each in (absorbed, *effects.values()) if each],
         factors=_factor_columns(blocks, reported),
     )

@@ -175,6 +175,13 @@ def column_names(node: Node) -> Iterator[str]:
             yield from column_names(argument)
 
 
+def calls(node: Node) -> Iterator[Call]:
+    if isinstance(node, Call):
+        yield node
+        for argument in node.arguments:
+            yield from calls(argument)
+
+
 def _unparse(tree: ast.expr) -> str:
     return ast.unparse(tree).replace(".", ":")
 

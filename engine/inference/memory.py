@@ -1,6 +1,8 @@
 """The bytes of what methods have in common, from which each makes its memory model."""
 
 from quantinfer.engine.formula import Design
+from quantinfer.engine.formula.fitted import MOST_EFFECTS
+from quantinfer.engine.formula.points import Points
 from quantinfer.engine.inference.spool import quantiles_at_once
 from quantinfer.engine.jobs.footprint import Need
 
@@ -44,3 +46,22 @@ def last_step_need(n_draws: int, n_quantiles: int, n_terms: int, rank: int) -> N
     size = 8 * n_draws * (6 * block + 2 * n_terms + n_quantiles * (5 * rank + 2))
     remedy = f"Ask for fewer draws or quantiles{', or test fewer restrictions' * (rank > 1)}"
     return Need(size, "draws", remedy)
+
+
+def model_need(design: Design, n_quantiles: int) -> Need:
+    """The fitted model that a result keeps."""
+    levels = sum(map(len, design.recipe.effects.values()))
+    kept = design.n_reported + levels * (n_quantiles * levels <= MOST_EFFECTS)
+    size = NUMBER_BYTES * kept * (n_quantiles + 3) + 32 * n_quantiles * design.n_parameters
+    return Need(size, "quantiles", "Ask for fewer quantiles")
+
+
+def predictions_need(points: Points | None, n_quantiles: int, n_draws: int = 0) -> Need:
+    """The rows of the predictions, and all their draws, with copies of those at one point."""
+    size = 0
+    if points is not None:
+        count, scatter = len(points.at), points.context.scatter
+        rows = count * (ROW_BYTES + 3 * NUMBER_BYTES * len(points.at[0]))
+        size = n_quantiles * (rows + 8 * n_draws * (3 * count + 8))
+        size += NUMBER_BYTES * len(scatter.x) * (2 + len(scatter.groups)) if scatter else 0
+    return Need(size, "predict_at", "Predict at fewer points or quantiles")

@@ -99,8 +99,8 @@ def finish(job: PreparedJob, parts: Iterable[Part], chunk_seconds: float) -> Res
     """Combine the parts, in order. `chunk_seconds` is the time spent on them, over all workers."""
     started = time.perf_counter()
     with devices.use(job.spec.device) as device:
-        findings, describe = load_job(job.spec).finish(job.state, parts)
-        details = describe()
+        findings, describe, model = load_job(job.spec).finish(job.state, parts)
+        described = {"details": describe(), "fitted_model": model and model()}
     assert job.spec.seed is not None
     provenance = Provenance(
         spec=job.spec.model_dump(mode="json", exclude={"data"}, exclude_none=True),
@@ -115,7 +115,7 @@ def finish(job: PreparedJob, parts: Iterable[Part], chunk_seconds: float) -> Res
             "finish": time.perf_counter() - started,
         },
     )
-    return Result(**dict(findings), details=details, labels=job.labels, provenance=provenance)
+    return Result(**dict(findings), **described, labels=job.labels, provenance=provenance)
 
 
 def run(

@@ -8,6 +8,7 @@ import numpy as np
 
 from quantinfer.api_schemas.details import Details
 from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.predictions import FittedModel
 from quantinfer.api_schemas.results import Findings
 from quantinfer.api_schemas.specs.base import BaseSpec
 from quantinfer.engine.jobs.footprint import Footprint
@@ -34,10 +35,11 @@ class Work(NamedTuple):
 
 
 class Conclusion(NamedTuple):
-    """The details are computed only for a result. A study reads none."""
+    """The details and the model are computed only for a result. A study reads neither."""
 
     findings: Findings
     details: Callable[[], Details]
+    model: Callable[[], FittedModel] | None = None
 
 
 @dataclass

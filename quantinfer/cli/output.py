@@ -40,7 +40,9 @@ Table = Annotated[
 ]
 Figure = Annotated[
     str | None,
-    typer.Option(metavar="NAME", help="coefficients, clusters, distribution, power or size."),
+    typer.Option(
+        metavar="NAME", help="coefficients, predictions, clusters, distribution, power or size."
+    ),
 ]
 Terms = Annotated[
     list[str] | None,

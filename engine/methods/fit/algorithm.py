@@ -16,7 +16,8 @@ from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, conc
 from quantinfer.engine.methods.fit.errors import from_sandwich, with_inversion
 from quantinfer.engine.methods.fit.hypotheses import run_tests
 from quantinfer.engine.methods.fit.inputs import Inputs, build
-from quantinfer.engine.methods.fit.memory import footprint
+from quantinfer.engine.methods.fit.memory import footprint, inverted_points
+from quantinfer.engine.methods.fit.predictions import predicted, prediction_part
 
 # Fitted quantiles always cross in a few rows at the edge of the data; more signal a poor model.
 _CROSSED_SHARE = 0.05
@@ -32,6 +33,7 @@ def work(inputs: Inputs) -> Work:
     # The ends of intervals start from the fit, which makes each about a third of one.
     intervals = design.n_reported + len(inputs.contrasts.names)
     fits = {"nid": 3, "rank": 2 + intervals}.get(inputs.standard_errors, 1)
+    fits += inverted_points(inputs)
     return Work(len(inputs.spec.quantiles), max(1, int(1 / (fits * seconds))))
 
 
@@ -49,6 +51,7 @@ def chunk(inputs: Inputs, start: int, stop: int) -> Part:
         fits = estimator.fit(design, quantiles)
     estimates = fits.coefficients[:, :shown]
     part = {"coefficients": estimates, "objective": fits.objective, "verified": fits.verified}
+    part |= prediction_part(inputs, quantiles, fits)
     if kind == "none":
         return part
     choice = CovarianceChoice(kind, spec.bandwidth, spec.as_published, matrix)
@@ -102,7 +105,7 @@ def finish(inputs: Inputs, parts: Iterable[Part]) -> Conclusion:
             covariance=fits["covariance"].tolist() if tested else None,
         )
 
-    return Conclusion(findings, details)
+    return predicted(Conclusion(findings, details), inputs, fits)
 
 
 METHOD = Method(build, footprint, prepare, work, chunk, finish)

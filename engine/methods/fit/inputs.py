@@ -12,6 +12,7 @@ from quantinfer.engine.data import Table
 from quantinfer.engine.estimators.bandwidths import bandwidths, inside, kernel_scales
 from quantinfer.engine.estimators.partialling import Partialled
 from quantinfer.engine.formula import Design, build_design
+from quantinfer.engine.formula.points import Points, points_of
 from quantinfer.engine.inference.arms import check_arms
 from quantinfer.engine.inference.clustering import check_effects, check_many_clusters
 from quantinfer.engine.inference.diagnosis import Diagnosis, diagnose
@@ -32,6 +33,7 @@ class Inputs(NamedTuple):
     hypothesis: LinearHypothesis
     contrasts: LinearHypothesis
     warnings: list[Notice]
+    points: Points | None
 
     @property
     def clustered(self) -> bool:
@@ -44,11 +46,12 @@ def build(spec: FitSpec, table: Table | None, limits: Limits) -> Inputs:
         message = "Clustered standard errors need `cluster`, the column of cluster ids."
         raise InputError("invalid_spec", message, "cluster")
     design = build_design(spec, table, limits)
+    points = points_of(spec, design, table, limits)
     hypothesis = hypothesis_of(spec, design)
     tested, contrasts = hypothesis.tested, hypothesis.contrasts(design.terms)
     warnings = list(design.warnings)
     if kind == "none":
-        return Inputs(spec, design, kind, hypothesis, contrasts, warnings)
+        return Inputs(spec, design, kind, hypothesis, contrasts, warnings, points)
 
     diagnosis, across = diagnose(design, tested, spec.quantiles), spec.hypothesis != "no_effect"
     if kind != "rank" and (fault := _density_fault(spec, design, diagnosis, kind)):
@@ -80,7 +83,7 @@ def build(spec: FitSpec, table: Table | None, limits: Limits) -> Inputs:
             "Leave standard_errors out, or use wild_bootstrap."
         )
         warnings.append(Notice(code="clusters_ignored", message=message))
-    return Inputs(spec, design, kind, hypothesis, contrasts, warnings)
+    return Inputs(spec, design, kind, hypothesis, contrasts, warnings, points)
 
 
 def _what(spec: FitSpec) -> str:

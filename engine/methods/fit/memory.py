@@ -1,8 +1,21 @@
 """The memory model of `fit`."""
 
 from quantinfer.engine.inference import memory
-from quantinfer.engine.jobs.footprint import PART_COPIES, Footprint
+from quantinfer.engine.jobs.footprint import PART_COPIES, Footprint, Need
 from quantinfer.engine.methods.fit.inputs import Inputs
+
+# Rank intervals are found for as many points at a time as have this many rows between them.
+_ROWS_AT_ONCE, _MOST_POINTS = 2**21, 64
+
+
+def points_at_once(inputs: Inputs) -> int:
+    return min(_MOST_POINTS, max(1, _ROWS_AT_ONCE // inputs.design.y.size))
+
+
+def inverted_points(inputs: Inputs) -> int:
+    """Count the predictions that get rank intervals."""
+    ranked = inputs.standard_errors == "rank" and not inputs.design.effects
+    return len(inputs.points.at) if inputs.points and ranked else 0
 
 
 def footprint(inputs: Inputs) -> Footprint:
@@ -15,6 +28,8 @@ def footprint(inputs: Inputs) -> Footprint:
     # The restrictions' scores, which a test across the quantiles keeps.
     across, scores = inputs.spec.hypothesis == "constant_effect", 8 * units * rank
     stored += 8 * rank * (rank + 4) + across * scores
+    inverted = inverted_points(inputs)
+    stored += 8 * (design.n_parameters + 3 * inverted)
     # Densities from neighbouring quantiles take two more fits, with their residuals.
     fits = 3 if kind == "nid" else 1
     per_unit = memory.residuals_need(design, fits).size + 16 * n_terms**2 + PART_COPIES * stored
@@ -22,7 +37,10 @@ def footprint(inputs: Inputs) -> Footprint:
     result = memory.result_need(n_quantiles, shown, covariances=kind != "none")
     needs = [
         memory.rows_need(n_rows, n_terms),
+        memory.model_need(design, n_quantiles),
+        memory.predictions_need(inputs.points, n_quantiles),
         memory.fits_need(fits * n_quantiles, n_rows, n_terms, design.n_groups),
+        Need(64 * n_rows * min(inverted, points_at_once(inputs)), "predict_at", "Use fewer rows"),
         result,
         result._replace(size=across * n_quantiles * (4 * scores + 48 * n_quantiles * rank**2)),
     ]

@@ -16,8 +16,10 @@ from quantinfer.engine import solver
 from quantinfer.engine.data.messages import listing
 from quantinfer.engine.estimators.protocol import Fitted, Refits
 from quantinfer.engine.estimators.registry import load_estimator
+from quantinfer.engine.formula.fitted import Solution
 from quantinfer.engine.inference.mean_regression import mean_coefficients
 from quantinfer.engine.inference.pooled import require_verified, tied, warn_of_ties
+from quantinfer.engine.inference.predictions import Deviations, with_predictions
 from quantinfer.engine.inference.process_tests import histogram
 from quantinfer.engine.inference.restrictions import lone_target
 from quantinfer.engine.inference.spool import Spool
@@ -115,7 +117,16 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     return Conclusion(findings, details)
 
 
-METHOD = Method(build, footprint, prepare, work, chunk, finish, prepare_many)
+def finish_and_predict(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
+    inputs, fits = prepared.inputs, prepared.start.fits
+    spec, design, points = inputs.spec, inputs.design, inputs.points
+    drawn = Deviations(design, points, fits.coefficients, inputs.scheme.scale)
+    conclusion = finish(prepared, drawn.reading(parts))
+    solution = Solution(fits.coefficients, fits.effects)
+    return with_predictions(conclusion, spec, design, points, solution, drawn.errors(spec))
+
+
+METHOD = Method(build, footprint, prepare, work, chunk, finish_and_predict, prepare_many)
 
 
 def _draw(prepared: Prepared, start: int, stop: int) -> Part:

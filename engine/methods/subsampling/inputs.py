@@ -11,6 +11,7 @@ from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.subsampling import BOOTSTRAPS, SizeRule, SubsamplingSpec
 from quantinfer.engine.data import Table
 from quantinfer.engine.formula import Design, build_design
+from quantinfer.engine.formula.points import Points, points_of
 from quantinfer.engine.inference.arms import dummies, rows_per_tail_row
 from quantinfer.engine.inference.diagnosis import Diagnosis
 from quantinfer.engine.inference.pvalues import tail_count
@@ -44,12 +45,14 @@ class Inputs(NamedTuple):
     draws: int
     enumerated: bool
     warnings: list[Notice]
+    points: Points | None
 
 
 def build(spec: SubsamplingSpec, table: Table | None, limits: Limits) -> Inputs:
     labels = {} if spec.strata is None else {"strata": spec.strata}
     numbers = {} if spec.time is None else {"time": spec.time}
     design = build_design(spec, table, limits, labels=labels, numbers=numbers)
+    points = points_of(spec, design, table, limits)
     hypothesis, tested, diagnosis, warnings = checked_hypothesis(spec, design)
 
     units = _units(design)
@@ -67,7 +70,9 @@ def build(spec: SubsamplingSpec, table: Table | None, limits: Limits) -> Inputs:
     draws = scheme.n_blocks if enumerated else spec.draws
     warnings += _check_draws(spec, draws, enumerated, min(draws, strata.size), hypothesis)
     joint = joint_terms(spec, design)
-    return Inputs(spec, design, hypothesis, tested, joint, scheme, draws, enumerated, warnings)
+    return Inputs(
+        spec, design, hypothesis, tested, joint, scheme, draws, enumerated, warnings, points
+    )
 
 
 def unit_name(spec: SubsamplingSpec) -> str:

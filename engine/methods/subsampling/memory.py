@@ -25,6 +25,8 @@ def footprint(inputs: Inputs) -> Footprint:
     block = min(draws, draws_at_once(inputs))
     needs = [
         memory.rows_need(n_rows, n_terms),
+        memory.model_need(design, n_quantiles),
+        memory.predictions_need(inputs.points, n_quantiles, draws),
         memory.residuals_need(design, n_quantiles),
         memory.fits_need(block * n_quantiles, n_rows, n_terms, design.n_groups),
         Need(48 * block * _numbers_a_draw(inputs), "formula", "Use fewer rows or terms"),

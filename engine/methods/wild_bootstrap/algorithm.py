@@ -13,6 +13,7 @@ from quantinfer.engine.estimators.partialling import constant_of
 from quantinfer.engine.estimators.protocol import CovarianceChoice, Fitted, Gradients, Perturbs
 from quantinfer.engine.estimators.registry import load_estimator
 from quantinfer.engine.formula import Design
+from quantinfer.engine.formula.fitted import Solution
 from quantinfer.engine.inference.bands import estimate_rows
 from quantinfer.engine.inference.mean_regression import mean_coefficients
 from quantinfer.engine.inference.multipliers import multipliers
@@ -23,6 +24,7 @@ from quantinfer.engine.inference.pooled import (
     warn_at,
     warn_of_ties,
 )
+from quantinfer.engine.inference.predictions import Deviations, has_errors, with_predictions
 from quantinfer.engine.inference.process_tests import histogram
 from quantinfer.engine.inference.restrictions import lone_target
 from quantinfer.engine.inference.wald import covariances
@@ -116,6 +118,9 @@ def _draw(prepared: Sequence[Prepared], drawn: Sequence[np.ndarray]) -> list[Par
         for values, columns in one.gradients[1:]:
             further = _part(one, _estimator().perturbed([one.start], [own], [values])[0])
             part["verified"] &= further["verified"]
+            if has_errors(one.design, one.inputs.points):
+                # A prediction adds terms up, so all of them must come from one refit.
+                part["together"] = further["coefficients"]
             for name in ("coefficients", "runaway"):
                 part[name][..., columns] = further[name][..., columns]
     return parts
@@ -197,7 +202,19 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     return Conclusion(findings, details)
 
 
-METHOD = Method(build, footprint, prepare, work, chunk, finish, prepare_many, chunk_many)
+def finish_and_predict(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
+    inputs, fits = prepared.inputs, prepared.start.fits
+    spec, design, points = inputs.spec, inputs.design, inputs.points
+    drawn = Deviations(prepared.design, points, fits.coefficients)
+    conclusion = finish(prepared, drawn.reading(parts))
+    centre = 0.0 if design.groups is None else median(design.y)
+    solution = Solution(fits.coefficients + prepared.origin, fits.effects + centre)
+    return with_predictions(conclusion, spec, design, points, solution, drawn.errors(spec))
+
+
+METHOD = Method(
+    build, footprint, prepare, work, chunk, finish_and_predict, prepare_many, chunk_many
+)
 
 
 def _centred(design: Design) -> tuple[Design, np.ndarray]:

@@ -9,6 +9,7 @@ from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.wild_bootstrap import WildBootstrapSpec
 from quantinfer.engine.data import Table
 from quantinfer.engine.formula import Design, build_design
+from quantinfer.engine.formula.points import Points, points_of
 from quantinfer.engine.inference.diagnosis import Diagnosis
 from quantinfer.engine.inference.pvalues import tail_count
 from quantinfer.engine.inference.resampling import checked_hypothesis, joint_terms
@@ -33,10 +34,12 @@ class Inputs(NamedTuple):
     joint: list[int] | None
     n_clusters: int
     warnings: list[Notice]
+    points: Points | None
 
 
 def build(spec: WildBootstrapSpec, table: Table | None, limits: Limits) -> Inputs:
     design = build_design(spec, table, limits)
+    points = points_of(spec, design, table, limits)
     hypothesis, tested, diagnosis, warnings = checked_hypothesis(spec, design)
     n_clusters = design.n_clusters or design.y.size
 
@@ -57,7 +60,7 @@ def build(spec: WildBootstrapSpec, table: Table | None, limits: Limits) -> Input
     joint = joint_terms(spec, design)
     corrected = not spec.as_published and _needs_correction(design, diagnosis)
     n_clusters = sum(len(each.names) for each in design.dimensions) or n_clusters
-    return Inputs(spec, design, hypothesis, tested, corrected, joint, n_clusters, warnings)
+    return Inputs(spec, design, hypothesis, tested, corrected, joint, n_clusters, warnings, points)
 
 
 def _needs_correction(design: Design, diagnosis: Diagnosis) -> bool:

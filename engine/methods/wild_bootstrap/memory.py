@@ -13,6 +13,7 @@ def footprint(inputs: Inputs) -> Footprint:
     (n_rows, n_terms), shown = design.x.shape, design.n_reported
     n_quantiles, rank = len(spec.quantiles), len(inputs.hypothesis.names)
     stored = 9 * n_quantiles * (shown + 1) + 1
+    stored += 8 * n_quantiles * shown * (inputs.corrected and inputs.points is not None)
     # Each cluster's gradient at every quantile, with a sparse part for the fixed effects.
     cells = min(n_rows, n_clusters * design.n_groups)
     gradients = n_quantiles * (8 * n_clusters * (n_terms + 1) + 40 * cells)
@@ -21,6 +22,8 @@ def footprint(inputs: Inputs) -> Footprint:
     multipliers = 12 * min(spec.draws * n_clusters, MULTIPLIERS + n_clusters)
     needs = [
         memory.rows_need(n_rows, n_terms),
+        memory.model_need(design, n_quantiles),
+        memory.predictions_need(inputs.points, n_quantiles, spec.draws),
         memory.residuals_need(design, n_quantiles),
         memory.fits_need(spec.draws * n_quantiles, n_rows, n_terms, design.n_groups),
         Need(gradients + multipliers, "quantiles", "Ask for fewer quantiles, or use fewer terms"),

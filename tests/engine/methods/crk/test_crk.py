@@ -305,7 +305,9 @@ def test_prepare_many_is_prepare():
     datasets = [clustered_columns(6 + seed, 20, seed) for seed in range(3)]
     batch = crk.prepare_many([submit("crk", data, **fields) for data in datasets])
     for data, prepared in zip(datasets, batch, strict=True):
-        findings, details = crk.finish(prepared, [crk.chunk(prepared, 0, crk.work(prepared).total)])
+        findings, details, _ = crk.finish(
+            prepared, [crk.chunk(prepared, 0, crk.work(prepared).total)]
+        )
         plain, alone = (
             DetailedFindings(**dict(findings), details=details()),
             run("crk", data, **fields),
