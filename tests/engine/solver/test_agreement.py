@@ -77,7 +77,12 @@ def test_sparse_dummies(monkeypatch):
     assert fits.objective == pytest.approx(least, rel=1e-9)
     multipliers = rng.normal(size=(8, 126)) * np.geomspace(0.5, 4, 8)[:, None]
     resampler = Resampler(problem, QUANTILES)
-    assert on_every_solver(monkeypatch, lambda: resampler.perturbed(multipliers)).reached.any()
+    # With tied outcomes, the basis decides whether a draw is written out, and a draw that is has a
+    # coarser rule for `runaway`.
+    draws = on_every_solver(
+        monkeypatch, lambda: resampler.perturbed(multipliers)._replace(runaway=0)
+    )
+    assert draws.reached.any()
 
 
 def test_many_problems_of_which_one_is_singular(monkeypatch):
