@@ -35,7 +35,7 @@ def shape_of(design: Design, quantiles: Sequence[float] | None) -> Shape:
     reach = np.minimum(levels, 1 - levels) / 2
     lower, upper = np.quantile(_residuals(design), [levels - reach, levels + reach])
     errors = np.sqrt(levels * (1 - levels)) * (upper - lower) / reach
-    return Shape(kind, counts.size > _FEW_VALUES and bool(errors.max() > _UNEVEN * errors.min()))
+    return Shape(kind, kind != "discrete" and bool(errors.max() > _UNEVEN * errors.min()))
 
 
 def _residuals(design: Design) -> np.ndarray:

@@ -23,6 +23,8 @@ ROWS_PER_TERM = 2
 # With ties, nearly all subsamples can agree. Their mean is then a hair to one side in every
 # cluster, which changes of sign read as an effect. So where this share agree, one is picked.
 AGREEING = 2 / 3
+# Likewise where the subsamples' quantiles have this skewness, as at the edge of a jittered tie.
+LOPSIDED = 3.0
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _BLOCK = 2**20
 
@@ -84,11 +86,14 @@ def matched_quantiles(y: np.ndarray, size: int, quantiles: np.ndarray, lot: floa
         logs = log_factorial[places] + log_factorial[n - 1 - places] - shared
         chances = np.exp(logs - logs.max(axis=1, keepdims=True))
         chances /= chances.sum(axis=1, keepdims=True)
-        found[first : first + step] = np.vecdot(chances, ordered[places])
+        means = np.vecdot(chances, ordered[places])
+        gaps = (ordered[places] - means[:, None]) / (ordered[-1] - ordered[0] or 1.0)
+        squares = chances * gaps * gaps
+        lopsided = np.abs(np.vecdot(squares, gaps)) > LOPSIDED * squares.sum(axis=1) ** 1.5
         for row in range(len(places) if distinct[-1] < n - 1 else 0):
-            if np.bincount(distinct[places[row]], chances[row]).max() >= AGREEING:
-                picked = np.searchsorted(np.cumsum(chances[row]), lot)
-                found[first + row] = ordered[places[row, picked]]
+            lopsided[row] |= np.bincount(distinct[places[row]], chances[row]).max() >= AGREEING
+        picked = np.argmax(np.cumsum(chances, axis=1) >= lot, axis=1) + places[:, 0]
+        found[first : first + step] = np.where(lopsided, ordered[picked], means)
     return found
 
 

@@ -73,7 +73,8 @@ def without_bias(
         if rows > 5 * smaller and smaller * shared.tail(spec.quantiles) < _FEW_BEYOND:
             owners = shared.cluster_labels(design)[0] * (cells.max() + 2) + cells + 1
             notices += [_ONE_SIDED] * is_skewed(model.y, owners)
-    few = 1 / found.variance < 1 / shared.tail(spec.quantiles)
+    # The smaller arm has between once and twice 1 / variance rows.
+    few = 1.3 * shared.tail(spec.quantiles) < found.variance
     holds = size < 1e-9 or (not spec.as_published and few.mean() < 1 / 3)
     return model, cells is not None and bool(holds), notices
 

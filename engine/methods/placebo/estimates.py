@@ -76,6 +76,7 @@ def from_rows(spec: PlaceboSpec, design: Design, adoption: Adoption, limits: Lim
         unequal = precision.compare_precision(model, few, quantiles, spec.estimator in BINARY)
     if unequal is not None:
         notices.append(precision.notice(unequal, sides, not spec.as_published))
+        notices += precision.joint_notices(unequal) * (spec.studentize and len(quantiles) > 1)
     slope = f"{adoption.treatment}:{terms[model.target]}"
     if adoption.term is not None and terms[model.target] == adoption.post_name:
         slope = adoption.term

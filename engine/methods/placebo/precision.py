@@ -15,6 +15,8 @@ from quantinfer.engine.estimators.regressions import Regressions
 
 # With variances within this factor, the test at 5% rejects under 7%.
 ALIKE = 1.25
+# Beyond this ratio of sizes, the sides' curves differ in how their quantiles move together.
+_ROUGH = 2.0
 # The sides' outcomes differ in spread when they are this many standard errors apart.
 _DISTINCT = 2.5
 # Rows may depend on each other, so their noise is taken as up to this many times that of
@@ -87,3 +89,12 @@ def notice(precision: Precision, treated: np.ndarray, allowed_for: bool) -> Noti
         f"others. {outcome}"
     )
     return Notice(code="unequal_precision", message=message, level_holds=allowed_for)
+
+
+def joint_notices(precision: Precision) -> list[Notice]:
+    """Rescaling matches the variances, but small clusters' curves are also the rougher."""
+    message = (
+        "The few clusters on one side are also much the smaller, so the test at all quantiles "
+        "together can reject too often. Test one quantile, chosen in advance."
+    )
+    return [Notice(code="joint_test_approximate", message=message)] * (precision.by_size > _ROUGH)

@@ -72,6 +72,12 @@ def test_outer_quantiles_of_much_smaller_clusters_are_in_doubt():
     assert not run(data, quantiles=[0.5]).warnings
 
 
+@pytest.mark.parametrize(("rows", "doubted"), [(30, True), (200, False)])
+def test_a_joint_test_of_a_few_small_clusters_is_in_doubt(rows, doubted):
+    result = run(clusters([rows] * 3 + [200] * 9, 3), quantiles=[0.3, 0.7], studentize=True)
+    assert bool(doubts(result.warnings)) == doubted
+
+
 def test_weights_of_whole_clusters_are_said_to_change_nothing():
     data = clusters([20] * 8, 4)
     assert codes(run(data | {"w": 1 + data["cluster"]}, weights="w")) == {"weights_ignored"}
