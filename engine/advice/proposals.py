@@ -6,6 +6,7 @@ from quantinfer.api_schemas.advice import AdviceRequest
 from quantinfer.engine.advice.layout import Layout
 from quantinfer.engine.advice.outcome import Shape
 from quantinfer.engine.data.messages import count
+from quantinfer.engine.inference.clustering import MANY_CLUSTERS
 
 
 class Proposal(NamedTuple):
@@ -33,7 +34,9 @@ def proposals(layout: Layout, shape: Shape, request: AdviceRequest) -> list[Prop
     placebo = _placebo(layout, shape, request, jitter)
     if layout.kind == "staggered_adoption":
         return [placebo, *discrete, wild, crk, subsampling]
-    return [*discrete, wild, *([placebo, crk] if layout.kind else [crk, placebo]), subsampling]
+    # Between many clusters, crk has a fit for every pair and is the weaker test.
+    few = [placebo, crk] if layout.kind or layout.sizes.size >= MANY_CLUSTERS else [crk, placebo]
+    return [*discrete, wild, *few, subsampling]
 
 
 def _pooled(layout: Layout, fields: dict[str, Any]) -> tuple[Proposal, Proposal]:
