@@ -8,41 +8,51 @@ from benchmarks.replicate import report, scripts
 from benchmarks.replicate.figures import (
     ROOT,
     Figure,
+    data_file,
     measured,
     narrowed,
     needs_star,
     published_figures,
+    sampled,
     study,
 )
-from benchmarks.replicate.runs import Run, Task, complete, outcome
+from benchmarks.replicate.runs import Run, complete, outcome
 from quantinfer.engine.devices import usable_cores
 
 
 def main(arguments: list[str] | None = None) -> None:
     parser = _parser()
     options = parser.parse_args(arguments)
-    figures = [f for f in published_figures() if options.whole or f.default_replications]
-    chosen = [f for f in figures if any(part in f.study for part in options.only)]
-    if not chosen:
+    every = published_figures()
+    counted = every if options.whole else sampled(every)
+    names = [name for name in report.notes()["studies"] if any(p in name for p in options.only)]
+    if not names:
         parser.error(f"--only matches none of {', '.join(report.notes()['studies'])}")
-    runs = {figure: run for figure in figures if (run := _run(figure, options))}
     checks = {name: check for name in scripts.names() if (check := _check(name, options))}
-    complete(_pending(chosen, runs, checks, options), options.workers)
-
-    outcomes = {figure: outcome(run) for figure, run in runs.items()}
+    complete(_due([checks[name] for name in names if name in checks], options), options.workers)
     checked = {name: done for name, check in checks.items() if (done := outcome(check))}
+    rates = {name: scripts.rates(name, done["details"]) for name, done in checked.items()}
+
+    # A figure that a script examines is shown beside ours, whether or not it is counted.
+    wanted = {*counted, *(figure for found in rates.values() for figure, _ in found)}
+    figures = [figure for figure in every if figure in wanted]
+    runs = {figure: run for figure in figures if (run := _run(figure, options))}
+    asked = [run for figure, run in runs.items() if figure.study in names]
+    complete([run for run in asked if options.fresh or not outcome(run)], options.workers)
+
+    outcomes = {figure: outcome(runs[figure]) if figure in runs else None for figure in figures}
     # The page is replaced only by a full one, so a trial never overwrites it with less.
-    full = all(outcomes.get(figure) for figure in figures) and options.replications is None
+    full = all(outcomes.values()) and options.replications is None
     full = full and list(checked) == scripts.names()
-    shown = {figure: outcomes.get(figure) for figure in (figures if full else chosen)}
-    checked = {f.study: checked[f.study] for f in shown if f.study in checked}
+    shown = {figure: done for figure, done in outcomes.items() if full or figure.study in names}
     seconds = {runs[f].path: done["seconds"] for f, done in shown.items() if done}
     text = report.page(
         {f: measured(f, done["details"]) if done else None for f, done in shown.items()},
-        {name: scripts.rates(name, done["details"]) for name, done in checked.items()},
+        set(counted),
+        rates,
         "python -m benchmarks.replicate" + " --whole" * options.whole,
         sum(seconds.values()),
-        sum(done["seconds"] for done in checked.values()),
+        sum(done["seconds"] for name, done in checked.items() if full or name in names),
     )
     if output := options.output or (ROOT / "docs" / "validation.md" if full else None):
         output.write_text(text, encoding="utf-8")
@@ -52,7 +62,6 @@ def main(arguments: list[str] | None = None) -> None:
         print("This is not the full page, so docs/validation.md is unchanged.", file=sys.stderr)
 
     # Said last, where neither the progress nor the page hides it.
-    names = dict.fromkeys(figure.study for figure in chosen)
     if left := [name for name in names if needs_star(name) and not options.star.exists()]:
         print(f"Left out, as there is no {options.star}: {', '.join(left)}.", file=sys.stderr)
     if left := [name for name in names if name in checks and name not in checked]:
@@ -60,35 +69,25 @@ def main(arguments: list[str] | None = None) -> None:
         print(f"Left out, {why}: the scripts for {', '.join(left)}.", file=sys.stderr)
 
 
-def _pending(
-    chosen: list[Figure],
-    runs: dict[Figure, Run],
-    checks: dict[str, scripts.Check],
-    options: argparse.Namespace,
-) -> list[Task]:
-    """Return what is to be run. The scripts take longest, so they start first."""
-    studies = [runs[f] for f in chosen if f in runs and (options.fresh or not outcome(runs[f]))]
-    names = {figure.study for figure in chosen if options.checks != "skip"}
+def _due(checks: list[scripts.Check], options: argparse.Namespace) -> list[scripts.Check]:
     again = options.checks == "fresh"
-    due = [
-        check for name, check in checks.items() if name in names and (again or not outcome(check))
-    ]
+    due = [check for check in checks if options.checks != "skip" and (again or not outcome(check))]
     if due and not scripts.has_quantreg():
         print("R with quantreg is absent: no independent script will be run.", file=sys.stderr)
-        due = []
-    return [*due, *studies]
+        return []
+    return due
 
 
 def _run(figure: Figure, options: argparse.Namespace) -> Run | None:
-    data = options.star if needs_star(figure.study) else None
+    data = data_file(figure.study, options.star)
     if data and not data.exists():
         return None
-    usual = study(figure.study)["replications"] if options.whole else figure.default_replications
-    return Run(narrowed(figure, options.replications or usual), data, options.cache)
+    usual = study(figure.study) if options.whole else report.notes()["studies"][figure.study]
+    return Run(narrowed(figure, options.replications or usual["replications"]), data, options.cache)
 
 
 def _check(name: str, options: argparse.Namespace) -> scripts.Check | None:
-    data = options.star if needs_star(name) else None
+    data = data_file(name, options.star)
     if data and not data.exists():
         return None
     return scripts.Check(name, options.replications, data, options.cache)

@@ -1,8 +1,10 @@
 """The published figures, and whether a simulated rate agrees with one."""
 
 import csv
+import hashlib
 import json
 import math
+from collections import Counter
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,6 +13,8 @@ ROOT = Path(__file__).resolve().parents[2]
 STUDIES = ROOT / "examples" / "studies"
 # Two Monte Carlo figures agree within this many standard errors of their difference.
 TOLERANCE = 3
+# A default run takes this many of each table's figures, and as many of its bounds.
+SAMPLED = 6
 
 
 class Figure(NamedTuple):
@@ -22,7 +26,10 @@ class Figure(NamedTuple):
     measure: str
     relation: str
     published: float | None
-    default_replications: int
+
+    @property
+    def is_bound(self) -> bool:
+        return self.relation in ("<=", ">=")
 
     def parameters(self) -> dict[str, Any]:
         pairs = (setting.split("=") for setting in self.cell.split())
@@ -39,9 +46,26 @@ class Rate(NamedTuple):
 def published_figures() -> list[Figure]:
     with Path(__file__).with_name("published.csv").open(encoding="utf-8") as file:
         return [
-            Figure._make([*texts, float(value) if value else None, int(default or 0)])
-            for *texts, value, default in list(csv.reader(file))[1:]
+            Figure._make([*texts, float(value) if value else None])
+            for *texts, value in list(csv.reader(file))[1:]
         ]
+
+
+def sampled(figures: list[Figure]) -> list[Figure]:
+    """Choose the default figures by the hashes of their names, which know nothing of any rate."""
+    taken: Counter[tuple[str, bool]] = Counter()
+    chosen = set()
+    for figure in sorted(figures, key=_hash_of_name):
+        kind = figure.study, figure.is_bound
+        if figure.relation and taken[kind] < SAMPLED:
+            taken[kind] += 1
+            chosen.add(figure)
+    return [figure for figure in figures if figure in chosen]
+
+
+def _hash_of_name(figure: Figure) -> str:
+    name = ",".join([figure.study, figure.cell, figure.label, figure.measure])
+    return hashlib.sha256(name.encode()).hexdigest()
 
 
 @cache
@@ -50,7 +74,14 @@ def study(name: str) -> dict[str, Any]:
 
 
 def needs_star(name: str) -> bool:
-    return study(name)["process"]["name"] == "placebo_assignment"
+    return study(name)["process"].get("outcome") == "pscore"
+
+
+def data_file(name: str, star: Path) -> Path | None:
+    """Return the file on which a study assigns its placebos, if it has one."""
+    if study(name)["process"]["name"] != "placebo_assignment":
+        return None
+    return star if needs_star(name) else ROOT / "examples" / "cps_states.csv"
 
 
 def narrowed(figure: Figure, replications: int) -> dict[str, Any]:

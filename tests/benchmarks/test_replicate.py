@@ -1,8 +1,20 @@
+from collections import Counter
+
 import pytest
 
 from benchmarks.replicate import report
 from benchmarks.replicate.__main__ import main
-from benchmarks.replicate.figures import STUDIES, Figure, Rate, agrees, published_figures, study
+from benchmarks.replicate.figures import (
+    STUDIES,
+    Figure,
+    Rate,
+    agrees,
+    data_file,
+    needs_star,
+    published_figures,
+    sampled,
+    study,
+)
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.engine.data import read_table
@@ -14,7 +26,7 @@ FIGURES = published_figures()
 
 
 def test_every_study_has_figures_and_notes():
-    by_default = {figure.study for figure in FIGURES if figure.default_replications}
+    by_default = {figure.study for figure in sampled(FIGURES)}
     assert set(NAMES) == by_default == set(report.notes()["studies"])
 
 
@@ -25,8 +37,9 @@ def test_a_study_is_a_valid_job_that_holds_its_figures(name):
         if figure.study == name:
             assert figure.parameters() in spec.cells()
             assert figure.label in spec.labels
-    if spec.process.name == "placebo_assignment":
-        table = read_table(shared_data("star.csv"), None, Limits())
+    assert spec.as_published
+    if path := data_file(name, shared_data("star.csv") if needs_star(name) else None):
+        table = read_table(path, None, Limits())
     job.check(spec, table, Limits())
 
 
@@ -45,15 +58,33 @@ def test_a_study_is_a_valid_job_that_holds_its_figures(name):
     ],
 )
 def test_agreement(relation, ours, verdict):
-    figure = Figure("hagemann_2017_table_1", "", "", "", relation, 0.5, 0)
+    figure = Figure("hagemann_2017_table_1", "", "", "", relation, 0.5)
     assert agrees(figure, Rate(ours, 0.011, 2000, 0)) is verdict
+
+
+def test_the_sample_depends_on_neither_the_published_values_nor_their_order():
+    chosen = {figure[:5] for figure in sampled(FIGURES)}
+    altered = [figure._replace(published=0.5) for figure in reversed(FIGURES)]
+    assert {figure[:5] for figure in sampled(altered)} == chosen
+    kinds = Counter((f.study, f.is_bound) for f in FIGURES if f.published is not None)
+    taken = Counter((f.study, f.is_bound) for f in sampled(FIGURES))
+    assert taken == {kind: min(count, 6) for kind, count in kinds.items()}
+
+
+def test_bounds_and_figures_outside_the_sample_are_counted_apart():
+    figure, outside = [f for f in FIGURES if f.study == "hagemann_2017_table_1"][:2]
+    bound = next(f for f in FIGURES if f.relation == "<=")
+    never, close = Rate(0.0, 0.0, 2000, 0), Rate(figure.published, 0.01, 2000, 0)
+    results = {figure: close, outside: never, bound: never}
+    page = report.page(results, {figure, bound}, {}, "", 0, 0)
+    assert "| All | 1 | 1 | 0 | 0 | 0 | 1 | 1 |" in page
 
 
 def test_a_run_writes_its_page_and_resumes(tmp_path):
     page, cache = tmp_path / "page.md", tmp_path / "cache"
     arguments = f"--only example_5_1 --replications 5 --workers 1 --cache {cache} --output {page}"
     main(arguments.split())
-    assert "| 3 | 3 | 0 | least squares | `placebo` | 0.0535 |" in page.read_text()
+    assert "| Hagemann (2018), Example 5.1 | 6 |" in page.read_text()
     lost, *kept = sorted(cache.iterdir())
     written = [path.stat().st_mtime_ns for path in kept]
     lost.unlink()

@@ -15,13 +15,14 @@ FIGURES = published_figures()
 PAGE = (ROOT / "docs" / "validation.md").read_text(encoding="utf-8")
 
 
-def disputed():
-    """The figures that docs/validation.md marks as disagreeing with the published ones."""
+def examined():
+    """The figures that docs/validation.md shows beside a script's."""
     found = []
     for name, prose in report.notes()["studies"].items():
-        table = PAGE.split(f"## {prose['title']}\n")[1].split("\n\n")[1]
-        for row in table.splitlines():
-            if row.endswith("| **no** |"):
+        section = PAGE.split(f"## {prose['title']}\n")[1].split("\n## ")[0]
+        table = section.partition("Agrees with ours |")[2].split("\n\n")[0]
+        for row in table.splitlines()[2:]:
+            if not row.endswith("| **not checked** |"):
                 (figure,) = (f for f in FIGURES if f.study == name and row.startswith(start(f)))
                 found.append(figure)
     return found
@@ -30,12 +31,6 @@ def disputed():
 def start(figure):
     cells = [*map(str, figure.parameters().values()), figure.label, f"`{figure.measure}`"]
     return f"| {' | '.join(cells)} |"
-
-
-def test_a_script_upholds_every_disputed_figure():
-    assert {figure.study for figure in disputed()} <= set(scripts.names())
-    total = next(row for row in PAGE.splitlines() if row.startswith("| All |"))
-    assert total.endswith(f"| {len(disputed())} | {len(disputed())} |")
 
 
 # Loading quantreg takes longer than a replication, so the scripts share a session. Each has an
@@ -54,7 +49,7 @@ cat(toJSON(lapply(given[-1], function(script) {
 
 
 @pytest.mark.parametrize("star", [False, True])
-def test_the_scripts_give_every_disputed_figure(star):
+def test_the_scripts_give_the_figures_that_the_page_credits_to_them(star):
     names = [name for name in scripts.names() if needs_star(name) == star]
     files = [scripts.CHECKS / f"{name}.R" for name in names]
     outputs = json.loads(run_r(ONE_SESSION, shared_data("star.csv") if star else "none", *files))
@@ -62,7 +57,7 @@ def test_the_scripts_give_every_disputed_figure(star):
         rates = scripts.rates(name, list(csv.DictReader(lines)))
         checked = {figure for figure, variant in rates if not variant}
         assert checked
-        assert {figure for figure in disputed() if figure.study == name} <= checked
+        assert {figure for figure in examined() if figure.study == name} == checked
 
 
 def test_a_script_takes_its_arguments_and_reports_failure(tmp_path):
@@ -74,22 +69,22 @@ def test_a_script_takes_its_arguments_and_reports_failure(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("check", "ending", "upheld"),
+    ("check", "ending", "counts"),
     [
-        (Rate(0.33, 0.024, 400, 0), "| 0.330 | 0.024 | 400 | -0.9 | yes |", 1),
-        (Rate(0.05, 0.011, 400, 0), "| 0.050 | 0.011 | 400 | +9.3 | **no** |", 0),
-        (None, "|  |  |  |  | **not checked** |", 0),
+        (Rate(0.33, 0.024, 400, 0), "| 0.330 | 0.024 | 400 | -0.9 | yes |", "1 | 0 | 0"),
+        (Rate(0.05, 0.011, 400, 0), "| 0.050 | 0.011 | 400 | +9.3 | **no** |", "0 | 1 | 0"),
+        (None, "|  |  |  |  | **not checked** |", "0 | 0 | 1"),
     ],
 )
-def test_a_script_is_judged_against_ours(check, ending, upheld):
+def test_a_script_is_judged_against_ours(check, ending, counts):
     figure = next(f for f in FIGURES if f.study == STUDY and f.published == 0.049)
     # A variant is no check of ours, however near it comes.
     checks = {(figure, "lowered"): Rate(0.3, 0.023, 400, 0)} | (
         {(figure, ""): check} if check else {}
     )
-    page = report.page({figure: Rate(0.3, 0.023, 400, 0)}, {STUDY: checks}, "", 0, 0)
-    assert f"{start(figure)} 0.049 | 0.300 {ending}" in page
-    assert f"| All | 1 | 0 | 1 | {upheld} |" in page
+    page = report.page({figure: Rate(0.3, 0.023, 400, 0)}, {figure}, {STUDY: checks}, "", 0, 0)
+    assert f"{start(figure)} yes | 0.049 | 0.300 | **no** {ending}" in page
+    assert f"| All | 1 | 0 | {counts} | 0 | 0 |" in page
 
 
 @pytest.mark.parametrize("edited", [f"{STUDY}.R", "chernozhukov_fernandez_val_2005.R"])

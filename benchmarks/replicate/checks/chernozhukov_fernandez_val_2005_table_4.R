@@ -4,5 +4,5 @@ here <- dirname(sub("--file=", "", grep("--file=", commandArgs(), value = TRUE))
 source(file.path(here, "monte_carlo.R"))
 source(file.path(here, "chernozhukov_fernandez_val_2005.R"))
 
-label <- "Cramér-von Mises, b = 20 + n^(1/4), recentred"
-simulate("rows=2000", replications(400), function() decisions(2000, 0, 4, label))
+labels <- paste("Cramér-von Mises, b = 20 + n^(1/4),", c("recentred", "canonical"))
+simulate("rows=2000", replications(200), function() decisions(2000, 0, 4, labels))

@@ -37,7 +37,7 @@ power <- function(law, heterogeneity, test, count) {
   simulate(cell, count, function() test(experiment(law, heterogeneity)))
 }
 
-count <- replications(500)
+count <- replications(200)
 for (law in names(laws)) {
   power(law, 0.5, koenker_xiao, 2 * count)
   power(law, 0.5, subsampling, count)

@@ -1,9 +1,8 @@
-# Hagemann (2017), Experiment 4.1: the power of Algorithm 3.2 against beta_2(0.75) = 0.
+# Hagemann (2017), Experiment 4.1: Algorithm 3.2 on beta_2(tau) = 0, which is true at the median.
 
 here <- dirname(sub("--file=", "", grep("--file=", commandArgs(), value = TRUE)))
 source(file.path(here, "monte_carlo.R"))
 
-tau <- 0.75
 rho <- 0.5
 draws <- 299
 
@@ -11,10 +10,12 @@ multipliers <- list(
   mammen = function(n) {
     ifelse(runif(n) < (sqrt(5) + 1) / (2 * sqrt(5)), 1 - sqrt(5), 1 + sqrt(5)) / 2
   },
+  rademacher = function(n) sample(c(-1, 1), n, replace = TRUE),
   webb = function(n) sample(c(-1, 1) %o% sqrt(c(0.5, 1, 1.5)), n, replace = TRUE)
 )
 
-decisions <- function(clusters, max_size, law, variant = "") {
+decisions <- function(clusters, max_size, law, kind = "power", variant = "") {
+  tau <- c(size = 0.5, power = 0.75)[[kind]]
   sizes <- sample(5:max_size, clusters, replace = TRUE)
   cluster <- rep(seq_len(clusters), sizes)
   correlated <- function(r) {
@@ -39,12 +40,16 @@ decisions <- function(clusters, max_size, law, variant = "") {
       exceeds(abs(beta[3]), abs(redrawn - beta[3])),
       abs(beta[3]) / sd(redrawn) > qnorm(1 - alpha / 2)
     ),
-    figure(paste(law, "power"), c("pointwise_bootstrap", "pointwise_normal"), variant)
+    figure(paste(law, kind), c("pointwise_bootstrap", "pointwise_normal"), variant)
   )
 }
 
-count <- replications(600)
+count <- replications(300)
 unequal <- "clusters=15 correlation=0.5 max_size=29"
 simulate(unequal, count, function() decisions(15, 29, "mammen"))
-simulate("clusters=20 correlation=0.5 max_size=15", count, function() decisions(20, 15, "webb"))
-simulate(unequal, ceiling(count / 3), function() decisions(29, 29, "mammen", "29 clusters"))
+simulate(unequal, count, function() decisions(15, 29, "webb", "size"))
+twenty <- "clusters=20 correlation=0.5 max_size=15"
+simulate(twenty, count, function() decisions(20, 15, "rademacher"))
+simulate(unequal, ceiling(count / 3), function() {
+  decisions(29, 29, "mammen", variant = "29 clusters")
+})

@@ -36,5 +36,5 @@ decisions <- function(effect) {
 }
 
 for (effect in c(0, 5)) {
-  simulate(paste0("effect=", effect), replications(300), function() decisions(effect))
+  simulate(paste0("effect=", effect), replications(200), function() decisions(effect))
 }

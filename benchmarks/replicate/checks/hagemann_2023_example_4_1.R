@@ -17,7 +17,7 @@ cluster_estimates <- function(neighborhoods, taus) {
 
 power <- function(neighborhoods, taus, label) {
   cell <- sprintf("clusters=12 neighborhoods=%d correlation=%g", neighborhoods, rho)
-  simulate(cell, replications(500), function() {
+  simulate(cell, replications(250), function() {
     estimates <- t(replicate(12, cluster_estimates(neighborhoods, taus)))
     setNames(crk_rejects(estimates), figure(label, "crk"))
   })

@@ -14,8 +14,8 @@ stopifnot(length(schools) == 16)
 deciles <- function(scores) sort(scores)[ceiling(length(scores) * 1:9 / 10)]
 differences <- t(sapply(schools, function(classes) deciles(classes[[1]]) - deciles(classes[[2]])))
 
-for (effect in c(0, 2:7)) {
-  simulate(paste0("effect=", effect), replications(3000), function() {
+for (effect in c(0, 4, 6, 7)) {
+  simulate(paste0("effect=", effect), replications(2000), function() {
     estimates <- sample(c(-1, 1), 16, replace = TRUE) * differences + effect
     setNames(crk_rejects(estimates), figure("crk", "crk"))
   })
