@@ -54,15 +54,11 @@ def build(spec: DistributionSpec, table: Table | None, limits: Limits) -> Inputs
 
 
 def _of_clusters(design: Design, target: int) -> list[Notice]:
-    """Least squares removes a fixed effect exactly, and the test allows for unequal clusters."""
-    notices = {notice.code: notice for notice in check_many_clusters(design, [target])}
-    notices.pop("fixed_effects_within_clusters", None)
-    if "unequal_clusters" in notices:
-        message = (
-            "A few clusters hold much of the data. The test allows for that, at a cost in power, "
-            "and the estimates mostly describe those clusters."
-        )
-        notices["unequal_clusters"] = Notice(
-            code="unequal_clusters", message=message, level_holds=True
-        )
-    return list(notices.values())
+    """The test allows for unequal clusters, but not for few."""
+    message = (
+        "A few clusters hold much of the data. The test allows for that, at a cost in power, and "
+        "the estimates mostly describe those clusters."
+    )
+    allowed = Notice(code="unequal_clusters", message=message, level_holds=True)
+    notices = check_many_clusters(design, [target])
+    return [allowed if notice.code == allowed.code else notice for notice in notices]
