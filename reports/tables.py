@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-from quantinfer.api_schemas.results import Result
+from quantinfer.api_schemas.results import Estimate, Result
 from quantinfer.api_schemas.study import StudyDetails
 from quantinfer.reports import (
     distribution_functions,
@@ -59,6 +59,8 @@ def _estimates(result: Result, terms: list[str]) -> Grid:
     for term in terms:
         curve = reading.curve(result, term)
         show = reading.printer(curve)
+        # Beside a curve's other bands and its own interval, a band without ends is unbounded.
+        banded = any({row.band_lower, row.band_upper} != {None} for row in curve)
         rows += [
             [
                 words[term] if len(terms) > 1 else "",
@@ -66,7 +68,9 @@ def _estimates(result: Result, terms: list[str]) -> Grid:
                 show(row.estimate),
                 show(row.std_error),
                 numbers.interval(row.ci_lower, row.ci_upper, show, row.unbounded),
-                numbers.interval(row.band_lower, row.band_upper, show),
+                numbers.interval(
+                    row.band_lower, row.band_upper, show, banded and _has_interval(row)
+                ),
             ]
             for row in curve
         ]
@@ -83,6 +87,10 @@ def _estimates(result: Result, terms: list[str]) -> Grid:
             notes.append(f"The bands of {', '.join(joint)} hold together.")
     title = f"Estimates for {words[terms[0]]}" if len(terms) == 1 else "Estimates"
     return Grid("estimates", title, header, rows, 1, " ".join(notes)).without_empty_columns()
+
+
+def _has_interval(row: Estimate) -> bool:
+    return row.unbounded or {row.ci_lower, row.ci_upper} != {None}
 
 
 def _tests(result: Result) -> Grid:

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from quantinfer.api_schemas.specs.distribution import DistributionSpec
 from quantinfer.engine.inference.bands import radius
@@ -65,6 +66,8 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     distances = found.shares[DIFFERENCE, found.grid] / np.where(variances > 0, errors, np.inf)
     statistic = float(_largest(spec, distances))
     for_arms, for_difference = radius(draws["bands"], spec.alpha).tolist()
+    # At one quantile, each arm's interval may miss half as often as the effect's.
+    at_one = float(np.fmin(-ndtri(spec.alpha / 4), for_arms))
     comparison = Comparison(
         statistic,
         decide_with_draws(statistic, draws["test"], spec.alpha, scale=1.0),
@@ -72,6 +75,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
         arm_band(found, scores, CONTROL, for_arms, corrected),
         arm_band(found, scores, TREATED, for_arms, corrected),
         difference_band(found, scores, for_difference, corrected),
+        [arm_band(found, scores, arm, at_one, corrected) for arm in (CONTROL, TREATED)],
     )
     return report(inputs, found, comparison)
 

@@ -30,6 +30,7 @@ class Comparison(NamedTuple):
     control: Band
     treated: Band
     difference: Band
+    pointwise: list[Band]  # of the control and the treated
 
 
 def report(inputs: Inputs, curves: Curves, comparison: Comparison) -> Conclusion:
@@ -37,7 +38,11 @@ def report(inputs: Inputs, curves: Curves, comparison: Comparison) -> Conclusion
     term, outcome = design.terms[inputs.target], design.recipe.formula.outcome.name
     arms = {"control": comparison.control, "treated": comparison.treated}
     inverses = {arm: quantile_band(b, curves.values, spec.quantiles) for arm, b in arms.items()}
-    effects = effect_band(**inverses, gap=float(np.ptp(design.x[:, inputs.target])))
+    control, treated = (
+        quantile_band(b, curves.values, spec.quantiles) for b in comparison.pointwise
+    )
+    gap = float(np.ptp(design.x[:, inputs.target]))
+    effects = {"ci": effect_band(control, treated, gap), "band": effect_band(**inverses, gap=gap)}
     test = HypothesisTest(
         hypothesis=_HYPOTHESES[spec.alternative].format(term=term, outcome=outcome),
         statistic=comparison.statistic,
@@ -52,8 +57,7 @@ def report(inputs: Inputs, curves: Curves, comparison: Comparison) -> Conclusion
         n_clusters=design.n_clusters,
         quantiles=spec.quantiles,
         estimates=[
-            Estimate(term=term, quantile=quantile, estimate=at, band_lower=low, band_upper=high)
-            for quantile, at, low, high in _bounded(np.column_stack([spec.quantiles, *effects]))
+            _estimate(term, *each) for each in zip(spec.quantiles, _rows(effects), strict=True)
         ],
         tests=[test],
         warnings=inputs.warnings + _binary(term, outcome, spec.alpha, curves, comparison),
@@ -88,11 +92,14 @@ def _rows(bands: Mapping[str, Band]) -> list[dict[str, Any]]:
     """Give each band three columns, with None for an unbounded end."""
     names = [name + end for name in bands for end in ("", "_lower", "_upper")]
     table = np.concatenate(list(bands.values())).T
-    return [dict(zip(names, row, strict=True)) for row in _bounded(table)]
+    ends = [[value if np.isfinite(value) else None for value in row] for row in table.tolist()]
+    return [dict(zip(names, row, strict=True)) for row in ends]
 
 
-def _bounded(table: np.ndarray) -> list[list[float | None]]:
-    return [[value if np.isfinite(value) else None for value in row] for row in table.tolist()]
+def _estimate(term: str, quantile: float, row: dict[str, Any]) -> Estimate:
+    ends = {name: value for name, value in row.items() if name not in ("ci", "band")}
+    unbounded = row["ci_lower"] is None and row["ci_upper"] is None
+    return Estimate(term=term, quantile=quantile, estimate=row["ci"], unbounded=unbounded, **ends)
 
 
 def _binary(

@@ -11,6 +11,7 @@ from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.engine.data import read_table, table_from_arrays
 from quantinfer.engine.jobs import job
 from quantinfer.engine.methods.distribution import scores
+from quantinfer.reports.tables import select_grids
 from tests.engine.cases import quantile_difference
 from tests.requirements import shared_data
 
@@ -128,7 +129,12 @@ def test_a_quantile_beyond_the_data_s_reach_is_unbounded():
     result = run(data, quantiles=[0.05, 0.5])
     outer, median = result.estimates
     assert (outer.band_lower, outer.band_upper) == (None, None)
-    assert median.band_lower < median.estimate < median.band_upper
+    assert outer.unbounded
+    assert not median.unbounded
+    assert (
+        median.band_lower < median.ci_lower < median.estimate < median.ci_upper < median.band_upper
+    )
+    assert select_grids(result, "estimates")[0].rows[0][-2:] == ["(-∞, ∞)"] * 2
     arms = result.details.quantile_functions[0]
     assert arms.control_lower is None
     assert arms.control_upper > arms.control
@@ -160,7 +166,7 @@ def test_a_true_null_is_seldom_rejected_and_a_large_effect_mostly(sizes, n_treat
 def test_the_bands_cover_a_real_effect():
     rng = np.random.default_rng(0)
     g = np.repeat(np.arange(24), 15)
-    d, missed = g % 2, np.zeros(3)
+    d, missed = g % 2, np.zeros(4)
     for seed in range(100):
         y = np.ceil(0.6 * rng.normal(size=24)[g] + 0.8 * rng.normal(size=g.size) + d)
         result = run({"y": y, "d": d, "g": g}, cluster="g", draws=99, seed=seed)
@@ -172,7 +178,8 @@ def test_the_bands_cover_a_real_effect():
             for name, true in truth.items()
         ]
         ends = np.array([(row.band_lower, row.band_upper) for row in result.estimates], dtype=float)
-        missed += [out[0] or out[1], out[2], np.any((ends[:, 0] > 1) | (ends[:, 1] < 1))]
+        at_median = not result.estimates[4].ci_lower <= 1 <= result.estimates[4].ci_upper
+        missed += [out[0] or out[1], out[2], np.any((ends[:, 0] > 1) | (ends[:, 1] < 1)), at_median]
     assert missed.max() <= 11
 
 
