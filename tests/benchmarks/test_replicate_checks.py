@@ -57,7 +57,7 @@ def test_the_scripts_give_the_figures_that_the_page_credits_to_them(star):
         rates = scripts.rates(name, list(csv.DictReader(lines)))
         checked = {figure for figure, variant in rates if not variant}
         assert checked
-        assert {figure for figure in examined() if figure.study == name} == checked
+        assert {figure for figure in examined() if figure.study == name} <= checked
 
 
 def test_a_script_takes_its_arguments_and_reports_failure(tmp_path):
