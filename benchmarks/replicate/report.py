@@ -89,7 +89,7 @@ def _counts(ours: dict[Figure, Rate], counted: set[Figure], checks: scripts.Rate
         if figure not in counted or met is None:
             counts["beyond"] += met is False
         elif figure.is_bound:
-            counts.update({"Bounds": 1, "Bounds met": met, "upper": figure.relation == "<="})
+            counts.update(["Bounds"] + ["Bounds met"] * met + ["upper"] * (figure.relation == "<="))
         else:
             verdict = "Agree" if met else f"Disagree: {_script_says(check, rate)}"
             counts.update(["Figures", verdict])
