@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Notice
 from quantinfer.engine.data.messages import count, quote
 from quantinfer.engine.formula import Design
@@ -57,3 +58,18 @@ def _effective(design: Design, arm: np.ndarray) -> float:
         return float(np.count_nonzero(arm))
     weights = design.weights[arm]
     return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def require_two_arms(design: Design, target: int, method: str, instead: str) -> np.ndarray:
+    """Return the rows at the target's higher value, for a method that compares two arms."""
+    term = design.terms[target]
+    if (treated := dict(dummies(design, [target])).get(term)) is None:
+        message = (
+            f"{method} compares two arms, but {quote(term)} does not have two values. "
+            f"Name the treatment as `target`, or use {instead}."
+        )
+        raise InputError("treatment_not_binary", message, "target")
+    if design.groups is None and design.terms[0] != "Intercept":
+        message = f"{method} needs an intercept or fixed effects. Keep the intercept."
+        raise InputError("intercept_needed", message, "formula")
+    return treated

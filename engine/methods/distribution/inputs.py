@@ -9,9 +9,8 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.distribution import DistributionSpec
 from quantinfer.engine.data import Table
-from quantinfer.engine.data.messages import quote
 from quantinfer.engine.formula import Design, build_design
-from quantinfer.engine.inference.arms import dummies
+from quantinfer.engine.inference.arms import require_two_arms
 from quantinfer.engine.inference.clustering import check_many_clusters
 from quantinfer.engine.inference.pvalues import tail_count
 
@@ -27,16 +26,7 @@ class Inputs(NamedTuple):
 def build(spec: DistributionSpec, table: Table | None, limits: Limits) -> Inputs:
     design = build_design(spec, table, limits)
     target = design.target_index(spec.target)
-    treated = dict(dummies(design, [target])).get(design.terms[target])
-    if treated is None:
-        message = (
-            f"distribution compares two arms, but {quote(design.terms[target])} does not have two "
-            "values. Name the treatment as `target`, or use wild_bootstrap with `jitter`."
-        )
-        raise InputError("treatment_not_binary", message, "target")
-    if design.groups is None and design.terms[0] != "Intercept":
-        message = "distribution needs an intercept or fixed effects. Keep the intercept."
-        raise InputError("intercept_needed", message, "formula")
+    treated = require_two_arms(design, target, "distribution", "wild_bootstrap with `jitter`")
     if np.ptp(design.y) == 0:
         message = (
             f"The outcome is {design.y[0]:g} in every row in use, so there is nothing to compare. "

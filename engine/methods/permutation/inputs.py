@@ -14,7 +14,7 @@ from quantinfer.engine.data.messages import quote
 from quantinfer.engine.formula import Design, build_design
 from quantinfer.engine.formula.expression import column_names
 from quantinfer.engine.formula.terms import Formula
-from quantinfer.engine.inference.arms import check_tails
+from quantinfer.engine.inference.arms import check_tails, require_two_arms
 from quantinfer.engine.inference.controls import Controls, build_controls
 from quantinfer.engine.inference.strata import unit_strata
 from quantinfer.engine.methods.permutation.assignments import Assignments
@@ -84,17 +84,9 @@ def build(spec: PermutationSpec, table: Table | None, limits: Limits) -> Inputs:
 
 
 def _check_model(design: Design, target: int, formula: Formula) -> None:
-    term, column = design.terms[target], design.x[:, target]
-    low, high = column.min(), column.max()
-    if low == high or np.any((column != low) & (column != high)):
-        message = (
-            f"The permutation test compares two arms, but {quote(term)} does not have two values. "
-            "Name the treatment as `target`, or use subsampling with hypothesis constant_effect."
-        )
-        raise InputError("treatment_not_binary", message, "target")
-    if design.groups is None and design.terms[0] != "Intercept":
-        message = "The permutation test needs an intercept or fixed effects. Keep the intercept."
-        raise InputError("intercept_needed", message, "formula")
+    instead = "subsampling with hypothesis constant_effect"
+    require_two_arms(design, target, "The permutation test", instead)
+    term = design.terms[target]
     variables = _variables(term, formula)
     for other in design.terms[: design.n_reported]:
         if other != term and _variables(other, formula) & variables:
