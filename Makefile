@@ -8,13 +8,17 @@ BUILT_FROM := pyproject.toml constraints.txt setup.py $(KERNEL)
 XLA_HEADERS = $(shell $(BIN)/python -c "import jax; print(jax.ffi.include_dir())")
 COMPILE = $(CXX) -std=c++17 -Wall -Wextra -Werror -isystem $(XLA_HEADERS) engine/solver/kernel/handler.cc
 
-.PHONY: demo test sanitize lint types bench replicate level constraints
+.PHONY: demo test test-quick sanitize lint types bench replicate level constraints
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/installed-test
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+
+QUICK := api_schemas engine/formula engine/inference engine/jobs engine/released engine/test_rules.py
+test-quick: $(VENV)/installed-test
+	$(BIN)/pytest --numprocesses 2 $(addprefix tests/,$(QUICK)) $(ARGS)
 
 # The solver's tests, on a kernel built with the address and undefined-behaviour sanitizers.
 sanitize: $(VENV)/installed-test
