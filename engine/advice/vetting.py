@@ -38,7 +38,7 @@ def vetted(proposal: Proposal, asked: dict[str, Any], table: Table, limits: Limi
     if proposal.fields is None:
         return Answer(MethodAdvice(method=method, suits=False, reason=proposal.reason))
     merged = {"method": method} | asked | proposal.fields
-    fields = {name: value for name, value in merged.items() if value is not None}
+    fields: dict[str, Any] = {name: value for name, value in merged.items() if value is not None}
     objection = smallest = None
     for inner in (None, *_narrower(fields.get("quantiles", DECILES))):
         spec = fields if inner is None else fields | {"quantiles": inner}
