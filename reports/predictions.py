@@ -23,9 +23,7 @@ def grids(result: Result, *, whole: bool) -> list[Grid]:
     if not result.predictions:
         return []
     every = list(_curves(result.predictions).values())
-    fitting = len(every) if whole else max(2, _MOST_ROWS // len(result.quantiles))
-    steps = max(1, min(fitting, len(every)) - 1)
-    shown = [every[k] for k in sorted({k * (len(every) - 1) // steps for k in range(steps + 1)})]
+    shown = every if whole else _selection(every, max(2, _MOST_ROWS // len(result.quantiles)))
     errors = [row.std_error for row in result.predictions if row.std_error]
     show = numbers.aligned(errors or [_spread(result.predictions)])
     rows = [
@@ -51,6 +49,16 @@ def grids(result: Result, *, whole: bool) -> list[Grid]:
     title = f"Predicted quantiles of {words[reading.outcome(result)]}"
     note = " ".join(filter(None, notes))
     return [Grid(NAME, title, header, rows, len(columns), note).without_empty_columns()]
+
+
+def _selection(curves: list[list[Prediction]], most: int) -> list[list[Prediction]]:
+    """Thin the column that has the most values evenly, and keep those of the others."""
+    values = {n: list(dict.fromkeys(c[0].at.get(n) for c in curves)) for n in curves[0][0].at}
+    name = max(values, key=lambda each: len(values[each]), default="")
+    longest = values.get(name, [None])
+    steps = max(1, min(most * len(longest) // len(curves), len(longest)) - 1)
+    kept = {longest[k * (len(longest) - 1) // steps] for k in range(steps + 1)}
+    return [curve for curve in curves if curve[0].at.get(name) in kept][:most]
 
 
 def setting(result: Result) -> str:

@@ -203,7 +203,9 @@ def _scatter(axes: list[_Axis], y: np.ndarray, most: int) -> Scatter | None:
     numeric = [
         axis
         for axis in axes
-        if axis.column.type == "number" and not any(isinstance(v, str) for v in axis.given)
+        if axis.column.type == "number"
+        and not any(isinstance(value, str) for value in axis.given)
+        and np.unique(axis.column.values).size > 2
     ]
     along = max(numeric, key=lambda axis: len(axis.given), default=None)
     if along is None or len(along.given) < 2:

@@ -10,9 +10,11 @@ import sys
 from contextlib import redirect_stdout
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from markdown_it import MarkdownIt
 
+import quantinfer
 from quantinfer.api_schemas.specs import SPECS, parse_spec
 from quantinfer.transport import DEFAULT_URL
 from tests.requirements import ROOT, require, run_r
@@ -27,6 +29,11 @@ PAGES = [
     "docs/coming-from.md",
     "docs/curl-and-r.md",
     "docs/http-api.md",
+    "docs/predictions.md",
+    "docs/conditional-quantiles.md",
+    "docs/examples/wages.md",
+    "docs/examples/state-panel.md",
+    "docs/examples/latency.md",
 ]
 ALL_PAGES = [ROOT / "README.md", *ROOT.glob("docs/**/*.md"), *ROOT.glob("examples/**/*.md")]
 # Setting up and serving have tests of their own.
@@ -111,6 +118,21 @@ def test_every_spec_in_the_docs_is_valid():
     sources = [source for page in ALL_PAGES for kind, source in blocks(page) if kind == "json"]
     specs = [json.loads(source) for source in sources if source.startswith('{"method"')]
     assert {parse_spec(spec).method for spec in specs} == set(SPECS)
+
+
+def test_every_spec_in_the_docs_runs_on_the_example_data():
+    subprocess.run([sys.executable, "examples/make_data.py"], check=True)
+    frames = [pd.read_csv(path) for path in sorted(Path().rglob("*.csv"))]
+    sources = [source for page in ALL_PAGES for kind, source in blocks(page) if kind == "json"]
+    # The Pennsylvania experiment is a replication, whose page names its data.
+    specs = [json.loads(s) for s in sources if s.startswith('{"method"') and "inuidur1" not in s]
+    for spec in specs:
+        model = spec["methods"][0] if "methods" in spec else spec
+        outcome = re.findall(r"(\w+)\)? ~", model.get("formula", ""))
+        data = next((frame for frame in frames if outcome and outcome[0] in frame), None)
+        fields = SPECS[spec["method"]].model_fields
+        quick = {name: n for name, n in (("draws", 39), ("replications", 2)) if name in fields}
+        assert quantinfer.run(data, spec | quick, progress=False).method == spec["method"]
 
 
 def test_links_between_pages_lead_somewhere():

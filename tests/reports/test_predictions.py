@@ -27,7 +27,7 @@ def result():
 
 
 def test_a_summary_shows_some_points_and_the_table_all(result):
-    assert "These are 15 of 40 points" in " ".join(result.summary().split())
+    assert "These are 14 of 40 points" in " ".join(result.summary().split())
     whole = result.summary("predictions")
     assert whole.count("[") == 80
     assert "Held at z = " in whole
