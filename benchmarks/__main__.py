@@ -17,12 +17,13 @@ def tables_of(name: str, device: str) -> str | None:
     """Show a benchmark's tables as they come, and return them unless it fails."""
     options = ["--device", device] if name == "solver" else []
     command, started = [sys.executable, "-m", f"benchmarks.{name}", *options], time.perf_counter()
-    lines = []
+    lines, before = [], sum(os.times()[2:4])
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, cwd=ROOT) as process:
         for line in process.stdout or ():
             print(line, end="", flush=True)
             lines.append(line)
-    print(f"\n{name} took {time.perf_counter() - started:.0f} s", file=sys.stderr)
+    seconds, used = time.perf_counter() - started, sum(os.times()[2:4]) - before
+    print(f"\n{name} took {seconds:.0f} s, and {used:.0f} s of CPU time", file=sys.stderr)
     return None if process.returncode else "".join(lines).strip()
 
 

@@ -30,7 +30,9 @@ SIZES = {
 def measure(size: Size) -> list[str]:
     # The imports are not the job's time.
     job.run(*bootstrap(Size(rows=1_000, draws=19)))
-    spec, table = bootstrap(size._replace(draws=scaled(size.draws)))
+    spec, table = bootstrap(
+        size._replace(rows=max(2_000, scaled(size.rows)), draws=scaled(size.draws))
+    )
     seconds, peak = once(lambda: job.run(spec, table)), peak_mebibytes()
     return [duration(seconds), f"{peak:,.0f} MiB", f"{modelled_mebibytes(spec, table):,.0f} MiB"]
 

@@ -22,7 +22,6 @@ SECTIONS = [
     "sign_changes",
     "simulation",
     "growth",
-    "last_step",
     "service",
     "reading",
 ]

@@ -1,4 +1,5 @@
-# Times one routine of quantreg or conquer. Arguments: folder, routine, rows, terms, quantiles (comma-separated).
+# Times one routine of quantreg or conquer. Arguments: folder, routine, rows, terms, quantiles
+# (comma-separated), and the least seconds of a timing.
 # Prints CPU seconds: per resampled fit for a bootstrap, and per call otherwise.
 suppressMessages(library(quantreg))
 arguments <- commandArgs(TRUE)
@@ -10,11 +11,12 @@ numbers <- function(name, count) readBin(file.path(arguments[1], name), "double"
 x <- matrix(numbers("x", n * p), n, p, byrow = TRUE)
 y <- numbers("y", n)
 clusters <- numbers("clusters", n)
+least <- as.numeric(arguments[6])
 set.seed(1)
 
 seconds <- function(call) sum(system.time(suppressWarnings(call))[1:2])
 
-# Doubles the draws until a run takes a second. The slope between the last two runs leaves out
+# Doubles the draws until a run is long enough. The slope between the last two runs leaves out
 # the original fit.
 per_draw <- function(run) {
   draws <- 2
@@ -23,7 +25,7 @@ per_draw <- function(run) {
   before <- seconds(run(draws))
   repeat {
     after <- seconds(run(2 * draws))
-    if (after > 1 && after > 1.3 * before) return(min((after - before) / draws, after / (2 * draws)))
+    if (after > least && after > 1.3 * before) return(min((after - before) / draws, after / (2 * draws)))
     draws <- 2 * draws
     before <- after
   }

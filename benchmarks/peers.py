@@ -12,14 +12,20 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.timing import best_time, once
+from benchmarks.timing import TRIAL, best_time, once
 from benchmarks.workloads import Workload
+
+# R's clock counts milliseconds, so a bootstrap is given draws until it takes this many seconds.
+_LEAST_SECONDS = 0.02 if TRIAL else 0.3
+_TRIAL_ROWS = 1_000
 
 
 def quantreg(routine: str, workload: Workload, quantiles: Sequence[float]) -> float | None:
     """Time one of the routines in peers.R."""
     if not shutil.which("Rscript"):
         return None
+    if TRIAL and workload.groups is None:
+        workload = Workload(*(values[:_TRIAL_ROWS] for values in workload[:3]))
     x = workload.dense()
     with tempfile.TemporaryDirectory() as folder:
         for name, values in (("x", x), ("y", workload.y), ("clusters", workload.clusters)):
@@ -27,7 +33,7 @@ def quantreg(routine: str, workload: Workload, quantiles: Sequence[float]) -> fl
         script = Path(__file__).with_name("peers.R")
         arguments = [folder, routine, *map(str, x.shape), ",".join(map(str, quantiles))]
         done = subprocess.run(
-            ["Rscript", str(script), *arguments],
+            ["Rscript", str(script), *arguments, str(_LEAST_SECONDS)],
             capture_output=True,
             text=True,
             env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
@@ -64,7 +70,7 @@ def python_fits(workload: Workload, quantiles: Sequence[float]) -> dict[str, flo
 
 def _per_fit(fit: Callable[[float], object], quantiles: Sequence[float]) -> float:
     first = once(lambda: [fit(quantile) for quantile in quantiles])
-    if first > 2:
+    if first > 1 or TRIAL:
         return first / len(quantiles)
     calls = list(quantiles) * max(1, int(0.1 / first))
     return best_time(lambda: [fit(quantile) for quantile in calls]) / len(calls)

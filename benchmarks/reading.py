@@ -93,7 +93,7 @@ def rows(root: Path, sizes: list[int]) -> Iterator[list[str]]:
 
 
 def main() -> None:
-    sizes = sorted(map(int, sys.argv[1:])) or [scaled(400_000), scaled(4_000_000)]
+    sizes = sorted(map(int, sys.argv[1:])) or [scaled(300_000), scaled(3_000_000)]
     with tempfile.TemporaryDirectory() as root:
         header = [
             "Task",

@@ -7,16 +7,21 @@ import sys
 import tarfile
 from pathlib import Path
 
+from benchmarks.timing import TRIAL
+
 ROOT = Path(__file__).resolve().parents[1]
 COMMIT = "cb587fe"
 _FOLDERS = ("api_schemas", "engine", "service", "workers")
 
 
-def unpack(folder: Path) -> dict[str, str] | None:
+def unpack(folder: Path, in_trial: bool = False) -> dict[str, str] | None:
     """Return an environment in which a process started in `folder` imports the release.
 
-    None if this copy of the source has no such commit.
+    None if this copy of the source has no such commit. The release compiles for seconds at each
+    size, so a trial has it only where it is asked for `in_trial`.
     """
+    if TRIAL and not in_trial:
+        return None
     command = ["git", "-C", str(ROOT), "archive", COMMIT, "quantinfer", *_FOLDERS]
     archive = subprocess.run(command, capture_output=True)
     if archive.returncode:

@@ -1,6 +1,6 @@
 """The service on loopback: latency, load, scaling, and what each of its processes costs.
 
-    python -m benchmarks.service [--jobs 400] [--clients 50] [--seconds 3]
+    python -m benchmarks.service [--jobs 400] [--clients 50] [--seconds 3] [--costs]
 
 Set QUANTINFER_DATABASE_URL to an empty PostgreSQL database to measure that in place of SQLite.
 """
@@ -253,6 +253,7 @@ def main() -> None:
     parser.add_argument(
         "--seconds", type=float, default=scaled(3), help="the length of the long job"
     )
+    parser.add_argument("--costs", action="store_true", help="add each process's CPU time")
     options = parser.parse_args()
 
     draws, bare = bare_engine(options.seconds)
@@ -275,8 +276,9 @@ def main() -> None:
         )
         latency(service)
         costs = [load(service, options.jobs, options.clients), poll_cost(service)]
-    costs.append(chunk_cost(options.jobs))
-    print_table("CPU time of each process", ["For one", *COLUMNS], costs)
+    if options.costs:
+        costs.append(chunk_cost(options.jobs))
+        print_table("CPU time of each process", ["For one", *COLUMNS], costs)
 
 
 if __name__ == "__main__":

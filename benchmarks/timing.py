@@ -13,7 +13,7 @@ Value = TypeVar("Value")
 # A trial shows that the benchmarks run, on a twentieth of the work.
 TRIAL_VARIABLE = "BENCHMARK_TRIAL"
 TRIAL = TRIAL_VARIABLE in os.environ
-REPEATS = 1 if TRIAL else 3
+REPEATS = 1 if TRIAL else 2
 
 
 def scaled(count: int) -> int:

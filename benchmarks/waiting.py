@@ -99,7 +99,7 @@ def first_and_again(job: Job, folder: Path, environment: Environment) -> list[fl
     command = [sys.executable, "-m", "quantinfer", "run", job.data, "--spec", "spec.json"]
     with tempfile.TemporaryDirectory() as cache:
         cached = environment | {"QUANTINFER_CACHE_DIR": cache}
-        return [once(lambda: output(folder, cached, *command), time.perf_counter) for _ in "12"]
+        return [once(lambda: output(folder, cached, *command), time.perf_counter) for _ in range(2)]
 
 
 def job_rows(folder: Path, ours: Environment, earlier: Environment | None) -> Iterator[list[str]]:
@@ -141,7 +141,8 @@ def floor_rows(folder: Path, ours: Environment) -> Iterator[list[str]]:
 def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        ours, earlier = os.environ | {"PYTHONPATH": str(release.ROOT)}, release.unpack(folder)
+        ours = os.environ | {"PYTHONPATH": str(release.ROOT)}
+        earlier = release.unpack(folder, in_trial=True)
         # As an install does, so that neither is timed compiling its own source.
         for tree in (folder, *(release.ROOT / "quantinfer").iterdir(), release.ROOT / "quantinfer"):
             compileall.compile_dir(tree, quiet=2)
