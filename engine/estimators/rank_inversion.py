@@ -170,7 +170,8 @@ def _scores_at(
     def null(t: int) -> bytes:
         return matrix[t].tobytes() + moved[t].tobytes()
 
-    for _, alike in groupby(sorted(np.flatnonzero(apart.any(axis=1)), key=null), key=null):
+    pending = sorted(np.flatnonzero(apart.any(axis=1)).tolist(), key=null)
+    for _, alike in groupby(pending, key=null):
         first = (at := list(alike))[0]
         held = _held(problem, columns, matrix[first], moved[first], nudges)
         found = solver.fit(held, quantiles[at])

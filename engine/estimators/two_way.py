@@ -28,7 +28,7 @@ def covariance_root(sums: Sequence[np.ndarray]) -> np.ndarray:
         return cells
     if not all(np.isfinite(each).all() for each in sums):
         return np.full((1, cells.shape[1]), np.nan)
-    cells = np.linalg.qr(cells, mode="r")
+    cells = np.asarray(np.linalg.qr(cells, mode="r"))
     return np.vstack([cells, *(_excess(each, cells) for each in dimensions)])
 
 

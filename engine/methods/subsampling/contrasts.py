@@ -27,7 +27,7 @@ def contrast_rows(inputs: Inputs, draws: Draws) -> list[Estimate]:
         sizes = np.einsum("thp,btp->bth", np.abs(matrix[span]), np.abs(block))
         moves[:, span] = np.where(np.abs(own) <= _CANCELLED * sizes, 0.0, own)
     design = replace(inputs.design, terms=names, n_reported=len(names))
-    with Spool(*moves.shape) as deviations:
+    with Spool(len(moves), len(matrix), len(names)) as deviations:
         deviations.append(moves)
         as_terms = draws._replace(
             estimates=contrasts.applied(draws.estimates),
