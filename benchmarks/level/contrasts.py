@@ -1,4 +1,4 @@
-"""Print how often tests of contrasts, of whole factors and of equal slopes reject a true null."""
+"""Print how often the first test of a contrast, a factor or equal slopes rejects a true null."""
 
 import argparse
 from collections.abc import Iterator
@@ -48,7 +48,7 @@ def main() -> None:
     for title, study in studies(options.methods, options.replications):
         shares = "refused"
         if found := rates(study):
-            shares = f"first {found.first:.3f} worst {found.worst:.3f} warned {found.warned:.2f}"
+            shares = f"rejects {found.first:.3f} warned {found.warned:.2f}"
         print(f"{title:<55}{shares}", flush=True)
 
 

@@ -5,6 +5,8 @@ from scipy.special import ndtri
 
 # The interquartile range of the standard normal law, rounded as in Silverman's rule.
 _NORMAL_IQR = 1.34
+# Every row keeps this share of the mean density, so that no term rests on a few near the fit.
+_DENSITY_FLOOR = 0.1
 
 
 def bandwidths(quantiles: np.ndarray, n_rows: int, rule: str) -> np.ndarray:
@@ -32,3 +34,15 @@ def kernel_scales(residuals: np.ndarray, taus: np.ndarray, widths: np.ndarray) -
     lower, upper = np.quantile(residuals, [0.25, 0.75], axis=1)
     spread = np.minimum(residuals.std(axis=1, ddof=1), (upper - lower) / _NORMAL_IQR)
     return (ndtri(taus + widths) - ndtri(taus - widths)) * spread
+
+
+def nearness(residuals: np.ndarray, quantile: float) -> np.ndarray:
+    """Weigh rows in proportion to their density at the fit, by a wide kernel."""
+    sizes = np.abs(residuals)
+    off = sizes[sizes > 0]
+    if not off.size:
+        return np.ones(sizes.size)
+    share = 2 * bandwidths(np.array(quantile), sizes.size, "bofinger")
+    rank = min(int(share * sizes.size), off.size - 1)
+    kernel = np.exp(-0.5 * np.minimum(sizes / np.partition(off, rank)[rank], 30) ** 2)
+    return kernel + _DENSITY_FLOOR * kernel.mean()

@@ -15,39 +15,43 @@ from quantinfer.engine.formula import Design
 
 
 def cluster_gradients(
-    design: Design, scores: np.ndarray, tested: Sequence[int]
+    design: Design, scores: np.ndarray, tested: Sequence[int], densities: np.ndarray
 ) -> Iterator[Gradients]:
-    """Sum (T, n) scores by cluster.
+    """Sum (T, n) scores by cluster. `densities`, as large, may be rough.
 
     A large factor among the regressors counts as a fixed effect. Its own dummies are reported, and
     so need draws too: those come from a second set of gradients, which perturbs them.
     """
     sets, columns = effect_sets(design, tested)
-    yield Gradients(_sums(Partialled(design, sets, columns), scores, design, True), columns)
+    partialled = Partialled(design, sets, columns)
+    yield Gradients(_sums(partialled, scores, densities, design, True), columns)
     everything = list(range(design.n_reported))
     if dummies := sorted(set(everything) - set(columns)):
         partialled = Partialled(design, design.effects, everything)
-        yield Gradients(_sums(partialled, scores, design, False), dummies)
+        yield Gradients(_sums(partialled, scores, densities, design, False), dummies)
 
 
-def _sums(partialled: Partialled, scores: np.ndarray, design: Design, restored: bool) -> np.ndarray:
-    """With two dimensions, the clusters of the second follow those of the first."""
-    ways = partialled.by_each(design)[:2]
-    return np.concatenate([_one_way(way, scores, design, restored) for way in ways])
-
-
-def _one_way(
-    partialled: Partialled, scores: np.ndarray, design: Design, restored: bool
+def _sums(
+    partialled: Partialled,
+    scores: np.ndarray,
+    densities: np.ndarray,
+    design: Design,
+    restored: bool,
 ) -> np.ndarray:
-    """`restored` undoes the clusters' leverage."""
-    weighted, x = scores * partialled.weights, partialled.x
+    """`restored` undoes the clusters' leverage. A second dimension follows the first."""
+    weighted, x, ways = scores * partialled.weights, partialled.x, partialled.by_each(design)[:2]
     if restored:
         basis, back = partialled.influence(), (x * partialled.weights) @ x.T
-        factors = partialled.inflation(basis)
+        factors = [way.inflation(basis) for way in ways]
     else:
-        basis, back, factors = x, np.eye(len(x)), np.ones((1, 1))
-    back = np.linalg.solve(partialled.centring, back)
-    each = [(back @ (partialled.sums(basis * row) * factors)).T for row in weighted]
+        basis, back, factors = x, np.eye(len(x)), [np.ones((1, 1))] * len(ways)
+    back, each = np.linalg.solve(partialled.centring, back), []
+    for row, density in zip(weighted, densities, strict=True):
+        own = basis
+        if partialled.sets and (net := partialled.at_density(density)[0]) is not partialled:
+            own = partialled.influence(net.x) if restored else net.x
+        sums = [way.sums(own * row) * factor for way, factor in zip(ways, factors, strict=True)]
+        each.append((back @ np.hstack(sums)).T)
     gradients = np.zeros((len(each[0]), len(scores), design.x.shape[1]))
     gradients[:, :, partialled.columns] = np.stack(each, axis=1)
     return gradients

@@ -10,6 +10,7 @@ from copy import copy
 from functools import cached_property
 
 import numpy as np
+from scipy.special import chdtri
 
 from quantinfer.engine.estimators.two_way import groupings
 from quantinfer.engine.formula import Design
@@ -24,6 +25,11 @@ _MOST_LEVERAGE = 0.75
 _CORRELATION = 0.2
 # Columns whose combination is this close to 1 in every row span the constant.
 _ROUNDING = 1e-11
+# A density is taken as even unless it would add this share to a variance, beyond
+# what chance adds this rarely. No row's is taken to be under this share of the mean.
+_NEGLIGIBLE, _BY_CHANCE, _LEAST_DENSITY = 0.02, 0.001, 0.1
+# A normal kernel to the power of this squared is this many times as narrow.
+_NARROWING = 3
 
 
 def effect_sets(design: Design, tested: Collection[int]) -> tuple[list[np.ndarray], list[int]]:
@@ -86,9 +92,34 @@ class Partialled:
             other._starts = np.flatnonzero(np.diff(codes[other._order], prepend=-1))
         return ways
 
-    def influence(self) -> np.ndarray:
-        """Return (X'WX)⁻¹ x, (p, n), of the centred regressors."""
-        return self._plain_inverse_root @ (self._plain_inverse_root.T @ self.x)
+    def at_density(self, density: np.ndarray) -> tuple["Partialled", np.ndarray]:
+        """Return the regressors and the density by which to project, given a wide kernel's.
+
+        A fit follows its rows of least spread, so their scores cancel and the others' count in
+        full. Where the density clearly varies with the regressors, plain means within effects and
+        a wide kernel both understate the variance. The kernel is then narrowed, and weights those
+        means too: as a linear function of the regressors, since an effect may have few rows.
+        """
+        shares = self.weights / self.weights.sum()
+
+        def explained(values: np.ndarray) -> np.ndarray:
+            return self.influence() @ (self.weights * (values / (shares @ values) - 1)) @ self.x
+
+        noise = shares @ (density / (shares @ density) - 1) ** 2 * (shares @ shares)
+        chance = chdtri(len(self.x), _BY_CHANCE) * noise
+        if not shares @ explained(density) ** 2 > _NEGLIGIBLE + chance:
+            return self, density
+        narrow, other = density ** (_NARROWING**2), self
+        if self.sets:
+            other, smoothed = copy(self), np.maximum(1 + explained(narrow), _LEAST_DENSITY)
+            other.x = _demeaned(self.x.copy(), self.weights * smoothed, self.sets)
+            vars(other).pop("_plain_inverse_root")
+        return other, narrow + _LEAST_DENSITY * narrow.mean()
+
+    def influence(self, x: np.ndarray | None = None) -> np.ndarray:
+        """Return (X'WX)⁻¹ x, (p, n), of the centred regressors or of another `x`."""
+        root = self._plain_inverse_root
+        return root @ (root.T @ (self.x if x is None else x))
 
     def along(
         self, weights: np.ndarray, density: np.ndarray | None = None, *, together: bool = False

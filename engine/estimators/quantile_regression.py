@@ -8,6 +8,7 @@ import numpy as np
 
 from quantinfer.engine import solver
 from quantinfer.engine.estimators import empirical, matching, two_way
+from quantinfer.engine.estimators.bandwidths import nearness
 from quantinfer.engine.estimators.gradients import cluster_gradients
 from quantinfer.engine.estimators.protocol import (
     Asked,
@@ -93,7 +94,10 @@ class QuantileRegression(Perturbs[Original], Inverts, FitsSubsets[Regressions]):
 
     def gradients(self, design: Design, start: Original, tested: Sequence[int]) -> list[Gradients]:
         scores = solver.rank_scores(start.problem, start.fits, start.resampler.quantiles)
-        return list(cluster_gradients(design, scores, tested))
+        densities = self.residuals(design, start.fits)
+        for row, quantile in zip(densities, start.resampler.quantiles, strict=True):
+            row[:] = nearness(row, quantile)
+        return list(cluster_gradients(design, scores, tested, densities))
 
     def perturbed(
         self,

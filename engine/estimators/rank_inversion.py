@@ -19,7 +19,7 @@ from scipy.special import stdtrit
 
 from quantinfer.engine import solver
 from quantinfer.engine.estimators import two_way
-from quantinfer.engine.estimators.bandwidths import bandwidths
+from quantinfer.engine.estimators.bandwidths import nearness
 from quantinfer.engine.estimators.partialling import Partialled, effect_sets
 from quantinfer.engine.estimators.protocol import Asked
 from quantinfer.engine.formula import Design
@@ -28,8 +28,6 @@ from quantinfer.engine.solver import Fits, Problem, Resampler
 # A null is moved toward the estimate by this share of a coefficient's natural size, so that rows
 # tied at the null count for it.
 _NUDGE = 1e-6
-# Every row keeps this share of the mean density, so that no term rests on a few near the fit.
-_DENSITY_FLOOR = 0.1
 
 
 class Inversion(NamedTuple):
@@ -99,11 +97,11 @@ def _spreads(
         scores = np.sqrt(quantiles * (1 - quantiles))[:, None]
     else:
         scores = solver.rank_scores(problem, fits, quantiles)
-    widths = bandwidths(quantiles, design.y.size, "bofinger")
 
     def directions(t: int, density: np.ndarray | None) -> np.ndarray:
-        joint = partialled.along(matrix[t], density, together=True)
-        return np.vstack([partialled.along(weights[t], density), joint])
+        net, density = (partialled, None) if density is None else partialled.at_density(density)
+        joint = net.along(matrix[t], density, together=True)
+        return np.vstack([net.along(weights[t], density), joint])
 
     count, stacked = weights.shape[1], np.concatenate([weights, matrix], axis=1)
     factors, freedom = [np.ones((1, 1))], np.full(stacked.shape[1], float(most))
@@ -111,7 +109,7 @@ def _spreads(
         if not known and (t == 0 or not np.array_equal(rows, stacked[t - 1])):
             factors, effective = _leverage(ways, directions(t, None), count)
             freedom = np.clip(effective - 1, 1, most)
-        density = _nearness(residuals[t], 2 * widths[t]) if rows.shape[1] > 1 else None
+        density = nearness(residuals[t], quantiles[t]) if design.n_parameters > 1 else None
         terms = directions(t, density) * (partialled.weights * scores[t])
         sums = [(way.sums(terms) * own).T for way, own in zip(ways, factors, strict=True)]
         root = two_way.covariance_root([each[:, count:] for each in sums])
@@ -131,17 +129,6 @@ def _leverage(
         factors.append(np.vstack(list(map(np.broadcast_to, parts, sizes))))
         effective.append([*way.effective(alone), *[way.joint_effective(joint)] * len(joint)])
     return factors, np.min(effective, axis=0)
-
-
-def _nearness(residuals: np.ndarray, share: float) -> np.ndarray:
-    """Weigh rows in proportion to their density at the fit, by a kernel that spans this share."""
-    sizes = np.abs(residuals)
-    off = sizes[sizes > 0]
-    if not off.size:
-        return np.ones(sizes.size)
-    rank = min(int(share * sizes.size), off.size - 1)
-    kernel = np.exp(-0.5 * np.minimum(sizes / np.partition(off, rank)[rank], 30) ** 2)
-    return kernel + _DENSITY_FLOOR * kernel.mean()
 
 
 def _natural_sizes(problem: Problem, columns: list[int]) -> np.ndarray:

@@ -24,6 +24,7 @@ PAGES = [
     "docs/tutorial.md",
     "docs/python.md",
     "docs/tables.md",
+    "docs/contrasts.md",
     "docs/command-line.md",
     "docs/choosing-a-method.md",
     "docs/coming-from.md",

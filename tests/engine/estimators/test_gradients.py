@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 
 import quantinfer
 from quantinfer.engine.inference.multipliers import multipliers
@@ -92,3 +92,17 @@ def test_a_rating_gets_intervals_on_its_own_scale():
     result = bootstrap(shared_data("Nurses.sav"), formula="stress ~ expcon", cluster="hospital")
     for row in result.estimates:
         assert row.std_error is None or 0 < row.ci_upper - row.ci_lower <= 6
+
+
+@pytest.mark.parametrize(
+    "fields", [{"draws": 399}, {"method": "fit", "standard_errors": "rank", "draws": None}]
+)
+def test_fixed_effects_do_not_hide_unequal_spreads(fields):
+    block, x = np.arange(4000) // 1000, np.arange(4000) % 4 == 0
+    y = np.where(x, 0.25, 1) * stats.norm.ppf((np.arange(4000) * 0.6180339887 + 0.3) % 1)
+    spec = {"method": "wild_bootstrap", "quantiles": [0.5], "seed": 0} | fields
+    spec = {name: value for name, value in spec.items() if value is not None}
+    data = {"y": y + block, "x": 1.0 * x, "block": block}
+    result = quantinfer.run(data, spec | {"formula": "y ~ x | block"}, progress=False)
+    # That of a difference of two medians. Plain means within the blocks give 0.8 of it.
+    assert errors(result) == pytest.approx([np.sqrt(np.pi / 2 * (1 / 3000 + 1 / 16000))], rel=0.1)
