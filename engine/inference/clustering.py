@@ -35,13 +35,19 @@ def check_many_clusters(
         )
         return [Notice(code="few_clusters", message=message)]
     for term, high in dummies(design, tested):
-        sides = (each.codes[side] for each in design.dimensions for side in (high, ~high))
-        fewest = min(np.count_nonzero(np.bincount(side)) for side in sides)
+        fewest, name = min(
+            (np.count_nonzero(np.bincount(each.codes[side])), name)
+            for each, name in zip(design.dimensions, design.dimension_names, strict=True)
+            for side in (high, ~high)
+        )
         if fewest < MANY_ON_EACH_SIDE:
+            remedy = _remedy(design, tested)
+            if design.two_way:
+                remedy = f"Those are of {quote(name)}: ask for advice with that alone as `cluster`."
             message = (
                 f"One of the two values of {quote(term)} occurs in only {fewest} of the clusters, "
                 "so tests of it can reject far too often however many clusters there are in all. "
-                f"{_remedy(design, tested)}"
+                f"{remedy}"
             )
             return [Notice(code="few_treated_clusters", message=message)]
     effective = (diagnosis or diagnose(design, tested, [0.5])).effective_clusters
@@ -81,8 +87,8 @@ def _remedy(design: Design, tested: Sequence[int]) -> str:
     if design.two_way:
         fewer, more = map(quote, design.two_way)
         return (
-            f"If what the rows of a {fewer} share is a shift, make it a fixed effect and cluster "
-            f"by {more} alone. `check` measures how often either test errs."
+            f"If rows with the same {fewer} share only a shift, make it a fixed effect and "
+            f"cluster by {more} alone. `check` measures how often either test errs."
         )
     starts = np.flatnonzero(np.diff(design.clusters.codes, prepend=-1))
     column = design.x[:, tested[0]]
