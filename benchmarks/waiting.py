@@ -93,23 +93,28 @@ def bootstraps() -> Iterator[Job]:
         yield job("Bootstrap, STAR with school effects", "star.csv", formula, "classid", star)
 
 
-def first_and_again(job: Job, folder: Path, environment: Environment) -> list[float]:
+def runs(job: Job, folder: Path, environment: Environment, count: int = 2) -> list[float]:
+    """Time a job several times over, starting with an empty cache."""
     spec = job.spec | {"seed": 0} | ({"draws": scaled(DRAWS)} if "draws" in job.spec else {})
     (folder / "spec.json").write_text(json.dumps(spec))
     command = [sys.executable, "-m", "quantinfer", "run", job.data, "--spec", "spec.json"]
     with tempfile.TemporaryDirectory() as cache:
         cached = environment | {"QUANTINFER_CACHE_DIR": cache}
-        return [once(lambda: output(folder, cached, *command), time.perf_counter) for _ in range(2)]
+        return [
+            once(lambda: output(folder, cached, *command), time.perf_counter) for _ in range(count)
+        ]
 
 
 def job_rows(folder: Path, ours: Environment, earlier: Environment | None) -> Iterator[list[str]]:
     for position, job in enumerate([*fits(folder), *bootstraps()]):
-        first, again = first_and_again(job, folder, ours)
+        # Neither R nor the release checks a test's level, which ours does unasked if it is quick.
+        first, again = runs(job, folder, ours | {"QUANTINFER_MAX_AUTO_CHECK_SECONDS": "0"})
+        (checked,) = runs(job, folder, ours, 1)
         # A trial has no time for the release to compile more than once.
         before: Sequence[float | None] = [None, None]
         if earlier and not (TRIAL and position):
-            before = first_and_again(job, folder, earlier)
-        times = map(duration, (first, again, *before, job.seconds_in_r))
+            before = runs(job, folder, earlier)
+        times = map(duration, (first, again, checked, *before, job.seconds_in_r))
         yield [job.title, *times, ratio(before[0], first), ratio(job.seconds_in_r, first)]
 
 
@@ -147,7 +152,7 @@ def main() -> None:
         for tree in (folder, *(release.ROOT / "quantinfer").iterdir(), release.ROOT / "quantinfer"):
             compileall.compile_dir(tree, quiet=2)
         ratios = ["0.2.0 ÷ ours", "R ÷ ours"]
-        header = ["Job", "quantinfer", "again", "0.2.0", "again", "R", *ratios]
+        header = ["Job", "quantinfer", "again", "by default", "0.2.0", "again", "R", *ratios]
         print_table("A job from a new process", header, job_rows(folder, ours, earlier))
         print_table("Start-up alone", ["Command", "Time"], floor_rows(folder, ours))
         header = ["Job", "quantinfer", "0.2.0", "R", *ratios]
