@@ -10,6 +10,7 @@ DOUBTS = {
     "few_clusters": "the clusters are few",
     "unequal_clusters": "a few clusters dominate",
     "few_treated_clusters": "one arm has few clusters",
+    "many_restrictions": "the clusters are few for so many restrictions",
     "clusters_ignored": "it ignores the clusters",
     "small_sample": "few rows lie beyond the outer quantiles",
     "small_clusters": "the clusters are small",

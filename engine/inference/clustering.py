@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import chdtri, fdtrc
 
 from quantinfer.api_schemas.results import Notice
 from quantinfer.engine.data.messages import quote
@@ -62,6 +63,23 @@ def check_many_clusters(
         f"Tests can then reject far too often. {_remedy(design, tested)}"
     )
     return [Notice(code="unequal_clusters", message=message)]
+
+
+def check_restrictions(rank: int, diagnosis: Diagnosis) -> list[Notice]:
+    """Warn if a test that takes its covariance as known has too few clusters for its equations.
+
+    Its statistic then has about Hotelling's law, by which a test at 5% would reject over 7.5%.
+    """
+    freedom = max(diagnosis.effective_clusters - 1, rank)
+    below = freedom - rank + 1
+    if rank == 1 or fdtrc(rank, below, chdtri(rank, 0.05) * below / (rank * freedom)) <= 0.075:
+        return []
+    message = (
+        f"The clusters count as about {diagnosis.effective_clusters:.0f} equal ones, too few to "
+        f"test {rank} restrictions together, so the test can reject too often. Test one at a time, "
+        'or use fit with standard_errors "rank", which allows for their number.'
+    )
+    return [Notice(code="many_restrictions", message=message)]
 
 
 def check_effects(diagnosis: Diagnosis, level_holds: bool) -> list[Notice]:

@@ -10,6 +10,7 @@ from quantinfer.api_schemas.specs.wild_bootstrap import WildBootstrapSpec
 from quantinfer.engine.data import Table
 from quantinfer.engine.formula import Design, build_design
 from quantinfer.engine.formula.points import Points, points_of
+from quantinfer.engine.inference.clustering import check_restrictions
 from quantinfer.engine.inference.diagnosis import Diagnosis
 from quantinfer.engine.inference.pvalues import tail_count
 from quantinfer.engine.inference.resampling import checked_hypothesis, joint_terms
@@ -57,6 +58,9 @@ def build(spec: WildBootstrapSpec, table: Table | None, limits: Limits) -> Input
             f"bootstrap test can reject at {spec.alpha:g} and there are no bands. Use more draws."
         )
         warnings.append(Notice(code="level_unreachable", message=message))
+    # Tests of a constant effect, and those with two-way clusters, err on the safe side.
+    if len(design.dimensions) == 1 and spec.hypothesis == "no_effect":
+        warnings += check_restrictions(rank, diagnosis)
     joint = joint_terms(spec, design)
     corrected = not spec.as_published and _needs_correction(design, diagnosis)
     n_clusters = sum(len(each.names) for each in design.dimensions) or n_clusters

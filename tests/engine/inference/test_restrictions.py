@@ -57,3 +57,11 @@ def test_a_contrast_reads_in_the_words_of_its_terms():
     result = run(formula="y ~ I(z + 1) + I(x^2)", restrictions="I(z + 1) - 2*I(x^2)", **WILD)
     words = labels.in_words(reading.all_terms(result), [result], {"x": "Age", "z": "Pay"})
     assert list(words.values())[1:] == ["Pay + 1", "Age squared", "Pay + 1 - 2 Age squared"]
+
+
+def test_the_wild_bootstrap_doubts_many_restrictions_on_few_clusters():
+    def codes(**fields):
+        return {each.code for each in run(formula="y ~ x + z + g", **WILD, **fields).warnings}
+
+    assert "many_restrictions" in codes(target=".")
+    assert "many_restrictions" not in codes(target="x") | codes(target=".", cluster=None)
