@@ -104,7 +104,7 @@ def test_an_interval_from_resampling_gives_one_star_and_no_other_level():
             grid([other], stars=[0.1, 0.05])
 
 
-@pytest.mark.parametrize("name", set(SPECS) - {"simulation"})
+@pytest.mark.parametrize("name", sorted(set(SPECS) - {"simulation"}))
 def test_every_method_fits_beside_another(name):
     table = grid([result("fit"), result(name)], stars=True, uncertainty="bands")
     assert len({len(row) for row in table.all_rows}) == 1
