@@ -36,6 +36,8 @@ class AdviceRequest(Options):
     def _names_an_effect(self) -> Self:
         if self.formula is None and self.target is None:
             raise ValueError("give a formula, or the target column whose effect you study")
+        if self.weight_type == "frequency" and self.weights is None:
+            raise ValueError("weight_type frequency needs `weights`, the column of counts")
         return self
 
 

@@ -7,7 +7,8 @@ dummies than for one.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+import scipy  # Its linalg is slow to import, and is loaded at its first use.
+from scipy import sparse
 
 from quantinfer.engine.solver.scaling import OUTLIER, Scaled, plain_lean, turned
 
@@ -65,7 +66,7 @@ def joined(scaled: Scaled, dummies: Dummies) -> Scaled:
     places = np.full((len(dummies.codes), n), width, np.int32)
     places[:, : dummies.codes.shape[1]] = np.where(dummies.codes < 0, width, dummies.codes + p)
     transform = np.zeros((1, p + q, p + q))
-    transform[0][:, columns] = linalg.block_diag(scaled.transform[0], np.eye(q))
+    transform[0][:, columns] = scipy.linalg.block_diag(scaled.transform[0], np.eye(q))
     origin = np.insert(scaled.origin, [p] * q, 0, axis=1)
     origin[0, columns] = origin[0, : p + q].copy()
     whole = scaled._replace(
@@ -103,7 +104,7 @@ def _lean(scaled: Scaled, shares: np.ndarray) -> np.ndarray:
     by_group, masses = groups.T @ weighted, np.maximum(shares @ groups, 1e-300)
     products = (terms.T @ weighted - by_group.T @ (by_group / masses[:, None])).toarray()
     factor = np.linalg.cholesky(products[:m, :m] + _RIDGE * np.eye(m))
-    slopes = linalg.solve_triangular(factor, products[:m, m], lower=True)
+    slopes = scipy.linalg.solve_triangular(factor, products[:m, m], lower=True)
     # A dense column may have been turned already.
     before = np.sign(scaled.transform[0, order, np.arange(m)])
     lean = np.empty(m)

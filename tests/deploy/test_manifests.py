@@ -101,5 +101,6 @@ def test_commands_settings_and_versions_are_those_of_this_release():
 
     text = "".join(path.read_text() for path in DEPLOY.rglob("*") if path.is_file())
     named = {name.lower() for name in re.findall(r"QUANTINFER_(\w+)", text)}
-    assert named <= Settings.model_fields.keys() | Limits.model_fields.keys()
+    # The build reads this one.
+    assert named - {"require_kernel"} <= Settings.model_fields.keys() | Limits.model_fields.keys()
     assert set(re.findall(r"quantinfer:(\d[\d.]*\d)", text)) == {version("quantinfer")}

@@ -110,7 +110,7 @@ def test_advice_prints_a_command_that_runs(cli):
         ("run data.csv", "--method"),
         ("run data.csv --method nothing", "wild_bootstrap"),
         (f"run {CRK} --quantiles 1", "strictly between 0 and 1"),
-        (f"run {CRK} --cluster clustr", "Did you mean 'cluster'"),
+        (f"run {CRK} --weights clustr", "Did you mean 'cluster'"),
         (f"run {CRK} --multipliers webb", "crk has no such field"),
         (f"run {CRK} --formla x", "--formula"),
         (f"run {CRK} --formula 'y ~ eval(d)'", "eval"),

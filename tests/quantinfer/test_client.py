@@ -125,7 +125,9 @@ def test_a_bad_spec_is_the_same_error_as_in_process(client, fields, field):
 
 
 def test_a_job_that_fails_on_its_data_is_an_input_error(client):
-    job = client.submit(columns() | {"y": [0] * 119 + [1]}, SPECS["one_quantile"], seed=1)
+    job = client.submit(
+        columns() | {"y": [0] * 119 + [1]}, SPECS["one_quantile"], seed=1, as_published=True
+    )
     with pytest.raises(InputError):
         client.wait(job)
 

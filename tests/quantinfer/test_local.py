@@ -41,7 +41,7 @@ def test_threads_do_not_change_the_result(monkeypatch):
 
 def test_frames_are_tidy_and_numeric():
     frame = result("fit").to_frame()
-    assert list(frame) == list(type(result("fit").estimates[0]).model_fields)
+    assert list(frame) == list(result("fit").estimates[0].model_dump())
     assert len(frame) == 6
     assert frame.band_lower.dtype == float
     assert result("fit").to_frame("tests").p_value.tolist() == [

@@ -24,6 +24,7 @@ RELEASE = Path(__file__).with_name("0.2.0")
 RECORD = json.loads((RELEASE / "record.json").read_text())
 SAVED = sorted((RELEASE / "results").glob("*.json"))
 SIGNATURES = {"png": b"\x89PNG", "pdf": b"%PDF", "svg": b"<svg", "html": b"<table", "csv": b","}
+SIGNATURES |= {"docx": b"word/document.xml", "xlsx": b"xl/workbook.xml"}
 
 
 def assert_holds(now, then):

@@ -50,6 +50,8 @@ def test_no_route_shows_one_owner_the_data_of_another(service):
                 "/v1/advice": design,
                 "/ui/advice": design,
                 "/ui/jobs": design | {"method": "fit"},
+                "/ui/studies": design
+                | {"method": "fit", "study.effects": "1", "study.treatment": "x"},
             }.get(path, job)
             reply = bob.request(method, path.format(**ids), json=body, headers=headers)
             return reply.status_code, reply.text

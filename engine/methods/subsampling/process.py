@@ -30,18 +30,21 @@ def run_tests(
 
 
 def _weights(inputs: Inputs, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
-    """Return V(τ)^(1/2) √n, and the quantiles at which the process has a variance of its own."""
+    """Return V(τ)^(1/2) √n, and the quantiles that can be tested alone."""
     spec = inputs.spec
-    covariance = weighting.covariance(draws.mimicking, spec.weighting)
-    moving = varies(draws.mimicking)
+    covariance, count = weighting.covariance(draws.mimicking, spec.weighting), len(draws.mimicking)
+    roots = wald.inverse_roots(covariance, spec.alternative)
+    regular = varies(draws.mimicking).all(axis=1) & np.isfinite(roots).all(axis=(1, 2))
+    # A quantile that seldom moves would, on its own variance, set the critical value alone.
+    if regular.any():
+        covariance[~regular] = covariance[regular].mean(axis=0)
     if not spec.as_published:
         moved = np.count_nonzero(draws.mimicking, axis=0) > 0
-        covariance = floored(covariance, moved, len(draws.mimicking))
-        moving[:] = True
+        covariance = floored(covariance * moved[:, :, None] * moved[:, None, :], moved, count)
     roots = wald.inverse_roots(covariance, spec.alternative)
-    regular = moving.all(axis=1) & np.isfinite(roots).all(axis=(1, 2))
-    if spec.weighting == "none" or not regular.any():
+    if not spec.as_published:
+        regular = np.isfinite(roots).all(axis=(1, 2))
+    if spec.weighting == "none":
         identity = np.sqrt(inputs.scheme.strata.size) * np.eye(roots.shape[1])
         return np.broadcast_to(identity, roots.shape), regular
-    covariance[~regular] = covariance[regular].mean(axis=0)
-    return wald.inverse_roots(covariance, spec.alternative), regular
+    return roots, regular

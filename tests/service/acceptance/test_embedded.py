@@ -29,6 +29,7 @@ STAR_FIT = {
     "method": "fit",
     "formula": "pscore ~ small + regaide + black + girl + poor + tblack + texp + tmasters | school",
     "quantiles": [0.1, 0.5, 0.9],
+    "as_published": True,
     "seed": 0,
 }
 STAR_BOOTSTRAP = STAR_FIT | {"method": "wild_bootstrap", "cluster": "classid", "draws": 999}
@@ -38,6 +39,7 @@ STAR_CRK = {
     "where": "regaide == 0 and school <= 12",
     "cluster": "school",
     "alternative": "greater",
+    "as_published": True,
     "seed": 0,
 }
 

@@ -17,7 +17,7 @@ def test_is_consistent(law):
     n, rng = 400_000, np.random.default_rng(0)
     estimator = density_estimator(QUANTILES, n)
     sample = sort_sample(law.rvs(n, random_state=rng), None)
-    found = estimator(sample.quantiles(np.ones((1, n), bool), estimator.knots), 1.0)[0]
+    found = estimator(sample.quantiles(np.ones((1, n), bool), estimator.knots, 0), 1.0)[0]
     assert found == pytest.approx(law.pdf(law.ppf(QUANTILES)), rel=0.04)
 
 
