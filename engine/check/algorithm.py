@@ -15,7 +15,7 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs.base import ModelSpec
 from quantinfer.engine.check import memory, rates
-from quantinfer.engine.check.inputs import Inputs, Plan, build
+from quantinfer.engine.check.inputs import CheckPlan, Inputs, build
 from quantinfer.engine.check.outcomes import Outcomes, fit_outcomes
 from quantinfer.engine.check.trials import Trials
 from quantinfer.engine.inference.randomness import generator
@@ -104,7 +104,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
 METHOD = Method(build, memory.footprint, prepare, work, chunk, finish)
 
 
-def _replications(inputs: Inputs, plan: Plan) -> Replications | None:
+def _replications(inputs: Inputs, plan: CheckPlan) -> Replications | None:
     spec, trials = inputs.spec, plan.trials
     size = plan.design.y.size, len(plan.design.terms), plan.design.n_groups
     seconds = seconds_per_replication([(trials.spec, trials.table)], inputs.limits, *size)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
-from quantinfer.engine.check.layout import Layout
+from quantinfer.engine.check.layout import NullModel
 
 # A mixture of autoregressions with these coefficients is near any correlation that decays.
 _PERSISTENCES = (0.0, 0.35, 0.6, 0.75, 0.85, 0.95)
@@ -70,7 +70,7 @@ class Dependence(NamedTuple):
 
 
 def fit_dependence(
-    layout: Layout,
+    layout: NullModel,
     residuals: Callable[[np.ndarray], np.ndarray],
     scores: np.ndarray,
     hidden: float,
@@ -102,7 +102,7 @@ def fit_dependence(
     return Dependence(n_rows, [shocks[k + 1] for k in kept], shares[kept] / max(1, shares.sum()))
 
 
-def _candidates(layout: Layout, n_rows: int) -> list[Shock]:
+def _candidates(layout: NullModel, n_rows: int) -> list[Shock]:
     shocks = [Shock(codes, (int(codes.max()) + 1, 1)) for codes in layout.sets]
     for owners, periods in layout.series:
         shape = int(owners.max()) + 1, int(periods.max()) + 1

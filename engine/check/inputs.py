@@ -8,7 +8,7 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs.base import ModelSpec
 from quantinfer.engine.check import cost
-from quantinfer.engine.check.layout import Layout, lay_out
+from quantinfer.engine.check.layout import NullModel, lay_out
 from quantinfer.engine.check.outcomes import constant_of
 from quantinfer.engine.check.trials import Trials, design_of, trials_of
 from quantinfer.engine.data import Table
@@ -21,9 +21,9 @@ _REJECTIONS = 20
 _FEWEST, _MOST = 400, 10_000
 
 
-class Plan(NamedTuple):
+class CheckPlan(NamedTuple):
     design: Design
-    layout: Layout
+    layout: NullModel
     trials: Trials
     replications: int
     # Of one replication: its memory, the seconds known before any fit, and the most it may take.
@@ -39,7 +39,7 @@ class Inputs(NamedTuple):
     limits: Limits
     own: Any
     footprint: Footprint
-    plan: Plan | None
+    plan: CheckPlan | None
 
 
 def build(spec: ModelSpec, table: Table | None, limits: Limits) -> Inputs:
@@ -54,7 +54,7 @@ def build(spec: ModelSpec, table: Table | None, limits: Limits) -> Inputs:
     return inputs
 
 
-def _plan(spec: ModelSpec, table: Table, limits: Limits) -> Plan | None:
+def _plan(spec: ModelSpec, table: Table, limits: Limits) -> CheckPlan | None:
     usual = min(max(_FEWEST, math.ceil(_REJECTIONS / spec.alpha)), _MOST)
     replications = spec.check_replications or usual
     what = "The check has {} replications"
@@ -75,4 +75,4 @@ def _plan(spec: ModelSpec, table: Table, limits: Limits) -> Plan | None:
     trials = trials_of(spec, design, table)
     footprint = footprint_of(trials.spec, build_inputs(trials.spec, trials.table, limits))
     layout = lay_out(spec, design, table, limits)
-    return Plan(design, layout, trials, replications, footprint, overhead, allowed)
+    return CheckPlan(design, layout, trials, replications, footprint, overhead, allowed)

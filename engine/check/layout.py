@@ -25,7 +25,7 @@ from quantinfer.engine.inference.restrictions import resolve_restrictions
 _MOST_SEARCHED = 3
 
 
-class Layout(NamedTuple):
+class NullModel(NamedTuple):
     """The outcome's location is linear in `x` beside an effect for each of `groups`."""
 
     x: np.ndarray
@@ -36,7 +36,7 @@ class Layout(NamedTuple):
     series: list[tuple[np.ndarray, np.ndarray]]
 
 
-def lay_out(spec: ModelSpec, design: Design, table: Table, limits: Limits) -> Layout:
+def lay_out(spec: ModelSpec, design: Design, table: Table, limits: Limits) -> NullModel:
     labels = {field: each.codes for field, each in design.labels.items()}
     treated = _treated(spec, design)
     columns, tested = list(design.x.T), list(_tested(spec, design, treated))
@@ -75,7 +75,7 @@ def lay_out(spec: ModelSpec, design: Design, table: Table, limits: Limits) -> La
             for dummy in _dummies(codes):
                 add(dummy, False)
     sets, series = _shocks(design, labels, _factors(spec, design, table, limits))
-    return Layout(np.column_stack(columns), groups, np.array(tested), sets, series)
+    return NullModel(np.column_stack(columns), groups, np.array(tested), sets, series)
 
 
 def crossed(first: np.ndarray, *others: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri, ndtr, ndtri
 
-from quantinfer.engine.check.regression import Regression, group_means
+from quantinfer.engine.check.regression import MeanRegression, group_means
 
 # A tie matters once its share nears sqrt(τ(1 - τ) / n): these many rows, times the root of n.
 _TIE = 0.15
@@ -107,7 +107,7 @@ def linear_spread(
     """
     sizes, equal = np.abs(errors), np.ones(errors.size)
     sizes = np.minimum(sizes, np.quantile(sizes, 0.98))
-    regression = Regression(x, None)
+    regression = MeanRegression(x, None)
     left = regression.residuals(sizes)
     explained = sizes - sizes.mean() - left
     if not regression.rank or not left.any():

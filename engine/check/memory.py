@@ -1,6 +1,6 @@
 """The memory model of a job that checks its level."""
 
-from quantinfer.engine.check.inputs import Inputs, Plan
+from quantinfer.engine.check.inputs import CheckPlan, Inputs
 from quantinfer.engine.jobs.footprint import Footprint, Need
 
 # Replications whose fits share a solver call: enough to fill it, within this many bytes.
@@ -17,7 +17,7 @@ def largest_block(own: Footprint) -> int:
     return max(1, min(own.units, own.most_units // _BLOCKS)) if own.per_unit else own.most_units
 
 
-def batch_size(plan: Plan) -> int:
+def batch_size(plan: CheckPlan) -> int:
     return max(1, min(_BATCH, int(_BATCH_BYTES / _replication_bytes(plan))))
 
 
@@ -38,6 +38,6 @@ def footprint(inputs: Inputs) -> Footprint:
     return Footprint(own.memory + needs, stored, own.units + plan.replications, per_unit)
 
 
-def _replication_bytes(plan: Plan) -> float:
+def _replication_bytes(plan: CheckPlan) -> float:
     one = plan.footprint
     return sum(need.size for need in one.memory) + one.units * one.per_unit

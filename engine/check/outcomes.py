@@ -17,8 +17,8 @@ from quantinfer.api_schemas.specs.resampling import ResamplingSpec
 from quantinfer.api_schemas.specs.restrictions import PooledSpec, Restriction
 from quantinfer.engine.check import margins
 from quantinfer.engine.check.dependence import Dependence, fit_dependence
-from quantinfer.engine.check.layout import Layout, restrictions_of
-from quantinfer.engine.check.regression import Regression
+from quantinfer.engine.check.layout import NullModel, restrictions_of
+from quantinfer.engine.check.regression import MeanRegression
 from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.jitter import jittered
 from quantinfer.engine.inference.restrictions import hypothesis_of, lone_target
@@ -60,7 +60,7 @@ class Outcomes(NamedTuple):
 
 
 def fit_outcomes(
-    spec: ModelSpec, design: Design, layout: Layout, rng: np.random.Generator
+    spec: ModelSpec, design: Design, layout: NullModel, rng: np.random.Generator
 ) -> tuple[Outcomes, dict[str, Any]]:
     """Return the outcomes, and the fields of the spec that state the null which holds in them.
 
@@ -70,7 +70,7 @@ def fit_outcomes(
     tied = margins.is_tied(design.y)
     y = jittered(design.y) if tied else design.y
     y = y - np.median(y)
-    regression = Regression(layout.x, layout.groups)
+    regression = MeanRegression(layout.x, layout.groups)
     fitted = regression.robust_fit(y)
     if regression.freedom < 1 or np.ptp(y - fitted) <= _ROUNDING * np.ptp(y):
         message = "The model fits the outcome exactly, so there is no noise for `check` to imitate."
@@ -153,7 +153,7 @@ def _tests_a_level(spec: ModelSpec, design: Design) -> bool:
 
 
 def _recorded(
-    outcomes: Outcomes, y: np.ndarray, layout: Layout, level: bool, rng: np.random.Generator
+    outcomes: Outcomes, y: np.ndarray, layout: NullModel, level: bool, rng: np.random.Generator
 ) -> Outcomes:
     """Recording bends a linear model, whose intercept is then known only if it is flat."""
     if level:
@@ -174,7 +174,7 @@ def _true_values(
     spec: ModelSpec,
     design: Design,
     outcomes: Outcomes,
-    regression: Regression,
+    regression: MeanRegression,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Return what each restriction truly equals, by quantile and restriction."""

@@ -13,7 +13,7 @@ def group_means(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
     return (np.bincount(groups, values) / np.bincount(groups))[groups]
 
 
-class Regression:
+class MeanRegression:
     """Collinear columns share their coefficient. With no `groups` there is still a constant."""
 
     def __init__(self, x: np.ndarray, groups: np.ndarray | None) -> None:

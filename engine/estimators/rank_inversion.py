@@ -14,7 +14,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import qr
+import scipy  # Its linalg is slow to import, and is loaded at its first use.
 from scipy.special import stdtrit
 
 from quantinfer.engine import solver
@@ -172,7 +172,7 @@ def _held(
     problem: Problem, columns: list[int], matrix: np.ndarray, values: np.ndarray, sizes: np.ndarray
 ) -> Problem:
     """Solve the restrictions for as many coefficients, and put those into the model."""
-    solved = qr(matrix * sizes, mode="r", pivoting=True)[1][: len(matrix)]
+    solved = scipy.linalg.qr(matrix * sizes, mode="r", pivoting=True)[1][: len(matrix)]
     through = problem.x[:, np.take(columns, solved)] @ np.linalg.inv(matrix[:, solved])
     x = problem.x.copy()
     for j in np.flatnonzero(matrix.any(axis=0)):

@@ -22,7 +22,7 @@ _OPTIONS = {
 _INWARD = 1 / 8
 
 
-class Basis(NamedTuple):
+class SmoothBasis(NamedTuple):
     """`knots` are the inner ones, if they were given."""
 
     function: str
@@ -107,7 +107,7 @@ class Basis(NamedTuple):
         refuse("formula", f"{self.function}() {problem}")
 
 
-def basis_of(node: Node) -> Basis | None:
+def basis_of(node: Node) -> SmoothBasis | None:
     """Read and bound the options of a factor, if it is a basis."""
     if not (isinstance(node, Call) and node.function in BASES):
         return None
@@ -115,7 +115,7 @@ def basis_of(node: Node) -> Basis | None:
     degree = _whole(name, given, "degree", 1 if name == "poly" else 3, 1, _HIGHEST_DEGREE)
     raw, intercept = (bool(_whole(name, given, flag, 0, 0, 1)) for flag in ("raw", "intercept"))
     if name == "poly":
-        return Basis(name, degree, degree, raw=raw)
+        return SmoothBasis(name, degree, degree, raw=raw)
     knots, boundary = (
         tuple(sorted(given[k])) if k in given else None for k in ("knots", "boundary")
     )
@@ -125,7 +125,7 @@ def basis_of(node: Node) -> Basis | None:
         refuse("formula", f"Give {name}() either df or knots. The one decides the other.")
     fewest = intercept + (degree if name == "bs" else 1)
     width = _whole(name, given, "df", fewest + len(knots or ()), fewest, _MOST_COLUMNS)
-    return Basis(name, width, degree, knots, boundary, intercept)
+    return SmoothBasis(name, width, degree, knots, boundary, intercept)
 
 
 def _options(call: Call) -> dict[str, tuple[float, ...]]:

@@ -42,7 +42,7 @@ VALUES = {
 }
 
 
-class Rows(NamedTuple):
+class Records(NamedTuple):
     """The rows of one kind in a part."""
 
     keys: list[tuple[Any, ...]]
@@ -99,10 +99,10 @@ class Recorder:
         self._values[kind].append(values)
 
 
-def rows_of(part: Part, kind: str) -> Rows:
+def rows_of(part: Part, kind: str) -> Records:
     keys = [tuple(json.loads(key)) for key in part[f"{kind}_keys"]]
     unit, key = part[f"{kind}_rows"].T
-    return Rows(keys, unit, key, part[f"{kind}_values"])
+    return Records(keys, unit, key, part[f"{kind}_values"])
 
 
 def messages_of(part: Part) -> Iterator[tuple[tuple[str, int, str], str]]:

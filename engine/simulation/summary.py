@@ -20,7 +20,7 @@ from quantinfer.api_schemas.study import (
 )
 from quantinfer.engine.jobs.protocol import Part
 from quantinfer.engine.simulation.power import Row, power_curves
-from quantinfer.engine.simulation.recording import KEYS, VALUES, Rows, messages_of, rows_of
+from quantinfer.engine.simulation.recording import KEYS, VALUES, Records, messages_of, rows_of
 
 Key = tuple[Any, ...]
 
@@ -36,14 +36,14 @@ _RECORD_FIELDS = (
 class _Moments:
     """The count, sum and sum of squares of some measures, for each key and cell.
 
-    Rows are added one after another, so the sums do not depend on where the parts were cut.
+    Records are added one after another, so the sums do not depend on where the parts were cut.
     """
 
     def __init__(self, n_cells: int, n_measures: int) -> None:
         self._shape = (n_cells, n_measures, 3)
         self._sums: dict[Key, np.ndarray] = {}
 
-    def add(self, rows: Rows) -> None:
+    def add(self, rows: Records) -> None:
         if not rows.keys:
             return
         sums = np.stack([self._sums.get(key, np.zeros(self._shape)) for key in rows.keys])
@@ -171,14 +171,14 @@ def _covered(truth: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndar
     return np.where(unknown, np.nan, ~((truth < lower) | (truth > upper)))
 
 
-def _pointwise_measures(rows: Rows) -> Rows:
+def _pointwise_measures(rows: Records) -> Records:
     truth, estimate, std_error, lower, upper, _, _ = rows.values.T
     measures = [truth, estimate, estimate - truth, std_error]
     measures += [_covered(truth, lower, upper), upper - lower]
     return rows._replace(values=np.column_stack(measures))
 
 
-def _band_measures(rows: Rows, together: bool) -> Rows:
+def _band_measures(rows: Records, together: bool) -> Records:
     """Return whether each replication's band holds the whole curve, and the band's mean width.
 
     `together` asks whether the bands of several terms all hold; the term is then None.
@@ -201,7 +201,7 @@ def _band_measures(rows: Rows, together: bool) -> Rows:
     misses = np.bincount(group, 1 - _covered(truth, lower, upper)[banded], groups.size)
     width = np.bincount(group, (upper - lower)[banded], groups.size) / np.bincount(group)
     covered = np.where(np.isnan(misses), np.nan, misses == 0)
-    return Rows(keys, groups // stride, groups % stride, np.column_stack([covered, width]))
+    return Records(keys, groups // stride, groups % stride, np.column_stack([covered, width]))
 
 
 def _proportion(sums: list[float]) -> tuple[float | None, float | None]:

@@ -22,7 +22,7 @@ from quantinfer.engine.methods.distribution.regression import (
     CONTROL,
     DIFFERENCE,
     TREATED,
-    Curves,
+    DistributionCurves,
     curves,
     regress,
 )
@@ -35,7 +35,7 @@ _CELLS_PER_SECOND = 2 * 10**7
 
 class Prepared(NamedTuple):
     inputs: Inputs
-    curves: Curves
+    curves: DistributionCurves
     scores: Scores
 
 

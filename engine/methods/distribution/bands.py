@@ -5,7 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betaincinv, ndtr, stdtrit
 
-from quantinfer.engine.methods.distribution.regression import CONTROL, DIFFERENCE, TREATED, Curves
+from quantinfer.engine.methods.distribution.regression import (
+    CONTROL,
+    DIFFERENCE,
+    TREATED,
+    DistributionCurves,
+)
 from quantinfer.engine.methods.distribution.scores import Scores
 
 # A share that is short of a quantile by less than this has reached it, but for rounding.
@@ -18,7 +23,9 @@ class Band(NamedTuple):
     upper: np.ndarray
 
 
-def arm_band(curves: Curves, scores: Scores, arm: int, radius: float, corrected: bool) -> Band:
+def arm_band(
+    curves: DistributionCurves, scores: Scores, arm: int, radius: float, corrected: bool
+) -> Band:
     """Return an arm's distribution function below the smallest value, and then at every value.
 
     `radius` is in standard errors. The band's reach is interpolated between thresholds.
@@ -36,7 +43,9 @@ def arm_band(curves: Curves, scores: Scores, arm: int, radius: float, corrected:
     return Band(*np.sort(np.clip([shares, *ends], 0.0, 1.0), axis=1))
 
 
-def difference_band(curves: Curves, scores: Scores, radius: float, corrected: bool) -> Band:
+def difference_band(
+    curves: DistributionCurves, scores: Scores, radius: float, corrected: bool
+) -> Band:
     """Return the difference of the two distribution functions at the thresholds."""
     estimate = curves.shares[DIFFERENCE, curves.grid]
     if not np.isfinite(radius):
@@ -66,13 +75,13 @@ def effect_band(control: Band, treated: Band, gap: float) -> Band:
     )
 
 
-def _padded(curves: Curves, arm: int) -> tuple[np.ndarray, np.ndarray]:
+def _padded(curves: DistributionCurves, arm: int) -> tuple[np.ndarray, np.ndarray]:
     """Return an arm's shares from 0 to 1, and the positions of both ends and the thresholds."""
     shares = np.clip(np.concatenate([[0.0], curves.shares[arm, :-1], [1.0]]), 0.0, 1.0)
     return shares, np.concatenate([[0], curves.grid + 1, [shares.size - 1]])
 
 
-def _combined_reach(curves: Curves, scores: Scores, radius: float) -> np.ndarray:
+def _combined_reach(curves: DistributionCurves, scores: Scores, radius: float) -> np.ndarray:
     """Add the arms' reaches as correlated errors add, which is Newcombe's (1998) interval."""
     freedom = scores.freedom[DIFFERENCE]
     control, treated = (

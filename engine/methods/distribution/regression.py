@@ -15,7 +15,7 @@ from quantinfer.engine.inference.controls import Controls, build_controls
 CONTROL, TREATED, DIFFERENCE = range(3)
 
 
-class Regression(NamedTuple):
+class ThresholdRegression(NamedTuple):
     """`loadings` (3, n) weigh the rows in each curve. `own` is the target net of the controls."""
 
     controls: Controls
@@ -23,7 +23,7 @@ class Regression(NamedTuple):
     loadings: np.ndarray
 
 
-class Curves(NamedTuple):
+class DistributionCurves(NamedTuple):
     """`shares` (3, m) at the m distinct `values`. The arms are compared at the positions `grid`."""
 
     values: np.ndarray
@@ -31,17 +31,17 @@ class Curves(NamedTuple):
     grid: np.ndarray
 
 
-def regress(design: Design, target: int, treated: np.ndarray) -> Regression:
+def regress(design: Design, target: int, treated: np.ndarray) -> ThresholdRegression:
     covariates = [at for at in range(design.groups is None, len(design.terms)) if at != target]
     weights = None if design.weights is None else design.weights / design.weights.mean()
     controls = build_controls(design.x[:, covariates], weights, design.groups)
     own = controls.residuals(treated[None].astype(float))[0]
     difference = controls.weights * own / (controls.weights @ own**2)
     arm = controls.weights * treated / (controls.weights @ treated)
-    return Regression(controls, own, np.stack([arm - difference, arm, difference]))
+    return ThresholdRegression(controls, own, np.stack([arm - difference, arm, difference]))
 
 
-def curves(y: np.ndarray, regression: Regression, most: int) -> Curves:
+def curves(y: np.ndarray, regression: ThresholdRegression, most: int) -> DistributionCurves:
     """Estimate the curves at every value, and choose at most `most` thresholds among them."""
     values, ranks, counts = np.unique(y, return_inverse=True, return_counts=True)
     shares = np.array([np.bincount(ranks, row).cumsum() for row in regression.loadings])
@@ -50,4 +50,4 @@ def curves(y: np.ndarray, regression: Regression, most: int) -> Curves:
     if grid.size > most:
         evenly = counts.cumsum().searchsorted(y.size * np.arange(1, most + 1) / (most + 1))
         grid = np.unique(np.minimum(evenly, grid[-1]))
-    return Curves(values, shares, grid)
+    return DistributionCurves(values, shares, grid)

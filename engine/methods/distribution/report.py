@@ -12,7 +12,7 @@ from quantinfer.engine.inference.pvalues import Decision
 from quantinfer.engine.jobs.protocol import Conclusion
 from quantinfer.engine.methods.distribution.bands import Band, effect_band, quantile_band
 from quantinfer.engine.methods.distribution.inputs import Inputs
-from quantinfer.engine.methods.distribution.regression import Curves
+from quantinfer.engine.methods.distribution.regression import DistributionCurves
 
 _HYPOTHESES = {
     "two_sided": "{term} has no effect on the distribution of {outcome}",
@@ -33,7 +33,7 @@ class Comparison(NamedTuple):
     pointwise: list[Band]  # of the control and the treated
 
 
-def report(inputs: Inputs, curves: Curves, comparison: Comparison) -> Conclusion:
+def report(inputs: Inputs, curves: DistributionCurves, comparison: Comparison) -> Conclusion:
     spec, design = inputs.spec, inputs.design
     term, outcome = design.terms[inputs.target], design.recipe.formula.outcome.name
     arms = {"control": comparison.control, "treated": comparison.treated}
@@ -103,7 +103,7 @@ def _estimate(term: str, quantile: float, row: dict[str, Any]) -> Estimate:
 
 
 def _binary(
-    term: str, outcome: str, alpha: float, curves: Curves, comparison: Comparison
+    term: str, outcome: str, alpha: float, curves: DistributionCurves, comparison: Comparison
 ) -> list[Notice]:
     if curves.values.size > 2:
         return []

@@ -7,7 +7,11 @@ from scipy.sparse import csr_array
 
 from quantinfer.engine.formula import Design
 from quantinfer.engine.inference.randomness import uniforms
-from quantinfer.engine.methods.distribution.regression import DIFFERENCE, TREATED, Regression
+from quantinfer.engine.methods.distribution.regression import (
+    DIFFERENCE,
+    TREATED,
+    ThresholdRegression,
+)
 
 # After the three curves come the scores of the difference with the null imposed.
 NULL = 3
@@ -35,7 +39,11 @@ class Scores(NamedTuple):
 
 
 def cluster_scores(
-    design: Design, regression: Regression, thresholds: np.ndarray, seed: int, corrected: bool
+    design: Design,
+    regression: ThresholdRegression,
+    thresholds: np.ndarray,
+    seed: int,
+    corrected: bool,
 ) -> Scores:
     """`corrected` scales each score up by what the fit has taken from it."""
     n_rows, weights = design.y.size, regression.controls.weights
@@ -86,7 +94,7 @@ def cluster_scores(
 
 
 def _kept(
-    regression: Regression, by_cluster: csr_array, codes: np.ndarray, in_target: np.ndarray
+    regression: ThresholdRegression, by_cluster: csr_array, codes: np.ndarray, in_target: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the share of a score's variance that the fit leaves, without and with the target.
 

@@ -37,7 +37,7 @@ _ROUNDING = 1e-13
 _TOLERATED = 1.5
 
 
-class Plan(NamedTuple):
+class SampleTest(NamedTuple):
     """One sample's test, short of its permutations."""
 
     sample: Subgroup
@@ -52,7 +52,7 @@ class Plan(NamedTuple):
 class Prepared(NamedTuple):
     inputs: Inputs
     fits: Fits
-    plans: list[Plan]
+    plans: list[SampleTest]
 
 
 def prepare(inputs: Inputs) -> Prepared:
@@ -117,7 +117,7 @@ def _fit(spec: PermutationSpec, design: Design, target: int) -> Fits:
     return fits
 
 
-def _plan(spec: PermutationSpec, sample: Subgroup, target: int, fits: Fits) -> Plan:
+def _plan(spec: PermutationSpec, sample: Subgroup, target: int, fits: Fits) -> SampleTest:
     design, treated = sample.design, sample.assignments.observed
     gap = np.ptp(design.x[:, target])
     effects = fits.coefficients[:, target]
@@ -154,12 +154,14 @@ def _plan(spec: PermutationSpec, sample: Subgroup, target: int, fits: Fits) -> P
         net = np.zeros(net.shape)
     observed = experiment.process(treated[None], net)
     if not spec.permutes:
-        return Plan(sample, experiment, observed, shift, effects, 0, False)
+        return SampleTest(sample, experiment, observed, shift, effects, 0, False)
     number = sample.assignments.number(spec.draws)
-    return Plan(sample, experiment, observed, shift, effects, number or spec.draws, bool(number))
+    return SampleTest(
+        sample, experiment, observed, shift, effects, number or spec.draws, bool(number)
+    )
 
 
-def _permute(spec: PermutationSpec, plan: Plan, index: int, start: int, stop: int) -> Part:
+def _permute(spec: PermutationSpec, plan: SampleTest, index: int, start: int, stop: int) -> Part:
     assert spec.seed is not None
     assignments = plan.sample.assignments
     if plan.enumerated:
@@ -203,7 +205,7 @@ def _martingales(
     }
 
 
-def _conclude(spec: PermutationSpec, plan: Plan, draws: Part) -> Tested:
+def _conclude(spec: PermutationSpec, plan: SampleTest, draws: Part) -> Tested:
     quantiles = plan.experiment.quantiles
     statistic = float(_statistics(spec, plan.observed, quantiles)[0])
     martingales = {} if spec.test == "classical" else _martingales(spec, plan.observed, quantiles)

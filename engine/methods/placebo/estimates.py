@@ -30,7 +30,7 @@ from quantinfer.engine.methods.placebo.precision import Precision
 _FEW_BEYOND = 4.5
 
 
-class Plan(NamedTuple):
+class ClusterModel(NamedTuple):
     estimation: Estimation
     clusters: np.ndarray  # those that give an estimate
     regressions: Regressions | None = None
@@ -38,7 +38,9 @@ class Plan(NamedTuple):
     precision: Precision | None = None
 
 
-def from_rows(spec: PlaceboSpec, design: Design, adoption: Adoption, limits: Limits) -> Plan:
+def from_rows(
+    spec: PlaceboSpec, design: Design, adoption: Adoption, limits: Limits
+) -> ClusterModel:
     codes, names = shared.cluster_labels(design)
     model, terms, cohorts, notices = cluster_model(spec, design, adoption, limits)
     # The cluster of each piece. Under staggered adoption a control has several.
@@ -92,7 +94,9 @@ def from_rows(spec: PlaceboSpec, design: Design, adoption: Adoption, limits: Lim
         warnings=[*design.warnings, *adoption.warnings, *notices],
     )
     cohorts = cohorts and cohorts.chosen(usable)
-    return Plan(estimation, clusters, model, cohorts, None if spec.as_published else unequal)
+    return ClusterModel(
+        estimation, clusters, model, cohorts, None if spec.as_published else unequal
+    )
 
 
 def _unbiased(

@@ -19,7 +19,7 @@ from quantinfer.engine.inference.restrictions import per_quantile
 from quantinfer.engine.methods.placebo import assignments
 from quantinfer.engine.methods.placebo.adoption import Adoption, read_adoption
 from quantinfer.engine.methods.placebo.cohorts import Cohorts
-from quantinfer.engine.methods.placebo.estimates import Plan, from_rows
+from quantinfer.engine.methods.placebo.estimates import ClusterModel, from_rows
 from quantinfer.engine.methods.placebo.precision import Precision
 
 
@@ -147,7 +147,7 @@ def _pairs(
     raise InputError("invalid_pairs", message, "comparisons")
 
 
-def _supplied(spec: PlaceboSpec, sample: Sample, limits: Limits) -> Plan:
+def _supplied(spec: PlaceboSpec, sample: Sample, limits: Limits) -> ClusterModel:
     codes, names = shared.cluster_labels(sample)
     pieces = np.arange(len(names))[:, None]
     curves = supplied_curves(spec, sample, codes, pieces, names, limits)
@@ -167,4 +167,4 @@ def _supplied(spec: PlaceboSpec, sample: Sample, limits: Limits) -> Plan:
         0.0,
         warnings,
     )
-    return Plan(estimation, np.flatnonzero(usable))
+    return ClusterModel(estimation, np.flatnonzero(usable))

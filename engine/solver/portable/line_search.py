@@ -11,7 +11,7 @@ from jax import Array, lax
 _NEVER = 0x7FF0000000000000
 
 
-class Pool(NamedTuple):
+class Pooling(NamedTuple):
     """How rows are pooled: all into one search, or into one search for each group."""
 
     total: Callable[[Array], Array]
@@ -19,18 +19,18 @@ class Pool(NamedTuple):
     spread: Callable[[Array], Array]
 
 
-WHOLE = Pool(jnp.sum, jnp.min, lambda value: value)
+WHOLE = Pooling(jnp.sum, jnp.min, lambda value: value)
 
 
-def by_group(groups: Array, count: int) -> Pool:
-    return Pool(
+def by_group(groups: Array, count: int) -> Pooling:
+    return Pooling(
         lambda values: jax.ops.segment_sum(values, groups, count),
         lambda values: jax.ops.segment_min(values, groups, count),
         lambda values: values[groups],
     )
 
 
-def smallest(values: Array, pool: Pool) -> tuple[Array, Array]:
+def smallest(values: Array, pool: Pooling) -> tuple[Array, Array]:
     """Return the index of the smallest value, and whether it is finite. No value is negative.
 
     The index replaces the last bits of each value, so one integer minimum finds both. That
@@ -42,7 +42,7 @@ def smallest(values: Array, pool: Pool) -> tuple[Array, Array]:
 
 
 def stopping_row(
-    times: Array, gains: Array, descent: Array, steps: Array, pool: Pool = WHOLE
+    times: Array, gains: Array, descent: Array, steps: Array, pool: Pooling = WHOLE
 ) -> tuple[Array, Array]:
     """Return the row at which to stop, and whether there is one.
 
