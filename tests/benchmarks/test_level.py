@@ -15,6 +15,7 @@ RUNS = 120
 # A test that rejects 6% passes 999 times in 1,000.
 MOST = stats.binom.ppf(0.999, RUNS, 0.06) / RUNS
 FAULTS = [
+    ("weights size=500 weight_spread=1.5", "subsampling", {}),
     ("within_clusters clusters=50 size=50 ", "crk", {}),
     ("one_way_effects clusters=100 ", "fit", {"quantiles": [0.5]}),
     ("one_way_effects clusters=40 ", "wild_bootstrap", {"quantiles": [0.1]}),

@@ -31,6 +31,8 @@ _ROWS_EACH = 5
 _FEWEST_BLOCKS = 5
 # Subsamples of half the data with replacement, or of a third without.
 _LARGEST_CANONICAL_SCALE = 0.71
+# Weights are uneven when the rows are worth less than this share of as many equal ones.
+_EVEN_WEIGHTS = 0.7
 
 
 class Inputs(NamedTuple):
@@ -59,7 +61,7 @@ def build(spec: SubsamplingSpec, table: Table | None, limits: Limits) -> Inputs:
     strata = unit_strata(design, units)
     warnings += _check_strata(spec, strata)
     size = _size(spec, design, units, tested)
-    if _needs_halves(spec, diagnosis):
+    if _needs_halves(spec, design, diagnosis):
         size = (strata.size + 1) // 2
     scheme = build_scheme(spec.sampling, units, strata, size)
     for codes, names in design.dimensions[1:]:
@@ -114,16 +116,18 @@ def _size(spec: SubsamplingSpec, design: Design, units: np.ndarray, tested: list
     return size
 
 
-def _needs_halves(spec: SubsamplingSpec, diagnosis: Diagnosis) -> bool:
+def _needs_halves(spec: SubsamplingSpec, design: Design, diagnosis: Diagnosis) -> bool:
     """Small subsamples mimic the whole only if errors shrink as √n, which ties and gaps prevent.
+    With uneven weights, they mostly lack the heavy rows that make the whole vary.
 
     Halves, drawn without replacement, vary as the whole does. Rounded up, they are never scaled
     down, which would let an estimate's jump between tied values exceed all of theirs.
     """
+    weights = design.weights
+    uneven = weights is not None and weights.mean() ** 2 < _EVEN_WEIGHTS * np.mean(weights**2)
+    awkward = diagnosis.tied or diagnosis.gap or bool(uneven)
     chosen = spec.subsample_size is not None or spec.as_published or not spec.recenter
-    return (
-        not chosen and spec.sampling == "without_replacement" and (diagnosis.tied or diagnosis.gap)
-    )
+    return not chosen and spec.sampling == "without_replacement" and awkward
 
 
 def _smallest_sample(
