@@ -14,7 +14,6 @@ from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
-import scipy  # Its linalg is slow to import, and is loaded at its first use.
 from scipy.special import stdtrit
 
 from quantinfer.engine import solver
@@ -172,9 +171,20 @@ def _held(
     problem: Problem, columns: list[int], matrix: np.ndarray, values: np.ndarray, sizes: np.ndarray
 ) -> Problem:
     """Solve the restrictions for as many coefficients, and put those into the model."""
-    solved = scipy.linalg.qr(matrix * sizes, mode="r", pivoting=True)[1][: len(matrix)]
+    solved = _pivots(matrix * sizes)
     through = problem.x[:, np.take(columns, solved)] @ np.linalg.inv(matrix[:, solved])
     x = problem.x.copy()
     for j in np.flatnonzero(matrix.any(axis=0)):
         x[:, columns[j]] = 0.0 if j in solved else x[:, columns[j]] - through @ matrix[:, j]
     return problem._replace(x=x, y=problem.y - through @ values)
+
+
+def _pivots(matrix: np.ndarray) -> list[int]:
+    """Pick a column for each row, as a pivoted QR does. SciPy's is slow to import."""
+    chosen = []
+    for _ in range(len(matrix)):
+        lengths = np.linalg.norm(matrix, axis=0)
+        chosen.append(longest := int(lengths.argmax()))
+        direction = matrix[:, longest] / lengths[longest]
+        matrix = matrix - np.outer(direction, direction @ matrix)
+    return chosen
