@@ -6,6 +6,7 @@ import numpy as np
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Notice
+from quantinfer.engine.estimators.notices import warn_at
 from quantinfer.engine.formula import Design
 from quantinfer.engine.inference.diagnosis import ties_matter
 from quantinfer.engine.solver import Fits
@@ -44,19 +45,6 @@ def tied(design: Design, quantiles: Sequence[float], residuals: np.ndarray) -> n
     # A continuous outcome puts one row there for each parameter.
     extra = (residuals == 0).sum(axis=1) - design.n_parameters
     return ties_matter(extra, design.y.size, np.array(quantiles))
-
-
-def warn_at(
-    code: str, text: str, quantiles: Sequence[float], where: np.ndarray | np.bool_
-) -> list[Notice]:
-    """Return a warning that names the quantiles `where` it holds, if there are any."""
-    if not np.count_nonzero(where):
-        return []
-    listed = [
-        f"{quantile:g}" for quantile, hit in zip(quantiles, np.ravel(where), strict=True) if hit
-    ]
-    place = f"quantile{'s' * (len(listed) > 1)} {', '.join(listed)}"
-    return [Notice(code=code, message=f"At {place}, {text}")]
 
 
 def warn_of_ties(

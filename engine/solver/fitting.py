@@ -132,9 +132,14 @@ def count_groups(problem: Problem) -> int:
 def solve_cold(scaled: Scaled, quantiles: ArrayLike) -> Outcome:
     """Solve every problem at every quantile, starting from least squares."""
     levels = np.asarray(quantiles, float)
+    return batch.solve(scaled.programs(levels, cold_starts(scaled, levels)), False)
+
+
+def cold_starts(scaled: Scaled, levels: np.ndarray) -> np.ndarray:
+    """Return (K, T, m + G) points: least squares, moved to each quantile of its residuals."""
     starts = _residual_quantiles(scaled, levels)[..., None] * scaled.level[:, None]
     starts[..., : scaled.x.shape[1]] += scaled.slopes[:, None]
-    return batch.solve(scaled.programs(levels, starts), False)
+    return starts
 
 
 def unscale(scaled: Scaled, outcomes: Outcome, n_groups: int) -> Fits:

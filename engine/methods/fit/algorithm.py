@@ -6,11 +6,12 @@ import numpy as np
 
 from quantinfer.api_schemas.results import Findings, Notice
 from quantinfer.api_schemas.specs.fit import FitDetails
+from quantinfer.engine.estimators.notices import warn_at
 from quantinfer.engine.estimators.protocol import Asked, CovarianceChoice, HasCovariance, Inverts
 from quantinfer.engine.estimators.registry import load_estimator
 from quantinfer.engine.inference.bands import estimate_rows
 from quantinfer.engine.inference.mean_regression import mean_coefficients
-from quantinfer.engine.inference.pooled import tied, warn_at, warn_of_ties
+from quantinfer.engine.inference.pooled import tied, warn_of_ties
 from quantinfer.engine.inference.restrictions import lone_target
 from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
 from quantinfer.engine.methods.fit.errors import from_sandwich, with_inversion

@@ -5,9 +5,9 @@ from scipy.special import fdtrc, fdtri, stdtr, stdtrit
 
 from quantinfer.api_schemas.results import HypothesisTest, Notice
 from quantinfer.engine.estimators import two_way
+from quantinfer.engine.estimators.notices import warn_at
 from quantinfer.engine.inference import wald
 from quantinfer.engine.inference.linear_tests import linear_test
-from quantinfer.engine.inference.pooled import warn_at
 from quantinfer.engine.inference.pvalues import Decision
 from quantinfer.engine.inference.restrictions import LinearHypothesis
 from quantinfer.engine.jobs.protocol import Part

@@ -4,13 +4,13 @@ import numpy as np
 
 from quantinfer.api_schemas.results import Estimate, Notice
 from quantinfer.engine.data.messages import listing
+from quantinfer.engine.estimators.notices import warn_at
 from quantinfer.engine.inference.bands import (
     band_widths,
     estimate_rows,
     largest_ratios,
     pointwise_widths,
 )
-from quantinfer.engine.inference.pooled import warn_at
 from quantinfer.engine.methods.subsampling.draws import MOST_SINGULAR, Draws, varies
 from quantinfer.engine.methods.subsampling.inputs import Inputs
 from quantinfer.engine.methods.subsampling.weighting import centred, spreads

@@ -8,7 +8,7 @@ import numpy as np
 
 from quantinfer.api_schemas.results import Notice
 from quantinfer.engine.data.messages import listing
-from quantinfer.engine.inference.pooled import warn_at
+from quantinfer.engine.estimators.notices import warn_at
 from quantinfer.engine.inference.pvalues import tail_count
 from quantinfer.engine.methods.wild_bootstrap.inputs import Inputs
 

@@ -9,6 +9,7 @@ import numpy as np
 from quantinfer.api_schemas.results import Findings
 from quantinfer.api_schemas.specs.wild_bootstrap import AddedRow, WildBootstrapDetails
 from quantinfer.engine import solver
+from quantinfer.engine.estimators.notices import warn_at
 from quantinfer.engine.estimators.partialling import constant_of
 from quantinfer.engine.estimators.protocol import CovarianceChoice, Fitted, Gradients, Perturbs
 from quantinfer.engine.estimators.registry import load_estimator
@@ -21,7 +22,6 @@ from quantinfer.engine.inference.pooled import (
     median,
     require_verified,
     tied,
-    warn_at,
     warn_of_ties,
 )
 from quantinfer.engine.inference.predictions import Deviations, has_errors, with_predictions
