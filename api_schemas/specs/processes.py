@@ -1,5 +1,6 @@
 """The data-generating processes of `simulation`: a union tagged by `name`."""
 
+import math
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
@@ -160,10 +161,11 @@ class FieldStudy(IndependentErrors):
         None, description="Clusters are assigned in blocks this large."
     )
     periods: Count = Field(1, le=1000, description="A cluster's rows take these in turn.")
-    assignment: Literal["cluster", "within", "dose", "after", "staggered"] = Field(
+    assignment: Literal["cluster", "within", "dose", "exposure", "after", "staggered"] = Field(
         "cluster",
-        description="d marks treated clusters, treated rows in each, a normal dose, treated "
-        "clusters in the later half of the periods, or those from a period of their own.",
+        description="d marks treated clusters, treated rows in each, a normal dose, a dose from "
+        "0 to 1 that rises with the cluster's effect, treated clusters in the later half of the "
+        "periods, or those from a period of their own.",
     )
     treated_share: float = Field(0.5, gt=0, lt=1)
     share_spread: Spread = Field(
@@ -172,6 +174,9 @@ class FieldStudy(IndependentErrors):
     correlation: Correlation = Field(0.2, description="Of normal scores in a cluster and period.")
     serial_correlation: Correlation = Field(0.0, description="Of a cluster's successive shocks.")
     cluster_effects: Spread = Field(0.0, description="The standard deviation of cluster effects.")
+    scale_effects: Spread = Field(
+        0.0, description="The spread of the log of clusters' scales, which rise with their effects."
+    )
     block_effects: Spread = Field(0.0, description="The standard deviation of block effects.")
     period_effects: Spread = Field(0.0, description="The standard deviation of period effects.")
     period_correlation: Correlation = Field(
@@ -194,10 +199,65 @@ class FieldStudy(IndependentErrors):
             raise ValueError(f"the assignment {self.assignment} needs two or more periods")
         if self.heterogeneity and self.assignment == "dose":
             raise ValueError("heterogeneity would make the errors' scale negative at some doses")
+        if self.heterogeneity < 0 and self.scale_effects:
+            raise ValueError("with scale_effects, heterogeneity below 0 makes some scales negative")
         if self.period_doses and self.assignment != "dose":
             raise ValueError("period_doses needs the assignment dose")
         if self.heteroskedasticity and not self.covariates:
             raise ValueError("heteroskedasticity acts through x1; set covariates to 1 or more")
+        return self
+
+
+class Observational(IndependentErrors):
+    """A confounded or chosen treatment. Columns y, d, x1, ..., z1, ..., cluster, treated, w.
+
+    With censoring, the columns lower and upper hold the limits.
+    """
+
+    name: Literal["observational"]
+    clusters: Count = Field(500, ge=2)
+    size: Count = Field(1, description="The rows in each cluster; 1 gives independent rows.")
+    correlation: Correlation = Field(0.0, description="Of the errors' normal scores in a cluster.")
+    covariates: int = Field(1, ge=0, le=100, description="Normal, each with a coefficient of 1.")
+    assignment: Literal["random", "cluster", "confounded", "chosen"] = Field(
+        "random",
+        description="d is drawn for each row, for whole clusters, by a logit in the covariates, "
+        "or chosen in the light of the instruments and of the outcome's rank.",
+    )
+    treated_share: float = Field(
+        0.5, gt=0, lt=1, description="If d is confounded, the share where the covariates are zero."
+    )
+    confounding: Spread = Field(1.0, description="The standard deviation of the logit's index.")
+    choice: Literal["binary", "continuous"] = Field(
+        "binary", description="A chosen d is 0 or 1, or uniform between them."
+    )
+    instruments: int = Field(1, ge=1, le=100, description="Normal, and equally strong.")
+    instruments_by: Literal["row", "cluster"] = "row"
+    strength: Correlation = Field(
+        0.5, description="The share of the variance of the choice's index due to the instruments."
+    )
+    endogeneity: float = Field(
+        0.5, ge=-1, le=1, description="The correlation of the index's rest with the errors' scores."
+    )
+    heterogeneity: float = Field(0.0, gt=-1, description="The errors' scale is 1 + this times d.")
+    weight_spread: Spread = Field(0.0, description="The standard deviation of the log of w.")
+    censored_below: float | None = Field(None, description="Lower outcomes are raised to this.")
+    censored_above: float | None = Field(None, description="Higher outcomes are cut to this.")
+    effect: float = Field(0.0, description="The coefficient of d where the error is zero.")
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        below, above = self.censored_below, self.censored_above
+        return -math.inf if below is None else below, math.inf if above is None else above
+
+    @model_validator(mode="after")
+    def _coherent(self) -> Self:
+        if self.assignment == "confounded" and not self.covariates:
+            raise ValueError("confounding acts through the covariates; set covariates to 1 or more")
+        if self.choice == "continuous" and self.assignment != "chosen":
+            raise ValueError("a continuous choice needs the assignment chosen")
+        if self.limits[0] >= self.limits[1]:
+            raise ValueError("censored_below must be less than censored_above")
         return self
 
 
@@ -246,6 +306,7 @@ Process = Annotated[
     | ChungOlivares
     | Clustered
     | FieldStudy
+    | Observational
     | PlaceboAssignment,
     Field(discriminator="name"),
 ]

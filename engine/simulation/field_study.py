@@ -58,7 +58,8 @@ class FieldSampler(SyntheticSampler):
             d += process.period_doses * rng.standard_normal(process.periods)[period]
 
         covariates = {f"x{k}": rng.random(cluster.size) for k in range(1, process.covariates + 1)}
-        scale = 1 + process.heterogeneity * d + process.heteroskedasticity * covariates.get("x1", 0)
+        scale = np.exp(process.scale_effects * levels)[cluster] + process.heterogeneity * d
+        scale += process.heteroskedasticity * covariates.get("x1", 0)
         y = scale * errors_at(process, self._scores(rng, cluster, period))
         y += (
             process.effect * d
@@ -100,6 +101,8 @@ class FieldSampler(SyntheticSampler):
         if process.assignment == "dose":
             own = rng.standard_normal(cluster.size)
             return (own + rng.standard_normal(levels.size)[cluster]) / np.sqrt(2)
+        if process.assignment == "exposure":
+            return ndtr((rng.standard_normal(cluster.size) + levels[cluster]) / np.sqrt(2))
         return (treated[cluster] & (post | (process.assignment == "cluster"))).astype(float)
 
     def _scores(

@@ -70,7 +70,8 @@ class Recorder:
             self._append("test", unit, key, (test.statistic, test.p_value, test.reject))
         for row in findings.estimates:
             if (true := truth(row.quantile).get(row.term)) is not None:
-                values = (true, row.estimate, row.std_error, row.ci_lower, row.ci_upper)
+                ends = (-np.inf, np.inf) if row.unbounded else (row.ci_lower, row.ci_upper)
+                values = (true, row.estimate, row.std_error, *ends)
                 place = (method, row.term, row.quantile)
                 self._append("estimate", unit, place, (*values, row.band_lower, row.band_upper))
         for code, message in {notice.code: notice.message for notice in findings.warnings}.items():

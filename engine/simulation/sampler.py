@@ -1,6 +1,7 @@
 """What every data-generating process provides, and the random parts that several share."""
 
 from abc import ABC, abstractmethod
+from typing import Literal
 
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtrit
@@ -9,6 +10,9 @@ from quantinfer.api_schemas.specs.processes import IndependentErrors, RandomSize
 from quantinfer.engine.data import Table, table_from_arrays
 
 _UPPER_MODE, _MODES_APART = 0.45, 8.0
+
+# The slopes of `rif`, or the effect of `reweighted` on all, the treated or what `trim` leaves.
+Marginal = Literal["rif", "all", "treated", "trimmed"]
 
 
 class Sampler(ABC):
@@ -29,6 +33,10 @@ class Sampler(ABC):
 
         `estimator` is that field of the method's spec, for designs where it decides the estimand.
         """
+
+    def marginal_coefficients(self, quantile: float, estimand: Marginal) -> dict[str, float]:
+        """Return the effects on the outcome's own quantiles; NaN if they are not known."""
+        return dict.fromkeys(self.coefficients(quantile, None), np.nan)
 
 
 class SyntheticSampler(Sampler):

@@ -174,7 +174,8 @@ def _covered(truth: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndar
 def _pointwise_measures(rows: Records) -> Records:
     truth, estimate, std_error, lower, upper, _, _ = rows.values.T
     measures = [truth, estimate, estimate - truth, std_error]
-    measures += [_covered(truth, lower, upper), upper - lower]
+    width = upper - lower
+    measures += [_covered(truth, lower, upper), np.where(np.isinf(width), np.nan, width)]
     return rows._replace(values=np.column_stack(measures))
 
 

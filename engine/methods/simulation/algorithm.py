@@ -25,13 +25,7 @@ def work(inputs: Inputs) -> Work:
 
 def chunk(inputs: Inputs, start: int, stop: int) -> Part:
     recorder = Recorder(start, stop)
-
-    @cache
-    def coefficients(method: int, cell: int, quantile: float | None) -> dict[str, float]:
-        estimator = getattr(inputs.spec.methods[method], "estimator", None)
-        known = inputs.samplers[cell].coefficients(quantile, estimator)
-        return known if inputs.trials[method].same_outcome else dict.fromkeys(known, math.nan)
-
+    coefficients = cache(inputs.truth)
     largest = batch_size(inputs)
     size = math.ceil((stop - start) / math.ceil((stop - start) / largest))
     for first in range(start, stop, size):

@@ -1,5 +1,6 @@
 """The inputs of `simulation`: a sampler for each cell, and methods that can run on its data."""
 
+import math
 from hashlib import blake2b
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from quantinfer.engine.simulation import papers
 from quantinfer.engine.simulation.assignment import Placebo
 from quantinfer.engine.simulation.clustered import ClusteredExperiment
 from quantinfer.engine.simulation.field_study import FieldSampler
+from quantinfer.engine.simulation.observational import ObservationalSampler
 from quantinfer.engine.simulation.sampler import Sampler
 
 # One generated sample can be refused by bad luck, so a method is refused only if all these are.
@@ -57,6 +59,22 @@ class Inputs(NamedTuple):
         published = spec.as_published or self.spec.as_published
         seed = int.from_bytes(digest[:8]) % MAX_SEED
         return spec.model_copy(update={"seed": seed, "as_published": published})
+
+    def truth(self, method: int, cell: int, quantile: float | None) -> dict[str, float]:
+        """Return what a method estimates in a cell, by term; NaN where nothing is known."""
+        spec, sampler = self.spec.methods[method], self.samplers[cell]
+        estimator = getattr(spec, "estimator", None)
+        if quantile is None or estimator not in ("rif", "reweighted"):
+            known = sampler.coefficients(quantile, estimator)
+        elif estimator == "rif":
+            known = sampler.marginal_coefficients(quantile, "rif")
+        elif getattr(spec, "trim", None):
+            known = sampler.marginal_coefficients(quantile, "trimmed")
+        else:
+            known = sampler.marginal_coefficients(
+                quantile, getattr(spec, "effect_on", None) or "all"
+            )
+        return known if self.trials[method].same_outcome else dict.fromkeys(known, math.nan)
 
     def trial_units(self) -> list[int]:
         """Return a few units of different replications, from the largest cells down."""
@@ -99,7 +117,8 @@ def _samplers(cells: list[processes.Process], table: Table | None, limits: Limit
         samplers.append(_synthetic(process))
         what = "One replication can have {} rows"
         limits.enforce("max_simulated_rows", samplers[-1].max_rows, what, "process")
-        size = samplers[-1].max_rows * getattr(process, "covariates", 1)
+        columns = getattr(process, "covariates", 1) + getattr(process, "instruments", 0)
+        size = samplers[-1].max_rows * columns
         limits.enforce("max_cells", size, "One replication can have {} cells", "process")
     return samplers
 
@@ -116,6 +135,8 @@ def _synthetic(process: processes.Process) -> Sampler:
             return papers.LocationScale(process)
         case processes.FieldStudy():
             return FieldSampler(process)
+        case processes.Observational():
+            return ObservationalSampler(process)
         case processes.ChungOlivares():
             return papers.PotentialOutcomes(process)
     assert isinstance(process, processes.Clustered)
