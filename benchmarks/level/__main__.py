@@ -2,10 +2,11 @@
 
 import argparse
 import sys
+from itertools import groupby
 from pathlib import Path
 
-from benchmarks.level import checks, figure, report
-from benchmarks.level.catalogue import REPLICATIONS, ROOT, plan, scenarios
+from benchmarks.level import checks, estimators, figure, report
+from benchmarks.level.catalogue import REPLICATIONS, ROOT, STUDIES, Scenario, plan, scenarios
 from benchmarks.level.outcomes import Measured, losses
 from benchmarks.replicate.runs import Task, complete, outcome
 from quantinfer.engine.devices import usable_cores
@@ -14,13 +15,21 @@ from quantinfer.engine.devices import usable_cores
 def main(arguments: list[str] | None = None) -> None:
     options = _parser().parse_args(arguments)
     whole = not (options.only or options.methods) and options.replications == REPLICATIONS
-    plans = [
-        plan(scenario, options.replications, options.cache, options.methods)
-        for scenario in scenarios()
-        if any(part in scenario.name for part in options.only or [""])
+    whole = whole and options.studies == STUDIES
+
+    def chosen(designs: list[Scenario]) -> list[Scenario]:
+        return [each for each in designs if any(part in each.name for part in options.only or [""])]
+
+    settings = options.replications, options.cache, options.methods
+    plans = [plan(scenario, *settings) for scenario in chosen(scenarios(options.studies))]
+    further = [
+        each
+        for scenario in chosen(scenarios(options.studies, estimators=True))
+        for each in estimators.plans(scenario, *settings)
     ]
     compared = checks.comparisons(checks.REPLICATIONS, options.cache) if whole else []
     tasks: list[Task] = [*compared, *(task for each in plans for task in each.tasks())]
+    tasks += [task for each in further for task in each.studies.values()]
     complete([task for task in tasks if not (options.resume and outcome(task))], options.workers)
 
     designs = [Measured.read(each) for each in plans]
@@ -29,11 +38,20 @@ def main(arguments: list[str] | None = None) -> None:
         for label, found in design.size.items():
             shares = f"first {found.first:.3f}, worst {found.worst:.3f}, warned {found.warned:.2f}"
             print(f"  {label:<15}{shares}", *found.codes)
+    estimated = [estimators.Measured.read(each) for each in further]
+    for name, methods in groupby(estimated, lambda each: each.scenario.name):
+        print(name)
+        for each in methods:
+            print(*(f"  {each.label:<15} {line}" for line in each.lines()), sep="\n")
     for design, label, what in losses(designs):
         print(f"Loss: {label} {what} in {design.scenario.name}")
+    for each, what in estimators.losses(estimated):
+        print(f"Loss: {each.label} {what} in {each.scenario.name}")
     if whole:
         seconds = {task.path: (outcome(task) or {})["seconds"] for task in tasks}
-        page = report.page(designs, checks.rows(compared), REPLICATIONS, sum(seconds.values()))
+        page = report.page(
+            designs, checks.rows(compared), estimated, REPLICATIONS, sum(seconds.values())
+        )
         (ROOT / "docs" / "reliability.md").write_text(page, encoding="utf-8")
         figure.draw(designs, report.labels(designs), ROOT / "docs" / "images" / "reliability.png")
         print("Wrote docs/reliability.md", file=sys.stderr)
@@ -44,6 +62,7 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("--only", nargs="+", default=[], metavar="TEXT", help="designs whose names hold this")
     add("--methods", nargs="+", default=[], metavar="NAME", help="these alone, or `advised`")
+    add("--studies", type=Path, default=STUDIES, metavar="FOLDER", help="holds the designs")
     add("--replications", type=int, default=REPLICATIONS)
     add("--workers", type=int, default=usable_cores(), help="processes; one a core by default")
     add("--resume", action="store_true", help="keep the studies that an earlier run finished")

@@ -4,7 +4,7 @@ import hashlib
 import json
 import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,11 +19,14 @@ from quantinfer.engine.advice import advise
 from quantinfer.engine.data import Table
 from quantinfer.engine.jobs import job
 from quantinfer.engine.jobs.protocol import Work
+from quantinfer.engine.methods.simulation.inputs import Inputs
 from quantinfer.engine.simulation.replication import replicate
 
 ROOT = Path(__file__).resolve().parents[2]
 STUDIES = ROOT / "examples" / "level"
 ADVISED = "advised"
+# The files whose names begin so are those of estimators.py.
+ESTIMATORS = "estimator_"
 REPLICATIONS = 1000
 # Sound designs are also run with this effect, by default and as published.
 EFFECT = 0.3
@@ -71,8 +74,11 @@ class Scenario(NamedTuple):
         return advised | {spec["method"]: spec for spec in self.study["methods"]}
 
 
-def scenarios() -> list[Scenario]:
-    studies = {path.stem: json.loads(path.read_text()) for path in sorted(STUDIES.glob("*.json"))}
+def scenarios(folder: Path = STUDIES, estimators: bool = False) -> list[Scenario]:
+    paths = [
+        each for each in folder.glob("*.json") if each.stem.startswith(ESTIMATORS) == estimators
+    ]
+    studies = {path.stem: json.loads(path.read_text()) for path in sorted(paths)}
     return [
         Scenario(name, cell, study) for name, study in studies.items() for cell in study["grid"]
     ]
@@ -110,25 +116,38 @@ def rates(study: Spec) -> Rates | None:
         inputs = job.check(parse_spec(study), None, Limits())
     except InputError:
         return None
-    rejected: Counter[tuple[str, float | None]] = Counter()
-    codes: Counter[str] = Counter()
-    runs = first = warned = noted = 0
-    for start, stop in Work(study["replications"], _BATCH).ranges():
+    return rates_of(each for each in replicated(inputs) if isinstance(each, Findings))
+
+
+def replicated(inputs: Inputs) -> Iterator[Findings | InputError]:
+    for start, stop in Work(inputs.spec.replications, _BATCH).ranges():
         tables = {unit: inputs.table(unit) for unit in range(start, stop)}
         specs = {unit: inputs.method_spec(0, unit) for unit in tables}
         with devices.use("cpu"):
-            outcomes = replicate(specs, tables, inputs.limits).values()
-        for found in (each for each in outcomes if isinstance(each, Findings)):
-            runs += 1
-            first += bool(found.tests) and found.tests[0].reject
-            warned += bool(doubts(found.warnings))
-            noted += bool(found.warnings)
-            rejected.update((test.name, test.quantile) for test in found.tests if test.reject)
-            codes.update({notice.code for notice in found.warnings})
+            outcomes = replicate(specs, tables, inputs.limits)
+        yield from outcomes.values()
+
+
+def rates_of(results: Iterable[Findings]) -> Rates | None:
+    rejected: Counter[tuple[str, float | None]] = Counter()
+    codes: Counter[str] = Counter()
+    runs = first = warned = noted = 0
+    for found in results:
+        runs += 1
+        first += bool(found.tests) and found.tests[0].reject
+        warned += bool(doubts(found.warnings))
+        noted += bool(found.warnings)
+        rejected.update((test.name, test.quantile) for test in found.tests if test.reject)
+        codes.update({notice.code for notice in found.warnings})
     if not runs:
         return None
     worst = max(rejected.values(), default=0)
     return Rates(runs, first / runs, worst / runs, warned / runs, noted / runs, dict(codes))
+
+
+def file_name(study: Spec, kind: str = "") -> str:
+    what = kind + parse_spec(study).model_dump_json(exclude_defaults=True)
+    return f"{hashlib.sha256(what.encode()).hexdigest()[:24]}.json"
 
 
 class Study(NamedTuple):
@@ -141,8 +160,7 @@ class Study(NamedTuple):
     @property
     def path(self) -> Path:
         """The advised spec is often a default, and then has its path and is run once."""
-        what = parse_spec(self.spec).model_dump_json(exclude_defaults=True)
-        return self.cache / f"{hashlib.sha256(what.encode()).hexdigest()[:24]}.json"
+        return self.cache / file_name(self.spec)
 
     def execute(self) -> dict[str, Any]:
         started = time.process_time()

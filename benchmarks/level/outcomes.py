@@ -19,6 +19,11 @@ def beyond(share: float, mark: float, runs: int) -> bool:
     return share > mark + ERRORS * math.sqrt(mark * (1 - mark) / runs)
 
 
+def fails_silently(share: float, found: Rates) -> bool:
+    fails = beyond(share, SILENT_RATE, found.runs)
+    return fails and beyond(1 - found.warned, 1 - MUST_WARN, found.runs)
+
+
 class Measured(NamedTuple):
     """One design. A method that refuses it has no rates."""
 
@@ -53,8 +58,7 @@ def losses(designs: Sequence[Measured]) -> Iterator[tuple[Measured, str, str]]:
         if advised and beyond(advised.worst, ADVISED_RATE, advised.runs):
             yield design, f"{design.advised_method}, as advised", f"rejects {advised.worst:.1%}"
         for label, found in design.defaults.items():
-            fails = beyond(found.worst, SILENT_RATE, found.runs)
-            if fails and beyond(1 - found.warned, 1 - MUST_WARN, found.runs):
+            if fails_silently(found.worst, found):
                 yield design, label, f"rejects {found.worst:.1%}, and warns in {found.warned:.0%}"
             if design.scenario.sound and beyond(found.noted, MAY_WARN, found.runs):
                 yield design, label, f"warns in {found.noted:.0%} of runs on a sound design"

@@ -6,7 +6,7 @@ from pathlib import Path
 from statistics import median
 from string import Template
 
-from benchmarks.level import checks
+from benchmarks.level import checks, estimators
 from benchmarks.level.catalogue import ADVISED, EFFECT
 from benchmarks.level.outcomes import ADVISED_RATE, SILENT_RATE, Measured, beyond, losses
 from quantinfer.api_schemas.specs import METHODS
@@ -17,11 +17,18 @@ def labels(designs: Sequence[Measured]) -> list[str]:
 
 
 def page(
-    designs: Sequence[Measured], checked: Sequence[checks.Row], replications: int, seconds: float
+    designs: Sequence[Measured],
+    checked: Sequence[checks.Row],
+    estimated: Sequence[estimators.Measured],
+    replications: int,
+    seconds: float,
 ) -> str:
     chosen = Counter(each.advised_method for each in designs if each.advised_method)
     missed = [[each.scenario.name, label, what] for each, label, what in losses(designs)]
     missed += [[row.design, row.method, "its check is off"] for row in checked if not row.agrees]
+    missed += [
+        [each.scenario.name, each.label, what] for each, what in estimators.losses(estimated)
+    ]
     without = [f"- {each.scenario.name}" for each in designs if not each.advised_method]
     return Template(Path(__file__).with_name("page.md").read_text(encoding="utf-8")).substitute(
         designs=len(designs),
@@ -34,6 +41,7 @@ def page(
         methods=_methods(designs),
         without="\n".join(without) or "None.",
         power=_power(designs),
+        estimators=_estimators(estimated),
         checks=_table(
             ["Design", "Method", "True rate", "Check", "Check, with an effect"],
             ([*row[:2], *(f"{rate:.1%}" for rate in row[2:])] for row in checked),
@@ -76,6 +84,22 @@ def _power(designs: Sequence[Measured]) -> str:
             shares = ours / len(sound), paper / len(sound), noted
             rows.append([f"`{label}`", len(sound), *(f"{share:.1%}" for share in shares)])
     header = ["Method", "Designs", "Mean power", "As published", "Most runs with any warning"]
+    return _table(header, rows)
+
+
+def _estimators(measured: Sequence[estimators.Measured]) -> str:
+    rows = []
+    for each in measured:
+        size, coverage = each.runs.get("size"), each.runs.get("coverage")
+        misses = coverage.errors if coverage else {}
+        shares = size.worst if size else None, misses.get("pointwise"), misses.get("band")
+        warned = min((run.rates.warned for run in each.runs.values()), default=None)
+        rows.append(
+            [f"`{each.estimator}`", each.design, each.label]
+            + ["" if share is None else f"{share:.1%}" for share in shares]
+            + ["" if warned is None else f"{warned:.0%}"]
+        )
+    header = ["Estimator", "Design", "Method", "Size", "Interval misses", "Band misses", "Warned"]
     return _table(header, rows)
 
 

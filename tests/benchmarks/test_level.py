@@ -63,7 +63,7 @@ def test_the_page_reports_a_run_and_its_losses(tmp_path):
     silent = measured._replace(size={"fit": Rates(1000, 0.05, 0.2, 0.5, 0.0, {})}, power={})
     assert [what for _, _, what in losses([silent])] == ["rejects 20.0%, and warns in 50%"]
     designs, checked = [measured, silent], [Row("a design", "fit", 0.3, 0.1, 0.3)]
-    page = report.page(designs, checked, 4, 60)
+    page = report.page(designs, checked, [], 4, 60)
     assert "rejects 20.0%" in page
     assert "its check is off" in page
     figure.draw(designs, report.labels(designs), tmp_path / "figure.png")
