@@ -21,7 +21,8 @@ class Fields(dict[str, Any]):
 
     def __init_subclass__(cls) -> None:
         own = [name for name, hint in cls.__annotations__.items() if get_origin(hint) != ClassVar]
-        cls._optional = (cls._optional - {*own}) | {name for name in own if name in vars(cls)}
+        inherited = frozenset[str]().union(*(getattr(b, "_optional", ()) for b in cls.__bases__))
+        cls._optional = (inherited - {*own}) | {name for name in own if name in vars(cls)}
         for name in own:
             setattr(cls, name, property(methodcaller("get", name)))
 

@@ -41,9 +41,9 @@ def _describe(fault: Mapping[str, Any]) -> tuple[str, str]:
         tags = fault["ctx"]
         return "method", f"choose one of {tags['expected_tags']}.{habits.for_method(tags['tag'])}"
     field = ".".join(str(step) for step in fault["loc"][1:] if step not in FORMS)
-    if fault["type"] == "extra_forbidden":
-        return field, f"{fault['loc'][0]} has no such field; {_instead_of(fault['loc'])}"
     text = in_words(fault)
+    if fault["type"] == "extra_forbidden":
+        text = f"{fault['loc'][0]} has no such field; {_instead_of(fault['loc'])}"
     if fault["loc"][-1:] == ("estimator",) and (others := _methods_for(fault["input"])):
         text += f". The estimator {fault['input']} works with {' and '.join(others)}"
     return field, text

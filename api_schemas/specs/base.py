@@ -26,7 +26,7 @@ def _distinct(quantiles: list[float]) -> list[float]:
     return quantiles
 
 
-def _listed(value: Any) -> Any:
+def listed(value: Any) -> Any:
     """Take a lone number as a list of one, which is how R serialises such a vector."""
     return [value] if isinstance(value, int | float) else value
 
@@ -35,7 +35,7 @@ Quantiles = Annotated[
     list[Annotated[float, AfterValidator(_inside_unit_interval)]],
     Field(min_length=1, description="Each strictly between 0 and 1."),
     AfterValidator(_distinct),
-    BeforeValidator(_listed),
+    BeforeValidator(listed),
 ]
 Alternative = Annotated[
     Literal["two_sided", "greater", "less"],
@@ -45,9 +45,6 @@ Null = Annotated[
     float | list[float], Field(description="The value under the null: one, or one per quantile.")
 ]
 Draws = Annotated[int, Field(ge=1, description="The number of resamples.")]
-
-# The estimators of a whole quantile process, which can be refitted on any rows with any weights.
-ProcessEstimator = Literal["quantile_regression"]
 
 
 class About(NamedTuple):
@@ -131,6 +128,11 @@ class ModelSpec(BaseSpec):
     def why_one_way(self) -> str | None:
         """Why the job cannot cluster in two dimensions, and what can, if it cannot."""
         return f"{self.method} has no theory for that: use fit or wild_bootstrap"
+
+    @property
+    def why_no_instruments(self) -> str | None:
+        """Why the formula cannot have instruments, and what can, if it cannot."""
+        return f"{self.method} has no theory for them: use subsampling or fit"
 
     @model_validator(mode="after")
     def _can_be_checked(self) -> Self:

@@ -8,7 +8,8 @@ from pydantic import Field, model_validator
 from quantinfer.api_schemas.details import (
     ConstantEffect,
 )
-from quantinfer.api_schemas.specs.base import About, ProcessEstimator
+from quantinfer.api_schemas.specs.base import About
+from quantinfer.api_schemas.specs.estimators import ProcessEstimator
 from quantinfer.api_schemas.specs.few_clusters import FewClustersDetails, FewClustersSpec
 
 _CALLAWAY_LI = (
@@ -73,7 +74,7 @@ class CrkSpec(FewClustersSpec):
     )
 
     @classmethod
-    def _implied_estimator(cls, fields: dict[str, Any]) -> str:
+    def _estimator_of_rows(cls, fields: dict[str, Any]) -> str:
         panel = any(fields.get(name) is not None for name in ("unit", "time", "periods"))
         return "difference_in_differences" if panel else "quantile_regression"
 

@@ -5,7 +5,8 @@ from typing import Any, Self
 from pydantic import Field, model_validator
 
 from quantinfer.api_schemas.details import ClusterEstimate, Details, Histogram
-from quantinfer.api_schemas.specs.base import Alternative, Draws, ModelSpec, Null
+from quantinfer.api_schemas.specs.base import Alternative, Draws, Null
+from quantinfer.api_schemas.specs.estimators import EstimatorSpec
 
 
 class FewClustersDetails(Details):
@@ -20,7 +21,7 @@ class FewClustersDetails(Details):
         return f"{arrangements:,} ({'all' if self.enumerated else 'sampled'})"
 
 
-class FewClustersSpec(ModelSpec):
+class FewClustersSpec(EstimatorSpec):
     """What `crk` and `placebo` share."""
 
     cluster: str = Field(description="The column of cluster ids.")
@@ -48,21 +49,18 @@ class FewClustersSpec(ModelSpec):
         reason = "it draws outcomes for rows of data, and supplied estimates have none"
         return reason if self.estimate_column is not None else None
 
-    @model_validator(mode="before")
-    @classmethod
-    def _resolve_estimator(cls, fields: Any) -> Any:
-        if not isinstance(fields, dict) or fields.get("estimator") is not None:
-            return fields
-        supplied = fields.get("estimate_column") is not None
-        return {**fields, "estimator": "supplied" if supplied else cls._implied_estimator(fields)}
-
     @classmethod
     def _implied_estimator(cls, fields: dict[str, Any]) -> str:
+        supplied = fields.get("estimate_column") is not None
+        return "supplied" if supplied else cls._estimator_of_rows(fields)
+
+    @classmethod
+    def _estimator_of_rows(cls, fields: dict[str, Any]) -> str:
         raise NotImplementedError
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        if getattr(self, "estimator", None) == "supplied":
+        if self.estimator == "supplied":
             self._require("supplied estimates", "estimate_column")
             self._refuse("supplied estimates", "formula", "weights", "target")
         else:

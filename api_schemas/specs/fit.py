@@ -5,8 +5,13 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from quantinfer.api_schemas.details import Details, Number
-from quantinfer.api_schemas.specs.base import About, ProcessEstimator
+from quantinfer.api_schemas.details import Number
+from quantinfer.api_schemas.specs.base import About
+from quantinfer.api_schemas.specs.estimators import (
+    EstimatorDetails,
+    EstimatorSpec,
+    ProcessEstimator,
+)
 from quantinfer.api_schemas.specs.restrictions import ALL_SLOPES, PooledSpec
 
 StandardErrors = Literal["iid", "nid", "kernel", "cluster", "rank", "none"]
@@ -35,7 +40,7 @@ _TWO_WAY = (
 )
 
 
-class FitDetails(Details):
+class FitDetails(EstimatorDetails):
     target: str | None
     # Present unless one term alone was tested.
     restrictions: list[str] | None = None
@@ -47,7 +52,7 @@ class FitDetails(Details):
         return {"Standard errors": self.standard_errors}
 
 
-class FitSpec(PooledSpec):
+class FitSpec(PooledSpec, EstimatorSpec):
     """The quantile regression process, with analytic standard errors."""
 
     about = About(
@@ -67,16 +72,40 @@ class FitSpec(PooledSpec):
     standard_errors: StandardErrors | None = Field(
         None,
         description="By default `cluster` with a cluster column and `nid` without, or `rank` where "
-        "their density estimate would be poor.",
+        "their density estimate would be poor. Other estimators have `cluster` and `kernel`.",
+    )
+    time: str | None = Field(
+        None, description="The column of a panel's periods, for the split-panel jackknife."
     )
     bandwidth: Literal["hall_sheather", "bofinger"] = Field(
         "hall_sheather", description="The rule for the bandwidth of the density estimate."
     )
-    hypothesis: Literal["no_effect", "constant_effect"] = Field(
+    hypothesis: Literal["no_effect", "constant_effect", "exogeneity"] = Field(
         "no_effect",
         description="That the effect equals `null`, at each quantile alone, or is the same at all. "
-        "With no target or restrictions, `constant_effect` tests all the slopes.",
+        "With no target or restrictions, `constant_effect` tests all the slopes. `exogeneity` is "
+        "that the instruments are not needed.",
     )
+
+    @property
+    def jackknifed(self) -> bool:
+        return self.time is not None
+
+    @property
+    def resampled_by(self) -> str:
+        """The method that tests the same estimates by refits."""
+        return "wild_bootstrap" if self.ordinary else "subsampling"
+
+    @model_validator(mode="after")
+    def _errors_suit_the_estimator(self) -> Self:
+        if not self.ordinary and self.standard_errors in ("iid", "nid", "rank"):
+            raise ValueError(
+                f"the standard errors {self.standard_errors} are those of ordinary quantile "
+                "regression alone; leave standard_errors out, or use subsampling"
+            )
+        if self.hypothesis == "exogeneity" and self.standard_errors == "none":
+            raise ValueError("exogeneity is a test, and needs standard errors")
+        return self
 
     @model_validator(mode="after")
     def _slopes_can_be_compared(self) -> Self:
@@ -85,7 +114,7 @@ class FitSpec(PooledSpec):
         if self.standard_errors in ("rank", "none"):
             raise ValueError(
                 f"constant_effect needs a covariance across quantiles, and {self.standard_errors} "
-                "gives none; leave standard_errors out, or use wild_bootstrap"
+                f"gives none; leave standard_errors out, or use {self.resampled_by}"
             )
         if self.target is None and self.restrictions is None:
             self.target = ALL_SLOPES
@@ -99,7 +128,8 @@ class FitSpec(PooledSpec):
     def citations(cls, fields: Mapping[str, Any]) -> list[str]:
         # A study records no choice of standard errors, which each replication makes anew.
         kind = fields.get("standard_errors")
-        own = [_SOURCES[kind]] if kind in _SOURCES else []
+        ordinary = fields.get("estimator", "quantile_regression") == "quantile_regression"
+        own = [_SOURCES[kind]] if kind in _SOURCES and ordinary else []
         own += [_EQUAL_SLOPES] * (fields.get("hypothesis") == "constant_effect")
         own += [_TWO_WAY] * ("two_way" in fields and kind in ("cluster", "rank"))
         return super().citations(fields) + own

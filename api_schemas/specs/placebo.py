@@ -5,7 +5,8 @@ from typing import Annotated, Any, Literal, Self, get_args
 from pydantic import BeforeValidator, Field, model_validator
 
 from quantinfer.api_schemas.details import ClusterEstimate, Fields, Number
-from quantinfer.api_schemas.specs.base import DECILES, About, ProcessEstimator
+from quantinfer.api_schemas.specs.base import DECILES, About
+from quantinfer.api_schemas.specs.estimators import ProcessEstimator
 from quantinfer.api_schemas.specs.few_clusters import FewClustersDetails, FewClustersSpec
 
 Comparison = Literal[
@@ -99,7 +100,7 @@ class PlaceboSpec(FewClustersSpec):
         return self.estimator in get_args(ProcessEstimator)
 
     @classmethod
-    def _implied_estimator(cls, fields: dict[str, Any]) -> str:
+    def _estimator_of_rows(cls, fields: dict[str, Any]) -> str:
         if fields.get("quantiles") is not None:
             return "quantile_regression"
         return "least_squares" if fields.get("post") is None else "difference_in_differences"
@@ -108,6 +109,8 @@ class PlaceboSpec(FewClustersSpec):
     def _coherent(self) -> Self:
         if self.estimator == "difference_in_differences" and self.time is None:
             self._require("difference in differences", "post")
+        if self.estimator in ("instrumental", "reweighted") and self.post is None:
+            self._require(f"the estimator {self.estimator}", "treatment")
         if self.estimator == "supplied":
             self._require("supplied estimates", "treatment")
             self._refuse("supplied estimates", "post", "time")

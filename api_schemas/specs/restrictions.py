@@ -64,12 +64,12 @@ class PooledSpec(PredictingSpec):
             raise ValueError("with restrictions, give each one its own null")
         if self.hypothesis == "no_effect":
             return self
-        needed = 2 if self.hypothesis == "constant_effect" else 3
+        needed = {"constant_effect": 2, "location_scale": 3}.get(self.hypothesis, 1)
         if len(self.quantiles) < needed:
             raise ValueError(f"{self.hypothesis} needs {needed} or more quantiles")
         if self.alternative != "two_sided":
             raise ValueError(f"{self.hypothesis} has no direction; leave alternative out")
-        if not isinstance(self.null, list) and self.null != 0:
+        if self.null != 0 and (self.hypothesis == "exogeneity" or not isinstance(self.null, list)):
             raise ValueError(
                 f"{self.hypothesis} holds whatever the effect's size; leave null out, or leave "
                 "hypothesis out to test that the effect equals null at every quantile"

@@ -5,12 +5,19 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from quantinfer.api_schemas.details import Number
-from quantinfer.api_schemas.specs.base import About, Options, ProcessEstimator
+from quantinfer.api_schemas.specs.base import About, Options
+from quantinfer.api_schemas.specs.estimators import (
+    EstimatorDetails,
+    EstimatorSpec,
+    ProcessEstimator,
+)
 from quantinfer.api_schemas.specs.resampling import ResamplingDetails, ResamplingSpec
 
-Sampling = Literal["without_replacement", "with_replacement", "blocks", "pairs", "exponential"]
+Sampling = Literal[
+    "without_replacement", "with_replacement", "blocks", "pairs", "exponential", "scores"
+]
 # These draw samples as large as the data, so they have no size to choose.
-BOOTSTRAPS = ("pairs", "exponential")
+BOOTSTRAPS = ("pairs", "exponential", "scores")
 
 
 class SizeRule(Options):
@@ -21,7 +28,7 @@ class SizeRule(Options):
     root: float | None = Field(None, ge=1)
 
 
-class SubsamplingDetails(ResamplingDetails):
+class SubsamplingDetails(ResamplingDetails, EstimatorDetails):
     process: list[list[Number]]
     enumerated: bool
     subsample_size: int
@@ -31,7 +38,7 @@ class SubsamplingDetails(ResamplingDetails):
     unverified_draws: int
 
 
-class SubsamplingSpec(ResamplingSpec):
+class SubsamplingSpec(ResamplingSpec, EstimatorSpec):
     """Subsampling as in Chernozhukov and Fernández-Val (2005), and the ordinary bootstraps."""
 
     about = About(
@@ -51,17 +58,22 @@ class SubsamplingSpec(ResamplingSpec):
     estimator: ProcessEstimator = Field("quantile_regression", description="What is estimated.")
     sampling: Sampling = Field(
         "without_replacement",
-        description="How rows, or whole clusters if `cluster` is given, are drawn.",
+        description="How rows, or whole clusters if `cluster` is given, are drawn. `scores` "
+        "refits nothing: it is quick, and approximate.",
     )
     subsample_size: Annotated[int, Field(ge=1)] | SizeRule | None = Field(
         None, description="Rows, clusters or periods in a subsample; by default the paper's rule."
     )
     strata: str | None = Field(None, description="The column within whose values to draw.")
-    time: str | None = Field(None, description="The column that orders the rows, for `blocks`.")
-    hypothesis: Literal["no_effect", "constant_effect", "location_scale"] = Field(
+    time: str | None = Field(
+        None,
+        description="The column of periods: for `blocks`, or else for the split-panel jackknife.",
+    )
+    hypothesis: Literal["no_effect", "constant_effect", "location_scale", "exogeneity"] = Field(
         "no_effect",
         description="That the effect equals `null` at every quantile, is the same at all, "
-        "or only shifts and stretches the outcome's distribution.",
+        "or only shifts and stretches the outcome's distribution. `exogeneity` is that the "
+        "instruments are not needed.",
     )
     shift_estimator: Literal["quantile_mean", "least_squares"] = Field(
         "quantile_mean", description="How the constant of `constant_effect` is estimated."
@@ -82,6 +94,10 @@ class SubsamplingSpec(ResamplingSpec):
     )
 
     @property
+    def jackknifed(self) -> bool:
+        return self.time is not None and self.sampling != "blocks"
+
+    @property
     def why_one_way(self) -> str | None:
         if self.sampling not in BOOTSTRAPS:
             return "subsamples have no theory for that: set sampling to pairs or exponential"
@@ -94,6 +110,22 @@ class SubsamplingSpec(ResamplingSpec):
         return self
 
     @model_validator(mode="after")
+    def _hypothesis_suits_the_estimates(self) -> Self:
+        refitted = self.sampling != "scores"
+        if self.shift_estimator == "least_squares" and not (self.ordinary and refitted):
+            raise ValueError(
+                "least squares estimates the shift only beside refits of ordinary quantile "
+                "regression; leave shift_estimator out"
+            )
+        conditional = self.ordinary or self.estimator in ("instrumental", "censored")
+        if self.hypothesis == "location_scale" and not (conditional and refitted):
+            raise ValueError(
+                "location_scale needs refits of quantile_regression, instrumental or censored, "
+                "with no jackknife; choose one of those, or test constant_effect"
+            )
+        return self
+
+    @model_validator(mode="after")
     def _sampling_is_consistent(self) -> Self:
         if self.sampling in BOOTSTRAPS and self.subsample_size is not None:
             raise ValueError(
@@ -102,10 +134,10 @@ class SubsamplingSpec(ResamplingSpec):
             )
         if self.sampling in BOOTSTRAPS and not self.recenter:
             raise ValueError("a bootstrap that is not recentred has no power; leave recenter out")
-        if (self.sampling == "blocks") != (self.time is not None):
-            raise ValueError(
-                'sampling "blocks" and a time column go together; give both or neither'
-            )
+        if self.sampling == "blocks" and self.time is None:
+            raise ValueError('sampling "blocks" and a time column go together; give `time`')
+        if self.sampling == "scores" and self.strata is not None:
+            raise ValueError("scores have no strata; leave them out, or set sampling to pairs")
         if self.sampling == "blocks" and (self.cluster is not None or self.strata is not None):
             raise ValueError("a block holds all rows of its periods; leave cluster and strata out")
         return self

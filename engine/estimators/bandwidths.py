@@ -9,7 +9,7 @@ _NORMAL_IQR = 1.34
 _DENSITY_FLOOR = 0.1
 
 
-def bandwidths(quantiles: np.ndarray, n_rows: int, rule: str) -> np.ndarray:
+def bandwidths(quantiles: np.ndarray, n_rows: float, rule: str) -> np.ndarray:
     """Return the bandwidth of Hall and Sheather (1988) at 5%, or of Bofinger (1975)."""
     z = ndtri(quantiles)
     density = normal_density(z)
@@ -46,3 +46,12 @@ def nearness(residuals: np.ndarray, quantile: float) -> np.ndarray:
     rank = min(int(share * sizes.size), off.size - 1)
     kernel = np.exp(-0.5 * np.minimum(sizes / np.partition(off, rank)[rank], 30) ** 2)
     return kernel + _DENSITY_FLOOR * kernel.mean()
+
+
+def silverman(values: np.ndarray) -> float:
+    """Return Silverman's (1986) rule of thumb for a normal kernel, as R's `density` has it."""
+    lower, upper = np.quantile(values, [0.25, 0.75])
+    spread = values.std(ddof=min(1, values.size - 1))
+    return float(
+        0.9 * (min(spread, (upper - lower) / _NORMAL_IQR) or spread or 1) / values.size**0.2
+    )

@@ -8,6 +8,7 @@ from scipy import special
 
 from quantinfer.engine.estimators.protocol import Curves, FitsSubsets
 from quantinfer.engine.estimators.regressions import Regressions, Stack, stacks
+from quantinfer.engine.estimators.within import Within
 
 # Newton's method needs under ten steps unless the maximum is at, or close to, infinity.
 MAX_STEPS = 100
@@ -16,6 +17,8 @@ MAX_HALVINGS = 30
 CONVERGED = 1e-7
 # The basis is orthonormal, so the information is of order 1 unless rows are fitted perfectly.
 FLAT = 1e-8
+# A step that gains less than this in the mean log-likelihood moves no probability that matters.
+_SETTLED = 1e-13
 
 
 class BinaryFits(NamedTuple):
@@ -60,6 +63,16 @@ class Binary(FitsSubsets[Regressions]):
 PROBIT, LOGIT = Binary("probit"), Binary("logit")
 
 
+def fit_index(within: Within, outcome: np.ndarray, link: str) -> np.ndarray:
+    """Return the fitted linear predictor (K, n) of outcomes that are true or false.
+
+    Where the outcome is separated it is far out, so that the probability is 0 or 1 to rounding.
+    """
+    signed = within.basis * (2.0 * outcome - 1)[:, None]
+    found = _newton(signed, within.shares, ~within.kept, link, _SETTLED)[0]
+    return np.vecmat(found, within.basis)
+
+
 def _signed_design(stack: Stack, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Scale columns to mean square 1 and negate the rows with y = 0: the links are symmetric."""
     weights = np.square(stack.roots)
@@ -73,7 +86,7 @@ def _log_likelihoods(index: np.ndarray, link: str) -> np.ndarray:
 
 
 def _newton(
-    signed: np.ndarray, weights: np.ndarray, dropped: np.ndarray, link: str
+    signed: np.ndarray, weights: np.ndarray, dropped: np.ndarray, link: str, settled: float = 0.0
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     coefficients = np.zeros(dropped.shape)
     index = np.zeros(weights.shape)
@@ -88,8 +101,10 @@ def _newton(
             slopes = special.expit(-index)
             curves = slopes * special.expit(index)
         information = (signed * (weights * curves)[:, None]) @ signed.mT + ridge
-        step = np.linalg.solve(information, np.matvec(signed, weights * slopes)[..., None])[..., 0]
+        gradient = np.matvec(signed, weights * slopes)
+        step = np.linalg.solve(information, gradient[..., None])[..., 0]
         converged = np.abs(step).max(axis=1) < CONVERGED
+        converged |= np.abs(np.vecdot(step, gradient)) < settled
         before = np.vecdot(weights, logs)
         for _ in range(MAX_HALVINGS):
             index = np.vecmat(coefficients + step, signed)

@@ -6,12 +6,13 @@ follows from the rows' canonical order alone, so no estimate depends on the job'
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.special import gammaln
 
 from quantinfer.engine.estimators.empirical import ON_STEP
+from quantinfer.engine.estimators.protocol import Curves
 from quantinfer.engine.estimators.regressions import Regressions
 
 # The number of subsamples is the ratio of the arms' sizes, within these bounds.
@@ -47,6 +48,16 @@ def subsamples(model: Regressions, piece: int) -> list[np.ndarray]:
         each.size >= ROWS_PER_TERM * model.x.shape[1] for each in chosen
     )
     return chosen if enough else []
+
+
+def by_piece(owners: Sequence[tuple[Regressions, int]], counts: np.ndarray, fits: Curves) -> Curves:
+    """Make one curve for each piece, from `counts` fits: its own, and then its subsamples'."""
+    firsts = np.cumsum(counts) - counts
+    curves = fits.values[firsts]
+    for index in np.flatnonzero(counts > 1).tolist():
+        own = slice(firsts[index], firsts[index] + counts[index])
+        curves[index] = combined(*owners[index], fits.values[own], fits.identified[own])
+    return Curves(curves, np.logical_and.reduceat(fits.verified, firsts), fits.identified[firsts])
 
 
 def combined(model: Regressions, piece: int, values: np.ndarray, usable: np.ndarray) -> np.ndarray:

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from quantinfer.api_schemas.results import Notice
+from quantinfer.api_schemas.specs.estimators import EstimatorDetails
 from quantinfer.engine.formula import Design
 
 if TYPE_CHECKING:
@@ -62,7 +64,15 @@ class Gradients(NamedTuple):
     columns: list[int]
 
 
-class FitsSubsets(Protocol[Model]):
+class Estimator(Protocol):
+    # What is the matter with a fit whose target is not identified, and what to do about it.
+    unidentified: tuple[str, str] = (
+        "cannot tell the target from the controls",
+        "Remove controls that are nearly collinear there",
+    )
+
+
+class FitsSubsets(Estimator, Protocol[Model]):
     """Estimates a target from each of the `pieces` of a model: a cluster, or a pair of them."""
 
     def seconds_per_piece(self, model: Model, n_quantiles: int) -> float: ...
@@ -74,12 +84,10 @@ class FitsSubsets(Protocol[Model]):
         ...
 
 
-class FitsWhole(Protocol):
+class FitsWhole(Estimator, Protocol):
     """Estimates every coefficient from all the rows."""
 
     def seconds_per_fit(self, design: Design) -> float: ...
-
-    def fit(self, design: Design, quantiles: Sequence[float]) -> "Fits": ...
 
     def residuals(self, design: Design, fits: "Fits") -> np.ndarray:
         """Return (T, n) residuals, exactly zero on the rows that the fit passes through."""
@@ -87,6 +95,8 @@ class FitsWhole(Protocol):
 
 
 class HasCovariance(FitsWhole, Protocol):
+    def fit(self, design: Design, quantiles: Sequence[float]) -> "Fits": ...
+
     def covariance(
         self, design: Design, quantiles: Sequence[float], fits: "Fits", choice: CovarianceChoice
     ) -> "Sandwich":
@@ -107,10 +117,28 @@ class Refits(FitsWhole, Protocol[Start]):
 
     def start(self, designs: Sequence[Design], quantiles: Sequence[float]) -> list[Start]: ...
 
+    def notices(self, start: Start) -> list[Notice]:
+        """Say what the fit shows to be wrong with the data."""
+        return []
+
+    def details(self, start: Start) -> EstimatorDetails:
+        return EstimatorDetails()
+
     def seconds_per_refit(self, design: Design, share: float = 1.0) -> float: ...
 
     def reweighted(self, start: Start, factors: np.ndarray, share: float) -> "Fits":
         """Refit with the weights multiplied by each row of (B, n) factors."""
+        ...
+
+
+class Scores(Refits[Start], Protocol[Start]):
+    """Writes its error, to first order, as a sum over the rows."""
+
+    def influence(self, design: Design, start: Start, index: int, rule: str) -> np.ndarray:
+        """Return each row's part in each reported term at one of the quantiles, (p, n).
+
+        `rule` names the bandwidth of a density estimate.
+        """
         ...
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from quantinfer.engine import solver
-from quantinfer.engine.estimators import empirical, matching, two_way
+from quantinfer.engine.estimators import empirical, influence, matching, two_way
 from quantinfer.engine.estimators.bandwidths import nearness
 from quantinfer.engine.estimators.gradients import cluster_gradients
 from quantinfer.engine.estimators.protocol import (
@@ -18,6 +18,7 @@ from quantinfer.engine.estimators.protocol import (
     Gradients,
     Inverts,
     Perturbs,
+    Scores,
 )
 from quantinfer.engine.estimators.rank_inversion import Inversion, invert
 from quantinfer.engine.estimators.regressions import Regressions, is_dummy
@@ -53,7 +54,7 @@ class Original(NamedTuple):
         return self.resampler.fits
 
 
-class QuantileRegression(Perturbs[Original], Inverts, FitsSubsets[Regressions]):
+class QuantileRegression(Perturbs[Original], Scores[Original], Inverts, FitsSubsets[Regressions]):
     def seconds_per_fit(self, design: Design) -> float:
         n_rows, n_terms = design.x.shape
         return solver.seconds_per_fit(n_rows, n_terms, design.n_groups, warm=False)
@@ -91,6 +92,17 @@ class QuantileRegression(Perturbs[Original], Inverts, FitsSubsets[Regressions]):
         if start.problem.groups is None and share <= _GATHERED_SHARE:
             return _fit_gathered(start.problem, factors, start.resampler.quantiles)
         return start.resampler.reweighted(factors)
+
+    def influence(self, design: Design, start: Original, index: int, rule: str) -> np.ndarray:
+        fits, quantile = (
+            Fits(*(f[index : index + 1] for f in start.fits)),
+            start.resampler.quantiles[index],
+        )
+        residuals, weights = self.residuals(design, fits), influence.row_weights(design)
+        widths = influence.kernel_widths(residuals, weights, quantile, rule)
+        density = influence.densities(residuals, weights, widths, design.groups is not None)
+        psi = solver.rank_scores(start.problem, fits, [quantile])
+        return influence.regression_influence(design, weights, density, psi)
 
     def gradients(self, design: Design, start: Original, tested: Sequence[int]) -> list[Gradients]:
         scores = solver.rank_scores(start.problem, start.fits, start.resampler.quantiles)
@@ -181,14 +193,8 @@ def _solve(call: Sequence[_Piece], quantiles: np.ndarray) -> Curves:
     counts = np.array([len(piece.problems) for piece in call])
     targets = np.repeat([piece.model.target for piece in call], counts)
     each = np.arange(targets.size), slice(None), targets
-    values, identified = fits.coefficients[each], fits.identified[each]
-    firsts = np.cumsum(counts) - counts
-    curves = values[firsts]
-    for index in np.flatnonzero(counts > 1).tolist():
-        own = slice(firsts[index], firsts[index] + counts[index])
-        model, position, _ = call[index]
-        curves[index] = matching.combined(model, position, values[own], identified[own])
-    return Curves(curves, np.logical_and.reduceat(fits.verified, firsts), identified[firsts])
+    found = Curves(fits.coefficients[each], fits.verified, fits.identified[each])
+    return matching.by_piece([(piece.model, piece.position) for piece in call], counts, found)
 
 
 def _saturated(model: Regressions) -> bool:

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from quantinfer.engine.formula.design import Setting
+
 # A column is collinear when the columns before it leave less than this share of its length.
 COLLINEAR = 1e-9
 # Numbers in one stack of regressions.
@@ -31,6 +33,9 @@ class Regressions(NamedTuple):
     starts: np.ndarray  # (clusters + 1,)
     pieces: np.ndarray  # (P, m): the clusters of each regression
     matching: Matching | None = None
+    # For an estimator of several steps, with the column of the setting's term.
+    setting: Setting | None = None
+    column: int = 0
 
     @property
     def lengths(self) -> np.ndarray:

@@ -10,6 +10,7 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.base import ModelSpec
+from quantinfer.api_schemas.specs.estimators import EstimatorSpec
 from quantinfer.engine.data.column import Labels, renumber
 from quantinfer.engine.data.messages import count, listing, quote, suggestion
 from quantinfer.engine.data.table import Table
@@ -26,6 +27,18 @@ from quantinfer.engine.formula.terms import Formula, parse_formula
 
 # Few enough that their part of the matrix stays in cache while each column is written.
 _ROWS_PER_FILL = 2**13
+
+
+class Setting(NamedTuple):
+    """What an estimator of several steps reads besides the outcome and the design matrix."""
+
+    options: EstimatorSpec
+    term: str | None  # the endogenous term, or the treatment to reweight by
+    aids: np.ndarray  # (n, k): the instruments, the propensity's terms, or the censoring points
+    names: list[str]  # of the aids
+
+    def take(self, rows: np.ndarray | slice) -> "Setting":
+        return self._replace(aids=self.aids[rows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +62,7 @@ class Design(Sample):
     # The codes of every fixed effect, and of each factor that is a term alone, with its columns.
     effects: list[np.ndarray]
     factors: list[tuple[np.ndarray, list[int]]]
+    setting: Setting | None = None
 
     @property
     def n_groups(self) -> int:
@@ -116,6 +130,7 @@ class Design(Sample):
             group_labels=names,
             effects=[renumber(each[rows])[1] for each in self.effects],
             factors=[(renumber(each[rows])[1], columns) for each, columns in self.factors],
+            setting=self.setting and self.setting.take(rows),
         )
 
 
@@ -138,13 +153,17 @@ def build_design(
     if spec.formula is None:
         refuse("formula", f"{spec.method} needs a formula, such as y ~ d + x.")
     formula = parse_formula(spec.formula, selection.table, limits)
-    n_factors = sum(map(factors.width, formula.factors)) + sum(map(len, formula.fixed_effects))
+    if formula.instruments and spec.why_no_instruments:
+        message = f"The formula has instruments, and {spec.why_no_instruments}."
+        raise InputError("invalid_spec", message, "formula")
+    coded = dict.fromkeys(f for term in formula.terms + formula.instruments for f in term)
+    n_factors = sum(map(factors.width, coded)) + sum(map(len, formula.fixed_effects))
     what = "The formula's factors have {} cells"
     limits.enforce("max_cells", n_factors * selection.table.n_rows, what, "formula")
     for name in formula.columns:
         selection.use(name, "formula")
     y = factors.numbers(formula.outcome, selection)
-    values = {factor.name: factors.regressor(factor, selection) for factor in formula.factors}
+    values = {factor.name: factors.regressor(factor, selection) for factor in coded}
     effect_columns = factors.fixed_effects(formula, selection)
     selection.add_roles(labels or {}, numbers or {}, treatment)
     selection.drop_incomplete()
@@ -165,7 +184,7 @@ def build_design(
     absorbed = None
     if effects and absorb:
         absorbed = effects.pop(max(effects, key=lambda name: len(effects[name].names)))
-    blocks = _formula_blocks(formula, values, order, categories, absorbed is not None)
+    blocks, excluded = _formula_blocks(formula, values, order, categories, absorbed is not None)
     effects = {
         n: each
         for n, each in effects.items()
@@ -175,7 +194,13 @@ def build_design(
     matrix = _fill(blocks, dummies, len(order), limits)
     kept, unidentified = _full_rank(matrix, absorbed, bool(effect_columns), selection)
     reported = [matrix.names[j] for j in kept if j < matrix.n_written]
-    levels = {name: (each.names, reference) for name, (each, reference) in categories.items()}
+    own = [factor.name for factor in formula.factors if factor.name in categories]
+    levels = {name: (categories[name][0].names, categories[name][1]) for name in own}
+    setting = None
+    if formula.instruments:
+        assert isinstance(spec, EstimatorSpec)
+        instruments = _fill(excluded, [], len(order), limits)
+        setting = Setting(spec, _endogenous(blocks), instruments.x, instruments.names)
     read = {selection.table.resolve(name, "formula") for name in formula.columns}
     columns = [name for name in selection.table.data if name in read]
     return Design(
@@ -191,6 +216,7 @@ def build_design(
         recipe=Recipe(formula, columns, reported, levels, effect_levels, selection.constants),
         effects=[each.codes for each in (absorbed, *effects.values()) if each],
         factors=_factor_columns(blocks, reported),
+        setting=setting,
     )
 
 
@@ -225,13 +251,23 @@ def _formula_blocks(
     order: np.ndarray,
     categories: Mapping[str, tuple[Labels, int]],
     absorbed: bool,
-) -> list[Block]:
+) -> tuple[list[Block], list[Block]]:
+    """Return the blocks of the terms, and those of the instruments."""
     numbers = {name: v[order] for name, v in values.items() if isinstance(v, np.ndarray)}
     has_constant = formula.intercept or bool(formula.fixed_effects)
     blocks = code_terms(formula.terms, numbers, categories, has_constant)
     if not blocks and not has_constant:
         refuse("formula", "The formula has no terms. Add a regressor, or write y ~ 1.")
-    return [Block(()), *blocks] if has_constant and not absorbed else blocks
+    every = code_terms(formula.terms + formula.instruments, numbers, categories, has_constant)
+    return [Block(()), *blocks] if has_constant and not absorbed else blocks, every[len(blocks) :]
+
+
+def _endogenous(blocks: list[Block]) -> str:
+    first, *others = next(block for block in blocks if block.parts).names() or ["Intercept"]
+    if others or first == "Intercept":
+        problem = f"has several columns ({listing([first, *others])})" if others else "is constant"
+        refuse("formula", f"The endogenous term {problem}. It must be a number or have two levels.")
+    return first
 
 
 def _fill(blocks: list[Block], dummies: list[Block], n_rows: int, limits: Limits) -> _Matrix:

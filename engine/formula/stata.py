@@ -11,7 +11,7 @@ from quantinfer.engine.formula.expression import refuse
 _OPERAND = r"(?:\w+\.)?`[^`]+`|[\w.\u0300-\u036f]++(?!\s*\()"
 _PIECE = re.compile(
     rf"""(?P<chain>(?:{_OPERAND})(?:\s*\#\#?\s*(?:{_OPERAND}))*)
-    | "[^"]*"|'[^']*'|“[^”]*”|‘[^’]*’|[\w.]+|[\#|()]""",
+    | "[^"]*"|'[^']*'|“[^”]*”|‘[^’]*’|[\w.]+|[\#|()~]""",
     re.VERBOSE,
 )
 _PREFIXED = re.compile(r"(\w+)\.((?![eE]\d*$)[^\W\d].*|`.*`)", re.DOTALL)
@@ -28,7 +28,10 @@ def respelled(text: str, is_column: Callable[[str], object]) -> str:
     def rewrite(piece: re.Match[str]) -> str:
         nonlocal depth, absorbed
         depth += (piece[0] == "(") - (piece[0] == ")")
-        absorbed |= piece[0] == "|" and depth == 0
+        if piece[0] == "|" and depth == 0:
+            # Fixed effects follow, unless this is the bar before the endogenous term.
+            signs = (each[0] for each in _PIECE.finditer(text, piece.end()) if each[0] in "|~")
+            absorbed = next(signs, "|") == "|"
         if piece[0] == "#":
             refuse("formula", "# joins columns only. Otherwise write a:b for #, and a*b for ##.")
         return _chain(piece[0], is_column, absorbed) if piece["chain"] else piece[0]

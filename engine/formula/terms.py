@@ -7,6 +7,7 @@ replaced by a placeholder first: formulaic never sees a user's text.
 import re
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import chain
 from math import comb
 from typing import Any, NamedTuple, NoReturn
 
@@ -54,6 +55,18 @@ class Formula(NamedTuple):
     # The distinct factors of the terms, and the columns that the whole formula reads.
     factors: tuple[Factor, ...]
     columns: tuple[str, ...]
+    # With instruments, the first of the terms is the endogenous one.
+    instruments: tuple[Term, ...] = ()
+
+
+class _Parts(NamedTuple):
+    """The tokens of outcome ~ regressors | effects | endogenous ~ instruments."""
+
+    outcome: list[Token]
+    regressors: list[Token]
+    effects: list[Token]
+    endogenous: list[Token]
+    instruments: list[Token]
 
 
 def parse_formula(text: str, table: Table, limits: Limits) -> Formula:
@@ -62,7 +75,8 @@ def parse_formula(text: str, table: Table, limits: Limits) -> Formula:
     parts = _parts(text)
     if _DOT not in parts[1]:
         return _parse(text, (), limits)
-    named = (token.text for token in (*parts[0], *parts[2]) if token.kind in ("name", "quoted"))
+    elsewhere = chain(parts.outcome, parts.effects, parts.endogenous, parts.instruments)
+    named = (token.text for token in elsewhere if token.kind in ("name", "quoted"))
     taken = {column for name in named for column in table.matches(name)}
     # A column keeps the spelling that it has among the regressors, so that `. - ID` removes it.
     typed = {token.text for token in parts[1] if token.kind in ("name", "quoted")}
@@ -77,8 +91,8 @@ def parse_formula(text: str, table: Table, limits: Limits) -> Formula:
 
 def outline(text: str) -> tuple[Factor, tuple[Term, ...]]:
     """Read the outcome and the fixed effects of a formula, with no data at hand."""
-    left, _, after_bar = _parts(respelled(text, lambda word: not _STATA_FACTOR.match(word)))
-    return _factor(left), _fixed_effects(after_bar)
+    parts = _parts(respelled(text, lambda word: not _STATA_FACTOR.match(word)))
+    return _factor(parts.outcome), _fixed_effects(parts.effects)
 
 
 def _refuse(problem: str) -> NoReturn:
@@ -86,19 +100,27 @@ def _refuse(problem: str) -> NoReturn:
 
 
 @lru_cache(maxsize=256)
-def _parts(text: str) -> tuple[list[Token], list[Token], list[Token]]:
+def _parts(text: str) -> _Parts:
     sides = split(tokenize(text, "formula"), "~")
-    if len(sides) != 2 or not all(sides):
+    if len(sides) not in (2, 3) or not all(sides):
         _refuse("A formula is an outcome, one ~ and the regressors: y ~ d + x.")
     right = split(sides[1], "|")
+    last: tuple[list[Token], list[Token]] = [], []
+    if len(sides) == 3:
+        if len(right) < 2 or not right[-1] or len(split(sides[2], "|")) > 1:
+            _refuse(
+                "A formula has one ~, or a second for instruments, which come last: "
+                "y ~ x | d ~ z, or y ~ x | state | d ~ z. With no controls, write y ~ 1 | d ~ z."
+            )
+        last = right.pop(), sides[2]
     if len(right) > 2 or not all(right):
         _refuse("Fixed effects follow the regressors after one |, as in y ~ d | state + year.")
-    return sides[0], right[0], right[1] if len(right) == 2 else []
+    return _Parts(sides[0], right[0], right[1] if len(right) == 2 else [], *last)
 
 
 @lru_cache(maxsize=256)
 def _parse(text: str, others: tuple[str, ...], limits: Limits) -> Formula:
-    left, right, after_bar = _parts(text)
+    left, right, after_bar, endogenous, excluded = _parts(text)
     if len(split(left, "+")) > 1:
         _refuse("A formula has one outcome. For the sum of two columns write I(a + b).")
     outcome = _factor(left)
@@ -107,15 +129,42 @@ def _parse(text: str, others: tuple[str, ...], limits: Limits) -> Formula:
     intercept, terms = _expand(
         [t for old in right for t in (dot if old == _DOT else [old])], limits
     )
-    if (outcome,) in terms:
+    instruments: tuple[Term, ...] = ()
+    if endogenous:
+        instruments = _expand(excluded, limits)[1]
+        terms = _instrumented(terms, _expand(endogenous, limits)[1], instruments)
+    if (outcome,) in terms + instruments:
         _refuse(f"The outcome {quote(outcome.name)} is also a regressor. Remove it on the right.")
     effects = _fixed_effects(after_bar)
     factors = tuple(dict.fromkeys(factor for term in terms for factor in term))
-    if len({factor.name for factor in factors}) < len(factors):
+    coded = {factor for term in terms + instruments for factor in term}
+    if len({factor.name for factor in coded}) < len(coded):
         _refuse("A column has the same name as an expression in the formula. Rename the column.")
-    used = (outcome, *factors, *(factor for term in effects for factor in term))
+    used = (outcome, *factors, *(factor for term in effects + instruments for factor in term))
     columns = tuple(dict.fromkeys(name for factor in used for name in column_names(factor.node)))
-    return Formula(outcome, intercept, terms, effects, factors, columns)
+    return Formula(outcome, intercept, terms, effects, factors, columns, instruments)
+
+
+def _instrumented(
+    controls: tuple[Term, ...], endogenous: tuple[Term, ...], instruments: tuple[Term, ...]
+) -> tuple[Term, ...]:
+    """Put the endogenous term before the controls."""
+    if len(endogenous) != 1 or not instruments:
+        _refuse("The last part is one endogenous term and its instruments: y ~ x | d ~ z1 + z2.")
+    controls = tuple(term for term in controls if term != endogenous[0])
+    own = _columns_of(endogenous[0])
+    for term in controls + instruments:
+        if own <= _columns_of(term):
+            name = quote(":".join(factor.name for factor in term))
+            _refuse(
+                f"{name} is made from the endogenous term, so it is endogenous too. Only one term "
+                "may be: remove it, or fit subgroups apart with `where`."
+            )
+    return endogenous + controls
+
+
+def _columns_of(term: Term) -> set[str]:
+    return {name for factor in term for name in column_names(factor.node)}
 
 
 def _factor(tokens: Sequence[Token]) -> Factor:

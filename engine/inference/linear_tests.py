@@ -10,6 +10,7 @@ _RELATIONS = {"two_sided": "=", "greater": "<=", "less": ">="}
 _SHAPES = {
     "constant_effect": "is the same",
     "location_scale": "is a shift plus a multiple of the intercept",
+    "exogeneity": "is the same without instruments",
 }
 
 

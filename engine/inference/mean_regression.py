@@ -13,7 +13,12 @@ _LEAST_OWN_SHARE = 1e-5
 def mean_coefficients(
     design: Design, contrasts: LinearHypothesis | None = None
 ) -> dict[str, float] | None:
-    """Return the reported terms' coefficients, from cross-products of a block of rows at a time."""
+    """Return the reported terms' coefficients, from cross-products of a block of rows at a time.
+
+    There are none beside an estimator that corrects for what least squares would get wrong too.
+    """
+    if design.setting is not None and design.setting.names:
+        return None
     x, y, groups = design.x, design.y, design.groups
     weights = np.ones(len(y)) if design.weights is None else design.weights
     intercept = design.terms[:1] == ["Intercept"]

@@ -1,5 +1,8 @@
 """The bytes of what methods have in common, from which each makes its memory model."""
 
+from quantinfer.api_schemas.specs.estimators import EstimatorSpec
+from quantinfer.engine.estimators.regressions import Regressions
+from quantinfer.engine.estimators.samples import BLOCK
 from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.fitted import MOST_EFFECTS
 from quantinfer.engine.formula.points import Points
@@ -27,6 +30,17 @@ def fits_need(n_fits: float, n_rows: int, n_terms: int, n_groups: int = 0) -> Ne
 def residuals_need(design: Design, n_quantiles: int) -> Need:
     """The residuals of a pooled fit at every quantile, and what is made of them."""
     return Need(44 * design.y.size * n_quantiles, "quantiles", "Ask for fewer quantiles")
+
+
+def steps_need(spec: EstimatorSpec, model: Design | Regressions, n_quantiles: int) -> Need:
+    """What an estimator of several steps keeps of its fit, and the samples that it works on."""
+    if spec.ordinary:
+        return Need(0, "estimator", "")
+    n_rows, n_terms = model.x.shape
+    width = n_terms + n_quantiles + (0 if model.setting is None else model.setting.aids.shape[1])
+    # The halves of a jackknife are up to two more copies of the rows.
+    copies = 14 + 8 * spec.jackknifed
+    return Need(8 * copies * (n_rows * (width + 4) + BLOCK), "formula", "Use fewer rows or terms")
 
 
 def result_need(n_quantiles: int, n_reported: int, covariances: bool) -> Need:

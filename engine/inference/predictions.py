@@ -11,6 +11,7 @@ import numpy as np
 
 from quantinfer.api_schemas.predictions import Prediction
 from quantinfer.api_schemas.results import Notice
+from quantinfer.api_schemas.specs.estimators import KINDS
 from quantinfer.api_schemas.specs.predicting import PredictingSpec
 from quantinfer.api_schemas.specs.resampling import ResamplingSpec
 from quantinfer.engine.estimators.partialling import Partialled
@@ -55,6 +56,9 @@ def with_predictions(
     errors: Errors | None,
 ) -> Conclusion:
     """Add the fitted model to a method's conclusion, and the predictions if there are points."""
+    kind = KINDS.get(getattr(spec, "estimator", ""))
+    if kind is not None and kind.marginal:
+        return conclusion
     conclusion = conclusion._replace(model=lambda: saved(design, fit))
     if points is None:
         return conclusion

@@ -23,7 +23,8 @@ class Checked(NamedTuple):
     warnings: list[Notice]
 
 
-def checked_hypothesis(spec: ResamplingSpec, design: Design) -> Checked:
+def checked_hypothesis(spec: ResamplingSpec, design: Design, effects_bias: bool = True) -> Checked:
+    """`effects_bias` says whether fixed effects with few rows bias the estimates."""
     hypothesis = hypothesis_of(spec, design)
     tested = hypothesis.tested
     if len(hypothesis.names) > 1 and spec.alternative != "two_sided" and spec.pointwise == "normal":
@@ -34,7 +35,7 @@ def checked_hypothesis(spec: ResamplingSpec, design: Design) -> Checked:
     flat = spec.hypothesis != "no_effect" or not np.ptp(hypothesis.values, axis=0).any()
     notices = [
         *check_many_clusters(design, tested, diagnosis),
-        *check_effects(diagnosis, flat and not spec.as_published),
+        *check_effects(diagnosis, flat and not spec.as_published) * effects_bias,
         *check_arms(design, tested, spec.quantiles),
         *check_weights(design),
     ]

@@ -6,12 +6,15 @@ from quantinfer.engine.solver.fitting import fit, fit_many, fit_stacked
 from quantinfer.engine.solver.problem import Fits, PerturbedFits, Problem
 from quantinfer.engine.solver.resampler import Resampler
 from quantinfer.engine.solver.scores import rank_scores, residuals
+from quantinfer.engine.solver.stack import Lanes, Stack
 
 __all__ = [
     "Fits",
+    "Lanes",
     "PerturbedFits",
     "Problem",
     "Resampler",
+    "Stack",
     "draws_per_chunk",
     "fit",
     "fit_many",

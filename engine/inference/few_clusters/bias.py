@@ -17,6 +17,9 @@ from quantinfer.engine.estimators.regressions import Matching, Regressions, is_d
 NEGLIGIBLE = 0.15
 # With a bias of this many, a two-sided test at 5% rejects 8%.
 HARMFUL = 0.5
+# Choosing rows by an endogenous term would bias an instrumental fit. The indicator that `rif`
+# regresses has the same mean in both arms, whatever their sizes.
+NEVER_MATCHED = ("instrumental", "rif")
 # Dummies beyond this many that are nested in the target, or exclude it, are ordinary controls.
 _MOST_RELATED = 12
 

@@ -36,16 +36,20 @@ def _estimate(estimations: Sequence[Estimation], chosen: Sequence[np.ndarray]) -
 
 
 def _checked(estimation: Estimation, chosen: np.ndarray, curves: Curves) -> np.ndarray:
-    for sound, code, cause in (
-        (curves.verified, "unverified_fits", "could not be verified as optimal"),
-        (curves.identified, "unidentified_target", "cannot tell the target from the controls"),
+    unverified = (
+        "could not be verified as optimal",
+        "Remove controls that are nearly collinear there",
+    )
+    for sound, code, (cause, remedy) in (
+        (curves.verified, "unverified_fits", unverified),
+        (curves.identified, "unidentified_target", _estimator(estimation).unidentified),
     ):
         if not sound.all():
             index, quantile = np.argwhere(~sound)[0]
             message = (
                 f"The fit of {describe(estimation.names, estimation.pieces[chosen[[index]]])} at "
                 f"quantile {estimation.quantiles[quantile]:g} {cause}, and the test needs every "
-                "fit. Remove controls that are nearly collinear there, or exclude it with `where`."
+                f"fit. {remedy}, or exclude it with `where`."
             )
             raise InputError(code, message, "formula")
     return curves.values

@@ -3,7 +3,7 @@
 from quantinfer.engine.estimators.matching import FEWEST
 from quantinfer.engine.estimators.regressions import Regressions
 from quantinfer.engine.inference.few_clusters.pieces import Estimation
-from quantinfer.engine.inference.memory import ROW_BYTES, fits_need, rows_need
+from quantinfer.engine.inference.memory import ROW_BYTES, fits_need, rows_need, steps_need
 from quantinfer.engine.jobs.footprint import Need
 
 # Numbers in the designs of one call to the solver.
@@ -23,4 +23,6 @@ def estimation_needs(estimation: Estimation, model: object) -> list[Need]:
     copies = 1 if model.matching is None else 1 + FEWEST
     stacked = min(copies * int(lengths.sum()), _SOLVER_CALL // n_terms + copies * longest)
     fits = fits_need(copies * n_estimates, longest, n_terms)
+    if model.setting is not None:
+        needs.append(steps_need(model.setting.options, model, estimation.n_quantiles))
     return [*needs, rows_need(max(n_rows, stacked), n_terms), fits]

@@ -12,6 +12,7 @@ from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.few_clusters import FewClustersSpec
 from quantinfer.engine.data import Table
 from quantinfer.engine.data.messages import listing, quote
+from quantinfer.engine.estimators.inputs import absorbs, columns_of, with_setting
 from quantinfer.engine.estimators.regressions import Regressions, is_dummy
 from quantinfer.engine.formula import Design, Sample, build_design
 from quantinfer.engine.formula.jitter import jittered
@@ -73,9 +74,11 @@ def design_of(
     An even one would make a small arm's quantiles less biased than those of a subsample.
     """
     plain = spec.model_copy(update={"jitter": False}) if spec.jitter else spec
+    numbers, absorb = {**(numbers or {}), **columns_of(spec)}, absorb and absorbs(spec)
     design = build_design(
         plain, table, limits, labels=labels, numbers=numbers, treatment=treatment, absorb=absorb
     )
+    design = with_setting(spec, design)
     if not spec.jitter:
         return design
     return replace(design, y=jittered(design.y, uniforms(0, "jitter", 0, 1, design.y.size)[0]))

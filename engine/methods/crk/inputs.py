@@ -10,6 +10,7 @@ from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.crk import CrkSpec
 from quantinfer.engine.data import Table
 from quantinfer.engine.data.messages import listing, quote
+from quantinfer.engine.estimators.inputs import by_cluster, piece_faults
 from quantinfer.engine.estimators.least_squares import independent_columns
 from quantinfer.engine.estimators.regressions import (
     Regressions,
@@ -137,12 +138,16 @@ def _regressions(spec: CrkSpec, design: Design) -> Estimation:
     intercept = groups is None and terms[0] == "Intercept"
     starts = cluster_starts(codes, len(names))
     model = Regressions(x, design.y, design.weights, groups, intercept, target, starts, pieces)
+    model = by_cluster(design, model, terms)
 
     kept = independent_columns(model)
     if np.count_nonzero(failed := ~kept[:, target]):
         fault = _unidentified(spec, terms[target], bool(failed.all()))
         usable, dropped = _usable(spec, pieces, failed, names, fault)
         model, kept, notices = model.chosen(usable), kept[usable], notices + dropped
+    failed, fault, weak = piece_faults(model)
+    usable, dropped = _usable(spec, model.pieces, failed, names, fault)
+    model, kept, notices = model.chosen(usable), kept[usable], notices + dropped + weak
     model, holds, biased = without_bias(spec, design, model)
     notices += biased + shared.regression_notices(model, kept, terms, names, spec.quantiles, holds)
     bounds = starts.tolist()

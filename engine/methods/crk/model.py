@@ -21,7 +21,8 @@ _SKEWED = 0.2
 def model_of(spec: CrkSpec, design: Design) -> tuple[np.ndarray, list[str], int, list[Notice]]:
     """Return the columns, their names and the target, by default the policy or the treatment."""
     terms = list(design.terms)
-    if spec.treatment is None or spec.target not in (None, spec.treatment):
+    endogenous = spec.estimator == "instrumental" and spec.target is None
+    if spec.treatment is None or endogenous or spec.target not in (None, spec.treatment):
         return design.x, terms, design.target_index(spec.target), []
     assert design.treated is not None
     first = int(terms[:1] == ["Intercept"])
@@ -55,6 +56,8 @@ def without_bias(
 
     It does if the arms are equal, which makes the estimates symmetric, or if few are small.
     """
+    if spec.estimator in bias.NEVER_MATCHED:
+        return model, False, []
     found = _gauge(spec, design, model)
     n_pieces = len(model.pieces)
     n_signs = min(np.unique(side).size for side in model.pieces.T)

@@ -1,6 +1,7 @@
 """The quantile regression process, with analytic standard errors. A unit of work is a quantile."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,29 +9,40 @@ from quantinfer.api_schemas.results import Findings, Notice
 from quantinfer.api_schemas.specs.fit import FitDetails
 from quantinfer.engine.estimators.notices import warn_at
 from quantinfer.engine.estimators.protocol import Asked, CovarianceChoice, HasCovariance, Inverts
-from quantinfer.engine.estimators.registry import load_estimator
+from quantinfer.engine.estimators.registry import load_estimator, pooled_estimator
 from quantinfer.engine.inference.bands import estimate_rows
 from quantinfer.engine.inference.mean_regression import mean_coefficients
 from quantinfer.engine.inference.pooled import tied, warn_of_ties
 from quantinfer.engine.inference.restrictions import lone_target
+from quantinfer.engine.inference.whole_fit import WholeFit, whole_fits
 from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
 from quantinfer.engine.methods.fit.errors import from_sandwich, with_inversion
 from quantinfer.engine.methods.fit.hypotheses import run_tests
 from quantinfer.engine.methods.fit.inputs import Inputs, build
 from quantinfer.engine.methods.fit.memory import footprint, inverted_points
 from quantinfer.engine.methods.fit.predictions import predicted, prediction_part
+from quantinfer.engine.methods.fit.scored import robust_tests, scored_errors
+from quantinfer.engine.solver import Fits
 
 # Fitted quantiles always cross in a few rows at the edge of the data; more signal a poor model.
 _CROSSED_SHARE = 0.05
 
 
-def prepare(inputs: Inputs) -> Inputs:
-    return inputs
+class Prepared(NamedTuple):
+    """An estimator of several steps is fitted here, since its quantiles share some of them."""
+
+    inputs: Inputs
+    whole: WholeFit | None
 
 
-def work(inputs: Inputs) -> Work:
-    design = inputs.design
-    seconds = _estimator(inputs).seconds_per_fit(design)
+def prepare(inputs: Inputs) -> Prepared:
+    spec = inputs.spec
+    return Prepared(inputs, None if spec.ordinary else whole_fits([spec], [inputs.design])[0])
+
+
+def work(prepared: Prepared) -> Work:
+    inputs, design = prepared.inputs, prepared.inputs.design
+    seconds = pooled_estimator(inputs.spec).seconds_per_fit(design)
     # The ends of intervals start from the fit, which makes each about a third of one.
     intervals = design.n_reported + len(inputs.contrasts.names)
     fits = {"nid": 3, "rank": 2 + intervals}.get(inputs.standard_errors, 1)
@@ -38,9 +50,13 @@ def work(inputs: Inputs) -> Work:
     return Work(len(inputs.spec.quantiles), max(1, int(1 / (fits * seconds))))
 
 
-def chunk(inputs: Inputs, start: int, stop: int) -> Part:
+def chunk(prepared: Prepared, start: int, stop: int) -> Part:
+    inputs, whole = prepared
+    if whole is not None:
+        return _scored_chunk(inputs, whole, slice(start, stop))
     spec, design, kind = inputs.spec, inputs.design, inputs.standard_errors
-    estimator, quantiles, shown = _estimator(inputs), spec.quantiles[start:stop], design.n_reported
+    estimator: HasCovariance = load_estimator(spec.estimator, HasCovariance)
+    quantiles = spec.quantiles[start:stop]
     hypothesis, span, inversion = inputs.hypothesis, slice(start, stop), None
     matrix, contrasts = hypothesis.matrix[span], inputs.contrasts.matrix[span]
     if kind == "rank":
@@ -50,14 +66,12 @@ def chunk(inputs: Inputs, start: int, stop: int) -> Part:
         kind = "kernel" if design.clusters is None else "cluster"
     else:
         fits = estimator.fit(design, quantiles)
-    estimates = fits.coefficients[:, :shown]
-    part = {"coefficients": estimates, "objective": fits.objective, "verified": fits.verified}
-    part |= prediction_part(inputs, quantiles, fits)
+    part = _estimates(inputs, quantiles, fits)
     if kind == "none":
         return part
     choice = CovarianceChoice(kind, spec.bandwidth, spec.as_published, matrix)
     found = estimator.covariance(design, quantiles, fits, choice)
-    errors = from_sandwich(inputs, span, estimates, found)
+    errors = from_sandwich(inputs, span, part["coefficients"], found)
     if inversion is not None:
         errors = with_inversion(errors, inversion)
     residuals = estimator.residuals(design, fits)
@@ -66,7 +80,24 @@ def chunk(inputs: Inputs, start: int, stop: int) -> Part:
     )
 
 
-def finish(inputs: Inputs, parts: Iterable[Part]) -> Conclusion:
+def _scored_chunk(inputs: Inputs, whole: WholeFit, span: slice) -> Part:
+    fits, quantiles = Fits(*(field[span] for field in whole.fits)), inputs.spec.quantiles[span]
+    part = _estimates(inputs, quantiles, fits)
+    if inputs.standard_errors == "none":
+        return part
+    ties = tied(inputs.design, quantiles, whole.estimator.residuals(inputs.design, fits))
+    others = {"crossings": np.zeros(ties.size), "tied": ties & fits.identified.any(axis=1)}
+    return part | scored_errors(inputs, whole, span) | others
+
+
+def _estimates(inputs: Inputs, quantiles: list[float], fits: Fits) -> Part:
+    estimates = fits.coefficients[:, : inputs.design.n_reported]
+    part = {"coefficients": estimates, "objective": fits.objective, "verified": fits.verified}
+    return part | prediction_part(inputs, quantiles, fits)
+
+
+def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
+    inputs, whole = prepared
     spec, design, fits = inputs.spec, inputs.design, concatenate(parts)
     verified = fits["verified"]
     estimates = inputs.contrasts.beside(np.where(verified[:, None], fits["coefficients"], np.nan))
@@ -77,7 +108,12 @@ def finish(inputs: Inputs, parts: Iterable[Part]) -> Conclusion:
     tested = inputs.standard_errors != "none"
     for name in ("covariance", "std_errors", "lower", "upper", "departures") * tested:
         fits[name][failed] = np.nan
+    objective = fits["objective"].tolist() if verified.all() else None
+    if whole is not None:
+        objective, warnings = whole.objective, warnings + whole.notices()
+        failed |= _blank_unidentified(inputs, whole.fits.identified, fits, estimates)
     tests, test_warnings = run_tests(inputs, fits) if tested else ([], [])
+    tests += robust_tests(inputs, whole) if tested and whole else []
     warnings += (_error_warnings(inputs, fits, failed) if tested else []) + test_warnings
     std_errors, *ends = (fits.get(name, undefined) for name in ("std_errors", "lower", "upper"))
     terms = design.terms[: design.n_reported] + inputs.contrasts.names
@@ -90,7 +126,7 @@ def finish(inputs: Inputs, parts: Iterable[Part]) -> Conclusion:
             terms, spec.quantiles, estimates, std_errors, (ends[0], ends[1]), undefined
         ),
         tests=tests,
-        objective=fits["objective"].tolist() if verified.all() else None,
+        objective=objective,
         warnings=warnings,
     )
 
@@ -104,6 +140,7 @@ def finish(inputs: Inputs, parts: Iterable[Part]) -> Conclusion:
             degrees_of_freedom=fits["freedom"][0].item() if tested else None,
             least_squares=mean_coefficients(design, inputs.contrasts),
             covariance=fits["covariance"].tolist() if tested else None,
+            **(whole.details() if whole else {}),
         )
 
     return predicted(Conclusion(findings, details), inputs, fits)
@@ -112,8 +149,22 @@ def finish(inputs: Inputs, parts: Iterable[Part]) -> Conclusion:
 METHOD = Method(build, footprint, prepare, work, chunk, finish)
 
 
-def _estimator(inputs: Inputs) -> HasCovariance:
-    return load_estimator(inputs.spec.estimator, HasCovariance)
+def _blank_unidentified(
+    inputs: Inputs, identified: np.ndarray, fits: Part, estimates: np.ndarray
+) -> np.ndarray:
+    """Leave out, in place, all that rests on an arbitrary coefficient. Return the quantiles."""
+    lost = ~identified[:, : inputs.design.n_reported]
+    contrasts, restrictions = (
+        np.matvec(each.matrix != 0, lost) for each in (inputs.contrasts, inputs.hypothesis)
+    )
+    rows = np.hstack([lost, contrasts])
+    estimates[rows], fits["coefficients"][lost] = np.nan, np.nan
+    if "covariance" in fits:
+        for name in ("std_errors", "lower", "upper"):
+            fits[name][rows] = np.nan
+        fits["covariance"][lost[:, None] | lost[:, :, None]] = np.nan
+        fits["departures"][restrictions] = np.nan
+    return np.asarray(lost.any(axis=1))
 
 
 def _error_warnings(inputs: Inputs, fits: Part, failed: np.ndarray) -> list[Notice]:

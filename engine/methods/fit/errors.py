@@ -14,16 +14,13 @@ from quantinfer.engine.methods.fit.inputs import Inputs
 
 
 def from_sandwich(inputs: Inputs, span: slice, estimates: np.ndarray, found: Sandwich) -> Part:
-    design, shown, (_, values, names) = inputs.design, estimates.shape[1], inputs.hypothesis
+    shown, (_, values, names) = estimates.shape[1], inputs.hypothesis
     sums = list(zip(*found.scores, strict=True))
     own = np.array([two_way.variances(each) for each in sums])
     own = own[:, [names.index(name) for name in inputs.contrasts.names]]
     variances = np.hstack([found.variances[:, :shown], own])
     std_errors = np.sqrt(np.where(variances > 0, variances, np.nan))
-    freedom = design.y.size - design.n_parameters
-    if inputs.clustered and design.n_clusters:
-        freedom = design.n_clusters - 1
-    widths = -stdtrit(freedom, inputs.spec.alpha / 2) * std_errors
+    widths = -stdtrit(inputs.freedom, inputs.spec.alpha / 2) * std_errors
     centres = inputs.contrasts.beside(estimates, span)
     part = {
         "covariance": found.covariance[:, :shown, :shown],
@@ -31,12 +28,18 @@ def from_sandwich(inputs: Inputs, span: slice, estimates: np.ndarray, found: San
         "lower": centres - widths,
         "upper": centres + widths,
         "departures": inputs.hypothesis.applied(estimates, span) - values[span],
-        "departures_covariance": np.array([r.T @ r for r in map(two_way.covariance_root, sums)]),
-        "freedom": np.full(len(estimates), freedom),
+        "freedom": np.full(len(estimates), inputs.freedom),
         "errors_verified": found.verified,
     }
-    if inputs.spec.hypothesis == "constant_effect":
-        part |= {f"scores_{way}": scores for way, scores in enumerate(found.scores)}
+    return part | tested_scores(inputs, found.scores)
+
+
+def tested_scores(inputs: Inputs, scores: list[np.ndarray]) -> Part:
+    """Keep what the tests need of each grouping's scores (T, C, h) of the departures."""
+    roots = map(two_way.covariance_root, zip(*scores, strict=True))
+    part = {"departures_covariance": np.array([root.T @ root for root in roots])}
+    if inputs.spec.hypothesis != "no_effect":
+        part |= {f"scores_{way}": each for way, each in enumerate(scores)}
     return part
 
 

@@ -31,7 +31,13 @@ def run_tests(inputs: Inputs, fits: Part) -> tuple[list[HypothesisTest], list[No
         tests.append(linear_test(spec, inputs.hypothesis, name, index, *found))
     text = "the restrictions have no variance, or a singular one, and are not tested."
     untested = np.isnan(distances) & (rank > 1)
-    return tests, warn_at("quantiles_not_tested", text, spec.quantiles, untested)
+    notices = warn_at("quantiles_not_tested", text, spec.quantiles, untested)
+    if spec.hypothesis == "exogeneity" and len(spec.quantiles) > 1:
+        ways = [np.hstack(list(way)) for way in _scores(fits, slice(None))]
+        root = two_way.covariance_root(ways)
+        together = _wald(inputs, fits, inputs.hypothesis, departures.ravel(), root.T @ root)
+        return [*together, *tests], notices + [_NOT_TOGETHER] * (not together)
+    return tests, notices
 
 
 def _equal_slopes(inputs: Inputs, fits: Part) -> tuple[list[HypothesisTest], list[Notice]]:
@@ -40,25 +46,50 @@ def _equal_slopes(inputs: Inputs, fits: Part) -> tuple[list[HypothesisTest], lis
     rank, tests = len(names), []
     for rows in [slice(None), *(slice(row, row + 1) for row in range(rank) if rank > 1)]:
         steps = np.diff(fits["departures"][:, rows], axis=0).ravel()
-        roots = wald.inverse_roots(_covariance_of_steps(inputs, fits, rows)[None], "two_sided")
-        distance = float(wald.distances(steps[None], roots, "two_sided")[0])
-        if not np.isnan(distance):
-            hypothesis = LinearHypothesis(matrix[:, rows], values[:, rows], names[rows])
-            found = _f(inputs, distance, steps.size, float(fits["freedom"][0]))
-            tests.append(linear_test(spec, hypothesis, "wald", None, *found))
-        elif not tests:
+        hypothesis = LinearHypothesis(matrix[:, rows], values[:, rows], names[rows])
+        tests += _wald(inputs, fits, hypothesis, steps, _covariance_of_steps(inputs, fits, rows))
+        if not tests:
             message = (
                 "The differences between quantiles have no variance, or a singular one, and are "
-                "not tested. Use fewer quantiles, further apart, or use wild_bootstrap."
+                f"not tested. Use fewer quantiles, further apart, or use {spec.resampled_by}."
             )
             return [], [Notice(code="quantiles_not_tested", message=message)]
     return tests, []
 
 
+_NOT_TOGETHER = Notice(
+    code="quantiles_not_tested",
+    message=(
+        "The differences from the ordinary fit have no variance, or a singular one, and are not "
+        "tested together. Use fewer quantiles, further apart, or use subsampling."
+    ),
+)
+
+
+def _wald(
+    inputs: Inputs,
+    fits: Part,
+    hypothesis: LinearHypothesis,
+    values: np.ndarray,
+    covariance: np.ndarray,
+) -> list[HypothesisTest]:
+    """Test that values from all the quantiles are zero, unless their covariance is singular."""
+    roots = wald.inverse_roots(covariance[None], "two_sided")
+    distance = float(wald.distances(values[None], roots, "two_sided")[0])
+    if np.isnan(distance):
+        return []
+    found = _f(inputs, distance, values.size, float(fits["freedom"][0]))
+    return [linear_test(inputs.spec, hypothesis, "wald", None, *found)]
+
+
+def _scores(fits: Part, rows: slice) -> list[np.ndarray]:
+    return [fits[name][:, :, rows] for name in sorted(fits) if name.startswith("scores_")]
+
+
 def _covariance_of_steps(inputs: Inputs, fits: Part, rows: slice) -> np.ndarray:
     """Return the covariance of the differences between successive quantiles' estimates."""
-    ways = [fits[name][:, :, rows] for name in sorted(fits) if name.startswith("scores_")]
-    if inputs.clustered:
+    ways = _scores(fits, rows)
+    if inputs.summed:
         root = two_way.covariance_root([np.hstack(list(np.diff(way, axis=0))) for way in ways])
         return np.asarray(root.T @ root)
     # The signs of an independent row's errors at two quantiles have a known correlation.
@@ -79,7 +110,7 @@ def _t(inputs: Inputs, statistic: float, freedom: float) -> tuple[float, Decisio
 def _f(inputs: Inputs, distance: float, count: int, freedom: float) -> tuple[float, Decision]:
     """Refer `count` equations to the F law: Hotelling's, if clusters' sums gave the covariance."""
     spec, statistic, below = inputs.spec, distance**2 / count, freedom
-    if inputs.clustered:
+    if inputs.summed:
         below = max(freedom - count + 1, 1.0)
         statistic *= below / freedom
     elif spec.hypothesis == "constant_effect":

@@ -10,18 +10,19 @@ from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.fit import FitSpec, StandardErrors
 from quantinfer.engine.data import Table
 from quantinfer.engine.estimators.bandwidths import bandwidths, inside, kernel_scales
+from quantinfer.engine.estimators.inputs import biased_by_small_effects, pooled_design
 from quantinfer.engine.estimators.partialling import Partialled
-from quantinfer.engine.formula import Design, build_design
+from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.points import Points, points_of
 from quantinfer.engine.inference.arms import check_arms
 from quantinfer.engine.inference.clustering import check_effects, check_many_clusters
+from quantinfer.engine.inference.density_faults import check_scores, shape_fault, size_fault
 from quantinfer.engine.inference.diagnosis import Diagnosis, diagnose
 from quantinfer.engine.inference.resampling import check_weights
 from quantinfer.engine.inference.restrictions import LinearHypothesis, hypothesis_of
 
-# Where the level catalogue shows that a density estimate begins to fail: rows beyond the quantile
-# for each fixed effect, for each parameter, and in effect for the target; and clusters in effect.
-_IN_EFFECT, _PER_PARAMETER, _FOR_TARGET, _CLUSTERS = 20, 8, 30, 40
+# In the level catalogue, a clustered sandwich begins to fail with fewer clusters in effect.
+_CLUSTERS = 40
 # A kernel this much wider than the residuals that it should span smooths the density away.
 _OVERSMOOTHED = 1.6
 
@@ -34,27 +35,38 @@ class Inputs(NamedTuple):
     contrasts: LinearHypothesis
     warnings: list[Notice]
     points: Points | None
+    # Whose leverage an estimator's scores are corrected for; see `pooled_design`.
+    bearing: Design
+    freedom: float = np.nan  # of a sandwich
 
     @property
     def clustered(self) -> bool:
         return self.standard_errors in ("cluster", "rank") and self.design.clusters is not None
 
+    @property
+    def summed(self) -> bool:
+        """Whether covariances are those of observed scores, and not of their known law."""
+        return self.clustered or not self.spec.ordinary
+
 
 def build(spec: FitSpec, table: Table | None, limits: Limits) -> Inputs:
-    kind = spec.standard_errors or ("nid" if spec.cluster is None else "cluster")
+    unclustered: StandardErrors = "nid" if spec.ordinary else "kernel"
+    kind = spec.standard_errors or (unclustered if spec.cluster is None else "cluster")
     if kind == "cluster" and spec.cluster is None:
         message = "Clustered standard errors need `cluster`, the column of cluster ids."
         raise InputError("invalid_spec", message, "cluster")
-    design = build_design(spec, table, limits)
+    design, bearing = pooled_design(spec, table, limits)
     points = points_of(spec, design, table, limits)
     hypothesis = hypothesis_of(spec, design)
     tested, contrasts = hypothesis.tested, hypothesis.contrasts(design.terms)
     warnings = list(design.warnings)
     if kind == "none":
-        return Inputs(spec, design, kind, hypothesis, contrasts, warnings, points)
+        return Inputs(spec, design, kind, hypothesis, contrasts, warnings, points, bearing)
 
-    diagnosis, across = diagnose(design, tested, spec.quantiles), spec.hypothesis != "no_effect"
-    if kind != "rank" and (fault := _density_fault(spec, design, diagnosis, kind)):
+    diagnosis, across = diagnose(bearing, tested, spec.quantiles), spec.hypothesis != "no_effect"
+    if not spec.ordinary:
+        warnings += check_scores(spec, design, diagnosis)
+    elif kind != "rank" and (fault := _density_fault(spec, design, diagnosis, kind)):
         if spec.standard_errors is None and not spec.as_published and not across:
             kind = "rank"
         else:
@@ -71,19 +83,25 @@ def build(spec: FitSpec, table: Table | None, limits: Limits) -> Inputs:
     _check_size(spec, design, kind, len(hypothesis.names))
     warnings += check_weights(design)
     flat = not np.ptp(hypothesis.values, axis=0).any()
-    warnings += check_effects(diagnosis, kind == "rank" and flat)
+    if biased_by_small_effects(spec):
+        warnings += check_effects(diagnosis, kind == "rank" and flat)
     # Where the data are too few, a rank interval has no end, and a result says so.
     if kind != "rank":
-        warnings += check_arms(design, tested, spec.quantiles)
+        warnings += check_arms(bearing, tested, spec.quantiles)
     if kind in ("cluster", "rank"):
-        warnings += check_many_clusters(design, tested, diagnosis)
+        warnings += check_many_clusters(bearing, tested, diagnosis)
     elif spec.cluster is not None:
         message = (
             f"The standard errors {kind} treat the rows as independent and ignore {spec.cluster}. "
-            "Leave standard_errors out, or use wild_bootstrap."
+            f"Leave standard_errors out, or use {spec.resampled_by}."
         )
         warnings.append(Notice(code="clusters_ignored", message=message))
-    return Inputs(spec, design, kind, hypothesis, contrasts, warnings, points)
+    freedom: float = design.y.size - design.n_parameters
+    if kind in ("cluster", "rank") and design.n_clusters:
+        freedom = design.n_clusters - 1
+        if not (spec.ordinary or spec.as_published):
+            freedom = float(np.clip(diagnosis.effective_clusters - 1, 1, freedom))
+    return Inputs(spec, design, kind, hypothesis, contrasts, warnings, points, bearing, freedom)
 
 
 def _what(spec: FitSpec) -> str:
@@ -94,29 +112,22 @@ def _check_size(spec: FitSpec, design: Design, kind: str, rank: int) -> None:
     if rank > 1 and spec.alternative != "two_sided":
         message = "fit tests several restrictions on both sides only. For one, use wild_bootstrap."
         raise InputError("invalid_spec", message, "alternative")
-    count = rank * (len(spec.quantiles) - 1 if spec.hypothesis == "constant_effect" else 1)
+    across = {"constant_effect": len(spec.quantiles) - 1, "exogeneity": len(spec.quantiles)}
+    count = rank * across.get(spec.hypothesis, 1)
     clustered = kind in ("cluster", "rank") and design.n_clusters
     if count >= (units := clustered or design.y.size):
         message = (
             f"Testing {count:,} equations together needs more than {count:,} "
             f"{'clusters' if clustered else 'rows'}, and there are {units:,}. Test fewer terms"
-            f"{' or quantiles, or use wild_bootstrap' * (count > rank)}."
+            f"{f' or quantiles, or use {spec.resampled_by}' * (count > rank)}."
         )
         raise InputError("too_many_restrictions", message, "restrictions")
 
 
 def _density_fault(spec: FitSpec, design: Design, diagnosis: Diagnosis, kind: str) -> str | None:
     """Say why a sandwich would be wrong on this design, if it would."""
-    tail = diagnosis.tail
-    if diagnosis.tied:
-        return "many outcomes are tied"
-    if diagnosis.gap:
-        return "the outcome has a gap near a quantile"
-    if diagnosis.rows_per_effect * tail < _IN_EFFECT:
-        return f"a fixed effect has only about {diagnosis.rows_per_effect:.0f} rows"
-    per_parameter = design.y.size / design.n_parameters
-    if per_parameter * tail < _PER_PARAMETER or diagnosis.effective_rows * tail < _FOR_TARGET:
-        return "few rows bear on the estimate at the outer quantiles"
+    if fault := shape_fault(diagnosis) or size_fault(design, diagnosis):
+        return fault
     if kind == "cluster" and diagnosis.effective_clusters < _CLUSTERS:
         return f"the clusters count as only about {diagnosis.effective_clusters:.0f} equal ones"
     if kind in ("cluster", "kernel") and _oversmoothed(spec, design):

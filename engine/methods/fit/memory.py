@@ -26,7 +26,7 @@ def footprint(inputs: Inputs) -> Footprint:
     if inputs.clustered:
         units = n_rows + sum(design.two_way.values()) if design.two_way else design.n_clusters or 0
     # The restrictions' scores, which a test across the quantiles keeps.
-    across, scores = inputs.spec.hypothesis == "constant_effect", 8 * units * rank
+    across, scores = inputs.spec.hypothesis != "no_effect", 8 * units * rank
     stored += 8 * rank * (rank + 4) + across * scores
     inverted = inverted_points(inputs)
     stored += 8 * (design.n_parameters + 3 * inverted)
@@ -37,6 +37,7 @@ def footprint(inputs: Inputs) -> Footprint:
     result = memory.result_need(n_quantiles, shown, covariances=kind != "none")
     needs = [
         memory.rows_need(n_rows, n_terms),
+        memory.steps_need(inputs.spec, design, n_quantiles),
         memory.model_need(design, n_quantiles),
         memory.predictions_need(inputs.points, n_quantiles),
         memory.fits_need(fits * n_quantiles, n_rows, n_terms, design.n_groups),

@@ -47,6 +47,7 @@ def by_cohort(
         y=model.y[rows],
         weights=None if model.weights is None else model.weights[rows],
         groups=None if model.groups is None else model.groups[rows],
+        setting=model.setting and model.setting.take(rows),
         starts=starts,
         pieces=np.arange(clusters.size)[:, None],
     )

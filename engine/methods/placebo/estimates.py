@@ -14,6 +14,7 @@ from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.placebo import BINARY, PlaceboSpec
 from quantinfer.engine.data.messages import listing, quote
 from quantinfer.engine.estimators.binary import fit_binary
+from quantinfer.engine.estimators.inputs import piece_faults
 from quantinfer.engine.estimators.least_squares import least_squares
 from quantinfer.engine.estimators.regressions import Regressions
 from quantinfer.engine.formula import Design
@@ -56,6 +57,10 @@ def from_rows(
             raise InputError("unidentified_target", f"{cause}. {remedy}.", "formula")
         notices.append(shared.leave_out(spec, "unidentified_target", cause, remedy))
     usable = ~np.isin(owners, failed)
+    unfit, (code, cause, remedy), weak = piece_faults(model.chosen(usable))
+    if (failed := np.unique(owners[usable][unfit])).size:
+        notices.append(shared.leave_out(spec, code, f"{cause} {describe(names, failed)}", remedy))
+    usable, notices = usable & ~np.isin(owners, failed), notices + weak
     if spec.estimator in BINARY:
         fitted = _binary(spec, model.chosen(usable), owners[usable], names, notices)
         values[usable], usable[usable] = fitted
@@ -65,7 +70,7 @@ def from_rows(
 
     quantiles = spec.quantiles if spec.by_quantile else []
     level = terms[model.target] == "Intercept"
-    if quantiles:
+    if quantiles and spec.estimator not in bias.NEVER_MATCHED:
         model, biased = _unbiased(spec, model, treated, level, cohorts is not None)
         notices += biased
     unbiased = spec.estimator not in BINARY and not spec.as_published

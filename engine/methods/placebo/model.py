@@ -1,5 +1,6 @@
 """The regression that `placebo` fits in each cluster."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.placebo import BINARY, PlaceboSpec
 from quantinfer.engine.data.messages import listing
+from quantinfer.engine.estimators.inputs import by_cluster
 from quantinfer.engine.estimators.regressions import Regressions, cluster_starts
 from quantinfer.engine.formula import Design
 from quantinfer.engine.inference.few_clusters import pieces as shared
@@ -39,7 +41,11 @@ def cluster_model(spec: PlaceboSpec, design: Design, adoption: Adoption, limits:
         if groups is not None and any(_follows(groups, each) for each in (periods, codes)):
             groups = None
         if spec.estimator not in BINARY:
-            y = y - _period_effects(design, periods, post)[periods]
+            shifts = _period_effects(design, periods, post)[periods]
+            y = y - shifts
+            if design.setting is not None and spec.estimator == "censored":
+                points = design.setting.aids - shifts[:, None]
+                design = replace(design, setting=design.setting._replace(aids=points))
         post = timing.schedules[0, periods]
     own = {} if groups is not None else {"Intercept": np.ones(y.size)}
     if post is not None:
@@ -75,6 +81,7 @@ def cluster_model(spec: PlaceboSpec, design: Design, adoption: Adoption, limits:
         starts=cluster_starts(codes, len(names)),
         pieces=np.arange(len(names))[:, None],
     )
+    model = by_cluster(design, model, terms)
     if timing is None:
         return Model(model, terms, None, notices)
     model, cohorts = by_cohort(model, len(own) - 1, adoption, limits)

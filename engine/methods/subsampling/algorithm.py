@@ -5,7 +5,7 @@ A unit of work is a draw.
 """
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +14,7 @@ from quantinfer.api_schemas.results import Findings, Notice
 from quantinfer.api_schemas.specs.subsampling import SubsamplingDetails
 from quantinfer.engine import solver
 from quantinfer.engine.data.messages import listing
-from quantinfer.engine.estimators.protocol import Fitted, Refits
-from quantinfer.engine.estimators.registry import load_estimator
+from quantinfer.engine.estimators.notices import warn_at
 from quantinfer.engine.formula.fitted import Solution
 from quantinfer.engine.inference.mean_regression import mean_coefficients
 from quantinfer.engine.inference.pooled import require_verified, tied, warn_of_ties
@@ -23,6 +22,7 @@ from quantinfer.engine.inference.predictions import Deviations, with_predictions
 from quantinfer.engine.inference.process_tests import histogram
 from quantinfer.engine.inference.restrictions import lone_target
 from quantinfer.engine.inference.spool import Spool
+from quantinfer.engine.inference.whole_fit import WholeFit, whole_fits
 from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
 from quantinfer.engine.methods.subsampling.contrasts import contrast_rows
 from quantinfer.engine.methods.subsampling.draws import MOST_SINGULAR, build_draws
@@ -31,8 +31,9 @@ from quantinfer.engine.methods.subsampling.intervals import estimates
 from quantinfer.engine.methods.subsampling.memory import draws_at_once, footprint, share
 from quantinfer.engine.methods.subsampling.nuisance import nuisance
 from quantinfer.engine.methods.subsampling.process import run_tests
+from quantinfer.engine.methods.subsampling.scores import score_draws, score_root
 
-_SECONDS_PER_ROW = 3e-8
+_SECONDS_PER_ROW, _SECONDS_PER_SCORE = 3e-8, 1e-9
 # Draws that are not scaled down, but for rounding, vary as the whole does, also with ties.
 _UNSCALED = 1 - 1e-10
 # Enough for every draw to succeed when three in four are singular.
@@ -41,7 +42,8 @@ _ATTEMPTS = 60
 
 class Prepared(NamedTuple):
     inputs: Inputs
-    start: Fitted
+    whole: WholeFit
+    root: np.ndarray | None  # of the scores' covariance, if they take the place of refits
 
 
 def prepare(inputs: Inputs) -> Prepared:
@@ -50,16 +52,29 @@ def prepare(inputs: Inputs) -> Prepared:
 
 def prepare_many(inputs: Sequence[Inputs]) -> list[Prepared]:
     """Prepare the replications of a simulation, with their original fits side by side."""
-    quantiles = inputs[0].spec.quantiles
-    starts = _estimator(inputs[0]).start([one.design for one in inputs], quantiles)
-    for start in starts:
+    wholes = whole_fits([one.spec for one in inputs], [one.design for one in inputs])
+    return list(map(_prepared, inputs, wholes))
+
+
+def _prepared(inputs: Inputs, whole: WholeFit) -> Prepared:
+    quantiles = inputs.spec.quantiles
+    for start in filter(None, (whole.start, whole.rival)):
         require_verified(quantiles, start.fits)
-    return list(map(Prepared, inputs, starts))
+    cause, remedy = whole.estimator.unidentified
+    lost = ~whole.fits.identified[:, inputs.tested].all(axis=1)
+    text = f"the fit {cause}, and the test needs every quantile. {remedy}, or use the method fit."
+    for notice in warn_at("unidentified_target", text, quantiles, lost):
+        raise InputError(notice.code, notice.message, "quantiles")
+    return Prepared(
+        inputs, whole, score_root(inputs, whole) if inputs.spec.sampling == "scores" else None
+    )
 
 
 def work(prepared: Prepared) -> Work:
     inputs, design = prepared.inputs, prepared.inputs.design
-    per_fit = _estimator(inputs).seconds_per_refit(design, share(inputs))
+    if prepared.root is not None:
+        return Work(inputs.draws, max(1, int(1 / (_SECONDS_PER_SCORE * prepared.root.size + 1e-5))))
+    per_fit = prepared.whole.estimator.seconds_per_refit(design, share(inputs))
     seconds = per_fit * len(inputs.spec.quantiles) + _SECONDS_PER_ROW * design.y.size
     size = *design.x.shape, design.n_groups
     return Work(inputs.draws, solver.draws_per_chunk(seconds, len(inputs.spec.quantiles), *size))
@@ -67,6 +82,8 @@ def work(prepared: Prepared) -> Work:
 
 def chunk(prepared: Prepared, start: int, stop: int) -> Part:
     """Step 1 of Section 3.1."""
+    if prepared.root is not None:
+        return score_draws(prepared.inputs, prepared.whole, prepared.root, start, stop)
     block = draws_at_once(prepared.inputs)
     return concatenate(
         _draw(prepared, first, min(first + block, stop)) for first in range(start, stop, block)
@@ -75,16 +92,17 @@ def chunk(prepared: Prepared, start: int, stop: int) -> Part:
 
 def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     """Step 2 of Section 3.1, and intervals from the same draws."""
-    inputs, fits = prepared.inputs, prepared.start.fits
+    inputs, whole, root = prepared
     spec, design = inputs.spec, inputs.design
     with Spool(inputs.draws, len(spec.quantiles), design.n_reported) as deviations:
-        draws, drawn = build_draws(inputs, fits, parts, deviations)
-        warnings = _left_out(inputs, drawn, len(deviations))
+        draws, drawn = build_draws(inputs, whole, parts, deviations)
+        warnings = whole.notices() + _left_out(inputs, drawn, len(deviations))
         tests, test_warnings, reference = run_tests(inputs, draws)
         rows, row_warnings = estimates(inputs, draws)
-        rows += contrast_rows(inputs, draws)
-    ties = tied(design, spec.quantiles, _estimator(inputs).residuals(design, fits))
-    warnings += warn_of_ties(design, spec.quantiles, ties, bool(inputs.scheme.scale > _UNSCALED))
+        rows = whole.without_unidentified(rows) + contrast_rows(inputs, draws)
+    ties = tied(design, spec.quantiles, whole.estimator.residuals(design, whole.fits))
+    holds = root is None and bool(inputs.scheme.scale > _UNSCALED)
+    warnings += warn_of_ties(design, spec.quantiles, ties, holds)
     findings = Findings(
         method=spec.method,
         n_obs=design.y.size,
@@ -92,7 +110,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
         quantiles=spec.quantiles,
         estimates=rows,
         tests=tests,
-        objective=fits.objective.tolist(),
+        objective=whole.objective,
         warnings=inputs.warnings + warnings + row_warnings + test_warnings,
     )
 
@@ -112,17 +130,18 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
             scale=inputs.scheme.scale,
             singular_draws=int(drawn["singular"].sum()),
             unverified_draws=int(np.count_nonzero(~drawn["verified"])),
+            **whole.details(),
         )
 
     return Conclusion(findings, details)
 
 
 def finish_and_predict(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
-    inputs, fits = prepared.inputs, prepared.start.fits
+    inputs, fits = prepared.inputs, prepared.whole.fits
     spec, design, points = inputs.spec, inputs.design, inputs.points
     drawn = Deviations(design, points, fits.coefficients, inputs.scheme.scale)
     conclusion = finish(prepared, drawn.reading(parts))
-    solution = Solution(fits.coefficients, fits.effects)
+    solution = Solution(np.where(fits.identified, fits.coefficients, np.nan), fits.effects)
     return with_predictions(conclusion, spec, design, points, solution, drawn.errors(spec))
 
 
@@ -153,22 +172,19 @@ def _draw(prepared: Prepared, start: int, stop: int) -> Part:
 
 
 def _fit(prepared: Prepared, factors: np.ndarray) -> Part:
-    inputs = prepared.inputs
-    fits = _estimator(inputs).reweighted(prepared.start, factors, share(inputs))
+    inputs, whole, _ = prepared
+    fits = whole.estimator.reweighted(whole.start, factors, share(inputs))
+    rival = None if whole.rival is None else whole.rival_refits(factors, share(inputs))
     shown = inputs.design.n_reported
     identified = np.asarray(fits.identified[..., :shown].all(axis=1))
-    verified = np.asarray(fits.verified.all(axis=1))
+    verified = np.asarray((fits.verified & (rival is None or rival.verified)).all(axis=1))
     return {
         "coefficients": fits.coefficients[..., :shown].copy(),
-        "nuisance": nuisance(inputs, factors, fits),
+        "nuisance": nuisance(inputs, factors, fits, rival),
         "identified": identified,
         "verified": verified,
         "singular": (verified & ~identified[:, inputs.tested].all(axis=1)).astype(np.intp),
     }
-
-
-def _estimator(inputs: Inputs) -> Refits[Any]:
-    return load_estimator(inputs.spec.estimator, Refits)
 
 
 def _singular(inputs: Inputs) -> str:

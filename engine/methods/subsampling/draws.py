@@ -8,6 +8,7 @@ import numpy as np
 
 from quantinfer.engine.inference.pooled import rounding
 from quantinfer.engine.inference.spool import Spool
+from quantinfer.engine.inference.whole_fit import WholeFit
 from quantinfer.engine.jobs.protocol import Part, concatenate
 from quantinfer.engine.methods.subsampling.inputs import Inputs
 from quantinfer.engine.methods.subsampling.nuisance import inference_process, nuisance
@@ -31,14 +32,16 @@ class Draws(NamedTuple):
 
 
 def build_draws(
-    inputs: Inputs, fits: Fits, parts: Iterable[Part], deviations: Spool
+    inputs: Inputs, whole: WholeFit, parts: Iterable[Part], deviations: Spool
 ) -> tuple[Draws, Part]:
     """Fill `deviations`. Return too which of all the draws were `verified` or `singular`."""
-    design = inputs.design
+    design, fits = inputs.design, whole.fits
     estimates = fits.coefficients[:, : design.n_reported]
     resolution = rounding(replace(design, y=design.y - np.median(design.y)), estimates)
     batched = Fits(*(field[None] for field in fits))
-    observed = nuisance(inputs, np.ones((1, design.y.size)), batched)
+    observed = nuisance(
+        inputs, np.ones((1, design.y.size)), batched, whole.rival and whole.rival.fits
+    )
     process = inference_process(inputs, estimates[None], observed)
 
     noise = np.einsum("thp,tp->th", np.abs(inputs.hypothesis.matrix), resolution)

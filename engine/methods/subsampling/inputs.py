@@ -10,9 +10,11 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.subsampling import BOOTSTRAPS, SizeRule, SubsamplingSpec
 from quantinfer.engine.data import Table
-from quantinfer.engine.formula import Design, build_design
+from quantinfer.engine.estimators.inputs import biased_by_small_effects, pooled_design
+from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.points import Points, points_of
 from quantinfer.engine.inference.arms import dummies, rows_per_tail_row
+from quantinfer.engine.inference.density_faults import check_scores
 from quantinfer.engine.inference.diagnosis import Diagnosis
 from quantinfer.engine.inference.pvalues import tail_count
 from quantinfer.engine.inference.resampling import checked_hypothesis, joint_terms
@@ -33,6 +35,13 @@ _FEWEST_BLOCKS = 5
 _LARGEST_CANONICAL_SCALE = 0.71
 # Weights are uneven when the rows are worth less than this share of as many equal ones.
 _EVEN_WEIGHTS = 0.7
+_APPROXIMATE = Notice(
+    code="approximate_draws",
+    message=(
+        "The draws are approximate: they sum the scores at the estimate with random multipliers, "
+        "refit nothing, and rest on an estimate of the density. For refits, leave `sampling` out."
+    ),
+)
 
 
 class Inputs(NamedTuple):
@@ -48,19 +57,24 @@ class Inputs(NamedTuple):
     enumerated: bool
     warnings: list[Notice]
     points: Points | None
+    # Whose leverage the scores are corrected for; see `pooled_design`.
+    bearing: Design
 
 
 def build(spec: SubsamplingSpec, table: Table | None, limits: Limits) -> Inputs:
     labels = {} if spec.strata is None else {"strata": spec.strata}
     numbers = {} if spec.time is None else {"time": spec.time}
-    design = build_design(spec, table, limits, labels=labels, numbers=numbers)
+    design, bearing = pooled_design(spec, table, limits, labels, numbers)
     points = points_of(spec, design, table, limits)
-    hypothesis, tested, diagnosis, warnings = checked_hypothesis(spec, design)
+    checked = checked_hypothesis(spec, bearing, biased_by_small_effects(spec))
+    hypothesis, tested, diagnosis, warnings = checked
+    if spec.sampling == "scores":
+        warnings += [_APPROXIMATE, *check_scores(spec, design, diagnosis)]
 
-    units = _units(design)
+    units = _units(spec, design)
     strata = unit_strata(design, units)
     warnings += _check_strata(spec, strata)
-    size = _size(spec, design, units, tested)
+    size = _size(spec, bearing, units, tested)
     if _needs_halves(spec, design, diagnosis):
         size = (strata.size + 1) // 2
     scheme = build_scheme(spec.sampling, units, strata, size)
@@ -73,17 +87,27 @@ def build(spec: SubsamplingSpec, table: Table | None, limits: Limits) -> Inputs:
     warnings += _check_draws(spec, draws, enumerated, min(draws, strata.size), hypothesis)
     joint = joint_terms(spec, design)
     return Inputs(
-        spec, design, hypothesis, tested, joint, scheme, draws, enumerated, warnings, points
+        spec,
+        design,
+        hypothesis,
+        tested,
+        joint,
+        scheme,
+        draws,
+        enumerated,
+        warnings,
+        points,
+        bearing,
     )
 
 
 def unit_name(spec: SubsamplingSpec) -> str:
     """What is drawn, in the plural."""
-    return "periods" if spec.time else "clusters" if spec.cluster else "rows"
+    return "periods" if spec.sampling == "blocks" else "clusters" if spec.cluster else "rows"
 
 
-def _units(design: Design) -> np.ndarray:
-    if "time" in design.numbers:
+def _units(spec: SubsamplingSpec, design: Design) -> np.ndarray:
+    if spec.sampling == "blocks":
         return np.unique(design.numbers["time"], return_inverse=True)[1]
     return np.arange(design.y.size) if design.clusters is None else design.clusters.codes
 
@@ -92,12 +116,14 @@ def _size(spec: SubsamplingSpec, design: Design, units: np.ndarray, tested: list
     n_units, size = int(units.max()) + 1, spec.subsample_size
     if n_units < 2:
         message = f"Resampling needs at least two {unit_name(spec)}."
-        raise InputError("too_few_rows", message, "time" if spec.time else "formula")
+        raise InputError(
+            "too_few_rows", message, "time" if spec.sampling == "blocks" else "formula"
+        )
     if spec.sampling in BOOTSTRAPS:
         return n_units
     if size is None:
         smallest = _smallest_sample(spec, design, units, tested)
-        size = math.ceil(smallest + n_units ** (1 / _ROOT))
+        size = math.ceil(smallest + n_units ** (1 / _ROOT)) if spec.ordinary else n_units
         if spec.sampling == "blocks":
             size = min(size, max(math.ceil(smallest), n_units // _FEWEST_BLOCKS))
         return min(size, n_units // 2)
@@ -118,14 +144,15 @@ def _size(spec: SubsamplingSpec, design: Design, units: np.ndarray, tested: list
 
 def _needs_halves(spec: SubsamplingSpec, design: Design, diagnosis: Diagnosis) -> bool:
     """Small subsamples mimic the whole only if errors shrink as √n, which ties and gaps prevent.
-    With uneven weights, they mostly lack the heavy rows that make the whole vary.
+    With uneven weights, they mostly lack the heavy rows that make the whole vary. And they are too
+    small for the first step of an estimator that has several.
 
     Halves, drawn without replacement, vary as the whole does. Rounded up, they are never scaled
     down, which would let an estimate's jump between tied values exceed all of theirs.
     """
     weights = design.weights
     uneven = weights is not None and weights.mean() ** 2 < _EVEN_WEIGHTS * np.mean(weights**2)
-    awkward = diagnosis.tied or diagnosis.gap or bool(uneven)
+    awkward = diagnosis.tied or diagnosis.gap or bool(uneven) or not spec.ordinary
     chosen = spec.subsample_size is not None or spec.as_published or not spec.recenter
     return not chosen and spec.sampling == "without_replacement" and awkward
 

@@ -21,10 +21,13 @@ def footprint(inputs: Inputs) -> Footprint:
     design, draws = inputs.design, inputs.draws
     (n_rows, n_terms), shown = design.x.shape, design.n_reported
     n_quantiles, rank = len(inputs.spec.quantiles), len(inputs.hypothesis.names)
-    stored = 8 * (n_quantiles * shown + max(n_quantiles, shown) + 1) + shown + 1
+    fitted = n_quantiles * shown * (1 + (inputs.spec.hypothesis == "exogeneity"))
+    stored = 8 * (fitted + max(n_quantiles, shown) + 1) + shown + 1
     block = min(draws, draws_at_once(inputs))
     needs = [
         memory.rows_need(n_rows, n_terms),
+        memory.steps_need(inputs.spec, design, n_quantiles),
+        _scores_need(inputs, fitted),
         memory.model_need(design, n_quantiles),
         memory.predictions_need(inputs.points, n_quantiles, draws),
         memory.residuals_need(design, n_quantiles),
@@ -34,6 +37,17 @@ def footprint(inputs: Inputs) -> Footprint:
         memory.result_need(n_quantiles, shown, covariances=False),
     ]
     return Footprint(needs, memory.draws_need(draws * stored), draws, PART_COPIES * stored)
+
+
+def _scores_need(inputs: Inputs, width: int) -> Need:
+    """Every cluster's scores at every quantile, the rows' at one, and the triangle made of them."""
+    design, size = inputs.design, 0
+    if inputs.spec.sampling == "scores":
+        units = (
+            design.y.size + sum(design.two_way.values()) if design.two_way else inputs.scheme.size
+        )
+        size = 8 * (units * width + 8 * design.x.size + 20 * width * min(width, units))
+    return Need(size, "quantiles", "Ask for fewer quantiles, or use fewer terms")
 
 
 def _numbers_a_draw(inputs: Inputs) -> int:

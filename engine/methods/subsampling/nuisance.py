@@ -14,9 +14,11 @@ from quantinfer.engine.solver import Fits
 _FLAT = 1e-11
 
 
-def nuisance(inputs: Inputs, factors: np.ndarray, fits: Fits) -> np.ndarray:
+def nuisance(inputs: Inputs, factors: np.ndarray, fits: Fits, rival: Fits | None) -> np.ndarray:
     """Return what the hypothesis needs of B resamples besides their coefficients."""
     spec, design = inputs.spec, inputs.design
+    if rival is not None:
+        return rival.coefficients[..., : design.n_reported].reshape(len(factors), -1)
     if spec.hypothesis != "location_scale" and spec.shift_estimator != "least_squares":
         return np.empty((len(factors), 0))
     weights = factors if design.weights is None else factors * design.weights[None]
@@ -31,6 +33,8 @@ def inference_process(inputs: Inputs, coefficients: np.ndarray, extra: np.ndarra
     process = np.einsum("thp,btp->bth", matrix, coefficients) - values[None]
     if spec.hypothesis == "no_effect":
         return process
+    if spec.hypothesis == "exogeneity":
+        return process - np.einsum("thp,btp->bth", matrix, extra.reshape(coefficients.shape))
     if spec.shift_estimator == "least_squares":
         return process - (extra @ matrix.mean(axis=0).T - values.mean(axis=0)[None])[:, None]
     process = process - process.mean(axis=1, keepdims=True)

@@ -40,6 +40,8 @@ class Scheme(NamedTuple):
         variances of a total are added over them, which undoes the rounding of their counts and
         the variance that a small stratum loses to its own mean.
         """
+        if self.sampling == "scores":
+            return 1.0
         n, sizes = self.strata.size, np.bincount(self.strata).astype(float)
         if self.sampling == "exponential":
             return np.sqrt(n * (n - 1) / (n + 1) / np.sum(sizes * (sizes - 1) / (sizes + 1)))

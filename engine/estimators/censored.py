@@ -1,0 +1,177 @@
+"""Censored quantile regression in three steps: Chernozhukov and Hong (2002).
+
+A row informs a quantile only if its own quantile lies beyond the censoring point. A probit finds
+some such rows, a fit on those finds nearly all, and a fit on these is the estimate.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from quantinfer.api_schemas.results import Notice
+from quantinfer.api_schemas.specs.estimators import Censoring, EstimatorDetails, RowsUsed
+from quantinfer.engine import solver
+from quantinfer.engine.data.messages import listing
+from quantinfer.engine.estimators import influence
+from quantinfer.engine.estimators.binary import fit_index
+from quantinfer.engine.estimators.notices import warn_at
+from quantinfer.engine.estimators.samples import Samples, mean_of, quantiles_of
+from quantinfer.engine.estimators.stepwise import Stepwise, Whole
+from quantinfer.engine.estimators.within import Within
+from quantinfer.engine.formula import Design
+from quantinfer.engine.solver import Fits, Lanes, Stack
+
+# The shares of the rows that pass which the first step and the second leave out, to be safe.
+_FIRST_TRIM, _SECOND_TRIM = 0.10, 0.03
+# Probabilities this close are equal, and so are fitted values this close in the outcome's spreads.
+_EQUAL = 1e-8
+# With a smaller share of the rows in the last fit, it rests on the edge of the data.
+_FEW_CLEAR = 0.4
+
+
+class Selected(NamedTuple):
+    rows: np.ndarray  # (K, T, n), those of the last fit
+
+
+class Censored(Stepwise[Selected]):
+    unidentified = "is hidden by the censoring", "Use quantiles further from the censoring point"
+
+    def estimate(
+        self, samples: Samples, quantiles: np.ndarray, whole: Whole[Selected] | None
+    ) -> tuple[Fits, Selected]:
+        x, y, weights = samples.x, samples.y, samples.weights
+        stack = Stack(x, y, weights, None, 0)
+        starts, chances = stack.starts(quantiles), _chances(samples)
+        spread = mean_of(np.abs(y - mean_of(y, weights)), weights)
+        spread[spread == 0] = 1.0
+        curves, selected = [], []
+        for index, quantile in enumerate(quantiles):
+            fit = _Step(stack, weights, quantile, starts[:, index : index + 1])
+            # A quantile lies above a floor if more than 1 - τ do, and below a ceiling if τ do.
+            likely = np.minimum(chances[0] - (1 - quantile), chances[1] - quantile)
+            first, rows = fit(likely, _FIRST_TRIM)
+            clear = _clearance(samples.aids, first.coefficients @ x)[:, 0] / spread
+            # Beyond the rows of a fit that is not unique, its values are arbitrary.
+            clear[~first.identified.all(axis=2) & ~rows] = -np.inf
+            last, rows = fit(clear, _SECOND_TRIM)
+            errors = y - (last.coefficients @ x)[:, 0].clip(*samples.aids.swapaxes(0, 1))
+            powell = np.vecdot(weights, errors * (quantile - (errors < 0)))[:, None]
+            curves.append(last._replace(objective=powell, verified=first.verified & last.verified))
+            selected.append(rows)
+        fits = Fits(*(np.concatenate(field, axis=1) for field in zip(*curves, strict=True)))
+        return fits, Selected(np.stack(selected, axis=1))
+
+    def residuals(self, design: Design, fits: Fits) -> np.ndarray:
+        """A censored row's residual is unknown."""
+        assert design.setting is not None
+        known = _clearance(design.setting.aids.T[None], design.y[None, None])[0] > 0
+        return np.where(known, super().residuals(design, fits), np.nan)
+
+    def influence(
+        self, design: Design, start: Whole[Selected], index: int, rule: str
+    ) -> np.ndarray:
+        """Powell's (1986) sandwich on the selected rows, with a kernel that stops at the point."""
+        assert design.setting is not None
+        fits, quantile = Fits(*(f[index : index + 1] for f in start.fits)), start.quantiles[index]
+        residuals, (below, above) = super().residuals(design, fits), design.setting.aids.T
+        weights = influence.row_weights(design) * start.steps.rows[:, index]
+        censored, fitted = (design.y <= below) | (design.y >= above), design.y - residuals
+        # A censored row lies further from the fit than it seems to.
+        gaps = np.where(censored & (residuals != 0), np.inf, residuals)
+        widths = influence.kernel_widths(residuals, weights, quantile, rule)
+        seen = np.nan_to_num(ndtr((above - fitted) / widths) - ndtr((below - fitted) / widths))
+        density = influence.densities(gaps, weights, widths, False) / np.maximum(seen, 0.5)
+        psi = influence.signs(residuals, weights, quantile)
+        return influence.regression_influence(design, weights, density, psi)
+
+    def notices(self, start: Whole[Selected]) -> list[Notice]:
+        design, quantiles = start.design, start.quantiles.tolist()
+        hidden = ~start.fits.identified[:, : design.n_reported]
+        terms = listing([design.terms[j] for j in np.flatnonzero(hidden.any(axis=0))])
+        lost = (
+            f"the censoring hides the quantile in all the rows that bear on {terms}, whose "
+            "estimates are therefore left out. Use quantiles further from the censoring point."
+        )
+        share = mean_of(start.steps.rows[0], influence.row_weights(design))[:, 0]
+        few = (
+            f"the quantile is clear of the censoring in under {_FEW_CLEAR:.0%} of the rows. The "
+            "estimates rest on those alone, can be biased, and vary more than their standard "
+            "errors say. Use quantiles further from the censoring point."
+        )
+        notices = warn_at("hidden_by_censoring", lost, quantiles, hidden.any(axis=1))
+        thin = (share < _FEW_CLEAR) & ~hidden.all(axis=1)
+        return notices + warn_at("near_censoring", few, quantiles, thin)
+
+    def details(self, start: Whole[Selected]) -> EstimatorDetails:
+        design = start.design
+        assert design.setting is not None
+        points, weights = design.setting.aids.T, influence.row_weights(design)
+        below, above = (float(each[0]) if (each == each[0]).all() else None for each in points)
+        shares = mean_of(design.y == points, weights)[:, 0].tolist()
+        counts = zip(
+            start.quantiles.tolist(), start.steps.rows[0].sum(axis=1).tolist(), strict=True
+        )
+        return EstimatorDetails(
+            censoring=Censoring(
+                below=below, above=above, share_below=shares[0], share_above=shares[1]
+            ),
+            rows_used=[RowsUsed(quantile=quantile, rows=rows) for quantile, rows in counts],
+        )
+
+    def seconds(self, n_rows: float, n_terms: int, n_groups: int, guided: bool) -> float:
+        fits = 2 * solver.seconds_per_fit(int(n_rows), n_terms, warm=False)
+        return fits + 1e-9 * (20_000 + n_rows * (250 + n_terms * (10 + n_terms / 8)))
+
+
+ESTIMATOR = Censored()
+
+
+def _chances(samples: Samples) -> list[np.ndarray]:
+    """Return each row's probability of lying above its floor, and of lying below its ceiling."""
+    chances = []
+    for points in samples.aids.swapaxes(0, 1):
+        free = samples.y != points
+        if np.isinf(points).all():
+            chances.append(np.full(free.shape, np.inf))
+            continue
+        varying = [points[:, None]] * bool(np.ptp(points))
+        within = Within(np.concatenate([samples.x, *varying], axis=1), samples.weights)
+        chances.append(ndtr(fit_index(within, free, "probit")))
+    return chances
+
+
+def _clearance(points: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Measure how far (K, T, n) values lie inside the (K, 2, n) censoring points."""
+    return np.minimum(values - points[:, :1], points[:, 1:] - values)
+
+
+class _Step:
+    """Fits one quantile of each sample on the rows whose margin is safely above zero."""
+
+    def __init__(
+        self, stack: Stack, weights: np.ndarray, quantile: float, starts: np.ndarray
+    ) -> None:
+        self._stack, self._weights, self._quantile, self._starts = stack, weights, quantile, starts
+
+    def __call__(self, margins: np.ndarray, trim: float) -> tuple[Fits, np.ndarray]:
+        """Trimming is given up where it would take all the rows that bear on some term."""
+        passing = (margins > _EQUAL) & (self._weights > 0)
+        least = quantiles_of(margins, self._weights * passing, np.array([trim]))
+        rows = passing & (margins >= least - _EQUAL)
+        fits = self._solve(np.arange(len(rows)), rows)
+        again = np.flatnonzero(~fits.identified.all(axis=(1, 2)) & (rows != passing).any(axis=1))
+        if again.size:
+            wider = self._solve(again, passing[again])
+            gained = (wider.identified & ~fits.identified[again]).any(axis=(1, 2))
+            rows[again[gained]] = passing[again[gained]]
+            for field, values in zip(fits, wider, strict=True):
+                field[again[gained]] = values[gained]
+        return fits, rows
+
+    def _solve(self, owners: np.ndarray, rows: np.ndarray) -> Fits:
+        empty = ~rows.any(axis=1, keepdims=True)
+        levels = np.full((owners.size, 1), self._quantile)
+        lanes = Lanes(owners, levels, self._starts[owners], factors=rows | empty)
+        fits, self._starts[owners] = self._stack.solve(lanes)
+        return fits._replace(identified=fits.identified & ~empty[:, None])

@@ -1,0 +1,85 @@
+"""The split-panel jackknife: Dhaene and Jochmans (2015).
+
+Fixed effects bias a slope in proportion to one over the number of periods. Half the periods have
+twice the bias, so twice the whole less the mean of the halves has none, to that order.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from quantinfer.api_schemas.results import Notice
+from quantinfer.api_schemas.specs.estimators import EstimatorDetails
+from quantinfer.engine.estimators.inputs.panel import Half, halves
+from quantinfer.engine.estimators.protocol import Fitted, Scores
+from quantinfer.engine.formula import Design
+from quantinfer.engine.solver import Fits
+
+
+class Split(NamedTuple):
+    design: Design
+    whole: Fitted
+    halves: list[tuple[Half, Fitted]]
+    fits: Fits
+
+
+class Jackknife(Scores[Split]):
+    """Corrects the reported terms of another estimator."""
+
+    def __init__(self, inner: Scores[Any]) -> None:
+        self._inner = inner
+
+    def start(self, designs: Sequence[Design], quantiles: Sequence[float]) -> list[Split]:
+        return [self._start(design, quantiles) for design in designs]
+
+    def _start(self, design: Design, quantiles: Sequence[float]) -> Split:
+        assert design.groups is not None
+        cut = halves(design)
+        whole, *parts = self._inner.start([design, *(half.design for half in cut)], quantiles)
+        fits = _corrected(whole.fits, [part.fits for part in parts], design.n_reported)
+        # Each unit's fitted level stays where it was.
+        moved = (fits.coefficients - whole.fits.coefficients) @ design.x.T
+        shifts = [np.bincount(design.groups, row) / np.bincount(design.groups) for row in moved]
+        fits = fits._replace(effects=fits.effects - shifts)
+        return Split(design, whole, list(zip(cut, parts, strict=True)), fits)
+
+    def reweighted(self, start: Split, factors: np.ndarray, share: float) -> Fits:
+        refit = self._inner.reweighted
+        parts = [refit(part, factors[:, half.rows], share) for half, part in start.halves]
+        return _corrected(refit(start.whole, factors, share), parts, start.design.n_reported)
+
+    def influence(self, design: Design, start: Split, index: int, rule: str) -> np.ndarray:
+        """The halves' scores count too: with few periods the correction adds variance."""
+        found = 2 * self._inner.influence(design, start.whole, index, rule)
+        for (rows, own), part in start.halves:
+            found[:, rows] -= self._inner.influence(own, part, index, rule) / len(start.halves)
+        return found
+
+    def residuals(self, design: Design, fits: Fits) -> np.ndarray:
+        return self._inner.residuals(design, fits)
+
+    def notices(self, start: Split) -> list[Notice]:
+        return self._inner.notices(start.whole)
+
+    def details(self, start: Split) -> EstimatorDetails:
+        terms, curves = start.design.terms[: start.design.n_reported], start.whole.fits.coefficients
+        uncorrected = dict(zip(terms, curves.T.tolist(), strict=False))
+        return EstimatorDetails(**self._inner.details(start.whole), uncorrected=uncorrected)
+
+    def seconds_per_fit(self, design: Design) -> float:
+        return 3 * self._inner.seconds_per_fit(design)
+
+    def seconds_per_refit(self, design: Design, share: float = 1.0) -> float:
+        return 3 * self._inner.seconds_per_refit(design, share)
+
+
+def _corrected(whole: Fits, parts: Sequence[Fits], shown: int) -> Fits:
+    at = np.s_[..., :shown]
+    coefficients, identified = whole.coefficients.copy(), whole.identified.copy()
+    coefficients[at] += coefficients[at] - np.mean(
+        [part.coefficients[at] for part in parts], axis=0
+    )
+    identified[at] &= np.all([part.identified[at] for part in parts], axis=0)
+    verified = whole.verified & np.all([part.verified for part in parts], axis=0)
+    return Fits(coefficients, whole.effects, np.full(verified.shape, np.nan), verified, identified)

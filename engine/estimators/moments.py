@@ -1,0 +1,104 @@
+"""Quantiles via moments: Machado and Santos Silva (2019).
+
+In y = a + x'b + (s + x'c) U, with effects a and s for each unit, the slope at τ is b + q(τ) c.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from quantinfer.api_schemas.results import Notice
+from quantinfer.api_schemas.specs.estimators import EstimatorDetails
+from quantinfer.engine.estimators import influence
+from quantinfer.engine.estimators.samples import Samples, mean_of, quantiles_of
+from quantinfer.engine.estimators.stepwise import Stepwise, Whole, closed_form
+from quantinfer.engine.estimators.within import Within, row_totals
+from quantinfer.engine.formula import Design
+from quantinfer.engine.solver import Fits
+
+# A residual or a scale below this share of the mean residual's size is zero.
+_ZERO = 1e-9
+# Scales are negative by chance in a few rows of short series. More put the model in doubt.
+_FEW_NEGATIVE = 0.02
+
+
+class Moments(NamedTuple):
+    within: Within
+    weights: np.ndarray  # (K, n), zero for a row that is alone in its fixed effect
+    residuals: np.ndarray  # (K, n), the paper's R
+    sizes: np.ndarray  # (K, n): what stands in for |R|
+    scales: np.ndarray  # (K, n), fitted; zero where that is so but for rounding
+    slopes: np.ndarray  # (K, p), of the scale
+    errors: np.ndarray  # (K, T), the quantiles of U
+
+
+class QuantilesViaMoments(Stepwise[Moments]):
+    def estimate(
+        self, samples: Samples, quantiles: np.ndarray, whole: Whole[Moments] | None
+    ) -> tuple[Fits, Moments]:
+        groups, n_groups = samples.groups, samples.n_groups
+        weights = samples.weights * (row_totals(samples.weights > 0, groups, n_groups) > 1)
+        within = Within(samples.x, weights, groups, n_groups)
+        location = within.fit(samples.y[:, None])
+        residuals = location.residuals[:, 0]
+        noise = _ZERO * mean_of(np.abs(residuals), weights)
+        residuals[np.abs(residuals) <= noise] = 0.0
+        sizes = 2 * residuals * ((residuals >= 0) - mean_of(residuals >= 0, weights))
+        scale = within.fit(sizes[:, None])
+        scales = sizes - scale.residuals[:, 0]
+        scales[np.abs(scales) <= noise] = 0.0
+        errors = quantiles_of(_ratios(residuals, scales), weights * (scales != 0), quantiles)
+        fits = closed_form(
+            location.coefficients + errors[:, :, None] * scale.coefficients,
+            location.effects + errors[:, :, None] * scale.effects,
+            within.identified,
+        )
+        slopes = scale.coefficients[:, 0]
+        return fits, Moments(within, weights, residuals, sizes, scales, slopes, errors)
+
+    def influence(self, design: Design, start: Whole[Moments], index: int, rule: str) -> np.ndarray:
+        """Theorem 3 of the paper, with each row's own scores in place of their variances."""
+        within, weights, residuals, sizes, scales, slopes, errors = start.steps
+        quantile, error, shown = start.quantiles[index], errors[0, index], design.n_reported
+        moved = residuals + error * (sizes - scales)
+        used, gaps = weights * (scales != 0), _ratios(residuals, scales) - error
+        gaps[np.abs(gaps) <= _ZERO] = 0.0
+        widths = influence.kernel_widths(gaps, used, quantile, rule)
+        density = used @ influence.densities(gaps, used, widths, False)[0]
+        own = used * influence.signs(gaps, used, quantile) / np.where(density > 0, density, np.nan)
+        of_error = own - weights * moved / np.vecdot(weights, scales)
+        return within.directions()[0, :shown] * (weights * moved) + slopes.T[:shown] * of_error
+
+    def notices(self, start: Whole[Moments]) -> list[Notice]:
+        count, total = int(np.count_nonzero(start.steps.scales < 0)), start.design.y.size
+        if not count:
+            return []
+        few = count <= _FEW_NEGATIVE * total
+        message = (
+            f"The fitted scale is negative in {count:,} of {total:,} rows, whose fitted quantiles "
+            "therefore fall as the quantile rises. "
+            + (
+                "So few change the slopes little."
+                if few
+                else "The model of the scale fits poorly, or the series are too short for it. "
+                "Transform the outcome or the regressors, or use quantile_regression."
+            )
+        )
+        return [Notice(code="negative_scales", message=message, level_holds=few)]
+
+    def details(self, start: Whole[Moments]) -> EstimatorDetails:
+        terms = start.design.terms[: start.design.n_reported]
+        return EstimatorDetails(
+            scale_coefficients=dict(zip(terms, start.steps.slopes[0].tolist(), strict=False)),
+            negative_scales=int(np.count_nonzero(start.steps.scales < 0)),
+        )
+
+    def seconds(self, n_rows: float, n_terms: int, n_groups: int, guided: bool) -> float:
+        return 1e-9 * (3000 + n_rows * (30 + n_terms * (6 + n_terms / 30)))
+
+
+ESTIMATOR = QuantilesViaMoments()
+
+
+def _ratios(residuals: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    return residuals / np.where(scales != 0, scales, np.inf)

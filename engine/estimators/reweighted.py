@@ -1,0 +1,97 @@
+"""Quantile treatment effects by inverse propensity weights: Firpo (2007).
+
+The intercept is the untreated outcome's quantile in the population, and the target's coefficient
+is how far the treated outcome's lies above it.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from quantinfer.api_schemas.specs.estimators import ArmOverlap, EstimatorDetails
+from quantinfer.engine.estimators import influence
+from quantinfer.engine.estimators.propensity import Propensity, propensity
+from quantinfer.engine.estimators.regressions import Regressions
+from quantinfer.engine.estimators.samples import Samples, effective_rows, pieces, quantiles_of
+from quantinfer.engine.estimators.stepwise import Stepwise, Whole, closed_form
+from quantinfer.engine.estimators.within import Within
+from quantinfer.engine.formula import Design
+from quantinfer.engine.solver import Fits
+
+
+class Arms(NamedTuple):
+    propensity: Propensity
+    values: np.ndarray  # (K, 2, T), the quantiles of the controls and of the treated
+
+
+class Reweighted(Stepwise[Arms]):
+    unidentified = "has arms that do not overlap", "Remove controls, set `trim`"
+
+    def estimate(
+        self, samples: Samples, quantiles: np.ndarray, whole: Whole[Arms] | None
+    ) -> tuple[Fits, Arms]:
+        """A resample in which a few rows have no like in the other arm keeps them, at weight 1."""
+        found, (count, p, _) = propensity(samples), samples.x.shape
+        arms = found.weights.swapaxes(0, 1)
+        values = np.stack([quantiles_of(samples.y, arm, quantiles) for arm in arms], axis=1)
+        coefficients = np.zeros((count, quantiles.size, p))
+        coefficients[..., 0] = values[:, 0]
+        coefficients[..., samples.column] = values[:, 1] - values[:, 0]
+        overlapping = (arms * ~found.unmatched).any(axis=2).all(axis=0)
+        identified = overlapping[:, None].repeat(p, axis=1)
+        return closed_form(coefficients, coefficients[..., :0], identified), Arms(found, values)
+
+    def piece_samples(
+        self, model: Regressions, rows: Sequence[np.ndarray], wholes: Sequence[np.ndarray]
+    ) -> Samples:
+        """An arm that was cut down keeps its weight, so that the population stays the same."""
+        samples, target = pieces(model, rows), model.x[:, model.target]
+        for weights, part, whole in zip(samples.weights, rows, wholes, strict=True):
+            before, after = (target[each] > target[whole].min() for each in (whole, part))
+            growth = np.bincount(before, minlength=2) / np.maximum(
+                np.bincount(after, minlength=2), 1
+            )
+            weights[: part.size] *= growth[after.astype(np.intp)]
+        return samples
+
+    def influence(self, design: Design, start: Whole[Arms], index: int, rule: str) -> np.ndarray:
+        """Each arm's weighted score, less what the logit's own error takes out of it."""
+        assert design.setting is not None
+        found, quantile = start.steps.propensity, start.quantiles[index]
+        weights, score = influence.row_weights(design), expit(found.index)
+        arms, gaps = found.weights[0], design.y - start.steps.values[0, :, index, None]
+        scores, slopes = arms * influence.signs(gaps, arms, quantile), []
+        for own, arm in zip(gaps[:, None], arms[:, None], strict=True):
+            widths = influence.kernel_widths(own, arm, quantile, rule)
+            slopes.append(np.vecdot(arm, influence.densities(own, arm, widths, False)))
+        # The derivatives of the logarithms of the arms' weights in the log odds.
+        everyone = design.setting.options.effect_on == "all"
+        rates = np.vstack([score, score - 1]) if everyone else np.array([[1.0], [0.0]])
+        logit = Within(found.terms, weights * score * (1 - score)).directions()[0]
+        scores += (scores * rates) @ found.terms[0].T @ logit * (weights * (found.treated - score))
+        control, treated = scores / np.where(np.array(slopes) > 0, slopes, np.nan)
+        return np.array([control, treated - control])
+
+    def details(self, start: Whole[Arms]) -> EstimatorDetails:
+        found, rows = start.steps.propensity, []
+        for arm, weights in enumerate(found.weights[0]):
+            scores = expit(found.index[found.treated == arm])
+            rows.append(
+                ArmOverlap(
+                    arm=("control", "treated")[arm],
+                    rows=scores.size,
+                    trimmed=scores.size - int(np.count_nonzero(weights)),
+                    effective_rows=float(effective_rows(weights)),
+                    lowest_score=float(scores.min()),
+                    highest_score=float(scores.max()),
+                )
+            )
+        return EstimatorDetails(overlap=rows)
+
+    def seconds(self, n_rows: float, n_terms: int, n_groups: int, guided: bool) -> float:
+        return 1e-9 * (5000 + n_rows * (120 + n_terms * (10 + n_terms / 8)))
+
+
+ESTIMATOR = Reweighted()

@@ -1,0 +1,121 @@
+"""Many samples side by side: resamples of one design, or its clusters. Imports no JAX."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from quantinfer.api_schemas.specs.estimators import EstimatorSpec
+from quantinfer.engine.estimators.empirical import ON_STEP
+from quantinfer.engine.estimators.regressions import Regressions
+from quantinfer.engine.formula import Design
+
+# The arrays of the samples that are estimated together hold about this many numbers.
+BLOCK = 2**20
+
+
+class Samples(NamedTuple):
+    """K samples, filled up to n rows with rows of no weight. The arrays may be read-only views."""
+
+    x: np.ndarray  # (K, p, n)
+    y: np.ndarray  # (K, n)
+    weights: np.ndarray  # (K, n)
+    groups: np.ndarray | None  # (K, n)
+    aids: np.ndarray  # (K, k, n); see `Setting`
+    n_groups: int
+    column: int  # of x: the setting's term, if it has one
+    options: EstimatorSpec
+
+    def chosen(self, which: np.ndarray) -> "Samples":
+        x, y, weights, aids = (each[which] for each in (self.x, self.y, self.weights, self.aids))
+        groups = None if self.groups is None else self.groups[which]
+        return self._replace(x=x, y=y, weights=weights, groups=groups, aids=aids)
+
+    @property
+    def others(self) -> np.ndarray:
+        """The columns of x but the setting's term."""
+        return np.delete(self.x, self.column, axis=1)
+
+
+def resamples(design: Design, factors: np.ndarray | None = None) -> Samples:
+    """Weight the rows by each of (K, n) factors, or take the design as it is."""
+    assert design.setting is not None
+    term = design.setting.term
+    column = 0 if term is None else design.terms.index(term)
+    factors = np.ones((1, design.y.size)) if factors is None else factors
+    if factors.all():
+        return _samples(design, None, factors, design.n_groups, column)
+    counts = np.count_nonzero(factors, axis=1)
+    real = np.arange(max(counts.max(), 1)) < counts[:, None]
+    rows, kept = np.zeros(real.shape, np.intp), np.zeros(real.shape)
+    rows[real], kept[real] = np.nonzero(factors)[1], factors[factors != 0]
+    return _samples(design, rows, kept, design.n_groups, column)
+
+
+def pieces(model: Regressions, rows: Sequence[np.ndarray]) -> Samples:
+    """Take each set of rows as a sample, with fixed effects of its own."""
+    counts = np.array([each.size for each in rows])
+    real = np.arange(counts.max()) < counts[:, None]
+    taken = np.zeros(real.shape, np.intp)
+    taken[real] = np.concatenate(rows)
+    samples = _samples(model, taken, real.astype(float), 0, model.column)
+    if model.groups is None:
+        return samples
+    groups = np.zeros(real.shape, np.intp)
+    groups[real] = np.concatenate(
+        [np.unique(model.groups[r], return_inverse=True)[1] for r in rows]
+    )
+    return samples._replace(groups=groups, n_groups=int(groups.max()) + 1)
+
+
+def rows_of(model: Regressions, chosen: np.ndarray) -> list[np.ndarray]:
+    rows = model.rows(chosen)
+    return [np.arange(r.start, r.stop) if isinstance(r, slice) else r for r in rows]
+
+
+def at_once(model: Design | Regressions, n_rows: float, n_quantiles: int) -> int:
+    """Count the samples of so many rows that make a block."""
+    assert model.setting is not None
+    width = model.x.shape[1] + model.setting.aids.shape[1] + n_quantiles
+    return max(1, int(BLOCK / (max(n_rows, 1) * width)))
+
+
+def quantiles_of(values: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Return the left-continuous quantiles (K, T) of weighted values (K, n), at (T,) levels."""
+    order = np.argsort(np.where(weights > 0, values, np.inf), axis=1)
+    cumulative = np.cumsum(np.take_along_axis(weights, order, axis=1), axis=1)
+    wanted = cumulative[:, -1:] * (levels - ON_STEP)
+    ranks = np.count_nonzero(cumulative[:, None] < wanted[:, :, None], axis=2)
+    return np.take_along_axis(values, np.take_along_axis(order, ranks, axis=1), axis=1)
+
+
+def mean_of(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Average over the last axis, which stays with length 1. With no weight the mean is 0."""
+    totals = weights.sum(axis=-1)
+    return (np.vecdot(values, weights) / np.where(totals > 0, totals, 1.0))[..., None]
+
+
+def effective_rows(weights: np.ndarray) -> np.ndarray:
+    """Kish's count of the equally weighted rows that are worth as much, over the last axis."""
+    return weights.sum(axis=-1) ** 2 / np.maximum(np.vecdot(weights, weights), np.finfo(float).tiny)
+
+
+def _samples(
+    model: Design | Regressions,
+    rows: np.ndarray | None,
+    factors: np.ndarray,
+    n_groups: int,
+    column: int,
+) -> Samples:
+    def spread(values: np.ndarray) -> np.ndarray:
+        """Give an array whose last axis is the rows a leading one for the samples."""
+        values = np.ascontiguousarray(values)
+        if rows is None:
+            return np.broadcast_to(values, (len(factors), *values.shape))
+        return np.moveaxis(values.take(rows, axis=-1), -2, 0)
+
+    assert model.setting is not None
+    weights = factors if model.weights is None else factors * spread(model.weights)
+    groups = None if model.groups is None else spread(model.groups)
+    x, y, aids = map(spread, (model.x.T, model.y, model.setting.aids.T))
+    return Samples(x, y, weights, groups, aids, n_groups, column, model.setting.options)

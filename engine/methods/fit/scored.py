@@ -1,0 +1,65 @@
+"""`fit` with an estimator other than the ordinary one: a sandwich of its rows' influence."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from quantinfer.api_schemas.results import HypothesisTest
+from quantinfer.engine.estimators import two_way
+from quantinfer.engine.estimators.influence import ClusterSums
+from quantinfer.engine.estimators.sandwich import Sandwich
+from quantinfer.engine.estimators.weak_instruments import RobustTest
+from quantinfer.engine.inference.linear_tests import linear_test
+from quantinfer.engine.inference.pvalues import Decision
+from quantinfer.engine.inference.wald import SMALLEST_P_VALUE
+from quantinfer.engine.inference.whole_fit import WholeFit
+from quantinfer.engine.jobs.protocol import Part
+from quantinfer.engine.methods.fit.errors import from_sandwich, tested_scores
+from quantinfer.engine.methods.fit.inputs import Inputs
+
+
+def scored_errors(inputs: Inputs, whole: WholeFit, span: slice) -> Part:
+    spec, shown, bearing = inputs.spec, inputs.design.n_reported, inputs.bearing
+    if not inputs.clustered:
+        bearing = replace(bearing, clusters=None, labels={})
+    summed, covariances, variances = ClusterSums(bearing, not spec.as_published), [], []
+    tracked = []  # by quantile and grouping: (1 or 2, C, h)
+    for index in range(span.start, span.stop):
+        sums = whole.scores(summed, index, spec.bandwidth)
+        root = two_way.covariance_root([each[0] for each in sums])
+        covariances.append(root.T @ root)
+        variances.append(two_way.variances([each[0] for each in sums]))
+        tracked.append([each @ inputs.hypothesis.matrix[index].T for each in sums])
+    ways, count = [np.array(way) for way in zip(*tracked, strict=True)], len(tracked)
+    own, estimates = [way[:, 0] for way in ways], whole.fits.coefficients[span, :shown]
+    found = Sandwich(
+        np.array(covariances), np.array(variances), own, np.zeros(count), np.ones(count, bool)
+    )
+    part = from_sandwich(inputs, span, estimates, found)
+    if whole.rival is not None:
+        gaps = estimates - whole.rival.fits.coefficients[span, :shown]
+        part |= tested_scores(inputs, [way[:, 0] - way[:, 1] for way in ways])
+        part["departures"] = inputs.hypothesis.applied(gaps, span)
+        part["errors_verified"] = whole.rival.fits.verified[span]
+    return part
+
+
+def robust_tests(inputs: Inputs, whole: WholeFit) -> list[HypothesisTest]:
+    """Test the endogenous term's null on both sides, in a way that weak instruments leave valid."""
+    spec, design, hypothesis = inputs.spec, inputs.design, inputs.hypothesis
+    if spec.estimator != "instrumental" or spec.hypothesis != "no_effect":
+        return []
+    assert design.setting is not None
+    if hypothesis.names != [design.setting.term] or spec.alternative != "two_sided":
+        return []
+    nulls, tests = hypothesis.values[:, 0], []
+    test = RobustTest(design, float(nulls.mean()))
+    for index, quantile in enumerate(spec.quantiles):
+        statistic = float(test.statistics(quantile, nulls[index : index + 1])[0])
+        if np.isfinite(statistic):
+            p_value = max(test.p_value(statistic), SMALLEST_P_VALUE)
+            decision = Decision(p_value, test.critical_value, p_value <= spec.alpha)
+            tests.append(
+                linear_test(spec, hypothesis, "weak_instrument_wald", index, statistic, decision)
+            )
+    return tests

@@ -1,0 +1,76 @@
+"""Draws that refit nothing: the estimate, plus each cluster's score times a normal multiplier.
+
+Chernozhukov and Hansen (2006), Section 4. Such a sum is normal, with the covariance of the scores.
+So it is drawn from a root of that covariance, at a cost that does not grow with the data.
+"""
+
+import numpy as np
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.engine.estimators import two_way
+from quantinfer.engine.estimators.influence import ClusterSums
+from quantinfer.engine.estimators.notices import warn_at
+from quantinfer.engine.inference.multipliers import multipliers
+from quantinfer.engine.inference.whole_fit import WholeFit
+from quantinfer.engine.jobs.protocol import Part
+from quantinfer.engine.methods.subsampling.inputs import Inputs
+
+# Scores are reduced to a triangle this many at a time, while they are in the cache.
+_NUMBERS = 2**20
+
+
+def score_root(inputs: Inputs, whole: WholeFit) -> np.ndarray:
+    """Return (m, 1 or 2, T, p): what m multipliers add to the estimates, and to the rival's."""
+    spec, shown = inputs.spec, inputs.design.n_reported
+    summed, ways = ClusterSums(inputs.bearing, not spec.as_published), []
+    for index in range(len(spec.quantiles)):
+        sums = whole.scores(summed, index, "hall_sheather")
+        ways = ways or [
+            np.empty((shown, len(each), len(spec.quantiles), each.shape[1])) for each in sums
+        ]
+        for way, each in zip(ways, sums, strict=True):
+            way[:, :, index] = each.transpose(2, 0, 1)
+    text = (
+        "the outcome is so tied that it has no density, which the scores need. Use other "
+        "quantiles, or leave `sampling` out."
+    )
+    for notice in warn_at(
+        "zero_variance", text, spec.quantiles, np.isnan(ways[0]).any(axis=(0, 1, 3))
+    ):
+        raise InputError(notice.code, notice.message, "sampling")
+    # With the tested terms first, their draws do not depend on the units or origins of the others.
+    order = [*inputs.tested, *(j for j in range(shown) if j not in inputs.tested)]
+    root = _triangle(two_way.covariance_root([_reduced(way, order) for way in ways]))
+    return root.reshape(len(root), *ways[0].shape[:3])[:, np.argsort(order)].transpose(0, 2, 3, 1)
+
+
+def score_draws(inputs: Inputs, whole: WholeFit, root: np.ndarray, start: int, stop: int) -> Part:
+    assert inputs.spec.seed is not None
+    count, shown = stop - start, inputs.design.n_reported
+    moves = np.tensordot(multipliers("normal", inputs.spec.seed, start, stop, len(root)), root, 1)
+    rival = np.empty((count, 0))
+    if whole.rival is not None:
+        rival = (whole.rival.fits.coefficients[:, :shown] + moves[:, 1]).reshape(count, -1)
+    return {
+        "coefficients": whole.fits.coefficients[:, :shown] + moves[:, 0],
+        "nuisance": rival,
+        "identified": np.tile(whole.fits.identified[:, :shown].all(axis=0), (count, 1)),
+        "verified": np.ones(count, bool),
+        "singular": np.zeros(count, np.intp),
+    }
+
+
+def _reduced(scores: np.ndarray, order: list[int]) -> np.ndarray:
+    """Return a triangle with the cross-products of (p, ..., C) scores, their terms in `order`."""
+    width = scores[..., 0].size
+    step, root = max(4 * width, _NUMBERS // width), np.empty((0, width))
+    for first in range(0, scores.shape[-1], step):
+        root = _triangle(
+            np.vstack([root, scores[order, ..., first : first + step].reshape(width, -1).T])
+        )
+    return root
+
+
+def _triangle(rows: np.ndarray) -> np.ndarray:
+    root = np.asarray(np.linalg.qr(rows, mode="r"))
+    return root * np.where(root.diagonal() < 0, -1.0, 1.0)[:, None]
