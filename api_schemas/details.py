@@ -1,5 +1,6 @@
 """The typed parts of a result's `details`. Each is also the plain dict of its JSON."""
 
+from collections import ChainMap
 from operator import methodcaller
 from typing import Any, ClassVar, Self, dataclass_transform, get_origin, get_type_hints
 
@@ -18,11 +19,14 @@ class Fields(dict[str, Any]):
     """
 
     _optional: ClassVar[frozenset[str]] = frozenset()
+    # The fields that the class itself annotates, and whether it gives each a default.
+    _declared: ClassVar[dict[str, bool]] = {}
 
     def __init_subclass__(cls) -> None:
         own = [name for name, hint in cls.__annotations__.items() if get_origin(hint) != ClassVar]
-        inherited = frozenset[str]().union(*(getattr(b, "_optional", ()) for b in cls.__bases__))
-        cls._optional = (inherited - {*own}) | {name for name in own if name in vars(cls)}
+        cls._declared = {name: name in vars(cls) for name in own}
+        each = ChainMap(*(vars(base).get("_declared", {}) for base in cls.__mro__))
+        cls._optional = frozenset(name for name, has_default in each.items() if has_default)
         for name in own:
             setattr(cls, name, property(methodcaller("get", name)))
 

@@ -18,7 +18,7 @@ from quantinfer.engine.estimators.binary import fit_index
 from quantinfer.engine.estimators.notices import warn_at
 from quantinfer.engine.estimators.samples import Samples, mean_of, quantiles_of
 from quantinfer.engine.estimators.stepwise import Stepwise, Whole
-from quantinfer.engine.estimators.within import Within
+from quantinfer.engine.estimators.within import Within, row_totals
 from quantinfer.engine.formula import Design
 from quantinfer.engine.solver import Fits, Lanes, Stack
 
@@ -41,7 +41,8 @@ class Censored(Stepwise[Selected]):
         self, samples: Samples, quantiles: np.ndarray, whole: Whole[Selected] | None
     ) -> tuple[Fits, Selected]:
         x, y, weights = samples.x, samples.y, samples.weights
-        stack = Stack(x, y, weights, None, 0)
+        groups, n_groups = samples.groups, samples.n_groups
+        stack = Stack(x, y, weights, groups, n_groups)
         starts, chances = stack.starts(quantiles), _chances(samples)
         spread = mean_of(np.abs(y - mean_of(y, weights)), weights)
         spread[spread == 0] = 1.0
@@ -51,11 +52,12 @@ class Censored(Stepwise[Selected]):
             # A quantile lies above a floor if more than 1 - τ do, and below a ceiling if τ do.
             likely = np.minimum(chances[0] - (1 - quantile), chances[1] - quantile)
             first, rows = fit(likely, _FIRST_TRIM)
-            clear = _clearance(samples.aids, first.coefficients @ x)[:, 0] / spread
+            clear = _clearance(samples.aids, samples.fitted(first))[:, 0] / spread
             # Beyond the rows of a fit that is not unique, its values are arbitrary.
             clear[~first.identified.all(axis=2) & ~rows] = -np.inf
+            clear = np.where(row_totals(rows, groups, n_groups) > 0, clear, -np.inf)
             last, rows = fit(clear, _SECOND_TRIM)
-            errors = y - (last.coefficients @ x)[:, 0].clip(*samples.aids.swapaxes(0, 1))
+            errors = y - samples.fitted(last)[:, 0].clip(*samples.aids.swapaxes(0, 1))
             powell = np.vecdot(weights, errors * (quantile - (errors < 0)))[:, None]
             curves.append(last._replace(objective=powell, verified=first.verified & last.verified))
             selected.append(rows)
@@ -81,8 +83,10 @@ class Censored(Stepwise[Selected]):
         gaps = np.where(censored & (residuals != 0), np.inf, residuals)
         widths = influence.kernel_widths(residuals, weights, quantile, rule)
         seen = np.nan_to_num(ndtr((above - fitted) / widths) - ndtr((below - fitted) / widths))
-        density = influence.densities(gaps, weights, widths, False) / np.maximum(seen, 0.5)
-        psi = influence.signs(residuals, weights, quantile)
+        groups = None if design.groups is None else design.groups[None]
+        density = influence.densities(gaps, weights, widths, groups is not None)
+        density /= np.maximum(seen, 0.5)
+        psi = influence.signs(residuals, weights, quantile, groups, design.n_groups)
         return influence.regression_influence(design, weights, density, psi)
 
     def notices(self, start: Whole[Selected]) -> list[Notice]:
@@ -120,7 +124,8 @@ class Censored(Stepwise[Selected]):
         )
 
     def seconds(self, n_rows: float, n_terms: int, n_groups: int, guided: bool) -> float:
-        fits = 2 * solver.seconds_per_fit(int(n_rows), n_terms, warm=False)
+        fits = 2 * solver.seconds_per_fit(int(n_rows), n_terms, n_groups, warm=False)
+        n_terms += n_groups
         return fits + 1e-9 * (20_000 + n_rows * (250 + n_terms * (10 + n_terms / 8)))
 
 
@@ -136,6 +141,8 @@ def _chances(samples: Samples) -> list[np.ndarray]:
             chances.append(np.full(free.shape, np.inf))
             continue
         varying = [points[:, None]] * bool(np.ptp(points))
+        if samples.groups is not None:
+            varying.append(samples.groups[:, None] == np.arange(samples.n_groups)[:, None])
         within = Within(np.concatenate([samples.x, *varying], axis=1), samples.weights)
         chances.append(ndtr(fit_index(within, free, "probit")))
     return chances
@@ -170,7 +177,7 @@ class _Step:
         return fits, rows
 
     def _solve(self, owners: np.ndarray, rows: np.ndarray) -> Fits:
-        empty = ~rows.any(axis=1, keepdims=True)
+        empty = np.count_nonzero(rows, axis=1, keepdims=True) == 0
         levels = np.full((owners.size, 1), self._quantile)
         lanes = Lanes(owners, levels, self._starts[owners], factors=rows | empty)
         fits, self._starts[owners] = self._stack.solve(lanes)

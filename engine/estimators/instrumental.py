@@ -135,8 +135,10 @@ class _Trials:
         self._zeros = _ZERO * self.scale.sizes.repeat(quantiles.size)
         self._effects, self._rooted = np.zeros(count), np.zeros(count, bool)
         self._sound = np.ones(count, bool)
-        shapes = (count, p), (count, samples.n_groups), count
-        self._kept = Fits(*map(np.zeros, shapes), np.ones(count, bool), np.zeros((count, p), bool))
+        points = np.zeros((count, p)), np.zeros((count, samples.n_groups))
+        self._kept = Fits(
+            *points, np.zeros(count), np.ones(count, bool), np.zeros((count, p), bool)
+        )
 
     def near(self, guesses: np.ndarray) -> list[np.ndarray]:
         """Find the root next to the guess at each quantile, or else search the sample in full."""

@@ -18,7 +18,7 @@ class Propensity(NamedTuple):
 
     terms: np.ndarray  # (K, p, n), of the logit
     treated: np.ndarray  # (K, n)
-    index: np.ndarray  # (K, n), the log odds
+    log_odds: np.ndarray  # (K, n)
     weights: np.ndarray  # (K, 2, n), zero for the other arm's rows and for those that are trimmed
     unmatched: np.ndarray  # (K, n): rows whose effect is wanted, with no like in the other arm
 

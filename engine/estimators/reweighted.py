@@ -60,7 +60,7 @@ class Reweighted(Stepwise[Arms]):
         """Each arm's weighted score, less what the logit's own error takes out of it."""
         assert design.setting is not None
         found, quantile = start.steps.propensity, start.quantiles[index]
-        weights, score = influence.row_weights(design), expit(found.index)
+        weights, score = influence.row_weights(design), expit(found.log_odds)
         arms, gaps = found.weights[0], design.y - start.steps.values[0, :, index, None]
         scores, slopes = arms * influence.signs(gaps, arms, quantile), []
         for own, arm in zip(gaps[:, None], arms[:, None], strict=True):
@@ -77,7 +77,7 @@ class Reweighted(Stepwise[Arms]):
     def details(self, start: Whole[Arms]) -> EstimatorDetails:
         found, rows = start.steps.propensity, []
         for arm, weights in enumerate(found.weights[0]):
-            scores = expit(found.index[found.treated == arm])
+            scores = expit(found.log_odds[found.treated == arm])
             rows.append(
                 ArmOverlap(
                     arm=("control", "treated")[arm],

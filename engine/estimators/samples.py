@@ -1,7 +1,7 @@
 """Many samples side by side: resamples of one design, or its clusters. Imports no JAX."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,9 @@ from quantinfer.api_schemas.specs.estimators import EstimatorSpec
 from quantinfer.engine.estimators.empirical import ON_STEP
 from quantinfer.engine.estimators.regressions import Regressions
 from quantinfer.engine.formula import Design
+
+if TYPE_CHECKING:
+    from quantinfer.engine.solver import Fits
 
 # The arrays of the samples that are estimated together hold about this many numbers.
 BLOCK = 2**20
@@ -30,6 +33,13 @@ class Samples(NamedTuple):
         x, y, weights, aids = (each[which] for each in (self.x, self.y, self.weights, self.aids))
         groups = None if self.groups is None else self.groups[which]
         return self._replace(x=x, y=y, weights=weights, groups=groups, aids=aids)
+
+    def fitted(self, fits: "Fits") -> np.ndarray:
+        """Return the fitted values (K, T, n) of fits (K, T)."""
+        values = fits.coefficients @ self.x
+        if self.groups is None:
+            return values
+        return values + np.take_along_axis(fits.effects, self.groups[:, None], axis=2)
 
     @property
     def others(self) -> np.ndarray:

@@ -38,6 +38,8 @@ def steps_need(spec: EstimatorSpec, model: Design | Regressions, n_quantiles: in
         return Need(0, "estimator", "")
     n_rows, n_terms = model.x.shape
     width = n_terms + n_quantiles + (0 if model.setting is None else model.setting.aids.shape[1])
+    if spec.estimator == "censored" and isinstance(model, Design):
+        width += model.n_groups  # Its probit takes fixed effects as dummies.
     # The halves of a jackknife are up to two more copies of the rows.
     copies = 14 + 8 * spec.jackknifed
     return Need(8 * copies * (n_rows * (width + 4) + BLOCK), "formula", "Use fewer rows or terms")

@@ -37,8 +37,8 @@ class Stack:
     ) -> None:
         self._n_groups, self._rows = n_groups, y.shape[1]
         codes = np.zeros((len(y), 0), np.int32) if groups is None else self._padded(groups)
-        data = map(self._padded, (x, y, weights))
-        self._scaled = scale(*data, codes.astype(np.int32), sizes.padded_groups(n_groups))
+        x, y, weights = map(self._padded, (x, y, weights))
+        self._scaled = scale(x, y, weights, codes.astype(np.int32), sizes.padded_groups(n_groups))
         if d is not None:
             self._split(self._padded(d) / self._scaled.spread[:, None])
 
@@ -51,7 +51,7 @@ class Stack:
         step = sizes.power_of_two(_BLOCK // self._scaled.x[0].size)
         step = step if step >= sizes.capacity(2) else 1
         found = [
-            self._solve(Lanes(*(each if each is None else each[k : k + step] for each in lanes)))
+            self._solve(Lanes._make(each if each is None else each[k : k + step] for each in lanes))
             for k in range(0, len(lanes.owners), step)
         ]
         fits, points = zip(*found, strict=True)

@@ -18,12 +18,10 @@ from quantinfer.engine.estimators.samples import at_once, pieces, rows_of
 from quantinfer.engine.formula import Design, build_design
 from quantinfer.engine.formula.design import Setting
 
-# A logit or a probit cannot absorb fixed effects, so these take them as dummies.
-_WITH_DUMMIES = ("reweighted", "censored")
-
 
 def absorbs(spec: EstimatorSpec) -> bool:
-    return spec.estimator not in _WITH_DUMMIES
+    """The logit of `reweighted` takes fixed effects as dummies."""
+    return spec.estimator != "reweighted"
 
 
 def biased_by_small_effects(spec: EstimatorSpec) -> bool:

@@ -32,7 +32,8 @@ def checked(design: Design) -> Design:
         message = "The estimator instrumental needs instruments in the formula: y ~ x | d ~ z."
         raise InputError("invalid_spec", message, "formula")
     assert setting.term is not None
-    column, p = design.term_index(setting.term, "formula"), len(design.terms)
+    term = setting.term
+    column, p = design.term_index(term, "formula"), len(design.terms)
     x = np.column_stack([design.x, setting.aids])
     constant = design.groups is not None or design.terms[0] == "Intercept"
     skipped = {column, 0} if design.terms[0] == "Intercept" else {column}
@@ -57,7 +58,7 @@ def checked(design: Design) -> Design:
         raise InputError("too_few_rows", message, "formula")
     if not measure(resamples(design))[0]:
         message = (
-            f"Given the controls, {listing(setting.names)} does not move {quote(setting.term)} at "
+            f"Given the controls, {listing(setting.names)} does not move {quote(term)} at "
             "all, so its effect is not identified. Choose other instruments."
         )
         raise InputError("irrelevant_instruments", message, "formula")

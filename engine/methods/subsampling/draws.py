@@ -39,9 +39,8 @@ def build_draws(
     estimates = fits.coefficients[:, : design.n_reported]
     resolution = rounding(replace(design, y=design.y - np.median(design.y)), estimates)
     batched = Fits(*(field[None] for field in fits))
-    observed = nuisance(
-        inputs, np.ones((1, design.y.size)), batched, whole.rival and whole.rival.fits
-    )
+    rival = None if whole.rival is None else whole.rival.fits
+    observed = nuisance(inputs, np.ones((1, design.y.size)), batched, rival)
     process = inference_process(inputs, estimates[None], observed)
 
     noise = np.einsum("thp,tp->th", np.abs(inputs.hypothesis.matrix), resolution)

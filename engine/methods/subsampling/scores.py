@@ -22,7 +22,8 @@ _NUMBERS = 2**20
 def score_root(inputs: Inputs, whole: WholeFit) -> np.ndarray:
     """Return (m, 1 or 2, T, p): what m multipliers add to the estimates, and to the rival's."""
     spec, shown = inputs.spec, inputs.design.n_reported
-    summed, ways = ClusterSums(inputs.bearing, not spec.as_published), []
+    summed = ClusterSums(inputs.bearing, not spec.as_published)
+    ways: list[np.ndarray] = []
     for index in range(len(spec.quantiles)):
         sums = whole.scores(summed, index, "hall_sheather")
         ways = ways or [
