@@ -52,7 +52,7 @@ class Outcome(NamedTuple):
     verified: Any
     share: Any  # of the linear term, at which the program is just bounded, or 1
     brinks: Any  # with a share below 1, how many edges would improve if it were a little greater
-    passes: Any  # over the design, for benchmarks
+    passes: Any  # over the design by a program that is solved on its own, and 0 for one of a tile
     point: Any
     ray: Any  # that opens at the share, or zero
     slack: Any  # (m,): a generic direction in which the design is singular, or zero

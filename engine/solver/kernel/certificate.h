@@ -19,7 +19,6 @@ class Certificate {
   void measure(Position& at, Simplex& simplex) {
     const Sample& data = at.sample();
     const Screen& screen = *at.screen;
-    const int width = data.shape.width;
     gap = solve_vertex(at, simplex);
     const int count = at.look(std::max(at.distance(), data.length(screen.anchor, vertex)));
 
@@ -41,14 +40,8 @@ class Certificate {
       store(changes + row, where(sides, weights) - was);
     });
     gap += sum(wrong), objective = sum(loss);
-    if (count < data.count) {
-      // With every row on the side that it has at the anchor, the loss is linear.
-      double all = quantile * screen.loss_above + (1 - quantile) * screen.loss_below;
-      for (int j = 0; j < width; ++j) {
-        all += (screen.mass_below[j] - quantile * data.sums[j]) * (vertex[j] - screen.anchor[j]);
-      }
-      objective += all - sum(as_at_anchor);
-    }
+    if (count < data.count)
+      objective += screen.linear_loss<double>(quantile, vertex) - sum(as_at_anchor);
     at.restore_gradient();
     rows.x.add_transposed(changes, count, at.gradient);
   }

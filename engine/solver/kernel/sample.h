@@ -105,7 +105,7 @@ class Sample : public Rows {
       Vec reach{};
       for (int j = 0; j < shape.dense; ++j)
         reach += load(x.column(j) + row) * load(x.column(j) + row);
-      for (int lane = 0; lane < kLanes; ++lane) reach[lane] = std::sqrt(reach[lane]);
+      reach = root(reach);
       for (int s = 0; s < shape.sets; ++s) reach += gather(spans_, x.places(s) + row);
       store(nearness + row, 1 / (reach + 1e-30));
     }

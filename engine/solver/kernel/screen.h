@@ -6,6 +6,7 @@
 #include <array>
 
 #include "sample.h"
+#include "selection.h"
 
 namespace quantinfer {
 
@@ -51,6 +52,32 @@ class Screen {
     if (sorted_) Matrix::pick<double>(near_.weights, data.weights, order_, filled_);
   }
 
+  // The loss at a point if every row kept the side that it has at the anchor, which is linear.
+  template <typename Number>
+  Number linear_loss(Number quantile, const Number* point) const {
+    Number loss = quantile * loss_above + (1 - quantile) * loss_below;
+    for (int j = 0; j < sample->shape.width; ++j) {
+      loss += (mass_below[j] - quantile * sample->sums[j]) * (point[j] - anchor[j]);
+    }
+    return loss;
+  }
+
+  // An entry of a program's gradient at the anchor.
+  double slope(const Task& task, int j) const {
+    return task.linear[j] + mass_below[j] - task.quantile * sample->sums[j];
+  }
+
+  // Whether more rows lie on the anchor's fit than a basis holds.
+  bool has_ties() const {
+    int on_fit = 0;
+    for (int row = 0; row < sample->count; ++row) {
+      on_fit += sample->weights[row] > 0 && std::abs(residuals_[row]) < kStill;
+    }
+    return on_fit > sample->shape.width;
+  }
+
+  bool is_below(unsigned row) const { return below[row / kLanes] >> (row % kLanes) & 1; }
+  bool sorted() const { return sorted_; }
   const Rows& rows() const { return sorted_ ? near_ : *sample; }
   // Nudged residuals at the anchor, in the sample's order.
   const double* residuals() const { return residuals_; }
@@ -76,28 +103,16 @@ class Screen {
   }
 
  private:
-  // Eight grades an octave, from 2^-24 up. A double's bits are nearly its logarithm.
-  static constexpr int kGrades = 256;
-  static int grade(double distance) {
-    if (!(distance < 0x1p8)) return kGrades - 1;
-    return static_cast<int>((bits_of(std::max(distance, 0x1p-24)) - bits_of(0x1p-24)) >> 49);
-  }
-
   void sort() {
     const Sample& data = *sample;
     grades_.reserve(data.count);
-    std::array<int, kGrades> next{};
     for (int row = 0; row < data.count; ++row) {
       // What is left after the nudge holds for the true outcome too.
       const double clear = std::abs(residuals_[row]) - std::abs(data.nudged[row] - data.y[row]);
-      ++next[grades_[row] = grade(clear * data.nearness[row])];
-    }
-    for (int k = 0, end = 0; k < kGrades; ++k) {
-      ends_[k] = end += next[k];
-      next[k] = end - next[k];
+      grades_[row] = grade(clear * data.nearness[row]);
     }
     order_.reserve(data.count);
-    for (int row = 0; row < data.count; ++row) order_[next[grades_[row]]++] = row;
+    ends_ = sort_by_grade(grades_, data.count, order_);
     near_.x.reserve(data.shape, data.shape.sets, data.count);
     near_.reserve(data.count);
   }

@@ -1,7 +1,9 @@
 // Order statistics by counting, which vectorises where a sort would not.
 #pragma once
 
+#include <array>
 #include <cmath>
+#include <utility>
 
 #include "array.h"
 #include "program.h"
@@ -30,6 +32,22 @@ inline double limit_for(const double* values, int count, int wanted, double gues
     }
   }
   return high;
+}
+
+// Eight grades an octave, from 2^-24 up. A double's bits are nearly its logarithm.
+constexpr int kGrades = 256;
+inline int grade(double distance) {
+  if (!(distance < 0x1p8)) return kGrades - 1;
+  return static_cast<int>((bits_of(std::max(distance, 0x1p-24)) - bits_of(0x1p-24)) >> 49);
+}
+
+// Lists the indices by their grades, and returns where each grade ends in that list.
+inline std::array<int, kGrades> sort_by_grade(const uint16_t* grades, int count, int32_t* order) {
+  std::array<int, kGrades> next{};
+  for (int k = 0; k < count; ++k) ++next[grades[k]];
+  for (int k = 0, first = 0; k < kGrades; ++k) first += std::exchange(next[k], first);
+  for (int k = 0; k < count; ++k) order[next[grades[k]]++] = k;
+  return next;
 }
 
 // A search along a convex, piecewise linear function. The slope rises by `gains[i]` at time

@@ -62,6 +62,7 @@ inline Vec gather(const double* from, const int32_t* places) {
 inline Vec max(Vec a, Vec b) { return _mm512_max_pd(a, b); }
 inline Vec min(Vec a, Vec b) { return _mm512_min_pd(a, b); }
 inline Bits less(Vec a, Vec b) { return _mm512_cmp_pd_mask(a, b, _CMP_LT_OQ); }
+inline Vec root(Vec values) { return _mm512_sqrt_pd(values); }
 inline Vec where(Bits lanes, Vec values) { return _mm512_maskz_mov_pd(lanes, values); }
 inline double sum(Vec values) { return _mm512_reduce_add_pd(values); }
 inline double greatest(Vec values) { return _mm512_reduce_max_pd(values); }
@@ -77,6 +78,11 @@ inline Bits less(Vec a, Vec b) {
 #else
   return (a[0] < b[0]) | (a[1] < b[1]) << 1;
 #endif
+}
+
+inline Vec root(Vec values) {
+  for (int lane = 0; lane < kLanes; ++lane) values[lane] = __builtin_sqrt(values[lane]);
+  return values;
 }
 
 inline Vec where(Bits lanes, Vec values) {

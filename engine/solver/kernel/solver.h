@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "attempt.h"
+#include "tiling.h"
 
 namespace quantinfer {
 
@@ -40,9 +41,18 @@ class Solver {
       if (reweighted) sample_.weigh(nullptr);
       screen_.place(sample_, task(0, level).start, plan.near > 0);
       curvature_.estimate(screen_, true);
+      // Tied rows would send most lanes of a tile back.
+      int tiled = 0;
+      if (!task(0, level).factors && Tiling::suits(sample_) && !screen_.has_ties()) {
+        while (tiled < draws && task(tiled, level).quantile > 0) ++tiled;
+        tiling_.solve(
+            screen_, curvature_, plan, tiled, [&](int draw) { return task(draw, level); },
+            [&](int draw) { return outcome(draw, level); });
+      }
       for (int draw = 0; draw < draws; ++draw) {
         const Task one = task(draw, level);
         if (!shared_[draw] || !(one.quantile > 0)) continue;
+        if (draw < tiled && outcome(draw, level).verified) continue;
         if ((reweighted = one.factors)) sample_.weigh(one.factors), screen_.weigh();
         finish(plan, one, outcome(draw, level));
       }
@@ -80,6 +90,7 @@ class Solver {
   Screen screen_, spare_screen_;
   Curvature curvature_;
   Attempt attempt_;
+  Tiling tiling_;
   std::vector<bool> shared_;
 };
 

@@ -1,0 +1,165 @@
+// The check of a tile's guesses, in double precision and on the true outcomes.
+//
+// It accepts only the plain case: a regular basis whose vertex every edge clearly climbs from. That
+// vertex is the one optimum, so no ranking is needed. Any other program is solved on its own.
+#pragma once
+
+#include "tile_simplex.h"
+
+namespace quantinfer {
+
+class TileCertificate {
+ public:
+  // Checks the `kLanes` programs from lane `first`, and returns those that are optimal.
+  Bits check(Screen& screen, const TileSet& set, const TileSimplex& tile, const Task* tasks,
+             int first) {
+    const Sample& data = *screen.sample;
+    p_ = data.shape.dense;
+    Bits sound = take(screen, set, tile, first);
+    sound &= inverts();
+    sound &= solve_vertex();
+    if (!sound) return 0;
+    measure(screen, tasks + first, sound);
+    return sound & edges_climb(data.weight) & less(abs(objective_), splat(kInfinity));
+  }
+
+  void write(int lane, Outcome out) const {
+    out.objective = objective_[lane];
+    out.verified = out.share = 1, out.brinks = out.passes = 0;
+    for (int j = 0; j < p_; ++j) out.point[j] = vertex_[j][lane], out.ray[j] = out.slack[j] = 0;
+  }
+
+ private:
+  // The tile's edges are only near the inverse of the basis. Each pass gains as many digits again.
+  static constexpr double kNear = 1e-3;
+  static constexpr int kPasses = 3;
+
+  Bits take(const Screen& screen, const TileSet& set, const TileSimplex& tile, int first) {
+    const Rows& data = screen.rows();
+    Bits filled = kAllLanes;
+    for (int k = 0; k < p_; ++k) {
+      int32_t rows[kLanes];
+      for (int lane = 0; lane < kLanes; ++lane) {
+        const int row = tile.rows[k][first + lane];
+        rows[lane] = row < 0 ? 0 : set.sources[row][first + lane];
+        filled &= ~((row < 0) << lane);
+      }
+      y_[k] = gather(data.y, rows), weights_[k] = gather(data.weights, rows);
+      vertex_[k] = screen.anchor[k] + widened(tile.point[k], first);
+      for (int j = 0; j < p_; ++j) {
+        x_[k][j] = gather(data.x.column(j), rows), edges_[j][k] = widened(tile.edges[j][k], first);
+      }
+    }
+    return filled;
+  }
+
+  Bits inverts() const {
+    Vec errors{};
+    for (int i = 0; i < p_; ++i) {
+      for (int k = 0; k < p_; ++k) {
+        Vec error = splat(i == k);
+        for (int j = 0; j < p_; ++j) error -= x_[i][j] * edges_[j][k];
+        errors += error * error;
+      }
+    }
+    return less(errors, splat(kNear * kNear));
+  }
+
+  // Returns the lanes whose bases lie on the fit, well within `rounding_`.
+  Bits solve_vertex() {
+    Vec misses[kTileTerms];
+    for (int pass = 0;; ++pass) {
+      for (int k = 0; k < p_; ++k) {
+        misses[k] = y_[k];
+        for (int j = 0; j < p_; ++j) misses[k] -= x_[k][j] * vertex_[j];
+      }
+      if (pass == kPasses) break;
+      for (int j = 0; j < p_; ++j) {
+        Vec step{};
+        for (int k = 0; k < p_; ++k) step += edges_[j][k] * misses[k];
+        vertex_[j] += step;
+      }
+    }
+    Vec size = splat(1e-2);
+    for (int j = 0; j < p_; ++j) size += abs(vertex_[j]);
+    rounding_ = kRounding * size;
+    Bits exact = kAllLanes;
+    for (int k = 0; k < p_; ++k) exact &= less(8 * abs(misses[k]), rounding_);
+    return exact;
+  }
+
+  // Finds the objective and the gradient. A row within rounding of the fit counts as above it.
+  void measure(Screen& screen, const Task* tasks, Bits lanes) {
+    Vec quantile{}, squares{};
+    for (int j = 0; j < p_; ++j) {
+      squares += (vertex_[j] - screen.anchor[j]) * (vertex_[j] - screen.anchor[j]);
+    }
+    const int count = screen.within(std::sqrt(greatest(where(lanes, squares))));
+    const Rows& data = screen.rows();
+    for (int lane = 0; lane < kLanes; ++lane) {
+      quantile[lane] = tasks[lane].quantile;
+      for (int j = 0; j < p_; ++j) {
+        gradient_[j][lane] = screen.slope(tasks[lane], j);
+      }
+    }
+    Vec loss = screen.linear_loss(quantile, vertex_);
+    const Vec lowest = -rounding_;
+    const double *y = data.y, *weights = data.weights;
+    for (int row = 0; row < count; row += kLanes) {
+      Vec residuals[kLanes], changes[kLanes], part{};
+      double sunk[kLanes];
+      store(sunk, where(screen.below[row / kLanes], load(weights + row)));
+#pragma GCC unroll 8
+      for (int k = 0; k < kLanes; ++k) residuals[k] = splat(y[row + k]);
+      for (int j = 0; j < p_; ++j) {
+#pragma GCC unroll 8
+        for (int k = 0; k < kLanes; ++k) residuals[k] -= data.x.column(j)[row + k] * vertex_[j];
+      }
+#pragma GCC unroll 8
+      for (int k = 0; k < kLanes; ++k) {
+        changes[k] = (residuals[k] < lowest ? splat(weights[row + k]) : Vec{}) - sunk[k];
+        part -= changes[k] * residuals[k];
+      }
+      loss += part;
+      for (int j = 0; j < p_; ++j) {
+        Vec total = data.x.column(j)[row] * changes[0];
+#pragma GCC unroll 8
+        for (int k = 1; k < kLanes; ++k) total += data.x.column(j)[row + k] * changes[k];
+        gradient_[j] += total;
+      }
+    }
+    objective_ = max(Vec{}, loss);
+  }
+
+  // The slopes are dual values: with them the rows of the basis must add up to the gradient.
+  Bits edges_climb(double weight) {
+    Vec slopes[kTileTerms], left{};
+    for (int pass = 0; pass < kPasses; ++pass) {
+      Vec steps[kTileTerms];
+      for (int k = 0; k < p_; ++k) {
+        steps[k] = Vec{};
+        for (int j = 0; j < p_; ++j) steps[k] += gradient_[j] * edges_[j][k];
+        slopes[k] = pass ? slopes[k] + steps[k] : steps[k];
+      }
+      for (int j = 0; j < p_; ++j) {
+        for (int k = 0; k < p_; ++k) gradient_[j] -= steps[k] * x_[k][j];
+      }
+    }
+    for (int j = 0; j < p_; ++j) left += abs(gradient_[j]);
+    Bits climb = less(left, splat(kFlat * weight));
+    for (int k = 0; k < p_; ++k) {
+      Vec length{};
+      for (int j = 0; j < p_; ++j) length += abs(edges_[j][k]);
+      const Vec least = kStill * weight * length;
+      climb &= less(least, -slopes[k]) & less(least, slopes[k] + weights_[k]);
+    }
+    return climb;
+  }
+
+  int p_ = 0;
+  Vec vertex_[kTileTerms], objective_;
+  Vec x_[kTileTerms][kTileTerms], y_[kTileTerms], weights_[kTileTerms];  // of each slot
+  Vec edges_[kTileTerms][kTileTerms], gradient_[kTileTerms], rounding_;
+};
+
+}  // namespace quantinfer
