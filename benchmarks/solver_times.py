@@ -41,7 +41,9 @@ def _draws(resampler: Any, kind: str, draws: int, n_clusters: int) -> Callable[[
         return lambda: resampler.reweighted(factors)
     # Release 0.2.0 has another layout.
     home = "inference" if util.find_spec("quantinfer.engine.jobs") else "methods"
-    multipliers = import_module(f"quantinfer.engine.{home}.multipliers").multipliers
+    module = import_module(f"quantinfer.engine.{home}.multipliers")
+    # Each draws them as its own bootstrap does.
+    multipliers = getattr(module, "packed_multipliers", module.multipliers)
     return lambda: resampler.perturbed(multipliers("mammen", 0, 0, draws, n_clusters))
 
 

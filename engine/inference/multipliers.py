@@ -1,5 +1,8 @@
 """The wild bootstrap's multipliers. Every law has mean 0 and variance 1."""
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -7,29 +10,73 @@ from quantinfer.api_schemas.specs.wild_bootstrap import Multipliers
 from quantinfer.engine.inference.randomness import stream
 
 _GOLDEN = (1 + np.sqrt(5)) / 2
-# Looking a value up is several times faster than branching on a random condition.
-_MAMMEN, _RADEMACHER = np.array([_GOLDEN, 1 - _GOLDEN]), np.array([1.0, -1.0])
+# A law of two values: the chance of the second, and the values.
+_TWO_VALUED = {
+    "mammen": (_GOLDEN / np.sqrt(5), np.array([_GOLDEN, 1 - _GOLDEN])),
+    "rademacher": (0.5, np.array([1.0, -1.0])),
+}
 _WEBB = np.array([-1, -1, -1, 1, 1, 1]) * np.sqrt([1.5, 1, 0.5, 0.5, 1, 1.5])
-# Uniforms become multipliers this many at a time, while they are still in cache.
-_PIECE = 2**14
+# Numbers are worked on this many at a time, so that they stay in cache.
+_PIECE = 2**15
+_PIECE_CLUSTERS = 2**9
+
+
+@dataclass(frozen=True)
+class Packed:
+    """A (B, C) matrix of two values, at a byte each. Writing it out costs as much as drawing it."""
+
+    second: np.ndarray  # bool
+    values: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.second)
+
+    def __getitem__(self, draws: slice) -> "Packed":
+        return Packed(self.second[draws], self.values)
+
+    def __matmul__(self, terms: Any) -> np.ndarray:
+        """Multiply by a dense or sparse matrix with a row for each cluster."""
+        count, n_clusters = self.second.shape
+        width = min(n_clusters, max(_PIECE_CLUSTERS, _PIECE // max(count, 1)))
+        sums, height = np.zeros((count, terms.shape[1])), _PIECE // width
+        for left in range(0, n_clusters, width):
+            some = terms if width == n_clusters else terms[left : left + width]
+            for top in range(0, count, height):
+                piece = self.second[top : top + height, left : left + width].astype(float)
+                piece *= self.values[1] - self.values[0]
+                piece += self.values[0]
+                sums[top : top + height] += piece @ some
+        return sums
 
 
 def multipliers(law: Multipliers, seed: int, start: int, stop: int, n_clusters: int) -> np.ndarray:
     """Return one multiplier for each cluster in each of draws `start` to `stop`."""
+    drawn = packed_multipliers(law, seed, start, stop, n_clusters)
+    # Looking a value up is several times faster than branching on a random condition.
+    return drawn.values.take(drawn.second) if isinstance(drawn, Packed) else drawn
+
+
+def packed_multipliers(
+    law: Multipliers, seed: int, start: int, stop: int, n_clusters: int
+) -> Packed | np.ndarray:
+    """Return the same multipliers in `packed_bytes` each, for a caller that only takes products."""
     random = stream(seed, "multipliers", start, n_clusters)
-    drawn = np.empty((stop - start) * n_clusters)
+    drawn = np.empty((stop - start, n_clusters), bool if law in _TWO_VALUED else float)
+    uniforms = np.empty(min(_PIECE, drawn.size))
     for first in range(0, drawn.size, _PIECE):
-        piece = drawn[first : first + _PIECE]
-        piece[:] = _from_uniforms(law, random.random(out=piece))
-    return drawn.reshape(stop - start, n_clusters)
+        piece = drawn.reshape(-1)[first : first + _PIECE]
+        piece[:] = _from_uniforms(law, random.random(out=uniforms[: piece.size]))
+    return Packed(drawn, _TWO_VALUED[law][1]) if law in _TWO_VALUED else drawn
+
+
+def packed_bytes(law: Multipliers) -> int:
+    return 1 if law in _TWO_VALUED else 8
 
 
 def _from_uniforms(law: Multipliers, u: np.ndarray) -> np.ndarray:
     match law:
-        case "mammen":
-            return _MAMMEN.take(u < _GOLDEN / np.sqrt(5))
-        case "rademacher":
-            return _RADEMACHER.take(u < 0.5)
+        case "mammen" | "rademacher":
+            return u < _TWO_VALUED[law][0]
         case "webb":
             return _WEBB.take((6 * u).astype(np.intp))
         case "normal":

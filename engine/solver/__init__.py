@@ -3,12 +3,13 @@
 from quantinfer.engine.solver.batch import solver_name
 from quantinfer.engine.solver.cost import draws_per_chunk, seconds_per_fit
 from quantinfer.engine.solver.fitting import fit, fit_many, fit_stacked
-from quantinfer.engine.solver.problem import Fits, PerturbedFits, Problem
+from quantinfer.engine.solver.problem import Draws, Fits, PerturbedFits, Problem
 from quantinfer.engine.solver.resampler import Resampler
 from quantinfer.engine.solver.scores import rank_scores, residuals
 from quantinfer.engine.solver.stack import Lanes, Stack
 
 __all__ = [
+    "Draws",
     "Fits",
     "Lanes",
     "PerturbedFits",

@@ -1,6 +1,6 @@
 """What the solver takes and gives. NumPy only."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -16,6 +16,16 @@ class Problem(NamedTuple):
     y: np.ndarray
     weights: np.ndarray | None = None
     groups: np.ndarray | None = None
+
+
+class Draws(Protocol):
+    """A (B, C) matrix of multipliers, which need not be written out as an array."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, draws: slice, /) -> "Draws": ...
+
+    def __matmul__(self, terms: Any, /) -> np.ndarray: ...
 
 
 class Fits(NamedTuple):

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from quantinfer.engine.solver import added_row, batch, fitting, sizes
 from quantinfer.engine.solver.fitting import Solved
-from quantinfer.engine.solver.problem import Fits, PerturbedFits, Problem
+from quantinfer.engine.solver.problem import Draws, Fits, PerturbedFits, Problem
 from quantinfer.engine.solver.scaling import Scaled
 from quantinfer.engine.solver.scores import residuals
 
@@ -64,9 +64,7 @@ class Resampler:
         each = zip(problems, clusters, fitting.solve_each(problems, quantiles), strict=True)
         return [cls(problem, quantiles, codes, solved) for problem, codes, solved in each]
 
-    def perturbed(
-        self, multipliers: np.ndarray, gradients: np.ndarray | None = None
-    ) -> PerturbedFits:
+    def perturbed(self, multipliers: Draws, gradients: np.ndarray | None = None) -> PerturbedFits:
         """Solve Hagemann (2017), Algorithm 3.2, for each row of (B, C) multipliers.
 
         (C, T, p) `gradients` replace each cluster's sum of weight * psi * x, in the problem's own
@@ -74,7 +72,7 @@ class Resampler:
         """
         terms = self._cluster_scores if gradients is None else self._given(gradients)
 
-        def refit(some: np.ndarray) -> PerturbedFits:
+        def refit(some: Draws) -> PerturbedFits:
             linear, added = self._perturbations(some, terms, gradients is not None)
             found = added_row.solve(
                 self._scaled, self.quantiles, self._starts, linear[None], added[None]
@@ -86,7 +84,7 @@ class Resampler:
     @staticmethod
     def perturbed_many(
         resamplers: Sequence["Resampler"],
-        multipliers: Sequence[np.ndarray],
+        multipliers: Sequence[Draws],
         gradients: Sequence[np.ndarray | None] | None = None,
     ) -> list[PerturbedFits]:
         """Do as `perturbed` for each, with the draws of small problems in common calls.
@@ -121,9 +119,7 @@ class Resampler:
         """Refit with the weights multiplied by each row of (B, n) factors."""
         return self._in_blocks(self._reweighted, factors, self._scaled.y.size)
 
-    def _in_blocks(
-        self, refit: Callable[[np.ndarray], Refits], draws: np.ndarray, own_numbers: int
-    ) -> Refits:
+    def _in_blocks(self, refit: Callable[[Any], Refits], draws: Draws, own_numbers: int) -> Refits:
         step = sizes.power_of_two(_BLOCK // (own_numbers + 8 * self._starts.size))
         if len(draws) <= step:
             return refit(draws)
@@ -131,7 +127,7 @@ class Resampler:
         return type(blocks[0])(*map(np.concatenate, zip(*blocks, strict=True)))
 
     def _perturbations(
-        self, multipliers: np.ndarray, terms: tuple[np.ndarray, Any], given: bool
+        self, multipliers: Draws, terms: tuple[np.ndarray, Any], given: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return each draw's linear terms and added outcomes, scaled."""
         (dense, others), leading = terms, (len(multipliers), len(self.quantiles), -1)

@@ -17,7 +17,7 @@ from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.fitted import Solution
 from quantinfer.engine.inference.bands import estimate_rows
 from quantinfer.engine.inference.mean_regression import mean_coefficients
-from quantinfer.engine.inference.multipliers import multipliers
+from quantinfer.engine.inference.multipliers import packed_bytes, packed_multipliers
 from quantinfer.engine.inference.pooled import (
     median,
     require_verified,
@@ -33,9 +33,9 @@ from quantinfer.engine.methods.wild_bootstrap.added_row import added_row_warning
 from quantinfer.engine.methods.wild_bootstrap.contrasts import contrast_rows
 from quantinfer.engine.methods.wild_bootstrap.draws import summarise
 from quantinfer.engine.methods.wild_bootstrap.inputs import Inputs, build
-from quantinfer.engine.methods.wild_bootstrap.memory import MULTIPLIERS, footprint
+from quantinfer.engine.methods.wild_bootstrap.memory import MULTIPLIER_BYTES, footprint
 from quantinfer.engine.methods.wild_bootstrap.process import run_tests
-from quantinfer.engine.solver import PerturbedFits
+from quantinfer.engine.solver import Draws, PerturbedFits
 
 # The covariance across quantiles is reported up to this order, a million numbers.
 _LARGEST_COVARIANCE = 1000
@@ -82,14 +82,14 @@ def chunk(prepared: Prepared, start: int, stop: int) -> Part:
     def block(first: int) -> Part:
         return _draw([prepared], [_multipliers(prepared, first, min(first + step, stop))])[0]
 
-    step = max(1, MULTIPLIERS // prepared.inputs.n_clusters)
+    step = max(1, MULTIPLIER_BYTES // _bytes_per_draw(prepared))
     return concatenate(map(block, range(start, stop, step)))
 
 
 def chunk_many(prepared: Sequence[Prepared]) -> list[Part]:
     """Make all the draws of several replications, in calls that they share."""
     draws = prepared[0].inputs.spec.draws
-    step = MULTIPLIERS // (draws * max(one.inputs.n_clusters for one in prepared))
+    step = MULTIPLIER_BYTES // (draws * max(map(_bytes_per_draw, prepared)))
     if step == 0:
         return [chunk(one, 0, draws) for one in prepared]
     parts: list[Part] = []
@@ -103,13 +103,17 @@ def _estimator() -> Perturbs[Any]:
     return load_estimator("quantile_regression", Perturbs)
 
 
-def _multipliers(prepared: Prepared, start: int, stop: int) -> np.ndarray:
+def _bytes_per_draw(prepared: Prepared) -> int:
+    return packed_bytes(prepared.inputs.spec.multipliers) * prepared.inputs.n_clusters
+
+
+def _multipliers(prepared: Prepared, start: int, stop: int) -> Draws:
     spec = prepared.inputs.spec
     assert spec.seed is not None
-    return multipliers(spec.multipliers, spec.seed, start, stop, prepared.inputs.n_clusters)
+    return packed_multipliers(spec.multipliers, spec.seed, start, stop, prepared.inputs.n_clusters)
 
 
-def _draw(prepared: Sequence[Prepared], drawn: Sequence[np.ndarray]) -> list[Part]:
+def _draw(prepared: Sequence[Prepared], drawn: Sequence[Draws]) -> list[Part]:
     """Make the draws of some replications, from each one's multipliers."""
     first = [one.gradients[0].values if one.gradients else None for one in prepared]
     found = _estimator().perturbed([one.start for one in prepared], drawn, first)

@@ -4,8 +4,8 @@ from quantinfer.engine.inference import memory
 from quantinfer.engine.jobs.footprint import PART_COPIES, Footprint, Need
 from quantinfer.engine.methods.wild_bootstrap.inputs import Inputs
 
-# Multipliers are drawn for as many draws at a time as have this many.
-MULTIPLIERS = 2**22
+# Multipliers are drawn for as many draws at a time as fill this many bytes.
+MULTIPLIER_BYTES = 2**25
 
 
 def footprint(inputs: Inputs) -> Footprint:
@@ -19,7 +19,7 @@ def footprint(inputs: Inputs) -> Footprint:
     gradients = n_quantiles * (8 * n_clusters * (n_terms + 1) + 40 * cells)
     # Corrected gradients come in up to two sets, beside their scaled copies.
     gradients *= 4 if inputs.corrected else 1
-    multipliers = 12 * min(spec.draws * n_clusters, MULTIPLIERS + n_clusters)
+    multipliers = 12 * min(spec.draws * n_clusters, MULTIPLIER_BYTES // 8 + n_clusters)
     needs = [
         memory.rows_need(n_rows, n_terms),
         memory.model_need(design, n_quantiles),
