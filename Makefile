@@ -21,11 +21,13 @@ test-quick: $(VENV)/installed-test
 	$(BIN)/pytest --numprocesses 2 $(addprefix tests/,$(QUICK)) $(ARGS)
 
 # The solver's tests, on a kernel built with the address and undefined-behaviour sanitizers.
+# New memory is filled with NaN, so that a fit which reads any before it is written fails.
 sanitize: $(VENV)/installed-test
 	mkdir -p build
 	$(COMPILE) -O1 -g1 -march=native -fsanitize=address,undefined -fno-sanitize-recover=all \
 		-shared -fPIC -o build/sanitized.so
-	SANITIZED_KERNEL=build/sanitized.so ASAN_OPTIONS=detect_leaks=0 \
+	SANITIZED_KERNEL=build/sanitized.so \
+		ASAN_OPTIONS=detect_leaks=0:malloc_fill_byte=255:max_malloc_fill_size=65536 \
 		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 		$(BIN)/pytest --capture sys tests/engine/solver -k "not (agreement or portable or quantreg)"
 

@@ -28,7 +28,8 @@ struct Position {
     std::copy_n(task.linear, width, +linear);
     point.reserve(width);
     copy(point, from.anchor, width + 1);
-    gradient.reserve(width);
+    // The effects are read in whole vectors from where they begin, and so past the end.
+    gradient.fill(width, 0);
     restore_gradient();
     flipped.fill(count / kLanes, 0);
     residuals.reserve(count);

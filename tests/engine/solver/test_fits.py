@@ -170,3 +170,11 @@ def test_a_subsample_without_a_rare_dummy_identifies_the_rest():
     assert fits.identified[:, 0].tolist() == [[True, False, True], [True, True, True]]
     without = fit(Problem(problem.x[3:], problem.y[3:]), [0.5])
     np.testing.assert_allclose(fits.coefficients[0, 0, ::2], without.coefficients[0, ::2])
+
+
+@pytest.mark.parametrize("n_groups", [9, 12, 14, 17])
+@pytest.mark.parametrize("n_terms", [1, 3, 9])
+def test_effects_that_end_inside_a_vector(n_terms, n_groups):
+    """`make sanitize` fills new memory with NaN, which a read beyond the effects would meet."""
+    problem = sample(np.random.default_rng(0), "heavy", 90, n_terms, n_groups)
+    assert_optimal(problem, fit(problem, QUANTILES), highs_losses(problem))
