@@ -12,7 +12,7 @@ from quantinfer.api_schemas.advice import AdviceRequest
 from quantinfer.api_schemas.doubts import doubts
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
-from quantinfer.api_schemas.results import Findings
+from quantinfer.api_schemas.results import Findings, HypothesisTest
 from quantinfer.api_schemas.specs import SPECS, parse_spec
 from quantinfer.engine import devices
 from quantinfer.engine.advice import advise
@@ -128,6 +128,12 @@ def replicated(inputs: Inputs) -> Iterator[Findings | InputError]:
         yield from outcomes.values()
 
 
+def place_of(test: HypothesisTest) -> tuple[str, float | None]:
+    """`fit` chooses its pointwise test anew in each replication, so those count under one name."""
+    chosen = test.name in ("pointwise_t", "pointwise_wald", "pointwise_rank")
+    return "pointwise" if chosen else test.name, test.quantile
+
+
 def rates_of(results: Iterable[Findings]) -> Rates | None:
     rejected: Counter[tuple[str, float | None]] = Counter()
     codes: Counter[str] = Counter()
@@ -137,7 +143,7 @@ def rates_of(results: Iterable[Findings]) -> Rates | None:
         first += bool(found.tests) and found.tests[0].reject
         warned += bool(doubts(found.warnings))
         noted += bool(found.warnings)
-        rejected.update((test.name, test.quantile) for test in found.tests if test.reject)
+        rejected.update(place_of(test) for test in found.tests if test.reject)
         codes.update({notice.code for notice in found.warnings})
     if not runs:
         return None

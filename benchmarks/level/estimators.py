@@ -18,6 +18,7 @@ from benchmarks.level.catalogue import (
     Scenario,
     Spec,
     file_name,
+    place_of,
     rates_of,
     replicated,
     thrifty,
@@ -96,14 +97,7 @@ class Study(NamedTuple):
 
 
 def _rejections(found: Findings) -> dict[tuple[str, float | None], bool]:
-    """`fit` chooses its pointwise test anew in each replication, so all count under one name."""
-    return {
-        (
-            "pointwise" if test.name.startswith("pointwise") else test.name,
-            test.quantile,
-        ): test.reject
-        for test in found.tests
-    }
+    return {place_of(test): test.reject for test in found.tests}
 
 
 def _misses(found: Findings, truth: Truth) -> dict[tuple[str, float | None], bool]:
