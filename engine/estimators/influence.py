@@ -13,9 +13,11 @@ from quantinfer.engine.estimators.within import Within, row_totals
 from quantinfer.engine.formula import Design
 
 # A normal kernel's spread, as a share of the half-width of the even window that it replaces.
+# A wider one understates the errors in the long tail of a skewed outcome.
 _KERNEL_SHARE = 0.7
-# Every row keeps this share of the mean density, so that J has an inverse.
-_FLOOR = 0.02
+# Every row keeps this share of the mean density, so that J has an inverse. More would overstate the
+# density of rows whose spread is several times the others'.
+_FLOOR = 0.001
 
 
 def kernel_widths(
@@ -23,7 +25,8 @@ def kernel_widths(
 ) -> np.ndarray:
     """Return (K, 1) spreads of a kernel that spans the quantiles τ ± h of (K, n) residuals.
 
-    They come from the residuals nearest to zero, so that a skewed law is not smoothed away.
+    They come from the residuals nearest to zero, so that a skewed law is not smoothed away. The K
+    samples must have the same weights.
     """
     level = np.array([quantile])
     share = 2 * inside(level, bandwidths(level, effective_rows(weights).max(), rule))
