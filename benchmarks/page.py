@@ -20,6 +20,7 @@ SECTIONS = [
     "waiting",
     "resampling",
     "sign_changes",
+    "estimators",
     "simulation",
     "growth",
     "service",
