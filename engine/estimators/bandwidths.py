@@ -36,16 +36,17 @@ def kernel_scales(residuals: np.ndarray, taus: np.ndarray, widths: np.ndarray) -
     return (ndtri(taus + widths) - ndtri(taus - widths)) * spread
 
 
-def nearness(residuals: np.ndarray, quantile: float) -> np.ndarray:
-    """Weigh rows in proportion to their density at the fit, by a wide kernel."""
-    sizes = np.abs(residuals)
-    off = sizes[sizes > 0]
-    if not off.size:
-        return np.ones(sizes.size)
-    share = 2 * bandwidths(np.array(quantile), sizes.size, "bofinger")
-    rank = min(int(share * sizes.size), off.size - 1)
-    kernel = np.exp(-0.5 * np.minimum(sizes / np.partition(off, rank)[rank], 30) ** 2)
-    return kernel + _DENSITY_FLOOR * kernel.mean()
+def nearness(residuals: np.ndarray, quantile: float | np.ndarray) -> np.ndarray:
+    """Weigh rows in proportion to their density at the fit, or at T fits, by a wide kernel."""
+    n_rows = residuals.shape[-1]
+    sizes = np.abs(residuals).reshape(-1, n_rows)
+    shares = 2 * bandwidths(np.atleast_1d(quantile), n_rows, "bofinger")
+    # Rows on the fit do not count towards the width.
+    ranks = np.minimum((sizes == 0).sum(axis=1) + (shares * n_rows).astype(int), n_rows - 1)
+    widths = np.sort(sizes)[np.arange(len(sizes)), ranks, None]
+    kernel = np.exp(-0.5 * np.minimum(sizes / np.where(widths > 0, widths, 1), 30) ** 2)
+    floor = _DENSITY_FLOOR * kernel.sum(axis=1, keepdims=True) / n_rows * (widths > 0)
+    return (kernel + floor).reshape(residuals.shape)
 
 
 def silverman(values: np.ndarray) -> float:

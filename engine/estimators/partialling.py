@@ -99,22 +99,34 @@ class Partialled:
         full. Where the density clearly varies with the regressors, plain means within effects and
         a wide kernel both understate the variance. The kernel is then narrowed, and weights those
         means too: as a linear function of the regressors, since an effect may have few rows.
+
+        With (T, n) densities, regressors that differ from these have a leading axis of T too.
         """
-        shares = self.weights / self.weights.sum()
+        shares, influence = self.weights / self.weights.sum(), self.influence()
 
-        def explained(values: np.ndarray) -> np.ndarray:
-            return self.influence() @ (self.weights * (values / (shares @ values) - 1)) @ self.x
+        def relative(values: np.ndarray) -> np.ndarray:
+            return values / (values @ shares)[..., None] - 1
 
-        noise = shares @ (density / (shares @ density) - 1) ** 2 * (shares @ shares)
-        chance = chdtri(len(self.x), _BY_CHANCE) * noise
-        if not shares @ explained(density) ** 2 > _NEGLIGIBLE + chance:
+        def explained(departures: np.ndarray) -> np.ndarray:
+            return (self.weights * departures) @ influence.T @ self.x
+
+        departures = relative(density)
+        chance = chdtri(len(self.x), _BY_CHANCE) * (departures**2 @ shares) * (shares @ shares)
+        uneven = explained(departures) ** 2 @ shares > _NEGLIGIBLE + chance
+        if not uneven.any():
             return self, density
         narrow, other = density ** (_NARROWING**2), self
         if self.sets:
-            other, smoothed = copy(self), np.maximum(1 + explained(narrow), _LEAST_DENSITY)
-            other.x = _demeaned(self.x.copy(), self.weights * smoothed, self.sets)
+            other, smoothed = (
+                copy(self),
+                np.maximum(1 + explained(relative(narrow)), _LEAST_DENSITY),
+            )
+            other.x = np.tile(self.x, (*uneven.shape, 1, 1))
+            for at in map(tuple, np.argwhere(uneven)):
+                _demeaned(other.x[at], self.weights * smoothed[at], self.sets)
             vars(other).pop("_plain_inverse_root")
-        return other, narrow + _LEAST_DENSITY * narrow.mean()
+        narrow += _LEAST_DENSITY * narrow.mean(axis=-1, keepdims=True)
+        return other, np.where(uneven[..., None], narrow, density)
 
     def influence(self, x: np.ndarray | None = None) -> np.ndarray:
         """Return (X'WX)⁻¹ x, (p, n), of the centred regressors or of another `x`."""
@@ -130,14 +142,26 @@ class Partialled:
         projection weights rows by `density`. `together` projects each only on what none of them
         involves, as when all are coefficients of one model.
         """
-        inverse = self._plain_inverse_root
-        if density is not None:
-            inverse = _inverse_root(self.x, self.weights * density)
-        own = weights @ self.centring.T @ inverse
-        if together:
-            basis, triangle = np.linalg.qr(own.T)
-            return np.linalg.solve(triangle, basis.T) @ inverse.T @ self.x
-        return own / np.vecdot(own, own)[:, None] @ inverse.T @ self.x
+        return self.each_along([(weights, together)], density)[0]
+
+    def each_along(
+        self, wanted: Sequence[tuple[np.ndarray, bool]], density: np.ndarray | None
+    ) -> list[np.ndarray]:
+        """Do as `along` for several weights and ways. All may have a leading axis of quantiles."""
+        if density is None:
+            inverse = self._plain_inverse_root
+        else:
+            inverse = _inverse_root(self.x, self.weights * density[..., None, :])
+        found = []
+        for weights, together in wanted:
+            own = weights @ self.centring.T @ inverse
+            if together and own.shape[-2] > 1:
+                basis, triangle = np.linalg.qr(own.mT)
+                dual = np.linalg.solve(triangle, basis.mT)
+            else:
+                dual = own / np.vecdot(own, own)[..., None]
+            found.append(dual @ inverse.mT @ self.x)
+        return found
 
     def residuals(self, y: np.ndarray) -> np.ndarray:
         """Return what least squares leaves of an outcome."""
@@ -225,7 +249,7 @@ class Partialled:
 
 def _inverse_root(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
     # QR, because the cross-products would square the condition number.
-    return np.linalg.inv(np.linalg.qr((x * np.sqrt(weights)).T, mode="r"))
+    return np.linalg.inv(np.linalg.qr((x * np.sqrt(weights)).mT, mode="r"))
 
 
 def _demeaned(x: np.ndarray, weights: np.ndarray, sets: Sequence[np.ndarray]) -> np.ndarray:

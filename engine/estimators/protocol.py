@@ -1,6 +1,6 @@
 """What an estimator can offer. A method asks for the offer that it needs. Imports no JAX."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -105,9 +105,20 @@ class HasCovariance(FitsWhole, Protocol):
 
 
 class Inverts(HasCovariance, Protocol):
+    """Takes several designs at once, so that replications can share calls of the solver."""
+
+    def fit_each(
+        self,
+        designs: Sequence[Design],
+        quantiles: Sequence[float],
+        choices: Sequence[CovarianceChoice],
+    ) -> Iterator[tuple["Fits", np.ndarray, "Sandwich"]]:
+        """Give each design's `fit`, `residuals` and `covariance`, and do what they share once."""
+        ...
+
     def invert(
-        self, design: Design, quantiles: Sequence[float], asked: Asked
-    ) -> tuple["Fits", "Inversion"]:
+        self, designs: Sequence[Design], quantiles: Sequence[float], asked: Sequence[Asked]
+    ) -> Iterator[tuple["Fits", "Inversion"]]:
         """Fit, and find intervals and tests by inverting a score test."""
         ...
 

@@ -20,9 +20,9 @@ from quantinfer.engine.estimators.protocol import (
     Perturbs,
     Scores,
 )
-from quantinfer.engine.estimators.rank_inversion import Inversion, invert
+from quantinfer.engine.estimators.rank_inversion import Inversion, Question, invert
 from quantinfer.engine.estimators.regressions import Regressions, is_dummy
-from quantinfer.engine.estimators.sandwich import Sandwich, sandwich
+from quantinfer.engine.estimators.sandwich import Sandwich, neighbours, sandwich
 from quantinfer.engine.formula import Design
 from quantinfer.engine.solver import Draws, Fits, PerturbedFits, Problem, Resampler
 
@@ -71,11 +71,33 @@ class QuantileRegression(Perturbs[Original], Scores[Original], Inverts, FitsSubs
         residuals, codes = self.residuals(design, fits), two_way.groupings(design)
         return sandwich(problem_of(design), quantiles, residuals, codes, choice)
 
+    def fit_each(
+        self,
+        designs: Sequence[Design],
+        quantiles: Sequence[float],
+        choices: Sequence[CovarianceChoice],
+    ) -> Iterator[tuple[Fits, np.ndarray, Sandwich]]:
+        taus = np.asarray(quantiles, float)
+        wanted = (
+            (problem_of(design), np.concatenate([taus, neighbours(taus, design.y.size, choice)]))
+            for design, choice in zip(designs, choices, strict=True)
+        )
+        each = zip(designs, choices, solver.fit_each(wanted), strict=True)
+        for design, choice, (problem, every) in each:
+            fits = Fits(*(field[: taus.size] for field in every))
+            around = Fits(*(field[taus.size :] for field in every))
+            residuals, codes = solver.residuals(problem, fits), two_way.groupings(design)
+            yield fits, residuals, sandwich(problem, quantiles, residuals, codes, choice, around)
+
     def invert(
-        self, design: Design, quantiles: Sequence[float], asked: Asked
-    ) -> tuple[Fits, Inversion]:
-        ((problem, resampler),) = self.start([design], quantiles)
-        return resampler.fits, invert(design, problem, resampler, asked)
+        self, designs: Sequence[Design], quantiles: Sequence[float], asked: Sequence[Asked]
+    ) -> Iterator[tuple[Fits, Inversion]]:
+        pairs = zip(designs, asked, strict=True)
+        for some in solver.batches(pairs, lambda pair: problem_of(pair[0])):
+            starts = self.start([design for design, _ in some], quantiles)
+            each = zip(some, starts, strict=True)
+            found = invert([Question(design, *start, own) for (design, own), start in each])
+            yield from zip((start.fits for start in starts), found, strict=True)
 
     def start(self, designs: Sequence[Design], quantiles: Sequence[float]) -> list[Original]:
         problems = [problem_of(design) for design in designs]
@@ -118,8 +140,6 @@ class QuantileRegression(Perturbs[Original], Scores[Original], Inverts, FitsSubs
         gradients: Sequence[np.ndarray | None],
     ) -> list[PerturbedFits]:
         resamplers = [start.resampler for start in starts]
-        if len(starts) == 1:
-            return [resamplers[0].perturbed(multipliers[0], gradients[0])]
         return Resampler.perturbed_many(resamplers, multipliers, gradients)
 
     def seconds_per_piece(self, model: Regressions, n_quantiles: int) -> float:

@@ -9,8 +9,8 @@ A contrast is a coefficient of the same model in other coordinates. Several are 
 in Gutenbrunner, Jurečková, Koenker and Portnoy (1993).
 """
 
-from collections.abc import Iterator
-from itertools import groupby
+from collections.abc import Iterator, Sequence
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -22,11 +22,13 @@ from quantinfer.engine.estimators.bandwidths import nearness
 from quantinfer.engine.estimators.partialling import Partialled, effect_sets
 from quantinfer.engine.estimators.protocol import Asked
 from quantinfer.engine.formula import Design
-from quantinfer.engine.solver import Fits, Problem, Resampler
+from quantinfer.engine.solver import PerturbedFits, Problem, Resampler, median
 
 # A null is moved toward the estimate by this share of a coefficient's natural size, so that rows
 # tied at the null count for it.
 _NUDGE = 1e-6
+# Quantiles are taken together while their regressors come to no more than this many numbers.
+_AT_ONCE = 2**16
 
 
 class Inversion(NamedTuple):
@@ -45,49 +47,85 @@ class Inversion(NamedTuple):
     verified: np.ndarray  # (T,)
 
 
-class _Spread(NamedTuple):
-    """At one quantile: the variation of each interval's statistic, and of the restrictions'."""
+class Question(NamedTuple):
+    design: Design
+    problem: Problem
+    resampler: Resampler
+    asked: Asked
+
+
+class _Spreads(NamedTuple):
+    """By quantile: the variation of each interval's statistic, and of the restrictions'."""
 
     each: np.ndarray
     freedom: np.ndarray
     joint: np.ndarray
-    joint_freedom: float
+    joint_freedom: np.ndarray
 
 
-def invert(design: Design, problem: Problem, resampler: Resampler, asked: Asked) -> Inversion:
-    fits, quantiles = resampler.fits, resampler.quantiles
+class _Plan(NamedTuple):
+    """What is known of a question before any further fit."""
+
+    question: Question
+    partialled: Partialled
+    weights: np.ndarray  # (T, k, columns), of each interval's coefficient or contrast
+    matrix: np.ndarray  # (T, h, columns)
+    spreads: _Spreads
+    critical: np.ndarray  # (T, k)
+    nudges: np.ndarray  # (columns,)
+
+
+def invert(questions: Sequence[Question]) -> list[Inversion]:
+    """Answer questions at the same quantiles. Their fits share calls of the solver."""
+    plans = list(map(_plan, questions))
+    counts = [plan.weights.shape[1] for plan in plans]
+    ends = Resampler.perturbed_many(
+        [each.resampler for each in questions],
+        [np.vstack([np.eye(count), -np.eye(count)]) for count in counts],
+        list(map(_gradients, plans)),
+    )
+    return list(map(_inversion, plans, ends, _scores_at_nulls(plans)))
+
+
+def _plan(question: Question) -> _Plan:
+    design, problem, resampler, asked = question
     partialled = Partialled(design, *effect_sets(design, asked.tested))
     columns = partialled.columns
-    own = np.tile(np.eye(len(columns)), (len(quantiles), 1, 1))
+    own = np.eye(len(columns))[None].repeat(len(resampler.quantiles), 0)
     weights = np.concatenate([own, asked.contrasts[:, :, columns]], axis=1)
-    found = _spreads(design, problem, resampler, partialled, weights, asked.matrix[:, :, columns])
-    spreads, freedom, covariance, joint_freedom = map(np.array, zip(*found, strict=True))
-    critical = -stdtrit(freedom, asked.alpha / 2)
+    matrix = asked.matrix[:, :, columns]
+    spreads = _spreads(question, partialled, weights, matrix)
+    critical = -stdtrit(spreads.freedom, asked.alpha / 2)
+    nudges = _NUDGE * _natural_sizes(problem, columns)
+    return _Plan(question, partialled, weights, matrix, spreads, critical, nudges)
 
-    count = weights.shape[1]
-    gradients = np.zeros((count, len(quantiles), problem.x.shape[1]))
-    gradients[:, :, columns] = (weights * (critical * spreads)[:, :, None]).swapaxes(0, 1)
-    ends = resampler.perturbed(np.vstack([np.eye(count), -np.eye(count)]), gradients)
-    values = np.einsum("tkp,ktp->kt", np.tile(weights, (1, 2, 1)), ends.coefficients[..., columns])
+
+def _gradients(plan: _Plan) -> np.ndarray:
+    linear = (plan.weights * (plan.critical * plan.spreads.each)[:, :, None]).swapaxes(0, 1)
+    gradients = np.zeros((*linear.shape[:2], plan.question.problem.x.shape[1]))
+    gradients[:, :, plan.partialled.columns] = linear
+    return gradients
+
+
+def _inversion(
+    plan: _Plan, ends: PerturbedFits, tested: tuple[np.ndarray, np.ndarray]
+) -> Inversion:
+    columns, weights, count = plan.partialled.columns, plan.weights, plan.weights.shape[1]
+    both = np.concatenate([weights, weights], axis=1)
+    values = np.einsum("tkp,ktp->kt", both, ends.coefficients[..., columns])
     lower = np.where(ends.reached[:count], -np.inf, values[:count]).T
     upper = np.where(ends.reached[count:], np.inf, values[count:]).T
-
-    nudges, widths = _NUDGE * _natural_sizes(problem, columns), upper - lower
-    wide = np.isfinite(widths) & (widths > np.abs(weights) @ nudges)
-    std_errors = np.where(wide, widths / (2 * critical), np.nan)
-    scores, solved = _scores_at(problem, fits, quantiles, partialled, asked, nudges)
-    verified = solved & ends.verified.all(axis=0)
-    return Inversion(columns, lower, upper, std_errors, scores, covariance, joint_freedom, verified)
+    widths, (scores, solved) = upper - lower, tested
+    wide = np.isfinite(widths) & (widths > np.abs(weights) @ plan.nudges)
+    std_errors = np.where(wide, widths / (2 * plan.critical), np.nan)
+    joint, verified = plan.spreads[2:], solved & ends.verified.all(axis=0)
+    return Inversion(columns, lower, upper, std_errors, scores, *joint, verified)
 
 
 def _spreads(
-    design: Design,
-    problem: Problem,
-    resampler: Resampler,
-    partialled: Partialled,
-    weights: np.ndarray,
-    matrix: np.ndarray,
-) -> Iterator[_Spread]:
+    question: Question, partialled: Partialled, weights: np.ndarray, matrix: np.ndarray
+) -> _Spreads:
+    design, problem, resampler, _ = question
     fits, quantiles, ways = resampler.fits, resampler.quantiles, partialled.by_each(design)
     residuals, most = solver.residuals(problem, fits), design.y.size - design.n_parameters
     # Independent rows with no fixed effects have scores of a known variance.
@@ -97,23 +135,35 @@ def _spreads(
     else:
         scores = solver.rank_scores(problem, fits, quantiles)
 
-    def directions(t: int, density: np.ndarray | None) -> np.ndarray:
+    def directions(at: int | slice, density: np.ndarray | None) -> np.ndarray:
         net, density = (partialled, None) if density is None else partialled.at_density(density)
-        joint = net.along(matrix[t], density, together=True)
-        return np.vstack([net.along(weights[t], density), joint])
+        both = net.each_along([(weights[at], False), (matrix[at], True)], density)
+        return np.concatenate(both, axis=-2)
 
     count, stacked = weights.shape[1], np.concatenate([weights, matrix], axis=1)
-    factors, freedom = [np.ones((1, 1))], np.full(stacked.shape[1], float(most))
-    for t, rows in enumerate(stacked):
-        if not known and (t == 0 or not np.array_equal(rows, stacked[t - 1])):
-            factors, effective = _leverage(ways, directions(t, None), count)
-            freedom = np.clip(effective - 1, 1, most)
-        density = nearness(residuals[t], quantiles[t]) if design.n_parameters > 1 else None
-        terms = directions(t, density) * (partialled.weights * scores[t])
-        sums = [(way.sums(terms) * own).T for way, own in zip(ways, factors, strict=True)]
-        root = two_way.covariance_root([each[:, count:] for each in sums])
-        each = np.sqrt(two_way.variances(sums)[:count])
-        yield _Spread(each, freedom[:count], root.T @ root, freedom[count])
+    factors, freedom = [np.ones((1, 1))], np.full(stacked.shape[:2], float(most))
+    each, joint = np.empty(weights.shape[:2]), np.empty((*matrix.shape[:2], matrix.shape[1]))
+    step = max(1, _AT_ONCE // (stacked.shape[1] * design.y.size))
+    for first, last in _runs(stacked):
+        if not known:
+            factors, effective = _leverage(ways, directions(first, None), count)
+            freedom[first:last] = np.clip(effective - 1, 1, most)
+        for start in range(first, last, step):
+            at = slice(start, min(start + step, last))
+            density = nearness(residuals[at], quantiles[at]) if design.n_parameters > 1 else None
+            terms = directions(at, density) * (partialled.weights * scores[at])[:, None]
+            sums = [(way.sums(terms) * own).mT for way, own in zip(ways, factors, strict=True)]
+            each[at] = np.sqrt(two_way.variances(sums)[:, :count])
+            for t, own in enumerate(zip(*sums, strict=True), start):
+                root = two_way.covariance_root([way[:, count:] for way in own])
+                joint[t] = root.T @ root
+    return _Spreads(each, freedom[:, :count], joint, freedom[:, count])
+
+
+def _runs(values: np.ndarray) -> Iterator[tuple[int, int]]:
+    """Return the bounds of each run of quantiles at which (T, k, p) values are the same."""
+    changes = (values[1:] != values[:-1]).any(axis=(1, 2)).nonzero()[0] + 1
+    return pairwise([0, *changes.tolist(), len(values)])
 
 
 def _leverage(
@@ -131,47 +181,48 @@ def _leverage(
 
 
 def _natural_sizes(problem: Problem, columns: list[int]) -> np.ndarray:
-    gaps, x = np.abs(problem.y - np.median(problem.y)), problem.x.T[columns]
-    typical = np.median(gaps[gaps > 0]) if gaps.any() else 1.0
+    gaps, x = np.abs(problem.y - median(problem.y)), problem.x.T[columns]
+    typical = median(gaps[gaps > 0]) if gaps.any() else 1.0
     ranges = np.ptp(x, axis=1)
     return typical / np.where(ranges > 0, ranges, np.abs(x[:, 0]))
 
 
-def _scores_at(
-    problem: Problem,
-    fits: Fits,
-    quantiles: np.ndarray,
-    partialled: Partialled,
-    asked: Asked,
-    nudges: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
+def _scores_at_nulls(plans: Sequence[_Plan]) -> list[tuple[np.ndarray, np.ndarray]]:
     """Return each restriction's Σ w a x under the null, and whether the fit there is verified."""
-    columns, matrix = partialled.columns, asked.matrix[:, :, partialled.columns]
-    distances = np.einsum("thp,tp->th", matrix, fits.coefficients[:, columns]) - asked.nulls
-    steps = np.abs(matrix) @ nudges
+    quantiles = plans[0].question.resampler.quantiles
+    found = [(np.zeros(plan.matrix.shape[:2]), np.ones(len(quantiles), bool)) for plan in plans]
+    nulls = [(k, at, values) for k, plan in enumerate(plans) for at, values in _nulls(plan)]
+    wanted = ((_held(plans[k], at[0], values), quantiles[at]) for k, at, values in nulls)
+    for (k, at, _), (held, fits) in zip(nulls, solver.fit_each(wanted), strict=True):
+        partialled, (scores, verified) = plans[k].partialled, found[k]
+        directions = partialled.along(plans[k].matrix[at[0]], together=True) * partialled.weights
+        scores[at] = solver.rank_scores(held, fits, quantiles[at]) @ directions.T
+        verified[at] = fits.verified
+    return found
+
+
+def _nulls(plan: _Plan) -> Iterator[tuple[list[int], np.ndarray]]:
+    """Yield the quantiles that share a null other than their estimate, and its nudged values."""
+    (_, _, resampler, asked), matrix = plan.question, plan.matrix
+    estimates = resampler.fits.coefficients[:, plan.partialled.columns]
+    distances = np.einsum("thp,tp->th", matrix, estimates) - asked.nulls
+    steps = np.abs(matrix) @ plan.nudges
     apart = np.abs(distances) > 2 * steps
     moved = asked.nulls + apart * steps * np.sign(distances)
-    scores, verified = np.zeros(moved.shape), np.ones(len(quantiles), bool)
 
     def null(t: int) -> bytes:
         return matrix[t].tobytes() + moved[t].tobytes()
 
     pending = sorted(np.flatnonzero(apart.any(axis=1)).tolist(), key=null)
     for _, alike in groupby(pending, key=null):
-        first = (at := list(alike))[0]
-        held = _held(problem, columns, matrix[first], moved[first], nudges)
-        found = solver.fit(held, quantiles[at])
-        directions = partialled.along(matrix[first], together=True) * partialled.weights
-        scores[at] = solver.rank_scores(held, found, quantiles[at]) @ directions.T
-        verified[at] = found.verified
-    return scores, verified
+        at = list(alike)
+        yield at, moved[at[0]]
 
 
-def _held(
-    problem: Problem, columns: list[int], matrix: np.ndarray, values: np.ndarray, sizes: np.ndarray
-) -> Problem:
-    """Solve the restrictions for as many coefficients, and put those into the model."""
-    solved = _pivots(matrix * sizes)
+def _held(plan: _Plan, t: int, values: np.ndarray) -> Problem:
+    """Solve a quantile's restrictions for as many coefficients, and put those into the model."""
+    problem, columns, matrix = plan.question.problem, plan.partialled.columns, plan.matrix[t]
+    solved = _pivots(matrix * plan.nudges)
     through = problem.x[:, np.take(columns, solved)] @ np.linalg.inv(matrix[:, solved])
     x = problem.x.copy()
     for j in np.flatnonzero(matrix.any(axis=0)):

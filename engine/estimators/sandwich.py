@@ -18,7 +18,7 @@ from quantinfer.engine.estimators.bandwidths import (
     normal_density,
 )
 from quantinfer.engine.estimators.protocol import CovarianceChoice
-from quantinfer.engine.solver import Problem
+from quantinfer.engine.solver import Fits, Problem
 
 # A row whose fitted quantiles cross has no density estimate. It gets this share of the typical
 # density: nothing in effect, but J stays invertible when a rare dummy has only such rows.
@@ -44,11 +44,13 @@ def sandwich(
     residuals: np.ndarray,
     groupings: Sequence[np.ndarray],
     choice: CovarianceChoice,
+    around: Fits | None = None,
 ) -> Sandwich:
     """Estimate the covariance at each quantile, given the fit's residuals (T, n).
 
     The kernel takes the density of the residuals times their weights, as quantreg does. So does
     `iid` as published, which is wrong unless an error's scale is the inverse of its weight.
+    `around` are the fits at `neighbours`, if they have been made.
     """
     (kind, rule, as_published, tracked), taus = choice, np.asarray(quantiles)
     groupings = groupings if kind == "cluster" else []
@@ -60,7 +62,8 @@ def sandwich(
     if kind == "iid":
         densities, verified = _common_density(problem, residuals * scales, widths)
     elif kind == "nid":
-        densities, verified = _difference_quotients(problem, taus, inside(taus, widths))
+        around = around or solver.fit(problem, neighbours(taus, n_rows, choice))
+        densities, verified = _difference_quotients(problem, around, inside(taus, widths))
     else:
         densities = _kernel_densities(residuals * scales, taus, inside(taus, widths))
 
@@ -96,6 +99,14 @@ def sandwich(
     return Sandwich(covariance, variances, followed, crossings, verified)
 
 
+def neighbours(taus: np.ndarray, n_rows: int, choice: CovarianceChoice) -> np.ndarray:
+    """Return the further quantiles whose fits a choice needs: each τ - h, then each τ + h."""
+    if choice.kind != "nid":
+        return taus[:0]
+    widths = inside(taus, bandwidths(taus, n_rows, choice.bandwidth))
+    return np.concatenate([taus - widths, taus + widths])
+
+
 def n_parameters(problem: Problem) -> int:
     return problem.x.shape[1] + (0 if problem.groups is None else int(problem.groups.max()) + 1)
 
@@ -125,15 +136,14 @@ def _kernel_densities(residuals: np.ndarray, taus: np.ndarray, widths: np.ndarra
 
 
 def _difference_quotients(
-    problem: Problem, taus: np.ndarray, widths: np.ndarray
+    problem: Problem, fits: Fits, widths: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Hendricks and Koenker's (1992) estimate, from the gap between the fits at τ - h and τ + h."""
-    fits = solver.fit(problem, np.concatenate([taus - widths, taus + widths]).tolist())
-    below, above = np.split(solver.residuals(problem, fits), 2)
+    below, above = solver.residuals(problem, fits).reshape(2, widths.size, -1)
     gaps = below - above
     positive = gaps > _SAME_FIT * np.abs(gaps).max(axis=1, keepdims=True)
     densities = 2 * widths[:, None] / np.where(positive, gaps, np.inf)
-    return densities, np.logical_and(*np.split(fits.verified, 2))
+    return densities, np.logical_and(*fits.verified.reshape(2, -1))
 
 
 def _common_density(

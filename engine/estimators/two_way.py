@@ -34,7 +34,7 @@ def covariance_root(sums: Sequence[np.ndarray]) -> np.ndarray:
 
 def variances(sums: Sequence[np.ndarray]) -> np.ndarray:
     """Apply the same rule to each column alone, so that no variance depends on the other terms."""
-    *dimensions, cells = (np.vecdot(each.T, each.T) for each in sums)
+    *dimensions, cells = (np.vecdot(each.mT, each.mT) for each in sums)
     return cells + sum(np.maximum(each - cells, 0) for each in dimensions)
 
 

@@ -9,21 +9,12 @@ from quantinfer.api_schemas.results import Notice
 from quantinfer.engine.estimators.notices import warn_at
 from quantinfer.engine.formula import Design
 from quantinfer.engine.inference.diagnosis import ties_matter
-from quantinfer.engine.solver import Fits
+from quantinfer.engine.solver import Fits, median
 
 # Two fits of the same vertex differ by less than this share of a coefficient's natural size.
 _ROUNDING = 1e-11
 # A matrix of this many numbers fits in cache, so a copy of it costs little.
 _SMALL = 2**16
-
-
-def median(values: np.ndarray) -> float:
-    """Return `np.median` of finite values, in a fraction of its time."""
-    middle = values.size // 2
-    parted = np.partition(values, middle)
-    return float(
-        parted[middle] if values.size % 2 else (parted[:middle].max() + parted[middle]) / 2
-    )
 
 
 def rounding(design: Design, estimates: np.ndarray) -> np.ndarray:

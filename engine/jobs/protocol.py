@@ -58,7 +58,7 @@ class Method(Generic[Spec, Inputs, Prepared]):
     # Combine the parts, which come in order and may be cut anywhere.
     finish: Callable[[Prepared, Iterable[Part]], Conclusion]
     # For replications that share a spec, so that their fits share calls of the solver: `prepare`
-    # of each, and the one chunk of all the units of each.
+    # of each, and the one chunk of all the units of each. That chunk need not serve details.
     prepare_many: Callable[[Sequence[Inputs]], list[Prepared]] | None = None
     chunk_many: Callable[[Sequence[Prepared]], list[Part]] | None = None
 

@@ -2,9 +2,10 @@
 
 from quantinfer.engine.solver.batch import solver_name
 from quantinfer.engine.solver.cost import draws_per_chunk, seconds_per_fit
-from quantinfer.engine.solver.fitting import fit, fit_many, fit_stacked
+from quantinfer.engine.solver.fitting import batches, fit, fit_each, fit_many, fit_stacked
 from quantinfer.engine.solver.problem import Draws, Fits, PerturbedFits, Problem
 from quantinfer.engine.solver.resampler import Resampler
+from quantinfer.engine.solver.scaling import median
 from quantinfer.engine.solver.scores import rank_scores, residuals
 from quantinfer.engine.solver.stack import Lanes, Stack
 
@@ -16,10 +17,13 @@ __all__ = [
     "Problem",
     "Resampler",
     "Stack",
+    "batches",
     "draws_per_chunk",
     "fit",
+    "fit_each",
     "fit_many",
     "fit_stacked",
+    "median",
     "rank_scores",
     "residuals",
     "seconds_per_fit",

@@ -13,7 +13,7 @@ from scipy import sparse
 from quantinfer.engine.solver.scaling import OUTLIER, Scaled, plain_lean, turned
 
 # A smaller set is quicker as dense columns.
-_FEWEST = 16
+FEWEST = 16
 _STRETCH = 1024
 # Lets the factorisation through a singular design, and moves the lean by no more than this.
 _RIDGE = 1e-12
@@ -28,13 +28,13 @@ class Dummies(NamedTuple):
 def find(x: np.ndarray) -> Dummies | None:
     """Return the long runs of columns of 0 and 1 in which no row has two ones, if there are any."""
     n, m = x.shape
-    if m < _FEWEST:
+    if m < FEWEST:
         return None
     binary, parts = np.ones(m, bool), []
     for first in range(0, n, _STRETCH):
         ones = x[first : first + _STRETCH] == 1
         binary &= (ones | (x[first : first + _STRETCH] == 0)).all(0)
-        if binary.sum() < _FEWEST:
+        if binary.sum() < FEWEST:
             return None
         parts.append(np.flatnonzero(ones) + first * m)
     rows, columns = np.divmod(np.concatenate(parts), m)
@@ -46,7 +46,7 @@ def find(x: np.ndarray) -> Dummies | None:
             runs.append([])
         runs[-1].append(j)
         last_run[members[j]] = len(runs)
-    if not (runs := [run for run in runs if len(run) >= _FEWEST]):
+    if not (runs := [run for run in runs if len(run) >= FEWEST]):
         return None
     # The solvers need one dense column.
     if sum(map(len, runs)) == m:

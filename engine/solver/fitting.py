@@ -1,7 +1,9 @@
 """Fits from a cold start: one problem or many, at many quantiles."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import groupby, islice
+from operator import itemgetter
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +24,10 @@ _CROWD = 256
 _START_ROWS = 2**15
 # Longer problems gain nothing from sharing a call with others.
 _SHORT_ROWS = 2**12
+# With no more numbers than this, a call takes longer than its fits. So many of them share one.
+_SMALL, _BATCH = 2**13, 64
+
+Item = TypeVar("Item")
 
 
 class Solved(NamedTuple):
@@ -36,6 +42,34 @@ def fit(problem: Problem, quantiles: ArrayLike) -> Fits:
     """Fit one problem at each quantile."""
     scaled, outcomes, _ = solve_one(problem, quantiles)
     return unscale_one(problem, scaled, outcomes)
+
+
+def fit_each(wanted: Iterable[tuple[Problem, np.ndarray]]) -> Iterator[tuple[Problem, Fits]]:
+    """Yield each problem with its `fit` at quantiles of its own. Small problems share calls."""
+    for some in batches(wanted, itemgetter(0)):
+        problems, levels = zip(*some, strict=True)
+        if len(some) == 1:
+            yield problems[0], fit(*some[0])
+            continue
+        scaled = scale_problems(problems, sizes.padded_rows(max(len(each.y) for each in problems)))
+        slots = np.arange(max(map(len, levels)))
+        filled = np.array([own.take(slots, mode="clip") for own in levels])
+        fits = unscale(scaled, solve_cold(scaled, filled), 0)
+        for k, (problem, own) in enumerate(some):
+            yield problem, Fits(*(field[k, : len(own)] for field in fits))
+
+
+def batches(items: Iterable[Item], problem_of: Callable[[Item], Problem]) -> Iterator[list[Item]]:
+    """Yield the items in order, together where their problems are small and alike."""
+
+    def width(item: Item) -> int:
+        x, _, _, groups = problem_of(item)
+        small = groups is None and x.size <= _SMALL and x.shape[1] < dummies.FEWEST
+        return x.shape[1] if small else 0
+
+    for shared, run in groupby(items, width):
+        while some := list(islice(run, _BATCH if shared else 1)):
+            yield some
 
 
 def fit_many(problems: Sequence[Problem], quantiles: ArrayLike) -> Fits:
@@ -130,7 +164,7 @@ def count_groups(problem: Problem) -> int:
 
 
 def solve_cold(scaled: Scaled, quantiles: ArrayLike) -> Outcome:
-    """Solve every problem at every quantile, starting from least squares."""
+    """Solve every problem at (T,) quantiles or at its own (K, T), starting from least squares."""
     levels = np.asarray(quantiles, float)
     return batch.solve(scaled.programs(levels, cold_starts(scaled, levels)), False)
 
@@ -166,7 +200,7 @@ def _residual_quantiles(scaled: Scaled, levels: np.ndarray) -> np.ndarray:
     live, fitted = scaled.weights[:, some] > 0, scaled.slopes[:, None] @ scaled.x[..., some]
     ordered = np.sort(np.where(live, scaled.y[:, some] - fitted[:, 0], np.inf))
     ordered[np.isinf(ordered)] = 0
-    return np.take_along_axis(ordered, np.outer(live.sum(1), levels).astype(int), 1)
+    return ordered[np.arange(len(live))[:, None], (live.sum(1)[:, None] * levels).astype(int)]
 
 
 def _room(count: int, p: int, rows: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

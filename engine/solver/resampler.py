@@ -89,13 +89,16 @@ class Resampler:
     ) -> list[PerturbedFits]:
         """Do as `perturbed` for each, with the draws of small problems in common calls.
 
-        The resamplers have the same quantiles, and each has the same number of draws.
+        The resamplers have the same quantiles.
         """
         given = [None] * len(resamplers) if gradients is None else gradients
         first, pairs = resamplers[0], list(zip(resamplers, multipliers, given, strict=True))
         step = _JOINED // (len(multipliers[0]) * first._starts.size + first._scaled.x.size)
-        shapes = {(r._scaled.x.shape, r._scaled.places.shape, r._starts.shape) for r in resamplers}
-        if step < 2 or len(shapes) > 1:
+        shapes = {
+            (r._scaled.x.shape, r._scaled.places.shape, r._starts.shape, len(drawn))
+            for r, drawn, _ in pairs
+        }
+        if min(step, len(pairs)) < 2 or len(shapes) > 1:
             return [resampler.perturbed(drawn, own) for resampler, drawn, own in pairs]
         fits: list[PerturbedFits] = []
         for start in range(0, len(pairs), step):

@@ -5,6 +5,7 @@ spread. Shifting or rescaling the data therefore leaves the kernels' problem as 
 """
 
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -62,7 +63,8 @@ class Scaled(NamedTuple):
             linear = np.zeros((len(starts), draws, *starts.shape[1:]))
         if factors is None:
             factors = np.zeros((*linear.shape[:2], 0))
-        levels = np.tile(quantiles, (*linear.shape[:2], 1))
+        levels = np.empty(linear.shape[:3])
+        levels[:] = np.asarray(quantiles)[..., None, :]
         data = self.x, self.places, self.y, self.weights, self.lean
         return Program(*data, levels, linear, starts, factors)
 
@@ -165,7 +167,7 @@ def _orthonormalise(
     is usually the constant, and taking it out on its own is nearly exact even for timestamps.
     """
     count, p, _ = x.shape
-    transform = np.tile(np.eye(p), (count, 1, 1))
+    transform = np.eye(p)[None].repeat(count, 0)
     if p > 1:
         first = x[:, 0] * shares
         products = (x @ first[:, :, None])[..., 0]
@@ -182,7 +184,7 @@ def _orthonormalise(
     sizes = _or_one(np.where(varies, sizes, raw_sizes))
     correlations = gram / (sizes[:, :, None] * sizes[:, None, :])
     if varies.all() and np.linalg.eigvalsh(correlations)[:, 0].min() > _WELL_CONDITIONED:
-        whitening = np.tril(np.linalg.inv(np.linalg.cholesky(correlations))) / sizes[:, None, :]
+        whitening = np.linalg.inv(np.linalg.cholesky(correlations)) * _lower(p) / sizes[:, None, :]
         for part in stretches(x):
             part[:] = whitening @ part
         return whitening @ transform, sizes
@@ -200,6 +202,11 @@ def _orthonormalise(
         column *= kept[:, None, None] / divisor
         recipe /= divisor
     return transform, sizes
+
+
+@lru_cache(maxsize=8)
+def _lower(count: int) -> np.ndarray:
+    return np.tri(count, dtype=bool)
 
 
 def stretches(values: np.ndarray) -> Iterator[np.ndarray]:
@@ -224,6 +231,15 @@ def _medians(values: np.ndarray, live: np.ndarray) -> np.ndarray:
     filled = np.where(live, values, np.where(below, -np.inf, np.inf))
     filled.partition(middle, axis=1)
     return np.where(n_live > 0, filled[:, middle], 0.0)
+
+
+def median(values: np.ndarray) -> float:
+    """Return `np.median` of finite values, in a fraction of its time."""
+    middle = values.size // 2
+    parted = np.partition(values, middle)
+    return float(
+        parted[middle] if values.size % 2 else (parted[:middle].max() + parted[middle]) / 2
+    )
 
 
 def _group_means(x: np.ndarray, weights: np.ndarray, groups: np.ndarray, size: int) -> np.ndarray:

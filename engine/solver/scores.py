@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from quantinfer.engine.solver.problem import Fits, Problem
-from quantinfer.engine.solver.scaling import group_medians
+from quantinfer.engine.solver.scaling import group_medians, median
 
 # A residual is zero below this share of the outcome's spread, or of the numbers that make it up.
 _ZERO, _ROUNDING = 1e-10, 2e-14
@@ -13,6 +13,8 @@ _COLLINEAR = 1e-9
 # The equations are met when the scores that would meet them are this close.
 _CLOSE = 1e-12
 _STEPS, _HALVINGS = 100, 40
+# Up to this many scores are sought at once, if the rows on each fit are this far from dependent.
+_AT_ONCE, _INDEPENDENT = 2**16, 1e-4
 
 
 def residuals(problem: Problem, fits: Fits) -> np.ndarray:
@@ -22,12 +24,12 @@ def residuals(problem: Problem, fits: Fits) -> np.ndarray:
     live = slice(None) if problem.weights is None else problem.weights > 0
     y = problem.y[live]
     if problem.groups is None:
-        deviations = np.abs(y - np.median(y))
+        deviations = np.abs(y - median(y))
     else:
         values -= fits.effects[:, problem.groups]
         groups = problem.groups[live]
         deviations = np.abs(y - group_medians(y, groups, fits.effects.shape[1])[groups])
-    spread = np.median(deviations[deviations > 0]) if deviations.any() else 0.0
+    spread = median(deviations[deviations > 0]) if deviations.any() else 0.0
     values[np.abs(values) <= _ZERO * spread + _ROUNDING * magnitudes] = 0.0
     return values
 
@@ -53,7 +55,12 @@ def rank_scores(problem: Problem, fits: Fits, quantiles: ArrayLike) -> np.ndarra
     x = x / np.where(sizes > 0, sizes, 1.0)
 
     scores = residuals(problem, fits)
-    for row, quantile in zip(scores, np.asarray(quantiles, float), strict=True):
+    levels = np.asarray(quantiles, float)
+    if problem.groups is None and scores.size <= _AT_ONCE:
+        design = x if groups is None else np.column_stack([np.ones(len(x)), x])
+        if (fixed := _without_ties(design, weights, scores, levels[:, None])) is not None:
+            return fixed
+    for row, quantile in zip(scores, levels, strict=True):
         on = np.flatnonzero((row == 0) & (weights > 0))
         row[:] = np.where(row == 0, 0.0, quantile - (row < 0))
         if not on.size:
@@ -72,6 +79,26 @@ def rank_scores(problem: Problem, fits: Fits, quantiles: ArrayLike) -> np.ndarra
             columns @ whitening, weights[on], codes, wanted @ whitening, by_group, quantile
         )
     return scores
+
+
+def _without_ties(
+    x: np.ndarray, weights: np.ndarray, residuals: np.ndarray, levels: np.ndarray
+) -> np.ndarray | None:
+    """Return the scores if each fit has as many rows on it, and the equations fix theirs."""
+    zero = residuals == 0
+    on = zero & (weights > 0)
+    counts = on.sum(1)
+    if not 0 < counts[0] <= x.shape[1] or (counts != counts[0]).any():
+        return None
+    scores = np.where(zero, 0.0, levels - (residuals < 0))
+    rows = on.nonzero()[1].reshape(len(on), -1)
+    left, lengths, right = np.linalg.svd(x[rows] * weights[rows, None], full_matrices=False)
+    if not (lengths[:, -1] > _INDEPENDENT * np.maximum(lengths[:, 0], 1)).all():
+        return None
+    found = np.matvec(left, np.matvec(right, (-weights * scores) @ x) / lengths)
+    inside = found.clip(levels - 1, levels)
+    scores[on] = inside.ravel()
+    return scores if np.abs(found - inside).max() <= _CLOSE else None
 
 
 def _least_scores(

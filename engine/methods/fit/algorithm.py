@@ -1,6 +1,6 @@
 """The quantile regression process, with analytic standard errors. A unit of work is a quantile."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from quantinfer.api_schemas.results import Findings, Notice
 from quantinfer.api_schemas.specs.fit import FitDetails
 from quantinfer.engine.estimators.notices import warn_at
-from quantinfer.engine.estimators.protocol import Asked, CovarianceChoice, HasCovariance, Inverts
+from quantinfer.engine.estimators.protocol import Asked, CovarianceChoice, Inverts
 from quantinfer.engine.estimators.registry import load_estimator, pooled_estimator
 from quantinfer.engine.inference.bands import estimate_rows
 from quantinfer.engine.inference.mean_regression import mean_coefficients
@@ -16,7 +16,7 @@ from quantinfer.engine.inference.pooled import tied, warn_of_ties
 from quantinfer.engine.inference.restrictions import lone_target
 from quantinfer.engine.inference.whole_fit import WholeFit, whole_fits
 from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
-from quantinfer.engine.methods.fit.errors import from_sandwich, with_inversion
+from quantinfer.engine.methods.fit.errors import from_sandwich, unknown, with_inversion
 from quantinfer.engine.methods.fit.hypotheses import run_tests
 from quantinfer.engine.methods.fit.inputs import Inputs, build
 from quantinfer.engine.methods.fit.memory import footprint, inverted_points
@@ -54,30 +54,64 @@ def chunk(prepared: Prepared, start: int, stop: int) -> Part:
     inputs, whole = prepared
     if whole is not None:
         return _scored_chunk(inputs, whole, slice(start, stop))
-    spec, design, kind = inputs.spec, inputs.design, inputs.standard_errors
-    estimator: HasCovariance = load_estimator(spec.estimator, HasCovariance)
-    quantiles = spec.quantiles[start:stop]
-    hypothesis, span, inversion = inputs.hypothesis, slice(start, stop), None
-    matrix, contrasts = hypothesis.matrix[span], inputs.contrasts.matrix[span]
-    if kind == "rank":
-        inverting: Inverts = load_estimator(spec.estimator, Inverts)
-        asked = Asked(matrix, hypothesis.values[span], contrasts, hypothesis.tested, spec.alpha)
-        fits, inversion = inverting.invert(design, quantiles, asked)
-        kind = "kernel" if design.clusters is None else "cluster"
-    else:
-        fits = estimator.fit(design, quantiles)
-    part = _estimates(inputs, quantiles, fits)
+    return next(_ordinary_chunks([inputs], slice(start, stop), described=True))
+
+
+def chunk_many(prepared: Sequence[Prepared]) -> list[Part]:
+    """Fit replications at all their quantiles, those with one kind of error in common calls."""
+    count = len(prepared[0].inputs.spec.quantiles)
+    if prepared[0].whole is not None:
+        return [chunk(one, 0, count) for one in prepared]
+    parts: dict[int, Part] = {}
+    for kind in {one.inputs.standard_errors for one in prepared}:
+        alike = {
+            k: inputs for k, (inputs, _) in enumerate(prepared) if inputs.standard_errors == kind
+        }
+        found = _ordinary_chunks(list(alike.values()), slice(0, count), described=False)
+        parts.update(zip(alike, found, strict=True))
+    return [parts[k] for k in range(len(prepared))]
+
+
+def _ordinary_chunks(jobs: Sequence[Inputs], span: slice, described: bool) -> Iterator[Part]:
+    """Unless a job is to be `described` in details, nothing reads a rank interval's covariance."""
+    spec, kind, designs = jobs[0].spec, jobs[0].standard_errors, [job.design for job in jobs]
+    estimator: Inverts = load_estimator(spec.estimator, Inverts)
+    quantiles = spec.quantiles[span]
+
+    def choice(inputs: Inputs) -> CovarianceChoice:
+        own = kind if kind != "rank" else "cluster" if inputs.clustered else "kernel"
+        return CovarianceChoice(
+            own, spec.bandwidth, spec.as_published, inputs.hypothesis.matrix[span]
+        )
+
+    def asked(inputs: Inputs) -> Asked:
+        (matrix, values, _), tested = inputs.hypothesis, inputs.hypothesis.tested
+        return Asked(matrix[span], values[span], inputs.contrasts.matrix[span], tested, spec.alpha)
+
     if kind == "none":
-        return part
-    choice = CovarianceChoice(kind, spec.bandwidth, spec.as_published, matrix)
-    found = estimator.covariance(design, quantiles, fits, choice)
-    errors = from_sandwich(inputs, span, part["coefficients"], found)
-    if inversion is not None:
-        errors = with_inversion(errors, inversion)
-    residuals = estimator.residuals(design, fits)
-    return (
-        part | errors | {"crossings": found.crossings, "tied": tied(design, quantiles, residuals)}
-    )
+        for inputs in jobs:
+            yield _estimates(inputs, quantiles, estimator.fit(inputs.design, quantiles))
+    elif kind == "rank":
+        inverted = estimator.invert(designs, quantiles, list(map(asked, jobs)))
+        for inputs, (fits, inversion) in zip(jobs, inverted, strict=True):
+            design, part = inputs.design, _estimates(inputs, quantiles, fits)
+            if described or inputs.points or len(inversion.columns) < design.n_reported:
+                found = estimator.covariance(design, quantiles, fits, choice(inputs))
+                errors = from_sandwich(inputs, span, part["coefficients"], found)
+            else:
+                errors = unknown(inputs, len(quantiles))
+            ties = tied(design, quantiles, estimator.residuals(design, fits))
+            others = {"crossings": np.zeros(ties.size, int), "tied": ties}
+            yield part | with_inversion(errors, inversion) | others
+    else:
+        fitted = estimator.fit_each(designs, quantiles, list(map(choice, jobs)))
+        for inputs, (fits, residuals, found) in zip(jobs, fitted, strict=True):
+            part = _estimates(inputs, quantiles, fits)
+            others = {
+                "crossings": found.crossings,
+                "tied": tied(inputs.design, quantiles, residuals),
+            }
+            yield part | from_sandwich(inputs, span, part["coefficients"], found) | others
 
 
 def _scored_chunk(inputs: Inputs, whole: WholeFit, span: slice) -> Part:
@@ -146,7 +180,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     return predicted(Conclusion(findings, details), inputs, fits)
 
 
-METHOD = Method(build, footprint, prepare, work, chunk, finish)
+METHOD = Method(build, footprint, prepare, work, chunk, finish, chunk_many=chunk_many)
 
 
 def _blank_unidentified(

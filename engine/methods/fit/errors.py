@@ -43,6 +43,14 @@ def tested_scores(inputs: Inputs, scores: list[np.ndarray]) -> Part:
     return part
 
 
+def unknown(inputs: Inputs, n_quantiles: int) -> Part:
+    """Stand in for a sandwich of which nothing will be left that is read."""
+    shown = inputs.design.n_reported
+    errors = np.full((3, n_quantiles, shown + len(inputs.contrasts.names)), np.nan)
+    covariance = np.full((n_quantiles, shown, shown), np.nan)
+    return dict(zip(("std_errors", "lower", "upper"), errors, strict=True), covariance=covariance)
+
+
 def with_inversion(errors: Part, inversion: Inversion) -> Part:
     """Replace the sandwich wherever a test was inverted, and keep only its correlations."""
     covariance, std_errors = errors["covariance"], errors["std_errors"]

@@ -39,7 +39,7 @@ def _inverted(inputs: Inputs, quantiles: list[float], fits: "Fits", x: np.ndarra
     every = list(range(x.shape[1]))
     asked = Asked(contrasts[:, :1], estimates[:, :1], contrasts, every, inputs.spec.alpha)
     estimator: Inverts = load_estimator(inputs.spec.estimator, Inverts)
-    found = estimator.invert(inputs.design, quantiles, asked)[1]
+    ((_, found),) = estimator.invert([inputs.design], quantiles, [asked])
     errors = np.stack([found.std_errors, found.lower, found.upper], axis=1)[:, :, -len(x) :]
     errors[:, 1:] -= estimates[:, None]
     errors[~found.verified] = np.nan

@@ -19,7 +19,6 @@ from quantinfer.engine.inference.bands import estimate_rows
 from quantinfer.engine.inference.mean_regression import mean_coefficients
 from quantinfer.engine.inference.multipliers import packed_bytes, packed_multipliers
 from quantinfer.engine.inference.pooled import (
-    median,
     require_verified,
     tied,
     warn_of_ties,
@@ -35,7 +34,7 @@ from quantinfer.engine.methods.wild_bootstrap.draws import summarise
 from quantinfer.engine.methods.wild_bootstrap.inputs import Inputs, build
 from quantinfer.engine.methods.wild_bootstrap.memory import MULTIPLIER_BYTES, footprint
 from quantinfer.engine.methods.wild_bootstrap.process import run_tests
-from quantinfer.engine.solver import Draws, PerturbedFits
+from quantinfer.engine.solver import Draws, PerturbedFits, median
 
 # The covariance across quantiles is reported up to this order, a million numbers.
 _LARGEST_COVARIANCE = 1000

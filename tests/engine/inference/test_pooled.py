@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from quantinfer.engine.inference.pooled import median
+from quantinfer.engine.solver import median
 
 
 @given(st.lists(st.floats(-1e300, 1e300), min_size=1))

@@ -78,3 +78,17 @@ def test_wider_designs_match_highs(size):
     for quantile, coefficients in zip(QUANTILES, fits.coefficients, strict=True):
         least = least_loss(*written_out(problem), quantile)
         assert loss(*written_out(problem), quantile, coefficients) == pytest.approx(least, rel=1e-9)
+
+
+def test_problems_fitted_in_common_calls_keep_their_own_quantiles():
+    rng = np.random.default_rng(4)
+    shapes = [(40, 3), (200, 3), (90, 3), (50, 2), (60, 2, 5), (3000, 3), (30, 3)]
+    wanted = [
+        (sample(rng, "normal", *shape, weighted=True), rng.uniform(0.1, 0.9, 1 + k % 3))
+        for k, shape in enumerate(shapes)
+    ]
+    assert [len(some) for some in solver.batches(wanted, lambda each: each[0])] == [3, 1, 1, 1, 1]
+    for (problem, quantiles), (given, fits) in zip(wanted, solver.fit_each(wanted), strict=True):
+        assert given is problem
+        expected = [highs(*written_out(problem), quantile) for quantile in quantiles]
+        np.testing.assert_allclose(np.hstack(fits[:2]), expected, atol=1e-8)
