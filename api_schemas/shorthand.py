@@ -23,6 +23,7 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import current_limits
 from quantinfer.api_schemas.specs import SPECS
 from quantinfer.api_schemas.specs.base import DECILES
+from quantinfer.api_schemas.specs.estimators import ORDINARY, EstimatorSpec, has_instruments
 
 Texts = Mapping[str, Sequence[str]]
 
@@ -86,6 +87,8 @@ def help_text(name: str, field: FieldInfo) -> str:
     inner = (info for member in get_args(field.annotation) for info in get_args(member))
     described = (info.description for info in [field, *inner] if isinstance(info, FieldInfo))
     example = f"For example: {_EXAMPLES[name]}" if name in _EXAMPLES else None
+    if name == "grid" and field.annotation == EstimatorSpec.model_fields[name].annotation:
+        example = "For example: -2500:7500:100"
     return " ".join(filter(None, [next(filter(None, described), None), example])).replace("`", "")
 
 
@@ -113,6 +116,9 @@ def read_spec(spec: Mapping[str, Any], texts: Texts) -> dict[str, Any]:
         raise InputError("invalid_spec", message, "method")
     model, spec = SPECS[method], {**spec, "method": method}
     if "methods" not in model.model_fields:
+        # A saved spec has its defaults filled in, and typed instruments override this one.
+        if spec.get("estimator") == ORDINARY and has_instruments(texts.get("formula", [""])[-1]):
+            del spec["estimator"]
         return {**spec, **read_fields(model, texts)}
     own = {name: given for name, given in texts.items() if name in model.model_fields}
     passed = {name: given for name, given in texts.items() if name not in own}

@@ -8,13 +8,15 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 
 from quantinfer.api_schemas.results import Estimate, Result
-from quantinfer.reports import canvas, labels, numbers, reading
+from quantinfer.reports import canvas, estimators, labels, numbers, reading
 from quantinfer.reports.canvas import BLUE, GREY, MOST_MARKED, ORANGE, Sheet
 from quantinfer.reports.presentation import Presentation
 
 _MOST_TICKS = 5
 # Zero is brought into view when that costs no more than this share of the height of the rest.
 _ROOM_FOR_ZERO = 0.3
+# A bar without an end goes this share of the height beyond all else.
+_BEYOND = 0.1
 
 
 def paint(sheet: Sheet, results: Sequence[Result], options: Presentation) -> None:
@@ -39,6 +41,11 @@ def paint(sheet: Sheet, results: Sequence[Result], options: Presentation) -> Non
     if len(results) > 1:
         levels = dict.fromkeys(numbers.percent(1 - reading.alpha(result)) for result in results)
         sheet.legend_title = f"Estimates with {' or '.join(levels)} pointwise intervals"
+        sheet.legend_title += ", some approximate" * any(map(estimators.is_approximate, results))
+    else:
+        rough = ["approximate intervals and band"] * estimators.is_approximate(results[0])
+        said = "; ".join(filter(None, [estimators.phrase(results[0]), *rough]))
+        sheet.legend_title = canvas.label(said.capitalize(), 70 if len(taus) > 1 else 45) or None
     if len(terms) == 1:
         made[0].set_ylabel(canvas.label(_effect_name(results, options), 45))
         if len(taus) < 2 and len(results) == 1:
@@ -58,6 +65,33 @@ def _one(
     if (constant := tested_constant(result, term)) is not None:
         axes.axhline(constant, color="black", linestyle=":", linewidth=1.4, gid="Constant effect")
     _line(axes, taus, curve, "Estimate", {"color": BLUE, "marker": "o"})
+    blank = taus[np.isnan(column(curve, "estimate"))]
+    if blank.size and estimators.phrase(result):
+        look: dict[str, Any] = {"color": GREY, "clip_on": False, "gid": "No estimate"}
+        axes.plot(blank, 0 * blank, "x", transform=axes.get_xaxis_transform(), **look)
+    if estimators.is_undetermined(result):
+        _weak_instrument_set(axes, result, term, taus)
+
+
+def _weak_instrument_set(axes: Axes, result: Result, term: str, taus: np.ndarray) -> None:
+    """Draw each stretch as a bar, with an arrowhead where it has no end."""
+    details = estimators.details(result)
+    if details.first_stage is None or term != details.first_stage.term:
+        return
+    shown = [each for each in details.weak_instrument_set or () if round(each.quantile, 12) in taus]
+    ends = np.array([[each.lower, each.upper] for each in shown], float).reshape(-1, 2)
+    known = np.append(axes.dataLim.intervaly, ends)
+    known = known[np.isfinite(known)]
+    lowest, highest = (known.min(), known.max()) if np.unique(known).size > 1 else (-1.0, 1.0)
+    edges = np.array([lowest, highest]) + _BEYOND * (highest - lowest) * np.array([-1, 1])
+    at = np.array([each.quantile for each in shown])
+    name = f"{numbers.percent(1 - reading.alpha(result))} set, allowing for weak instruments"
+    if shown:
+        bars = np.where(np.isnan(ends), edges, ends)
+        axes.vlines(at, *bars.T, color=ORANGE, linewidth=1.4, zorder=1.8, gid=name)
+    for side, marker in enumerate("v^"):
+        endless = at[np.isnan(ends[:, side])]
+        axes.plot(endless, np.full(endless.size, edges[side]), marker, color=ORANGE, markersize=5)
 
 
 def several(axes: Axes, curves: list[list[Estimate]], names: list[str]) -> None:
@@ -83,7 +117,8 @@ def tested_constant(result: Result, term: str) -> float | None:
         return None
     if spec.get("shift_estimator") == "least_squares":
         return (details.least_squares or {}).get(term)
-    return float(np.mean(column(reading.curve(result, term), "estimate")))
+    mean = float(np.mean(column(reading.curve(result, term), "estimate")))
+    return None if np.isnan(mean) else mean
 
 
 def _names(results: Sequence[Result], options: Presentation) -> list[str]:
@@ -91,6 +126,9 @@ def _names(results: Sequence[Result], options: Presentation) -> list[str]:
     texts = options.titles_for(len(results))
     if len(set(texts)) == len(results):
         return texts
+    if not texts and any(map(estimators.phrase, results)):
+        headings = list(map(estimators.heading, results))
+        texts = headings if len(set(headings)) > 1 else texts
     for field in ("method", "where", "formula"):
         values = [result.provenance.spec.get(field, "all rows") for result in results]
         if not texts and len(set(values)) == len(results):
@@ -102,7 +140,9 @@ def _effect_name(results: Sequence[Result], options: Presentation) -> str:
     outcome, *others = {reading.outcome(result) for result in results}
     if others or not outcome:
         return "Estimate"
-    return f"Coefficient (outcome: {labels.in_words([outcome], results, options.labels)[outcome]})"
+    axis, *unlike = {estimators.axis(result) for result in results}
+    words = labels.in_words([outcome], results, options.labels)[outcome]
+    return f"Estimate (outcome: {words})" if unlike else axis.format(words)
 
 
 def zero_line(axes: Axes) -> None:

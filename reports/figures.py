@@ -15,6 +15,7 @@ from quantinfer.reports import (
     canvas,
     coefficient_figures,
     distribution_functions,
+    estimators,
     numbers,
     predictions,
     reading,
@@ -86,6 +87,7 @@ def _clusters(sheet: Sheet, result: Result) -> None:
     paired = any(row.control is not None for row in result.details.clusters or ())
     unit = "pair of clusters" if paired else "cluster"
     (axes,) = sheet.panels([f"The estimate in each {unit}"])
+    sheet.legend_title = estimators.phrase(result).capitalize() or None
     looks: dict[bool | None, dict[str, Any]] = {
         None: {"color": GREY, "gid": f"One {unit}"},
         True: {"color": ORANGE, "gid": "Treated cluster"},
@@ -127,7 +129,7 @@ def _distribution(sheet: Sheet, result: Result) -> None:
         axes.axvline(test.critical_value, color=GREY, linestyle="--", gid=name)
     if test.statistic is not None:
         doubt = ", may be unreliable" if doubts(result.warnings) else ""
-        p = numbers.p_is(test.p_value, alpha)
+        p = "approximate " * estimators.is_approximate(result) + numbers.p_is(test.p_value, alpha)
         name = f"Observed: {numbers.single(test.statistic)} ({p}{doubt})"
         axes.axvline(test.statistic, color=ORANGE, linewidth=2, gid=name)
     axes.set(xlabel="Test statistic", ylabel="Share of draws")

@@ -9,7 +9,7 @@ from typing import Any
 
 from quantinfer.api_schemas.doubts import doubts
 from quantinfer.api_schemas.results import Result
-from quantinfer.reports import grid, latex, reading
+from quantinfer.reports import estimators, grid, latex, reading
 from quantinfer.reports.presentation import Presentation
 from quantinfer.reports.tables import Terms, select_grids
 from quantinfer.reports.verdict import caveat, facts, verdict
@@ -22,7 +22,7 @@ def to_text(
     result: Result, table: str | None = None, terms: Terms = None, *, warnings: bool = True
 ) -> str:
     blocks = [grid.as_text(each) for each in select_grids(result, table, terms)]
-    heading = f"{reading.about(result).title}\n{grid.aligned_pairs(facts(result))}"
+    heading = f"{estimators.title(result)}\n{grid.aligned_pairs(facts(result))}"
     notices = [warning_text(each.code, each.message) for each in result.warnings if warnings]
     return "\n\n".join([heading, *blocks, *notices, grid.printable(verdict(result))]) + "\n"
 
@@ -37,7 +37,7 @@ def to_markdown(result: Result, table: str | None = None, terms: Terms = None) -
         escape = grid.escape_markdown
         listed = "\n".join(f"- {name}: {escape(value)}" for name, value in facts(result))
         notices = [f"> **Warning.** {escape(each.message)}" for each in result.warnings]
-        title = f"## {reading.about(result).title}"
+        title = f"## {estimators.title(result)}"
         blocks = [title, escape(verdict(result)), listed, *notices, *blocks]
     else:
         blocks += map(grid.escape_markdown, _cautions(result))
@@ -52,7 +52,7 @@ def with_notes(result: Result, table: str | None, terms: Terms) -> list[grid.Gri
     """Each table's notes say what was run and what was amiss, so that it can stand alone."""
     said = (f"{name.lower()}: {value}" for name, value in facts(result) if name != "Level")
     described = "; ".join(said)
-    notes = [f"{reading.about(result).title}; {described}.", *_cautions(result)]
+    notes = [f"{estimators.title(result)}; {described}.", *_cautions(result)]
     return [replace(each, notes=notes) for each in select_grids(result, table, terms)]
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from datetime import datetime
 
 from quantinfer.api_schemas.jobs import Job
+from quantinfer.api_schemas.specs.estimators import KINDS
 from quantinfer.reports.grid import Grid
 
 
@@ -26,6 +27,7 @@ def facts(job: Job) -> list[tuple[str, str]]:
     listed = {
         "Job": job.id,
         "Method": job.method,
+        "Estimator": job.spec.get("estimator") if job.spec.get("estimator") in KINDS else "",
         "Model": subject(job),
         "Status": job.status,
         "Progress": extent(job),

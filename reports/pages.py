@@ -11,7 +11,7 @@ from markupsafe import Markup, escape
 
 from quantinfer.api_schemas.advice import Advice
 from quantinfer.api_schemas.results import Result
-from quantinfer.reports import advice_tables, predictions, reading, tables
+from quantinfer.reports import advice_tables, estimators, predictions, reading, tables
 from quantinfer.reports.grid import Grid, spans
 from quantinfer.reports.presentation import Presentation
 from quantinfer.reports.verdict import caveat, facts, verdict
@@ -85,7 +85,7 @@ def advice_view(advice: Advice, *, styled: bool) -> str:
 
 def _summary(result: Result) -> dict[str, object]:
     return {
-        "title": reading.about(result).title,
+        "title": estimators.title(result),
         "verdict": verdict(result),
         "facts": facts(result),
         "warnings": result.warnings,

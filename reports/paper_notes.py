@@ -4,13 +4,13 @@ from collections.abc import Iterable, Sequence
 
 from quantinfer.api_schemas.doubts import doubts
 from quantinfer.api_schemas.results import HypothesisTest, Result
-from quantinfer.reports import labels, numbers, reading
+from quantinfer.reports import estimators, labels, numbers, reading
 from quantinfer.reports.presentation import Presentation
 from quantinfer.reports.verdict import caveat, facts
 
 _MARK = "†"
 # Facts that the table holds already, and the advice to check the level, which is for the author.
-_OMITTED = {"Observations", "Clusters", "Level"}
+_OMITTED = {"Observations", "Clusters", "First-stage F", "Partial R²", "Level"}
 
 
 def notes(
@@ -19,7 +19,7 @@ def notes(
     legend = _shared([_beneath(*pair)] for pair in zip(results, beneath, strict=True))
     warned = ([f"Warning: {each.message}" for each in result.warnings] for result in results)
     paragraphs = [
-        " ".join([*legend, stars]).strip(),
+        " ".join(filter(None, [*legend, stars, *_shared(map(_blanks, results))])),
         " ".join(_shared([_source(result, options)] for result in results)),
         " ".join(_shared([_hypothesis(result, options)] for result in results)),
         *_shared([_caution(result)] for result in results),
@@ -36,13 +36,22 @@ def joint_rows(results: Sequence[Result], options: Presentation) -> list[tuple[s
             claim = _claim(test, result, options).removesuffix(" at every quantile")
             p_value = numbers.p_value(test.p_value, reading.alpha(result))
             rows.setdefault(claim, [""] * len(results))[k] = p_value + _MARK * _is_marked(result)
+    # Alone, a joint test is taken for one of the effect.
+    named = len(rows) > 1 or any(map(estimators.exogeneity, results))
     return [
-        (f"Joint p-value: {claim}" if len(rows) > 1 else "Joint test, p-value", cells)
+        (f"Joint p-value: {claim}" if named else "Joint test, p-value", cells)
         for claim, cells in rows.items()
     ]
 
 
+def _blanks(result: Result) -> list[str]:
+    blank = estimators.phrase(result) and any(row.estimate is None for row in result.estimates)
+    return [estimators.BLANKS] if blank else []
+
+
 def _claim(test: HypothesisTest, result: Result, options: Presentation) -> str:
+    if term := estimators.exogeneity(result):
+        return f"{labels.in_words([term], [result], options.labels)[term]} is exogenous"
     if not test.term:
         return test.hypothesis
     words = labels.in_words([test.term], [result], options.labels)[test.term]
@@ -96,12 +105,14 @@ def _beneath(result: Result, kind: str) -> str:
 
 
 def _source(result: Result, options: Presentation) -> str:
-    omitted = {*_OMITTED, "Formula"} if len(reading.all_terms(result)) > 1 else _OMITTED
+    omitted = {*_OMITTED, "Formula"} if estimators.reports_controls(result) else _OMITTED
+    # The title names it.
+    omitted = omitted | {"Estimator"} if estimators.kind(result) else omitted
     said = {name.lower(): value for name, value in facts(result) if name not in omitted}
     if result.n_clusters and (cluster := result.provenance.spec.get("cluster")):
         said = {"clusters": labels.in_words([cluster], [result], options.labels)[cluster]} | said
     about = reading.about(result)
-    parts = [about.title, *(f"{name}: {value}" for name, value in said.items())]
+    parts = [estimators.title(result), *(f"{name}: {value}" for name, value in said.items())]
     means = " Estimates are means of the clusters' own estimates." * about.averages_clusters
     return f"{'; '.join(parts)}.{means}"
 

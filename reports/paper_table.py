@@ -5,7 +5,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 from quantinfer.api_schemas.results import Estimate, Result
-from quantinfer.reports import labels, numbers, paper_notes, reading
+from quantinfer.reports import estimators, labels, numbers, paper_notes, reading
 from quantinfer.reports.grid import JOINED, Grid
 from quantinfer.reports.presentation import Presentation
 from quantinfer.reports.stars import stars
@@ -160,6 +160,8 @@ def _footer(
         ),
         ("Observations", each(lambda result: f"{result.n_obs:,}" if result.n_obs else "")),
         ("Clusters", each(lambda result: f"{result.n_clusters:,}" if result.n_clusters else "")),
+        ("Estimator", each(estimators.heading) * any(map(estimators.phrase, results))),
+        ("First-stage F", each(estimators.first_stage_f)),
         ("Method", each(_method)),
         *paper_notes.joint_rows(results, options),
     ]
@@ -168,10 +170,13 @@ def _footer(
 def _hides_terms(result: Result, shown: list[str]) -> bool | None:
     """A method may report its target alone. The notes then give its formula."""
     reported = set(reading.all_terms(result))
-    return bool(reported - {*shown, "Intercept"}) or (False if len(reported) > 1 else None)
+    hides = bool(reported - {*shown, "Intercept"})
+    return hides or (False if estimators.reports_controls(result) else None)
 
 
 def _method(result: Result) -> str:
     if reading.is_by_ranks(result):
         return "Rank inversion"
+    if estimators.is_approximate(result):
+        return "Scores (approximate)"
     return _METHODS.get(result.method) or result.method.replace("_", " ").capitalize()

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from quantinfer.api_schemas.predictions import Prediction, Scatter
 from quantinfer.api_schemas.results import Estimate, Result
 from quantinfer.api_schemas.specs.predicting import Value
-from quantinfer.reports import labels, numbers, reading
+from quantinfer.reports import estimators, labels, numbers, reading
 from quantinfer.reports.grid import Grid
 from quantinfer.reports.presentation import Presentation
 
@@ -15,6 +15,10 @@ if TYPE_CHECKING:
 NAME = "predictions"
 # A summary shows no more rows than this, and a figure shades no more curves' intervals.
 _MOST_ROWS, _MOST_SHADED = 30, 5
+_MEANINGS = {
+    "instrumental": "These are the quantiles if the treatment were assigned, and not chosen.",
+    "censored": "These are quantiles before censoring, and can lie beyond its point.",
+}
 Curves = dict[tuple[tuple[str, Value], ...], list[Prediction]]
 
 
@@ -68,7 +72,7 @@ def setting(result: Result) -> str:
     listed = ", ".join(f"{words[name]} = {_value(value, 4)}" for name, value in held.items())
     effects = "Fixed effects that are not given are at their mean."
     said = [f"Held at {listed}."] * bool(held) + [effects] * bool(reading.fixed_effects(result))
-    return " ".join(said)
+    return " ".join(filter(None, [*said, _MEANINGS.get(estimators.name(result))]))
 
 
 def paint(sheet: "Sheet", result: Result, options: Presentation) -> None:

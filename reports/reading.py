@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.predictions import Prediction
-from quantinfer.api_schemas.results import Estimate, Result
+from quantinfer.api_schemas.results import Estimate, HypothesisTest, Result
 from quantinfer.api_schemas.specs import SPECS
 from quantinfer.api_schemas.specs.base import About
+from quantinfer.api_schemas.specs.estimators import EstimatorDetails
 from quantinfer.api_schemas.study import Rejection, StudyDetails
 from quantinfer.reports import numbers
 
 Row = dict[str, Any]
+ROBUST_TEST = "weak_instrument_wald"
 _TERMS_LISTED = 20
 
 
@@ -38,6 +40,15 @@ def alpha(result: Result) -> float:
 
 def is_by_ranks(result: Result) -> bool:
     return result.details.get("standard_errors") == "rank"
+
+
+def requested_tests(result: Result) -> list[HypothesisTest]:
+    return [test for test in result.tests if test.name != ROBUST_TEST]
+
+
+def robust_tests(result: Result) -> list[HypothesisTest]:
+    """Return the tests that repeat the requested ones in a way that allows for weak instruments."""
+    return [test for test in result.tests if test.name == ROBUST_TEST]
 
 
 def all_terms(result: Result) -> list[str]:
@@ -163,11 +174,27 @@ def records(result: Result) -> dict[str, list[Row]]:
     if isinstance(study := result.details, StudyDetails):
         main = "rejections" if study.rejections else "accuracy" if study.accuracy else "cells"
         tables = {main: study[main]}
+    if isinstance(result.details, EstimatorDetails):
+        tables |= _estimator_records(result.details, result.quantiles)
     return tables | {
         name: rows
         for name, rows in result.details.items()
         if isinstance(rows, list) and rows and isinstance(rows[0], dict)
     }
+
+
+def _estimator_records(details: EstimatorDetails, quantiles: list[float]) -> dict[str, list[Row]]:
+    """Make rows of what is kept by term. That there is no root, or no set, is a table too."""
+    tables = {name: details[name] for name in ("roots", "weak_instrument_set") if name in details}
+    if slopes := details.scale_coefficients:
+        tables["scale_coefficients"] = [{"term": k, "estimate": v} for k, v in slopes.items()]
+    if curves := details.uncorrected:
+        tables["uncorrected"] = [
+            {"term": term, "quantile": tau, "estimate": estimate}
+            for term, curve in curves.items()
+            for tau, estimate in zip(quantiles, curve, strict=True)
+        ]
+    return tables
 
 
 def _tidy(prediction: Prediction) -> Row:

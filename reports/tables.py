@@ -6,6 +6,8 @@ from quantinfer.api_schemas.results import Estimate, Result
 from quantinfer.api_schemas.study import StudyDetails
 from quantinfer.reports import (
     distribution_functions,
+    estimator_tables,
+    estimators,
     labels,
     numbers,
     predictions,
@@ -25,6 +27,7 @@ def main_grids(result: Result, terms: Terms = None) -> list[Grid]:
         return study_tables.main_grids(result.details)
     grids = [_estimates(result, reading.chosen_terms(result, terms)), _tests(result)]
     grids[1:1] = distribution_functions.grids(result)
+    grids += estimator_tables.main_grids(result)
     if len(reading.all_terms(result)) > 1:
         grids += _coefficients(result, reading.all_terms(result))
     grids += predictions.grids(result, whole=False)
@@ -35,7 +38,7 @@ def further_grids(result: Result) -> list[Grid]:
     """Return the tables that a summary leaves out."""
     if isinstance(result.details, StudyDetails):
         return study_tables.further_grids(result.details)
-    return _clusters(result)
+    return _clusters(result) + _uncorrected(result) + estimator_tables.further_grids(result)
 
 
 def select_grids(result: Result, table: str | None, terms: Terms = None) -> list[Grid]:
@@ -85,8 +88,14 @@ def _estimates(result: Result, terms: list[str]) -> Grid:
         )
         if joint := result.provenance.spec.get("joint_band"):
             notes.append(f"The bands of {', '.join(joint)} hold together.")
+    notes += _blanks(result, terms)
     title = f"Estimates for {words[terms[0]]}" if len(terms) == 1 else "Estimates"
     return Grid("estimates", title, header, rows, 1, " ".join(notes)).without_empty_columns()
+
+
+def _blanks(result: Result, terms: list[str]) -> list[str]:
+    blank = any(row.estimate is None and row.term in terms for row in result.estimates)
+    return [estimators.BLANKS] if blank and estimators.phrase(result) else []
 
 
 def _has_interval(row: Estimate) -> bool:
@@ -94,7 +103,7 @@ def _has_interval(row: Estimate) -> bool:
 
 
 def _tests(result: Result) -> Grid:
-    alpha, tests = reading.alpha(result), result.tests
+    alpha, tests = reading.alpha(result), reading.requested_tests(result)
     header = [
         "Null hypothesis",
         "Test",
@@ -166,8 +175,28 @@ def _coefficients(result: Result, terms: list[str]) -> list[Grid]:
                 lines.append(["", *(error and f"({error})" for error in errors)])
         return lines
 
-    note = "Standard errors are in parentheses." if has_errors else ""
-    return _across("coefficients", "Coefficients", ["Term"], list(curves[terms[0]]), rows, note)
+    notes = ["Standard errors are in parentheses."] * has_errors + _blanks(result, terms)
+    if estimators.name(result) == "reweighted" and "Intercept" in terms:
+        notes.append("The intercept is the quantile without treatment.")
+    taus = list(curves[terms[0]])
+    return _across("coefficients", "Coefficients", ["Term"], taus, rows, " ".join(notes))
+
+
+def _uncorrected(result: Result) -> list[Grid]:
+    if not (curves := estimators.details(result).uncorrected):
+        return []
+    words = labels.if_labelled(result)
+
+    def rows(block: Sequence[float | None]) -> list[list[str]]:
+        places = [k for tau in block for k, own in enumerate(result.quantiles) if own == tau]
+        lines = []
+        for term, curve in curves.items():
+            show = reading.printer(reading.curve(result, term))
+            lines.append([words.get(term, term), *(show(curve[k]) for k in places)])
+        return lines
+
+    title = "Coefficients before the jackknife"
+    return _across("uncorrected", title, ["Term"], sorted(result.quantiles), rows)
 
 
 def _clusters(result: Result) -> list[Grid]:

@@ -1,11 +1,9 @@
 """A result in words: one sentence that answers the question, and the facts behind it."""
 
 from quantinfer.api_schemas.doubts import doubts
-from quantinfer.api_schemas.results import LevelCheck, Result
-from quantinfer.api_schemas.shorthand import choices
-from quantinfer.api_schemas.specs import SPECS
+from quantinfer.api_schemas.results import HypothesisTest, LevelCheck, Result
 from quantinfer.api_schemas.study import StudyDetails
-from quantinfer.reports import numbers, reading
+from quantinfer.reports import estimators, numbers, reading
 
 _NAMED_AT_MOST = 4
 _UNCHECKED = "not checked; ask for it with --check, or set check to true"
@@ -14,18 +12,23 @@ _UNCHECKED = "not checked; ask for it with --check, or set check to true"
 def verdict(result: Result) -> str:
     if isinstance(result.details, StudyDetails):
         return _of_study(result.details)
-    if not result.tests:
-        return "No hypothesis was tested: the estimates come without a p-value."
+    if not reading.requested_tests(result):
+        blank = estimators.kind(result) and any(row.estimate is None for row in result.estimates)
+        why = "data leave the effect undetermined" if blank else "estimates come without a p-value"
+        return f"No hypothesis was tested: the {why}. {_robust(result)}".rstrip()
     codes = {notice.code for notice in result.warnings}
     unreachable = "level_unreachable" in codes and not result.tests[0].reject
     faults = ["this test cannot reach that level"] * unreachable + [_doubt(result)]
     answer = ", but ".join(filter(None, [_answer(result), ", and ".join(filter(None, faults))]))
-    return f"{answer}. {_checked(result.level_check, reading.alpha(result))}".rstrip()
+    if by := estimators.phrase(result):
+        answer = f"By {by}, {answer[0].lower()}{answer[1:]}"
+    checked = _checked(result.level_check, reading.alpha(result))
+    return " ".join(filter(None, [f"{answer}.", checked, _robust(result)]))
 
 
 def caveat(result: Result) -> str:
     """Return what must stand beside a p-value or an interval that is shown without the verdict."""
-    if not result.tests:
+    if not reading.requested_tests(result):
         return ""
     doubt, checked = _doubt(result), _checked(result.level_check, reading.alpha(result))
     return f"{doubt and f'Caution: {doubt}.'} {checked}".strip()
@@ -55,16 +58,40 @@ def _checked(check: LevelCheck | None, alpha: float) -> str:
 def _answer(result: Result) -> str:
     first, alpha = result.tests[0], reading.alpha(result)
     level = f"at the {numbers.percent(alpha)} level"
+    rough, endogenous = estimators.is_approximate(result), estimators.exogeneity(result)
+    exogeneity = endogenous and f"The exogeneity of {endogenous}"
     if first.quantile is not None and len(result.quantiles) > 1:
         alike = [test for test in result.tests if test.name == first.name]
+        subject = exogeneity or f"The hypothesis about {first.term or 'the restrictions'}"
+        left = len(result.quantiles) - len(alike) if estimators.phrase(result) else 0
         return (
-            f"The hypothesis about {first.term or 'the restrictions'} is rejected {level} at "
-            f"{sum(test.reject for test in alike)} of {len(alike)} quantiles, each tested alone "
+            f"{subject} is rejected {level} at {_rejections(alike)}"
+            f"{f' ({left} more could not be tested)' * bool(left)}, each tested alone "
             "with no allowance for testing several"
         )
-    p = numbers.p_is(first.p_value, alpha)
-    subject = f'The hypothesis "{first.hypothesis}"'
-    return f"{subject} is {'' if first.reject else 'not '}rejected {level} ({p})"
+    p = "approximate " * rough + numbers.p_is(first.p_value, alpha)
+    subject = exogeneity or f'The hypothesis "{first.hypothesis}"'
+    answer = f"{subject} is {'' if first.reject else 'not '}rejected {level} ({p})"
+    if not exogeneity:
+        return answer
+    by = "more than" if first.reject else "no more than"
+    return f"{answer}, as the estimates differ from the ordinary ones by {by} chance allows"
+
+
+def _rejections(tests: list[HypothesisTest]) -> str:
+    return f"{sum(test.reject for test in tests)} of {len(tests)} quantiles"
+
+
+def _robust(result: Result) -> str:
+    """Give the answer that stands where the instruments leave the requested one in doubt."""
+    tests = reading.robust_tests(result)
+    if not (tests and estimators.is_undetermined(result)):
+        return ""
+    subject = "The test that allows for weak instruments"
+    if len(result.quantiles) > 1:
+        return f"{subject} rejects at {_rejections(tests)}."
+    p = numbers.p_is(tests[0].p_value, reading.alpha(result))
+    return f"{subject} {'rejects' if tests[0].reject else 'does not reject'} ({p})."
 
 
 def _of_study(study: StudyDetails) -> str:
@@ -105,23 +132,17 @@ def facts(result: Result) -> list[tuple[str, str]]:
         "Where": spec.get("where"),
         "Weights": spec.get("weights"),
         "Treatment": spec.get("treatment"),
-        "Estimator": _estimator(result),
+        **estimators.facts(result),
         "Observations": result.n_obs and f"{result.n_obs:,}",
         "Clusters": clusters,
         **details.facts(),
+        "Sampling": estimators.is_approximate(result) and "scores, with no refit: approximate",
         "Smallest possible p": smallest and numbers.p_value(smallest, reading.alpha(result)),
         "Constant effect": _constant_effect(result),
         "Level": _UNCHECKED if spec.get("check") == "auto" and not result.level_check else None,
         "Seed": str(result.provenance.seed) if drawn else None,
     }
     return [(name, value) for name, value in listed.items() if value]
-
-
-def _estimator(result: Result) -> str:
-    """Name the estimator wherever the method has a choice of them."""
-    field = SPECS[result.method].model_fields.get("estimator")
-    chosen = field and len(choices(field.annotation)) > 1
-    return result.provenance.spec.get("estimator", "").replace("_", " ") if chosen else ""
 
 
 def _constant_effect(result: Result) -> str:

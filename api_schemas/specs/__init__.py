@@ -46,6 +46,8 @@ def _describe(fault: Mapping[str, Any]) -> tuple[str, str]:
         text = f"{fault['loc'][0]} has no such field; {_instead_of(fault['loc'])}"
     if fault["loc"][-1:] == ("estimator",) and (others := _methods_for(fault["input"])):
         text += f". The estimator {fault['input']} works with {' and '.join(others)}"
+    elif fault["loc"][-1:] == ("estimator",):
+        text += habits.for_estimator(fault["input"])
     return field, text
 
 

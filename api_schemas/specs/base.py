@@ -95,7 +95,9 @@ class BaseSpec(Options):
 class ModelSpec(BaseSpec):
     """A job that estimates a model on rows of data."""
 
-    formula: str | None = Field(None, description="R style; fixed effects follow `|`.")
+    formula: str | None = Field(
+        None, description="R style; fixed effects follow `|`, and instruments a second `~`."
+    )
     cluster: str | None = Field(None, description="The column of cluster ids, or `a:b`.")
     weights: str | None = Field(None, description="Observation weights: a column, or `1/w`.")
     weight_type: Literal["sampling", "frequency"] = Field(

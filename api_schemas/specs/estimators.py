@@ -13,6 +13,9 @@ from quantinfer.api_schemas.specs.base import ModelSpec, listed
 ProcessEstimator = Literal[
     "quantile_regression", "instrumental", "moments", "rif", "reweighted", "censored"
 ]
+ORDINARY = "quantile_regression"
+# Those that the split-panel jackknife corrects.
+JACKKNIFED = ("moments", ORDINARY)
 _QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|“[^”]*”|‘[^’]*’""")
 
 
@@ -20,6 +23,7 @@ class Kind(NamedTuple):
     """An estimator other than ordinary quantile regression."""
 
     title: str
+    estimates: str
     citation: str
     options: tuple[str, ...] = ()
     # Whether it is about the population's own quantiles, and so fits none to a row.
@@ -29,17 +33,20 @@ class Kind(NamedTuple):
 KINDS = {
     "instrumental": Kind(
         "Instrumental quantile regression",
+        "the effect of a chosen treatment on conditional quantiles",
         "Chernozhukov, V. and Hansen, C. (2006). Instrumental quantile regression inference for "
         "structural and treatment effect models. Journal of Econometrics 132, 491–525.",
         ("grid",),
     ),
     "moments": Kind(
         "Quantiles via moments",
+        "effects on conditional quantiles, through a panel's location and scale",
         "Machado, J. A. F. and Santos Silva, J. M. C. (2019). Quantiles via moments. Journal of "
         "Econometrics 213, 145–173.",
     ),
     "rif": Kind(
         "Unconditional quantile regression",
+        "effects on the outcome's own, unconditional quantiles",
         "Firpo, S., Fortin, N. M. and Lemieux, T. (2009). Unconditional quantile regressions. "
         "Econometrica 77, 953–973.",
         ("density_bandwidth", "strict_indicator"),
@@ -47,6 +54,7 @@ KINDS = {
     ),
     "reweighted": Kind(
         "Reweighted quantile treatment effects",
+        "the outcome's own quantiles with a treatment, less those without",
         "Firpo, S. (2007). Efficient semiparametric estimation of quantile treatment effects. "
         "Econometrica 75, 259–276.",
         ("effect_on", "trim"),
@@ -54,6 +62,7 @@ KINDS = {
     ),
     "censored": Kind(
         "Censored quantile regression",
+        "effects on conditional quantiles of the outcome before censoring",
         "Chernozhukov, V. and Hong, H. (2002). Three-step censored quantile regression and "
         "extramarital affairs. Journal of the American Statistical Association 97, 872–882.",
         ("censored_below", "censored_above"),
@@ -63,6 +72,14 @@ _JACKKNIFE = (
     "Dhaene, G. and Jochmans, K. (2015). Split-panel jackknife estimation of fixed-effect models. "
     "Review of Economic Studies 82, 991–1030."
 )
+_WEAK_INSTRUMENTS = (
+    "Chernozhukov, V. and Hansen, C. (2008). Instrumental variable quantile regression: a robust "
+    "inference approach. Journal of Econometrics 142, 379–398."
+)
+
+
+def has_instruments(formula: object) -> bool:
+    return _QUOTED.sub("", str(formula)).count("~") > 1
 
 
 class FirstStage(Fields):
@@ -187,7 +204,7 @@ class EstimatorSpec(ModelSpec):
     def _resolve_estimator(cls, fields: Any) -> Any:
         if not isinstance(fields, dict) or fields.get("estimator") is not None:
             return fields
-        instrumented = _QUOTED.sub("", str(fields.get("formula"))).count("~") > 1
+        instrumented = has_instruments(fields.get("formula"))
         implied = "instrumental" if instrumented else cls._implied_estimator(fields)
         return fields if implied is None else {**fields, "estimator": implied}
 
@@ -203,7 +220,7 @@ class EstimatorSpec(ModelSpec):
                     raise ValueError(f"`{option}` is an option of the estimator {name}: choose it")
         if self.jitter and self.estimator == "censored":
             raise ValueError("jitter would move rows off the censoring point; leave it out")
-        if self.jackknifed and self.estimator not in ("moments", "quantile_regression"):
+        if self.jackknifed and self.estimator not in JACKKNIFED:
             raise ValueError(
                 f"`time` asks for the split-panel jackknife, which has no theory for "
                 f"{self.estimator}; leave it out, or choose moments or quantile_regression"
@@ -222,4 +239,6 @@ class EstimatorSpec(ModelSpec):
     def citations(cls, fields: Mapping[str, Any]) -> list[str]:
         kind = KINDS.get(fields.get("estimator", ""))
         own = [kind.citation] if kind else []
-        return super().citations(fields) + own + [_JACKKNIFE] * ("uncorrected" in fields)
+        own += [_WEAK_INSTRUMENTS] * ("weak_instrument_set" in fields)
+        own += [_JACKKNIFE] * cls.model_construct(**fields).jackknifed
+        return super().citations(fields) + own

@@ -132,4 +132,6 @@ class FitSpec(PooledSpec, EstimatorSpec):
         own = [_SOURCES[kind]] if kind in _SOURCES and ordinary else []
         own += [_EQUAL_SLOPES] * (fields.get("hypothesis") == "constant_effect")
         own += [_TWO_WAY] * ("two_way" in fields and kind in ("cluster", "rank"))
-        return super().citations(fields) + own
+        cited = super().citations(fields) + own
+        # These minimise no check function.
+        return cited[1:] if fields.get("estimator") in ("moments", "rif", "reweighted") else cited

@@ -18,6 +18,7 @@ from quantinfer.api_schemas.datasets import ReadOptions
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.specs import SPECS
 from quantinfer.api_schemas.specs.base import ModelSpec
+from quantinfer.api_schemas.specs.estimators import KINDS, EstimatorSpec
 from quantinfer.cli.habits import LenientCommand
 
 Command = Callable[..., None]
@@ -40,6 +41,7 @@ _USUAL = next(iter(SPECS))
 _EXAMPLE_WIDTH = 72
 _NOT_FLAGS = ("method", "data", "dataset")
 _SHARED = {*ModelSpec.model_fields, "alternative", "null", "draws"}
+_OF_ESTIMATORS = ["estimator", *(name for kind in KINDS.values() for name in kind.options)]
 # The help starts with these.
 _LEADING = ("formula", "cluster", "target", "treatment", "quantiles", "process", "grid", "methods")
 _SPEC_FIELDS = {name for model in SPECS.values() for name in model.model_fields} - {*_NOT_FLAGS}
@@ -101,7 +103,7 @@ def _parameter(name: str, info: FieldInfo) -> inspect.Parameter:
 
 def _metavar(allowed: list[Any]) -> str:
     if allowed[0] in (int, float):
-        return "NUMBER"
+        return "NUMBER|COLUMN" if str in allowed else "NUMBER"
     return "LIST" if get_origin(allowed[0]) is list else "TEXT"
 
 
@@ -129,17 +131,34 @@ class _JobCommand(LenientCommand):
                 listed = flag.name in fields and (method is not None or flag.name in _SHARED)
                 text = _help(flag.name, fields[flag.name]) if listed else None
                 vars(flag).update(hidden=not listed, help=text)
-        self.epilog = _epilog(str(self.name), method)
+        self._chooses = method is not None and issubclass(SPECS[method], EstimatorSpec)
+        self.epilog = _epilog(str(self.name), method, method is None or self._chooses)
         return super().parse_args(ctx, args)
 
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        """Give the estimator and its options a section of their own."""
+        flags = {flag.name: flag for flag in self.params}
+        apart = [flags[name] for name in _OF_ESTIMATORS if self._chooses]
+        records = [flag.get_help_record(ctx) for flag in apart]
+        for flag in apart:
+            vars(flag)["hidden"] = True
+        super().format_options(ctx, formatter)
+        if records:
+            with formatter.section("Estimator options"):
+                formatter.write_dl(records)
 
-def _epilog(command: str, method: str | None) -> str:
+
+def _epilog(command: str, method: str | None, with_estimators: bool) -> str:
     # A paragraph that starts with \b keeps its lines.
     listed = [f"{name:<16}{spec.about.purpose}" for name, spec in SPECS.items()]
     methods = _block(
         f"Methods (quantinfer {command} --method NAME --help has their flags):", listed
     )
-    return f"{methods}\n\n{_block('Example:', example(command, method or _USUAL).splitlines())}"
+    takers = ", ".join(name for name, spec in SPECS.items() if issubclass(spec, EstimatorSpec))
+    kinds = [f"{name:<16}{kind.estimates}" for name, kind in KINDS.items()]
+    estimators = [_block(f"Estimators (--estimator NAME, for {takers}):", kinds)] * with_estimators
+    shown = _block("Example:", example(command, method or _USUAL).splitlines())
+    return "\n\n".join([methods, *estimators, shown])
 
 
 def example(command: str, method: str) -> str:

@@ -1,6 +1,8 @@
 """The OpenAPI page, with its assets served from here and a runnable example of each method."""
 
 import random
+import re
+from itertools import product
 from typing import Any
 
 from fastapi import APIRouter, FastAPI
@@ -10,8 +12,17 @@ from fastapi.responses import HTMLResponse
 from quantinfer.api_schemas import shorthand
 from quantinfer.api_schemas.specs import SPECS
 from quantinfer.api_schemas.specs.base import ModelSpec
+from quantinfer.api_schemas.specs.estimators import KINDS
 
 router = APIRouter(include_in_schema=False)
+
+_ESTIMATORS: dict[str, dict[str, Any]] = {
+    "instrumental": {"formula": "wage ~ age | trained ~ offered"},
+    "moments": {"formula": "wage ~ trained | worker", "cluster": "worker", "time": "year"},
+    "rif": {"formula": "wage ~ trained + age"},
+    "reweighted": {"formula": "wage ~ trained + age"},
+    "censored": {"formula": "capped ~ trained + age", "censored_above": 18},
+}
 
 
 @router.get("/docs")
@@ -44,6 +55,22 @@ def _pupils(flags: str) -> dict[str, list[Any]]:
     return {name: [row[name] for row in rows] for name in rows[0] if name in flags}
 
 
+def _workers(flags: str) -> dict[str, list[Any]]:
+    """Make up the named columns for 40 workers in 8 years. Most take the training on offer."""
+    noise = random.Random(0)
+    rows = []
+    for worker, year in product(range(1, 41), range(2001, 2009)):
+        offered = int(noise.random() < 0.5)
+        trained, age = int(noise.random() < 0.1 + 0.8 * offered), year - 1980 + worker % 20
+        wage = round(10 + 2 * trained + 0.1 * age + noise.gauss(0, 2), 2)
+        rows.append(
+            {"wage": wage, "capped": min(wage, 18), "trained": trained, "offered": offered}
+            | {"age": age, "worker": worker, "year": year}
+        )
+    named = re.findall(r"\w+", flags)
+    return {name: [row[name] for row in rows] for name in rows[0] if name in named}
+
+
 def _job_examples() -> dict[str, dict[str, Any]]:
     examples = {}
     for name, spec in SPECS.items():
@@ -51,6 +78,10 @@ def _job_examples() -> dict[str, dict[str, Any]]:
         if issubclass(spec, ModelSpec):
             fields["data"] = _pupils(str(spec.about.example))
         examples[name] = {"summary": f"{name}: {spec.about.purpose}", "value": fields}
+    for name, fields in _ESTIMATORS.items():
+        fields = {"method": "fit", "estimator": name, "quantiles": [0.25, 0.5, 0.75]} | fields
+        summary = f"fit by {name}: {KINDS[name].estimates}"
+        examples[name] = {"summary": summary, "value": fields | {"data": _workers(str(fields))}}
     return examples
 
 

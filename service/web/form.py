@@ -5,10 +5,14 @@ from typing import NamedTuple, get_origin
 from pydantic import BaseModel
 
 from quantinfer.api_schemas import shorthand
+from quantinfer.api_schemas.specs.estimators import JACKKNIFED, KINDS, ORDINARY, EstimatorSpec
+from quantinfer.api_schemas.specs.fit import FitSpec
 
 # The page asks for these once, for all methods.
 _ASKED_ALREADY = ("method", "dataset", "data", "formula", "cluster", "target", "weights", "where")
 _IN_VIEW = ("treatment", "quantiles", "hypothesis", "alternative", "check")
+_OWNERS = {option: name for name, kind in KINDS.items() for option in kind.options}
+_PREDICTING = [ORDINARY, *(name for name, kind in KINDS.items() if not kind.marginal)]
 
 
 class Control(NamedTuple):
@@ -21,23 +25,42 @@ class Control(NamedTuple):
     choices: list[str]
     in_view: bool
     takes_column: bool
+    # The estimators that it is shown with, unless it is all.
+    estimators: list[str]
+
+
+def estimator_controls() -> list[Control]:
+    """The page asks for the estimator and its options once, for all the methods that take them."""
+    return [_control(EstimatorSpec, name) for name in _OWNERS]
 
 
 def controls(model: type[BaseModel]) -> list[Control]:
-    made = []
-    for name, field in model.model_fields.items():
-        if name in _ASKED_ALREADY:
-            continue
-        allowed = list(shorthand.options(field.annotation))
-        hint = shorthand.help_text(name, field)
-        choices = ["true", "false"] if allowed[0] is bool else shorthand.choices(field.annotation)
-        if choices and get_origin(allowed[0]) is list:
-            hint, choices = f"{hint} Any of {', '.join(choices)}.", []
-        # An estimator that is left out follows from the other fields, whatever its default says.
-        default = "" if name == "estimator" else shorthand.default_text(field)
-        default = "if quick" if name == "check" else default
-        label = name.replace("_", " ").capitalize()
-        made.append(
-            Control(name, label, hint, default, choices, name in _IN_VIEW, allowed == [str])
-        )
-    return made
+    names = (name for name in model.model_fields if name not in (*_ASKED_ALREADY, *_OWNERS))
+    made = (_control(model, name) for name in names)
+    return [each for each in made if each.name != "estimator" or len(each.choices) > 1]
+
+
+def _control(model: type[BaseModel], name: str) -> Control:
+    field = model.model_fields[name]
+    allowed = list(shorthand.options(field.annotation))
+    hint, default = shorthand.help_text(name, field), shorthand.default_text(field)
+    choices = ["true", "false"] if allowed[0] is bool else shorthand.choices(field.annotation)
+    if choices and get_origin(allowed[0]) is list:
+        hint, choices = f"{hint} Any of {', '.join(choices)}.", []
+    if name == "estimator":
+        # Left out, it follows from the other fields, whatever its default says.
+        default, choices = "", [each for each in choices if each not in KINDS]
+    default = "if quick" if name == "check" else default
+    label, takes_column = name.replace("_", " ").capitalize(), allowed in ([str], [float, str])
+    shown_with = _estimators(model, name)
+    return Control(name, label, hint, default, choices, name in _IN_VIEW, takes_column, shown_with)
+
+
+def _estimators(model: type[BaseModel], name: str) -> list[str]:
+    if name in _OWNERS:
+        return [_OWNERS[name]]
+    if name == "time" and model is FitSpec:
+        return list(JACKKNIFED)
+    if name in ("predict_at", "scatter_rows"):
+        return _PREDICTING
+    return [ORDINARY] * (name in ("estimator", "shift_estimator"))

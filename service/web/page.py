@@ -18,6 +18,7 @@ from quantinfer.api_schemas.datasets import ReadOptions
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.jobs import Job, Status
 from quantinfer.api_schemas.specs import METHODS, SPECS
+from quantinfer.api_schemas.specs.estimators import KINDS, EstimatorSpec
 from quantinfer.reports import job_tables, pages
 from quantinfer.service.access import Owner, Service
 from quantinfer.service.bodies import read_body
@@ -27,7 +28,7 @@ from quantinfer.service.routes.jobs import Wait, get_job, list_jobs
 from quantinfer.service.routes.paging import Cursor
 from quantinfer.service.web import power
 from quantinfer.service.web.advice import advise_on
-from quantinfer.service.web.form import controls
+from quantinfer.service.web.form import controls, estimator_controls
 
 router = APIRouter(include_in_schema=False, default_response_class=HTMLResponse)
 
@@ -72,7 +73,13 @@ Form = Annotated[shorthand.Texts, Depends(_form)]
 def front_page() -> HTMLResponse:
     methods = [(name, spec.about, controls(spec)) for name, spec in METHODS.items()]
     study = {"study": controls(power.PowerStudy), "study_prefix": power.PREFIX}
-    return _html("index.html", methods=methods, read_options=controls(ReadOptions), **study)
+    estimators = {
+        "estimators": KINDS,
+        "estimator_options": estimator_controls(),
+        "estimating": [name for name, spec in METHODS.items() if issubclass(spec, EstimatorSpec)],
+    }
+    options = controls(ReadOptions)
+    return _html("index.html", methods=methods, read_options=options, **study, **estimators)
 
 
 @router.get("/ui/datasets/{dataset_id}")

@@ -17,6 +17,12 @@ from quantinfer.engine.formula.terms import outline
 
 # Before the names of the study's controls, which share a form with those of the analysis.
 PREFIX = "study."
+_UNSUITED = {
+    "instrumental": "A power study assigns the treatment at random, so that no instrument moves "
+    "it. Take the instruments out of the formula",
+    "censored": "A power study adds its effect to the outcome, which would move rows off the "
+    "censoring point. Choose another estimator",
+}
 
 
 class PowerStudy(Options):
@@ -35,7 +41,8 @@ class PowerStudy(Options):
 def study_spec(
     analysis: Mapping[str, Any], texts: shorthand.Texts, limits: Limits
 ) -> dict[str, Any]:
-    parse_spec(analysis)
+    if refusal := _UNSUITED.get(getattr(parse_spec(analysis), "estimator", "")):
+        raise InputError("invalid_spec", f"{refusal}, or simulate the process observational.")
     formula = analysis.get("formula", "")
     limits.enforce("max_formula_length", len(formula), "The formula has {} characters", "formula")
     try:

@@ -1,7 +1,7 @@
 // The form: upload a file, pick columns, see the advice, submit.
 
 import { clearFaults, showFault } from "./faults.js";
-import { applyPick, followFormula, isComplete, offer, startFormula } from "./formula.js";
+import { applyPick, followFormula, hasInstruments, isComplete, offer, startFormula } from "./formula.js";
 import { byId, html, request, say } from "./service.js";
 
 const values = (id) => Object.fromEntries(new FormData(byId(id)));
@@ -10,6 +10,8 @@ const post = (fields) => ({ method: "POST", body: JSON.stringify(fields) });
 const latest = { upload: 0, advice: 0 };
 let methodChosenByUser = false;
 let advisedControls = [];
+let advisedMethods = [];
+let hadInstruments = false;
 
 async function upload() {
   const [file] = byId("file").files;
@@ -27,6 +29,7 @@ async function upload() {
     if (turn !== latest.upload) return;
     byId("question").innerHTML = pickers;
     startFormula();
+    followInstruments();
     say("upload-message");
   } catch (error) {
     if (turn === latest.upload) showFault("upload-message", error);
@@ -66,7 +69,31 @@ function follow(specs, identified) {
     "study.treatment": byId("effect").value,
     "study.assignment": ["within", "mixed"].includes(identified) ? "within_clusters" : "",
   });
-  if (specs.length && !methodChosenByUser) byId("method").value = specs[0].method;
+  advisedMethods = specs.map(({ method }) => method);
+  showEstimator();
+}
+
+// The estimator follows the formula when it gains instruments or loses them.
+function followInstruments() {
+  if (hasInstruments() === hadInstruments) return;
+  hadInstruments = !hadInstruments;
+  if (hadInstruments) byId("estimator").value = "instrumental";
+  else if (byId("estimator").value === "instrumental") byId("estimator").value = "";
+  showEstimator();
+}
+
+// Offer only the options, hypotheses and methods that go with the estimator.
+function showEstimator() {
+  const chosen = byId("estimator").value || "quantile_regression";
+  for (const part of document.querySelectorAll("[data-estimators]")) {
+    const control = part.querySelector("[name]") ?? part;
+    part.hidden = control.disabled = !part.dataset.estimators.split(" ").includes(chosen);
+    if (part.selected && part.disabled) part.parentElement.value = "";
+  }
+  const method = byId("method");
+  const offered = [...method.options].filter(({ disabled }) => !disabled).map(({ value }) => value);
+  const advised = advisedMethods.find((name) => offered.includes(name));
+  if (!methodChosenByUser || !method.value) method.value = advised ?? (method.value || "subsampling");
   showMethod();
 }
 
@@ -104,7 +131,13 @@ byId("question").onchange = ({ target }) => {
   clearFaults();
   if (target.id === "formula") followFormula();
   else if (!target.name) applyPick(target);
+  followInstruments();
   if (target.id === "formula" || isComplete()) advise();
+};
+byId("estimator").onchange = ({ target }) => {
+  clearFaults();
+  if (target.value === "instrumental") byId("instrumented").open = true;
+  showEstimator();
 };
 byId("method").onchange = () => {
   methodChosenByUser = true;
@@ -112,4 +145,4 @@ byId("method").onchange = () => {
 };
 byId("analysis").onsubmit = submit("ui/jobs", "analysis");
 byId("study").onsubmit = submit("ui/studies", "analysis", "study");
-showMethod();
+showEstimator();

@@ -2,7 +2,7 @@
 
 import { byId } from "./service.js";
 
-const LISTS = ["controls", "fixed-effects"];
+const LISTS = ["controls", "fixed-effects", "instruments"];
 // Of the columns that are not ticked, a list shows this many.
 const MOST_OFFERED = 12;
 let picked = {};
@@ -23,12 +23,26 @@ function split(text, sign) {
   return pieces.map((piece) => piece.trim());
 }
 
+// With instruments, the endogenous term is the first of the controls.
 function read() {
-  const [outcome, ...right] = split(byId("formula").value, "~");
-  const [regressors, effects = "", ...rest] = split(right.join(" ~ "), "|");
+  const [outcome, right = "", ...last] = split(byId("formula").value, "~");
   const terms = (text) => split(text, "+").filter(Boolean);
-  return { outcome, controls: terms(regressors), "fixed-effects": terms(effects), rest };
+  const sides = split(right, "|");
+  const endogenous = last.length && sides.length > 1 ? [sides.pop()] : [];
+  const [regressors, effects = "", ...rest] = sides;
+  const controls = [...endogenous, ...terms(endogenous.length && regressors === "1" ? "" : regressors)];
+  return { outcome, controls, "fixed-effects": terms(effects), instruments: terms(last.join(" ~ ")), rest };
 }
+
+function write({ outcome, controls, instruments, rest, "fixed-effects": effects }) {
+  const instrumented = instruments.length && controls.length;
+  const regressors = instrumented ? controls.slice(1).join(" + ") || "1" : controls.join(" + ");
+  const last = instrumented ? `${controls[0]} ~ ${instruments.join(" + ")}` : "";
+  const right = [regressors, ...[effects.join(" + "), ...rest, last].filter(Boolean)];
+  byId("formula").value = `${outcome} ~ ${right.join(" | ")}`;
+}
+
+export const hasInstruments = () => Boolean(byId("formula")) && read().instruments.length > 0;
 
 // Put one column in another's place, also within log(wage) or union * female.
 function renamed(text, old, name) {
@@ -42,6 +56,13 @@ export function applyPick(control) {
   const without = (terms, column) => terms.filter((term) => !isColumn(term, column));
   if (control.type === "checkbox") {
     const list = control.closest("fieldset").id;
+    if (list === "instruments" && !parts.instruments.length) {
+      const effect = parts.controls.filter((term) => isColumn(term, picked.effect));
+      parts.controls = [...effect, ...without(parts.controls, picked.effect)];
+    }
+    // An instrument is left out of the model, so a column cannot be both.
+    const rival = { instruments: "controls", controls: "instruments" }[list];
+    if (rival && control.checked) parts[rival] = without(parts[rival], name);
     parts[list] = without(parts[list], name).concat(control.checked ? quoted(name) : []);
   } else if (name) {
     const old = picked[control.id];
@@ -56,17 +77,17 @@ export function applyPick(control) {
     }
     picked[control.id] = name;
   }
-  const sides = LISTS.map((list) => parts[list].join(" + "));
-  const right = [sides[0], ...[sides[1], ...parts.rest].filter(Boolean)].join(" | ");
-  byId("formula").value = `${parts.outcome} ~ ${right}`;
+  write(parts);
   followFormula();
 }
 
 export function followFormula() {
   const parts = read();
+  const endogenous = parts.instruments.length ? parts.controls[0] : undefined;
+  if (endogenous) byId("instrumented").open = true;
   for (const list of LISTS) {
     for (const box of boxes(list)) {
-      box.disabled = box.value === picked.outcome || box.value === picked.effect;
+      box.disabled = [picked.outcome, picked.effect].includes(box.value) || isColumn(endogenous, box.value);
       box.checked = !box.disabled && parts[list].some((term) => isColumn(term, box.value));
     }
     offer(list);

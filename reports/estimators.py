@@ -1,0 +1,143 @@
+"""What a report says of an estimator: its name, what it estimates, and its own details."""
+
+from typing import Any
+
+from quantinfer.api_schemas.results import Result
+from quantinfer.api_schemas.shorthand import choices
+from quantinfer.api_schemas.specs import SPECS
+from quantinfer.api_schemas.specs.estimators import (
+    KINDS,
+    ORDINARY,
+    Censoring,
+    EstimatorDetails,
+    Kind,
+)
+from quantinfer.reports import numbers, reading
+
+BLANKS = "A blank is an estimate that the data do not determine."
+_JACKKNIFE = "the split-panel jackknife"
+_WHOSE = {"all": "among all", "treated": "among the treated"}
+# With these warnings, the estimate's own interval and test may be far off.
+_UNDETERMINED = {"weak_instruments", "no_root", "several_roots"}
+
+
+def name(result: Result) -> str:
+    return str(result.provenance.spec.get("estimator", ""))
+
+
+def kind(result: Result) -> Kind | None:
+    return KINDS.get(name(result))
+
+
+def details(result: Result) -> EstimatorDetails:
+    """The methods that estimate cluster by cluster have none."""
+    return result.details if isinstance(result.details, EstimatorDetails) else EstimatorDetails()
+
+
+def is_jackknifed(result: Result) -> bool:
+    return details(result).uncorrected is not None
+
+
+def is_approximate(result: Result) -> bool:
+    return result.provenance.spec.get("sampling") == "scores"
+
+
+def is_undetermined(result: Result) -> bool:
+    return any(each.code in _UNDETERMINED for each in result.warnings)
+
+
+def exogeneity(result: Result) -> str:
+    """Name the term whose exogeneity is tested, if that is the hypothesis."""
+    stage = details(result).first_stage
+    return stage.term if stage and result.provenance.spec["hypothesis"] == "exogeneity" else ""
+
+
+def reports_controls(result: Result) -> bool:
+    """A method may report its target alone, and the controls of `reweighted` are in its logit."""
+    return len(reading.all_terms(result)) > 1 and name(result) != "reweighted"
+
+
+def phrase(result: Result) -> str:
+    """Name the estimator within a sentence, unless it is the method's usual one."""
+    own = kind(result)
+    if not is_jackknifed(result):
+        return own.title.lower() if own else ""
+    return f"{own.title.lower() if own else 'quantile regression'} with {_JACKKNIFE}"
+
+
+def title(result: Result) -> str:
+    method, words = reading.about(result).title, phrase(result)
+    if result.method == "fit":
+        return words.capitalize() or method
+    method = "Approximate test from the scores" if is_approximate(result) else method
+    return f"{method}: {words}" if words else method
+
+
+def heading(result: Result) -> str:
+    """Name the estimator in a word or two, for a table's column or a legend."""
+    usual = {ORDINARY: "Ordinary", "rif": "Unconditional"}.get(name(result))
+    word = usual or name(result).replace("_", " ").capitalize()
+    return word + ", jackknife" * is_jackknifed(result)
+
+
+def axis(result: Result) -> str:
+    """Say what a coefficient is, with a place for the outcome."""
+    if name(result) == "reweighted":
+        return f"Effect on quantiles of {{}}, {_WHOSE[result.provenance.spec['effect_on']]}"
+    return {
+        "instrumental": "Instrumental coefficient (outcome: {})",
+        "rif": "Effect on unconditional quantiles of {}",
+        "censored": "Coefficient (outcome: {}, before censoring)",
+    }.get(name(result), "Coefficient (outcome: {})")
+
+
+def facts(result: Result) -> dict[str, Any]:
+    spec, own = result.provenance.spec, details(result)
+    stage, negative = own.first_stage, own.negative_scales
+    return {
+        "Estimator": name(result).replace("_", " ") if _is_a_choice(result) else None,
+        "Estimates": _estimand(result),
+        "Instruments": stage and f"{', '.join(stage.instruments)}, for {stage.term}",
+        "First-stage F": first_stage_f(result),
+        "Partial R²": stage and numbers.fixed(3)(stage.partial_r_squared),
+        "Negative scales": negative is not None and f"{negative:,} of {result.n_obs:,} rows",
+        "Jackknife": is_jackknifed(result) and f"split-panel, over {spec['time']}",
+        "Density bandwidth": numbers.single(own.density_bandwidth or spec.get("density_bandwidth")),
+        "Rows at the quantile": spec.get("strict_indicator") and "counted as above it",
+        "Propensity trimmed at": spec.get("trim") and f"{spec['trim']:g}",
+        "Censored": _censoring(spec, own.censoring),
+    }
+
+
+def first_stage_f(result: Result) -> str:
+    if (stage := details(result).first_stage) is None:
+        return ""
+    # Instruments that predict the term exactly leave no error to divide by.
+    if (statistic := stage.f_statistic) is None:
+        return "∞"
+    return f"{statistic:,.0f}" if statistic >= 100 else numbers.single(statistic)
+
+
+def _is_a_choice(result: Result) -> bool:
+    """Ordinary quantile regression goes without saying, unless the method has other usual ones."""
+    field = SPECS[result.method].model_fields.get("estimator")
+    usual = set(choices(field.annotation) if field else ()) - set(KINDS)
+    return kind(result) is not None or len(usual) > 1
+
+
+def _estimand(result: Result) -> str:
+    if (own := kind(result)) is None:
+        return ""
+    parts = [own.estimates]
+    if name(result) == "reweighted":
+        parts.append(_WHOSE[result.provenance.spec["effect_on"]])
+    return ", ".join(parts + ["cluster by cluster"] * bool(result.details.clusters))
+
+
+def _censoring(spec: dict[str, Any], found: Censoring | None) -> str:
+    sides = []
+    for side in ("below", "above"):
+        if (point := spec.get(f"censored_{side}")) is not None:
+            share = f" ({found[f'share_{side}']:.1%} of the sample)" if found else ""
+            sides.append(f"{side} {reading.parameter(point)}{share}")
+    return " and ".join(sides)
