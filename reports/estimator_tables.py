@@ -38,7 +38,7 @@ def _weak_instruments(result: Result) -> Grid | None:
                 numbers.quantile(tau),
                 "" if stretches is None else parts or "empty",
                 test.hypothesis.rpartition(" at quantile")[0] if test else "",
-                numbers.p_value(test and test.p_value, alpha),
+                numbers.p_value(test.p_value, alpha) if test else "",
                 str(len(found)) if estimators.is_undetermined(result) else "",
             ]
         )

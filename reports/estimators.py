@@ -85,9 +85,9 @@ def axis(result: Result) -> str:
     if name(result) == "reweighted":
         return f"Effect on quantiles of {{}}, {_WHOSE[result.provenance.spec['effect_on']]}"
     return {
-        "instrumental": "Instrumental coefficient (outcome: {})",
+        "instrumental": "IV coefficient (outcome: {})",
         "rif": "Effect on unconditional quantiles of {}",
-        "censored": "Coefficient (outcome: {}, before censoring)",
+        "censored": "Coefficient (outcome: uncensored {})",
     }.get(name(result), "Coefficient (outcome: {})")
 
 
