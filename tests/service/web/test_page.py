@@ -6,6 +6,8 @@ import pytest
 from playwright.sync_api import expect
 
 import quantinfer
+from quantinfer.api_schemas.specs.estimators import KINDS
+from tests.reports.estimator_results import panel
 from tests.reports.results import FORMULA, HTML, LATEX, SPECS, columns, hostile_columns
 from tests.service.harness import PATIENCE, Client, running_service
 from tests.service.web.browser import chromium
@@ -113,6 +115,53 @@ def test_many_columns_are_searched_and_picks_keep_an_edited_formula(page, servic
     expect(formula).to_have_value(
         "asinh(`item 5`) ~ d + I(`item 1` + `item 2`) + `item 177` | cluster"
     )
+
+
+def test_instruments_are_picked_and_choose_their_estimator(page, service):
+    page.goto(service.url)
+    describe(page, panel(), "y", "d", "unit")
+    formula = page.locator("#formula")
+    page.click("#instrumented summary")
+    for name, column, expected in (
+        ("instruments", "z", "y ~ 1 | d ~ z"),
+        ("fixed-effects", "period", "y ~ 1 | period | d ~ z"),
+        ("controls", "x", "y ~ x | period | d ~ z"),
+        ("fixed-effects", "period", "y ~ x | d ~ z"),
+    ):
+        page.locator(f"#{name}").get_by_label(column, exact=True).click()
+        expect(formula).to_have_value(expected)
+    expect(page.locator("#estimator")).to_have_value("instrumental")
+    page.select_option("#method", "fit")
+    page.select_option("[data-method=fit] [name=hypothesis]", "exogeneity")
+    page.fill("[data-method=fit] [name=quantiles]", "0.5")
+    page.click("#submit")
+    expect(page.frame_locator("#report").locator(".verdict")).to_contain_text("exogeneity of d")
+
+    page.get_by_role("link", name="New analysis").click()
+    page.locator("#instruments").get_by_label("z", exact=True).uncheck()
+    expect(formula).to_have_value("y ~ d + x")
+    expect(page.locator("#estimator")).to_have_value("")
+    expect(page.locator("[data-method=fit] [name=hypothesis]")).to_have_value("")
+
+
+def test_each_estimator_shows_its_own_options_and_runs(page, service):
+    page.goto(service.url)
+    describe(page, panel(), "capped", "d", "unit")
+    page.select_option("#method", "wild_bootstrap")
+    options = page.locator("#analysis > .fields [name]:visible")
+    expect(options).to_have_count(0)
+    # What is typed for one estimator must not be sent with the next.
+    for name, typed in (("censored", "2"), ("rif", "0.5"), ("reweighted", "0.01"), ("moments", "")):
+        page.select_option("#estimator", name)
+        assert page.input_value("#method") in ("crk", "subsampling", "fit")
+        assert options.evaluate_all("all => all.map(o => o.name)") == list(KINDS[name].options)
+        for control in page.locator("#analysis > .fields input:visible").all()[-1:]:
+            control.fill(typed)
+        page.select_option("#method", "fit")
+        page.fill("[data-method=fit] [name=quantiles]", "0.25")
+        page.click("#submit")
+        expect(page.frame_locator("#report").locator("h1")).to_have_text(KINDS[name].title)
+        page.get_by_role("link", name="New analysis").click()
 
 
 def test_a_fault_stands_at_its_field_in_plain_words(page, service):

@@ -1,6 +1,7 @@
 import pytest
 
 from quantinfer.api_schemas.specs import SPECS
+from quantinfer.api_schemas.specs.estimators import KINDS
 from tests.service.harness import Client, running_service
 from tests.service.samples import BOOTSTRAP, COLUMNS, CSV, assert_problem
 
@@ -17,10 +18,10 @@ def examples(service, path):
     return operation["requestBody"]["content"]["application/json"]["examples"]
 
 
-@pytest.mark.parametrize("method", SPECS)
-def test_each_method_s_example_runs(service, method):
-    result = service.client.run(examples(service, "/v1/jobs")[method]["value"])
-    assert result["method"] == method
+@pytest.mark.parametrize("name", [*SPECS, *KINDS])
+def test_each_method_s_and_estimator_s_example_runs(service, name):
+    result = service.client.run(examples(service, "/v1/jobs")[name]["value"])
+    assert name in (result["method"], result["provenance"]["spec"].get("estimator"))
     assert result["tests"] or result["details"]["rejections"]
 
 
@@ -89,6 +90,9 @@ def test_bad_requests(service, job):
         ({"formula": ""}, "invalid_formula", "formula"),
     ):
         assert_problem(client.post("/ui/studies", json=study | fields), 422, code, field)
+    for fields in ({"formula": "y ~ 1 | x ~ z"}, {"estimator": "censored", "censored_below": "0"}):
+        reply = client.post("/ui/studies", json=study | fields)
+        assert "A power study" in assert_problem(reply, 422, "invalid_spec")
 
 
 def test_the_page_s_parts_belong_to_their_owner(tmp_path):
