@@ -45,7 +45,7 @@ def environment() -> Environment:
 
 def with_code(message: str) -> Markup:
     """Set the fields that a message names as code. Other backticks belong to a formula."""
-    return Markup(re.sub(r"`([a-z_]+)`", r"<code>\1</code>", escape(message)))
+    return Markup(re.sub(r"`([a-z_]+)`", r"<code>\1</code>", str(escape(message))))
 
 
 def table_view(grid: Grid, *, whole_page: bool) -> str:

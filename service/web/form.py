@@ -13,6 +13,12 @@ _ASKED_ALREADY = ("method", "dataset", "data", "formula", "cluster", "target", "
 _IN_VIEW = ("treatment", "quantiles", "hypothesis", "alternative", "check")
 _OWNERS = {option: name for name, kind in KINDS.items() for option in kind.options}
 _PREDICTING = [ORDINARY, *(name for name, kind in KINDS.items() if not kind.marginal)]
+# The choices that only some estimators have.
+_CHOICES = {
+    "exogeneity": ["instrumental"],
+    "location_scale": [ORDINARY, "instrumental", "censored"],
+    **{errors: [ORDINARY] for errors in ("iid", "nid", "rank")},
+}
 
 
 class Control(NamedTuple):
@@ -27,6 +33,9 @@ class Control(NamedTuple):
     takes_column: bool
     # The estimators that it is shown with, unless it is all.
     estimators: list[str]
+
+    def estimators_of(self, choice: str) -> list[str]:
+        return _CHOICES.get(choice, [])
 
 
 def estimator_controls() -> list[Control]:

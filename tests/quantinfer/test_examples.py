@@ -27,6 +27,7 @@ PAGES = [
     "docs/contrasts.md",
     "docs/command-line.md",
     "docs/choosing-a-method.md",
+    "docs/choosing-an-estimator.md",
     "docs/coming-from.md",
     "docs/curl-and-r.md",
     "docs/http-api.md",

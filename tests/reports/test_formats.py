@@ -9,6 +9,7 @@ from markdown_it import MarkdownIt
 from pylatexenc.latexwalker import LatexWalker
 
 import quantinfer
+from quantinfer.reports.pages import with_code
 from quantinfer.api_schemas.specs import SPECS as METHOD_SPECS
 from quantinfer.reports import formats, grid, latex, tables
 from tests.reports.results import (
@@ -188,3 +189,7 @@ def test_names_stay_text_in_a_terminal():
     text = hostile("crk").summary("clusters")
     assert "[bold]x[/red] *y* [a](b) \\x1b[2J" in text
     assert "\x1b" not in text
+
+
+def test_a_field_in_a_message_is_set_as_code_and_nothing_else_is_markup():
+    assert with_code("Set `jitter` for <b>.") == "Set <code>jitter</code> for &lt;b&gt;."
