@@ -45,9 +45,14 @@ def _describe(fault: Mapping[str, Any]) -> tuple[str, str]:
     if fault["type"] == "extra_forbidden":
         text = f"{fault['loc'][0]} has no such field; {_instead_of(fault['loc'])}"
     if fault["loc"][-1:] == ("estimator",) and (others := _methods_for(fault["input"])):
-        text += f". The estimator {fault['input']} works with {' and '.join(others)}"
+        *first, last = others
+        listed = " and ".join(filter(None, [", ".join(first), last]))
+        own = f"The estimator {fault['input']} works with {listed}"
+        text = own if fault["type"] == "extra_forbidden" else f"{text}. {own}"
     elif fault["loc"][-1:] == ("estimator",):
         text += habits.for_estimator(fault["input"])
+    elif fault["loc"][-1:] == ("bandwidth",) and fault["type"] == "literal_error":
+        text += ". The width of rif's kernel is `density_bandwidth`"
     return field, text
 
 

@@ -9,9 +9,9 @@ from markdown_it import MarkdownIt
 from pylatexenc.latexwalker import LatexWalker
 
 import quantinfer
-from quantinfer.reports.pages import with_code
 from quantinfer.api_schemas.specs import SPECS as METHOD_SPECS
 from quantinfer.reports import formats, grid, latex, tables
+from quantinfer.reports.pages import with_code
 from tests.reports.results import (
     FORMULA,
     HTML,
