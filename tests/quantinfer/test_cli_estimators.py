@@ -78,6 +78,7 @@ def test_help_keeps_the_estimators_options_together(cli):
         ("--method fit --instruments z", "y ~ x | d ~ z"),
         ("--method fit --estimator rif --bandwidth 0.1", "density_bandwidth"),
         ("--method wild_bootstrap --estimator rif", "with crk, placebo, subsampling and fit"),
+        ("--method fit --formula 'y ~ x + (d = z)'", "write y ~ x | d ~ z"),
         ("--method fit --ul 2", "censored_above"),
     ],
 )
