@@ -83,6 +83,11 @@ class CrkSpec(FewClustersSpec):
         if self.estimator == "difference_in_differences":
             self._require("quantile difference in differences", "treatment", "unit", "time")
             self._refuse("quantile difference in differences", "target")
+        elif self.time is not None and self.unit is None and self.estimator != "supplied":
+            raise ValueError(
+                f"remove `time`, which cannot be used for the estimator {self.estimator}. For the "
+                "split-panel jackknife, use fit or subsampling"
+            )
         else:
             self._refuse(f"the estimator {self.estimator}", "unit", "time", "periods")
         if self.estimator != "supplied":

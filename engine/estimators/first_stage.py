@@ -15,7 +15,7 @@ class FirstStages(NamedTuple):
     """Of K samples. Spreads are root mean squares, net of the controls."""
 
     phi: np.ndarray  # (K, n): the instruments' part of the term's fitted value
-    controls: np.ndarray  # (K, p - 1): the controls' part, as coefficients
+    controls: np.ndarray  # (K, p - 1): the coefficients that, added to `phi`, leave it net of them
     effects: np.ndarray  # (K, G)
     net: np.ndarray  # (K, 3, n): the outcome, the term and `phi`, net of the controls
     spreads: np.ndarray  # (K, 2), of the term and of `phi`
@@ -38,7 +38,7 @@ def first_stages(samples: Samples) -> FirstStages:
     slopes *= varies[:, None]
     phi = slopes @ net[:, 2:]
     net, explained = np.concatenate([net[:, :2], phi], axis=1), _spreads(phi, weights)[:, 0]
-    controls, effects = ((each[:, 1:2] - slopes @ each[:, 2:])[:, 0] for each in found[:2])
+    controls, effects = (-(slopes @ each[:, 2:])[:, 0] for each in found[:2])
     own = _spreads((term - mean_of(term, weights))[:, None], weights)[:, 0]
     relevant = (explained > _NOTHING * own) & (own > 1e-14 * np.abs(term).max(axis=1))
     left = np.maximum(spreads[:, 0] ** 2 - explained**2, (_NOTHING * own) ** 2)

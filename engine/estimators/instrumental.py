@@ -185,7 +185,7 @@ class _Trials:
         """Return the kept fits, with the effect in φ's place."""
         stage, column, shape = self._stage, self._column, (len(self._origins), self._quantiles.size)
         found = Fits(*(field.reshape(*shape, *field.shape[1:]) for field in self._kept))
-        # The regression had only the instruments' part of φ.
+        # What is left of φ's coefficient belongs to φ net of the controls, whatever its origin.
         left = found.coefficients[..., column, None]
         coefficients = found.coefficients - left * np.insert(stage.controls, column, 0, 1)[:, None]
         coefficients[..., column] = self._effects.reshape(shape)

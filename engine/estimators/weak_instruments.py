@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import fdtrc, fdtri
 
+from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.specs.estimators import Stretch
 from quantinfer.engine.estimators import influence, roots, two_way
 from quantinfer.engine.estimators.inputs.instrumental import reduced_form
@@ -66,7 +67,7 @@ class RobustTest:
         return float(fdtrc(self._count, self._below, statistic))
 
     def statistics(self, quantile: float, effects: np.ndarray) -> np.ndarray:
-        """Test each effect. The statistic is NaN if a fit fails or has no variance."""
+        """Test each effect. The statistic is NaN if it has no variance."""
         step = at_once(self._design, self._design.y.size, 4)
         blocks = (effects[first : first + step] for first in range(0, effects.size, step))
         return np.concatenate([self._statistics(quantile, block) for block in blocks])
@@ -76,6 +77,12 @@ class RobustTest:
         owners = np.zeros(count, np.intp)
         lanes = Lanes(owners, level[owners, None], self._stack.starts(level)[owners], shifts)
         fits, samples = self._stack.solve(lanes)[0], self._samples.chosen(owners)
+        if not fits.verified.all():
+            message = (
+                f"At quantile {quantile:g} a fit on the instruments failed its optimality check. "
+                "Remove instruments or controls that are nearly collinear."
+            )
+            raise InputError("unverified_fits", message, "formula")
         weights, groups, n_groups = samples.weights, samples.groups, samples.n_groups
         residuals = self._y - shifts[:, None] * self._term - fits.coefficients[:, 0] @ self._x[0]
         if groups is not None:
@@ -90,7 +97,7 @@ class RobustTest:
         psi = influence.signs(residuals, weights, quantile, groups, n_groups)
         sums = zip(*self._sums(net * (weights * psi)[:, None]), strict=True)
         found = np.array(list(map(_squared_length, moved, map(two_way.covariance_root, sums))))
-        return np.where(fits.verified[:, 0] & curvature.any(axis=1), self._factor * found, np.nan)
+        return np.where(curvature.any(axis=1), self._factor * found, np.nan)
 
 
 def confidence_sets(

@@ -1,4 +1,7 @@
-"""The six rules that every method keeps, checked on the cases in tests/engine/cases."""
+"""The six rules that every method keeps, checked on the cases in tests/engine/cases.
+
+Those hold each method, and each valid pairing of an estimator with a way to test it.
+"""
 
 import json
 import pickle
@@ -13,17 +16,21 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Result
 from quantinfer.api_schemas.specs import JobSpec, parse_spec
+from quantinfer.api_schemas.specs.estimators import KINDS, ProcessEstimator
 from quantinfer.api_schemas.specs.methods import MethodSpec
+from quantinfer.api_schemas.specs.subsampling import Sampling
 from quantinfer.engine.data import table_from_arrays
 from quantinfer.engine.formula import build_design
 from quantinfer.engine.jobs import job
 from quantinfer.engine.jobs.protocol import Work
 from quantinfer.engine.simulation.summary import records
-from quantinfer.engine.solver import Problem, batch
+from quantinfer.engine.solver import Problem, batch, solver_name
+from tests.engine.cases import pairings
 from tests.engine.solver.reference import least_loss, written_out
 
 LIMITS = Limits()
 WITHOUT_SOLVER = {"distribution"}
+CENSORING = ("censored_below", "censored_above")
 
 
 def method_names(union):
@@ -37,20 +44,26 @@ def cases_of(method):
 
 
 METHODS = method_names(JobSpec)
-CASES = [case for method in METHODS for case in cases_of(method)]
+CASES = [case for method in METHODS for case in cases_of(method)] + pairings.CASES
 # The JAX solver compiles for seconds at each size. QUANTINFER_SOLVER=jax runs every case on it.
 ON_BOTH_SOLVERS = [cases_of(method)[0] for method in ("crk", "wild_bootstrap", "subsampling")]
+# Between them they shift the outcome, choose rows, and have fixed effects and several designs.
+STACKED = ("instrumental, crk within", "censored, fit rows")
+
+
+def name_of(case):
+    return f"{case.spec['method']}-{case.name}"
 
 
 def each_case(applies=lambda case: True):
     chosen = [case for case in CASES if applies(case)]
-    names = [f"{case.spec['method']}-{case.name}" for case in chosen]
+    names = list(map(name_of, chosen))
     again = [
         pytest.param(case, marks=pytest.mark.jax_solver)
         for case in chosen
         if any(case is one for one in ON_BOTH_SOLVERS)
     ]
-    names += [f"{one.values[0].spec['method']}-on the JAX solver" for one in again]
+    names += [f"{name_of(one.values[0])}-on the JAX solver" for one in again]
     return pytest.mark.parametrize("case", chosen + again, ids=names)
 
 
@@ -101,6 +114,17 @@ def run(case, columns=None, spec=None, step=None, resumed=False):
     return Outcome(result, tests, estimates, codes | {row["code"] for row in rows} - {None})
 
 
+_RUNS = {}
+
+
+def plain_run(case, tied=False):
+    """Run the case as it stands, or with ties, once for all the tests that compare with it."""
+    key = name_of(case), tied, solver_name("cpu")
+    if key not in _RUNS:
+        _RUNS[key] = run(case, with_ties(case) if tied else None)
+    return _RUNS[key]
+
+
 def assert_same_p_values(outcome, expected):
     # Resampled p-values are fractions, so this makes them equal. Analytic ones carry rounding.
     assert expected.p_values
@@ -114,6 +138,26 @@ def assert_same(outcome, expected):
             name: pytest.approx(value, rel=1e-9, abs=1e-9) if isinstance(value, float) else value
             for name, value in other.items()
         }
+
+
+def outcome_columns(case):
+    """The outcome, and the columns of its censoring points."""
+    points = (case.spec.get(field) for field in CENSORING)
+    return [case.outcome, *(name for name in points if isinstance(name, str))]
+
+
+def in_units(spec, scale, shift):
+    """Convert what a spec states in the outcome's units, or in those over a regressor's."""
+    changes = {
+        field: (spec[field] + shift) * scale
+        for field in CENSORING
+        if isinstance(spec.get(field), float)
+    }
+    if "density_bandwidth" in spec:
+        changes["density_bandwidth"] = spec["density_bandwidth"] * scale
+    if "grid" in spec and "formula" in spec:
+        changes["grid"] = [effect * scale**2 for effect in spec["grid"]]
+    return spec | changes
 
 
 def with_ties(case):
@@ -132,16 +176,43 @@ def test_every_method_has_cases(method):
     assert any(case.ids for case in cases)
 
 
+def test_every_estimator_option_and_scheme_is_paired():
+    assert {model.split()[0] for model in pairings.MODELS} == set(get_args(ProcessEstimator))
+    assert {way["method"] for way in pairings.WAYS.values()} == set(METHODS) - {"simulation"}
+    schemes = {way.get("sampling", "without_replacement") for way in pairings.WAYS.values()}
+    assert schemes == set(get_args(Sampling))
+    for name, kind in KINDS.items():
+        specs = [case.spec for case in pairings.CASES if case.spec.get("estimator") == name]
+        assert {field for spec in specs for field in spec} >= {*kind.options, "weights"}
+        assert any("| half" in spec["formula"] for spec in specs)
+
+
+@pytest.mark.parametrize(
+    ("model", "way"), [pair for pair in pairings.PAIRINGS if pairings.remedy(*pair)]
+)
+def test_a_pairing_that_is_not_valid_is_refused_with_one_that_is(model, way):
+    table = table_from_arrays(pairings.COLUMNS)
+    with pytest.raises(InputError) as raised:
+        job.check(parse_spec(pairings.spec_of(model, way)), table, LIMITS)
+    assert pairings.remedy(model, way) in raised.value.message
+
+
+@pytest.mark.parametrize("estimator", sorted(set(KINDS) - {"moments"}))
+@pytest.mark.parametrize("way", ["fit", "pairs"])
+def test_so_is_a_jackknife_that_has_no_theory(estimator, way):
+    with pytest.raises(InputError, match="choose moments or quantile_regression"):
+        parse_spec(pairings.spec_of(estimator, way) | {"time": "period"})
+
+
 def test_every_method_can_be_simulated():
     assert set(method_names(MethodSpec)) == set(METHODS) - {"simulation"}
 
 
 @each_case(lambda case: case.uses_solver and case.spec["method"] != "simulation")
 def test_1_fits_are_exact(case):
-    outcome = run(case, with_ties(case))
+    outcome, spec = plain_run(case, tied=True), parse_spec(case.spec)
     assert "unverified_fits" not in outcome.codes
-    if outcome.result.objective is not None:
-        spec = parse_spec(case.spec)
+    if outcome.result.objective is not None and getattr(spec, "ordinary", True):
         design = build_design(spec, table_from_arrays(with_ties(case)), LIMITS)
         dense = written_out(Problem(design.x, design.y, design.weights, design.groups))
         least = [least_loss(*dense, quantile) for quantile in spec.quantiles]
@@ -171,9 +242,19 @@ def test_1_a_fit_that_is_not_verified_is_reported(case, spoiled, monkeypatch):
     assert "unverified_fits" in codes
 
 
+@pytest.mark.parametrize("name", STACKED)
+def test_1_steps_end_alike_on_both_solvers(name, monkeypatch):
+    (case,) = (case for case in pairings.CASES if case.name == name)
+    expected = plain_run(case)
+    monkeypatch.setenv("QUANTINFER_SOLVER", "jax")
+    found = run(case)
+    assert found.result.provenance.solver == "jax"
+    assert_same(found, expected)
+
+
 @each_case(lambda case: case.order_statistics)
 def test_2_an_optimum_that_is_not_unique_is_the_limit_from_below(case):
-    rows = run(case).estimates
+    rows = plain_run(case).estimates
     for (term, quantile), expected in case.order_statistics.items():
         found = [
             row["estimate"] for row in rows if (row["term"], row["quantile"]) == (term, quantile)
@@ -187,7 +268,7 @@ def test_2_row_order_does_not_matter(case):
     columns = with_ties(case)
     order = np.random.default_rng(0).permutation(len(next(iter(columns.values()))))
     shuffled = {name: values[order] for name, values in columns.items()}
-    assert_same(run(case, shuffled), run(case, columns))
+    assert_same(run(case, shuffled), plain_run(case, tied=True))
 
 
 @each_case()
@@ -197,6 +278,13 @@ def test_3_chunks_and_workers_do_not_matter(case):
     cut = run(case, step=max(1, total // 3 - 1), resumed=True)
     assert_same(cut, whole)
     assert cut.result.warnings == whole.result.warnings
+
+
+@each_case(lambda case: "estimator" in case.spec)
+def test_3_a_prepared_job_is_small_enough_to_ship(case):
+    prepared = job.prepare(parse_spec(case.spec), table_from_arrays(case.columns), LIMITS)
+    data = sum(values.nbytes for values in case.columns.values())
+    assert len(pickle.dumps(prepared)) < 6 * data + 2**15
 
 
 @each_case()
@@ -218,8 +306,9 @@ def test_3_ids_may_be_text_or_numbers(case):
 def test_4_units_do_not_matter(case, scale, shift):
     changed = {name: (case.columns[name] + shift) / scale for name in case.regressors}
     if case.outcome is not None:
-        changed[case.outcome] = (case.columns[case.outcome] + shift) * scale
-    assert_same_p_values(run(case, case.columns | changed), run(case))
+        changed |= {name: (case.columns[name] + shift) * scale for name in outcome_columns(case)}
+    converted = run(case, case.columns | changed, in_units(case.spec, scale, shift))
+    assert_same_p_values(converted, plain_run(case))
 
 
 @each_case()
@@ -227,11 +316,12 @@ def test_5_p_values_are_positive_and_decide(case):
     columns = dict(case.columns)
     if case.outcome is not None:
         # Effects so large and so uneven that no draw comes near them.
-        dose = sum(columns[name] for name in ("d", "treated") if name in columns)
-        columns[case.outcome] = columns[case.outcome] * (1 + 20 * dose) + 1000 * dose
+        dose = sum(columns[name] for name in ("a", "d", "treated") if name in columns)
+        for name in outcome_columns(case):
+            columns[name] = columns[name] * (1 + 20 * dose) + 1000 * dose
     assert all(0 < p_value <= 1 for p_value in run(case, columns).p_values)
 
-    p_value = min(run(case).p_values)
+    p_value = min(plain_run(case).p_values)
     for alpha in {min(p_value, 0.99), 0.999 * p_value}:
         tests = run(case, spec=revised(case.spec, lambda _, alpha=alpha: {"alpha": alpha})).tests
         assert all(test["reject"] == (test["p_value"] <= alpha) for test in tests)
@@ -242,7 +332,7 @@ def test_5_p_values_are_positive_and_decide(case):
 def test_6_a_row_with_a_missing_value_is_dropped_aloud(case):
     longer = {name: np.append(values[:1], values) for name, values in case.columns.items()}
     longer[case.outcome][0] = np.nan
-    outcome, complete = run(case, longer), run(case)
+    outcome, complete = run(case, longer), plain_run(case)
     assert outcome.codes - complete.codes == {"missing_rows_dropped"}
     assert_same(outcome, complete)
 
@@ -254,7 +344,7 @@ def test_6_a_collinear_column_is_removed_aloud(case):
         return {"formula": f"{terms} + twin {bar}{effects}"}
 
     columns = case.columns | {"twin": 2 * case.columns["x"]}
-    outcome, plain = run(case, columns, revised(case.spec, with_twin)), run(case)
+    outcome, plain = run(case, columns, revised(case.spec, with_twin)), plain_run(case)
     assert "collinear_terms_removed" in outcome.codes - plain.codes
     assert_same_p_values(outcome, plain)
 
@@ -262,7 +352,9 @@ def test_6_a_collinear_column_is_removed_aloud(case):
 @each_case(lambda case: case.spec["method"] != "simulation")
 def test_6_a_target_that_does_not_vary_is_an_error(case):
     target = (
-        case.spec.get("treatment") or case.spec.get("post") or run(case).result.details["target"]
+        case.spec.get("treatment")
+        or case.spec.get("post")
+        or plain_run(case).result.details["target"]
     )
     with pytest.raises(InputError) as raised:
         run(case, case.columns | {target: np.ones_like(case.columns[target])})

@@ -88,6 +88,10 @@ def by_cluster(design: Design, model: Regressions, terms: list[str]) -> Regressi
     column = model.target
     if setting.options.estimator == "reweighted":
         reweighted.require_treatment(model, terms[column])
+        # The estimate is the difference of two arms, whatever their values.
+        x = model.x.copy()
+        x[:, column] = x[:, column] > x[:, column].min()
+        model = model._replace(x=x)
     if setting.term is not None:
         column = instrumental.column_within(setting.term, terms)
     return model._replace(setting=setting, column=column)

@@ -159,7 +159,7 @@ def _regressions(spec: CrkSpec, design: Design) -> Estimation:
         term=terms[target],
         quantiles=spec.quantiles,
         n_obs=sum(bounds[k + 1] - bounds[k] for k in set(model.pieces.ravel().tolist())),
-        scale=shared.effect_scale(design.y, x[:, target]),
+        scale=shared.effect_scale(design.y, model.x[:, target]),
         warnings=[*design.warnings, *notices],
     )
 

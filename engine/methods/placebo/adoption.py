@@ -59,7 +59,8 @@ def read_adoption(spec: PlaceboSpec, design: Design, table: Table) -> Adoption:
     if spec.time is not None:
         message = (
             "`time` is for a difference in differences. Put the policy's 0/1 column in the "
-            "formula, as in y ~ policy, or remove `time`."
+            "formula, as in y ~ policy, or remove `time`. For the split-panel jackknife, use fit "
+            "or subsampling."
         )
         raise InputError("invalid_spec", message, "time")
     return found
