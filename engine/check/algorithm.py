@@ -126,7 +126,7 @@ def _p_values(prepared: Prepared, start: int, stop: int) -> np.ndarray:
         specs, tables = {}, {}
         for k in batch.tolist():
             rng = generator(spec.seed, "check", k)
-            specs[k], tables[k] = replications.trials.one(replications.outcomes.draw(rng), rng)
+            specs[k], tables[k] = replications.trials.one(*replications.outcomes.draw(rng), rng)
         found = replicate(specs, tables, prepared.limits).values()
         rows += [rates.p_values(outcome, spec.quantiles) for outcome in found]
     return np.array(rows)

@@ -11,12 +11,14 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.api_schemas.specs.base import ModelSpec
+from quantinfer.api_schemas.specs.estimators import KINDS, EstimatorSpec
 from quantinfer.engine.advice import advise
 from quantinfer.engine.check.margins import is_tied
 from quantinfer.engine.check.trials import Trials
 from quantinfer.engine.jobs import job
 
 Fields = dict[str, Any]
+ROBUST_TEST = "weak_instrument_wald"
 # What states the hypothesis. An alternative must take each of these that the job sets.
 _ASKED = ("hypothesis", "restrictions", "alternative")
 _SHARED = ("formula", "cluster", "weights", "target", "quantiles", "alternative", "alpha")
@@ -39,6 +41,11 @@ def alternative(trials: Trials, limits: Limits) -> str:
             changes = _changes(spec, other.model_dump(), fields)
             if changes and not _is_doubted(job.check(other, trials.table, limits)):
                 return f"Run it with {changes} instead, which these data allow, and check that too."
+    if getattr(spec, "estimator", None) == "instrumental":
+        return (
+            f"Use the test {ROBUST_TEST} of the method fit, or `weak_instrument_set` in its "
+            "details, which hold however weak the instruments are."
+        )
     return (
         "No other test of this hypothesis suits these data. Use quantiles nearer the median or "
         "a smaller model, and check again."
@@ -59,10 +66,12 @@ def _candidates(trials: Trials, limits: Limits) -> Iterator[Fields]:
     if own.get("test", "classical") != "classical":
         asked["hypothesis"] = "constant_effect"
     shared = {name: own[name] for name in _SHARED if name in own}
-    model = shared | _as_regressor(trials)
-    with suppress(InputError):
-        advice = advise(trials.table, AdviceRequest(**model), limits)
-        yield from (each.spec | asked for each in advice.methods if each.suits and each.spec)
+    if estimation := _estimation(trials.spec):
+        shared |= estimation
+    else:
+        with suppress(InputError):
+            advice = advise(trials.table, AdviceRequest(**shared | _as_regressor(trials)), limits)
+            yield from (each.spec | asked for each in advice.methods if each.suits and each.spec)
     if trials.spec.as_published and "standard_errors" not in own:
         yield own
     if is_tied(trials.table.data[trials.outcome].values):
@@ -72,6 +81,14 @@ def _candidates(trials: Trials, limits: Limits) -> Iterator[Fields]:
         yield from (between | {"method": method} for method in ("placebo", "crk"))
     else:
         yield from (shared | asked | other for other in _OTHERS)
+
+
+def _estimation(spec: ModelSpec) -> Fields:
+    """Return what asks for another estimator than the ordinary one. An alternative keeps it."""
+    if not isinstance(spec, EstimatorSpec) or not (spec.estimator in KINDS or spec.jackknifed):
+        return {}
+    options = KINDS[spec.estimator].options if spec.estimator in KINDS else ()
+    return spec.model_dump(include={"estimator", *options, *["time"] * spec.jackknifed})
 
 
 def _as_regressor(trials: Trials) -> Fields:

@@ -10,7 +10,7 @@ from quantinfer.api_schemas.specs.base import ModelSpec
 from quantinfer.engine.check import cost
 from quantinfer.engine.check.layout import NullModel, lay_out
 from quantinfer.engine.check.outcomes import constant_of
-from quantinfer.engine.check.trials import Trials, design_of, trials_of
+from quantinfer.engine.check.trials import Trials, arms_of, design_of, trials_of
 from quantinfer.engine.data import Table
 from quantinfer.engine.formula import Design
 from quantinfer.engine.jobs.footprint import Footprint
@@ -74,5 +74,5 @@ def _plan(spec: ModelSpec, table: Table, limits: Limits) -> CheckPlan | None:
         raise InputError("cannot_check", message, "check")
     trials = trials_of(spec, design, table)
     footprint = footprint_of(trials.spec, build_inputs(trials.spec, trials.table, limits))
-    layout = lay_out(spec, design, table, limits)
+    layout = lay_out(spec, design, arms_of(spec, table, limits), table, limits)
     return CheckPlan(design, layout, trials, replications, footprint, overhead, allowed)

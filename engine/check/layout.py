@@ -34,12 +34,23 @@ class NullModel(NamedTuple):
     # Codes of rows: sets with a shock of their own, and series of shocks as (owner, period).
     sets: list[np.ndarray]
     series: list[tuple[np.ndarray, np.ndarray]]
+    # What a pooled `reweighted` tests: the intercept and the treatment, without the controls.
+    arms: Design | None = None
 
 
-def lay_out(spec: ModelSpec, design: Design, table: Table, limits: Limits) -> NullModel:
+def lay_out(
+    spec: ModelSpec, design: Design, arms: Design | None, table: Table, limits: Limits
+) -> NullModel:
+    """An endogenous term's column is zero, since no drawn outcome depends on it."""
     labels = {field: each.codes for field, each in design.labels.items()}
     treated = _treated(spec, design)
-    columns, tested = list(design.x.T), list(_tested(spec, design, treated))
+    columns = [
+        np.zeros(len(c)) if _is_endogenous(design, j) else c for j, c in enumerate(design.x.T)
+    ]
+    if arms is None:
+        tested = list(_tested(spec, design, treated))
+    else:
+        tested = [term == arms.terms[1] for term in design.terms]
     effects = [] if design.groups is None else [design.groups]
 
     def add(column: np.ndarray, is_tested: bool) -> None:
@@ -56,8 +67,8 @@ def lay_out(spec: ModelSpec, design: Design, table: Table, limits: Limits) -> Nu
             if later[~treated].any():
                 add(later, False)
         for column in np.flatnonzero(tested[: len(design.terms)]):
-            if np.ptp(design.x[~treated, column]):
-                add(design.x[:, column] * treated, True)
+            if np.ptp(columns[column][~treated]):
+                add(columns[column] * treated, True)
     if isinstance(spec, FewClustersSpec) and (treated is None or "post" in labels):
         # Each cluster is fitted alone, and its level is not what is compared.
         effects.append(cluster_labels(design)[0])
@@ -75,7 +86,7 @@ def lay_out(spec: ModelSpec, design: Design, table: Table, limits: Limits) -> Nu
             for dummy in _dummies(codes):
                 add(dummy, False)
     sets, series = _shocks(design, labels, _factors(spec, design, table, limits))
-    return NullModel(np.column_stack(columns), groups, np.array(tested), sets, series)
+    return NullModel(np.column_stack(columns), groups, np.array(tested), sets, series, arms)
 
 
 def crossed(first: np.ndarray, *others: np.ndarray) -> np.ndarray:
@@ -89,6 +100,10 @@ def restrictions_of(spec: ModelSpec, design: Design) -> np.ndarray:
     """Return the weights, by quantile, restriction and term, of a test in one pooled model."""
     given = getattr(spec, "restrictions", None)
     return resolve_restrictions(design, spec.quantiles, given, spec.target, 0.0).matrix
+
+
+def _is_endogenous(design: Design, column: int) -> bool:
+    return design.setting is not None and design.setting.term == design.terms[column]
 
 
 def _dummies(codes: np.ndarray) -> Iterator[np.ndarray]:
@@ -143,7 +158,11 @@ def _shocks(
         return [], [(whole, period) for period in times] + [p for p in pairs if _cross(*p)]
     clusters = design.clusters.codes
     splits = [labels["post"]] if "post" in labels else []
-    for column in design.x[:, : design.n_reported].T:
+    columns = list(design.x[:, : design.n_reported].T)
+    if design.setting and design.setting.term:
+        own = [each for j, each in enumerate(columns) if not _is_endogenous(design, j)]
+        columns = [*design.setting.aids.T, *own]
+    for column in columns:
         high = column == column.max()
         if len(splits) < _MOST_SEARCHED and (high | (column == column.min())).all():
             splits += [high.astype(np.intp)] if _cross(clusters, high) else []

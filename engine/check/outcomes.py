@@ -2,22 +2,29 @@
 
 An outcome is location + spread * shape(score), recorded on the observed values if these are tied.
 The effect is fitted with all the rest, so that it shapes nothing else, and is then left out.
+A censored outcome is drawn whole and cut at its points, and an endogenous term is drawn with it.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.optimize import brentq
+from scipy.special import ndtr, ndtri
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.specs.base import ModelSpec
+from quantinfer.api_schemas.specs.estimators import KINDS
 from quantinfer.api_schemas.specs.few_clusters import FewClustersSpec
 from quantinfer.api_schemas.specs.fit import FitSpec
+from quantinfer.api_schemas.specs.placebo import PlaceboSpec
 from quantinfer.api_schemas.specs.resampling import ResamplingSpec
 from quantinfer.api_schemas.specs.restrictions import PooledSpec, Restriction
 from quantinfer.engine.check import margins
+from quantinfer.engine.check.censoring import uncensored
+from quantinfer.engine.check.choice import Choice, FirstStage
 from quantinfer.engine.check.dependence import Dependence, fit_dependence
 from quantinfer.engine.check.layout import NullModel, restrictions_of
+from quantinfer.engine.check.marginal import Population
 from quantinfer.engine.check.regression import MeanRegression
 from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.jitter import jittered
@@ -28,8 +35,12 @@ _PILOT = 2**17
 # The untreated rows give the tied values their shares, if they are this share of all rows.
 _ENOUGH_UNTREATED = 0.25
 _PROBES = 8
+# So many of the groups' spreads stand for all of them in a row's law.
+_SPREADS = 16
 _ROUNDING = 1e-9
 _MEANS = ("least_squares", "difference_in_differences")
+# With these a coefficient stays known when the tested columns change the spread.
+_BY_ARM = ("quantile_regression", "moments", "censored")
 
 
 class Outcomes(NamedTuple):
@@ -41,10 +52,32 @@ class Outcomes(NamedTuple):
     dependence: Dependence
     shuffled: tuple[np.ndarray, np.ndarray] | None = None
     recording: margins.Recording | None = None
+    points: np.ndarray | None = None  # (n, 2), of censoring
+    choice: Choice | None = None
 
-    def draw(self, rng: np.random.Generator) -> np.ndarray:
-        y = self.location + self.spread * self._errors(self.dependence.draw(rng), rng)
-        return self.recording(y) if self.recording else y
+    def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return an outcome, and the endogenous term if that is drawn too."""
+        scores = self.dependence.draw(rng)
+        y = self.location + self.spread * self._errors(scores, rng)
+        y = self.recording(y) if self.recording else y
+        y = y if self.points is None else y.clip(*self.points.T)
+        return y, self.choice.draw(scores, rng) if self.choice else None
+
+    def chances(self, value: float | np.ndarray) -> np.ndarray:
+        """Return each row's chance to be at most a value, before recording and censoring."""
+        errors, (scores, values) = (value - self.location) / self.spread, self.shape
+        each = [ndtr(np.interp(errors / spread, values, scores)) for spread in self._spreads()]
+        return np.asarray(np.mean(each, axis=0))
+
+    def bounds(self) -> tuple[float, float]:
+        reach = np.abs(self.shape.values).max() * self.spread.max() * self._spreads().max()
+        return self.location.min() - 2 * reach, self.location.max() + 2 * reach
+
+    def _spreads(self) -> np.ndarray:
+        if self.shuffled is None:
+            return np.ones(1)
+        found = np.quantile(self.shuffled[1], (np.arange(_SPREADS) + 0.5) / _SPREADS)
+        return found if np.ptp(found) else found[:1]
 
     def pilot(self, rng: np.random.Generator) -> np.ndarray:
         """Return many errors for each row, evenly spread over their law."""
@@ -67,10 +100,21 @@ def fit_outcomes(
     A test that a coefficient is b on y + b * x is the test that it is 0 on y. So the null is moved
     to the outcomes, and they need not leave their grid to meet it.
     """
-    tied = margins.is_tied(design.y)
-    y = jittered(design.y) if tied else design.y
-    y = y - np.median(y)
+    estimator, setting = getattr(spec, "estimator", None), design.setting
     regression = MeanRegression(layout.x, layout.groups)
+    observed, points, stage, fields = design.y, None, None, {}
+    if setting and estimator == "censored":
+        points = setting.aids
+        observed = uncensored(design.y, points, regression, design.cluster_codes, rng)
+    tied = margins.is_tied(observed)
+    y = jittered(observed) if tied else observed
+    y = y - np.median(y)
+    if setting and estimator == "instrumental":
+        stage = FirstStage(design.x[:, design.terms.index(str(setting.term))], setting.aids, layout)
+        effect = _effect(spec, design, layout, stage, y, rng)
+        y = y - effect * (stage.term - stage.term.mean())
+        if grid := setting.options.grid:
+            fields["grid"] = (grid - np.clip(effect, min(grid), max(grid))).tolist()
     fitted = regression.robust_fit(y)
     if regression.freedom < 1 or np.ptp(y - fitted) <= _ROUNDING * np.ptp(y):
         message = "The model fits the outcome exactly, so there is no noise for `check` to imitate."
@@ -82,7 +126,7 @@ def fit_outcomes(
     full, null = margins.linear_spread(errors, layout.x[:, written], layout.tested[written])
     unequal = not tied and _arms_may_differ(spec)
     spread, errors, shuffled = full if unequal else null, errors / full, None
-    scores = margins.normal_scores(design.y if tied else errors)
+    scores = margins.normal_scores(observed if tied else errors)
     hidden = margins.normal_grid(y.size).var() - scores.var()
     dependence = fit_dependence(layout, regression.residuals, scores, hidden, rng)
     groups = layout.groups if design.clusters is None else design.clusters.codes
@@ -98,13 +142,64 @@ def fit_outcomes(
 
     location = regression.without(fitted, layout.tested)
     outcomes = Outcomes(location, spread, _centred(spec, errors), dependence, shuffled)
+    design, hypothesis = layout.arms or design, getattr(spec, "hypothesis", "")
     level = _tests_a_level(spec, design)
     if tied:
-        outcomes = _recorded(outcomes, design.y, layout, level, rng)
-    stated = level or (unequal and getattr(spec, "hypothesis", "") != "location_scale")
-    if stated and isinstance(spec, FitSpec | ResamplingSpec):
-        return outcomes, _nulls(spec, design, _true_values(spec, design, outcomes, regression, rng))
-    return outcomes, _nulls(spec, design, None)
+        outcomes = _recorded(outcomes, observed, layout, level, rng)
+    if points is not None:
+        outcomes = _censored(outcomes, design.y, points)
+    if stage is not None:
+        structural = None if hypothesis == "exogeneity" else margins.normal_scores(errors)
+        outcomes = outcomes._replace(choice=stage.choice(structural, rng))
+    marginal = estimator in KINDS and KINDS[estimator].marginal
+    stated = level or marginal or (unequal and hypothesis != "location_scale")
+    if not stated or hypothesis == "exogeneity" or not isinstance(spec, FitSpec | ResamplingSpec):
+        return outcomes, fields | _nulls(spec, design, None)
+    if marginal:
+        population = Population(outcomes.chances, outcomes.bounds(), outcomes.recording)
+        truth = (population.reweighted if layout.arms else population.rif)(design, spec.quantiles)
+    else:
+        truth = _true_coefficients(spec, design, outcomes, regression, rng)
+    values = np.einsum("thp,tp->th", restrictions_of(spec, design), truth)
+    return outcomes, fields | _nulls(spec, design, values)
+
+
+def _effect(
+    spec: ModelSpec,
+    design: Design,
+    layout: NullModel,
+    stage: FirstStage,
+    y: np.ndarray,
+    rng: np.random.Generator,
+) -> float:
+    """Find the endogenous term's effect, whose removal leaves the structural errors."""
+    assert design.setting is not None
+    hypothesis = getattr(spec, "hypothesis", "no_effect")
+    if hypothesis == "exogeneity":
+        return stage.plain_effect(y)
+    asked = hypothesis == "no_effect" and not getattr(spec, "restrictions", None)
+    if spec.target is None:
+        asked &= not isinstance(spec, PlaceboSpec)
+    else:
+        asked &= layout.tested[design.terms.index(str(design.setting.term))]
+    return stage.effect(y, float(np.mean(getattr(spec, "null", 0.0))) if asked else None, rng)
+
+
+def _censored(outcomes: Outcomes, y: np.ndarray, points: np.ndarray) -> Outcomes:
+    """Move the outcomes until the points cut off as many as they do of the data."""
+    outcomes, (below, above) = outcomes._replace(points=points), points.T
+    if outcomes.recording:
+        return outcomes
+    wanted = np.mean(y >= above) - np.mean(y <= below)
+
+    def excess(shift: float) -> float:
+        cut = 1 - outcomes.chances(above - shift) - outcomes.chances(below - shift)
+        return float(cut.mean() - wanted)
+
+    (low, high), finite = outcomes.bounds(), points[np.isfinite(points)]
+    ends = finite.min() - high, finite.max() - low
+    shift = brentq(excess, *ends, xtol=1e-13 * (high - low))
+    return outcomes._replace(location=outcomes.location + shift)
 
 
 def _is_of_means(spec: ModelSpec) -> bool:
@@ -115,7 +210,7 @@ def _arms_may_differ(spec: ModelSpec) -> bool:
     """Whether the null lets the tested columns change the spread. Most say that nothing changes."""
     if _is_of_means(spec):
         return True
-    if getattr(spec, "estimator", "quantile_regression") != "quantile_regression":
+    if getattr(spec, "estimator", _BY_ARM[0]) not in _BY_ARM:
         return False
     if isinstance(spec, FitSpec) and spec.hypothesis == "constant_effect":
         return False
@@ -170,14 +265,14 @@ def _recorded(
     return outcomes._replace(recording=margins.recording_of(y[rows], latent.ravel()))
 
 
-def _true_values(
+def _true_coefficients(
     spec: ModelSpec,
     design: Design,
     outcomes: Outcomes,
     regression: MeanRegression,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Return what each restriction truly equals, by quantile and restriction."""
+    """Return those of the conditional quantiles, by quantile and term."""
     errors, constant = outcomes.shape(ndtri(spec.quantiles)), constant_of(design)
     if outcomes.shuffled and len(spec.quantiles) > 1:
         errors = np.quantile(outcomes.pilot(rng), spec.quantiles)
@@ -192,7 +287,7 @@ def _true_values(
 
         truth = np.outer(errors, coefficients(outcomes.spread))
         truth += coefficients(outcomes.location)
-    return np.asarray(np.einsum("thp,tp->th", restrictions_of(spec, design), truth))
+    return np.asarray(truth)
 
 
 def _nulls(spec: ModelSpec, design: Design, values: np.ndarray | None) -> dict[str, Any]:

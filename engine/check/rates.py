@@ -5,8 +5,14 @@ from scipy.special import bdtrc
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
-from quantinfer.api_schemas.results import Findings, LevelCheck, Notice, QuantileRate
-from quantinfer.engine.check.alternative import alternative
+from quantinfer.api_schemas.results import (
+    Findings,
+    HypothesisTest,
+    LevelCheck,
+    Notice,
+    QuantileRate,
+)
+from quantinfer.engine.check.alternative import ROBUST_TEST, alternative
 from quantinfer.engine.check.trials import Trials
 
 # A rate is clearly too high if it is this many times the level, and a sound test would reach it,
@@ -17,10 +23,10 @@ _TOO_HIGH, _BY_CHANCE = 1.5, 0.001
 def p_values(outcome: Findings | InputError, quantiles: list[float]) -> np.ndarray:
     """Return the p-value of the first test, then of each quantile alone, or NaN."""
     found = np.full(1 + len(quantiles), np.nan)
-    if isinstance(outcome, Findings) and outcome.tests:
-        found[0] = outcome.tests[0].p_value
-        for test in reversed(outcome.tests):
-            if test.quantile in quantiles and test.term == outcome.tests[0].term:
+    if isinstance(outcome, Findings) and (tests := _checked(outcome)):
+        found[0] = tests[0].p_value
+        for test in reversed(tests):
+            if test.quantile in quantiles and test.term == tests[0].term:
                 found[1 + quantiles.index(test.quantile)] = test.p_value
     return found
 
@@ -28,13 +34,13 @@ def p_values(outcome: Findings | InputError, quantiles: list[float]) -> np.ndarr
 def with_check(findings: Findings, drawn: np.ndarray, trials: Trials, limits: Limits) -> Findings:
     """`drawn` has a row of `p_values` for each replication."""
     spec, answered = trials.spec, drawn[~np.isnan(drawn[:, 0])]
-    if not findings.tests or not len(answered):
-        where = "any drawn outcome" if findings.tests else "these data"
+    if not (tests := _checked(findings)) or not len(answered):
+        where = "any drawn outcome" if tests else "these data"
         message = f"The level could not be checked: the test gave no p-value on {where}."
         notice = Notice(code="level_not_checked", message=message)
         return findings.model_copy(update={"warnings": [*findings.warnings, notice]})
 
-    first, count = findings.tests[0], len(answered)
+    first, count = tests[0], len(answered)
     rejections = np.count_nonzero(answered <= spec.alpha, axis=0)
     rates, made = rejections / count, ~np.isnan(answered).all(axis=0)
     made[0] = first.quantile is None
@@ -45,7 +51,7 @@ def with_check(findings: Findings, drawn: np.ndarray, trials: Trials, limits: Li
     if first.quantile is not None:
         shown = worst if too_high.any() else 1 + spec.quantiles.index(first.quantile)
     quantile = spec.quantiles[shown - 1] if shown else None
-    same = (test for test in findings.tests if test.quantile == quantile)
+    same = (test for test in tests if test.quantile == quantile)
     check = LevelCheck(
         rejection_rate=rates[shown],
         std_error=_std_error(int(rejections[shown]), count),
@@ -69,6 +75,11 @@ def with_check(findings: Findings, drawn: np.ndarray, trials: Trials, limits: Li
         )
         warnings.append(Notice(code="over_rejects", message=message))
     return findings.model_copy(update={"level_check": check, "warnings": warnings})
+
+
+def _checked(findings: Findings) -> list[HypothesisTest]:
+    """The test for weak instruments is another test, and does not stand in for a missing one."""
+    return [test for test in findings.tests if test.name != ROBUST_TEST]
 
 
 def _std_error(rejections: int, count: int) -> float:

@@ -20,7 +20,10 @@ WILD = FIT | {"method": "wild_bootstrap", "draws": 39, "alpha": 0.5}
 CHECKABLE = [
     case
     for case in CASES
-    if case.spec["method"] != "simulation" and not parse_spec(case.spec).why_unchecked
+    if case.spec["method"] != "simulation"
+    and not parse_spec(case.spec).why_unchecked
+    # Outcomes are drawn alike for every scheme.
+    and not case.name.endswith(("replacement", "exponential", "fit rows"))
 ]
 
 

@@ -21,7 +21,7 @@ def drawn(y, d, formula="y ~ d", **fields):
     plan, rng = job.check(spec, table, Limits()).plan, np.random.default_rng(1)
     outcomes, nulls = fit_outcomes(spec, plan.design, plan.layout, rng)
     back = np.argsort(plan.design.source_rows)
-    return np.array([outcomes.draw(rng)[back] for _ in range(20)]), nulls["null"]
+    return np.array([outcomes.draw(rng)[0][back] for _ in range(20)]), nulls["null"]
 
 
 def scores(correlation):

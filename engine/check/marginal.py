@@ -1,0 +1,61 @@
+"""What the estimators of a population's own quantiles truly estimate in drawn outcomes.
+
+An outcome that depends on the controls alone still gives the target a small coefficient, as far as
+a linear model or a logit fails to balance them on these rows.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy.optimize import brentq
+
+from quantinfer.engine.check.margins import Recording
+from quantinfer.engine.estimators.influence import row_weights
+from quantinfer.engine.estimators.propensity import propensity
+from quantinfer.engine.estimators.samples import resamples
+from quantinfer.engine.estimators.within import Within
+from quantinfer.engine.formula import Design
+
+# Each row's chance that its outcome, before any recording, is at most some value.
+Chances = Callable[[float], np.ndarray]
+# A density is taken over this share of the nearer tail, on either side of the quantile.
+_SPAN = 0.05
+
+
+class Population:
+    """Outcomes with these `chances`, all of which lie within `bounds`."""
+
+    def __init__(
+        self, chances: Chances, bounds: tuple[float, float], recording: Recording | None
+    ) -> None:
+        self._chances, self._bounds, self._recording = chances, bounds, recording
+
+    def rif(self, design: Design, quantiles: Sequence[float]) -> np.ndarray:
+        """Return the coefficients (T, p) of the recentred influence function."""
+        weights, means = row_weights(design), []
+        for level in quantiles:
+            span = _SPAN * min(level, 1 - level)
+            found = [self._quantile(weights[0], level + k * span) for k in (-1, 0, 1)]
+            low, value, high = self._recorded(found)
+            means.append(value + (level - self._chances(found[1])) * (high - low) / (2 * span))
+        groups = None if design.groups is None else design.groups[None]
+        within = Within(design.x.T[None], weights, groups, design.n_groups)
+        return within.fit(np.array([means])).coefficients[0]
+
+    def reweighted(self, arms: Design, quantiles: Sequence[float]) -> np.ndarray:
+        """Return the controls' quantiles, and how far those of the treated lie above, (T, 2)."""
+        control, treated = (
+            self._recorded([self._quantile(weights, level) for level in quantiles])
+            for weights in propensity(resamples(arms)).weights[0]
+        )
+        return np.column_stack([control, treated - control])
+
+    def _quantile(self, weights: np.ndarray, level: float) -> float:
+        def excess(value: float) -> float:
+            return float(weights @ (self._chances(value) - level))
+
+        low, high = self._bounds
+        return float(brentq(excess, low, high, xtol=1e-13 * (high - low)))
+
+    def _recorded(self, values: list[float]) -> np.ndarray:
+        return self._recording(np.array(values)) if self._recording else np.array(values)
