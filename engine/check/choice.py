@@ -85,8 +85,10 @@ class FirstStage:
         plain = self._plain()
         return float(plain.coefficients(plain.robust_fit(y))[-1])
 
-    def choice(self, scores: np.ndarray | None, rng: np.random.Generator) -> Choice | None:
-        """`scores` are the structural errors', or None to make the term exogenous.
+    def choice(
+        self, scores: np.ndarray | None, errors: Dependence, rng: np.random.Generator
+    ) -> Choice | None:
+        """`scores` are the structural `errors`' own, or None to make the term exogenous.
 
         Return None if the instruments leave nothing to draw.
         """
@@ -112,7 +114,27 @@ class FirstStage:
         rest = left - shared * (shared @ left)
         dependence = self._dependence(rest, 1 / kept**2 - 1, rng)
         correlation = float(np.clip(correlation, -_MOST_CORRELATED, _MOST_CORRELATED))
-        return Choice(index, correlation, dependence, recording, self._cells)
+        return self._matched(Choice(index, correlation, dependence, recording, None), errors, rng)
+
+    def _matched(self, choice: Choice, errors: Dependence, rng: np.random.Generator) -> Choice:
+        """Scale the noise's own shocks until drawn residuals share as much as the observed."""
+        own = choice.dependence
+        if self._cells is not None or not own.shocks:
+            return choice._replace(cells=self._cells)
+        statistic = own.shocks[int(own.shares.argmax())].sum_of_squares()
+
+        def shared(left: np.ndarray) -> float:
+            return statistic(left) / (left @ left or 1.0)
+
+        def expected(shares: np.ndarray) -> float:
+            trial = choice._replace(dependence=own._replace(shares=shares))
+            draws = (trial.draw(errors.draw(rng), rng) for _ in range(_PROBES))
+            return float(np.mean([shared(self._all.residuals(each)) for each in draws]))
+
+        without, full = expected(0 * own.shares), expected(own.shares)
+        factor = (shared(self._left) - without) / (full - without) if full > without else 1.0
+        shares = own.shares * np.clip(factor, 0, 1)
+        return choice._replace(dependence=own._replace(shares=shares))
 
     def _plain(self) -> MeanRegression:
         return MeanRegression(np.column_stack([self._layout.x, self.term]), self._layout.groups)

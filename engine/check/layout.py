@@ -138,10 +138,11 @@ def _factors(spec: ModelSpec, design: Design, table: Table, limits: Limits) -> l
     formula, rows = design.recipe.formula, design.source_rows
     selection = Selection(spec, table, limits)
     effects = factors.fixed_effects(formula, selection).values()
+    redrawn = formula.terms[0] if formula.instruments else ()
     written = [
         factors.categories(factor, selection).column.labels(rows).codes
         for factor in formula.factors
-        if factor.name in design.recipe.levels
+        if factor.name in design.recipe.levels and factor not in redrawn
     ]
     found = [factors.combined(parts, rows).codes for parts in effects] + written
     return sorted(found, key=np.max, reverse=True)[:_MOST_SEARCHED]

@@ -150,7 +150,7 @@ def fit_outcomes(
         outcomes = _censored(outcomes, design.y, points)
     if stage is not None:
         structural = None if hypothesis == "exogeneity" else margins.normal_scores(errors)
-        outcomes = outcomes._replace(choice=stage.choice(structural, rng))
+        outcomes = outcomes._replace(choice=stage.choice(structural, dependence, rng))
     marginal = estimator in KINDS and KINDS[estimator].marginal
     stated = level or marginal or (unequal and hypothesis != "location_scale")
     if not stated or hypothesis == "exogeneity" or not isinstance(spec, FitSpec | ResamplingSpec):

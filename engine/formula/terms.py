@@ -152,6 +152,8 @@ def _instrumented(
     if len(endogenous) != 1 or not instruments:
         _refuse("The last part is one endogenous term and its instruments: y ~ x | d ~ z1 + z2.")
     controls = tuple(term for term in controls if term != endogenous[0])
+    if set(instruments) <= set(controls):
+        _refuse("Every instrument is also a control. Give one that is left out of the controls.")
     own = _columns_of(endogenous[0])
     for term in controls + instruments:
         if own <= _columns_of(term):

@@ -77,7 +77,7 @@ def test_the_instruments_are_as_strong_as_they_were(choice, share):
 
 def test_the_term_keeps_its_dependence_within_clusters():
     columns = observed(clusters=400, size=10, correlation=0.6, instruments_by="cluster", **CHOSEN)
-    d = drawn(columns, IV | {"cluster": "cluster"})[1]
+    d = drawn(columns, IV | {"cluster": "cluster", "null": 2.0})[1]
 
     def neighbours(values):
         rows = net(values, columns["z1"]).reshape(-1, 10)
@@ -154,7 +154,7 @@ def test_a_marginal_estimator_is_centred_on_the_stated_null(estimator, target):
     spec = FIT | {"formula": "y ~ d + x1", "estimator": estimator, "target": target}
     spec |= {"quantiles": [0.2]}
     y, _, changes = drawn(columns, spec, 30)
-    assert correlation(y, np.tile(columns["x1"], 30)) > 0.6
+    assert correlation(net(y, columns["d"]), np.tile(columns["x1"], 30)) > 0.6
     runs = (quantinfer.run(columns | {"y": each}, spec, progress=False) for each in y)
     found = [row.estimate for result in runs for row in result.estimates if row.term == target]
     assert abs(changes["null"][0]) > 0.2

@@ -24,9 +24,9 @@ def design(formula, columns=DATA, **limits):
 
 
 def refusal(formula, method="fit", **fields):
+    fields |= {"method": method, "formula": formula}
     with pytest.raises(InputError) as raised:
-        spec = parse_spec({"method": method, "formula": formula} | fields)
-        job.check(spec, table_from_arrays(DATA), Limits())
+        job.check(parse_spec(fields), table_from_arrays(DATA), Limits())
     return raised.value.message
 
 
@@ -60,6 +60,8 @@ def test_the_endogenous_term_comes_first_and_is_the_target(formula, terms, n_gro
     [
         ("x | d ~ z + v", {"z": Z, "v": V}),
         ("x | d ~ z + I(z^2)", {"z": Z, "I(z ** 2)": Z**2}),
+        ("x | d ~ x + z", {"z": Z}),
+        ("x:v + v:arm | d ~ z", {"z": Z}),
         ("x | d ~ arm", {"arm[T.b]": B, "arm[T.c]": C}),
         ("x | g | d ~ arm", {"arm[T.b]": B, "arm[T.c]": C}),
         ("x | d ~ z * v", {"z": Z, "v": V, "z:v": Z * V}),
@@ -73,8 +75,8 @@ def test_the_endogenous_term_comes_first_and_is_the_target(formula, terms, n_gro
 def test_instruments_are_coded_as_regressors_beside_the_controls(right, expected):
     found = design(f"y ~ {right}")
     assert found.setting.names == list(expected)
-    columns = np.column_stack(list(expected.values()))
-    assert np.array_equal(found.setting.aids, columns[found.source_rows])
+    columns = 1.0 * np.column_stack(list(expected.values()))
+    assert found.setting.aids == pytest.approx(columns[found.source_rows])
 
 
 def test_a_tilde_in_a_name_asks_for_no_instruments():
@@ -117,13 +119,14 @@ def test_rows_that_differ_in_an_instrument_alone_have_one_order():
         ("y ~ x | d ~ d", "is made from the endogenous term"),
         ("y ~ x | d ~ y", "The outcome 'y' is also"),
         ("y ~ x | y ~ z", "The outcome 'y' is also"),
-        ("y ~ x | d ~ x", "cannot serve as an instrument"),
+        ("y ~ x | d ~ x", "Every instrument is also a control"),
+        ("y ~ x | d ~ I(2 * x)", "cannot serve as an instrument"),
         ("y ~ x | g | d ~ C(g)", "cannot serve as an instrument"),
         ("y ~ x | d ~ zz", "'zz'"),
         ("y ~ x | d ~ .", "'.'"),
         ("y ~ x | d ~ eval(z)", "'eval'"),
         ("y ~ x | open(d) ~ z", "'open'"),
-        ("y ~ x | d ~ z[0]", "[0]"),
+        ("y ~ x | d ~ z[0]", "'[' cannot stand"),
     ],
 )
 def test_refusals(formula, words):
