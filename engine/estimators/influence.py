@@ -29,7 +29,7 @@ def kernel_widths(
     samples must have the same weights.
     """
     level = np.array([quantile])
-    share = 2 * inside(level, bandwidths(level, effective_rows(weights).max(), rule))
+    share = 2 * inside(level, bandwidths(level, effective_rows(weights).max(initial=1.0), rule))
     found = quantiles_of(np.abs(residuals), weights * (residuals != 0), share)
     return _KERNEL_SHARE * np.where(found > 0, found, np.nan)
 

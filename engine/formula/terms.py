@@ -254,7 +254,8 @@ def _skeleton(tokens: Sequence[Token]) -> tuple[str, dict[str, Factor]]:
             _refuse(
                 f"{quote(text)} cannot stand between terms. Put arithmetic and comparisons inside "
                 "I(), as in I(x / 100) or I(x > 0), and fixed effects last: y ~ d | school."
-                + " For Stata's (d = z), write y ~ x | d ~ z." * (text == "=")
+                + " For Stata's (d = z), write y ~ x | d ~ z."
+                * (text == "=")
             )
         words.append(text)
         position = end

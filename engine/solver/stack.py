@@ -11,6 +11,8 @@ from quantinfer.engine.solver.scaling import Scaled, scale
 
 # The designs of one call hold about this many numbers, so that they stay in the cache.
 _BLOCK = 2**20
+# What the design leaves of d is rounding below this share of its size.
+_ROUNDING = 1e-14
 
 
 class Lanes(NamedTuple):
@@ -84,7 +86,7 @@ class Stack:
         """Take out of d what the design explains, so that a shift moves the scaled fit little."""
         scaled, (count, p, _) = self._scaled, self._scaled.x.shape
         shares = scaled.weights / scaled.weights.sum(axis=1, keepdims=True)
-        self._explained = np.zeros(scaled.level.shape)
+        self._explained, size = np.zeros(scaled.level.shape), np.sqrt(np.vecdot(shares, d**2))
         if width := scaled.level.shape[1] - p:
             cells = scaled.places[:, 0] - p + width * np.arange(count)[:, None]
             sums, totals = (
@@ -96,6 +98,7 @@ class Stack:
         self._explained[:, :p] = np.matvec(scaled.x, shares * d)
         self._rest = (d - np.vecmat(self._explained[:, :p], scaled.x)) * (shares > 0)
         self._lengths = np.sqrt(np.vecdot(shares, self._rest**2))
+        self._rest[self._lengths <= _ROUNDING * size] = 0.0
 
     def _padded(self, values: np.ndarray) -> np.ndarray:
         padded = sizes.zeros((*values.shape[:-1], sizes.padded_rows(self._rows)))

@@ -359,3 +359,16 @@ def test_6_a_target_that_does_not_vary_is_an_error(case):
     with pytest.raises(InputError) as raised:
         run(case, case.columns | {target: np.ones_like(case.columns[target])})
     assert target in raised.value.message
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("outcome", ["constant", "binary", "outlier"])
+@each_case(lambda case: case.name.endswith((", fit", ", placebo level")))
+def test_6_a_degenerate_outcome_gives_a_result_or_a_cause(case, outcome):
+    y = case.columns["y"]
+    y = {"constant": 0 * y + 1, "binary": 1.0 * (y > 2), "outlier": np.append(1e12, y[1:])}[outcome]
+    try:
+        codes = run(case, case.columns | {"y": y, "d": case.columns["z"]}).codes
+    except InputError as error:
+        codes = {error.code}
+    assert "unverified_fits" not in codes
