@@ -53,8 +53,8 @@ class Trials(NamedTuple):
 def design_of(spec: ModelSpec, table: Table | None, limits: Limits) -> Design:
     """Build the design on the method's rows, with the outcome as it was recorded."""
     plain, treatment = spec.model_copy(update={"jitter": False}), getattr(spec, "treatment", None)
-    roles = {"labels": _labels(spec), "numbers": _numbers(spec)}
-    design = build_design(plain, table, limits, treatment=treatment, **roles)
+    labels, numbers = _labels(spec), _numbers(spec)
+    design = build_design(plain, table, limits, labels=labels, numbers=numbers, treatment=treatment)
     return with_setting(spec, design) if isinstance(spec, EstimatorSpec) else design
 
 

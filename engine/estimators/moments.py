@@ -66,7 +66,7 @@ class QuantilesViaMoments(Stepwise[Moments]):
         widths = influence.kernel_widths(gaps, used, quantile, rule)
         density = used @ influence.densities(gaps, used, widths, False)[0]
         own = used * influence.signs(gaps, used, quantile) / np.where(density > 0, density, np.nan)
-        of_error = own - weights * moved / np.vecdot(weights, scales)
+        of_error = own - weights * moved / (np.vecdot(weights, scales)[0] or np.nan)
         return within.directions()[0, :shown] * (weights * moved) + slopes.T[:shown] * of_error
 
     def notices(self, start: Whole[Moments]) -> list[Notice]:
