@@ -115,7 +115,8 @@ def job_rows(folder: Path, ours: Environment, earlier: Environment | None) -> It
         if earlier and not (TRIAL and position):
             before = runs(job, folder, earlier)
         times = map(duration, (first, again, checked, *before, job.seconds_in_r))
-        yield [job.title, *times, ratio(before[0], first), ratio(job.seconds_in_r, first)]
+        ratios = ratio(before[0], first), ratio(job.seconds_in_r, first)
+        yield [job.title, *times, *ratios, ratio(job.seconds_in_r, checked)]
 
 
 def loop_row(folder: Path, ours: Environment, earlier: Environment | None) -> list[str]:
@@ -152,7 +153,8 @@ def main() -> None:
         for tree in (folder, *(release.ROOT / "quantinfer").iterdir(), release.ROOT / "quantinfer"):
             compileall.compile_dir(tree, quiet=2)
         ratios = ["0.2.0 ÷ ours", "R ÷ ours"]
-        header = ["Job", "quantinfer", "again", "by default", "0.2.0", "again", "R", *ratios]
+        times = ["quantinfer, `--no-check`", "again", "by default", "0.2.0", "again", "R"]
+        header = ["Job", *times, *ratios, "R ÷ ours by default"]
         print_table("A job from a new process", header, job_rows(folder, ours, earlier))
         print_table("Start-up alone", ["Command", "Time"], floor_rows(folder, ours))
         header = ["Job", "quantinfer", "0.2.0", "R", *ratios]
