@@ -87,7 +87,7 @@ class Attempt {
     const double fall = -dot(at_.linear, direction, width), still = kStill * move.length;
     if (sum(ups + downs) <= still * data.weight && simplex_.basis.rows[move.slot] < 0) {
       simplex_.basis.rows[move.slot] = Basis::kIdle;
-      simplex_.pricing.update(move.slot);
+      simplex_.pricing.ignore(move.slot);
       return std::abs(fall) <= still * data.weight;
     }
     if (rise > 0 && at_.factor * fall > rise * (1 - kMargin / 2)) {

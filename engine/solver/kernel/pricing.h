@@ -4,6 +4,8 @@
 // which is the limit from just below the quantile. Then comes the problem's lean.
 #pragma once
 
+#include <vector>
+
 #include "basis.h"
 
 namespace quantinfer {
@@ -31,6 +33,7 @@ class Pricing {
     }
     errors_.fill(shape.width, 0);
     leaders_.reserve(shape.groups());
+    lean_.clear(), idle_.clear();
   }
 
   // Takes note of what is now in a slot.
@@ -38,6 +41,24 @@ class Pricing {
     const int row = basis_->rows[slot];
     weights_[slot] = row >= 0 ? set_->weights[row] : 0;
     priorities_[slot] = row >= 0;
+  }
+
+  // Makes the lean blind to the edge of a slot that has become idle. Else the ranking would depend
+  // on which of the collinear terms the walk happened to leave out.
+  void ignore(int slot) {
+    const int terms = basis_->shape.terms;
+    if (lean_.empty()) lean_.assign(data_->lean, data_->lean + terms);
+    const auto project = [terms](double* values, const double* unit) {
+      const double part = dot(values, unit, terms);
+      for (int j = 0; part != 0 && j < terms; ++j) values[j] -= part * unit[j];
+    };
+    for (int j = 0; j < terms; ++j) idle_.push_back(basis_->edge_row(j)[slot]);
+    double* edge = idle_.data() + idle_.size() - terms;
+    for (const double* other = idle_.data(); other < edge; other += terms) project(edge, other);
+    const double length = std::sqrt(dot(edge, edge, terms));
+    for (int j = 0; j < terms; ++j) edge[j] /= length;
+    project(lean_.data(), edge);
+    update(slot);
   }
 
   // Finds the slope along every edge. With `refine`, also corrects the slopes for the drift of the
@@ -188,7 +209,7 @@ class Pricing {
   void rank() {
     Basis& basis = *basis_;
     basis.along(basis.reduce(data_->sums), lifts_);
-    basis.along(data_->lean, leans_);
+    basis.along(lean_.empty() ? data_->lean : lean_.data(), leans_);
     if (basis.shape.groups()) {
       extend(lifts_, data_->sums + basis.shape.terms);
       extend(leans_, nullptr);
@@ -203,6 +224,8 @@ class Pricing {
   bool ranked_ = false;
   Array<double> slopes_, squares_, weights_, priorities_, lifts_, leans_, errors_;
   Array<int32_t> leaders_;
+  // Once a slot is idle: an orthonormal basis of such edges, and the lean less its part in them.
+  std::vector<double> idle_, lean_;
 };
 
 }  // namespace quantinfer

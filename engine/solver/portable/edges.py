@@ -28,6 +28,13 @@ class Basis(NamedTuple):
     slots: Array  # (m,) rows, -1 for none
     idle: Array  # (m,)
     keys: Array  # (G,) rows, -1 for a group with no weight
+    # (m, m): projects the idle edges out, so that no ranking depends on which slots they are in.
+    blind: Array
+
+    def idled(self, wanted: Array, slot: Array) -> "Basis":
+        edge = self.blind @ self.edges[slot]
+        blind = self.blind - jnp.where(wanted, jnp.outer(edge, edge) / (edge @ edge), 0.0)
+        return self._replace(idle=self.idle.at[slot].max(wanted), blind=blind)
 
     def groups(self, rows: Rows) -> Array:
         """Return the group of each row."""
@@ -66,7 +73,8 @@ class Prices(NamedTuple):
 def price(rows: Rows, totals: Totals, basis: Basis, gradient: Array) -> Prices:
     """Price every edge that moves the terms."""
     m, edges, leaving, usable = len(basis.slots), basis.edges, basis.slots, ~basis.idle
-    forms = [basis.reduced(rows, gradient), basis.reduced(rows, totals.sums), totals.lean]
+    lean = basis.blind @ totals.lean
+    forms = [basis.reduced(rows, gradient), basis.reduced(rows, totals.sums), lean]
     values = edges @ jnp.stack(forms, 1)
     # The mean square of a dense column is 1.
     sizes = (totals.sums[:m] / totals.weight + 1e-12).at[: len(rows.x)].set(1)

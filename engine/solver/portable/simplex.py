@@ -73,7 +73,9 @@ def descend(
     If the rows are `complete`, such an edge shows the design singular or the program unbounded.
     """
     m, width = len(totals.lean), len(start)
-    basis = Basis(jnp.eye(m), jnp.full(m, -1, int), jnp.zeros(m, bool), jnp.zeros(0, int))
+    basis = Basis(
+        jnp.eye(m), jnp.full(m, -1, int), jnp.zeros(m, bool), jnp.zeros(0, int), jnp.eye(m)
+    )
     residuals = jnp.where(rows.weights > 0, rows.residuals(start), jnp.inf)
     if width > m:
         groups = basis.groups(rows)
@@ -130,6 +132,7 @@ def _pivot(
         basis.slots.at[slot].set(entering),
         basis.idle,
         jnp.where(lifted, basis.slots[slot], basis.keys),
+        basis.blind,
     )
     moving = wanted & found
     basis, residuals = jax.tree.map(
@@ -143,7 +146,7 @@ def _pivot(
         idle = wanted & ~found & still & (leaving < 0)
         falls = wanted & ~found & ~still & (rise > 0)
         falls &= bound.factor * fall > rise * (1 - MARGIN / 2)
-        basis = basis._replace(idle=basis.idle | (idle & (jnp.arange(m) == slot)))
+        basis = basis.idled(idle, slot)
         bound, moving = bound.lowered(falls, rise / fall, direction), moving | idle | falls
     return Walk(basis, residuals, bound, walk.pivots, walk.moving | moving)
 

@@ -6,7 +6,7 @@ from math import ceil
 import numpy as np
 import pytest
 
-from quantinfer.engine.solver import Problem, fit, fit_many
+from quantinfer.engine.solver import Problem, Resampler, fit, fit_many
 from tests.engine.solver.reference import highs, sample, written_out
 
 TENTHS = [Fraction(k, 10) for k in range(1, 10)]
@@ -70,6 +70,21 @@ def test_row_order_and_units_do_not_matter(replicates, n_groups, seed):
     )
     found = fit(changed, DECILES).coefficients[:, 1:] * [1e6, 1e-3] / 37
     np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("solver", ["", "jax"], ids=["kernel", "jax"])
+def test_row_order_does_not_matter_to_resamples_that_are_singular(solver, monkeypatch):
+    monkeypatch.setenv("QUANTINFER_SOLVER", solver)
+    rng = np.random.default_rng(0)
+    problem, kept = sample(rng, "dummies", 30, 6, 5), rng.random((256, 30)) < 0.4
+    found = []
+    for order in (np.arange(30), rng.permutation(30)):
+        moved = Problem(problem.x[order], problem.y[order], None, problem.groups[order])
+        refits = Resampler(moved, [0.25, 0.5]).reweighted(kept[:, order])
+        assert refits.verified.all()
+        assert not refits.identified.all()
+        found.append(refits.coefficients * refits.identified)
+    np.testing.assert_allclose(*found, atol=1e-9)
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -85,7 +85,7 @@ def test_the_certificate_accepts_the_optimal_vertex_alone():
     def verified(inverse, slots, below):
         rows = Rows(*map(jnp.asarray, (x.T, np.zeros((0, 9), int), y, 0 * y, weights)))
         totals, zero = Totals(quantile, 9.0, rows.x.sum(1), jnp.ones(3)), jnp.zeros(3)
-        basis = Basis(inverse.T, slots, zero != 0, jnp.zeros(0, int))
+        basis = Basis(inverse.T, slots, zero != 0, jnp.zeros(0, int), jnp.eye(len(slots)))
         return certify(rows, totals, zero, Bound(1.0, 1.0, zero), basis, below, zero, GAP).verified
 
     with jax.enable_x64(True):
