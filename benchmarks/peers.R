@@ -1,9 +1,9 @@
-# Times one routine of quantreg or conquer. Arguments: folder, routine, rows, terms, quantiles
-# (comma-separated), and the least seconds of a timing.
-# Prints CPU seconds: per resampled fit for a bootstrap, and per call otherwise.
+# Times routines of quantreg or conquer. Arguments: folder, routines, rows, terms, quantiles, and
+# the least seconds of a timing. Lists are comma-separated.
+# Prints each one's CPU seconds: per resampled fit for a bootstrap, and per call otherwise.
 suppressMessages(library(quantreg))
 arguments <- commandArgs(TRUE)
-routine <- arguments[2]
+routines <- strsplit(arguments[2], ",")[[1]]
 n <- as.integer(arguments[3])
 p <- as.integer(arguments[4])
 taus <- as.numeric(strsplit(arguments[5], ",")[[1]])
@@ -32,7 +32,7 @@ per_draw <- function(run) {
 }
 over_quantiles <- function(time) mean(sapply(taus, time))
 
-cat(switch(routine,
+timed <- function(routine) switch(routine,
   cluster = over_quantiles(function(tau) {
     per_draw(function(draws) boot.rq(x, y, tau, R = draws, cluster = clusters))
   }),
@@ -51,4 +51,10 @@ cat(switch(routine,
   pfn = seconds(for (tau in taus) rq.fit.pfn(x, y, tau)),
   pfnb = seconds(rq.fit.pfnb(x, y, taus)),
   ppro = seconds(rq.fit.ppro(x, y, taus))
-))
+)
+failed <- function(error) {
+  message(conditionMessage(error))
+  NA
+}
+times <- sapply(routines, function(routine) tryCatch(timed(routine), error = failed))
+cat("", times)

@@ -21,9 +21,15 @@ _TRIAL_ROWS = 1_000
 
 
 def quantreg(routine: str, workload: Workload, quantiles: Sequence[float]) -> float | None:
-    """Time one of the routines in peers.R."""
+    return in_r([routine], workload, quantiles)[0]
+
+
+def in_r(
+    routines: Sequence[str], workload: Workload, quantiles: Sequence[float]
+) -> list[float | None]:
+    """Time some of the routines in peers.R."""
     if not shutil.which("Rscript"):
-        return None
+        return [None] * len(routines)
     if TRIAL and workload.groups is None:
         workload = Workload(*(values[:_TRIAL_ROWS] for values in workload[:3]))
     x = workload.dense()
@@ -31,17 +37,19 @@ def quantreg(routine: str, workload: Workload, quantiles: Sequence[float]) -> fl
         for name, values in (("x", x), ("y", workload.y), ("clusters", workload.clusters)):
             values.astype(float).tofile(Path(folder) / name)
         script = Path(__file__).with_name("peers.R")
-        arguments = [folder, routine, *map(str, x.shape), ",".join(map(str, quantiles))]
+        arguments = [folder, ",".join(routines), *map(str, x.shape), ",".join(map(str, quantiles))]
         done = subprocess.run(
             ["Rscript", str(script), *arguments, str(_LEAST_SECONDS)],
             capture_output=True,
             text=True,
             env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
         )
-    if done.returncode:
-        print(f"R's {routine} failed: {done.stderr.strip()[-200:]}", file=sys.stderr)
-        return None
-    return float(done.stdout.split()[-1])
+    times = [
+        None if word == "NA" else float(word) for word in done.stdout.split()[-len(routines) :]
+    ]
+    if done.returncode or None in times:
+        print(f"R failed in {', '.join(routines)}: {done.stderr.strip()[-200:]}", file=sys.stderr)
+    return [None] * len(routines) if done.returncode else times
 
 
 def python_fits(workload: Workload, quantiles: Sequence[float]) -> dict[str, float]:

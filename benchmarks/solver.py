@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from contextlib import ExitStack
 from pathlib import Path
 
 from quantinfer.engine import devices
@@ -18,12 +19,12 @@ from quantinfer.engine import devices
 devices.configure_process(single_thread=True)
 
 from benchmarks import peers, release, workloads  # noqa: E402
-from benchmarks.timing import REPEATS, TRIAL, duration, print_table, ratio, scaled  # noqa: E402
+from benchmarks.timing import TRIAL, duration, print_table, ratio, scaled  # noqa: E402
 from benchmarks.workloads import Workload  # noqa: E402
 
 MEDIAN, THREE = [0.5], [0.1, 0.5, 0.9]
 # We and the release take turns and each keeps its best, because a machine's speed drifts.
-TURNS = 1 if TRIAL else 2
+TURNS, ENOUGH_SECONDS = 1 if TRIAL else 5, 4
 # A GPU is full only with many more draws.
 GPU_FACTOR = 16
 # The peers would take minutes a draw on more rows.
@@ -31,34 +32,47 @@ PEERS_ROWS = 10**5
 
 
 class Timer:
-    """Times this code and the release, each in a new process that has compiled nothing."""
+    """Times this code and the release, each in a process of its own that starts with no cache."""
 
-    def __init__(self, folder: Path, device: str) -> None:
+    def __init__(self, folder: Path, device: str, stack: ExitStack) -> None:
         self.folder, self.device = folder, device
-        self.ours = os.environ | {"PYTHONPATH": str(release.ROOT)}
-        self.released = release.unpack(folder) if device == "cpu" else None
+        ours = os.environ | {"PYTHONPATH": str(release.ROOT)}
+        released = release.unpack(folder) if device == "cpu" else None
+        self.processes = [
+            stack.enter_context(self._start(each)) for each in (ours, released) if each
+        ]
 
     def __call__(
         self, workload: Workload, kind: str, quantiles: list[float], draws: int = 1
     ) -> tuple[float, float, float | None]:
         """Return our seconds a fit, our first call's extra seconds, and the release's a fit."""
         draws = scaled(draws) * (GPU_FACTOR if self.device == "gpu" else 1)
-        call = {"kind": kind, "quantiles": quantiles, "draws": draws, "repeats": REPEATS}
-        (self.folder / "call").write_bytes(pickle.dumps(call | {"data": workload._asdict()}))
-        ours, theirs = [], []
-        for _ in range(TURNS):
-            ours.append(self._run(self.ours))
-            theirs += [self._run(self.released)[0]] if self.released else []
-        return min(ours)[0], ours[0][1], min(theirs, default=None)
+        call = {"data": workload._asdict(), "kind": kind, "quantiles": quantiles, "draws": draws}
+        (self.folder / "call").write_bytes(pickle.dumps(call))
+        (first, fits), *_ = [self._time(process, "call") for process in self.processes]
+        turns: list[list[float]] = []
+        while len(turns) < TURNS and sum(map(sum, turns)) < ENOUGH_SECONDS:
+            turns.append([self._time(process)[0] for process in self.processes])
+        ours, *theirs = map(min, zip(*turns, strict=True))
+        return ours / fits, max(first - ours, 0.0), theirs[0] / fits if theirs else None
 
-    def _run(self, environment: dict[str, str]) -> list[float]:
-        script = Path(__file__).with_name("solver_times.py")
-        printed = subprocess.check_output(
-            [sys.executable, "-P", script, "call", self.device],
+    def _start(self, environment: dict[str, str]) -> subprocess.Popen[str]:
+        return subprocess.Popen(
+            [sys.executable, "-P", Path(__file__).with_name("solver_times.py"), self.device],
             env=environment | {"QUANTINFER_CACHE_DIR": str(self.folder / "cache")},
             cwd=self.folder,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
         )
-        return list(map(float, printed.split()))
+
+    @staticmethod
+    def _time(process: subprocess.Popen[str], call: str = "") -> tuple[float, int]:
+        assert process.stdin
+        assert process.stdout
+        print(call, file=process.stdin, flush=True)
+        seconds, fits = process.stdout.readline().split()
+        return float(seconds), int(fits)
 
 
 def bootstraps() -> Iterator[tuple[str, Workload, list[float], int]]:
@@ -79,12 +93,12 @@ def bootstrap_rows(timer: Timer) -> Iterator[list[str]]:
         exact: dict[str, float | None] = {}
         unclustered = smoothed = None
         if len(workload.y) <= PEERS_ROWS:
-            routine = "cluster" if workload.groups is None else "sparse"
-            exact["quantreg `boot.rq`"] = peers.quantreg(routine, workload, quantiles)
-            exact |= peers.python_fits(workload, quantiles)
-        if len(workload.y) <= PEERS_ROWS and workload.groups is None:
-            unclustered = peers.quantreg("pwxy", workload, quantiles)
-            smoothed = peers.quantreg("conquer", workload, quantiles)
+            if workload.groups is None:
+                routines = "cluster", "pwxy", "conquer"
+                clustered, unclustered, smoothed = peers.in_r(routines, workload, quantiles)
+            else:
+                clustered = peers.quantreg("sparse", workload, quantiles)
+            exact = {"quantreg `boot.rq`": clustered, **peers.python_fits(workload, quantiles)}
         peer, seconds = fastest(exact)
         others = (ratio(theirs, ours) for theirs in (released, seconds, unclustered, smoothed))
         yield [name, duration(ours), duration(first), *others, peer]
@@ -106,7 +120,8 @@ def cold_rows(timer: Timer) -> Iterator[list[str]]:
     ):
         workload = workloads.synthetic(scaled(n_rows), n_terms, 1_000)
         ours, _, released = timer(workload, "cold", quantiles)
-        others = {f"quantreg `{r}`": peers.quantreg(r, workload, quantiles) for r in routines}
+        names = (f"quantreg `{routine}`" for routine in routines)
+        others = dict(zip(names, peers.in_r(routines, workload, quantiles), strict=True))
         if len(quantiles) == 1:
             others |= peers.python_fits(workload, quantiles)
         (peer, seconds), total = fastest(others), ours * len(quantiles)
@@ -122,8 +137,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu")
     device = parser.parse_args().device
-    with tempfile.TemporaryDirectory() as folder:
-        timer, beside = Timer(Path(folder), device), ["0.2.0", "Fastest exact peer"]
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        timer, beside = Timer(Path(folder), device, stack), ["0.2.0", "Fastest exact peer"]
         header = ["Workload", "quantinfer", "First call, extra", *beside, "`boot.rq.pwxy`"]
         title = f"One wild gradient bootstrap fit, on a {device.upper()}"
         print_table(title, [*header, "conquer", "That peer"], bootstrap_rows(timer))

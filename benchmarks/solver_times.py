@@ -1,6 +1,7 @@
 """Times the solver of whichever quantinfer is on the path, so that a release is timed as we are.
 
-python solver_times.py CALL.pickle DEVICE. The pickle holds the arguments of `seconds_per_fit`.
+python solver_times.py DEVICE. Each line of input names a pickle of the arguments of `prepared`,
+or is empty to repeat the last call. Each line of output has its seconds and its number of fits.
 """
 
 import pickle
@@ -14,25 +15,15 @@ from typing import Any
 from quantinfer.engine import devices
 
 
-def seconds_per_fit(
-    data: dict[str, Any], kind: str, quantiles: list[float], draws: int, repeats: int, device: str
-) -> tuple[float, float]:
-    """Return the seconds a fit, and what the first call takes beyond the others."""
+def prepared(
+    data: dict[str, Any], kind: str, quantiles: list[float], draws: int
+) -> Callable[[], Any]:
     solver = import_module("quantinfer.engine.solver")
     problem = solver.Problem(data["x"], data["y"], None, data["groups"])
-    run: Callable[[], Any]
     if kind == "cold":
-        run = lambda: solver.fit(problem, quantiles)  # noqa: E731
-    else:
-        resampler = solver.Resampler(problem, quantiles, data["clusters"])
-        run = _draws(resampler, kind, draws, data["clusters"].max() + 1)
-    clock, times = time.process_time if device == "cpu" else time.perf_counter, []
-    for _ in range(1 + repeats):
-        started = clock()
-        verified = run().verified
-        times.append(clock() - started)
-        assert verified.all(), f"{(~verified).sum()} fits are not verified"
-    return min(times[1:]) / verified.size, max(times[0] - min(times[1:]), 0.0)
+        return lambda: solver.fit(problem, quantiles)
+    resampler = solver.Resampler(problem, quantiles, data["clusters"])
+    return _draws(resampler, kind, draws, data["clusters"].max() + 1)
 
 
 def _draws(resampler: Any, kind: str, draws: int, n_clusters: int) -> Callable[[], Any]:
@@ -47,7 +38,19 @@ def _draws(resampler: Any, kind: str, draws: int, n_clusters: int) -> Callable[[
     return lambda: resampler.perturbed(multipliers("mammen", 0, 0, draws, n_clusters))
 
 
+def main(device: str) -> None:
+    clock = time.process_time if device == "cpu" else time.perf_counter
+    for line in sys.stdin:
+        if line.strip():
+            run = prepared(**pickle.loads(Path(line.strip()).read_bytes()))
+        started = clock()
+        verified = run().verified
+        seconds = clock() - started
+        assert verified.all(), f"{(~verified).sum()} fits are not verified"
+        print(seconds, verified.size, flush=True)
+
+
 if __name__ == "__main__":
-    devices.configure_process(gpu=sys.argv[2] == "gpu", single_thread=True)
-    with devices.use(sys.argv[2]):
-        print(*seconds_per_fit(**pickle.loads(Path(sys.argv[1]).read_bytes()), device=sys.argv[2]))
+    devices.configure_process(gpu=sys.argv[1] == "gpu", single_thread=True)
+    with devices.use(sys.argv[1]):
+        main(sys.argv[1])
