@@ -13,6 +13,8 @@ from quantinfer.engine.jobs.footprint import Need
 ROW_BYTES, NUMBER_BYTES = 1600, 90
 # The solver takes fits in blocks that hold no more than this.
 _SOLVER_BLOCK = 2**27
+# An instrumental search tries no more effects at a time.
+_TRIAL_EFFECTS = 64
 
 
 def rows_need(n_rows: int, n_terms: int) -> Need:
@@ -32,17 +34,40 @@ def residuals_need(design: Design, n_quantiles: int) -> Need:
     return Need(44 * design.y.size * n_quantiles, "quantiles", "Ask for fewer quantiles")
 
 
-def steps_need(spec: EstimatorSpec, model: Design | Regressions, n_quantiles: int) -> Need:
-    """What an estimator of several steps keeps of its fit, and the samples that it works on."""
+def steps_need(
+    spec: EstimatorSpec,
+    model: Design | Regressions,
+    n_quantiles: int,
+    n_samples: int = 1,
+    length: float | None = None,
+) -> Need:
+    """What an estimator of several steps keeps of its fit, and the samples that it works on.
+
+    It is asked for `n_samples` at a time, each of `length` rows, or else of them all.
+    """
     if spec.ordinary:
         return Need(0, "estimator", "")
-    n_rows, n_terms = model.x.shape
+    (n_rows, n_terms), pooled = model.x.shape, isinstance(model, Design)
+    length = max(length or n_rows, 1)
+    n_groups = 0 if model.groups is None else int(min(model.groups.max() + 1, length))
     width = n_terms + n_quantiles + (0 if model.setting is None else model.setting.aids.shape[1])
-    if spec.estimator == "censored" and isinstance(model, Design):
-        width += model.n_groups  # Its probit takes fixed effects as dummies.
+    count = min(n_samples, max(1, BLOCK // (length * width)))
+    # Only `rif` holds numbers for each row and quantile, and the others hold flags.
+    held = width + 2 - 0.75 * n_quantiles * (spec.estimator != "rif")
+    # The probit of `censored` takes fixed effects as dummies.
+    block = max(count * length, pooled * n_rows) * (
+        held + n_groups * (spec.estimator == "censored")
+    )
     # The halves of a jackknife are up to two more copies of the rows.
-    copies = 14 + 8 * spec.jackknifed
-    return Need(8 * copies * (n_rows * (width + 4) + BLOCK), "formula", "Use fewer rows or terms")
+    numbers = 6 * block + pooled * (2 + 4 * spec.jackknifed) * n_rows * (width + 4)
+    remedy = "Use fewer rows or terms"
+    if spec.estimator == "instrumental":
+        # A fit is kept for each trial effect. Their designs are solved a block at a time.
+        trials = count * (len(spec.grid) if spec.grid else _TRIAL_EFFECTS)
+        numbers += 6 * trials * n_quantiles * (n_terms + n_groups + 4)
+        numbers += 4 * min(BLOCK, max(trials, _TRIAL_EFFECTS) * length * width)
+        remedy += ", or a shorter grid" * bool(spec.grid)
+    return Need(8 * numbers, "formula", remedy)
 
 
 def result_need(n_quantiles: int, n_reported: int, covariances: bool) -> Need:

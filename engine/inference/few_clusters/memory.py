@@ -24,5 +24,6 @@ def estimation_needs(estimation: Estimation, model: object) -> list[Need]:
     stacked = min(copies * int(lengths.sum()), _SOLVER_CALL // n_terms + copies * longest)
     fits = fits_need(copies * n_estimates, longest, n_terms)
     if model.setting is not None:
-        needs.append(steps_need(model.setting.options, model, estimation.n_quantiles))
+        options, count = model.setting.options, copies * len(lengths)
+        needs.append(steps_need(options, model, estimation.n_quantiles, count, longest))
     return [*needs, rows_need(max(n_rows, stacked), n_terms), fits]

@@ -6,6 +6,8 @@ from quantinfer.engine.methods.subsampling.inputs import Inputs
 
 # Numbers held for one block of draws.
 _AT_ONCE = 2**21
+# Scores are reduced to a triangle this many at a time, while they are in the cache.
+SCORES_AT_ONCE = 2**20
 
 
 def share(inputs: Inputs) -> float:
@@ -23,10 +25,10 @@ def footprint(inputs: Inputs) -> Footprint:
     n_quantiles, rank = len(inputs.spec.quantiles), len(inputs.hypothesis.names)
     fitted = n_quantiles * shown * (1 + (inputs.spec.hypothesis == "exogeneity"))
     stored = 8 * (fitted + max(n_quantiles, shown) + 1) + shown + 1
-    block = min(draws, draws_at_once(inputs))
+    block = 1 if inputs.spec.sampling == "scores" else min(draws, draws_at_once(inputs))
     needs = [
         memory.rows_need(n_rows, n_terms),
-        memory.steps_need(inputs.spec, design, n_quantiles),
+        memory.steps_need(inputs.spec, design, n_quantiles, block, share(inputs) * n_rows),
         _scores_need(inputs, fitted),
         memory.model_need(design, n_quantiles),
         memory.predictions_need(inputs.points, n_quantiles, draws),
@@ -46,7 +48,8 @@ def _scores_need(inputs: Inputs, width: int) -> Need:
         units = (
             design.y.size + sum(design.two_way.values()) if design.two_way else inputs.scheme.size
         )
-        size = 8 * (units * width + 8 * design.x.size + 20 * width * min(width, units))
+        reducing = 3 * min(units * width, SCORES_AT_ONCE) + 20 * width * min(width, units)
+        size = 8 * (units * width + 8 * design.x.size + reducing)
     return Need(size, "quantiles", "Ask for fewer quantiles, or use fewer terms")
 
 

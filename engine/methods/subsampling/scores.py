@@ -14,9 +14,7 @@ from quantinfer.engine.inference.multipliers import multipliers
 from quantinfer.engine.inference.whole_fit import WholeFit
 from quantinfer.engine.jobs.protocol import Part
 from quantinfer.engine.methods.subsampling.inputs import Inputs
-
-# Scores are reduced to a triangle this many at a time, while they are in the cache.
-_NUMBERS = 2**20
+from quantinfer.engine.methods.subsampling.memory import SCORES_AT_ONCE
 
 
 def score_root(inputs: Inputs, whole: WholeFit) -> np.ndarray:
@@ -64,7 +62,7 @@ def score_draws(inputs: Inputs, whole: WholeFit, root: np.ndarray, start: int, s
 def _reduced(scores: np.ndarray, order: list[int]) -> np.ndarray:
     """Return a triangle with the cross-products of (p, ..., C) scores, their terms in `order`."""
     width = scores[..., 0].size
-    step, root = max(4 * width, _NUMBERS // width), np.empty((0, width))
+    step, root = max(4 * width, SCORES_AT_ONCE // width), np.empty((0, width))
     for first in range(0, scores.shape[-1], step):
         root = _triangle(
             np.vstack([root, scores[order, ..., first : first + step].reshape(width, -1).T])

@@ -3,13 +3,14 @@
 import io
 import json
 import tracemalloc
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 import numpy as np
 import pytest
 
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
+from quantinfer.api_schemas.specs.estimators import ProcessEstimator
 from quantinfer.engine.data import table_from_arrays, write_table
 from quantinfer.engine.jobs import job
 from quantinfer.engine.jobs.registry import footprint_of
@@ -37,7 +38,15 @@ def columns(size):
     cluster = np.arange(size.rows) % size.clusters
     controls = {f"x{k}": random.normal(size=size.rows) for k in range(1, size.terms - 1)}
     d = np.arange(size.rows) // size.clusters % 2
-    return {"y": random.normal(size=size.rows), "d": d, "cluster": cluster, **controls}
+    y, z = random.normal(size=size.rows), d + random.normal(size=size.rows) / 2
+    return {
+        "y": y,
+        "d": d,
+        "z": z,
+        "cluster": cluster,
+        **controls,
+        "time": np.arange(size.rows) // size.clusters,
+    }
 
 
 def model(size, effects="", **fields):
@@ -80,6 +89,32 @@ JOBS = {
 }
 
 
+def estimated(draws=None, **fields):
+    """A job with another estimator. Its draws are few, since each takes many fits."""
+    more = {} if draws is None else {"draws": draws}
+    return lambda size: model(size, cluster="cluster", **fields | more)
+
+
+_IV, _CUT = {"effects": " | d ~ z"}, {"estimator": "censored", "censored_above": 1.5}
+_PANEL = {"effects": " | cluster", "time": "time"}
+ESTIMATORS = {
+    "fit instrumental": estimated(**_IV),
+    "fit censored": estimated(effects=" | cluster", **_CUT),
+    "fit jackknife": estimated(**_PANEL),
+    "subsampling instrumental": estimated(8, sampling="pairs", **_IV),
+    "subsampling grid": estimated(5, grid=np.linspace(-1, 1, 50).tolist(), **_IV),
+    "subsampling censored": estimated(20, sampling="exponential", **_CUT),
+    "subsampling moments": estimated(50, sampling="exponential", estimator="moments", **_PANEL),
+    "subsampling rif": estimated(50, sampling="exponential", estimator="rif"),
+    "subsampling reweighted": estimated(50, estimator="reweighted"),
+    "subsampling scores": lambda size: clustered(size, sampling="scores"),
+    "subsampling scores rows": lambda size: clustered(size, sampling="scores", cluster=None),
+    "crk instrumental": estimated(99, **_IV),
+    "crk rif": estimated(99, estimator="rif", treatment="cluster < 6", target="d", matchings=20),
+    "placebo censored": estimated(99, treatment="cluster < 6", **_CUT),
+}
+
+
 def measure(fields, data):
     """Run a job as a worker does, and return its peak bytes and those of its checkpoints."""
     worker, sizes, limits = Worker(), [], Limits()
@@ -99,14 +134,17 @@ def measure(fields, data):
 
 
 def measured_and_modelled(name, size):
-    fields = {"method": name.split()[0], "seed": 0, **JOBS[name](size)}
+    fields = {"method": name.split()[0], "seed": 0, **(JOBS | ESTIMATORS)[name](size)}
     spec, table, data = parse_spec(fields), None, None
     if "process" not in fields:
         table = table_from_arrays(columns(size))
         write_table(table, stored := io.BytesIO())
         data = stored.getvalue()
-    # Imports and compilation are not the job's.
-    job.run(spec, table)
+    # Imports and compilation are not the job's. The other estimators compile nothing for a size.
+    if name in JOBS:
+        job.run(spec, table)
+    else:
+        job.run(spec.model_copy(update={"quantiles": [0.5], "where": "time < 60"}), table)
     return *measure(fields, data), footprint_of(spec, job.check(spec, table, Limits()))
 
 
@@ -117,6 +155,33 @@ def test_every_method_is_measured():
 @pytest.mark.parametrize("dimension", Size._fields)
 @pytest.mark.parametrize("name", JOBS)
 def test_the_model_bounds_a_job_closely(name, dimension):
+    assert_close_bound(name, dimension)
+
+
+def test_every_estimator_is_measured():
+    specs = [
+        parse_spec({"method": name.split()[0], **fields(Size())})
+        for name, fields in ESTIMATORS.items()
+    ]
+    assert {spec.estimator for spec in specs} == set(get_args(ProcessEstimator))
+
+
+@pytest.mark.parametrize(
+    ("name", "dimension"),
+    [
+        (name, dimension)
+        for name in ESTIMATORS
+        # Instrumental fits are the slowest, and least so with many terms.
+        for dimension in (
+            ["terms"] if name.endswith(("instrumental", "grid")) else ["rows", "quantiles"]
+        )
+    ],
+)
+def test_it_does_so_with_every_estimator(name, dimension):
+    assert_close_bound(name, dimension)
+
+
+def assert_close_bound(name, dimension):
     size = Size(**{dimension: 10 * Size._field_defaults[dimension]})
     peak, stored, footprint = measured_and_modelled(name, size)
     assert peak - FIXED_BYTES <= footprint.peak <= MOST_EXCESS * (peak + FIXED_BYTES)
