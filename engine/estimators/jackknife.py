@@ -1,7 +1,8 @@
 """The split-panel jackknife: Dhaene and Jochmans (2015).
 
 Fixed effects bias a slope in proportion to one over the number of periods. Half the periods have
-twice the bias, so twice the whole less the mean of the halves has none, to that order.
+twice the bias, so twice the whole less the mean of the halves has none, to that order. In that
+mean a half counts by its share of the weight, so that halves of unequal length cancel it too.
 """
 
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ import numpy as np
 
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.estimators import EstimatorDetails
+from quantinfer.engine.estimators.influence import row_weights
 from quantinfer.engine.estimators.inputs.panel import Half, halves
 from quantinfer.engine.estimators.protocol import Fitted, Scores
 from quantinfer.engine.formula import Design
@@ -27,6 +29,11 @@ class Split(NamedTuple):
 class Jackknife(Scores[Split]):
     """Corrects the reported terms of another estimator."""
 
+    unidentified = (
+        "cannot tell the target from the controls in one half of the periods",
+        "Leave `time` out",
+    )
+
     def __init__(self, inner: Scores[Any]) -> None:
         self._inner = inner
 
@@ -37,23 +44,29 @@ class Jackknife(Scores[Split]):
         assert design.groups is not None
         cut = halves(design)
         whole, *parts = self._inner.start([design, *(half.design for half in cut)], quantiles)
-        fits = _corrected(whole.fits, [part.fits for part in parts], design.n_reported)
+        shares = _shares(design, cut, np.ones(design.y.size))
+        fits = _corrected(whole.fits, [part.fits for part in parts], shares, design.n_reported)
         # Each unit's fitted level stays where it was.
         moved = (fits.coefficients - whole.fits.coefficients) @ design.x.T
-        shifts = [np.bincount(design.groups, row) / np.bincount(design.groups) for row in moved]
+        weights = row_weights(design)[0]
+        masses = np.bincount(design.groups, weights)
+        shifts = [np.bincount(design.groups, weights * row) / masses for row in moved]
         fits = fits._replace(effects=fits.effects - shifts)
         return Split(design, whole, list(zip(cut, parts, strict=True)), fits)
 
     def reweighted(self, start: Split, factors: np.ndarray, share: float) -> Fits:
         refit = self._inner.reweighted
         parts = [refit(part, factors[:, half.rows], share) for half, part in start.halves]
-        return _corrected(refit(start.whole, factors, share), parts, start.design.n_reported)
+        shares = _shares(start.design, [half for half, _ in start.halves], factors)
+        whole = refit(start.whole, factors, share)
+        return _corrected(whole, parts, shares, start.design.n_reported)
 
     def influence(self, design: Design, start: Split, index: int, rule: str) -> np.ndarray:
         """The halves' scores count too: with few periods the correction adds variance."""
         found = 2 * self._inner.influence(design, start.whole, index, rule)
-        for (rows, own), part in start.halves:
-            found[:, rows] -= self._inner.influence(own, part, index, rule) / len(start.halves)
+        shares = _shares(design, [half for half, _ in start.halves], np.ones(design.y.size))
+        for ((rows, own), part), share in zip(start.halves, shares, strict=True):
+            found[:, rows] -= share * self._inner.influence(own, part, index, rule)
         return found
 
     def residuals(self, design: Design, fits: Fits) -> np.ndarray:
@@ -74,12 +87,18 @@ class Jackknife(Scores[Split]):
         return 3 * self._inner.seconds_per_refit(design, share)
 
 
-def _corrected(whole: Fits, parts: Sequence[Fits], shown: int) -> Fits:
+def _shares(design: Design, cut: Sequence[Half], factors: np.ndarray) -> np.ndarray:
+    """Return each half's part (H, ...) in their mean, under (..., n) factors."""
+    weights = factors * row_weights(design)[0]
+    masses = np.array([weights[..., half.rows].sum(axis=-1) for half in cut])
+    return masses / np.maximum(masses.sum(axis=0), np.finfo(float).tiny)
+
+
+def _corrected(whole: Fits, parts: Sequence[Fits], shares: np.ndarray, shown: int) -> Fits:
     at = np.s_[..., :shown]
     coefficients, identified = whole.coefficients.copy(), whole.identified.copy()
-    coefficients[at] += coefficients[at] - np.mean(
-        [part.coefficients[at] for part in parts], axis=0
-    )
+    each = np.array([part.coefficients[at] for part in parts])
+    coefficients[at] += coefficients[at] - np.sum(shares[..., None, None] * each, axis=0)
     identified[at] &= np.all([part.identified[at] for part in parts], axis=0)
     verified = whole.verified & np.all([part.verified for part in parts], axis=0)
     return Fits(coefficients, whole.effects, np.full(verified.shape, np.nan), verified, identified)

@@ -9,6 +9,7 @@ from quantinfer.engine.estimators.protocol import Scores
 # Each name's module in this package, and the object in it.
 _HOMES = {
     "quantile_regression": ("quantile_regression", "ESTIMATOR"),
+    "secants": ("secants", "ESTIMATOR"),
     "instrumental": ("instrumental", "ESTIMATOR"),
     "moments": ("moments", "ESTIMATOR"),
     "rif": ("rif", "ESTIMATOR"),
@@ -33,7 +34,8 @@ def load_estimator(name: str, offer: type) -> Any:
 
 def pooled_estimator(spec: EstimatorSpec) -> Scores[Any]:
     """Return what a spec fits to all its rows: its estimator, in the jackknife if it asks."""
-    estimator: Scores[Any] = load_estimator(spec.estimator, Scores)
+    small_effects = spec.jackknifed and spec.estimator == "quantile_regression"
+    estimator: Scores[Any] = load_estimator("secants" if small_effects else spec.estimator, Scores)
     if spec.jackknifed:
         estimator = import_module(f"{__package__}.jackknife").Jackknife(estimator)
     return estimator

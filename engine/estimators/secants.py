@@ -1,0 +1,53 @@
+"""The influence of rows on a regression quantile whose fixed effects have few rows each.
+
+Each effect then follows one of its rows, and a kernel misjudges how fast the scores change with a
+slope. Moving the score by a known amount and refitting measures that, as an inverted rank test does.
+"""
+
+import numpy as np
+
+from quantinfer.engine.estimators import influence
+from quantinfer.engine.estimators.bandwidths import nearness
+from quantinfer.engine.estimators.partialling import Partialled
+from quantinfer.engine.estimators.quantile_regression import Original, QuantileRegression
+from quantinfer.engine.formula import Design
+from quantinfer.engine.solver import Resampler, rank_scores
+
+# Standard deviations by which a score is moved each way. A long secant is the less noisy, and a
+# shorter one serves where the data cannot move so far.
+_STEPS = (3.0, 1.5, 0.5)
+
+
+class SecantRegression(QuantileRegression):
+    def seconds_per_fit(self, design: Design) -> float:
+        """With the secants, whose ends start from the fit."""
+        return (2 + design.n_reported) * super().seconds_per_fit(design)
+
+    def influence(self, design: Design, start: Original, index: int, rule: str) -> np.ndarray:
+        """It needs no bandwidth. A term that no step moves, or that none bounds, has NaN."""
+        problem, quantiles = start.problem, start.resampler.quantiles[index : index + 1]
+        resampler, shown = Resampler(problem, quantiles), design.n_reported
+        near = nearness(self.residuals(design, resampler.fits)[0], quantiles[0])
+        partialled = Partialled(design, design.effects, list(range(shown)))
+        net, density = partialled.at_density(near)
+        psi = rank_scores(problem, resampler.fits, quantiles)
+        scores = net.along(np.eye(shown), density) * (influence.row_weights(design) * psi)
+        spreads = np.linalg.norm(partialled.sums(scores), axis=1)
+        slopes = np.full(shown, np.nan)
+        for step in _STEPS:
+            if (pending := np.flatnonzero(np.isnan(slopes) & (spreads > 0))).size:
+                slopes[pending] = _secants(resampler, pending, step * spreads[pending])
+        return scores * np.where(slopes > 0, slopes, np.nan)[:, None]
+
+
+ESTIMATOR = SecantRegression()
+
+
+def _secants(resampler: Resampler, columns: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    """Return how far each coefficient goes per unit of its score, or NaN if it has no bound."""
+    each = np.arange(columns.size)
+    gradients = np.zeros((each.size, *resampler.fits.coefficients.shape))
+    gradients[each, 0, columns] = moves
+    ends = resampler.perturbed(np.vstack([np.eye(each.size), -np.eye(each.size)]), gradients)
+    values = np.where(ends.verified & ~ends.reached, ends.coefficients[:, 0, columns], np.nan)
+    return (values[each.size + each, each] - values[each, each]) / (2 * moves)
