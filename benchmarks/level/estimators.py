@@ -25,6 +25,7 @@ from benchmarks.level.catalogue import (
 )
 from benchmarks.level.outcomes import MAY_WARN, beyond, fails_silently
 from benchmarks.replicate.runs import outcome
+from quantinfer.api_schemas.doubts import doubts
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Findings
@@ -34,6 +35,8 @@ from quantinfer.engine.simulation.recording import Truth
 
 # A true effect this small is the error of a quadrature.
 _ZERO = 1e-6
+# These warn that intervals can miss, also where the level of the test holds.
+_BIASES = {"short_panel", "small_fixed_effects", "fixed_effects_within_clusters"}
 
 
 class Run(NamedTuple):
@@ -76,6 +79,8 @@ class Study(NamedTuple):
         refusals = [each for each in outcomes if isinstance(each, InputError)]
         if (rates := rates_of(results)) is None:
             raise refusals[0]
+        if self.measure == "coverage":
+            rates = rates._replace(warned=sum(map(_doubts_intervals, results)) / rates.runs)
         truth = cache(partial(inputs.truth, 0, 0))
         hypothesis = self.spec["methods"][0].get("hypothesis", "no_effect")
         if self.measure == "size" and hypothesis == "no_effect":
@@ -94,6 +99,10 @@ class Study(NamedTuple):
         term = found.tests[0].term or ""
         if any(abs(truth(quantile).get(term, 0)) > _ZERO for quantile in found.quantiles):
             raise InputError("false_null", f"With no effect, the estimand of {term} is not zero.")
+
+
+def _doubts_intervals(found: Findings) -> bool:
+    return bool(doubts(found.warnings)) or any(each.code in _BIASES for each in found.warnings)
 
 
 def _rejections(found: Findings) -> dict[tuple[str, float | None], bool]:

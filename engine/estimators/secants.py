@@ -1,7 +1,7 @@
 """The influence of rows on a regression quantile whose fixed effects have few rows each.
 
 Each effect then follows one of its rows, and a kernel misjudges how fast the scores change with a
-slope. Moving the score by a known amount and refitting measures that, as an inverted rank test does.
+slope. Moving the score by a known amount and refitting measures that, as rank inversion does.
 """
 
 import numpy as np
@@ -25,14 +25,16 @@ class SecantRegression(QuantileRegression):
 
     def influence(self, design: Design, start: Original, index: int, rule: str) -> np.ndarray:
         """It needs no bandwidth. A term that no step moves, or that none bounds, has NaN."""
-        problem, quantiles = start.problem, start.resampler.quantiles[index : index + 1]
-        resampler, shown = Resampler(problem, quantiles), design.n_reported
-        near = nearness(self.residuals(design, resampler.fits)[0], quantiles[0])
+        resampler, shown = start.resampler.at(index), design.n_reported
+        near = nearness(self.residuals(design, resampler.fits)[0], resampler.quantiles[0])
         partialled = Partialled(design, design.effects, list(range(shown)))
         net, density = partialled.at_density(near)
-        psi = rank_scores(problem, resampler.fits, quantiles)
+        psi = rank_scores(start.problem, resampler.fits, resampler.quantiles)
         scores = net.along(np.eye(shown), density) * (influence.row_weights(design) * psi)
-        spreads = np.linalg.norm(partialled.sums(scores), axis=1)
+        # The sums of the few clusters that a term may rest on nearly vanish, and its rows' do not.
+        spreads = np.maximum(
+            *(np.linalg.norm(s, axis=1) for s in (scores, partialled.sums(scores)))
+        )
         slopes = np.full(shown, np.nan)
         for step in _STEPS:
             if (pending := np.flatnonzero(np.isnan(slopes) & (spreads > 0))).size:

@@ -143,6 +143,8 @@ class Scope(NamedTuple):
             )
             if self.field == "formula":
                 message += " If a regressor holds categories, put it inside C()."
+            if self.field == "time":
+                message += " Periods must be numbers or dates, so that their order is known."
             raise InputError("not_numeric", message, self.field)
         return numbers
 

@@ -32,7 +32,7 @@ def check_scores(spec: EstimatorSpec, design: Design, diagnosis: Diagnosis) -> l
     fault = None
     if spec.estimator not in ("rif", "censored"):
         fault = shape_fault(diagnosis)
-    if spec.estimator not in ("rif", "moments"):
+    if spec.estimator not in ("rif", "moments") and not spec.jackknifed:
         fault = fault or size_fault(design, diagnosis)
     if fault is None:
         return []

@@ -1,6 +1,7 @@
 """Refits of one problem, each started from its original fit."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from functools import cached_property
 from itertools import starmap
 from typing import Any, TypeVar
@@ -63,6 +64,14 @@ class Resampler:
         """Return a resampler for each problem, with the original fits made side by side."""
         each = zip(problems, clusters, fitting.solve_each(problems, quantiles), strict=True)
         return [cls(problem, quantiles, codes, solved) for problem, codes, solved in each]
+
+    def at(self, index: int) -> "Resampler":
+        """Return the resampler of one of the quantiles."""
+        one, span = copy(self), slice(index, index + 1)
+        one.quantiles, one.fits = self.quantiles[span], Fits(*(field[span] for field in self.fits))
+        one._starts, one._below = self._starts[:, span], self._below[span]
+        vars(one).pop("_cluster_scores", None)
+        return one
 
     def perturbed(self, multipliers: Draws, gradients: np.ndarray | None = None) -> PerturbedFits:
         """Solve Hagemann (2017), Algorithm 3.2, for each row of (B, C) multipliers.

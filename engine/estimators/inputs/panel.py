@@ -66,11 +66,11 @@ def check_length(spec: EstimatorSpec, design: Design) -> list[Notice]:
         remedy = "The median of quantile_regression is the least biased."
     flat = not np.ptp(getattr(spec, "null", 0.0))
     message = (
-        f"A fixed effect has about {rows:.0f} rows, and the outcome's spread varies with "
-        f"{listing([design.terms[j] for j in np.compress(biased, columns)])}. The estimates are "
-        f"then biased{', even after the jackknife,' * halved} and their intervals can miss. "
-        f"{'The test that the effect is the same at every quantile, or nil, is valid. ' * flat}"
-        f"{remedy}"
+        f"With about {rows:.0f} rows for each fixed effect, the estimates of "
+        f"{listing([design.terms[j] for j in np.compress(biased, columns)])} may be so biased"
+        f"{', even after the jackknife,' * halved} that their intervals miss: the bias grows with "
+        f"a term's effect on the outcome's spread. "
+        f"{'A test of no effect at all, or of a constant one, is valid. ' * flat}{remedy}"
     )
     return [Notice(code="short_panel", message=message, level_holds=flat)]
 
