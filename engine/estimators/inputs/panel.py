@@ -22,12 +22,18 @@ _TOLERATED = 0.45
 # Sizes of the bias in large simulated panels of 4 to 20 periods, with normal, exponential and
 # autoregressive errors: with no jackknife, with it for moments, and with it for an ordinary fit
 # whose effects rest on their units' extreme rows. Skewed errors bias the median too.
-_FIRST_ORDER, _SECOND_ORDER, _AT_EXTREME, _AT_MEDIAN = 1.6, 4.0, 0.3, 0.5
+_FIRST_ORDER, _SECOND_ORDER, _AT_EXTREME, _BY_SKEW = 2.6, 8.0, 0.55, 1.5
 
 
 class Half(NamedTuple):
     rows: np.ndarray
     design: Design  # of full rank, with the same reported terms
+
+
+class _Bias(NamedTuple):
+    sizes: np.ndarray  # by quantile, for each unit of a term's effect on the spread
+    rows: float  # of a fixed effect
+    halved: bool  # by the jackknife, as the rows of the periods' own effects are not
 
 
 def halves(design: Design) -> list[Half]:
@@ -54,8 +60,10 @@ def check_length(spec: EstimatorSpec, design: Design) -> list[Notice]:
     sets, columns = effect_sets(design, [])
     if not sets or not columns:
         return []
-    bias, rows, halved = max(_bias(spec, design, codes) for codes in sets)
-    biased = bias * _spread_statistics(design, Partialled(design, sets, columns)) > _TOLERATED
+    stretches, skew = _stretches(spec, design, Partialled(design, sets, columns))
+    found = (_bias(spec, design, codes, skew) for codes in sets)
+    sizes, rows, halved = max(found, key=lambda bias: bias.sizes.max())
+    biased = (sizes * stretches > _TOLERATED).any(axis=1)
     if not biased.any():
         return []
     if not spec.jackknifed and rows >= _FEWEST_PERIODS["moments"]:
@@ -86,29 +94,35 @@ def _require_halves(spec: EstimatorSpec, design: Design) -> None:
     halves(design)
 
 
-def _bias(spec: EstimatorSpec, design: Design, codes: np.ndarray) -> tuple[float, float, bool]:
-    """Gauge the bias from one set of effects, in standard errors for each t of the spread.
-
-    Return too the rows of an effect, and whether the jackknife halves them, as it does not those
-    of the periods' own effects.
-    """
-    rows = codes.size / (int(codes.max()) + 1)
-    tail = min(min(spec.quantiles), 1 - max(spec.quantiles))
-    reach = max(-float(ndtri(tail)), _AT_MEDIAN)
+def _bias(spec: EstimatorSpec, design: Design, codes: np.ndarray, skew: float) -> _Bias:
+    """Gauge the bias that one set of effects causes."""
+    rows, quantiles = codes.size / (int(codes.max()) + 1), np.array(spec.quantiles)
+    reach = np.abs(ndtri(quantiles))
     if not spec.jackknifed or is_nested(codes, _periods(design)):
-        return _FIRST_ORDER * reach / rows, rows, False
+        return _Bias(_FIRST_ORDER * (reach + _BY_SKEW * skew) / max(rows - 1, 1), rows, False)
     if spec.estimator == "moments":
-        return _SECOND_ORDER * reach / rows**2, rows, True
-    return _AT_EXTREME / max(rows * tail, 1) ** 2, rows, True
+        return _Bias(_SECOND_ORDER * reach / rows**2, rows, True)
+    beyond = rows * np.minimum(quantiles, 1 - quantiles)
+    return _Bias(_AT_EXTREME / np.maximum(beyond, 1) ** 2, rows, True)
 
 
-def _spread_statistics(design: Design, partialled: Partialled) -> np.ndarray:
-    """Return each term's absolute t in the regression of the residuals' sizes."""
-    sizes = np.abs(partialled.residuals(design.y))
-    directions = partialled.influence() * partialled.weights
-    scores = partialled.sums(directions * partialled.residuals(sizes))
-    errors = np.linalg.norm(scores, axis=1)
-    return np.abs(directions @ sizes) / np.where(errors > 0, errors, np.inf)
+def _stretches(
+    spec: EstimatorSpec, design: Design, partialled: Partialled
+) -> tuple[np.ndarray, float]:
+    """Return each term's effect on the residuals' size, in standard errors of its slope, (p, T).
+
+    Those are the errors of moments, or of least squares in place of an ordinary fit's. Skewed
+    outcomes make them small on one side. Return too the residuals' median over their mean size.
+    """
+    residuals, directions = partialled.residuals(design.y), partialled.influence()
+    sizes, directions = np.abs(residuals), directions * partialled.weights
+    location, scale = (
+        partialled.sums(directions * each) for each in (residuals, partialled.residuals(sizes))
+    )
+    median, *errors = np.quantile(residuals, [0.5, *spec.quantiles]) / (sizes.mean() or 1)
+    errors = errors if spec.estimator == "moments" else [0.0]
+    noise = np.array([np.linalg.norm(location + error * scale, axis=1) for error in errors]).T
+    return np.abs(directions @ sizes)[:, None] / np.where(noise > 0, noise, np.inf), abs(median)
 
 
 def _periods(design: Design) -> np.ndarray:
