@@ -29,6 +29,9 @@ class AdviceRequest(Options):
     )
     quantiles: Quantiles | None = Field(None, description="By default, advice chooses them.")
     where: str | None = Field(None, description="A condition that selects rows.")
+    time: str | None = Field(
+        None, description="The column of a panel's periods, if advice does not find it."
+    )
     alternative: Alternative = Field("two_sided", description="The direction of the test.")
     alpha: float = Field(0.05, gt=0, lt=1, description="The level that the test should reach.")
 
@@ -36,6 +39,8 @@ class AdviceRequest(Options):
     def _names_an_effect(self) -> Self:
         if self.formula is None and self.target is None:
             raise ValueError("give a formula, or the target column whose effect you study")
+        if self.formula is None and self.time is not None:
+            raise ValueError("`time` needs a formula with fixed effects, as in y ~ d | unit")
         if self.weight_type == "frequency" and self.weights is None:
             raise ValueError("weight_type frequency needs `weights`, the column of counts")
         return self
@@ -68,6 +73,13 @@ class MethodAdvice(Record):
     )
 
 
+class EstimatorAdvice(MethodAdvice):
+    """Another estimator that the data call for, with a method that can test it."""
+
+    estimator: str
+    jackknife: bool = Field(description="Whether the split-panel jackknife corrects it.")
+
+
 class Advice(Record):
     summary: str
     recommended: str | None = Field(description="Null if no method is reliable for this design.")
@@ -85,4 +97,7 @@ class Advice(Record):
     design: DesignKind | None = Field(None, description="Set if the target is a policy over time.")
     outcome: OutcomeKind | None = Field(None, description="Null if no formula was given.")
     methods: list[MethodAdvice] = Field(description="The recommended method comes first.")
+    estimators: list[EstimatorAdvice] = Field(
+        default_factory=list, description="For a short panel, or an outcome that may be censored."
+    )
     warnings: list[Notice]

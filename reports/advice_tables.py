@@ -1,6 +1,6 @@
 """Advice, laid out for reading."""
 
-from quantinfer.api_schemas.advice import Advice, MethodAdvice
+from quantinfer.api_schemas.advice import Advice, EstimatorAdvice, MethodAdvice
 from quantinfer.reports import grid
 from quantinfer.reports.formats import warning_text
 
@@ -32,12 +32,24 @@ def facts(advice: Advice) -> list[tuple[str, str]]:
     return listed
 
 
-def methods(advice: Advice) -> grid.Grid:
+def grids(advice: Advice) -> list[grid.Grid]:
     rows = [
         [each.method, _standing(advice, each), _smallest(each), each.reason]
         for each in advice.methods
     ]
-    return grid.Grid("methods", "Methods", ["Method", "Suits", "Smallest p", "Why"], rows, 4)
+    methods = grid.Grid("methods", "Methods", ["Method", "Suits", "Smallest p", "Why"], rows, 4)
+    rows = [
+        [estimator_name(each), each.method, "yes" if each.suits else "no", each.reason]
+        for each in advice.estimators
+    ]
+    heads = ["Estimator", "Method", "Suits", "Why"]
+    return [methods, *[grid.Grid("estimators", "Other estimators", heads, rows, 4)] * bool(rows)]
+
+
+def estimator_name(each: EstimatorAdvice) -> str:
+    if each.estimator == "quantile_regression":
+        return "jackknife"
+    return each.estimator + ", jackknife" * each.jackknife
 
 
 def _standing(advice: Advice, each: MethodAdvice) -> str:
@@ -51,4 +63,4 @@ def _smallest(each: MethodAdvice) -> str:
 def to_text(advice: Advice, *, warnings: bool = True) -> str:
     notices = [warning_text(each.code, each.message) for each in advice.warnings if warnings]
     blocks = [grid.printable(advice.summary), grid.aligned_pairs(facts(advice))]
-    return "\n\n".join([*blocks, grid.as_text(methods(advice)), *notices]) + "\n"
+    return "\n\n".join([*blocks, *map(grid.as_text, grids(advice)), *notices]) + "\n"

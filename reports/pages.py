@@ -78,7 +78,7 @@ def advice_view(advice: Advice, *, styled: bool) -> str:
     return template.render(
         advice=advice,
         facts=advice_tables.facts(advice),
-        grid=advice_tables.methods(advice),
+        grids=advice_tables.grids(advice),
         styled=styled,
     )
 

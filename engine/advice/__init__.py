@@ -14,14 +14,16 @@ from quantinfer.api_schemas.advice import Advice, AdviceRequest, ClusterSizes
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.faults import first_fault
 from quantinfer.api_schemas.limits import Limits
-from quantinfer.api_schemas.specs.restrictions import PooledSpec
+from quantinfer.api_schemas.specs.fit import FitSpec
+from quantinfer.engine.advice.estimators import offers
 from quantinfer.engine.advice.layout import Layout, survey
 from quantinfer.engine.advice.outcome import shape_of
 from quantinfer.engine.advice.proposals import proposals
-from quantinfer.engine.advice.vetting import vetted
+from quantinfer.engine.advice.vetting import vetted, vetted_offer
 from quantinfer.engine.data import Column, Table
 from quantinfer.engine.data.messages import count
-from quantinfer.engine.formula import Design, build_design
+from quantinfer.engine.estimators.inputs import pooled_design
+from quantinfer.engine.formula import Design
 
 _DESIGNS = {
     "difference_in_differences": "a difference in differences",
@@ -41,15 +43,20 @@ def advise(table: Table | None, request: AdviceRequest, limits: Limits) -> Advic
         raise InputError("no_data", "advice needs data. Give a dataset or inline data.", "dataset")
     if request.formula is None:
         return _without_outcome(table, request, limits)
-    asked = request.model_dump(exclude={"data", "alternative"}, exclude_none=True)
-    model = PooledSpec(method="advice", hypothesis="no_effect", **asked)
-    design = build_design(model, table, limits)
-    layout = survey(design, table, request.target, limits)
+    if request.time is not None:
+        table.resolve(request.time, "time")
+    asked = request.model_dump(exclude={"data", "alternative", "time"}, exclude_none=True)
+    design, bearing = pooled_design(FitSpec(method="fit", **asked), table, limits)
+    layout = survey(bearing, table, request.target, limits)
     shape = shape_of(design, request.quantiles)
-    fields = request.model_dump(exclude={"data"}, exclude_defaults=True)
+    fields = request.model_dump(exclude={"data", "time"}, exclude_defaults=True)
     if layout.retargeted:
         fields["target"] = layout.target
-    answers = [vetted(each, fields, table, limits) for each in proposals(layout, shape, request)]
+    weak = any(notice.code == "weak_instruments" for notice in design.warnings)
+    endogenous = design.setting is not None and design.setting.term == layout.target
+    proposed = proposals(layout, shape, request, weak and endogenous)
+    answers = [vetted(each, fields, table, limits) for each in proposed]
+    offered = offers(design, table, layout, shape, request)
     answers.sort(key=lambda answer: (not answer.advice.suits, answer.departs))
     best = answers[0].advice
     recommended = best.method if best.suits else None
@@ -69,6 +76,7 @@ def advise(table: Table | None, request: AdviceRequest, limits: Limits) -> Advic
         design=layout.kind,
         outcome=shape.kind,
         methods=[answer.advice for answer in answers],
+        estimators=[vetted_offer(each, fields, table, limits) for each in offered],
         warnings=design.warnings,
     )
 

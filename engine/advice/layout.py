@@ -1,6 +1,7 @@
 """How the target lies across the clusters and periods."""
 
 from contextlib import suppress
+from itertools import chain
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -36,6 +37,7 @@ class Layout(NamedTuple):
     two_arms: str | None = None  # the condition that leaves out further arms
     blocks: str | None = None  # the fixed effect that groups whole clusters
     two_way: bool = False  # the arrays are then of the dimension with fewer clusters
+    instrumented: bool = False  # what varies an endogenous target then stands in for it
 
     @property
     def identification(self) -> Literal["within", "between", "mixed"] | None:
@@ -48,11 +50,13 @@ class Layout(NamedTuple):
 
 def survey(design: Design, table: Table, target: str | None, limits: Limits) -> Layout:
     first = design.target_index(target)
-    index = first if target is not None else _asked_about(design, first)
+    instrumented = bool(design.recipe.formula.instruments)
+    index = first if target is not None or instrumented else _asked_about(design, first)
     values = design.x[:, index]
     high = values == values.max()
     two_valued = bool((high | (values == values.min())).all())
     layout = Layout(design.terms[index], two_valued, index != first, two_way=bool(design.two_way))
+    layout = layout._replace(instrumented=instrumented)
     if design.clusters is None:
         return layout
     codes, n_clusters = design.clusters.codes, len(design.clusters.names)
@@ -63,7 +67,9 @@ def survey(design: Design, table: Table, target: str | None, limits: Limits) -> 
     if not two_valued:
         return layout
     treated = policy.ever(design, high)
-    kind = _kind(design, table, index, treated[codes]) if varies.any() else None
+    kind = (
+        _kind(design, table, index, treated[codes]) if varies.any() and not instrumented else None
+    )
     layout = layout._replace(treated=treated, kind=kind)
     if kind is None and varies.any():
         return layout
@@ -120,7 +126,8 @@ def _treatment(design: Design, table: Table, treated: np.ndarray, limits: Limits
     """Find a column of the formula, or a condition on one, that marks just these rows."""
     rows = design.source_rows
     scope = Scope(table, rows, "treatment")
-    for factor in design.recipe.formula.factors:
+    formula = design.recipe.formula
+    for factor in chain(formula.factors, *formula.instruments):
         inner = [factor.name[2:-1]] * factor.name.startswith("I(")
         for name in column_names(factor.node):
             level = table.data[table.resolve(name, "formula")].labels(rows[treated][:1]).names[0]

@@ -15,18 +15,27 @@ from quantinfer.engine.inference.diagnosis import ties_matter
 _FEW_VALUES, _MASS = 20, 0.2
 # It is skewed if one quantile is this many times as noisy as another. Normal deciles reach 1.4.
 _UNEVEN = 2.0
+# An end of the range is heaped with this share of the rows, and this many times as many as each of
+# the values next to it.
+_HEAPED_SHARE, _HEAPED_RATIO, _NEIGHBOURS = 0.01, 5, 3
 # Enough rows to judge the shape.
 _ROWS = 2**15
+
+
+class Heap(NamedTuple):
+    value: float
+    share: float
 
 
 class Shape(NamedTuple):
     kind: OutcomeKind
     skewed: bool
+    heaps: dict[str, Heap]  # by the field that would give each as a censoring point
 
 
 def shape_of(design: Design, quantiles: Sequence[float] | None) -> Shape:
     levels = np.array(quantiles or DECILES)
-    counts, n_rows = np.unique(design.y, return_counts=True)[1], design.y.size
+    (values, counts), n_rows = np.unique(design.y, return_counts=True), design.y.size
     kind: OutcomeKind = "continuous"
     if counts.size <= min(_FEW_VALUES, n_rows / 2) or counts.max() >= max(_MASS * n_rows, 3):
         kind = "discrete"
@@ -35,7 +44,24 @@ def shape_of(design: Design, quantiles: Sequence[float] | None) -> Shape:
     reach = np.minimum(levels, 1 - levels) / 2
     lower, upper = np.quantile(_residuals(design), [levels - reach, levels + reach])
     errors = np.sqrt(levels * (1 - levels)) * (upper - lower) / reach
-    return Shape(kind, kind != "discrete" and bool(errors.max() > _UNEVEN * errors.min()))
+    skewed = kind != "discrete" and bool(errors.max() > _UNEVEN * errors.min())
+    return Shape(kind, skewed, _heaps(values, counts / n_rows))
+
+
+def _heaps(values: np.ndarray, shares: np.ndarray) -> dict[str, Heap]:
+    """Find the heaped ends of a range that is otherwise continuous, as that of counts is not."""
+    inner = shares[1:-1]
+    if inner.size <= _FEW_VALUES or inner.max() >= _MASS / 2 * inner.sum():
+        return {}
+    ends = {
+        "censored_below": (0, inner[:_NEIGHBOURS]),
+        "censored_above": (-1, inner[-_NEIGHBOURS:]),
+    }
+    return {
+        field: Heap(float(values[end]), float(shares[end]))
+        for field, (end, beside) in ends.items()
+        if shares[end] >= max(_HEAPED_SHARE, _HEAPED_RATIO * beside.max())
+    }
 
 
 def _residuals(design: Design) -> np.ndarray:

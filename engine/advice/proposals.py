@@ -8,6 +8,8 @@ from quantinfer.engine.advice.outcome import Shape
 from quantinfer.engine.data.messages import count
 from quantinfer.engine.inference.clustering import MANY_CLUSTERS
 
+EARLY_ADOPTERS = " It uses early adopters as controls, which misleads if the effect changes."
+
 
 class Proposal(NamedTuple):
     """`fields` are added to the request's. They are None if the method does not apply."""
@@ -15,10 +17,14 @@ class Proposal(NamedTuple):
     method: str
     reason: str
     fields: dict[str, Any] | None = None
+    despite: frozenset[str] = frozenset()  # the doubts that the reason answers
 
 
-def proposals(layout: Layout, shape: Shape, request: AdviceRequest) -> list[Proposal]:
+def proposals(layout: Layout, shape: Shape, request: AdviceRequest, weak: bool) -> list[Proposal]:
+    """`weak` says that the target is an endogenous term whose instruments are weak."""
     jitter = {} if shape.kind == "continuous" else {"jitter": True}
+    if layout.instrumented:
+        return _instrumental(layout, request, jitter, weak)
     wild, subsampling = _pooled(layout, jitter)
     if layout.two_way:
         reason = "It has no theory for clusters in two dimensions."
@@ -39,13 +45,34 @@ def proposals(layout: Layout, shape: Shape, request: AdviceRequest) -> list[Prop
     return [*discrete, wild, *few, subsampling]
 
 
+def _instrumental(
+    layout: Layout, request: AdviceRequest, fields: dict[str, Any], weak: bool
+) -> list[Proposal]:
+    pigeonhole = {"sampling": "exponential"} if layout.two_way else {}
+    reason = "It redoes the first stage in each draw, and gives standard errors and uniform bands."
+    subsampling = Proposal("subsampling", reason, fields | pigeonhole)
+    fit = Proposal("fit", "It is quick, and tests one quantile at a time.", fields)
+    if weak and request.alternative == "two_sided":
+        reason = (
+            "The instruments are weak, so read only its test weak_instrument_wald and the "
+            "`weak_instrument_set` in its details, which hold however weak they are."
+        )
+        fit = Proposal("fit", reason, fields, frozenset({"weak_instruments"}))
+    if layout.sizes is None or layout.two_way:
+        return [subsampling, fit]
+    if layout.varies.any() or layout.treatment is not None:
+        return [subsampling, fit, _crk(layout, request, fields)]
+    reason = "It needs an instrument that varies within clusters, or one with two values."
+    return [subsampling, fit, Proposal("crk", reason)]
+
+
 def _pooled(layout: Layout, fields: dict[str, Any]) -> tuple[Proposal, Proposal]:
     reason = "With no cluster column, rows are taken as independent, which is all that it needs."
     if layout.sizes is not None:
         clusters = count(layout.sizes.size, "cluster")
         reason = f"{clusters} are enough, and it gives standard errors and uniform bands."
     if layout.kind == "staggered_adoption":
-        reason += " It uses early adopters as controls, which misleads if the effect changes."
+        reason += EARLY_ADOPTERS
     also = "It needs what wild_bootstrap needs, and also tests for a location-scale shift."
     return Proposal("wild_bootstrap", reason, fields), Proposal("subsampling", also, fields)
 

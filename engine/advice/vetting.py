@@ -3,23 +3,25 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from quantinfer.api_schemas.advice import MethodAdvice
+from quantinfer.api_schemas.advice import EstimatorAdvice, MethodAdvice
 from quantinfer.api_schemas.doubts import doubts
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.api_schemas.specs.base import DECILES
+from quantinfer.engine.advice.estimators import Offer
 from quantinfer.engine.advice.proposals import Proposal
 from quantinfer.engine.data import Table
 from quantinfer.engine.inference.few_clusters import pieces
 from quantinfer.engine.jobs import job
 
 # Doubts that no choice of quantiles removes.
-_OF_CLUSTERS = {
+_OF_DESIGN = {
     "few_clusters",
     "few_treated_clusters",
     "unequal_clusters",
     "adjustment_unavailable",
+    "weak_instruments",
 }
 # Warnings that the method answers a somewhat different question from the one asked.
 _DEPARTURES = {"weights_ignored"}
@@ -47,13 +49,15 @@ def vetted(proposal: Proposal, asked: dict[str, Any], table: Table, limits: Limi
         except InputError as error:
             objection = objection or error.message
             break
-        smallest = getattr(inputs, "smallest_p_value", None) or 1 / (inputs.spec.draws + 1)
-        if smallest > inputs.spec.alpha:
+        if hasattr(inputs.spec, "draws"):
+            smallest = getattr(inputs, "smallest_p_value", None) or 1 / (inputs.spec.draws + 1)
+        if smallest is not None and smallest > inputs.spec.alpha:
             objection = _unreachable(inputs.spec, smallest)
             break
-        if doubted := [notice for notice in inputs.warnings if doubts([notice])]:
+        unanswered = (notice for notice in inputs.warnings if notice.code not in proposal.despite)
+        if doubted := [notice for notice in unanswered if doubts([notice])]:
             objection = objection or doubted[0].message
-            if _OF_CLUSTERS & {notice.code for notice in doubted}:
+            if _OF_DESIGN & {notice.code for notice in doubted}:
                 break
             continue
         caveats = [notice.message for notice in inputs.warnings if notice.code in _DEPARTURES]
@@ -70,6 +74,17 @@ def vetted(proposal: Proposal, asked: dict[str, Any], table: Table, limits: Limi
     return Answer(
         MethodAdvice(method=method, suits=False, reason=reason, smallest_p_value=smallest)
     )
+
+
+def vetted_offer(
+    offer: Offer, asked: dict[str, Any], table: Table, limits: Limits
+) -> EstimatorAdvice:
+    for proposal in offer.proposals:
+        if (advice := vetted(proposal, asked, table, limits).advice).suits:
+            break
+    fields = dict(advice) | {"reason": f"{offer.finding} {advice.reason}".lstrip()}
+    jackknife = offer.estimator == "quantile_regression" or "time" in (proposal.fields or {})
+    return EstimatorAdvice(**fields, estimator=offer.estimator, jackknife=jackknife)
 
 
 def _narrower(quantiles: Sequence[float]) -> Iterator[list[float]]:

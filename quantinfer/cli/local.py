@@ -75,6 +75,10 @@ def advise(
         typer.echo(advice_tables.to_text(advice, warnings=False), nl=False)
         if advice.methods[0].spec is not None:
             typer.echo(f"\nTo run it:\n  {printable(_command_line(data, advice.spec | options))}")
+        for each in advice.estimators:
+            if each.spec is not None:
+                line = printable(_command_line(data, each.spec | options))
+                typer.echo(f"\nFor {advice_tables.estimator_name(each)}:\n  {line}")
     out.warn(advice.warnings)
 
 

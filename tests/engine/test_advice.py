@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 import quantinfer
+from quantinfer.api_schemas.doubts import doubts
+from tests.engine.estimators import panels
 from tests.requirements import shared_data
 
 
@@ -242,3 +244,101 @@ def test_bad_questions(fields, code):
     with pytest.raises(quantinfer.InputError) as refusal:
         advise(design([30] * 8), **fields)
     assert refusal.value.code == code
+
+
+def offered(advice):
+    return {each.estimator: each for each in advice.estimators}
+
+
+def advise_on_panel(frame, **fields):
+    return advise(frame, **{"formula": "y ~ d + x | unit", "cluster": "unit"} | fields)
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [{}, {"cluster": None}, {"formula": "y ~ d | unit + period", "cluster": "unit + period"}],
+)
+def test_a_short_panel_is_offered_the_jackknife_and_moments(fields):
+    frame = panels.panel(40, 24)
+    advice = advise_on_panel(frame, **fields)
+    assert advice.recommended == "wild_bootstrap"
+    assert list(offered(advice)) == ["quantile_regression", "moments"]
+    for each in advice.estimators:
+        assert (each.jackknife, each.spec["time"]) == (True, "period")
+        quick = {"draws": 39} if each.method == "subsampling" else {}
+        result = quantinfer.run(frame, each.spec | quick)
+        assert result.provenance.spec["estimator"] == each.estimator
+        assert not doubts(result.warnings)
+    assert "moments, jackknife" in str(advice)
+    assert "moments, jackknife" in advice._repr_html_()
+
+
+def test_periods_that_advice_cannot_find_are_asked_for():
+    frame = panels.panel(40, 8).rename(columns={"period": "visit"}).eval("birth_year = unit % 9")
+    jackknife, moments = advise_on_panel(frame).estimators
+    assert (jackknife.suits, moments.suits, moments.jackknife) == (False, True, False)
+    assert "`time`" in jackknife.reason
+    advice = advise_on_panel(frame, time="visit")
+    assert [each.spec["time"] for each in advice.estimators] == ["visit", "visit"]
+    assert advice.methods == advise_on_panel(frame).methods
+    with pytest.raises(quantinfer.InputError, match="vist"):
+        advise_on_panel(frame, time="vist")
+
+
+def test_moments_goes_without_a_jackknife_that_the_panel_is_too_short_for():
+    jackknife, moments = advise_on_panel(panels.panel(60, 4)).estimators
+    assert (jackknife.suits, moments.suits, moments.jackknife) == (True, True, False)
+
+
+def test_a_long_panel_is_offered_nothing():
+    assert not advise_on_panel(panels.panel(25, 60)).estimators
+
+
+def instrumented(sizes, treated=None, strength=3.0):
+    data, rng = design(sizes, treated), np.random.default_rng(1)
+    d = strength * data["d"] + data["y"] + rng.normal(size=data["y"].size)
+    return data | {"z": data["d"], "d": d, "y": data["y"] + d, "x": rng.normal(size=d.size)}
+
+
+@pytest.mark.parametrize(
+    ("sizes", "treated", "cluster", "recommended"),
+    [
+        ([30] * 40, None, "cluster", "subsampling"),
+        ([30] * 40, None, None, "subsampling"),
+        ([200] * 8, None, "cluster", "crk"),
+        ([100] * 16, 8, "cluster", "crk"),
+    ],
+)
+def test_instruments(sizes, treated, cluster, recommended):
+    data = instrumented(sizes, treated)
+    advice = advise(data, formula="y ~ x | d ~ z", cluster=cluster, quantiles=[0.5])
+    assert (advice.recommended, advice.target) == (recommended, "d")
+    result = quantinfer.run(data, advice.spec, draws=99, seed=0)
+    assert panels.column(result) == pytest.approx([1], abs=0.1)
+
+
+def test_weak_instruments_leave_only_the_test_that_allows_for_them():
+    data = instrumented([30] * 40, strength=0.15)
+    advice = advise(data, formula="y ~ x | d ~ z", quantiles=[0.5])
+    assert [each.method for each in advice.methods if each.suits] == ["fit"]
+    assert "weak_instruments" in [each.code for each in advice.warnings]
+    assert "weak_instrument_wald" in advice.methods[0].reason
+    assert "weak_instrument_wald" in [each.name for each in quantinfer.run(data, advice.spec).tests]
+
+
+@pytest.mark.parametrize(
+    ("ends", "points"),
+    [((0, None), {"censored_below": 0}), ((None, 2), {"censored_above": 2})],
+)
+def test_a_heap_at_an_end_is_offered_censored(ends, points):
+    data = design([60] * 40)
+    data["y"] = (data["y"] + 0.5 + data["d"] / 2).clip(*ends)
+    spec = offered(advise(data))["censored"].spec
+    assert spec.items() >= points.items()
+    assert panels.column(quantinfer.run(data, spec)) == pytest.approx(0.5, abs=0.2)
+
+
+def test_counts_and_heaps_inside_the_range_are_not_censoring():
+    data, rng = design([60] * 40), np.random.default_rng(2)
+    for y in (rng.geometric(0.1, 2400), np.where(rng.random(2400) < 0.3, 0, data["y"])):
+        assert not advise(data | {"y": y}).estimators

@@ -13,6 +13,7 @@ import pytest
 from quantinfer.api_schemas.datasets import ReadOptions
 from quantinfer.api_schemas.specs import SPECS as METHOD_SPECS
 from quantinfer.cli import COMMANDS
+from tests.engine.estimators.panels import panel
 from tests.reports.results import SPECS, result
 from tests.service.harness import until
 from tests.service.servers import free_port
@@ -94,6 +95,14 @@ def test_reading_options(cli, data_file):
     data_file.write_text("a note\n" + data_file.read_text().replace(",", ";").replace(".", ","))
     done = cli(f"run {CRK} --delimiter ';' --decimal , --header_row 2")
     assert done.out.splitlines()[-1] == result("crk").verdict
+
+
+def test_advice_prints_the_command_of_a_jackknife(cli):
+    panel(30, 8).rename(columns={"period": "visit"}).to_csv("panel.csv", index=False)
+    done = cli("advise panel.csv --formula 'y ~ d | unit' --cluster unit --time visit")
+    command = done.out.splitlines()[-1].strip().removeprefix("quantinfer ")
+    details = json.loads(cli(f"{command} --draws 39 --json").out)["details"]
+    assert {"uncorrected", "scale_coefficients"} <= set(details)
 
 
 def test_advice_prints_a_command_that_runs(cli):

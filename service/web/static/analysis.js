@@ -20,6 +20,7 @@ async function upload() {
   latest.advice++;
   clearFaults();
   byId("question").replaceChildren();
+  byId("advice-time").value = "";
   byId("later-steps").hidden = true;
   say("upload-message", `Reading ${file.name} …`);
   try {
@@ -41,7 +42,7 @@ async function advise() {
   const turn = ++latest.advice;
   byId("later-steps").hidden = false;
   say("advice-message", "Looking at the clusters …");
-  const [panel, fault] = await html("ui/advice", post(values("question"))).then(
+  const [panel, fault] = await html("ui/advice", post({ ...values("question"), time: byId("advice-time").value })).then(
     (text) => [text, null],
     (error) => ["", error],
   );
@@ -123,6 +124,10 @@ const submit = (path, ...forms) => async (event) => {
 
 byId("upload").onchange = upload;
 byId("upload").onsubmit = byId("question").onsubmit = (event) => event.preventDefault();
+byId("advice-time").onchange = () => {
+  clearFaults();
+  advise();
+};
 byId("question").oninput = ({ target }) => {
   if (target.type === "search") offer(target.closest("fieldset").id);
 };

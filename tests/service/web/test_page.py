@@ -7,6 +7,7 @@ from playwright.sync_api import expect
 
 import quantinfer
 from quantinfer.api_schemas.specs.estimators import KINDS
+from tests.engine.estimators.panels import panel
 from tests.reports.estimator_results import panel
 from tests.reports.results import FORMULA, HTML, LATEX, SPECS, columns, hostile_columns
 from tests.service.harness import PATIENCE, Client, running_service
@@ -83,6 +84,17 @@ def test_from_a_file_to_the_report(page, service):
     expect(page.locator("#jobs tbody tr").first).to_contain_text("succeeded")
     page.get_by_role("link", name="y ~ d").click()
     expect(report.locator(".verdict")).to_be_visible()
+
+
+def test_advice_takes_the_periods_of_a_panel(page, service):
+    page.goto(service.url)
+    describe(page, panel(40, 8).rename(columns={"period": "visit"}), "y", "d", "unit")
+    page.locator("#fixed-effects").get_by_label("unit").check()
+    expect(page.locator("#advice")).to_contain_text("given the column of periods")
+    page.get_by_text("Panel data").click()
+    page.fill("#advice-time", "visit")
+    page.press("#advice-time", "Tab")
+    expect(page.locator("#advice")).to_contain_text("moments, jackknife")
 
 
 def test_names_stay_text(page, service):

@@ -1,0 +1,119 @@
+"""Estimators that the data call for beside ordinary quantile regression."""
+
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from quantinfer.api_schemas.advice import AdviceRequest
+from quantinfer.api_schemas.specs.base import DECILES
+from quantinfer.engine.advice.layout import Layout
+from quantinfer.engine.advice.outcome import Shape
+from quantinfer.engine.advice.proposals import EARLY_ADOPTERS, Proposal
+from quantinfer.engine.data import Table
+from quantinfer.engine.data.messages import quote
+from quantinfer.engine.formula import Design
+from quantinfer.engine.formula.expression import column_names
+from quantinfer.engine.inference.clustering import check_effects
+from quantinfer.engine.inference.diagnosis import diagnose
+
+_PERIOD = re.compile(
+    r"(?i)(.*[_. ])?(year|yr|period|wave|round|quarter|month|week|day|date|time|t)"
+)
+# The quantiles that are offered keep this far from the share of rows that is censored.
+_CLEAR = 0.1
+
+
+class Offer(NamedTuple):
+    """`finding` is what calls for the estimator. The first proposal that suits is offered."""
+
+    estimator: str
+    finding: str
+    proposals: list[Proposal]
+
+
+def offers(
+    design: Design, table: Table, layout: Layout, shape: Shape, request: AdviceRequest
+) -> Iterator[Offer]:
+    if layout.instrumented:
+        return
+    if shape.heaps:
+        yield _censored(shape, request)
+    if shape.kind != "discrete" and (design.effects or request.time):
+        diagnosis = diagnose(
+            design, [design.terms.index(layout.target)], request.quantiles or DECILES
+        )
+        if check_effects(diagnosis, True) or request.time:
+            time = request.time or _periods(design, table)
+            yield from _panel(layout, shape, time)
+
+
+def _panel(layout: Layout, shape: Shape, time: str | None) -> Iterator[Offer]:
+    # Subsamples of single rows would leave each half of a unit next to none.
+    method = "fit" if layout.sizes is None else "subsampling"
+    fields: dict[str, Any] = {"sampling": "exponential"} if layout.two_way else {}
+    fields |= {} if shape.kind == "continuous" else {"jitter": True}
+    caveat = EARLY_ADOPTERS * (layout.kind == "staggered_adoption")
+    finding = "Fixed effects with few rows flatten the curve."
+    model = "`estimator` moments takes them as shifts and stretches, and is less noisy if they are."
+    reason = f"{model} With no jackknife it is flattened too.{caveat}"
+    moments = [Proposal(method, reason, fields | {"estimator": "moments"})]
+    if time is None:
+        reason = "The split-panel jackknife corrects that, given the column of periods as `time`."
+        jackknife = Proposal(method, reason)
+    else:
+        fields["time"] = time
+        reason = f"With `time` {quote(time)}, the split-panel jackknife corrects that.{caveat}"
+        jackknife = Proposal(method, reason, fields)
+        reason = f"{model} It has the jackknife too.{caveat}"
+        moments.insert(0, Proposal(method, reason, fields | {"estimator": "moments"}))
+    yield Offer("quantile_regression", finding, [jackknife])
+    yield Offer("moments", "", moments)
+
+
+def _periods(design: Design, table: Table) -> str | None:
+    """Find the one column of dates, or named as periods are, that varies within the units.
+
+    One that the formula holds comes first.
+    """
+    rows = design.source_rows
+    outcome = {
+        table.resolve(n, "formula") for n in column_names(design.recipe.formula.outcome.node)
+    }
+    found = []
+    for name, column in table.data.items():
+        if name in outcome or not (column.type == "date" or _PERIOD.fullmatch(name)):
+            continue
+        if column.levels is None and not column.missing[rows].any():
+            periods = column.labels(rows).codes
+            if any(_follows(units, periods) for units in design.effects):
+                found.append(name)
+    found = [name for name in found if name in design.recipe.columns] or found
+    return found[0] if len(found) == 1 else None
+
+
+def _follows(units: np.ndarray, periods: np.ndarray) -> bool:
+    """Whether units have several periods each and share them, as they do not a duration."""
+    n_units, n_periods = int(units.max()) + 1, int(periods.max()) + 1
+    return np.unique(units.astype(np.int64) * n_periods + periods).size >= 2 * max(
+        n_units, n_periods
+    )
+
+
+def _censored(shape: Shape, request: AdviceRequest) -> Offer:
+    """`fit` leaves out a quantile that proves hidden, where a test of the curve would fail."""
+    ends = " and ".join(f"{heap.share:.1%} at {heap.value:.10g}" for heap in shape.heaps.values())
+    fields: dict[str, Any] = {field: heap.value for field, heap in shape.heaps.items()}
+    below, above = (
+        shape.heaps[field].share + _CLEAR if field in shape.heaps else 0.0
+        for field in ("censored_below", "censored_above")
+    )
+    clear = [each for each in request.quantiles or DECILES if below <= each <= 1 - above]
+    finding = f"Rows are heaped where the outcome's range ends: {ends}."
+    if not clear:
+        reason = "If it is censored there, that hides these quantiles. Choose others."
+        return Offer("censored", finding, [Proposal("fit", reason)])
+    reason = "If it is censored there, `estimator` censored gives the effect on the true outcome."
+    fields |= {"estimator": "censored", "quantiles": clear}
+    return Offer("censored", finding, [Proposal("fit", reason, fields)])
