@@ -29,6 +29,7 @@ DOUBTS = {
     "weak_instruments": "the instruments are weak",
     "no_root": "the instruments leave the effect undetermined",
     "several_roots": "more than one effect fits the instruments",
+    "poor_grid": "the grid of effects is too coarse or too short",
     "negative_scales": "some fitted scales are negative",
     "short_panel": "the panel is short",
     "mass_point": "the outcome has a mass point where its density is estimated",

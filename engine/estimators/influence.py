@@ -8,7 +8,7 @@ import numpy as np
 
 from quantinfer.engine.estimators.bandwidths import bandwidths, inside, normal_density
 from quantinfer.engine.estimators.partialling import Partialled
-from quantinfer.engine.estimators.samples import effective_rows, mean_of, quantiles_of
+from quantinfer.engine.estimators.samples import Samples, effective_rows, mean_of, quantiles_of
 from quantinfer.engine.estimators.within import Within, row_totals
 from quantinfer.engine.formula import Design
 
@@ -48,6 +48,13 @@ def densities(
     return (1 - _FLOOR) * np.where(off, found, mean) + _FLOOR * mean
 
 
+def curvatures(residuals: np.ndarray, samples: Samples, quantile: float, rule: str) -> np.ndarray:
+    """Return the weights in J of the rows of (K, n) residuals of one sample."""
+    weights = np.broadcast_to(samples.weights, residuals.shape)
+    widths = kernel_widths(residuals, weights, quantile, rule)
+    return weights * densities(residuals, weights, widths, samples.groups is not None)
+
+
 def signs(
     residuals: np.ndarray,
     weights: np.ndarray,
@@ -66,7 +73,8 @@ def signs(
 def regression_influence(
     design: Design, weights: np.ndarray, density: np.ndarray, psi: np.ndarray
 ) -> np.ndarray:
-    """Return J⁻¹ w x ψ of the reported terms, (p, n), from (1, n) arrays."""
+    """Return J⁻¹ w x ψ of the reported terms, (p, n), from (1, n) arrays. No density gives NaN."""
+    psi = psi if density.any() else np.nan * psi
     groups = None if design.groups is None else design.groups[None]
     within = Within(design.x.T[None], weights * density, groups, design.n_groups)
     return within.directions()[0, : design.n_reported] * (weights * psi)

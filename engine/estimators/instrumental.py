@@ -1,8 +1,7 @@
 """Instrumental quantile regression: Chernozhukov and Hansen (2006).
 
 For a trial effect a, regress y - a d on the controls and on φ, the first stage's fit of d. The
-estimate is the a at which φ's coefficient is zero. That coefficient is continuous and piecewise
-linear in a, so a search ends on an exact root.
+estimate is the a at which φ's coefficient is zero.
 """
 
 from typing import NamedTuple
@@ -12,31 +11,36 @@ import numpy as np
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.estimators import EstimatorDetails, Root
 from quantinfer.engine import solver
-from quantinfer.engine.estimators import influence, roots
-from quantinfer.engine.estimators.first_stage import first_stages
-from quantinfer.engine.estimators.inputs.instrumental import first_stage_of
+from quantinfer.engine.estimators import influence, two_way
+from quantinfer.engine.estimators.bandwidths import normal_density
+from quantinfer.engine.estimators.effect_search import Scale, Trials, count_of_trials
+from quantinfer.engine.estimators.inputs.instrumental import ROBUST_REMEDY, first_stage_of
 from quantinfer.engine.estimators.notices import warn_at
-from quantinfer.engine.estimators.samples import Samples, effective_rows, quantiles_of, resamples
+from quantinfer.engine.estimators.samples import Samples, effective_rows, mean_of, resamples
 from quantinfer.engine.estimators.stepwise import Stepwise, Whole
-from quantinfer.engine.estimators.weak_instruments import Scale, confidence_sets
+from quantinfer.engine.estimators.weak_instruments import confidence_sets
 from quantinfer.engine.estimators.within import Within
 from quantinfer.engine.formula import Design
-from quantinfer.engine.solver import Fits, Lanes, Stack
+from quantinfer.engine.solver import Fits
 
-# The search tries this many effects, ever further apart on either side of a first guess.
-_TRIED = 41
-# φ's coefficient is zero below this share of the effect's natural size.
-_ZERO = 1e-11
-# The first guess takes the outcome as no more than this many spreads from its fit, and lies within
-# this many natural sizes of least squares.
-_OUTLIER, _FURTHEST = 20.0, 5.0
+# Closing in on a root takes about this many fits.
+_CLOSING = 9
 # Roots within this many standard errors of each other are one root, roughened by noise.
 _ALIKE = 2.0
+# The least F statistic of the first stage among the rows near a quantile's fit.
+_STRONG_NEARBY = 10.0
+# Draws need a grid that reaches this many standard errors to either side of the estimate.
+_GRID_REACH = 3.0
+# Beyond this many rows times terms times quantiles, the sets are made only if a warning needs them.
+_MOST_FOR_SETS = 2**23
+# Silverman's bandwidth for a normal law, in standard deviations, at one row.
+_SILVERMAN = (4 / 3) ** 0.2
 
 
 class Search(NamedTuple):
     scale: Scale
-    roots: list[np.ndarray]  # all that were found for the first sample, by quantile
+    phi: np.ndarray  # (K, n)
+    roots: list[np.ndarray]  # by sample and then by quantile; none are listed for resamples
 
 
 class Instrumental(Stepwise[Search]):
@@ -48,26 +52,27 @@ class Instrumental(Stepwise[Search]):
     def estimate(
         self, samples: Samples, quantiles: np.ndarray, whole: Whole[Search] | None
     ) -> tuple[Fits, Search]:
-        guesses = None if whole is None else whole.fits.coefficients[:, samples.column]
-        trials = _Trials(samples, quantiles, guesses)
+        trials, found = Trials(samples, quantiles), []
         if samples.options.grid is not None:
             found = trials.on_grid(np.unique(samples.options.grid))
-        elif guesses is None:
-            found = trials.everywhere(np.arange(len(samples.y)))
+        elif whole is None:
+            found = trials.everywhere()
         else:
-            found = trials.near(guesses)
-        return trials.fits(), Search(trials.scale, found)
+            trials.near(whole.fits.coefficients[:, samples.column])
+        return trials.fits(), Search(trials.scale, trials.stage.phi, found)
 
     def influence(self, design: Design, start: Whole[Search], index: int, rule: str) -> np.ndarray:
         """J⁻¹ P ψ, with J = Σ f P R', P = (φ, x) and R = (d, x), solved by blocks."""
         samples, quantile = resamples(design), start.quantiles[index]
         weights, groups, n_groups = samples.weights, samples.groups, samples.n_groups
-        residuals = self.residuals(design, Fits(*(f[index : index + 1] for f in start.fits)))
-        widths = influence.kernel_widths(residuals, weights, quantile, rule)
-        curvature = weights * influence.densities(residuals, weights, widths, groups is not None)
+        residuals = self._residuals_at(start, index)
+        if samples.options.as_published:
+            curvature = weights * _published_densities(residuals, weights)
+        else:
+            curvature = influence.curvatures(residuals, samples, quantile, rule)
         scores = weights * influence.signs(residuals, weights, quantile, groups, n_groups)
         within = Within(samples.others, curvature, groups, n_groups)
-        pair = within.fit(np.stack([samples.x[:, samples.column], first_stages(samples).phi], 1))
+        pair = within.fit(np.stack([samples.x[:, samples.column], start.steps.phi], 1))
         term, phi = pair.residuals[0]
         own = phi * scores[0] / (curvature[0] @ (phi * term) or np.nan)
         others = within.directions()[0] * scores - pair.coefficients[0, 0, :, None] * own
@@ -75,29 +80,32 @@ class Instrumental(Stepwise[Search]):
 
     def notices(self, start: Whole[Search]) -> list[Notice]:
         assert start.design.setting is not None
-        quantiles, (scale, found) = start.quantiles.tolist(), start.steps
-        gridded = start.design.setting.options.grid is not None
+        quantiles, (scale, _, found) = start.quantiles.tolist(), start.steps
+        grid = start.design.setting.options.grid
         none = (
-            f"no effect {'within the grid ' * gridded}makes the instruments' coefficient zero. "
-            + (
-                "The nearest is shown: widen `grid`. "
-                if gridded
-                else "The estimates are left out. "
-            )
-            + "The instruments may not move the rows near that quantile; `weak_instrument_set` in "
-            "the details says what the data allow."
+            "no effect makes the instruments' coefficient zero, so the estimates are left out. "
+            f"The instruments may not move the rows near that quantile. {ROBUST_REMEDY}"
+            if grid is None
+            else "no effect within the grid makes the instruments' coefficient zero. The nearest "
+            "is shown: widen `grid`, or leave it out."
         )
         several = (
-            "effects that lie far apart all make the instruments' coefficient zero. The estimate "
-            "is one of them, and its interval leaves the others out. See `roots` and "
-            "`weak_instrument_set` in the details."
+            "effects that lie far apart all make the instruments' coefficient zero: see `roots` in "
+            "the details. The estimate is one of them, and its interval may leave the others out. "
+            f"{ROBUST_REMEDY}"
         )
+        rooted = np.array([each.size > 0 for each in found])
         apart = [each.size > 1 and np.ptp(each) > _ALIKE * scale.errors[0] for each in found]
-        notices = warn_at("no_root", none, quantiles, np.array([not each.size for each in found]))
-        return notices + warn_at("several_roots", several, quantiles, np.array(apart))
+        notices = warn_at("no_root", none, quantiles, ~rooted)
+        notices += warn_at("several_roots", several, quantiles, np.array(apart))
+        if not _weak_throughout(start.design):
+            notices += self._weak_nearby(start, rooted)
+        return notices if grid is None else notices + self._poor_grid(start, np.unique(grid))
 
     def details(self, start: Whole[Search]) -> EstimatorDetails:
-        design, quantiles, (scale, found) = start.design, start.quantiles.tolist(), start.steps
+        design, quantiles, (scale, _, found) = start.design, start.quantiles.tolist(), start.steps
+        cheap = design.x.size * len(quantiles) <= _MOST_FOR_SETS
+        wanted = cheap or _weak_throughout(design) or self.notices(start)
         return EstimatorDetails(
             first_stage=first_stage_of(design),
             roots=[
@@ -105,144 +113,81 @@ class Instrumental(Stepwise[Search]):
                 for quantile, own in zip(quantiles, found, strict=True)
                 for root in own.tolist()
             ],
-            weak_instrument_set=confidence_sets(design, quantiles, scale, found),
+            weak_instrument_set=confidence_sets(design, quantiles, scale, found)
+            if wanted
+            else None,
         )
 
     def seconds(self, n_rows: float, n_terms: int, n_groups: int, guided: bool) -> float:
         each = solver.seconds_per_fit(int(n_rows), n_terms, n_groups, warm=False)
-        return (9 if guided else 9 + _TRIED) * (each + 1e-9 * (5000 + 2 * n_rows * n_terms))
+        fits = _CLOSING + (0 if guided else count_of_trials(n_rows, n_terms))
+        return fits * (each + 1e-9 * (5000 + 2 * n_rows * n_terms))
+
+    def seconds_per_refit(self, design: Design, share: float = 1.0) -> float:
+        assert design.setting is not None
+        grid = design.setting.options.grid
+        return super().seconds_per_refit(design, share) * (len(grid) / _CLOSING if grid else 1)
+
+    def _residuals_at(self, start: Whole[Search], index: int) -> np.ndarray:
+        return self.residuals(start.design, Fits(*(f[index : index + 1] for f in start.fits)))
+
+    def _weak_nearby(self, start: Whole[Search], rooted: np.ndarray) -> list[Notice]:
+        """Repeat the first stage with each row weighted by its density at a quantile's fit."""
+        samples, strengths = resamples(start.design), np.full(rooted.size, np.inf)
+        pair = np.stack([samples.x[:, samples.column], start.steps.phi], 1)
+        for index in np.flatnonzero(rooted).tolist():
+            residuals, quantile = self._residuals_at(start, index), start.quantiles[index]
+            near = influence.curvatures(residuals, samples, quantile, "bofinger")
+            within = Within(samples.others, near, samples.groups, samples.n_groups)
+            term, phi = within.fit(pair).residuals[0]
+            if (moved := near[0] @ (phi * term)) != 0:
+                errors = near[0] * phi * (term - phi * moved / (near[0] @ phi**2))
+                strengths[index] = moved**2 / max(_variance(start.design, errors), 1e-20 * moved**2)
+        text = (
+            "the instruments are weak among the rows near the fit, though not on average: the "
+            f"first stage's F statistic there is as low as {strengths.min():.2g}, below "
+            f"{_STRONG_NEARBY:g}. Intervals and tests there can be far off. {ROBUST_REMEDY}"
+        )
+        quantiles = start.quantiles.tolist()
+        return warn_at("weak_instruments", text, quantiles, strengths < _STRONG_NEARBY)
+
+    def _poor_grid(self, start: Whole[Search], grid: np.ndarray) -> list[Notice]:
+        """Rounding to a grid adds to the error, and its ends hold the draws back."""
+        design, samples = start.design, resamples(start.design)
+        each = (
+            self.influence(design, start, t, "hall_sheather") for t in range(len(start.fits[0]))
+        )
+        errors = np.sqrt([_variance(design, found[samples.column]) for found in each])
+        estimates = start.fits.coefficients[:, samples.column]
+        steps, places = (
+            np.diff(grid, prepend=grid[0], append=grid[-1]),
+            grid.searchsorted(estimates),
+        )
+        poor = np.maximum(steps[places], steps[places + 1]) > errors
+        if getattr(samples.options, "sampling", "scores") != "scores":
+            poor |= np.minimum(estimates - grid[0], grid[-1] - estimates) < _GRID_REACH * errors
+        text = (
+            "the grid is too coarse or too short for intervals and tests. Its steps must be under "
+            f"a standard error, and draws need it to reach {_GRID_REACH:g} of those to either side "
+            "of the estimate. Leave `grid` out for an exact search."
+        )
+        return warn_at("poor_grid", text, start.quantiles.tolist(), poor)
 
 
 ESTIMATOR = Instrumental()
 
 
-class _Trials:
-    """Tries effects in K samples at T quantiles, and keeps one fit for each: (k, t) is k T + t."""
-
-    def __init__(self, samples: Samples, quantiles: np.ndarray, guesses: np.ndarray | None) -> None:
-        self._stage = stage = first_stages(samples)
-        self._column, self._quantiles = samples.column, quantiles
-        self.scale = _scale(stage.net, stage.spreads, stage.relevant, samples.weights)
-        self._origins = self.scale.centres
-        if guesses is not None:
-            self._origins = np.full(len(samples.y), guesses.mean())
-        term, x = samples.x[:, samples.column], samples.x.copy()
-        x[:, samples.column] = stage.phi
-        y = samples.y - self._origins[:, None] * term
-        self._stack = Stack(x, y, samples.weights, samples.groups, samples.n_groups, term)
-        self._points = np.concatenate(self._stack.starts(quantiles))
-        count, p = len(self._points), x.shape[1]
-        self._zeros = _ZERO * self.scale.sizes.repeat(quantiles.size)
-        self._effects, self._rooted = np.zeros(count), np.zeros(count, bool)
-        self._sound = np.ones(count, bool)
-        points = np.zeros((count, p)), np.zeros((count, samples.n_groups))
-        self._kept = Fits(
-            *points, np.zeros(count), np.ones(count, bool), np.zeros((count, p), bool)
-        )
-
-    def near(self, guesses: np.ndarray) -> list[np.ndarray]:
-        """Find the root next to the guess at each quantile, or else search the sample in full."""
-        count = len(self._origins)
-        points, values = roots.bracket(self._try, np.tile(guesses, count), self._zeros)
-        self._rooted = roots.encloses(values, self._zeros)
-        at = np.flatnonzero(self._rooted)
-        self._refine(at, points[:, at], values[:, at])
-        lost = ~self._rooted.reshape(count, -1).all(axis=1) & self._stage.relevant
-        return self.everywhere(np.flatnonzero(lost)) if lost.any() else []
-
-    def everywhere(self, owners: np.ndarray) -> list[np.ndarray]:
-        """Find every root that the trials enclose, and keep the one nearest to the first guess."""
-        tried = self.scale.around(self.scale.centres, _TRIED)[owners]
-        cases, effects, values = self._scan(owners, tried)
-        pairs = np.stack([values[:, :-1], values[:, 1:]])
-        rows, places = np.nonzero(roots.encloses(pairs, self._zeros[cases, None]))
-        ends = np.stack([effects[rows, places], effects[rows, places + 1]])
-        found, at = self._refine(cases[rows], ends, pairs[:, rows, places]), cases[rows]
-        distances = np.abs(found - self.scale.centres[at // self._quantiles.size])
-        order = np.lexsort((distances, at))
-        rooted, firsts = np.unique(at[order], return_index=True)
-        chosen = effects[np.arange(cases.size), np.abs(values).argmin(axis=1)]
-        chosen[cases.searchsorted(rooted)] = found[order[firsts]]
-        self._rooted[cases] = np.isin(cases, rooted)
-        self._try(cases, chosen)
-        return [found[at == index] for index in range(self._quantiles.size)]
-
-    def on_grid(self, grid: np.ndarray) -> list[np.ndarray]:
-        """Keep the point of the grid at which φ's coefficient is nearest to zero."""
-        count = len(self._origins)
-        cases, _, values = self._scan(np.arange(count), np.tile(grid, (count, 1)))
-        # The first of those that are equal but for rounding.
-        sizes = np.abs(values)
-        self._try(cases, grid[(sizes <= (sizes.min(axis=1) + self._zeros)[:, None]).argmax(axis=1)])
-        self._rooted[:], found = True, []
-        for index in range(self._quantiles.size):
-            pairs = np.stack([values[index, :-1], values[index, 1:]])
-            places = np.flatnonzero(roots.encloses(pairs, self._zeros[index]))
-            found.append(np.unique(grid[places + np.abs(pairs[:, places]).argmin(axis=0)]))
-        return found
-
-    def fits(self) -> Fits:
-        """Return the kept fits, with the effect in φ's place."""
-        stage, column, shape = self._stage, self._column, (len(self._origins), self._quantiles.size)
-        found = Fits(*(field.reshape(*shape, *field.shape[1:]) for field in self._kept))
-        # What is left of φ's coefficient belongs to φ net of the controls, whatever its origin.
-        left = found.coefficients[..., column, None]
-        coefficients = found.coefficients - left * np.insert(stage.controls, column, 0, 1)[:, None]
-        coefficients[..., column] = self._effects.reshape(shape)
-        solved = (
-            self._rooted.reshape(shape) & stage.relevant[:, None] & found.identified[..., column]
-        )
-        return Fits(
-            coefficients,
-            found.effects - left * stage.effects[:, None],
-            found.objective,
-            self._sound.reshape(shape),
-            found.identified & solved[..., None],
-        )
-
-    def _refine(self, cases: np.ndarray, ends: np.ndarray, values: np.ndarray) -> np.ndarray:
-        return roots.refine(lambda at, a: self._try(cases[at], a), ends, values, self._zeros[cases])
-
-    def _try(self, cases: np.ndarray, effects: np.ndarray) -> np.ndarray:
-        """Fit each case at an effect, keep that fit, and return φ's coefficient."""
-        owners, levels = np.divmod(cases, self._quantiles.size)
-        starts, shifts = self._points[cases, None], effects - self._origins[owners]
-        fits, points = self._stack.solve(
-            Lanes(owners, self._quantiles[levels, None], starts, shifts)
-        )
-        self._points[cases], self._effects[cases] = points[:, 0], effects
-        np.logical_and.at(self._sound, cases, fits.verified[:, 0])
-        for kept, field in zip(self._kept, fits, strict=True):
-            kept[cases] = field[:, 0]
-        return fits.coefficients[:, 0, self._column]
-
-    def _scan(self, owners: np.ndarray, tried: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Try m effects in each of some samples. Return their cases, and two (cases, m) arrays."""
-        count, width = self._quantiles.size, tried.shape[1]
-        cases = owners[:, None] * count + np.arange(count)
-        each, levels = owners.repeat(width), np.tile(self._quantiles, (tried.size, 1))
-        starts, shifts = (
-            self._points[cases].repeat(width, axis=0),
-            tried.ravel() - self._origins[each],
-        )
-        fits = self._stack.solve(Lanes(each, levels, starts, shifts))[0]
-        self._sound[cases] &= fits.verified.reshape(-1, width, count).all(axis=1)
-        values = fits.coefficients[..., self._column].reshape(-1, width, count).mT
-        return cases.ravel(), tried.repeat(count, axis=0), values.reshape(-1, width)
+def _weak_throughout(design: Design) -> bool:
+    return any(each.code == "weak_instruments" for each in design.warnings)
 
 
-def _scale(
-    net: np.ndarray, spreads: np.ndarray, relevant: np.ndarray, weights: np.ndarray
-) -> Scale:
-    """Guess by two-stage least squares, with outlying outcomes pulled in."""
-    (y, term, phi), half = net.swapaxes(0, 1), np.array([0.5])
-    spreads = np.where(relevant[:, None], spreads, 1.0)
-    shares = weights / weights.sum(axis=1, keepdims=True)
-    y = y - quantiles_of(y, weights, half)
-    spread = quantiles_of(np.abs(y), weights * (y != 0), half)
-    spread[spread == 0] = 1.0
-    y = y.clip(-_OUTLIER * spread, _OUTLIER * spread)
-    plain, staged = np.vecdot(shares * y, np.stack([term, phi])) / spreads.T**2
-    sizes = spread[:, 0] / spreads[:, 0]
-    errors = 2 * spread[:, 0] / spreads[:, 1] / np.sqrt(effective_rows(weights))
-    return Scale(staged.clip(plain - _FURTHEST * sizes, plain + _FURTHEST * sizes), errors, sizes)
+def _variance(design: Design, scores: np.ndarray) -> float:
+    sums = [np.bincount(codes, scores) for codes in two_way.groupings(design)] or [scores]
+    return float(two_way.variances([each[:, None] for each in sums])[0])
+
+
+def _published_densities(residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Powell's normal kernel with Silverman's bandwidth, which gives the published errors."""
+    spread = np.sqrt(mean_of((residuals - mean_of(residuals, weights)) ** 2, weights))
+    width = _SILVERMAN * np.where(spread > 0, spread, np.inf) / effective_rows(weights) ** 0.2
+    return normal_density(residuals / width) / width

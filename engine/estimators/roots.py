@@ -46,17 +46,61 @@ def encloses(values: np.ndarray, zero: np.ndarray) -> np.ndarray:
     return (np.abs(values[1]) <= zero) | (values[0] * np.sign(values[1]) < -zero)
 
 
+def stretches(
+    functions: Functions,
+    at: np.ndarray,
+    points: np.ndarray,
+    values: np.ndarray,
+    zero: np.ndarray,
+    fine: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Find the roots that values of the functions `at` show, sorted by function and by point.
+
+    Return each root's function and the ends (2, R), to within `fine`, of the stretch over which
+    that stays zero. Those of a plain root are equal.
+    """
+    signs, same = np.sign(values) * (np.abs(values) > zero[at]), at[1:] == at[:-1]
+    pairs = np.flatnonzero(same & (signs[1:] * signs[:-1] < 0)) + np.array([[0], [1]])
+    crossing = at[pairs[0]]
+    found = refine(
+        lambda some, x: functions(crossing[some], x), points[pairs], values[pairs], zero[crossing]
+    )
+    null, before, after = signs == 0, np.append(False, same), np.append(same, False)
+    firsts = np.flatnonzero(null & ~(before & np.roll(null, 1)))
+    lasts = np.flatnonzero(null & ~(after & np.roll(null, -1)))
+    inner = np.concatenate([found, points[firsts], found, points[lasts]])
+    beyond = pairs[0], firsts - before[firsts], pairs[1], lasts + after[lasts]
+    owners, outer = np.concatenate([crossing, at[firsts]]), points[np.concatenate(beyond)]
+    both = np.tile(owners, 2)
+    for step in range(_MOST_STEPS):
+        gaps = outer - inner
+        some = np.flatnonzero(np.abs(gaps) > 2 * fine[both])
+        if not some.size:
+            break
+        # The first step is short, and shows most roots to be plain.
+        trial = (inner + (gaps / 2 if step else np.sign(gaps) * fine[both]))[some]
+        still = np.abs(functions(both[some], trial)) <= zero[both[some]]
+        inner[some[still]], outer[some[~still]] = trial[still], trial[~still]
+    return owners, inner.reshape(2, -1)
+
+
 def refine(
-    functions: Functions, points: np.ndarray, values: np.ndarray, zero: np.ndarray
+    functions: Functions,
+    points: np.ndarray,
+    values: np.ndarray,
+    zero: np.ndarray,
+    fine: np.ndarray | float = 0.0,
 ) -> np.ndarray:
-    """Close in on the root between each pair of points (2, L), until the value is within `zero`.
+    """Close in on the root between each pair of points (2, L), until the value is within `zero`
+    or the pair is within `fine`.
 
     This is the false position of Anderson and Björck (1973). It ends on a piecewise linear function
     as soon as two points lie on the root's piece. The last point evaluated is the one returned.
     """
     (old, new), (at_old, at_new) = points.copy(), values.copy()
     for step in range(_MOST_STEPS):
-        at = np.flatnonzero((np.abs(at_new) > zero) & (np.abs(new - old) > 4e-16 * np.abs(new)))
+        apart = np.abs(new - old) > fine + 4e-16 * np.abs(new)
+        at = np.flatnonzero((np.abs(at_new) > zero) & apart)
         if not at.size:
             break
         # Halving now and then bounds the work where a function jumps.

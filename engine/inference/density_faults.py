@@ -1,13 +1,21 @@
 """Where standard errors that rest on an estimate of the outcome's density are wrong."""
 
+import numpy as np
+
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.estimators import EstimatorSpec
+from quantinfer.engine.estimators import influence
+from quantinfer.engine.estimators.notices import warn_at
 from quantinfer.engine.formula import Design
-from quantinfer.engine.inference.diagnosis import Diagnosis
+from quantinfer.engine.inference.diagnosis import Diagnosis, ties_matter
 
 # Where the level catalogue shows that a density estimate begins to fail: rows beyond the quantile
 # for each fixed effect, for each parameter, and in effect for the target.
 _IN_EFFECT, _PER_PARAMETER, _FOR_TARGET = 20, 8, 30
+# One value that holds this share of a kernel's weight overstates the density by about as much.
+_HEAP = 0.15
+# Residuals that agree to this many digits, in widths of the kernel, are tied.
+_DIGITS = 8
 
 
 def shape_fault(diagnosis: Diagnosis) -> str | None:
@@ -31,13 +39,34 @@ def check_scores(spec: EstimatorSpec, design: Design, diagnosis: Diagnosis) -> l
     """Warn if an estimator's scores would give wrong errors. `rif` looks at its own density."""
     fault = None
     if spec.estimator not in ("rif", "censored"):
-        fault = shape_fault(diagnosis)
+        fault = shape_fault(diagnosis._replace(tied=diagnosis.tied and not fit_shows_ties(spec)))
     if spec.estimator not in ("rif", "moments") and not spec.jackknifed:
         fault = fault or size_fault(design, diagnosis)
     if fault is None:
         return []
-    message = (
-        "These standard errors rest on an estimate of the outcome's density, which is poor here: "
+    return [Notice(code="poor_density", message=f"These {_poor(fault)}")]
+
+
+def fit_shows_ties(spec: EstimatorSpec) -> bool:
+    """Whether tied outcomes near a quantile leave tied residuals, so that others can be ignored."""
+    return spec.estimator not in ("rif", "censored", "moments") and not spec.jackknifed
+
+
+def check_heaps(spec: EstimatorSpec, design: Design, residuals: np.ndarray) -> list[Notice]:
+    """Warn of a mass point beside the fit, from (T, n) residuals. One on it is `tied_outcome`."""
+    weights, heaped = influence.row_weights(design), []
+    for quantile, own in zip(spec.quantiles, residuals[:, None], strict=True):
+        widths = influence.kernel_widths(own, weights, quantile, "hall_sheather")
+        masses, off = weights * influence.densities(own, weights, widths, False), own != 0
+        codes = np.unique((own / widths)[off].round(_DIGITS), return_inverse=True)[1]
+        heavy = np.bincount(codes, masses[off]) > _HEAP * masses.sum()
+        heaped.append(ties_matter(np.bincount(codes)[heavy], own.size, quantile).any())
+    text = f"the {_poor('many outcomes are tied close to the fitted quantile')}"
+    return warn_at("poor_density", text, spec.quantiles, np.array(heaped))
+
+
+def _poor(fault: str) -> str:
+    return (
+        "standard errors rest on an estimate of the outcome's density, which is poor here: "
         f"{fault}. Use subsampling with its default sampling, which refits and needs none."
     )
-    return [Notice(code="poor_density", message=message)]

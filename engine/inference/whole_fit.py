@@ -11,6 +11,7 @@ from quantinfer.engine.estimators.influence import ClusterSums
 from quantinfer.engine.estimators.protocol import Fitted, Scores
 from quantinfer.engine.estimators.registry import load_estimator, pooled_estimator
 from quantinfer.engine.formula import Design
+from quantinfer.engine.inference.density_faults import check_heaps, fit_shows_ties
 from quantinfer.engine.solver import Fits
 
 
@@ -37,8 +38,13 @@ class WholeFit(NamedTuple):
         sound = fits.verified & fits.identified.any(axis=1) & np.isfinite(fits.objective)
         return fits.objective.tolist() if sound.all() else None
 
-    def notices(self) -> list[Notice]:
-        return self.estimator.notices(self.start)
+    def notices(self, scored: bool) -> list[Notice]:
+        """`scored` says whether errors come from the scores, and so from a density estimate."""
+        notices, y = self.estimator.notices(self.start), self.design.y
+        if scored and fit_shows_ties(self.spec) and np.unique(y).size < y.size:
+            residuals = self.estimator.residuals(self.design, self.fits)
+            notices += check_heaps(self.spec, self.design, residuals)
+        return notices
 
     def details(self) -> EstimatorDetails:
         return self.estimator.details(self.start)

@@ -19,6 +19,10 @@ from quantinfer.engine.formula.collinearity import redundant_columns
 
 # The least F statistics with which tests keep their level: on all the rows, and in one cluster.
 _STRONG, _STRONG_IN_CLUSTER = 30.0, 20.0
+ROBUST_REMEDY = (
+    "Use `weak_instrument_set` in the details, or the test weak_instrument_wald of the method fit, "
+    "which hold however weak the instruments are."
+)
 NO_ESTIMATE = (
     "irrelevant_instruments",
     "The instruments do not vary, or do not move the endogenous term, in",
@@ -32,6 +36,12 @@ def checked(design: Design) -> Design:
         message = "The estimator instrumental needs instruments in the formula: y ~ x | d ~ z."
         raise InputError("invalid_spec", message, "formula")
     assert setting.term is not None
+    if setting.options.grid is not None and setting.options.method in ("crk", "placebo"):
+        message = (
+            "A grid would round and cut off each cluster's estimate, which this test can read as "
+            "an effect. Leave `grid` out, or use fit or subsampling."
+        )
+        raise InputError("invalid_spec", message, "grid")
     term = setting.term
     column, p = design.term_index(term, "formula"), len(design.terms)
     x = np.column_stack([design.x, setting.aids])
@@ -113,8 +123,7 @@ def check_strength(spec: EstimatorSpec, design: Design) -> list[Notice]:
     message = (
         f"The instruments are weak: the first stage's F statistic is {found.f_statistic:.3g}, "
         f"below {_STRONG:g}. The estimates lean toward the ordinary fit, and their intervals and "
-        "tests can be far off. Use `weak_instrument_set` in the details, or the test "
-        "weak_instrument_wald of the method fit, which hold however weak they are."
+        f"tests can be far off. {ROBUST_REMEDY}"
     )
     return [Notice(code="weak_instruments", message=message)]
 

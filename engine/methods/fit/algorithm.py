@@ -144,7 +144,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
         fits[name][failed] = np.nan
     objective = fits["objective"].tolist() if verified.all() else None
     if whole is not None:
-        objective, warnings = whole.objective, warnings + whole.notices()
+        objective, warnings = whole.objective, warnings + whole.notices(tested)
         failed |= _blank_unidentified(inputs, whole.fits.identified, fits, estimates)
     tests, test_warnings = run_tests(inputs, fits) if tested else ([], [])
     tests += robust_tests(inputs, whole) if tested and whole else []

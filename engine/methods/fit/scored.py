@@ -54,8 +54,7 @@ def robust_tests(inputs: Inputs, whole: WholeFit) -> list[HypothesisTest]:
         return []
     nulls, tests = hypothesis.values[:, 0], []
     test = RobustTest(design, float(nulls.mean()))
-    for index, quantile in enumerate(spec.quantiles):
-        statistic = float(test.statistics(quantile, nulls[index : index + 1])[0])
+    for index, statistic in enumerate(test.statistics(np.array(spec.quantiles), nulls).tolist()):
         if np.isfinite(statistic):
             p_value = max(test.p_value(statistic), SMALLEST_P_VALUE)
             decision = Decision(p_value, test.critical_value, p_value <= spec.alpha)

@@ -96,7 +96,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     spec, design = inputs.spec, inputs.design
     with Spool(inputs.draws, len(spec.quantiles), design.n_reported) as deviations:
         draws, drawn = build_draws(inputs, whole, parts, deviations)
-        warnings = whole.notices() + _left_out(inputs, drawn, len(deviations))
+        warnings = whole.notices(root is not None) + _left_out(inputs, drawn, len(deviations))
         tests, test_warnings, reference = run_tests(inputs, draws)
         rows, row_warnings = estimates(inputs, draws)
         rows = whole.without_unidentified(rows) + contrast_rows(inputs, draws)
