@@ -88,20 +88,23 @@ def row_weights(design: Design) -> np.ndarray:
 class ClusterSums:
     """Sums the influence on some reported columns over each of `two_way.groupings`, or by row.
 
-    `restored` undoes what the clusters' leverage takes from their scores.
+    `restored` undoes what the clusters' leverage takes from their scores. Columns that are left out
+    of the fit, and so not `fitted`, take nothing.
     """
 
-    def __init__(self, design: Design, restored: bool, columns: slice = slice(None)) -> None:
-        partialled = Partialled(design, design.effects, list(range(design.n_reported)))
-        self._ways, directions = partialled.by_each(design), partialled.influence()[columns]
+    def __init__(
+        self, design: Design, restored: bool, columns: slice = slice(None), fitted: bool = True
+    ) -> None:
+        every = list(range(design.n_reported))
+        partialled = Partialled(design, design.effects, every)
+        directions = partialled.influence()[columns]
+        if not fitted:
+            del every[columns]
+            partialled = Partialled(design, design.effects, every)
+        self._ways = partialled.by_each(design)
         self._factors = [way.inflation(directions) if restored else 1.0 for way in self._ways]
-        self._directions = directions
 
     def __call__(self, influence: np.ndarray) -> list[np.ndarray]:
         """Map (..., p, n) to (..., C, p) for each grouping."""
         pairs = zip(self._ways, self._factors, strict=True)
         return [(way.sums(influence) * factors).mT for way, factors in pairs]
-
-    def freedom(self) -> float:
-        """Count the degrees of freedom of the columns' joint covariance."""
-        return max(1.0, min(way.joint_effective(self._directions) for way in self._ways) - 1)

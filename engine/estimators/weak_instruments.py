@@ -26,6 +26,8 @@ from quantinfer.engine.solver import Lanes, Stack
 _CLOSE, _FINE = 5e-3, 2e-3
 # A residual below this share of the typical one is zero.
 _ZERO = 1e-9
+# Even weights count as much as densities with this many rows beyond the quantile to a parameter.
+_EVEN = 3.0
 
 
 class RobustTest:
@@ -42,11 +44,11 @@ class RobustTest:
         self._x = samples.others if design.x.shape[1] > 1 else np.zeros(samples.x.shape)
         data = self._x, self._y, samples.weights, samples.groups, samples.n_groups
         self._stack = Stack(*data, self._term)
-        self._sums = influence.ClusterSums(reduced_form(design), True, slice(-self._count, None))
+        last = slice(-self._count, None)
+        self._sums = influence.ClusterSums(reduced_form(design), True, last, fitted=False)
+        # Scores at the null need no allowance for unequal clusters: Efron (1969).
         self._units = design.n_clusters or design.y.size
-        freedom = self._sums.freedom()
-        self._below = max(freedom - self._count + 1, 1.0)
-        self._factor = self._below / freedom / self._count
+        self._below = max(self._units - self._count, 1)
         self.critical_value = float(fdtri(self._count, self._below, 1 - samples.options.alpha))
 
     def p_value(self, statistic: float) -> float:
@@ -80,7 +82,7 @@ class RobustTest:
         near, psi = np.empty((2, *residuals.shape))
         for level in levels.tolist():
             at = quantiles == level
-            near[at] = influence.curvatures(residuals[at], self._samples, level, "bofinger")
+            near[at] = self._nearness(residuals[at], level)
             own = None if groups is None else groups[at]
             psi[at] = influence.signs(residuals[at], weights[at], level, own, n_groups)
         net = Within(samples.others, near, groups, n_groups).fit(samples.aids).residuals
@@ -88,9 +90,15 @@ class RobustTest:
         spreads = map(two_way.covariance_root, zip(*self._sums(scores), strict=True))
         found = np.array(list(map(_squared_length, scores.sum(axis=2), spreads)))
         # This measures the scores' covariance about their mean, and not about zero.
-        found *= (self._units - 1) / np.maximum(self._units - found, _ZERO)
-        testable = near.any(axis=1) & (self._units > self._count)
-        return np.where(testable, self._factor * found, np.nan)
+        found *= self._below / self._count / np.maximum(self._units - found, _ZERO)
+        return np.where(near.any(axis=1) & (self._units > self._count), found, np.nan)
+
+    def _nearness(self, residuals: np.ndarray, quantile: float) -> np.ndarray:
+        """Weight rows by their density, but more evenly where few bear on each parameter."""
+        found = influence.curvatures(residuals, self._samples, quantile, "bofinger")
+        weights, design = self._samples.weights, self._design
+        beyond = min(quantile, 1 - quantile) * design.y.size / design.n_parameters
+        return found + _EVEN / beyond * weights * found.sum(axis=1, keepdims=True) / weights.sum()
 
 
 def confidence_sets(
