@@ -110,6 +110,8 @@ def spec_of(model, way):
     effects = " | half" * (turn % 3 == 0 and way not in ("crk between", "placebo level"))
     spec = {"estimator": model.split()[0], "formula": formula.format(effects)} | dict(fields)
     spec |= options[turn % len(options)] | ({"weights": "w"} if turn % 2 else {})
+    if way.startswith(("crk", "placebo")):
+        spec.pop("grid", None)
     return spec | {"quantiles": [0.4, 0.6]} | WAYS[way]
 
 
