@@ -14,7 +14,7 @@ from quantinfer.api_schemas.specs.estimators import Censoring, EstimatorDetails,
 from quantinfer.engine import solver
 from quantinfer.engine.data.messages import listing
 from quantinfer.engine.estimators import influence
-from quantinfer.engine.estimators.binary import fit_index
+from quantinfer.engine.estimators.likelihood import Index, fit_index
 from quantinfer.engine.estimators.notices import warn_at
 from quantinfer.engine.estimators.samples import Samples, mean_of, quantiles_of
 from quantinfer.engine.estimators.stepwise import Stepwise, Whole
@@ -24,6 +24,9 @@ from quantinfer.engine.solver import Fits, Lanes, Stack
 
 # The shares of the rows that pass which the first step and the second leave out, to be safe.
 _FIRST_TRIM, _SECOND_TRIM = 0.10, 0.03
+# A fit this many of the outcome's spreads from the point is safe. The paper trims such rows too,
+# which moves estimates that the censoring does not touch.
+_SAFE = 0.25
 # Probabilities this close are equal, and so are fitted values this close in the outcome's spreads.
 _EQUAL = 1e-8
 # With a smaller share of the rows in the last fit, it rests on the edge of the data.
@@ -32,6 +35,7 @@ _FEW_CLEAR = 0.4
 
 class Selected(NamedTuple):
     rows: np.ndarray  # (K, T, n), those of the last fit
+    probits: list[Index | None]  # of lying above the floor, and below the ceiling
 
 
 class Censored(Stepwise[Selected]):
@@ -43,9 +47,11 @@ class Censored(Stepwise[Selected]):
         x, y, weights = samples.x, samples.y, samples.weights
         groups, n_groups = samples.groups, samples.n_groups
         stack = Stack(x, y, weights, groups, n_groups)
-        starts, chances = stack.starts(quantiles), _chances(samples)
+        starts, probits = stack.starts(quantiles), _probits(samples, whole)
+        chances = [np.inf if each is None else ndtr(each.values) for each in probits]
         spread = mean_of(np.abs(y - mean_of(y, weights)), weights)
         spread[spread == 0] = 1.0
+        safe = np.inf if samples.options.as_published else _SAFE
         curves, selected = [], []
         for index, quantile in enumerate(quantiles):
             fit = _Step(stack, weights, quantile, starts[:, index : index + 1])
@@ -56,13 +62,13 @@ class Censored(Stepwise[Selected]):
             # Beyond the rows of a fit that is not unique, its values are arbitrary.
             clear[~first.identified.all(axis=2) & ~rows] = -np.inf
             clear = np.where(row_totals(rows, groups, n_groups) > 0, clear, -np.inf)
-            last, rows = fit(clear, _SECOND_TRIM)
+            last, rows = fit(clear, _SECOND_TRIM, safe)
             errors = y - samples.fitted(last)[:, 0].clip(*samples.aids.swapaxes(0, 1))
             powell = np.vecdot(weights, errors * (quantile - (errors < 0)))[:, None]
             curves.append(last._replace(objective=powell, verified=first.verified & last.verified))
             selected.append(rows)
         fits = Fits(*(np.concatenate(field, axis=1) for field in zip(*curves, strict=True)))
-        return fits, Selected(np.stack(selected, axis=1))
+        return fits, Selected(np.stack(selected, axis=1), probits)
 
     def residuals(self, design: Design, fits: Fits) -> np.ndarray:
         """A censored row's residual is unknown."""
@@ -132,20 +138,18 @@ class Censored(Stepwise[Selected]):
 ESTIMATOR = Censored()
 
 
-def _chances(samples: Samples) -> list[np.ndarray]:
-    """Return each row's probability of lying above its floor, and of lying below its ceiling."""
-    chances = []
-    for points in samples.aids.swapaxes(0, 1):
-        free = samples.y != points
-        if np.isinf(points).all():
-            chances.append(np.full(free.shape, np.inf))
-            continue
-        varying = [points[:, None]] * bool(np.ptp(points))
-        if samples.groups is not None:
-            varying.append(samples.groups[:, None] == np.arange(samples.n_groups)[:, None])
-        within = Within(np.concatenate([samples.x, *varying], axis=1), samples.weights)
-        chances.append(ndtr(fit_index(within, free, "probit")))
-    return chances
+def _probits(samples: Samples, whole: Whole[Selected] | None) -> list[Index | None]:
+    """Fit the chance of being uncensored, on each side that has points. A row's own is a term."""
+    found: list[Index | None] = [None, None]
+    given = samples.options.censored_below, samples.options.censored_above
+    for side, points in enumerate(samples.aids.swapaxes(0, 1)):
+        if np.isfinite(points).any():
+            own = [points[:, None]] * isinstance(given[side], str)
+            terms = np.concatenate([samples.x, *own], axis=1)
+            like, effects = whole and whole.steps.probits[side], (samples.groups, samples.n_groups)
+            free = samples.y != points
+            found[side] = fit_index(terms, free, samples.weights, "probit", like, *effects)
+    return found
 
 
 def _clearance(points: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -161,11 +165,11 @@ class _Step:
     ) -> None:
         self._stack, self._weights, self._quantile, self._starts = stack, weights, quantile, starts
 
-    def __call__(self, margins: np.ndarray, trim: float) -> tuple[Fits, np.ndarray]:
+    def __call__(self, margins: np.ndarray, trim: float, safe: float = np.inf) -> tuple[Fits, np.ndarray]:
         """Trimming is given up where it would take all the rows that bear on some term."""
         passing = (margins > _EQUAL) & (self._weights > 0)
         least = quantiles_of(margins, self._weights * passing, np.array([trim]))
-        rows = passing & (margins >= least - _EQUAL)
+        rows = passing & (margins >= np.minimum(least, safe) - _EQUAL)
         fits = self._solve(np.arange(len(rows)), rows)
         again = np.flatnonzero(~fits.identified.all(axis=(1, 2)) & (rows != passing).any(axis=1))
         if again.size:

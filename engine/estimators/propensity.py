@@ -3,14 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import logit
 
-from quantinfer.engine.estimators.binary import fit_index
+from quantinfer.engine.estimators.likelihood import Index, fit_index
 from quantinfer.engine.estimators.samples import Samples
-from quantinfer.engine.estimators.within import Within
 
-# A score this near 0 or 1 is that number: no row of the other arm is like this one.
-_CERTAIN = 1e-9
+# Odds beyond the exponential of this are as good as infinite, and can still be squared.
+_LONGEST = 100.0
 
 
 class Propensity(NamedTuple):
@@ -18,22 +17,25 @@ class Propensity(NamedTuple):
 
     terms: np.ndarray  # (K, p, n), of the logit
     treated: np.ndarray  # (K, n)
-    log_odds: np.ndarray  # (K, n)
+    log_odds: Index
+    kept: np.ndarray  # (K, n): the rows that are not trimmed
     weights: np.ndarray  # (K, 2, n), zero for the other arm's rows and for those that are trimmed
     unmatched: np.ndarray  # (K, n): rows whose effect is wanted, with no like in the other arm
 
 
-def propensity(samples: Samples) -> Propensity:
+def propensity(samples: Samples, whole: Propensity | None = None) -> Propensity:
     """Fit a logit of the target's higher value on all the other columns, and on the aids."""
     live, target, options = samples.weights > 0, samples.x[:, samples.column], samples.options
     treated = target > np.where(live, target, np.inf).min(axis=1, keepdims=True)
-    terms = np.concatenate([np.ones_like(target)[:, None], samples.others, samples.aids], axis=1)
-    index = fit_index(Within(terms, samples.weights), treated, "logit")
-    scores = expit(np.stack([-index, index], axis=1))
-    # The chance of being in the arm that is missing some rows. The treated need only controls.
+    terms = np.concatenate([samples.others, samples.aids], axis=1)
+    if not (terms[:, :1] == 1).all() or not terms.shape[1]:
+        terms = np.concatenate([np.ones_like(target)[:, None], terms], axis=1)
+    fit = fit_index(terms, treated, samples.weights, "logit", whole and whole.log_odds)
+    # The odds against the arm that may lack a row's like. The treated need only controls.
     everyone = options.effect_on == "all"
-    rarest = scores.min(axis=1) if everyone else scores[:, 0]
-    kept = live & (rarest >= options.trim)
-    inverse = (1.0 if everyone else scores[:, 1:]) / np.maximum(scores, _CERTAIN)
-    weights = inverse * np.stack([~treated, treated], axis=1) * (samples.weights * kept)[:, None]
-    return Propensity(terms, treated, index, weights, kept & (rarest < _CERTAIN))
+    against = np.abs(fit.values) if everyone else fit.values
+    kept = live & (against <= -logit(options.trim))
+    odds = np.exp(np.where(treated, -fit.values, fit.values).clip(max=_LONGEST))
+    own = (1 + odds if everyone else np.where(treated, 1.0, odds)) * (samples.weights * kept)
+    weights = np.stack([own * ~treated, own * treated], axis=1)
+    return Propensity(terms, treated, fit, kept, weights, kept & (against == np.inf))

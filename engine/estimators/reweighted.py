@@ -33,7 +33,7 @@ class Reweighted(Stepwise[Arms]):
         self, samples: Samples, quantiles: np.ndarray, whole: Whole[Arms] | None
     ) -> tuple[Fits, Arms]:
         """A resample in which a few rows have no like in the other arm keeps them, at weight 1."""
-        found, (count, p, _) = propensity(samples), samples.x.shape
+        found, (count, p, _) = propensity(samples, whole and whole.steps.propensity), samples.x.shape
         arms = found.weights.swapaxes(0, 1)
         values = np.stack([quantiles_of(samples.y, arm, quantiles) for arm in arms], axis=1)
         coefficients = np.zeros((count, quantiles.size, p))
@@ -60,7 +60,7 @@ class Reweighted(Stepwise[Arms]):
         """Each arm's weighted score, less what the logit's own error takes out of it."""
         assert design.setting is not None
         found, quantile = start.steps.propensity, start.quantiles[index]
-        weights, score = influence.row_weights(design), expit(found.log_odds)
+        weights, score = influence.row_weights(design), expit(found.log_odds.values)
         arms, gaps = found.weights[0], design.y - start.steps.values[0, :, index, None]
         scores, slopes = arms * influence.signs(gaps, arms, quantile), []
         for own, arm in zip(gaps[:, None], arms[:, None], strict=True):
@@ -77,12 +77,13 @@ class Reweighted(Stepwise[Arms]):
     def details(self, start: Whole[Arms]) -> EstimatorDetails:
         found, rows = start.steps.propensity, []
         for arm, weights in enumerate(found.weights[0]):
-            scores = expit(found.log_odds[found.treated == arm])
+            own = found.treated == arm
+            scores = expit(found.log_odds.values[own])
             rows.append(
                 ArmOverlap(
                     arm=("control", "treated")[arm],
                     rows=scores.size,
-                    trimmed=scores.size - int(np.count_nonzero(weights)),
+                    trimmed=int(np.count_nonzero(~found.kept[own])),
                     effective_rows=float(effective_rows(weights)),
                     lowest_score=float(scores.min()),
                     highest_score=float(scores.max()),

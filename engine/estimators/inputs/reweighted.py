@@ -59,7 +59,7 @@ def two_arms(spec: EstimatorSpec, design: Design) -> tuple[Design, Design]:
             f"Trimming leaves one arm of {quote(term)} no rows. Lower `trim`, or remove controls."
         )
         raise InputError("no_overlap", message, "trim")
-    if trimmed := int(np.count_nonzero(weights == 0)) * bool(spec.trim):
+    if trimmed := int(np.count_nonzero(~found.kept)):
         message = (
             f"Left out {count(trimmed, 'row')} with a propensity score within {spec.trim:g} of "
             f"{'0 or 1' if spec.effect_on == 'all' else '1'}. The effect is that on the others."
