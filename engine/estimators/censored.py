@@ -18,7 +18,7 @@ from quantinfer.engine.estimators.likelihood import Index, fit_index
 from quantinfer.engine.estimators.notices import warn_at
 from quantinfer.engine.estimators.samples import Samples, mean_of, quantiles_of
 from quantinfer.engine.estimators.stepwise import Stepwise, Whole
-from quantinfer.engine.estimators.within import Within, row_totals
+from quantinfer.engine.estimators.within import row_totals
 from quantinfer.engine.formula import Design
 from quantinfer.engine.solver import Fits, Lanes, Stack
 
@@ -165,7 +165,9 @@ class _Step:
     ) -> None:
         self._stack, self._weights, self._quantile, self._starts = stack, weights, quantile, starts
 
-    def __call__(self, margins: np.ndarray, trim: float, safe: float = np.inf) -> tuple[Fits, np.ndarray]:
+    def __call__(
+        self, margins: np.ndarray, trim: float, safe: float = np.inf
+    ) -> tuple[Fits, np.ndarray]:
         """Trimming is given up where it would take all the rows that bear on some term."""
         passing = (margins > _EQUAL) & (self._weights > 0)
         least = quantiles_of(margins, self._weights * passing, np.array([trim]))

@@ -33,7 +33,8 @@ class Reweighted(Stepwise[Arms]):
         self, samples: Samples, quantiles: np.ndarray, whole: Whole[Arms] | None
     ) -> tuple[Fits, Arms]:
         """A resample in which a few rows have no like in the other arm keeps them, at weight 1."""
-        found, (count, p, _) = propensity(samples, whole and whole.steps.propensity), samples.x.shape
+        count, p, _ = samples.x.shape
+        found = propensity(samples, whole and whole.steps.propensity)
         arms = found.weights.swapaxes(0, 1)
         values = np.stack([quantiles_of(samples.y, arm, quantiles) for arm in arms], axis=1)
         coefficients = np.zeros((count, quantiles.size, p))
