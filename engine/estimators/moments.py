@@ -20,6 +20,8 @@ from quantinfer.engine.solver import Fits
 _ZERO = 1e-9
 # Scales are negative by chance in a few rows of short series. More put the model in doubt.
 _FEW_NEGATIVE = 0.02
+# A fitted scale near zero is mostly noise. Its inverse is damped below this share of its unit's.
+_LEAST_SCALE = 0.05
 
 
 class Moments(NamedTuple):
@@ -64,9 +66,10 @@ class QuantilesViaMoments(Stepwise[Moments]):
         used, gaps = weights * (scales != 0), _ratios(residuals, scales) - error
         gaps[np.abs(gaps) <= _ZERO] = 0.0
         widths = influence.kernel_widths(gaps, used, quantile, rule)
-        density = used @ influence.densities(gaps, used, widths, False)[0]
+        densities = influence.densities(gaps, used, widths, False)
+        density = used @ densities[0]
         own = used * influence.signs(gaps, used, quantile) / np.where(density > 0, density, np.nan)
-        of_error = own - weights * moved / (np.vecdot(weights, scales)[0] or np.nan)
+        of_error = own - weights * moved * _pulls(design, start.steps, densities)
         return within.directions()[0, :shown] * (weights * moved) + slopes.T[:shown] * of_error
 
     def notices(self, start: Whole[Moments]) -> list[Notice]:
@@ -102,3 +105,21 @@ ESTIMATOR = QuantilesViaMoments()
 
 def _ratios(residuals: np.ndarray, scales: np.ndarray) -> np.ndarray:
     return residuals / np.where(scales != 0, scales, np.inf)
+
+
+def _pulls(design: Design, steps: Moments, densities: np.ndarray) -> np.ndarray:
+    """Return how far each row's weighted score moves q by way of the fitted location and scale.
+
+    An error in a row's fitted quantile moves its ratio by that error over its own scale. Dividing
+    by the mean scale instead understates the errors of a term that changes the spread much.
+    """
+    weights, scales = steps.weights, steps.scales
+    assert design.setting is not None
+    if design.setting.options.as_published:
+        return np.asarray(1 / (np.vecdot(weights, scales)[0] or np.nan))
+    groups = None if design.groups is None else design.groups[None]
+    total, mass = (row_totals(weights * v, groups, design.n_groups) for v in (np.abs(scales), 1))
+    least = _LEAST_SCALE * total / np.where(mass > 0, mass, 1.0)
+    inverses = densities * _ratios(scales, scales**2 + least**2)
+    fitted = inverses - steps.within.fit(inverses[:, None]).residuals[:, 0]
+    return np.asarray(fitted / (np.vecdot(weights, inverses * scales)[0] or np.nan))

@@ -69,6 +69,18 @@ def test_errors_match_those_from_leaving_out_each_unit():
     assert errors == pytest.approx(np.sqrt(399) * refits.std(axis=0), rel=0.1)
 
 
+@pytest.mark.parametrize("formula", ["y ~ d", "y ~ d | unit"])
+def test_errors_hold_where_the_target_multiplies_the_spread(formula):
+    rng, unit = np.random.default_rng(0), np.arange(20_000) // 40
+    d = rng.integers(0, 2, unit.size)
+    frame = pd.DataFrame({"unit": unit, "d": d, "y": (1 + 4 * d) * rng.normal(size=unit.size)})
+    whole = whole_fit(frame, estimator="moments", formula=formula)
+    factors = rng.exponential(size=(200, 500))[:, whole.design.cluster_codes]
+    refits = whole.estimator.reweighted(whole.start, factors, 1.0).coefficients
+    spread = refits[..., whole.design.terms.index("d")].std(axis=0)
+    assert column(fit(frame, formula=formula), "std_error") == pytest.approx(spread, rel=0.15)
+
+
 def test_singletons_and_units_that_never_change_are_no_part_of_the_errors_quantiles():
     frame = panel(30, 8)
     lone = frame.iloc[:5].assign(unit=range(100, 105))
