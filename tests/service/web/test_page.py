@@ -7,7 +7,7 @@ from playwright.sync_api import expect
 
 import quantinfer
 from quantinfer.api_schemas.specs.estimators import KINDS
-from tests.engine.estimators.panels import panel
+from tests.engine.estimators import panels
 from tests.reports.estimator_results import panel
 from tests.reports.results import FORMULA, HTML, LATEX, SPECS, columns, hostile_columns
 from tests.service.harness import PATIENCE, Client, running_service
@@ -88,7 +88,7 @@ def test_from_a_file_to_the_report(page, service):
 
 def test_advice_takes_the_periods_of_a_panel(page, service):
     page.goto(service.url)
-    describe(page, panel(40, 8).rename(columns={"period": "visit"}), "y", "d", "unit")
+    describe(page, panels.panel(40, 8).rename(columns={"period": "visit"}), "y", "d", "unit")
     page.locator("#fixed-effects").get_by_label("unit").check()
     expect(page.locator("#advice")).to_contain_text("given the column of periods")
     page.get_by_text("Panel data").click()
