@@ -49,6 +49,11 @@ def nearness(residuals: np.ndarray, quantile: float | np.ndarray) -> np.ndarray:
     return (kernel + floor).reshape(residuals.shape)
 
 
+def normal_kernel(gaps: np.ndarray, width: np.ndarray | float) -> np.ndarray:
+    # Further out the value is nothing, and subnormal numbers are slow.
+    return normal_density((gaps / width).clip(-30, 30)) / width
+
+
 def silverman(values: np.ndarray) -> float:
     """Return Silverman's (1986) rule of thumb for a normal kernel, as R's `density` has it."""
     lower, upper = np.quantile(values, [0.25, 0.75])

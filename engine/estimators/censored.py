@@ -4,6 +4,7 @@ A row informs a quantile only if its own quantile lies beyond the censoring poin
 some such rows, a fit on those finds nearly all, and a fit on these is the estimate.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +15,11 @@ from quantinfer.api_schemas.specs.estimators import Censoring, EstimatorDetails,
 from quantinfer.engine import solver
 from quantinfer.engine.data.messages import listing
 from quantinfer.engine.estimators import influence
+from quantinfer.engine.estimators.cells import Cells, cells_of
+from quantinfer.engine.estimators.extrapolation import drifting
 from quantinfer.engine.estimators.likelihood import Index, fit_index
 from quantinfer.engine.estimators.notices import warn_at
-from quantinfer.engine.estimators.samples import Samples, mean_of, quantiles_of
+from quantinfer.engine.estimators.samples import Samples, mean_of, quantiles_of, resamples
 from quantinfer.engine.estimators.stepwise import Stepwise, Whole
 from quantinfer.engine.estimators.within import row_totals
 from quantinfer.engine.formula import Design
@@ -36,37 +39,50 @@ _FEW_CLEAR = 0.4
 class Selected(NamedTuple):
     rows: np.ndarray  # (K, T, n), those of the last fit
     probits: list[Index | None]  # of lying above the floor, and below the ceiling
+    cells: Cells | None = None
 
 
 class Censored(Stepwise[Selected]):
     unidentified = "is hidden by the censoring", "Use quantiles further from the censoring point"
 
+    def start(self, designs: Sequence[Design], quantiles: Sequence[float]) -> list[Whole[Selected]]:
+        starts = []
+        for start in super().start(designs, quantiles):
+            samples = resamples(start.design)
+            sides = np.array([-1, 1]) @ (samples.y == samples.aids[0])
+            starts.append(
+                start._replace(steps=start.steps._replace(cells=cells_of(samples, sides)))
+            )
+        return starts
+
     def estimate(
         self, samples: Samples, quantiles: np.ndarray, whole: Whole[Selected] | None
     ) -> tuple[Fits, Selected]:
-        x, y, weights = samples.x, samples.y, samples.weights
-        groups, n_groups = samples.groups, samples.n_groups
-        stack = Stack(x, y, weights, groups, n_groups)
-        starts, probits = stack.starts(quantiles), _probits(samples, whole)
+        """Rows are chosen by their terms alone, so a resample chooses among cells of like rows."""
+        y, weights = samples.y, samples.weights
+        known = whole and whole.steps.cells
+        cells, places = known.of(samples) if known else (samples, None)
+        stack = Stack(samples.x, y, weights, samples.groups, samples.n_groups)
+        starts, probits = stack.starts(quantiles), _probits(cells, whole)
         chances = [np.inf if each is None else ndtr(each.values) for each in probits]
         spread = mean_of(np.abs(y - mean_of(y, weights)), weights)
         spread[spread == 0] = 1.0
         safe = np.inf if samples.options.as_published else _SAFE
         curves, selected = [], []
         for index, quantile in enumerate(quantiles):
-            fit = _Step(stack, weights, quantile, starts[:, index : index + 1])
+            fit = _Step(stack, cells.weights, places, quantile, starts[:, index : index + 1])
             # A quantile lies above a floor if more than 1 - τ do, and below a ceiling if τ do.
             likely = np.minimum(chances[0] - (1 - quantile), chances[1] - quantile)
             first, rows = fit(likely, _FIRST_TRIM)
-            clear = _clearance(samples.aids, samples.fitted(first))[:, 0] / spread
+            clear = _clearance(cells.aids, cells.fitted(first))[:, 0] / spread
             # Beyond the rows of a fit that is not unique, its values are arbitrary.
             clear[~first.identified.all(axis=2) & ~rows] = -np.inf
-            clear = np.where(row_totals(rows, groups, n_groups) > 0, clear, -np.inf)
+            clear = np.where(row_totals(rows, cells.groups, cells.n_groups) > 0, clear, -np.inf)
             last, rows = fit(clear, _SECOND_TRIM, safe)
-            errors = y - samples.fitted(last)[:, 0].clip(*samples.aids.swapaxes(0, 1))
+            errors = y - _by_row(cells.fitted(last)[:, 0].clip(*cells.aids.swapaxes(0, 1)), places)
             powell = np.vecdot(weights, errors * (quantile - (errors < 0)))[:, None]
             curves.append(last._replace(objective=powell, verified=first.verified & last.verified))
-            selected.append(rows)
+            selected.append(_by_row(rows, places))
         fits = Fits(*(np.concatenate(field, axis=1) for field in zip(*curves, strict=True)))
         return fits, Selected(np.stack(selected, axis=1), probits)
 
@@ -79,7 +95,14 @@ class Censored(Stepwise[Selected]):
     def influence(
         self, design: Design, start: Whole[Selected], index: int, rule: str
     ) -> np.ndarray:
-        """Powell's (1986) sandwich on the selected rows, with a kernel that stops at the point."""
+        """Powell's (1986) sandwich on the selected rows."""
+        return influence.regression_influence(design, *self._scored(start, index, rule))
+
+    def _scored(
+        self, start: Whole[Selected], index: int, rule: str
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return each row's weight, density and ψ, (1, n). The kernel stops at the point."""
+        design = start.design
         assert design.setting is not None
         fits, quantile = Fits(*(f[index : index + 1] for f in start.fits)), start.quantiles[index]
         residuals, (below, above) = super().residuals(design, fits), design.setting.aids.T
@@ -93,7 +116,7 @@ class Censored(Stepwise[Selected]):
         density = influence.densities(gaps, weights, widths, groups is not None)
         density /= np.maximum(seen, 0.5)
         psi = influence.signs(residuals, weights, quantile, groups, design.n_groups)
-        return influence.regression_influence(design, weights, density, psi)
+        return weights, density, psi
 
     def notices(self, start: Whole[Selected]) -> list[Notice]:
         design, quantiles = start.design, start.quantiles.tolist()
@@ -111,7 +134,25 @@ class Censored(Stepwise[Selected]):
         )
         notices = warn_at("hidden_by_censoring", lost, quantiles, hidden.any(axis=1))
         thin = (share < _FEW_CLEAR) & ~hidden.all(axis=1)
-        return notices + warn_at("near_censoring", few, quantiles, thin)
+        return notices + warn_at("near_censoring", few, quantiles, thin) + self._drift(start)
+
+    def _drift(self, start: Whole[Selected]) -> list[Notice]:
+        design, fits = start.design, start.fits
+        assert design.setting is not None
+        fitted = design.y - super().residuals(design, fits)
+        clear = _clearance(design.setting.aids.T[None], fitted[None])[0]
+        moved = np.zeros((start.quantiles.size, design.n_reported), bool)
+        for index in np.flatnonzero(~start.steps.rows[0].all(axis=1) & fits.identified.any(axis=1)):
+            scored = self._scored(start, index, "hall_sheather")
+            moved[index] = drifting(design, start.quantiles, index, clear[index], *scored)
+        terms = listing([design.terms[j] for j in np.flatnonzero(moved.any(axis=0))])
+        text = (
+            f"the estimates of {terms} change as the rows nearest the censoring point are left "
+            "out, so one line does not fit all the rows. They describe the rows that are clear of "
+            "the censoring, and uncensored data would give others. Add interactions or powers, "
+            "or use quantiles further from the censoring point."
+        )
+        return warn_at("depends_on_censoring", text, start.quantiles.tolist(), moved.any(axis=1))
 
     def details(self, start: Whole[Selected]) -> EstimatorDetails:
         design = start.design
@@ -157,13 +198,26 @@ def _clearance(points: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.minimum(values - points[:, :1], points[:, 1:] - values)
 
 
+def _by_row(values: np.ndarray, places: np.ndarray | None) -> np.ndarray:
+    """Hand (K, m) values of cells to their (K, n) rows. With no places, each row is a cell."""
+    if places is None:
+        return values
+    return values.take(places + values.shape[1] * np.arange(len(values))[:, None])
+
+
 class _Step:
-    """Fits one quantile of each sample on the rows whose margin is safely above zero."""
+    """Fits one quantile of each sample on the cells whose margin is safely above zero."""
 
     def __init__(
-        self, stack: Stack, weights: np.ndarray, quantile: float, starts: np.ndarray
+        self,
+        stack: Stack,
+        weights: np.ndarray,
+        places: np.ndarray | None,
+        quantile: float,
+        starts: np.ndarray,
     ) -> None:
-        self._stack, self._weights, self._quantile, self._starts = stack, weights, quantile, starts
+        self._stack, self._weights, self._places = stack, weights, places
+        self._quantile, self._starts = quantile, starts
 
     def __call__(
         self, margins: np.ndarray, trim: float, safe: float = np.inf
@@ -185,6 +239,7 @@ class _Step:
     def _solve(self, owners: np.ndarray, rows: np.ndarray) -> Fits:
         empty = np.count_nonzero(rows, axis=1, keepdims=True) == 0
         levels = np.full((owners.size, 1), self._quantile)
-        lanes = Lanes(owners, levels, self._starts[owners], factors=rows | empty)
+        factors = _by_row(rows | empty, None if self._places is None else self._places[owners])
+        lanes = Lanes(owners, levels, self._starts[owners], factors=factors)
         fits, self._starts[owners] = self._stack.solve(lanes)
         return fits._replace(identified=fits.identified & ~empty[:, None])

@@ -19,6 +19,8 @@ CONVERGED = 1e-7
 _SETTLED = 1e-13
 # A row that such a step still moves by this much is on its way to infinity.
 _ESCAPING = 0.01
+# Beside such rows, so is one whose probability is within 1e-9 of 1, though it happened to pause.
+_ESCAPED = {"probit": 6.0, "logit": 20.7}
 # No step takes an index down by more than its size and this. Further out there is no curvature
 # to find the way back by.
 _REACH = 4.0
@@ -77,8 +79,9 @@ def fit_index(
     absorbed = () if groups is None else (groups, informing)
     likelihoods = Likelihoods(signed, within.shares, ~within.kept, *absorbed)
     found = maximise(likelihoods, link, start, _SETTLED)
-    certain = ~mixed | ((np.abs(found.moves) > _ESCAPING) & (found.index > _REACH))
-    values = signs * np.where(certain, np.inf, found.index)
+    escaping = (np.abs(found.moves) > _ESCAPING) & (found.index > _REACH)
+    escaping |= escaping.any(axis=1, keepdims=True) & (found.index > _ESCAPED[link])
+    values = signs * np.where(escaping | ~mixed, np.inf, found.index)
     if like is not None:
         return like._replace(values=values)
     own = within.fit((signs * found.index)[:, None])

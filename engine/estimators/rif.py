@@ -9,20 +9,13 @@ import numpy as np
 
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.estimators import Density, EstimatorDetails
-from quantinfer.engine.estimators.bandwidths import normal_density, silverman
+from quantinfer.engine.estimators.bandwidths import normal_kernel, silverman
 from quantinfer.engine.estimators.notices import warn_at
-from quantinfer.engine.estimators.samples import Samples, effective_rows, mean_of, quantiles_of
+from quantinfer.engine.estimators.samples import Samples, mean_of, quantiles_of
 from quantinfer.engine.estimators.stepwise import Stepwise, Whole, closed_form
 from quantinfer.engine.estimators.within import Within
 from quantinfer.engine.formula import Design
 from quantinfer.engine.solver import Fits
-
-# One value of the outcome is a mass point when it makes this share of a density estimate, and
-# holds this many rows.
-_HEAPED_SHARE, _HEAPED_ROWS = 0.2, 5
-# A kernel is too wide when one this much narrower changes the density by this share, and by this
-# many standard errors.
-_NARROWER, _CHANGED, _BY_CHANCE = 3.0, 0.1, 3.0
 
 
 class Rif(NamedTuple):
@@ -34,6 +27,11 @@ class Rif(NamedTuple):
 
 
 class RifRegression(Stepwise[Rif]):
+    unidentified = (
+        "has collinear terms, or all its rows on one side of the quantile",
+        "Remove controls, use quantiles nearer the median",
+    )
+
     def estimate(
         self, samples: Samples, quantiles: np.ndarray, whole: Whole[Rif] | None
     ) -> tuple[Fits, Rif]:
@@ -47,18 +45,25 @@ class RifRegression(Stepwise[Rif]):
             )
         values = quantiles_of(y, weights, quantiles)
         gaps = y[:, None] - values[:, :, None]
-        densities = mean_of(_kernel(gaps, widths[:, None, None]), weights[:, None])
+        densities = mean_of(normal_kernel(gaps, widths[:, None, None]), weights[:, None])
         below = gaps < 0 if samples.options.strict_indicator else gaps <= 0
         within = Within(samples.x, weights, samples.groups, samples.n_groups)
         found = within.fit(values[:, :, None] + (quantiles[:, None] - below) / densities)
         fits = closed_form(found.coefficients, found.effects, within.identified)
+        # An indicator that never varies would give coefficients and errors of mere rounding.
+        live = weights[:, None] > 0
+        varies = (below & live).any(axis=2) & (~below & live).any(axis=2)
+        fits = fits._replace(identified=fits.identified & varies[..., None])
         return fits, Rif(within, widths, values, densities[..., 0], below)
 
     def influence(self, design: Design, start: Whole[Rif], index: int, rule: str) -> np.ndarray:
         """Least squares' own scores, and what the errors of q and of f add to them."""
         within, (width,), values, densities, below = start.steps
         shares, density, gaps = within.shares[0], densities[0, index], design.y - values[0, index]
-        kernel, centred = _kernel(gaps, width), (start.quantiles[index] - below[0, index]) / density
+        kernel, centred = (
+            normal_kernel(gaps, width),
+            (start.quantiles[index] - below[0, index]) / density,
+        )
         found = within.fit(np.array([[centred, 1 - kernel / density]]))
         own, by_value = found.coefficients[0, :, : design.n_reported, None]
         of_value = shares * (centred - shares @ centred)
@@ -68,28 +73,12 @@ class RifRegression(Stepwise[Rif]):
         return scores + by_value * of_value - own * of_density / density
 
     def notices(self, start: Whole[Rif]) -> list[Notice]:
-        within, (width,), values, (densities,), _ = start.steps
-        distinct, places, counts = np.unique(
-            start.design.y, return_inverse=True, return_counts=True
+        text = (
+            "all the rows lie on one side of the quantile, so the estimates are left out. Use "
+            "quantiles nearer the median, or `strict_indicator` if the highest value is tied."
         )
-        shares, gaps = np.bincount(places, within.shares[0]), distinct - values[0, :, None]
-        largest = (_kernel(gaps, width) * shares * (counts >= _HEAPED_ROWS)).max(axis=1)
-        heaped = largest > _HEAPED_SHARE * densities
-        change = _kernel(gaps, width / _NARROWER) - _kernel(gaps, width)
-        chance = _BY_CHANCE * np.sqrt(change**2 @ shares / effective_rows(within.shares[0]))
-        blurred = np.abs(change @ shares) > np.maximum(_CHANGED * densities, chance)
-        mass = (
-            "many rows share one value of the outcome at or near the quantile, so it has no "
-            "density there, and the size of every coefficient depends on the bandwidth. Use other "
-            "quantiles, or set `jitter` if the outcome is rounded."
-        )
-        smooth = (
-            "the outcome's density changes within the kernel's width, so the coefficients' size is "
-            "biased. Take the outcome's logarithm if it is skewed, or lower `density_bandwidth`."
-        )
-        quantiles = start.quantiles.tolist()
-        notices = warn_at("mass_point", mass, quantiles, heaped)
-        return notices + warn_at("poor_density", smooth, quantiles, blurred & ~heaped)
+        flat = ~start.fits.identified.any(axis=1)
+        return warn_at("extreme_quantile", text, start.quantiles.tolist(), flat)
 
     def details(self, start: Whole[Rif]) -> EstimatorDetails:
         steps = start.steps
@@ -104,8 +93,3 @@ class RifRegression(Stepwise[Rif]):
 
 
 ESTIMATOR = RifRegression()
-
-
-def _kernel(gaps: np.ndarray, width: np.ndarray | float) -> np.ndarray:
-    # Further out the value is nothing, and subnormal numbers are slow.
-    return normal_density((gaps / width).clip(-30, 30)) / width

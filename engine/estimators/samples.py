@@ -28,11 +28,13 @@ class Samples(NamedTuple):
     n_groups: int
     column: int  # of x: the setting's term, if it has one
     options: EstimatorSpec
+    rows: np.ndarray  # (K, n), of the design
 
     def chosen(self, which: np.ndarray) -> "Samples":
         x, y, weights, aids = (each[which] for each in (self.x, self.y, self.weights, self.aids))
         groups = None if self.groups is None else self.groups[which]
-        return self._replace(x=x, y=y, weights=weights, groups=groups, aids=aids)
+        rows = self.rows[which]
+        return self._replace(x=x, y=y, weights=weights, groups=groups, aids=aids, rows=rows)
 
     def fitted(self, fits: "Fits") -> np.ndarray:
         """Return the fitted values (K, T, n) of fits (K, T)."""
@@ -128,4 +130,5 @@ def _samples(
     weights = factors if model.weights is None else factors * spread(model.weights)
     groups = None if model.groups is None else spread(model.groups)
     x, y, aids = map(spread, (model.x.T, model.y, model.setting.aids.T))
-    return Samples(x, y, weights, groups, aids, n_groups, column, model.setting.options)
+    taken = spread(np.arange(model.y.size)) if rows is None else rows
+    return Samples(x, y, weights, groups, aids, n_groups, column, model.setting.options, taken)

@@ -46,6 +46,10 @@ def warn_of_ties(
     n_values = np.unique(design.y).size
     kind = "binary" if n_values == 2 else f"discrete, with {n_values:,} values"
     named = f": the outcome is {kind}" * (10 * n_values < design.y.size)
+    remedy = "Set `jitter`, or for a treatment with two arms use the method distribution."
+    if design.setting is not None and design.setting.options.estimator == "censored":
+        refits = " Or use subsampling with its default sampling, which allows for ties."
+        remedy = "Spread the uncensored outcomes over their rounding." + refits * (not level_holds)
     text = (
         f"many rows lie exactly on the fitted quantile{named}. "
         + (
@@ -55,7 +59,7 @@ def warn_of_ties(
             else "These standard errors, intervals and tests assume a continuous outcome, and are "
             "unreliable there. "
         )
-        + "Set `jitter`, or for a treatment with two arms use the method distribution."
+        + remedy
     )
     notices = warn_at("tied_outcome", text, quantiles, where)
     return [each.model_copy(update={"level_holds": level_holds}) for each in notices]

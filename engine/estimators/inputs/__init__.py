@@ -11,7 +11,7 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.estimators import KINDS, EstimatorSpec
 from quantinfer.engine.data import Table
-from quantinfer.engine.estimators.inputs import censored, instrumental, panel, reweighted
+from quantinfer.engine.estimators.inputs import censored, instrumental, panel, reweighted, rif
 from quantinfer.engine.estimators.partialling import constant_of
 from quantinfer.engine.estimators.regressions import Regressions
 from quantinfer.engine.estimators.samples import at_once, pieces, rows_of
@@ -70,6 +70,8 @@ def with_setting(spec: EstimatorSpec, design: Design) -> Design:
         raise InputError("intercept_needed", message, "formula")
     if spec.estimator == "censored":
         return censored.with_points(spec, design)
+    if spec.estimator == "rif":
+        design.warnings.extend(rif.check_density(spec, design))
     return replace(design, setting=Setting(spec, None, np.empty((design.y.size, 0)), []))
 
 

@@ -78,10 +78,10 @@ def design_of(
     design = build_design(
         plain, table, limits, labels=labels, numbers=numbers, treatment=treatment, absorb=absorb
     )
-    design = with_setting(spec, design)
-    if not spec.jitter:
-        return design
-    return replace(design, y=jittered(design.y, uniforms(0, "jitter", 0, 1, design.y.size)[0]))
+    if spec.jitter:
+        noise = uniforms(0, "jitter", 0, 1, design.y.size)[0]
+        design = replace(design, y=jittered(design.y, noise))
+    return with_setting(spec, design)
 
 
 def cluster_labels(sample: Sample) -> tuple[np.ndarray, list[str]]:

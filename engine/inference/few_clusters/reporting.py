@@ -89,10 +89,15 @@ def no_variation(estimation: Estimation, flat: np.ndarray) -> list[Notice]:
         return []
     quantiles = [each for each, marked in zip(estimation.quantiles, flat, strict=False) if marked]
     place = f" at quantile {listed(quantiles)}" if quantiles else ""
+    remedy = (
+        "Set `jitter`, which gives the test power against a change in the share at each value"
+        if estimation.estimator != "censored"
+        else "Spread the uncensored outcomes over their rounding"
+    )
     message = (
         f"The estimates do not vary from cluster to cluster{place}, as happens when many outcomes "
         "are tied, at zero for instance. An interval there is a single point, which reflects the "
-        "ties and is no measure of precision. Set `jitter`, which gives the test power against "
-        "a change in the share at each value, or look at quantiles where the outcome varies."
+        f"ties and is no measure of precision. {remedy}, or look at quantiles where the outcome "
+        "varies."
     )
     return [Notice(code="tied_outcome", message=message, level_holds=True)]

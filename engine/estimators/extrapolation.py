@@ -1,0 +1,52 @@
+"""Whether a censored fit would have been another, had the censoring hidden other rows.
+
+If the quantile is linear in the terms, leaving out more rows changes the estimate only by chance.
+The test of that change is Hausman's (1978), with one Newton step for the narrower fit.
+"""
+
+import numpy as np
+from scipy.special import stdtrit
+
+from quantinfer.engine.estimators import influence
+from quantinfer.engine.estimators.samples import quantiles_of
+from quantinfer.engine.estimators.within import Within
+from quantinfer.engine.formula import Design
+
+# The chance of a false alarm, over all terms and quantiles.
+_FALSE_ALARMS = 0.01
+# As many rows are left out again as the censoring hides, up to this share of those that remain.
+_MOST_LEFT_OUT = 0.5
+# Clearances this close, as a share of the greatest, are equal.
+_EQUAL = 1e-8
+
+
+def drifting(
+    design: Design,
+    quantiles: np.ndarray,
+    index: int,
+    clearance: np.ndarray,
+    weights: np.ndarray,
+    density: np.ndarray,
+    psi: np.ndarray,
+) -> np.ndarray:
+    """Mark the reported slopes that change at a quantile. The (1, n) weights are the fit's."""
+    hidden = influence.row_weights(design).sum() / weights.sum() - 1
+    edge = quantiles_of(clearance[None], weights, np.array([min(hidden, _MOST_LEFT_OUT)]))
+    inner = clearance[None] > edge + _EQUAL * clearance.max()
+    both = np.vstack([weights, weights * inner])
+    groups = None if design.groups is None else np.tile(design.groups, (2, 1))
+    x = np.broadcast_to(design.x.T, (2, *design.x.T.shape))
+    within, shown = Within(x, both * density, groups, design.n_groups), design.n_reported
+    levers = np.diff(within.directions()[:, :shown] * both[:, None], axis=0)[0]
+    # The variance that ψ should have is a floor: a few rows on one side would show too little.
+    variances = quantiles[index] * (1 - quantiles[index]) * np.vecdot(levers, levers)
+    changes, freedom = levers * psi, design.y.size - 1
+    for codes, names in design.dimensions:
+        sums = np.array([np.bincount(codes, each) for each in changes])
+        variances = np.maximum(variances, np.vecdot(sums, sums))
+        freedom = min(freedom, len(names) - 1)
+    critical = stdtrit(max(freedom, 1), 1 - _FALSE_ALARMS / (2 * shown * quantiles.size))
+    tested = within.identified[:, :shown].all(axis=0) & np.not_equal(
+        design.terms[:shown], "Intercept"
+    )
+    return tested & (np.abs(changes.sum(axis=1)) > critical * np.sqrt(variances))

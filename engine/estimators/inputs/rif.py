@@ -1,0 +1,47 @@
+"""Whether a kernel can estimate the outcome's density at its quantiles."""
+
+import numpy as np
+
+from quantinfer.api_schemas.results import Notice
+from quantinfer.api_schemas.specs.estimators import EstimatorSpec
+from quantinfer.engine.estimators.bandwidths import normal_kernel, silverman
+from quantinfer.engine.estimators.empirical import Distribution
+from quantinfer.engine.estimators.influence import row_weights
+from quantinfer.engine.estimators.notices import warn_at
+from quantinfer.engine.estimators.samples import effective_rows
+from quantinfer.engine.formula import Design
+
+# One value of the outcome is a mass point when it makes this share of a density estimate, and
+# holds this many rows.
+_HEAPED_SHARE, _HEAPED_ROWS = 0.2, 5
+# A kernel is too wide when one this much narrower changes the density by this share, and by this
+# many standard errors.
+_NARROWER, _CHANGED, _BY_CHANCE = 3.0, 0.1, 3.0
+
+
+def check_density(spec: EstimatorSpec, design: Design) -> list[Notice]:
+    weights, width = row_weights(design)[0], spec.density_bandwidth or silverman(design.y)
+    distinct, places, counts = np.unique(design.y, return_inverse=True, return_counts=True)
+    shares, rows = np.bincount(places, weights) / weights.sum(), effective_rows(weights)
+    heaped, blurred = np.zeros((2, len(spec.quantiles)), bool)
+    values = Distribution(distinct, shares.cumsum()).quantiles(np.array(spec.quantiles))
+    for index, value in enumerate(values):
+        kernel = normal_kernel(distinct - value, width)
+        density, change = (
+            kernel @ shares,
+            normal_kernel(distinct - value, width / _NARROWER) - kernel,
+        )
+        heaped[index] = (kernel * shares * (counts >= _HEAPED_ROWS)).max() > _HEAPED_SHARE * density
+        chance = _BY_CHANCE * np.sqrt(change**2 @ shares / rows)
+        blurred[index] = abs(change @ shares) > max(_CHANGED * density, chance)
+    mass = (
+        "many rows share one value of the outcome at or near the quantile, so it has no "
+        "density there, and the size of every coefficient depends on the bandwidth. Use other "
+        "quantiles, or set `jitter` if the outcome is rounded."
+    )
+    smooth = (
+        "the outcome's density changes within the kernel's width, so the coefficients' size is "
+        "biased. Take the outcome's logarithm if it is skewed, or lower `density_bandwidth`."
+    )
+    notices = warn_at("mass_point", mass, spec.quantiles, heaped)
+    return notices + warn_at("poor_density", smooth, spec.quantiles, blurred & ~heaped)
