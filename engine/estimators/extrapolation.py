@@ -33,11 +33,8 @@ def drifting(
     hidden = influence.row_weights(design).sum() / weights.sum() - 1
     edge = quantiles_of(clearance[None], weights, np.array([min(hidden, _MOST_LEFT_OUT)]))
     inner = clearance[None] > edge + _EQUAL * clearance.max()
-    both = np.vstack([weights, weights * inner])
-    groups = None if design.groups is None else np.tile(design.groups, (2, 1))
-    x = np.broadcast_to(design.x.T, (2, *design.x.T.shape))
-    within, shown = Within(x, both * density, groups, design.n_groups), design.n_reported
-    levers = np.diff(within.directions()[:, :shown] * both[:, None], axis=0)[0]
+    narrow, tested = _levers(design, weights * inner, density)
+    levers = narrow - _levers(design, weights, density)[0]
     # The variance that ψ should have is a floor: a few rows on one side would show too little.
     variances = quantiles[index] * (1 - quantiles[index]) * np.vecdot(levers, levers)
     changes, freedom = levers * psi, design.y.size - 1
@@ -45,8 +42,15 @@ def drifting(
         sums = np.array([np.bincount(codes, each) for each in changes])
         variances = np.maximum(variances, np.vecdot(sums, sums))
         freedom = min(freedom, len(names) - 1)
-    critical = stdtrit(max(freedom, 1), 1 - _FALSE_ALARMS / (2 * shown * quantiles.size))
-    tested = within.identified[:, :shown].all(axis=0) & np.not_equal(
-        design.terms[:shown], "Intercept"
-    )
+    critical = stdtrit(max(freedom, 1), 1 - _FALSE_ALARMS / (2 * tested.size * quantiles.size))
+    tested &= np.not_equal(design.terms[: tested.size], "Intercept")
     return tested & (np.abs(changes.sum(axis=1)) > critical * np.sqrt(variances))
+
+
+def _levers(
+    design: Design, weights: np.ndarray, density: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return J⁻¹ w x of the reported terms, (p, n), and which of them are identified."""
+    groups, shown = None if design.groups is None else design.groups[None], design.n_reported
+    within = Within(design.x.T[None], weights * density, groups, design.n_groups)
+    return within.directions()[0, :shown] * weights, within.identified[0, :shown]

@@ -38,6 +38,9 @@ def size_fault(design: Design, diagnosis: Diagnosis) -> str | None:
 def check_scores(spec: EstimatorSpec, design: Design, diagnosis: Diagnosis) -> list[Notice]:
     """Warn if an estimator's scores would give wrong errors. `rif` looks at its own density."""
     fault = None
+    if spec.estimator == "reweighted":
+        # One density for each arm needs half the rows of one that varies with the regressors.
+        diagnosis = diagnosis._replace(effective_rows=2 * diagnosis.effective_rows)
     if spec.estimator not in ("rif", "censored"):
         fault = shape_fault(diagnosis._replace(tied=diagnosis.tied and not fit_shows_ties(spec)))
     if spec.estimator not in ("rif", "moments") and not spec.jackknifed:

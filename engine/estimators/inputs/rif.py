@@ -14,9 +14,11 @@ from quantinfer.engine.formula import Design
 # One value of the outcome is a mass point when it makes this share of a density estimate, and
 # holds this many rows.
 _HEAPED_SHARE, _HEAPED_ROWS = 0.2, 5
-# A kernel is too wide when one this much narrower changes the density by this share, and by this
-# many standard errors.
-_NARROWER, _CHANGED, _BY_CHANCE = 3.0, 0.1, 3.0
+# A kernel's bias grows as its width squared, so kernels of these widths beside it measure that
+# bias. The wider is the less noisy, and the narrower sees what both of the others smooth away.
+_OTHER_WIDTHS = np.array([[1 / 3], [1.5]])
+# A bias matters beyond this share of the density, and this many of its own standard errors.
+_BIASED, _BY_CHANCE = 0.1, 3.0
 
 
 def check_density(spec: EstimatorSpec, design: Design) -> list[Notice]:
@@ -27,13 +29,11 @@ def check_density(spec: EstimatorSpec, design: Design) -> list[Notice]:
     values = Distribution(distinct, shares.cumsum()).quantiles(np.array(spec.quantiles))
     for index, value in enumerate(values):
         kernel = normal_kernel(distinct - value, width)
-        density, change = (
-            kernel @ shares,
-            normal_kernel(distinct - value, width / _NARROWER) - kernel,
-        )
+        density, others = kernel @ shares, normal_kernel(distinct - value, width * _OTHER_WIDTHS)
         heaped[index] = (kernel * shares * (counts >= _HEAPED_ROWS)).max() > _HEAPED_SHARE * density
-        chance = _BY_CHANCE * np.sqrt(change**2 @ shares / rows)
-        blurred[index] = abs(change @ shares) > max(_CHANGED * density, chance)
+        biases = (others - kernel[None]) / (_OTHER_WIDTHS**2 - 1)
+        chance = _BY_CHANCE * np.sqrt(biases**2 @ shares / rows)
+        blurred[index] = (np.abs(biases @ shares) > np.maximum(_BIASED * density, chance)).any()
     mass = (
         "many rows share one value of the outcome at or near the quantile, so it has no "
         "density there, and the size of every coefficient depends on the bandwidth. Use other "

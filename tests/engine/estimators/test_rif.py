@@ -134,6 +134,12 @@ def test_a_kernel_too_wide_for_a_skewed_outcome_is_warned_of():
     assert not fit(frame, formula="log(y) ~ d + x", quantiles=[0.1]).warnings
 
 
+def test_a_kernel_that_flattens_two_modes_is_warned_of_until_it_is_narrowed():
+    frame = survey(1000).eval("y = y - x + 10 * (region % 2)")
+    assert "0.23" in notices(fit(frame, quantiles=[0.23]))["poor_density"].message
+    assert not fit(frame, quantiles=[0.23], density_bandwidth=0.3).warnings
+
+
 def test_a_model_with_no_intercept_is_refused():
     with pytest.raises(quantinfer.InputError, match="needs an intercept"):
         fit(survey(), formula="y ~ 0 + d + x")
