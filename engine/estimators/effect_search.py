@@ -11,7 +11,8 @@ import numpy as np
 from quantinfer.engine.estimators import roots
 from quantinfer.engine.estimators.first_stage import FirstStages, first_stages
 from quantinfer.engine.estimators.samples import BLOCK, Samples, effective_rows, quantiles_of
-from quantinfer.engine.solver import Fits, Lanes, Stack
+from quantinfer.engine.estimators.trail import Trail
+from quantinfer.engine.solver import Fits, Lanes
 
 # Trials reach this many natural sizes from their centre.
 _REACH = 1e3
@@ -57,8 +58,8 @@ class Trials:
         term, x = samples.x[:, samples.column], samples.x.copy()
         x[:, samples.column] = stage.phi
         y = samples.y - self.scale.centres[:, None] * term
-        self._stack = Stack(x, y, samples.weights, samples.groups, samples.n_groups, term)
-        self._points = np.concatenate(self._stack.starts(quantiles))
+        self._trail = Trail(x, y, samples)
+        self._points = np.concatenate(self._trail.starts(quantiles))
         count, p = len(self._points), x.shape[1]
         self._cases = np.arange(count).reshape(-1, quantiles.size)
         self._sizes = self.scale.sizes.repeat(quantiles.size)
@@ -159,7 +160,7 @@ class Trials:
     def _solve(self, cases: np.ndarray, effects: np.ndarray) -> tuple[Fits, np.ndarray]:
         owners, levels = cases[:, 0] // self._quantiles.size, cases % self._quantiles.size
         starts, shifts = self._points[cases], effects - self.scale.centres[owners]
-        fits, points = self._stack.solve(Lanes(owners, self._quantiles[levels], starts, shifts))
+        fits, points = self._trail.solve(Lanes(owners, self._quantiles[levels], starts, shifts))
         self._sound[cases[~fits.verified]] = False
         return fits, points
 

@@ -4,6 +4,7 @@ For a trial effect a, regress y - a d on the controls and on φ, the first stage
 estimate is the a at which φ's coefficient is zero.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +42,7 @@ class Search(NamedTuple):
     scale: Scale
     phi: np.ndarray  # (K, n)
     roots: list[np.ndarray]  # by sample and then by quantile; none are listed for resamples
+    notices: tuple[Notice, ...] = ()  # of a fit to all the rows
 
 
 class Instrumental(Stepwise[Search]):
@@ -61,6 +63,12 @@ class Instrumental(Stepwise[Search]):
             trials.near(whole.fits.coefficients[:, samples.column])
         return trials.fits(), Search(trials.scale, trials.stage.phi, found)
 
+    def start(self, designs: Sequence[Design], quantiles: Sequence[float]) -> list[Whole[Search]]:
+        return [
+            each._replace(steps=each.steps._replace(notices=tuple(self._faults(each))))
+            for each in super().start(designs, quantiles)
+        ]
+
     def influence(self, design: Design, start: Whole[Search], index: int, rule: str) -> np.ndarray:
         """J⁻¹ P ψ, with J = Σ f P R', P = (φ, x) and R = (d, x), solved by blocks."""
         samples, quantile = resamples(design), start.quantiles[index]
@@ -79,31 +87,10 @@ class Instrumental(Stepwise[Search]):
         return np.insert(others, samples.column, own, axis=0)[: design.n_reported]
 
     def notices(self, start: Whole[Search]) -> list[Notice]:
-        assert start.design.setting is not None
-        quantiles, (scale, _, found) = start.quantiles.tolist(), start.steps
-        grid = start.design.setting.options.grid
-        none = (
-            "no effect makes the instruments' coefficient zero, so the estimates are left out. "
-            f"The instruments may not move the rows near that quantile. {ROBUST_REMEDY}"
-            if grid is None
-            else "no effect within the grid makes the instruments' coefficient zero. The nearest "
-            "is shown: widen `grid`, or leave it out."
-        )
-        several = (
-            "effects that lie far apart all make the instruments' coefficient zero: see `roots` in "
-            "the details. The estimate is one of them, and its interval may leave the others out. "
-            f"{ROBUST_REMEDY}"
-        )
-        rooted = np.array([each.size > 0 for each in found])
-        apart = [each.size > 1 and np.ptp(each) > _ALIKE * scale.errors[0] for each in found]
-        notices = warn_at("no_root", none, quantiles, ~rooted)
-        notices += warn_at("several_roots", several, quantiles, np.array(apart))
-        if not _weak_throughout(start.design):
-            notices += self._weak_nearby(start, rooted)
-        return notices if grid is None else notices + self._poor_grid(start, np.unique(grid))
+        return list(start.steps.notices)
 
     def details(self, start: Whole[Search]) -> EstimatorDetails:
-        design, quantiles, (scale, _, found) = start.design, start.quantiles.tolist(), start.steps
+        design, quantiles, (scale, _, found, _) = start.design, start.quantiles.tolist(), start.steps
         cheap = design.x.size * len(quantiles) <= _MOST_FOR_SETS
         wanted = cheap or _weak_throughout(design) or self.notices(start)
         return EstimatorDetails(
@@ -127,6 +114,30 @@ class Instrumental(Stepwise[Search]):
         assert design.setting is not None
         grid = design.setting.options.grid
         return super().seconds_per_refit(design, share) * (len(grid) / _CLOSING if grid else 1)
+
+    def _faults(self, start: Whole[Search]) -> list[Notice]:
+        assert start.design.setting is not None
+        quantiles, (scale, _, found, _) = start.quantiles.tolist(), start.steps
+        grid = start.design.setting.options.grid
+        none = (
+            "no effect makes the instruments' coefficient zero, so the estimates are left out. "
+            f"The instruments may not move the rows near that quantile. {ROBUST_REMEDY}"
+            if grid is None
+            else "no effect within the grid makes the instruments' coefficient zero. The nearest "
+            "is shown: widen `grid`, or leave it out."
+        )
+        several = (
+            "effects that lie far apart all make the instruments' coefficient zero: see `roots` in "
+            "the details. The estimate is one of them, and its interval may leave the others out. "
+            f"{ROBUST_REMEDY}"
+        )
+        rooted = np.array([each.size > 0 for each in found])
+        apart = [each.size > 1 and np.ptp(each) > _ALIKE * scale.errors[0] for each in found]
+        notices = warn_at("no_root", none, quantiles, ~rooted)
+        notices += warn_at("several_roots", several, quantiles, np.array(apart))
+        if not _weak_throughout(start.design):
+            notices += self._weak_nearby(start, rooted)
+        return notices if grid is None else notices + self._poor_grid(start, np.unique(grid))
 
     def _residuals_at(self, start: Whole[Search], index: int) -> np.ndarray:
         return self.residuals(start.design, Fits(*(f[index : index + 1] for f in start.fits)))

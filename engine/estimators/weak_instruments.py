@@ -17,9 +17,10 @@ from quantinfer.engine.estimators import influence, roots, two_way
 from quantinfer.engine.estimators.effect_search import Scale, count_of_trials
 from quantinfer.engine.estimators.inputs.instrumental import reduced_form
 from quantinfer.engine.estimators.samples import at_once, resamples
+from quantinfer.engine.estimators.trail import Trail
 from quantinfer.engine.estimators.within import Within
 from quantinfer.engine.formula import Design
-from quantinfer.engine.solver import Lanes, Stack
+from quantinfer.engine.solver import Lanes
 
 # An end is where the root of the statistic is this near to the root of the critical value. The
 # statistic jumps, so the search stops too at this share of the space between two trials.
@@ -42,8 +43,7 @@ class RobustTest:
         self._y = samples.y - origin * self._term
         # The solver needs a column, if only an empty one.
         self._x = samples.others if design.x.shape[1] > 1 else np.zeros(samples.x.shape)
-        data = self._x, self._y, samples.weights, samples.groups, samples.n_groups
-        self._stack = Stack(*data, self._term)
+        self._trail = Trail(self._x, self._y, samples)
         last = slice(-self._count, None)
         self._sums = influence.ClusterSums(reduced_form(design), True, last, fitted=False)
         # Scores at the null need no allowance for unequal clusters: Efron (1969).
@@ -57,14 +57,16 @@ class RobustTest:
     def statistics(self, quantiles: np.ndarray, effects: np.ndarray) -> np.ndarray:
         """Test each effect at its quantile. The statistic is NaN if it has no variance."""
         step = at_once(self._design, self._design.y.size, 4)
-        spans = (slice(first, first + step) for first in range(0, effects.size, step))
-        return np.concatenate([self._statistics(quantiles[at], effects[at]) for at in spans])
+        order, found = np.abs(effects - self._origin).argsort(kind="stable"), np.empty(effects.size)
+        for at in np.split(order, range(step, order.size, step)):
+            found[at] = self._statistics(quantiles[at], effects[at])
+        return found
 
     def _statistics(self, quantiles: np.ndarray, effects: np.ndarray) -> np.ndarray:
         shifts, owners = effects - self._origin, np.zeros(effects.size, np.intp)
         levels, places = np.unique(quantiles, return_inverse=True)
-        starts = self._stack.starts(levels)[0, places, None]
-        fits = self._stack.solve(Lanes(owners, quantiles[:, None], starts, shifts))[0]
+        starts = self._trail.starts(levels)[0, places, None]
+        fits = self._trail.solve(Lanes(owners, quantiles[:, None], starts, shifts))[0]
         if not fits.verified.all():
             message = (
                 f"At quantile {quantiles[fits.verified.argmin()]:g} a fit for the test of the "

@@ -11,7 +11,7 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.engine.data import table_from_frame
-from quantinfer.engine.estimators import instrumental, roots
+from quantinfer.engine.estimators import instrumental, roots, trail
 from quantinfer.engine.estimators.inputs import pooled_design
 from quantinfer.engine.estimators.instrumental import ESTIMATOR
 from quantinfer.engine.estimators.weak_instruments import RobustTest
@@ -107,6 +107,11 @@ def test_jtpa_roots(jtpa):
     low, high = (each["estimate"] for each in result.details.roots if each["quantile"] == 0.25)
     assert low < 523.7 < high < low + 20
     assert low <= estimates[1] <= high
+    data = jtpa[0].astype(float)
+    controls = data.drop(columns=["earnings", "treatment", "assignment"]).assign(one=1.0)
+    slow = Slow(data.earnings, data.treatment, controls.to_numpy(), data.assignment)
+    at_roots = [slow.coefficients(effect, 0.25)[0] for effect in (estimates[1], 523.7)]
+    np.testing.assert_allclose(at_roots, 0, atol=1e-6)
     # A tenth of the earnings are zero, but few of those lie near a fitted quantile.
     assert not result.warnings
 
@@ -181,6 +186,25 @@ def test_a_draw_depends_on_no_other_draw_or_quantile(rounded):
         np.testing.assert_allclose(
             together.coefficients[index, 1, found], alone.coefficients[0, 0, found], atol=1e-8
         )
+
+
+@pytest.mark.parametrize("formula", [FORMULA, "y ~ x | g | d ~ noise"])
+@pytest.mark.parametrize("rounded", [False, True])
+def test_long_samples_that_are_fitted_in_turn_give_the_same(formula, rounded, monkeypatch):
+    data = chosen(200, 20).round({"y": 0, "x": 0} if rounded else {})
+    factors = np.random.default_rng(2).poisson(1, (3, 200)).astype(float)
+
+    def numbers():
+        start = started(data, formula, [0.3, 0.6], weights="w")
+        drawn, sets = ESTIMATOR.reweighted(start, factors, 1.0), ESTIMATOR.details(start)
+        assert drawn.verified.all()
+        ends = [(each.lower, each.upper) for each in sets["weak_instrument_set"]]
+        fits = (each.coefficients[each.identified] for each in (start.fits, drawn))
+        return np.concatenate([*fits, *start.steps.roots, np.array(ends, float).ravel()])
+
+    together = numbers()
+    monkeypatch.setattr(trail, "_LONG", 0)
+    np.testing.assert_allclose(numbers(), together, atol=1e-6)
 
 
 @pytest.mark.parametrize("cluster", [None, "c"])
