@@ -172,7 +172,6 @@ class Censored(Stepwise[Selected]):
 
     def seconds(self, n_rows: float, n_terms: int, n_groups: int, guided: bool) -> float:
         fits = 2 * solver.seconds_per_fit(int(n_rows), n_terms, n_groups, warm=False)
-        n_terms += n_groups
         return fits + 1e-9 * (20_000 + n_rows * (250 + n_terms * (10 + n_terms / 8)))
 
 
@@ -182,12 +181,11 @@ ESTIMATOR = Censored()
 def _probits(samples: Samples, whole: Whole[Selected] | None) -> list[Index | None]:
     """Fit the chance of being uncensored, on each side that has points. A row's own is a term."""
     found: list[Index | None] = [None, None]
-    given = samples.options.censored_below, samples.options.censored_above
     for side, points in enumerate(samples.aids.swapaxes(0, 1)):
         if np.isfinite(points).any():
-            own = [points[:, None]] * isinstance(given[side], str)
-            terms = np.concatenate([samples.x, *own], axis=1)
             like, effects = whole and whole.steps.probits[side], (samples.groups, samples.n_groups)
+            varying = like.coefficients.size > samples.x.shape[1] if like else np.ptp(points) > 0
+            terms = np.concatenate([samples.x, points[:, None]], axis=1) if varying else samples.x
             free = samples.y != points
             found[side] = fit_index(terms, free, samples.weights, "probit", like, *effects)
     return found

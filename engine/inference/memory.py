@@ -54,10 +54,7 @@ def steps_need(
     count = min(n_samples, max(1, BLOCK // (length * width)))
     # Only `rif` holds numbers for each row and quantile, and the others hold flags.
     held = width + 2 - 0.75 * n_quantiles * (spec.estimator != "rif")
-    # The probit of `censored` takes fixed effects as dummies.
-    block = max(count * length, pooled * n_rows) * (
-        held + n_groups * (spec.estimator == "censored")
-    )
+    block = max(count * length, pooled * n_rows) * held
     # The halves of a jackknife are up to two more copies of the rows.
     numbers = 6 * block + pooled * (2 + 4 * spec.jackknifed) * n_rows * (width + 4)
     remedy = "Use fewer rows or terms"

@@ -212,3 +212,13 @@ def test_a_heap_at_one_end_is_taken_as_the_point():
 def test_points_that_make_no_sense_are_refused(points, said):
     with pytest.raises(quantinfer.InputError, match=said):
         fit(survey(), **points)
+
+
+def test_a_point_that_placebo_shifts_with_the_periods_is_a_term_of_the_probit():
+    frame = survey(1800).assign(period=np.arange(1800) // 300, floor=1.0)
+    frame = frame.eval("y = y + 0.6 * period")
+    frame = frame.eval("post = 1.0 * (period > 2)").eval("treated = 1.0 * (region < 3)")
+    fields = {"method": "placebo", "formula": "y ~ x", "cluster": "region", "quantiles": [0.6]}
+    fields |= {"treatment": "treated", "post": "post", "time": "period", "alpha": 0.2}
+    number, own = (fit(frame, censored_below=point, **fields) for point in (1.0, "floor"))
+    assert number.estimates[0].estimate == pytest.approx(own.estimates[0].estimate)
