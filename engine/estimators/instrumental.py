@@ -90,7 +90,8 @@ class Instrumental(Stepwise[Search]):
         return list(start.steps.notices)
 
     def details(self, start: Whole[Search]) -> EstimatorDetails:
-        design, quantiles, (scale, _, found, _) = start.design, start.quantiles.tolist(), start.steps
+        design, quantiles = start.design, start.quantiles.tolist()
+        scale, found = start.steps.scale, start.steps.roots
         cheap = design.x.size * len(quantiles) <= _MOST_FOR_SETS
         wanted = cheap or _weak_throughout(design) or self.notices(start)
         return EstimatorDetails(
