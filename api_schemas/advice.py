@@ -35,6 +35,16 @@ class AdviceRequest(Options):
     alternative: Alternative = Field("two_sided", description="The direction of the test.")
     alpha: float = Field(0.05, gt=0, lt=1, description="The level that the test should reach.")
 
+    @model_validator(mode="before")
+    @classmethod
+    def _takes_no_estimator(cls, fields: Any) -> Any:
+        if isinstance(fields, dict) and "estimator" in fields:
+            raise ValueError(
+                "advice takes no `estimator`: leave it out, and add it to the spec that advice "
+                "writes for subsampling, crk or placebo"
+            )
+        return fields
+
     @model_validator(mode="after")
     def _names_an_effect(self) -> Self:
         if self.formula is None and self.target is None:

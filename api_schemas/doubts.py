@@ -32,6 +32,7 @@ DOUBTS = {
     "poor_grid": "the grid of effects is too coarse or too short",
     "negative_scales": "some fitted scales are negative",
     "short_panel": "the panel is short",
+    "unequal_halves": "one half of the periods says little of the effect",
     "mass_point": "the outcome has a mass point where its density is estimated",
     "poor_overlap": "the arms overlap poorly",
     "near_censoring": "few rows are clear of the censoring",

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from quantinfer.api_schemas.advice import AdviceRequest
+from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.specs.base import DECILES
 from quantinfer.engine.advice.layout import Layout
 from quantinfer.engine.advice.outcome import Shape
@@ -23,6 +24,9 @@ _PERIOD = re.compile(
 )
 # The quantiles that are offered keep this far from the share of rows that is censored.
 _CLEAR = 0.1
+# `fit` leaves out a quantile that proves hidden, where a test of the curve would fail. Refits serve
+# where its estimate of the density is poor.
+_CENSORED = ("fit", "subsampling")
 
 
 class Offer(NamedTuple):
@@ -37,6 +41,9 @@ def offers(
     design: Design, table: Table, layout: Layout, shape: Shape, request: AdviceRequest
 ) -> Iterator[Offer]:
     if layout.instrumented:
+        if request.time is not None:
+            message = "The split-panel jackknife takes no instruments. Leave `time` out."
+            raise InputError("invalid_spec", message, "time")
         return
     if shape.heaps:
         yield _censored(shape, request)
@@ -102,7 +109,6 @@ def _follows(units: np.ndarray, periods: np.ndarray) -> bool:
 
 
 def _censored(shape: Shape, request: AdviceRequest) -> Offer:
-    """`fit` leaves out a quantile that proves hidden, where a test of the curve would fail."""
     ends = " and ".join(f"{heap.share:.1%} at {heap.value:.10g}" for heap in shape.heaps.values())
     fields: dict[str, Any] = {field: heap.value for field, heap in shape.heaps.items()}
     below, above = (
@@ -116,4 +122,4 @@ def _censored(shape: Shape, request: AdviceRequest) -> Offer:
         return Offer("censored", finding, [Proposal("fit", reason)])
     reason = "If it is censored there, `estimator` censored gives the effect on the true outcome."
     fields |= {"estimator": "censored", "quantiles": clear}
-    return Offer("censored", finding, [Proposal("fit", reason, fields)])
+    return Offer("censored", finding, [Proposal(each, reason, fields) for each in _CENSORED])

@@ -22,6 +22,7 @@ _OF_DESIGN = {
     "unequal_clusters",
     "adjustment_unavailable",
     "weak_instruments",
+    "unequal_halves",
 }
 # Warnings that the method answers a somewhat different question from the one asked.
 _DEPARTURES = {"weights_ignored"}

@@ -13,7 +13,7 @@ import numpy as np
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.estimators import EstimatorDetails
 from quantinfer.engine.estimators.influence import row_weights
-from quantinfer.engine.estimators.inputs.panel import Half, halves
+from quantinfer.engine.estimators.inputs.panel import Half, halves, shares_of
 from quantinfer.engine.estimators.protocol import Fitted, Scores
 from quantinfer.engine.formula import Design
 from quantinfer.engine.solver import Fits
@@ -44,7 +44,7 @@ class Jackknife(Scores[Split]):
         assert design.groups is not None
         cut = halves(design)
         whole, *parts = self._inner.start([design, *(half.design for half in cut)], quantiles)
-        shares = _shares(design, cut, np.ones(design.y.size))
+        shares = shares_of(design, cut, np.ones(design.y.size))
         fits = _corrected(whole.fits, [part.fits for part in parts], shares, design.n_reported)
         # Each unit's fitted level stays where it was.
         moved = (fits.coefficients - whole.fits.coefficients) @ design.x.T
@@ -57,14 +57,14 @@ class Jackknife(Scores[Split]):
     def reweighted(self, start: Split, factors: np.ndarray, share: float) -> Fits:
         refit = self._inner.reweighted
         parts = [refit(part, factors[:, half.rows], share) for half, part in start.halves]
-        shares = _shares(start.design, [half for half, _ in start.halves], factors)
+        shares = shares_of(start.design, [half for half, _ in start.halves], factors)
         whole = refit(start.whole, factors, share)
         return _corrected(whole, parts, shares, start.design.n_reported)
 
     def influence(self, design: Design, start: Split, index: int, rule: str) -> np.ndarray:
         """The halves' scores count too: with few periods the correction adds variance."""
         found = 2 * self._inner.influence(design, start.whole, index, rule)
-        shares = _shares(design, [half for half, _ in start.halves], np.ones(design.y.size))
+        shares = shares_of(design, [half for half, _ in start.halves], np.ones(design.y.size))
         for ((rows, own), part), share in zip(start.halves, shares, strict=True):
             found[:, rows] -= share * self._inner.influence(own, part, index, rule)
         return found
@@ -85,13 +85,6 @@ class Jackknife(Scores[Split]):
 
     def seconds_per_refit(self, design: Design, share: float = 1.0) -> float:
         return 3 * self._inner.seconds_per_refit(design, share)
-
-
-def _shares(design: Design, cut: Sequence[Half], factors: np.ndarray) -> np.ndarray:
-    """Return each half's part (H, ...) in their mean, under (..., n) factors."""
-    weights = factors * row_weights(design)[0]
-    masses = np.array([weights[..., half.rows].sum(axis=-1) for half in cut])
-    return masses / np.maximum(masses.sum(axis=0), np.finfo(float).tiny)
 
 
 def _corrected(whole: Fits, parts: Sequence[Fits], shares: np.ndarray, shown: int) -> Fits:

@@ -46,10 +46,6 @@ def warn_of_ties(
     n_values = np.unique(design.y).size
     kind = "binary" if n_values == 2 else f"discrete, with {n_values:,} values"
     named = f": the outcome is {kind}" * (10 * n_values < design.y.size)
-    remedy = "Set `jitter`, or for a treatment with two arms use the method distribution."
-    if design.setting is not None and design.setting.options.estimator == "censored":
-        refits = " Or use subsampling with its default sampling, which allows for ties."
-        remedy = "Spread the uncensored outcomes over their rounding." + refits * (not level_holds)
     text = (
         f"many rows lie exactly on the fitted quantile{named}. "
         + (
@@ -59,10 +55,21 @@ def warn_of_ties(
             else "These standard errors, intervals and tests assume a continuous outcome, and are "
             "unreliable there. "
         )
-        + remedy
+        + _remedy_for_ties(design, level_holds)
     )
     notices = warn_at("tied_outcome", text, quantiles, where)
     return [each.model_copy(update={"level_holds": level_holds}) for each in notices]
+
+
+def _remedy_for_ties(design: Design, level_holds: bool) -> str:
+    """`distribution` takes neither instruments nor censoring, and `censored` no jitter."""
+    estimator = design.setting and design.setting.options.estimator
+    if estimator == "censored":
+        refits = " Or use subsampling with its default sampling, which allows for ties."
+        return "Spread the uncensored outcomes over their rounding." + refits * (not level_holds)
+    if estimator == "instrumental":
+        return "Set `jitter`."
+    return "Set `jitter`, or for a treatment with two arms use the method distribution."
 
 
 def require_verified(quantiles: Sequence[float], fits: Fits) -> None:

@@ -338,6 +338,22 @@ def test_a_heap_at_an_end_is_offered_censored(ends, points):
     assert panels.column(quantinfer.run(data, spec)) == pytest.approx(0.5, abs=0.2)
 
 
+def test_censoring_is_offered_refits_where_the_density_would_be_poor():
+    frame = panels.panel(40, 30)
+    frame["y"] = frame.y.clip(frame.y.quantile(0.1))
+    spec = offered(advise_on_panel(frame))["censored"].spec
+    assert (spec["method"], spec["estimator"]) == ("subsampling", "censored")
+
+
+@pytest.mark.parametrize(
+    ("fields", "words"),
+    [({"time": "x"}, "takes no instruments"), ({"estimator": "rif"}, "add it to the spec")],
+)
+def test_what_advice_cannot_allow_for_is_refused(fields, words):
+    with pytest.raises(quantinfer.InputError, match=words):
+        advise(instrumented([30] * 40), formula="y ~ x | d ~ z", **fields)
+
+
 def test_counts_and_heaps_inside_the_range_are_not_censoring():
     data, rng = design([60] * 40), np.random.default_rng(2)
     for y in (rng.geometric(0.1, 2400), np.where(rng.random(2400) < 0.3, 0, data["y"])):

@@ -1,5 +1,6 @@
 """A panel's units, their length, and its halves in time."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -40,7 +41,15 @@ def halves(design: Design) -> list[Half]:
     """Cut each unit's periods in two. An odd one in the middle goes to each side in turn."""
     ranks, lengths = _places(design)
     marks = [ranks < lengths // 2, *[ranks < (lengths + 1) // 2] * bool((lengths % 2).any())]
-    return [_half(design, np.flatnonzero(side)) for mark in marks for side in (mark, ~mark)]
+    sides = (side for mark in marks for side in ((mark, "earlier"), (~mark, "later")))
+    return [_half(design, np.flatnonzero(rows), name) for rows, name in sides]
+
+
+def shares_of(design: Design, cut: Sequence[Half], factors: np.ndarray) -> np.ndarray:
+    """Return each half's part (H, ...) in their mean, under (..., n) factors."""
+    weights = factors if design.weights is None else factors * design.weights
+    masses = np.array([weights[..., half.rows].sum(axis=-1) for half in cut])
+    return masses / np.maximum(masses.sum(axis=0), np.finfo(float).tiny)
 
 
 def check_length(spec: EstimatorSpec, design: Design) -> list[Notice]:
@@ -147,15 +156,18 @@ def _places(design: Design) -> tuple[np.ndarray, np.ndarray]:
     return places - (np.cumsum(lengths) - lengths)[units], lengths[units]
 
 
-def _half(design: Design, rows: np.ndarray) -> Half:
+def _half(design: Design, rows: np.ndarray, name: str) -> Half:
     own, shown = design.take(rows), design.n_reported
     order = [*range(shown, len(design.terms)), *range(shown)]
     idle = sorted(redundant_columns(own.x, order, own.groups, True))
     if idle and idle[0] < shown:
+        periods = _periods(design)
+        dated = any(idle[0] in own and is_nested(periods, codes) for codes, own in design.factors)
+        remedy = "Write period effects after |" if dated else "Remove it if it is a control"
         message = (
-            f"The split-panel jackknife fits each half of the periods alone, and one half cannot "
-            f"estimate {quote(design.terms[idle[0]])}. Write period effects after |, remove the "
-            "term, or leave `time` out."
+            f"The split-panel jackknife fits each half of the periods alone, and in the {name} "
+            f"half {quote(design.terms[idle[0]])} does not vary apart from the fixed effects and "
+            f"the other terms. {remedy}, or leave `time` out."
         )
         raise InputError("unidentified_target", message, "time")
     terms = [term for j, term in enumerate(own.terms) if j not in idle]

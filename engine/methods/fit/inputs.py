@@ -18,6 +18,7 @@ from quantinfer.engine.inference.arms import check_arms
 from quantinfer.engine.inference.clustering import check_effects, check_many_clusters
 from quantinfer.engine.inference.density_faults import check_scores, shape_fault, size_fault
 from quantinfer.engine.inference.diagnosis import Diagnosis, diagnose
+from quantinfer.engine.inference.halves import check_halves
 from quantinfer.engine.inference.resampling import check_weights
 from quantinfer.engine.inference.restrictions import LinearHypothesis, hypothesis_of
 
@@ -96,11 +97,13 @@ def build(spec: FitSpec, table: Table | None, limits: Limits) -> Inputs:
             f"Leave standard_errors out, or use {spec.resampled_by}."
         )
         warnings.append(Notice(code="clusters_ignored", message=message))
+    effective, uneven = check_halves(spec, bearing, tested, diagnosis)
+    warnings += uneven
     freedom: float = design.y.size - design.n_parameters
     if kind in ("cluster", "rank") and design.n_clusters:
         freedom = design.n_clusters - 1
         if not (spec.ordinary or spec.as_published):
-            freedom = float(np.clip(diagnosis.effective_clusters - 1, 1, freedom))
+            freedom = float(np.clip(effective - 1, 1, freedom))
     return Inputs(spec, design, kind, hypothesis, contrasts, warnings, points, bearing, freedom)
 
 

@@ -16,6 +16,7 @@ from quantinfer.engine.formula.points import Points, points_of
 from quantinfer.engine.inference.arms import dummies, rows_per_tail_row
 from quantinfer.engine.inference.density_faults import check_scores
 from quantinfer.engine.inference.diagnosis import Diagnosis
+from quantinfer.engine.inference.halves import check_halves
 from quantinfer.engine.inference.pvalues import tail_count
 from quantinfer.engine.inference.resampling import checked_hypothesis, joint_terms
 from quantinfer.engine.inference.restrictions import LinearHypothesis
@@ -71,6 +72,7 @@ def build(spec: SubsamplingSpec, table: Table | None, limits: Limits) -> Inputs:
     if spec.sampling == "scores":
         warnings += [_APPROXIMATE, *check_scores(spec, design, diagnosis)]
 
+    warnings += check_halves(spec, bearing, tested, diagnosis)[1]
     units = _units(spec, design)
     strata = unit_strata(design, units)
     warnings += _check_strata(spec, strata)

@@ -114,7 +114,11 @@ def test_only_the_order_of_the_periods_counts(spelt):
         (5, {"estimator": "moments"}, "has 5 periods.* needs 6"),
         (8, {"formula": "y ~ d"}, "needs fixed effects of units"),
         (8, {"formula": "y ~ d | period"}, "needs fixed effects of units"),
-        (8, {"formula": "y ~ policy | unit + period"}, "one half cannot estimate .policy."),
+        (
+            8,
+            {"formula": "y ~ policy | unit + period"},
+            "earlier half .policy. does not vary.*Remove",
+        ),
         (8, {"formula": "y ~ d + C(period) | unit"}, r"Write period effects after \|"),
         (8, {"time": "month"}, "Periods must be numbers or dates"),
         (8, {"estimator": "rif"}, "no theory for rif"),
@@ -127,6 +131,16 @@ def test_refusals_name_their_cause(periods, fields, words):
     ]
     with pytest.raises(quantinfer.InputError, match=words):
         fit(frame, **fields)
+
+
+@pytest.mark.parametrize("method", [{}, {"method": "subsampling", "sampling": "exponential"}])
+def test_a_half_that_rests_on_one_adopter_is_doubted(method):
+    frame, model = panel(60, 12), {"formula": "y ~ policy | unit + period", "estimator": "moments"}
+    for early, doubted in [(1, True), (20, False)]:
+        starts = np.select([frame.unit < early, frame.unit < 40], [3, 9], 12)
+        result = fit(frame.assign(policy=frame.period >= starts), **model | method)
+        assert ("unequal_halves" in notices(result)) == doubted
+        assert ("may be unreliable" in result.verdict) == doubted
 
 
 def test_the_bias_that_is_left_is_warned_of():
