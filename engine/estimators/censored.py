@@ -142,7 +142,8 @@ class Censored(Stepwise[Selected]):
         fitted = design.y - super().residuals(design, fits)
         clear = _clearance(design.setting.aids.T[None], fitted[None])[0]
         moved = np.zeros((start.quantiles.size, design.n_reported), bool)
-        for index in np.flatnonzero(~start.steps.rows[0].all(axis=1) & fits.identified.any(axis=1)):
+        partial = ~start.steps.rows[0].all(axis=1) & fits.identified.any(axis=1)
+        for index in np.flatnonzero(partial).tolist():
             scored = self._scored(start, index, "hall_sheather")
             moved[index] = drifting(design, start.quantiles, index, clear[index], *scored)
         terms = listing([design.terms[j] for j in np.flatnonzero(moved.any(axis=0))])

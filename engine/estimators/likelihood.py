@@ -41,7 +41,7 @@ class Likelihoods(NamedTuple):
 
 class Maxima(NamedTuple):
     coefficients: np.ndarray  # (K, p), counted from the start
-    index: np.ndarray  # (K, n), signed
+    values: np.ndarray  # (K, n), of the signed index
     moves: np.ndarray  # (K, n), of the index in the last step
     converged: np.ndarray  # (K,)
     information: np.ndarray  # (K, p, p)
@@ -79,12 +79,12 @@ def fit_index(
     absorbed = () if groups is None else (groups, informing)
     likelihoods = Likelihoods(signed, within.shares, ~within.kept, *absorbed)
     found = maximise(likelihoods, link, start, _SETTLED)
-    escaping = (np.abs(found.moves) > _ESCAPING) & (found.index > _REACH)
-    escaping |= escaping.any(axis=1, keepdims=True) & (found.index > _ESCAPED[link])
-    values = signs * np.where(escaping | ~mixed, np.inf, found.index)
+    escaping = (np.abs(found.moves) > _ESCAPING) & (found.values > _REACH)
+    escaping |= escaping.any(axis=1, keepdims=True) & (found.values > _ESCAPED[link])
+    values = signs * np.where(escaping | ~mixed, np.inf, found.values)
     if like is not None:
         return like._replace(values=values)
-    own = within.fit((signs * found.index)[:, None])
+    own = within.fit((signs * found.values)[:, None])
     return Index(values, own.coefficients[0, 0], own.effects[0, 0])
 
 
@@ -112,7 +112,7 @@ def maximise(
         if (done := converged | (left == 0)).any():
             ended, going = active[done], ~done
             found.coefficients[ended] += steps[done]
-            found.index[ended], found.moves[ended] = index[done] + moves[done], moves[done]
+            found.values[ended], found.moves[ended] = index[done] + moves[done], moves[done]
             found.converged[ended] = converged[done]
             if not going.any():
                 break
