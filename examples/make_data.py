@@ -1,6 +1,6 @@
 """Writes the simulated data of the worked examples to the current folder.
 
-    python examples/make_data.py [wages] [states] [latency]
+    python examples/make_data.py [wages] [states] [latency] [training]
 
 None of it describes real people or places. Each function says what is true of its data.
 """
@@ -60,7 +60,19 @@ def latency(rng: np.random.Generator) -> pd.DataFrame:
     )
 
 
-MAKERS = {maker.__name__: maker for maker in (wages, states, latency)}
+def training(rng: np.random.Generator) -> pd.DataFrame:
+    """3,000 people, of whom half are offered a course. It adds 10% to income. The able take it."""
+    size = 3000
+    age, offered = rng.integers(20, 56, size), rng.integers(2, size=size)
+    ability = rng.normal(size=size)
+    trained = offered * (ability + rng.normal(size=size) > -0.4)
+    income = (12_000 + 200 * age) * np.exp(0.4 * ability) * (1 + 0.1 * trained)
+    return pd.DataFrame(
+        {"income": income.round(), "trained": trained, "offered": offered, "age": age}
+    )
+
+
+MAKERS = {maker.__name__: maker for maker in (wages, states, latency, training)}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(MAKERS):

@@ -6,6 +6,7 @@ slope. Moving the score by a known amount and refitting measures that, as rank i
 
 import numpy as np
 
+from quantinfer.api_schemas.errors import InputError
 from quantinfer.engine.estimators import influence
 from quantinfer.engine.estimators.bandwidths import nearness
 from quantinfer.engine.estimators.partialling import Partialled
@@ -51,5 +52,11 @@ def _secants(resampler: Resampler, columns: np.ndarray, moves: np.ndarray) -> np
     gradients = np.zeros((each.size, *resampler.fits.coefficients.shape))
     gradients[each, 0, columns] = moves
     ends = resampler.perturbed(np.vstack([np.eye(each.size), -np.eye(each.size)]), gradients)
-    values = np.where(ends.verified & ~ends.reached, ends.coefficients[:, 0, columns], np.nan)
+    if not (ends.verified | ends.reached).all():
+        message = (
+            f"At quantile {resampler.quantiles[0]:g} a fit for the jackknife's standard errors "
+            "failed its optimality check. Try without extreme rows or weights."
+        )
+        raise InputError("unverified_fits", message, "formula")
+    values = np.where(~ends.reached, ends.coefficients[:, 0, columns], np.nan)
     return (values[each.size + each, each] - values[each, each]) / (2 * moves)

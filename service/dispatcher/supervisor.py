@@ -33,6 +33,7 @@ _EXIT_SECONDS = 15.0
 
 class Supervisor:
     def __init__(self, store: Store, settings: Settings) -> None:
+        # Of the dispatcher, while it runs.
         self.name = ""
         self._store = store
         self._settings = settings
@@ -52,7 +53,7 @@ class Supervisor:
         backoff = 0.0
         while not self._stopping.wait(backoff):
             started = time.monotonic()
-            self.name = f"{socket.gethostname()}-{secrets.token_hex(4)}"
+            name = self.name = f"{socket.gethostname()}-{secrets.token_hex(4)}"
             try:
                 status = self._run_once()
             except OSError as error:
@@ -60,8 +61,8 @@ class Supervisor:
                 logger.error("The dispatcher cannot start: %s", error)
             # It is known to be dead, so its jobs need not wait for their leases to run out.
             with suppress(Unavailable):
-                self._store.leases.recover(self.name)
-                self._store.dispatchers.retire(self.name)
+                self._store.leases.recover(name)
+                self._store.dispatchers.retire(name)
             if not self._stopping.is_set():
                 logger.error("The dispatcher ended with status %d, and is started again.", status)
             lasted = time.monotonic() - started > _LONGEST_BACKOFF_SECONDS
@@ -90,6 +91,7 @@ class Supervisor:
                 process.stdin.write(json.dumps(orders).encode() + b"\n")
                 while process.poll() is None and not self._stopping.wait(0.1):
                     pass
+                self.name = ""
                 process.stdin.close()
                 with suppress(subprocess.TimeoutExpired):
                     process.wait(self._settings.shutdown_seconds + _EXIT_SECONDS)

@@ -1,6 +1,7 @@
 """The memory model of `wild_bootstrap`."""
 
 from quantinfer.engine.inference import memory
+from quantinfer.engine.inference.multipliers import packed_bytes
 from quantinfer.engine.jobs.footprint import PART_COPIES, Footprint, Need
 from quantinfer.engine.methods.wild_bootstrap.inputs import Inputs
 
@@ -19,7 +20,8 @@ def footprint(inputs: Inputs) -> Footprint:
     gradients = n_quantiles * (8 * n_clusters * (n_terms + 1) + 40 * cells)
     # Corrected gradients come in up to two sets, beside their scaled copies.
     gradients *= 4 if inputs.corrected else 1
-    multipliers = 12 * min(spec.draws * n_clusters, MULTIPLIER_BYTES // 8 + n_clusters)
+    per_draw = packed_bytes(spec.multipliers) * n_clusters
+    multipliers = 1.5 * min(spec.draws * per_draw, MULTIPLIER_BYTES + per_draw)
     needs = [
         memory.rows_need(n_rows, n_terms),
         memory.model_need(design, n_quantiles),

@@ -146,7 +146,7 @@ def test_a_half_that_rests_on_one_adopter_is_doubted(method):
 def test_the_bias_that_is_left_is_warned_of():
     frame = panel(1000, 4, stretch=4)
     assert "even after the jackknife" in notices(fit(frame))["short_panel"].message
-    assert not fit(panel(50, 16, stretch=4)).warnings
+    assert not any(fit(panel(50, 24, stretch=4, seed=seed)).warnings for seed in range(5))
 
 
 def test_the_periods_own_effects_are_not_corrected():
