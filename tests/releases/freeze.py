@@ -24,6 +24,9 @@ BETWEEN = CLUSTERED | {"treatment": "treated", "alpha": 0.1}
 SPECS = {
     "fit": CLUSTERED | {"method": "fit"},
     "wild_bootstrap": CLUSTERED | {"method": "wild_bootstrap", "draws": 39},
+    "predictions": CLUSTERED | {"method": "fit", "predict_at": {"d": [0, 1]}},
+    "contrasts": MODEL | {"method": "fit", "restrictions": ["d - x"], "check": True},
+    "distribution": {"method": "distribution", "formula": "round(y) ~ d", "draws": 39, "seed": 1},
     "subsampling": MODEL | {"method": "subsampling", "draws": 39},
     "crk": CLUSTERED | {"method": "crk"},
     "crk_between": BETWEEN | {"method": "crk", "formula": "y ~ treated", "matchings": 10},

@@ -20,11 +20,22 @@ from quantinfer.service.web.report import Format
 from tests.service.harness import Client, running_service
 from tests.service.servers import running_postgresql
 
-RELEASE = Path(__file__).with_name("0.2.0")
-RECORD = json.loads((RELEASE / "record.json").read_text())
-SAVED = sorted((RELEASE / "results").glob("*.json"))
+RELEASES = sorted(Path(__file__).parent.glob("*.*.*/"))
 SIGNATURES = {"png": b"\x89PNG", "pdf": b"%PDF", "svg": b"<svg", "html": b"<table", "csv": b","}
 SIGNATURES |= {"docx": b"word/document.xml", "xlsx": b"xl/workbook.xml"}
+
+
+@pytest.fixture(scope="module", params=RELEASES, ids=lambda folder: folder.name)
+def release(request):
+    return request.param
+
+
+def record_of(release):
+    return json.loads((release / "record.json").read_text())
+
+
+def saved_by(release):
+    return sorted((release / "results").glob("*.json"))
 
 
 def assert_holds(now, then):
@@ -52,13 +63,14 @@ def copy_to_postgresql(folder, url):
             for table in tables.sorted_tables:
                 rows = [dict(row) for row in source.execute(f"SELECT * FROM {table.name}")]
                 if rows and table.name != "alembic_version":
+                    connection.execute(table.delete())
                     connection.execute(table.insert(), rows)
 
 
 @pytest.fixture(params=["sqlite", "postgresql"])
-def stored(request, tmp_path):
+def stored(request, release, tmp_path):
     """The arguments with which a service opens a copy of the store."""
-    folder = shutil.copytree(RELEASE / "store", tmp_path / "store")
+    folder = shutil.copytree(release / "store", tmp_path / "store")
     if request.param == "sqlite":
         yield {"data_dir": folder}
         return
@@ -67,23 +79,25 @@ def stored(request, tmp_path):
         yield {"data_dir": folder, "database_url": url}
 
 
-def test_the_store_opens_whole_and_its_queued_job_runs(stored, monkeypatch, caplog):
+def test_the_store_opens_whole_and_its_queued_job_runs(stored, release, monkeypatch):
+    record = record_of(release)
     monkeypatch.setattr("quantinfer.service.store.sweep.GRACE_SECONDS", -60)
     blobs = stored["data_dir"] / "blobs"
-    sizes = {path: path.stat().st_size for path in blobs.rglob("*") if path.is_file()}
+    owned = [*blobs.glob("datasets/*"), *blobs.glob("jobs/**/*")]
+    sizes = {path: path.stat().st_size for path in owned if path.is_file()}
     (orphan := blobs / "datasets" / f"{'0' * 32}.parquet").touch()
-    jobs = RECORD["jobs"]
+    jobs = record["jobs"]
     with (
         running_service(**stored, workers=0) as service,
-        Client(service.url, RECORD["key"]) as client,
+        Client(service.url, record["key"]) as client,
     ):
         service.store.sweep.run()
         assert all(path.exists() for path in sizes)
         assert not orphan.exists()
         assert service.store.quota.used("ann") == sum(sizes.values())
-        for path, reply in RECORD["replies"].items():
+        for path, reply in record["replies"].items():
             assert_holds(client.get(path).json(), reply)
-        for file in SAVED:
+        for file in saved_by(release):
             result = client.get(f"{jobs[file.stem]}/result").json()
             assert_holds(result, json.loads(file.read_text()))
         replications = client.get(f"{jobs['simulation']}/replications").content
@@ -92,40 +106,44 @@ def test_the_store_opens_whole_and_its_queued_job_runs(stored, monkeypatch, capl
         }
 
     monkeypatch.undo()
-    with running_service(**stored) as service, Client(service.url, RECORD["key"]) as client:
-        expected = [row.estimate for row in Result.load(RELEASE / "results/fit.json").estimates]
+    with running_service(**stored) as service, Client(service.url, record["key"]) as client:
+        expected = [row.estimate for row in Result.load(release / "results/fit.json").estimates]
         again = client.submit(client.get(jobs["fit"]).json()["spec"])
         for job_id in (jobs["queued"].rpartition("/")[2], again):
             estimates = [row["estimate"] for row in client.result(job_id)["estimates"]]
             assert estimates == pytest.approx(expected, rel=1e-9)
 
 
-@pytest.fixture(scope="module")
-def client(tmp_path_factory):
-    folder = shutil.copytree(RELEASE / "store", tmp_path_factory.mktemp("copy") / "store")
+@pytest.fixture
+def client(release, tmp_path):
+    folder = shutil.copytree(release / "store", tmp_path / "store")
     with (
         running_service(folder, workers=0) as service,
-        Client(service.url, RECORD["key"]) as client,
+        Client(service.url, record_of(release)["key"]) as client,
     ):
         yield client
 
 
-def test_there_is_a_result_of_each_method():
+def test_there_is_a_result_of_each_method(release):
     methods = "crk fit permutation placebo simulation subsampling wild_bootstrap"
-    assert {Result.load(file).method for file in SAVED} == set(methods.split())
+    assert {Result.load(file).method for file in saved_by(release)} >= set(methods.split())
 
 
-@pytest.mark.parametrize("file", SAVED, ids=lambda file: file.stem)
-def test_a_stored_result_renders_in_every_format(client, file):
-    job = RECORD["jobs"][file.stem]
-    for name in get_args(Format):
-        reply = client.get(f"{job}/report", params={"format": name})
-        assert reply.status_code == 200, (name, reply.text)
-        assert SIGNATURES.get(name, b"0.") in reply.content
-    assert client.get(job.replace("/v1/", "/ui/")).status_code == 200
+def test_the_stored_results_render_in_every_format(client, release):
+    for file in saved_by(release):
+        job = record_of(release)["jobs"][file.stem]
+        for name in get_args(Format):
+            reply = client.get(f"{job}/report", params={"format": name})
+            assert reply.status_code == 200, (file.stem, name, reply.text)
+            assert SIGNATURES.get(name, b"0.") in reply.content
+        assert client.get(job.replace("/v1/", "/ui/")).status_code == 200
 
 
-@pytest.mark.parametrize("file", SAVED, ids=lambda file: file.stem)
+@pytest.mark.parametrize(
+    "file",
+    [file for release in RELEASES for file in saved_by(release)],
+    ids=lambda file: f"{file.parents[1].name} {file.stem}",
+)
 def test_a_saved_result_opens_in_python_and_at_the_command_line(file, tmp_path, capsys):
     then, result = json.loads(file.read_text()), Result.load(file)
     assert len(result.to_frame()) > 0
