@@ -32,6 +32,8 @@ REPLICATIONS = 1000
 EFFECT = 0.3
 # Fewer draws than a job's defaults, and no intervals. Neither makes a test reject less often.
 _RESAMPLES, _ARRANGEMENTS, _MATCHINGS = 99, 999, 50
+# Every result of the sampling `scores` says this, whatever the data.
+_OF_THE_SPEC = "approximate_draws"
 _BATCH = 32
 
 Spec = dict[str, Any]
@@ -99,7 +101,7 @@ class Rates(NamedTuple):
 
     `first` is the rate of the first test, and `worst` that of the test which rejects most, at one
     quantile or at all together. `warned` counts the warnings that cast doubt on a p-value,
-    and `noted` any warning.
+    and `noted` any warning about the data.
     """
 
     runs: int
@@ -142,7 +144,7 @@ def rates_of(results: Iterable[Findings]) -> Rates | None:
         runs += 1
         first += bool(found.tests) and found.tests[0].reject
         warned += bool(doubts(found.warnings))
-        noted += bool(found.warnings)
+        noted += any(notice.code != _OF_THE_SPEC for notice in found.warnings)
         rejected.update(place_of(test) for test in found.tests if test.reject)
         codes.update({notice.code for notice in found.warnings})
     if not runs:

@@ -11,6 +11,7 @@ from quantinfer.engine.estimators import influence
 from quantinfer.engine.estimators.bandwidths import nearness
 from quantinfer.engine.estimators.partialling import Partialled
 from quantinfer.engine.estimators.quantile_regression import Original, QuantileRegression
+from quantinfer.engine.estimators.rounding import rounding
 from quantinfer.engine.formula import Design
 from quantinfer.engine.solver import Resampler, rank_scores
 
@@ -40,7 +41,8 @@ class SecantRegression(QuantileRegression):
         for step in _STEPS:
             if (pending := np.flatnonzero(np.isnan(slopes) & (spreads > 0))).size:
                 slopes[pending] = _secants(resampler, pending, step * spreads[pending])
-        return scores * np.where(slopes > 0, slopes, np.nan)[:, None]
+        moved = slopes * spreads > rounding(design, resampler.fits.coefficients[:, :shown])[0]
+        return scores * np.where(moved, slopes, np.nan)[:, None]
 
 
 ESTIMATOR = SecantRegression()

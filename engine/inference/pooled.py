@@ -9,26 +9,7 @@ from quantinfer.api_schemas.results import Notice
 from quantinfer.engine.estimators.notices import warn_at
 from quantinfer.engine.formula import Design
 from quantinfer.engine.inference.diagnosis import ties_matter
-from quantinfer.engine.solver import Fits, median
-
-# Two fits of the same vertex differ by less than this share of a coefficient's natural size.
-_ROUNDING = 1e-11
-# A matrix of this many numbers fits in cache, so a copy of it costs little.
-_SMALL = 2**16
-
-
-def rounding(design: Design, estimates: np.ndarray) -> np.ndarray:
-    """Return, for estimates (T, p) of the first p terms, the differences that are only rounding."""
-    x, outcomes = design.x[:, : estimates.shape[1]], np.abs(design.y[design.y != 0])
-    ranges = _ranges(x)
-    typical = median(outcomes) if outcomes.size else 0.0
-    return _ROUNDING * (typical / np.where(ranges > 0, ranges, np.abs(x[0])) + np.abs(estimates))
-
-
-def _ranges(x: np.ndarray) -> np.ndarray:
-    # NumPy is slow to reduce over many short rows, so a small matrix is turned over first.
-    columns = x.T.copy() if x.size <= _SMALL else x.T
-    return np.subtract(columns.max(axis=1), columns.min(axis=1))
+from quantinfer.engine.solver import Fits
 
 
 def tied(design: Design, quantiles: Sequence[float], residuals: np.ndarray) -> np.ndarray:

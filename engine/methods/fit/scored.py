@@ -26,10 +26,15 @@ def scored_errors(inputs: Inputs, whole: WholeFit, span: slice) -> Part:
     tracked = []  # by quantile and grouping: (1 or 2, C, h)
     for index in range(span.start, span.stop):
         sums = whole.scores(summed, index, spec.bandwidth)
+        # A term that has no scores leaves the other terms their errors and tests.
+        blanks = np.where(np.isnan(sums[0]).any(axis=(0, 1)), np.nan, 0.0)
+        sums = [np.where(np.isnan(blanks), 0.0, each) for each in sums]
         root = two_way.covariance_root([each[0] for each in sums])
-        covariances.append(root.T @ root)
+        covariances.append(root.T @ root + blanks + blanks[:, None])
         variances.append(two_way.variances([each[0] for each in sums]))
-        tracked.append([each @ inputs.hypothesis.matrix[index].T for each in sums])
+        matrix = inputs.hypothesis.matrix[index]
+        untested = np.where(matrix != 0, blanks, 0.0).sum(axis=1)
+        tracked.append([each @ matrix.T + untested for each in sums])
     ways, count = [np.array(way) for way in zip(*tracked, strict=True)], len(tracked)
     own, estimates = [way[:, 0] for way in ways], whole.fits.coefficients[span, :shown]
     found = Sandwich(

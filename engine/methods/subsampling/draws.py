@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quantinfer.engine.inference.pooled import rounding
+from quantinfer.engine.estimators.rounding import rounding
 from quantinfer.engine.inference.spool import Spool
 from quantinfer.engine.inference.whole_fit import WholeFit
 from quantinfer.engine.jobs.protocol import Part, concatenate

@@ -7,9 +7,9 @@ import numpy as np
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Notice
+from quantinfer.engine.estimators.rounding import rounding
 from quantinfer.engine.formula import Design
 from quantinfer.engine.inference.bands import band_widths, largest_ratios, pointwise_widths
-from quantinfer.engine.inference.pooled import rounding
 from quantinfer.engine.inference.spool import Spool
 from quantinfer.engine.inference.wald import covariances
 from quantinfer.engine.jobs.protocol import Part, concatenate

@@ -4,6 +4,7 @@ import pytest
 from scipy.special import ndtri
 
 import quantinfer
+from quantinfer.engine.estimators import secants
 from tests.engine.estimators.panels import (
     MODEL,
     QUANTILES,
@@ -153,3 +154,25 @@ def test_the_periods_own_effects_are_not_corrected():
     frame = panel(5, 200, stretch=4)
     warning = notices(fit(frame, formula="y ~ d | unit + period", cluster=None))["short_panel"]
     assert "about 5 rows" in warning.message
+
+
+@pytest.mark.parametrize("cluster", ["unit", "unit + period"])
+@pytest.mark.parametrize("units", [1, 3, 7, 1000])
+def test_a_control_that_ties_hold_still_has_no_error_and_spares_the_test(cluster, units):
+    frame = panel(30, 12)
+    # In most of these rows the outcome is its unit's floor, so no move of x's score shifts x.
+    floored = frame.unit < 15
+    heaped = frame.unit / 7 + frame.x / 3 + (frame.y > frame.y.quantile(0.9))
+    frame = frame.assign(
+        y=frame.y.where(~floored, heaped), d=frame.d * ~floored, x=frame.x * floored * units
+    )
+    result = fit(frame, cluster=cluster, quantiles=[0.5])
+    assert column(result, "std_error", "x") == [None]
+    assert "no_standard_error" in notices(result)
+    assert [test.term for test in result.tests] == ["d"]
+    ratio = column(result) / column(result, "std_error")
+    assert result.tests[0].statistic == pytest.approx(abs(ratio[0]))
+    # With some units the ends of x's secant differ by rounding, which is no move.
+    whole = whole_fit(frame, time="period", quantiles=[0.5])
+    scores = secants.ESTIMATOR.influence(whole.design, whole.start.whole, 0, "hall_sheather")
+    assert np.isnan(scores).all(axis=1).tolist() == [False, True]
