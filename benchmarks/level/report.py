@@ -92,15 +92,16 @@ def _estimators(measured: Sequence[estimators.Measured]) -> str:
     for each in measured:
         size, coverage = each.runs.get("size"), each.runs.get("coverage")
         misses = coverage.errors if coverage else {}
-        shares = size.worst if size else None, misses.get("pointwise"), misses.get("band")
-        warned = min((run.rates.warned for run in each.runs.values()), default=None)
-        rows.append(
-            [f"`{each.estimator}`", each.design, each.label]
-            + ["" if share is None else f"{share:.1%}" for share in shares]
-            + ["" if warned is None else f"{warned:.0%}"]
-        )
-    header = ["Estimator", "Design", "Method", "Size", "Interval misses", "Band misses", "Warned"]
-    return _table(header, rows)
+        cells = [_share(size and size.worst), _share(size and size.rates.warned, 0)]
+        cells += [_share(misses.get("pointwise")), _share(misses.get("band"))]
+        cells += [_share(coverage and coverage.rates.warned, 0)]
+        rows.append([f"`{each.estimator}`", each.design, each.label, *cells])
+    header = ["Estimator", "Design", "Method", "Size", "Warned", "Interval misses", "Band misses"]
+    return _table([*header, "Warned, with the effect"], rows)
+
+
+def _share(share: float | None, digits: int = 1) -> str:
+    return "" if share is None else f"{share:.{digits}%}"
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
