@@ -63,14 +63,15 @@ reweighted <- function(y, x, extra, w) {
 censored <- function(y, x, extra, w) {
   top <- extra[, 2]
   p <- glm.fit(x, y < top, w, family = quasibinomial("probit"))$fitted.values
+  spread <- weighted.mean(abs(y - weighted.mean(y, w)), w)
   sapply(taus, function(tau) {
-    step <- function(margin, trim) {
+    step <- function(margin, trim, safe = Inf) {
       rows <- margin > 1e-8
-      rows <- rows & margin >= weighted_quantile(margin[rows], w[rows], trim) - 1e-8
+      rows <- rows & margin >= min(weighted_quantile(margin[rows], w[rows], trim), safe) - 1e-8
       used <- colSums(x[rows, ] != 0) > 0
       replace(numeric(ncol(x)), used, regression_quantile(x[rows, used], y[rows], w[rows], tau))
     }
-    step(top - drop(x %*% step(p - tau, 0.1)), 0.03)[2]
+    step(top - drop(x %*% step(p - tau, 0.1)), 0.03, spread / 4)[2]
   })
 }
 
