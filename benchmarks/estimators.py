@@ -69,7 +69,6 @@ WORKLOADS = {
 
 
 def measure(name: str) -> list[str]:
-    devices.configure_process(gpu=False, single_thread=True)
     workload, results = WORKLOADS[name], []
     table, draws = read_table(DATA / workload.file, None, Limits()), scaled(workload.draws)
     common = {"method": "subsampling", "sampling": "pairs", "quantiles": QUANTILES, "seed": 0}
@@ -115,6 +114,8 @@ def _in_r(name: str, inputs: Any, result: Result, draws: int) -> float | None:
 
 
 def main() -> None:
+    # NumPy reads its number of threads on import, so the processes that are timed inherit it.
+    devices.configure_process(gpu=False, single_thread=True)
     present = [name for name, each in WORKLOADS.items() if (DATA / each.file).exists()]
     print_table(
         "Pairs bootstrap at five quantiles, CPU time on one core",

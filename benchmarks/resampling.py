@@ -75,7 +75,6 @@ def measure(
     resample: Callable[[Any, int], tuple[np.ndarray, np.ndarray]],
 ) -> Measurement:
     """Time the whole job after a short one, and quantreg's fits of some of its resamples."""
-    devices.configure_process(gpu=False, single_thread=True)
     spec = parse_spec(fields | {"seed": 0})
     job.run(spec.model_copy(update={"draws": 19}), table)
     results = []
@@ -105,6 +104,8 @@ def row(name: str, workload: Callable[..., Measurement], *arguments: str) -> lis
 
 
 def main() -> None:
+    # NumPy reads its number of threads on import, so the processes that are timed inherit it.
+    devices.configure_process(gpu=False, single_thread=True)
     permuted = f"{PERMUTATIONS:,} permutations of {ROWS:,} rows, 17 quantiles"
     workloads: list[tuple[Any, ...]] = [
         (permuted, permutation, "y ~ d"),

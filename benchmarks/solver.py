@@ -21,6 +21,7 @@ devices.configure_process(single_thread=True)
 from benchmarks import peers, release, workloads  # noqa: E402
 from benchmarks.timing import TRIAL, duration, print_table, ratio, scaled  # noqa: E402
 from benchmarks.workloads import Workload  # noqa: E402
+from quantinfer.engine.methods.wild_bootstrap.memory import MULTIPLIER_BYTES  # noqa: E402
 
 MEDIAN, THREE = [0.5], [0.1, 0.5, 0.9]
 # We and the release take turns and each keeps its best, because a machine's speed drifts.
@@ -81,7 +82,8 @@ def bootstraps() -> Iterator[tuple[str, Workload, list[float], int]]:
         workload = workloads.synthetic(n_rows, n_terms, n_clusters)
         yield f"{n_rows:,} × {n_terms}", workload, MEDIAN, draws[n_rows]
     million = workloads.synthetic(scaled(10**6), 10, scaled(10**5))
-    yield "1,000,000 × 10, 100,000 clusters", million, MEDIAN, 128
+    # As many draws as a job gives to one call of the solver.
+    yield "1,000,000 × 10, 100,000 clusters", million, MEDIAN, MULTIPLIER_BYTES // 10**5
     if (star := workloads.star()) is not None:
         yield "STAR, 8 terms and 79 effects", star, THREE, 128
     yield "50 states × 10 years, two-way", workloads.panel(50, 10), THREE, 256
@@ -101,7 +103,7 @@ def bootstrap_rows(timer: Timer) -> Iterator[list[str]]:
             exact = {"quantreg `boot.rq`": clustered, **peers.python_fits(workload, quantiles)}
         peer, seconds = fastest(exact)
         others = (ratio(theirs, ours) for theirs in (released, seconds, unclustered, smoothed))
-        yield [name, duration(ours), duration(first), *others, peer]
+        yield [name, f"{draws:,}", duration(ours), duration(first), *others, peer]
 
 
 def subsampling_rows(timer: Timer) -> Iterator[list[str]]:
@@ -139,7 +141,7 @@ def main() -> None:
     device = parser.parse_args().device
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
         timer, beside = Timer(Path(folder), device, stack), ["0.2.0", "Fastest exact peer"]
-        header = ["Workload", "quantinfer", "First call, extra", *beside, "`boot.rq.pwxy`"]
+        header = ["Workload", "Draws", "quantinfer", "First call, extra", *beside, "`boot.rq.pwxy`"]
         title = f"One wild gradient bootstrap fit, on a {device.upper()}"
         print_table(title, [*header, "conquer", "That peer"], bootstrap_rows(timer))
         header = ["Workload", "quantinfer", *beside, "That peer"]

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -51,6 +52,8 @@ class Stepwise(Scores[Whole[Steps]], FitsSubsets[Regressions]):
     def reweighted(self, start: Whole[Steps], factors: np.ndarray, share: float) -> Fits:
         design, quantiles = start.design, start.quantiles
         step = at_once(design, share * design.y.size, quantiles.size)
+        # Resamples are taken column by column.
+        design = replace(design, x=np.asfortranarray(design.x))
         blocks = (resamples(design, factors[k : k + step]) for k in range(0, len(factors), step))
         return joined([self.estimate(block, quantiles, start)[0] for block in blocks])
 
