@@ -27,14 +27,14 @@ def scored_errors(inputs: Inputs, whole: WholeFit, span: slice) -> Part:
     for index in range(span.start, span.stop):
         sums = whole.scores(summed, index, spec.bandwidth)
         # A term that has no scores leaves the other terms their errors and tests.
-        blanks = np.where(np.isnan(sums[0]).any(axis=(0, 1)), np.nan, 0.0)
-        sums = [np.where(np.isnan(blanks), 0.0, each) for each in sums]
+        missing = np.isnan(sums[0]).any(axis=(0, 1))
+        sums = [np.where(missing, 0.0, each) for each in sums]
         root = two_way.covariance_root([each[0] for each in sums])
-        covariances.append(root.T @ root + blanks + blanks[:, None])
+        covariances.append(np.where(missing | missing[:, None], np.nan, root.T @ root))
         variances.append(two_way.variances([each[0] for each in sums]))
         matrix = inputs.hypothesis.matrix[index]
-        untested = np.where(matrix != 0, blanks, 0.0).sum(axis=1)
-        tracked.append([each @ matrix.T + untested for each in sums])
+        untested = matrix[:, missing].any(axis=1)
+        tracked.append([np.where(untested, np.nan, each @ matrix.T) for each in sums])
     ways, count = [np.array(way) for way in zip(*tracked, strict=True)], len(tracked)
     own, estimates = [way[:, 0] for way in ways], whole.fits.coefficients[span, :shown]
     found = Sandwich(
