@@ -47,7 +47,7 @@ class Timer:
         self, workload: Workload, kind: str, quantiles: list[float], draws: int = 1
     ) -> tuple[float, float, float | None]:
         """Return our seconds a fit, our first call's extra seconds, and the release's a fit."""
-        draws = scaled(draws) * (GPU_FACTOR if self.device == "gpu" else 1)
+        draws = self.sized(draws)
         call = {"data": workload._asdict(), "kind": kind, "quantiles": quantiles, "draws": draws}
         (self.folder / "call").write_bytes(pickle.dumps(call))
         (first, fits), *_ = [self._time(process, "call") for process in self.processes]
@@ -56,6 +56,9 @@ class Timer:
             turns.append([self._time(process)[0] for process in self.processes])
         ours, *theirs = map(min, zip(*turns, strict=True))
         return ours / fits, max(first - ours, 0.0), theirs[0] / fits if theirs else None
+
+    def sized(self, draws: int) -> int:
+        return scaled(draws) * (GPU_FACTOR if self.device == "gpu" else 1)
 
     def _start(self, environment: dict[str, str]) -> subprocess.Popen[str]:
         return subprocess.Popen(
@@ -103,7 +106,7 @@ def bootstrap_rows(timer: Timer) -> Iterator[list[str]]:
             exact = {"quantreg `boot.rq`": clustered, **peers.python_fits(workload, quantiles)}
         peer, seconds = fastest(exact)
         others = (ratio(theirs, ours) for theirs in (released, seconds, unclustered, smoothed))
-        yield [name, f"{draws:,}", duration(ours), duration(first), *others, peer]
+        yield [name, f"{timer.sized(draws):,}", duration(ours), duration(first), *others, peer]
 
 
 def subsampling_rows(timer: Timer) -> Iterator[list[str]]:
