@@ -65,7 +65,9 @@ class Stack:
         own = self._scaled.one(owners[0]) if count == 1 else self._taken(owners)
         y, units = own.y, np.ones((count, 1, 1))
         if lanes.shifts is not None:
-            units = np.hypot(1, lanes.shifts * self._lengths[owners])[:, None, None]
+            # A scaled outcome has a spread of 1, unless it is constant.
+            spreads = np.hypot(self._varies[owners], lanes.shifts * self._lengths[owners])
+            units = np.where(spreads > 0, spreads, 1.0)[:, None, None]
             y = (y - lanes.shifts[:, None] * self._rest[owners]) / units[:, 0]
         starts = lanes.starts / units
         factors = np.zeros((count, 0)) if lanes.factors is None else self._padded(lanes.factors)
@@ -99,6 +101,7 @@ class Stack:
         self._rest = (d - np.vecmat(self._explained[:, :p], scaled.x)) * (shares > 0)
         self._lengths = np.sqrt(np.vecdot(shares, self._rest**2))
         self._rest[self._lengths <= _ROUNDING * size] = 0.0
+        self._varies = (scaled.y * shares).any(axis=1).astype(float)
 
     def _padded(self, values: np.ndarray) -> np.ndarray:
         padded = sizes.zeros((*values.shape[:-1], sizes.padded_rows(self._rows)))

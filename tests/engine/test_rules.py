@@ -372,3 +372,9 @@ def test_6_a_degenerate_outcome_gives_a_result_or_a_cause(case, outcome):
     except InputError as error:
         codes = {error.code}
     assert "unverified_fits" not in codes
+
+
+@pytest.mark.jax_solver
+def test_6_a_constant_outcome_that_is_shifted_is_verified_on_the_jax_solver():
+    (case,) = (case for case in pairings.CASES if case.name == "instrumental, fit")
+    test_6_a_degenerate_outcome_gives_a_result_or_a_cause(case, "constant")
