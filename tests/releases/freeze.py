@@ -36,6 +36,11 @@ SPECS = {
     "permutation": MODEL | {"method": "permutation", "formula": "y ~ d", "draws": 39},
     "permutation_subgroups": MODEL
     | {"method": "permutation", "formula": "y ~ d", "draws": 39, "subgroups": "treated"},
+    "instrumental": MODEL | {"method": "fit", "formula": "y ~ 1 | I(d + x) ~ d"},
+    "moments": CLUSTERED | {"method": "fit", "estimator": "moments", "formula": "y ~ x | school"},
+    "rif": MODEL | {"method": "subsampling", "estimator": "rif", "draws": 39},
+    "reweighted": CLUSTERED | {"method": "crk", "estimator": "reweighted", "formula": "y ~ d"},
+    "censored": MODEL | {"method": "fit", "estimator": "censored", "censored_below": -1},
     "simulation": {
         "method": "simulation",
         "dataset": None,

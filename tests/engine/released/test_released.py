@@ -1,33 +1,52 @@
-"""With `as_published`, seeded jobs give the numbers of release 0.2.0."""
+"""Seeded jobs give the numbers of release 0.4.0, and with `as_published` those of release 0.2.0."""
 
 import json
 
 import pytest
 
-from tests.engine.released.jobs import JOBS, RESULTS, run
+from tests.engine.released import as_published, defaults
 
-RELEASED = json.loads(RESULTS.read_text())
+PUBLISHED = json.loads(as_published.RESULTS.read_text())
+DEFAULTS = json.loads(defaults.RESULTS.read_text())
+# Prose may be reworded. A warning's code, and its place among the others, may not change.
+PROSE = ("message", "reason", "summary")
 
 
-def assert_holds(found, released, place):
-    """A result may have gained fields and warnings, but no released number may differ."""
+def assert_holds(found, released, place, ignored):
+    """A result may have gained fields, but no released value may differ."""
     if isinstance(released, dict):
         for key, value in released.items():
-            if key != "warnings":
-                assert_holds(found[key], value, f"{place}.{key}")
+            if key not in ignored:
+                assert_holds(found[key], value, f"{place}.{key}", ignored)
     elif isinstance(released, list):
         assert len(found) == len(released), place
         for index, (ours, theirs) in enumerate(zip(found, released, strict=True)):
-            assert_holds(ours, theirs, f"{place}[{index}]")
+            assert_holds(ours, theirs, f"{place}[{index}]", ignored)
     elif isinstance(released, float):
         assert found == pytest.approx(released, rel=1e-8, abs=1e-9), place
     else:
         assert found == released, place
 
 
-@pytest.mark.parametrize("name", JOBS)
-def test_a_job_gives_the_released_result(name):
-    if "count" in JOBS[name].get("formula", ""):
-        # Tied statistics fall on the edges of the histogram's bins, where rounding picks a side.
-        RELEASED[name]["details"].get("distribution", {}).pop("counts", None)
-    assert_holds(run(JOBS[name] | {"as_published": True}), RELEASED[name], name)
+def tied_histogram(spec):
+    """Tied statistics fall on the edges of the histogram's bins, where rounding picks a side."""
+    return ("counts",) if "count" in spec.get("formula", "") else ()
+
+
+def doubts_lifted(result):
+    return [warning.get("level_holds", False) for warning in result["warnings"]]
+
+
+@pytest.mark.parametrize("name", as_published.JOBS)
+def test_a_job_as_published_gives_the_released_result(name):
+    spec = as_published.JOBS[name]
+    found = as_published.run(spec | {"as_published": True})
+    assert_holds(found, PUBLISHED[name], name, ("warnings", *tied_histogram(spec)))
+
+
+@pytest.mark.parametrize("name", defaults.JOBS)
+def test_a_default_job_gives_the_released_result_and_warnings(name):
+    spec = defaults.JOBS[name]
+    found = defaults.run(spec)
+    assert_holds(found, DEFAULTS[name], name, (*PROSE, *tied_histogram(spec)))
+    assert doubts_lifted(found) == doubts_lifted(DEFAULTS[name])

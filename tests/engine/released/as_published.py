@@ -1,4 +1,4 @@
-"""Seeded jobs of every method. Run with release 0.2.0 installed, this writes results.json."""
+"""Seeded jobs of every method. Run with release 0.2.0, this wrote as_published.json."""
 
 import json
 from pathlib import Path
@@ -7,7 +7,7 @@ import numpy as np
 
 import quantinfer
 
-RESULTS = Path(__file__).with_name("results.json")
+RESULTS = Path(__file__).with_name("as_published.json")
 
 
 def columns():
