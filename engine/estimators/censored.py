@@ -23,7 +23,7 @@ from quantinfer.engine.estimators.samples import Samples, mean_of, quantiles_of,
 from quantinfer.engine.estimators.stepwise import Stepwise, Whole
 from quantinfer.engine.estimators.within import row_totals
 from quantinfer.engine.formula import Design
-from quantinfer.engine.solver import Fits, Lanes, Stack
+from quantinfer.engine.solver import Fits, Stack, Variants
 
 # The shares of the rows that pass which the first step and the second leave out, to be safe.
 _FIRST_TRIM, _SECOND_TRIM = 0.10, 0.03
@@ -239,6 +239,6 @@ class _Step:
         empty = np.count_nonzero(rows, axis=1, keepdims=True) == 0
         levels = np.full((owners.size, 1), self._quantile)
         factors = _by_row(rows | empty, None if self._places is None else self._places[owners])
-        lanes = Lanes(owners, levels, self._starts[owners], factors=factors)
+        lanes = Variants(owners, levels, self._starts[owners], factors=factors)
         fits, self._starts[owners] = self._stack.solve(lanes)
         return fits._replace(identified=fits.identified & ~empty[:, None])

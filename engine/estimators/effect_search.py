@@ -12,7 +12,7 @@ from quantinfer.engine.estimators import roots
 from quantinfer.engine.estimators.first_stage import FirstStages, first_stages
 from quantinfer.engine.estimators.samples import BLOCK, Samples, effective_rows, quantiles_of
 from quantinfer.engine.estimators.trail import Trail
-from quantinfer.engine.solver import Fits, Lanes
+from quantinfer.engine.solver import Fits, Variants
 
 # Trials reach this many natural sizes from their centre.
 _REACH = 1e3
@@ -160,7 +160,7 @@ class Trials:
     def _solve(self, cases: np.ndarray, effects: np.ndarray) -> tuple[Fits, np.ndarray]:
         owners, levels = cases[:, 0] // self._quantiles.size, cases % self._quantiles.size
         starts, shifts = self._points[cases], effects - self.scale.centres[owners]
-        fits, points = self._trail.solve(Lanes(owners, self._quantiles[levels], starts, shifts))
+        fits, points = self._trail.solve(Variants(owners, self._quantiles[levels], starts, shifts))
         self._sound[cases[~fits.verified]] = False
         return fits, points
 

@@ -12,7 +12,7 @@ from quantinfer.engine.formula import Design
 if TYPE_CHECKING:
     from quantinfer.engine.estimators.rank_inversion import Inversion
     from quantinfer.engine.estimators.sandwich import Sandwich
-    from quantinfer.engine.solver import Draws, Fits, PerturbedFits
+    from quantinfer.engine.solver import Fits, MultiplierMatrix, PerturbedFits
 
 
 class Fitted(Protocol):
@@ -163,7 +163,7 @@ class Perturbs(Refits[Start], HasCovariance, Protocol[Start]):
     def perturbed(
         self,
         starts: Sequence[Start],
-        multipliers: Sequence["Draws"],
+        multipliers: Sequence["MultiplierMatrix"],
         gradients: Sequence[np.ndarray | None],
     ) -> list["PerturbedFits"]:
         """Refit each start for each row of its (B, C) multipliers. None means the paper's."""

@@ -24,7 +24,7 @@ from quantinfer.engine.estimators.rank_inversion import Inversion, Question, inv
 from quantinfer.engine.estimators.regressions import Regressions, is_dummy
 from quantinfer.engine.estimators.sandwich import Sandwich, neighbours, sandwich
 from quantinfer.engine.formula import Design
-from quantinfer.engine.solver import Draws, Fits, PerturbedFits, Problem, Resampler
+from quantinfer.engine.solver import Fits, MultiplierMatrix, PerturbedFits, Problem, Resampler
 
 # Numbers in the designs of one call to the solver. A cluster's rows recur in each of its pairs.
 _SOLVER_CALL = 2**23
@@ -136,7 +136,7 @@ class QuantileRegression(Perturbs[Original], Scores[Original], Inverts, FitsSubs
     def perturbed(
         self,
         starts: Sequence[Original],
-        multipliers: Sequence[Draws],
+        multipliers: Sequence[MultiplierMatrix],
         gradients: Sequence[np.ndarray | None],
     ) -> list[PerturbedFits]:
         resamplers = [start.resampler for start in starts]

@@ -6,7 +6,7 @@ import numpy as np
 
 from quantinfer.engine.estimators.samples import Samples
 from quantinfer.engine.estimators.stepwise import joined
-from quantinfer.engine.solver import Fits, Lanes, Stack
+from quantinfer.engine.solver import Fits, Stack, Variants
 
 # Designs of more numbers than this gain nothing from being solved side by side.
 _LONG = 2**16
@@ -25,7 +25,7 @@ class Trail:
         # By sample and quantile, the point of the fit at each shift.
         self._known: dict[tuple[int, float], dict[float, np.ndarray]] = defaultdict(dict)
 
-    def solve(self, lanes: Lanes) -> tuple[Fits, np.ndarray]:
+    def solve(self, lanes: Variants) -> tuple[Fits, np.ndarray]:
         """Do as `Stack.solve`. Long samples are fitted in turn, from the least shift outward."""
         if not self._long:
             return self._stack.solve(lanes)
@@ -43,7 +43,7 @@ class Trail:
     ) -> tuple[Fits, np.ndarray]:
         known = [self._known[owner, quantile] for quantile in quantiles.tolist()]
         starts = [_along(*each, shift) for each in zip(known, rough, strict=True)]
-        lane = Lanes(np.array([owner]), quantiles[None], np.array([starts]), np.array([shift]))
+        lane = Variants(np.array([owner]), quantiles[None], np.array([starts]), np.array([shift]))
         fits, points = self._stack.solve(lane)
         for own, point, verified in zip(known, points[0], fits.verified[0], strict=True):
             if verified:

@@ -20,7 +20,7 @@ from quantinfer.engine.estimators.samples import at_once, resamples
 from quantinfer.engine.estimators.trail import Trail
 from quantinfer.engine.estimators.within import Within
 from quantinfer.engine.formula import Design
-from quantinfer.engine.solver import Lanes
+from quantinfer.engine.solver import Variants
 
 # An end is where the root of the statistic is this near to the root of the critical value. The
 # statistic jumps, so the search stops too at this share of the space between two trials.
@@ -66,7 +66,7 @@ class RobustTest:
         shifts, owners = effects - self._origin, np.zeros(effects.size, np.intp)
         levels, places = np.unique(quantiles, return_inverse=True)
         starts = self._trail.starts(levels)[0, places, None]
-        fits = self._trail.solve(Lanes(owners, quantiles[:, None], starts, shifts))[0]
+        fits = self._trail.solve(Variants(owners, quantiles[:, None], starts, shifts))[0]
         if not fits.verified.all():
             message = (
                 f"At quantile {quantiles[fits.verified.argmin()]:g} a fit for the test of the "

@@ -3,20 +3,20 @@
 from quantinfer.engine.solver.batch import solver_name
 from quantinfer.engine.solver.cost import draws_per_chunk, seconds_per_fit
 from quantinfer.engine.solver.fitting import batches, fit, fit_each, fit_many, fit_stacked
-from quantinfer.engine.solver.problem import Draws, Fits, PerturbedFits, Problem
+from quantinfer.engine.solver.problem import Fits, MultiplierMatrix, PerturbedFits, Problem
 from quantinfer.engine.solver.resampler import Resampler
 from quantinfer.engine.solver.scaling import median
 from quantinfer.engine.solver.scores import rank_scores, residuals
-from quantinfer.engine.solver.stack import Lanes, Stack
+from quantinfer.engine.solver.stack import Stack, Variants
 
 __all__ = [
-    "Draws",
     "Fits",
-    "Lanes",
+    "MultiplierMatrix",
     "PerturbedFits",
     "Problem",
     "Resampler",
     "Stack",
+    "Variants",
     "batches",
     "draws_per_chunk",
     "fit",

@@ -35,7 +35,7 @@ def solve(
         for k in np.flatnonzero(reached.any((1, 2))).tolist():
             runaway[k, reached[k]] = scaled.one(k).involved(found.ray[k, reached[k]][None])[0]
         # Among rays that tie, the one found is a matter of chance. The row itself ranks them.
-        doubtful[reached] |= runaway[reached].any(1) & (found.brinks[reached] > 1)
+        doubtful[reached] |= runaway[reached].any(1) & (found.n_improving_edges[reached] > 1)
     if doubtful.any() and can_write_out(scaled):
         for k, t in np.argwhere(doubtful.any(1)):
             own, at = scaled.one(k), (k, np.flatnonzero(doubtful[k, :, t]), t)

@@ -11,13 +11,13 @@ import jax
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.engine import devices
 from quantinfer.engine.solver import compiled
-from quantinfer.engine.solver.program import Outcome, Program
+from quantinfer.engine.solver.program import Optimum, Program
 
 logger = logging.getLogger(__name__)
 
 
-def solve(programs: Program, warm: bool) -> Outcome:
-    """Return NumPy outcomes with leading axes for the problems, the draws and the quantiles.
+def solve(programs: Program, warm: bool) -> Optimum:
+    """Return NumPy optima with leading axes for the problems, the draws and the quantiles.
 
     If `warm`, the starts are the optima of the programs with no factors and no linear term.
     """

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from quantinfer.engine.solver import sizes
-from quantinfer.engine.solver.program import Outcome, Program
+from quantinfer.engine.solver.program import Optimum, Program
 
 # The builds that setup.py makes, in the order of `quantinfer_instruction_set`.
 BUILDS = ("baseline", "avx2", "avx512")
@@ -31,12 +31,12 @@ def usable_builds() -> list[str]:
 
 def solve_one(build: str, warm: bool, program: Program) -> Array:
     """Solve one program, and return its outcome as one row. Must be under three `jax.vmap`."""
-    width = _SCALARS + 2 * len(program.start) + len(program.lean)
+    width = _SCALARS + 2 * len(program.start) + len(program.tie_break)
     row = jax.ShapeDtypeStruct((width,), np.float64)
     return jax.ffi.ffi_call(_target(build), row, vmap_method="expand_dims")(*program, warm=warm)
 
 
-def solve(build: str, programs: Program, warm: bool) -> Outcome:
+def solve(build: str, programs: Program, warm: bool) -> Optimum:
     """Solve a batch. Its arrays are lengthened so that few sizes are traced, at no cost in work."""
     problems, draws, _ = programs.quantile.shape
     room = sizes.capacity(problems), sizes.capacity(draws)
@@ -46,11 +46,11 @@ def solve(build: str, programs: Program, warm: bool) -> Outcome:
         for name, values in zip(Program._fields, programs, strict=True)
     )
     table = np.asarray(_batched(build, warm)(Program(*lengthened)))[:problems, :draws]
-    objective, verified, share, brinks, passes = (table[..., k] for k in range(_SCALARS))
+    objective, verified, share, n_improving_edges, passes = (table[..., k] for k in range(_SCALARS))
     ray = _SCALARS + programs.start.shape[-1]
     slack = ray + programs.start.shape[-1]
     vectors = table[..., _SCALARS:ray], table[..., ray:slack], table[..., slack:]
-    return Outcome(objective, verified != 0, share, brinks, passes, *vectors)
+    return Optimum(objective, verified != 0, share, n_improving_edges, passes, *vectors)
 
 
 @cache

@@ -10,12 +10,12 @@ import numpy as np
 import scipy  # Its linalg is slow to import, and is loaded at its first use.
 from scipy import sparse
 
-from quantinfer.engine.solver.scaling import OUTLIER, Scaled, plain_lean, turned
+from quantinfer.engine.solver.scaling import OUTLIER, Scaled, plain_tie_break, turned
 
 # A smaller set is quicker as dense columns.
 FEWEST = 16
 _STRETCH = 1024
-# Lets the factorisation through a singular design, and moves the lean by no more than this.
+# Lets the factorisation through a singular design, and moves the tie-break by no more than this.
 _RIDGE = 1e-12
 
 
@@ -71,7 +71,7 @@ def joined(scaled: Scaled, dummies: Dummies) -> Scaled:
     origin[0, columns] = origin[0, : p + q].copy()
     whole = scaled._replace(
         places=np.concatenate([places[None], scaled.places + q], axis=1),
-        lean=np.zeros((1, p + q)),
+        tie_break=np.zeros((1, p + q)),
         level=np.insert(scaled.level, [p] * q, 0, axis=1),
         transform=transform,
         origin=origin,
@@ -80,7 +80,9 @@ def joined(scaled: Scaled, dummies: Dummies) -> Scaled:
     shares = scaled.weights[0] / max(scaled.weights.sum(), 1)
     sizes = np.append(scaled.column_sizes, np.sqrt(shares @ design(whole)[:, p : p + q]))
     order = np.argsort(columns)
-    return whole._replace(lean=_lean(whole, shares)[None], column_sizes=sizes[None, order])
+    return whole._replace(
+        tie_break=_tie_break(whole, shares)[None], column_sizes=sizes[None, order]
+    )
 
 
 def design(scaled: Scaled) -> sparse.csc_array:
@@ -92,8 +94,8 @@ def design(scaled: Scaled) -> sparse.csc_array:
     return sparse.hstack([sparse.csc_array(scaled.x[0].T), others], "csc")
 
 
-def _lean(scaled: Scaled, shares: np.ndarray) -> np.ndarray:
-    """Return the lean that `scale` gives if the dummies are dense, so that one optimum is chosen.
+def _tie_break(scaled: Scaled, shares: np.ndarray) -> np.ndarray:
+    """Return the tie-break that `scale` gives dense dummies, so that one optimum is chosen.
 
     The Cholesky factor of the columns' products maps coefficients to those of orthonormal columns.
     """
@@ -107,6 +109,6 @@ def _lean(scaled: Scaled, shares: np.ndarray) -> np.ndarray:
     slopes = scipy.linalg.solve_triangular(factor, products[:m, m], lower=True)
     # A dense column may have been turned already.
     before = np.sign(scaled.transform[0, order, np.arange(m)])
-    lean = np.empty(m)
-    lean[order] = factor @ (before * turned(before * slopes) * plain_lean(m))
-    return lean
+    tie_break = np.empty(m)
+    tie_break[order] = factor @ (before * turned(before * slopes) * plain_tie_break(m))
+    return tie_break

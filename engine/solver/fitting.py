@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from quantinfer.engine.solver import batch, dummies, sizes
 from quantinfer.engine.solver.merging import merged
 from quantinfer.engine.solver.problem import Fits, Problem
-from quantinfer.engine.solver.program import Outcome
+from quantinfer.engine.solver.program import Optimum
 from quantinfer.engine.solver.scaling import Scaled, scale, stretches
 
 # Problems are padded and scaled this many numbers at a time, which bounds memory.
@@ -31,17 +31,17 @@ Item = TypeVar("Item")
 
 
 class Solved(NamedTuple):
-    """One problem and its outcomes at each quantile."""
+    """One problem and its optima at each quantile."""
 
     scaled: Scaled
-    outcomes: Outcome
+    optima: Optimum
     places: np.ndarray | None = None  # of its rows among the scaled ones, if some were merged
 
 
 def fit(problem: Problem, quantiles: ArrayLike) -> Fits:
     """Fit one problem at each quantile."""
-    scaled, outcomes, _ = solve_one(problem, quantiles)
-    return unscale_one(problem, scaled, outcomes)
+    scaled, optima, _ = solve_one(problem, quantiles)
+    return unscale_one(problem, scaled, optima)
 
 
 def fit_each(wanted: Iterable[tuple[Problem, np.ndarray]]) -> Iterator[tuple[Problem, Fits]]:
@@ -130,8 +130,8 @@ def solve_each(problems: Sequence[Problem], quantiles: ArrayLike) -> list[Solved
     ):
         return [solve_one(problem, quantiles) for problem in problems]
     scaled = scale_problems(problems, sizes.padded_rows(max(lengths)))
-    outcomes = solve_cold(scaled, quantiles)
-    each = (Outcome(*(field[k : k + 1] for field in outcomes)) for k in range(len(problems)))
+    optima = solve_cold(scaled, quantiles)
+    each = (Optimum(*(field[k : k + 1] for field in optima)) for k in range(len(problems)))
     return [Solved(scaled.one(k), own) for k, own in enumerate(each)]
 
 
@@ -163,7 +163,7 @@ def count_groups(problem: Problem) -> int:
     return 0 if problem.groups is None else int(problem.groups.max()) + 1
 
 
-def solve_cold(scaled: Scaled, quantiles: ArrayLike) -> Outcome:
+def solve_cold(scaled: Scaled, quantiles: ArrayLike) -> Optimum:
     """Solve every problem at (T,) quantiles or at its own (K, T), starting from least squares."""
     levels = np.asarray(quantiles, float)
     return batch.solve(scaled.programs(levels, cold_starts(scaled, levels)), False)
@@ -176,22 +176,22 @@ def cold_starts(scaled: Scaled, levels: np.ndarray) -> np.ndarray:
     return starts
 
 
-def unscale(scaled: Scaled, outcomes: Outcome, n_groups: int) -> Fits:
+def unscale(scaled: Scaled, optima: Optimum, n_groups: int) -> Fits:
     """Return fits in the original units, with axes for the problems and for all else together."""
     count = len(scaled.x)
-    points = outcomes.point.reshape(count, -1, scaled.level.shape[1])
+    points = optima.point.reshape(count, -1, scaled.level.shape[1])
     unit = scaled.spread * scaled.weight_unit
     return Fits(
         scaled.coefficients(points),
         scaled.effects(points)[..., :n_groups] if n_groups else np.zeros((*points.shape[:2], 0)),
-        outcomes.objective.reshape(count, -1) * unit[:, None],
-        outcomes.verified.reshape(count, -1),
-        ~scaled.involved(outcomes.slack.reshape(count, -1, scaled.n_terms)),
+        optima.objective.reshape(count, -1) * unit[:, None],
+        optima.verified.reshape(count, -1),
+        ~scaled.involved(optima.slack.reshape(count, -1, scaled.n_terms)),
     )
 
 
-def unscale_one(problem: Problem, scaled: Scaled, outcomes: Outcome) -> Fits:
-    return Fits(*(field[0] for field in unscale(scaled, outcomes, count_groups(problem))))
+def unscale_one(problem: Problem, scaled: Scaled, optima: Optimum) -> Fits:
+    return Fits(*(field[0] for field in unscale(scaled, optima, count_groups(problem))))
 
 
 def _residual_quantiles(scaled: Scaled, levels: np.ndarray) -> np.ndarray:

@@ -18,12 +18,12 @@ class Problem(NamedTuple):
     groups: np.ndarray | None = None
 
 
-class Draws(Protocol):
+class MultiplierMatrix(Protocol):
     """A (B, C) matrix of multipliers, which need not be written out as an array."""
 
     def __len__(self) -> int: ...
 
-    def __getitem__(self, draws: slice, /) -> "Draws": ...
+    def __getitem__(self, draws: slice, /) -> "MultiplierMatrix": ...
 
     def __matmul__(self, terms: Any, /) -> np.ndarray: ...
 

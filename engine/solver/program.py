@@ -40,18 +40,20 @@ class Program(NamedTuple):
     places: Any
     y: Any  # K; (n,)
     weights: Any  # K; (n,)
-    lean: Any  # K; (m,): the last way of ranking optima
+    tie_break: Any  # K; (m,): the last way of ranking optima
     quantile: Any  # K, B, T; 0 marks a program that only fills the batch
     linear: Any  # K, B, T; (m + G,)
     start: Any  # K, T; (m + G,)
     factors: Any  # K, B; (n,), or (0,) for none
 
 
-class Outcome(NamedTuple):
+class Optimum(NamedTuple):
     objective: Any  # without the linear term
     verified: Any
     share: Any  # of the linear term, at which the program is just bounded, or 1
-    brinks: Any  # with a share below 1, how many edges would improve if it were a little greater
+    n_improving_edges: (
+        Any  # with a share below 1, how many edges would improve if it were a little greater
+    )
     passes: Any  # over the design by a program that is solved on its own, and 0 for one of a tile
     point: Any
     ray: Any  # that opens at the share, or zero

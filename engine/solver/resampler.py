@@ -12,7 +12,7 @@ from scipy import sparse
 
 from quantinfer.engine.solver import added_row, batch, fitting, sizes
 from quantinfer.engine.solver.fitting import Solved
-from quantinfer.engine.solver.problem import Draws, Fits, PerturbedFits, Problem
+from quantinfer.engine.solver.problem import Fits, MultiplierMatrix, PerturbedFits, Problem
 from quantinfer.engine.solver.scaling import Scaled
 from quantinfer.engine.solver.scores import residuals
 
@@ -43,9 +43,9 @@ class Resampler:
         self.quantiles = np.asarray(quantiles, float)
         self._n_groups = fitting.count_groups(problem)
         self._clusters = np.arange(len(problem.y)) if clusters is None else clusters
-        scaled, outcomes, places = solved or fitting.solve_one(problem, quantiles)
-        self._scaled, self._starts = scaled, outcomes.point[:, 0].copy()
-        self.fits = fitting.unscale_one(problem, scaled, outcomes)
+        scaled, optima, places = solved or fitting.solve_one(problem, quantiles)
+        self._scaled, self._starts = scaled, optima.point[:, 0].copy()
+        self.fits = fitting.unscale_one(problem, scaled, optima)
         self._below = residuals(problem, self.fits) < 0
         # Where each row of the data lies among those of the scaled problem.
         self._places = slice(len(problem.y)) if places is None else places
@@ -73,7 +73,9 @@ class Resampler:
         vars(one).pop("_cluster_scores", None)
         return one
 
-    def perturbed(self, multipliers: Draws, gradients: np.ndarray | None = None) -> PerturbedFits:
+    def perturbed(
+        self, multipliers: MultiplierMatrix, gradients: np.ndarray | None = None
+    ) -> PerturbedFits:
         """Solve Hagemann (2017), Algorithm 3.2, for each row of (B, C) multipliers.
 
         (C, T, p) `gradients` replace each cluster's sum of weight * psi * x, in the problem's own
@@ -81,7 +83,7 @@ class Resampler:
         """
         terms = self._cluster_scores if gradients is None else self._given(gradients)
 
-        def refit(some: Draws) -> PerturbedFits:
+        def refit(some: MultiplierMatrix) -> PerturbedFits:
             linear, added = self._perturbations(some, terms, gradients is not None)
             found = added_row.solve(
                 self._scaled, self.quantiles, self._starts, linear[None], added[None]
@@ -93,7 +95,7 @@ class Resampler:
     @staticmethod
     def perturbed_many(
         resamplers: Sequence["Resampler"],
-        multipliers: Sequence[Draws],
+        multipliers: Sequence[MultiplierMatrix],
         gradients: Sequence[np.ndarray | None] | None = None,
     ) -> list[PerturbedFits]:
         """Do as `perturbed` for each, with the draws of small problems in common calls.
@@ -131,7 +133,9 @@ class Resampler:
         """Refit with the weights multiplied by each row of (B, n) factors."""
         return self._in_blocks(self._reweighted, factors, self._scaled.y.size)
 
-    def _in_blocks(self, refit: Callable[[Any], Refits], draws: Draws, own_numbers: int) -> Refits:
+    def _in_blocks(
+        self, refit: Callable[[Any], Refits], draws: MultiplierMatrix, own_numbers: int
+    ) -> Refits:
         step = sizes.power_of_two(_BLOCK // (own_numbers + 8 * self._starts.size))
         if len(draws) <= step:
             return refit(draws)
@@ -139,7 +143,7 @@ class Resampler:
         return type(blocks[0])(*map(np.concatenate, zip(*blocks, strict=True)))
 
     def _perturbations(
-        self, multipliers: Draws, terms: tuple[np.ndarray, Any], given: bool
+        self, multipliers: MultiplierMatrix, terms: tuple[np.ndarray, Any], given: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return each draw's linear terms and added outcomes, scaled."""
         (dense, others), leading = terms, (len(multipliers), len(self.quantiles), -1)

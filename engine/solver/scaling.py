@@ -32,7 +32,7 @@ class Scaled(NamedTuple):
     y: np.ndarray  # (K, n)
     weights: np.ndarray  # (K, n), of mean 1 on the rows that have any
     places: np.ndarray  # (K, S, n)
-    lean: np.ndarray  # (K, m)
+    tie_break: np.ndarray  # (K, m)
     level: np.ndarray  # (K, m + G): the point that fits the constant 1, as nearly as any does
     slopes: np.ndarray  # (K, p): least squares, with outlying outcomes pulled in
     columns: np.ndarray  # (K, m): the original column that each scaled one comes from
@@ -45,7 +45,7 @@ class Scaled(NamedTuple):
 
     @property
     def n_terms(self) -> int:
-        return self.lean.shape[1]
+        return self.tie_break.shape[1]
 
     def one(self, k: int) -> "Scaled":
         return Scaled(*(field[k : k + 1] for field in self))
@@ -65,7 +65,7 @@ class Scaled(NamedTuple):
             factors = np.zeros((*linear.shape[:2], 0))
         levels = np.empty(linear.shape[:3])
         levels[:] = np.asarray(quantiles)[..., None, :]
-        data = self.x, self.places, self.y, self.weights, self.lean
+        data = self.x, self.places, self.y, self.weights, self.tie_break
         return Program(*data, levels, linear, starts, factors)
 
     def coefficients(self, scaled: np.ndarray) -> np.ndarray:
@@ -135,7 +135,7 @@ def scale(
         y=y,
         weights=weights,
         places=(groups + p)[:, None] if n_groups else np.zeros((count, 0, y.shape[1]), np.int32),
-        lean=plain_lean(p)[None].repeat(count, 0),
+        tie_break=plain_tie_break(p)[None].repeat(count, 0),
         columns=np.arange(p)[None].repeat(count, 0),
         level=level,
         slopes=slopes * signs,
@@ -148,13 +148,13 @@ def scale(
     )
 
 
-def plain_lean(count: int) -> np.ndarray:
+def plain_tie_break(count: int) -> np.ndarray:
     """Return a direction in orthonormal columns that no edge of real data is orthogonal to."""
     return np.cos(np.arange(1, count + 1) ** 0.7) + 1.5
 
 
 def turned(slopes: np.ndarray) -> np.ndarray:
-    """Return the signs that turn columns towards the outcome, so the lean is blind to their own."""
+    """Return the signs that turn columns towards the outcome, for a tie-break blind to coding."""
     return np.where(slopes < -1e-9, -1.0, 1.0)
 
 

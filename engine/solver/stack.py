@@ -15,7 +15,7 @@ _BLOCK = 2**20
 _ROUNDING = 1e-14
 
 
-class Lanes(NamedTuple):
+class Variants(NamedTuple):
     """L variants of a stack's problems, each at T quantiles."""
 
     owners: np.ndarray  # (L,): the problem of each
@@ -48,36 +48,40 @@ class Stack:
         """Return a rough start for each problem at each quantile, (K, T, m + G)."""
         return fitting.cold_starts(self._scaled, quantiles)
 
-    def solve(self, lanes: Lanes) -> tuple[Fits, np.ndarray]:
+    def solve(self, variants: Variants) -> tuple[Fits, np.ndarray]:
         """Return the fits (L, T), and their points, from which to start similar ones."""
         step = sizes.power_of_two(_BLOCK // self._scaled.x[0].size)
         step = step if step >= sizes.capacity(2) else 1
         found = [
-            self._solve(Lanes._make(each if each is None else each[k : k + step] for each in lanes))
-            for k in range(0, len(lanes.owners), step)
+            self._solve(
+                Variants._make(each if each is None else each[k : k + step] for each in variants)
+            )
+            for k in range(0, len(variants.owners), step)
         ]
         fits, points = zip(*found, strict=True)
         return Fits(*map(np.concatenate, zip(*fits, strict=True))), np.concatenate(points)
 
-    def _solve(self, lanes: Lanes) -> tuple[Fits, np.ndarray]:
-        owners, count = lanes.owners, len(lanes.owners)
+    def _solve(self, variants: Variants) -> tuple[Fits, np.ndarray]:
+        owners, count = variants.owners, len(variants.owners)
         # One problem alone is read where it lies.
         own = self._scaled.one(owners[0]) if count == 1 else self._taken(owners)
         y, units = own.y, np.ones((count, 1, 1))
-        if lanes.shifts is not None:
+        if variants.shifts is not None:
             # A scaled outcome has a spread of 1, unless it is constant.
-            spreads = np.hypot(self._varies[owners], lanes.shifts * self._lengths[owners])
+            spreads = np.hypot(self._varies[owners], variants.shifts * self._lengths[owners])
             units = np.where(spreads > 0, spreads, 1.0)[:, None, None]
-            y = (y - lanes.shifts[:, None] * self._rest[owners]) / units[:, 0]
-        starts = lanes.starts / units
-        factors = np.zeros((count, 0)) if lanes.factors is None else self._padded(lanes.factors)
-        data = own.x, own.places, y, own.weights, own.lean
+            y = (y - variants.shifts[:, None] * self._rest[owners]) / units[:, 0]
+        starts = variants.starts / units
+        factors = (
+            np.zeros((count, 0)) if variants.factors is None else self._padded(variants.factors)
+        )
+        data = own.x, own.places, y, own.weights, own.tie_break
         linear = np.zeros((count, 1, *starts.shape[1:]))
-        programs = Program(*data, lanes.quantiles[:, None], linear, starts, factors[:, None])
+        programs = Program(*data, variants.quantiles[:, None], linear, starts, factors[:, None])
         found = batch.solve(programs, False)
         points = whole = found.point[:, 0] * units
-        if lanes.shifts is not None:
-            whole = points - (lanes.shifts[:, None] * self._explained[owners])[:, None]
+        if variants.shifts is not None:
+            whole = points - (variants.shifts[:, None] * self._explained[owners])[:, None]
         found = found._replace(point=whole, objective=found.objective * units)
         return fitting.unscale(own, found, self._n_groups), points
 

@@ -34,7 +34,7 @@ from quantinfer.engine.methods.wild_bootstrap.draws import summarise
 from quantinfer.engine.methods.wild_bootstrap.inputs import Inputs, build
 from quantinfer.engine.methods.wild_bootstrap.memory import MULTIPLIER_BYTES, footprint
 from quantinfer.engine.methods.wild_bootstrap.process import run_tests
-from quantinfer.engine.solver import Draws, PerturbedFits, median
+from quantinfer.engine.solver import MultiplierMatrix, PerturbedFits, median
 
 # The covariance across quantiles is reported up to this order, a million numbers.
 _LARGEST_COVARIANCE = 1000
@@ -106,13 +106,13 @@ def _bytes_per_draw(prepared: Prepared) -> int:
     return packed_bytes(prepared.inputs.spec.multipliers) * prepared.inputs.n_clusters
 
 
-def _multipliers(prepared: Prepared, start: int, stop: int) -> Draws:
+def _multipliers(prepared: Prepared, start: int, stop: int) -> MultiplierMatrix:
     spec = prepared.inputs.spec
     assert spec.seed is not None
     return packed_multipliers(spec.multipliers, spec.seed, start, stop, prepared.inputs.n_clusters)
 
 
-def _draw(prepared: Sequence[Prepared], drawn: Sequence[Draws]) -> list[Part]:
+def _draw(prepared: Sequence[Prepared], drawn: Sequence[MultiplierMatrix]) -> list[Part]:
     """Make the draws of some replications, from each one's multipliers."""
     first = [one.gradients[0].values if one.gradients else None for one in prepared]
     found = _estimator().perturbed([one.start for one in prepared], drawn, first)

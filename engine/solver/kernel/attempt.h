@@ -11,11 +11,11 @@ namespace quantinfer {
 class Attempt {
  public:
   // Writes the outcome, verified or not. `curvature` is needed only if the plan takes steps.
-  void run(Screen& screen, const Curvature& curvature, Plan plan, const Task& task, Outcome out) {
+  void run(Screen& screen, const Curvature& curvature, Plan plan, const Task& task, Optimum out) {
     const Sample& data = *screen.sample;
     const Shape& shape = data.shape;
     std::fill_n(out.ray, shape.width + shape.terms, 0.0);
-    out.share = 1, out.brinks = 0, out.objective = 0;
+    out.share = 1, out.n_improving_edges = 0, out.objective = 0;
     at_.start(screen, task, bound_by_effects(data, task, out));
     if (plan.steps) approach_.run(at_, curvature, plan.steps);
     if (!std::isfinite(at_.distance())) at_.start(screen, task, at_.factor);
@@ -35,7 +35,7 @@ class Attempt {
   }
 
  private:
-  bool descend(Outcome out) {
+  bool descend(Optimum out) {
     WorkingSet& set = simplex_.set;
     for (int refusals = 0; refusals < 3;) {
       switch (simplex_.walk(refusals > 0)) {
@@ -69,7 +69,7 @@ class Attempt {
 
   // Nothing in the working set stops the edge. Either no row moves along it, or the objective falls
   // for ever, or the rows that stop it are outside.
-  bool follow_open_edge(Outcome out) {
+  bool follow_open_edge(Optimum out) {
     const Sample& data = at_.sample();
     const Move& move = simplex_.move;
     const double* direction = simplex_.direction;
@@ -108,13 +108,13 @@ class Attempt {
 
   // A linear term that makes the program unbounded is scaled down to the largest share that does
   // not (Dinkelbach's method; see ../added_row.py). Returns the factor to solve with.
-  static double keep(double share, Outcome out) {
+  static double keep(double share, Optimum out) {
     out.share = share > 1 - kLevel ? 1 : share;
     return out.share * (1 - kMargin);
   }
 
   // The ray of one effect needs no search. It wins a tie with any found later.
-  static double bound_by_effects(const Sample& data, const Task& task, Outcome out) {
+  static double bound_by_effects(const Sample& data, const Task& task, Optimum out) {
     double most = 0;
     int worst = 0;
     for (int j = data.shape.terms; j < data.shape.width; ++j) {
@@ -128,7 +128,7 @@ class Attempt {
     return factor;
   }
 
-  void describe(Outcome out) {
+  void describe(Optimum out) {
     Basis& basis = simplex_.basis;
     out.objective = certificate_.objective;
     for (int k = 0; k < basis.shape.terms; ++k) {
@@ -139,7 +139,7 @@ class Attempt {
     if (out.share == 1) return;
     add_scaled(at_.gradient, 2 * kMargin * at_.factor, at_.linear, basis.shape.width);
     simplex_.pricing.price(at_.gradient, true);
-    out.brinks = simplex_.pricing.count_improving();
+    out.n_improving_edges = simplex_.pricing.count_improving();
   }
 
   Position at_;

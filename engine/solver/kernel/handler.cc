@@ -65,37 +65,37 @@ bool places_are_valid(const Problem& problem) {
   return valid;
 }
 
-ffi::Error solve(Numbers<2> x, Places places, Numbers<1> y, Numbers<1> weights, Numbers<1> lean,
-                 Numbers<0> quantile, Numbers<1> linear, Numbers<1> start, Numbers<1> factors,
-                 ffi::Result<Numbers<1>> results, bool warm) {
+ffi::Error solve(Numbers<2> x, Places places, Numbers<1> y, Numbers<1> weights,
+                 Numbers<1> tie_break, Numbers<0> quantile, Numbers<1> linear, Numbers<1> start,
+                 Numbers<1> factors, ffi::Result<Numbers<1>> results, bool warm) {
   const auto batch = results->dimensions();
   const int64_t problems = batch[0], draws = batch[1], levels = batch[2];
   const int64_t rows = y.dimensions()[3], n_factors = factors.dimensions()[3];
-  const Shape shape{static_cast<int>(x.dimensions()[3]), static_cast<int>(lean.dimensions()[3]),
-                    static_cast<int>(start.dimensions()[3]),
-                    static_cast<int>(places.dimensions()[3])};
+  const Shape shape{
+      static_cast<int>(x.dimensions()[3]), static_cast<int>(tie_break.dimensions()[3]),
+      static_cast<int>(start.dimensions()[3]), static_cast<int>(places.dimensions()[3])};
   if (!(rows < 1 << 30 && shape.dense <= shape.terms && shape.terms <= shape.width &&
-        (shape.sets || !shape.groups()) && batch[3] == Outcome::size(shape) &&
+        (shape.sets || !shape.groups()) && batch[3] == Optimum::size(shape) &&
         fits(x, {problems, 1, 1, shape.dense, rows}) &&
         fits(places, {problems, 1, 1, shape.sets, rows}) && fits(y, {problems, 1, 1}) &&
-        fits(weights, {problems, 1, 1, rows}) && fits(lean, {problems, 1, 1}) &&
+        fits(weights, {problems, 1, 1, rows}) && fits(tie_break, {problems, 1, 1}) &&
         fits(quantile, {problems, draws, levels}) &&
         fits(linear, {problems, draws, levels, shape.width}) &&
         fits(start, {problems, 1, levels}) &&
         fits(factors, {problems, draws, 1, n_factors ? rows : 0}))) {
     return ffi::Error::InvalidArgument("The shapes of the solver's arrays do not agree.");
   }
-  const Batched<const double> xs(x), ys(y), masses(weights), leans(lean), quantiles(quantile),
-      linears(linear), starts(start), multiples(factors);
+  const Batched<const double> xs(x), ys(y), masses(weights), tie_breaks(tie_break),
+      quantiles(quantile), linears(linear), starts(start), multiples(factors);
   const Batched<const int32_t> all_places(places);
-  const Batched<double> outcomes(*results);
+  const Batched<double> optima(*results);
   try {
     Solver solver;
     for (int k = 0; k < problems; ++k) {
       // A problem with nothing wanted of it only fills the batch.
       if (!(*quantiles.at(k) > 0)) continue;
-      const Problem problem{shape,    static_cast<int>(rows), xs.at(k),   all_places.at(k),
-                            ys.at(k), masses.at(k),           leans.at(k)};
+      const Problem problem{shape,    static_cast<int>(rows), xs.at(k),        all_places.at(k),
+                            ys.at(k), masses.at(k),           tie_breaks.at(k)};
       if (!places_are_valid(problem)) {
         return ffi::Error::InvalidArgument("A row's group or dummy is out of range.");
       }
@@ -103,10 +103,10 @@ ffi::Error solve(Numbers<2> x, Places places, Numbers<1> y, Numbers<1> weights, 
         return Task{*quantiles.at(k, draw, level), linears.at(k, draw, level),
                     starts.at(k, draw, level), n_factors ? multiples.at(k, draw) : nullptr};
       };
-      const auto outcome = [&](int draw, int level) {
-        return Outcome(outcomes.at(k, draw, level), shape);
+      const auto optimum = [&](int draw, int level) {
+        return Optimum(optima.at(k, draw, level), shape);
       };
-      solver.solve(problem, draws, levels, warm, task, outcome);
+      solver.solve(problem, draws, levels, warm, task, optimum);
     }
   } catch (const std::exception& error) {
     return {ffi::ErrorCode::kResourceExhausted, std::string("The solver failed: ") + error.what()};

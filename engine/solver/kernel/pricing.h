@@ -1,7 +1,7 @@
 // Which edges from a vertex improve on it.
 //
 // Optima are ranked further, so that there is one answer. First comes the lower mean fitted value,
-// which is the limit from just below the quantile. Then comes the problem's lean.
+// which is the limit from just below the quantile. Then comes the problem's tie-break.
 #pragma once
 
 #include <vector>
@@ -25,7 +25,8 @@ class Pricing {
     data_ = &sample, set_ = &set, basis_ = &basis;
     const Shape& shape = sample.shape;
     count_ = basis.pitch * (shape.groups() ? 2 : 1);
-    for (Array<double>* values : {&slopes_, &squares_, &weights_, &priorities_, &lifts_, &leans_}) {
+    for (Array<double>* values :
+         {&slopes_, &squares_, &weights_, &priorities_, &lifts_, &tie_breaks_}) {
       values->fill(count_, 0);
     }
     for (int k = 0; k < basis.pitch; k += kLanes) {
@@ -33,7 +34,7 @@ class Pricing {
     }
     errors_.fill(shape.width, 0);
     leaders_.reserve(shape.groups());
-    lean_.clear(), idle_.clear();
+    tie_break_.clear(), idle_.clear();
   }
 
   // Takes note of what is now in a slot.
@@ -43,11 +44,11 @@ class Pricing {
     priorities_[slot] = row >= 0;
   }
 
-  // Makes the lean blind to the edge of a slot that has become idle. Else the ranking would depend
-  // on which of the collinear terms the walk happened to leave out.
+  // Makes the tie-break blind to the edge of a slot that has become idle. Else the ranking would
+  // depend on which of the collinear terms the walk happened to leave out.
   void ignore(int slot) {
     const int terms = basis_->shape.terms;
-    if (lean_.empty()) lean_.assign(data_->lean, data_->lean + terms);
+    if (tie_break_.empty()) tie_break_.assign(data_->tie_break, data_->tie_break + terms);
     const auto project = [terms](double* values, const double* unit) {
       const double part = dot(values, unit, terms);
       for (int j = 0; part != 0 && j < terms; ++j) values[j] -= part * unit[j];
@@ -57,7 +58,7 @@ class Pricing {
     for (const double* other = idle_.data(); other < edge; other += terms) project(edge, other);
     const double length = std::sqrt(dot(edge, edge, terms));
     for (int j = 0; j < terms; ++j) edge[j] /= length;
-    project(lean_.data(), edge);
+    project(tie_break_.data(), edge);
     update(slot);
   }
 
@@ -120,7 +121,7 @@ class Pricing {
     // The way that the ranking prefers is taken even when it is flat.
     if (!ranked_) rank();
     const bool lifts = std::abs(lifts_[k]) > kStill * data_->weight * length;
-    if ((lifts ? lifts_[k] : leans_[k]) < 0) return up < tolerance ? 1 : 0;
+    if ((lifts ? lifts_[k] : tie_breaks_[k]) < 0) return up < tolerance ? 1 : 0;
     return down < tolerance ? -1 : 0;
   }
 
@@ -169,7 +170,7 @@ class Pricing {
         errors_[k] -= slopes_[k];
       }
     }
-    double* corrections = leans_;
+    double* corrections = tie_breaks_;
     basis.along(errors_, corrections);
     add_scaled(slopes_, 1, corrections, terms);
     const double size = dot(slopes_, slopes_, terms) + dot(weights_, weights_, terms);
@@ -209,10 +210,10 @@ class Pricing {
   void rank() {
     Basis& basis = *basis_;
     basis.along(basis.reduce(data_->sums), lifts_);
-    basis.along(lean_.empty() ? data_->lean : lean_.data(), leans_);
+    basis.along(tie_break_.empty() ? data_->tie_break : tie_break_.data(), tie_breaks_);
     if (basis.shape.groups()) {
       extend(lifts_, data_->sums + basis.shape.terms);
-      extend(leans_, nullptr);
+      extend(tie_breaks_, nullptr);
     }
     ranked_ = true;
   }
@@ -222,10 +223,11 @@ class Pricing {
   Basis* basis_ = nullptr;
   int count_ = 0;
   bool ranked_ = false;
-  Array<double> slopes_, squares_, weights_, priorities_, lifts_, leans_, errors_;
+  Array<double> slopes_, squares_, weights_, priorities_, lifts_, tie_breaks_, errors_;
   Array<int32_t> leaders_;
-  // Once a slot is idle: an orthonormal basis of such edges, and the lean less its part in them.
-  std::vector<double> idle_, lean_;
+  // Once a slot is idle: an orthonormal basis of such edges, and the tie-break less its part in
+  // them.
+  std::vector<double> idle_, tie_break_;
 };
 
 }  // namespace quantinfer

@@ -35,7 +35,7 @@ struct Problem {
   const int32_t* places;  // sets by rows
   const double* y;
   const double* weights;
-  const double* lean;  // the last way of ranking optima, one number a term
+  const double* tie_break;  // the last way of ranking optima, one number a term
 };
 
 struct Task {
@@ -46,21 +46,21 @@ struct Task {
 };
 
 // A view of one row of the results.
-struct Outcome {
+struct Optimum {
   static constexpr int kScalars = 5;
   static int size(const Shape& shape) { return kScalars + 2 * shape.width + shape.terms; }
 
-  Outcome(double* row, const Shape& shape)
+  Optimum(double* row, const Shape& shape)
       : objective(row[0]),
         verified(row[1]),
         share(row[2]),
-        brinks(row[3]),
+        n_improving_edges(row[3]),
         passes(row[4]),
         point(row + kScalars),
         ray(point + shape.width),
         slack(ray + shape.width) {}
 
-  double &objective, &verified, &share, &brinks, &passes;
+  double &objective, &verified, &share, &n_improving_edges, &passes;
   double *point, *ray, *slack;
 };
 

@@ -28,10 +28,10 @@ class Sample : public Rows {
   int live = 0;
   double weight = 0;
   Array<double> sums;  // of the weighted columns
-  const double* lean = nullptr;
+  const double* tie_break = nullptr;
 
   void read(const Problem& problem, const double* factors, double nudge) {
-    shape = problem.shape, lean = problem.lean, given_ = problem.weights;
+    shape = problem.shape, tie_break = problem.tie_break, given_ = problem.weights;
     ids_.reserve(problem.rows);
     int kept = 0;
     for (int row = 0; row < problem.rows; ++row) {

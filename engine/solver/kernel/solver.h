@@ -10,12 +10,11 @@ namespace quantinfer {
 
 class Solver {
  public:
-  // `task(draw, level)` and `outcome(draw, level)` give each program and the room for its result.
+  // `task(draw, level)` and `optimum(draw, level)` give each program and the room for its result.
   // A quantile of 0 marks one that is not wanted. If `warm`, the draws at a level have one start,
   // which is near their optima. No result depends on the other programs.
-  template <typename Tasks, typename Outcomes>
-  void solve(const Problem& problem, int draws, int levels, bool warm, Tasks task,
-             Outcomes outcome) {
+  template <typename Tasks, typename Optima>
+  void solve(const Problem& problem, int draws, int levels, bool warm, Tasks task, Optima optimum) {
     problem_ = &problem;
     shared_.assign(draws, false);
     for (int draw = 0; draw < draws; ++draw) {
@@ -29,7 +28,7 @@ class Solver {
         const Plan plan = Plan::of(sample_, false);
         screen_.place(sample_, one.start, false);
         if (plan.steps) curvature_.estimate(screen_, false);
-        finish(plan, one, outcome(draw, level));
+        finish(plan, one, optimum(draw, level));
       }
     }
     if (std::find(shared_.begin(), shared_.end(), true) == shared_.end()) return;
@@ -47,14 +46,14 @@ class Solver {
         while (tiled < draws && task(tiled, level).quantile > 0) ++tiled;
         tiling_.solve(
             screen_, curvature_, plan, tiled, [&](int draw) { return task(draw, level); },
-            [&](int draw) { return outcome(draw, level); });
+            [&](int draw) { return optimum(draw, level); });
       }
       for (int draw = 0; draw < draws; ++draw) {
         const Task one = task(draw, level);
         if (!shared_[draw] || !(one.quantile > 0)) continue;
-        if (draw < tiled && outcome(draw, level).verified) continue;
+        if (draw < tiled && optimum(draw, level).verified) continue;
         if ((reweighted = one.factors)) sample_.weigh(one.factors), screen_.weigh();
-        finish(plan, one, outcome(draw, level));
+        finish(plan, one, optimum(draw, level));
       }
     }
   }
@@ -72,7 +71,7 @@ class Solver {
   }
 
   // A program that fails is tried on all rows with other nudges, from where it stopped.
-  void finish(Plan plan, const Task& task, Outcome out) {
+  void finish(Plan plan, const Task& task, Optimum out) {
     out.passes = 0;
     attempt_.run(screen_, curvature_, plan, task, out);
     for (const double nudge : kNudges) {

@@ -23,9 +23,9 @@ class TileCertificate {
     return sound & edges_climb(data.weight) & less(abs(objective_), splat(kInfinity));
   }
 
-  void write(int lane, Outcome out) const {
+  void write(int lane, Optimum out) const {
     out.objective = objective_[lane];
-    out.verified = out.share = 1, out.brinks = out.passes = 0;
+    out.verified = out.share = 1, out.n_improving_edges = out.passes = 0;
     for (int j = 0; j < p_; ++j) out.point[j] = vertex_[j][lane], out.ray[j] = out.slack[j] = 0;
   }
 

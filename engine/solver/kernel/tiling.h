@@ -17,22 +17,22 @@ class Tiling {
   }
 
   // Marks as not verified those of the `count` programs that are left to be solved on their own.
-  template <typename Tasks, typename Outcomes>
+  template <typename Tasks, typename Optima>
   void solve(Screen& screen, const Curvature& curvature, Plan plan, int count, Tasks task,
-             Outcomes outcome) {
+             Optima optimum) {
     arrange(screen, curvature, count, task);
     // A lane cannot widen its working set. One that needed to starts again, with more care.
     for (const Plan effort : {Plan{4, 3 * plan.near / 4}, Plan{12, 3 * plan.near / 2}}) {
       approach_.start(screen, curvature, effort);
-      count = settle(screen, count, task, outcome);
+      count = settle(screen, count, task, optimum);
       if (!count || !plan.near) return;
     }
   }
 
  private:
   // Keeps in `order_` the programs that are not settled, and returns their number.
-  template <typename Tasks, typename Outcomes>
-  int settle(Screen& screen, int count, Tasks task, Outcomes outcome) {
+  template <typename Tasks, typename Optima>
+  int settle(Screen& screen, int count, Tasks task, Optima optimum) {
     int left = 0;
     for (int first = 0; first < count; first += kTile) {
       const int size = std::min(kTile, count - first);
@@ -46,9 +46,9 @@ class Tiling {
         for (int lane = 0; lane < std::min(kLanes, size - half); ++lane) {
           const int program = chosen[half + lane];
           if (optimal >> lane & 1) {
-            certificate_.write(lane, outcome(program));
+            certificate_.write(lane, optimum(program));
           } else {
-            outcome(program).verified = 0, order_[left++] = program;
+            optimum(program).verified = 0, order_[left++] = program;
           }
         }
       }

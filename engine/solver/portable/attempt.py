@@ -7,19 +7,21 @@ from quantinfer.engine.solver.portable.approach import approach, density
 from quantinfer.engine.solver.portable.certificate import certify
 from quantinfer.engine.solver.portable.rows import Rows, Totals, nudges
 from quantinfer.engine.solver.portable.simplex import Effort, bound_by_effects, descend
-from quantinfer.engine.solver.program import GAP, Outcome, Program
+from quantinfer.engine.solver.program import GAP, Optimum, Program
 
 
-def attempt(screened: int, working: int, program: Program, effort: Effort) -> Outcome:
+def attempt(screened: int, working: int, program: Program, effort: Effort) -> Optimum:
     """Look at the `screened` rows nearest the start, and walk on the `working` nearest the end.
 
     Either is 0 for all rows, and must be if there are dummies or groups. Under `jax.vmap`, draws
     with one start and the same weights share the screening.
     """
-    x, places, y, weights, lean, quantile, linear, start, factors = program
+    x, places, y, weights, tie_break, quantile, linear, start, factors = program
     weights = weights * factors if len(factors) else weights
     rows = Rows(x, places, y, nudges(y, effort.nudge), weights)
-    totals = Totals(quantile, weights.sum() + 1e-300, rows.transposed(weights, len(start)), lean)
+    totals = Totals(
+        quantile, weights.sum() + 1e-300, rows.transposed(weights, len(start)), tie_break
+    )
     bound, crowding = bound_by_effects(totals, linear), density(rows, start)
     if screened:
         # A move of length d changes a row's fit by at most d * reach, so far rows keep their side.

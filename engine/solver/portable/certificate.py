@@ -11,7 +11,7 @@ from jax import Array
 from quantinfer.engine.solver.portable.edges import Basis, price, price_effects
 from quantinfer.engine.solver.portable.rows import Rows, Totals
 from quantinfer.engine.solver.portable.simplex import Bound
-from quantinfer.engine.solver.program import DRIFT, MARGIN, ROUNDING, Outcome
+from quantinfer.engine.solver.program import DRIFT, MARGIN, ROUNDING, Optimum
 
 
 def certify(
@@ -23,7 +23,7 @@ def certify(
     below: Array,
     start: Array,
     allowed_gap: float,
-) -> Outcome:
+) -> Optimum:
     """Solve for the vertex and check it. The gap is relative to the objective."""
     m, filled = len(basis.slots), basis.slots >= 0
     held, terms = rows.take(basis.slots), jnp.where(filled, 0.0, start[:m])
@@ -54,5 +54,7 @@ def certify(
     verified = optimal & (gap <= allowed_gap * objective) & (drift <= DRIFT)
     pushed = price(rows, totals, basis, gradient + 2 * MARGIN * bound.factor * linear)
     slack = (basis.idle * np.sqrt(np.arange(2.0, m + 2) * np.pi)) @ basis.edges
-    brinks = pushed.improving.sum(dtype=float) * (bound.share < 1)
-    return Outcome(objective, verified, bound.share, brinks, 0.0, point, bound.ray, slack)
+    n_improving_edges = pushed.improving.sum(dtype=float) * (bound.share < 1)
+    return Optimum(
+        objective, verified, bound.share, n_improving_edges, 0.0, point, bound.ray, slack
+    )

@@ -5,7 +5,7 @@ The other m rows fill the slots. Measured from their groups' keys they form an m
 nothing here grows faster than the number of groups.
 
 Optima are ranked further, so that there is one answer. First comes the lower mean fitted value,
-which is the limit from just below the quantile. Then comes the program's lean.
+which is the limit from just below the quantile. Then comes the program's tie-break.
 """
 
 from typing import NamedTuple
@@ -73,8 +73,8 @@ class Prices(NamedTuple):
 def price(rows: Rows, totals: Totals, basis: Basis, gradient: Array) -> Prices:
     """Price every edge that moves the terms."""
     m, edges, leaving, usable = len(basis.slots), basis.edges, basis.slots, ~basis.idle
-    lean = basis.blind @ totals.lean
-    forms = [basis.reduced(rows, gradient), basis.reduced(rows, totals.sums), lean]
+    tie_break = basis.blind @ totals.tie_break
+    forms = [basis.reduced(rows, gradient), basis.reduced(rows, totals.sums), tie_break]
     values = edges @ jnp.stack(forms, 1)
     # The mean square of a dense column is 1.
     sizes = (totals.sums[:m] / totals.weight + 1e-12).at[: len(rows.x)].set(1)
@@ -89,10 +89,10 @@ def price(rows: Rows, totals: Totals, basis: Basis, gradient: Array) -> Prices:
         edges = jnp.vstack([edges, undo @ edges])
         usable, leaving = jnp.append(usable, filled), jnp.append(leaving, basis.keys[groups])
 
-    (slopes, lifts, leans), lengths = values.T, jnp.sqrt(squares)
+    (slopes, lifts, tie_breaks), lengths = values.T, jnp.sqrt(squares)
     up, down = slopes + jnp.where(leaving >= 0, rows.weights[leaving], 0.0), -slopes
     flat = FLAT * totals.weight * lengths
-    rank = jnp.where(jnp.abs(lifts) > STILL * totals.weight * lengths, lifts, leans)
+    rank = jnp.where(jnp.abs(lifts) > STILL * totals.weight * lengths, lifts, tie_breaks)
     # The way that the ranking prefers is taken even when it is flat; the other must fall.
     go_up = up < jnp.where(rank < 0, flat, -flat)
     go_down = down < jnp.where(rank < 0, -flat, flat)

@@ -15,7 +15,7 @@ import numpy as np
 from quantinfer.engine.solver import sizes
 from quantinfer.engine.solver.portable.attempt import attempt
 from quantinfer.engine.solver.portable.simplex import Effort
-from quantinfer.engine.solver.program import NUDGES, Outcome, Program
+from quantinfer.engine.solver.program import NUDGES, Optimum, Program
 
 # A working set repays its selection when the data have this many times its rows.
 _WORTHWHILE = 4
@@ -32,11 +32,11 @@ class Rung(NamedTuple):
     effort: Effort
 
 
-def solve(device: Any, programs: Program, warm: bool) -> Outcome:
+def solve(device: Any, programs: Program, warm: bool) -> Optimum:
     shape = programs.quantile.shape
-    width, m = programs.start.shape[-1], programs.lean.shape[-1]
+    width, m = programs.start.shape[-1], programs.tie_break.shape[-1]
     vectors = (np.zeros((*shape, size)) for size in (width, width, m))
-    found = Outcome(np.zeros(shape), np.zeros(shape, bool), *np.zeros((3, *shape)), *vectors)
+    found = Optimum(np.zeros(shape), np.zeros(shape, bool), *np.zeros((3, *shape)), *vectors)
     # Data that every program shares cross to the device once.
     shared = jax.device_put([field[0] for field in programs[:5]]) if shape[0] == 1 else None
     for rung in rungs(programs, warm):
@@ -55,7 +55,7 @@ def solve(device: Any, programs: Program, warm: bool) -> Outcome:
 def rungs(programs: Program, warm: bool) -> Iterator[Rung]:
     """List the attempts, fastest first."""
     problems, p, n = programs.x.shape
-    others, pivots = programs.start.shape[-1] - p, 200 + 40 * programs.lean.shape[-1]
+    others, pivots = programs.start.shape[-1] - p, 200 + 40 * programs.tie_break.shape[-1]
     # Each step halves the distance or better. Effects in small groups soon only wander.
     steps = max(1, (n // (others + 1)).bit_length() - 2) * (1 if warm else 2)
     effort = Effort(steps, pivots, 8, 0, NUDGES[0])
@@ -73,7 +73,9 @@ def rungs(programs: Program, warm: bool) -> Iterator[Rung]:
 def lanes(device: Any, programs: Program, pending: int) -> int:
     """Return how many programs to solve side by side: what is at hand, if memory allows."""
     problems, p, n = programs.x.shape
-    each = 8 * (n * (_VECTORS + 2 * p * (problems > 1)) + _VECTORS * programs.lean.shape[-1] ** 2)
+    each = 8 * (
+        n * (_VECTORS + 2 * p * (problems > 1)) + _VECTORS * programs.tie_break.shape[-1] ** 2
+    )
     if device.platform == "cpu":
         return min(_CPU_LANES, sizes.power_of_two(_CPU_BYTES // each))
     fitting = sizes.power_of_two(_GPU_SHARE * device.memory_stats()["bytes_limit"] // each)
@@ -81,13 +83,13 @@ def lanes(device: Any, programs: Program, pending: int) -> int:
 
 
 @cache
-def batched(screened: int, working: int, shared: bool) -> Callable[[Program, Effort], Outcome]:
+def batched(screened: int, working: int, shared: bool) -> Callable[[Program, Effort], Optimum]:
     data, own = None if shared else 0, None if screened else 0
     axes = Program(data, data, data, data, data, own, 0, own, own)
     return jax.jit(jax.vmap(partial(attempt, screened, working), (axes, None)))
 
 
-def _try(programs: Program, shared: Any, rung: Rung, at: tuple[np.ndarray, ...]) -> Outcome:
+def _try(programs: Program, shared: Any, rung: Rung, at: tuple[np.ndarray, ...]) -> Optimum:
     problem, draw, level = (index[0] for index in at) if rung.screened else at
     data = shared or [field[problem] for field in programs[:5]]
     quantile, start = programs.quantile[problem, draw, level], programs.start[problem, level]

@@ -46,7 +46,7 @@ class Totals(NamedTuple):
     quantile: Array
     weight: Array
     sums: Array  # (m + G,), of the weighted columns
-    lean: Array  # (m,)
+    tie_break: Array  # (m,)
 
 
 def nudges(y: Array, size: Array) -> Array:

@@ -53,7 +53,7 @@ class Effort(NamedTuple):
 def bound_by_effects(totals: Totals, linear: Array) -> Bound:
     """The ray of one fixed effect needs no search. It wins a tie with any found later."""
     rises = jnp.where(linear > 0, totals.quantile, 1 - totals.quantile) * totals.sums
-    strain = jnp.where(rises > 0, jnp.abs(linear) / rises, 0.0).at[: len(totals.lean)].set(0)
+    strain = jnp.where(rises > 0, jnp.abs(linear) / rises, 0.0).at[: len(totals.tie_break)].set(0)
     ray = -jnp.sign(linear) * (jnp.arange(len(linear)) == strain.argmax())
     whole = Bound(jnp.ones(()), jnp.ones(()), jnp.zeros_like(linear))
     return whole.lowered(strain.max() > 1 - LEVEL, 1 / strain.max(), ray)
@@ -72,7 +72,7 @@ def descend(
 
     If the rows are `complete`, such an edge shows the design singular or the program unbounded.
     """
-    m, width = len(totals.lean), len(start)
+    m, width = len(totals.tie_break), len(start)
     basis = Basis(
         jnp.eye(m), jnp.full(m, -1, int), jnp.zeros(m, bool), jnp.zeros(0, int), jnp.eye(m)
     )
