@@ -86,6 +86,11 @@ class BaseSpec(Options):
         False, description="Use the paper's algorithm, without the corrections that keep its level."
     )
 
+    @property
+    def keeps_parts(self) -> bool:
+        """Whether the job's chunks are a product in themselves, to be stored beyond its end."""
+        return self.about.keeps_parts
+
     @classmethod
     def citations(cls, fields: Mapping[str, Any]) -> list[str]:
         """List what to cite for a job, given the spec that its result records, and its details."""

@@ -44,10 +44,22 @@ class SimulationSpec(BaseSpec):
     )
     labels: list[str] | None = Field(None, description="A name for each of `methods`.")
     replications: int = Field(1000, ge=1, description="In each cell.")
+    first_replication: int = Field(
+        0, ge=0, le=2**40, description="Where the count starts, so that parts can run apart."
+    )
     power: float = Field(0.8, gt=0, lt=1, description="The power of the minimum detectable effect.")
     power_parameter: str | None = Field(
         None, description="The axis of power curves; by default `effect`, if the grid varies it."
     )
+    keep_replications: bool | None = Field(
+        None,
+        description="Keep each replication's tests and estimates. By default the service does, "
+        "and a run in your own process does not.",
+    )
+
+    @property
+    def keeps_parts(self) -> bool:
+        return self.keep_replications is not False
 
     def cells(self) -> list[dict[str, Value]]:
         """Return the parameters that each cell sets. The last of a crossed grid varies fastest."""

@@ -61,6 +61,9 @@ class Method(Generic[Spec, Inputs, Prepared]):
     # of each, and the one chunk of all the units of each. That chunk need not serve details.
     prepare_many: Callable[[Sequence[Inputs]], list[Prepared]] | None = None
     chunk_many: Callable[[Sequence[Prepared]], list[Part]] | None = None
+    # Join chunks' parts and folded parts, of disjoint ranges in any order and grouping, into one
+    # part whose size does not grow with the units. `finish` then takes any mix, in any order.
+    fold: Callable[[Prepared, Iterable[Part]], Part] | None = None
 
 
 def concatenate(parts: Iterable[Part]) -> Part:

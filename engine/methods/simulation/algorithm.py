@@ -12,6 +12,7 @@ from quantinfer.engine.methods.simulation.memory import batch_size, footprint
 from quantinfer.engine.simulation.recording import Recorder
 from quantinfer.engine.simulation.replication import replicate, seconds_per_replication
 from quantinfer.engine.simulation.summary import summarise
+from quantinfer.engine.simulation.tally import tally_parts, to_part
 
 
 def prepare(inputs: Inputs) -> Inputs:
@@ -41,6 +42,10 @@ def chunk(inputs: Inputs, start: int, stop: int) -> Part:
     return recorder.part()
 
 
+def fold(inputs: Inputs, parts: Iterable[Part]) -> Part:
+    return to_part(tally_parts(parts, len(inputs.samplers), inputs.spec.first_replication))
+
+
 def finish(inputs: Inputs, parts: Iterable[Part]) -> Conclusion:
     fields = dict(summarise(inputs.spec, parts))
     details = fields.pop("details")
@@ -48,7 +53,7 @@ def finish(inputs: Inputs, parts: Iterable[Part]) -> Conclusion:
     return Conclusion(Findings(**fields), lambda: details)
 
 
-METHOD = Method(build, footprint, prepare, work, chunk, finish)
+METHOD = Method(build, footprint, prepare, work, chunk, finish, fold=fold)
 
 
 def _max_rows(inputs: Inputs) -> int:

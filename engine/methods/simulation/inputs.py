@@ -35,7 +35,9 @@ class Trial(NamedTuple):
     same_outcome: bool  # whether it models the process's outcome as it stands
     footprint: Footprint
     table_bytes: int
-    n_records: int  # about how many tests, estimates and warnings a replication leaves
+    # About how many of each a replication leaves in the records.
+    n_tests: int
+    n_estimates: int
 
 
 class Inputs(NamedTuple):
@@ -45,15 +47,18 @@ class Inputs(NamedTuple):
     limits: Limits
     warnings: list[Notice]
 
+    def replication(self, unit: int) -> int:
+        return self.spec.first_replication + unit // len(self.samplers)
+
     def table(self, unit: int) -> Table:
         """Generate a unit's data. Cells draw the same numbers, which sharpens their contrasts."""
-        replication, cell = divmod(unit, len(self.samplers))
+        replication, cell = self.replication(unit), unit % len(self.samplers)
         assert self.spec.seed is not None
         return self.samplers[cell].draw(generator(self.spec.seed, "data", replication))
 
     def method_spec(self, method: int, unit: int) -> ModelSpec:
         """Seed a method for a unit. Methods draw alike unless their specs have different seeds."""
-        spec, replication = self.spec.methods[method], unit // len(self.samplers)
+        spec, replication = self.spec.methods[method], self.replication(unit)
         # A hash, because a generator takes longer to set up than a small fit takes to solve.
         digest = blake2b(f"{self.spec.seed} {replication} {spec.seed or 0}".encode()).digest()
         published = spec.as_published or self.spec.as_published
@@ -158,9 +163,13 @@ def _trial(inputs: Inputs, method: int) -> Trial:
             outcome = parse_formula(spec.formula, table, inputs.limits).outcome
             same_outcome = table.matches(outcome.name) == [inputs.samplers[0].outcome]
         known = inputs.samplers[unit % len(inputs.samplers)].coefficients(0.5, None)
-        records = len(spec.quantiles) * (len(known) + 2) + 4
+        # A method that fits each cluster apart has no pooled design, and reports its target alone.
+        design = getattr(built, "design", None)
+        n_terms = 1 if design is None else len(known.keys() & set(design.terms))
+        n_quantiles = len(spec.quantiles)
         table_bytes = 8 * table.n_rows * len(table.data)
-        return Trial(same_outcome, footprint_of(spec, built), table_bytes, records)
+        footprint = footprint_of(spec, built)
+        return Trial(same_outcome, footprint, table_bytes, n_quantiles + 1, n_quantiles * n_terms)
     message = (
         f"{inputs.spec.method_labels()[method]} cannot run on this process. {faults[0].message}"
     )

@@ -17,7 +17,7 @@ from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.engine.jobs import job
 from quantinfer.engine.methods.crk import algorithm as crk
 from quantinfer.engine.simulation.power import power_curves
-from quantinfer.engine.simulation.recording import rows_of
+from quantinfer.engine.simulation.recording import read_records
 from quantinfer.engine.simulation.summary import records, summarise
 from quantinfer.engine.solver import batch
 
@@ -135,7 +135,7 @@ def test_parts_are_folded_as_they_come(prepared, parts):
         for _ in range(6):
             assert sum(reference() is not None for reference in held) <= 2
             part = {name: array.copy() for name, array in parts[0].items()}
-            held.append(weakref.ref(part["estimate_values"]))
+            held.append(weakref.ref(part["records"]))
             yield part
 
     assert summarise(prepared.spec, arriving()).details["completed"] == 42
@@ -156,7 +156,7 @@ def test_failed_replications_are_counted_and_spare_the_rest():
 
 
 def test_a_refusal_at_any_step_fails_that_replication_alone(monkeypatch, prepared):
-    expected = rows_of(job.chunk(prepared, 0, 8), "test")
+    expected = read_records(job.chunk(prepared, 0, 8)).rows["test"]
     for unit, step in zip((0, 2, 4), ("prepare", "chunk", "finish"), strict=True):
         seed = prepared.state.method_spec(1, unit).seed
         run = getattr(crk.METHOD, step)
@@ -170,8 +170,8 @@ def test_a_refusal_at_any_step_fails_that_replication_alone(monkeypatch, prepare
     monkeypatch.setattr(
         crk.METHOD, "prepare_many", lambda inputs: list(map(crk.METHOD.prepare, inputs))
     )
-    part = job.chunk(prepared, 0, 8)
-    failures, tests = rows_of(part, "failure"), rows_of(part, "test")
+    rows = read_records(job.chunk(prepared, 0, 8)).rows
+    failures, tests = rows["failure"], rows["test"]
     # The two cells of a replication share its seed.
     assert failures.unit.tolist() == [0, 1, 2, 3, 4, 5]
     assert [failures.keys[key][1] for key in failures.key[::2]] == ["prepare", "chunk", "finish"]
