@@ -38,14 +38,16 @@ def saved_by(release):
     return sorted((release / "results").glob("*.json"))
 
 
-def assert_holds(now, then):
+def assert_holds(now, then, rounding=0):
     """Later releases may add fields, and change nothing."""
     if isinstance(then, dict):
         for name, value in then.items():
-            assert_holds(now[name], value)
+            assert_holds(now[name], value, rounding)
     elif isinstance(then, list):
         for pair in zip(now, then, strict=True):
-            assert_holds(*pair)
+            assert_holds(*pair, rounding)
+    elif rounding and isinstance(then, float):
+        assert now == pytest.approx(then, rel=rounding, abs=0)
     else:
         assert now == then
 
@@ -96,7 +98,9 @@ def test_the_store_opens_whole_and_its_queued_job_runs(stored, release, monkeypa
         assert not orphan.exists()
         assert service.store.quota.used("ann") == sum(sizes.values())
         for path, reply in record["replies"].items():
-            assert_holds(client.get(path).json(), reply)
+            # A partial result is summed anew, and releases before 0.5.0 rounded every addition.
+            rounding = 1e-13 if path.endswith("/partial") else 0
+            assert_holds(client.get(path).json(), reply, rounding)
         for file in saved_by(release):
             result = client.get(f"{jobs[file.stem]}/result").json()
             assert_holds(result, json.loads(file.read_text()))
