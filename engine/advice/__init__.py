@@ -87,7 +87,7 @@ def _without_outcome(table: Table, request: AdviceRequest, limits: Limits) -> Ad
     outcome = "y" * (1 + max(map(len, table.data)))
     noise = Column("number", np.random.default_rng(0).standard_normal(table.n_rows))
     model = {"formula": f"{outcome} ~ `{target}`", "target": None}
-    advice = advise(Table(table.data | {outcome: noise}), request.model_copy(update=model), limits)
+    advice = advise(table.with_columns({outcome: noise}), request.model_copy(update=model), limits)
     methods = [each.model_copy(update={"spec": None}) for each in advice.methods]
     warnings = [*table.file_warnings, *advice.warnings]
     changes = {"target": request.target, "outcome": None, "methods": methods, "warnings": warnings}

@@ -47,7 +47,7 @@ class Trials(NamedTuple):
         spec = self.spec.model_copy(update={"seed": int(rng.integers(MAX_SEED))})
         drawn = {self.outcome: y} | ({} if term is None else {str(self.term): term})
         columns = {name: Column("number", values) for name, values in drawn.items()}
-        return spec, Table(self.table.data | columns)
+        return spec, self.table.with_columns(columns)
 
 
 def design_of(spec: ModelSpec, table: Table | None, limits: Limits) -> Design:
@@ -75,8 +75,8 @@ def trials_of(spec: ModelSpec, design: Design, table: Table) -> Trials:
         names += columns_read(text, field, table) if text else []
     used = {table.resolve(name, "check") for name in names}
     data = {
-        name: replace(column, values=column.values[design.source_rows])
-        for name, column in table.data.items()
+        name: replace(table.data[name], values=table.data[name].values[design.source_rows])
+        for name in table.data
         if name in used
     }
     outcome = "outcome"

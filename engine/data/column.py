@@ -55,7 +55,14 @@ class Column:
 
     @property
     def missing(self) -> np.ndarray:
-        return np.isnan(self.values) if self.levels is None else self.values < 0
+        return self._are_missing(self.values)
+
+    def missing_in(self, rows: np.ndarray) -> np.ndarray:
+        """Flag the missing values among some ascending rows, without a look at the others."""
+        return self._are_missing(selected(self.values, rows))
+
+    def _are_missing(self, values: np.ndarray) -> np.ndarray:
+        return np.isnan(values) if self.levels is None else values < 0
 
     @property
     def tzinfo(self) -> tzinfo:

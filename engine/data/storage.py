@@ -1,7 +1,8 @@
 """The stored form of a table: Parquet, with what Parquet cannot say in its metadata."""
 
 import json
-from typing import IO, TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import IO, TYPE_CHECKING, Any, NamedTuple
 
 from quantinfer.api_schemas.datasets import Reading
 from quantinfer.api_schemas.results import Notice
@@ -33,22 +34,79 @@ def write_table(table: Table, file: IO[bytes]) -> None:
     pq.write_table(stored, file)
 
 
-def load_table(file: IO[bytes]) -> Table:
-    """Read back what `write_table` wrote."""
-    import pyarrow.parquet as pq
+class Outline(NamedTuple):
+    """All of a stored table but its values."""
 
-    stored = pq.ParquetFile(file)
-    description = json.loads(stored.schema_arrow.metadata[_METADATA_KEY])
-    # A column at a time, so that only one is ever held twice.
-    data = {
-        name: _from_array(stored.reader.read_column(index), facts)
-        for index, (name, facts) in enumerate(
-            zip(stored.schema_arrow.names, description["columns"], strict=True)
+    positions: dict[str, int]  # of the columns, by name
+    n_rows: int
+    digest: str
+    labels: dict[str, str]
+    reading: Reading
+    file_warnings: list[Notice]
+
+    def table(self, fetch: Callable[[int], Column]) -> Table:
+        """Return the table, which calls `fetch(position)` for a column when it is first used."""
+        data = _FetchedColumns(self.positions, fetch)
+        table = Table(data, self.reading, self.file_warnings, self.n_rows)
+        table.digest, table.labels = self.digest, self.labels
+        return table
+
+
+class _FetchedColumns(Mapping[str, Column]):
+    def __init__(self, positions: dict[str, int], fetch: Callable[[int], Column]) -> None:
+        self._positions = positions
+        self._fetch = fetch
+        self._fetched: dict[str, Column] = {}
+
+    def __getitem__(self, name: str) -> Column:
+        if name not in self._fetched:
+            self._fetched[name] = self._fetch(self._positions[name])
+        return self._fetched[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._positions
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._positions)
+
+    def __len__(self) -> int:
+        return len(self._positions)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle every column, since another process could fetch none."""
+        return dict, (dict(self),)
+
+
+class StoredTable:
+    """A file that `write_table` wrote, from which columns are read one at a time."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        import pyarrow.parquet as pq
+
+        self._parquet = pq.ParquetFile(file, pre_buffer=False)
+        schema = self._parquet.schema_arrow
+        description = json.loads(schema.metadata[_METADATA_KEY])
+        self._facts = description["columns"]
+        described = zip(schema.names, self._facts, strict=True)
+        self.outline = Outline(
+            positions={name: position for position, name in enumerate(schema.names)},
+            n_rows=self._parquet.metadata.num_rows,
+            digest=description["digest"],
+            labels={name: facts["label"] for name, facts in described if facts.get("label")},
+            reading=Reading(**description["reading"]),
+            file_warnings=[Notice(**notice) for notice in description["warnings"]],
         )
-    }
-    warnings = [Notice(**notice) for notice in description["warnings"]]
-    table = Table(data, Reading(**description["reading"]), warnings)
-    table.digest = description["digest"]
+
+    def column(self, position: int) -> Column:
+        """Read one column, and no byte of the others. Not for two threads at once."""
+        return _from_array(self._parquet.reader.read_column(position), self._facts[position])
+
+
+def load_table(file: IO[bytes]) -> Table:
+    """Read back all that `write_table` wrote."""
+    stored = StoredTable(file)
+    table = stored.outline.table(stored.column)
+    table.data = dict(table.data)
     return table
 
 

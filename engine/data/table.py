@@ -3,7 +3,7 @@
 import hashlib
 import json
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -22,25 +22,32 @@ IN_MEMORY = Reading(format="memory")
 
 
 class Table:
-    """Named columns of equal length, and how they were read."""
+    """Named columns of equal length, and how they were read.
+
+    A stored table reads a column when it is first looked up in `data`. So go through the names,
+    and look up only those that are needed.
+    """
 
     def __init__(
         self,
-        data: dict[str, Column],
+        data: Mapping[str, Column],
         reading: Reading = IN_MEMORY,
         file_warnings: Sequence[Notice] = (),
+        n_rows: int | None = None,
     ) -> None:
         self.data = data
         self.reading = reading
         # Those that concern the whole file. Others belong to a column.
         self.file_warnings = list(file_warnings)
-        self.n_rows = len(next(iter(data.values())).values) if data else 0
+        if n_rows is None:
+            n_rows = len(next(iter(data.values())).values) if data else 0
+        self.n_rows = n_rows
 
     @property
     def warnings(self) -> list[Notice]:
         return self.file_warnings + [c.notice for c in self.data.values() if c.notice]
 
-    @property
+    @cached_property
     def labels(self) -> dict[str, str]:
         """The description of each column that has one in its file."""
         return {name: column.label for name, column in self.data.items() if column.label}
@@ -74,6 +81,10 @@ class Table:
         from quantinfer.engine.data.storage import to_arrow
 
         return to_arrow(self).to_pandas()
+
+    def with_columns(self, columns: Mapping[str, Column]) -> "Table":
+        """Return a table in which `columns` are added, or replace those of the same names."""
+        return Table({**self.data, **columns})
 
     def matches(self, name: str) -> list[str]:
         """The column called `name`, or else those that differ from it only in case or spacing."""

@@ -33,7 +33,10 @@ def _centre_and_scale(function: str, values: np.ndarray) -> tuple[float, float]:
 
 
 def _unless_missing(result: Any, *operands: Any) -> np.ndarray:
-    return np.where(reduce(np.logical_or, map(np.isnan, operands)), np.nan, result)
+    values = np.array(result, dtype=float)
+    for operand in operands:
+        np.copyto(values, np.nan, where=np.isnan(operand))
+    return values
 
 
 _ARITHMETIC: dict[str, Callable[..., np.ndarray]] = {
@@ -119,7 +122,7 @@ class Scope(NamedTuple):
             return self._among(arguments[0], arguments[1:])
         if function == "is.na":
             column = self.column(arguments[0])
-            gaps = column.missing[self.rows] if column else np.isnan(self.numbers(arguments[0]))
+            gaps = column.missing_in(self.rows) if column else np.isnan(self.numbers(arguments[0]))
             return gaps.astype(float)
         what = "A factor, C(x)," if function == "C" else f"{function}()"
         refuse(self.field, f"{what} is a term of its own and cannot be computed with.")
@@ -162,6 +165,8 @@ class Scope(NamedTuple):
             first, second = self._beyond(left, right), 0.0
         elif _is_long(left):
             first, second = 0.0, self._beyond(right, left)
+        elif isinstance(right, Constant) and not _is_text(right):
+            first, second = self.numbers(left), float(right.value)
         else:
             first, second = self.numbers(left), self.numbers(right)
         return _unless_missing(_COMPARISONS[operator](first, second), first, second)
@@ -188,7 +193,7 @@ class Scope(NamedTuple):
         return self._stored(column), self.value_named(column, text)
 
     def _stored(self, column: Column) -> np.ndarray:
-        return np.where(column.missing[self.rows], np.nan, column.values[self.rows])
+        return np.where(column.missing_in(self.rows), np.nan, selected(column.values, self.rows))
 
     def value_named(self, column: Column, text: str) -> float:
         if column.levels is not None:

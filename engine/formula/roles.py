@@ -55,7 +55,7 @@ def columns_read(text: str, field: str, table: Table) -> list[str]:
 def label_column(parts: list[Node], scope: Scope) -> Column:
     """Number the combinations on the scope's rows, in the order of their parts' labels."""
     columns = [scope.column(part) or _computed(part, scope) for part in parts]
-    missing = np.logical_or.reduce([column.missing[scope.rows] for column in columns])
+    missing = np.logical_or.reduce([column.missing_in(scope.rows) for column in columns])
     rows, values = scope.rows[~missing], np.full(scope.table.n_rows, np.nan)
     labels = crossed([column.labels(rows) for column in columns])
     values[rows] = labels.codes

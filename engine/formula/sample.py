@@ -10,7 +10,7 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.base import ModelSpec
-from quantinfer.engine.data.column import Column, Labels, selected
+from quantinfer.engine.data.column import Column, Labels
 from quantinfer.engine.data.messages import count, listing, quote, row_name
 from quantinfer.engine.data.readers.missing import MISSING
 from quantinfer.engine.data.table import Table
@@ -137,7 +137,7 @@ class Selection:
 
     def require(self, name: str, column: Column) -> None:
         """Drop the rows where a column is missing."""
-        self._required[name] = selected(column.missing, self.rows)
+        self._required[name] = column.missing_in(self.rows)
 
     def require_finite(self, name: str, values: np.ndarray, sources: Iterable[str]) -> None:
         """Drop the rows where values computed from columns are missing or not finite."""
@@ -146,7 +146,7 @@ class Selection:
             return
         self._computed[name] = bad = ~finite
         for source in sources:
-            gaps = bad & selected(self.use(source, "formula").missing, self.rows)
+            gaps = bad & self.use(source, "formula").missing_in(self.rows)
             self._required[source] = gaps | self._required.get(source, False)
 
     def add_roles(
@@ -338,14 +338,15 @@ class Selection:
         self.limits.enforce("max_formula_length", len(text), "`where` has {} characters", "where")
         node = parse_condition(text, "where")
         holds = Scope(self.table, rows, "where").condition(node)
-        if not (holds == 1).any():
+        chosen = np.flatnonzero(holds == 1)
+        if not chosen.size:
             raise InputError("no_rows", f"No row meets the condition {quote(text)}.", "where")
         self._warn_of_columns_in(node, "where")
-        unknown = int(np.isnan(holds).sum())
+        unknown = np.count_nonzero(np.isnan(holds))
         if unknown:
             self.warn(
                 "filter_rows_dropped",
                 f"Left out {count(unknown, 'row')} for which `where` cannot be decided, because "
                 f"of a missing value among {listing(list(dict.fromkeys(column_names(node))))}.",
             )
-        return np.flatnonzero(holds == 1)
+        return chosen

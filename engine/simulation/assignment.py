@@ -75,7 +75,7 @@ class Placebo(Sampler):
             self.outcome: Column("number", self._outcomes + process.effect * dose),
             process.treatment: Column("number", treated[units]),
         }
-        table = Table(self._table.data | columns)
+        table = self._table.with_columns(columns)
         return table if kept.all() else _take(table, kept[units])
 
     def coefficients(self, quantile: float | None, estimator: str | None) -> dict[str, float]:
