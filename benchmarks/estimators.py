@@ -78,7 +78,7 @@ def measure(name: str) -> list[str]:
     if results[0].details["unverified_draws"]:
         raise RuntimeError("Some fits were not verified, so the timing does not count.")
     memory = f"{peak_mebibytes():.0f} MiB"
-    peer = _in_r(name, job.check(spec, table, Limits()), results[0], scaled(workload.peer_draws))
+    peer = _in_r(name, job.validate(spec, table, Limits()), results[0], scaled(workload.peer_draws))
     times = map(duration, (seconds, seconds / draws, peer))
     return [f"`{name}`", workload.title, f"{draws:,}", *times, ratio(peer, seconds / draws), memory]
 

@@ -43,7 +43,7 @@ def bootstrap(size: Size, method: str = "wild_bootstrap") -> tuple[BaseSpec, Tab
 
 
 def modelled_mebibytes(spec: BaseSpec, table: Table) -> float:
-    return (IDLE_BYTES + footprint_of(spec, job.check(spec, table, Limits())).peak) / 2**20
+    return (IDLE_BYTES + footprint_of(spec, job.validate(spec, table, Limits())).peak) / 2**20
 
 
 def synthetic_parts(prepared: job.PreparedJob) -> Iterator[Part]:

@@ -85,7 +85,7 @@ def measure(
         raise RuntimeError("Some fits were not verified, so the timing does not count.")
     mebibytes, quantiles = peak_mebibytes(), fields["quantiles"]
 
-    inputs, peer = job.check(spec, table, Limits()), []
+    inputs, peer = job.validate(spec, table, Limits()), []
     for draw in range(PEER_DRAWS):
         x, y = resample(inputs, draw)
         # R's clock counts milliseconds, so small fits are repeated.

@@ -112,7 +112,7 @@ def _check_job(context: Context, owner: str, fields: dict[str, Any]) -> NewJob:
         table = _table(context, owner, spec.dataset)
     elif spec.data is not None:
         table = table_from_columns(spec.data, limits)
-    job.check(spec.model_copy(update={"data": None}), table, limits)
+    job.validate(spec.model_copy(update={"data": None}), table, limits)
 
     job_id, inline_blob, size = new_job_id(), None, 0
     if table is not None and spec.dataset is None:

@@ -60,7 +60,7 @@ class Scenario(NamedTuple):
 
     def table(self, replication: int = 0, **cell: Any) -> Table:
         study = self.narrowed({"method": "fit", "formula": "y ~ d"}, replication + 1, **cell)
-        return job.check(parse_spec(study), None, Limits()).table(replication)
+        return job.validate(parse_spec(study), None, Limits()).table(replication)
 
     def methods(self) -> dict[str, Spec]:
         """Return the advised spec, if there is one, and then the defaults.
@@ -115,7 +115,7 @@ class Rates(NamedTuple):
 def rates(study: Spec) -> Rates | None:
     """Run a study of one method in one cell. Return None if the method refuses the design."""
     try:
-        inputs = job.check(parse_spec(study), None, Limits())
+        inputs = job.validate(parse_spec(study), None, Limits())
     except InputError:
         return None
     return rates_of(each for each in replicated(inputs) if isinstance(each, Findings))

@@ -73,7 +73,7 @@ class Study(NamedTuple):
         return found | {"seconds": time.process_time() - started}
 
     def _run(self) -> Run:
-        inputs = job.check(parse_spec(self.spec), None, Limits())
+        inputs = job.validate(parse_spec(self.spec), None, Limits())
         outcomes = list(replicated(inputs))
         results = [each for each in outcomes if isinstance(each, Findings)]
         refusals = [each for each in outcomes if isinstance(each, InputError)]

@@ -46,7 +46,7 @@ def vetted(proposal: Proposal, asked: dict[str, Any], table: Table, limits: Limi
     for inner in (None, *_narrower(fields.get("quantiles", DECILES))):
         spec = fields if inner is None else fields | {"quantiles": inner}
         try:
-            inputs = job.check(parse_spec(spec), table, limits)
+            inputs = job.validate(parse_spec(spec), table, limits)
         except InputError as error:
             objection = objection or error.message
             break

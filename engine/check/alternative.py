@@ -39,7 +39,7 @@ def alternative(trials: Trials, limits: Limits) -> str:
         with suppress(InputError):
             other = parse_spec(fields)
             changes = _changes(spec, other.model_dump(), fields)
-            if changes and not _is_doubted(job.check(other, trials.table, limits)):
+            if changes and not _is_doubted(job.validate(other, trials.table, limits)):
                 return f"Run it with {changes} instead, which these data allow, and check that too."
     if getattr(spec, "estimator", None) == "instrumental":
         return (

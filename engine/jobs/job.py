@@ -50,7 +50,7 @@ def with_seed(spec: Spec) -> Spec:
     return spec.model_copy(update={"seed": secrets.randbelow(2**31)})
 
 
-def check(spec: BaseSpec, table: Table | None, limits: Limits) -> Any:
+def validate(spec: BaseSpec, table: Table | None, limits: Limits) -> Any:
     """Raise an `InputError` for whatever can be known without fitting. Imports no JAX."""
     quantiles, draws = getattr(spec, "quantiles", ()), getattr(spec, "draws", None)
     limits.enforce("max_quantiles", len(quantiles), "The job asks for {} quantiles", "quantiles")
@@ -64,7 +64,7 @@ def rehearse() -> None:
     """Store, load and check a tiny job, so that a real one does not wait for those imports."""
     limits, stored = Limits.model_construct(), io.BytesIO()
     write_table(table_from_columns({"y": [1, 3, 2, 5], "x": [0, 1, 2, 3]}, limits), stored)
-    check(parse_spec({"method": "fit", "formula": "y ~ x"}), load_table(stored), limits)
+    validate(parse_spec({"method": "fit", "formula": "y ~ x"}), load_table(stored), limits)
 
 
 def prepare(spec: BaseSpec, table: Table | None, limits: Limits) -> PreparedJob:
@@ -74,7 +74,7 @@ def prepare(spec: BaseSpec, table: Table | None, limits: Limits) -> PreparedJob:
             raise InputError("two_datasets", "Give a dataset or inline data, not both.", "data")
         table = table_from_columns(spec.data, limits)
     spec = with_seed(spec).model_copy(update={"data": None})
-    inputs = check(spec, table, limits)
+    inputs = validate(spec, table, limits)
     method = load_job(spec)
     with devices.use(spec.device):
         state = method.prepare(inputs)

@@ -40,7 +40,7 @@ def test_a_study_is_a_valid_job_that_holds_its_figures(name):
     assert spec.as_published
     if path := data_file(name, shared_data("star.csv") if needs_star(name) else None):
         table = read_table(path, None, Limits())
-    job.check(spec, table, Limits())
+    job.validate(spec, table, Limits())
 
 
 @pytest.mark.parametrize(

@@ -193,7 +193,7 @@ def test_every_estimator_option_and_scheme_is_paired():
 def test_a_pairing_that_is_not_valid_is_refused_with_one_that_is(model, way):
     table = table_from_arrays(pairings.COLUMNS)
     with pytest.raises(InputError) as raised:
-        job.check(parse_spec(pairings.spec_of(model, way)), table, LIMITS)
+        job.validate(parse_spec(pairings.spec_of(model, way)), table, LIMITS)
     assert pairings.remedy(model, way) in raised.value.message
 
 

@@ -154,7 +154,7 @@ def _trial(inputs: Inputs, method: int) -> Trial:
     for unit in inputs.trial_units():
         table, spec = inputs.table(unit), inputs.method_spec(method, unit)
         try:
-            built = job.check(spec, table, inputs.limits)
+            built = job.validate(spec, table, inputs.limits)
         except InputError as error:
             faults.append(error)
             continue

@@ -29,7 +29,10 @@ def observed(seed=0, **fields):
 def drawn(columns, fields, count=20):
     """Return outcomes and endogenous terms in the rows' own order, and the spec's new fields."""
     spec = parse_spec(fields | {"check": True})
-    plan, rng = job.check(spec, table_from_arrays(columns), Limits()).plan, np.random.default_rng(1)
+    plan, rng = (
+        job.validate(spec, table_from_arrays(columns), Limits()).plan,
+        np.random.default_rng(1),
+    )
     outcomes, changes = fit_outcomes(spec, plan.design, plan.layout, rng)
     back = np.argsort(plan.design.source_rows)
     pairs = zip(*(outcomes.draw(rng) for _ in range(count)), strict=True)

@@ -18,7 +18,7 @@ def drawn(y, d, formula="y ~ d", **fields):
     """Return 20 outcomes in the rows' own order, and the null that is stated for them."""
     spec = parse_spec({"method": "wild_bootstrap", "formula": formula, "check": True} | fields)
     table = table_from_arrays({"y": y, "d": d, "cluster": CLUSTER, "period": PERIOD})
-    plan, rng = job.check(spec, table, Limits()).plan, np.random.default_rng(1)
+    plan, rng = job.validate(spec, table, Limits()).plan, np.random.default_rng(1)
     outcomes, nulls = fit_outcomes(spec, plan.design, plan.layout, rng)
     back = np.argsort(plan.design.source_rows)
     return np.array([outcomes.draw(rng)[0][back] for _ in range(20)]), nulls["null"]

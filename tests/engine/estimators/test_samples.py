@@ -99,7 +99,7 @@ def test_no_columns_an_empty_group_and_an_empty_sample():
 
 def inputs(**fields):
     spec = parse_spec({"formula": "y ~ x | half | d ~ z + z2", "weights": "w"} | fields)
-    return job.check(spec, table_from_arrays(COLUMNS), Limits())
+    return job.validate(spec, table_from_arrays(COLUMNS), Limits())
 
 
 def coefficients(stacked):

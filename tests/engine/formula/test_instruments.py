@@ -26,7 +26,7 @@ def design(formula, columns=DATA, **limits):
 def refusal(formula, method="fit", **fields):
     fields |= {"method": method, "formula": formula}
     with pytest.raises(InputError) as raised:
-        job.check(parse_spec(fields), table_from_arrays(DATA), Limits())
+        job.validate(parse_spec(fields), table_from_arrays(DATA), Limits())
     return raised.value.message
 
 

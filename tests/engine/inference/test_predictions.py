@@ -179,13 +179,13 @@ def test_the_scatter_is_bounded_and_can_be_left_out():
 def test_bad_points_are_refused_before_any_fit(at, words):
     spec = parse_spec({"method": "fit", "formula": "y ~ log(x) + g | year", "predict_at": at})
     with pytest.raises(InputError, match=words) as caught:
-        job.check(spec, table_from_frame(DATA, Limits()), Limits())
+        job.validate(spec, table_from_frame(DATA, Limits()), Limits())
     assert caught.value.field == "predict_at"
 
 
 def test_the_draws_of_predictions_count_towards_memory():
     fields = {"method": "wild_bootstrap", "formula": "y ~ x", "draws": 50_000}
     table, limits = table_from_frame(DATA, Limits()), Limits(max_job_memory_bytes=2**30)
-    job.check(parse_spec(fields), table, limits)
+    job.validate(parse_spec(fields), table, limits)
     with pytest.raises(InputError, match="fewer points"):
-        job.check(parse_spec(fields | {"predict_at": {"x": list(range(500))}}), table, limits)
+        job.validate(parse_spec(fields | {"predict_at": {"x": list(range(500))}}), table, limits)

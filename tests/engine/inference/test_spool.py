@@ -73,4 +73,4 @@ def test_the_last_step_holds_less_than_one_copy_of_the_draws(monkeypatch, method
     finally:
         tracemalloc.stop()
     assert peak < 8 * size.draws * size.quantiles * size.terms
-    assert peak < footprint_of(spec, job.check(spec, table, Limits())).peak
+    assert peak < footprint_of(spec, job.validate(spec, table, Limits())).peak

@@ -24,7 +24,7 @@ def regression(rows, terms):
 
 def refusal(fields, table, **limits):
     with pytest.raises(InputError) as refused:
-        job.check(parse_spec(fields), table, Limits(**limits))
+        job.validate(parse_spec(fields), table, Limits(**limits))
     assert refused.value.code == "limit_exceeded"
     return refused.value
 
@@ -43,13 +43,13 @@ def test_a_million_draws_of_a_large_process_are_refused_whatever_the_memory(meth
 def test_a_tenth_of_those_draws_are_accepted_by_a_small_worker(method):
     table, formula = regression(2000, 50)
     fields = {"method": method, "formula": formula, "quantiles": PERCENTILES, "draws": 10**5}
-    job.check(parse_spec(fields), table, Limits(max_job_memory_bytes=2 * GIB))
+    job.validate(parse_spec(fields), table, Limits(max_job_memory_bytes=2 * GIB))
 
 
 def test_a_bootstrap_of_single_rows_is_modelled_under_a_gibibyte():
     table, formula = regression(20_000, 2)
     spec = parse_spec({"method": "wild_bootstrap", "formula": formula, "draws": 9999})
-    assert IDLE_BYTES + footprint_of(spec, job.check(spec, table, Limits())).peak < GIB
+    assert IDLE_BYTES + footprint_of(spec, job.validate(spec, table, Limits())).peak < GIB
 
 
 @pytest.mark.parametrize(
@@ -73,7 +73,7 @@ def test_the_memory_is_the_machines_unless_it_is_set(monkeypatch):
     table, formula = regression(200, 2)
     fields = {"method": "wild_bootstrap", "formula": formula, "draws": 10**7}
     assert "the limit is 1.0 GiB" in refusal(fields, table).message
-    job.check(parse_spec(fields), table, Limits(max_job_memory_bytes=64 * GIB))
+    job.validate(parse_spec(fields), table, Limits(max_job_memory_bytes=64 * GIB))
 
 
 def test_a_study_is_refused_for_its_own_checkpoints():

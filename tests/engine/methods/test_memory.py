@@ -145,7 +145,7 @@ def measured_and_modelled(name, size):
         job.run(spec, table)
     else:
         job.run(spec.model_copy(update={"quantiles": [0.5], "where": "time < 60"}), table)
-    return *measure(fields, data), footprint_of(spec, job.check(spec, table, Limits()))
+    return *measure(fields, data), footprint_of(spec, job.validate(spec, table, Limits()))
 
 
 def test_every_method_is_measured():

@@ -113,7 +113,7 @@ def test_a_study_asks_for_the_estimand_of_each_method():
     process = {"name": "observational", "assignment": "confounded", "heterogeneity": 1}
     study = {"method": "simulation", "process": process, "seed": 0}
     spec = parse_spec(study | {"methods": [{"method": "fit", "formula": "y ~ d + x1"}]})
-    inputs = job.check(spec, None, Limits())
+    inputs = job.validate(spec, None, Limits())
     for fields, estimand in (
         ({"estimator": "rif"}, "rif"),
         ({"estimator": "reweighted"}, "all"),

@@ -33,7 +33,7 @@ LARGE = [
 def study(process, data=None, method=None):
     method = method or {"method": "fit", "formula": "y ~ 1"}
     spec = {"method": "simulation", "process": process, "methods": [method], "seed": 0}
-    return job.check(parse_spec(spec), data and table_from_arrays(data), Limits())
+    return job.validate(parse_spec(spec), data and table_from_arrays(data), Limits())
 
 
 def draw(inputs, replication=0):

@@ -70,4 +70,4 @@ def test_the_storage_estimate_is_near_what_is_written(method):
     study = job.prepare(parse_spec(spec), None, Limits())
     written = len(encode_part(job.chunk(study, 0, 60)))
     assert written <= footprint_of(study.spec, study.state).checkpoints.size < 2.5 * written
-    job.check(parse_spec(spec | {"replications": 10**7}), None, Limits())
+    job.validate(parse_spec(spec | {"replications": 10**7}), None, Limits())

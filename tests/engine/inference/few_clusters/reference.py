@@ -30,7 +30,7 @@ def run(method, data, step=None, **fields):
 def submit(method, data, **fields):
     """Make only the checks that the service makes before it accepts a job."""
     spec = parse_spec({"method": method, "cluster": "cluster", "seed": 0, **fields})
-    return job.check(spec, _table(data), LIMITS)
+    return job.validate(spec, _table(data), LIMITS)
 
 
 def codes(result):

@@ -212,7 +212,7 @@ def test_few_treated_clusters_put_the_test_in_doubt(treated, codes):
 )
 def test_what_cannot_be_compared_is_refused(formula, code):
     with pytest.raises(InputError) as raised:
-        job.check(parse_spec(SPEC | {"formula": formula}), table_from_arrays(counts()), LIMITS)
+        job.validate(parse_spec(SPEC | {"formula": formula}), table_from_arrays(counts()), LIMITS)
     assert raised.value.code == code
 
 

@@ -273,7 +273,7 @@ def test_the_minimum_detectable_effect_interpolates_the_curve():
 )
 def test_a_bad_study_is_refused_before_it_runs(fields, words):
     with pytest.raises(InputError, match=words):
-        job.check(parse_spec(STUDY | fields), None, Limits())
+        job.validate(parse_spec(STUDY | fields), None, Limits())
 
 
 def test_checking_and_summarising_import_no_jax():
@@ -284,7 +284,7 @@ from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.engine.jobs import job
 from quantinfer.engine.simulation.summary import summarise
 spec = parse_spec({STUDY!r})
-job.check(spec, None, Limits()), summarise(spec, [])
+job.validate(spec, None, Limits()), summarise(spec, [])
 assert "jax" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", script], check=True)

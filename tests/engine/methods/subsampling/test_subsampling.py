@@ -72,7 +72,7 @@ SCHEMES = {
 def slow_fits(scheme):
     """For the data and then each draw: coefficients, mean fitted quantiles and least squares."""
     fields, data = SCHEMES[scheme][0], columns()
-    inputs = job.check(spec_of(**fields), table_from_arrays(data), LIMITS)
+    inputs = job.validate(spec_of(**fields), table_from_arrays(data), LIMITS)
     factors = np.ones((DRAWS + 1, N))
     factors[1:, inputs.design.source_rows] = inputs.scheme.drawn(3, 0, DRAWS)
     if scheme == "blocks":
@@ -248,7 +248,7 @@ def test_location_scale_tells_a_stretch_from_a_change_of_shape():
 def test_subsample_sizes_are_those_of_table_4(n, rule, size):
     data = dict(zip("yx", np.random.default_rng(0).normal(size=(2, n)), strict=True))
     spec = spec_of(formula="y ~ x", subsample_size=rule)
-    assert job.check(spec, table_from_arrays(data), LIMITS).scheme.size == size
+    assert job.validate(spec, table_from_arrays(data), LIMITS).scheme.size == size
 
 
 def test_the_default_block_is_at_most_a_fifth_of_the_series():
@@ -259,14 +259,14 @@ def test_the_default_block_is_at_most_a_fifth_of_the_series():
 
 def test_the_default_subsample_is_large_enough_for_a_rare_target():
     data = {"y": np.arange(2000.0), "d": (np.arange(2000) % 100 == 0) * 1.0}
-    inputs = job.check(spec_of(formula="y ~ d"), table_from_arrays(data), LIMITS)
+    inputs = job.validate(spec_of(formula="y ~ d"), table_from_arrays(data), LIMITS)
     assert inputs.scheme.size * 0.01 >= 5
 
 
 def test_the_default_subsample_reaches_beyond_the_outer_quantiles():
     data = dict(zip("yx", np.random.default_rng(0).normal(size=(2, 2000)), strict=True))
     spec = spec_of(formula="y ~ x", quantiles=[0.5, 0.995])
-    inputs = job.check(spec, table_from_arrays(data), LIMITS)
+    inputs = job.validate(spec, table_from_arrays(data), LIMITS)
     assert inputs.scheme.size == 200 + 44
     assert not inputs.warnings
 
