@@ -18,7 +18,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
-from quantinfer.api_schemas import habits
+from quantinfer.api_schemas import aliases
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import current_limits
 from quantinfer.api_schemas.specs import SPECS
@@ -112,7 +112,7 @@ def read_spec(spec: Mapping[str, Any], texts: Texts) -> dict[str, Any]:
     """
     method = str(spec.get("method")).replace("-", "_")
     if method not in SPECS:
-        message = f"Name a method: {', '.join(SPECS)}.{habits.for_method(method)}"
+        message = f"Name a method: {', '.join(SPECS)}.{aliases.for_method(method)}"
         raise InputError("invalid_spec", message, "method")
     model, spec = SPECS[method], {**spec, "method": method}
     if "methods" not in model.model_fields:

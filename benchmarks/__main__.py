@@ -1,4 +1,4 @@
-"""Runs the benchmarks, each in a process of its own. A whole run writes docs/performance.md."""
+"""Runs the benchmarks, each in a process of its own. A whole run writes the performance page."""
 
 import argparse
 import os
@@ -46,7 +46,7 @@ def main() -> None:
     if failed := [name for name in names if name not in found]:
         sys.exit(f"Failed: {', '.join(failed)}")
     if not arguments.names and arguments.device == "cpu":
-        folder = Path(tempfile.mkdtemp()) if arguments.trial else ROOT / "docs"
+        folder = Path(tempfile.mkdtemp()) if arguments.trial else ROOT / "docs" / "evidence"
         (folder / "performance.md").write_text(render(found, time.perf_counter() - started))
         print(f"Wrote {folder / 'performance.md'}", file=sys.stderr)
 

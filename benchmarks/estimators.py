@@ -16,7 +16,7 @@ from quantinfer.api_schemas.results import Result
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.engine import devices
 from quantinfer.engine.data import read_table
-from quantinfer.engine.inference.whole_fit import whole_fits
+from quantinfer.engine.inference.pooled_fit import pooled_fits
 from quantinfer.engine.jobs import job
 
 QUANTILES = [0.15, 0.25, 0.5, 0.75, 0.85]
@@ -105,8 +105,8 @@ def _in_r(name: str, inputs: Any, result: Result, draws: int) -> float | None:
             env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
         )
     *theirs, seconds = map(float, printed.split())
-    (whole,) = whole_fits([inputs.spec], [design])
-    refit = whole.estimator.reweighted(whole.start, factors[:1], 1.0)
+    (whole,) = pooled_fits([inputs.spec], [design])
+    refit = whole.estimator.reweighted(whole.full, factors[:1], 1.0)
     ours = refit.coefficients[0, :, inputs.tested[0]]
     if not (np.abs(ours - theirs) <= _AGREEMENT * near[1]).all():
         raise RuntimeError(f"R's {name} gives {theirs} and ours {ours}: the timing does not count.")

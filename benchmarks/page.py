@@ -1,4 +1,4 @@
-"""docs/performance.md, from the tables of one run and the prose in performance.md.j2."""
+"""docs/evidence/performance.md, from the tables of one run and the prose in performance.md.j2."""
 
 import platform
 import re

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from quantinfer.api_schemas.doubts import doubts
 from quantinfer.api_schemas.results import Result
 from quantinfer.api_schemas.study import StudyDetails
+from quantinfer.api_schemas.warnings import doubts
 from quantinfer.reports import (
     canvas,
     coefficient_figures,

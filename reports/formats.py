@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from quantinfer.api_schemas.doubts import doubts
 from quantinfer.api_schemas.results import Result
+from quantinfer.api_schemas.warnings import doubts
 from quantinfer.reports import estimators, grid, latex, reading
 from quantinfer.reports.presentation import Presentation
 from quantinfer.reports.tables import Terms, select_grids

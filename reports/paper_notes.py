@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 
-from quantinfer.api_schemas.doubts import doubts
 from quantinfer.api_schemas.results import HypothesisTest, Result
+from quantinfer.api_schemas.warnings import doubts
 from quantinfer.reports import estimators, labels, numbers, reading
 from quantinfer.reports.presentation import Presentation
 from quantinfer.reports.verdict import caveat, facts

@@ -84,7 +84,7 @@ def matching_terms(name: str, known: list[str]) -> list[str]:
     if name in known:
         return [name]
     # The package of formulas imports NumPy, which a client does not otherwise need.
-    from quantinfer.engine.formula.naming import terms_named
+    from quantinfer.engine.formula.spellings import terms_named
 
     return terms_named(name, known)
 

@@ -1,8 +1,8 @@
 """A result in words: one sentence that answers the question, and the facts behind it."""
 
-from quantinfer.api_schemas.doubts import doubts
 from quantinfer.api_schemas.results import HypothesisTest, LevelCheck, Result
 from quantinfer.api_schemas.study import StudyDetails
+from quantinfer.api_schemas.warnings import doubts
 from quantinfer.reports import estimators, numbers, reading
 
 _NAMED_AT_MOST = 4

@@ -15,7 +15,7 @@ Role = Literal["all", "api", "dispatcher"]
 
 
 class Settings(BaseSettings):
-    """docs/operations.md describes each of these."""
+    """docs/reference/operations.md describes each of these."""
 
     model_config = SettingsConfigDict(env_prefix="QUANTINFER_", env_ignore_empty=True, frozen=True)
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any, get_args
 
 from pydantic import Field, TypeAdapter, ValidationError
 
-from quantinfer.api_schemas import habits
+from quantinfer.api_schemas import aliases
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.faults import as_typed, in_words
 from quantinfer.api_schemas.specs.base import BaseSpec
@@ -39,7 +39,7 @@ def _describe(fault: Mapping[str, Any]) -> tuple[str, str]:
         return "method", "name the method to run, such as fit, wild_bootstrap or crk"
     if fault["type"] == "union_tag_invalid" and not fault["loc"]:
         tags = fault["ctx"]
-        return "method", f"choose one of {tags['expected_tags']}.{habits.for_method(tags['tag'])}"
+        return "method", f"choose one of {tags['expected_tags']}.{aliases.for_method(tags['tag'])}"
     field = ".".join(str(step) for step in fault["loc"][1:] if step not in FORMS)
     text = in_words(fault)
     if fault["type"] == "extra_forbidden":
@@ -50,7 +50,7 @@ def _describe(fault: Mapping[str, Any]) -> tuple[str, str]:
         own = f"The estimator {fault['input']} works with {listed}"
         text = own if fault["type"] == "extra_forbidden" else f"{text}. {own}"
     elif fault["loc"][-1:] == ("estimator",):
-        text += habits.for_estimator(fault["input"])
+        text += aliases.for_estimator(fault["input"])
     elif fault["loc"][-1:] == ("bandwidth",) and fault["type"] == "literal_error":
         text += ". The width of rif's kernel is `density_bandwidth`"
     return field, text
@@ -60,7 +60,7 @@ def _instead_of(place: tuple[Any, ...]) -> str:
     owners = [name for name, spec in SPECS.items() if place[-1] in spec.model_fields]
     if owners and place[-2] in SPECS:
         return f"it is an option of {', '.join(owners)}"
-    return habits.for_field(place[-1]) or "remove it or check its spelling"
+    return aliases.for_field(place[-1]) or "remove it or check its spelling"
 
 
 def _methods_for(estimator: Any) -> list[str]:

@@ -1,4 +1,4 @@
-"""Run the catalogue of designs, and write docs/reliability.md. A part of it is only printed."""
+"""Run the catalogue of designs, and write the reliability page. A part of it is only printed."""
 
 import argparse
 import sys
@@ -52,9 +52,9 @@ def main(arguments: list[str] | None = None) -> None:
         page = report.page(
             designs, checks.rows(compared), estimated, REPLICATIONS, sum(seconds.values())
         )
-        (ROOT / "docs" / "reliability.md").write_text(page, encoding="utf-8")
+        (ROOT / "docs" / "evidence" / "reliability.md").write_text(page, encoding="utf-8")
         figure.draw(designs, report.labels(designs), ROOT / "docs" / "images" / "reliability.png")
-        print("Wrote docs/reliability.md", file=sys.stderr)
+        print("Wrote docs/evidence/reliability.md", file=sys.stderr)
 
 
 def _parser() -> argparse.ArgumentParser:

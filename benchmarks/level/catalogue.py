@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from quantinfer.api_schemas.advice import AdviceRequest
-from quantinfer.api_schemas.doubts import doubts
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Findings, HypothesisTest
 from quantinfer.api_schemas.specs import SPECS, parse_spec
+from quantinfer.api_schemas.warnings import doubts
 from quantinfer.engine import devices
 from quantinfer.engine.advice import advise
 from quantinfer.engine.data import Table

@@ -25,11 +25,11 @@ from benchmarks.level.catalogue import (
 )
 from benchmarks.level.outcomes import MAY_WARN, beyond, fails_silently
 from benchmarks.replicate.runs import outcome
-from quantinfer.api_schemas.doubts import doubts
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Findings
 from quantinfer.api_schemas.specs import parse_spec
+from quantinfer.api_schemas.warnings import doubts
 from quantinfer.engine.jobs import job
 from quantinfer.engine.simulation.recording import Truth
 

@@ -1,4 +1,4 @@
-"""The figure of docs/reliability.md: each design's rejection rate, by its kind and by method."""
+"""The figure of the reliability page: each design's rejection rate, by its kind and by method."""
 
 from collections.abc import Sequence
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Fills in page.md, which becomes docs/reliability.md."""
+"""Fills in page.md, which becomes docs/evidence/reliability.md."""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence

@@ -1,4 +1,4 @@
-"""Run the papers' Monte Carlo studies and their checks in R, and write docs/validation.md."""
+"""Run the papers' Monte Carlo studies and their checks in R, and write the validation page."""
 
 import argparse
 import sys
@@ -54,12 +54,15 @@ def main(arguments: list[str] | None = None) -> None:
         sum(seconds.values()),
         sum(done["seconds"] for name, done in checked.items() if full or name in names),
     )
-    if output := options.output or (ROOT / "docs" / "validation.md" if full else None):
+    if output := options.output or (ROOT / "docs" / "evidence" / "validation.md" if full else None):
         output.write_text(text, encoding="utf-8")
         print(f"Wrote {output}", file=sys.stderr)
     else:
         print(text)
-        print("This is not the full page, so docs/validation.md is unchanged.", file=sys.stderr)
+        print(
+            "This is not the full page, so docs/evidence/validation.md is unchanged.",
+            file=sys.stderr,
+        )
 
     # Said last, where neither the progress nor the page hides it.
     if left := [name for name in names if needs_star(name) and not options.star.exists()]:

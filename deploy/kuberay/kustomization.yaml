@@ -1,4 +1,4 @@
-# Needs the KubeRay operator, and the secret that docs/operations.md describes.
+# Needs the KubeRay operator, and the secret that docs/reference/operations.md describes.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources:

@@ -46,8 +46,8 @@ def advise(table: Table | None, request: AdviceRequest, limits: Limits) -> Advic
     if request.time is not None:
         table.resolve(request.time, "time")
     asked = request.model_dump(exclude={"data", "alternative", "time"}, exclude_none=True)
-    design, bearing = pooled_design(FitSpec(method="fit", **asked), table, limits)
-    layout = survey(bearing, table, request.target, limits)
+    design, leverage_design = pooled_design(FitSpec(method="fit", **asked), table, limits)
+    layout = survey(leverage_design, table, request.target, limits)
     shape = shape_of(design, request.quantiles)
     fields = request.model_dump(exclude={"data", "time"}, exclude_defaults=True)
     if layout.retargeted:

@@ -14,10 +14,10 @@ from quantinfer.engine.advice.outcome import Shape
 from quantinfer.engine.advice.proposals import EARLY_ADOPTERS, Proposal
 from quantinfer.engine.data import Table
 from quantinfer.engine.data.messages import quote
+from quantinfer.engine.diagnostics.clusters import check_effects
+from quantinfer.engine.diagnostics.diagnosis import diagnose
 from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.expression import column_names
-from quantinfer.engine.inference.clustering import check_effects
-from quantinfer.engine.inference.diagnosis import diagnose
 
 _PERIOD = re.compile(
     r"(?i)(.*[_. ])?(year|yr|period|wave|round|quarter|month|week|day|date|time|t)"

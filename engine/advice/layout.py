@@ -10,14 +10,15 @@ from quantinfer.api_schemas.advice import DesignKind
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.engine.data import Table
-from quantinfer.engine.estimators.least_squares import independent_columns
-from quantinfer.engine.estimators.regressions import Regressions, cluster_starts, is_dummy
+from quantinfer.engine.diagnostics import policies
+from quantinfer.engine.diagnostics.clusters import cluster_values
+from quantinfer.engine.estimators.by_cluster.least_squares import independent_columns
+from quantinfer.engine.estimators.by_cluster.regressions import Regressions
 from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.evaluation import Scope
 from quantinfer.engine.formula.expression import column_names
-from quantinfer.engine.formula.treatment import treated_rows, treatment_column
-from quantinfer.engine.inference.few_clusters import policy
-from quantinfer.engine.inference.few_clusters.pieces import by_cluster
+from quantinfer.engine.formula.roles import treated_rows, treatment_column
+from quantinfer.engine.stats.groups import cluster_starts, is_dummy
 
 _NONE = np.zeros(0, bool)
 
@@ -60,13 +61,13 @@ def survey(design: Design, table: Table, target: str | None, limits: Limits) -> 
     if design.clusters is None:
         return layout
     codes, n_clusters = design.clusters.codes, len(design.clusters.names)
-    varies = np.isin(np.arange(n_clusters), by_cluster(design, values)[1])
+    varies = np.isin(np.arange(n_clusters), cluster_values(design, values)[1])
     layout = layout._replace(
         sizes=np.bincount(codes), varies=varies, identified=varies & _identified(design, index)
     )
     if not two_valued:
         return layout
-    treated = policy.ever(design, high)
+    treated = policies.clusters_with(design, high)
     kind = (
         _kind(design, table, index, treated[codes]) if varies.any() and not instrumented else None
     )
@@ -88,12 +89,12 @@ def _asked_about(design: Design, first: int) -> int:
     # The first term is the treatment or the later periods, whichever was written first.
     for index in range(first, design.n_reported):
         column = design.x[:, index]
-        if is_dummy(column) and not by_cluster(design, column)[1].size:
-            found = policy.policy_terms(design, column == 1)
+        if is_dummy(column) and not cluster_values(design, column)[1].size:
+            found = policies.policy_terms(design, column == 1)
             if len(found) == 1 and first in (index, *found.values()):
                 (chosen,) = found
                 design.warnings.append(
-                    policy.chosen_notice(design.terms[chosen], design.terms[index])
+                    policies.chosen_notice(design.terms[chosen], design.terms[index])
                 )
                 return chosen
     return first
@@ -103,9 +104,9 @@ def _identified(design: Design, index: int) -> np.ndarray:
     """Mark the clusters in which the target is no combination of the other columns."""
     assert design.clusters is not None
     count = len(design.clusters.names)
-    starts, pieces = cluster_starts(design.clusters.codes, count), np.arange(count)[:, None]
+    starts, subsets = cluster_starts(design.clusters.codes, count), np.arange(count)[:, None]
     intercept = design.terms[0] == "Intercept"
-    model = Regressions(design.x, design.y, None, design.groups, intercept, index, starts, pieces)
+    model = Regressions(design.x, design.y, None, design.groups, intercept, index, starts, subsets)
     return independent_columns(model)[:, index]
 
 
@@ -113,12 +114,12 @@ def _kind(design: Design, table: Table, index: int, treated: np.ndarray) -> Desi
     column = design.x[:, index]
     if not is_dummy(column):
         return None
-    timing = policy.timing_in_formula(design, table, column == 1)
+    timing = policies.timing_in_formula(design, table, column == 1)
     if timing is not None and timing.staggered:
         return "staggered_adoption"
     if treated.all():
         return None
-    product = policy.policy_terms(design, treated).get(index) is not None
+    product = policies.policy_terms(design, treated).get(index) is not None
     return "difference_in_differences" if timing is not None or product else None
 
 
@@ -160,6 +161,6 @@ def _blocks(design: Design, table: Table) -> str | None:
         name = next(iter(column_names(factor.node)))
         labels = table.data[table.resolve(name, "formula")].labels(design.source_rows)
         coarser = 3 < len(labels.names) < (design.n_clusters or 0)
-        if coarser and not by_cluster(design, labels.codes)[1].size:
+        if coarser and not cluster_values(design, labels.codes)[1].size:
             return name
     return None

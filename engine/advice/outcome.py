@@ -7,9 +7,9 @@ import numpy as np
 
 from quantinfer.api_schemas.advice import OutcomeKind
 from quantinfer.api_schemas.specs.base import DECILES
-from quantinfer.engine.estimators.regressions import demeaned
+from quantinfer.engine.diagnostics.diagnosis import ties_matter
 from quantinfer.engine.formula import Design
-from quantinfer.engine.inference.diagnosis import ties_matter
+from quantinfer.engine.stats.groups import demeaned
 
 # An outcome is discrete with at most this many values, or with this share of its rows at one.
 _FEW_VALUES, _MASS = 20, 0.2

@@ -6,7 +6,7 @@ from quantinfer.api_schemas.advice import AdviceRequest
 from quantinfer.engine.advice.layout import Layout
 from quantinfer.engine.advice.outcome import Shape
 from quantinfer.engine.data.messages import count
-from quantinfer.engine.inference.clustering import MANY_CLUSTERS
+from quantinfer.engine.diagnostics.clusters import MANY_CLUSTERS
 
 EARLY_ADOPTERS = " It uses early adopters as controls, which misleads if the effect changes."
 

@@ -4,15 +4,15 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from quantinfer.api_schemas.advice import EstimatorAdvice, MethodAdvice
-from quantinfer.api_schemas.doubts import doubts
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.api_schemas.specs.base import DECILES
+from quantinfer.api_schemas.warnings import doubts
 from quantinfer.engine.advice.estimators import Offer
 from quantinfer.engine.advice.proposals import Proposal
 from quantinfer.engine.data import Table
-from quantinfer.engine.inference.few_clusters import pieces
+from quantinfer.engine.diagnostics.arms import tail_share
 from quantinfer.engine.jobs import job
 
 # Doubts that no choice of quantiles removes.
@@ -89,7 +89,7 @@ def vetted_offer(
 
 
 def _narrower(quantiles: Sequence[float]) -> Iterator[list[float]]:
-    outermost = pieces.tail(quantiles)
+    outermost = tail_share(quantiles)
     for tail in (tail for tail in _TAILS if tail > outermost + 1e-9):
         yield sorted({min(max(quantile, tail), round(1 - tail, 6)) for quantile in quantiles})
 

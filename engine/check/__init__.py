@@ -1,1 +1,1 @@
-"""The level of any method's test on the user's own design. See docs/check.md."""
+"""The level of any method's test on the user's own design. See docs/how-to/check.md."""

@@ -16,8 +16,8 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs.base import ModelSpec
 from quantinfer.engine.check import memory, rates
 from quantinfer.engine.check.inputs import CheckPlan, Inputs, build
+from quantinfer.engine.check.null_job import NullJob
 from quantinfer.engine.check.outcomes import Outcomes, fit_outcomes
-from quantinfer.engine.check.trials import Trials
 from quantinfer.engine.inference.randomness import generator
 from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work
 from quantinfer.engine.jobs.registry import load_method
@@ -28,7 +28,7 @@ _P_VALUES = "level_check"
 
 
 class Replications(NamedTuple):
-    trials: Trials
+    null_job: NullJob
     outcomes: Outcomes
     total: int
     seconds: float  # for each
@@ -96,8 +96,8 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     for _ in coming:
         pass
     if prepared.replications is not None:
-        trials = prepared.replications.trials
-        findings = rates.with_check(findings, np.concatenate(p_values), trials, prepared.limits)
+        null_job = prepared.replications.null_job
+        findings = rates.with_check(findings, np.concatenate(p_values), null_job, prepared.limits)
     return Conclusion(findings, details, model)
 
 
@@ -105,16 +105,16 @@ METHOD = Method(build, memory.footprint, prepare, work, chunk, finish)
 
 
 def _replications(inputs: Inputs, plan: CheckPlan) -> Replications | None:
-    spec, trials = inputs.spec, plan.trials
+    spec, null_job = inputs.spec, plan.null_job
     size = plan.design.y.size, len(plan.design.terms), plan.design.n_groups
-    seconds = seconds_per_replication([(trials.spec, trials.table)], inputs.limits, *size)
+    seconds = seconds_per_replication([(null_job.spec, null_job.table)], inputs.limits, *size)
     if (seconds := seconds + plan.overhead) > plan.allowed:
         return None
     assert spec.seed is not None
     rng = generator(spec.seed, "check model")
     outcomes, nulls = fit_outcomes(spec, plan.design, plan.layout, rng)
-    trials = trials._replace(spec=trials.spec.model_copy(update=nulls))
-    return Replications(trials, outcomes, plan.replications, seconds, memory.batch_size(plan))
+    null_job = null_job._replace(spec=null_job.spec.model_copy(update=nulls))
+    return Replications(null_job, outcomes, plan.replications, seconds, memory.batch_size(plan))
 
 
 def _p_values(prepared: Prepared, start: int, stop: int) -> np.ndarray:
@@ -126,7 +126,7 @@ def _p_values(prepared: Prepared, start: int, stop: int) -> np.ndarray:
         specs, tables = {}, {}
         for k in batch.tolist():
             rng = generator(spec.seed, "check", k)
-            specs[k], tables[k] = replications.trials.one(*replications.outcomes.draw(rng), rng)
+            specs[k], tables[k] = replications.null_job.one(*replications.outcomes.draw(rng), rng)
         found = replicate(specs, tables, prepared.limits).values()
         rows += [rates.p_values(outcome, spec.quantiles) for outcome in found]
     return np.array(rows)

@@ -6,15 +6,15 @@ from contextlib import suppress
 from typing import Any
 
 from quantinfer.api_schemas.advice import AdviceRequest
-from quantinfer.api_schemas.doubts import doubts
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.api_schemas.specs.base import ModelSpec
 from quantinfer.api_schemas.specs.estimators import KINDS, EstimatorSpec
+from quantinfer.api_schemas.warnings import doubts
 from quantinfer.engine.advice import advise
 from quantinfer.engine.check.margins import is_tied
-from quantinfer.engine.check.trials import Trials
+from quantinfer.engine.check.null_job import NullJob
 from quantinfer.engine.jobs import job
 
 Fields = dict[str, Any]
@@ -31,15 +31,15 @@ _OTHERS: tuple[Fields, ...] = (
 )
 
 
-def alternative(trials: Trials, limits: Limits) -> str:
+def alternative(null_job: NullJob, limits: Limits) -> str:
     """Name the first candidate that differs from the job and draws no doubt at submission."""
-    spec = trials.spec
-    for candidate in _candidates(trials, limits):
+    spec = null_job.spec
+    for candidate in _candidates(null_job, limits):
         fields = candidate | {"as_published": False}
         with suppress(InputError):
             other = parse_spec(fields)
             changes = _changes(spec, other.model_dump(), fields)
-            if changes and not _is_doubted(job.validate(other, trials.table, limits)):
+            if changes and not _is_doubted(job.validate(other, null_job.table, limits)):
                 return f"Run it with {changes} instead, which these data allow, and check that too."
     if getattr(spec, "estimator", None) == "instrumental":
         return (
@@ -60,21 +60,23 @@ def _own(spec: ModelSpec) -> Fields:
     return spec.model_dump(exclude_none=True)
 
 
-def _candidates(trials: Trials, limits: Limits) -> Iterator[Fields]:
-    own = _own(trials.spec)
+def _candidates(null_job: NullJob, limits: Limits) -> Iterator[Fields]:
+    own = _own(null_job.spec)
     asked = {name: own[name] for name in _ASKED if own.get(name, "no_effect") != "no_effect"}
     if own.get("test", "classical") != "classical":
         asked["hypothesis"] = "constant_effect"
     shared = {name: own[name] for name in _SHARED if name in own}
-    if estimation := _estimation(trials.spec):
+    if estimation := _estimation(null_job.spec):
         shared |= estimation
     else:
         with suppress(InputError):
-            advice = advise(trials.table, AdviceRequest(**shared | _as_regressor(trials)), limits)
+            advice = advise(
+                null_job.table, AdviceRequest(**shared | _as_regressor(null_job)), limits
+            )
             yield from (each.spec | asked for each in advice.methods if each.suits and each.spec)
-    if trials.spec.as_published and "standard_errors" not in own:
+    if null_job.spec.as_published and "standard_errors" not in own:
         yield own
-    if is_tied(trials.table.data[trials.outcome].values):
+    if is_tied(null_job.table.data[null_job.outcome].values):
         yield own | {"jitter": True}
     if "treatment" in own:
         between = shared | {name: own[name] for name in ("treatment", "post") if name in own}
@@ -91,15 +93,15 @@ def _estimation(spec: ModelSpec) -> Fields:
     return spec.model_dump(include={"estimator", *options, *["time"] * spec.jackknifed})
 
 
-def _as_regressor(trials: Trials) -> Fields:
+def _as_regressor(null_job: NullJob) -> Fields:
     """Advice is asked about a regressor, so a `treatment` is written as one."""
-    spec, treatment = trials.spec, getattr(trials.spec, "treatment", None)
+    spec, treatment = null_job.spec, getattr(null_job.spec, "treatment", None)
     if treatment is None or spec.target or str(spec.formula).partition("~")[2].strip() != "1":
         return {}
-    term = _named(treatment) if trials.table.matches(treatment) else f"I({treatment})"
+    term = _named(treatment) if null_job.table.matches(treatment) else f"I({treatment})"
     if period := getattr(spec, "post", None) or getattr(spec, "time", None):
         term = f"{term}:{_named(period)} + {term} + {_named(period)}"
-    return {"formula": f"{trials.outcome} ~ {term}"}
+    return {"formula": f"{null_job.outcome} ~ {term}"}
 
 
 def _named(column: str) -> str:

@@ -43,8 +43,8 @@ def least_seconds(spec: ModelSpec, n_rows: int, width: int = 1) -> float:
 
 
 def overhead_seconds(spec: ModelSpec, design: Design) -> float:
-    aids = len(design.setting.names) if design.setting and design.setting.term else 0
-    width = (1 + len(design.terms) + aids) * (2 if design.n_groups else 1)
+    auxiliary = len(design.setting.names) if design.setting and design.setting.term else 0
+    width = (1 + len(design.terms) + auxiliary) * (2 if design.n_groups else 1)
     seconds = least_seconds(spec, design.y.size, width)
     if isinstance(spec, FewClustersSpec):
         each = _BINARY_SECONDS if getattr(spec, "estimator", None) in BINARY else _CLUSTER_SECONDS

@@ -9,8 +9,8 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs.base import ModelSpec
 from quantinfer.engine.check import cost
 from quantinfer.engine.check.layout import NullModel, lay_out
+from quantinfer.engine.check.null_job import NullJob, arms_of, design_of, null_job_of
 from quantinfer.engine.check.outcomes import constant_of
-from quantinfer.engine.check.trials import Trials, arms_of, design_of, trials_of
 from quantinfer.engine.data import Table
 from quantinfer.engine.formula import Design
 from quantinfer.engine.jobs.footprint import Footprint
@@ -24,7 +24,7 @@ _FEWEST, _MOST = 400, 10_000
 class CheckPlan(NamedTuple):
     design: Design
     layout: NullModel
-    trials: Trials
+    null_job: NullJob
     replications: int
     # Of one replication: its memory, the seconds known before any fit, and the most it may take.
     footprint: Footprint
@@ -72,7 +72,7 @@ def _plan(spec: ModelSpec, table: Table, limits: Limits) -> CheckPlan | None:
             "its hypothesis is true. Keep the intercept, or leave `check` out."
         )
         raise InputError("cannot_check", message, "check")
-    trials = trials_of(spec, design, table)
-    footprint = footprint_of(trials.spec, build_inputs(trials.spec, trials.table, limits))
+    null_job = null_job_of(spec, design, table)
+    footprint = footprint_of(null_job.spec, build_inputs(null_job.spec, null_job.table, limits))
     layout = lay_out(spec, design, arms_of(spec, table, limits), table, limits)
-    return CheckPlan(design, layout, trials, replications, footprint, overhead, allowed)
+    return CheckPlan(design, layout, null_job, replications, footprint, overhead, allowed)

@@ -15,10 +15,11 @@ from quantinfer.api_schemas.specs.permutation import PermutationSpec
 from quantinfer.api_schemas.specs.placebo import PlaceboSpec
 from quantinfer.engine.data import Table
 from quantinfer.engine.data.column import renumber
+from quantinfer.engine.diagnostics import policies
+from quantinfer.engine.diagnostics.clusters import cluster_labels
 from quantinfer.engine.formula import Design, factors
 from quantinfer.engine.formula.sample import Selection
-from quantinfer.engine.inference.few_clusters import policy
-from quantinfer.engine.inference.few_clusters.pieces import cluster_labels, determined_by
+from quantinfer.engine.inference.few_clusters.cluster_subsets import determined_by
 from quantinfer.engine.inference.restrictions import resolve_restrictions
 
 # So many factors, and so many two-valued columns, are searched for shocks that rows share.
@@ -114,7 +115,7 @@ def _treated(spec: ModelSpec, design: Design) -> np.ndarray | None:
     """Mark the rows of treated clusters, in a test that compares them with control clusters."""
     if design.treated is None and isinstance(spec, PlaceboSpec):
         on = design.x[:, design.target_index(spec.target)] == 1
-        return policy.ever(design, on)[cluster_labels(design)[0]]
+        return policies.clusters_with(design, on)[cluster_labels(design)[0]]
     return design.treated
 
 
@@ -162,7 +163,7 @@ def _shocks(
     columns = list(design.x[:, : design.n_reported].T)
     if design.setting and design.setting.term:
         own = [each for j, each in enumerate(columns) if not _is_endogenous(design, j)]
-        columns = [*design.setting.aids.T, *own]
+        columns = [*design.setting.instruments.T, *own]
     for column in columns:
         high = column == column.max()
         if len(splits) < _MOST_SEARCHED and (high | (column == column.min())).all():

@@ -9,12 +9,12 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.optimize import brentq
 
-from quantinfer.engine.check.margins import Recording
-from quantinfer.engine.estimators.influence import row_weights
-from quantinfer.engine.estimators.propensity import propensity
+from quantinfer.engine.check.margins import RankDiscretizer
+from quantinfer.engine.estimators.reweighted.propensity import propensity
 from quantinfer.engine.estimators.samples import resamples
-from quantinfer.engine.estimators.within import Within
 from quantinfer.engine.formula import Design
+from quantinfer.engine.stats.influence import row_weights
+from quantinfer.engine.stats.least_squares import Within
 
 # Each row's chance that its outcome, before any recording, is at most some value.
 Chances = Callable[[float], np.ndarray]
@@ -26,9 +26,9 @@ class Population:
     """Outcomes with these `chances`, all of which lie within `bounds`."""
 
     def __init__(
-        self, chances: Chances, bounds: tuple[float, float], recording: Recording | None
+        self, chances: Chances, bounds: tuple[float, float], discretizer: RankDiscretizer | None
     ) -> None:
-        self._chances, self._bounds, self._recording = chances, bounds, recording
+        self._chances, self._bounds, self._discretizer = chances, bounds, discretizer
 
     def rif(self, design: Design, quantiles: Sequence[float]) -> np.ndarray:
         """Return the coefficients (T, p) of the recentred influence function."""
@@ -58,4 +58,4 @@ class Population:
         return float(brentq(excess, low, high, xtol=1e-13 * (high - low)))
 
     def _recorded(self, values: list[float]) -> np.ndarray:
-        return self._recording(np.array(values)) if self._recording else np.array(values)
+        return self._discretizer(np.array(values)) if self._discretizer else np.array(values)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri, ndtr, ndtri
 
-from quantinfer.engine.check.regression import MeanRegression, group_means
+from quantinfer.engine.check.regression import MeanRegression
+from quantinfer.engine.stats.groups import group_means
 
 # A tie matters once its share nears sqrt(τ(1 - τ) / n): these many rows, times the root of n.
 _TIE = 0.15
@@ -76,7 +77,7 @@ def _misfits(knots: np.ndarray, scores: np.ndarray, ordered: np.ndarray) -> list
     ]
 
 
-class Recording(NamedTuple):
+class RankDiscretizer(NamedTuple):
     """Turns a continuous outcome into the observed value of the same rank."""
 
     edges: np.ndarray
@@ -89,13 +90,13 @@ class Recording(NamedTuple):
         return self.lows[step] + (places - step) * (self.highs - self.lows)[step]
 
 
-def recording_of(observed: np.ndarray, latent: np.ndarray) -> Recording:
+def fit_discretizer(observed: np.ndarray, latent: np.ndarray) -> RankDiscretizer:
     """A mass point keeps its share. A value that stands alone spreads to the next such value."""
     values, counts = np.unique(observed, return_counts=True)
     shares = np.r_[0, counts.cumsum()] / observed.size
     edges = np.interp(shares * (latent.size - 1), np.arange(latent.size), np.sort(latent))
     alone = np.append((counts[:-1] == 1) & (counts[1:] == 1), False)
-    return Recording(edges, values, np.where(alone, np.roll(values, -1), values))
+    return RankDiscretizer(edges, values, np.where(alone, np.roll(values, -1), values))
 
 
 def linear_spread(
@@ -112,7 +113,7 @@ def linear_spread(
     explained = sizes - sizes.mean() - left
     if not regression.rank or not left.any():
         return equal, equal
-    evidence = explained @ explained * regression.freedom / (left @ left)
+    evidence = explained @ explained * regression.df / (left @ left)
     if evidence <= chdtri(regression.rank, _EVIDENCE):
         return equal, equal
     full = explained / sizes.mean() * (1 - regression.rank / evidence)
@@ -128,22 +129,22 @@ def group_spreads(errors: np.ndarray, groups: np.ndarray, alike: list[np.ndarray
     `alike` are scores of equal spread that are as dependent as the errors: they show what chance
     does. Normal scores keep a long tail from passing for spread. They understate it, hence rounds.
     """
-    freedom = np.bincount(groups) - 1
-    spreads, count = np.ones(freedom.size), np.count_nonzero(freedom) - 1
+    df = np.bincount(groups) - 1
+    spreads, count = np.ones(df.size), np.count_nonzero(df) - 1
     if count < 1:
         return spreads
 
     def excess(scores: np.ndarray) -> np.ndarray:
         squares = np.bincount(groups, (scores - group_means(scores, groups)) ** 2)
-        return np.asarray(squares / np.maximum(freedom, 1) * freedom.sum() / squares.sum() - 1)
+        return np.asarray(squares / np.maximum(df, 1) * df.sum() / squares.sum() - 1)
 
     # A variance of independent normal scores has the relative variance 2 / freedom.
-    noise = max(2.0, float(np.mean([freedom @ excess(each) ** 2 for each in alike])) / count)
+    noise = max(2.0, float(np.mean([df @ excess(each) ** 2 for each in alike])) / count)
     for _ in range(_REFINEMENTS):
         found = excess(normal_scores(errors / spreads[groups]))
-        evidence = freedom @ found**2 / noise
+        evidence = df @ found**2 / noise
         if not evidence > chdtri(count, _EVIDENCE):
             break
-        between = (evidence - count) / freedom.sum() * freedom
+        between = (evidence - count) / df.sum() * df
         spreads *= np.maximum(np.sqrt(1 + found * between / (between + 1)), _LEAST_SPREAD)
     return spreads

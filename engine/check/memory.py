@@ -26,7 +26,7 @@ def footprint(inputs: Inputs) -> Footprint:
     if plan is None:
         return own
     n_rows, width = plan.layout.x.shape
-    model = 8 * n_rows * (_MATRICES * width + _VECTORS + len(plan.trials.table.data))
+    model = 8 * n_rows * (_MATRICES * width + _VECTORS + len(plan.null_job.table.data))
     batch = min(plan.replications, batch_size(plan)) * _replication_bytes(plan)
     record = 8 * (len(inputs.spec.quantiles) + 1)
     needs = [

@@ -20,12 +20,11 @@ from quantinfer.api_schemas.specs.placebo import PlaceboSpec
 from quantinfer.api_schemas.specs.resampling import ResamplingSpec
 from quantinfer.api_schemas.specs.restrictions import PooledSpec, Restriction
 from quantinfer.engine.check import margins
-from quantinfer.engine.check.censoring import uncensored
-from quantinfer.engine.check.choice import Choice, FirstStage
 from quantinfer.engine.check.dependence import Dependence, fit_dependence
+from quantinfer.engine.check.endogenous import EndogenousTerm, FirstStage
 from quantinfer.engine.check.layout import NullModel, restrictions_of
 from quantinfer.engine.check.marginal import Population
-from quantinfer.engine.check.regression import MeanRegression
+from quantinfer.engine.check.regression import MeanRegression, uncensored
 from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.jitter import jittered
 from quantinfer.engine.inference.restrictions import hypothesis_of, lone_target
@@ -51,17 +50,17 @@ class Outcomes(NamedTuple):
     shape: margins.Curve
     dependence: Dependence
     shuffled: tuple[np.ndarray, np.ndarray] | None = None
-    recording: margins.Recording | None = None
+    discretizer: margins.RankDiscretizer | None = None
     points: np.ndarray | None = None  # (n, 2), of censoring
-    choice: Choice | None = None
+    endogenous: EndogenousTerm | None = None
 
     def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray | None]:
         """Return an outcome, and the endogenous term if that is drawn too."""
         scores = self.dependence.draw(rng)
         y = self.location + self.spread * self._errors(scores, rng)
-        y = self.recording(y) if self.recording else y
+        y = self.discretizer(y) if self.discretizer else y
         y = y if self.points is None else y.clip(*self.points.T)
-        return y, self.choice.draw(scores, rng) if self.choice else None
+        return y, self.endogenous.draw(scores, rng) if self.endogenous else None
 
     def chances(self, value: float | np.ndarray) -> np.ndarray:
         """Return each row's chance to be at most a value, before recording and censoring."""
@@ -104,22 +103,24 @@ def fit_outcomes(
     regression = MeanRegression(layout.x, layout.groups)
     observed, points, stage, fields = design.y, None, None, {}
     if setting and estimator == "censored":
-        points = setting.aids
+        points = setting.censoring_points
         observed = uncensored(design.y, points, regression, design.cluster_codes, rng)
     tied = margins.is_tied(observed)
     y = jittered(observed) if tied else observed
     y = y - np.median(y)
     if setting and estimator == "instrumental":
-        stage = FirstStage(design.x[:, design.terms.index(str(setting.term))], setting.aids, layout)
+        stage = FirstStage(
+            design.x[:, design.terms.index(str(setting.term))], setting.instruments, layout
+        )
         effect = _effect(spec, design, layout, stage, y, rng)
         y = y - effect * (stage.term - stage.term.mean())
         if grid := setting.options.grid:
             fields["grid"] = (grid - np.clip(effect, min(grid), max(grid))).tolist()
     fitted = regression.robust_fit(y)
-    if regression.freedom < 1 or np.ptp(y - fitted) <= _ROUNDING * np.ptp(y):
+    if regression.df < 1 or np.ptp(y - fitted) <= _ROUNDING * np.ptp(y):
         message = "The model fits the outcome exactly, so there is no noise for `check` to imitate."
         raise InputError("cannot_check", message, "check")
-    errors = (y - fitted - np.median(y - fitted)) * np.sqrt(y.size / regression.freedom)
+    errors = (y - fitted - np.median(y - fitted)) * np.sqrt(y.size / regression.df)
 
     written = np.ones(layout.tested.size, dtype=bool)
     written[design.n_reported : len(design.terms)] = False
@@ -150,13 +151,13 @@ def fit_outcomes(
         outcomes = _censored(outcomes, design.y, points)
     if stage is not None:
         structural = None if hypothesis == "exogeneity" else margins.normal_scores(errors)
-        outcomes = outcomes._replace(choice=stage.choice(structural, dependence, rng))
+        outcomes = outcomes._replace(endogenous=stage.endogenous(structural, dependence, rng))
     marginal = estimator in KINDS and KINDS[estimator].marginal
     stated = level or marginal or (unequal and hypothesis != "location_scale")
     if not stated or hypothesis == "exogeneity" or not isinstance(spec, FitSpec | ResamplingSpec):
         return outcomes, fields | _nulls(spec, design, None)
     if marginal:
-        population = Population(outcomes.chances, outcomes.bounds(), outcomes.recording)
+        population = Population(outcomes.chances, outcomes.bounds(), outcomes.discretizer)
         truth = (population.reweighted if layout.arms else population.rif)(design, spec.quantiles)
     else:
         truth = _true_coefficients(spec, design, outcomes, regression, rng)
@@ -188,7 +189,7 @@ def _effect(
 def _censored(outcomes: Outcomes, y: np.ndarray, points: np.ndarray) -> Outcomes:
     """Move the outcomes until the points cut off as many as they do of the data."""
     outcomes, (below, above) = outcomes._replace(points=points), points.T
-    if outcomes.recording:
+    if outcomes.discretizer:
         return outcomes
     wanted = np.mean(y >= above) - np.mean(y <= below)
 
@@ -262,7 +263,7 @@ def _recorded(
         latent = outcomes.location[0] + outcomes.spread[0] * errors
     else:
         latent = (outcomes.location + outcomes.spread * errors)[:, rows]
-    return outcomes._replace(recording=margins.recording_of(y[rows], latent.ravel()))
+    return outcomes._replace(discretizer=margins.fit_discretizer(y[rows], latent.ravel()))
 
 
 def _true_coefficients(
@@ -277,8 +278,8 @@ def _true_coefficients(
     if outcomes.shuffled and len(spec.quantiles) > 1:
         errors = np.quantile(outcomes.pilot(rng), spec.quantiles)
     assert constant is not None
-    if outcomes.recording:
-        truth = np.outer(outcomes.recording(errors), constant)
+    if outcomes.discretizer:
+        truth = np.outer(outcomes.discretizer(errors), constant)
     else:
 
         def coefficients(values: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from quantinfer.api_schemas.results import (
     QuantileRate,
 )
 from quantinfer.engine.check.alternative import ROBUST_TEST, alternative
-from quantinfer.engine.check.trials import Trials
+from quantinfer.engine.check.null_job import NullJob
 
 # A rate is clearly too high if it is this many times the level, and a sound test would reach it,
 # at any of its quantiles, with less than this probability.
@@ -31,9 +31,11 @@ def p_values(outcome: Findings | InputError, quantiles: list[float]) -> np.ndarr
     return found
 
 
-def with_check(findings: Findings, drawn: np.ndarray, trials: Trials, limits: Limits) -> Findings:
+def with_check(
+    findings: Findings, drawn: np.ndarray, null_job: NullJob, limits: Limits
+) -> Findings:
     """`drawn` has a row of `p_values` for each replication."""
-    spec, answered = trials.spec, drawn[~np.isnan(drawn[:, 0])]
+    spec, answered = null_job.spec, drawn[~np.isnan(drawn[:, 0])]
     if not (tests := _checked(findings)) or not len(answered):
         where = "any drawn outcome" if tests else "these data"
         message = f"The level could not be checked: the test gave no p-value on {where}."
@@ -71,7 +73,7 @@ def with_check(findings: Findings, drawn: np.ndarray, trials: Trials, limits: Li
             f"On {count:,} outcomes drawn like yours, in which the hypothesis is true, "
             f"{_failures(rates, too_high, spec.quantiles)}, where {100 * spec.alpha:g}% is right. "
             f"{_threshold(answered[:, 0 if too_high[0] else worst], spec.alpha)}"
-            f"{alternative(trials, limits)}"
+            f"{alternative(null_job, limits)}"
         )
         warnings.append(Notice(code="over_rejects", message=message))
     return findings.model_copy(update={"level_check": check, "warnings": warnings})

@@ -1,16 +1,16 @@
 """Least squares of many outcomes on the same columns and fixed effects."""
 
 import numpy as np
+from scipy.special import log_ndtr, ndtri_exp
+
+from quantinfer.engine.stats.groups import group_means
 
 # Directions in which the columns' cosines have less than this share of the largest are collinear.
 _COLLINEAR = 1e-10
 _ROBUST_STEPS = 10
 _CLIPPED_AT = (0.2, 0.8)
-
-
-def group_means(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """Give each row the mean of its group. Every code up to the largest occurs."""
-    return (np.bincount(groups, values) / np.bincount(groups))[groups]
+_ROUNDS = 30
+_MOST_CORRELATED = 0.9
 
 
 class MeanRegression:
@@ -29,7 +29,7 @@ class MeanRegression:
         cosines = self._within.T @ self._within
         self._inverse = np.linalg.pinv(cosines, _COLLINEAR, hermitian=True)
         self.rank = round(float(np.sum(self._inverse * cosines)))
-        self.freedom = len(x) - self.rank - int(self._groups.max()) - 1
+        self.df = len(x) - self.rank - int(self._groups.max()) - 1
 
     def coefficients(self, y: np.ndarray) -> np.ndarray:
         return self._inverse @ (y @ self._within) / self._norms
@@ -51,3 +51,41 @@ class MeanRegression:
 
     def _demeaned(self, values: np.ndarray) -> np.ndarray:
         return values - group_means(values, self._groups)
+
+
+def uncensored(
+    y: np.ndarray,
+    points: np.ndarray,
+    regression: MeanRegression,
+    clusters: np.ndarray | None,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Draw each censored row from a normal tail beyond its point, and refit, for some rounds.
+
+    This is the stochastic EM algorithm of a Tobit model. A row leans as its cluster's others do.
+    """
+    sides = (y >= points[:, 1]).astype(float) - (y <= points[:, 0])
+    rows, latent = np.flatnonzero(sides), y.copy()
+    for _ in range(_ROUNDS):
+        left = regression.residuals(latent)
+        spread = np.sqrt(left @ left / max(regression.df, 1))
+        if not spread:
+            break
+        leaning, share = _from_neighbours(left, clusters)
+        means, spreads = (latent - left + leaning)[rows], spread * np.sqrt(1 - share[rows])
+        beyond = log_ndtr(sides[rows] * (means - y[rows]) / spreads)
+        latent[rows] = means - sides[rows] * spreads * ndtri_exp(
+            beyond - rng.exponential(size=rows.size)
+        )
+    return latent
+
+
+def _from_neighbours(left: np.ndarray, clusters: np.ndarray | None) -> np.ndarray:
+    """Predict each residual from the rest of its cluster. Return too the share explained."""
+    if clusters is None:
+        return np.zeros((2, left.size))
+    others = np.bincount(clusters)[clusters] - 1
+    sums = np.bincount(clusters, left)[clusters] - left
+    correlation = np.clip(left @ sums / max(others.sum(), 1) / left.var(), 0, _MOST_CORRELATED)
+    weight = correlation / (1 + (others - 1) * correlation)
+    return np.stack([weight * sums, weight * correlation * others])

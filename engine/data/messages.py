@@ -3,6 +3,10 @@
 import difflib
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
+from quantinfer.api_schemas.results import Notice
+
 _LONGEST_QUOTE = 60
 _MOST_LISTED = 8
 
@@ -32,3 +36,16 @@ def suggestion(name: str, candidates: Iterable[str], plural: str) -> str:
     if close:
         return f"Did you mean {quote(folded[close[0]])}?"
     return f"The {plural} are {listing(names, 20)}." if names else f"There are no {plural}."
+
+
+def warn_at(
+    code: str, text: str, quantiles: Sequence[float], where: np.ndarray | np.bool_
+) -> list[Notice]:
+    """Return a warning that names the quantiles `where` it holds, if there are any."""
+    if not np.count_nonzero(where):
+        return []
+    listed = [
+        f"{quantile:g}" for quantile, hit in zip(quantiles, np.ravel(where), strict=True) if hit
+    ]
+    place = f"quantile{'s' * (len(listed) > 1)} {', '.join(listed)}"
+    return [Notice(code=code, message=f"At {place}, {text}")]

@@ -12,11 +12,11 @@ import numpy as np
 
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.estimators import EstimatorDetails
-from quantinfer.engine.estimators.influence import row_weights
-from quantinfer.engine.estimators.inputs.panel import Half, halves, shares_of
-from quantinfer.engine.estimators.protocol import Fitted, Scores
+from quantinfer.engine.diagnostics.panels import Half, halves, shares_of
+from quantinfer.engine.estimators.protocol import Fitted, HasInfluence
 from quantinfer.engine.formula import Design
 from quantinfer.engine.solver import Fits
+from quantinfer.engine.stats.influence import row_weights
 
 
 class Split(NamedTuple):
@@ -26,7 +26,7 @@ class Split(NamedTuple):
     fits: Fits
 
 
-class Jackknife(Scores[Split]):
+class Jackknife(HasInfluence[Split]):
     """Corrects the reported terms of another estimator."""
 
     unidentified = (
@@ -34,16 +34,18 @@ class Jackknife(Scores[Split]):
         "Leave `time` out",
     )
 
-    def __init__(self, inner: Scores[Any]) -> None:
+    def __init__(self, inner: HasInfluence[Any]) -> None:
         self._inner = inner
 
-    def start(self, designs: Sequence[Design], quantiles: Sequence[float]) -> list[Split]:
+    def fit_full_sample(self, designs: Sequence[Design], quantiles: Sequence[float]) -> list[Split]:
         return [self._start(design, quantiles) for design in designs]
 
     def _start(self, design: Design, quantiles: Sequence[float]) -> Split:
         assert design.groups is not None
         cut = halves(design)
-        whole, *parts = self._inner.start([design, *(half.design for half in cut)], quantiles)
+        whole, *parts = self._inner.fit_full_sample(
+            [design, *(half.design for half in cut)], quantiles
+        )
         shares = shares_of(design, cut, np.ones(design.y.size))
         fits = _corrected(whole.fits, [part.fits for part in parts], shares, design.n_reported)
         # Each unit's fitted level stays where it was.
@@ -54,31 +56,31 @@ class Jackknife(Scores[Split]):
         fits = fits._replace(effects=fits.effects - shifts)
         return Split(design, whole, list(zip(cut, parts, strict=True)), fits)
 
-    def reweighted(self, start: Split, factors: np.ndarray, share: float) -> Fits:
+    def reweighted(self, full: Split, factors: np.ndarray, share: float) -> Fits:
         refit = self._inner.reweighted
-        parts = [refit(part, factors[:, half.rows], share) for half, part in start.halves]
-        shares = shares_of(start.design, [half for half, _ in start.halves], factors)
-        whole = refit(start.whole, factors, share)
-        return _corrected(whole, parts, shares, start.design.n_reported)
+        parts = [refit(part, factors[:, half.rows], share) for half, part in full.halves]
+        shares = shares_of(full.design, [half for half, _ in full.halves], factors)
+        whole = refit(full.whole, factors, share)
+        return _corrected(whole, parts, shares, full.design.n_reported)
 
-    def influence(self, design: Design, start: Split, index: int, rule: str) -> np.ndarray:
+    def influence(self, design: Design, full: Split, index: int, rule: str) -> np.ndarray:
         """The halves' scores count too: with few periods the correction adds variance."""
-        found = 2 * self._inner.influence(design, start.whole, index, rule)
-        shares = shares_of(design, [half for half, _ in start.halves], np.ones(design.y.size))
-        for ((rows, own), part), share in zip(start.halves, shares, strict=True):
+        found = 2 * self._inner.influence(design, full.whole, index, rule)
+        shares = shares_of(design, [half for half, _ in full.halves], np.ones(design.y.size))
+        for ((rows, own), part), share in zip(full.halves, shares, strict=True):
             found[:, rows] -= share * self._inner.influence(own, part, index, rule)
         return found
 
     def residuals(self, design: Design, fits: Fits) -> np.ndarray:
         return self._inner.residuals(design, fits)
 
-    def notices(self, start: Split) -> list[Notice]:
-        return self._inner.notices(start.whole)
+    def notices(self, full: Split) -> list[Notice]:
+        return self._inner.notices(full.whole)
 
-    def details(self, start: Split) -> EstimatorDetails:
-        terms, curves = start.design.terms[: start.design.n_reported], start.whole.fits.coefficients
+    def details(self, full: Split) -> EstimatorDetails:
+        terms, curves = full.design.terms[: full.design.n_reported], full.whole.fits.coefficients
         uncorrected = dict(zip(terms, curves.T.tolist(), strict=False))
-        return EstimatorDetails(**self._inner.details(start.whole), uncorrected=uncorrected)
+        return EstimatorDetails(**self._inner.details(full.whole), uncorrected=uncorrected)
 
     def seconds_per_fit(self, design: Design) -> float:
         return 3 * self._inner.seconds_per_fit(design)

@@ -10,8 +10,8 @@ from quantinfer.api_schemas.specs.estimators import EstimatorDetails
 from quantinfer.engine.formula import Design
 
 if TYPE_CHECKING:
-    from quantinfer.engine.estimators.rank_inversion import Inversion
-    from quantinfer.engine.estimators.sandwich import Sandwich
+    from quantinfer.engine.estimators.quantile_regression.rank_inversion import Inversion
+    from quantinfer.engine.estimators.quantile_regression.sandwich import Sandwich
     from quantinfer.engine.solver import Fits, MultiplierMatrix, PerturbedFits
 
 
@@ -47,7 +47,7 @@ class CovarianceChoice(NamedTuple):
     tracked: np.ndarray | None = None
 
 
-class Asked(NamedTuple):
+class InversionRequest(NamedTuple):
     """Restrictions to test, and contrasts to give intervals for, over the reported terms."""
 
     matrix: np.ndarray  # (T, h, p)
@@ -73,14 +73,14 @@ class Estimator(Protocol):
 
 
 class FitsSubsets(Estimator, Protocol[Model]):
-    """Estimates a target from each of the `pieces` of a model: a cluster, or a pair of them."""
+    """Estimates a target from each of the `subsets` of a model: a cluster, or a pair of them."""
 
-    def seconds_per_piece(self, model: Model, n_quantiles: int) -> float: ...
+    def seconds_per_subset(self, model: Model, n_quantiles: int) -> float: ...
 
-    def fit_pieces(
+    def fit_subsets(
         self, requests: Sequence[tuple[Model, np.ndarray]], quantiles: np.ndarray
     ) -> list[Curves]:
-        """Fit, for each model, the pieces at some positions."""
+        """Fit, for each model, the subsets at some positions."""
         ...
 
 
@@ -117,7 +117,10 @@ class Inverts(HasCovariance, Protocol):
         ...
 
     def invert(
-        self, designs: Sequence[Design], quantiles: Sequence[float], asked: Sequence[Asked]
+        self,
+        designs: Sequence[Design],
+        quantiles: Sequence[float],
+        asked: Sequence[InversionRequest],
     ) -> Iterator[tuple["Fits", "Inversion"]]:
         """Fit, and find intervals and tests by inverting a score test."""
         ...
@@ -126,26 +129,28 @@ class Inverts(HasCovariance, Protocol):
 class Refits(FitsWhole, Protocol[Start]):
     """Refits under many weightings. `share` is the part of the rows that a weighting keeps."""
 
-    def start(self, designs: Sequence[Design], quantiles: Sequence[float]) -> list[Start]: ...
+    def fit_full_sample(
+        self, designs: Sequence[Design], quantiles: Sequence[float]
+    ) -> list[Start]: ...
 
-    def notices(self, start: Start) -> list[Notice]:
+    def notices(self, full: Start) -> list[Notice]:
         """Say what the fit shows to be wrong with the data."""
         return []
 
-    def details(self, start: Start) -> EstimatorDetails:
+    def details(self, full: Start) -> EstimatorDetails:
         return EstimatorDetails()
 
     def seconds_per_refit(self, design: Design, share: float = 1.0) -> float: ...
 
-    def reweighted(self, start: Start, factors: np.ndarray, share: float) -> "Fits":
+    def reweighted(self, full: Start, factors: np.ndarray, share: float) -> "Fits":
         """Refit with the weights multiplied by each row of (B, n) factors."""
         ...
 
 
-class Scores(Refits[Start], Protocol[Start]):
+class HasInfluence(Refits[Start], Protocol[Start]):
     """Writes its error, to first order, as a sum over the rows."""
 
-    def influence(self, design: Design, start: Start, index: int, rule: str) -> np.ndarray:
+    def influence(self, design: Design, full: Start, index: int, rule: str) -> np.ndarray:
         """Return each row's part in each reported term at one of the quantiles, (p, n).
 
         `rule` names the bandwidth of a density estimate.
@@ -156,7 +161,7 @@ class Scores(Refits[Start], Protocol[Start]):
 class Perturbs(Refits[Start], HasCovariance, Protocol[Start]):
     """Refits with each cluster's gradient, times a multiplier, added to the objective."""
 
-    def gradients(self, design: Design, start: Start, tested: Sequence[int]) -> list[Gradients]:
+    def gradients(self, design: Design, full: Start, tested: Sequence[int]) -> list[Gradients]:
         """Return gradients that keep the level with fixed effects and ties, the tested first."""
         ...
 

@@ -4,22 +4,22 @@ from importlib import import_module
 from typing import Any
 
 from quantinfer.api_schemas.specs.estimators import EstimatorSpec
-from quantinfer.engine.estimators.protocol import Scores
+from quantinfer.engine.estimators.protocol import HasInfluence
 
 # Each name's module in this package, and the object in it.
 _HOMES = {
-    "quantile_regression": ("quantile_regression", "ESTIMATOR"),
-    "secants": ("secants", "ESTIMATOR"),
-    "instrumental": ("instrumental", "ESTIMATOR"),
-    "moments": ("moments", "ESTIMATOR"),
-    "rif": ("rif", "ESTIMATOR"),
-    "reweighted": ("reweighted", "ESTIMATOR"),
-    "censored": ("censored", "ESTIMATOR"),
-    "least_squares": ("least_squares", "ESTIMATOR"),
-    "probit": ("binary", "PROBIT"),
-    "logit": ("binary", "LOGIT"),
-    "panel_differences": ("panel_differences", "ESTIMATOR"),
-    "supplied": ("supplied", "ESTIMATOR"),
+    "quantile_regression": ("quantile_regression.estimator", "ESTIMATOR"),
+    "secants": ("quantile_regression.secants", "ESTIMATOR"),
+    "instrumental": ("instrumental.estimator", "ESTIMATOR"),
+    "moments": ("moments.estimator", "ESTIMATOR"),
+    "rif": ("rif.estimator", "ESTIMATOR"),
+    "reweighted": ("reweighted.estimator", "ESTIMATOR"),
+    "censored": ("censored.estimator", "ESTIMATOR"),
+    "least_squares": ("by_cluster.least_squares", "ESTIMATOR"),
+    "probit": ("by_cluster.binary", "PROBIT"),
+    "logit": ("by_cluster.binary", "LOGIT"),
+    "panel_differences": ("by_cluster.panel_differences", "ESTIMATOR"),
+    "supplied": ("by_cluster.supplied", "ESTIMATOR"),
 }
 
 
@@ -32,10 +32,12 @@ def load_estimator(name: str, offer: type) -> Any:
     return estimator
 
 
-def pooled_estimator(spec: EstimatorSpec) -> Scores[Any]:
+def pooled_estimator(spec: EstimatorSpec) -> HasInfluence[Any]:
     """Return what a spec fits to all its rows: its estimator, in the jackknife if it asks."""
     small_effects = spec.jackknifed and spec.estimator == "quantile_regression"
-    estimator: Scores[Any] = load_estimator("secants" if small_effects else spec.estimator, Scores)
+    estimator: HasInfluence[Any] = load_estimator(
+        "secants" if small_effects else spec.estimator, HasInfluence
+    )
     if spec.jackknifed:
         estimator = import_module(f"{__package__}.jackknife").Jackknife(estimator)
     return estimator

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from quantinfer.api_schemas.specs.estimators import EstimatorSpec
-from quantinfer.engine.estimators.empirical import ON_STEP
-from quantinfer.engine.estimators.regressions import Regressions
+from quantinfer.engine.estimators.by_cluster.regressions import Regressions
 from quantinfer.engine.formula import Design
+from quantinfer.engine.stats.densities import densities_at_fit, kernel_widths
 
 if TYPE_CHECKING:
     from quantinfer.engine.solver import Fits
@@ -24,17 +24,36 @@ class Samples(NamedTuple):
     y: np.ndarray  # (K, n)
     weights: np.ndarray  # (K, n)
     groups: np.ndarray | None  # (K, n)
-    aids: np.ndarray  # (K, k, n); see `Setting`
+    auxiliary: np.ndarray  # (K, k, n); see `Setting`
     n_groups: int
     column: int  # of x: the setting's term, if it has one
     options: EstimatorSpec
     rows: np.ndarray  # (K, n), of the design
 
+    @property
+    def instruments(self) -> np.ndarray:
+        """`auxiliary`, for the estimator instrumental."""
+        return self.auxiliary
+
+    @property
+    def propensity_terms(self) -> np.ndarray:
+        """`auxiliary`, for the estimator reweighted."""
+        return self.auxiliary
+
+    @property
+    def censoring_points(self) -> np.ndarray:
+        """`auxiliary`, for the estimator censored."""
+        return self.auxiliary
+
     def chosen(self, which: np.ndarray) -> "Samples":
-        x, y, weights, aids = (each[which] for each in (self.x, self.y, self.weights, self.aids))
+        x, y, weights, auxiliary = (
+            each[which] for each in (self.x, self.y, self.weights, self.auxiliary)
+        )
         groups = None if self.groups is None else self.groups[which]
         rows = self.rows[which]
-        return self._replace(x=x, y=y, weights=weights, groups=groups, aids=aids, rows=rows)
+        return self._replace(
+            x=x, y=y, weights=weights, groups=groups, auxiliary=auxiliary, rows=rows
+        )
 
     def fitted(self, fits: "Fits") -> np.ndarray:
         """Return the fitted values (K, T, n) of fits (K, T)."""
@@ -64,7 +83,7 @@ def resamples(design: Design, factors: np.ndarray | None = None) -> Samples:
     return _samples(design, rows, kept, design.n_groups, column)
 
 
-def pieces(model: Regressions, rows: Sequence[np.ndarray]) -> Samples:
+def stack_subsets(model: Regressions, rows: Sequence[np.ndarray]) -> Samples:
     """Take each set of rows as a sample, with fixed effects of its own."""
     counts = np.array([each.size for each in rows])
     real = np.arange(counts.max()) < counts[:, None]
@@ -88,28 +107,8 @@ def rows_of(model: Regressions, chosen: np.ndarray) -> list[np.ndarray]:
 def at_once(model: Design | Regressions, n_rows: float, n_quantiles: int) -> int:
     """Count the samples of so many rows that make a block."""
     assert model.setting is not None
-    width = model.x.shape[1] + model.setting.aids.shape[1] + n_quantiles
+    width = model.x.shape[1] + model.setting.auxiliary.shape[1] + n_quantiles
     return max(1, int(BLOCK / (max(n_rows, 1) * width)))
-
-
-def quantiles_of(values: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Return the left-continuous quantiles (K, T) of weighted values (K, n), at (T,) levels."""
-    order = np.argsort(np.where(weights > 0, values, np.inf), axis=1)
-    cumulative = np.cumsum(np.take_along_axis(weights, order, axis=1), axis=1)
-    wanted = cumulative[:, -1:] * (levels - ON_STEP)
-    ranks = np.count_nonzero(cumulative[:, None] < wanted[:, :, None], axis=2)
-    return np.take_along_axis(values, np.take_along_axis(order, ranks, axis=1), axis=1)
-
-
-def mean_of(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Average over the last axis, which stays with length 1. With no weight the mean is 0."""
-    totals = weights.sum(axis=-1)
-    return (np.vecdot(values, weights) / np.where(totals > 0, totals, 1.0))[..., None]
-
-
-def effective_rows(weights: np.ndarray) -> np.ndarray:
-    """Kish's count of the equally weighted rows that are worth as much, over the last axis."""
-    return weights.sum(axis=-1) ** 2 / np.maximum(np.vecdot(weights, weights), np.finfo(float).tiny)
 
 
 def _samples(
@@ -129,6 +128,15 @@ def _samples(
     assert model.setting is not None
     weights = factors if model.weights is None else factors * spread(model.weights)
     groups = None if model.groups is None else spread(model.groups)
-    x, y, aids = map(spread, (model.x.T, model.y, model.setting.aids.T))
+    x, y, auxiliary = map(spread, (model.x.T, model.y, model.setting.auxiliary.T))
     taken = spread(np.arange(model.y.size)) if rows is None else rows
-    return Samples(x, y, weights, groups, aids, n_groups, column, model.setting.options, taken)
+    return Samples(x, y, weights, groups, auxiliary, n_groups, column, model.setting.options, taken)
+
+
+def density_weights(
+    residuals: np.ndarray, samples: Samples, quantile: float, rule: str
+) -> np.ndarray:
+    """Return the weights in J of the rows of (K, n) residuals of one sample."""
+    weights = np.broadcast_to(samples.weights, residuals.shape)
+    widths = kernel_widths(residuals, weights, quantile, rule)
+    return weights * densities_at_fit(residuals, weights, widths, samples.groups is not None)

@@ -20,9 +20,9 @@ from quantinfer.engine.formula.collinearity import redundant_columns
 from quantinfer.engine.formula.dimensions import is_nested
 from quantinfer.engine.formula.expression import refuse
 from quantinfer.engine.formula.jitter import jittered
-from quantinfer.engine.formula.naming import terms_named
 from quantinfer.engine.formula.recipe import Recipe
 from quantinfer.engine.formula.sample import Sample, Selection
+from quantinfer.engine.formula.spellings import terms_named
 from quantinfer.engine.formula.terms import Formula, parse_formula
 
 # Few enough that their part of the matrix stays in cache while each column is written.
@@ -34,11 +34,28 @@ class Setting(NamedTuple):
 
     options: EstimatorSpec
     term: str | None  # the endogenous term, or the treatment to reweight by
-    aids: np.ndarray  # (n, k): the instruments, the propensity's terms, or the censoring points
-    names: list[str]  # of the aids
+    auxiliary: (
+        np.ndarray
+    )  # (n, k): the instruments, the propensity's terms, or the censoring points
+    names: list[str]  # of the auxiliary columns
+
+    @property
+    def instruments(self) -> np.ndarray:
+        """`auxiliary`, for the estimator instrumental."""
+        return self.auxiliary
+
+    @property
+    def propensity_terms(self) -> np.ndarray:
+        """`auxiliary`, for the estimator reweighted."""
+        return self.auxiliary
+
+    @property
+    def censoring_points(self) -> np.ndarray:
+        """`auxiliary`, for the estimator censored."""
+        return self.auxiliary
 
     def take(self, rows: np.ndarray | slice) -> "Setting":
-        return self._replace(aids=self.aids[rows])
+        return self._replace(auxiliary=self.auxiliary[rows])
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,9 +18,15 @@ from quantinfer.engine.formula.dimensions import arranged, dimension_names
 from quantinfer.engine.formula.evaluation import Constants, Scope
 from quantinfer.engine.formula.expression import Call, Name, Node, column_names, parse_condition
 from quantinfer.engine.formula.ordering import sorted_positions
-from quantinfer.engine.formula.roles import expression, is_expression, label_column, label_parts
+from quantinfer.engine.formula.roles import (
+    expression,
+    is_expression,
+    label_column,
+    label_parts,
+    treated_rows,
+    treatment_column,
+)
 from quantinfer.engine.formula.similar_labels import similar_labels
-from quantinfer.engine.formula.treatment import treated_rows, treatment_column
 
 # Among words these are read as values, since each can be one.
 _GAPS = {"-", "--", "?", "..", "na", "n.a.", "none", "missing", "unknown"}

@@ -24,7 +24,7 @@ from quantinfer.engine.formula.expression import (
     split,
     tokenize,
 )
-from quantinfer.engine.formula.stata import respelled
+from quantinfer.engine.formula.spellings import respelled
 
 _TERM_OPERATORS = ("+", "-", "*", "/", ":", "^", "**", "%in%", "(", ")")
 _PLAIN_SUM = re.compile(r"(?:v\d+|1)(?: \+ v\d+)*")

@@ -12,7 +12,7 @@ from quantinfer.engine.inference.pvalues import tail_count
 _FIELDS = ("estimate", "std_error", "ci_lower", "ci_upper", "band_lower", "band_upper")
 
 
-def radius(distances: np.ndarray, alpha: float) -> np.ndarray:
+def critical_values(distances: np.ndarray, alpha: float) -> np.ndarray:
     """Return, along the first axis, the largest distance that a test at `alpha` does not reject.
 
     The observed distance counts as one more draw. NaN where the draws are too few to reject any.
@@ -30,7 +30,7 @@ def pointwise_widths(
     """Return half-widths (T, p) from deviations (B, T, p); NaN where the standard error is."""
     if route == "normal":
         return -ndtri(alpha / 2) * std_errors
-    return np.where(np.isnan(std_errors), np.nan, radius(np.abs(deviations), alpha))
+    return np.where(np.isnan(std_errors), np.nan, critical_values(np.abs(deviations), alpha))
 
 
 def largest_ratios(deviations: np.ndarray, scales: np.ndarray) -> np.ndarray:
@@ -46,9 +46,9 @@ def band_widths(
     Each term has a band of its own, unless `joint` lists the terms whose bands hold together.
     """
     if joint is None:
-        return radius(largest, alpha) * scales
+        return critical_values(largest, alpha) * scales
     widths = np.full(scales.shape, np.nan)
-    widths[:, joint] = radius(largest[:, joint].max(axis=1), alpha) * scales[:, joint]
+    widths[:, joint] = critical_values(largest[:, joint].max(axis=1), alpha) * scales[:, joint]
     return widths
 
 

@@ -1,7 +1,7 @@
 """The bytes of what methods have in common, from which each makes its memory model."""
 
 from quantinfer.api_schemas.specs.estimators import EstimatorSpec
-from quantinfer.engine.estimators.regressions import Regressions
+from quantinfer.engine.estimators.by_cluster.regressions import Regressions
 from quantinfer.engine.estimators.samples import BLOCK
 from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.fitted import MOST_EFFECTS
@@ -50,7 +50,9 @@ def steps_need(
     (n_rows, n_terms), pooled = model.x.shape, isinstance(model, Design)
     length = max(length or n_rows, 1)
     n_groups = 0 if model.groups is None else int(min(model.groups.max() + 1, length))
-    width = n_terms + n_quantiles + (0 if model.setting is None else model.setting.aids.shape[1])
+    width = (
+        n_terms + n_quantiles + (0 if model.setting is None else model.setting.auxiliary.shape[1])
+    )
     count = min(n_samples, max(1, BLOCK // (length * width)))
     # Only `rif` holds numbers for each row and quantile, and the others hold flags.
     held = width + 2 - 0.75 * n_quantiles * (spec.estimator != "rif")

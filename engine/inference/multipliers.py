@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from quantinfer.api_schemas.specs.wild_bootstrap import Multipliers
-from quantinfer.engine.inference.randomness import stream
+from quantinfer.engine.inference.randomness import stream, uniforms
 
 _GOLDEN = (1 + np.sqrt(5)) / 2
 # A law of two values: the chance of the second, and the values.
@@ -19,6 +19,8 @@ _WEBB = np.array([-1, -1, -1, 1, 1, 1]) * np.sqrt([1.5, 1, 0.5, 0.5, 1, 1.5])
 # Numbers are worked on this many at a time, so that they stay in cache.
 _PIECE = 2**15
 _PIECE_CLUSTERS = 2**9
+# A bit that is set changes a sign, and the highest bit comes first.
+_SIGNS_OF_BYTE = 1.0 - 2.0 * np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1)
 
 
 @dataclass(frozen=True)
@@ -84,3 +86,15 @@ def _from_uniforms(law: Multipliers, u: np.ndarray) -> np.ndarray:
             return ndtri(np.maximum(u, 2.0**-54))
         case "exponential":
             return -np.log1p(-u) - 1
+
+
+def sign_vectors(n_signs: int, start: int, stop: int, seed: int | None) -> np.ndarray:
+    """Return sign changes as columns: all of them in order if there is no seed, else at random."""
+    if seed is None:
+        return 1.0 - 2.0 * ((np.arange(start, stop) >> np.arange(n_signs)[:, None]) & 1)
+    words = uniforms(seed, "signs", start, stop, -(-n_signs // 32)) * 2.0**32
+    octets = words.astype("<u4").view(np.uint8)[:, : -(-n_signs // 8)]
+    signs = _SIGNS_OF_BYTE.take(octets, axis=0).reshape(stop - start, -1)[:, :n_signs]
+    if start == 0:
+        signs[0] = 1.0
+    return signs.T

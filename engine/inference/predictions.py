@@ -14,15 +14,15 @@ from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.estimators import KINDS
 from quantinfer.api_schemas.specs.predicting import PredictingSpec
 from quantinfer.api_schemas.specs.resampling import ResamplingSpec
-from quantinfer.engine.estimators.partialling import Partialled
-from quantinfer.engine.estimators.rounding import rounding
+from quantinfer.engine.diagnostics.clusters import ENOUGH_IN_EFFECT
 from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.fitted import Solution, rearranged, saved
 from quantinfer.engine.formula.points import Points, described
 from quantinfer.engine.inference.bands import band_widths, largest_ratios, pointwise_widths
-from quantinfer.engine.inference.clustering import ENOUGH_IN_EFFECT
 from quantinfer.engine.inference.pvalues import tail_count
 from quantinfer.engine.jobs.protocol import Conclusion, Part
+from quantinfer.engine.stats.partialling import Partialled
+from quantinfer.engine.stats.rounding import rounding
 
 _FIELDS = ("estimate", "std_error", "ci_lower", "ci_upper", "band_lower", "band_upper")
 # A point that rests on fewer clusters than this in effect has next to no measurable variance.

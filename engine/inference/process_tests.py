@@ -13,9 +13,8 @@ from quantinfer.api_schemas.details import Histogram
 from quantinfer.api_schemas.results import HypothesisTest
 from quantinfer.api_schemas.specs.resampling import ResamplingSpec
 from quantinfer.engine.inference import wald
-from quantinfer.engine.inference.linear_tests import linear_test, no_variance
 from quantinfer.engine.inference.pvalues import Decision, critical_value, decide_with_draws
-from quantinfer.engine.inference.restrictions import LinearHypothesis
+from quantinfer.engine.inference.restrictions import LinearHypothesis, linear_test, no_variance
 
 _HISTOGRAM_BINS = 40
 

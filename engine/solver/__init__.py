@@ -1,4 +1,4 @@
-"""Batched, exact quantile regression. NumPy arrays in and out; see docs/solver.md."""
+"""Batched, exact quantile regression. NumPy arrays in and out; see docs/reference/solver.md."""
 
 from quantinfer.engine.solver.batch import solver_name
 from quantinfer.engine.solver.cost import draws_per_chunk, seconds_per_fit

@@ -11,7 +11,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from quantinfer.api_schemas.errors import InputError
-from quantinfer.cli.habits import LenientCommand
+from quantinfer.cli.aliases import LenientCommand
 from quantinfer.errors import ServiceError
 
 # Name: where it is defined, and its line in the help. Only the command that is run is imported.

@@ -19,7 +19,7 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.specs import SPECS
 from quantinfer.api_schemas.specs.base import ModelSpec
 from quantinfer.api_schemas.specs.estimators import KINDS, EstimatorSpec
-from quantinfer.cli.habits import LenientCommand
+from quantinfer.cli.aliases import LenientCommand
 
 Command = Callable[..., None]
 Flags = dict[str, Any]

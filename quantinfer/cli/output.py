@@ -11,7 +11,7 @@ import typer
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Notice, Result
 from quantinfer.cli.flags import Command, with_parameters
-from quantinfer.reports import files, foresight, formats, paper_table
+from quantinfer.reports import files, formats, paper_table, validate_outputs
 from quantinfer.reports.presentation import Presentation
 
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
@@ -72,7 +72,7 @@ class Output:
 
     def foresee(self, fields: dict[str, Any]) -> None:
         """Refuse now what would be refused when the job has run."""
-        foresight.check(fields, self.table, self.figure, self.terms or ())
+        validate_outputs.check(fields, self.table, self.figure, self.terms or ())
         written = {self.format, *map(files.format_of, self.paths or ())}
         if self.table == "coefficients" and "csv" in written:
             message = "CSV is tidy, with a row for each estimate. Leave --table out."

@@ -12,11 +12,11 @@ from tests.requirements import require, run_r, shared_data
 
 STUDY = "chernozhukov_fernandez_val_2005_table_4"
 FIGURES = published_figures()
-PAGE = (ROOT / "docs" / "validation.md").read_text(encoding="utf-8")
+PAGE = (ROOT / "docs" / "evidence" / "validation.md").read_text(encoding="utf-8")
 
 
 def examined():
-    """The figures that docs/validation.md shows beside a script's."""
+    """The figures that docs/evidence/validation.md shows beside a script's."""
     found = []
     for name, prose in report.notes()["studies"].items():
         section = PAGE.split(f"## {prose['title']}\n")[1].split("\n## ")[0]
@@ -126,7 +126,7 @@ def test_what_is_left_out_is_named(scheduled, tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("PATH", str(tmp_path))
     assert scheduled("--star", str(tmp_path / "absent.csv")) == {Run}
     *_, page, star, r = capsys.readouterr().err.splitlines()
-    assert "docs/validation.md is unchanged" in page
+    assert "docs/evidence/validation.md is unchanged" in page
     assert star.endswith("absent.csv: hagemann_2017_table_5, hagemann_2023_table_1.")
     assert "R with quantreg is absent" in r
     assert STUDY in r

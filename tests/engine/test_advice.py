@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import quantinfer
-from quantinfer.api_schemas.doubts import doubts
+from quantinfer.api_schemas.warnings import doubts
 from tests.engine.estimators import panels
 from tests.requirements import shared_data
 

@@ -63,6 +63,6 @@ def test_flags_override_the_environment(monkeypatch):
 
 
 def test_every_setting_is_documented():
-    page = (Path(__file__).parents[2] / "docs" / "operations.md").read_text()
+    page = (Path(__file__).parents[2] / "docs" / "reference" / "operations.md").read_text()
     names = Settings.model_fields.keys() - {"limits"}
     assert [name for name in names if f"`QUANTINFER_{name.upper()}`" not in page] == []

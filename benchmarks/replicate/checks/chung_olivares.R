@@ -1,7 +1,7 @@
 # Chung and Olivares: the design of Sections 1 and 6, and three tests of a constant effect.
 #
 # The paper leaves the discrete transform open, and the package departs from its density estimate.
-# For those two, this follows the description in docs/methods/permutation.md.
+# For those two, this follows the description in docs/reference/methods/permutation.md.
 
 n <- 400
 taus <- 2:18 / 20

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from quantinfer.api_schemas.results import Notice
-from quantinfer.engine.estimators.empirical import ON_STEP
-from quantinfer.engine.estimators.regressions import Matching, Regressions, is_dummy
+from quantinfer.engine.estimators.by_cluster.regressions import Regressions, SizeBalancing
+from quantinfer.engine.stats.groups import is_dummy
+from quantinfer.engine.stats.quantiles import ON_STEP
 
 # A bias of this many standard errors raises a one-sided level from 5% to 6.7%.
 NEGLIGIBLE = 0.15
@@ -19,28 +20,28 @@ NEGLIGIBLE = 0.15
 HARMFUL = 0.5
 # Choosing rows by an endogenous term would bias an instrumental fit. The indicator that `rif`
 # regresses has the same mean in both arms, whatever their sizes.
-NEVER_MATCHED = ("instrumental", "rif")
+NEVER_BALANCED = ("instrumental", "rif")
 # Dummies beyond this many that are nested in the target, or exclude it, are ordinary controls.
 _MOST_RELATED = 12
 
 
 class Bias(NamedTuple):
-    """By piece, on the scale of the outcome's ranks."""
+    """By subset, on the scale of the outcome's ranks."""
 
     steps: np.ndarray  # (P, T): from taking an order statistic, whose mean rank is k / (n + 1)
     curvature: np.ndarray  # (P,): from the bend of the quantile function, up to a factor
     variance: np.ndarray  # (P,), over τ(1 - τ)
-    matching: Matching  # what would remove it
+    balancing: SizeBalancing  # what would remove it
 
     def in_errors(self, contrast: np.ndarray, quantiles: Sequence[float]) -> float:
-        """Gauge the bias of a weighted sum of independent pieces, at its worst quantile."""
+        """Gauge the bias of a weighted sum of independent subsets, at its worst quantile."""
         levels = np.array(quantiles)
         size = np.abs(contrast @ self.steps) + abs(contrast @ self.curvature) / 2
         variance = (contrast**2 @ self.variance) * levels * (1 - levels)
         return float((size / np.sqrt(variance)).max()) if variance.all() else 0.0
 
 
-def gauge(
+def estimate_bias(
     model: Regressions, quantiles: Sequence[float], related: np.ndarray | None = None
 ) -> Bias:
     """`related` are dummies that, with the target, mark the cells that it compares."""
@@ -52,13 +53,16 @@ def gauge(
     n_clusters = model.starts.size - 1
     owners = np.arange(n_clusters).repeat(np.diff(model.starts))
     counts = np.bincount(owners * signs.size + cells, minlength=n_clusters * signs.size)
-    sizes = np.maximum(counts.reshape(n_clusters, -1)[model.pieces].sum(axis=1), 1)
+    sizes = np.maximum(counts.reshape(n_clusters, -1)[model.subsets].sum(axis=1), 1)
     levels = np.array(quantiles)[:, None, None]
     ranks = np.ceil(sizes * (levels - ON_STEP)) / (sizes + 1) - levels
     effects = _effects_per_cluster(model, owners)
-    matching = Matching(np.where(signs[cells] == 0, -1, cells))
+    balancing = SizeBalancing(np.where(signs[cells] == 0, -1, cells))
     return Bias(
-        effects * (ranks @ signs).T, effects * (1 / sizes) @ signs, (1 / sizes) @ signs**2, matching
+        effects * (ranks @ signs).T,
+        effects * (1 / sizes) @ signs,
+        (1 / sizes) @ signs**2,
+        balancing,
     )
 
 
@@ -109,20 +113,20 @@ def _of_doses(model: Regressions, n_quantiles: int) -> Bias:
     gaps = target - (np.add.reduceat(target, firsts) / sizes).repeat(sizes)
     gaps /= np.abs(gaps).max() or 1.0
     squares, cubes = (
-        np.add.reduceat(power, firsts)[model.pieces].sum(axis=1)
+        np.add.reduceat(power, firsts)[model.subsets].sum(axis=1)
         for power in (gaps * gaps, gaps * gaps * gaps)
     )
     variance = np.divide(1, squares, out=np.zeros_like(squares), where=squares > 1e-18)
     steps = np.zeros((len(squares), n_quantiles))
-    return Bias(steps, cubes * variance**2, variance, Matching(None))
+    return Bias(steps, cubes * variance**2, variance, SizeBalancing(None))
 
 
-def remedied(
-    model: Regressions, matching: Matching, size: float, as_published: bool
+def balance_if_biased(
+    model: Regressions, balancing: SizeBalancing, size: float, as_published: bool
 ) -> tuple[Regressions, list[Notice]]:
     """Match the rows if the bias, of this `size`, matters. The paper's form only warns of it."""
     if not as_published:
-        return model._replace(matching=matching if size > NEGLIGIBLE else None), []
+        return model._replace(balancing=balancing if size > NEGLIGIBLE else None), []
     message = (
         "The groups that are compared differ in size, so their quantiles differ in bias, alike in "
         "every cluster. The paper's test reads that as an effect. Remove `as_published`."

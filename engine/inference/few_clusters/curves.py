@@ -8,21 +8,21 @@ import numpy as np
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.engine.estimators.protocol import Curves, FitsSubsets
 from quantinfer.engine.estimators.registry import load_estimator
-from quantinfer.engine.inference.few_clusters.pieces import Estimation, describe
+from quantinfer.engine.inference.few_clusters.cluster_subsets import Estimation, describe
 
 
-def seconds_per_piece(estimation: Estimation) -> float:
-    return _estimator(estimation).seconds_per_piece(estimation.model, estimation.n_quantiles)
+def seconds_per_subset(estimation: Estimation) -> float:
+    return _estimator(estimation).seconds_per_subset(estimation.model, estimation.n_quantiles)
 
 
 def estimate(estimation: Estimation, start: int = 0, stop: int | None = None) -> np.ndarray:
-    """Return the target's estimates, (pieces, T), in pieces `start` to `stop`."""
-    return _estimate([estimation], [np.arange(len(estimation.pieces))[start:stop]])[0]
+    """Return the target's estimates, (subsets, T), in subsets `start` to `stop`."""
+    return _estimate([estimation], [np.arange(len(estimation.subsets))[start:stop]])[0]
 
 
 def estimate_many(estimations: Sequence[Estimation]) -> list[np.ndarray]:
     """Estimate several datasets of one spec whole, with their linear programs solved together."""
-    return _estimate(estimations, [np.arange(len(each.pieces)) for each in estimations])
+    return _estimate(estimations, [np.arange(len(each.subsets)) for each in estimations])
 
 
 def _estimator(estimation: Estimation) -> FitsSubsets[Any]:
@@ -31,7 +31,7 @@ def _estimator(estimation: Estimation) -> FitsSubsets[Any]:
 
 def _estimate(estimations: Sequence[Estimation], chosen: Sequence[np.ndarray]) -> list[np.ndarray]:
     requests = list(zip([each.model for each in estimations], chosen, strict=True))
-    found = _estimator(estimations[0]).fit_pieces(requests, np.array(estimations[0].quantiles))
+    found = _estimator(estimations[0]).fit_subsets(requests, np.array(estimations[0].quantiles))
     return list(map(_checked, estimations, chosen, found))
 
 
@@ -47,7 +47,7 @@ def _checked(estimation: Estimation, chosen: np.ndarray, curves: Curves) -> np.n
         if not sound.all():
             index, quantile = np.argwhere(~sound)[0]
             message = (
-                f"The fit of {describe(estimation.names, estimation.pieces[chosen[[index]]])} at "
+                f"The fit of {describe(estimation.names, estimation.subsets[chosen[[index]]])} at "
                 f"quantile {estimation.quantiles[quantile]:g} {cause}, and the test needs every "
                 f"fit. {remedy}, or exclude it with `where`."
             )

@@ -9,7 +9,7 @@ from pydantic import TypeAdapter
 from quantinfer.api_schemas.details import ClusterEstimate
 from quantinfer.api_schemas.results import Estimate, Notice
 from quantinfer.api_schemas.specs.few_clusters import FewClustersSpec
-from quantinfer.engine.inference.few_clusters.pieces import Estimation, listed
+from quantinfer.engine.inference.few_clusters.cluster_subsets import Estimation, listed
 
 _RELATION = {"two_sided": "=", "greater": "<=", "less": ">="}
 _ESTIMATES = TypeAdapter(list[Estimate])
@@ -64,12 +64,12 @@ def curve_rows(
 
 
 def pair_rows(
-    estimation: Estimation, pieces: np.ndarray, curves: np.ndarray
+    estimation: Estimation, subsets: np.ndarray, curves: np.ndarray
 ) -> list[ClusterEstimate]:
-    """List curves by `cluster`, and by `control` too if the pieces are pairs."""
+    """List curves by `cluster`, and by `control` too if the subsets are pairs."""
     keys = [
-        dict(zip(("cluster", "control"), [estimation.names[k] for k in piece], strict=False))
-        for piece in pieces.tolist()
+        dict(zip(("cluster", "control"), [estimation.names[k] for k in subset], strict=False))
+        for subset in subsets.tolist()
     ]
     return curve_rows(estimation, keys, curves)
 

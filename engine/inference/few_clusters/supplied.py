@@ -12,7 +12,7 @@ from quantinfer.api_schemas.specs.base import DECILES
 from quantinfer.api_schemas.specs.few_clusters import FewClustersSpec
 from quantinfer.engine.data import Table
 from quantinfer.engine.formula import Sample, select_rows
-from quantinfer.engine.inference.few_clusters.pieces import (
+from quantinfer.engine.inference.few_clusters.cluster_subsets import (
     MAX_ESTIMATES,
     describe,
     listed,
@@ -49,21 +49,21 @@ def supplied_curves(
     spec: FewClustersSpec,
     sample: Sample,
     owners: np.ndarray,
-    pieces: np.ndarray,
+    subsets: np.ndarray,
     names: list[str],
     limits: Limits,
 ) -> SuppliedCurves:
-    """Arrange the estimates by piece and quantile. `owners` holds each row's piece."""
+    """Arrange the estimates by subset and quantile. `owners` holds each row's subset."""
     quantiles, positions, warnings = _quantiles(spec, sample, limits)
     width = max(1, len(quantiles))
-    what = f"The curves of {len(pieces):,} clusters or pairs"
-    require_within(len(pieces) * width, MAX_ESTIMATES, what, "Use fewer quantiles", "quantiles")
+    what = f"The curves of {len(subsets):,} clusters or pairs"
+    require_within(len(subsets) * width, MAX_ESTIMATES, what, "Use fewer quantiles", "quantiles")
     used = positions >= 0
     cells = owners[used] * width + positions[used]
     repeated = np.flatnonzero(np.bincount(cells) > 1) // width
     if repeated.size:
         message = (
-            f"There is more than one estimate for {describe(names, pieces[np.unique(repeated)])}"
+            f"There is more than one estimate for {describe(names, subsets[np.unique(repeated)])}"
             + (
                 " at the same quantile. Keep one row for each."
                 if spec.quantile_column
@@ -71,7 +71,7 @@ def supplied_curves(
             )
         )
         raise InputError("duplicate_estimates", message, "estimate_column")
-    values = np.full((len(pieces), width), np.nan)
+    values = np.full((len(subsets), width), np.nan)
     values.flat[cells] = sample.numbers["estimate_column"][used]
     return SuppliedCurves(values, quantiles, warnings)
 

@@ -17,11 +17,11 @@ from quantinfer.api_schemas.specs.crk import CrkDetails
 from quantinfer.engine.data.messages import count
 from quantinfer.engine.inference.few_clusters import curves as fitting
 from quantinfer.engine.inference.few_clusters import reporting, sides
+from quantinfer.engine.inference.permutations import choose_matchings, count_matchings
 from quantinfer.engine.inference.pvalues import TIE_TOLERANCE
 from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
 from quantinfer.engine.methods.crk import sign_changes
 from quantinfer.engine.methods.crk.inputs import Inputs, build
-from quantinfer.engine.methods.crk.matchings import choose_matchings, count_matchings
 from quantinfer.engine.methods.crk.memory import footprint
 
 
@@ -34,7 +34,7 @@ class Prepared(NamedTuple):
 
 
 def prepare(inputs: Inputs) -> Prepared:
-    seconds = fitting.seconds_per_piece(inputs.estimation) * len(inputs.estimation.pieces)
+    seconds = fitting.seconds_per_subset(inputs.estimation) * len(inputs.estimation.subsets)
     if seconds > inputs.sizes.seconds_per_change * inputs.sizes.n_changes:
         return Prepared(inputs)
     return _with_curves(inputs, fitting.estimate(inputs.estimation))
@@ -48,7 +48,7 @@ def prepare_many(inputs: Sequence[Inputs]) -> list[Prepared]:
 def work(prepared: Prepared) -> Work:
     estimation, sizes = prepared.inputs.estimation, prepared.inputs.sizes
     if prepared.test is None:
-        return Work(len(estimation.pieces), 1 + int(1 / fitting.seconds_per_piece(estimation)))
+        return Work(len(estimation.subsets), 1 + int(1 / fitting.seconds_per_subset(estimation)))
     return Work(sizes.n_changes, 1 + int(1 / sizes.seconds_per_change))
 
 
@@ -173,7 +173,7 @@ def _details(
         n_control=n_control if n_treated else None,
         matchings=sizes.n_matchings if sizes.between else None,
         matchings_enumerated=everyone if sizes.between else None,
-        size_matched=getattr(estimation.model, "matching", None) is not None or None,
+        size_matched=getattr(estimation.model, "balancing", None) is not None or None,
         constant_effect=constant,
-        clusters=reporting.pair_rows(estimation, estimation.pieces, curves),
+        clusters=reporting.pair_rows(estimation, estimation.subsets, curves),
     )

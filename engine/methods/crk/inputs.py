@@ -10,25 +10,24 @@ from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.crk import CrkSpec
 from quantinfer.engine.data import Table
 from quantinfer.engine.data.messages import listing, quote
-from quantinfer.engine.estimators.inputs import by_cluster, piece_faults
-from quantinfer.engine.estimators.least_squares import independent_columns
-from quantinfer.engine.estimators.regressions import (
-    Regressions,
-    cluster_starts,
-)
+from quantinfer.engine.diagnostics.clusters import cluster_labels, cluster_values
+from quantinfer.engine.estimators.by_cluster.least_squares import independent_columns
+from quantinfer.engine.estimators.by_cluster.regressions import Regressions
+from quantinfer.engine.estimators.inputs import subset_faults, with_subset_setting
 from quantinfer.engine.formula import Design, Sample
-from quantinfer.engine.inference.few_clusters import pieces as shared
-from quantinfer.engine.inference.few_clusters.pieces import Estimation, describe
+from quantinfer.engine.inference.few_clusters import cluster_subsets as shared
+from quantinfer.engine.inference.few_clusters.cluster_subsets import Estimation, describe
 from quantinfer.engine.inference.few_clusters.supplied import supplied_curves, supplied_rows
+from quantinfer.engine.inference.permutations import count_matchings
 from quantinfer.engine.inference.restrictions import per_quantile
 from quantinfer.engine.methods.crk import sign_changes
-from quantinfer.engine.methods.crk.matchings import count_matchings
 from quantinfer.engine.methods.crk.model import model_of, without_bias
 from quantinfer.engine.methods.crk.panels import build_panel, skew_notices
+from quantinfer.engine.stats.groups import cluster_starts
 
 
 class Inputs(NamedTuple):
-    """Between clusters, the pieces are every treated cluster with every control, in that order."""
+    """Between clusters, the subsets are every treated cluster with every control, in that order."""
 
     spec: CrkSpec
     estimation: Estimation
@@ -59,9 +58,9 @@ def build(spec: CrkSpec, table: Table | None, limits: Limits) -> Inputs:
             spec, design
         )
 
-    pieces, n_quantiles = estimation.pieces, estimation.n_quantiles
-    n_clusters = len(set(pieces.ravel().tolist()))
-    n_treated = 0 if pieces.shape[1] == 1 else len(set(pieces[:, 0].tolist()))
+    subsets, n_quantiles = estimation.subsets, estimation.n_quantiles
+    n_clusters = len(set(subsets.ravel().tolist()))
+    n_treated = 0 if subsets.shape[1] == 1 else len(set(subsets[:, 0].tolist()))
     if n_clusters < 2:
         message = "The test compares clusters, and fewer than two give an estimate."
         raise InputError("too_few_clusters", message, "cluster")
@@ -70,7 +69,7 @@ def build(spec: CrkSpec, table: Table | None, limits: Limits) -> Inputs:
         n_matchings = min(count_matchings(n_treated, n_control), spec.matchings)
         sizes = sign_changes.size_test(spec, min(n_treated, n_control), n_quantiles, n_matchings)
     else:
-        sizes = sign_changes.size_test(spec, len(pieces), n_quantiles)
+        sizes = sign_changes.size_test(spec, len(subsets), n_quantiles)
     null = per_quantile(spec.null, n_quantiles, "null")
     return Inputs(spec, estimation, null, sizes, n_treated, n_clusters)
 
@@ -79,9 +78,9 @@ def _between(spec: CrkSpec) -> bool:
     return spec.pair is None and (spec.treatment or spec.control_column) is not None
 
 
-def _pieces(spec: CrkSpec, sample: Sample, n_quantiles: int) -> np.ndarray:
+def _subsets(spec: CrkSpec, sample: Sample, n_quantiles: int) -> np.ndarray:
     if spec.treatment is None:
-        return np.arange(len(shared.cluster_labels(sample)[1]))[:, None]
+        return np.arange(len(cluster_labels(sample)[1]))[:, None]
     treated = shared.treated_clusters(sample, spec.treatment)
     if spec.pair is not None:
         return shared.fixed_pairs(sample, treated)
@@ -101,52 +100,48 @@ def _all_pairs(treated: np.ndarray, control: np.ndarray, n_quantiles: int) -> np
 
 def _usable(
     spec: CrkSpec,
-    pieces: np.ndarray,
+    subsets: np.ndarray,
     failed: np.ndarray,
     names: list[str],
     fault: tuple[str, str, str],
 ) -> tuple[np.ndarray, list[Notice]]:
-    """Mark the pieces to keep. `fault` is a code, a cause to be given its place, and a remedy."""
+    """Mark the subsets to keep. `fault` is a code, a cause to be given its place, and a remedy."""
     if not np.count_nonzero(failed):
         return ~failed, []
     code, cause, remedy = fault
-    blamed = pieces[failed]
+    blamed = subsets[failed]
     stranded = failed.all()
     if _between(spec) and not stranded:
         # Every matching must remain possible, so only whole clusters can be left out.
-        blamed = np.setdiff1d(pieces, pieces[~failed])
-        stranded = (failed & ~np.isin(pieces, blamed).any(axis=1)).any()
+        blamed = np.setdiff1d(subsets, subsets[~failed])
+        stranded = (failed & ~np.isin(subsets, blamed).any(axis=1)).any()
     if stranded:
-        message = f"{cause} {describe(names, pieces[failed])}. {remedy}."
+        message = f"{cause} {describe(names, subsets[failed])}. {remedy}."
         raise InputError(code, message, "cluster")
     return ~failed, [shared.leave_out(spec, code, f"{cause} {describe(names, blamed)}", remedy)]
 
 
 def _regressions(spec: CrkSpec, design: Design) -> Estimation:
-    codes, names = shared.cluster_labels(design)
-    pieces = _pieces(spec, design, len(spec.quantiles))
+    codes, names = cluster_labels(design)
+    subsets = _subsets(spec, design, len(spec.quantiles))
     x, terms, target, notices = model_of(spec, design)
     groups = design.groups
-    if (
-        groups is not None
-        and spec.treatment is None
-        and not shared.by_cluster(design, groups)[1].size
-    ):
+    if groups is not None and spec.treatment is None and not cluster_values(design, groups)[1].size:
         # Effects that are constant within clusters are each regression's own intercept.
         x, terms, target = np.column_stack([np.ones(len(x)), x]), ["Intercept", *terms], target + 1
         groups = None
     intercept = groups is None and terms[0] == "Intercept"
     starts = cluster_starts(codes, len(names))
-    model = Regressions(x, design.y, design.weights, groups, intercept, target, starts, pieces)
-    model = by_cluster(design, model, terms)
+    model = Regressions(x, design.y, design.weights, groups, intercept, target, starts, subsets)
+    model = with_subset_setting(design, model, terms)
 
     kept = independent_columns(model)
     if np.count_nonzero(failed := ~kept[:, target]):
         fault = _unidentified(spec, terms[target], bool(failed.all()))
-        usable, dropped = _usable(spec, pieces, failed, names, fault)
+        usable, dropped = _usable(spec, subsets, failed, names, fault)
         model, kept, notices = model.chosen(usable), kept[usable], notices + dropped
-    failed, fault, weak = piece_faults(model)
-    usable, dropped = _usable(spec, model.pieces, failed, names, fault)
+    failed, fault, weak = subset_faults(model)
+    usable, dropped = _usable(spec, model.subsets, failed, names, fault)
     model, kept, notices = model.chosen(usable), kept[usable], notices + dropped + weak
     model, holds, biased = without_bias(spec, design, model)
     notices += biased + shared.regression_notices(model, kept, terms, names, spec.quantiles, holds)
@@ -154,11 +149,11 @@ def _regressions(spec: CrkSpec, design: Design) -> Estimation:
     return Estimation(
         estimator=spec.estimator,
         model=model,
-        pieces=model.pieces,
+        subsets=model.subsets,
         names=names,
         term=terms[target],
         quantiles=spec.quantiles,
-        n_obs=sum(bounds[k + 1] - bounds[k] for k in set(model.pieces.ravel().tolist())),
+        n_obs=sum(bounds[k + 1] - bounds[k] for k in set(model.subsets.ravel().tolist())),
         scale=shared.effect_scale(design.y, model.x[:, target]),
         warnings=[*design.warnings, *notices],
     )
@@ -180,8 +175,8 @@ def _unidentified(spec: CrkSpec, term: str, everywhere: bool) -> tuple[str, str,
 def _panel(spec: CrkSpec, design: Design) -> Estimation:
     assert spec.treatment is not None
     assert design.treated is not None
-    names = shared.cluster_labels(design)[1]
-    pieces = _pieces(spec, design, len(spec.quantiles))
+    names = cluster_labels(design)[1]
+    subsets = _subsets(spec, design, len(spec.quantiles))
     own = shared.determined_by(design, design.treated.astype(np.intp))
     if design.groups is not None or not own.all():
         message = (
@@ -189,20 +184,20 @@ def _panel(spec: CrkSpec, design: Design) -> Estimation:
             "Write the formula as outcome ~ 1."
         )
         raise InputError("invalid_spec", message, "formula")
-    panel, notices = build_panel(spec, design, pieces)
+    panel, notices = build_panel(spec, design, subsets)
     units = np.diff(panel.starts)
     fault = (
         "unbalanced_panel",
         "No unit is seen in all three periods in",
         "Choose other `periods`",
     )
-    usable, dropped = _usable(spec, pieces, (units[pieces] == 0).any(axis=1), names, fault)
-    panel = panel._replace(pieces=pieces[usable])
-    used = np.unique(panel.pieces)
+    usable, dropped = _usable(spec, subsets, (units[subsets] == 0).any(axis=1), names, fault)
+    panel = panel._replace(subsets=subsets[usable])
+    used = np.unique(panel.subsets)
     return Estimation(
         estimator="panel_differences",
         model=panel,
-        pieces=panel.pieces,
+        subsets=panel.subsets,
         names=names,
         term=spec.treatment,
         quantiles=spec.quantiles,
@@ -223,27 +218,27 @@ _INCOMPLETE = ("missing_estimates", "Estimates are missing for", "Supply them")
 
 def _supplied(spec: CrkSpec, sample: Sample, limits: Limits) -> Estimation:
     """Each cluster has a curve. Between clusters, a pair's estimate is their difference."""
-    codes, names = shared.cluster_labels(sample)
+    codes, names = cluster_labels(sample)
     curves = supplied_curves(spec, sample, codes, np.arange(len(names)), names, limits)
-    pieces = _pieces(spec, sample, curves.values.shape[1])
+    subsets = _subsets(spec, sample, curves.values.shape[1])
     usable, notices = _usable(
-        spec, pieces, ~curves.complete[pieces].all(axis=1), names, _INCOMPLETE
+        spec, subsets, ~curves.complete[subsets].all(axis=1), names, _INCOMPLETE
     )
-    pieces = pieces[usable]
-    values = curves.values[pieces[:, 0]]
+    subsets = subsets[usable]
+    values = curves.values[subsets[:, 0]]
     scale = shared.ORIGIN_SHARE * float(np.abs(values).max())
     if spec.treatment is not None:
-        values = values - curves.values[pieces[:, 1]]
+        values = values - curves.values[subsets[:, 1]]
     term = spec.treatment or str(spec.estimate_column)
     warnings = [*sample.warnings, *curves.warnings, *notices]
     return Estimation(
-        "supplied", values, pieces, names, term, curves.quantiles, None, scale, warnings
+        "supplied", values, subsets, names, term, curves.quantiles, None, scale, warnings
     )
 
 
 def _supplied_pairs(spec: CrkSpec, sample: Sample, limits: Limits) -> Estimation:
     """Each treated cluster has a curve with each control cluster."""
-    codes, treated = shared.cluster_labels(sample)
+    codes, treated = cluster_labels(sample)
     control = sample.labels["control_column"]
     if both := sorted(set(treated) & set(control.names)):
         message = (
@@ -252,12 +247,12 @@ def _supplied_pairs(spec: CrkSpec, sample: Sample, limits: Limits) -> Estimation
         )
         raise InputError("invalid_pairs", message, "control_column")
     names = [*treated, *control.names]
-    pieces = _all_pairs(np.arange(len(treated)), np.arange(len(treated), len(names)), 1)
+    subsets = _all_pairs(np.arange(len(treated)), np.arange(len(treated), len(names)), 1)
     owners = codes * len(control.names) + control.codes
-    curves = supplied_curves(spec, sample, owners, pieces, names, limits)
-    usable, notices = _usable(spec, pieces, ~curves.complete, names, _INCOMPLETE)
+    curves = supplied_curves(spec, sample, owners, subsets, names, limits)
+    usable, notices = _usable(spec, subsets, ~curves.complete, names, _INCOMPLETE)
     values, term = curves.values[usable], str(spec.estimate_column)
     warnings = [*sample.warnings, *curves.warnings, *notices]
     return Estimation(
-        "supplied", values, pieces[usable], names, term, curves.quantiles, None, 0.0, warnings
+        "supplied", values, subsets[usable], names, term, curves.quantiles, None, 0.0, warnings
     )

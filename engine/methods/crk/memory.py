@@ -26,5 +26,5 @@ def footprint(inputs: Inputs) -> Footprint:
         *estimation_needs(estimation, estimation.model),
         Need(8 * numbers + counts, field, remedy),
     ]
-    stored = max(10 * sizes.numbers_held, 8 * len(estimation.pieces) * sizes.n_quantiles)
+    stored = max(10 * sizes.numbers_held, 8 * len(estimation.subsets) * sizes.n_quantiles)
     return Footprint(needs, Need(stored + 2000 + 24 * sizes.n_series, field, remedy), 1, 0)

@@ -6,11 +6,15 @@ import numpy as np
 
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.crk import CrkSpec
-from quantinfer.engine.estimators.matching import ROWS_PER_TERM
-from quantinfer.engine.estimators.regressions import Regressions, demeaned
+from quantinfer.engine.diagnostics import policies
+from quantinfer.engine.diagnostics.arms import tail_share
+from quantinfer.engine.diagnostics.clusters import cluster_labels
+from quantinfer.engine.estimators.by_cluster.regressions import Regressions
+from quantinfer.engine.estimators.by_cluster.size_balancing import ROWS_PER_TERM
 from quantinfer.engine.formula import Design
-from quantinfer.engine.inference.few_clusters import bias, policy
-from quantinfer.engine.inference.few_clusters import pieces as shared
+from quantinfer.engine.inference.few_clusters import bias
+from quantinfer.engine.inference.few_clusters import cluster_subsets as shared
+from quantinfer.engine.stats.groups import demeaned
 
 # Rows of the smaller arm beyond the outermost quantile that a one-sided test needs, if skewed.
 _FEW_BEYOND = 2.5
@@ -27,9 +31,9 @@ def model_of(spec: CrkSpec, design: Design) -> tuple[np.ndarray, list[str], int,
     assert design.treated is not None
     first = int(terms[:1] == ["Intercept"])
     if spec.target is None and not spec.as_published:
-        chosen = policy.default_policy(design, policy.policy_terms(design, design.treated))
+        chosen = policies.default_policy(design, policies.policy_terms(design, design.treated))
         if chosen is not None:
-            notices = [policy.chosen_notice(terms[chosen], spec.treatment)] * (chosen != first)
+            notices = [policies.chosen_notice(terms[chosen], spec.treatment)] * (chosen != first)
             return design.x, terms, chosen, notices
     own = shared.determined_by(design, design.treated.astype(np.intp))
     if terms[:1] == ["Intercept"]:
@@ -56,28 +60,28 @@ def without_bias(
 
     It does if the arms are equal, which makes the estimates symmetric, or if few are small.
     """
-    if spec.estimator in bias.NEVER_MATCHED:
+    if spec.estimator in bias.NEVER_BALANCED:
         return model, False, []
     found = _gauge(spec, design, model)
-    n_pieces = len(model.pieces)
-    n_signs = min(np.unique(side).size for side in model.pieces.T)
-    size = found.in_errors(np.ones(n_pieces), spec.quantiles) * (n_signs / n_pieces) ** 0.5
-    cells = found.matching.cells
+    n_subsets = len(model.subsets)
+    n_signs = min(np.unique(side).size for side in model.subsets.T)
+    size = found.in_errors(np.ones(n_subsets), spec.quantiles) * (n_signs / n_subsets) ** 0.5
+    cells = found.balancing.cells
     if model.intercept and model.target == 0:
         return model, False, [_OWN_QUANTILES] * (size > bias.HARMFUL)
-    model, notices = bias.remedied(model, found.matching, size, spec.as_published)
-    if model.matching is not None and cells is not None and size > bias.HARMFUL:
+    model, notices = bias.balance_if_biased(model, found.balancing, size, spec.as_published)
+    if model.balancing is not None and cells is not None and size > bias.HARMFUL:
         # A subsample has about twice the smaller arm's rows, and 1 / variance is fewer than those.
         cramped = 3 / found.variance < ROWS_PER_TERM * model.x.shape[1]
         notices += [_UNMATCHED] * bool(model.x.shape[1] > 2 and cramped.mean() > 0.25)
-    if model.matching is not None and cells is not None and spec.alternative != "two_sided":
+    if model.balancing is not None and cells is not None and spec.alternative != "two_sided":
         # Two sides share out the skew that matching leaves. One side can get all of it.
         rows, smaller = float(np.median(model.lengths)), float(np.median(1 / found.variance))
-        if rows > 5 * smaller and smaller * shared.tail(spec.quantiles) < _FEW_BEYOND:
-            owners = shared.cluster_labels(design)[0] * (cells.max() + 2) + cells + 1
+        if rows > 5 * smaller and smaller * tail_share(spec.quantiles) < _FEW_BEYOND:
+            owners = cluster_labels(design)[0] * (cells.max() + 2) + cells + 1
             notices += [_ONE_SIDED] * is_skewed(model.y, owners)
     # The smaller arm has between once and twice 1 / variance rows.
-    few = 1.3 * shared.tail(spec.quantiles) < found.variance
+    few = 1.3 * tail_share(spec.quantiles) < found.variance
     holds = size < 1e-9 or (not spec.as_published and few.mean() < 1 / 3)
     return model, cells is not None and bool(holds), notices
 
@@ -92,12 +96,12 @@ def _gauge(spec: CrkSpec, design: Design, model: Regressions) -> bias.Bias:
     """A difference in differences compares cells that fixed effects may have absorbed."""
     on, treated = model.x[:, model.target] != 0, design.treated
     if treated is None or on[~treated].any() or on[treated].all():
-        return bias.gauge(model, spec.quantiles)
+        return bias.estimate_bias(model, spec.quantiles)
     alike = (model.x[treated] == on[treated, None]).all(axis=0)
     post = model.x[:, alike].sum(axis=1) > 0
     if post[~treated].any():
-        return bias.gauge(model, spec.quantiles, np.column_stack([treated, post]))
-    return bias.gauge(model._replace(x=treated[:, None] * 1.0, target=0), spec.quantiles)
+        return bias.estimate_bias(model, spec.quantiles, np.column_stack([treated, post]))
+    return bias.estimate_bias(model._replace(x=treated[:, None] * 1.0, target=0), spec.quantiles)
 
 
 _OWN_QUANTILES = Notice(

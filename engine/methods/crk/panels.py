@@ -7,17 +7,19 @@ import numpy as np
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.crk import CrkSpec
-from quantinfer.engine.estimators.panel_differences import Panel
-from quantinfer.engine.estimators.regressions import cluster_starts
+from quantinfer.engine.diagnostics.arms import tail_share
+from quantinfer.engine.diagnostics.clusters import cluster_labels
+from quantinfer.engine.estimators.by_cluster.panel_differences import Panel
 from quantinfer.engine.formula import Design
-from quantinfer.engine.inference.few_clusters.pieces import cluster_labels, listed, tail
+from quantinfer.engine.inference.few_clusters.cluster_subsets import listed
 from quantinfer.engine.methods.crk.model import is_skewed
+from quantinfer.engine.stats.groups import cluster_starts
 
 # Labels whose canonical order is their order in time: numbers and ISO dates.
 _CHRONOLOGICAL = re.compile(r"-?\d+(\.\d+)?|\d{4}-\d\d(-\d\d.*)?")
 
 
-def build_panel(spec: CrkSpec, design: Design, pieces: np.ndarray) -> tuple[Panel, list[Notice]]:
+def build_panel(spec: CrkSpec, design: Design, subsets: np.ndarray) -> tuple[Panel, list[Notice]]:
     """Keep the units that are seen in all three periods. A unit id may recur in other clusters."""
     codes, names = cluster_labels(design)
     units, times = design.labels["unit"], design.labels["time"]
@@ -68,15 +70,15 @@ def build_panel(spec: CrkSpec, design: Design, pieces: np.ndarray) -> tuple[Pane
         raise InputError("invalid_weights", message, "weights")
     starts = cluster_starts(clusters[complete], len(names))
     return Panel(
-        design.y[grid], None if weights is None else weights[:, 0], starts, pieces
+        design.y[grid], None if weights is None else weights[:, 0], starts, subsets
     ), notices
 
 
 def skew_notices(panel: Panel, quantiles: list[float]) -> list[Notice]:
     """The estimator adds two samples' quantiles, and no matching removes the bias of that."""
     units = np.diff(panel.starts)
-    n_signs = min(np.unique(side).size for side in panel.pieces.T)
-    if np.median(units[panel.pieces[:, 0]]) * tail(quantiles) >= n_signs:
+    n_signs = min(np.unique(side).size for side in panel.subsets.T)
+    if np.median(units[panel.subsets[:, 0]]) * tail_share(quantiles) >= n_signs:
         return []
     cells = 3 * np.arange(units.size).repeat(units)[:, None] + np.arange(3)
     message = (

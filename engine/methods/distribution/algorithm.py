@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from quantinfer.api_schemas.specs.distribution import DistributionSpec
-from quantinfer.engine.inference.bands import radius
+from quantinfer.engine.inference.bands import critical_values
 from quantinfer.engine.inference.multipliers import multipliers
 from quantinfer.engine.inference.pvalues import decide_with_draws
 from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
@@ -27,7 +27,7 @@ from quantinfer.engine.methods.distribution.regression import (
     regress,
 )
 from quantinfer.engine.methods.distribution.report import Comparison, report
-from quantinfer.engine.methods.distribution.scores import CELLS, NULL, Scores, cluster_scores
+from quantinfer.engine.methods.distribution.scores import CELLS, NULL, ClusterScores, cluster_scores
 
 # Multipliers, and their products with the scores.
 _CELLS_PER_SECOND = 2 * 10**7
@@ -36,7 +36,7 @@ _CELLS_PER_SECOND = 2 * 10**7
 class Prepared(NamedTuple):
     inputs: Inputs
     curves: DistributionCurves
-    scores: Scores
+    scores: ClusterScores
 
 
 def prepare(inputs: Inputs) -> Prepared:
@@ -65,7 +65,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     errors = np.sqrt(np.maximum(variances, corrected * scores.pooled_variances[DIFFERENCE]))
     distances = found.shares[DIFFERENCE, found.grid] / np.where(variances > 0, errors, np.inf)
     statistic = float(_largest(spec, distances))
-    for_arms, for_difference = radius(draws["bands"], spec.alpha).tolist()
+    for_arms, for_difference = critical_values(draws["bands"], spec.alpha).tolist()
     # At one quantile, each arm's interval may miss half as often as the effect's.
     at_one = float(np.fmin(-ndtri(spec.alpha / 4), for_arms))
     comparison = Comparison(

@@ -11,7 +11,7 @@ from quantinfer.engine.methods.distribution.regression import (
     TREATED,
     DistributionCurves,
 )
-from quantinfer.engine.methods.distribution.scores import Scores
+from quantinfer.engine.methods.distribution.scores import ClusterScores
 
 # A share that is short of a quantile by less than this has reached it, but for rounding.
 _ROUNDING = 1e-9
@@ -24,19 +24,23 @@ class Band(NamedTuple):
 
 
 def arm_band(
-    curves: DistributionCurves, scores: Scores, arm: int, radius: float, corrected: bool
+    curves: DistributionCurves,
+    scores: ClusterScores,
+    arm: int,
+    critical_value: float,
+    corrected: bool,
 ) -> Band:
     """Return an arm's distribution function below the smallest value, and then at every value.
 
-    `radius` is in standard errors. The band's reach is interpolated between thresholds.
+    `critical_value` is in standard errors. The band's reach is interpolated between thresholds.
     """
     shares, knots = _padded(curves, arm)
-    if not np.isfinite(radius):
+    if not np.isfinite(critical_value):
         down = up = np.ones(knots.size)
     elif corrected:
-        down, up = _binomial_reach(shares[knots], scores, arm, radius, scores.freedom[arm])
+        down, up = _binomial_reach(shares[knots], scores, arm, critical_value, scores.df[arm])
     else:
-        down = up = radius * np.sqrt(np.pad(scores.variances[arm], 1))
+        down = up = critical_value * np.sqrt(np.pad(scores.variances[arm], 1))
     everywhere = np.arange(shares.size)
     ends = shares - np.interp(everywhere, knots, down), shares + np.interp(everywhere, knots, up)
     # Sorting makes each curve rise, and keeps inside the band any distribution that was inside.
@@ -44,16 +48,16 @@ def arm_band(
 
 
 def difference_band(
-    curves: DistributionCurves, scores: Scores, radius: float, corrected: bool
+    curves: DistributionCurves, scores: ClusterScores, critical_value: float, corrected: bool
 ) -> Band:
     """Return the difference of the two distribution functions at the thresholds."""
     estimate = curves.shares[DIFFERENCE, curves.grid]
-    if not np.isfinite(radius):
+    if not np.isfinite(critical_value):
         down = up = np.full(estimate.size, np.inf)
     elif corrected:
-        down, up = _combined_reach(curves, scores, radius)
+        down, up = _combined_reach(curves, scores, critical_value)
     else:
-        down = up = radius * np.sqrt(scores.variances[DIFFERENCE])
+        down = up = critical_value * np.sqrt(scores.variances[DIFFERENCE])
     return Band(*np.clip([estimate, estimate - down, estimate + up], -1.0, 1.0))
 
 
@@ -81,11 +85,13 @@ def _padded(curves: DistributionCurves, arm: int) -> tuple[np.ndarray, np.ndarra
     return shares, np.concatenate([[0], curves.grid + 1, [shares.size - 1]])
 
 
-def _combined_reach(curves: DistributionCurves, scores: Scores, radius: float) -> np.ndarray:
+def _combined_reach(
+    curves: DistributionCurves, scores: ClusterScores, critical_value: float
+) -> np.ndarray:
     """Add the arms' reaches as correlated errors add, which is Newcombe's (1998) interval."""
-    freedom = scores.freedom[DIFFERENCE]
+    df = scores.df[DIFFERENCE]
     control, treated = (
-        _binomial_reach(np.take(*_padded(curves, arm)), scores, arm, radius, freedom)[:, 1:-1]
+        _binomial_reach(np.take(*_padded(curves, arm)), scores, arm, critical_value, df)[:, 1:-1]
         for arm in (CONTROL, TREATED)
     )
     first, second, difference = scores.variances[:3]
@@ -97,7 +103,7 @@ def _combined_reach(curves: DistributionCurves, scores: Scores, radius: float) -
 
 
 def _binomial_reach(
-    shares: np.ndarray, scores: Scores, arm: int, radius: float, freedom: float
+    shares: np.ndarray, scores: ClusterScores, arm: int, critical_value: float, df: float
 ) -> np.ndarray:
     """Clopper and Pearson's limits, for as many independent rows as would give the same variance.
 
@@ -105,17 +111,25 @@ def _binomial_reach(
     """
     inner, pooled = shares[1:-1], scores.pooled_shares
     spread = inner * (1 - inner)
-    own = scores.variances[arm] * _for_few_clusters(radius, freedom)
+    own = scores.variances[arm] * _for_few_clusters(critical_value, df)
     per_row = np.maximum(
         own / np.where(spread > _ROUNDING, spread, np.inf),
         scores.pooled_variances[arm] / np.maximum(pooled * (1 - pooled), _ROUNDING),
     )
     rows = np.pad(1 / np.maximum(per_row, _ROUNDING), 1, "edge")
-    below, above, tail = rows * shares + _ROUNDING, rows * (1 - shares) + _ROUNDING, ndtr(-radius)
+    below, above, tail = (
+        rows * shares + _ROUNDING,
+        rows * (1 - shares) + _ROUNDING,
+        ndtr(-critical_value),
+    )
     lower, upper = betaincinv(below, above + 1, tail), 1 - betaincinv(above, below + 1, tail)
     return np.maximum([shares - lower, upper - shares], 0.0)
 
 
-def _for_few_clusters(radius: float, freedom: float) -> float:
+def _for_few_clusters(critical_value: float, df: float) -> float:
     """Return the factor on a variance that turns a normal quantile into Student's."""
-    return float(stdtrit(max(freedom, 1.0), ndtr(-radius)) / radius) ** 2 if radius > 0 else 1.0
+    return (
+        float(stdtrit(max(df, 1.0), ndtr(-critical_value)) / critical_value) ** 2
+        if critical_value > 0
+        else 1.0
+    )

@@ -9,9 +9,9 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.distribution import DistributionSpec
 from quantinfer.engine.data import Table
+from quantinfer.engine.diagnostics.arms import require_two_arms
+from quantinfer.engine.diagnostics.clusters import check_many_clusters
 from quantinfer.engine.formula import Design, build_design
-from quantinfer.engine.inference.arms import require_two_arms
-from quantinfer.engine.inference.clustering import check_many_clusters
 from quantinfer.engine.inference.pvalues import tail_count
 
 

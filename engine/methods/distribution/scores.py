@@ -26,7 +26,7 @@ _LEAST_KEPT = 0.01
 _ROUNDING = 1e-9
 
 
-class Scores(NamedTuple):
+class ClusterScores(NamedTuple):
     """At K thresholds, for M multipliers."""
 
     directions: np.ndarray  # (M, 4, K), of unit or zero length along the first axis
@@ -35,7 +35,7 @@ class Scores(NamedTuple):
     # which a rare outcome happens not to occur has no variance of its own, but has this one.
     pooled_variances: np.ndarray
     pooled_shares: np.ndarray  # (K,), of all rows at or below the threshold
-    freedom: np.ndarray  # (3,), one less than the clusters that a curve in effect rests on
+    df: np.ndarray  # (3,), one less than the clusters that a curve in effect rests on
 
 
 def cluster_scores(
@@ -44,7 +44,7 @@ def cluster_scores(
     thresholds: np.ndarray,
     seed: int,
     corrected: bool,
-) -> Scores:
+) -> ClusterScores:
     """`corrected` scales each score up by what the fit has taken from it."""
     n_rows, weights = design.y.size, regression.controls.weights
     codes = np.arange(n_rows) if design.clusters is None else design.clusters.codes
@@ -84,7 +84,7 @@ def cluster_scores(
     robust[robust < _ROUNDING**2 * alone[DIFFERENCE]] = 0.0
     joined = np.concatenate(directions, axis=2).swapaxes(0, 1)
     lengths = np.linalg.norm(joined, axis=0)
-    return Scores(
+    return ClusterScores(
         joined / np.where((robust > 0) & (lengths > 0), lengths, np.inf)[None],
         robust,
         np.outer(alone, variance - covariance) + np.outer(together, covariance),

@@ -7,14 +7,14 @@ import numpy as np
 
 from quantinfer.api_schemas.results import Findings, Notice
 from quantinfer.api_schemas.specs.fit import FitDetails
-from quantinfer.engine.estimators.notices import warn_at
-from quantinfer.engine.estimators.protocol import Asked, CovarianceChoice, Inverts
+from quantinfer.engine.data.messages import warn_at
+from quantinfer.engine.diagnostics.ties import tied_on_fit, warn_of_ties
+from quantinfer.engine.estimators.protocol import CovarianceChoice, InversionRequest, Inverts
 from quantinfer.engine.estimators.registry import load_estimator, pooled_estimator
 from quantinfer.engine.inference.bands import estimate_rows
 from quantinfer.engine.inference.mean_regression import mean_coefficients
-from quantinfer.engine.inference.pooled import tied, warn_of_ties
+from quantinfer.engine.inference.pooled_fit import PooledFit, pooled_fits
 from quantinfer.engine.inference.restrictions import lone_target
-from quantinfer.engine.inference.whole_fit import WholeFit, whole_fits
 from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
 from quantinfer.engine.methods.fit.errors import from_sandwich, unknown, with_inversion
 from quantinfer.engine.methods.fit.hypotheses import run_tests
@@ -32,12 +32,12 @@ class Prepared(NamedTuple):
     """An estimator of several steps is fitted here, since its quantiles share some of them."""
 
     inputs: Inputs
-    whole: WholeFit | None
+    pooled: PooledFit | None
 
 
 def prepare(inputs: Inputs) -> Prepared:
     spec = inputs.spec
-    return Prepared(inputs, None if spec.ordinary else whole_fits([spec], [inputs.design])[0])
+    return Prepared(inputs, None if spec.ordinary else pooled_fits([spec], [inputs.design])[0])
 
 
 def work(prepared: Prepared) -> Work:
@@ -51,16 +51,16 @@ def work(prepared: Prepared) -> Work:
 
 
 def chunk(prepared: Prepared, start: int, stop: int) -> Part:
-    inputs, whole = prepared
-    if whole is not None:
-        return _scored_chunk(inputs, whole, slice(start, stop))
+    inputs, pooled = prepared
+    if pooled is not None:
+        return _scored_chunk(inputs, pooled, slice(start, stop))
     return next(_ordinary_chunks([inputs], slice(start, stop), described=True))
 
 
 def chunk_many(prepared: Sequence[Prepared]) -> list[Part]:
     """Fit replications at all their quantiles, those with one kind of error in common calls."""
     count = len(prepared[0].inputs.spec.quantiles)
-    if prepared[0].whole is not None:
+    if prepared[0].pooled is not None:
         return [chunk(one, 0, count) for one in prepared]
     parts: dict[int, Part] = {}
     for kind in {one.inputs.standard_errors for one in prepared}:
@@ -84,9 +84,11 @@ def _ordinary_chunks(jobs: Sequence[Inputs], span: slice, described: bool) -> It
             own, spec.bandwidth, spec.as_published, inputs.hypothesis.matrix[span]
         )
 
-    def asked(inputs: Inputs) -> Asked:
+    def asked(inputs: Inputs) -> InversionRequest:
         (matrix, values, _), tested = inputs.hypothesis, inputs.hypothesis.tested
-        return Asked(matrix[span], values[span], inputs.contrasts.matrix[span], tested, spec.alpha)
+        return InversionRequest(
+            matrix[span], values[span], inputs.contrasts.matrix[span], tested, spec.alpha
+        )
 
     if kind == "none":
         for inputs in jobs:
@@ -100,7 +102,7 @@ def _ordinary_chunks(jobs: Sequence[Inputs], span: slice, described: bool) -> It
                 errors = from_sandwich(inputs, span, part["coefficients"], found)
             else:
                 errors = unknown(inputs, len(quantiles))
-            ties = tied(design, quantiles, estimator.residuals(design, fits))
+            ties = tied_on_fit(design, quantiles, estimator.residuals(design, fits))
             others = {"crossings": np.zeros(ties.size, int), "tied": ties}
             yield part | with_inversion(errors, inversion) | others
     else:
@@ -109,19 +111,19 @@ def _ordinary_chunks(jobs: Sequence[Inputs], span: slice, described: bool) -> It
             part = _estimates(inputs, quantiles, fits)
             others = {
                 "crossings": found.crossings,
-                "tied": tied(inputs.design, quantiles, residuals),
+                "tied": tied_on_fit(inputs.design, quantiles, residuals),
             }
             yield part | from_sandwich(inputs, span, part["coefficients"], found) | others
 
 
-def _scored_chunk(inputs: Inputs, whole: WholeFit, span: slice) -> Part:
-    fits, quantiles = Fits(*(field[span] for field in whole.fits)), inputs.spec.quantiles[span]
+def _scored_chunk(inputs: Inputs, pooled: PooledFit, span: slice) -> Part:
+    fits, quantiles = Fits(*(field[span] for field in pooled.fits)), inputs.spec.quantiles[span]
     part = _estimates(inputs, quantiles, fits)
     if inputs.standard_errors == "none":
         return part
-    ties = tied(inputs.design, quantiles, whole.estimator.residuals(inputs.design, fits))
+    ties = tied_on_fit(inputs.design, quantiles, pooled.estimator.residuals(inputs.design, fits))
     others = {"crossings": np.zeros(ties.size), "tied": ties & fits.identified.any(axis=1)}
-    return part | scored_errors(inputs, whole, span) | others
+    return part | scored_errors(inputs, pooled, span) | others
 
 
 def _estimates(inputs: Inputs, quantiles: list[float], fits: Fits) -> Part:
@@ -131,7 +133,7 @@ def _estimates(inputs: Inputs, quantiles: list[float], fits: Fits) -> Part:
 
 
 def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
-    inputs, whole = prepared
+    inputs, pooled = prepared
     spec, design, fits = inputs.spec, inputs.design, concatenate(parts)
     verified = fits["verified"]
     estimates = inputs.contrasts.beside(np.where(verified[:, None], fits["coefficients"], np.nan))
@@ -143,11 +145,11 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     for name in ("covariance", "std_errors", "lower", "upper", "departures") * tested:
         fits[name][failed] = np.nan
     objective = fits["objective"].tolist() if verified.all() else None
-    if whole is not None:
-        objective, warnings = whole.objective, warnings + whole.notices(tested)
-        failed |= _blank_unidentified(inputs, whole.fits.identified, fits, estimates)
+    if pooled is not None:
+        objective, warnings = pooled.objective, warnings + pooled.notices(tested)
+        failed |= _blank_unidentified(inputs, pooled.fits.identified, fits, estimates)
     tests, test_warnings = run_tests(inputs, fits) if tested else ([], [])
-    tests += robust_tests(inputs, whole) if tested and whole else []
+    tests += robust_tests(inputs, pooled) if tested and pooled else []
     warnings += (_error_warnings(inputs, fits, failed) if tested else []) + test_warnings
     std_errors, *ends = (fits.get(name, undefined) for name in ("std_errors", "lower", "upper"))
     terms = design.terms[: design.n_reported] + inputs.contrasts.names
@@ -171,10 +173,10 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
             restrictions=None if target else inputs.hypothesis.names,
             two_way=design.two_way,
             standard_errors=inputs.standard_errors,
-            degrees_of_freedom=fits["freedom"][0].item() if tested else None,
+            degrees_of_freedom=fits["df"][0].item() if tested else None,
             least_squares=mean_coefficients(design, inputs.contrasts),
             covariance=fits["covariance"].tolist() if tested else None,
-            **(whole.details() if whole else {}),
+            **(pooled.details() if pooled else {}),
         )
 
     return predicted(Conclusion(findings, details), inputs, fits)

@@ -6,11 +6,11 @@ Errors and intervals have a column for each reported term, and then one for each
 import numpy as np
 from scipy.special import stdtrit
 
-from quantinfer.engine.estimators import two_way
-from quantinfer.engine.estimators.rank_inversion import Inversion
-from quantinfer.engine.estimators.sandwich import Sandwich
+from quantinfer.engine.estimators.quantile_regression.rank_inversion import Inversion
+from quantinfer.engine.estimators.quantile_regression.sandwich import Sandwich
 from quantinfer.engine.jobs.protocol import Part
 from quantinfer.engine.methods.fit.inputs import Inputs
+from quantinfer.engine.stats import two_way
 
 
 def from_sandwich(inputs: Inputs, span: slice, estimates: np.ndarray, found: Sandwich) -> Part:
@@ -20,7 +20,7 @@ def from_sandwich(inputs: Inputs, span: slice, estimates: np.ndarray, found: San
     own = own[:, [names.index(name) for name in inputs.contrasts.names]]
     variances = np.hstack([found.variances[:, :shown], own])
     std_errors = np.sqrt(np.where(variances > 0, variances, np.nan))
-    widths = -stdtrit(inputs.freedom, inputs.spec.alpha / 2) * std_errors
+    widths = -stdtrit(inputs.df, inputs.spec.alpha / 2) * std_errors
     centres = inputs.contrasts.beside(estimates, span)
     part = {
         "covariance": found.covariance[:, :shown, :shown],
@@ -28,7 +28,7 @@ def from_sandwich(inputs: Inputs, span: slice, estimates: np.ndarray, found: San
         "lower": centres - widths,
         "upper": centres + widths,
         "departures": inputs.hypothesis.applied(estimates, span) - values[span],
-        "freedom": np.full(len(estimates), inputs.freedom),
+        "df": np.full(len(estimates), inputs.df),
         "errors_verified": found.verified,
     }
     return part | tested_scores(inputs, found.scores)
@@ -64,6 +64,6 @@ def with_inversion(errors: Part, inversion: Inversion) -> Part:
         "covariance": covariance * factors[:, :, None] * factors[:, None, :],
         "departures": inversion.scores,
         "departures_covariance": inversion.covariance,
-        "freedom": inversion.freedom,
+        "df": inversion.df,
         "errors_verified": inversion.verified,
     }

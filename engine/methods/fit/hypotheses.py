@@ -4,14 +4,13 @@ import numpy as np
 from scipy.special import fdtrc, fdtri, stdtr, stdtrit
 
 from quantinfer.api_schemas.results import HypothesisTest, Notice
-from quantinfer.engine.estimators import two_way
-from quantinfer.engine.estimators.notices import warn_at
+from quantinfer.engine.data.messages import warn_at
 from quantinfer.engine.inference import wald
-from quantinfer.engine.inference.linear_tests import linear_test
 from quantinfer.engine.inference.pvalues import Decision
-from quantinfer.engine.inference.restrictions import LinearHypothesis
+from quantinfer.engine.inference.restrictions import LinearHypothesis, linear_test
 from quantinfer.engine.jobs.protocol import Part
 from quantinfer.engine.methods.fit.inputs import Inputs
+from quantinfer.engine.stats import two_way
 
 
 def run_tests(inputs: Inputs, fits: Part) -> tuple[list[HypothesisTest], list[Notice]]:
@@ -26,8 +25,8 @@ def run_tests(inputs: Inputs, fits: Part) -> tuple[list[HypothesisTest], list[No
         name, distances[~departures.any(axis=1)] = "pointwise_rank", 0.0
     tests = []
     for index in np.flatnonzero(~np.isnan(distances)).tolist():
-        distance, freedom = float(distances[index]), float(fits["freedom"][index])
-        found = _t(inputs, distance, freedom) if rank == 1 else _f(inputs, distance, rank, freedom)
+        distance, df = float(distances[index]), float(fits["df"][index])
+        found = _t(inputs, distance, df) if rank == 1 else _f(inputs, distance, rank, df)
         tests.append(linear_test(spec, inputs.hypothesis, name, index, *found))
     text = "the restrictions have no variance, or a singular one, and are not tested."
     untested = np.isnan(distances) & (rank > 1)
@@ -78,7 +77,7 @@ def _wald(
     distance = float(wald.distances(values[None], roots, "two_sided")[0])
     if np.isnan(distance):
         return []
-    found = _f(inputs, distance, values.size, float(fits["freedom"][0]))
+    found = _f(inputs, distance, values.size, float(fits["df"][0]))
     return [linear_test(inputs.spec, hypothesis, "wald", None, *found)]
 
 
@@ -101,18 +100,18 @@ def _covariance_of_steps(inputs: Inputs, fits: Part, rows: slice) -> np.ndarray:
     return np.asarray(steps @ covariance @ steps.T)
 
 
-def _t(inputs: Inputs, statistic: float, freedom: float) -> tuple[float, Decision]:
+def _t(inputs: Inputs, statistic: float, df: float) -> tuple[float, Decision]:
     alpha, sides = inputs.spec.alpha, 2 if inputs.spec.alternative == "two_sided" else 1
-    p_value = float(np.clip(sides * stdtr(freedom, -statistic), wald.SMALLEST_P_VALUE, 1))
-    return statistic, Decision(p_value, -float(stdtrit(freedom, alpha / sides)), p_value <= alpha)
+    p_value = float(np.clip(sides * stdtr(df, -statistic), wald.SMALLEST_P_VALUE, 1))
+    return statistic, Decision(p_value, -float(stdtrit(df, alpha / sides)), p_value <= alpha)
 
 
-def _f(inputs: Inputs, distance: float, count: int, freedom: float) -> tuple[float, Decision]:
+def _f(inputs: Inputs, distance: float, count: int, df: float) -> tuple[float, Decision]:
     """Refer `count` equations to the F law: Hotelling's, if clusters' sums gave the covariance."""
-    spec, statistic, below = inputs.spec, distance**2 / count, freedom
+    spec, statistic, below = inputs.spec, distance**2 / count, df
     if inputs.summed:
-        below = max(freedom - count + 1, 1.0)
-        statistic *= below / freedom
+        below = max(df - count + 1, 1.0)
+        statistic *= below / df
     elif spec.hypothesis == "constant_effect":
         below = inputs.design.y.size * len(spec.quantiles) - count
     p_value = max(float(fdtrc(count, below, statistic)), wald.SMALLEST_P_VALUE)

@@ -9,18 +9,17 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.fit import FitSpec, StandardErrors
 from quantinfer.engine.data import Table
-from quantinfer.engine.estimators.bandwidths import bandwidths, inside, kernel_scales
+from quantinfer.engine.diagnostics.arms import check_arms, check_weights
+from quantinfer.engine.diagnostics.clusters import check_effects, check_many_clusters
+from quantinfer.engine.diagnostics.densities import check_scores, shape_fault, size_fault
+from quantinfer.engine.diagnostics.diagnosis import Diagnosis, diagnose
+from quantinfer.engine.diagnostics.panels import check_halves
 from quantinfer.engine.estimators.inputs import biased_by_small_effects, pooled_design
-from quantinfer.engine.estimators.partialling import Partialled
 from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.points import Points, points_of
-from quantinfer.engine.inference.arms import check_arms
-from quantinfer.engine.inference.clustering import check_effects, check_many_clusters
-from quantinfer.engine.inference.density_faults import check_scores, shape_fault, size_fault
-from quantinfer.engine.inference.diagnosis import Diagnosis, diagnose
-from quantinfer.engine.inference.halves import check_halves
-from quantinfer.engine.inference.resampling import check_weights
 from quantinfer.engine.inference.restrictions import LinearHypothesis, hypothesis_of
+from quantinfer.engine.stats.densities import bandwidths, kernel_scales, shrink_to_unit_interval
+from quantinfer.engine.stats.partialling import Partialled
 
 # In the level catalogue, a clustered sandwich begins to fail with fewer clusters in effect.
 _CLUSTERS = 40
@@ -37,8 +36,8 @@ class Inputs(NamedTuple):
     warnings: list[Notice]
     points: Points | None
     # Whose leverage an estimator's scores are corrected for; see `pooled_design`.
-    bearing: Design
-    freedom: float = np.nan  # of a sandwich
+    leverage_design: Design
+    df: float = np.nan  # of a sandwich
 
     @property
     def clustered(self) -> bool:
@@ -56,15 +55,18 @@ def build(spec: FitSpec, table: Table | None, limits: Limits) -> Inputs:
     if kind == "cluster" and spec.cluster is None:
         message = "Clustered standard errors need `cluster`, the column of cluster ids."
         raise InputError("invalid_spec", message, "cluster")
-    design, bearing = pooled_design(spec, table, limits)
+    design, leverage_design = pooled_design(spec, table, limits)
     points = points_of(spec, design, table, limits)
     hypothesis = hypothesis_of(spec, design)
     tested, contrasts = hypothesis.tested, hypothesis.contrasts(design.terms)
     warnings = list(design.warnings)
     if kind == "none":
-        return Inputs(spec, design, kind, hypothesis, contrasts, warnings, points, bearing)
+        return Inputs(spec, design, kind, hypothesis, contrasts, warnings, points, leverage_design)
 
-    diagnosis, across = diagnose(bearing, tested, spec.quantiles), spec.hypothesis != "no_effect"
+    diagnosis, across = (
+        diagnose(leverage_design, tested, spec.quantiles),
+        spec.hypothesis != "no_effect",
+    )
     if not spec.ordinary:
         warnings += check_scores(spec, design, diagnosis)
     elif kind != "rank" and (fault := _density_fault(spec, design, diagnosis, kind)):
@@ -88,23 +90,23 @@ def build(spec: FitSpec, table: Table | None, limits: Limits) -> Inputs:
         warnings += check_effects(diagnosis, kind == "rank" and flat)
     # Where the data are too few, a rank interval has no end, and a result says so.
     if kind != "rank":
-        warnings += check_arms(bearing, tested, spec.quantiles)
+        warnings += check_arms(leverage_design, tested, spec.quantiles)
     if kind in ("cluster", "rank"):
-        warnings += check_many_clusters(bearing, tested, diagnosis)
+        warnings += check_many_clusters(leverage_design, tested, diagnosis)
     elif spec.cluster is not None:
         message = (
             f"The standard errors {kind} treat the rows as independent and ignore {spec.cluster}. "
             f"Leave standard_errors out, or use {spec.resampled_by}."
         )
         warnings.append(Notice(code="clusters_ignored", message=message))
-    effective, uneven = check_halves(spec, bearing, tested, diagnosis)
+    effective, uneven = check_halves(spec, leverage_design, tested, diagnosis)
     warnings += uneven
-    freedom: float = design.y.size - design.n_parameters
+    df: float = design.y.size - design.n_parameters
     if kind in ("cluster", "rank") and design.n_clusters:
-        freedom = design.n_clusters - 1
+        df = design.n_clusters - 1
         if not (spec.ordinary or spec.as_published):
-            freedom = float(np.clip(effective - 1, 1, freedom))
-    return Inputs(spec, design, kind, hypothesis, contrasts, warnings, points, bearing, freedom)
+            df = float(np.clip(effective - 1, 1, df))
+    return Inputs(spec, design, kind, hypothesis, contrasts, warnings, points, leverage_design, df)
 
 
 def _what(spec: FitSpec) -> str:
@@ -142,6 +144,6 @@ def _oversmoothed(spec: FitSpec, design: Design) -> bool:
     """Compare the kernel's width with the spacing of the least-squares residuals' quantiles."""
     partialled = Partialled(design, design.effects, list(range(design.n_reported)))
     residuals, taus = partialled.residuals(design.y), np.array(spec.quantiles)
-    widths = inside(taus, bandwidths(taus, design.y.size, spec.bandwidth))
+    widths = shrink_to_unit_interval(taus, bandwidths(taus, design.y.size, spec.bandwidth))
     low, high = np.quantile(residuals, [taus - widths, taus + widths])
     return bool(np.any(kernel_scales(residuals[None], taus, widths) > _OVERSMOOTHED * (high - low)))

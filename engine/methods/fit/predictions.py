@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import stdtrit
 
-from quantinfer.engine.estimators.protocol import Asked, Inverts
+from quantinfer.engine.estimators.protocol import InversionRequest, Inverts
 from quantinfer.engine.estimators.registry import load_estimator
 from quantinfer.engine.formula.fitted import Solution
 from quantinfer.engine.inference.predictions import Errors, has_errors, with_predictions
@@ -37,7 +37,9 @@ def _inverted(inputs: Inputs, quantiles: list[float], fits: "Fits", x: np.ndarra
     contrasts, estimates = np.tile(x, (len(quantiles), 1, 1)), fits.coefficients @ x.T
     # Only intervals are wanted, and a null at the estimate costs no fit.
     every = list(range(x.shape[1]))
-    asked = Asked(contrasts[:, :1], estimates[:, :1], contrasts, every, inputs.spec.alpha)
+    asked = InversionRequest(
+        contrasts[:, :1], estimates[:, :1], contrasts, every, inputs.spec.alpha
+    )
     estimator: Inverts = load_estimator(inputs.spec.estimator, Inverts)
     ((_, found),) = estimator.invert([inputs.design], quantiles, [asked])
     errors = np.stack([found.std_errors, found.lower, found.upper], axis=1)[:, :, -len(x) :]
@@ -64,5 +66,5 @@ def _from_covariance(x: np.ndarray, fits: Part, alpha: float) -> Errors:
     unknown = np.isnan(fits["covariance"].diagonal(axis1=1, axis2=2)) @ (x != 0).T
     variances = np.array([np.vecdot(x @ np.nan_to_num(each), x) for each in fits["covariance"]])
     std_errors = np.sqrt(np.where(~unknown & (variances > 0), variances, np.nan))
-    widths = -stdtrit(fits["freedom"], alpha / 2)[:, None] * std_errors
+    widths = -stdtrit(fits["df"], alpha / 2)[:, None] * std_errors
     return Errors(std_errors, -widths, widths, np.full(widths.shape, np.nan))

@@ -5,27 +5,27 @@ from dataclasses import replace
 import numpy as np
 
 from quantinfer.api_schemas.results import HypothesisTest
-from quantinfer.engine.estimators import two_way
-from quantinfer.engine.estimators.influence import ClusterSums
-from quantinfer.engine.estimators.sandwich import Sandwich
-from quantinfer.engine.estimators.weak_instruments import RobustTest
-from quantinfer.engine.inference.linear_tests import linear_test
+from quantinfer.engine.estimators.instrumental.weak_instruments import RobustTest
+from quantinfer.engine.estimators.quantile_regression.sandwich import Sandwich
+from quantinfer.engine.inference.pooled_fit import PooledFit
 from quantinfer.engine.inference.pvalues import Decision
+from quantinfer.engine.inference.restrictions import linear_test
 from quantinfer.engine.inference.wald import SMALLEST_P_VALUE
-from quantinfer.engine.inference.whole_fit import WholeFit
 from quantinfer.engine.jobs.protocol import Part
 from quantinfer.engine.methods.fit.errors import from_sandwich, tested_scores
 from quantinfer.engine.methods.fit.inputs import Inputs
+from quantinfer.engine.stats import two_way
+from quantinfer.engine.stats.influence import ClusterSums
 
 
-def scored_errors(inputs: Inputs, whole: WholeFit, span: slice) -> Part:
-    spec, shown, bearing = inputs.spec, inputs.design.n_reported, inputs.bearing
+def scored_errors(inputs: Inputs, pooled: PooledFit, span: slice) -> Part:
+    spec, shown, leverage_design = inputs.spec, inputs.design.n_reported, inputs.leverage_design
     if not inputs.clustered:
-        bearing = replace(bearing, clusters=None, labels={})
-    summed, covariances, variances = ClusterSums(bearing, not spec.as_published), [], []
+        leverage_design = replace(leverage_design, clusters=None, labels={})
+    summed, covariances, variances = ClusterSums(leverage_design, not spec.as_published), [], []
     tracked = []  # by quantile and grouping: (1 or 2, C, h)
     for index in range(span.start, span.stop):
-        sums = whole.scores(summed, index, spec.bandwidth)
+        sums = pooled.scores(summed, index, spec.bandwidth)
         # A term that has no scores leaves the other terms their errors and tests.
         missing = np.isnan(sums[0]).any(axis=(0, 1))
         sums = [np.where(missing, 0.0, each) for each in sums]
@@ -36,20 +36,20 @@ def scored_errors(inputs: Inputs, whole: WholeFit, span: slice) -> Part:
         untested = matrix[:, missing].any(axis=1)
         tracked.append([np.where(untested, np.nan, each @ matrix.T) for each in sums])
     ways, count = [np.array(way) for way in zip(*tracked, strict=True)], len(tracked)
-    own, estimates = [way[:, 0] for way in ways], whole.fits.coefficients[span, :shown]
+    own, estimates = [way[:, 0] for way in ways], pooled.fits.coefficients[span, :shown]
     found = Sandwich(
         np.array(covariances), np.array(variances), own, np.zeros(count), np.ones(count, bool)
     )
     part = from_sandwich(inputs, span, estimates, found)
-    if whole.rival is not None:
-        gaps = estimates - whole.rival.fits.coefficients[span, :shown]
+    if pooled.exogenous_fit is not None:
+        gaps = estimates - pooled.exogenous_fit.fits.coefficients[span, :shown]
         part |= tested_scores(inputs, [way[:, 0] - way[:, 1] for way in ways])
         part["departures"] = inputs.hypothesis.applied(gaps, span)
-        part["errors_verified"] = whole.rival.fits.verified[span]
+        part["errors_verified"] = pooled.exogenous_fit.fits.verified[span]
     return part
 
 
-def robust_tests(inputs: Inputs, whole: WholeFit) -> list[HypothesisTest]:
+def robust_tests(inputs: Inputs, pooled: PooledFit) -> list[HypothesisTest]:
     """Test the endogenous term's null on both sides, in a way that weak instruments leave valid."""
     spec, design, hypothesis = inputs.spec, inputs.design, inputs.hypothesis
     if spec.estimator != "instrumental" or spec.hypothesis != "no_effect":

@@ -12,7 +12,7 @@ import numpy as np
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.specs.permutation import PermutationSpec
-from quantinfer.engine.estimators.quantile_regression import problem_of
+from quantinfer.engine.estimators.quantile_regression.estimator import problem_of
 from quantinfer.engine.formula import Design
 from quantinfer.engine.inference.pvalues import Decision, decide
 from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate

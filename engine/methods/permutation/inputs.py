@@ -11,13 +11,13 @@ from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.permutation import PermutationSpec
 from quantinfer.engine.data import Table
 from quantinfer.engine.data.messages import quote
+from quantinfer.engine.diagnostics.arms import check_tails, require_two_arms
 from quantinfer.engine.formula import Design, build_design
 from quantinfer.engine.formula.expression import column_names
 from quantinfer.engine.formula.terms import Formula
-from quantinfer.engine.inference.arms import check_tails, require_two_arms
 from quantinfer.engine.inference.controls import Controls, build_controls
-from quantinfer.engine.inference.strata import unit_strata
-from quantinfer.engine.methods.permutation.assignments import Assignments
+from quantinfer.engine.inference.permutations import Assignments
+from quantinfer.engine.inference.resampling_schemes import unit_strata
 from quantinfer.engine.methods.permutation.strata import balancing_weights, check_strata
 from quantinfer.engine.methods.permutation.ties import check_ties, mass_point_gap
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quantinfer.engine.methods.permutation.density import DensityEstimator, density_estimator
 from quantinfer.engine.methods.permutation.inputs import Subgroup
-from quantinfer.engine.methods.permutation.order_statistics import SortedSample, sort_sample
 from quantinfer.engine.solver import Fits, Problem, fit, fit_many, fit_stacked
+from quantinfer.engine.stats.densities import LocalSlopeDensity, local_slope_density
+from quantinfer.engine.stats.quantiles import SortedSample, sort_sample
 
 # Outcomes that span less than this share of their size are one value, but for rounding.
 _TIED = 1e-9
@@ -38,7 +38,7 @@ class Experiment(NamedTuple):
     quantiles: np.ndarray
     sample: Subgroup
     errors: SortedSample
-    estimator: DensityEstimator
+    estimator: LocalSlopeDensity
     spread: float
 
     def process(self, treated: np.ndarray, effects: np.ndarray | None = None) -> Process:
@@ -97,7 +97,7 @@ def build_experiment(
     """
     errors = problem.y if is_two_sample(problem) else sample.controls.residuals(problem.y[None])[0]
     ordered = sort_sample(errors, problem.weights if sample.balance is None else sample.balance)
-    estimator = density_estimator(quantiles, errors.size)
+    estimator = local_slope_density(quantiles, errors.size)
     low, high = ordered.values[(estimator.knots[[0, -1]] * (errors.size - 1)).astype(int)]
     spread = float(high - low)
     # Only with nearly all outcomes tied do the extremes set the scale: an outlier must have no say.

@@ -12,9 +12,9 @@ from quantinfer.api_schemas.specs.permutation import (
     PermutationSpec,
     PermutedSample,
 )
+from quantinfer.engine.inference import multiple_testing
 from quantinfer.engine.inference.pvalues import TIE_TOLERANCE, Decision
 from quantinfer.engine.jobs.protocol import Conclusion
-from quantinfer.engine.methods.permutation import multiplicity
 from quantinfer.engine.methods.permutation.inputs import Inputs, Subgroup
 from quantinfer.engine.methods.permutation.khmaladze import Martingale
 from quantinfer.engine.methods.permutation.process import Process
@@ -122,10 +122,10 @@ def _adjusted(
     spec: PermutationSpec, outcomes: Sequence[Tested], p_values: np.ndarray
 ) -> np.ndarray:
     if spec.multiple_testing == "westfall_young":
-        return multiplicity.westfall_young(p_values, [each.reference for each in outcomes])
+        return multiple_testing.westfall_young(p_values, [each.reference for each in outcomes])
     if spec.multiple_testing == "holm":
-        return multiplicity.holm(p_values)
-    return multiplicity.bonferroni(p_values)
+        return multiple_testing.holm(p_values)
+    return multiple_testing.bonferroni(p_values)
 
 
 def _subgroup_tests(

@@ -8,7 +8,7 @@ import numpy as np
 
 from quantinfer.api_schemas.results import Notice
 from quantinfer.engine.inference.controls import Controls
-from quantinfer.engine.methods.permutation.assignments import Assignments
+from quantinfer.engine.inference.permutations import Assignments
 
 # Strata that explain less than this share of the treatment are in the model, but for rounding.
 _CONTROLLED = 1e-12

@@ -5,7 +5,7 @@ import numpy as np
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Notice
 from quantinfer.engine.formula import Design
-from quantinfer.engine.methods.permutation.order_statistics import sort_sample
+from quantinfer.engine.stats.quantiles import sort_sample
 
 # A value that holds this share of each arm fills the window of the density estimate.
 _MASS_POINT = 0.25

@@ -9,14 +9,11 @@ from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.placebo import PlaceboSpec
 from quantinfer.engine.data import Table
 from quantinfer.engine.data.messages import quote
-from quantinfer.engine.estimators.regressions import is_dummy
+from quantinfer.engine.diagnostics import policies
+from quantinfer.engine.diagnostics.clusters import cluster_labels, cluster_values
 from quantinfer.engine.formula import Design
-from quantinfer.engine.inference.few_clusters import policy
-from quantinfer.engine.inference.few_clusters.pieces import (
-    by_cluster,
-    cluster_labels,
-    treated_clusters,
-)
+from quantinfer.engine.inference.few_clusters.cluster_subsets import treated_clusters
+from quantinfer.engine.stats.groups import is_dummy
 
 
 class Adoption(NamedTuple):
@@ -27,7 +24,7 @@ class Adoption(NamedTuple):
     post: np.ndarray | None = None  # by row; with `timing`, only treated clusters have any
     post_name: str = ""
     term: str | None = None  # the policy's name, if the formula has it
-    timing: policy.Timing | None = None
+    timing: policies.Timing | None = None
     warnings: tuple[Notice, ...] = ()
 
 
@@ -36,8 +33,8 @@ def read_adoption(spec: PlaceboSpec, design: Design, table: Table) -> Adoption:
     if spec.treatment is None:
         index = design.target_index(spec.target)
         found = Adoption(_ever_treated(design, table, index), design.terms[index])
-        if by_cluster(design, design.x[:, index])[1].size and spec.post is None:
-            terms = policy.policy_terms(design, found.treated[codes])
+        if cluster_values(design, design.x[:, index])[1].size and spec.post is None:
+            terms = policies.policy_terms(design, found.treated[codes])
             return _of_policy(spec, design, table, found, index, terms.get(index))
     else:
         found = Adoption(treated_clusters(design, spec.treatment), spec.treatment)
@@ -46,12 +43,12 @@ def read_adoption(spec: PlaceboSpec, design: Design, table: Table) -> Adoption:
     if spec.as_published and spec.treatment is not None and spec.time is None:
         return found
 
-    terms = policy.policy_terms(design, found.treated[codes])
+    terms = policies.policy_terms(design, found.treated[codes])
     if spec.post is not None:
         return _checked_post(spec, design, table, found, terms)
     chosen = None
     if spec.target is None:
-        chosen = policy.default_policy(design, terms)
+        chosen = policies.default_policy(design, terms)
     elif spec.target != found.treatment and design.target_index(spec.target) in terms:
         chosen = design.target_index(spec.target)
     if chosen is not None:
@@ -70,14 +67,14 @@ def _ever_treated(design: Design, table: Table, index: int) -> np.ndarray:
     column, term = design.x[:, index], quote(design.terms[index])
     if not is_dummy(column):
         raise _not_a_dummy(term)
-    treated = policy.ever(design, column == 1)
+    treated = policies.clusters_with(design, column == 1)
     if not treated.all():
         return treated
     message = (
         f"Every cluster has rows in which {term} is 1, so none is a control. If rows are treated "
         "one by one, use crk. If whole clusters are, name them in `treatment`."
     )
-    timing = policy.timing_in_formula(design, table, column == 1)
+    timing = policies.timing_in_formula(design, table, column == 1)
     if timing is not None and timing.staggered:
         last = timing.periods.names[timing.schedules.argmax(axis=1).max()]
         message = (
@@ -114,7 +111,7 @@ def _of_policy(
     """Test the term `index`, which is the treatment times the dummy `twin`, if there is one."""
     column, term = design.x[:, index], design.terms[index]
     if spec.target is None and index != int(design.terms[0] == "Intercept"):
-        found = found._replace(warnings=(policy.chosen_notice(term, found.treatment),))
+        found = found._replace(warnings=(policies.chosen_notice(term, found.treatment),))
     if not is_dummy(column):
         raise _not_a_dummy(quote(term))
     treated = found.treated[cluster_labels(design)[0]]
@@ -131,7 +128,7 @@ def _timed(
     spec: PlaceboSpec, design: Design, table: Table, found: Adoption, on: np.ndarray, name: str
 ) -> Adoption:
     if spec.time is None:
-        timing = policy.timing_in_formula(design, table, on)
+        timing = policies.timing_in_formula(design, table, on)
         if timing is None:
             message = (
                 f"{quote(name)} is 0 in every control cluster and changes within treated ones, "
@@ -140,7 +137,7 @@ def _timed(
             )
             raise InputError("periods_unknown", message, "time")
     else:
-        timing = policy.timing(design, on, spec.time, design.labels["time"])
+        timing = policies.timing(design, on, spec.time, design.labels["time"])
         if timing is None or not len(timing.schedules):
             message = (
                 f"{quote(name)} must change over {quote(spec.time)} in treated clusters, for all "
@@ -193,7 +190,7 @@ def _staggering_column(design: Design, table: Table, post: np.ndarray) -> str | 
         after = np.minimum.reduceat(np.where(post, ranks, np.inf), firsts)
         if (before < after).all():
             periods = column.labels(design.source_rows)
-            if len(periods.names) > 2 and policy.are_shared(design, periods):
+            if len(periods.names) > 2 and policies.are_shared(design, periods):
                 if before.max() < after.min():
                     return None
                 found = found or name

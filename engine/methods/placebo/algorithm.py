@@ -14,12 +14,12 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Findings, Notice
 from quantinfer.api_schemas.specs.placebo import PlaceboDetails
 from quantinfer.engine.inference.few_clusters import curves, reporting
-from quantinfer.engine.inference.few_clusters.pieces import ORIGIN_SHARE
+from quantinfer.engine.inference.few_clusters.cluster_subsets import ORIGIN_SHARE
 from quantinfer.engine.inference.pvalues import TIE_TOLERANCE
 from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
 from quantinfer.engine.methods.placebo import assignments, cohorts
 from quantinfer.engine.methods.placebo.comparing import compare, worded_test
-from quantinfer.engine.methods.placebo.comparisons import Verdict
+from quantinfer.engine.methods.placebo.comparisons import Outcome
 from quantinfer.engine.methods.placebo.inputs import Inputs, build
 from quantinfer.engine.methods.placebo.memory import footprint
 
@@ -37,7 +37,7 @@ class Prepared(NamedTuple):
 
 
 def prepare(inputs: Inputs) -> Prepared:
-    fitting = curves.seconds_per_piece(inputs.estimation) * len(inputs.estimation.pieces)
+    fitting = curves.seconds_per_subset(inputs.estimation) * len(inputs.estimation.subsets)
     if fitting > inputs.sizes.seconds_per_assignment * inputs.sizes.level.size:
         return Prepared(inputs)
     return _with_values(inputs, curves.estimate(inputs.estimation))
@@ -51,7 +51,7 @@ def prepare_many(inputs: Sequence[Inputs]) -> list[Prepared]:
 def work(prepared: Prepared) -> Work:
     estimation, sizes = prepared.inputs.estimation, prepared.inputs.sizes
     if prepared.test is None:
-        return Work(len(estimation.pieces), 1 + int(1 / curves.seconds_per_piece(estimation)))
+        return Work(len(estimation.subsets), 1 + int(1 / curves.seconds_per_subset(estimation)))
     return Work(sizes.level.size, 1 + int(1 / sizes.seconds_per_assignment))
 
 
@@ -72,9 +72,9 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     outcome = assignments.conclude(test, parts, inputs.spec.alpha)
 
     joint = len(outcome.pointwise) > 1
-    tests = [worded_test(inputs, "placebo", None if joint else 0, Verdict(*outcome.joint[:3]))]
+    tests = [worded_test(inputs, "placebo", None if joint else 0, Outcome(*outcome.joint[:3]))]
     for index, decision in enumerate(outcome.pointwise if joint else []):
-        tests.append(worded_test(inputs, "pointwise_placebo", index, Verdict(*decision[:3])))
+        tests.append(worded_test(inputs, "pointwise_placebo", index, Outcome(*decision[:3])))
     compared = compare(inputs, values, test)
     # A lone cluster on each side has no deviation, tied or not.
     flat = (np.count_nonzero(test.deviations, axis=0) == 0) & (len(values) > 2)

@@ -16,8 +16,8 @@ import numpy as np
 from quantinfer.api_schemas.details import Histogram
 from quantinfer.api_schemas.specs.placebo import PlaceboSpec
 from quantinfer.engine.inference.few_clusters import sides
+from quantinfer.engine.inference.permutations import ranked_subsets
 from quantinfer.engine.inference.randomness import uniforms
-from quantinfer.engine.inference.subsets import subsets
 from quantinfer.engine.jobs.protocol import Part, concatenate
 
 # Numbers in one block of assignments.
@@ -206,7 +206,7 @@ def assignments(sizes: PlaceboSizes, start: int, stop: int, seed: int) -> np.nda
 
 @lru_cache(maxsize=2)  # A simulation asks for the same block in every replication.
 def _enumerated(size: int, count: int, start: int, stop: int) -> np.ndarray:
-    return subsets(size, count, np.arange(start, stop))
+    return ranked_subsets(size, count, np.arange(start, stop))
 
 
 def _covariance(chosen: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from quantinfer.api_schemas.limits import Limits
-from quantinfer.engine.estimators.regressions import Regressions
+from quantinfer.engine.estimators.by_cluster.regressions import Regressions
 from quantinfer.engine.methods.placebo.adoption import Adoption
 
 
@@ -49,7 +49,7 @@ def by_cohort(
         groups=None if model.groups is None else model.groups[rows],
         setting=model.setting and model.setting.take(rows),
         starts=starts,
-        pieces=np.arange(clusters.size)[:, None],
+        subsets=np.arange(clusters.size)[:, None],
     )
     return repeated, Cohorts(clusters, cohorts)
 

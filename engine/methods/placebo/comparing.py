@@ -10,11 +10,11 @@ from quantinfer.api_schemas.specs.placebo import (
     PairedComparison,
     PooledEstimate,
 )
-from quantinfer.engine.estimators.regressions import Regressions
+from quantinfer.engine.estimators.by_cluster.regressions import Regressions
 from quantinfer.engine.inference.few_clusters import bias, curves, reporting
 from quantinfer.engine.methods.placebo import comparisons
 from quantinfer.engine.methods.placebo.assignments import PlaceboTest, plan
-from quantinfer.engine.methods.placebo.comparisons import Verdict
+from quantinfer.engine.methods.placebo.comparisons import Outcome
 from quantinfer.engine.methods.placebo.inputs import Inputs
 
 
@@ -26,7 +26,7 @@ class Compared:
     pooled: PooledEstimate | None = None
 
 
-def worded_test(inputs: Inputs, name: str, index: int | None, verdict: Verdict) -> HypothesisTest:
+def worded_test(inputs: Inputs, name: str, index: int | None, verdict: Outcome) -> HypothesisTest:
     """Word a test at the quantile in position `index`, or at all of them."""
     spec, estimation = inputs.spec, inputs.estimation
     chosen = slice(None) if index is None else slice(index, index + 1)
@@ -67,10 +67,10 @@ def _unavailable(what: str) -> Notice:
 
 def _ibragimov_muller(inputs: Inputs, test: PlaceboTest, compared: Compared) -> None:
     spec, treated = inputs.spec, inputs.sizes.treated
-    freedom = int(min(treated.sum(), (~treated).sum())) - 1
+    df = int(min(treated.sum(), (~treated).sum())) - 1
     for index in np.flatnonzero(test.spread).tolist():
         statistic = (test.effect[index] - test.null[index]) / test.spread[index]
-        verdict = comparisons.student(statistic, freedom, spec.alternative, spec.alpha)
+        verdict = comparisons.student(statistic, df, spec.alternative, spec.alpha)
         compared.tests.append(worded_test(inputs, "ibragimov_muller", index, verdict))
     if not test.spread.all():
         compared.warnings.append(
@@ -110,21 +110,21 @@ def _pair_effects(inputs: Inputs, values: np.ndarray, pairs: np.ndarray) -> np.n
     """Fit the job's model to each pair, with the controls' coefficients shared by its clusters."""
     estimation, estimator = inputs.estimation, inputs.spec.estimator
     if inputs.regressions is None:
-        treated, control = np.searchsorted(estimation.pieces[:, 0], pairs.T)
+        treated, control = np.searchsorted(estimation.subsets[:, 0], pairs.T)
         return values[treated] - values[control]
     model = _with_treatment(inputs, pairs)
     # Two clusters that each have an estimate have one together: no new check is needed.
     if estimation.quantiles:
-        found = bias.gauge(model, estimation.quantiles)
+        found = bias.estimate_bias(model, estimation.quantiles)
         size = found.in_errors(np.ones(len(pairs)), estimation.quantiles)
-        model = bias.remedied(model, found.matching, size, inputs.spec.as_published)[0]
+        model = bias.balance_if_biased(model, found.balancing, size, inputs.spec.as_published)[0]
     name = "least_squares" if estimator == "difference_in_differences" else estimator
-    return curves.estimate(estimation._replace(estimator=name, model=model, pieces=pairs))
+    return curves.estimate(estimation._replace(estimator=name, model=model, subsets=pairs))
 
 
 def _pooled_tests(inputs: Inputs, test: PlaceboTest, compared: Compared) -> None:
     spec, null = inputs.spec, float(test.null[0])
-    clusters = inputs.estimation.pieces.T
+    clusters = inputs.estimation.subsets.T
     pooled = comparisons.pool(_with_treatment(inputs, clusters), null)
     error, spread = (float(each[0]) for each in pooled.errors(np.ones(clusters.shape)))
     if spread <= test.ties:
@@ -137,23 +137,23 @@ def _pooled_tests(inputs: Inputs, test: PlaceboTest, compared: Compared) -> None
         )
         compared.tests.append(worded_test(inputs, "wild_cluster_bootstrap", 0, verdict))
     if "cluster_t" in spec.comparisons:
-        freedom = clusters.size - 1
-        verdict = comparisons.student(error / spread, freedom, spec.alternative, spec.alpha)
+        df = clusters.size - 1
+        verdict = comparisons.student(error / spread, df, spec.alternative, spec.alpha)
         compared.tests.append(worded_test(inputs, "cluster_t", 0, verdict))
 
 
-def _with_treatment(inputs: Inputs, pieces: np.ndarray) -> Regressions:
+def _with_treatment(inputs: Inputs, subsets: np.ndarray) -> Regressions:
     """Equations (2.1) and (2.2): the clusters' model with the treatment put back, as the target."""
     model = inputs.regressions
     assert model is not None
     sizes = np.diff(model.starts)
     treated = np.zeros(sizes.size)
-    treated[inputs.estimation.pieces[:, 0]] = inputs.sizes.treated
+    treated[inputs.estimation.subsets[:, 0]] = inputs.sizes.treated
     dummy, clusters = treated.repeat(sizes), np.arange(sizes.size).repeat(sizes)
     x, groups = model.x, model.groups
     if not (model.intercept and model.target == 0):
         # A slope is compared, so each cluster keeps a level of its own.
-        if pieces.shape[1] == 2:
+        if subsets.shape[1] == 2:
             x = np.column_stack([x, dummy])
         elif groups is None:
             x, groups = x[:, 1:], clusters
@@ -165,6 +165,6 @@ def _with_treatment(inputs: Inputs, pieces: np.ndarray) -> Regressions:
         groups=groups,
         intercept=groups is None,
         target=x.shape[1] - 1,
-        pieces=pieces,
-        matching=None,
+        subsets=subsets,
+        balancing=None,
     )

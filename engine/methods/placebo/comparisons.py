@@ -5,15 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from quantinfer.engine.estimators.regressions import Regressions, demeaned, stacks
+from quantinfer.engine.estimators.by_cluster.regressions import Regressions, stacks
 from quantinfer.engine.inference.few_clusters import sides
-from quantinfer.engine.inference.few_clusters.signs import sign_vectors
-from quantinfer.engine.inference.multipliers import multipliers
+from quantinfer.engine.inference.multipliers import multipliers, sign_vectors
 from quantinfer.engine.inference.pvalues import TIE_TOLERANCE, decide_with_draws
 from quantinfer.engine.methods.placebo.assignments import BLOCK, SidedDecision, decide
+from quantinfer.engine.stats.groups import demeaned
 
 
-class Verdict(NamedTuple):
+class Outcome(NamedTuple):
     """Large statistics reject: they are negated for `less`, and absolute for `two_sided`."""
 
     statistic: float | None
@@ -21,12 +21,12 @@ class Verdict(NamedTuple):
     p_value: float
 
 
-def student(statistic: float, freedom: int, alternative: str, alpha: float) -> Verdict:
+def student(statistic: float, df: int, alternative: str, alpha: float) -> Outcome:
     """Use Student's t: Ibragimov and Müller (2016), or Bester, Conley and Hansen (2011)."""
     tails = len(sides.SIGNS[alternative])
     turned = float(_turned(np.asarray(statistic), alternative))
-    p_value = max(tails * float(special.stdtr(freedom, -turned)), np.finfo(float).tiny)
-    return Verdict(turned, -float(special.stdtrit(freedom, alpha / tails)), float(p_value))
+    p_value = max(tails * float(special.stdtr(df, -turned)), np.finfo(float).tiny)
+    return Outcome(turned, -float(special.stdtrit(df, alpha / tails)), float(p_value))
 
 
 def sign_level(n_pairs: int, draws: int, alternative: str, alpha: float) -> sides.Level:
@@ -35,7 +35,7 @@ def sign_level(n_pairs: int, draws: int, alternative: str, alpha: float) -> side
 
 def canay_romano_shaikh(
     effects: np.ndarray, level: sides.Level, alpha: float, ties: float, seed: int | None
-) -> tuple[Verdict, SidedDecision]:
+) -> tuple[Outcome, SidedDecision]:
     """Change the signs of the pairs' `effects`: all of the changes if there is no seed.
 
     No sign change alters the sum of squares, so the statistic rises with the mean. The means are
@@ -57,7 +57,7 @@ def canay_romano_shaikh(
         return mean / float(np.sqrt(squares)) if squares > count * ties**2 else None
 
     statistic, critical_value = map(standardised, decision[:2])
-    return Verdict(statistic, critical_value, decision.p_value), decision
+    return Outcome(statistic, critical_value, decision.p_value), decision
 
 
 class Pooled(NamedTuple):
@@ -79,10 +79,10 @@ class Pooled(NamedTuple):
 
 
 def pool(regression: Regressions, null: float) -> Pooled:
-    """Sum up a regression whose one piece holds the clusters."""
+    """Sum up a regression whose one subset holds the clusters."""
     (stack,) = stacks(regression)
     rows, roots, basis, lengths = stack.rows[0], stack.roots[0], stack.basis[0], stack.lengths[0]
-    sizes = np.diff(regression.starts)[regression.pieces[0]]
+    sizes = np.diff(regression.starts)[regression.subsets[0]]
     firsts, weights = np.cumsum(sizes) - sizes, np.square(roots)
 
     y = regression.y[rows] - null * regression.x[rows, regression.target]
@@ -108,7 +108,7 @@ def pool(regression: Regressions, null: float) -> Pooled:
 
 def wild_cluster_bootstrap(
     pooled: Pooled, statistic: float, draws: int, alternative: str, alpha: float, seed: int
-) -> Verdict:
+) -> Outcome:
     """Cameron, Gelbach and Miller (2008), with the null imposed and Webb's six-point weights."""
     count, statistics = pooled.scores.size, []
     step = max(1, BLOCK // max(pooled.moments.shape))
@@ -118,7 +118,7 @@ def wild_cluster_bootstrap(
         statistics.append(errors / np.maximum(spreads, TIE_TOLERANCE * np.abs(pooled.scores).sum()))
     turned = float(_turned(np.asarray(statistic), alternative))
     decision = decide_with_draws(turned, _turned(np.concatenate(statistics), alternative), alpha, 1)
-    return Verdict(turned, decision.critical_value, decision.p_value)
+    return Outcome(turned, decision.critical_value, decision.p_value)
 
 
 def _turned(statistics: np.ndarray, alternative: str) -> np.ndarray:

@@ -13,14 +13,16 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.placebo import BINARY, PlaceboSpec
 from quantinfer.engine.data.messages import listing, quote
-from quantinfer.engine.estimators.binary import fit_binary
-from quantinfer.engine.estimators.inputs import piece_faults
-from quantinfer.engine.estimators.least_squares import least_squares
-from quantinfer.engine.estimators.regressions import Regressions
+from quantinfer.engine.diagnostics.arms import tail_share
+from quantinfer.engine.diagnostics.clusters import cluster_labels
+from quantinfer.engine.estimators.by_cluster.binary import fit_binary
+from quantinfer.engine.estimators.by_cluster.least_squares import least_squares
+from quantinfer.engine.estimators.by_cluster.regressions import Regressions
+from quantinfer.engine.estimators.inputs import subset_faults
 from quantinfer.engine.formula import Design
 from quantinfer.engine.inference.few_clusters import bias
-from quantinfer.engine.inference.few_clusters import pieces as shared
-from quantinfer.engine.inference.few_clusters.pieces import Estimation, describe
+from quantinfer.engine.inference.few_clusters import cluster_subsets as shared
+from quantinfer.engine.inference.few_clusters.cluster_subsets import Estimation, describe
 from quantinfer.engine.methods.placebo import precision
 from quantinfer.engine.methods.placebo.adoption import Adoption
 from quantinfer.engine.methods.placebo.cohorts import Cohorts
@@ -42,9 +44,9 @@ class ClusterModel(NamedTuple):
 def from_rows(
     spec: PlaceboSpec, design: Design, adoption: Adoption, limits: Limits
 ) -> ClusterModel:
-    codes, names = shared.cluster_labels(design)
+    codes, names = cluster_labels(design)
     model, terms, cohorts, notices = cluster_model(spec, design, adoption, limits)
-    # The cluster of each piece. Under staggered adoption a control has several.
+    # The cluster of each subset. Under staggered adoption a control has several.
     owners = np.arange(len(names)) if cohorts is None else cohorts.clusters
     kept, values = least_squares(model)
     if (failed := np.unique(owners[~kept[:, model.target]])).size:
@@ -57,7 +59,7 @@ def from_rows(
             raise InputError("unidentified_target", f"{cause}. {remedy}.", "formula")
         notices.append(shared.leave_out(spec, "unidentified_target", cause, remedy))
     usable = ~np.isin(owners, failed)
-    unfit, (code, cause, remedy), weak = piece_faults(model.chosen(usable))
+    unfit, (code, cause, remedy), weak = subset_faults(model.chosen(usable))
     if (failed := np.unique(owners[usable][unfit])).size:
         notices.append(shared.leave_out(spec, code, f"{cause} {describe(names, failed)}", remedy))
     usable, notices = usable & ~np.isin(owners, failed), notices + weak
@@ -70,12 +72,12 @@ def from_rows(
 
     quantiles = spec.quantiles if spec.by_quantile else []
     level = terms[model.target] == "Intercept"
-    if quantiles and spec.estimator not in bias.NEVER_MATCHED:
+    if quantiles and spec.estimator not in bias.NEVER_BALANCED:
         model, biased = _unbiased(spec, model, treated, level, cohorts is not None)
         notices += biased
     unbiased = spec.estimator not in BINARY and not spec.as_published
-    piece_names = names if cohorts is None else [names[k] for k in cohorts.clusters]
-    notices += shared.regression_notices(model, kept, terms, piece_names, quantiles, unbiased)
+    subset_names = names if cohorts is None else [names[k] for k in cohorts.clusters]
+    notices += shared.regression_notices(model, kept, terms, subset_names, quantiles, unbiased)
     sides = adoption.treated[clusters]
     unequal = None
     if 2 * sides.sum() != sides.size:
@@ -90,8 +92,8 @@ def from_rows(
     estimation = Estimation(
         estimator=spec.estimator if quantiles else "supplied",
         model=model if quantiles else values[:, None],
-        pieces=model.pieces,
-        names=piece_names,
+        subsets=model.subsets,
+        names=subset_names,
         term=adoption.treatment if level else slope,
         quantiles=quantiles,
         n_obs=int(np.bincount(codes)[clusters].sum()),
@@ -108,20 +110,20 @@ def _unbiased(
     spec: PlaceboSpec, model: Regressions, treated: np.ndarray, level: bool, staggered: bool
 ) -> tuple[Regressions, list[Notice]]:
     """A bias that both sides share cancels, so only a difference in it calls for matching."""
-    found = bias.gauge(model, spec.quantiles)
+    found = bias.estimate_bias(model, spec.quantiles)
     contrast = np.where(treated, 1 / treated.sum(), -1 / (~treated).sum())
     size = found.in_errors(contrast, spec.quantiles)
     if staggered and np.ptp(model.lengths) == 0:
         size = 0.0  # The controls are given the treated clusters' own schedules.
-    matching = found.matching
+    balancing = found.balancing
     if level:
         caps = np.diff(model.starts)
-        caps[model.pieces[:, 0]] = bias.rank_matched_sizes(model.lengths, treated)
-        matching = matching._replace(caps=caps)
-    model, notices = bias.remedied(model, matching, size, spec.as_published)
+        caps[model.subsets[:, 0]] = bias.rank_matched_sizes(model.lengths, treated)
+        balancing = balancing._replace(caps=caps)
+    model, notices = bias.balance_if_biased(model, balancing, size, spec.as_published)
     fewer, more = sorted(float(np.median(1 / found.variance[side])) for side in (treated, ~treated))
-    tail = shared.tail(spec.quantiles)
-    if model.matching is not None and more > 2 * fewer and fewer * tail < _FEW_BEYOND:
+    tail = tail_share(spec.quantiles)
+    if model.balancing is not None and more > 2 * fewer and fewer * tail < _FEW_BEYOND:
         message = (
             "One side's clusters are much the smaller, with few rows beyond the outer quantile, so "
             "their estimates are skewed and the test can reject true hypotheses too often. Use "

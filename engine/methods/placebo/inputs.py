@@ -9,10 +9,11 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.placebo import BINARY, PlaceboSpec
 from quantinfer.engine.data import Table
-from quantinfer.engine.estimators.regressions import Regressions
+from quantinfer.engine.diagnostics.clusters import cluster_labels
+from quantinfer.engine.estimators.by_cluster.regressions import Regressions
 from quantinfer.engine.formula import Design, Sample
-from quantinfer.engine.inference.few_clusters import pieces as shared
-from quantinfer.engine.inference.few_clusters.pieces import Estimation, describe
+from quantinfer.engine.inference.few_clusters import cluster_subsets as shared
+from quantinfer.engine.inference.few_clusters.cluster_subsets import Estimation, describe
 from quantinfer.engine.inference.few_clusters.supplied import supplied_curves, supplied_rows
 from quantinfer.engine.inference.randomness import uniforms
 from quantinfer.engine.inference.restrictions import per_quantile
@@ -72,14 +73,14 @@ def build(spec: PlaceboSpec, table: Table | None, limits: Limits) -> Inputs:
     if "canay_romano_shaikh" in spec.comparisons:
         pairs = _pairs(spec, sample, everyone, clusters)
     null = per_quantile(spec.null, estimation.n_quantiles, "null")
-    names = shared.cluster_labels(sample)[1]
+    names = cluster_labels(sample)[1]
     return Inputs(
         spec=spec,
         estimation=estimation,
         clusters=[names[cluster] for cluster in clusters],
         null=null,
         sizes=sizes,
-        size_matched=plan.regressions is not None and plan.regressions.matching is not None,
+        size_matched=plan.regressions is not None and plan.regressions.balancing is not None,
         cohorts=plan.cohorts,
         precision=plan.precision,
         regressions=plan.regressions if spec.comparisons else None,
@@ -148,18 +149,18 @@ def _pairs(
 
 
 def _supplied(spec: PlaceboSpec, sample: Sample, limits: Limits) -> ClusterModel:
-    codes, names = shared.cluster_labels(sample)
-    pieces = np.arange(len(names))[:, None]
-    curves = supplied_curves(spec, sample, codes, pieces, names, limits)
+    codes, names = cluster_labels(sample)
+    subsets = np.arange(len(names))[:, None]
+    curves = supplied_curves(spec, sample, codes, subsets, names, limits)
     usable, warnings = curves.complete, [*sample.warnings, *curves.warnings]
     if not usable.all():
-        cause = f"Estimates are missing for {describe(names, pieces[~usable])}"
+        cause = f"Estimates are missing for {describe(names, subsets[~usable])}"
         warnings.append(shared.leave_out(spec, "missing_estimates", cause, "Supply them"))
     values = curves.values[usable]
     estimation = Estimation(
         "supplied",
         values,
-        pieces[usable],
+        subsets[usable],
         names,
         str(spec.treatment),
         curves.quantiles,

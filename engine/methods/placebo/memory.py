@@ -18,5 +18,5 @@ def footprint(inputs: Inputs) -> Footprint:
         *estimation_needs(estimation, inputs.regressions or estimation.model),
         Need(block + sizes.level.size * (3 * stored + 64), "draws", remedy),
     ]
-    total = max(sizes.level.size * stored, 8 * len(estimation.pieces) * sizes.n_quantiles)
+    total = max(sizes.level.size * stored, 8 * len(estimation.subsets) * sizes.n_quantiles)
     return Footprint(needs, Need(total, "draws", remedy), sizes.level.size, PART_COPIES * stored)

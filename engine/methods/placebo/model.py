@@ -10,13 +10,15 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.placebo import BINARY, PlaceboSpec
 from quantinfer.engine.data.messages import listing
-from quantinfer.engine.estimators.inputs import by_cluster
-from quantinfer.engine.estimators.regressions import Regressions, cluster_starts
+from quantinfer.engine.diagnostics import policies
+from quantinfer.engine.diagnostics.clusters import cluster_labels
+from quantinfer.engine.estimators.by_cluster.regressions import Regressions
+from quantinfer.engine.estimators.inputs import with_subset_setting
 from quantinfer.engine.formula import Design
-from quantinfer.engine.inference.few_clusters import pieces as shared
-from quantinfer.engine.inference.few_clusters import policy
+from quantinfer.engine.inference.few_clusters import cluster_subsets as shared
 from quantinfer.engine.methods.placebo.adoption import Adoption
 from quantinfer.engine.methods.placebo.cohorts import Cohorts, by_cohort
+from quantinfer.engine.stats.groups import cluster_starts
 
 
 class Model(NamedTuple):
@@ -28,7 +30,7 @@ class Model(NamedTuple):
 
 def cluster_model(spec: PlaceboSpec, design: Design, adoption: Adoption, limits: Limits) -> Model:
     """Examples 2.3 and 2.4: a cluster's own constant, and slope on `post`, absorb the treatment."""
-    codes, names = shared.cluster_labels(design)
+    codes, names = cluster_labels(design)
     treated, timing = adoption.treated[codes], adoption.timing
     y, groups, post = design.y, design.groups, adoption.post
     cells = treated.astype(np.intp) + (0 if post is None else 2 * post)
@@ -44,14 +46,14 @@ def cluster_model(spec: PlaceboSpec, design: Design, adoption: Adoption, limits:
             shifts = _period_effects(design, periods, post)[periods]
             y = y - shifts
             if design.setting is not None and spec.estimator == "censored":
-                points = design.setting.aids - shifts[:, None]
-                design = replace(design, setting=design.setting._replace(aids=points))
+                points = design.setting.censoring_points - shifts[:, None]
+                design = replace(design, setting=design.setting._replace(auxiliary=points))
         post = timing.schedules[0, periods]
     own = {} if groups is not None else {"Intercept": np.ones(y.size)}
     if post is not None:
         own[adoption.post_name] = post.astype(float)
     controls = np.flatnonzero(~absorbed).tolist()
-    twins = policy.interactions(design, treated, controls)
+    twins = policies.interactions(design, treated, controls)
     controls = [column for column in controls if column not in twins]
     target = len(own) - 1
     if spec.target not in (None, adoption.treatment, spec.post):
@@ -79,9 +81,9 @@ def cluster_model(spec: PlaceboSpec, design: Design, adoption: Adoption, limits:
         intercept=groups is None,
         target=target,
         starts=cluster_starts(codes, len(names)),
-        pieces=np.arange(len(names))[:, None],
+        subsets=np.arange(len(names))[:, None],
     )
-    model = by_cluster(design, model, terms)
+    model = with_subset_setting(design, model, terms)
     if timing is None:
         return Model(model, terms, None, notices)
     model, cohorts = by_cohort(model, len(own) - 1, adoption, limits)
@@ -102,7 +104,7 @@ def _period_effects(design: Design, periods: np.ndarray, on: np.ndarray) -> np.n
     time where it misses some periods.
     """
     rows, ones = np.arange(on.size), np.ones(on.size)
-    members = sparse.csr_array((ones, (shared.cluster_labels(design)[0], rows)))
+    members = sparse.csr_array((ones, (cluster_labels(design)[0], rows)))
     x = sparse.hstack([sparse.csr_array((ones, (rows, periods))), on[:, None].astype(float)])
     y, sums = design.y - np.median(design.y), members @ x
     means = sparse.diags_array(1 / members.sum(axis=1)) @ sums

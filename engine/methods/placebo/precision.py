@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from quantinfer.api_schemas.results import Notice
-from quantinfer.engine.estimators.least_squares import noise
-from quantinfer.engine.estimators.regressions import Regressions
+from quantinfer.engine.estimators.by_cluster.least_squares import noise
+from quantinfer.engine.estimators.by_cluster.regressions import Regressions
 
 # With variances within this factor, the test at 5% rejects under 7%.
 ALIKE = 1.25
@@ -44,7 +44,7 @@ class Precision(NamedTuple):
 def compare_precision(
     model: Regressions, few: np.ndarray, quantiles: Sequence[float], binary: bool
 ) -> Precision | None:
-    """Return None unless the pieces marked `few` give the noisier estimates."""
+    """Return None unless the subsets marked `few` give the noisier estimates."""
     factors, residuals = noise(model)
     by_size = float(factors[few].mean() / factors[~few].mean())
     spreads = np.array([np.abs(each).mean() for each in residuals])

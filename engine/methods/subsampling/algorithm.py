@@ -13,21 +13,19 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Findings, Notice
 from quantinfer.api_schemas.specs.subsampling import SubsamplingDetails
 from quantinfer.engine import solver
-from quantinfer.engine.data.messages import listing
-from quantinfer.engine.estimators.notices import warn_at
+from quantinfer.engine.data.messages import listing, warn_at
+from quantinfer.engine.diagnostics.ties import tied_on_fit, warn_of_ties
 from quantinfer.engine.formula.fitted import Solution
 from quantinfer.engine.inference.mean_regression import mean_coefficients
-from quantinfer.engine.inference.pooled import require_verified, tied, warn_of_ties
+from quantinfer.engine.inference.pooled_fit import PooledFit, pooled_fits, require_verified
 from quantinfer.engine.inference.predictions import Deviations, with_predictions
 from quantinfer.engine.inference.process_tests import histogram
 from quantinfer.engine.inference.restrictions import lone_target
 from quantinfer.engine.inference.spool import Spool
-from quantinfer.engine.inference.whole_fit import WholeFit, whole_fits
 from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
-from quantinfer.engine.methods.subsampling.contrasts import contrast_rows
 from quantinfer.engine.methods.subsampling.draws import MOST_SINGULAR, build_draws
 from quantinfer.engine.methods.subsampling.inputs import Inputs, build, unit_name
-from quantinfer.engine.methods.subsampling.intervals import estimates
+from quantinfer.engine.methods.subsampling.intervals import contrast_rows, estimates
 from quantinfer.engine.methods.subsampling.memory import draws_at_once, footprint, share
 from quantinfer.engine.methods.subsampling.nuisance import nuisance
 from quantinfer.engine.methods.subsampling.process import run_tests
@@ -42,7 +40,7 @@ _ATTEMPTS = 60
 
 class Prepared(NamedTuple):
     inputs: Inputs
-    whole: WholeFit
+    pooled: PooledFit
     root: np.ndarray | None  # of the scores' covariance, if they take the place of refits
 
 
@@ -52,21 +50,21 @@ def prepare(inputs: Inputs) -> Prepared:
 
 def prepare_many(inputs: Sequence[Inputs]) -> list[Prepared]:
     """Prepare the replications of a simulation, with their original fits side by side."""
-    wholes = whole_fits([one.spec for one in inputs], [one.design for one in inputs])
-    return list(map(_prepared, inputs, wholes))
+    fitted = pooled_fits([one.spec for one in inputs], [one.design for one in inputs])
+    return list(map(_prepared, inputs, fitted))
 
 
-def _prepared(inputs: Inputs, whole: WholeFit) -> Prepared:
+def _prepared(inputs: Inputs, pooled: PooledFit) -> Prepared:
     quantiles = inputs.spec.quantiles
-    for start in filter(None, (whole.start, whole.rival)):
+    for start in filter(None, (pooled.full, pooled.exogenous_fit)):
         require_verified(quantiles, start.fits)
-    cause, remedy = whole.estimator.unidentified
-    lost = ~whole.fits.identified[:, inputs.tested].all(axis=1)
+    cause, remedy = pooled.estimator.unidentified
+    lost = ~pooled.fits.identified[:, inputs.tested].all(axis=1)
     text = f"the fit {cause}, and the test needs every quantile. {remedy}, or use the method fit."
     for notice in warn_at("unidentified_target", text, quantiles, lost):
         raise InputError(notice.code, notice.message, "quantiles")
     return Prepared(
-        inputs, whole, score_root(inputs, whole) if inputs.spec.sampling == "scores" else None
+        inputs, pooled, score_root(inputs, pooled) if inputs.spec.sampling == "scores" else None
     )
 
 
@@ -74,7 +72,7 @@ def work(prepared: Prepared) -> Work:
     inputs, design = prepared.inputs, prepared.inputs.design
     if prepared.root is not None:
         return Work(inputs.draws, max(1, int(1 / (_SECONDS_PER_SCORE * prepared.root.size + 1e-5))))
-    per_fit = prepared.whole.estimator.seconds_per_refit(design, share(inputs))
+    per_fit = prepared.pooled.estimator.seconds_per_refit(design, share(inputs))
     seconds = per_fit * len(inputs.spec.quantiles) + _SECONDS_PER_ROW * design.y.size
     size = *design.x.shape, design.n_groups
     return Work(inputs.draws, solver.draws_per_chunk(seconds, len(inputs.spec.quantiles), *size))
@@ -83,7 +81,7 @@ def work(prepared: Prepared) -> Work:
 def chunk(prepared: Prepared, start: int, stop: int) -> Part:
     """Step 1 of Section 3.1."""
     if prepared.root is not None:
-        return score_draws(prepared.inputs, prepared.whole, prepared.root, start, stop)
+        return score_draws(prepared.inputs, prepared.pooled, prepared.root, start, stop)
     block = draws_at_once(prepared.inputs)
     return concatenate(
         _draw(prepared, first, min(first + block, stop)) for first in range(start, stop, block)
@@ -92,15 +90,15 @@ def chunk(prepared: Prepared, start: int, stop: int) -> Part:
 
 def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     """Step 2 of Section 3.1, and intervals from the same draws."""
-    inputs, whole, root = prepared
+    inputs, pooled, root = prepared
     spec, design = inputs.spec, inputs.design
     with Spool(inputs.draws, len(spec.quantiles), design.n_reported) as deviations:
-        draws, drawn = build_draws(inputs, whole, parts, deviations)
-        warnings = whole.notices(root is not None) + _left_out(inputs, drawn, len(deviations))
+        draws, drawn = build_draws(inputs, pooled, parts, deviations)
+        warnings = pooled.notices(root is not None) + _left_out(inputs, drawn, len(deviations))
         tests, test_warnings, reference = run_tests(inputs, draws)
         rows, row_warnings = estimates(inputs, draws)
-        rows = whole.without_unidentified(rows) + contrast_rows(inputs, draws)
-    ties = tied(design, spec.quantiles, whole.estimator.residuals(design, whole.fits))
+        rows = pooled.without_unidentified(rows) + contrast_rows(inputs, draws)
+    ties = tied_on_fit(design, spec.quantiles, pooled.estimator.residuals(design, pooled.fits))
     holds = root is None and bool(inputs.scheme.scale > _UNSCALED)
     warnings += warn_of_ties(design, spec.quantiles, ties, holds)
     findings = Findings(
@@ -110,7 +108,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
         quantiles=spec.quantiles,
         estimates=rows,
         tests=tests,
-        objective=whole.objective,
+        objective=pooled.objective,
         warnings=inputs.warnings + warnings + row_warnings + test_warnings,
     )
 
@@ -130,14 +128,14 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
             scale=inputs.scheme.scale,
             singular_draws=int(drawn["singular"].sum()),
             unverified_draws=int(np.count_nonzero(~drawn["verified"])),
-            **whole.details(),
+            **pooled.details(),
         )
 
     return Conclusion(findings, details)
 
 
 def finish_and_predict(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
-    inputs, fits = prepared.inputs, prepared.whole.fits
+    inputs, fits = prepared.inputs, prepared.pooled.fits
     spec, design, points = inputs.spec, inputs.design, inputs.points
     drawn = Deviations(design, points, fits.coefficients, inputs.scheme.scale)
     conclusion = finish(prepared, drawn.reading(parts))
@@ -172,15 +170,19 @@ def _draw(prepared: Prepared, start: int, stop: int) -> Part:
 
 
 def _fit(prepared: Prepared, factors: np.ndarray) -> Part:
-    inputs, whole, _ = prepared
-    fits = whole.estimator.reweighted(whole.start, factors, share(inputs))
-    rival = None if whole.rival is None else whole.rival_refits(factors, share(inputs))
+    inputs, pooled, _ = prepared
+    fits = pooled.estimator.reweighted(pooled.full, factors, share(inputs))
+    exogenous_fit = (
+        None if pooled.exogenous_fit is None else pooled.exogenous_refits(factors, share(inputs))
+    )
     shown = inputs.design.n_reported
     identified = np.asarray(fits.identified[..., :shown].all(axis=1))
-    verified = np.asarray((fits.verified & (rival is None or rival.verified)).all(axis=1))
+    verified = np.asarray(
+        (fits.verified & (exogenous_fit is None or exogenous_fit.verified)).all(axis=1)
+    )
     return {
         "coefficients": fits.coefficients[..., :shown].copy(),
-        "nuisance": nuisance(inputs, factors, fits, rival),
+        "nuisance": nuisance(inputs, factors, fits, exogenous_fit),
         "identified": identified,
         "verified": verified,
         "singular": (verified & ~identified[:, inputs.tested].all(axis=1)).astype(np.intp),

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quantinfer.engine.estimators.rounding import rounding
+from quantinfer.engine.inference.pooled_fit import PooledFit
 from quantinfer.engine.inference.spool import Spool
-from quantinfer.engine.inference.whole_fit import WholeFit
 from quantinfer.engine.jobs.protocol import Part, concatenate
 from quantinfer.engine.methods.subsampling.inputs import Inputs
 from quantinfer.engine.methods.subsampling.nuisance import inference_process, nuisance
 from quantinfer.engine.solver import Fits
+from quantinfer.engine.stats.rounding import rounding
 
 # The draws that happen to hold a rare dummy understate its variance. For a count that is Poisson,
 # E[1 / count | count > 0] falls below 1 / E[count] once this share of the counts is zero.
@@ -21,7 +21,7 @@ MOST_SINGULAR = 0.25
 _FEWEST_MOVING = 0.05
 
 
-class Draws(NamedTuple):
+class Resamples(NamedTuple):
     """Rounding noise is exactly zero in `deviations`, `process` and `mimicking`."""
 
     estimates: np.ndarray  # (T, p)
@@ -32,15 +32,15 @@ class Draws(NamedTuple):
 
 
 def build_draws(
-    inputs: Inputs, whole: WholeFit, parts: Iterable[Part], deviations: Spool
-) -> tuple[Draws, Part]:
+    inputs: Inputs, pooled: PooledFit, parts: Iterable[Part], deviations: Spool
+) -> tuple[Resamples, Part]:
     """Fill `deviations`. Return too which of all the draws were `verified` or `singular`."""
-    design, fits = inputs.design, whole.fits
+    design, fits = inputs.design, pooled.fits
     estimates = fits.coefficients[:, : design.n_reported]
     resolution = rounding(replace(design, y=design.y - np.median(design.y)), estimates)
     batched = Fits(*(field[None] for field in fits))
-    rival = None if whole.rival is None else whole.rival.fits
-    observed = nuisance(inputs, np.ones((1, design.y.size)), batched, rival)
+    exogenous_fit = None if pooled.exogenous_fit is None else pooled.exogenous_fit.fits
+    observed = nuisance(inputs, np.ones((1, design.y.size)), batched, exogenous_fit)
     process = inference_process(inputs, estimates[None], observed)
 
     noise = np.einsum("thp,tp->th", np.abs(inputs.hypothesis.matrix), resolution)
@@ -62,7 +62,9 @@ def build_draws(
 
     rest = concatenate(map(spooled, parts))
     identified, mimicking = rest.pop("identified"), rest.pop("mimicking")
-    return Draws(estimates, deviations, identified, _cleaned(process, noise)[0], mimicking), rest
+    return Resamples(
+        estimates, deviations, identified, _cleaned(process, noise)[0], mimicking
+    ), rest
 
 
 def varies(deviations: np.ndarray) -> np.ndarray:

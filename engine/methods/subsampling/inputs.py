@@ -10,18 +10,17 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.subsampling import BOOTSTRAPS, SizeRule, SubsamplingSpec
 from quantinfer.engine.data import Table
+from quantinfer.engine.diagnostics.arms import dummies, rows_per_tail_row
+from quantinfer.engine.diagnostics.densities import check_scores
+from quantinfer.engine.diagnostics.diagnosis import Diagnosis
+from quantinfer.engine.diagnostics.panels import check_halves
 from quantinfer.engine.estimators.inputs import biased_by_small_effects, pooled_design
 from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.points import Points, points_of
-from quantinfer.engine.inference.arms import dummies, rows_per_tail_row
-from quantinfer.engine.inference.density_faults import check_scores
-from quantinfer.engine.inference.diagnosis import Diagnosis
-from quantinfer.engine.inference.halves import check_halves
+from quantinfer.engine.inference.pooled_inputs import checked_hypothesis, joint_terms
 from quantinfer.engine.inference.pvalues import tail_count
-from quantinfer.engine.inference.resampling import checked_hypothesis, joint_terms
+from quantinfer.engine.inference.resampling_schemes import Scheme, build_scheme, unit_strata
 from quantinfer.engine.inference.restrictions import LinearHypothesis
-from quantinfer.engine.inference.strata import unit_strata
-from quantinfer.engine.methods.subsampling.schemes import Scheme, build_scheme
 
 # Chernozhukov and Fernández-Val (2005), Sections 3.4 and 4: b = m + n^(1/2.01), where m is the
 # smallest plausible sample, 20 in their design with two terms.
@@ -59,24 +58,24 @@ class Inputs(NamedTuple):
     warnings: list[Notice]
     points: Points | None
     # Whose leverage the scores are corrected for; see `pooled_design`.
-    bearing: Design
+    leverage_design: Design
 
 
 def build(spec: SubsamplingSpec, table: Table | None, limits: Limits) -> Inputs:
     labels = {} if spec.strata is None else {"strata": spec.strata}
     numbers = {} if spec.time is None else {"time": spec.time}
-    design, bearing = pooled_design(spec, table, limits, labels, numbers)
+    design, leverage_design = pooled_design(spec, table, limits, labels, numbers)
     points = points_of(spec, design, table, limits)
-    checked = checked_hypothesis(spec, bearing, biased_by_small_effects(spec))
+    checked = checked_hypothesis(spec, leverage_design, biased_by_small_effects(spec))
     hypothesis, tested, diagnosis, warnings = checked
     if spec.sampling == "scores":
         warnings += [_APPROXIMATE, *check_scores(spec, design, diagnosis)]
 
-    warnings += check_halves(spec, bearing, tested, diagnosis)[1]
+    warnings += check_halves(spec, leverage_design, tested, diagnosis)[1]
     units = _units(spec, design)
     strata = unit_strata(design, units)
     warnings += _check_strata(spec, strata)
-    size = _size(spec, bearing, units, tested)
+    size = _size(spec, leverage_design, units, tested)
     if _needs_halves(spec, design, diagnosis):
         size = (strata.size + 1) // 2
     scheme = build_scheme(spec.sampling, units, strata, size)
@@ -99,7 +98,7 @@ def build(spec: SubsamplingSpec, table: Table | None, limits: Limits) -> Inputs:
         enumerated,
         warnings,
         points,
-        bearing,
+        leverage_design,
     )
 
 

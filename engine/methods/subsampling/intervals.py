@@ -1,22 +1,27 @@
 """Standard errors, pointwise intervals and uniform bands of every reported term."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from quantinfer.api_schemas.results import Estimate, Notice
-from quantinfer.engine.data.messages import listing
-from quantinfer.engine.estimators.notices import warn_at
+from quantinfer.engine.data.messages import listing, warn_at
 from quantinfer.engine.inference.bands import (
     band_widths,
     estimate_rows,
     largest_ratios,
     pointwise_widths,
 )
-from quantinfer.engine.methods.subsampling.draws import MOST_SINGULAR, Draws, varies
+from quantinfer.engine.inference.draw_covariance import centred, spreads
+from quantinfer.engine.inference.spool import Spool
+from quantinfer.engine.methods.subsampling.draws import MOST_SINGULAR, Resamples, varies
 from quantinfer.engine.methods.subsampling.inputs import Inputs
-from quantinfer.engine.methods.subsampling.weighting import centred, spreads
+
+# What is left of the terms' moves when they cancel is rounding, below this share of their size.
+_CANCELLED = 1e-9
 
 
-def estimates(inputs: Inputs, draws: Draws) -> tuple[list[Estimate], list[Notice]]:
+def estimates(inputs: Inputs, draws: Resamples) -> tuple[list[Estimate], list[Notice]]:
     """Each term's numbers come from the draws that identify it."""
     spec, terms = inputs.spec, inputs.design.terms[: inputs.design.n_reported]
     std_errors, scales, intervals, bands = np.full((4, *draws.estimates.shape), np.nan)
@@ -67,3 +72,26 @@ def _dropped(terms: list[str], missing: np.ndarray, shown: np.ndarray) -> list[N
             "have any; larger subsamples or sampling exponential would give them."
         )
     return [Notice(code="terms_dropped_in_resamples", message=message)]
+
+
+def contrast_rows(inputs: Inputs, draws: Resamples) -> list[Estimate]:
+    """Every draw that was kept identifies what is tested."""
+    contrasts = inputs.hypothesis.contrasts(inputs.design.terms)
+    matrix, _, names = contrasts
+    if not names:
+        return []
+    moves = np.empty((len(draws.deviations), *matrix.shape[:2]))
+    for span, block in draws.deviations.blocks():
+        block[:, :, ~matrix.any(axis=(0, 1))] = 0.0
+        own = contrasts.applied(block, span)
+        sizes = np.einsum("thp,btp->bth", np.abs(matrix[span]), np.abs(block))
+        moves[:, span] = np.where(np.abs(own) <= _CANCELLED * sizes, 0.0, own)
+    design = replace(inputs.design, terms=names, n_reported=len(names))
+    with Spool(len(moves), len(matrix), len(names)) as deviations:
+        deviations.append(moves)
+        as_terms = draws._replace(
+            estimates=contrasts.applied(draws.estimates),
+            deviations=deviations,
+            identified=np.ones((len(moves), len(names)), bool),
+        )
+        return estimates(inputs._replace(design=design, joint=None), as_terms)[0]

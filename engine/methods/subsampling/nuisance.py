@@ -14,11 +14,13 @@ from quantinfer.engine.solver import Fits
 _FLAT = 1e-11
 
 
-def nuisance(inputs: Inputs, factors: np.ndarray, fits: Fits, rival: Fits | None) -> np.ndarray:
+def nuisance(
+    inputs: Inputs, factors: np.ndarray, fits: Fits, exogenous_fit: Fits | None
+) -> np.ndarray:
     """Return what the hypothesis needs of B resamples besides their coefficients."""
     spec, design = inputs.spec, inputs.design
-    if rival is not None:
-        return rival.coefficients[..., : design.n_reported].reshape(len(factors), -1)
+    if exogenous_fit is not None:
+        return exogenous_fit.coefficients[..., : design.n_reported].reshape(len(factors), -1)
     if spec.hypothesis != "location_scale" and spec.shift_estimator != "least_squares":
         return np.empty((len(factors), 0))
     weights = factors if design.weights is None else factors * design.weights[None]

@@ -3,16 +3,15 @@
 import numpy as np
 
 from quantinfer.api_schemas.results import HypothesisTest, Notice
-from quantinfer.engine.estimators.notices import warn_at
-from quantinfer.engine.inference import wald
+from quantinfer.engine.data.messages import warn_at
+from quantinfer.engine.inference import draw_covariance, wald
 from quantinfer.engine.inference.process_tests import ProcessTests, floored
-from quantinfer.engine.methods.subsampling import weighting
-from quantinfer.engine.methods.subsampling.draws import Draws, varies
+from quantinfer.engine.methods.subsampling.draws import Resamples, varies
 from quantinfer.engine.methods.subsampling.inputs import Inputs
 
 
 def run_tests(
-    inputs: Inputs, draws: Draws
+    inputs: Inputs, draws: Resamples
 ) -> tuple[list[HypothesisTest], list[Notice], np.ndarray]:
     """Return tests, warnings and the first test's resampled statistics."""
     spec = inputs.spec
@@ -29,10 +28,13 @@ def run_tests(
     return [joint, *tester.pointwise([spec.pointwise])], notices, reference
 
 
-def _weights(inputs: Inputs, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+def _weights(inputs: Inputs, draws: Resamples) -> tuple[np.ndarray, np.ndarray]:
     """Return V(τ)^(1/2) √n, and the quantiles that can be tested alone."""
     spec = inputs.spec
-    covariance, count = weighting.covariance(draws.mimicking, spec.weighting), len(draws.mimicking)
+    covariance, count = (
+        draw_covariance.covariance(draws.mimicking, spec.weighting),
+        len(draws.mimicking),
+    )
     roots = wald.inverse_roots(covariance, spec.alternative)
     regular = varies(draws.mimicking).all(axis=1) & np.isfinite(roots).all(axis=(1, 2))
     # A quantile that seldom moves would, on its own variance, set the critical value alone.

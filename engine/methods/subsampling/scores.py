@@ -7,23 +7,23 @@ So it is drawn from a root of that covariance, at a cost that does not grow with
 import numpy as np
 
 from quantinfer.api_schemas.errors import InputError
-from quantinfer.engine.estimators import two_way
-from quantinfer.engine.estimators.influence import ClusterSums
-from quantinfer.engine.estimators.notices import warn_at
+from quantinfer.engine.data.messages import warn_at
 from quantinfer.engine.inference.multipliers import multipliers
-from quantinfer.engine.inference.whole_fit import WholeFit
+from quantinfer.engine.inference.pooled_fit import PooledFit
 from quantinfer.engine.jobs.protocol import Part
 from quantinfer.engine.methods.subsampling.inputs import Inputs
 from quantinfer.engine.methods.subsampling.memory import SCORES_AT_ONCE
+from quantinfer.engine.stats import two_way
+from quantinfer.engine.stats.influence import ClusterSums
 
 
-def score_root(inputs: Inputs, whole: WholeFit) -> np.ndarray:
+def score_root(inputs: Inputs, pooled: PooledFit) -> np.ndarray:
     """Return (m, 1 or 2, T, p): what m multipliers add to the estimates, and to the rival's."""
     spec, shown = inputs.spec, inputs.design.n_reported
-    summed = ClusterSums(inputs.bearing, not spec.as_published)
+    summed = ClusterSums(inputs.leverage_design, not spec.as_published)
     ways: list[np.ndarray] = []
     for index in range(len(spec.quantiles)):
-        sums = whole.scores(summed, index, "hall_sheather")
+        sums = pooled.scores(summed, index, "hall_sheather")
         ways = ways or [
             np.empty((shown, len(each), len(spec.quantiles), each.shape[1])) for each in sums
         ]
@@ -43,17 +43,19 @@ def score_root(inputs: Inputs, whole: WholeFit) -> np.ndarray:
     return root.reshape(len(root), *ways[0].shape[:3])[:, np.argsort(order)].transpose(0, 2, 3, 1)
 
 
-def score_draws(inputs: Inputs, whole: WholeFit, root: np.ndarray, start: int, stop: int) -> Part:
+def score_draws(inputs: Inputs, pooled: PooledFit, root: np.ndarray, start: int, stop: int) -> Part:
     assert inputs.spec.seed is not None
     count, shown = stop - start, inputs.design.n_reported
     moves = np.tensordot(multipliers("normal", inputs.spec.seed, start, stop, len(root)), root, 1)
-    rival = np.empty((count, 0))
-    if whole.rival is not None:
-        rival = (whole.rival.fits.coefficients[:, :shown] + moves[:, 1]).reshape(count, -1)
+    exogenous_fit = np.empty((count, 0))
+    if pooled.exogenous_fit is not None:
+        exogenous_fit = (pooled.exogenous_fit.fits.coefficients[:, :shown] + moves[:, 1]).reshape(
+            count, -1
+        )
     return {
-        "coefficients": whole.fits.coefficients[:, :shown] + moves[:, 0],
-        "nuisance": rival,
-        "identified": np.tile(whole.fits.identified[:, :shown].all(axis=0), (count, 1)),
+        "coefficients": pooled.fits.coefficients[:, :shown] + moves[:, 0],
+        "nuisance": exogenous_fit,
+        "identified": np.tile(pooled.fits.identified[:, :shown].all(axis=0), (count, 1)),
         "verified": np.ones(count, bool),
         "singular": np.zeros(count, np.intp),
     }

@@ -7,8 +7,7 @@ other terms see only a share of the perturbation. As published, such draws are t
 import numpy as np
 
 from quantinfer.api_schemas.results import Notice
-from quantinfer.engine.data.messages import listing
-from quantinfer.engine.estimators.notices import warn_at
+from quantinfer.engine.data.messages import listing, warn_at
 from quantinfer.engine.inference.pvalues import tail_count
 from quantinfer.engine.methods.wild_bootstrap.inputs import Inputs
 

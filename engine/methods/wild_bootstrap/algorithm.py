@@ -9,8 +9,8 @@ import numpy as np
 from quantinfer.api_schemas.results import Findings
 from quantinfer.api_schemas.specs.wild_bootstrap import AddedRow, WildBootstrapDetails
 from quantinfer.engine import solver
-from quantinfer.engine.estimators.notices import warn_at
-from quantinfer.engine.estimators.partialling import constant_of
+from quantinfer.engine.data.messages import warn_at
+from quantinfer.engine.diagnostics.ties import tied_on_fit, warn_of_ties
 from quantinfer.engine.estimators.protocol import CovarianceChoice, Fitted, Gradients, Perturbs
 from quantinfer.engine.estimators.registry import load_estimator
 from quantinfer.engine.formula import Design
@@ -18,23 +18,19 @@ from quantinfer.engine.formula.fitted import Solution
 from quantinfer.engine.inference.bands import estimate_rows
 from quantinfer.engine.inference.mean_regression import mean_coefficients
 from quantinfer.engine.inference.multipliers import packed_bytes, packed_multipliers
-from quantinfer.engine.inference.pooled import (
-    require_verified,
-    tied,
-    warn_of_ties,
-)
+from quantinfer.engine.inference.pooled_fit import require_verified
 from quantinfer.engine.inference.predictions import Deviations, has_errors, with_predictions
 from quantinfer.engine.inference.process_tests import histogram
 from quantinfer.engine.inference.restrictions import lone_target
 from quantinfer.engine.inference.wald import covariances
 from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
 from quantinfer.engine.methods.wild_bootstrap.added_row import added_row_warnings
-from quantinfer.engine.methods.wild_bootstrap.contrasts import contrast_rows
-from quantinfer.engine.methods.wild_bootstrap.draws import summarise
+from quantinfer.engine.methods.wild_bootstrap.draws import contrast_rows, summarise
 from quantinfer.engine.methods.wild_bootstrap.inputs import Inputs, build
 from quantinfer.engine.methods.wild_bootstrap.memory import MULTIPLIER_BYTES, footprint
 from quantinfer.engine.methods.wild_bootstrap.process import run_tests
 from quantinfer.engine.solver import MultiplierMatrix, PerturbedFits, median
+from quantinfer.engine.stats.partialling import constant_of
 
 # The covariance across quantiles is reported up to this order, a million numbers.
 _LARGEST_COVARIANCE = 1000
@@ -57,7 +53,7 @@ def prepare(inputs: Inputs) -> Prepared:
 def prepare_many(inputs: Sequence[Inputs]) -> list[Prepared]:
     """Prepare the replications of a simulation, with their original fits side by side."""
     designs, origins = zip(*(_centred(one.design) for one in inputs), strict=True)
-    starts = _estimator().start(designs, inputs[0].spec.quantiles)
+    starts = _estimator().fit_full_sample(designs, inputs[0].spec.quantiles)
     for start in starts:
         require_verified(inputs[0].spec.quantiles, start.fits)
     gradients = [
@@ -163,7 +159,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
         "some estimates do not vary between draws, or have no analytic variance to be weighted "
         "by, as happens when the outcome is tied. They have no standard error, interval or band."
     )
-    ties = tied(design, spec.quantiles, _estimator().residuals(prepared.design, fits))
+    ties = tied_on_fit(design, spec.quantiles, _estimator().residuals(prepared.design, fits))
     warnings = bootstrap.warnings + warn_of_ties(
         design, spec.quantiles, ties, not spec.as_published
     )

@@ -8,12 +8,12 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.wild_bootstrap import WildBootstrapSpec
 from quantinfer.engine.data import Table
+from quantinfer.engine.diagnostics.clusters import check_restrictions
+from quantinfer.engine.diagnostics.diagnosis import Diagnosis
 from quantinfer.engine.formula import Design, build_design
 from quantinfer.engine.formula.points import Points, points_of
-from quantinfer.engine.inference.clustering import check_restrictions
-from quantinfer.engine.inference.diagnosis import Diagnosis
+from quantinfer.engine.inference.pooled_inputs import checked_hypothesis, joint_terms
 from quantinfer.engine.inference.pvalues import tail_count
-from quantinfer.engine.inference.resampling import checked_hypothesis, joint_terms
 from quantinfer.engine.inference.restrictions import LinearHypothesis
 
 # The paper's gradients hold while this many rows lie beyond the outermost quantile for each row

@@ -3,7 +3,7 @@
 import numpy as np
 
 from quantinfer.api_schemas.results import HypothesisTest, Notice
-from quantinfer.engine.estimators.notices import warn_at
+from quantinfer.engine.data.messages import warn_at
 from quantinfer.engine.inference import wald
 from quantinfer.engine.inference.process_tests import ProcessTests, floored
 from quantinfer.engine.methods.wild_bootstrap.draws import Bootstrap

@@ -24,4 +24,4 @@ from tests.engine.cases import clustered_columns
 def test_the_alternative_suits_the_data_and_tests_the_same_hypothesis(clusters, fields, words):
     spec = parse_spec(fields | {"cluster": "cluster", "check": True})
     table = table_from_arrays(clustered_columns(clusters, 60))
-    assert words in alternative(job.validate(spec, table, Limits()).plan.trials, Limits())
+    assert words in alternative(job.validate(spec, table, Limits()).plan.null_job, Limits())

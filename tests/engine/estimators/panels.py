@@ -6,7 +6,7 @@ import pandas as pd
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.engine.data import table_from_columns
-from quantinfer.engine.inference.whole_fit import whole_fits
+from quantinfer.engine.inference.pooled_fit import pooled_fits
 from quantinfer.engine.jobs import job
 from tests.engine.solver.reference import highs
 
@@ -27,10 +27,8 @@ def panel(units, periods, stretch=1.0, kept=1.0, seed=0):
 
 def whole_fit(frame, **fields):
     spec = parse_spec({"method": "fit"} | MODEL | fields)
-    design = job.validate(
-        spec, table_from_columns(frame.to_dict("list"), Limits()), Limits()
-    ).design
-    return whole_fits([spec], [design])[0]
+    design = job.validate(spec, table_from_columns(frame.to_dict("list"), Limits()), Limits()).design
+    return pooled_fits([spec], [design])[0]
 
 
 def column(result, field="estimate", term="d"):

@@ -11,10 +11,11 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.engine.data import table_from_frame
-from quantinfer.engine.estimators import instrumental, roots, trail
 from quantinfer.engine.estimators.inputs import pooled_design
-from quantinfer.engine.estimators.instrumental import ESTIMATOR
-from quantinfer.engine.estimators.weak_instruments import RobustTest
+from quantinfer.engine.estimators.instrumental import estimator, warm_starts
+from quantinfer.engine.estimators.instrumental.estimator import ESTIMATOR
+from quantinfer.engine.estimators.instrumental.weak_instruments import RobustTest
+from quantinfer.engine.stats import roots
 from tests.requirements import shared_data
 
 FORMULA = "y ~ x | d ~ z"
@@ -88,7 +89,7 @@ def design_of(data, formula, **options):
 
 
 def started(data, formula=FORMULA, quantiles=(0.5,), **options):
-    return ESTIMATOR.start([design_of(data, formula, **options)], list(quantiles))[0]
+    return ESTIMATOR.fit_full_sample([design_of(data, formula, **options)], list(quantiles))[0]
 
 
 @pytest.fixture(scope="module")
@@ -203,7 +204,7 @@ def test_long_samples_that_are_fitted_in_turn_give_the_same(formula, rounded, mo
         return np.concatenate([*fits, *start.steps.roots, np.array(ends, float).ravel()])
 
     together = numbers()
-    monkeypatch.setattr(trail, "_LONG", 0)
+    monkeypatch.setattr(warm_starts, "_LONG", 0)
     np.testing.assert_allclose(numbers(), together, atol=1e-6)
 
 
@@ -373,7 +374,7 @@ def test_the_faults_of_a_grid():
 
 
 def test_large_data_get_their_sets_only_if_a_warning_needs_them(monkeypatch):
-    monkeypatch.setattr(instrumental, "_MOST_FOR_SETS", 100)
+    monkeypatch.setattr(estimator, "_MOST_FOR_SETS", 100)
     data = chosen(500, 18)
     assert fit(data).details.get("weak_instrument_set") is None
     assert stretches(fit(data, "y ~ x | d ~ noise"))

@@ -4,7 +4,7 @@ import pytest
 from scipy.special import ndtri
 
 import quantinfer
-from quantinfer.engine.estimators import secants
+from quantinfer.engine.estimators.quantile_regression import secants
 from tests.engine.estimators.panels import (
     MODEL,
     QUANTILES,

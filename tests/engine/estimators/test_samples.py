@@ -7,8 +7,10 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.engine.data import table_from_arrays
 from quantinfer.engine.estimators import samples
-from quantinfer.engine.estimators.within import Within, row_totals
 from quantinfer.engine.jobs import job
+from quantinfer.engine.stats.groups import row_totals
+from quantinfer.engine.stats.least_squares import Within
+from quantinfer.engine.stats.quantiles import effective_rows, weighted_mean, weighted_quantiles
 from tests.engine.cases.pairings import COLUMNS
 
 K, P, N, G = 3, 4, 50, 5
@@ -127,7 +129,7 @@ def test_a_resample_is_its_rows_repeated(least):
 
 def test_a_piece_is_its_clusters_rows():
     model = inputs(method="crk", cluster="cluster", where="unit != 7").estimation.model
-    stacked = samples.pieces(model, samples.rows_of(model, np.array([1, 4])))
+    stacked = samples.stack_subsets(model, samples.rows_of(model, np.array([1, 4])))
     expected = [of_rows((COLUMNS["cluster"] == c) & (COLUMNS["unit"] != 7)) for c in (2, 5)]
     assert coefficients(stacked) == pytest.approx(np.array(expected))
 
@@ -139,6 +141,6 @@ def test_weighted_summaries_are_those_of_repeated_rows():
     rows = np.array([row.repeat(each) for row, each in zip(values, counts, strict=True)])
     # With 40 rows, most of these levels lie on a step, where the lower value is the quantile.
     expected = np.sort(rows)[:, [0, 3, 9, 19, 27, 39]]
-    assert np.array_equal(samples.quantiles_of(values, counts / 7, levels), expected)
-    assert samples.mean_of(values, counts)[:, 0] == pytest.approx(rows.mean(axis=1))
-    assert samples.effective_rows(0.3 * (counts > 0)) == pytest.approx([16] * K)
+    assert np.array_equal(weighted_quantiles(values, counts / 7, levels), expected)
+    assert weighted_mean(values, counts)[:, 0] == pytest.approx(rows.mean(axis=1))
+    assert effective_rows(0.3 * (counts > 0)) == pytest.approx([16] * K)

@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 import pytest
 
-from quantinfer.api_schemas.doubts import doubts
 from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.warnings import doubts
 from tests.engine.inference.few_clusters.reference import codes, curves_of, run, submit
 
 TAILS = {"quantiles": [0.1, 0.9], "draws": 199, "intervals": False}

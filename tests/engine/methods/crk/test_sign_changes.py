@@ -6,8 +6,8 @@ from scipy import stats
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
+from quantinfer.engine.inference.permutations import choose_matchings
 from quantinfer.engine.methods.crk import sign_changes, tails
-from quantinfer.engine.methods.crk.matchings import choose_matchings
 from tests.engine.inference.few_clusters import reference
 from tests.engine.inference.few_clusters.reference import codes, run, submit, supplied
 

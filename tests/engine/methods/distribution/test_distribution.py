@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from quantinfer.api_schemas.doubts import doubts
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
+from quantinfer.api_schemas.warnings import doubts
 from quantinfer.engine.data import read_table, table_from_arrays
 from quantinfer.engine.jobs import job
 from quantinfer.engine.methods.distribution import scores

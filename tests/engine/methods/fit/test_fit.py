@@ -11,7 +11,7 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.engine.data import read_table, table_from_arrays
 from quantinfer.engine.estimators.protocol import CovarianceChoice
-from quantinfer.engine.estimators.sandwich import sandwich
+from quantinfer.engine.estimators.quantile_regression.sandwich import sandwich
 from quantinfer.engine.jobs import job
 from quantinfer.engine.solver import Problem
 from tests.requirements import run_r, shared_data

@@ -5,7 +5,7 @@ from itertools import combinations, product
 import numpy as np
 import pytest
 
-from quantinfer.api_schemas.doubts import doubts
+from quantinfer.api_schemas.warnings import doubts
 from tests.engine.methods.permutation import reference
 from tests.engine.methods.permutation.test_permutation import QUANTILES, codes, experiment, run
 

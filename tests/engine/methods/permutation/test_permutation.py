@@ -8,8 +8,8 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.engine.data import table_from_arrays
+from quantinfer.engine.inference.multiple_testing import holm
 from quantinfer.engine.jobs import job
-from quantinfer.engine.methods.permutation.multiplicity import holm
 from tests.engine.methods.permutation import reference
 
 LIMITS = Limits()

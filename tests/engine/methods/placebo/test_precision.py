@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
-from quantinfer.api_schemas.doubts import doubts
+from quantinfer.api_schemas.warnings import doubts
 from tests.engine.inference.few_clusters import reference
 from tests.engine.inference.few_clusters.reference import codes, curves_of, supplied
 

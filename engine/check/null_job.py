@@ -1,0 +1,155 @@
+"""The job that each replication runs: the user's rows and spec, with a drawn outcome."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.specs.base import MAX_SEED, ModelSpec
+from quantinfer.api_schemas.specs.estimators import EstimatorSpec
+from quantinfer.api_schemas.specs.few_clusters import FewClustersSpec
+from quantinfer.api_schemas.specs.fit import FitSpec
+from quantinfer.api_schemas.specs.subsampling import SubsamplingSpec
+from quantinfer.engine.data import Table
+from quantinfer.engine.data.column import Column
+from quantinfer.engine.data.messages import quote
+from quantinfer.engine.estimators.inputs import columns_of, pooled_design, with_setting
+from quantinfer.engine.formula import Design, build_design
+from quantinfer.engine.formula.expression import Token, column_names, split, tokenize
+from quantinfer.engine.formula.roles import columns_read
+from quantinfer.engine.formula.spellings import respelled
+
+# Draws beyond a replication's critical value. A test that is scaled by its own draws' variance
+# rejects too often with fewer; arrangements cost little, and two-sided tests halve them.
+_RESAMPLES_IN_TAIL, _ARRANGEMENTS_IN_TAIL = 10, 50
+_MATCHINGS = 100
+# Text fields that `build_design` reads itself, or that name no column.
+_NO_LABELS = ("dataset", "formula", "cluster", "weights", "where", "target", "treatment")
+
+
+class NullJob(NamedTuple):
+    """`table` has the design's rows in its order, and the observed outcome as `outcome`.
+
+    An endogenous term is a column of it too, under the `term`'s own name.
+    """
+
+    spec: ModelSpec
+    table: Table
+    outcome: str
+    term: str | None = None
+
+    def one(
+        self, y: np.ndarray, term: np.ndarray | None, rng: np.random.Generator
+    ) -> tuple[ModelSpec, Table]:
+        spec = self.spec.model_copy(update={"seed": int(rng.integers(MAX_SEED))})
+        drawn = {self.outcome: y} | ({} if term is None else {str(self.term): term})
+        columns = {name: Column("number", values) for name, values in drawn.items()}
+        return spec, self.table.with_columns(columns)
+
+
+def design_of(spec: ModelSpec, table: Table | None, limits: Limits) -> Design:
+    """Build the design on the method's rows, with the outcome as it was recorded."""
+    plain, treatment = spec.model_copy(update={"jitter": False}), getattr(spec, "treatment", None)
+    labels, numbers = _labels(spec), _numbers(spec)
+    design = build_design(plain, table, limits, labels=labels, numbers=numbers, treatment=treatment)
+    return with_setting(spec, design) if isinstance(spec, EstimatorSpec) else design
+
+
+def arms_of(spec: ModelSpec, table: Table, limits: Limits) -> Design | None:
+    """Build what `reweighted` fits on all the rows, which are in the order of `design_of`."""
+    if not isinstance(spec, FitSpec | SubsamplingSpec) or spec.estimator != "reweighted":
+        return None
+    return pooled_design(spec.model_copy(update={"jitter": False}), table, limits, _labels(spec))[0]
+
+
+def null_job_of(spec: ModelSpec, design: Design, table: Table) -> NullJob:
+    formula, treatment = design.recipe.formula, getattr(spec, "treatment", None)
+    kept = formula.terms[bool(formula.instruments) :] + formula.fixed_effects + formula.instruments
+    names = [name for term in kept for factor in term for name in column_names(factor.node)]
+    names += [*_labels(spec).values(), *_numbers(spec).values()]
+    roles = {"cluster": spec.cluster, "weights": spec.weights, "treatment": treatment}
+    for field, text in roles.items():
+        names += columns_read(text, field, table) if text else []
+    used = {table.resolve(name, "check") for name in names}
+    data = {
+        name: replace(table.data[name], values=table.data[name].values[design.source_rows])
+        for name in table.data
+        if name in used
+    }
+    outcome = "outcome"
+    while table.matches(outcome):
+        outcome += "_"
+    text, term = respelled(str(spec.formula), table.matches), None
+    if design.setting and (term := design.setting.term):
+        text = _with_term(text, term, used)
+        data[term] = Column("number", design.x[:, design.terms.index(term)])
+    fields = (
+        _cheaper(spec) | _points(spec, design) | {"formula": f"{outcome} ~ {_right_side(text)}"}
+    )
+    fields |= {"check": False, "where": None}
+    if spec.weight_type == "frequency":
+        fields |= {"weights": None, "weight_type": "sampling"}
+    observed = Table(data | {outcome: Column("number", design.y)})
+    return NullJob(spec.model_copy(update=fields), observed, outcome, term)
+
+
+def _labels(spec: ModelSpec) -> dict[str, str]:
+    """Find the method's further columns, such as its strata, by their fields."""
+    labels = {
+        name: getattr(spec, name)
+        for name, field in type(spec).model_fields.items()
+        if field.annotation in (str, str | None) and name not in _NO_LABELS
+    }
+    subgroups = enumerate(getattr(spec, "subgroups", None) or ())
+    labels |= {f"subgroups.{at}": column for at, column in subgroups}
+    return {name: column for name, column in labels.items() if column is not None}
+
+
+def _numbers(spec: ModelSpec) -> dict[str, str]:
+    return columns_of(spec) if isinstance(spec, EstimatorSpec) else {}
+
+
+def _points(spec: ModelSpec, design: Design) -> dict[str, float]:
+    """State the censoring points that were read off the data, so that no draw moves them."""
+    if design.setting is None or design.setting.options.estimator != "censored":
+        return {}
+    points = zip(design.setting.names, design.setting.censoring_points[0].tolist(), strict=True)
+    return {name: at for name, at in points if getattr(spec, name) is None and math.isfinite(at)}
+
+
+def _right_side(formula: str) -> str:
+    return _cut(formula, "~", split(tokenize(formula, "formula"), "~")[0])[1].strip()
+
+
+def _with_term(formula: str, term: str, used: set[str]) -> str:
+    """Write the endogenous term as one column, which keeps its name for `target` to find."""
+    if term in used or "`" in term:
+        message = (
+            f"`check` draws the endogenous term {quote(term)} anew, so it needs a column of its "
+            "own that serves for nothing else. Add one, or leave `check` out."
+        )
+        raise InputError("cannot_check", message, "check")
+    tokens = tokenize(formula, "formula")
+    _, middle, instruments = split(tokens, "~")
+    tilde = len(tokens) - len(instruments) - 1
+    bar = tilde - len(split(middle, "|")[-1]) - 1
+    before, after = _cut(formula, "|", tokens[:bar])[0], _cut(formula, "~", tokens[:tilde])[1]
+    return f"{before}| `{term}` ~{after}"
+
+
+def _cut(formula: str, sign: str, earlier: list[Token]) -> tuple[str, str]:
+    """Cut at the sign that follows some tokens. It may also stand in a quoted name."""
+    subsets, count = formula.split(sign), 1 + sum(each.text.count(sign) for each in earlier)
+    return sign.join(subsets[:count]), sign.join(subsets[count:])
+
+
+def _cheaper(spec: ModelSpec) -> dict[str, Any]:
+    """Leave out what does not decide the first test, and take no more draws than it needs."""
+    tail = _ARRANGEMENTS_IN_TAIL if isinstance(spec, FewClustersSpec) else _RESAMPLES_IN_TAIL
+    most = {"draws": math.ceil(round(tail / spec.alpha, 9)) - 1, "matchings": _MATCHINGS}
+    fields = {name: min(getattr(spec, name, 0), value) for name, value in most.items()}
+    fields |= {"intervals": False, "comparisons": [], "predict_at": None}
+    return {name: value for name, value in fields.items() if name in type(spec).model_fields}

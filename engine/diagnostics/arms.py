@@ -1,0 +1,97 @@
+"""Checks that a sample reaches far enough into its tails for the quantiles asked for."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.results import Notice
+from quantinfer.engine.data.messages import count, quote
+from quantinfer.engine.formula import Design
+
+# With fewer rows of an arm beyond a quantile, that quantile is about the arm's extreme.
+_FEW_BEYOND = 3
+
+
+def rows_per_tail_row(quantiles: Iterable[float]) -> float:
+    """Return how many rows it takes to expect one beyond the outermost quantile."""
+    return round(1 / min(min(quantile, 1 - quantile) for quantile in quantiles), 6)
+
+
+def check_tails(what: str, n_rows: float, quantiles: Iterable[float]) -> list[Notice]:
+    """Warn if `what`, an arm or the whole sample, has too few rows for the outer quantiles."""
+    if n_rows >= _FEW_BEYOND * rows_per_tail_row(quantiles):
+        return []
+    message = (
+        f"{what} has only {count(round(n_rows), 'row')}, too few to estimate the outer "
+        "quantiles, so tests can reject far too often. Use quantiles nearer the median."
+    )
+    return [Notice(code="small_sample", message=message)]
+
+
+def dummies(design: Design, tested: Iterable[int]) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield each tested term that has two values, and the rows at its higher one."""
+    for index in tested:
+        column = design.x[:, index]
+        # Three rows are enough to rule most other columns out.
+        if len(set(column[:3].tolist())) == 3:
+            continue
+        high = column == column.max()
+        if np.all(high ^ (column == column.min())):
+            yield design.terms[index], high
+
+
+def check_arms(design: Design, tested: Iterable[int], quantiles: Iterable[float]) -> list[Notice]:
+    """Nothing lies beyond an arm's extremes, so a quantile near them seems to vary little."""
+    arms = {"The sample": np.ones(design.y.size, bool)}
+    for term, high in dummies(design, tested):
+        name = f"One of the two values of {quote(term)}"
+        arms[name] = min((high, ~high), key=lambda arm: _effective(design, arm))
+    what, arm = min(arms.items(), key=lambda item: _effective(design, item[1]))
+    what += ", allowing for the weights," * (design.weights is not None)
+    return check_tails(what, _effective(design, arm), quantiles)
+
+
+def _effective(design: Design, arm: np.ndarray) -> float:
+    """Kish's count of the equally weighted rows that are worth as much."""
+    if design.weights is None:
+        return float(np.count_nonzero(arm))
+    weights = design.weights[arm]
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def require_two_arms(design: Design, target: int, method: str, instead: str) -> np.ndarray:
+    """Return the rows at the target's higher value, for a method that compares two arms."""
+    term = design.terms[target]
+    if (treated := dict(dummies(design, [target])).get(term)) is None:
+        message = (
+            f"{method} compares two arms, but {quote(term)} does not have two values. "
+            f"Name the treatment as `target`, or use {instead}."
+        )
+        raise InputError("treatment_not_binary", message, "target")
+    if design.groups is None and design.terms[0] != "Intercept":
+        message = f"{method} needs an intercept or fixed effects. Keep the intercept."
+        raise InputError("intercept_needed", message, "formula")
+    return treated
+
+
+def tail_share(quantiles: Sequence[float]) -> float:
+    """Return the share of rows beyond the outermost quantile."""
+    return min(min(quantiles), 1 - max(quantiles)) if quantiles else 0.5
+
+
+def check_weights(design: Design) -> list[Notice]:
+    """Recognise rows that were collapsed: whole weights from 1, and outcomes that recur."""
+    weights = design.weights
+    if weights is None or design.clusters or weights.min() != 1 or (weights % 1).any():
+        return []
+    rows = np.column_stack([design.y, design.x, *design.effects])
+    if weights.max() == 1 or len(np.unique(rows, axis=0)) < len(rows):
+        return []
+    if np.unique(design.y).size == design.y.size:
+        return []
+    message = (
+        "The weights were taken as sampling weights, but look like counts of identical rows. If "
+        'they are, set weight_type to "frequency": the standard errors are otherwise too large.'
+    )
+    return [Notice(code="weights_look_like_counts", message=message)]

@@ -1,0 +1,133 @@
+"""Checks of a design for methods whose theory needs many clusters."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import chdtri, fdtrc
+
+from quantinfer.api_schemas.results import Notice
+from quantinfer.engine.data.messages import quote
+from quantinfer.engine.diagnostics.arms import dummies
+from quantinfer.engine.diagnostics.diagnosis import Diagnosis, diagnose
+from quantinfer.engine.formula import Design, Sample
+
+# Hagemann (2017), Table 1: the test at 5% rejects 10% of true nulls with 10 clusters.
+MANY_CLUSTERS = 20
+# A comparison is only as well estimated as its smaller side.
+MANY_ON_EACH_SIDE = 8
+# In the level catalogue, tests hold with this many effective clusters, and begin to fail below.
+ENOUGH_IN_EFFECT = 12
+# With fewer rows beyond a quantile, a fixed effect is estimated near its level's extreme.
+_FEW_IN_EFFECT = 5
+
+
+def check_many_clusters(
+    design: Design, tested: Sequence[int], diagnosis: Diagnosis | None = None
+) -> list[Notice]:
+    """Warn of clusters too few or too unequal for a test of the `tested` terms."""
+    if design.clusters is None:
+        return []
+    codes, count = design.clusters.codes, len(design.clusters.names)
+    which = f" of {quote(design.dimension_names[0])}" * bool(design.two_way)
+    if count < MANY_CLUSTERS:
+        message = (
+            f"With {count} clusters{which}, fewer than {MANY_CLUSTERS}, this method rejects true "
+            f"hypotheses too often and its intervals are too narrow. {_remedy(design, tested)}"
+        )
+        return [Notice(code="few_clusters", message=message)]
+    for term, high in dummies(design, tested):
+        fewest, name = min(
+            (np.count_nonzero(np.bincount(each.codes[side])), name)
+            for each, name in zip(design.dimensions, design.dimension_names, strict=True)
+            for side in (high, ~high)
+        )
+        if fewest < MANY_ON_EACH_SIDE:
+            remedy = _remedy(design, tested)
+            if design.two_way:
+                remedy = f"Those are of {quote(name)}: ask for advice with that alone as `cluster`."
+            message = (
+                f"One of the two values of {quote(term)} occurs in only {fewest} of the clusters, "
+                "so tests of it can reject far too often however many clusters there are in all. "
+                f"{remedy}"
+            )
+            return [Notice(code="few_treated_clusters", message=message)]
+    effective = (diagnosis or diagnose(design, tested, [0.5])).effective_clusters
+    if effective >= ENOUGH_IN_EFFECT:
+        return []
+    sizes = np.bincount(codes, design.weights)
+    message = (
+        f"The estimate rests so unequally on the {count:,} clusters{which} that they count as "
+        f"about {effective:.0f}; the largest, {quote(design.clusters.names[sizes.argmax()])}, "
+        f"holds {sizes.max() / sizes.sum():.0%} of the "
+        f"{'rows' if design.weights is None else 'weight'}. "
+        f"Tests can then reject far too often. {_remedy(design, tested)}"
+    )
+    return [Notice(code="unequal_clusters", message=message)]
+
+
+def check_restrictions(rank: int, diagnosis: Diagnosis) -> list[Notice]:
+    """Warn if a test that takes its covariance as known has too few clusters for its equations.
+
+    Its statistic then has about Hotelling's law, by which a test at 5% would reject over 7.5%.
+    """
+    df = max(diagnosis.effective_clusters - 1, rank)
+    below = df - rank + 1
+    if rank == 1 or fdtrc(rank, below, chdtri(rank, 0.05) * below / (rank * df)) <= 0.075:
+        return []
+    message = (
+        f"The clusters count as about {diagnosis.effective_clusters:.0f} equal ones, too few to "
+        f"test {rank} restrictions together, so the test can reject too often. Test one at a time, "
+        'or use fit with standard_errors "rank", which allows for their number.'
+    )
+    return [Notice(code="many_restrictions", message=message)]
+
+
+def check_effects(diagnosis: Diagnosis, level_holds: bool) -> list[Notice]:
+    """Warn of fixed effects with too few rows to follow the quantile."""
+    if diagnosis.rows_per_effect * diagnosis.tail >= _FEW_IN_EFFECT or diagnosis.tail == 0.5:
+        return []
+    consequence = (
+        "The test that there is no effect at all is valid, but read the curve's shape with care."
+        if level_holds
+        else "Tests and intervals there can be wrong. Use the median, or coarser fixed effects."
+    )
+    message = (
+        f"A fixed effect has about {diagnosis.rows_per_effect:.0f} rows, so estimates at the outer "
+        f"quantiles are biased toward the effect at the median. {consequence}"
+    )
+    code = "fixed_effects_within_clusters" if diagnosis.nested else "small_fixed_effects"
+    return [Notice(code=code, message=message, level_holds=level_holds)]
+
+
+def _remedy(design: Design, tested: Sequence[int]) -> str:
+    """Name the method that can run on these data. Advice writes out its spec."""
+    assert design.clusters is not None
+    if design.two_way:
+        fewer, more = map(quote, design.two_way)
+        return (
+            f"If rows with the same {fewer} share only a shift, make it a fixed effect and "
+            f"cluster by {more} alone. `check` measures how often either test errs."
+        )
+    starts = np.flatnonzero(np.diff(design.clusters.codes, prepend=-1))
+    column = design.x[:, tested[0]]
+    varies = np.maximum.reduceat(column, starts) > np.minimum.reduceat(column, starts)
+    if varies.all():
+        return (
+            "crk, which fits each cluster alone, does not need many. Ask for advice for its spec."
+        )
+    if any(dummies(design, tested[:1])):
+        return "placebo is made for few treated or control clusters. Ask for advice for its spec."
+    return "No method here is made for this design; `check` measures how often this test errs."
+
+
+def cluster_labels(sample: Sample) -> tuple[np.ndarray, list[str]]:
+    assert sample.clusters is not None, "the spec requires `cluster`"
+    return sample.clusters.codes, sample.clusters.names
+
+
+def cluster_values(sample: Sample, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return one of each cluster's values, and the clusters in which they vary."""
+    codes, names = cluster_labels(sample)
+    chosen = np.empty(len(names), values.dtype)
+    chosen[codes] = values
+    return chosen, np.unique(codes[values != chosen[codes]])

@@ -1,0 +1,76 @@
+"""Where standard errors that rest on an estimate of the outcome's density are wrong."""
+
+import numpy as np
+
+from quantinfer.api_schemas.results import Notice
+from quantinfer.api_schemas.specs.estimators import EstimatorSpec
+from quantinfer.engine.data.messages import warn_at
+from quantinfer.engine.diagnostics.diagnosis import Diagnosis, ties_matter
+from quantinfer.engine.formula import Design
+from quantinfer.engine.stats import influence
+from quantinfer.engine.stats.densities import densities_at_fit, kernel_widths
+
+# Where the level catalogue shows that a density estimate begins to fail: rows beyond the quantile
+# for each fixed effect, for each parameter, and in effect for the target.
+_IN_EFFECT, _PER_PARAMETER, _FOR_TARGET = 20, 8, 30
+# One value that holds this share of a kernel's weight overstates the density by about as much.
+_HEAP = 0.15
+# Residuals that agree to this many digits, in widths of the kernel, are tied.
+_DIGITS = 8
+
+
+def shape_fault(diagnosis: Diagnosis) -> str | None:
+    if diagnosis.tied:
+        return "many outcomes are tied"
+    return "the outcome has a gap near a quantile" if diagnosis.gap else None
+
+
+def size_fault(design: Design, diagnosis: Diagnosis) -> str | None:
+    """Say why the rows are too few for a density that varies with the regressors, if they are."""
+    tail = diagnosis.tail
+    if diagnosis.rows_per_effect * tail < _IN_EFFECT:
+        return f"a fixed effect has only about {diagnosis.rows_per_effect:.0f} rows"
+    per_parameter = design.y.size / design.n_parameters
+    if per_parameter * tail < _PER_PARAMETER or diagnosis.effective_rows * tail < _FOR_TARGET:
+        return "few rows bear on the estimate at the outer quantiles"
+    return None
+
+
+def check_scores(spec: EstimatorSpec, design: Design, diagnosis: Diagnosis) -> list[Notice]:
+    """Warn if an estimator's scores would give wrong errors. `rif` looks at its own density."""
+    fault = None
+    if spec.estimator == "reweighted":
+        # One density for each arm needs half the rows of one that varies with the regressors.
+        diagnosis = diagnosis._replace(effective_rows=2 * diagnosis.effective_rows)
+    if spec.estimator not in ("rif", "censored"):
+        fault = shape_fault(diagnosis._replace(tied=diagnosis.tied and not fit_shows_ties(spec)))
+    if spec.estimator not in ("rif", "moments") and not spec.jackknifed:
+        fault = fault or size_fault(design, diagnosis)
+    if fault is None:
+        return []
+    return [Notice(code="poor_density", message=f"These {_poor(fault)}")]
+
+
+def fit_shows_ties(spec: EstimatorSpec) -> bool:
+    """Whether tied outcomes near a quantile leave tied residuals, so that others can be ignored."""
+    return spec.estimator not in ("rif", "censored", "moments") and not spec.jackknifed
+
+
+def check_heaps(spec: EstimatorSpec, design: Design, residuals: np.ndarray) -> list[Notice]:
+    """Warn of a mass point beside the fit, from (T, n) residuals. One on it is `tied_outcome`."""
+    weights, heaped = influence.row_weights(design), []
+    for quantile, own in zip(spec.quantiles, residuals[:, None], strict=True):
+        widths = kernel_widths(own, weights, quantile, "hall_sheather")
+        masses, off = weights * densities_at_fit(own, weights, widths, False), own != 0
+        codes = np.unique((own / widths)[off].round(_DIGITS), return_inverse=True)[1]
+        heavy = np.bincount(codes, masses[off]) > _HEAP * masses.sum()
+        heaped.append(ties_matter(np.bincount(codes)[heavy], own.size, quantile).any())
+    text = f"the {_poor('many outcomes are tied close to the fitted quantile')}"
+    return warn_at("poor_density", text, spec.quantiles, np.array(heaped))
+
+
+def _poor(fault: str) -> str:
+    return (
+        "standard errors rest on an estimate of the outcome's density, which is poor here: "
+        f"{fault}. Use subsampling with its default sampling, which refits and needs none."
+    )

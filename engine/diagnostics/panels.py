@@ -1,0 +1,207 @@
+"""A panel's units, their length, and its halves in time."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.results import Notice
+from quantinfer.api_schemas.specs.estimators import EstimatorSpec
+from quantinfer.engine.data.messages import count, listing, quote
+from quantinfer.engine.diagnostics.clusters import ENOUGH_IN_EFFECT
+from quantinfer.engine.diagnostics.diagnosis import Diagnosis
+from quantinfer.engine.formula import Design
+from quantinfer.engine.formula.collinearity import redundant_columns
+from quantinfer.engine.formula.dimensions import is_nested
+from quantinfer.engine.stats.partialling import Partialled, effect_sets
+
+# Two rows of a unit lie equally far from their mean, and so say nothing of a scale.
+_FEWEST_PERIODS = {"quantile_regression": 4, "moments": 6}
+# A bias of this many standard errors makes a 95% interval miss in 7.4% of samples.
+_TOLERATED = 0.45
+# Sizes of the bias in large simulated panels of 4 to 20 periods, with normal, exponential and
+# autoregressive errors: with no jackknife, with it for moments, and with it for an ordinary fit
+# whose effects rest on their units' extreme rows. Skewed errors bias the median too.
+_FIRST_ORDER, _SECOND_ORDER, _AT_EXTREME, _BY_SKEW = 2.6, 8.0, 0.55, 1.5
+
+
+class Half(NamedTuple):
+    rows: np.ndarray
+    design: Design  # of full rank, with the same reported terms
+
+
+class _Bias(NamedTuple):
+    sizes: np.ndarray  # by quantile, for each unit of a term's effect on the spread
+    rows: float  # of a fixed effect
+    halved: bool  # by the jackknife, as the rows of the periods' own effects are not
+
+
+def halves(design: Design) -> list[Half]:
+    """Cut each unit's periods in two. An odd one in the middle goes to each side in turn."""
+    ranks, lengths = _places(design)
+    marks = [ranks < lengths // 2, *[ranks < (lengths + 1) // 2] * bool((lengths % 2).any())]
+    sides = (side for mark in marks for side in ((mark, "earlier"), (~mark, "later")))
+    return [_half(design, np.flatnonzero(rows), name) for rows, name in sides]
+
+
+def shares_of(design: Design, cut: Sequence[Half], factors: np.ndarray) -> np.ndarray:
+    """Return each half's part (H, ...) in their mean, under (..., n) factors."""
+    weights = factors if design.weights is None else factors * design.weights
+    masses = np.array([weights[..., half.rows].sum(axis=-1) for half in cut])
+    return masses / np.maximum(masses.sum(axis=0), np.finfo(float).tiny)
+
+
+def check_length(spec: EstimatorSpec, design: Design) -> list[Notice]:
+    """Refuse a panel that is too short for the estimator, and warn of one that biases it.
+
+    Small fixed effects flatten the curve of a slope, so the bias grows with the term's effect on
+    the spread, and a flat curve has none.
+    """
+    if spec.jackknifed:
+        _require_halves(spec, design)
+    elif design.groups is not None and np.bincount(design.groups).max() < 3:
+        message = (
+            "No fixed effect has three rows, so the estimator moments cannot tell how the spread "
+            "varies. Choose quantile_regression, or use coarser effects."
+        )
+        raise InputError("short_panel", message, "formula")
+    sets, columns = effect_sets(design, [])
+    if not sets or not columns:
+        return []
+    stretches, skew = _stretches(spec, design, Partialled(design, sets, columns))
+    found = (_bias(spec, design, codes, skew) for codes in sets)
+    sizes, rows, halved = max(found, key=lambda bias: bias.sizes.max())
+    biased = (sizes * stretches > _TOLERATED).any(axis=1)
+    if not biased.any():
+        return []
+    if not spec.jackknifed and rows >= _FEWEST_PERIODS["moments"]:
+        remedy = "Give `time` for the split-panel jackknife."
+    elif halved and spec.estimator == "quantile_regression" and spec.quantiles != [0.5]:
+        remedy = "Use quantiles nearer the median."
+    else:
+        remedy = "The median of quantile_regression is the least biased."
+    flat = not np.ptp(getattr(spec, "null", 0.0))
+    message = (
+        f"With about {rows:.0f} rows for each fixed effect, the estimates of "
+        f"{listing([design.terms[j] for j in np.compress(biased, columns)])} may be so biased"
+        f"{', even after the jackknife,' * halved} that their intervals miss: the bias grows with "
+        f"a term's effect on the outcome's spread. "
+        f"{'A test of no effect at all, or of a constant one, is valid. ' * flat}{remedy}"
+    )
+    return [Notice(code="short_panel", message=message, level_holds=flat)]
+
+
+def _require_halves(spec: EstimatorSpec, design: Design) -> None:
+    periods, fewest = int(np.median(_places(design)[1])), _FEWEST_PERIODS[spec.estimator]
+    if periods < fewest:
+        message = (
+            f"A typical unit has {count(periods, 'period')}, and the split-panel jackknife of "
+            f"{spec.estimator} needs {fewest}. Leave `time` out."
+        )
+        raise InputError("short_panel", message, "time")
+    halves(design)
+
+
+def _bias(spec: EstimatorSpec, design: Design, codes: np.ndarray, skew: float) -> _Bias:
+    """Gauge the bias that one set of effects causes."""
+    rows, quantiles = codes.size / (int(codes.max()) + 1), np.array(spec.quantiles)
+    reach = np.abs(ndtri(quantiles))
+    if not spec.jackknifed or is_nested(codes, _periods(design)):
+        return _Bias(_FIRST_ORDER * (reach + _BY_SKEW * skew) / max(rows - 1, 1), rows, False)
+    if spec.estimator == "moments":
+        return _Bias(_SECOND_ORDER * reach / rows**2, rows, True)
+    beyond = rows * np.minimum(quantiles, 1 - quantiles)
+    return _Bias(_AT_EXTREME / np.maximum(beyond, 1) ** 2, rows, True)
+
+
+def _stretches(
+    spec: EstimatorSpec, design: Design, partialled: Partialled
+) -> tuple[np.ndarray, float]:
+    """Return each term's effect on the residuals' size, in standard errors of its slope, (p, T).
+
+    Those are the errors of moments, or of least squares in place of an ordinary fit's. Skewed
+    outcomes make them small on one side. Return too the residuals' median over their mean size.
+    """
+    residuals, directions = partialled.residuals(design.y), partialled.influence()
+    sizes, directions = np.abs(residuals), directions * partialled.weights
+    location, scale = (
+        partialled.sums(directions * each) for each in (residuals, partialled.residuals(sizes))
+    )
+    median, *errors = np.quantile(residuals, [0.5, *spec.quantiles]) / (sizes.mean() or 1)
+    errors = errors if spec.estimator == "moments" else [0.0]
+    noise = np.array([np.linalg.norm(location + error * scale, axis=1) for error in errors]).T
+    return np.abs(directions @ sizes)[:, None] / np.where(noise > 0, noise, np.inf), abs(median)
+
+
+def _periods(design: Design) -> np.ndarray:
+    return np.unique(design.numbers["time"], return_inverse=True)[1]
+
+
+def _places(design: Design) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rank of each row's period among its unit's, and the number of those."""
+    periods = _periods(design)
+    # The units are the finest fixed effect that is followed over time.
+    spanning = [codes for codes in design.effects if not is_nested(codes, periods)]
+    if not spanning:
+        message = (
+            "`time` asks for the split-panel jackknife, which needs fixed effects of units that "
+            "are seen in several periods, as in y ~ d | unit. Add them, or leave `time` out."
+            ' For blocks of a time series, use subsampling with sampling "blocks".'
+        )
+        raise InputError("invalid_spec", message, "time")
+    units, width = max(spanning, key=np.max).astype(np.int64), int(periods.max()) + 1
+    cells, places = np.unique(units * width + periods, return_inverse=True)
+    lengths = np.bincount(cells // width)
+    return places - (np.cumsum(lengths) - lengths)[units], lengths[units]
+
+
+def _half(design: Design, rows: np.ndarray, name: str) -> Half:
+    own, shown = design.take(rows), design.n_reported
+    order = [*range(shown, len(design.terms)), *range(shown)]
+    idle = sorted(redundant_columns(own.x, order, own.groups, True))
+    if idle and idle[0] < shown:
+        periods = _periods(design)
+        dated = any(idle[0] in own and is_nested(periods, codes) for codes, own in design.factors)
+        remedy = "Write period effects after |" if dated else "Remove it if it is a control"
+        message = (
+            f"The split-panel jackknife fits each half of the periods alone, and in the {name} "
+            f"half {quote(design.terms[idle[0]])} does not vary apart from the fixed effects and "
+            f"the other terms. {remedy}, or leave `time` out."
+        )
+        raise InputError("unidentified_target", message, "time")
+    terms = [term for j, term in enumerate(own.terms) if j not in idle]
+    return Half(rows, replace(own, x=np.delete(own.x, idle, axis=1), terms=terms))
+
+
+def check_halves(
+    spec: EstimatorSpec, design: Design, tested: Sequence[int], diagnosis: Diagnosis
+) -> tuple[float, list[Notice]]:
+    """Return the effective clusters, which are the jackknife's if those are few, and warn then."""
+    whole = diagnosis.effective_clusters
+    if not spec.jackknifed:
+        return whole, []
+    partialled, directions = _directions(design, tested)
+    cut, directions = halves(design), 2 * directions
+    for half, share in zip(cut, shares_of(design, cut, np.ones(design.y.size)), strict=True):
+        directions[:, half.rows] -= share * _directions(half.design, tested)[1]
+    effective = min(float(way.effective(directions).min()) for way in partialled.by_each(design))
+    if effective >= ENOUGH_IN_EFFECT:
+        return whole, []
+    if whole < ENOUGH_IN_EFFECT:
+        return min(effective, whole), []
+    units = "rows" if design.clusters is None else "clusters"
+    message = (
+        f"In one half of the periods the tested term varies in few {units}, so the split-panel "
+        f"jackknife rests on about {effective:.0f} equal ones, where the uncorrected fit has "
+        f"{whole:.0f}. It is erratic, and tests can reject far too often. Leave `time` out."
+    )
+    return effective, [Notice(code="unequal_halves", message=message)]
+
+
+def _directions(design: Design, tested: Sequence[int]) -> tuple[Partialled, np.ndarray]:
+    """Return each row's part, for a unit of its weight, in the tested least squares slopes."""
+    partialled = Partialled(design, *effect_sets(design, tested))
+    return partialled, partialled.influence()[[partialled.columns.index(j) for j in tested]]

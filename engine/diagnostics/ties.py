@@ -1,0 +1,51 @@
+"""What methods have to know and say about one quantile regression on all the rows."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from quantinfer.api_schemas.results import Notice
+from quantinfer.engine.data.messages import warn_at
+from quantinfer.engine.diagnostics.diagnosis import ties_matter
+from quantinfer.engine.formula import Design
+
+
+def tied_on_fit(design: Design, quantiles: Sequence[float], residuals: np.ndarray) -> np.ndarray:
+    """Return whether, at each quantile, the outcome has a mass point on the fitted plane."""
+    # A continuous outcome puts one row there for each parameter.
+    extra = (residuals == 0).sum(axis=1) - design.n_parameters
+    return ties_matter(extra, design.y.size, np.array(quantiles))
+
+
+def warn_of_ties(
+    design: Design, quantiles: Sequence[float], where: np.ndarray, level_holds: bool
+) -> list[Notice]:
+    if not where.any():
+        return []
+    n_values = np.unique(design.y).size
+    kind = "binary" if n_values == 2 else f"discrete, with {n_values:,} values"
+    named = f": the outcome is {kind}" * (10 * n_values < design.y.size)
+    text = (
+        f"many rows lie exactly on the fitted quantile{named}. "
+        + (
+            "The tests allow for that, but miss an effect that does not move a quantile to another "
+            "value. "
+            if level_holds
+            else "These standard errors, intervals and tests assume a continuous outcome, and are "
+            "unreliable there. "
+        )
+        + _remedy_for_ties(design, level_holds)
+    )
+    notices = warn_at("tied_outcome", text, quantiles, where)
+    return [each.model_copy(update={"level_holds": level_holds}) for each in notices]
+
+
+def _remedy_for_ties(design: Design, level_holds: bool) -> str:
+    """`distribution` takes neither instruments nor censoring, and `censored` no jitter."""
+    estimator = design.setting and design.setting.options.estimator
+    if estimator == "censored":
+        refits = " Or use subsampling with its default sampling, which allows for ties."
+        return "Spread the uncensored outcomes over their rounding." + refits * (not level_holds)
+    if estimator == "instrumental":
+        return "Set `jitter`."
+    return "Set `jitter`, or for a treatment with two arms use the method distribution."

@@ -1,0 +1,1 @@
+"""Ordinary quantile regression, with its covariances, rank intervals and gradients."""

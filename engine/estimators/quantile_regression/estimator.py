@@ -1,0 +1,269 @@
+"""Ordinary quantile regression: Koenker and Bassett (1978)."""
+
+from collections.abc import Iterator, Sequence
+from itertools import repeat
+from typing import NamedTuple
+
+import numpy as np
+
+from quantinfer.engine import solver
+from quantinfer.engine.estimators.by_cluster import size_balancing
+from quantinfer.engine.estimators.by_cluster.regressions import Regressions
+from quantinfer.engine.estimators.protocol import (
+    CovarianceChoice,
+    Curves,
+    FitsSubsets,
+    Gradients,
+    HasInfluence,
+    InversionRequest,
+    Inverts,
+    Perturbs,
+)
+from quantinfer.engine.estimators.quantile_regression.gradients import cluster_gradients
+from quantinfer.engine.estimators.quantile_regression.rank_inversion import (
+    Inversion,
+    Question,
+    invert,
+)
+from quantinfer.engine.estimators.quantile_regression.sandwich import Sandwich, neighbours, sandwich
+from quantinfer.engine.formula import Design
+from quantinfer.engine.solver import Fits, MultiplierMatrix, PerturbedFits, Problem, Resampler
+from quantinfer.engine.stats import influence, two_way
+from quantinfer.engine.stats.densities import densities_at_fit, kernel_weights, kernel_widths
+from quantinfer.engine.stats.groups import is_dummy
+from quantinfer.engine.stats.quantiles import empirical_distribution, seconds_to_sort
+
+# Numbers in the designs of one call to the solver. A cluster's rows recur in each of its pairs.
+_SOLVER_CALL = 2**23
+# Below this share of the rows, a subsample is quicker fitted afresh on its own rows.
+_GATHERED_SHARE = 0.25
+
+
+def problem_of(model: Design | Regressions, rows: slice | np.ndarray | None = None) -> Problem:
+    """Return the solver's problem for all the rows of a model, or for some."""
+    x, y, weights, groups = model.x, model.y, model.weights, model.groups
+    if rows is None:
+        return Problem(x, y, weights, groups)
+    return Problem(
+        x[rows],
+        y[rows],
+        None if weights is None else weights[rows],
+        None if groups is None else np.unique(groups[rows], return_inverse=True)[1],
+    )
+
+
+class Original(NamedTuple):
+    problem: Problem
+    resampler: Resampler
+
+    @property
+    def fits(self) -> Fits:
+        return self.resampler.fits
+
+
+class QuantileRegression(
+    Perturbs[Original], HasInfluence[Original], Inverts, FitsSubsets[Regressions]
+):
+    def seconds_per_fit(self, design: Design) -> float:
+        n_rows, n_terms = design.x.shape
+        return solver.seconds_per_fit(n_rows, n_terms, design.n_groups, warm=False)
+
+    def fit(self, design: Design, quantiles: Sequence[float]) -> Fits:
+        return solver.fit(problem_of(design), quantiles)
+
+    def residuals(self, design: Design, fits: Fits) -> np.ndarray:
+        return solver.residuals(problem_of(design), fits)
+
+    def covariance(
+        self, design: Design, quantiles: Sequence[float], fits: Fits, choice: CovarianceChoice
+    ) -> Sandwich:
+        residuals, codes = self.residuals(design, fits), two_way.groupings(design)
+        return sandwich(problem_of(design), quantiles, residuals, codes, choice)
+
+    def fit_each(
+        self,
+        designs: Sequence[Design],
+        quantiles: Sequence[float],
+        choices: Sequence[CovarianceChoice],
+    ) -> Iterator[tuple[Fits, np.ndarray, Sandwich]]:
+        taus = np.asarray(quantiles, float)
+        wanted = (
+            (problem_of(design), np.concatenate([taus, neighbours(taus, design.y.size, choice)]))
+            for design, choice in zip(designs, choices, strict=True)
+        )
+        each = zip(designs, choices, solver.fit_each(wanted), strict=True)
+        for design, choice, (problem, every) in each:
+            fits = Fits(*(field[: taus.size] for field in every))
+            around = Fits(*(field[taus.size :] for field in every))
+            residuals, codes = solver.residuals(problem, fits), two_way.groupings(design)
+            yield fits, residuals, sandwich(problem, quantiles, residuals, codes, choice, around)
+
+    def invert(
+        self,
+        designs: Sequence[Design],
+        quantiles: Sequence[float],
+        asked: Sequence[InversionRequest],
+    ) -> Iterator[tuple[Fits, Inversion]]:
+        pairs = zip(designs, asked, strict=True)
+        for some in solver.batches(pairs, lambda pair: problem_of(pair[0])):
+            starts = self.fit_full_sample([design for design, _ in some], quantiles)
+            each = zip(some, starts, strict=True)
+            found = invert([Question(design, *full, own) for (design, own), full in each])
+            yield from zip((full.fits for full in starts), found, strict=True)
+
+    def fit_full_sample(
+        self, designs: Sequence[Design], quantiles: Sequence[float]
+    ) -> list[Original]:
+        problems = [problem_of(design) for design in designs]
+        clusters = [design.cluster_codes for design in designs]
+        return list(map(Original, problems, Resampler.many(problems, quantiles, clusters)))
+
+    def seconds_per_refit(self, design: Design, share: float = 1.0) -> float:
+        n_rows, n_terms = design.x.shape
+        if design.groups is None and share <= _GATHERED_SHARE:
+            return solver.seconds_per_fit(int(share * n_rows), n_terms, warm=False)
+        return solver.seconds_per_fit(n_rows, n_terms, design.n_groups)
+
+    def reweighted(self, full: Original, factors: np.ndarray, share: float) -> Fits:
+        if full.problem.groups is None and share <= _GATHERED_SHARE:
+            return _fit_gathered(full.problem, factors, full.resampler.quantiles)
+        return full.resampler.reweighted(factors)
+
+    def influence(self, design: Design, full: Original, index: int, rule: str) -> np.ndarray:
+        fits, quantile = (
+            Fits(*(f[index : index + 1] for f in full.fits)),
+            full.resampler.quantiles[index],
+        )
+        residuals, weights = self.residuals(design, fits), influence.row_weights(design)
+        widths = kernel_widths(residuals, weights, quantile, rule)
+        density = densities_at_fit(residuals, weights, widths, design.groups is not None)
+        psi = solver.rank_scores(full.problem, fits, [quantile])
+        return influence.regression_influence(design, weights, density, psi)
+
+    def gradients(self, design: Design, full: Original, tested: Sequence[int]) -> list[Gradients]:
+        scores = solver.rank_scores(full.problem, full.fits, full.resampler.quantiles)
+        densities = self.residuals(design, full.fits)
+        for row, quantile in zip(densities, full.resampler.quantiles, strict=True):
+            row[:] = kernel_weights(row, quantile)
+        return list(cluster_gradients(design, scores, tested, densities))
+
+    def perturbed(
+        self,
+        starts: Sequence[Original],
+        multipliers: Sequence[MultiplierMatrix],
+        gradients: Sequence[np.ndarray | None],
+    ) -> list[PerturbedFits]:
+        resamplers = [full.resampler for full in starts]
+        return Resampler.perturbed_many(resamplers, multipliers, gradients)
+
+    def seconds_per_subset(self, model: Regressions, n_quantiles: int) -> float:
+        rows = int(model.lengths.mean())
+        if _saturated(model):
+            return seconds_to_sort(rows)
+        n_groups = 0 if model.groups is None else min(int(model.groups.max()) + 1, rows)
+        fits = n_quantiles * (1 if model.balancing is None else 1 + size_balancing.FEWEST)
+        return fits * solver.seconds_per_fit(rows, model.x.shape[1], n_groups, warm=False)
+
+    def fit_subsets(
+        self, requests: Sequence[tuple[Regressions, np.ndarray]], quantiles: np.ndarray
+    ) -> list[Curves]:
+        """Take empirical quantiles where they suffice, and solve the rest together."""
+        results: dict[int, Curves] = {}
+        # The positions of the requests that one call to the solver can share.
+        queues: dict[tuple[int, bool], list[int]] = {}
+        for position, (model, chosen) in enumerate(requests):
+            if _saturated(model):
+                each = map(_from_quantiles, repeat(model), chosen.tolist(), repeat(quantiles))
+                results[position] = Curves.exact(np.array(list(each)))
+            else:
+                queues.setdefault((model.x.shape[1], model.groups is None), []).append(position)
+        for queue in queues.values():
+            solved = [_solve(call, quantiles) for call in _calls([requests[k] for k in queue])]
+            joined, end = [np.concatenate(field) for field in zip(*solved, strict=True)], 0
+            for position in queue:
+                full, end = end, end + requests[position][1].size
+                results[position] = Curves(*(field[full:end] for field in joined))
+        return [results[position] for position in range(len(requests))]
+
+
+ESTIMATOR = QuantileRegression()
+
+
+def _fit_gathered(problem: Problem, factors: np.ndarray, quantiles: np.ndarray) -> Fits:
+    """Fit each resample on the rows that it holds, padded with rows of no weight."""
+    draws, rows = np.nonzero(factors)
+    lengths = np.bincount(draws)
+    slots = np.arange(rows.size) - (np.cumsum(lengths) - lengths)[draws]
+    taken = np.zeros((len(factors), lengths.max()), dtype=np.intp)
+    weights = np.zeros(taken.shape)
+    taken[draws, slots], weights[draws, slots] = rows, factors[draws, rows]
+    if problem.weights is not None:
+        weights *= problem.weights[taken]
+    return solver.fit_stacked(problem.x[taken], problem.y[taken], weights, quantiles)
+
+
+class _Subset(NamedTuple):
+    model: Regressions
+    position: int
+    problems: list[Problem]  # the whole subset's, then its subsamples'
+
+
+def _calls(requests: Sequence[tuple[Regressions, np.ndarray]]) -> Iterator[list[_Subset]]:
+    """Yield the subsets in order, as many at a time as a call may hold."""
+    call, numbers = [], 0
+    for model, chosen in requests:
+        for subset, whole in zip(chosen.tolist(), model.rows(chosen), strict=True):
+            problems = [
+                problem_of(model, r) for r in (whole, *size_balancing.subsamples(model, subset))
+            ]
+            call.append(_Subset(model, subset, problems))
+            if (numbers := numbers + sum(each.x.size for each in problems)) >= _SOLVER_CALL:
+                yield call
+                call, numbers = [], 0
+    if call:
+        yield call
+
+
+def _solve(call: Sequence[_Subset], quantiles: np.ndarray) -> Curves:
+    fits = solver.fit_many([problem for subset in call for problem in subset.problems], quantiles)
+    counts = np.array([len(subset.problems) for subset in call])
+    targets = np.repeat([subset.model.target for subset in call], counts)
+    each = np.arange(targets.size), slice(None), targets
+    found = Curves(fits.coefficients[each], fits.verified, fits.identified[each])
+    return size_balancing.by_subset(
+        [(subset.model, subset.position) for subset in call], counts, found
+    )
+
+
+def _saturated(model: Regressions) -> bool:
+    """Whether the model is a constant, alone or with a 0/1 target."""
+    if not model.intercept or model.x.shape[1] != model.target + 1 or model.target > 1:
+        return False
+    return is_dummy(model.x[:, model.target])
+
+
+def _from_quantiles(model: Regressions, subset: int, quantiles: np.ndarray) -> np.ndarray:
+    def arms(rows: slice | np.ndarray) -> list[tuple[np.ndarray, np.ndarray | None]]:
+        y, ones = model.y[rows], model.x[rows, model.target] == 1
+        return [
+            (y[arm], None if model.weights is None else model.weights[rows][arm])
+            for arm in (ones, ~ones)[: 1 + model.target]
+        ]
+
+    def contrast(curves: list[np.ndarray]) -> np.ndarray:
+        return curves[0] - curves[1] if model.target else curves[0]
+
+    def plain(samples: list[tuple[np.ndarray, np.ndarray | None]]) -> np.ndarray:
+        return contrast([empirical_distribution(*arm).quantiles(quantiles) for arm in samples])
+
+    whole = arms(next(model.rows(np.array([subset]))))
+    if model.balancing is None:
+        return plain(whole)
+    if any(weights is not None and np.ptp(weights) for _, weights in whole):
+        values = np.array(
+            [plain(whole), *map(plain, map(arms, size_balancing.subsamples(model, subset)))]
+        )
+        return size_balancing.combined(model, subset, values, np.ones(values.shape, bool))
+    caps, lot = model.balancing.caps, size_balancing.tie_break_uniform(model, subset)
+    size = min(y.size for y, _ in whole) if caps is None else caps[model.subsets[subset, 0]]
+    return contrast([size_balancing.balanced_quantiles(y, size, quantiles, lot) for y, _ in whole])

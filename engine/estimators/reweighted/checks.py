@@ -1,0 +1,111 @@
+"""Whether a treatment has two arms that overlap."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.results import Notice
+from quantinfer.api_schemas.specs.estimators import EstimatorSpec
+from quantinfer.api_schemas.specs.restrictions import ALL_SLOPES
+from quantinfer.engine.data.messages import count, quote
+from quantinfer.engine.estimators.by_cluster.regressions import Regressions
+from quantinfer.engine.estimators.reweighted.propensity import Propensity, propensity
+from quantinfer.engine.estimators.samples import Samples, resamples
+from quantinfer.engine.formula import Design
+from quantinfer.engine.formula.design import Setting
+from quantinfer.engine.stats.quantiles import effective_rows
+
+# Overlap is poor when reweighting leaves an arm less than this share of what its rows were worth.
+_POOR_OVERLAP = 0.4
+_REMEDY = 'Set `trim` (0.05 is usual), set effect_on to "treated", or remove controls'
+NO_ESTIMATE = (
+    "no_overlap",
+    "The controls tell the arms apart perfectly, on some rows or all, in",
+    _REMEDY,
+)
+
+
+def two_arms(spec: EstimatorSpec, design: Design) -> tuple[Design, Design]:
+    """Keep the intercept and the treatment, as 0 and 1. Every other column goes to the logit.
+
+    Return too the design under the weights that make the arms alike.
+    """
+    column = design.target_index(None if spec.target in (ALL_SLOPES, "Intercept") else spec.target)
+    term, values = design.terms[column], design.x[:, column]
+    _require_two_values(values, term)
+    others = [j for j, name in enumerate(design.terms) if name not in ("Intercept", term)]
+    terms = ["Intercept", term]
+    design = replace(
+        design,
+        x=np.column_stack([np.ones(values.size), values > values.min()]),
+        terms=terms,
+        n_reported=2,
+        written_terms=terms,
+        effects=[],
+        factors=[],
+        setting=Setting(spec, term, design.x[:, others], [design.terms[j] for j in others]),
+    )
+    samples = resamples(design)
+    found = propensity(samples)
+    weights = found.weights[0].sum(axis=0)
+    if unmatched := int(found.unmatched.sum()):
+        message = (
+            f"The arms of {quote(term)} do not overlap: for {count(unmatched, 'row')} the controls "
+            f"say for certain which arm it is, so no row of the other is like it. {_REMEDY}."
+        )
+        raise InputError("no_overlap", message, "formula")
+    if not found.weights[0].any(axis=1).all():
+        message = (
+            f"Trimming leaves one arm of {quote(term)} no rows. Lower `trim`, or remove controls."
+        )
+        raise InputError("no_overlap", message, "trim")
+    if trimmed := int(np.count_nonzero(~found.kept)):
+        message = (
+            f"Left out {count(trimmed, 'row')} with a propensity score within {spec.trim:g} of "
+            f"{'0 or 1' if spec.effect_on == 'all' else '1'}. The effect is that on the others."
+        )
+        design.warnings.append(Notice(code="rows_trimmed", message=message))
+    design.warnings.extend(subset_notices(_overlap(samples, found)))
+    return design, replace(design, weights=np.maximum(weights, 1e-12 * weights.mean()))
+
+
+def require_treatment(model: Regressions, term: str) -> None:
+    if model.intercept and model.target == 0:
+        message = (
+            "The estimator reweighted compares two arms within each cluster, or pair of clusters. "
+            "Name such a treatment as `target`. If whole clusters are treated, use crk."
+        )
+        raise InputError("treatment_not_binary", message, "target")
+    _require_two_values(model.x[:, model.target], term)
+
+
+def measure(samples: Samples) -> np.ndarray:
+    """Return each sample's overlap, or zero if it gives no estimate."""
+    return _overlap(samples, propensity(samples))
+
+
+def subset_notices(overlaps: np.ndarray) -> list[Notice]:
+    if not overlaps.size or (typical := np.median(overlaps)) >= _POOR_OVERLAP:
+        return []
+    message = (
+        f"The arms overlap poorly: a few rows get such weights that one arm is worth only "
+        f"{typical:.1%} of its rows{' in a typical cluster' * (overlaps.size > 1)}. The estimates "
+        f"are then biased and erratic, and their intervals too narrow. {_REMEDY}."
+    )
+    return [Notice(code="poor_overlap", message=message)]
+
+
+def _overlap(samples: Samples, found: Propensity) -> np.ndarray:
+    before = effective_rows(samples.weights[:, None] * (found.weights > 0))
+    shares = effective_rows(found.weights) / np.maximum(before, 1)
+    return shares.min(axis=1) * ~found.unmatched.any(axis=1)
+
+
+def _require_two_values(values: np.ndarray, term: str) -> None:
+    if not ((values == values.min()) ^ (values == values.max())).all():
+        message = (
+            f"The estimator reweighted compares two arms, but {quote(term)} does not have two "
+            "values. Name the treatment as `target`, or choose the estimator rif."
+        )
+        raise InputError("treatment_not_binary", message, "target")

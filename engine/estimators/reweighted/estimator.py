@@ -1,0 +1,103 @@
+"""Quantile treatment effects by inverse propensity weights: Firpo (2007).
+
+The intercept is the untreated outcome's quantile in the population, and the target's coefficient
+is how far the treated outcome's lies above it.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from quantinfer.api_schemas.specs.estimators import ArmOverlap, EstimatorDetails
+from quantinfer.engine.estimators.by_cluster.regressions import Regressions
+from quantinfer.engine.estimators.multi_step import FullSampleFit, MultiStepEstimator, closed_form
+from quantinfer.engine.estimators.reweighted.propensity import Propensity, propensity
+from quantinfer.engine.estimators.samples import Samples, stack_subsets
+from quantinfer.engine.formula import Design
+from quantinfer.engine.solver import Fits
+from quantinfer.engine.stats import influence
+from quantinfer.engine.stats.densities import densities_at_fit, kernel_widths
+from quantinfer.engine.stats.least_squares import Within
+from quantinfer.engine.stats.quantiles import effective_rows, weighted_quantiles
+
+
+class Arms(NamedTuple):
+    propensity: Propensity
+    values: np.ndarray  # (K, 2, T), the quantiles of the controls and of the treated
+
+
+class Reweighted(MultiStepEstimator[Arms]):
+    unidentified = "has arms that do not overlap", "Remove controls, set `trim`"
+
+    def estimate(
+        self, samples: Samples, quantiles: np.ndarray, whole: FullSampleFit[Arms] | None
+    ) -> tuple[Fits, Arms]:
+        """A resample in which a few rows have no like in the other arm keeps them, at weight 1."""
+        count, p, _ = samples.x.shape
+        found = propensity(samples, whole and whole.steps.propensity)
+        arms = found.weights.swapaxes(0, 1)
+        values = np.stack([weighted_quantiles(samples.y, arm, quantiles) for arm in arms], axis=1)
+        coefficients = np.zeros((count, quantiles.size, p))
+        coefficients[..., 0] = values[:, 0]
+        coefficients[..., samples.column] = values[:, 1] - values[:, 0]
+        overlapping = (arms * ~found.unmatched).any(axis=2).all(axis=0)
+        identified = overlapping[:, None].repeat(p, axis=1)
+        return closed_form(coefficients, coefficients[..., :0], identified), Arms(found, values)
+
+    def subset_samples(
+        self, model: Regressions, rows: Sequence[np.ndarray], wholes: Sequence[np.ndarray]
+    ) -> Samples:
+        """An arm that was cut down keeps its weight, so that the population stays the same."""
+        samples, target = stack_subsets(model, rows), model.x[:, model.target]
+        for weights, part, whole in zip(samples.weights, rows, wholes, strict=True):
+            before, after = (target[each] > target[whole].min() for each in (whole, part))
+            growth = np.bincount(before, minlength=2) / np.maximum(
+                np.bincount(after, minlength=2), 1
+            )
+            weights[: part.size] *= growth[after.astype(np.intp)]
+        return samples
+
+    def influence(
+        self, design: Design, full: FullSampleFit[Arms], index: int, rule: str
+    ) -> np.ndarray:
+        """Each arm's weighted score, less what the logit's own error takes out of it."""
+        assert design.setting is not None
+        found, quantile = full.steps.propensity, full.quantiles[index]
+        weights, score = influence.row_weights(design), expit(found.log_odds.values)
+        arms, gaps = found.weights[0], design.y - full.steps.values[0, :, index, None]
+        scores, slopes = arms * influence.quantile_scores(gaps, arms, quantile), []
+        for own, arm in zip(gaps[:, None], arms[:, None], strict=True):
+            widths = kernel_widths(own, arm, quantile, rule)
+            slopes.append(np.vecdot(arm, densities_at_fit(own, arm, widths, False)))
+        # The derivatives of the logarithms of the arms' weights in the log odds.
+        everyone = design.setting.options.effect_on == "all"
+        rates = np.vstack([score, score - 1]) if everyone else np.array([[1.0], [0.0]])
+        logit = Within(found.terms, weights * score * (1 - score)).directions()[0]
+        scores += (scores * rates) @ found.terms[0].T @ logit * (weights * (found.treated - score))
+        control, treated = scores / np.where(np.array(slopes) > 0, slopes, np.nan)
+        return np.array([control, treated - control])
+
+    def details(self, full: FullSampleFit[Arms]) -> EstimatorDetails:
+        found, rows = full.steps.propensity, []
+        for arm, weights in enumerate(found.weights[0]):
+            own = found.treated == arm
+            scores = expit(found.log_odds.values[own])
+            rows.append(
+                ArmOverlap(
+                    arm=("control", "treated")[arm],
+                    rows=scores.size,
+                    trimmed=int(np.count_nonzero(~found.kept[own])),
+                    effective_rows=float(effective_rows(weights)),
+                    lowest_score=float(scores.min()),
+                    highest_score=float(scores.max()),
+                )
+            )
+        return EstimatorDetails(overlap=rows)
+
+    def seconds(self, n_rows: float, n_terms: int, n_groups: int, guided: bool) -> float:
+        return 1e-9 * (5000 + n_rows * (120 + n_terms * (10 + n_terms / 8)))
+
+
+ESTIMATOR = Reweighted()

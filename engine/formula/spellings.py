@@ -1,0 +1,107 @@
+"""Stata's factor variables in our spelling: i.g, ib2.g, c.x, # and ##."""
+
+import re
+from collections import Counter
+from collections.abc import Callable
+from itertools import combinations
+
+from quantinfer.engine.data.messages import quote
+from quantinfer.engine.formula.expression import refuse
+
+_OPERAND = r"(?:\w+\.)?`[^`]+`|[\w.\u0300-\u036f]++(?!\s*\()"
+_PIECE = re.compile(
+    rf"""(?P<chain>(?:{_OPERAND})(?:\s*\#\#?\s*(?:{_OPERAND}))*)
+    | "[^"]*"|'[^']*'|“[^”]*”|‘[^’]*’|[\w.]+|[\#|()~]""",
+    re.VERBOSE,
+)
+_PREFIXED = re.compile(r"(\w+)\.((?![eE]\d*$)[^\W\d].*|`.*`)", re.DOTALL)
+# Each further ## doubles the number of terms.
+_LONGEST_CHAIN = 6
+
+
+def respelled(text: str, is_column: Callable[[str], object]) -> str:
+    """Rewrite a formula or a term. A column that is really called i.x stays a column."""
+    if "." not in text and "#" not in text:
+        return text
+    depth, absorbed = 0, False
+
+    def rewrite(piece: re.Match[str]) -> str:
+        nonlocal depth, absorbed
+        depth += (piece[0] == "(") - (piece[0] == ")")
+        if piece[0] == "|" and depth == 0:
+            # Fixed effects follow, unless this is the bar before the endogenous term.
+            signs = (each[0] for each in _PIECE.finditer(text, piece.end()) if each[0] in "|~")
+            absorbed = next(signs, "|") == "|"
+        if piece[0] == "#":
+            refuse("formula", "# joins columns only. Otherwise write a:b for #, and a*b for ##.")
+        return _chain(piece[0], is_column, absorbed) if piece["chain"] else piece[0]
+
+    return _PIECE.sub(rewrite, text)
+
+
+def _chain(text: str, is_column: Callable[[str], object], absorbed: bool) -> str:
+    words = re.findall(rf"##?|{_OPERAND}", text)
+    if len(words) > 2 * _LONGEST_CHAIN:
+        refuse("formula", f"# and ## may join at most {_LONGEST_CHAIN} columns.")
+    groups: list[list[str]] = []
+    for sign, word in zip(["##", *words[1::2]], words[::2], strict=True):
+        if sign == "##":
+            groups.append([])
+        groups[-1].append(_factor(word, is_column, len(words) > 1, absorbed))
+    subsets = (s for size in range(len(groups)) for s in combinations(groups, size + 1))
+    terms = dict.fromkeys(_product([f for group in subset for f in group]) for subset in subsets)
+    return " + ".join(terms) if absorbed or len(terms) == 1 else f"({' + '.join(terms)})"
+
+
+def _product(factors: list[str]) -> str:
+    """c.x#c.x is a square, where x:x is only x."""
+    return ":".join(
+        name if power == 1 or name.startswith("C(") else f"I({name}^{power})"
+        for name, power in Counter(factors).items()
+    )
+
+
+def _factor(word: str, is_column: Callable[[str], object], joined: bool, absorbed: bool) -> str:
+    found = None if is_column(word) else _PREFIXED.fullmatch(word)
+    prefix, name = found.groups() if found else ("", word)
+    if prefix == "c":
+        if absorbed:
+            refuse("formula", f"Fixed effects have no slopes. Put {quote(word)} before the |.")
+        return _factor(name, is_column, False, absorbed)
+    if base := re.fullmatch(r"i|i?b(\d+)", prefix):
+        name = _factor(name, is_column, False, absorbed)
+        return name if absorbed else f"C({name}, ref={base[1]})" if base[1] else f"C({name})"
+    if prefix and is_column(name.strip("`")):
+        if re.fullmatch(r"(?:[LFDS]\d*)+", prefix, re.IGNORECASE):
+            refuse(
+                "formula",
+                f"{quote(word)} is a lag, lead or difference, and a job does not know the order "
+                f"of time. Make it a column first; in Stata: generate new = {word}",
+            )
+        if level := re.fullmatch(r"i?(\d+)", prefix):
+            refuse("formula", f"For the dummy {quote(word)} write I({name} == {level[1]}).")
+    # Beside #, Stata takes a column with no prefix as a factor.
+    return f"C({word})" if joined and not absorbed else word
+
+
+def terms_named(name: str, terms: list[str]) -> list[str]:
+    """The terms that a name fits, by the strictest of three comparisons that finds any."""
+    if name in terms:
+        return [name]
+    if not any(_plain(term) == _plain(name) for term in terms):
+        name = respelled(name, lambda word: any(word in term for term in terms))
+    wanted = _plain(name)
+    same = [term for term in terms if _plain(term) == wanted]
+    return same or [term for term in terms if _factors(term) == _factors(name) and "[" not in name]
+
+
+def _plain(term: str) -> str:
+    term = re.sub(r"[\s`]|\bnp\.", "", term).replace("**", "^").replace('"', "'")
+    term = re.sub(r"\b(?:as\.)?factor\(", "C(", term).replace("[T.", "[")
+    return term.casefold().replace("(intercept)", "intercept")
+
+
+def _factors(term: str) -> list[str]:
+    """The factors of a term, without their levels and without C()."""
+    bare = re.sub(r"\[.*?\](?=:|$)", "", _plain(term)).split(":")
+    return sorted(re.sub(r"^(?:c\(|relevel\()+([^(),]*).*", r"\1", factor) for factor in bare)

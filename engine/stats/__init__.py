@@ -1,0 +1,1 @@
+"""Statistical building blocks in plain NumPy, which know nothing of estimators or methods."""

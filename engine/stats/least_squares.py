@@ -1,0 +1,104 @@
+"""Weighted least squares in many samples at once, net of their fixed effects. Imports no JAX."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from quantinfer.engine.stats.groups import group_sums
+
+# Cross-products cannot tell a smaller eigenvalue of the columns' cosines from zero.
+_SINGULAR = 1e-13
+# Below this one, a second pass restores the digits that squaring lost.
+_WELL_CONDITIONED = 1e-4
+# What is left of a column is rounding below this share of its size.
+_ROUNDING = 1e-13
+# A coefficient is arbitrary when it has this share in a direction that changes no fitted value.
+_INVOLVED = 1e-6
+
+
+class LeastSquaresFits(NamedTuple):
+    coefficients: np.ndarray  # (K, m, p)
+    effects: np.ndarray  # (K, m, G)
+    residuals: np.ndarray  # (K, m, n)
+
+
+class Within:
+    """An orthonormal `basis` (K, p, n) of K designs, in which a collinear column is zero."""
+
+    def __init__(
+        self,
+        x: np.ndarray,
+        weights: np.ndarray,
+        groups: np.ndarray | None = None,
+        n_groups: int = 0,
+    ) -> None:
+        count, p, _ = x.shape
+        self._totals = _or_one(weights.sum(axis=1))[:, None, None]
+        self.shares = weights / self._totals[:, 0]
+        self._first, self._cells, self._n_groups = x[:, :1], None, n_groups
+        if groups is not None:
+            self._cells = groups + n_groups * np.arange(count)[:, None]
+            self._masses = _or_one(self._by_group(self.shares))
+        self._taken, left = self._centred(x)
+        gram = (left * self.shares[:, None]) @ left.mT
+        sizes = np.sqrt(gram.diagonal(axis1=1, axis2=2))
+        centring = np.tile(np.eye(p), (count, 1, 1))
+        if groups is None and p:
+            # The first column, which is usually the constant, comes back as it was.
+            left[:, 0], centring[:, 1:, 0] = x[:, 0], -self._taken[:, 1:, 0]
+            gram[:, 0] = gram[:, :, 0] = np.matvec(left, self.shares * x[:, 0])
+            sizes = np.sqrt(gram.diagonal(axis1=1, axis2=2))
+        raw = np.sqrt(np.einsum("kpn,kpn,kn->kp", x, x, self.shares))
+        varies = sizes > _ROUNDING * raw
+        sizes = _or_one(np.where(varies, sizes, raw))
+        scales = varies / sizes
+        values, vectors = np.linalg.eigh(gram * scales[:, :, None] * scales[:, None])
+        self.kept = values > _SINGULAR
+        whitening = _whitening(values, vectors, self.kept) * scales[:, None]
+        self.basis = whitening @ left
+        if np.any(values[self.kept] < _WELL_CONDITIONED):
+            gram = (self.basis * self.shares[:, None]) @ self.basis.mT
+            again = np.linalg.inv(np.linalg.cholesky(gram + ~self.kept[:, None] * np.eye(p)))
+            self.basis, whitening = again @ self.basis, again @ whitening
+        self._transform = whitening @ centring
+        idle = (vectors * ~self.kept[:, None]).mT / sizes[:, None] @ centring * sizes[:, None]
+        self.identified = np.abs(idle).max(axis=1, initial=0.0) < _INVOLVED
+
+    def fit(self, y: np.ndarray) -> LeastSquaresFits:
+        """Fit each of m outcomes (K, m, n)."""
+        taken, left = self._centred(y)
+        loadings = (left * self.shares[:, None]) @ self.basis.mT
+        coefficients = loadings @ self._transform
+        left -= loadings @ self.basis
+        if self._cells is not None:
+            return LeastSquaresFits(coefficients, taken - coefficients @ self._taken, left)
+        coefficients[..., :1] += taken
+        return LeastSquaresFits(coefficients, taken[..., :0], left)
+
+    def directions(self) -> np.ndarray:
+        """Return (X'WX)⁻¹ x of each row, (K, p, n): the coefficients are its sum times w y."""
+        return self._transform.mT @ self.basis / self._totals
+
+    def _centred(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Take out the groups' means, or else the first column. Return what was taken too."""
+        if self._cells is None:
+            first = self._first * self.shares[:, None]
+            taken = values @ first.mT / _or_one(np.vecdot(first, self._first))[:, None]
+            return taken, values - (taken * self._first if first.shape[1] else 0.0)
+        means, left = np.empty((*values.shape[:2], self._n_groups)), np.empty(values.shape)
+        for j in range(values.shape[1]):
+            means[:, j] = own = self._by_group(values[:, j] * self.shares) / self._masses
+            np.subtract(values[:, j], own.take(self._cells), out=left[:, j])
+        return means, left
+
+    def _by_group(self, values: np.ndarray) -> np.ndarray:
+        assert self._cells is not None
+        return group_sums(values, self._cells, self._n_groups)
+
+
+def _whitening(values: np.ndarray, vectors: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    return (vectors / np.sqrt(np.where(kept, values, np.inf))[:, None]).mT
+
+
+def _or_one(values: np.ndarray) -> np.ndarray:
+    return np.where(values > 0, values, 1.0)
