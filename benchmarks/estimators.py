@@ -90,7 +90,7 @@ def _in_r(name: str, inputs: Any, result: Result, draws: int) -> float | None:
     design, factors = inputs.design, inputs.scheme.drawn(0, 0, draws)
     rows = [row for row in result.estimates if row.term == result.details["target"]]
     near = np.array([[row.estimate for row in rows], [row.std_error for row in rows]], float)
-    x, extra = design.x, design.setting.aids
+    x, extra = design.x, design.setting.auxiliary
     if design.groups is not None:
         x, extra = np.column_stack([np.ones(len(x)), x]), design.groups
     weights = np.ones(len(x)) if design.weights is None else design.weights / design.weights.mean()

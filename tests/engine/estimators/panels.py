@@ -27,7 +27,9 @@ def panel(units, periods, stretch=1.0, kept=1.0, seed=0):
 
 def whole_fit(frame, **fields):
     spec = parse_spec({"method": "fit"} | MODEL | fields)
-    design = job.validate(spec, table_from_columns(frame.to_dict("list"), Limits()), Limits()).design
+    design = job.validate(
+        spec, table_from_columns(frame.to_dict("list"), Limits()), Limits()
+    ).design
     return pooled_fits([spec], [design])[0]
 
 

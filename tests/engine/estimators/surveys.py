@@ -41,7 +41,7 @@ def refits(frame, factors, **fields):
     """Return the coefficients of d, (K, T), under (K, n) factors on the frame's rows."""
     whole = whole_fit(frame, **{"formula": "y ~ d + x", "cluster": None} | fields)
     ordered = factors[:, whole.design.source_rows].astype(float)
-    found = whole.estimator.reweighted(whole.start, ordered, 1.0)
+    found = whole.estimator.reweighted(whole.full, ordered, 1.0)
     return found.coefficients[..., whole.design.terms.index("d")]
 
 

@@ -84,7 +84,7 @@ def test_only_the_published_steps_trim_rows_that_are_far_from_the_point(as_publi
 def test_draws_that_choose_among_cells_of_like_rows_are_fits_to_their_rows(formula):
     frame = capped(2400).round({"x": 0, "top": 0})
     fields = {"estimator": "censored", "formula": formula, "weights": "w"} | POINTS[2]
-    assert whole_fit(frame, **fields).start.steps.cells.members.y.size < 240
+    assert whole_fit(frame, **fields).full.steps.cells.members.y.size < 240
     factors, frames = resampled(frame)
     expected = [column(run(each, **fields)) for each in frames]
     assert refits(frame, factors, **fields) == pytest.approx(np.array(expected))

@@ -53,7 +53,7 @@ def test_a_draw_is_the_jackknife_of_repeated_units(estimator):
     frame = panel(20, 11, kept=0.8)
     whole = whole_fit(frame, estimator=estimator, time="period", weights="w")
     factors = np.random.default_rng(1).poisson(1, (2, 20))[:, whole.design.cluster_codes]
-    draws = whole.estimator.reweighted(whole.start, factors.astype(float), 1.0)
+    draws = whole.estimator.reweighted(whole.full, factors.astype(float), 1.0)
     for counts, found in zip(factors, draws.coefficients, strict=True):
         repeated = frame.iloc[whole.design.source_rows.repeat(counts)].reset_index()
         assert found == pytest.approx(slow_jackknife(repeated, estimator))
@@ -174,5 +174,5 @@ def test_a_control_that_ties_hold_still_has_no_error_and_spares_the_test(cluster
     assert result.tests[0].statistic == pytest.approx(abs(ratio[0]))
     # With some units the ends of x's secant differ by rounding, which is no move.
     whole = whole_fit(frame, time="period", quantiles=[0.5])
-    scores = secants.ESTIMATOR.influence(whole.design, whole.start.whole, 0, "hall_sheather")
+    scores = secants.ESTIMATOR.influence(whole.design, whole.full.whole, 0, "hall_sheather")
     assert np.isnan(scores).all(axis=1).tolist() == [False, True]

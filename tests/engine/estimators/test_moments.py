@@ -46,7 +46,7 @@ def test_a_draw_is_the_fit_to_repeated_rows_though_it_leaves_singletons(effects)
     formula = f"y ~ d + x | {' + '.join(effects)}"
     whole = whole_fit(frame, estimator="moments", formula=formula, weights="w")
     factors = np.random.default_rng(1).poisson(1, (4, len(frame)))
-    draws = whole.estimator.reweighted(whole.start, factors.astype(float), 1.0)
+    draws = whole.estimator.reweighted(whole.full, factors.astype(float), 1.0)
     for counts, found in zip(factors, draws.coefficients, strict=True):
         rows = whole.design.source_rows.repeat(counts)
         assert (frame.iloc[np.unique(rows)].groupby("unit").size() == 1).any()
@@ -64,7 +64,7 @@ def test_errors_match_those_from_leaving_out_each_unit():
     frame = panel(400, 8)
     whole = whole_fit(frame, estimator="moments", weights="w")
     factors = np.not_equal.outer(np.arange(400), whole.design.cluster_codes).astype(float)
-    refits = whole.estimator.reweighted(whole.start, factors, 1.0).coefficients[..., 0]
+    refits = whole.estimator.reweighted(whole.full, factors, 1.0).coefficients[..., 0]
     errors = column(fit(frame, weights="w"), "std_error")
     assert errors == pytest.approx(np.sqrt(399) * refits.std(axis=0), rel=0.1)
 
@@ -76,7 +76,7 @@ def test_errors_hold_where_the_target_multiplies_the_spread(formula):
     frame = pd.DataFrame({"unit": unit, "d": d, "y": (1 + 4 * d) * rng.normal(size=unit.size)})
     whole = whole_fit(frame, estimator="moments", formula=formula)
     factors = rng.exponential(size=(200, 500))[:, whole.design.cluster_codes]
-    refits = whole.estimator.reweighted(whole.start, factors, 1.0).coefficients
+    refits = whole.estimator.reweighted(whole.full, factors, 1.0).coefficients
     spread = refits[..., whole.design.terms.index("d")].std(axis=0)
     assert column(fit(frame, formula=formula), "std_error") == pytest.approx(spread, rel=0.15)
 

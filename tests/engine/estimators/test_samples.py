@@ -106,7 +106,7 @@ def inputs(**fields):
 
 def coefficients(stacked):
     """Regress the outcome on the terms and the instruments."""
-    x = np.concatenate([stacked.x, stacked.aids], axis=1)
+    x = np.concatenate([stacked.x, stacked.auxiliary], axis=1)
     model = Within(x, stacked.weights, stacked.groups, stacked.n_groups)
     return model.fit(stacked.y[:, None]).coefficients[:, 0]
 

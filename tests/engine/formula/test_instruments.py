@@ -52,7 +52,7 @@ def test_the_endogenous_term_comes_first_and_is_the_target(formula, terms, n_gro
     assert (found.terms, found.n_groups) == (terms, n_groups)
     assert found.setting.term == terms[found.target_index(None)] == terms["Intercept" in terms]
     assert found.setting.options.estimator == "instrumental"
-    assert np.array_equal(found.setting.aids[:, 0], Z[found.source_rows])
+    assert np.array_equal(found.setting.auxiliary[:, 0], Z[found.source_rows])
 
 
 @pytest.mark.parametrize(
@@ -76,7 +76,7 @@ def test_instruments_are_coded_as_regressors_beside_the_controls(right, expected
     found = design(f"y ~ {right}")
     assert found.setting.names == list(expected)
     columns = 1.0 * np.column_stack(list(expected.values()))
-    assert found.setting.aids == pytest.approx(columns[found.source_rows])
+    assert found.setting.auxiliary == pytest.approx(columns[found.source_rows])
 
 
 def test_a_tilde_in_a_name_asks_for_no_instruments():
@@ -95,7 +95,9 @@ def test_a_missing_instrument_drops_its_row():
 def test_rows_that_differ_in_an_instrument_alone_have_one_order():
     columns = {name: np.tile(values[:20], 3) for name, values in DATA.items()} | {"z": Z}
     backward = {name: values[::-1] for name, values in columns.items()}
-    first, second = (design("y ~ x | d ~ z", each).setting.aids for each in (columns, backward))
+    first, second = (
+        design("y ~ x | d ~ z", each).setting.auxiliary for each in (columns, backward)
+    )
     assert np.array_equal(first, second)
 
 
