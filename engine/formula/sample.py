@@ -348,7 +348,7 @@ class Selection:
         if not chosen.size:
             raise InputError("no_rows", f"No row meets the condition {quote(text)}.", "where")
         self._warn_of_columns_in(node, "where")
-        unknown = np.count_nonzero(np.isnan(holds))
+        unknown = int(np.count_nonzero(np.isnan(holds)))
         if unknown:
             self.warn(
                 "filter_rows_dropped",
