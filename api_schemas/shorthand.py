@@ -20,10 +20,11 @@ from pydantic.fields import FieldInfo
 
 from quantinfer.api_schemas import aliases
 from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.estimator_traits import ORDINARY
 from quantinfer.api_schemas.limits import current_limits
 from quantinfer.api_schemas.specs import SPECS
 from quantinfer.api_schemas.specs.base import DECILES
-from quantinfer.api_schemas.specs.estimators import ORDINARY, EstimatorSpec, has_instruments
+from quantinfer.api_schemas.specs.estimators import EstimatorSpec, has_instruments
 
 Texts = Mapping[str, Sequence[str]]
 

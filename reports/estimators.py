@@ -2,16 +2,11 @@
 
 from typing import Any
 
+from quantinfer.api_schemas.estimator_traits import KINDS, ORDINARY, Kind, traits_of
 from quantinfer.api_schemas.results import Result
 from quantinfer.api_schemas.shorthand import choices
 from quantinfer.api_schemas.specs import SPECS
-from quantinfer.api_schemas.specs.estimators import (
-    KINDS,
-    ORDINARY,
-    Censoring,
-    EstimatorDetails,
-    Kind,
-)
+from quantinfer.api_schemas.specs.estimators import Censoring, EstimatorDetails
 from quantinfer.reports import numbers, reading
 
 BLANKS = "A blank is an estimate that the data do not determine."
@@ -54,7 +49,7 @@ def exogeneity(result: Result) -> str:
 
 def reports_controls(result: Result) -> bool:
     """A method may report its target alone, and the controls of `reweighted` are in its logit."""
-    return len(reading.all_terms(result)) > 1 and name(result) != "reweighted"
+    return len(reading.all_terms(result)) > 1 and not traits_of(name(result)).reweights_arms
 
 
 def phrase(result: Result) -> str:
@@ -82,7 +77,7 @@ def heading(result: Result) -> str:
 
 def axis(result: Result) -> str:
     """Say what a coefficient is, with a place for the outcome."""
-    if name(result) == "reweighted":
+    if traits_of(name(result)).reweights_arms:
         return f"Effect on quantiles of {{}}, {_WHOSE[result.provenance.spec['effect_on']]}"
     return {
         "instrumental": "IV coefficient (outcome: {})",
@@ -129,7 +124,7 @@ def _estimand(result: Result) -> str:
     if (own := kind(result)) is None:
         return ""
     parts = [own.estimates]
-    if name(result) == "reweighted":
+    if traits_of(name(result)).reweights_arms:
         parts.append(_WHOSE[result.provenance.spec["effect_on"]])
     return ", ".join(parts + ["cluster by cluster"] * bool(result.details.clusters))
 

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from datetime import datetime
 
+from quantinfer.api_schemas.estimator_traits import KINDS
 from quantinfer.api_schemas.jobs import Job
-from quantinfer.api_schemas.specs.estimators import KINDS
 from quantinfer.reports.grid import Grid
 
 

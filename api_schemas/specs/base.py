@@ -1,11 +1,12 @@
 """Fields that mean the same in every method."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from quantinfer.api_schemas.details import Details
+from quantinfer.api_schemas.estimator_traits import ESTIMATORS, ORDINARY, Traits
 
 DECILES = [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9]
 # The largest integer that JavaScript and R read from JSON without rounding.
@@ -125,6 +126,55 @@ class ModelSpec(BaseSpec):
     check_replications: int | None = Field(
         None, ge=1, description="The outcomes that `check` draws; by default 400 at the 5% level."
     )
+
+    # The method's further fields that name a column: of labels, and of numbers. Rows that tie on the
+    # outcome and the formula are ordered by these columns, in this order.
+    label_fields: ClassVar[tuple[str, ...]] = ()
+    number_fields: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def label_columns(self) -> dict[str, str]:
+        """Map each of `label_fields` that is set to its column."""
+        return self._columns(self.label_fields)
+
+    @property
+    def number_columns(self) -> dict[str, str]:
+        """Map each of `number_fields` that is set to its column."""
+        return self._columns(self.number_fields)
+
+    @property
+    def treatment_column(self) -> str | None:
+        """The column or condition that marks treated clusters, in a method that compares them."""
+        return None
+
+    @property
+    def traits(self) -> Traits:
+        """Those of the job's estimator."""
+        return ESTIMATORS[ORDINARY]
+
+    @property
+    def jackknifed(self) -> bool:
+        """Whether the split-panel jackknife corrects the estimates."""
+        return False
+
+    @property
+    def tested_hypothesis(self) -> str:
+        """What the first test is of, in the words of the field `hypothesis`."""
+        return "no_effect"
+
+    @property
+    def null_effect(self) -> float | list[float] | None:
+        """The field `null`, in a method that has one."""
+        return None
+
+    @property
+    def n_draws(self) -> int | None:
+        """The field `draws`, in a method that has one."""
+        return None
+
+    def _columns(self, fields: Iterable[str]) -> dict[str, str]:
+        given = vars(self)
+        return {field: given[field] for field in fields if isinstance(given[field], str)}
 
     @property
     def why_unchecked(self) -> str | None:

@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 from quantinfer.api_schemas.details import (
     ConstantEffect,
 )
+from quantinfer.api_schemas.estimator_traits import ESTIMATORS, Traits
 from quantinfer.api_schemas.specs.base import About
 from quantinfer.api_schemas.specs.estimators import ProcessEstimator
 from quantinfer.api_schemas.specs.few_clusters import FewClustersDetails, FewClustersSpec
@@ -73,6 +74,22 @@ class CrkSpec(FewClustersSpec):
         description="With an estimate supplied per pair: the column of control clusters' ids.",
     )
 
+    label_fields = ("pair", "unit", "time", "control_column")
+    number_fields = ("estimate_column", "quantile_column")
+
+    @property
+    def treatment_column(self) -> str | None:
+        return self.treatment
+
+    @property
+    def is_panel(self) -> bool:
+        """Whether the estimator is quantile difference in differences, which follows units."""
+        return self.estimator == "difference_in_differences"
+
+    @property
+    def traits(self) -> Traits:
+        return ESTIMATORS["panel_differences" if self.is_panel else self.estimator]
+
     @classmethod
     def _estimator_of_rows(cls, fields: dict[str, Any]) -> str:
         panel = any(fields.get(name) is not None for name in ("unit", "time", "periods"))
@@ -80,17 +97,17 @@ class CrkSpec(FewClustersSpec):
 
     @model_validator(mode="after")
     def _coherent(self) -> Self:
-        if self.estimator == "difference_in_differences":
+        if self.is_panel:
             self._require("quantile difference in differences", "treatment", "unit", "time")
             self._refuse("quantile difference in differences", "target")
-        elif self.time is not None and self.unit is None and self.estimator != "supplied":
+        elif self.time is not None and self.unit is None and not self.traits.supplied:
             raise ValueError(
                 f"remove `time`, which cannot be used for the estimator {self.estimator}. For the "
                 "split-panel jackknife, use fit or subsampling"
             )
         else:
             self._refuse(f"the estimator {self.estimator}", "unit", "time", "periods")
-        if self.estimator != "supplied":
+        if not self.traits.supplied:
             self._refuse("estimating from rows of data", "control_column")
         if self.control_column is not None:
             self._refuse("estimates supplied per pair", "treatment", "pair")
@@ -100,5 +117,5 @@ class CrkSpec(FewClustersSpec):
 
     @classmethod
     def citations(cls, fields: Mapping[str, Any]) -> list[str]:
-        panel = fields["estimator"] == "difference_in_differences"
-        return super().citations(fields) + [_CALLAWAY_LI] * panel
+        cited = super().citations(fields)
+        return [*cited, _CALLAWAY_LI] if cls.model_construct(**fields).is_panel else cited

@@ -4,6 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
+from quantinfer.api_schemas.corrections import DistributionCorrections
 from quantinfer.api_schemas.details import Details, Fields, Number
 from quantinfer.api_schemas.specs.base import About, Alternative, Draws, ModelSpec
 
@@ -71,6 +72,14 @@ class DistributionSpec(ModelSpec):
     thresholds: int = Field(
         100, ge=1, le=1000, description="The most outcome values at which the arms are compared."
     )
+
+    @property
+    def n_draws(self) -> int:
+        return self.draws
+
+    @property
+    def corrections(self) -> DistributionCorrections:
+        return DistributionCorrections.of(self.as_published)
 
     @model_validator(mode="after")
     def _needs_no_jitter(self) -> Self:

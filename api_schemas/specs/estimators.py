@@ -2,72 +2,22 @@
 
 import re
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, NamedTuple, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from quantinfer.api_schemas.corrections import EstimatorCorrections
 from quantinfer.api_schemas.details import Details, Fields, Number
+from quantinfer.api_schemas.estimator_traits import ESTIMATORS, KINDS, ORDINARY, Traits, traits_of
 from quantinfer.api_schemas.specs.base import ModelSpec, listed
 
 # Each can be refitted on any rows with any weights.
 ProcessEstimator = Literal[
     "quantile_regression", "instrumental", "moments", "rif", "reweighted", "censored"
 ]
-ORDINARY = "quantile_regression"
-# Those that the split-panel jackknife corrects.
-JACKKNIFED = ("moments", ORDINARY)
 _QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|“[^”]*”|‘[^’]*’""")
 
 
-class Kind(NamedTuple):
-    """An estimator other than ordinary quantile regression."""
-
-    title: str
-    estimates: str
-    citation: str
-    options: tuple[str, ...] = ()
-    # Whether it is about the population's own quantiles, and so fits none to a row.
-    marginal: bool = False
-
-
-KINDS = {
-    "instrumental": Kind(
-        "Instrumental quantile regression",
-        "the effect of a chosen treatment on conditional quantiles",
-        "Chernozhukov, V. and Hansen, C. (2006). Instrumental quantile regression inference for "
-        "structural and treatment effect models. Journal of Econometrics 132, 491–525.",
-        ("grid",),
-    ),
-    "moments": Kind(
-        "Quantiles via moments",
-        "effects on conditional quantiles, through a panel's location and scale",
-        "Machado, J. A. F. and Santos Silva, J. M. C. (2019). Quantiles via moments. Journal of "
-        "Econometrics 213, 145–173.",
-    ),
-    "rif": Kind(
-        "Unconditional quantile regression",
-        "effects on the outcome's own, unconditional quantiles",
-        "Firpo, S., Fortin, N. M. and Lemieux, T. (2009). Unconditional quantile regressions. "
-        "Econometrica 77, 953–973.",
-        ("density_bandwidth", "strict_indicator"),
-        marginal=True,
-    ),
-    "reweighted": Kind(
-        "Reweighted quantile treatment effects",
-        "the outcome's own quantiles with a treatment, less those without",
-        "Firpo, S. (2007). Efficient semiparametric estimation of quantile treatment effects. "
-        "Econometrica 75, 259–276.",
-        ("effect_on", "trim"),
-        marginal=True,
-    ),
-    "censored": Kind(
-        "Censored quantile regression",
-        "effects on conditional quantiles of the outcome before censoring",
-        "Chernozhukov, V. and Hong, H. (2002). Three-step censored quantile regression and "
-        "extramarital affairs. Journal of the American Statistical Association 97, 872–882.",
-        ("censored_below", "censored_above"),
-    ),
-}
 _JACKKNIFE = (
     "Dhaene, G. and Jochmans, K. (2015). Split-panel jackknife estimation of fixed-effect models. "
     "Review of Economic Studies 82, 991–1030."
@@ -184,20 +134,27 @@ class EstimatorSpec(ModelSpec):
     )
 
     @property
+    def corrections(self) -> EstimatorCorrections:
+        return EstimatorCorrections.of(self.as_published)
+
+    @property
     def why_no_instruments(self) -> str | None:
-        if self.estimator == "instrumental":
+        if self.traits.instrumented:
             return None
         return f"the estimator {self.estimator} takes none: leave `estimator` out"
 
     @property
-    def jackknifed(self) -> bool:
-        """Whether the split-panel jackknife corrects the estimates."""
-        return False
+    def traits(self) -> Traits:
+        return ESTIMATORS[self.estimator]
+
+    @property
+    def number_columns(self) -> dict[str, str]:
+        return self._columns([*self.number_fields, "censored_below", "censored_above"])
 
     @property
     def ordinary(self) -> bool:
         """Whether the estimates are those of one linear program."""
-        return self.estimator == "quantile_regression" and not self.jackknifed
+        return self.estimator == ORDINARY and not self.jackknifed
 
     @model_validator(mode="before")
     @classmethod
@@ -215,30 +172,28 @@ class EstimatorSpec(ModelSpec):
     @model_validator(mode="after")
     def _options_suit_the_estimator(self) -> Self:
         for name, kind in KINDS.items():
-            for option in kind.options * (name != self.estimator):
-                if getattr(self, option) != EstimatorSpec.model_fields[option].default:
+            for option in kind.options:
+                given = vars(self)[option] != EstimatorSpec.model_fields[option].default
+                if given and name != self.estimator:
                     raise ValueError(f"`{option}` is an option of the estimator {name}: choose it")
-        if self.jitter and self.estimator == "censored":
+        if self.jitter and self.traits.censored:
             raise ValueError("jitter would move rows off the censoring point; leave it out")
-        if self.jackknifed and self.estimator not in JACKKNIFED:
+        if self.jackknifed and self.traits.jackknife_periods is None:
             raise ValueError(
                 f"`time` asks for the split-panel jackknife, which has no theory for "
                 f"{self.estimator}; leave it out, or choose moments or quantile_regression"
             )
-        if getattr(self, "hypothesis", None) == "exogeneity" and self.estimator != "instrumental":
+        if self.tested_hypothesis == "exogeneity" and not self.traits.instrumented:
             raise ValueError("exogeneity is tested with instruments: write y ~ x | d ~ z")
-        marginal = self.estimator in KINDS and KINDS[self.estimator].marginal
-        if marginal and getattr(self, "predict_at", None) is not None:
-            raise ValueError(
-                f"{self.estimator} is about the population's own quantiles, and predicts none for "
-                "a row; leave predict_at out, or choose quantile_regression"
-            )
         return self
 
     @classmethod
     def citations(cls, fields: Mapping[str, Any]) -> list[str]:
-        kind = KINDS.get(fields.get("estimator", ""))
-        own = [kind.citation] if kind else []
-        own += [_WEAK_INSTRUMENTS] * ("weak_instrument_set" in fields)
-        own += [_JACKKNIFE] * cls.model_construct(**fields).jackknifed
-        return super().citations(fields) + own
+        cited = super().citations(fields)
+        if kind := traits_of(fields.get("estimator")).kind:
+            cited.append(kind.citation)
+        if "weak_instrument_set" in fields:
+            cited.append(_WEAK_INSTRUMENTS)
+        if cls.model_construct(**fields).jackknifed:
+            cited.append(_JACKKNIFE)
+        return cited

@@ -4,6 +4,7 @@ from typing import Any, Self
 
 from pydantic import Field, model_validator
 
+from quantinfer.api_schemas.corrections import FewClustersCorrections
 from quantinfer.api_schemas.details import ClusterEstimate, Details, Histogram
 from quantinfer.api_schemas.specs.base import Alternative, Draws, Null
 from quantinfer.api_schemas.specs.estimators import EstimatorSpec
@@ -45,6 +46,18 @@ class FewClustersSpec(EstimatorSpec):
     )
 
     @property
+    def null_effect(self) -> float | list[float]:
+        return self.null
+
+    @property
+    def n_draws(self) -> int:
+        return self.draws
+
+    @property
+    def corrections(self) -> FewClustersCorrections:
+        return FewClustersCorrections.of(self.as_published)
+
+    @property
     def why_unchecked(self) -> str | None:
         reason = "it draws outcomes for rows of data, and supplied estimates have none"
         return reason if self.estimate_column is not None else None
@@ -60,7 +73,7 @@ class FewClustersSpec(EstimatorSpec):
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        if self.estimator == "supplied":
+        if self.traits.supplied:
             self._require("supplied estimates", "estimate_column")
             self._refuse("supplied estimates", "formula", "weights", "target")
         else:

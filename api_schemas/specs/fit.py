@@ -5,7 +5,9 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from quantinfer.api_schemas.corrections import FitCorrections
 from quantinfer.api_schemas.details import Number
+from quantinfer.api_schemas.estimator_traits import traits_of
 from quantinfer.api_schemas.specs.base import About
 from quantinfer.api_schemas.specs.estimators import (
     EstimatorDetails,
@@ -87,6 +89,12 @@ class FitSpec(PooledSpec, EstimatorSpec):
         "that the instruments are not needed.",
     )
 
+    number_fields = ("time",)
+
+    @property
+    def corrections(self) -> FitCorrections:
+        return FitCorrections.of(self.as_published)
+
     @property
     def jackknifed(self) -> bool:
         return self.time is not None
@@ -128,10 +136,12 @@ class FitSpec(PooledSpec, EstimatorSpec):
     def citations(cls, fields: Mapping[str, Any]) -> list[str]:
         # A study records no choice of standard errors, which each replication makes anew.
         kind = fields.get("standard_errors")
-        ordinary = fields.get("estimator", "quantile_regression") == "quantile_regression"
-        own = [_SOURCES[kind]] if kind in _SOURCES and ordinary else []
-        own += [_EQUAL_SLOPES] * (fields.get("hypothesis") == "constant_effect")
-        own += [_TWO_WAY] * ("two_way" in fields and kind in ("cluster", "rank"))
-        cited = super().citations(fields) + own
-        # These minimise no check function.
-        return cited[1:] if fields.get("estimator") in ("moments", "rif", "reweighted") else cited
+        traits, cited = traits_of(fields.get("estimator")), super().citations(fields)
+        if kind in _SOURCES and not traits.multi_step:
+            cited.append(_SOURCES[kind])
+        if fields.get("hypothesis") == "constant_effect":
+            cited.append(_EQUAL_SLOPES)
+        if "two_way" in fields and kind in ("cluster", "rank"):
+            cited.append(_TWO_WAY)
+        # The first is Koenker and Bassett (1978).
+        return cited if traits.minimises_check_loss else cited[1:]

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from quantinfer.api_schemas.corrections import PermutationCorrections
 from quantinfer.api_schemas.details import Details, Fields, Number
 from quantinfer.api_schemas.specs.base import (
     About,
@@ -106,6 +107,27 @@ class PermutationSpec(ModelSpec):
         "holm", description="How the subgroups' p-values are adjusted."
     )
 
+    @property
+    def label_columns(self) -> dict[str, str]:
+        subgroups = {f"subgroups.{at}": column for at, column in enumerate(self.subgroups or ())}
+        return subgroups | self._columns(["strata"])
+
+    @property
+    def tested_hypothesis(self) -> str:
+        return "no_effect" if self.test == "classical" else "constant_effect"
+
+    @property
+    def null_effect(self) -> float | list[float]:
+        return self.null
+
+    @property
+    def n_draws(self) -> int:
+        return self.draws
+
+    @property
+    def corrections(self) -> PermutationCorrections:
+        return PermutationCorrections.of(self.as_published)
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if isinstance(self.null, list) and len(set(self.null)) != 1:
@@ -139,8 +161,9 @@ class PermutationSpec(ModelSpec):
     @property
     def permutes(self) -> bool:
         """By default the limit law of `koenker_xiao` is checked against permutations."""
-        return self.test != "koenker_xiao" or not self.as_published
+        return self.test != "koenker_xiao" or self.corrections.verify_limit_law
 
     @classmethod
     def citations(cls, fields: Mapping[str, Any]) -> list[str]:
-        return super().citations(fields) + [_KOENKER_XIAO] * (fields["test"] == "koenker_xiao")
+        cited = super().citations(fields)
+        return [*cited, _KOENKER_XIAO] if fields["test"] == "koenker_xiao" else cited

@@ -1,6 +1,6 @@
 """The spec and the details of `placebo`."""
 
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -13,7 +13,6 @@ Comparison = Literal[
     "ibragimov_muller", "canay_romano_shaikh", "wild_cluster_bootstrap", "cluster_t"
 ]
 POOLED_COMPARISONS = ("wild_cluster_bootstrap", "cluster_t")
-BINARY = ("probit", "logit")
 
 
 class PairedComparison(Fields):
@@ -95,9 +94,12 @@ class PlaceboSpec(FewClustersSpec):
         999, ge=1, le=1_000_000, description="The draws of `wild_cluster_bootstrap`."
     )
 
+    label_fields = ("pair", "time")
+    number_fields = ("post", "estimate_column", "quantile_column")
+
     @property
-    def by_quantile(self) -> bool:
-        return self.estimator in get_args(ProcessEstimator)
+    def treatment_column(self) -> str | None:
+        return self.treatment
 
     @classmethod
     def _estimator_of_rows(cls, fields: dict[str, Any]) -> str:
@@ -109,12 +111,12 @@ class PlaceboSpec(FewClustersSpec):
     def _coherent(self) -> Self:
         if self.estimator == "difference_in_differences" and self.time is None:
             self._require("difference in differences", "post")
-        if self.estimator in ("instrumental", "reweighted") and self.post is None:
+        if (self.traits.instrumented or self.traits.reweights_arms) and self.post is None:
             self._require(f"the estimator {self.estimator}", "treatment")
-        if self.estimator == "supplied":
+        if self.traits.supplied:
             self._require("supplied estimates", "treatment")
             self._refuse("supplied estimates", "post", "time")
-        elif not self.by_quantile and self.quantiles != DECILES:
+        elif not self.traits.by_quantile and self.quantiles != DECILES:
             raise ValueError(
                 f"the estimator {self.estimator} has no quantiles; remove `quantiles`, "
                 "or choose the estimator quantile_regression"
@@ -122,7 +124,7 @@ class PlaceboSpec(FewClustersSpec):
         if "canay_romano_shaikh" not in self.comparisons:
             self._refuse("any test here but the comparison canay_romano_shaikh", "pair")
         pooled = [name for name in self.comparisons if name in POOLED_COMPARISONS]
-        if pooled and self.estimator not in ("least_squares", "difference_in_differences"):
+        if pooled and not self.traits.of_means:
             raise ValueError(
                 f"the comparison {pooled[0]} is a test in a pooled linear regression; remove it, "
                 "or choose the estimator least_squares or difference_in_differences"

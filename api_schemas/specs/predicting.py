@@ -36,3 +36,12 @@ class PredictingSpec(ModelSpec):
         if self.scatter_rows and self.predict_at is None:
             raise ValueError("scatter_rows are drawn under predictions; give predict_at too")
         return self
+
+    @model_validator(mode="after")
+    def _estimator_can_predict(self) -> Self:
+        if (kind := self.traits.kind) and self.traits.marginal and self.predict_at is not None:
+            raise ValueError(
+                f"{kind.title} is about unconditional quantiles, and predicts none for a row; "
+                "leave predict_at out, or choose quantile_regression"
+            )
+        return self

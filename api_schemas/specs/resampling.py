@@ -29,3 +29,7 @@ class ResamplingSpec(PooledSpec):
     joint_band: list[str] | None = Field(
         None, min_length=1, description="Terms whose bands hold together, not only one by one."
     )
+
+    @property
+    def n_draws(self) -> int:
+        return self.draws

@@ -55,6 +55,14 @@ class PooledSpec(PredictingSpec):
     restrictions: Restrictions | None = None
 
     @property
+    def tested_hypothesis(self) -> str:
+        return self.hypothesis
+
+    @property
+    def null_effect(self) -> float | list[float]:
+        return self.null
+
+    @property
     def why_one_way(self) -> str | None:
         return None
 

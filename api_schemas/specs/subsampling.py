@@ -4,6 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from quantinfer.api_schemas.corrections import SubsamplingCorrections
 from quantinfer.api_schemas.details import Number
 from quantinfer.api_schemas.specs.base import About, Options
 from quantinfer.api_schemas.specs.estimators import (
@@ -93,6 +94,13 @@ class SubsamplingSpec(ResamplingSpec, EstimatorSpec):
         description="Simulation standard errors to add to the test's critical value.",
     )
 
+    label_fields = ("strata",)
+    number_fields = ("time",)
+
+    @property
+    def corrections(self) -> SubsamplingCorrections:
+        return SubsamplingCorrections.of(self.as_published)
+
     @property
     def jackknifed(self) -> bool:
         return self.time is not None and self.sampling != "blocks"
@@ -117,7 +125,7 @@ class SubsamplingSpec(ResamplingSpec, EstimatorSpec):
                 "least squares estimates the shift only beside refits of ordinary quantile "
                 "regression; leave shift_estimator out"
             )
-        conditional = self.ordinary or self.estimator in ("instrumental", "censored")
+        conditional = self.traits.minimises_check_loss and not self.jackknifed
         if self.hypothesis == "location_scale" and not (conditional and refitted):
             raise ValueError(
                 "location_scale needs refits of quantile_regression, instrumental or censored, "

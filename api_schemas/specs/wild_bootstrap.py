@@ -4,6 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
+from quantinfer.api_schemas.corrections import WildBootstrapCorrections
 from quantinfer.api_schemas.details import Fields, Number
 from quantinfer.api_schemas.specs.base import About
 from quantinfer.api_schemas.specs.resampling import ResamplingDetails, ResamplingSpec
@@ -48,5 +49,13 @@ class WildBootstrapSpec(ResamplingSpec):
     )
 
     @property
+    def corrections(self) -> WildBootstrapCorrections:
+        return WildBootstrapCorrections.of(self.as_published)
+
+    @property
     def why_one_way(self) -> str | None:
-        return "the paper has none: leave as_published out" if self.as_published else None
+        return (
+            None
+            if self.corrections.dual_gradients
+            else "the paper has none: leave as_published out"
+        )

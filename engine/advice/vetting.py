@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 from quantinfer.api_schemas.advice import EstimatorAdvice, MethodAdvice
 from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.estimator_traits import ORDINARY
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
-from quantinfer.api_schemas.specs.base import DECILES
+from quantinfer.api_schemas.specs.base import DECILES, ModelSpec
+from quantinfer.api_schemas.specs.few_clusters import FewClustersSpec
 from quantinfer.api_schemas.warnings import doubts
 from quantinfer.engine.advice.estimators import Offer
 from quantinfer.engine.advice.proposals import Proposal
@@ -50,8 +52,10 @@ def vetted(proposal: Proposal, asked: dict[str, Any], table: Table, limits: Limi
         except InputError as error:
             objection = objection or error.message
             break
-        if hasattr(inputs.spec, "draws"):
-            smallest = getattr(inputs, "smallest_p_value", None) or 1 / (inputs.spec.draws + 1)
+        if isinstance(inputs.spec, FewClustersSpec):
+            smallest = inputs.smallest_p_value
+        elif inputs.spec.n_draws is not None:
+            smallest = 1 / (inputs.spec.n_draws + 1)
         if smallest is not None and smallest > inputs.spec.alpha:
             objection = _unreachable(inputs.spec, smallest)
             break
@@ -84,7 +88,7 @@ def vetted_offer(
         if (advice := vetted(proposal, asked, table, limits).advice).suits:
             break
     fields = dict(advice) | {"reason": f"{offer.finding} {advice.reason}".lstrip()}
-    jackknife = offer.estimator == "quantile_regression" or "time" in (proposal.fields or {})
+    jackknife = offer.estimator == ORDINARY or "time" in (proposal.fields or {})
     return EstimatorAdvice(**fields, estimator=offer.estimator, jackknife=jackknife)
 
 
@@ -94,8 +98,8 @@ def _narrower(quantiles: Sequence[float]) -> Iterator[list[float]]:
         yield sorted({min(max(quantile, tail), round(1 - tail, 6)) for quantile in quantiles})
 
 
-def _unreachable(spec: Any, smallest: float) -> str:
-    if not hasattr(spec, "intervals"):
+def _unreachable(spec: ModelSpec, smallest: float) -> str:
+    if not isinstance(spec, FewClustersSpec):
         return f"With the default draws it cannot reject at the level {spec.alpha:g}."
     reason = f"With so few clusters it cannot reject at the level {spec.alpha:g}."
     if spec.alternative == "two_sided" and smallest / 2 <= spec.alpha:

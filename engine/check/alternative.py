@@ -10,7 +10,6 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.api_schemas.specs.base import ModelSpec
-from quantinfer.api_schemas.specs.estimators import KINDS, EstimatorSpec
 from quantinfer.api_schemas.warnings import doubts
 from quantinfer.engine.advice import advise
 from quantinfer.engine.check.margins import is_tied
@@ -39,9 +38,9 @@ def alternative(null_job: NullJob, limits: Limits) -> str:
         with suppress(InputError):
             other = parse_spec(fields)
             changes = _changes(spec, other.model_dump(), fields)
-            if changes and not _is_doubted(job.validate(other, null_job.table, limits)):
+            if changes and not doubts(job.validate(other, null_job.table, limits).warnings):
                 return f"Run it with {changes} instead, which these data allow, and check that too."
-    if getattr(spec, "estimator", None) == "instrumental":
+    if spec.traits.instrumented:
         return (
             f"Use the test {ROBUST_TEST} of the method fit, or `weak_instrument_set` in its "
             "details, which hold however weak the instruments are."
@@ -52,10 +51,6 @@ def alternative(null_job: NullJob, limits: Limits) -> str:
     )
 
 
-def _is_doubted(inputs: Any) -> bool:
-    return bool(doubts(getattr(inputs, "estimation", inputs).warnings))
-
-
 def _own(spec: ModelSpec) -> Fields:
     return spec.model_dump(exclude_none=True)
 
@@ -63,8 +58,8 @@ def _own(spec: ModelSpec) -> Fields:
 def _candidates(null_job: NullJob, limits: Limits) -> Iterator[Fields]:
     own = _own(null_job.spec)
     asked = {name: own[name] for name in _ASKED if own.get(name, "no_effect") != "no_effect"}
-    if own.get("test", "classical") != "classical":
-        asked["hypothesis"] = "constant_effect"
+    if null_job.spec.tested_hypothesis != "no_effect":
+        asked["hypothesis"] = null_job.spec.tested_hypothesis
     shared = {name: own[name] for name in _SHARED if name in own}
     if estimation := _estimation(null_job.spec):
         shared |= estimation
@@ -87,19 +82,23 @@ def _candidates(null_job: NullJob, limits: Limits) -> Iterator[Fields]:
 
 def _estimation(spec: ModelSpec) -> Fields:
     """Return what asks for another estimator than the ordinary one. An alternative keeps it."""
-    if not isinstance(spec, EstimatorSpec) or not (spec.estimator in KINDS or spec.jackknifed):
+    if kind := spec.traits.kind:
+        fields = {"estimator", *kind.options}
+    elif spec.jackknifed:
+        fields = {"estimator"}
+    else:
         return {}
-    options = KINDS[spec.estimator].options if spec.estimator in KINDS else ()
-    return spec.model_dump(include={"estimator", *options, *["time"] * spec.jackknifed})
+    return spec.model_dump(include=fields | {"time"} if spec.jackknifed else fields)
 
 
 def _as_regressor(null_job: NullJob) -> Fields:
     """Advice is asked about a regressor, so a `treatment` is written as one."""
-    spec, treatment = null_job.spec, getattr(null_job.spec, "treatment", None)
+    spec, treatment = null_job.spec, null_job.spec.treatment_column
     if treatment is None or spec.target or str(spec.formula).partition("~")[2].strip() != "1":
         return {}
     term = _named(treatment) if null_job.table.matches(treatment) else f"I({treatment})"
-    if period := getattr(spec, "post", None) or getattr(spec, "time", None):
+    columns = spec.label_columns | spec.number_columns
+    if period := columns.get("post") or columns.get("time"):
         term = f"{term}:{_named(period)} + {term} + {_named(period)}"
     return {"formula": f"{null_job.outcome} ~ {term}"}
 

@@ -13,6 +13,7 @@ from quantinfer.api_schemas.specs.base import ModelSpec
 from quantinfer.api_schemas.specs.few_clusters import FewClustersSpec
 from quantinfer.api_schemas.specs.permutation import PermutationSpec
 from quantinfer.api_schemas.specs.placebo import PlaceboSpec
+from quantinfer.api_schemas.specs.restrictions import PooledSpec
 from quantinfer.engine.data import Table
 from quantinfer.engine.data.column import renumber
 from quantinfer.engine.diagnostics import policies
@@ -99,7 +100,7 @@ def crossed(first: np.ndarray, *others: np.ndarray) -> np.ndarray:
 
 def restrictions_of(spec: ModelSpec, design: Design) -> np.ndarray:
     """Return the weights, by quantile, restriction and term, of a test in one pooled model."""
-    given = getattr(spec, "restrictions", None)
+    given = spec.restrictions if isinstance(spec, PooledSpec) else None
     return resolve_restrictions(design, spec.quantiles, given, spec.target, 0.0).matrix
 
 
@@ -123,13 +124,13 @@ def _tested(spec: ModelSpec, design: Design, treated: np.ndarray | None) -> np.n
     if treated is None:
         return np.asarray(restrictions_of(spec, design).any(axis=(0, 1)))
     # Whatever sets the arms apart may be the effect. To remove too much makes no null false.
-    name = getattr(spec, "treatment", None)
+    name = spec.treatment_column
     post = design.labels["post"].codes if "post" in design.labels else 0
     tested = determined_by(design, treated + 2 * post)
     tested |= [name is not None and name in term for term in design.terms]
     for side in (treated, ~treated):
         tested |= np.ptp(design.x[side], axis=0) == 0
-    if spec.target not in (None, name, getattr(spec, "post", None)):
+    if spec.target not in (None, name, spec.number_columns.get("post")):
         tested[design.target_index(spec.target)] = True
     return tested
 

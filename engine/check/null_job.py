@@ -16,7 +16,7 @@ from quantinfer.api_schemas.specs.subsampling import SubsamplingSpec
 from quantinfer.engine.data import Table
 from quantinfer.engine.data.column import Column
 from quantinfer.engine.data.messages import quote
-from quantinfer.engine.estimators.inputs import columns_of, pooled_design, with_setting
+from quantinfer.engine.estimators.inputs import pooled_design, with_setting
 from quantinfer.engine.formula import Design, build_design
 from quantinfer.engine.formula.expression import Token, column_names, split, tokenize
 from quantinfer.engine.formula.roles import columns_read
@@ -26,8 +26,6 @@ from quantinfer.engine.formula.spellings import respelled
 # rejects too often with fewer; arrangements cost little, and two-sided tests halve them.
 _RESAMPLES_IN_TAIL, _ARRANGEMENTS_IN_TAIL = 10, 50
 _MATCHINGS = 100
-# Text fields that `build_design` reads itself, or that name no column.
-_NO_LABELS = ("dataset", "formula", "cluster", "weights", "where", "target", "treatment")
 
 
 class NullJob(NamedTuple):
@@ -52,24 +50,23 @@ class NullJob(NamedTuple):
 
 def design_of(spec: ModelSpec, table: Table | None, limits: Limits) -> Design:
     """Build the design on the method's rows, with the outcome as it was recorded."""
-    plain, treatment = spec.model_copy(update={"jitter": False}), getattr(spec, "treatment", None)
-    labels, numbers = _labels(spec), _numbers(spec)
-    design = build_design(plain, table, limits, labels=labels, numbers=numbers, treatment=treatment)
+    plain = spec.model_copy(update={"jitter": False})
+    design = build_design(plain, table, limits, labels=_labels(spec))
     return with_setting(spec, design) if isinstance(spec, EstimatorSpec) else design
 
 
 def arms_of(spec: ModelSpec, table: Table, limits: Limits) -> Design | None:
     """Build what `reweighted` fits on all the rows, which are in the order of `design_of`."""
-    if not isinstance(spec, FitSpec | SubsamplingSpec) or spec.estimator != "reweighted":
+    if not isinstance(spec, FitSpec | SubsamplingSpec) or not spec.traits.reweights_arms:
         return None
     return pooled_design(spec.model_copy(update={"jitter": False}), table, limits, _labels(spec))[0]
 
 
 def null_job_of(spec: ModelSpec, design: Design, table: Table) -> NullJob:
-    formula, treatment = design.recipe.formula, getattr(spec, "treatment", None)
+    formula, treatment = design.recipe.formula, spec.treatment_column
     kept = formula.terms[bool(formula.instruments) :] + formula.fixed_effects + formula.instruments
     names = [name for term in kept for factor in term for name in column_names(factor.node)]
-    names += [*_labels(spec).values(), *_numbers(spec).values()]
+    names += [*_labels(spec).values(), *spec.number_columns.values()]
     roles = {"cluster": spec.cluster, "weights": spec.weights, "treatment": treatment}
     for field, text in roles.items():
         names += columns_read(text, field, table) if text else []
@@ -97,27 +94,23 @@ def null_job_of(spec: ModelSpec, design: Design, table: Table) -> NullJob:
 
 
 def _labels(spec: ModelSpec) -> dict[str, str]:
-    """Find the method's further columns, such as its strata, by their fields."""
-    labels = {
-        name: getattr(spec, name)
-        for name, field in type(spec).model_fields.items()
-        if field.annotation in (str, str | None) and name not in _NO_LABELS
+    """Map each of the method's further fields, such as `strata` or `post`, to its column.
+
+    All are read as labels here, since each may mark rows that share a shock.
+    """
+    own = {
+        field: name for field, name in spec.number_columns.items() if field in spec.number_fields
     }
-    subgroups = enumerate(getattr(spec, "subgroups", None) or ())
-    labels |= {f"subgroups.{at}": column for at, column in subgroups}
-    return {name: column for name, column in labels.items() if column is not None}
-
-
-def _numbers(spec: ModelSpec) -> dict[str, str]:
-    return columns_of(spec) if isinstance(spec, EstimatorSpec) else {}
+    columns, order = spec.label_columns | own, list(type(spec).model_fields)
+    return dict(sorted(columns.items(), key=lambda item: order.index(item[0].partition(".")[0])))
 
 
 def _points(spec: ModelSpec, design: Design) -> dict[str, float]:
     """State the censoring points that were read off the data, so that no draw moves them."""
-    if design.setting is None or design.setting.options.estimator != "censored":
+    if design.setting is None or not spec.traits.censored:
         return {}
     points = zip(design.setting.names, design.setting.censoring_points[0].tolist(), strict=True)
-    return {name: at for name, at in points if getattr(spec, name) is None and math.isfinite(at)}
+    return {name: at for name, at in points if vars(spec)[name] is None and math.isfinite(at)}
 
 
 def _right_side(formula: str) -> str:
@@ -150,6 +143,6 @@ def _cheaper(spec: ModelSpec) -> dict[str, Any]:
     """Leave out what does not decide the first test, and take no more draws than it needs."""
     tail = _ARRANGEMENTS_IN_TAIL if isinstance(spec, FewClustersSpec) else _RESAMPLES_IN_TAIL
     most = {"draws": math.ceil(round(tail / spec.alpha, 9)) - 1, "matchings": _MATCHINGS}
-    fields = {name: min(getattr(spec, name, 0), value) for name, value in most.items()}
+    fields: dict[str, Any] = {name: min(value, most[name]) for name, value in spec if name in most}
     fields |= {"intervals": False, "comparisons": [], "predict_at": None}
     return {name: value for name, value in fields.items() if name in type(spec).model_fields}

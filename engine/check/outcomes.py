@@ -13,7 +13,6 @@ from scipy.special import ndtr, ndtri
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.specs.base import ModelSpec
-from quantinfer.api_schemas.specs.estimators import KINDS
 from quantinfer.api_schemas.specs.few_clusters import FewClustersSpec
 from quantinfer.api_schemas.specs.fit import FitSpec
 from quantinfer.api_schemas.specs.placebo import PlaceboSpec
@@ -37,9 +36,6 @@ _PROBES = 8
 # So many of the groups' spreads stand for all of them in a row's law.
 _SPREADS = 16
 _ROUNDING = 1e-9
-_MEANS = ("least_squares", "difference_in_differences")
-# With these a coefficient stays known when the tested columns change the spread.
-_BY_ARM = ("quantile_regression", "moments", "censored")
 
 
 class Outcomes(NamedTuple):
@@ -99,16 +95,16 @@ def fit_outcomes(
     A test that a coefficient is b on y + b * x is the test that it is 0 on y. So the null is moved
     to the outcomes, and they need not leave their grid to meet it.
     """
-    estimator, setting = getattr(spec, "estimator", None), design.setting
+    traits, setting = spec.traits, design.setting
     regression = MeanRegression(layout.x, layout.groups)
     observed, points, stage, fields = design.y, None, None, {}
-    if setting and estimator == "censored":
+    if setting and traits.censored:
         points = setting.censoring_points
         observed = uncensored(design.y, points, regression, design.cluster_codes, rng)
     tied = margins.is_tied(observed)
     y = jittered(observed) if tied else observed
     y = y - np.median(y)
-    if setting and estimator == "instrumental":
+    if setting and traits.instrumented:
         stage = FirstStage(
             design.x[:, design.terms.index(str(setting.term))], setting.instruments, layout
         )
@@ -143,7 +139,7 @@ def fit_outcomes(
 
     location = regression.without(fitted, layout.tested)
     outcomes = Outcomes(location, spread, _centred(spec, errors), dependence, shuffled)
-    design, hypothesis = layout.arms or design, getattr(spec, "hypothesis", "")
+    design, hypothesis = layout.arms or design, spec.tested_hypothesis
     level = _tests_a_level(spec, design)
     if tied:
         outcomes = _recorded(outcomes, observed, layout, level, rng)
@@ -152,7 +148,7 @@ def fit_outcomes(
     if stage is not None:
         structural = None if hypothesis == "exogeneity" else margins.normal_scores(errors)
         outcomes = outcomes._replace(endogenous=stage.endogenous(structural, dependence, rng))
-    marginal = estimator in KINDS and KINDS[estimator].marginal
+    marginal = traits.marginal
     stated = level or marginal or (unequal and hypothesis != "location_scale")
     if not stated or hypothesis == "exogeneity" or not isinstance(spec, FitSpec | ResamplingSpec):
         return outcomes, fields | _nulls(spec, design, None)
@@ -175,15 +171,15 @@ def _effect(
 ) -> float:
     """Find the endogenous term's effect, whose removal leaves the structural errors."""
     assert design.setting is not None
-    hypothesis = getattr(spec, "hypothesis", "no_effect")
+    hypothesis = spec.tested_hypothesis
     if hypothesis == "exogeneity":
         return stage.plain_effect(y)
-    asked = hypothesis == "no_effect" and not getattr(spec, "restrictions", None)
+    asked = hypothesis == "no_effect" and not (isinstance(spec, PooledSpec) and spec.restrictions)
     if spec.target is None:
         asked &= not isinstance(spec, PlaceboSpec)
     else:
         asked &= layout.tested[design.terms.index(str(design.setting.term))]
-    return stage.effect(y, float(np.mean(getattr(spec, "null", 0.0))) if asked else None, rng)
+    return stage.effect(y, float(np.mean(spec.null_effect or 0.0)) if asked else None, rng)
 
 
 def _censored(outcomes: Outcomes, y: np.ndarray, points: np.ndarray) -> Outcomes:
@@ -203,20 +199,19 @@ def _censored(outcomes: Outcomes, y: np.ndarray, points: np.ndarray) -> Outcomes
     return outcomes._replace(location=outcomes.location + shift)
 
 
-def _is_of_means(spec: ModelSpec) -> bool:
-    return getattr(spec, "estimator", None) in _MEANS and getattr(spec, "unit", None) is None
-
-
 def _arms_may_differ(spec: ModelSpec) -> bool:
     """Whether the null lets the tested columns change the spread. Most say that nothing changes."""
-    if _is_of_means(spec):
+    if spec.traits.of_means:
         return True
-    if getattr(spec, "estimator", _BY_ARM[0]) not in _BY_ARM:
+    if not spec.traits.allows_unequal_spread:
         return False
     if isinstance(spec, FitSpec) and spec.hypothesis == "constant_effect":
         return False
     if isinstance(spec, ResamplingSpec):
-        nulls = [spec.null, *(getattr(each, "null", 0) for each in spec.restrictions or ())]
+        nulls = [
+            spec.null,
+            *(each.null for each in spec.restrictions or () if not isinstance(each, str)),
+        ]
         varies = any(np.ptp(null) for null in nulls)
         return varies or len(spec.quantiles) == 1 or spec.hypothesis == "location_scale"
     alone = isinstance(spec, FewClustersSpec) and len(spec.quantiles) == 1
@@ -226,7 +221,7 @@ def _arms_may_differ(spec: ModelSpec) -> bool:
 def _centred(spec: ModelSpec, errors: np.ndarray) -> margins.Curve:
     """Put zero where a test of one mean or quantile looks, so that no spread can move it."""
     shape = margins.shape_of(errors)
-    if _is_of_means(spec):
+    if spec.traits.of_means:
         centre = shape(margins.normal_grid(_PILOT)).mean()
     else:
         centre = shape(ndtri(spec.quantiles[0] if len(spec.quantiles) == 1 else 0.5))
@@ -301,4 +296,4 @@ def _nulls(spec: ModelSpec, design: Design, values: np.ndarray | None) -> dict[s
             for row, own in enumerate(found.matrix.transpose(1, 2, 0).tolist())
         ]
         return {"restrictions": stated, "target": None, "null": 0.0}
-    return {"null": null(0)} if hasattr(spec, "null") else {}
+    return {} if spec.null_effect is None else {"null": null(0)}

@@ -59,7 +59,7 @@ def with_check(
         std_error=_std_error(int(rejections[shown]), count),
         replications=count,
         refused=len(drawn) - count,
-        draws=getattr(spec, "draws", None),
+        draws=spec.n_draws,
         hypothesis=next(same, first).hypothesis,
         quantile=quantile,
         by_quantile=[

@@ -39,12 +39,12 @@ def size_fault(design: Design, diagnosis: Diagnosis) -> str | None:
 def check_scores(spec: EstimatorSpec, design: Design, diagnosis: Diagnosis) -> list[Notice]:
     """Warn if an estimator's scores would give wrong errors. `rif` looks at its own density."""
     fault = None
-    if spec.estimator == "reweighted":
+    if spec.traits.reweights_arms:
         # One density for each arm needs half the rows of one that varies with the regressors.
         diagnosis = diagnosis._replace(effective_rows=2 * diagnosis.effective_rows)
-    if spec.estimator not in ("rif", "censored"):
+    if spec.traits.density_fails_with_ties:
         fault = shape_fault(diagnosis._replace(tied=diagnosis.tied and not fit_shows_ties(spec)))
-    if spec.estimator not in ("rif", "moments") and not spec.jackknifed:
+    if spec.traits.density_needs_many_rows and not spec.jackknifed:
         fault = fault or size_fault(design, diagnosis)
     if fault is None:
         return []
@@ -53,7 +53,7 @@ def check_scores(spec: EstimatorSpec, design: Design, diagnosis: Diagnosis) -> l
 
 def fit_shows_ties(spec: EstimatorSpec) -> bool:
     """Whether tied outcomes near a quantile leave tied residuals, so that others can be ignored."""
-    return spec.estimator not in ("rif", "censored", "moments") and not spec.jackknifed
+    return spec.traits.ties_show_in_residuals and not spec.jackknifed
 
 
 def check_heaps(spec: EstimatorSpec, design: Design, residuals: np.ndarray) -> list[Notice]:

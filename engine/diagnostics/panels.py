@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.estimator_traits import ESTIMATORS
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.estimators import EstimatorSpec
 from quantinfer.engine.data.messages import count, listing, quote
@@ -18,8 +19,6 @@ from quantinfer.engine.formula.collinearity import redundant_columns
 from quantinfer.engine.formula.dimensions import is_nested
 from quantinfer.engine.stats.partialling import Partialled, effect_sets
 
-# Two rows of a unit lie equally far from their mean, and so say nothing of a scale.
-_FEWEST_PERIODS = {"quantile_regression": 4, "moments": 6}
 # A bias of this many standard errors makes a 95% interval miss in 7.4% of samples.
 _TOLERATED = 0.45
 # Sizes of the bias in large simulated panels of 4 to 20 periods, with normal, exponential and
@@ -62,12 +61,7 @@ def check_length(spec: EstimatorSpec, design: Design) -> list[Notice]:
     """
     if spec.jackknifed:
         _require_halves(spec, design)
-    elif design.groups is not None and np.bincount(design.groups).max() < 3:
-        message = (
-            "No fixed effect has three rows, so the estimator moments cannot tell how the spread "
-            "varies. Choose quantile_regression, or use coarser effects."
-        )
-        raise InputError("short_panel", message, "formula")
+
     sets, columns = effect_sets(design, [])
     if not sets or not columns:
         return []
@@ -77,13 +71,15 @@ def check_length(spec: EstimatorSpec, design: Design) -> list[Notice]:
     biased = (sizes * stretches > _TOLERATED).any(axis=1)
     if not biased.any():
         return []
-    if not spec.jackknifed and rows >= _FEWEST_PERIODS["moments"]:
+    if not spec.jackknifed and rows >= max(
+        each.jackknife_periods or 0 for each in ESTIMATORS.values()
+    ):
         remedy = "Give `time` for the split-panel jackknife."
-    elif halved and spec.estimator == "quantile_regression" and spec.quantiles != [0.5]:
+    elif halved and not spec.traits.fits_scale and spec.quantiles != [0.5]:
         remedy = "Use quantiles nearer the median."
     else:
         remedy = "The median of quantile_regression is the least biased."
-    flat = not np.ptp(getattr(spec, "null", 0.0))
+    flat = not np.ptp(spec.null_effect or 0.0)
     message = (
         f"With about {rows:.0f} rows for each fixed effect, the estimates of "
         f"{listing([design.terms[j] for j in np.compress(biased, columns)])} may be so biased"
@@ -95,7 +91,7 @@ def check_length(spec: EstimatorSpec, design: Design) -> list[Notice]:
 
 
 def _require_halves(spec: EstimatorSpec, design: Design) -> None:
-    periods, fewest = int(np.median(_places(design)[1])), _FEWEST_PERIODS[spec.estimator]
+    periods, fewest = int(np.median(_places(design)[1])), spec.traits.jackknife_periods or 0
     if periods < fewest:
         message = (
             f"A typical unit has {count(periods, 'period')}, and the split-panel jackknife of "
@@ -111,7 +107,7 @@ def _bias(spec: EstimatorSpec, design: Design, codes: np.ndarray, skew: float) -
     reach = np.abs(ndtri(quantiles))
     if not spec.jackknifed or is_nested(codes, _periods(design)):
         return _Bias(_FIRST_ORDER * (reach + _BY_SKEW * skew) / max(rows - 1, 1), rows, False)
-    if spec.estimator == "moments":
+    if spec.traits.fits_scale:
         return _Bias(_SECOND_ORDER * reach / rows**2, rows, True)
     beyond = rows * np.minimum(quantiles, 1 - quantiles)
     return _Bias(_AT_EXTREME / np.maximum(beyond, 1) ** 2, rows, True)
@@ -131,7 +127,7 @@ def _stretches(
         partialled.sums(directions * each) for each in (residuals, partialled.residuals(sizes))
     )
     median, *errors = np.quantile(residuals, [0.5, *spec.quantiles]) / (sizes.mean() or 1)
-    errors = errors if spec.estimator == "moments" else [0.0]
+    errors = errors if spec.traits.fits_scale else [0.0]
     noise = np.array([np.linalg.norm(location + error * scale, axis=1) for error in errors]).T
     return np.abs(directions @ sizes)[:, None] / np.where(noise > 0, noise, np.inf), abs(median)
 

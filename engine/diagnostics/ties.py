@@ -42,10 +42,12 @@ def warn_of_ties(
 
 def _remedy_for_ties(design: Design, level_holds: bool) -> str:
     """`distribution` takes neither instruments nor censoring, and `censored` no jitter."""
-    estimator = design.setting and design.setting.options.estimator
-    if estimator == "censored":
-        refits = " Or use subsampling with its default sampling, which allows for ties."
-        return "Spread the uncensored outcomes over their rounding." + refits * (not level_holds)
-    if estimator == "instrumental":
+    traits = design.setting.options.traits if design.setting else None
+    if traits and traits.censored:
+        remedy = "Spread the uncensored outcomes over their rounding."
+        if not level_holds:
+            remedy += " Or use subsampling with its default sampling, which allows for ties."
+        return remedy
+    if traits and traits.instrumented:
         return "Set `jitter`."
     return "Set `jitter`, or for a treatment with two arms use the method distribution."

@@ -1,7 +1,6 @@
 """What each estimator needs of its data, checked at submission. Imports no JAX."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,28 +8,19 @@ import numpy as np
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
-from quantinfer.api_schemas.specs.estimators import KINDS, EstimatorSpec
+from quantinfer.api_schemas.specs.estimators import EstimatorSpec
 from quantinfer.engine.data import Table
 from quantinfer.engine.diagnostics import panels
 from quantinfer.engine.estimators.by_cluster.regressions import Regressions
-from quantinfer.engine.estimators.censored import checks as censored_checks
-from quantinfer.engine.estimators.instrumental import checks as instrumental_checks
-from quantinfer.engine.estimators.reweighted import checks as reweighted_checks
-from quantinfer.engine.estimators.rif import checks as rif_checks
+from quantinfer.engine.estimators.registry import load_checks
 from quantinfer.engine.estimators.samples import at_once, rows_of, stack_subsets
 from quantinfer.engine.formula import Design, build_design
-from quantinfer.engine.formula.design import Setting
 from quantinfer.engine.stats.partialling import constant_of
 
 
-def absorbs(spec: EstimatorSpec) -> bool:
-    """The logit of `reweighted` takes fixed effects as dummies."""
-    return spec.estimator != "reweighted"
-
-
 def biased_by_small_effects(spec: EstimatorSpec) -> bool:
-    """Whether each fixed effect is a quantile of its own rows, with nothing to correct that."""
-    return spec.estimator not in ("moments", "rif") and not spec.jackknifed
+    """Whether fixed effects with few rows bias the slopes, with no jackknife to correct that."""
+    return spec.traits.incidental_parameter_bias and not spec.jackknifed
 
 
 def pooled_design(
@@ -38,45 +28,31 @@ def pooled_design(
     table: Table | None,
     limits: Limits,
     labels: Mapping[str, str] | None = None,
-    numbers: Mapping[str, str] | None = None,
 ) -> tuple[Design, Design]:
-    """Build the design for one fit on all the rows, with the estimator's warnings.
+    """Build and check the design for one fit on all the rows. Return it and its leverage design.
 
-    Return too the least squares design whose clusters and rows bear on each term alike.
+    The leverage design is a least squares design in which each row and cluster counts for as much
+    as in the estimator: the second stage with instruments, the reweighted arms with a propensity
+    score, and otherwise the design itself. CR2 factors and effective counts come from it.
     """
-    numbers, absorb = {**(numbers or {}), **columns_of(spec)}, absorbs(spec)
-    design = build_design(spec, table, limits, labels=labels, numbers=numbers, absorb=absorb)
-    design = with_setting(spec, design)
-    if spec.jackknifed or spec.estimator == "moments":
+    # A propensity score's logit takes fixed effects as dummies.
+    absorb = not spec.traits.reweights_arms
+    design = with_setting(spec, build_design(spec, table, limits, labels=labels, absorb=absorb))
+    if spec.jackknifed:
         design.warnings.extend(panels.check_length(spec, design))
-    if spec.estimator == "reweighted":
-        return reweighted_checks.two_arms(spec, design)
-    if spec.estimator == "instrumental":
-        design.warnings.extend(instrumental_checks.check_strength(spec, design))
-        return design, instrumental_checks.second_stage(design)
+    if (checks := load_checks(spec)) and checks.for_pooled_fit:
+        return checks.for_pooled_fit(spec, design)
     return design, design
 
 
-def columns_of(spec: EstimatorSpec) -> dict[str, str]:
-    """Map the estimator's options that name numeric columns to those columns."""
-    fields = ("censored_below", "censored_above", *["time"] * spec.jackknifed)
-    return {field: name for field in fields if isinstance(name := getattr(spec, field), str)}
-
-
 def with_setting(spec: EstimatorSpec, design: Design) -> Design:
-    """Give a design what its estimator reads, whether it is fitted whole or by cluster."""
-    if spec.estimator not in KINDS:
+    """Run a multi-step estimator's checks, and give the design the `Setting` that it reads."""
+    if (checks := load_checks(spec)) is None:
         return design
-    if spec.estimator == "instrumental":
-        return instrumental_checks.checked(design)
-    if constant_of(design) is None:
+    if not spec.traits.instrumented and constant_of(design) is None:
         message = f"The estimator {spec.estimator} needs an intercept or fixed effects. Keep one."
         raise InputError("intercept_needed", message, "formula")
-    if spec.estimator == "censored":
-        return censored_checks.with_points(spec, design)
-    if spec.estimator == "rif":
-        design.warnings.extend(rif_checks.check_density(spec, design))
-    return replace(design, setting=Setting(spec, None, np.empty((design.y.size, 0)), []))
+    return checks.with_setting(spec, design)
 
 
 class SubsetFaults(NamedTuple):
@@ -91,29 +67,18 @@ def with_subset_setting(design: Design, model: Regressions, terms: list[str]) ->
     """Hand a design's setting on to the regressions of its clusters, which have the same rows."""
     if (setting := design.setting) is None:
         return model
-    column = model.target
-    if setting.options.estimator == "reweighted":
-        reweighted_checks.require_treatment(model, terms[column])
-        # The estimate is the difference of two arms, whatever their values.
-        x = model.x.copy()
-        x[:, column] = x[:, column] > x[:, column].min()
-        model = model._replace(x=x)
-    if setting.term is not None:
-        column = instrumental_checks.column_within(setting.term, terms)
-    return model._replace(setting=setting, column=column)
+    model = model._replace(setting=setting, column=model.target)
+    checks = load_checks(setting.options)
+    return checks.for_subsets(model, terms) if checks and checks.for_subsets else model
 
 
 def subset_faults(model: Regressions) -> SubsetFaults:
-    name = "" if model.setting is None else model.setting.options.estimator
-    check = {"instrumental": instrumental_checks, "reweighted": reweighted_checks}.get(name)
-    if check is None or not len(model.subsets):
+    """Find the subsets in which a multi-step estimator gives no estimate or a poor one."""
+    checks = load_checks(model.setting.options) if model.setting else None
+    if checks is None or (check := checks.subset_check) is None or not len(model.subsets):
         return SubsetFaults(np.zeros(len(model.subsets), bool), ("", "", ""), [])
     rows = rows_of(model, np.arange(len(model.subsets)))
     step = at_once(model, model.lengths.max(), 1)
-    found = [
-        check.measure(stack_subsets(model, rows[k : k + step])) for k in range(0, len(rows), step)
-    ]
-    measures = np.concatenate(found)
-    return SubsetFaults(
-        measures == 0, check.NO_ESTIMATE, check.subset_notices(measures[measures > 0])
-    )
+    blocks = (stack_subsets(model, rows[k : k + step]) for k in range(0, len(rows), step))
+    quality = np.concatenate([check.quality(block) for block in blocks])
+    return SubsetFaults(quality == 0, check.fault, check.notices(quality[quality > 0]))

@@ -1,17 +1,21 @@
 """What an estimator can offer. A method asks for the offer that it needs. Imports no JAX."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from quantinfer.api_schemas.results import Notice
-from quantinfer.api_schemas.specs.estimators import EstimatorDetails
+from quantinfer.api_schemas.specs.estimators import EstimatorDetails, EstimatorSpec
 from quantinfer.engine.formula import Design
+from quantinfer.engine.formula.design import Setting
 
 if TYPE_CHECKING:
+    from quantinfer.engine.estimators.by_cluster.regressions import Regressions
     from quantinfer.engine.estimators.quantile_regression.rank_inversion import Inversion
     from quantinfer.engine.estimators.quantile_regression.sandwich import Sandwich
+    from quantinfer.engine.estimators.samples import Samples
     from quantinfer.engine.solver import Fits, MultiplierMatrix, PerturbedFits
 
 
@@ -42,7 +46,8 @@ class Curves(NamedTuple):
 class CovarianceChoice(NamedTuple):
     kind: str
     bandwidth: str
-    as_published: bool
+    # Whether `iid` takes the density of the residuals times their weights, as quantreg does.
+    weighted_iid: bool
     # (T, h, reported terms): the combinations whose scores are wanted too.
     tracked: np.ndarray | None = None
 
@@ -173,3 +178,42 @@ class Perturbs(Refits[Start], HasCovariance, Protocol[Start]):
     ) -> list["PerturbedFits"]:
         """Refit each start for each row of its (B, C) multipliers. None means the paper's."""
         ...
+
+
+class SubsetCheck(NamedTuple):
+    """How to tell, before any fit, which clusters or pairs give an estimate and how good a one."""
+
+    # A measure of quality for each sample, which is zero if it gives no estimate.
+    quality: "Callable[[Samples], np.ndarray]"
+    # The error for those: a code, a cause to be given its place, and a remedy.
+    fault: tuple[str, str, str]
+    # The warnings, given the qualities of the others.
+    notices: Callable[[np.ndarray], list[Notice]]
+
+
+class Overhead(NamedTuple):
+    """Seconds that an estimator adds to a small job beside its fits, for `check`'s cost model."""
+
+    job: float = 0.0
+    quantile: float = 0.0
+    cells: float = 1.0  # a factor on the cost of each cell of the design
+
+
+class Checks(NamedTuple):
+    """What a multi-step estimator does at submission. Its `checks` module holds it as `CHECKS`."""
+
+    # Check a design, and give it the `Setting` that the estimator reads.
+    with_setting: Callable[[EstimatorSpec, Design], Design]
+    overhead: Overhead
+    # For a fit on all the rows: return the design to fit, and its leverage design.
+    for_pooled_fit: Callable[[EstimatorSpec, Design], tuple[Design, Design]] | None = None
+    # For fits to single clusters: adapt their regressions, whose columns have these names.
+    for_subsets: "Callable[[Regressions, list[str]], Regressions] | None" = None
+    subset_check: SubsetCheck | None = None
+    # Whether it holds a number for each row and quantile, and not only a flag.
+    holds_row_values: bool = False
+
+
+def plain_setting(spec: EstimatorSpec, design: Design) -> Design:
+    """Give a design a `Setting` that holds the spec's options and no auxiliary columns."""
+    return replace(design, setting=Setting(spec, None, np.empty((design.y.size, 0)), []))

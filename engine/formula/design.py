@@ -164,6 +164,7 @@ def build_design(
     """Build the design of `spec.formula` on the complete rows that `spec.where` selects.
 
     `labels` and `numbers` map further spec fields to their columns, which follow the same rows.
+    They and `treatment` default to those that the spec declares.
     Without `absorb`, every fixed effect becomes dummies beside an intercept.
     """
     selection = Selection(spec, table, limits)
@@ -182,7 +183,7 @@ def build_design(
     y = factors.numbers(formula.outcome, selection)
     values = {factor.name: factors.regressor(factor, selection) for factor in coded}
     effect_columns = factors.fixed_effects(formula, selection)
-    selection.add_roles(labels or {}, numbers or {}, treatment)
+    selection.add_roles(labels, numbers, treatment)
     selection.drop_incomplete()
     if effect_columns:
         _drop_singletons(effect_columns, selection)

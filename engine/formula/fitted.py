@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.estimator_traits import traits_of
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.predictions import FactorLevels, FittedModel
 from quantinfer.api_schemas.results import Result
-from quantinfer.api_schemas.specs.estimators import KINDS
 from quantinfer.engine.data import Column, Table
 from quantinfer.engine.data.messages import listing
 from quantinfer.engine.formula.bases import basis_of
@@ -126,10 +126,8 @@ def _restored(result: Result, limits: Limits) -> tuple[FittedModel, Recipe]:
     """Read the formula anew, through the allow-list, and check the model against it."""
     model, text = result.fitted_model, result.provenance.spec.get("formula")
     estimator = str(result.provenance.spec.get("estimator"))
-    if estimator in KINDS and KINDS[estimator].marginal:
-        message = (
-            f"{estimator} is about the population's own quantiles, and predicts none for a row."
-        )
+    if traits_of(estimator).marginal:
+        message = f"{estimator} is about unconditional quantiles, and predicts none for a row."
         raise InputError("no_model", message)
     if model is None:
         message = (

@@ -92,7 +92,7 @@ def select_rows(
 ) -> Sample:
     """Select, complete and sort rows as `build_design` does, for a job that has no formula."""
     selection = Selection(spec, table, limits)
-    selection.add_roles(labels or {}, numbers or {}, treatment)
+    selection.add_roles(labels, numbers, treatment)
     selection.drop_incomplete()
     return selection.sample(selection.canonical_order())
 
@@ -156,9 +156,15 @@ class Selection:
             self._required[source] = gaps | self._required.get(source, False)
 
     def add_roles(
-        self, labels: Mapping[str, str], numbers: Mapping[str, str], treatment: str | None
+        self,
+        labels: Mapping[str, str] | None,
+        numbers: Mapping[str, str] | None,
+        treatment: str | None,
     ) -> None:
-        """Take in the spec's cluster and weights, and the further columns that a method names."""
+        """Read the clusters, the weights and the further columns, by default the spec's own."""
+        labels = self.spec.label_columns if labels is None else labels
+        numbers = self.spec.number_columns if numbers is None else numbers
+        treatment = self.spec.treatment_column if treatment is None else treatment
         self._labels = dict(labels)
         self._dimensions = dimension_names(self.spec, self.table, self.limits)
         for field, name in [*labels.items(), *(("cluster", name) for name in self._dimensions)]:

@@ -2,6 +2,7 @@
 
 from quantinfer.api_schemas.specs.estimators import EstimatorSpec
 from quantinfer.engine.estimators.by_cluster.regressions import Regressions
+from quantinfer.engine.estimators.registry import load_checks
 from quantinfer.engine.estimators.samples import BLOCK
 from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.fitted import MOST_EFFECTS
@@ -54,18 +55,20 @@ def steps_need(
         n_terms + n_quantiles + (0 if model.setting is None else model.setting.auxiliary.shape[1])
     )
     count = min(n_samples, max(1, BLOCK // (length * width)))
-    # Only `rif` holds numbers for each row and quantile, and the others hold flags.
-    held = width + 2 - 0.75 * n_quantiles * (spec.estimator != "rif")
+    checks = load_checks(spec)
+    # A flag for each row and quantile counts as a quarter of a number.
+    held = width + 2 - (0 if checks and checks.holds_row_values else 0.75 * n_quantiles)
     block = max(count * length, pooled * n_rows) * held
     # The halves of a jackknife are up to two more copies of the rows.
     numbers = 6 * block + pooled * (2 + 4 * spec.jackknifed) * n_rows * (width + 4)
     remedy = "Use fewer rows or terms"
-    if spec.estimator == "instrumental":
+    if spec.traits.instrumented:
         # A fit is kept for each trial effect. Their designs are solved a block at a time.
         trials = count * (len(spec.grid) if spec.grid else _TRIAL_EFFECTS)
         numbers += 6 * trials * n_quantiles * (n_terms + n_groups + 4)
         numbers += 4 * min(BLOCK, max(trials, _TRIAL_EFFECTS) * length * width)
-        remedy += ", or a shorter grid" * bool(spec.grid)
+        if spec.grid:
+            remedy += ", or a shorter grid"
     return Need(8 * numbers, "formula", remedy)
 
 

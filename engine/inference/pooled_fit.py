@@ -76,7 +76,7 @@ def pooled_fits(specs: Sequence[EstimatorSpec], designs: Sequence[Design]) -> li
     """Fit designs whose specs differ in nothing but their seeds."""
     spec, exogenous_fits = specs[0], [None] * len(specs)
     starts = pooled_estimator(spec).fit_full_sample(designs, spec.quantiles)
-    if getattr(spec, "hypothesis", None) == "exogeneity":
+    if spec.tested_hypothesis == "exogeneity":
         exogenous_fits = _ordinary().fit_full_sample(designs, spec.quantiles)
     return list(map(PooledFit, specs, designs, starts, exogenous_fits))
 

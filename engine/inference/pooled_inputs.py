@@ -23,7 +23,9 @@ class Checked(NamedTuple):
     warnings: list[Notice]
 
 
-def checked_hypothesis(spec: ResamplingSpec, design: Design, effects_bias: bool = True) -> Checked:
+def checked_hypothesis(
+    spec: ResamplingSpec, design: Design, trust_flat_nulls: bool, effects_bias: bool = True
+) -> Checked:
     """`effects_bias` says whether fixed effects with few rows bias the estimates."""
     hypothesis = hypothesis_of(spec, design)
     tested = hypothesis.tested
@@ -33,12 +35,10 @@ def checked_hypothesis(spec: ResamplingSpec, design: Design, effects_bias: bool 
     diagnosis = diagnose(design, tested, spec.quantiles)
     # Small fixed effects pull the curve toward the median's, which a flat curve does not mind.
     flat = spec.hypothesis != "no_effect" or not np.ptp(hypothesis.values, axis=0).any()
-    notices = [
-        *check_many_clusters(design, tested, diagnosis),
-        *check_effects(diagnosis, flat and not spec.as_published) * effects_bias,
-        *check_arms(design, tested, spec.quantiles),
-        *check_weights(design),
-    ]
+    notices = check_many_clusters(design, tested, diagnosis)
+    if effects_bias:
+        notices += check_effects(diagnosis, level_holds=flat and trust_flat_nulls)
+    notices += check_arms(design, tested, spec.quantiles) + check_weights(design)
     return Checked(hypothesis, tested, diagnosis, design.warnings + notices)
 
 

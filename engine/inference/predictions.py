@@ -11,14 +11,13 @@ import numpy as np
 
 from quantinfer.api_schemas.predictions import Prediction
 from quantinfer.api_schemas.results import Notice
-from quantinfer.api_schemas.specs.estimators import KINDS
 from quantinfer.api_schemas.specs.predicting import PredictingSpec
 from quantinfer.api_schemas.specs.resampling import ResamplingSpec
 from quantinfer.engine.diagnostics.clusters import ENOUGH_IN_EFFECT
 from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.fitted import Solution, rearranged, saved
 from quantinfer.engine.formula.points import Points, described
-from quantinfer.engine.inference.bands import band_widths, largest_ratios, pointwise_widths
+from quantinfer.engine.inference.bands import Margins, in_one_block, margins_from_draws
 from quantinfer.engine.inference.pvalues import tail_count
 from quantinfer.engine.jobs.protocol import Conclusion, Part
 from quantinfer.engine.stats.partialling import Partialled
@@ -56,8 +55,7 @@ def with_predictions(
     errors: Errors | None,
 ) -> Conclusion:
     """Add the fitted model to a method's conclusion, and the predictions if there are points."""
-    kind = KINDS.get(getattr(spec, "estimator", ""))
-    if kind is not None and kind.marginal:
+    if spec.traits.marginal:
         return conclusion
     conclusion = conclusion._replace(model=lambda: saved(design, fit))
     if points is None:
@@ -115,28 +113,34 @@ class Deviations:
             yield {name: values for name, values in part.items() if name != "together"}
 
     def errors(self, spec: ResamplingSpec) -> Errors | None:
+        """Return the predictions' standard errors, intervals and bands, from the draws read so far."""
         if self._x is None:
             return None
         noise = rounding(self._design, self._estimates) @ np.abs(self._x.T)
-        std_errors, widths, bands = np.full((3, *noise.shape), np.nan)
+        found = np.full((len(Margins._fields), *noise.shape), np.nan)
         for k in range(len(self._x)):
-            at = np.s_[:, k : k + 1]
             draws = np.concatenate([moves[:, :, k : k + 1] for moves in self._taken])
             lost = np.isnan(draws).any(axis=(1, 2))
-            if lost.mean() > _MOST_LOST:
-                continue
-            draws, runaway = draws[~lost], np.isinf(draws[~lost])
-            draws = np.where(runaway | (np.abs(draws) <= noise[at]), 0.0, self._scale * draws)
-            draws = np.where(runaway, np.abs(draws).max(axis=0), draws)
-            spreads = draws.std(axis=0, ddof=1)
-            bounded = runaway.sum(axis=0) < max(1, tail_count(len(draws) + 1, spec.alpha))
-            std_errors[at] = np.where(bounded & (spreads > noise[at]), spreads, np.nan)
-            widths[at] = pointwise_widths(draws, std_errors[at], spec.alpha, spec.pointwise)
-            bands[at] = band_widths(
-                largest_ratios(draws, std_errors[at]), std_errors[at], spec.alpha, None
-            )
-        widths[widths == 0] = bands[bands == 0] = np.nan
+            if lost.mean() <= _MOST_LOST:
+                found[..., k : k + 1] = self._margins(draws[~lost], noise[:, k : k + 1], spec)
+        std_errors, _, widths, bands = found
         return Errors(std_errors, -widths, widths, bands)
+
+    def _margins(self, draws: np.ndarray, noise: np.ndarray, spec: ResamplingSpec) -> Margins:
+        """Return the margins at one point, with draws that run away capped at the largest other."""
+        runaway = np.isinf(draws)
+        draws = np.where(runaway | (np.abs(draws) <= noise), 0.0, self._scale * draws)
+        draws = np.where(runaway, np.abs(draws).max(axis=0), draws)
+        spreads = draws.std(axis=0, ddof=1)
+        bounded = runaway.sum(axis=0) < max(1, tail_count(len(draws) + 1, spec.alpha))
+        errors = np.where(bounded & (spreads > noise), spreads, np.nan)
+        return margins_from_draws(
+            in_one_block(draws),
+            errors.shape,
+            lambda *_: (errors, errors),
+            spec.alpha,
+            spec.pointwise,
+        )
 
 
 def _check_support(

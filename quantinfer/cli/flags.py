@@ -16,9 +16,10 @@ from quantinfer import arguments
 from quantinfer.api_schemas import shorthand
 from quantinfer.api_schemas.datasets import ReadOptions
 from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.estimator_traits import KINDS
 from quantinfer.api_schemas.specs import SPECS
 from quantinfer.api_schemas.specs.base import ModelSpec
-from quantinfer.api_schemas.specs.estimators import KINDS, EstimatorSpec
+from quantinfer.api_schemas.specs.estimators import EstimatorSpec
 from quantinfer.cli.aliases import LenientCommand
 
 Command = Callable[..., None]

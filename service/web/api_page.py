@@ -10,9 +10,9 @@ from fastapi.openapi.docs import get_swagger_ui_html
 from fastapi.responses import HTMLResponse
 
 from quantinfer.api_schemas import shorthand
+from quantinfer.api_schemas.estimator_traits import KINDS
 from quantinfer.api_schemas.specs import SPECS
 from quantinfer.api_schemas.specs.base import ModelSpec
-from quantinfer.api_schemas.specs.estimators import KINDS
 
 router = APIRouter(include_in_schema=False)
 

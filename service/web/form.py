@@ -5,18 +5,20 @@ from typing import NamedTuple, get_origin
 from pydantic import BaseModel
 
 from quantinfer.api_schemas import shorthand
-from quantinfer.api_schemas.specs.estimators import JACKKNIFED, KINDS, ORDINARY, EstimatorSpec
+from quantinfer.api_schemas.estimator_traits import ESTIMATORS, KINDS, ORDINARY
+from quantinfer.api_schemas.specs.estimators import EstimatorSpec
 from quantinfer.api_schemas.specs.fit import FitSpec
 
 # The page asks for these once, for all methods.
 _ASKED_ALREADY = ("method", "dataset", "data", "formula", "cluster", "target", "weights", "where")
 _IN_VIEW = ("treatment", "quantiles", "hypothesis", "alternative", "check")
 _OWNERS = {option: name for name, kind in KINDS.items() for option in kind.options}
-_PREDICTING = [ORDINARY, *(name for name, kind in KINDS.items() if not kind.marginal)]
+_POOLED = {name: ESTIMATORS[name] for name in (ORDINARY, *KINDS)}
+_PREDICTING = [name for name, traits in _POOLED.items() if not traits.marginal]
 # The choices that only some estimators have.
 _CHOICES = {
-    "exogeneity": ["instrumental"],
-    "location_scale": [ORDINARY, "instrumental", "censored"],
+    "exogeneity": [name for name, traits in _POOLED.items() if traits.instrumented],
+    "location_scale": [name for name, traits in _POOLED.items() if traits.minimises_check_loss],
     **{errors: [ORDINARY] for errors in ("iid", "nid", "rank")},
 }
 
@@ -69,7 +71,7 @@ def _estimators(model: type[BaseModel], name: str) -> list[str]:
     if name in _OWNERS:
         return [_OWNERS[name]]
     if name == "time" and model is FitSpec:
-        return list(JACKKNIFED)
+        return sorted(name for name, traits in _POOLED.items() if traits.jackknife_periods)
     if name in ("predict_at", "scatter_rows"):
         return _PREDICTING
-    return [ORDINARY] * (name in ("estimator", "shift_estimator"))
+    return [ORDINARY] if name in ("estimator", "shift_estimator") else []

@@ -16,9 +16,10 @@ from quantinfer.api_schemas import shorthand
 from quantinfer.api_schemas.advice import AdviceRequest
 from quantinfer.api_schemas.datasets import ReadOptions
 from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.estimator_traits import KINDS
 from quantinfer.api_schemas.jobs import Job, Status
 from quantinfer.api_schemas.specs import METHODS, SPECS
-from quantinfer.api_schemas.specs.estimators import KINDS, EstimatorSpec
+from quantinfer.api_schemas.specs.estimators import EstimatorSpec
 from quantinfer.reports import job_tables, pages
 from quantinfer.service.access import Owner, Service
 from quantinfer.service.bodies import read_body

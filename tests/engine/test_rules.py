@@ -13,10 +13,11 @@ import pyarrow as pa
 import pytest
 
 from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.estimator_traits import KINDS
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Result
 from quantinfer.api_schemas.specs import JobSpec, parse_spec
-from quantinfer.api_schemas.specs.estimators import KINDS, ProcessEstimator
+from quantinfer.api_schemas.specs.estimators import ProcessEstimator
 from quantinfer.api_schemas.specs.methods import MethodSpec
 from quantinfer.api_schemas.specs.subsampling import Sampling
 from quantinfer.engine.data import table_from_arrays

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import quantinfer
-from quantinfer.api_schemas.specs.estimators import KINDS
+from quantinfer.api_schemas.estimator_traits import KINDS
 from quantinfer.reports import figures, files, reading, tables
 from quantinfer.reports.presentation import Presentation
 from quantinfer.reports.verdict import facts

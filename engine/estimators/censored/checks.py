@@ -7,6 +7,7 @@ import numpy as np
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.estimators import EstimatorSpec
+from quantinfer.engine.estimators.protocol import Checks, Overhead
 from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.design import Setting
 
@@ -19,7 +20,7 @@ _HEAPED_SHARE, _HEAPED_RATIO = 0.005, 3
 def with_points(spec: EstimatorSpec, design: Design) -> Design:
     """Find each row's floor and ceiling. A row at or beyond one is censored there."""
     points = np.tile([-np.inf, np.inf], (design.y.size, 1))
-    given = [getattr(spec, field) for field in _FIELDS]
+    given = [spec.censored_below, spec.censored_above]
     for side, point in enumerate(given if given != [None, None] else _heaps(design)):
         if point is not None:
             points[:, side] = design.numbers.get(_FIELDS[side], point)
@@ -57,3 +58,6 @@ def _heaps(design: Design) -> list[float | None]:
         )
         raise InputError("invalid_censoring", message, "censored_below")
     return found
+
+
+CHECKS = Checks(with_points, Overhead(job=4e-3, quantile=2e-3, cells=1.5))

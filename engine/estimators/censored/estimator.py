@@ -93,7 +93,7 @@ class Censored(MultiStepEstimator[Selected]):
         chances = [np.inf if each is None else ndtr(each.values) for each in probits]
         spread = weighted_mean(np.abs(y - weighted_mean(y, weights)), weights)
         spread[spread == 0] = 1.0
-        safe = np.inf if samples.options.as_published else _SAFE
+        safe = _SAFE if samples.options.corrections.keep_safe_rows else np.inf
         curves, selected = [], []
         for index, quantile in enumerate(quantiles):
             fit = _Step(stack, cells.weights, places, quantile, starts[:, index : index + 1])

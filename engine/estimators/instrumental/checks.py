@@ -7,8 +7,11 @@ import numpy as np
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.estimators import EstimatorSpec, FirstStage
+from quantinfer.api_schemas.specs.few_clusters import FewClustersSpec
 from quantinfer.engine.data.messages import listing, quote
+from quantinfer.engine.estimators.by_cluster.regressions import Regressions
 from quantinfer.engine.estimators.instrumental.first_stage import first_stages
+from quantinfer.engine.estimators.protocol import Checks, Overhead, SubsetCheck
 from quantinfer.engine.estimators.samples import Samples, resamples
 from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.collinearity import redundant_columns
@@ -30,13 +33,13 @@ NO_ESTIMATE = (
 )
 
 
-def checked(design: Design) -> Design:
+def with_instruments(spec: EstimatorSpec, design: Design) -> Design:
     """Keep the instruments that add to the controls, and require that they move the term."""
     if (setting := design.setting) is None:
         message = "The estimator instrumental needs instruments in the formula: y ~ x | d ~ z."
         raise InputError("invalid_spec", message, "formula")
     assert setting.term is not None
-    if setting.options.grid is not None and setting.options.method in ("crk", "placebo"):
+    if spec.grid is not None and isinstance(spec, FewClustersSpec):
         message = (
             "A grid would round and cut off each cluster's estimate, which this test can read as "
             "an effect. Leave `grid` out, or use fit or subsampling."
@@ -68,7 +71,7 @@ def checked(design: Design) -> Design:
     if design.n_parameters + len(setting.names) > design.y.size:
         message = "There are more instruments and terms than rows. Use fewer, or add data."
         raise InputError("too_few_rows", message, "formula")
-    if not measure(resamples(design))[0]:
+    if not first_stage_strengths(resamples(design))[0]:
         message = (
             f"Given the controls, {listing(setting.names)} does not move {quote(term)} at "
             "all, so its effect is not identified. Choose other instruments."
@@ -118,7 +121,7 @@ def first_stage_of(design: Design) -> FirstStage:
     )
 
 
-def check_strength(spec: EstimatorSpec, design: Design) -> list[Notice]:
+def check_strength(design: Design) -> list[Notice]:
     found = first_stage_of(design)
     if (found.f_statistic or 0) >= _STRONG:
         return []
@@ -130,17 +133,25 @@ def check_strength(spec: EstimatorSpec, design: Design) -> list[Notice]:
     return [Notice(code="weak_instruments", message=message)]
 
 
-def column_within(term: str, terms: list[str]) -> int:
-    if term not in terms:
+def for_pooled_fit(spec: EstimatorSpec, design: Design) -> tuple[Design, Design]:
+    """Warn of weak instruments. The leverage design is that of the second stage."""
+    design.warnings.extend(check_strength(design))
+    return design, second_stage(design)
+
+
+def for_subsets(model: Regressions, terms: list[str]) -> Regressions:
+    """Point the clusters' regressions at the endogenous term, which must vary within clusters."""
+    assert model.setting is not None
+    if (term := str(model.setting.term)) not in terms:
         message = (
             f"The endogenous term {quote(term)} does not vary within clusters, so no cluster can "
             "instrument it alone. Use subsampling."
         )
         raise InputError("unidentified_target", message, "formula")
-    return terms.index(term)
+    return model._replace(column=terms.index(term))
 
 
-def measure(samples: Samples) -> np.ndarray:
+def first_stage_strengths(samples: Samples) -> np.ndarray:
     """Return each sample's strength, or zero if it gives no estimate."""
     return first_stages(samples).f
 
@@ -154,3 +165,12 @@ def subset_notices(strengths: np.ndarray) -> list[Notice]:
         "effect. Pool the clusters with subsampling or fit, if they are many."
     )
     return [Notice(code="weak_instruments", message=message)]
+
+
+CHECKS = Checks(
+    with_instruments,
+    Overhead(job=5e-3, quantile=2e-3, cells=3.0),
+    for_pooled_fit,
+    for_subsets,
+    SubsetCheck(first_stage_strengths, NO_ESTIMATE, subset_notices),
+)

@@ -11,6 +11,7 @@ import numpy as np
 
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.estimators import EstimatorDetails, Root
+from quantinfer.api_schemas.specs.subsampling import SubsamplingSpec
 from quantinfer.engine import solver
 from quantinfer.engine.data.messages import warn_at
 from quantinfer.engine.estimators.instrumental.checks import ROBUST_REMEDY, first_stage_of
@@ -80,7 +81,7 @@ class Instrumental(MultiStepEstimator[Search]):
         samples, quantile = resamples(design), full.quantiles[index]
         weights, groups, n_groups = samples.weights, samples.groups, samples.n_groups
         residuals = self._residuals_at(full, index)
-        if samples.options.as_published:
+        if not samples.options.corrections.local_bandwidth:
             curvature = weights * silverman_densities(residuals, weights)
         else:
             curvature = density_weights(residuals, samples, quantile, rule)
@@ -180,7 +181,7 @@ class Instrumental(MultiStepEstimator[Search]):
             grid.searchsorted(estimates),
         )
         poor = np.maximum(steps[places], steps[places + 1]) > errors
-        if getattr(samples.options, "sampling", "scores") != "scores":
+        if isinstance(samples.options, SubsamplingSpec) and samples.options.sampling != "scores":
             poor |= np.minimum(estimates - grid[0], grid[-1] - estimates) < _GRID_REACH * errors
         text = (
             "the grid is too coarse or too short for intervals and tests. Its steps must be under "

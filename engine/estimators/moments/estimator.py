@@ -124,7 +124,7 @@ def _pulls(design: Design, steps: Moments, densities: np.ndarray) -> np.ndarray:
     """
     weights, scales = steps.weights, steps.scales
     assert design.setting is not None
-    if design.setting.options.as_published:
+    if not design.setting.options.corrections.own_scales:
         return np.asarray(1 / (np.vecdot(weights, scales)[0] or np.nan))
     groups = None if design.groups is None else design.groups[None]
     total, mass = (row_totals(weights * v, groups, design.n_groups) for v in (np.abs(scales), 1))

@@ -51,13 +51,13 @@ def sandwich(
     `iid` as published, which is wrong unless an error's scale is the inverse of its weight.
     `around` are the fits at `neighbours`, if they have been made.
     """
-    (kind, rule, as_published, tracked), taus = choice, np.asarray(quantiles)
+    (kind, rule, weighted_iid, tracked), taus = choice, np.asarray(quantiles)
     groupings = groupings if kind == "cluster" else []
     n_rows, n_terms = problem.x.shape
     weights = np.ones(n_rows) if problem.weights is None else problem.weights
     widths = bandwidths(taus, n_rows, rule)
     verified = np.ones(taus.size, dtype=bool)
-    scales = weights if kind in ("kernel", "cluster") or (as_published and kind == "iid") else 1.0
+    scales = weights if kind in ("kernel", "cluster") or (weighted_iid and kind == "iid") else 1.0
     if kind == "iid":
         densities, verified = _common_density(problem, residuals * scales, widths)
     elif kind == "nid":

@@ -10,6 +10,7 @@ from quantinfer.api_schemas.specs.estimators import EstimatorSpec
 from quantinfer.api_schemas.specs.restrictions import ALL_SLOPES
 from quantinfer.engine.data.messages import count, quote
 from quantinfer.engine.estimators.by_cluster.regressions import Regressions
+from quantinfer.engine.estimators.protocol import Checks, Overhead, SubsetCheck, plain_setting
 from quantinfer.engine.estimators.reweighted.propensity import Propensity, propensity
 from quantinfer.engine.estimators.samples import Samples, resamples
 from quantinfer.engine.formula import Design
@@ -70,17 +71,21 @@ def two_arms(spec: EstimatorSpec, design: Design) -> tuple[Design, Design]:
     return design, replace(design, weights=np.maximum(weights, 1e-12 * weights.mean()))
 
 
-def require_treatment(model: Regressions, term: str) -> None:
+def for_subsets(model: Regressions, terms: list[str]) -> Regressions:
+    """Require a target with two values in the clusters' regressions, and code it as 0 and 1."""
     if model.intercept and model.target == 0:
         message = (
             "The estimator reweighted compares two arms within each cluster, or pair of clusters. "
             "Name such a treatment as `target`. If whole clusters are treated, use crk."
         )
         raise InputError("treatment_not_binary", message, "target")
-    _require_two_values(model.x[:, model.target], term)
+    column, x = model.target, model.x.copy()
+    _require_two_values(x[:, column], terms[column])
+    x[:, column] = x[:, column] > x[:, column].min()
+    return model._replace(x=x)
 
 
-def measure(samples: Samples) -> np.ndarray:
+def overlaps_of(samples: Samples) -> np.ndarray:
     """Return each sample's overlap, or zero if it gives no estimate."""
     return _overlap(samples, propensity(samples))
 
@@ -109,3 +114,12 @@ def _require_two_values(values: np.ndarray, term: str) -> None:
             "values. Name the treatment as `target`, or choose the estimator rif."
         )
         raise InputError("treatment_not_binary", message, "target")
+
+
+CHECKS = Checks(
+    plain_setting,
+    Overhead(job=4e-3),
+    two_arms,
+    for_subsets,
+    SubsetCheck(overlaps_of, NO_ESTIMATE, subset_notices),
+)

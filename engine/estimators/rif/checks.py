@@ -5,6 +5,7 @@ import numpy as np
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.estimators import EstimatorSpec
 from quantinfer.engine.data.messages import warn_at
+from quantinfer.engine.estimators.protocol import Checks, Overhead, plain_setting
 from quantinfer.engine.formula import Design
 from quantinfer.engine.stats.densities import normal_kernel, silverman
 from quantinfer.engine.stats.influence import row_weights
@@ -44,3 +45,12 @@ def check_density(spec: EstimatorSpec, design: Design) -> list[Notice]:
     )
     notices = warn_at("mass_point", mass, spec.quantiles, heaped)
     return notices + warn_at("poor_density", smooth, spec.quantiles, blurred & ~heaped)
+
+
+def with_setting(spec: EstimatorSpec, design: Design) -> Design:
+    """Give a design the spec's options, and any warnings about the outcome's density."""
+    design.warnings.extend(check_density(spec, design))
+    return plain_setting(spec, design)
+
+
+CHECKS = Checks(with_setting, Overhead(job=3e-3), holds_row_values=True)

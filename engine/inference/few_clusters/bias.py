@@ -18,9 +18,6 @@ from quantinfer.engine.stats.quantiles import ON_STEP
 NEGLIGIBLE = 0.15
 # With a bias of this many, a two-sided test at 5% rejects 8%.
 HARMFUL = 0.5
-# Choosing rows by an endogenous term would bias an instrumental fit. The indicator that `rif`
-# regresses has the same mean in both arms, whatever their sizes.
-NEVER_BALANCED = ("instrumental", "rif")
 # Dummies beyond this many that are nested in the target, or exclude it, are ordinary controls.
 _MOST_RELATED = 12
 
@@ -122,13 +119,13 @@ def _of_doses(model: Regressions, n_quantiles: int) -> Bias:
 
 
 def balance_if_biased(
-    model: Regressions, balancing: SizeBalancing, size: float, as_published: bool
+    model: Regressions, balancing: SizeBalancing, size: float, balance: bool
 ) -> tuple[Regressions, list[Notice]]:
     """Match the rows if the bias, of this `size`, matters. The paper's form only warns of it."""
-    if not as_published:
+    if balance:
         return model._replace(balancing=balancing if size > NEGLIGIBLE else None), []
     message = (
         "The groups that are compared differ in size, so their quantiles differ in bias, alike in "
         "every cluster. The paper's test reads that as an effect. Remove `as_published`."
     )
-    return model, [Notice(code="unequal_arms", message=message)] * (size > HARMFUL)
+    return model, [Notice(code="unequal_arms", message=message)] if size > HARMFUL else []

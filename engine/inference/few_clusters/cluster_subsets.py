@@ -1,6 +1,6 @@
 """What is to be estimated from which clusters, and the checks that `crk` and `placebo` share."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from quantinfer.engine.data.messages import listing, quote
 from quantinfer.engine.diagnostics.arms import tail_share
 from quantinfer.engine.diagnostics.clusters import cluster_labels, cluster_values
 from quantinfer.engine.estimators.by_cluster.regressions import Regressions
-from quantinfer.engine.estimators.inputs import absorbs, columns_of, with_setting
+from quantinfer.engine.estimators.inputs import with_setting
 from quantinfer.engine.formula import Design, Sample, build_design
 from quantinfer.engine.formula.jitter import jittered
 from quantinfer.engine.inference.randomness import uniforms
@@ -63,23 +63,14 @@ def describe(names: Sequence[str], subsets: np.ndarray) -> str:
 
 
 def design_of(
-    spec: FewClustersSpec,
-    table: Table | None,
-    limits: Limits,
-    labels: Mapping[str, str],
-    treatment: str | None,
-    numbers: Mapping[str, str] | None = None,
-    absorb: bool = True,
+    spec: FewClustersSpec, table: Table | None, limits: Limits, absorb: bool = True
 ) -> Design:
     """Build the design, with a jitter that is independent from row to row.
 
     An even one would make a small arm's quantiles less biased than those of a subsample.
     """
     plain = spec.model_copy(update={"jitter": False}) if spec.jitter else spec
-    numbers, absorb = {**(numbers or {}), **columns_of(spec)}, absorb and absorbs(spec)
-    design = build_design(
-        plain, table, limits, labels=labels, numbers=numbers, treatment=treatment, absorb=absorb
-    )
+    design = build_design(plain, table, limits, absorb=absorb and not spec.traits.reweights_arms)
     if spec.jitter:
         noise = uniforms(0, "jitter", 0, 1, design.y.size)[0]
         design = replace(design, y=jittered(design.y, noise))

@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import TypeAdapter
 
 from quantinfer.api_schemas.details import ClusterEstimate
+from quantinfer.api_schemas.estimator_traits import ESTIMATORS
 from quantinfer.api_schemas.results import Estimate, Notice
 from quantinfer.api_schemas.specs.few_clusters import FewClustersSpec
 from quantinfer.engine.inference.few_clusters.cluster_subsets import Estimation, listed
@@ -91,7 +92,7 @@ def no_variation(estimation: Estimation, flat: np.ndarray) -> list[Notice]:
     place = f" at quantile {listed(quantiles)}" if quantiles else ""
     remedy = (
         "Set `jitter`, which gives the test power against a change in the share at each value"
-        if estimation.estimator != "censored"
+        if not ESTIMATORS[estimation.estimator].censored
         else "Spread the uncensored outcomes over their rounding"
     )
     message = (

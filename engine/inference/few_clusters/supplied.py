@@ -1,6 +1,5 @@
 """Estimates that the user supplies: a table with a row for each cluster, or pair, and quantile."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +9,7 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.base import DECILES
 from quantinfer.api_schemas.specs.few_clusters import FewClustersSpec
-from quantinfer.engine.data import Table
-from quantinfer.engine.formula import Sample, select_rows
+from quantinfer.engine.formula import Sample
 from quantinfer.engine.inference.few_clusters.cluster_subsets import (
     MAX_ESTIMATES,
     describe,
@@ -31,18 +29,6 @@ class SuppliedCurves(NamedTuple):
     @property
     def complete(self) -> np.ndarray:
         return ~np.isnan(self.values).any(axis=1)
-
-
-def supplied_rows(
-    spec: FewClustersSpec,
-    table: Table | None,
-    limits: Limits,
-    labels: Mapping[str, str],
-    treatment: str | None,
-) -> Sample:
-    fields = ("estimate_column", "quantile_column")
-    numbers = {field: getattr(spec, field) for field in fields if getattr(spec, field) is not None}
-    return select_rows(spec, table, limits, labels=labels, numbers=numbers, treatment=treatment)
 
 
 def supplied_curves(

@@ -15,6 +15,7 @@ from quantinfer.api_schemas.details import ConstantEffect
 from quantinfer.api_schemas.results import Findings, HypothesisTest, Notice
 from quantinfer.api_schemas.specs.crk import CrkDetails
 from quantinfer.engine.data.messages import count
+from quantinfer.engine.estimators.by_cluster.regressions import Regressions
 from quantinfer.engine.inference.few_clusters import curves as fitting
 from quantinfer.engine.inference.few_clusters import reporting, sides
 from quantinfer.engine.inference.permutations import choose_matchings, count_matchings
@@ -162,6 +163,7 @@ def _details(
     estimation, sizes, n_treated = inputs.estimation, inputs.sizes, inputs.n_treated
     n_control = inputs.n_clusters - n_treated
     everyone = sizes.between and sizes.n_matchings == count_matchings(n_treated, n_control)
+    balanced = isinstance(estimation.model, Regressions) and estimation.model.balancing is not None
     return CrkDetails(
         target=estimation.term,
         direction="greater" if outcome.side == 1 else "less",
@@ -173,7 +175,7 @@ def _details(
         n_control=n_control if n_treated else None,
         matchings=sizes.n_matchings if sizes.between else None,
         matchings_enumerated=everyone if sizes.between else None,
-        size_matched=getattr(estimation.model, "balancing", None) is not None or None,
+        size_matched=balanced or None,
         constant_effect=constant,
         clusters=reporting.pair_rows(estimation, estimation.subsets, curves),
     )

@@ -14,10 +14,10 @@ from quantinfer.engine.diagnostics.clusters import cluster_labels, cluster_value
 from quantinfer.engine.estimators.by_cluster.least_squares import independent_columns
 from quantinfer.engine.estimators.by_cluster.regressions import Regressions
 from quantinfer.engine.estimators.inputs import subset_faults, with_subset_setting
-from quantinfer.engine.formula import Design, Sample
+from quantinfer.engine.formula import Design, Sample, select_rows
 from quantinfer.engine.inference.few_clusters import cluster_subsets as shared
 from quantinfer.engine.inference.few_clusters.cluster_subsets import Estimation, describe
-from quantinfer.engine.inference.few_clusters.supplied import supplied_curves, supplied_rows
+from quantinfer.engine.inference.few_clusters.supplied import supplied_curves
 from quantinfer.engine.inference.permutations import count_matchings
 from quantinfer.engine.inference.restrictions import per_quantile
 from quantinfer.engine.methods.crk import sign_changes
@@ -46,17 +46,14 @@ class Inputs(NamedTuple):
 
 
 def build(spec: CrkSpec, table: Table | None, limits: Limits) -> Inputs:
-    fields = ("pair", "unit", "time", "control_column")
-    labels = {field: getattr(spec, field) for field in fields if getattr(spec, field) is not None}
-    if spec.estimator == "supplied":
-        sample = supplied_rows(spec, table, limits, labels, spec.treatment)
+
+    if spec.traits.supplied:
+        sample = select_rows(spec, table, limits)
         read = _supplied if spec.control_column is None else _supplied_pairs
         estimation = read(spec, sample, limits)
     else:
-        design = shared.design_of(spec, table, limits, labels, spec.treatment)
-        estimation = (_panel if spec.estimator == "difference_in_differences" else _regressions)(
-            spec, design
-        )
+        design = shared.design_of(spec, table, limits)
+        estimation = _panel(spec, design) if spec.is_panel else _regressions(spec, design)
 
     subsets, n_quantiles = estimation.subsets, estimation.n_quantiles
     n_clusters = len(set(subsets.ravel().tolist()))

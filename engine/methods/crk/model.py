@@ -25,12 +25,12 @@ _SKEWED = 0.2
 def model_of(spec: CrkSpec, design: Design) -> tuple[np.ndarray, list[str], int, list[Notice]]:
     """Return the columns, their names and the target, by default the policy or the treatment."""
     terms = list(design.terms)
-    endogenous = spec.estimator == "instrumental" and spec.target is None
+    endogenous = spec.traits.instrumented and spec.target is None
     if spec.treatment is None or endogenous or spec.target not in (None, spec.treatment):
         return design.x, terms, design.target_index(spec.target), []
     assert design.treated is not None
     first = int(terms[:1] == ["Intercept"])
-    if spec.target is None and not spec.as_published:
+    if spec.target is None and spec.corrections.find_policy:
         chosen = policies.default_policy(design, policies.policy_terms(design, design.treated))
         if chosen is not None:
             notices = [policies.chosen_notice(terms[chosen], spec.treatment)] * (chosen != first)
@@ -60,7 +60,7 @@ def without_bias(
 
     It does if the arms are equal, which makes the estimates symmetric, or if few are small.
     """
-    if spec.estimator in bias.NEVER_BALANCED:
+    if not spec.traits.balanceable:
         return model, False, []
     found = _gauge(spec, design, model)
     n_subsets = len(model.subsets)
@@ -69,7 +69,9 @@ def without_bias(
     cells = found.balancing.cells
     if model.intercept and model.target == 0:
         return model, False, [_OWN_QUANTILES] * (size > bias.HARMFUL)
-    model, notices = bias.balance_if_biased(model, found.balancing, size, spec.as_published)
+    model, notices = bias.balance_if_biased(
+        model, found.balancing, size, spec.corrections.balance_sizes
+    )
     if model.balancing is not None and cells is not None and size > bias.HARMFUL:
         # A subsample has about twice the smaller arm's rows, and 1 / variance is fewer than those.
         cramped = 3 / found.variance < ROWS_PER_TERM * model.x.shape[1]
@@ -82,7 +84,7 @@ def without_bias(
             notices += [_ONE_SIDED] * is_skewed(model.y, owners)
     # The smaller arm has between once and twice 1 / variance rows.
     few = 1.3 * tail_share(spec.quantiles) < found.variance
-    holds = size < 1e-9 or (not spec.as_published and few.mean() < 1 / 3)
+    holds = size < 1e-9 or (spec.corrections.balance_sizes and few.mean() < 1 / 3)
     return model, cells is not None and bool(holds), notices
 
 

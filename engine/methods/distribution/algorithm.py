@@ -45,7 +45,7 @@ def prepare(inputs: Inputs) -> Prepared:
     regression = regress(design, inputs.target, inputs.treated)
     found = curves(design.y, regression, spec.thresholds)
     thresholds = found.values[found.grid]
-    scores = cluster_scores(design, regression, thresholds, spec.seed, not spec.as_published)
+    scores = cluster_scores(design, regression, thresholds, spec.seed, spec.corrections.cr2_scores)
     return Prepared(inputs, found, scores)
 
 
@@ -60,9 +60,13 @@ def chunk(prepared: Prepared, start: int, stop: int) -> Part:
 
 def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     (inputs, found, scores), draws = prepared, concatenate(parts)
-    spec, corrected = inputs.spec, not inputs.spec.as_published
-    variances = scores.variances[NULL if corrected else DIFFERENCE]
-    errors = np.sqrt(np.maximum(variances, corrected * scores.pooled_variances[DIFFERENCE]))
+    spec, binomial = inputs.spec, inputs.spec.corrections.binomial_bands
+    if spec.corrections.impose_null:
+        variances = scores.variances[NULL]
+        errors = np.sqrt(np.maximum(variances, scores.pooled_variances[DIFFERENCE]))
+    else:
+        variances = scores.variances[DIFFERENCE]
+        errors = np.sqrt(variances)
     distances = found.shares[DIFFERENCE, found.grid] / np.where(variances > 0, errors, np.inf)
     statistic = float(_largest(spec, distances))
     for_arms, for_difference = critical_values(draws["bands"], spec.alpha).tolist()
@@ -72,10 +76,10 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
         statistic,
         decide_with_draws(statistic, draws["test"], spec.alpha, scale=1.0),
         draws["test"],
-        arm_band(found, scores, CONTROL, for_arms, corrected),
-        arm_band(found, scores, TREATED, for_arms, corrected),
-        difference_band(found, scores, for_difference, corrected),
-        [arm_band(found, scores, arm, at_one, corrected) for arm in (CONTROL, TREATED)],
+        arm_band(found, scores, CONTROL, for_arms, binomial),
+        arm_band(found, scores, TREATED, for_arms, binomial),
+        difference_band(found, scores, for_difference, binomial),
+        [arm_band(found, scores, arm, at_one, binomial) for arm in (CONTROL, TREATED)],
     )
     return report(inputs, found, comparison)
 
@@ -87,11 +91,12 @@ def _draw(prepared: Prepared, start: int, stop: int) -> Part:
     """The paper weighs clusters exponentially. Our test changes the signs of the null's scores."""
     spec, directions = prepared.inputs.spec, prepared.scores.directions
     assert spec.seed is not None
+    imposed = spec.corrections.impose_null
     drawn = multipliers(
-        "exponential" if spec.as_published else "normal", spec.seed, start, stop, len(directions)
+        "normal" if imposed else "exponential", spec.seed, start, stop, len(directions)
     )
     moved = [drawn @ directions[:, curve] for curve in (CONTROL, TREATED, DIFFERENCE)]
-    tested = moved[DIFFERENCE] if spec.as_published else np.sign(drawn) @ directions[:, NULL]
+    tested = np.sign(drawn) @ directions[:, NULL] if imposed else moved[DIFFERENCE]
     control, treated, difference = np.abs(moved).max(axis=2)
     bands = np.column_stack([np.maximum(control, treated), difference])
     return {"test": _largest(spec, tested), "bands": bands}

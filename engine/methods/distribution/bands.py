@@ -28,7 +28,7 @@ def arm_band(
     scores: ClusterScores,
     arm: int,
     critical_value: float,
-    corrected: bool,
+    binomial: bool,
 ) -> Band:
     """Return an arm's distribution function below the smallest value, and then at every value.
 
@@ -37,7 +37,7 @@ def arm_band(
     shares, knots = _padded(curves, arm)
     if not np.isfinite(critical_value):
         down = up = np.ones(knots.size)
-    elif corrected:
+    elif binomial:
         down, up = _binomial_reach(shares[knots], scores, arm, critical_value, scores.df[arm])
     else:
         down = up = critical_value * np.sqrt(np.pad(scores.variances[arm], 1))
@@ -48,13 +48,13 @@ def arm_band(
 
 
 def difference_band(
-    curves: DistributionCurves, scores: ClusterScores, critical_value: float, corrected: bool
+    curves: DistributionCurves, scores: ClusterScores, critical_value: float, binomial: bool
 ) -> Band:
     """Return the difference of the two distribution functions at the thresholds."""
     estimate = curves.shares[DIFFERENCE, curves.grid]
     if not np.isfinite(critical_value):
         down = up = np.full(estimate.size, np.inf)
-    elif corrected:
+    elif binomial:
         down, up = _combined_reach(curves, scores, critical_value)
     else:
         down = up = critical_value * np.sqrt(scores.variances[DIFFERENCE])

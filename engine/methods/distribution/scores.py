@@ -43,16 +43,16 @@ def cluster_scores(
     regression: ThresholdRegression,
     thresholds: np.ndarray,
     seed: int,
-    corrected: bool,
+    leverage_corrected: bool,
 ) -> ClusterScores:
-    """`corrected` scales each score up by what the fit has taken from it."""
+    """`leverage_corrected` scales each score up by what the fit has taken from it."""
     n_rows, weights = design.y.size, regression.controls.weights
     codes = np.arange(n_rows) if design.clusters is None else design.clusters.codes
     by_cluster = csr_array((np.ones(n_rows), (codes, np.arange(n_rows))))
     arm, difference = regression.loadings[TREATED], regression.loadings[DIFFERENCE]
     in_arm, in_target = by_cluster @ arm, by_cluster @ (difference * regression.own)
     kept = np.ones((3, 1))
-    if corrected:
+    if leverage_corrected:
         kept = np.stack([1 - in_arm, *_kept(regression, by_cluster, codes, in_target)])
     scales = np.maximum(kept, _LEAST_KEPT)[..., None] ** -0.5
     sharing = _sharing(by_cluster.shape[0], seed)

@@ -79,10 +79,11 @@ def _ordinary_chunks(jobs: Sequence[Inputs], span: slice, described: bool) -> It
     quantiles = spec.quantiles[span]
 
     def choice(inputs: Inputs) -> CovarianceChoice:
-        own = kind if kind != "rank" else "cluster" if inputs.clustered else "kernel"
-        return CovarianceChoice(
-            own, spec.bandwidth, spec.as_published, inputs.hypothesis.matrix[span]
-        )
+        own = kind
+        if kind == "rank":
+            own = "cluster" if inputs.clustered else "kernel"
+        weighted_iid = not spec.corrections.unweighted_iid_density
+        return CovarianceChoice(own, spec.bandwidth, weighted_iid, inputs.hypothesis.matrix[span])
 
     def asked(inputs: Inputs) -> InversionRequest:
         (matrix, values, _), tested = inputs.hypothesis, inputs.hypothesis.tested

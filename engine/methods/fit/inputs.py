@@ -70,7 +70,11 @@ def build(spec: FitSpec, table: Table | None, limits: Limits) -> Inputs:
     if not spec.ordinary:
         warnings += check_scores(spec, design, diagnosis)
     elif kind != "rank" and (fault := _density_fault(spec, design, diagnosis, kind)):
-        if spec.standard_errors is None and not spec.as_published and not across:
+        if (
+            spec.standard_errors is None
+            and spec.corrections.rank_when_density_is_poor
+            and not across
+        ):
             kind = "rank"
         else:
             remedy = (
@@ -104,7 +108,7 @@ def build(spec: FitSpec, table: Table | None, limits: Limits) -> Inputs:
     df: float = design.y.size - design.n_parameters
     if kind in ("cluster", "rank") and design.n_clusters:
         df = design.n_clusters - 1
-        if not (spec.ordinary or spec.as_published):
+        if spec.corrections.effective_df and not spec.ordinary:
             df = float(np.clip(effective - 1, 1, df))
     return Inputs(spec, design, kind, hypothesis, contrasts, warnings, points, leverage_design, df)
 

@@ -22,7 +22,11 @@ def scored_errors(inputs: Inputs, pooled: PooledFit, span: slice) -> Part:
     spec, shown, leverage_design = inputs.spec, inputs.design.n_reported, inputs.leverage_design
     if not inputs.clustered:
         leverage_design = replace(leverage_design, clusters=None, labels={})
-    summed, covariances, variances = ClusterSums(leverage_design, not spec.as_published), [], []
+    summed, covariances, variances = (
+        ClusterSums(leverage_design, spec.corrections.cr2_scores),
+        [],
+        [],
+    )
     tracked = []  # by quantile and grouping: (1 or 2, C, h)
     for index in range(span.start, span.stop):
         sums = pooled.scores(summed, index, spec.bandwidth)
@@ -52,7 +56,7 @@ def scored_errors(inputs: Inputs, pooled: PooledFit, span: slice) -> Part:
 def robust_tests(inputs: Inputs, pooled: PooledFit) -> list[HypothesisTest]:
     """Test the endogenous term's null on both sides, in a way that weak instruments leave valid."""
     spec, design, hypothesis = inputs.spec, inputs.design, inputs.hypothesis
-    if spec.estimator != "instrumental" or spec.hypothesis != "no_effect":
+    if not spec.traits.instrumented or spec.hypothesis != "no_effect":
         return []
     assert design.setting is not None
     if hypothesis.names != [design.setting.term] or spec.alternative != "two_sided":

@@ -53,10 +53,7 @@ class Inputs(NamedTuple):
 
 
 def build(spec: PermutationSpec, table: Table | None, limits: Limits) -> Inputs:
-    labels = {f"subgroups.{at}": column for at, column in enumerate(spec.subgroups or ())}
-    if spec.strata is not None:
-        labels["strata"] = spec.strata
-    design = build_design(spec, table, limits, labels=labels)
+    design = build_design(spec, table, limits)
     target = design.target_index(spec.target)
     _check_model(design, target, design.recipe.formula)
     warnings = list(design.warnings)
@@ -146,14 +143,16 @@ def _sample(spec: PermutationSpec, design: Design, target: int, name: str | None
     # The classical test is exact whatever the strata and the ties, and however small the arms.
     exact = spec.test == "classical"
     if spec.strata is not None:
-        warnings += check_strata(spec.strata, controls, assignments, exact or not spec.as_published)
-        balance = None if exact or spec.as_published else balancing_weights(controls, assignments)
+        balanced = spec.corrections.balance_strata
+        warnings += check_strata(spec.strata, controls, assignments, exact or balanced)
+        if balanced and not exact:
+            balance = balancing_weights(controls, assignments)
     if balance is not None:
         design = replace(design, weights=np.where(treated, balance[1], balance[0]))
         controls = build_controls(design.x[:, covariates], design.weights, design.groups)
     if not exact:
-        by_limit_law = spec.test == "koenker_xiao" and spec.as_published
-        if spec.shift_estimator == "quantile_median" and not spec.as_published:
+        by_limit_law = not spec.permutes
+        if spec.shift_estimator == "quantile_median" and spec.corrections.shift_by_mass_points:
             shift = mass_point_gap(design.y, treated)
         tested, ties = check_ties(design, treated, quantiles, by_limit_law, shift is not None)
         warnings += ties + _small_effects(design)

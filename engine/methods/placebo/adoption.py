@@ -40,7 +40,7 @@ def read_adoption(spec: PlaceboSpec, design: Design, table: Table) -> Adoption:
         found = Adoption(treated_clusters(design, spec.treatment), spec.treatment)
     if spec.post is not None:
         found = found._replace(post=_post(spec.post, design), post_name=spec.post)
-    if spec.as_published and spec.treatment is not None and spec.time is None:
+    if not spec.corrections.find_policy and spec.treatment is not None and spec.time is None:
         return found
 
     terms = policies.policy_terms(design, found.treated[codes])

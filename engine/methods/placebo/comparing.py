@@ -117,9 +117,11 @@ def _pair_effects(inputs: Inputs, values: np.ndarray, pairs: np.ndarray) -> np.n
     if estimation.quantiles:
         found = bias.estimate_bias(model, estimation.quantiles)
         size = found.in_errors(np.ones(len(pairs)), estimation.quantiles)
-        model = bias.balance_if_biased(model, found.balancing, size, inputs.spec.as_published)[0]
-    name = "least_squares" if estimator == "difference_in_differences" else estimator
-    return curves.estimate(estimation._replace(estimator=name, model=model, subsets=pairs))
+        model = bias.balance_if_biased(
+            model, found.balancing, size, inputs.spec.corrections.balance_sizes
+        )[0]
+
+    return curves.estimate(estimation._replace(estimator=estimator, model=model, subsets=pairs))
 
 
 def _pooled_tests(inputs: Inputs, test: PlaceboTest, compared: Compared) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
-from quantinfer.api_schemas.specs.placebo import BINARY, PlaceboSpec
+from quantinfer.api_schemas.specs.placebo import PlaceboSpec
 from quantinfer.engine.data.messages import listing, quote
 from quantinfer.engine.diagnostics.arms import tail_share
 from quantinfer.engine.diagnostics.clusters import cluster_labels
@@ -63,28 +63,28 @@ def from_rows(
     if (failed := np.unique(owners[usable][unfit])).size:
         notices.append(shared.leave_out(spec, code, f"{cause} {describe(names, failed)}", remedy))
     usable, notices = usable & ~np.isin(owners, failed), notices + weak
-    if spec.estimator in BINARY:
+    if spec.traits.binary:
         fitted = _binary(spec, model.chosen(usable), owners[usable], names, notices)
         values[usable], usable[usable] = fitted
     model, kept, values, owners = model.chosen(usable), kept[usable], values[usable], owners[usable]
     clusters, treated = np.unique(owners), adoption.treated[owners]
     shared.require_both_sides(treated)
 
-    quantiles = spec.quantiles if spec.by_quantile else []
+    quantiles = spec.quantiles if spec.traits.by_quantile else []
     level = terms[model.target] == "Intercept"
-    if quantiles and spec.estimator not in bias.NEVER_BALANCED:
+    if quantiles and spec.traits.balanceable:
         model, biased = _unbiased(spec, model, treated, level, cohorts is not None)
         notices += biased
-    unbiased = spec.estimator not in BINARY and not spec.as_published
+    unbiased = not spec.traits.binary and spec.corrections.balance_sizes
     subset_names = names if cohorts is None else [names[k] for k in cohorts.clusters]
     notices += shared.regression_notices(model, kept, terms, subset_names, quantiles, unbiased)
     sides = adoption.treated[clusters]
     unequal = None
     if 2 * sides.sum() != sides.size:
         few = treated if 2 * sides.sum() < sides.size else ~treated
-        unequal = precision.compare_precision(model, few, quantiles, spec.estimator in BINARY)
+        unequal = precision.compare_precision(model, few, quantiles, spec.traits.binary)
     if unequal is not None:
-        notices.append(precision.notice(unequal, sides, not spec.as_published))
+        notices.append(precision.notice(unequal, sides, spec.corrections.rescale_noisy_side))
         notices += precision.joint_notices(unequal) * (spec.studentize and len(quantiles) > 1)
     slope = f"{adoption.treatment}:{terms[model.target]}"
     if adoption.term is not None and terms[model.target] == adoption.post_name:
@@ -102,7 +102,11 @@ def from_rows(
     )
     cohorts = cohorts and cohorts.chosen(usable)
     return ClusterModel(
-        estimation, clusters, model, cohorts, None if spec.as_published else unequal
+        estimation,
+        clusters,
+        model,
+        cohorts,
+        unequal if spec.corrections.rescale_noisy_side else None,
     )
 
 
@@ -120,7 +124,7 @@ def _unbiased(
         caps = np.diff(model.starts)
         caps[model.subsets[:, 0]] = bias.rank_matched_sizes(model.lengths, treated)
         balancing = balancing._replace(caps=caps)
-    model, notices = bias.balance_if_biased(model, balancing, size, spec.as_published)
+    model, notices = bias.balance_if_biased(model, balancing, size, spec.corrections.balance_sizes)
     fewer, more = sorted(float(np.median(1 / found.variance[side])) for side in (treated, ~treated))
     tail = tail_share(spec.quantiles)
     if model.balancing is not None and more > 2 * fewer and fewer * tail < _FEW_BEYOND:

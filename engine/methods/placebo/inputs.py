@@ -7,14 +7,14 @@ import numpy as np
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
-from quantinfer.api_schemas.specs.placebo import BINARY, PlaceboSpec
+from quantinfer.api_schemas.specs.placebo import PlaceboSpec
 from quantinfer.engine.data import Table
 from quantinfer.engine.diagnostics.clusters import cluster_labels
 from quantinfer.engine.estimators.by_cluster.regressions import Regressions
-from quantinfer.engine.formula import Design, Sample
+from quantinfer.engine.formula import Design, Sample, select_rows
 from quantinfer.engine.inference.few_clusters import cluster_subsets as shared
 from quantinfer.engine.inference.few_clusters.cluster_subsets import Estimation, describe
-from quantinfer.engine.inference.few_clusters.supplied import supplied_curves, supplied_rows
+from quantinfer.engine.inference.few_clusters.supplied import supplied_curves
 from quantinfer.engine.inference.randomness import uniforms
 from quantinfer.engine.inference.restrictions import per_quantile
 from quantinfer.engine.methods.placebo import assignments
@@ -46,15 +46,15 @@ class Inputs(NamedTuple):
 
 
 def build(spec: PlaceboSpec, table: Table | None, limits: Limits) -> Inputs:
-    labels = {field: name for field in ("pair", "time") if (name := getattr(spec, field))}
+
     sample: Sample
-    if spec.estimator == "supplied":
+    if spec.traits.supplied:
         assert spec.treatment is not None
-        sample = supplied_rows(spec, table, limits, labels, spec.treatment)
+        sample = select_rows(spec, table, limits)
         everyone = shared.treated_clusters(sample, spec.treatment)
         plan = _supplied(spec, sample, limits)
     else:
-        sample, adoption = _design(spec, table, limits, labels)
+        sample, adoption = _design(spec, table, limits)
         everyone, plan = adoption.treated, from_rows(spec, sample, adoption, limits)
     estimation, clusters = plan.estimation, plan.clusters
     treated = everyone[clusters]
@@ -88,18 +88,15 @@ def build(spec: PlaceboSpec, table: Table | None, limits: Limits) -> Inputs:
     )
 
 
-def _design(
-    spec: PlaceboSpec, table: Table | None, limits: Limits, labels: dict[str, str]
-) -> tuple[Design, Adoption]:
+def _design(spec: PlaceboSpec, table: Table | None, limits: Limits) -> tuple[Design, Adoption]:
     """Fixed effects are absorbed only where slopes are compared: a level needs an intercept."""
 
     def built(absorb: bool) -> tuple[Design, Adoption]:
-        numbers = {} if spec.post is None else {"post": spec.post}
-        design = shared.design_of(spec, table, limits, labels, spec.treatment, numbers, absorb)
+        design = shared.design_of(spec, table, limits, absorb)
         assert table is not None
         return design, read_adoption(spec, design, table)
 
-    design, adoption = built(absorb=spec.estimator not in BINARY)
+    design, adoption = built(absorb=not spec.traits.binary)
     if adoption.post is None and design.groups is not None:
         return built(absorb=False)
     return design, adoption

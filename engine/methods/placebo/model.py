@@ -8,7 +8,7 @@ from scipy import sparse
 
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
-from quantinfer.api_schemas.specs.placebo import BINARY, PlaceboSpec
+from quantinfer.api_schemas.specs.placebo import PlaceboSpec
 from quantinfer.engine.data.messages import listing
 from quantinfer.engine.diagnostics import policies
 from quantinfer.engine.diagnostics.clusters import cluster_labels
@@ -42,10 +42,10 @@ def cluster_model(spec: PlaceboSpec, design: Design, adoption: Adoption, limits:
         absorbed |= shared.determined_by(design, periods) | shared.determined_by(design, codes)
         if groups is not None and any(_follows(groups, each) for each in (periods, codes)):
             groups = None
-        if spec.estimator not in BINARY:
+        if not spec.traits.binary:
             shifts = _period_effects(design, periods, post)[periods]
             y = y - shifts
-            if design.setting is not None and spec.estimator == "censored":
+            if design.setting is not None and spec.traits.censored:
                 points = design.setting.censoring_points - shifts[:, None]
                 design = replace(design, setting=design.setting._replace(auxiliary=points))
         post = timing.schedules[0, periods]

@@ -62,11 +62,11 @@ class Inputs(NamedTuple):
 
 
 def build(spec: SubsamplingSpec, table: Table | None, limits: Limits) -> Inputs:
-    labels = {} if spec.strata is None else {"strata": spec.strata}
-    numbers = {} if spec.time is None else {"time": spec.time}
-    design, leverage_design = pooled_design(spec, table, limits, labels, numbers)
+    design, leverage_design = pooled_design(spec, table, limits)
     points = points_of(spec, design, table, limits)
-    checked = checked_hypothesis(spec, leverage_design, biased_by_small_effects(spec))
+    checked = checked_hypothesis(
+        spec, leverage_design, spec.corrections.trust_flat_nulls, biased_by_small_effects(spec)
+    )
     hypothesis, tested, diagnosis, warnings = checked
     if spec.sampling == "scores":
         warnings += [_APPROXIMATE, *check_scores(spec, design, diagnosis)]
@@ -154,7 +154,9 @@ def _needs_halves(spec: SubsamplingSpec, design: Design, diagnosis: Diagnosis) -
     weights = design.weights
     uneven = weights is not None and weights.mean() ** 2 < _EVEN_WEIGHTS * np.mean(weights**2)
     awkward = diagnosis.tied or diagnosis.gap or bool(uneven) or not spec.ordinary
-    chosen = spec.subsample_size is not None or spec.as_published or not spec.recenter
+    chosen = (
+        spec.subsample_size is not None or not spec.corrections.half_samples or not spec.recenter
+    )
     return not chosen and spec.sampling == "without_replacement" and awkward
 
 

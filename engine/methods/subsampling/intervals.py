@@ -6,12 +6,7 @@ import numpy as np
 
 from quantinfer.api_schemas.results import Estimate, Notice
 from quantinfer.engine.data.messages import listing, warn_at
-from quantinfer.engine.inference.bands import (
-    band_widths,
-    estimate_rows,
-    largest_ratios,
-    pointwise_widths,
-)
+from quantinfer.engine.inference.bands import estimate_rows, margins_from_draws
 from quantinfer.engine.inference.draw_covariance import centred, spreads
 from quantinfer.engine.inference.spool import Spool
 from quantinfer.engine.methods.subsampling.draws import MOST_SINGULAR, Resamples, varies
@@ -24,30 +19,24 @@ _CANCELLED = 1e-9
 def estimates(inputs: Inputs, draws: Resamples) -> tuple[list[Estimate], list[Notice]]:
     """Each term's numbers come from the draws that identify it."""
     spec, terms = inputs.spec, inputs.design.terms[: inputs.design.n_reported]
-    std_errors, scales, intervals, bands = np.full((4, *draws.estimates.shape), np.nan)
     missing = np.mean(~draws.identified, axis=0)
     shown = missing <= MOST_SINGULAR
-    largest = np.zeros(draws.identified.shape)
-    for span, block in draws.deviations.blocks():
-        for term in np.flatnonzero(shown):
-            at = np.s_[span, term : term + 1]
-            deviations = block[:, :, term : term + 1].compress(draws.identified[:, term], axis=0)
-            moving = varies(deviations)
-            variances = np.sum(centred(deviations) ** 2, axis=0) / (len(deviations) - 1)
-            std_errors[at] = np.where(moving, np.sqrt(variances), np.nan)
-            weight = 1.0 if spec.weighting == "none" else spreads(deviations, spec.weighting)
-            scales[at] = np.where(moving, weight, np.nan)
-            intervals[at] = pointwise_widths(deviations, std_errors[at], spec.alpha, spec.pointwise)
-        np.maximum(largest, largest_ratios(block, scales[span]), out=largest)
-    for term in np.flatnonzero(shown) if inputs.joint is None else ():
-        at = np.s_[:, term : term + 1]
-        own = largest[at][draws.identified[:, term]]
-        bands[at] = band_widths(own, scales[at], spec.alpha, None)
-    if joint := [term for term in inputs.joint or () if shown[term]]:
-        together = draws.identified[:, joint].all(axis=1)
-        bands = band_widths(largest[together], scales, spec.alpha, joint)
-    # At a lax level, even an estimate that varies can stay put in all the draws that count.
-    intervals[intervals == 0] = bands[bands == 0] = np.nan
+
+    def spread(_: object, deviations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        moving = varies(deviations)
+        variances = np.sum(centred(deviations) ** 2, axis=0) / (len(deviations) - 1)
+        scales = 1.0 if spec.weighting == "none" else spreads(deviations, spec.weighting)
+        return np.where(moving, np.sqrt(variances), np.nan), np.where(moving, scales, np.nan)
+
+    std_errors, scales, intervals, bands = margins_from_draws(
+        draws.deviations.blocks,
+        draws.estimates.shape,
+        spread,
+        spec.alpha,
+        spec.pointwise,
+        joint=inputs.joint,
+        usable=draws.identified & shown[None],
+    )
 
     text = (
         "some estimates hardly vary between draws, as happens when the outcome is tied. "

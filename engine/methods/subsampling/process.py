@@ -40,11 +40,11 @@ def _weights(inputs: Inputs, draws: Resamples) -> tuple[np.ndarray, np.ndarray]:
     # A quantile that seldom moves would, on its own variance, set the critical value alone.
     if regular.any():
         covariance[~regular] = covariance[regular].mean(axis=0)
-    if not spec.as_published:
+    if spec.corrections.floor_variances:
         moved = np.count_nonzero(draws.mimicking, axis=0) > 0
         covariance = floored(covariance * moved[:, :, None] * moved[:, None, :], moved, count)
     roots = wald.inverse_roots(covariance, spec.alternative)
-    if not spec.as_published:
+    if spec.corrections.floor_variances:
         regular = np.isfinite(roots).all(axis=(1, 2))
     if spec.weighting == "none":
         identity = np.sqrt(inputs.scheme.strata.size) * np.eye(roots.shape[1])

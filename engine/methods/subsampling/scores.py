@@ -20,7 +20,7 @@ from quantinfer.engine.stats.influence import ClusterSums
 def score_root(inputs: Inputs, pooled: PooledFit) -> np.ndarray:
     """Return (m, 1 or 2, T, p): what m multipliers add to the estimates, and to the rival's."""
     spec, shown = inputs.spec, inputs.design.n_reported
-    summed = ClusterSums(inputs.leverage_design, not spec.as_published)
+    summed = ClusterSums(inputs.leverage_design, spec.corrections.cr2_scores)
     ways: list[np.ndarray] = []
     for index in range(len(spec.quantiles)):
         sums = pooled.scores(summed, index, "hall_sheather")

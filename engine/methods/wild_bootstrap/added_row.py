@@ -34,7 +34,7 @@ def added_row_warnings(
 ) -> list[Notice]:
     """`runaway` (T, p) counts draws, and `shares` (T,) are the means of what they keep."""
     quantiles = inputs.spec.quantiles
-    if not inputs.spec.as_published:
+    if inputs.spec.corrections.repair_unbounded_draws:
         text = (
             f"too few rows lie beyond the quantile to bound {_terms(inputs, unbounded)}. The "
             "interval is unbounded, and so null, and no test can reject there. Use quantiles "

@@ -128,7 +128,7 @@ def _draw(prepared: Sequence[Prepared], drawn: Sequence[MultiplierMatrix]) -> li
 def _part(prepared: Prepared, draws: PerturbedFits) -> Part:
     shown = prepared.inputs.design.n_reported
     coefficients = draws.coefficients[..., :shown]
-    if not prepared.inputs.spec.as_published and draws.reached.any():
+    if prepared.inputs.spec.corrections.repair_unbounded_draws and draws.reached.any():
         # A rare dummy that runs away must not shrink the other terms' draws.
         estimates = prepared.start.fits.coefficients[:, :shown]
         coefficients = estimates + (coefficients - estimates) / draws.share[..., None]
@@ -146,14 +146,16 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     spec, design = inputs.spec, inputs.design
     shown, analytic = design.n_reported, None
     if spec.weighting == "analytic":
-        choice = CovarianceChoice("cluster", "hall_sheather", spec.as_published)
+        choice = CovarianceChoice("cluster", "hall_sheather", weighted_iid=False)
         found = _estimator().covariance(prepared.design, spec.quantiles, fits, choice)
         analytic = found.covariance[:, :shown, :shown]
     bootstrap = summarise(inputs, prepared.design, fits.coefficients[:, :shown], analytic, parts)
     estimates, marks = fits.coefficients[:, :shown] + prepared.origin[:shown], bootstrap.marks
     tests, test_warnings, reference = run_tests(inputs, estimates, bootstrap, analytic)
-    errors = bootstrap.std_errors, bootstrap.intervals, bootstrap.bands
-    rows = estimate_rows(design.terms[:shown], spec.quantiles, estimates, *errors)
+    std_errors, scales, intervals, bands = bootstrap.margins
+    rows = estimate_rows(
+        design.terms[:shown], spec.quantiles, estimates, std_errors, intervals, bands
+    )
     rows += contrast_rows(inputs, estimates, bootstrap, analytic)
     text = (
         "some estimates do not vary between draws, or have no analytic variance to be weighted "
@@ -161,9 +163,9 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     )
     ties = tied_on_fit(design, spec.quantiles, _estimator().residuals(prepared.design, fits))
     warnings = bootstrap.warnings + warn_of_ties(
-        design, spec.quantiles, ties, not spec.as_published
+        design, spec.quantiles, ties, spec.corrections.floor_variances
     )
-    unscaled = (np.isnan(bootstrap.scales) & ~bootstrap.unbounded).any(axis=1)
+    unscaled = (np.isnan(scales) & ~bootstrap.unbounded).any(axis=1)
     warnings += warn_at("zero_variance", text, spec.quantiles, unscaled) + test_warnings
     shares = marks["share"].mean(axis=0)
     warnings += added_row_warnings(inputs, bootstrap.runaways, shares, bootstrap.unbounded)

@@ -9,10 +9,10 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Estimate, Notice
 from quantinfer.engine.formula import Design
 from quantinfer.engine.inference.bands import (
-    band_widths,
+    Margins,
     estimate_rows,
-    largest_ratios,
-    pointwise_widths,
+    in_one_block,
+    margins_from_draws,
 )
 from quantinfer.engine.inference.spool import Spool
 from quantinfer.engine.inference.wald import covariances
@@ -29,11 +29,8 @@ class Bootstrap(NamedTuple):
     restricted: np.ndarray  # (B, T, h): R (β* - β̂)
     covariance: np.ndarray  # (T, p, p)
     unbounded: np.ndarray  # (T, p), bool
-    std_errors: np.ndarray  # (T, p), as are the next four
-    scales: np.ndarray  # of the bands
-    intervals: np.ndarray  # half-widths, as are `bands`
-    bands: np.ndarray
-    runaways: np.ndarray  # counts of draws
+    margins: Margins
+    runaways: np.ndarray  # (T, p), counts of draws
     marks: Part  # (B, T) each: `reached`, `share`, and whether any term is a `runaway`
     warnings: list[Notice]
 
@@ -61,39 +58,38 @@ def summarise(
             moves -= estimates[at]
             moves[np.abs(moves) <= resolution[at]] = 0.0
             runaways[at] = running.sum(axis=0)
-            if not spec.as_published:
+            if spec.corrections.repair_unbounded_draws:
                 unbounded[at] = cap_runaways(moves, running, spec.alpha)
             yield at, moves
 
+    def spread(at: tuple[slice, slice], moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        span = at[0]
+        restricted[:, span] = np.einsum("thp,btp->bth", matrix[span], moves)
+        covariance[span] = covariances(moves)
+        std_errors = np.where(unbounded[span], np.nan, _spreads(covariance[span], resolution[span]))
+        weighting = covariance if spec.weighting == "bootstrap" else analytic
+        scales = 1.0 if weighting is None else _spreads(weighting[span], resolution[span])
+        return std_errors, np.where(np.isnan(std_errors), np.nan, scales)
+
     with Spool(*shape) as coefficients, Spool(*shape, dtype=bool) as runaway:
         marks = concatenate(map(spooled, parts))
-        count = len(coefficients)
-        warnings = _unverified(count, spec.draws)
-        restricted, largest = np.empty((count, *matrix.shape[:2])), np.zeros((count, shape[2]))
+        warnings = _unverified(len(coefficients), spec.draws)
+        restricted = np.empty((len(coefficients), *matrix.shape[:2]))
         covariance = np.empty((*estimates.shape, shape[2]))
         unbounded, runaways = np.zeros(estimates.shape, bool), np.zeros(estimates.shape, int)
-        std_errors, scales, intervals = np.ones((3, *estimates.shape))
-        weighting = covariance if spec.weighting == "bootstrap" else analytic
-        for at, moves in blocks():
-            restricted[:, at] = np.einsum("thp,btp->bth", matrix[at], moves)
-            covariance[at] = covariances(moves)
-            spreads = _spreads(covariance[at], resolution[at])
-            std_errors[at] = np.where(unbounded[at], np.nan, spreads)
-            if weighting is not None:
-                scales[at] = _spreads(weighting[at], resolution[at])
-            scales[at][np.isnan(std_errors[at])] = np.nan
-            intervals[at] = pointwise_widths(moves, std_errors[at], spec.alpha, spec.pointwise)
-            np.maximum(largest, largest_ratios(moves, scales[at]), out=largest)
-        bands = band_widths(largest, scales, spec.alpha, inputs.joint)
-        # With ties, an estimate can stay put in all the draws that count, and yet move in others.
-        if not spec.as_published and ((intervals == 0) | (bands == 0)).any():
-            for at, moves in blocks():
-                least = np.abs(moves).min(axis=0, where=moves != 0, initial=np.inf)
-                for widths in (intervals[at], bands[at]):
-                    np.copyto(widths, least / 2, where=widths == 0)
-    intervals[unbounded] = np.inf
-    by_term = unbounded, std_errors, scales, intervals, bands, runaways
-    return Bootstrap(resolution, restricted, covariance, *by_term, marks, warnings)
+        margins = margins_from_draws(
+            blocks,
+            estimates.shape,
+            spread,
+            spec.alpha,
+            spec.pointwise,
+            joint=inputs.joint,
+            zero_width="half_step" if spec.corrections.floor_variances else "keep",
+        )
+    margins.intervals[unbounded] = np.inf
+    return Bootstrap(
+        resolution, restricted, covariance, unbounded, margins, runaways, marks, warnings
+    )
 
 
 def _unverified(kept: int, total: int) -> list[Notice]:
@@ -126,11 +122,16 @@ def contrast_rows(
     if spec.weighting != "bootstrap":
         variances = 1.0 if analytic is None else np.vecdot(matrix @ analytic, matrix)
         scales = np.sqrt(np.where((variances > 0) & ~np.isnan(std_errors), variances, np.nan))
-    intervals = pointwise_widths(moves, std_errors, spec.alpha, spec.pointwise)
-    bands = band_widths(largest_ratios(moves, scales), scales, spec.alpha, None)
-    least = np.abs(moves).min(axis=0, where=moves != 0, initial=np.inf)
-    for widths in () if spec.as_published else (intervals, bands):
-        np.copyto(widths, least / 2, where=widths == 0)
-    intervals[unbounded] = np.inf
+    margins = margins_from_draws(
+        in_one_block(moves),
+        std_errors.shape,
+        lambda *_: (std_errors, scales),
+        spec.alpha,
+        spec.pointwise,
+        zero_width="half_step" if spec.corrections.floor_variances else "keep",
+    )
+    margins.intervals[unbounded] = np.inf
     values = contrasts.applied(estimates)
-    return estimate_rows(names, spec.quantiles, values, std_errors, intervals, bands)
+    return estimate_rows(
+        names, spec.quantiles, values, std_errors, margins.intervals, margins.bands
+    )

@@ -41,7 +41,9 @@ class Inputs(NamedTuple):
 def build(spec: WildBootstrapSpec, table: Table | None, limits: Limits) -> Inputs:
     design = build_design(spec, table, limits)
     points = points_of(spec, design, table, limits)
-    hypothesis, tested, diagnosis, warnings = checked_hypothesis(spec, design)
+    hypothesis, tested, diagnosis, warnings = checked_hypothesis(
+        spec, design, trust_flat_nulls=spec.corrections.dual_gradients
+    )
     n_clusters = design.n_clusters or design.y.size
 
     rank = len(hypothesis.names)
@@ -62,7 +64,7 @@ def build(spec: WildBootstrapSpec, table: Table | None, limits: Limits) -> Input
     if len(design.dimensions) == 1 and spec.hypothesis == "no_effect":
         warnings += check_restrictions(rank, diagnosis)
     joint = joint_terms(spec, design)
-    corrected = not spec.as_published and _needs_correction(design, diagnosis)
+    corrected = spec.corrections.dual_gradients and _needs_correction(design, diagnosis)
     n_clusters = sum(len(each.names) for each in design.dimensions) or n_clusters
     return Inputs(spec, design, hypothesis, tested, corrected, joint, n_clusters, warnings, points)
 

@@ -27,7 +27,7 @@ def run_tests(
 
     covariance = wald.covariances(process[1:])
     varies = covariance.diagonal(axis1=1, axis2=2) > resolution**2
-    if not spec.as_published:
+    if spec.corrections.floor_variances:
         covariance, varies[:] = floored(covariance, varies, len(restricted)), True
     roots = _weights(inputs, analytic, wald.inverse_roots(covariance, spec.alternative))
     usable = varies.all(axis=1) & np.isfinite(roots).all(axis=(1, 2))
@@ -57,4 +57,8 @@ def _weights(inputs: Inputs, analytic: np.ndarray | None, studentising: np.ndarr
         )
     covariance = matrix @ analytic @ matrix.swapaxes(1, 2)
     roots = wald.inverse_roots(covariance, spec.alternative)
-    return roots if spec.as_published else np.where(np.isnan(roots), studentising, roots)
+    return (
+        np.where(np.isnan(roots), studentising, roots)
+        if spec.corrections.floor_variances
+        else roots
+    )

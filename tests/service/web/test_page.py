@@ -6,7 +6,7 @@ import pytest
 from playwright.sync_api import expect
 
 import quantinfer
-from quantinfer.api_schemas.specs.estimators import KINDS
+from quantinfer.api_schemas.estimator_traits import KINDS
 from tests.engine.estimators import panels
 from tests.reports.estimator_results import panel
 from tests.reports.results import FORMULA, HTML, LATEX, SPECS, columns, hostile_columns

@@ -1,7 +1,7 @@
 import pytest
 
+from quantinfer.api_schemas.estimator_traits import KINDS
 from quantinfer.api_schemas.specs import SPECS
-from quantinfer.api_schemas.specs.estimators import KINDS
 from tests.service.harness import Client, running_service
 from tests.service.samples import BOOTSTRAP, COLUMNS, CSV, assert_problem
 
