@@ -92,8 +92,8 @@ ESTIMATORS = {
         kind=Kind(
             "Instrumental quantile regression",
             "the effect of a chosen treatment on conditional quantiles",
-            "Chernozhukov, V. and Hansen, C. (2006). Instrumental quantile regression inference for "
-            "structural and treatment effect models. Journal of Econometrics 132, 491–525.",
+            "Chernozhukov, V. and Hansen, C. (2006). Instrumental quantile regression inference "
+            "for structural and treatment effect models. Journal of Econometrics 132, 491–525.",
             ("grid",),
         ),
         by_quantile=True,
@@ -115,8 +115,8 @@ ESTIMATORS = {
         kind=Kind(
             "Quantiles via moments",
             "effects on conditional quantiles, through a panel's location and scale",
-            "Machado, J. A. F. and Santos Silva, J. M. C. (2019). Quantiles via moments. Journal of "
-            "Econometrics 213, 145–173.",
+            "Machado, J. A. F. and Santos Silva, J. M. C. (2019). Quantiles via moments. Journal "
+            "of Econometrics 213, 145–173.",
         ),
         by_quantile=True,
         minimises_check_loss=False,

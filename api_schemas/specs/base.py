@@ -127,8 +127,8 @@ class ModelSpec(BaseSpec):
         None, ge=1, description="The outcomes that `check` draws; by default 400 at the 5% level."
     )
 
-    # The method's further fields that name a column: of labels, and of numbers. Rows that tie on the
-    # outcome and the formula are ordered by these columns, in this order.
+    # The method's further fields that name a column: of labels, and of numbers. Rows that tie on
+    # the outcome and the formula are ordered by these columns, in this order.
     label_fields: ClassVar[tuple[str, ...]] = ()
     number_fields: ClassVar[tuple[str, ...]] = ()
 

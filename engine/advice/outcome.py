@@ -7,17 +7,11 @@ import numpy as np
 
 from quantinfer.api_schemas.advice import OutcomeKind
 from quantinfer.api_schemas.specs.base import DECILES
-from quantinfer.engine.diagnostics.diagnosis import ties_matter
+from quantinfer.engine.diagnostics import rules
+from quantinfer.engine.diagnostics.rules import ties_matter
 from quantinfer.engine.formula import Design
 from quantinfer.engine.stats.groups import demeaned
 
-# An outcome is discrete with at most this many values, or with this share of its rows at one.
-_FEW_VALUES, _MASS = 20, 0.2
-# It is skewed if one quantile is this many times as noisy as another. Normal deciles reach 1.4.
-_UNEVEN = 2.0
-# An end of the range is heaped with this share of the rows, and this many times as many as each of
-# the values next to it.
-_HEAPED_SHARE, _HEAPED_RATIO, _NEIGHBOURS = 0.01, 5, 3
 # Enough rows to judge the shape.
 _ROWS = 2**15
 
@@ -37,30 +31,32 @@ def shape_of(design: Design, quantiles: Sequence[float] | None) -> Shape:
     levels = np.array(quantiles or DECILES)
     (values, counts), n_rows = np.unique(design.y, return_counts=True), design.y.size
     kind: OutcomeKind = "continuous"
-    if counts.size <= min(_FEW_VALUES, n_rows / 2) or counts.max() >= max(_MASS * n_rows, 3):
+    if counts.size <= min(rules.DISCRETE_VALUES, n_rows / 2) or counts.max() >= max(
+        rules.DISCRETE_MASS * n_rows, 3
+    ):
         kind = "discrete"
     elif ties_matter(int(counts.max()) - 1, n_rows, levels).any():
         kind = "tied"
     reach = np.minimum(levels, 1 - levels) / 2
     lower, upper = np.quantile(_residuals(design), [levels - reach, levels + reach])
     errors = np.sqrt(levels * (1 - levels)) * (upper - lower) / reach
-    skewed = kind != "discrete" and bool(errors.max() > _UNEVEN * errors.min())
+    skewed = kind != "discrete" and bool(errors.max() > rules.UNEVEN_QUANTILE_ERRORS * errors.min())
     return Shape(kind, skewed, _heaps(values, counts / n_rows))
 
 
 def _heaps(values: np.ndarray, shares: np.ndarray) -> dict[str, Heap]:
     """Find the heaped ends of a range that is otherwise continuous, as that of counts is not."""
     inner = shares[1:-1]
-    if inner.size <= _FEW_VALUES or inner.max() >= _MASS / 2 * inner.sum():
+    if inner.size <= rules.DISCRETE_VALUES or inner.max() >= rules.DISCRETE_MASS / 2 * inner.sum():
         return {}
     ends = {
-        "censored_below": (0, inner[:_NEIGHBOURS]),
-        "censored_above": (-1, inner[-_NEIGHBOURS:]),
+        "censored_below": (0, inner[: rules.ADVISED_HEAP_NEIGHBOURS]),
+        "censored_above": (-1, inner[-rules.ADVISED_HEAP_NEIGHBOURS :]),
     }
     return {
         field: Heap(float(values[end]), float(shares[end]))
         for field, (end, beside) in ends.items()
-        if shares[end] >= max(_HEAPED_SHARE, _HEAPED_RATIO * beside.max())
+        if shares[end] >= max(rules.ADVISED_HEAP_SHARE, rules.ADVISED_HEAP_RATIO * beside.max())
     }
 
 

@@ -6,7 +6,7 @@ from quantinfer.api_schemas.advice import AdviceRequest
 from quantinfer.engine.advice.layout import Layout
 from quantinfer.engine.advice.outcome import Shape
 from quantinfer.engine.data.messages import count
-from quantinfer.engine.diagnostics.clusters import MANY_CLUSTERS
+from quantinfer.engine.diagnostics import rules
 
 EARLY_ADOPTERS = " It uses early adopters as controls, which misleads if the effect changes."
 
@@ -41,7 +41,11 @@ def proposals(layout: Layout, shape: Shape, request: AdviceRequest, weak: bool) 
     if layout.kind == "staggered_adoption":
         return [placebo, *discrete, wild, crk, subsampling]
     # Between many clusters, crk has a fit for every pair and is the weaker test.
-    few = [placebo, crk] if layout.kind or layout.sizes.size >= MANY_CLUSTERS else [crk, placebo]
+    few = (
+        [placebo, crk]
+        if layout.kind or layout.sizes.size >= rules.MANY_CLUSTERS
+        else [crk, placebo]
+    )
     return [*discrete, wild, *few, subsampling]
 
 

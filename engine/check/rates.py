@@ -14,10 +14,7 @@ from quantinfer.api_schemas.results import (
 )
 from quantinfer.engine.check.alternative import ROBUST_TEST, alternative
 from quantinfer.engine.check.null_job import NullJob
-
-# A rate is clearly too high if it is this many times the level, and a sound test would reach it,
-# at any of its quantiles, with less than this probability.
-_TOO_HIGH, _BY_CHANCE = 1.5, 0.001
+from quantinfer.engine.diagnostics import rules
 
 
 def p_values(outcome: Findings | InputError, quantiles: list[float]) -> np.ndarray:
@@ -47,7 +44,11 @@ def with_check(
     rates, made = rejections / count, ~np.isnan(answered).all(axis=0)
     made[0] = first.quantile is None
     by_chance = bdtrc(rejections - 1, count, spec.alpha) * made.sum()
-    too_high = made & (rates >= _TOO_HIGH * spec.alpha) & (by_chance < _BY_CHANCE)
+    too_high = (
+        made
+        & (rates >= rules.EXCESS_REJECTION * spec.alpha)
+        & (by_chance < rules.EXCESS_REJECTION_CHANCE)
+    )
     worst = int(np.argmax(rates * too_high))
     shown = 0
     if first.quantile is not None:

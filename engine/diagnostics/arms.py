@@ -7,10 +7,8 @@ import numpy as np
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Notice
 from quantinfer.engine.data.messages import count, quote
+from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.formula import Design
-
-# With fewer rows of an arm beyond a quantile, that quantile is about the arm's extreme.
-_FEW_BEYOND = 3
 
 
 def rows_per_tail_row(quantiles: Iterable[float]) -> float:
@@ -20,7 +18,7 @@ def rows_per_tail_row(quantiles: Iterable[float]) -> float:
 
 def check_tails(what: str, n_rows: float, quantiles: Iterable[float]) -> list[Notice]:
     """Warn if `what`, an arm or the whole sample, has too few rows for the outer quantiles."""
-    if n_rows >= _FEW_BEYOND * rows_per_tail_row(quantiles):
+    if n_rows >= rules.TAIL_ROWS_IN_ARM * rows_per_tail_row(quantiles):
         return []
     message = (
         f"{what} has only {count(round(n_rows), 'row')}, too few to estimate the outer "

@@ -7,18 +7,10 @@ from scipy.special import chdtri, fdtrc
 
 from quantinfer.api_schemas.results import Notice
 from quantinfer.engine.data.messages import quote
+from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.diagnostics.arms import dummies
 from quantinfer.engine.diagnostics.diagnosis import Diagnosis, diagnose
 from quantinfer.engine.formula import Design, Sample
-
-# Hagemann (2017), Table 1: the test at 5% rejects 10% of true nulls with 10 clusters.
-MANY_CLUSTERS = 20
-# A comparison is only as well estimated as its smaller side.
-MANY_ON_EACH_SIDE = 8
-# In the level catalogue, tests hold with this many effective clusters, and begin to fail below.
-ENOUGH_IN_EFFECT = 12
-# With fewer rows beyond a quantile, a fixed effect is estimated near its level's extreme.
-_FEW_IN_EFFECT = 5
 
 
 def check_many_clusters(
@@ -29,10 +21,10 @@ def check_many_clusters(
         return []
     codes, count = design.clusters.codes, len(design.clusters.names)
     which = f" of {quote(design.dimension_names[0])}" * bool(design.two_way)
-    if count < MANY_CLUSTERS:
+    if count < rules.MANY_CLUSTERS:
         message = (
-            f"With {count} clusters{which}, fewer than {MANY_CLUSTERS}, this method rejects true "
-            f"hypotheses too often and its intervals are too narrow. {_remedy(design, tested)}"
+            f"With {count} clusters{which}, fewer than {rules.MANY_CLUSTERS}, this method rejects "
+            f"true hypotheses too often and its intervals are too narrow. {_remedy(design, tested)}"
         )
         return [Notice(code="few_clusters", message=message)]
     for term, high in dummies(design, tested):
@@ -41,7 +33,7 @@ def check_many_clusters(
             for each, name in zip(design.dimensions, design.dimension_names, strict=True)
             for side in (high, ~high)
         )
-        if fewest < MANY_ON_EACH_SIDE:
+        if fewest < rules.CLUSTERS_IN_EACH_ARM:
             remedy = _remedy(design, tested)
             if design.two_way:
                 remedy = f"Those are of {quote(name)}: ask for advice with that alone as `cluster`."
@@ -52,7 +44,7 @@ def check_many_clusters(
             )
             return [Notice(code="few_treated_clusters", message=message)]
     effective = (diagnosis or diagnose(design, tested, [0.5])).effective_clusters
-    if effective >= ENOUGH_IN_EFFECT:
+    if effective >= rules.EFFECTIVE_CLUSTERS:
         return []
     sizes = np.bincount(codes, design.weights)
     message = (
@@ -84,7 +76,10 @@ def check_restrictions(rank: int, diagnosis: Diagnosis) -> list[Notice]:
 
 def check_effects(diagnosis: Diagnosis, level_holds: bool) -> list[Notice]:
     """Warn of fixed effects with too few rows to follow the quantile."""
-    if diagnosis.rows_per_effect * diagnosis.tail >= _FEW_IN_EFFECT or diagnosis.tail == 0.5:
+    if (
+        diagnosis.rows_per_effect * diagnosis.tail >= rules.TAIL_ROWS_IN_FIXED_EFFECT
+        or diagnosis.tail == 0.5
+    ):
         return []
     consequence = (
         "The test that there is no effect at all is valid, but read the curve's shape with care."

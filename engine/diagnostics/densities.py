@@ -5,16 +5,13 @@ import numpy as np
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.estimators import EstimatorSpec
 from quantinfer.engine.data.messages import warn_at
-from quantinfer.engine.diagnostics.diagnosis import Diagnosis, ties_matter
+from quantinfer.engine.diagnostics import rules
+from quantinfer.engine.diagnostics.diagnosis import Diagnosis
+from quantinfer.engine.diagnostics.rules import ties_matter
 from quantinfer.engine.formula import Design
 from quantinfer.engine.stats import influence
 from quantinfer.engine.stats.densities import densities_at_fit, kernel_widths
 
-# Where the level catalogue shows that a density estimate begins to fail: rows beyond the quantile
-# for each fixed effect, for each parameter, and in effect for the target.
-_IN_EFFECT, _PER_PARAMETER, _FOR_TARGET = 20, 8, 30
-# One value that holds this share of a kernel's weight overstates the density by about as much.
-_HEAP = 0.15
 # Residuals that agree to this many digits, in widths of the kernel, are tied.
 _DIGITS = 8
 
@@ -28,10 +25,13 @@ def shape_fault(diagnosis: Diagnosis) -> str | None:
 def size_fault(design: Design, diagnosis: Diagnosis) -> str | None:
     """Say why the rows are too few for a density that varies with the regressors, if they are."""
     tail = diagnosis.tail
-    if diagnosis.rows_per_effect * tail < _IN_EFFECT:
+    if diagnosis.rows_per_effect * tail < rules.DENSITY_TAIL_ROWS_PER_FIXED_EFFECT:
         return f"a fixed effect has only about {diagnosis.rows_per_effect:.0f} rows"
     per_parameter = design.y.size / design.n_parameters
-    if per_parameter * tail < _PER_PARAMETER or diagnosis.effective_rows * tail < _FOR_TARGET:
+    if (
+        per_parameter * tail < rules.DENSITY_TAIL_ROWS_PER_PARAMETER
+        or diagnosis.effective_rows * tail < rules.DENSITY_TAIL_ROWS_FOR_TARGET
+    ):
         return "few rows bear on the estimate at the outer quantiles"
     return None
 
@@ -63,7 +63,7 @@ def check_heaps(spec: EstimatorSpec, design: Design, residuals: np.ndarray) -> l
         widths = kernel_widths(own, weights, quantile, "hall_sheather")
         masses, off = weights * densities_at_fit(own, weights, widths, False), own != 0
         codes = np.unique((own / widths)[off].round(_DIGITS), return_inverse=True)[1]
-        heavy = np.bincount(codes, masses[off]) > _HEAP * masses.sum()
+        heavy = np.bincount(codes, masses[off]) > rules.HEAP_SHARE_OF_KERNEL * masses.sum()
         heaped.append(ties_matter(np.bincount(codes)[heavy], own.size, quantile).any())
     text = f"the {_poor('many outcomes are tied close to the fitted quantile')}"
     return warn_at("poor_density", text, spec.quantiles, np.array(heaped))

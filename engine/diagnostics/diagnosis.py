@@ -5,13 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from quantinfer.engine.diagnostics import rules
+from quantinfer.engine.diagnostics.rules import ties_matter
 from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.dimensions import is_nested
 from quantinfer.engine.stats.partialling import Partialled, effect_sets
-
-# A gap is where the quantile function, within two standard errors of a quantile, is this much
-# steeper than within six. Fewer rows than this in the nearer window tell nothing.
-_STEEPER, _FEWEST_ROWS = 1.7, 24
 
 
 class Diagnosis(NamedTuple):
@@ -43,11 +41,6 @@ def diagnose(design: Design, tested: Sequence[int], quantiles: Sequence[float]) 
     return Diagnosis(clusters, rows, tail, rows_per_effect, nested, _tied(design.y, tail), gap)
 
 
-def ties_matter(count: np.ndarray | int, n_rows: int, quantile: np.ndarray | float) -> np.ndarray:
-    """Whether this many tied rows are a step of the distribution near its sampling error."""
-    return np.greater(count, np.maximum(2, 0.5 * np.sqrt(quantile * (1 - quantile) * n_rows)))
-
-
 def _tied(y: np.ndarray, tail: float) -> bool:
     ordered = np.sort(y)
     runs = np.diff(np.flatnonzero(ordered[1:] != ordered[:-1]), prepend=-1, append=y.size - 1)
@@ -61,4 +54,6 @@ def _gap(residuals: np.ndarray, quantiles: np.ndarray) -> bool:
     (near, wide), (inner, outer) = (
         (each[:, 2] - each[:, 1], each[:, 3] - each[:, 0]) for each in (ordered[ranks], ranks)
     )
-    return bool(np.any((near * outer > _STEEPER * wide * inner) & (inner >= _FEWEST_ROWS)))
+    return bool(
+        np.any((near * outer > rules.GAP_STEEPNESS * wide * inner) & (inner >= rules.GAP_ROWS))
+    )

@@ -12,15 +12,13 @@ from quantinfer.api_schemas.estimator_traits import ESTIMATORS
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.estimators import EstimatorSpec
 from quantinfer.engine.data.messages import count, listing, quote
-from quantinfer.engine.diagnostics.clusters import ENOUGH_IN_EFFECT
+from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.diagnostics.diagnosis import Diagnosis
 from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.collinearity import redundant_columns
 from quantinfer.engine.formula.dimensions import is_nested
 from quantinfer.engine.stats.partialling import Partialled, effect_sets
 
-# A bias of this many standard errors makes a 95% interval miss in 7.4% of samples.
-_TOLERATED = 0.45
 # Sizes of the bias in large simulated panels of 4 to 20 periods, with normal, exponential and
 # autoregressive errors: with no jackknife, with it for moments, and with it for an ordinary fit
 # whose effects rest on their units' extreme rows. Skewed errors bias the median too.
@@ -68,7 +66,7 @@ def check_length(spec: EstimatorSpec, design: Design) -> list[Notice]:
     stretches, skew = _stretches(spec, design, Partialled(design, sets, columns))
     found = (_bias(spec, design, codes, skew) for codes in sets)
     sizes, rows, halved = max(found, key=lambda bias: bias.sizes.max())
-    biased = (sizes * stretches > _TOLERATED).any(axis=1)
+    biased = (sizes * stretches > rules.PANEL_BIAS).any(axis=1)
     if not biased.any():
         return []
     if not spec.jackknifed and rows >= max(
@@ -184,9 +182,9 @@ def check_halves(
     for half, share in zip(cut, shares_of(design, cut, np.ones(design.y.size)), strict=True):
         directions[:, half.rows] -= share * _directions(half.design, tested)[1]
     effective = min(float(way.effective(directions).min()) for way in partialled.by_each(design))
-    if effective >= ENOUGH_IN_EFFECT:
+    if effective >= rules.EFFECTIVE_CLUSTERS:
         return whole, []
-    if whole < ENOUGH_IN_EFFECT:
+    if whole < rules.EFFECTIVE_CLUSTERS:
         return min(effective, whole), []
     units = "rows" if design.clusters is None else "clusters"
     message = (

@@ -6,7 +6,7 @@ import numpy as np
 
 from quantinfer.api_schemas.results import Notice
 from quantinfer.engine.data.messages import warn_at
-from quantinfer.engine.diagnostics.diagnosis import ties_matter
+from quantinfer.engine.diagnostics.rules import ties_matter
 from quantinfer.engine.formula import Design
 
 

@@ -68,7 +68,7 @@ def margins_from_draws(
         for terms, draws in sets:
             bands[:, terms] = critical_values(largest[:, terms][draws], alpha) * scales[:, terms]
     elif together := [j for j in joint if usable is None or usable[:, j].any()]:
-        draws = slice(None) if usable is None else usable[:, together].all(axis=1)
+        draws = slice(None) if usable is None else np.asarray(usable[:, together].all(axis=1))
         critical_value = critical_values(largest[draws][:, together].max(axis=1), alpha)
         bands[:, together] = critical_value * scales[:, together]
 

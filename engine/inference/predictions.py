@@ -13,7 +13,7 @@ from quantinfer.api_schemas.predictions import Prediction
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.predicting import PredictingSpec
 from quantinfer.api_schemas.specs.resampling import ResamplingSpec
-from quantinfer.engine.diagnostics.clusters import ENOUGH_IN_EFFECT
+from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.fitted import Solution, rearranged, saved
 from quantinfer.engine.formula.points import Points, described
@@ -24,12 +24,6 @@ from quantinfer.engine.stats.partialling import Partialled
 from quantinfer.engine.stats.rounding import rounding
 
 _FIELDS = ("estimate", "std_error", "ci_lower", "ci_upper", "band_lower", "band_upper")
-# A point that rests on fewer clusters than this in effect has next to no measurable variance.
-_FEWEST_CLUSTERS = 3
-# Rows in effect beyond the outermost quantile, below which intervals begin to be too narrow.
-_FEW_BEYOND = 5
-# The draws that happen to identify a point understate its variance, once this share do not.
-_MOST_LOST = 0.25
 
 
 class Errors(NamedTuple):
@@ -113,7 +107,7 @@ class Deviations:
             yield {name: values for name, values in part.items() if name != "together"}
 
     def errors(self, spec: ResamplingSpec) -> Errors | None:
-        """Return the predictions' standard errors, intervals and bands, from the draws read so far."""
+        """Return the predictions' standard errors, intervals and bands, from the draws."""
         if self._x is None:
             return None
         noise = rounding(self._design, self._estimates) @ np.abs(self._x.T)
@@ -121,7 +115,7 @@ class Deviations:
         for k in range(len(self._x)):
             draws = np.concatenate([moves[:, :, k : k + 1] for moves in self._taken])
             lost = np.isnan(draws).any(axis=(1, 2))
-            if lost.mean() <= _MOST_LOST:
+            if lost.mean() <= rules.SINGULAR_SHARE:
                 found[..., k : k + 1] = self._margins(draws[~lost], noise[:, k : k + 1], spec)
         std_errors, _, widths, bands = found
         return Errors(std_errors, -widths, widths, bands)
@@ -155,10 +149,12 @@ def _check_support(
         counts[0, k] = partialled.effective(direction, rows=True)[0]
         counts[1, k] = min(way.effective(direction)[0] for way in ways)
     rows, clusters = counts
-    table[1:, :, clusters < _FEWEST_CLUSTERS] = np.nan
+    table[1:, :, clusters < rules.EFFECTIVE_CLUSTERS_FOR_PREDICTION] = np.nan
     tail = min(min(spec.quantiles), 1 - max(spec.quantiles))
     blank = (~np.isfinite(table[2:4]) & np.isfinite(table[0])).any(axis=(0, 1))
-    thin = ~blank & ((rows * tail < _FEW_BEYOND) | (clusters < ENOUGH_IN_EFFECT))
+    thin = ~blank & (
+        (rows * tail < rules.TAIL_ROWS_FOR_PREDICTION) | (clusters < rules.EFFECTIVE_CLUSTERS)
+    )
     no_interval = (
         "some intervals are missing or have no end: the point rests on very few rows or clusters, "
         "or the outcome is tied there."

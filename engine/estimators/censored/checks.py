@@ -7,14 +7,12 @@ import numpy as np
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.estimators import EstimatorSpec
+from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.estimators.protocol import Checks, Overhead
 from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.design import Setting
 
 _FIELDS = ("censored_below", "censored_above")
-# An end of the outcome's range is taken as a censoring point if it holds this share of the rows,
-# and this many times as many as the next value.
-_HEAPED_SHARE, _HEAPED_RATIO = 0.005, 3
 
 
 def with_points(spec: EstimatorSpec, design: Design) -> Design:
@@ -43,7 +41,10 @@ def _heaps(design: Design) -> list[float | None]:
     values, counts = np.unique(design.y, return_counts=True)
     found: list[float | None] = []
     for end, beside, field in zip((0, -1), (1, -2), _FIELDS, strict=True):
-        least = max(_HEAPED_SHARE * design.y.size, _HEAPED_RATIO * counts[beside % counts.size])
+        least = max(
+            rules.CENSORING_HEAP_SHARE * design.y.size,
+            rules.CENSORING_HEAP_RATIO * counts[beside % counts.size],
+        )
         found.append(float(values[end]) if counts[end] >= least else None)
         if found[-1] is not None:
             message = (

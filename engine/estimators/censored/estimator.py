@@ -14,6 +14,7 @@ from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.estimators import Censoring, EstimatorDetails, RowsUsed
 from quantinfer.engine import solver
 from quantinfer.engine.data.messages import listing, warn_at
+from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.estimators.censored.hausman import hausman_test
 from quantinfer.engine.estimators.multi_step import FullSampleFit, MultiStepEstimator
 from quantinfer.engine.estimators.samples import Samples, resamples
@@ -33,8 +34,6 @@ _FIRST_TRIM, _SECOND_TRIM = 0.10, 0.03
 _SAFE = 0.25
 # Probabilities this close are equal, and so are fitted values this close in the outcome's spreads.
 _EQUAL = 1e-8
-# With a smaller share of the rows in the last fit, it rests on the edge of the data.
-_FEW_CLEAR = 0.4
 
 
 class DistinctRows(NamedTuple):
@@ -159,12 +158,12 @@ class Censored(MultiStepEstimator[Selected]):
         )
         share = weighted_mean(full.steps.rows[0], influence.row_weights(design))[:, 0]
         few = (
-            f"the quantile is clear of the censoring in under {_FEW_CLEAR:.0%} of the rows. The "
-            "estimates rest on those alone, can be biased, and vary more than their standard "
-            "errors say. Use quantiles further from the censoring point."
+            f"the quantile is clear of the censoring in under {rules.UNCENSORED_SHARE:.0%} of the "
+            "rows. The estimates rest on those alone, can be biased, and vary more than their "
+            "standard errors say. Use quantiles further from the censoring point."
         )
         notices = warn_at("hidden_by_censoring", lost, quantiles, hidden.any(axis=1))
-        thin = (share < _FEW_CLEAR) & ~hidden.all(axis=1)
+        thin = (share < rules.UNCENSORED_SHARE) & ~hidden.all(axis=1)
         return notices + warn_at("near_censoring", few, quantiles, thin) + self._drift(full)
 
     def _drift(self, full: FullSampleFit[Selected]) -> list[Notice]:

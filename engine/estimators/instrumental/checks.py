@@ -9,6 +9,7 @@ from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.estimators import EstimatorSpec, FirstStage
 from quantinfer.api_schemas.specs.few_clusters import FewClustersSpec
 from quantinfer.engine.data.messages import listing, quote
+from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.estimators.by_cluster.regressions import Regressions
 from quantinfer.engine.estimators.instrumental.first_stage import first_stages
 from quantinfer.engine.estimators.protocol import Checks, Overhead, SubsetCheck
@@ -20,8 +21,6 @@ from quantinfer.engine.stats.influence import ClusterSums
 from quantinfer.engine.stats.least_squares import Within
 from quantinfer.engine.stats.partialling import constant_of
 
-# The least F statistics with which tests keep their level: on all the rows, and in one cluster.
-_STRONG, _STRONG_IN_CLUSTER = 30.0, 20.0
 ROBUST_REMEDY = (
     "Use `weak_instrument_set` in the details, or the test weak_instrument_wald of the method fit, "
     "which hold however weak the instruments are."
@@ -123,12 +122,12 @@ def first_stage_of(design: Design) -> FirstStage:
 
 def check_strength(design: Design) -> list[Notice]:
     found = first_stage_of(design)
-    if (found.f_statistic or 0) >= _STRONG:
+    if (found.f_statistic or 0) >= rules.FIRST_STAGE_F:
         return []
     message = (
         f"The instruments are weak: the first stage's F statistic is {found.f_statistic:.3g}, "
-        f"below {_STRONG:g}. The estimates lean toward the ordinary fit, and their intervals and "
-        f"tests can be far off. {ROBUST_REMEDY}"
+        f"below {rules.FIRST_STAGE_F:g}. The estimates lean toward the ordinary fit, and their "
+        f"intervals and tests can be far off. {ROBUST_REMEDY}"
     )
     return [Notice(code="weak_instruments", message=message)]
 
@@ -157,7 +156,7 @@ def first_stage_strengths(samples: Samples) -> np.ndarray:
 
 
 def subset_notices(strengths: np.ndarray) -> list[Notice]:
-    if not strengths.size or (typical := np.median(strengths)) >= _STRONG_IN_CLUSTER:
+    if not strengths.size or (typical := np.median(strengths)) >= rules.FIRST_STAGE_F_IN_CLUSTER:
         return []
     message = (
         f"In a typical cluster the first stage's F statistic is only {typical:.3g}. Every "

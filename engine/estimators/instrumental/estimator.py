@@ -14,6 +14,7 @@ from quantinfer.api_schemas.specs.estimators import EstimatorDetails, Root
 from quantinfer.api_schemas.specs.subsampling import SubsamplingSpec
 from quantinfer.engine import solver
 from quantinfer.engine.data.messages import warn_at
+from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.estimators.instrumental.checks import ROBUST_REMEDY, first_stage_of
 from quantinfer.engine.estimators.instrumental.effect_search import (
     EffectSearch,
@@ -31,12 +32,6 @@ from quantinfer.engine.stats.least_squares import Within
 
 # Closing in on a root takes about this many fits.
 _CLOSING = 9
-# Roots within this many standard errors of each other are one root, roughened by noise.
-_ALIKE = 2.0
-# The least F statistic of the first stage among the rows near a quantile's fit.
-_STRONG_NEARBY = 10.0
-# Draws need a grid that reaches this many standard errors to either side of the estimate.
-_GRID_REACH = 3.0
 # Beyond this many rows times terms times quantiles, the sets are made only if a warning needs them.
 _MOST_FOR_SETS = 2**23
 
@@ -140,7 +135,10 @@ class Instrumental(MultiStepEstimator[Search]):
             f"{ROBUST_REMEDY}"
         )
         rooted = np.array([each.size > 0 for each in found])
-        apart = [each.size > 1 and np.ptp(each) > _ALIKE * scale.errors[0] for each in found]
+        apart = [
+            each.size > 1 and np.ptp(each) > rules.DISTINCT_ROOTS * scale.errors[0]
+            for each in found
+        ]
         notices = warn_at("no_root", none, quantiles, ~rooted)
         notices += warn_at("several_roots", several, quantiles, np.array(apart))
         if not _weak_throughout(full.design):
@@ -165,10 +163,13 @@ class Instrumental(MultiStepEstimator[Search]):
         text = (
             "the instruments are weak among the rows near the fit, though not on average: the "
             f"first stage's F statistic there is as low as {strengths.min():.2g}, below "
-            f"{_STRONG_NEARBY:g}. Intervals and tests there can be far off. {ROBUST_REMEDY}"
+            f"{rules.FIRST_STAGE_F_NEAR_FIT:g}. Intervals and tests there can be far off. "
+            f"{ROBUST_REMEDY}"
         )
         quantiles = full.quantiles.tolist()
-        return warn_at("weak_instruments", text, quantiles, strengths < _STRONG_NEARBY)
+        return warn_at(
+            "weak_instruments", text, quantiles, strengths < rules.FIRST_STAGE_F_NEAR_FIT
+        )
 
     def _poor_grid(self, full: FullSampleFit[Search], grid: np.ndarray) -> list[Notice]:
         """Rounding to a grid adds to the error, and its ends hold the draws back."""
@@ -182,11 +183,13 @@ class Instrumental(MultiStepEstimator[Search]):
         )
         poor = np.maximum(steps[places], steps[places + 1]) > errors
         if isinstance(samples.options, SubsamplingSpec) and samples.options.sampling != "scores":
-            poor |= np.minimum(estimates - grid[0], grid[-1] - estimates) < _GRID_REACH * errors
+            poor |= (
+                np.minimum(estimates - grid[0], grid[-1] - estimates) < rules.GRID_REACH * errors
+            )
         text = (
             "the grid is too coarse or too short for intervals and tests. Its steps must be under "
-            f"a standard error, and draws need it to reach {_GRID_REACH:g} of those to either side "
-            "of the estimate. Leave `grid` out for an exact search."
+            f"a standard error, and draws need it to reach {rules.GRID_REACH:g} of those to either "
+            "side of the estimate. Leave `grid` out for an exact search."
         )
         return warn_at("poor_grid", text, full.quantiles.tolist(), poor)
 

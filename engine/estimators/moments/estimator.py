@@ -9,6 +9,7 @@ import numpy as np
 
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.estimators import EstimatorDetails
+from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.estimators.multi_step import FullSampleFit, MultiStepEstimator, closed_form
 from quantinfer.engine.estimators.samples import Samples
 from quantinfer.engine.formula import Design
@@ -21,8 +22,6 @@ from quantinfer.engine.stats.quantiles import weighted_mean, weighted_quantiles
 
 # A residual or a scale below this share of the mean residual's size is zero.
 _ZERO = 1e-9
-# Scales are negative by chance in a few rows of short series. More put the model in doubt.
-_FEW_NEGATIVE = 0.02
 # A fitted scale near zero is mostly noise. Its inverse is damped below this share of its unit's.
 _LEAST_SCALE = 0.05
 
@@ -85,7 +84,7 @@ class QuantilesViaMoments(MultiStepEstimator[Moments]):
         count, total = int(np.count_nonzero(full.steps.scales < 0)), full.design.y.size
         if not count:
             return []
-        few = count <= _FEW_NEGATIVE * total
+        few = count <= rules.NEGATIVE_SCALE_SHARE * total
         message = (
             f"The fitted scale is negative in {count:,} of {total:,} rows, whose fitted quantiles "
             "therefore fall as the quantile rises. "

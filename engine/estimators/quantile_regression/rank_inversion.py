@@ -32,9 +32,10 @@ _AT_ONCE = 2**16
 
 
 class Inversion(NamedTuple):
-    """For the reported `columns` that are no fixed effects, and then for the contrasts.
+    """Rank intervals and tests at T quantiles.
 
-    An unbounded end is infinite.
+    The k intervals are for the reported `columns` that are no fixed effects, and then for the
+    contrasts. An unbounded end is infinite.
     """
 
     columns: list[int]
@@ -48,6 +49,8 @@ class Inversion(NamedTuple):
 
 
 class Question(NamedTuple):
+    """A fitted design, with the intervals and tests that are wanted of it."""
+
     design: Design
     problem: Problem
     resampler: Resampler
@@ -76,7 +79,10 @@ class _Plan(NamedTuple):
 
 
 def invert(questions: Sequence[Question]) -> list[Inversion]:
-    """Answer questions at the same quantiles. Their fits share calls of the solver."""
+    """Return rank intervals and tests for several fitted designs at the same quantiles.
+
+    Their fits share calls of the solver.
+    """
     plans = list(map(_plan, questions))
     counts = [plan.weights.shape[1] for plan in plans]
     ends = Resampler.perturbed_many(
@@ -88,6 +94,7 @@ def invert(questions: Sequence[Question]) -> list[Inversion]:
 
 
 def _plan(question: Question) -> _Plan:
+    """Work out the standard deviation and critical value of each interval's rank statistic."""
     design, problem, resampler, asked = question
     partialled = Partialled(design, *effect_sets(design, asked.tested))
     columns = partialled.columns
@@ -101,6 +108,9 @@ def _plan(question: Question) -> _Plan:
 
 
 def _gradients(plan: _Plan) -> np.ndarray:
+    """Return the linear terms (k, T, p) that move each coefficient or contrast to an end of its
+    interval.
+    """
     linear = (plan.weights * (plan.critical * plan.spreads.each)[:, :, None]).swapaxes(0, 1)
     gradients = np.zeros((*linear.shape[:2], plan.question.problem.x.shape[1]))
     gradients[:, :, plan.partialled.columns] = linear
@@ -110,6 +120,7 @@ def _gradients(plan: _Plan) -> np.ndarray:
 def _inversion(
     plan: _Plan, ends: PerturbedFits, tested: tuple[np.ndarray, np.ndarray]
 ) -> Inversion:
+    """Read the intervals off the fits at their `ends`, and join them with the tests' scores."""
     columns, weights, count = plan.partialled.columns, plan.weights, plan.weights.shape[1]
     both = np.concatenate([weights, weights], axis=1)
     values = np.einsum("tkp,ktp->kt", both, ends.coefficients[..., columns])
@@ -125,6 +136,12 @@ def _inversion(
 def _spreads(
     question: Question, partialled: Partialled, weights: np.ndarray, matrix: np.ndarray
 ) -> _Spreads:
+    """Return the standard deviation of each interval's rank statistic, and the restrictions'
+    covariance.
+
+    Both come from the clusters' summed scores, net of the other terms and with CR2 factors, and
+    both have their degrees of freedom.
+    """
     design, problem, resampler, _ = question
     fits, quantiles, ways = resampler.fits, resampler.quantiles, partialled.by_each(design)
     residuals, most = solver.residuals(problem, fits), design.y.size - design.n_parameters
@@ -171,7 +188,11 @@ def _runs(values: np.ndarray) -> Iterator[tuple[int, int]]:
 def _leverage(
     ways: list[Partialled], directions: np.ndarray, count: int
 ) -> tuple[list[np.ndarray], np.ndarray]:
-    """Return each grouping's factors, and the effective clusters. After `count`, all are one."""
+    """Return each grouping's CR2 factors, and the effective number of clusters, for (k, n)
+    directions.
+
+    The first `count` directions are taken one by one, and the rest together.
+    """
     alone, joint = np.split(directions, [count])
     factors, effective = [], []
     for way in ways:
@@ -183,6 +204,9 @@ def _leverage(
 
 
 def _natural_sizes(problem: Problem, columns: list[int]) -> np.ndarray:
+    """Return the size of a typical coefficient of each column: the outcome's spread over the
+    column's range.
+    """
     gaps, x = np.abs(problem.y - median(problem.y)), problem.x.T[columns]
     typical = median(gaps[gaps > 0]) if gaps.any() else 1.0
     ranges = np.ptp(x, axis=1)
@@ -204,7 +228,10 @@ def _scores_at_nulls(plans: Sequence[_Plan]) -> list[tuple[np.ndarray, np.ndarra
 
 
 def _nulls(plan: _Plan) -> Iterator[tuple[list[int], np.ndarray]]:
-    """Yield the quantiles that share a null other than their estimate, and its nudged values."""
+    """Yield each set of quantiles that share a null, with that null nudged toward the estimate.
+
+    A quantile whose estimate equals its null needs no fit, and is left out.
+    """
     (_, _, resampler, asked), matrix = plan.question, plan.matrix
     estimates = resampler.fits.coefficients[:, plan.partialled.columns]
     distances = np.einsum("thp,tp->th", matrix, estimates) - asked.nulls
@@ -222,7 +249,10 @@ def _nulls(plan: _Plan) -> Iterator[tuple[list[int], np.ndarray]]:
 
 
 def _held(plan: _Plan, t: int, values: np.ndarray) -> Problem:
-    """Solve a quantile's restrictions for as many coefficients, and put those into the model."""
+    """Return the problem with the restrictions at quantile `t` imposed, at these `values`.
+
+    They are solved for as many coefficients, which are substituted into the model.
+    """
     problem, columns, matrix = plan.question.problem, plan.partialled.columns, plan.matrix[t]
     solved = _pivots(matrix * plan.nudges)
     through = problem.x[:, np.take(columns, solved)] @ np.linalg.inv(matrix[:, solved])
@@ -233,7 +263,10 @@ def _held(plan: _Plan, t: int, values: np.ndarray) -> Problem:
 
 
 def _pivots(matrix: np.ndarray) -> list[int]:
-    """Pick a column for each row, as a pivoted QR does. SciPy's is slow to import."""
+    """Choose the coefficients to solve the restrictions for.
+
+    Pick a column for each row, as a pivoted QR does. SciPy's is slow to import.
+    """
     chosen = []
     for _ in range(len(matrix)):
         lengths = np.linalg.norm(matrix, axis=0)

@@ -9,6 +9,7 @@ from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.estimators import EstimatorSpec
 from quantinfer.api_schemas.specs.restrictions import ALL_SLOPES
 from quantinfer.engine.data.messages import count, quote
+from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.estimators.by_cluster.regressions import Regressions
 from quantinfer.engine.estimators.protocol import Checks, Overhead, SubsetCheck, plain_setting
 from quantinfer.engine.estimators.reweighted.propensity import Propensity, propensity
@@ -17,8 +18,6 @@ from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.design import Setting
 from quantinfer.engine.stats.quantiles import effective_rows
 
-# Overlap is poor when reweighting leaves an arm less than this share of what its rows were worth.
-_POOR_OVERLAP = 0.4
 _REMEDY = 'Set `trim` (0.05 is usual), set effect_on to "treated", or remove controls'
 NO_ESTIMATE = (
     "no_overlap",
@@ -91,7 +90,7 @@ def overlaps_of(samples: Samples) -> np.ndarray:
 
 
 def subset_notices(overlaps: np.ndarray) -> list[Notice]:
-    if not overlaps.size or (typical := np.median(overlaps)) >= _POOR_OVERLAP:
+    if not overlaps.size or (typical := np.median(overlaps)) >= rules.OVERLAP:
         return []
     message = (
         f"The arms overlap poorly: a few rows get such weights that one arm is worth only "

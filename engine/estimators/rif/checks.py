@@ -5,20 +5,16 @@ import numpy as np
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.estimators import EstimatorSpec
 from quantinfer.engine.data.messages import warn_at
+from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.estimators.protocol import Checks, Overhead, plain_setting
 from quantinfer.engine.formula import Design
 from quantinfer.engine.stats.densities import normal_kernel, silverman
 from quantinfer.engine.stats.influence import row_weights
 from quantinfer.engine.stats.quantiles import Distribution, effective_rows
 
-# One value of the outcome is a mass point when it makes this share of a density estimate, and
-# holds this many rows.
-_HEAPED_SHARE, _HEAPED_ROWS = 0.2, 5
 # A kernel's bias grows as its width squared, so kernels of these widths beside it measure that
 # bias. The wider is the less noisy, and the narrower sees what both of the others smooth away.
 _OTHER_WIDTHS = np.array([[1 / 3], [1.5]])
-# A bias matters beyond this share of the density, and this many of its own standard errors.
-_BIASED, _BY_CHANCE = 0.1, 3.0
 
 
 def check_density(spec: EstimatorSpec, design: Design) -> list[Notice]:
@@ -30,10 +26,14 @@ def check_density(spec: EstimatorSpec, design: Design) -> list[Notice]:
     for index, value in enumerate(values):
         kernel = normal_kernel(distinct - value, width)
         density, others = kernel @ shares, normal_kernel(distinct - value, width * _OTHER_WIDTHS)
-        heaped[index] = (kernel * shares * (counts >= _HEAPED_ROWS)).max() > _HEAPED_SHARE * density
+        heaped[index] = (
+            kernel * shares * (counts >= rules.RIF_MASS_ROWS)
+        ).max() > rules.RIF_MASS_SHARE * density
         biases = (others - kernel[None]) / (_OTHER_WIDTHS**2 - 1)
-        chance = _BY_CHANCE * np.sqrt(biases**2 @ shares / rows)
-        blurred[index] = (np.abs(biases @ shares) > np.maximum(_BIASED * density, chance)).any()
+        chance = rules.RIF_DENSITY_BIAS_ERRORS * np.sqrt(biases**2 @ shares / rows)
+        blurred[index] = (
+            np.abs(biases @ shares) > np.maximum(rules.RIF_DENSITY_BIAS * density, chance)
+        ).any()
     mass = (
         "many rows share one value of the outcome at or near the quantile, so it has no "
         "density there, and the size of every coefficient depends on the bandwidth. Use other "

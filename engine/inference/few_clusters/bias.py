@@ -10,14 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from quantinfer.api_schemas.results import Notice
+from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.estimators.by_cluster.regressions import Regressions, SizeBalancing
 from quantinfer.engine.stats.groups import is_dummy
 from quantinfer.engine.stats.quantiles import ON_STEP
 
-# A bias of this many standard errors raises a one-sided level from 5% to 6.7%.
-NEGLIGIBLE = 0.15
-# With a bias of this many, a two-sided test at 5% rejects 8%.
-HARMFUL = 0.5
 # Dummies beyond this many that are nested in the target, or exclude it, are ordinary controls.
 _MOST_RELATED = 12
 
@@ -123,9 +120,11 @@ def balance_if_biased(
 ) -> tuple[Regressions, list[Notice]]:
     """Match the rows if the bias, of this `size`, matters. The paper's form only warns of it."""
     if balance:
-        return model._replace(balancing=balancing if size > NEGLIGIBLE else None), []
+        return model._replace(balancing=balancing if size > rules.NEGLIGIBLE_BIAS else None), []
     message = (
         "The groups that are compared differ in size, so their quantiles differ in bias, alike in "
         "every cluster. The paper's test reads that as an effect. Remove `as_published`."
     )
-    return model, [Notice(code="unequal_arms", message=message)] if size > HARMFUL else []
+    return model, [
+        Notice(code="unequal_arms", message=message)
+    ] if size > rules.HARMFUL_BIAS else []

@@ -6,7 +6,7 @@ import numpy as np
 
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.crk import CrkSpec
-from quantinfer.engine.diagnostics import policies
+from quantinfer.engine.diagnostics import policies, rules
 from quantinfer.engine.diagnostics.arms import tail_share
 from quantinfer.engine.diagnostics.clusters import cluster_labels
 from quantinfer.engine.estimators.by_cluster.regressions import Regressions
@@ -15,11 +15,6 @@ from quantinfer.engine.formula import Design
 from quantinfer.engine.inference.few_clusters import bias
 from quantinfer.engine.inference.few_clusters import cluster_subsets as shared
 from quantinfer.engine.stats.groups import demeaned
-
-# Rows of the smaller arm beyond the outermost quantile that a one-sided test needs, if skewed.
-_FEW_BEYOND = 2.5
-# Kelley's measure of skew is 0.47 for the exponential law, and 0.57 for the lognormal.
-_SKEWED = 0.2
 
 
 def model_of(spec: CrkSpec, design: Design) -> tuple[np.ndarray, list[str], int, list[Notice]]:
@@ -68,18 +63,21 @@ def without_bias(
     size = found.in_errors(np.ones(n_subsets), spec.quantiles) * (n_signs / n_subsets) ** 0.5
     cells = found.balancing.cells
     if model.intercept and model.target == 0:
-        return model, False, [_OWN_QUANTILES] * (size > bias.HARMFUL)
+        return model, False, [_OWN_QUANTILES] * (size > rules.HARMFUL_BIAS)
     model, notices = bias.balance_if_biased(
         model, found.balancing, size, spec.corrections.balance_sizes
     )
-    if model.balancing is not None and cells is not None and size > bias.HARMFUL:
+    if model.balancing is not None and cells is not None and size > rules.HARMFUL_BIAS:
         # A subsample has about twice the smaller arm's rows, and 1 / variance is fewer than those.
         cramped = 3 / found.variance < ROWS_PER_TERM * model.x.shape[1]
         notices += [_UNMATCHED] * bool(model.x.shape[1] > 2 and cramped.mean() > 0.25)
     if model.balancing is not None and cells is not None and spec.alternative != "two_sided":
         # Two sides share out the skew that matching leaves. One side can get all of it.
         rows, smaller = float(np.median(model.lengths)), float(np.median(1 / found.variance))
-        if rows > 5 * smaller and smaller * tail_share(spec.quantiles) < _FEW_BEYOND:
+        if (
+            rows > 5 * smaller
+            and smaller * tail_share(spec.quantiles) < rules.TAIL_ROWS_FOR_ONE_SIDED_CRK
+        ):
             owners = cluster_labels(design)[0] * (cells.max() + 2) + cells + 1
             notices += [_ONE_SIDED] * is_skewed(model.y, owners)
     # The smaller arm has between once and twice 1 / variance rows.
@@ -91,7 +89,7 @@ def without_bias(
 def is_skewed(y: np.ndarray, cells: np.ndarray) -> bool:
     """Judge the outcome by its deciles, once each cell's mean is taken out."""
     low, middle, high = np.quantile(demeaned(y, cells, np.ones(y.size)), [0.1, 0.5, 0.9])
-    return bool(abs(high + low - 2 * middle) > _SKEWED * (high - low))
+    return bool(abs(high + low - 2 * middle) > rules.KELLEY_SKEWNESS * (high - low))
 
 
 def _gauge(spec: CrkSpec, design: Design, model: Regressions) -> bias.Bias:

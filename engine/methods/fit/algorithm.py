@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quantinfer.api_schemas.results import Findings, Notice
+from quantinfer.api_schemas.results import Findings, HypothesisTest, Notice
 from quantinfer.api_schemas.specs.fit import FitDetails
 from quantinfer.engine.data.messages import warn_at
+from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.diagnostics.ties import tied_on_fit, warn_of_ties
 from quantinfer.engine.estimators.protocol import CovarianceChoice, InversionRequest, Inverts
 from quantinfer.engine.estimators.registry import load_estimator, pooled_estimator
@@ -16,16 +17,17 @@ from quantinfer.engine.inference.mean_regression import mean_coefficients
 from quantinfer.engine.inference.pooled_fit import PooledFit, pooled_fits
 from quantinfer.engine.inference.restrictions import lone_target
 from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
-from quantinfer.engine.methods.fit.errors import from_sandwich, unknown, with_inversion
-from quantinfer.engine.methods.fit.hypotheses import run_tests
+from quantinfer.engine.methods.fit.errors import (
+    blank_errors,
+    from_influence,
+    from_sandwich,
+    with_inversion,
+)
+from quantinfer.engine.methods.fit.hypotheses import run_tests, weak_instrument_tests
 from quantinfer.engine.methods.fit.inputs import Inputs, build
 from quantinfer.engine.methods.fit.memory import footprint, inverted_points
 from quantinfer.engine.methods.fit.predictions import predicted, prediction_part
-from quantinfer.engine.methods.fit.scored import robust_tests, scored_errors
 from quantinfer.engine.solver import Fits
-
-# Fitted quantiles always cross in a few rows at the edge of the data; more signal a poor model.
-_CROSSED_SHARE = 0.05
 
 
 class Prepared(NamedTuple):
@@ -36,11 +38,15 @@ class Prepared(NamedTuple):
 
 
 def prepare(inputs: Inputs) -> Prepared:
+    """Fit a multi-step estimator to all the rows. Ordinary quantile regression waits
+    for `chunk`.
+    """
     spec = inputs.spec
     return Prepared(inputs, None if spec.ordinary else pooled_fits([spec], [inputs.design])[0])
 
 
 def work(prepared: Prepared) -> Work:
+    """Count the quantiles, and how many of them can be fitted in about a second."""
     inputs, design = prepared.inputs, prepared.inputs.design
     seconds = pooled_estimator(inputs.spec).seconds_per_fit(design)
     # The ends of intervals start from the fit, which makes each about a third of one.
@@ -51,6 +57,7 @@ def work(prepared: Prepared) -> Work:
 
 
 def chunk(prepared: Prepared, start: int, stop: int) -> Part:
+    """Compute the estimates and their errors at quantiles `start` to `stop`."""
     inputs, pooled = prepared
     if pooled is not None:
         return _scored_chunk(inputs, pooled, slice(start, stop))
@@ -73,7 +80,11 @@ def chunk_many(prepared: Sequence[Prepared]) -> list[Part]:
 
 
 def _ordinary_chunks(jobs: Sequence[Inputs], span: slice, described: bool) -> Iterator[Part]:
-    """Unless a job is to be `described` in details, nothing reads a rank interval's covariance."""
+    """Yield each job's ordinary estimates, with their errors, at a span of the quantiles.
+
+    The jobs share a spec and a kind of standard error. With rank intervals, the sandwich gives only
+    the correlations in the details, so it is skipped unless a job is to be `described`.
+    """
     spec, kind, designs = jobs[0].spec, jobs[0].standard_errors, [job.design for job in jobs]
     estimator: Inverts = load_estimator(spec.estimator, Inverts)
     quantiles = spec.quantiles[span]
@@ -102,7 +113,7 @@ def _ordinary_chunks(jobs: Sequence[Inputs], span: slice, described: bool) -> It
                 found = estimator.covariance(design, quantiles, fits, choice(inputs))
                 errors = from_sandwich(inputs, span, part["coefficients"], found)
             else:
-                errors = unknown(inputs, len(quantiles))
+                errors = blank_errors(inputs, len(quantiles))
             ties = tied_on_fit(design, quantiles, estimator.residuals(design, fits))
             others = {"crossings": np.zeros(ties.size, int), "tied": ties}
             yield part | with_inversion(errors, inversion) | others
@@ -118,22 +129,29 @@ def _ordinary_chunks(jobs: Sequence[Inputs], span: slice, described: bool) -> It
 
 
 def _scored_chunk(inputs: Inputs, pooled: PooledFit, span: slice) -> Part:
+    """Return a multi-step estimator's estimates at a span of the quantiles, with errors from its
+    influence function.
+    """
     fits, quantiles = Fits(*(field[span] for field in pooled.fits)), inputs.spec.quantiles[span]
     part = _estimates(inputs, quantiles, fits)
     if inputs.standard_errors == "none":
         return part
     ties = tied_on_fit(inputs.design, quantiles, pooled.estimator.residuals(inputs.design, fits))
     others = {"crossings": np.zeros(ties.size), "tied": ties & fits.identified.any(axis=1)}
-    return part | scored_errors(inputs, pooled, span) | others
+    return part | from_influence(inputs, pooled, span) | others
 
 
 def _estimates(inputs: Inputs, quantiles: list[float], fits: Fits) -> Part:
+    """Return the part of a chunk that holds the reported coefficients, the loss and what
+    predictions need.
+    """
     estimates = fits.coefficients[:, : inputs.design.n_reported]
     part = {"coefficients": estimates, "objective": fits.objective, "verified": fits.verified}
     return part | prediction_part(inputs, quantiles, fits)
 
 
 def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
+    """Join the quantiles' parts, blank what failed or is not identified, and run the tests."""
     inputs, pooled = prepared
     spec, design, fits = inputs.spec, inputs.design, concatenate(parts)
     verified = fits["verified"]
@@ -143,15 +161,19 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     failed = ~(verified & fits.get("errors_verified", True))
     warnings = inputs.warnings + warn_at("unverified_fits", text, spec.quantiles, failed)
     tested = inputs.standard_errors != "none"
-    for name in ("covariance", "std_errors", "lower", "upper", "departures") * tested:
-        fits[name][failed] = np.nan
+    if tested:
+        for name in ("covariance", "std_errors", "lower", "upper", "departures"):
+            fits[name][failed] = np.nan
     objective = fits["objective"].tolist() if verified.all() else None
     if pooled is not None:
         objective, warnings = pooled.objective, warnings + pooled.notices(tested)
         failed |= _blank_unidentified(inputs, pooled.fits.identified, fits, estimates)
-    tests, test_warnings = run_tests(inputs, fits) if tested else ([], [])
-    tests += robust_tests(inputs, pooled) if tested and pooled else []
-    warnings += (_error_warnings(inputs, fits, failed) if tested else []) + test_warnings
+    tests: list[HypothesisTest] = []
+    if tested:
+        tests, test_warnings = run_tests(inputs, fits)
+        if pooled is not None:
+            tests += weak_instrument_tests(inputs, pooled)
+        warnings += _error_warnings(inputs, fits, failed) + test_warnings
     std_errors, *ends = (fits.get(name, undefined) for name in ("std_errors", "lower", "upper"))
     terms = design.terms[: design.n_reported] + inputs.contrasts.names
     findings = Findings(
@@ -189,7 +211,11 @@ METHOD = Method(build, footprint, prepare, work, chunk, finish, chunk_many=chunk
 def _blank_unidentified(
     inputs: Inputs, identified: np.ndarray, fits: Part, estimates: np.ndarray
 ) -> np.ndarray:
-    """Leave out, in place, all that rests on an arbitrary coefficient. Return the quantiles."""
+    """Set to NaN, in place, the estimates, errors and tests that rest on an unidentified
+    coefficient.
+
+    Return which quantiles have such a coefficient.
+    """
     lost = ~identified[:, : inputs.design.n_reported]
     contrasts, restrictions = (
         np.matvec(each.matrix != 0, lost) for each in (inputs.contrasts, inputs.hypothesis)
@@ -205,12 +231,16 @@ def _blank_unidentified(
 
 
 def _error_warnings(inputs: Inputs, fits: Part, failed: np.ndarray) -> list[Notice]:
+    """Warn of the quantiles with ties, unbounded intervals, crossing fits or missing standard
+    errors.
+    """
     unbounded = (np.isinf(fits["lower"]) | np.isinf(fits["upper"])).any(axis=1)
     missing = np.isnan(fits["std_errors"]).any(axis=1) & ~failed & ~unbounded
     quantiles = inputs.spec.quantiles
-    crossed = fits["crossings"] > _CROSSED_SHARE * inputs.design.y.size
+    crossed = fits["crossings"] > rules.CROSSED_SHARE * inputs.design.y.size
     crossing = (
-        f"the neighbouring fitted quantiles cross or coincide in over {_CROSSED_SHARE:.0%} of the "
+        f"the neighbouring fitted quantiles cross or coincide in over {rules.CROSSED_SHARE:.0%} of "
+        "the "
         'rows, which add nothing to the density estimate. Try standard_errors "rank".'
     )
     no_density = (

@@ -1,19 +1,26 @@
-"""The tests of `fit`: at each quantile alone, or that slopes are equal across the quantiles."""
+"""The tests of `fit`: at each quantile, across the quantiles, and robust to weak instruments."""
 
 import numpy as np
 from scipy.special import fdtrc, fdtri, stdtr, stdtrit
 
 from quantinfer.api_schemas.results import HypothesisTest, Notice
 from quantinfer.engine.data.messages import warn_at
+from quantinfer.engine.estimators.instrumental.weak_instruments import RobustTest
 from quantinfer.engine.inference import wald
+from quantinfer.engine.inference.pooled_fit import PooledFit
 from quantinfer.engine.inference.pvalues import Decision
 from quantinfer.engine.inference.restrictions import LinearHypothesis, linear_test
+from quantinfer.engine.inference.wald import SMALLEST_P_VALUE
 from quantinfer.engine.jobs.protocol import Part
 from quantinfer.engine.methods.fit.inputs import Inputs
 from quantinfer.engine.stats import two_way
 
 
 def run_tests(inputs: Inputs, fits: Part) -> tuple[list[HypothesisTest], list[Notice]]:
+    """Return the tests that the spec asks for, and warnings of the quantiles left untested.
+
+    One restriction gets a t test at each quantile, and several an F test.
+    """
     if inputs.spec.hypothesis == "constant_effect":
         return _equal_slopes(inputs, fits)
     spec, departures, rank = inputs.spec, fits["departures"], len(inputs.hypothesis.names)
@@ -26,7 +33,7 @@ def run_tests(inputs: Inputs, fits: Part) -> tuple[list[HypothesisTest], list[No
     tests = []
     for index in np.flatnonzero(~np.isnan(distances)).tolist():
         distance, df = float(distances[index]), float(fits["df"][index])
-        found = _t(inputs, distance, df) if rank == 1 else _f(inputs, distance, rank, df)
+        found = _t_test(inputs, distance, df) if rank == 1 else _f_test(inputs, distance, rank, df)
         tests.append(linear_test(spec, inputs.hypothesis, name, index, *found))
     text = "the restrictions have no variance, or a singular one, and are not tested."
     untested = np.isnan(distances) & (rank > 1)
@@ -35,12 +42,17 @@ def run_tests(inputs: Inputs, fits: Part) -> tuple[list[HypothesisTest], list[No
         ways = [np.hstack(list(way)) for way in _scores(fits, slice(None))]
         root = two_way.covariance_root(ways)
         together = _wald(inputs, fits, inputs.hypothesis, departures.ravel(), root.T @ root)
-        return [*together, *tests], notices + [_NOT_TOGETHER] * (not together)
+        if not together:
+            notices.append(_NOT_TOGETHER)
+        return [*together, *tests], notices
     return tests, notices
 
 
 def _equal_slopes(inputs: Inputs, fits: Part) -> tuple[list[HypothesisTest], list[Notice]]:
-    """Koenker and Bassett (1982): all the restrictions together, and then each alone."""
+    """Test that slopes are equal across quantiles: Koenker and Bassett (1982).
+
+    The first test is of all the restrictions together, and then each is tested alone.
+    """
     spec, (matrix, values, names) = inputs.spec, inputs.hypothesis
     rank, tests = len(names), []
     for rows in [slice(None), *(slice(row, row + 1) for row in range(rank) if rank > 1)]:
@@ -77,11 +89,12 @@ def _wald(
     distance = float(wald.distances(values[None], roots, "two_sided")[0])
     if np.isnan(distance):
         return []
-    found = _f(inputs, distance, values.size, float(fits["df"][0]))
+    found = _f_test(inputs, distance, values.size, float(fits["df"][0]))
     return [linear_test(inputs.spec, hypothesis, "wald", None, *found)]
 
 
 def _scores(fits: Part, rows: slice) -> list[np.ndarray]:
+    """Return each grouping's scores (T, C, h) of some of the restrictions."""
     return [fits[name][:, :, rows] for name in sorted(fits) if name.startswith("scores_")]
 
 
@@ -100,14 +113,18 @@ def _covariance_of_steps(inputs: Inputs, fits: Part, rows: slice) -> np.ndarray:
     return np.asarray(steps @ covariance @ steps.T)
 
 
-def _t(inputs: Inputs, statistic: float, df: float) -> tuple[float, Decision]:
+def _t_test(inputs: Inputs, statistic: float, df: float) -> tuple[float, Decision]:
+    """Refer a t statistic to Student's law. Return it, with its p-value and decision."""
     alpha, sides = inputs.spec.alpha, 2 if inputs.spec.alternative == "two_sided" else 1
     p_value = float(np.clip(sides * stdtr(df, -statistic), wald.SMALLEST_P_VALUE, 1))
     return statistic, Decision(p_value, -float(stdtrit(df, alpha / sides)), p_value <= alpha)
 
 
-def _f(inputs: Inputs, distance: float, count: int, df: float) -> tuple[float, Decision]:
-    """Refer `count` equations to the F law: Hotelling's, if clusters' sums gave the covariance."""
+def _f_test(inputs: Inputs, distance: float, count: int, df: float) -> tuple[float, Decision]:
+    """Turn the Wald distance of `count` equations into an F statistic, with its decision.
+
+    If clusters' summed scores gave the covariance, the scaling is Hotelling's.
+    """
     spec, statistic, below = inputs.spec, distance**2 / count, df
     if inputs.summed:
         below = max(df - count + 1, 1.0)
@@ -117,3 +134,27 @@ def _f(inputs: Inputs, distance: float, count: int, df: float) -> tuple[float, D
     p_value = max(float(fdtrc(count, below, statistic)), wald.SMALLEST_P_VALUE)
     critical_value = float(fdtri(count, below, 1 - spec.alpha))
     return statistic, Decision(p_value, critical_value, p_value <= spec.alpha)
+
+
+def weak_instrument_tests(inputs: Inputs, pooled: PooledFit) -> list[HypothesisTest]:
+    """Test the endogenous term's null at each quantile, in a way that is robust to weak
+    instruments.
+
+    There are none unless the job is a two-sided test of that term alone.
+    """
+    spec, design, hypothesis = inputs.spec, inputs.design, inputs.hypothesis
+    if not spec.traits.instrumented or spec.hypothesis != "no_effect":
+        return []
+    assert design.setting is not None
+    if hypothesis.names != [design.setting.term] or spec.alternative != "two_sided":
+        return []
+    nulls, tests = hypothesis.values[:, 0], []
+    test = RobustTest(design, float(nulls.mean()))
+    for index, statistic in enumerate(test.statistics(np.array(spec.quantiles), nulls).tolist()):
+        if np.isfinite(statistic):
+            p_value = max(test.p_value(statistic), SMALLEST_P_VALUE)
+            decision = Decision(p_value, test.critical_value, p_value <= spec.alpha)
+            tests.append(
+                linear_test(spec, hypothesis, "weak_instrument_wald", index, statistic, decision)
+            )
+    return tests

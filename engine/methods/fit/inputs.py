@@ -9,6 +9,7 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.fit import FitSpec, StandardErrors
 from quantinfer.engine.data import Table
+from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.diagnostics.arms import check_arms, check_weights
 from quantinfer.engine.diagnostics.clusters import check_effects, check_many_clusters
 from quantinfer.engine.diagnostics.densities import check_scores, shape_fault, size_fault
@@ -21,13 +22,10 @@ from quantinfer.engine.inference.restrictions import LinearHypothesis, hypothesi
 from quantinfer.engine.stats.densities import bandwidths, kernel_scales, shrink_to_unit_interval
 from quantinfer.engine.stats.partialling import Partialled
 
-# In the level catalogue, a clustered sandwich begins to fail with fewer clusters in effect.
-_CLUSTERS = 40
-# A kernel this much wider than the residuals that it should span smooths the density away.
-_OVERSMOOTHED = 1.6
-
 
 class Inputs(NamedTuple):
+    """A `fit` job, checked against its data, with its kind of standard error settled."""
+
     spec: FitSpec
     design: Design
     standard_errors: StandardErrors
@@ -41,6 +39,7 @@ class Inputs(NamedTuple):
 
     @property
     def clustered(self) -> bool:
+        """Whether the standard errors allow for the clusters."""
         return self.standard_errors in ("cluster", "rank") and self.design.clusters is not None
 
     @property
@@ -50,6 +49,10 @@ class Inputs(NamedTuple):
 
 
 def build(spec: FitSpec, table: Table | None, limits: Limits) -> Inputs:
+    """Check a `fit` spec against its data, choose its standard errors, and collect its warnings.
+
+    By default, a sandwich gives way to rank inversion where its density estimate would be poor.
+    """
     unclustered: StandardErrors = "nid" if spec.ordinary else "kernel"
     kind = spec.standard_errors or (unclustered if spec.cluster is None else "cluster")
     if kind == "cluster" and spec.cluster is None:
@@ -78,7 +81,7 @@ def build(spec: FitSpec, table: Table | None, limits: Limits) -> Inputs:
             kind = "rank"
         else:
             remedy = (
-                f"Use wild_bootstrap with the same hypothesis and {_what(spec)}"
+                f"Use wild_bootstrap with the same hypothesis and {_tested_in_words(spec)}"
                 if across
                 else 'Set standard_errors to "rank"'
             )
@@ -113,11 +116,13 @@ def build(spec: FitSpec, table: Table | None, limits: Limits) -> Inputs:
     return Inputs(spec, design, kind, hypothesis, contrasts, warnings, points, leverage_design, df)
 
 
-def _what(spec: FitSpec) -> str:
+def _tested_in_words(spec: FitSpec) -> str:
+    """Name what the spec tests, for a message."""
     return "restrictions" if spec.target is None else f'the target "{spec.target}"'
 
 
 def _check_size(spec: FitSpec, design: Design, kind: str, rank: int) -> None:
+    """Refuse a joint test that is one-sided, or that has as many equations as clusters or rows."""
     if rank > 1 and spec.alternative != "two_sided":
         message = "fit tests several restrictions on both sides only. For one, use wild_bootstrap."
         raise InputError("invalid_spec", message, "alternative")
@@ -125,10 +130,11 @@ def _check_size(spec: FitSpec, design: Design, kind: str, rank: int) -> None:
     count = rank * across.get(spec.hypothesis, 1)
     clustered = kind in ("cluster", "rank") and design.n_clusters
     if count >= (units := clustered or design.y.size):
+        remedy = f" or quantiles, or use {spec.resampled_by}" if count > rank else ""
         message = (
             f"Testing {count:,} equations together needs more than {count:,} "
-            f"{'clusters' if clustered else 'rows'}, and there are {units:,}. Test fewer terms"
-            f"{f' or quantiles, or use {spec.resampled_by}' * (count > rank)}."
+            f"{'clusters' if clustered else 'rows'}, and there are {units:,}. "
+            f"Test fewer terms{remedy}."
         )
         raise InputError("too_many_restrictions", message, "restrictions")
 
@@ -137,17 +143,23 @@ def _density_fault(spec: FitSpec, design: Design, diagnosis: Diagnosis, kind: st
     """Say why a sandwich would be wrong on this design, if it would."""
     if fault := shape_fault(diagnosis) or size_fault(design, diagnosis):
         return fault
-    if kind == "cluster" and diagnosis.effective_clusters < _CLUSTERS:
-        return f"the clusters count as only about {diagnosis.effective_clusters:.0f} equal ones"
+    if kind == "cluster" and diagnosis.effective_clusters < rules.EFFECTIVE_CLUSTERS_FOR_SANDWICH:
+        return f"the effective number of clusters is only {diagnosis.effective_clusters:.0f}"
     if kind in ("cluster", "kernel") and _oversmoothed(spec, design):
         return "the outcome is too skewed for the kernel"
     return None
 
 
 def _oversmoothed(spec: FitSpec, design: Design) -> bool:
-    """Compare the kernel's width with the spacing of the least-squares residuals' quantiles."""
+    """Return whether Powell's kernel is much wider than the residuals that it should span.
+
+    Its width assumes normal residuals. It is compared with the spacing of the least squares
+    residuals' quantiles at τ ± h.
+    """
     partialled = Partialled(design, design.effects, list(range(design.n_reported)))
     residuals, taus = partialled.residuals(design.y), np.array(spec.quantiles)
     widths = shrink_to_unit_interval(taus, bandwidths(taus, design.y.size, spec.bandwidth))
     low, high = np.quantile(residuals, [taus - widths, taus + widths])
-    return bool(np.any(kernel_scales(residuals[None], taus, widths) > _OVERSMOOTHED * (high - low)))
+    return bool(
+        np.any(kernel_scales(residuals[None], taus, widths) > rules.OVERSMOOTHING * (high - low))
+    )

@@ -9,6 +9,7 @@ _ROWS_AT_ONCE, _MOST_POINTS = 2**21, 64
 
 
 def points_at_once(inputs: Inputs) -> int:
+    """Count the prediction points whose rank intervals are found together."""
     return min(_MOST_POINTS, max(1, _ROWS_AT_ONCE // inputs.design.y.size))
 
 
@@ -19,6 +20,7 @@ def inverted_points(inputs: Inputs) -> int:
 
 
 def footprint(inputs: Inputs) -> Footprint:
+    """Model the peak memory and the checkpoint bytes of a `fit` job."""
     design, kind, n_quantiles = inputs.design, inputs.standard_errors, len(inputs.spec.quantiles)
     (n_rows, n_terms), shown = design.x.shape, design.n_reported
     stored = 8 * (shown + 4 + (kind != "none") * shown**2)

@@ -18,7 +18,9 @@ if TYPE_CHECKING:
 
 
 def prediction_part(inputs: Inputs, quantiles: list[float], fits: "Fits") -> Part:
-    """Keep the whole fit, and invert the rank test at each point if that is the method."""
+    """Return what predictions need of a chunk: the fixed effects, and any rank intervals at the
+    points.
+    """
     part = {"dummies": fits.coefficients[:, inputs.design.n_reported :], "effects": fits.effects}
     points = inputs.points
     if points is None or not inverted_points(inputs):
@@ -33,7 +35,10 @@ def prediction_part(inputs: Inputs, quantiles: list[float], fits: "Fits") -> Par
 
 
 def _inverted(inputs: Inputs, quantiles: list[float], fits: "Fits", x: np.ndarray) -> np.ndarray:
-    """Return the standard errors and the two ends, measured from the estimates, (T, 3, K)."""
+    """Invert the rank test at each of K points `x`.
+
+    Return (T, 3, K): the standard errors, and the two ends measured from the estimates.
+    """
     contrasts, estimates = np.tile(x, (len(quantiles), 1, 1)), fits.coefficients @ x.T
     # Only intervals are wanted, and a null at the estimate costs no fit.
     every = list(range(x.shape[1]))
@@ -49,6 +54,9 @@ def _inverted(inputs: Inputs, quantiles: list[float], fits: "Fits", x: np.ndarra
 
 
 def predicted(conclusion: Conclusion, inputs: Inputs, fits: Part) -> Conclusion:
+    """Add the fitted model to a conclusion, and the predictions with their intervals if there are
+    points.
+    """
     coefficients = np.hstack([fits["coefficients"], fits["dummies"]])
     solution = Solution(np.where(fits["verified"][:, None], coefficients, np.nan), fits["effects"])
     spec, design, points = inputs.spec, inputs.design, inputs.points
@@ -62,6 +70,7 @@ def predicted(conclusion: Conclusion, inputs: Inputs, fits: Part) -> Conclusion:
 
 
 def _from_covariance(x: np.ndarray, fits: Part, alpha: float) -> Errors:
+    """Return t intervals for the predictions x'β at K points, from the variance x'Vx."""
     # A term that has no variance spoils only the points at which it is not zero.
     unknown = np.isnan(fits["covariance"].diagonal(axis1=1, axis2=2)) @ (x != 0).T
     variances = np.array([np.vecdot(x @ np.nan_to_num(each), x) for each in fits["covariance"]])

@@ -12,6 +12,7 @@ import numpy as np
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.specs.permutation import PermutationSpec
+from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.estimators.quantile_regression.estimator import problem_of
 from quantinfer.engine.formula import Design
 from quantinfer.engine.inference.pvalues import Decision, decide
@@ -33,8 +34,6 @@ _SECONDS_PER_ROW = 3e-8
 _SECONDS_PER_QUANTILE = 1e-6
 # Outcomes that differ by less than this share of their size differ only by rounding.
 _ROUNDING = 1e-13
-# The limit law stands if it rejects no more of the permutations than this multiple of the level.
-_TOLERATED = 1.5
 
 
 class SampleTest(NamedTuple):
@@ -216,7 +215,7 @@ def _conclude(spec: PermutationSpec, plan: SampleTest, draws: Part) -> Tested:
         (clock,) = (each.clock[0] for each in martingales.values())
         critical_value = khmaladze.supremum_critical_value(spec.alpha, clock)
         rejected = np.count_nonzero(reference[:-1] > critical_value)
-        by_limit_law = bool(rejected <= _TOLERATED * spec.alpha * (reference.size - 1))
+        by_limit_law = bool(rejected <= rules.LIMIT_LAW_EXCESS * spec.alpha * (reference.size - 1))
         if by_limit_law:
             p_value = khmaladze.supremum_tail(statistic, clock)
             decision = Decision(p_value, critical_value, p_value <= spec.alpha)

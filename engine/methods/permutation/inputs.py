@@ -11,6 +11,7 @@ from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.permutation import PermutationSpec
 from quantinfer.engine.data import Table
 from quantinfer.engine.data.messages import quote
+from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.diagnostics.arms import check_tails, require_two_arms
 from quantinfer.engine.formula import Design, build_design
 from quantinfer.engine.formula.expression import column_names
@@ -24,8 +25,6 @@ from quantinfer.engine.methods.permutation.ties import check_ties, mass_point_ga
 _NAMES_SHOWN = 5
 # More than this means a column of ids or measurements, and no adjusted test could reject.
 _MOST_SUBGROUPS = 1000
-# With fewer rows to a fixed effect, the fits at all quantiles are nearly the same.
-_ROWS_PER_EFFECT = 5
 
 
 class Subgroup(NamedTuple):
@@ -161,7 +160,10 @@ def _sample(spec: PermutationSpec, design: Design, target: int, name: str | None
 
 
 def _small_effects(design: Design) -> list[Notice]:
-    if design.groups is None or design.y.size >= _ROWS_PER_EFFECT * design.n_groups:
+    if (
+        design.groups is None
+        or design.y.size >= rules.PERMUTATION_ROWS_PER_FIXED_EFFECT * design.n_groups
+    ):
         return []
     message = (
         f"The fixed effects have {design.y.size / design.n_groups:.1f} rows each on average, too "

@@ -7,14 +7,12 @@ does not make up for that, because the constant that is subtracted first is itse
 import numpy as np
 
 from quantinfer.api_schemas.results import Notice
+from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.inference.controls import Controls
 from quantinfer.engine.inference.permutations import Assignments
 
 # Strata that explain less than this share of the treatment are in the model, but for rounding.
 _CONTROLLED = 1e-12
-# The estimates' bias is worth a warning at this share, or where it could be two standard errors.
-_CONFOUNDED = 0.02
-_CHI_SQUARE = 4
 # A stratum with one arm should have no weight, but the solver's weights are positive.
 _LEAST_WEIGHT = 1e-9
 
@@ -34,7 +32,7 @@ def balancing_weights(controls: Controls, assignments: Assignments) -> np.ndarra
 def check_strata(
     column: str, controls: Controls, assignments: Assignments, level_holds: bool
 ) -> list[Notice]:
-    least = min(_CONFOUNDED, _CHI_SQUARE / assignments.strata.size)
+    least = min(rules.CONFOUNDED_SHARE, rules.CONFOUNDED_CHI_SQUARE / assignments.strata.size)
     if _explained(controls, assignments) <= least:
         return []
     test = "The test allows for that" if level_holds else "The test can reject far too often"

@@ -4,13 +4,9 @@ import numpy as np
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Notice
+from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.formula import Design
 from quantinfer.engine.stats.quantiles import sort_sample
-
-# A value that holds this share of each arm fills the window of the density estimate.
-_MASS_POINT = 0.25
-# A value stands out in an arm if it has this many times the rows of any other.
-_STANDS_OUT = 4
 
 
 def mass_point_gap(y: np.ndarray, treated: np.ndarray) -> float | None:
@@ -22,7 +18,7 @@ def mass_point_gap(y: np.ndarray, treated: np.ndarray) -> float | None:
     modes = []
     for members in (~treated, treated):
         values, counts = np.unique(y[members], return_counts=True)
-        if counts.max() < _STANDS_OUT * np.sort(np.append(counts, 1))[-2]:
+        if counts.max() < rules.MASS_POINT_RATIO * np.sort(np.append(counts, 1))[-2]:
             return None
         modes.append(values[counts.argmax()])
     return float(modes[1] - modes[0])
@@ -46,7 +42,7 @@ def check_ties(
         shares[arm] = others / values.size
 
     # A mass point in one arm alone is evidence against a constant effect, so that quantile stays.
-    inside = shares.min(axis=0) >= _MASS_POINT
+    inside = shares.min(axis=0) >= rules.MASS_POINT_SHARE
     listed = ", ".join(f"{quantile:g}" for quantile in quantiles[order[inside]])
     if np.count_nonzero(~inside) < 2:
         message = (

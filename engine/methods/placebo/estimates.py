@@ -13,6 +13,7 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.placebo import PlaceboSpec
 from quantinfer.engine.data.messages import listing, quote
+from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.diagnostics.arms import tail_share
 from quantinfer.engine.diagnostics.clusters import cluster_labels
 from quantinfer.engine.estimators.by_cluster.binary import fit_binary
@@ -28,9 +29,6 @@ from quantinfer.engine.methods.placebo.adoption import Adoption
 from quantinfer.engine.methods.placebo.cohorts import Cohorts
 from quantinfer.engine.methods.placebo.model import cluster_model
 from quantinfer.engine.methods.placebo.precision import Precision
-
-# Matching removes a quantile's bias but not its skew, which matters with fewer rows beyond it.
-_FEW_BEYOND = 4.5
 
 
 class ClusterModel(NamedTuple):
@@ -127,7 +125,11 @@ def _unbiased(
     model, notices = bias.balance_if_biased(model, balancing, size, spec.corrections.balance_sizes)
     fewer, more = sorted(float(np.median(1 / found.variance[side])) for side in (treated, ~treated))
     tail = tail_share(spec.quantiles)
-    if model.balancing is not None and more > 2 * fewer and fewer * tail < _FEW_BEYOND:
+    if (
+        model.balancing is not None
+        and more > 2 * fewer
+        and fewer * tail < rules.TAIL_ROWS_FOR_BALANCED_PLACEBO
+    ):
         message = (
             "One side's clusters are much the smaller, with few rows beyond the outer quantile, so "
             "their estimates are skewed and the test can reject true hypotheses too often. Use "

@@ -10,18 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from quantinfer.api_schemas.results import Notice
+from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.estimators.by_cluster.least_squares import noise
 from quantinfer.engine.estimators.by_cluster.regressions import Regressions
-
-# With variances within this factor, the test at 5% rejects under 7%.
-ALIKE = 1.25
-# Beyond this ratio of sizes, the sides' curves differ in how their quantiles move together.
-_ROUGH = 2.0
-# The sides' outcomes differ in spread when they are this many standard errors apart.
-_DISTINCT = 2.5
-# Rows may depend on each other, so their noise is taken as up to this many times that of
-# independent rows.
-_DESIGN_EFFECT = 2.0
 
 
 class Precision(NamedTuple):
@@ -53,15 +44,17 @@ def compare_precision(
     rows = np.array([each.size for each in residuals])
     pooled = (rows * np.square(spreads - np.where(few, *means))).sum() / max(few.size - 2, 1)
     error = np.sqrt(pooled * sum((1 / rows[side]).mean() / side.sum() for side in (few, ~few)))
-    distinct = not binary and means[1] > 0 and abs(means[0] - means[1]) > _DISTINCT * error
+    distinct = (
+        not binary and means[1] > 0 and abs(means[0] - means[1]) > rules.DISTINCT_SPREADS * error
+    )
     by_spread = float(means[0] / means[1]) ** 2 if distinct else 1.0
-    if max(by_size, 1) * by_spread < ALIKE:
+    if max(by_size, 1) * by_spread < rules.ALIKE_VARIANCES:
         return None
     others = np.concatenate([each for each, side in zip(residuals, few, strict=True) if not side])
     # An index has about the variance of a logit's with one row in ten a success.
     per_row = np.array([11.0]) if binary else _variance_per_row(others, quantiles)
     gap = max(factors[few].mean() - factors[~few].mean(), 0.0)
-    return Precision(max(by_size, 1.0), by_spread, _DESIGN_EFFECT * gap * per_row)
+    return Precision(max(by_size, 1.0), by_spread, rules.DESIGN_EFFECT * gap * per_row)
 
 
 def _variance_per_row(residuals: np.ndarray, quantiles: Sequence[float]) -> np.ndarray:
@@ -97,4 +90,6 @@ def joint_notices(precision: Precision) -> list[Notice]:
         "The few clusters on one side are also much the smaller, so the test at all quantiles "
         "together can reject too often. Test one quantile, chosen in advance."
     )
-    return [Notice(code="joint_test_approximate", message=message)] * (precision.by_size > _ROUGH)
+    return [Notice(code="joint_test_approximate", message=message)] * (
+        precision.by_size > rules.ALIKE_SIZES
+    )

@@ -14,6 +14,7 @@ from quantinfer.api_schemas.results import Findings, Notice
 from quantinfer.api_schemas.specs.subsampling import SubsamplingDetails
 from quantinfer.engine import solver
 from quantinfer.engine.data.messages import listing, warn_at
+from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.diagnostics.ties import tied_on_fit, warn_of_ties
 from quantinfer.engine.formula.fitted import Solution
 from quantinfer.engine.inference.mean_regression import mean_coefficients
@@ -23,9 +24,9 @@ from quantinfer.engine.inference.process_tests import histogram
 from quantinfer.engine.inference.restrictions import lone_target
 from quantinfer.engine.inference.spool import Spool
 from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
-from quantinfer.engine.methods.subsampling.draws import MOST_SINGULAR, build_draws
+from quantinfer.engine.methods.subsampling.draws import build_draws
 from quantinfer.engine.methods.subsampling.inputs import Inputs, build, unit_name
-from quantinfer.engine.methods.subsampling.intervals import contrast_rows, estimates
+from quantinfer.engine.methods.subsampling.intervals import contrast_rows, term_rows
 from quantinfer.engine.methods.subsampling.memory import draws_at_once, footprint, share
 from quantinfer.engine.methods.subsampling.nuisance import nuisance
 from quantinfer.engine.methods.subsampling.process import run_tests
@@ -39,12 +40,15 @@ _ATTEMPTS = 60
 
 
 class Prepared(NamedTuple):
+    """The fit to all the rows, which every draw starts from."""
+
     inputs: Inputs
     pooled: PooledFit
     root: np.ndarray | None  # of the scores' covariance, if they take the place of refits
 
 
 def prepare(inputs: Inputs) -> Prepared:
+    """Fit the spec's estimator to all the rows."""
     return prepare_many([inputs])[0]
 
 
@@ -55,6 +59,9 @@ def prepare_many(inputs: Sequence[Inputs]) -> list[Prepared]:
 
 
 def _prepared(inputs: Inputs, pooled: PooledFit) -> Prepared:
+    """Refuse a fit that is unverified or leaves a tested term unidentified, and prepare its scores
+    if draws use them.
+    """
     quantiles = inputs.spec.quantiles
     for start in filter(None, (pooled.full, pooled.exogenous_fit)):
         require_verified(quantiles, start.fits)
@@ -69,6 +76,7 @@ def _prepared(inputs: Inputs, pooled: PooledFit) -> Prepared:
 
 
 def work(prepared: Prepared) -> Work:
+    """Count the draws, and how many of them make a chunk."""
     inputs, design = prepared.inputs, prepared.inputs.design
     if prepared.root is not None:
         return Work(inputs.draws, max(1, int(1 / (_SECONDS_PER_SCORE * prepared.root.size + 1e-5))))
@@ -79,7 +87,7 @@ def work(prepared: Prepared) -> Work:
 
 
 def chunk(prepared: Prepared, start: int, stop: int) -> Part:
-    """Step 1 of Section 3.1."""
+    """Draw and fit resamples `start` to `stop`: step 1 of the paper's Section 3.1."""
     if prepared.root is not None:
         return score_draws(prepared.inputs, prepared.pooled, prepared.root, start, stop)
     block = draws_at_once(prepared.inputs)
@@ -89,14 +97,16 @@ def chunk(prepared: Prepared, start: int, stop: int) -> Part:
 
 
 def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
-    """Step 2 of Section 3.1, and intervals from the same draws."""
+    """Turn the draws into tests, intervals, bands and warnings: step 2 of the paper's
+    Section 3.1.
+    """
     inputs, pooled, root = prepared
     spec, design = inputs.spec, inputs.design
     with Spool(inputs.draws, len(spec.quantiles), design.n_reported) as deviations:
         draws, drawn = build_draws(inputs, pooled, parts, deviations)
         warnings = pooled.notices(root is not None) + _left_out(inputs, drawn, len(deviations))
         tests, test_warnings, reference = run_tests(inputs, draws)
-        rows, row_warnings = estimates(inputs, draws)
+        rows, row_warnings = term_rows(inputs, draws)
         rows = pooled.without_unidentified(rows) + contrast_rows(inputs, draws)
     ties = tied_on_fit(design, spec.quantiles, pooled.estimator.residuals(design, pooled.fits))
     holds = root is None and bool(inputs.scheme.scale > _UNSCALED)
@@ -135,6 +145,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
 
 
 def finish_and_predict(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
+    """Do as `finish`, and add the fitted model and any predictions, from the same draws."""
     inputs, fits = prepared.inputs, prepared.pooled.fits
     spec, design, points = inputs.spec, inputs.design, inputs.points
     drawn = Deviations(design, points, fits.coefficients, inputs.scheme.scale)
@@ -170,6 +181,9 @@ def _draw(prepared: Prepared, start: int, stop: int) -> Part:
 
 
 def _fit(prepared: Prepared, factors: np.ndarray) -> Part:
+    """Refit under each row of (B, n) weight factors, and mark the draws that are unverified or
+    singular.
+    """
     inputs, pooled, _ = prepared
     fits = pooled.estimator.reweighted(pooled.full, factors, share(inputs))
     exogenous_fit = (
@@ -190,6 +204,7 @@ def _fit(prepared: Prepared, factors: np.ndarray) -> Part:
 
 
 def _singular(inputs: Inputs) -> str:
+    """Word the cause of singular resamples, and its remedy."""
     terms = listing([inputs.design.terms[index] for index in inputs.tested])
     remedy = (
         "Raise subsample_size."
@@ -201,11 +216,14 @@ def _singular(inputs: Inputs) -> str:
 
 
 def _left_out(inputs: Inputs, drawn: Part, n_kept: int) -> list[Notice]:
+    """Warn of singular and unverified draws, or refuse if too few are left to test the
+    restrictions.
+    """
     notices = []
     if singular := int(drawn["singular"].sum()):
         total = inputs.draws + (0 if inputs.enumerated else singular)
         fate = "They are left out." if inputs.enumerated else "Each was drawn again."
-        if singular > MOST_SINGULAR * total:
+        if singular > rules.SINGULAR_SHARE * total:
             fate += (
                 " With so many, the rest vary too little: standard errors and p-values may be "
                 "far too small."

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.inference.pooled_fit import PooledFit
 from quantinfer.engine.inference.spool import Spool
 from quantinfer.engine.jobs.protocol import Part, concatenate
@@ -14,15 +15,12 @@ from quantinfer.engine.methods.subsampling.nuisance import inference_process, nu
 from quantinfer.engine.solver import Fits
 from quantinfer.engine.stats.rounding import rounding
 
-# The draws that happen to hold a rare dummy understate its variance. For a count that is Poisson,
-# E[1 / count | count > 0] falls below 1 / E[count] once this share of the counts is zero.
-MOST_SINGULAR = 0.25
-# An estimate that moves in no more than this share of the draws is held by a run of ties.
-_FEWEST_MOVING = 0.05
-
 
 class Resamples(NamedTuple):
-    """Rounding noise is exactly zero in `deviations`, `process` and `mimicking`."""
+    """The estimates and their usable draws, scaled to mimic the estimates' own error.
+
+    Rounding noise is exactly zero in `deviations`, `process` and `mimicking`.
+    """
 
     estimates: np.ndarray  # (T, p)
     deviations: Spool  # (B, T, p)
@@ -34,7 +32,11 @@ class Resamples(NamedTuple):
 def build_draws(
     inputs: Inputs, pooled: PooledFit, parts: Iterable[Part], deviations: Spool
 ) -> tuple[Resamples, Part]:
-    """Fill `deviations`. Return too which of all the draws were `verified` or `singular`."""
+    """Read the parts, write the usable draws' scaled deviations to `deviations`, and form the
+    tested process.
+
+    Return too which of all the draws were `verified` or `singular`.
+    """
     design, fits = inputs.design, pooled.fits
     estimates = fits.coefficients[:, : design.n_reported]
     resolution = rounding(replace(design, y=design.y - np.median(design.y)), estimates)
@@ -51,11 +53,11 @@ def build_draws(
     def spooled(part: Part) -> Part:
         kept = part["verified"] & part["identified"][:, inputs.tested].all(axis=1)
         coefficients = part["coefficients"][kept]
-        deviations.append(scale * _cleaned(coefficients - estimates[None], resolution))
+        deviations.append(scale * _without_noise(coefficients - estimates[None], resolution))
         mimicking = inference_process(inputs, coefficients, part["nuisance"][kept]) - process
         return {
             "identified": part["identified"][kept],
-            "mimicking": scale * _cleaned(mimicking, noise),
+            "mimicking": scale * _without_noise(mimicking, noise),
             "verified": part["verified"],
             "singular": part["singular"],
         }
@@ -63,14 +65,15 @@ def build_draws(
     rest = concatenate(map(spooled, parts))
     identified, mimicking = rest.pop("identified"), rest.pop("mimicking")
     return Resamples(
-        estimates, deviations, identified, _cleaned(process, noise)[0], mimicking
+        estimates, deviations, identified, _without_noise(process, noise)[0], mimicking
     ), rest
 
 
 def varies(deviations: np.ndarray) -> np.ndarray:
     """Return whether draws, along the first axis, have a variance that can be divided by."""
-    return np.count_nonzero(deviations, axis=0) > _FEWEST_MOVING * len(deviations)
+    return np.count_nonzero(deviations, axis=0) > rules.MOVING_SHARE * len(deviations)
 
 
-def _cleaned(values: np.ndarray, noise: np.ndarray) -> np.ndarray:
+def _without_noise(values: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Set to zero the values that are no larger than their rounding noise."""
     return np.where(np.abs(values) <= noise[None], 0.0, values)

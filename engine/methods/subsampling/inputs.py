@@ -10,6 +10,7 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.subsampling import BOOTSTRAPS, SizeRule, SubsamplingSpec
 from quantinfer.engine.data import Table
+from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.diagnostics.arms import dummies, rows_per_tail_row
 from quantinfer.engine.diagnostics.densities import check_scores
 from quantinfer.engine.diagnostics.diagnosis import Diagnosis
@@ -22,19 +23,6 @@ from quantinfer.engine.inference.pvalues import tail_count
 from quantinfer.engine.inference.resampling_schemes import Scheme, build_scheme, unit_strata
 from quantinfer.engine.inference.restrictions import LinearHypothesis
 
-# Chernozhukov and Fernández-Val (2005), Sections 3.4 and 4: b = m + n^(1/2.01), where m is the
-# smallest plausible sample, 20 in their design with two terms.
-_ROOT = 2.01
-_SMALLEST_SAMPLE = 20
-# A larger model needs this many rows for each parameter, and a tested dummy as many on each side.
-_ROWS_EACH = 5
-# Overlapping blocks are nearly the same sample. In a panel of 60 periods, a test at 5% rejected 9%
-# of true nulls with blocks of a quarter of the series, and 17% with blocks of about a half.
-_FEWEST_BLOCKS = 5
-# Subsamples of half the data with replacement, or of a third without.
-_LARGEST_CANONICAL_SCALE = 0.71
-# Weights are uneven when the rows are worth less than this share of as many equal ones.
-_EVEN_WEIGHTS = 0.7
 _APPROXIMATE = Notice(
     code="approximate_draws",
     message=(
@@ -45,7 +33,10 @@ _APPROXIMATE = Notice(
 
 
 class Inputs(NamedTuple):
-    """`tested` are the terms in the hypothesis. `enumerated` means that every block is a draw."""
+    """A `subsampling` job, checked against its data, with its resampling scheme.
+
+    `tested` are the terms in the hypothesis. `enumerated` means that every block is a draw.
+    """
 
     spec: SubsamplingSpec
     design: Design
@@ -62,6 +53,9 @@ class Inputs(NamedTuple):
 
 
 def build(spec: SubsamplingSpec, table: Table | None, limits: Limits) -> Inputs:
+    """Check a `subsampling` spec against its data, and settle the units, size and number of its
+    draws.
+    """
     design, leverage_design = pooled_design(spec, table, limits)
     points = points_of(spec, design, table, limits)
     checked = checked_hypothesis(
@@ -75,8 +69,8 @@ def build(spec: SubsamplingSpec, table: Table | None, limits: Limits) -> Inputs:
     units = _units(spec, design)
     strata = unit_strata(design, units)
     warnings += _check_strata(spec, strata)
-    size = _size(spec, leverage_design, units, tested)
-    if _needs_halves(spec, design, diagnosis):
+    size = _subsample_size(spec, leverage_design, units, tested)
+    if _needs_half_samples(spec, design, diagnosis):
         size = (strata.size + 1) // 2
     scheme = build_scheme(spec.sampling, units, strata, size)
     for codes, names in design.dimensions[1:]:
@@ -103,17 +97,25 @@ def build(spec: SubsamplingSpec, table: Table | None, limits: Limits) -> Inputs:
 
 
 def unit_name(spec: SubsamplingSpec) -> str:
-    """What is drawn, in the plural."""
+    """Name what is drawn, in the plural: periods, clusters or rows."""
     return "periods" if spec.sampling == "blocks" else "clusters" if spec.cluster else "rows"
 
 
 def _units(spec: SubsamplingSpec, design: Design) -> np.ndarray:
+    """Return the code of the unit that each row is drawn with: its period, its cluster
+    or itself.
+    """
     if spec.sampling == "blocks":
         return np.unique(design.numbers["time"], return_inverse=True)[1]
     return np.arange(design.y.size) if design.clusters is None else design.clusters.codes
 
 
-def _size(spec: SubsamplingSpec, design: Design, units: np.ndarray, tested: list[int]) -> int:
+def _subsample_size(
+    spec: SubsamplingSpec, design: Design, units: np.ndarray, tested: list[int]
+) -> int:
+    """Return the number of units in a resample: the spec's, or by default the paper's rule, up to
+    half.
+    """
     n_units, size = int(units.max()) + 1, spec.subsample_size
     if n_units < 2:
         message = f"Resampling needs at least two {unit_name(spec)}."
@@ -124,9 +126,13 @@ def _size(spec: SubsamplingSpec, design: Design, units: np.ndarray, tested: list
         return n_units
     if size is None:
         smallest = _smallest_sample(spec, design, units, tested)
-        size = math.ceil(smallest + n_units ** (1 / _ROOT)) if spec.ordinary else n_units
+        size = (
+            math.ceil(smallest + n_units ** (1 / rules.SUBSAMPLE_ROOT))
+            if spec.ordinary
+            else n_units
+        )
         if spec.sampling == "blocks":
-            size = min(size, max(math.ceil(smallest), n_units // _FEWEST_BLOCKS))
+            size = min(size, max(math.ceil(smallest), n_units // rules.SEPARATE_BLOCKS))
         return min(size, n_units // 2)
     if isinstance(size, SizeRule):
         power = 0.0 if size.root is None else n_units ** (1 / size.root)
@@ -143,16 +149,17 @@ def _size(spec: SubsamplingSpec, design: Design, units: np.ndarray, tested: list
     return size
 
 
-def _needs_halves(spec: SubsamplingSpec, design: Design, diagnosis: Diagnosis) -> bool:
-    """Small subsamples mimic the whole only if errors shrink as √n, which ties and gaps prevent.
-    With uneven weights, they mostly lack the heavy rows that make the whole vary. And they are too
-    small for the first step of an estimator that has several.
+def _needs_half_samples(spec: SubsamplingSpec, design: Design, diagnosis: Diagnosis) -> bool:
+    """Return whether the default subsample should be half the data, and not the paper's small one.
 
-    Halves, drawn without replacement, vary as the whole does. Rounded up, they are never scaled
-    down, which would let an estimate's jump between tied values exceed all of theirs.
+    Small subsamples mimic the whole only if errors shrink as √n, which ties and gaps prevent. With
+    uneven weights, they mostly lack the heavy rows that make the whole vary. And they are too small
+    for a multi-step estimator's first step. Halves, drawn without replacement, vary as the whole
+    does. Rounded up, they are never scaled down, which would let an estimate's jump between tied
+    values exceed all of theirs.
     """
     weights = design.weights
-    uneven = weights is not None and weights.mean() ** 2 < _EVEN_WEIGHTS * np.mean(weights**2)
+    uneven = weights is not None and weights.mean() ** 2 < rules.EVEN_WEIGHTS * np.mean(weights**2)
     awkward = diagnosis.tied or diagnosis.gap or bool(uneven) or not spec.ordinary
     chosen = (
         spec.subsample_size is not None or not spec.corrections.half_samples or not spec.recenter
@@ -163,20 +170,27 @@ def _needs_halves(spec: SubsamplingSpec, design: Design, diagnosis: Diagnosis) -
 def _smallest_sample(
     spec: SubsamplingSpec, design: Design, units: np.ndarray, tested: list[int]
 ) -> float:
-    """The rule's m, in units."""
+    """Return the fewest units on which the model can plausibly be fitted: m in b = m +
+    n^(1/2.01).
+    """
     n_units = int(units.max()) + 1
     reach = min(rows_per_tail_row(spec.quantiles), units.size)
-    rows = max(_SMALLEST_SAMPLE, _ROWS_EACH * design.n_parameters, reach)
+    rows = max(
+        rules.SMALLEST_SUBSAMPLE, rules.SUBSAMPLE_ROWS_PER_PARAMETER * design.n_parameters, reach
+    )
     needs = [rows * n_units / units.size]
     if design.clusters is not None:
-        needs.append(_SMALLEST_SAMPLE)
+        needs.append(rules.SMALLEST_SUBSAMPLE)
     for _, high in dummies(design, tested):
         rarer = min(np.count_nonzero(np.bincount(units[side])) for side in (high, ~high))
-        needs.append(_ROWS_EACH * n_units / rarer)
+        needs.append(rules.SUBSAMPLE_ROWS_PER_PARAMETER * n_units / rarer)
     return max(needs)
 
 
 def _check_size(spec: SubsamplingSpec, design: Design, scheme: Scheme) -> list[Notice]:
+    """Refuse a resample too small for the model, and warn of one too small or too large for the
+    test.
+    """
     n_units = scheme.strata.size
     rows = scheme.size * design.y.size / n_units
     if rows <= len(design.terms):
@@ -190,11 +204,14 @@ def _check_size(spec: SubsamplingSpec, design: Design, scheme: Scheme) -> list[N
         # A fixed effect that is drawn whole, with its cluster, loses no rows.
         pairs = np.unique(design.groups * n_units + scheme.units).size
         units_each = pairs / (int(design.groups.max()) + 1)
-        if units_each > 1 and units_each * scheme.size / n_units < _ROWS_EACH:
+        if (
+            units_each > 1
+            and units_each * scheme.size / n_units < rules.SUBSAMPLE_ROWS_PER_PARAMETER
+        ):
             message = (
-                f"A subsample has fewer than {_ROWS_EACH} {unit_name(spec)} for each fixed effect, "
-                "which overstates the variance. Raise subsample_size, or set sampling to "
-                "exponential, which keeps every row."
+                f"A subsample has fewer than {rules.SUBSAMPLE_ROWS_PER_PARAMETER} "
+                f"{unit_name(spec)} for each fixed effect, which overstates the variance. Raise "
+                "subsample_size, or set sampling to exponential, which keeps every row."
             )
             notices.append(Notice(code="subsample_too_small", message=message))
     if not notices and rows < rows_per_tail_row(spec.quantiles) <= design.y.size:
@@ -204,15 +221,15 @@ def _check_size(spec: SubsamplingSpec, design: Design, scheme: Scheme) -> list[N
             "quantiles nearer the median."
         )
         notices.append(Notice(code="subsample_too_small", message=message))
-    if spec.sampling == "blocks" and _FEWEST_BLOCKS * scheme.size > n_units:
+    if spec.sampling == "blocks" and rules.SEPARATE_BLOCKS * scheme.size > n_units:
         message = (
-            f"The {n_units:,} periods hold fewer than {_FEWEST_BLOCKS} separate blocks of "
+            f"The {n_units:,} periods hold fewer than {rules.SEPARATE_BLOCKS} separate blocks of "
             f"{scheme.size:,}, so tests reject too often and intervals are too narrow. Lower "
             "subsample_size if the dependence dies out sooner."
         )
         notices.append(Notice(code="few_blocks", message=message))
     # Such draws centre on the statistic times the scale, which is 1 at half without replacement.
-    if not spec.recenter and scheme.scale > _LARGEST_CANONICAL_SCALE:
+    if not spec.recenter and scheme.scale > rules.LARGEST_CANONICAL_SCALE:
         message = (
             "Subsamples this large that are not recentred reproduce the statistic itself, so the "
             "test has almost no power. Lower subsample_size, or leave recenter out."
@@ -222,6 +239,7 @@ def _check_size(spec: SubsamplingSpec, design: Design, scheme: Scheme) -> list[N
 
 
 def _check_strata(spec: SubsamplingSpec, strata: np.ndarray) -> list[Notice]:
+    """Warn of strata with one unit, which never vary, or refuse if all are such."""
     sizes = np.bincount(strata)
     lone = np.count_nonzero(sizes == 1)
     if spec.strata is None or lone == 0:
@@ -242,6 +260,9 @@ def _check_strata(spec: SubsamplingSpec, strata: np.ndarray) -> list[Notice]:
 def _check_draws(
     spec: SubsamplingSpec, draws: int, enumerated: bool, most: int, hypothesis: LinearHypothesis
 ) -> list[Notice]:
+    """Refuse too few draws or units for the restrictions, and warn if the draws cannot reach the
+    level.
+    """
     rank = len(hypothesis.names)
     if most <= rank:
         message = (

@@ -1,4 +1,4 @@
-"""Standard errors, pointwise intervals and uniform bands of every reported term."""
+"""Standard errors, pointwise intervals and uniform bands of the terms and of the contrasts."""
 
 from dataclasses import replace
 
@@ -6,21 +6,25 @@ import numpy as np
 
 from quantinfer.api_schemas.results import Estimate, Notice
 from quantinfer.engine.data.messages import listing, warn_at
+from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.inference.bands import estimate_rows, margins_from_draws
 from quantinfer.engine.inference.draw_covariance import centred, spreads
 from quantinfer.engine.inference.spool import Spool
-from quantinfer.engine.methods.subsampling.draws import MOST_SINGULAR, Resamples, varies
+from quantinfer.engine.methods.subsampling.draws import Resamples, varies
 from quantinfer.engine.methods.subsampling.inputs import Inputs
 
 # What is left of the terms' moves when they cancel is rounding, below this share of their size.
 _CANCELLED = 1e-9
 
 
-def estimates(inputs: Inputs, draws: Resamples) -> tuple[list[Estimate], list[Notice]]:
-    """Each term's numbers come from the draws that identify it."""
+def term_rows(inputs: Inputs, draws: Resamples) -> tuple[list[Estimate], list[Notice]]:
+    """Return each reported term's estimates with errors, intervals and bands, and their warnings.
+
+    A term's numbers come from the draws that identify it.
+    """
     spec, terms = inputs.spec, inputs.design.terms[: inputs.design.n_reported]
     missing = np.mean(~draws.identified, axis=0)
-    shown = missing <= MOST_SINGULAR
+    shown = missing <= rules.SINGULAR_SHARE
 
     def spread(_: object, deviations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         moving = varies(deviations)
@@ -48,6 +52,9 @@ def estimates(inputs: Inputs, draws: Resamples) -> tuple[list[Estimate], list[No
 
 
 def _dropped(terms: list[str], missing: np.ndarray, shown: np.ndarray) -> list[Notice]:
+    """Warn of the terms that some resamples do not identify. `missing` is each term's share of
+    those.
+    """
     if not missing.any():
         return []
     message = (
@@ -64,7 +71,9 @@ def _dropped(terms: list[str], missing: np.ndarray, shown: np.ndarray) -> list[N
 
 
 def contrast_rows(inputs: Inputs, draws: Resamples) -> list[Estimate]:
-    """Every draw that was kept identifies what is tested."""
+    """Return the estimate, standard error, interval and band of each restriction that is not a
+    plain term.
+    """
     contrasts = inputs.hypothesis.contrasts(inputs.design.terms)
     matrix, _, names = contrasts
     if not names:
@@ -83,4 +92,4 @@ def contrast_rows(inputs: Inputs, draws: Resamples) -> list[Estimate]:
             deviations=deviations,
             identified=np.ones((len(moves), len(names)), bool),
         )
-        return estimates(inputs._replace(design=design, joint=None), as_terms)[0]
+        return term_rows(inputs._replace(design=design, joint=None), as_terms)[0]

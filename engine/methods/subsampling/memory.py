@@ -11,15 +11,17 @@ SCORES_AT_ONCE = 2**20
 
 
 def share(inputs: Inputs) -> float:
-    """The part of the rows that a draw holds."""
+    """Return the share of the rows that a draw holds."""
     return inputs.scheme.size / inputs.scheme.strata.size
 
 
 def draws_at_once(inputs: Inputs) -> int:
+    """Count the draws that are fitted in one block."""
     return max(1, _AT_ONCE // _numbers_a_draw(inputs))
 
 
 def footprint(inputs: Inputs) -> Footprint:
+    """Model the peak memory and the checkpoint bytes of a `subsampling` job."""
     design, draws = inputs.design, inputs.draws
     (n_rows, n_terms), shown = design.x.shape, design.n_reported
     n_quantiles, rank = len(inputs.spec.quantiles), len(inputs.hypothesis.names)
@@ -42,7 +44,10 @@ def footprint(inputs: Inputs) -> Footprint:
 
 
 def _scores_need(inputs: Inputs, width: int) -> Need:
-    """Every cluster's scores at every quantile, the rows' at one, and the triangle made of them."""
+    """Return the bytes that the sampling `scores` needs.
+
+    It holds every cluster's scores at every quantile, the rows' at one, and their triangular root.
+    """
     design, size = inputs.design, 0
     if inputs.spec.sampling == "scores":
         units = (
@@ -54,6 +59,7 @@ def _scores_need(inputs: Inputs, width: int) -> Need:
 
 
 def _numbers_a_draw(inputs: Inputs) -> int:
+    """Count the numbers that one draw holds while it is fitted."""
     design = inputs.design
     # A small subsample is fitted on a copy of its rows.
     copied = int(share(inputs) * design.x.size) if share(inputs) < 0.5 else 0

@@ -9,6 +9,7 @@ import numpy as np
 from quantinfer.engine.formula import Design
 from quantinfer.engine.methods.subsampling.inputs import Inputs
 from quantinfer.engine.solver import Fits
+from quantinfer.engine.stats.least_squares import Within
 
 # A mean quantile function that moves by less than this share of its size is flat.
 _FLAT = 1e-11
@@ -17,7 +18,11 @@ _FLAT = 1e-11
 def nuisance(
     inputs: Inputs, factors: np.ndarray, fits: Fits, exogenous_fit: Fits | None
 ) -> np.ndarray:
-    """Return what the hypothesis needs of B resamples besides their coefficients."""
+    """Return, for B resamples, the estimates that the hypothesis needs beside their coefficients.
+
+    Those are the ordinary fit for exogeneity, the mean fitted quantiles for a location-scale shift,
+    or the least squares coefficients for a shift. Otherwise there are none.
+    """
     spec, design = inputs.spec, inputs.design
     if exogenous_fit is not None:
         return exogenous_fit.coefficients[..., : design.n_reported].reshape(len(factors), -1)
@@ -30,7 +35,11 @@ def nuisance(
 
 
 def inference_process(inputs: Inputs, coefficients: np.ndarray, extra: np.ndarray) -> np.ndarray:
-    """Map coefficients (B, T, p) and their `nuisance` to v(τ), (B, T, h)."""
+    """Return the process v(τ) that is zero under the hypothesis, (B, T, h).
+
+    It is R β(τ) - r(τ) for coefficients (B, T, p), less the part that the hypothesis leaves free.
+    `extra` is their `nuisance`.
+    """
     spec, (matrix, values, _) = inputs.spec, inputs.hypothesis
     process = np.einsum("thp,btp->bth", matrix, coefficients) - values[None]
     if spec.hypothesis == "no_effect":
@@ -62,14 +71,8 @@ def _mean_quantiles(design: Design, weights: np.ndarray, fits: Fits) -> np.ndarr
 
 
 def _least_squares(design: Design, weights: np.ndarray) -> np.ndarray:
+    """Return the least squares coefficients of the design under one resample's (n,) weights."""
     rows = np.flatnonzero(weights)
-    columns, weights = np.column_stack([design.x[rows], design.y[rows]]), weights[rows]
-    root = np.sqrt(weights)[:, None]
-    lengths = np.linalg.norm(columns * root, axis=0)
-    lengths[lengths == 0] = 1.0
-    if design.groups is not None:
-        groups = np.unique(design.groups[rows], return_inverse=True)[1]
-        sums = np.column_stack([np.bincount(groups, weights * column) for column in columns.T])
-        columns = columns - (sums / np.bincount(groups, weights)[:, None])[groups]
-    columns = columns * root / lengths[None]
-    return np.linalg.lstsq(columns[:, :-1], columns[:, -1])[0] * lengths[-1] / lengths[:-1]
+    groups = None if design.groups is None else design.groups[None, rows]
+    within = Within(design.x[rows].T[None], weights[None, rows], groups, design.n_groups)
+    return within.fit(design.y[None, None, rows]).coefficients[0, 0]

@@ -13,7 +13,10 @@ from quantinfer.engine.methods.subsampling.inputs import Inputs
 def run_tests(
     inputs: Inputs, draws: Resamples
 ) -> tuple[list[HypothesisTest], list[Notice], np.ndarray]:
-    """Return tests, warnings and the first test's resampled statistics."""
+    """Test the process at all quantiles together, and at each.
+
+    Return the tests, their warnings, and the first test's resampled statistics.
+    """
     spec = inputs.spec
     roots, regular = _weights(inputs, draws)
     tester = ProcessTests(spec, inputs.hypothesis, draws.process, draws.mimicking, roots, regular)
@@ -29,7 +32,10 @@ def run_tests(
 
 
 def _weights(inputs: Inputs, draws: Resamples) -> tuple[np.ndarray, np.ndarray]:
-    """Return V(τ)^(1/2) √n, and the quantiles that can be tested alone."""
+    """Return the matrices that weight the process, and the quantiles that can be tested alone.
+
+    The matrices are the inverse roots of the draws' covariance, the paper's V(τ)^(1/2) √n.
+    """
     spec = inputs.spec
     covariance, count = (
         draw_covariance.covariance(draws.mimicking, spec.weighting),

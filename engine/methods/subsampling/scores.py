@@ -18,7 +18,11 @@ from quantinfer.engine.stats.influence import ClusterSums
 
 
 def score_root(inputs: Inputs, pooled: PooledFit) -> np.ndarray:
-    """Return (m, 1 or 2, T, p): what m multipliers add to the estimates, and to the rival's."""
+    """Return a root of the covariance of the clusters' scores, across terms and quantiles.
+
+    Its shape is (m, 1 or 2, T, p): what each of m normal multipliers adds to the estimates, and to
+    those of the ordinary fit in a test of exogeneity.
+    """
     spec, shown = inputs.spec, inputs.design.n_reported
     summed = ClusterSums(inputs.leverage_design, spec.corrections.cr2_scores)
     ways: list[np.ndarray] = []
@@ -44,6 +48,9 @@ def score_root(inputs: Inputs, pooled: PooledFit) -> np.ndarray:
 
 
 def score_draws(inputs: Inputs, pooled: PooledFit, root: np.ndarray, start: int, stop: int) -> Part:
+    """Return draws `start` to `stop` as the estimates plus normal multipliers times `root`, with no
+    refit.
+    """
     assert inputs.spec.seed is not None
     count, shown = stop - start, inputs.design.n_reported
     moves = np.tensordot(multipliers("normal", inputs.spec.seed, start, stop, len(root)), root, 1)
@@ -62,7 +69,9 @@ def score_draws(inputs: Inputs, pooled: PooledFit, root: np.ndarray, start: int,
 
 
 def _reduced(scores: np.ndarray, order: list[int]) -> np.ndarray:
-    """Return a triangle with the cross-products of (p, ..., C) scores, their terms in `order`."""
+    """Return the triangular root of the cross-products of scores (p, ..., C), with their terms in
+    `order`.
+    """
     width = scores[..., 0].size
     step, root = max(4 * width, SCORES_AT_ONCE // width), np.empty((0, width))
     for first in range(0, scores.shape[-1], step):
@@ -73,5 +82,8 @@ def _reduced(scores: np.ndarray, order: list[int]) -> np.ndarray:
 
 
 def _triangle(rows: np.ndarray) -> np.ndarray:
+    """Return R of the QR decomposition of `rows`, with its diagonal made positive so that it is
+    unique.
+    """
     root = np.asarray(np.linalg.qr(rows, mode="r"))
     return root * np.where(root.diagonal() < 0, -1.0, 1.0)[:, None]

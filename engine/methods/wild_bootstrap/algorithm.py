@@ -24,8 +24,11 @@ from quantinfer.engine.inference.process_tests import histogram
 from quantinfer.engine.inference.restrictions import lone_target
 from quantinfer.engine.inference.wald import covariances
 from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
-from quantinfer.engine.methods.wild_bootstrap.added_row import added_row_warnings
-from quantinfer.engine.methods.wild_bootstrap.draws import contrast_rows, summarise
+from quantinfer.engine.methods.wild_bootstrap.draws import (
+    added_row_warnings,
+    contrast_rows,
+    summarise,
+)
 from quantinfer.engine.methods.wild_bootstrap.inputs import Inputs, build
 from quantinfer.engine.methods.wild_bootstrap.memory import MULTIPLIER_BYTES, footprint
 from quantinfer.engine.methods.wild_bootstrap.process import run_tests
@@ -37,7 +40,11 @@ _LARGEST_COVARIANCE = 1000
 
 
 class Prepared(NamedTuple):
-    """`design` has the outcome measured from its median, and `origin` undoes that."""
+    """The original fit, and the clusters' gradients that the draws multiply.
+
+    `design` has the outcome measured from its median, and adding `origin` to the coefficients
+    undoes that.
+    """
 
     inputs: Inputs
     design: Design
@@ -47,6 +54,7 @@ class Prepared(NamedTuple):
 
 
 def prepare(inputs: Inputs) -> Prepared:
+    """Fit the data, and sum each cluster's gradient at the fit."""
     return prepare_many([inputs])[0]
 
 
@@ -64,6 +72,7 @@ def prepare_many(inputs: Sequence[Inputs]) -> list[Prepared]:
 
 
 def work(prepared: Prepared) -> Work:
+    """Count the draws, and how many of them make a chunk."""
     spec, design = prepared.inputs.spec, prepared.design
     seconds = _estimator().seconds_per_refit(design) * len(spec.quantiles)
     seconds *= max(1, len(prepared.gradients))
@@ -72,7 +81,10 @@ def work(prepared: Prepared) -> Work:
 
 
 def chunk(prepared: Prepared, start: int, stop: int) -> Part:
-    """Steps 2 and 3 of Algorithm 3.2. One multiplier vector serves all quantiles of a draw."""
+    """Make draws `start` to `stop`: steps 2 and 3 of Algorithm 3.2.
+
+    One vector of multipliers serves all the quantiles of a draw.
+    """
 
     def block(first: int) -> Part:
         return _draw([prepared], [_multipliers(prepared, first, min(first + step, stop))])[0]
@@ -95,21 +107,27 @@ def chunk_many(prepared: Sequence[Prepared]) -> list[Part]:
 
 
 def _estimator() -> Perturbs[Any]:
+    """Return ordinary quantile regression, the only estimator that this method takes."""
     return load_estimator("quantile_regression", Perturbs)
 
 
 def _bytes_per_draw(prepared: Prepared) -> int:
+    """Return the bytes of one draw's multipliers."""
     return packed_bytes(prepared.inputs.spec.multipliers) * prepared.inputs.n_clusters
 
 
 def _multipliers(prepared: Prepared, start: int, stop: int) -> MultiplierMatrix:
+    """Return the clusters' multipliers in draws `start` to `stop`."""
     spec = prepared.inputs.spec
     assert spec.seed is not None
     return packed_multipliers(spec.multipliers, spec.seed, start, stop, prepared.inputs.n_clusters)
 
 
 def _draw(prepared: Sequence[Prepared], drawn: Sequence[MultiplierMatrix]) -> list[Part]:
-    """Make the draws of some replications, from each one's multipliers."""
+    """Refit each replication under its multipliers, and return the draws as a part each.
+
+    Dummies of a large factor get their draws from a second set of gradients.
+    """
     first = [one.gradients[0].values if one.gradients else None for one in prepared]
     found = _estimator().perturbed([one.start for one in prepared], drawn, first)
     parts = list(map(_part, prepared, found))
@@ -126,6 +144,9 @@ def _draw(prepared: Sequence[Prepared], drawn: Sequence[MultiplierMatrix]) -> li
 
 
 def _part(prepared: Prepared, draws: PerturbedFits) -> Part:
+    """Keep the reported coefficients of perturbed fits, with marks of those that reached the added
+    row.
+    """
     shown = prepared.inputs.design.n_reported
     coefficients = draws.coefficients[..., :shown]
     if prepared.inputs.spec.corrections.repair_unbounded_draws and draws.reached.any():
@@ -142,6 +163,7 @@ def _part(prepared: Prepared, draws: PerturbedFits) -> Part:
 
 
 def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
+    """Turn the draws into standard errors, intervals, bands, tests and warnings."""
     inputs, fits = prepared.inputs, prepared.start.fits
     spec, design = inputs.spec, inputs.design
     shown, analytic = design.n_reported, None
@@ -204,6 +226,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
 
 
 def finish_and_predict(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
+    """Do as `finish`, and add the fitted model and any predictions, from the same draws."""
     inputs, fits = prepared.inputs, prepared.start.fits
     spec, design, points = inputs.spec, inputs.design, inputs.points
     drawn = Deviations(prepared.design, points, fits.coefficients)
@@ -219,6 +242,9 @@ METHOD = Method(
 
 
 def _centred(design: Design) -> tuple[Design, np.ndarray]:
+    """Subtract the median from the outcome. Return that design, and what to add to its
+    coefficients.
+    """
     # The added row's Y* is a multiple of max |y|, which would let the outcome's origin matter.
     constant = constant_of(design)
     centre = 0.0 if constant is None else median(design.y)

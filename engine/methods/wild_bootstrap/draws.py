@@ -1,4 +1,8 @@
-"""What the tests and the intervals need of the draws, taken a block of quantiles at a time."""
+"""From the wild bootstrap's draws to errors, intervals and bands, a block of quantiles at a time.
+
+Algorithm 3.2 of Hagemann (2017) bounds a perturbed problem with an added row. A term that only this
+row holds *runs away*, and the other terms see only a share of the perturbation.
+"""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -7,6 +11,8 @@ import numpy as np
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Estimate, Notice
+from quantinfer.engine.data.messages import listing, warn_at
+from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.formula import Design
 from quantinfer.engine.inference.bands import (
     Margins,
@@ -14,10 +20,10 @@ from quantinfer.engine.inference.bands import (
     in_one_block,
     margins_from_draws,
 )
+from quantinfer.engine.inference.pvalues import tail_count
 from quantinfer.engine.inference.spool import Spool
 from quantinfer.engine.inference.wald import covariances
 from quantinfer.engine.jobs.protocol import Part, concatenate
-from quantinfer.engine.methods.wild_bootstrap.added_row import cap_runaways
 from quantinfer.engine.methods.wild_bootstrap.inputs import Inputs
 from quantinfer.engine.stats.rounding import rounding
 
@@ -42,7 +48,10 @@ def summarise(
     analytic: np.ndarray | None,
     parts: Iterable[Part],
 ) -> Bootstrap:
-    """`estimates` (T, p) are those of `design`. `analytic` is the covariance to weight by."""
+    """Read the draws' parts into covariances, intervals, bands and the draws of the restrictions.
+
+    `estimates` (T, p) are those of `design`. `analytic` is the covariance to weight by, if any.
+    """
     spec, matrix, resolution = inputs.spec, inputs.hypothesis.matrix, rounding(design, estimates)
     shape = spec.draws, len(spec.quantiles), design.n_reported
 
@@ -93,6 +102,7 @@ def summarise(
 
 
 def _unverified(kept: int, total: int) -> list[Notice]:
+    """Warn of draws that failed their optimality check, or refuse if under two are left."""
     if kept == total:
         return []
     message = f"In {total - kept} of {total} draws a fit failed its optimality check"
@@ -102,6 +112,7 @@ def _unverified(kept: int, total: int) -> list[Notice]:
 
 
 def _spreads(covariance: np.ndarray, resolution: np.ndarray) -> np.ndarray:
+    """Return the standard deviations (T, p) of covariances, or NaN where they are only rounding."""
     spreads = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
     return np.where(spreads > resolution, spreads, np.nan)
 
@@ -109,6 +120,9 @@ def _spreads(covariance: np.ndarray, resolution: np.ndarray) -> np.ndarray:
 def contrast_rows(
     inputs: Inputs, estimates: np.ndarray, bootstrap: Bootstrap, analytic: np.ndarray | None
 ) -> list[Estimate]:
+    """Return the estimate, standard error, interval and band of each restriction that is not a
+    plain term.
+    """
     spec, contrasts = inputs.spec, inputs.hypothesis.contrasts(inputs.design.terms)
     matrix, _, names = contrasts
     if not names:
@@ -135,3 +149,52 @@ def contrast_rows(
     return estimate_rows(
         names, spec.quantiles, values, std_errors, margins.intervals, margins.bands
     )
+
+
+def cap_runaways(deviations: np.ndarray, runaway: np.ndarray, alpha: float) -> np.ndarray:
+    """Cap runaway deviations (B, T, p), in place, at the largest of the others.
+
+    Mark the (T, p) estimates with so many that their interval has no end.
+    """
+    counts = runaway.sum(axis=0)
+    for t, j in np.argwhere(counts):
+        draws = deviations[:, t, j]
+        largest = np.abs(draws[~runaway[:, t, j]]).max(initial=0.0)
+        np.clip(draws, -largest, largest, out=draws)
+    return counts >= max(1, tail_count(len(deviations) + 1, alpha))
+
+
+def added_row_warnings(
+    inputs: Inputs, runaway: np.ndarray, shares: np.ndarray, unbounded: np.ndarray
+) -> list[Notice]:
+    """Warn of quantiles at which draws are unbounded, or keep too little of their perturbation.
+
+    `runaway` (T, p) counts draws, and `shares` (T,) are the mean shares that they keep.
+    """
+    quantiles = inputs.spec.quantiles
+    if inputs.spec.corrections.repair_unbounded_draws:
+        text = (
+            f"too few rows lie beyond the quantile to bound {_terms(inputs, unbounded)}. The "
+            "interval is unbounded, and so null, and no test can reject there. Use quantiles "
+            "nearer the median."
+        )
+        return warn_at("unbounded_draws", text, quantiles, unbounded.any(axis=1))
+    inflated = (
+        f"the data put no bound on {_terms(inputs, runaway)} in some draws, so standard errors "
+        "there are inflated, and tests and bands lose power. Leave as_published out, or use "
+        "quantiles nearer the median."
+    )
+    shrunk = (
+        f"small fixed-effect groups or rare dummies leave the draws only {shares.min():.0%} "
+        "of the variation that they should have, so standard errors and p-values may be too "
+        "small. Leave as_published out: the default allows for this."
+    )
+    return [
+        *warn_at("unbounded_draws", inflated, quantiles, runaway.any(axis=1)),
+        *warn_at("perturbation_shrunk", shrunk, quantiles, shares < rules.INTACT_PERTURBATION),
+    ]
+
+
+def _terms(inputs: Inputs, marked: np.ndarray) -> str:
+    """List, for a message, the terms that are marked at any quantile in a (T, p) array."""
+    return listing([inputs.design.terms[j] for j in np.flatnonzero(marked.any(axis=0))])

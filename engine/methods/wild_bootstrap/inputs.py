@@ -8,6 +8,7 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.wild_bootstrap import WildBootstrapSpec
 from quantinfer.engine.data import Table
+from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.diagnostics.clusters import check_restrictions
 from quantinfer.engine.diagnostics.diagnosis import Diagnosis
 from quantinfer.engine.formula import Design, build_design
@@ -16,13 +17,11 @@ from quantinfer.engine.inference.pooled_inputs import checked_hypothesis, joint_
 from quantinfer.engine.inference.pvalues import tail_count
 from quantinfer.engine.inference.restrictions import LinearHypothesis
 
-# The paper's gradients hold while this many rows lie beyond the outermost quantile for each row
-# on the fit, and no cluster has much leverage.
-_ROWS_PER_PARAMETER, _CLUSTERS = 5, 20
-
 
 class Inputs(NamedTuple):
-    """`corrected` says that the gradients are those of `estimators.gradients`.
+    """A `wild_bootstrap` job, checked against its data.
+
+    `corrected` says that the gradients are those of `estimators.gradients`.
 
     `n_clusters` counts a draw's multipliers: with two dimensions, the clusters of both.
     """
@@ -39,6 +38,7 @@ class Inputs(NamedTuple):
 
 
 def build(spec: WildBootstrapSpec, table: Table | None, limits: Limits) -> Inputs:
+    """Check a `wild_bootstrap` spec against its data, and collect the warnings that need no fit."""
     design = build_design(spec, table, limits)
     points = points_of(spec, design, table, limits)
     hypothesis, tested, diagnosis, warnings = checked_hypothesis(
@@ -70,10 +70,16 @@ def build(spec: WildBootstrapSpec, table: Table | None, limits: Limits) -> Input
 
 
 def _needs_correction(design: Design, diagnosis: Diagnosis) -> bool:
+    """Return whether the paper's gradients would lose the test's size on this design.
+
+    They do with ties, fixed effects, two-way clusters, few rows in the tail or few effective
+    clusters.
+    """
     return (
         diagnosis.tied
         or design.two_way is not None
         or math.isfinite(diagnosis.rows_per_effect)
-        or design.y.size * diagnosis.tail < _ROWS_PER_PARAMETER * design.n_parameters
-        or diagnosis.effective_clusters < _CLUSTERS
+        or design.y.size * diagnosis.tail
+        < rules.TAIL_ROWS_FOR_PLAIN_GRADIENTS * design.n_parameters
+        or diagnosis.effective_clusters < rules.EFFECTIVE_CLUSTERS_FOR_PLAIN_GRADIENTS
     )

@@ -10,6 +10,7 @@ MULTIPLIER_BYTES = 2**25
 
 
 def footprint(inputs: Inputs) -> Footprint:
+    """Model the peak memory and the checkpoint bytes of a `wild_bootstrap` job."""
     spec, design, n_clusters = inputs.spec, inputs.design, inputs.n_clusters
     (n_rows, n_terms), shown = design.x.shape, design.n_reported
     n_quantiles, rank = len(spec.quantiles), len(inputs.hypothesis.names)

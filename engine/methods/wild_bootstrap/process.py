@@ -13,7 +13,10 @@ from quantinfer.engine.methods.wild_bootstrap.inputs import Inputs
 def run_tests(
     inputs: Inputs, estimates: np.ndarray, bootstrap: Bootstrap, analytic: np.ndarray | None
 ) -> tuple[list[HypothesisTest], list[Notice], np.ndarray]:
-    """Return tests, warnings, and the first test's resampled statistics."""
+    """Test R β(τ) = r(τ) at all quantiles together and at each: Hagemann (2017), Algorithm 3.4.
+
+    Return the tests, their warnings, and the first test's bootstrap statistics.
+    """
     spec, (matrix, values, names), restricted = inputs.spec, inputs.hypothesis, bootstrap.restricted
     observed = np.einsum("thp,tp->th", matrix, estimates) - values
     process = np.concatenate([observed[None], restricted])
@@ -39,7 +42,7 @@ def run_tests(
         # A lone quantile is tested by the other route too.
         other = "normal" if spec.pointwise == "bootstrap" else "bootstrap"
         both = len(names) == 1 or spec.alternative == "two_sided"
-        tests = tester.pointwise([spec.pointwise, other][: 1 + both])
+        tests = tester.pointwise([spec.pointwise, other] if both else [spec.pointwise])
         reference = tester.distances(spec.pointwise)[1:, 0]
         reference = reference if np.isfinite(reference).all() else tester.distances(other)[1:, 0]
     text = "what is tested has no variance, or a singular one. The tests leave that out."
@@ -47,7 +50,11 @@ def run_tests(
 
 
 def _weights(inputs: Inputs, analytic: np.ndarray | None, studentising: np.ndarray) -> np.ndarray:
-    """Return Ω(τ)^(-1/2) √n of equation (3.4)."""
+    """Return the matrices that weight the process at each quantile, as `weighting` asks.
+
+    They are Ω(τ)^(-1/2) √n of equation (3.4). `studentising` are those of the draws' own
+    covariance.
+    """
     spec, matrix = inputs.spec, inputs.hypothesis.matrix
     if spec.weighting == "bootstrap":
         return studentising
