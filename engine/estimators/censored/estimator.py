@@ -54,7 +54,7 @@ def distinct_rows(whole: Samples, labels: np.ndarray) -> DistinctRows | None:
     if places is None:
         return None
     rows = np.unique(places, return_index=True)[1]
-    fields = ("x", "y", "weights", "aids", "rows", *["groups"] * (groups is not None))
+    fields = ("x", "y", "weights", "auxiliary", "rows", *["groups"] * (groups is not None))
     members = {name: getattr(whole, name).take(rows, axis=-1) for name in fields}
     return DistinctRows(whole._replace(**members), places)
 

@@ -12,7 +12,7 @@ DEFAULTS = json.loads(defaults.RESULTS.read_text())
 PROSE = ("message", "reason", "summary")
 
 
-def assert_holds(found, released, place, ignored):
+def assert_holds(found, released, place, ignored=()):
     """A result may have gained fields, but no released value may differ."""
     if isinstance(released, dict):
         for key, value in released.items():
