@@ -152,16 +152,16 @@ class Backend:
 
     async def result(self, owner: str, job_id: str) -> bytes:
         """The result, as JSON."""
-        blob = (
-            await self.read(self.store.jobs.result_blob, owner, job_id) if is_id(job_id) else None
-        )
-        if blob is None:
+        stored = await self.read(self.store.jobs.result, owner, job_id) if is_id(job_id) else None
+        if stored is None:
             job = await self.job(owner, job_id)
             if job.status == "succeeded":
                 return await self.result(owner, job_id)
             raise _no_result(job)
+        if stored.content is not None:
+            return stored.content
         try:
-            return await asyncio.to_thread(self.store.blobs.read, blob)
+            return await asyncio.to_thread(self.store.blobs.read, stored.blob)
         except FileNotFoundError:
             raise Refusal(404, "data_lost", "The job's result is gone. Submit it again.") from None
 

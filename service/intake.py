@@ -1,12 +1,11 @@
 """Reading uploads and checking jobs. This runs in the side processes of `offload`."""
 
 import hashlib
-import io
 import json
 import secrets
-from collections.abc import Callable
-from contextlib import suppress
-from functools import lru_cache
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,22 +13,25 @@ from quantinfer.api_schemas.datasets import ReadOptions
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.api_schemas.uploads import Contents
-from quantinfer.engine.data import Table, load_table, read_table, table_from_columns, write_table
+from quantinfer.engine.data import Table, read_table, table_from_columns, write_table
 from quantinfer.engine.jobs import job
+from quantinfer.engine.jobs.registry import footprint_of
 from quantinfer.service.ids import is_id
 from quantinfer.service.json_body import parse_json
 from quantinfer.service.side_process import Context, TooHeavy
 from quantinfer.service.store.blobs import Blobs, job_folder
-from quantinfer.service.store.datasets import NewDataset, StoredDataset
+from quantinfer.service.store.datasets import NewDataset
 from quantinfer.service.store.errors import Unavailable
 from quantinfer.service.store.jobs import NewJob, new_job_id
+from quantinfer.service.tables import open_table
 
 T = TypeVar("T")
 
-# Beyond these, the quick lane does not even try.
-_QUICK_CELLS = 2_000_000
+# Beyond this, the quick lane does not even try.
 _QUICK_JOBS = 10
-_TABLES_KEPT = 8
+# A job is small if its model of memory, and the table from which it takes its rows, are within
+# these. Nearly all such jobs are prepared within a second.
+_SMALL_JOB_BYTES, _SMALL_JOB_TABLE_ROWS = 2**26, 10_000_000
 
 
 def read_upload(context: Context, path: Path, options: ReadOptions) -> NewDataset:
@@ -58,13 +60,14 @@ def fingerprint(context: Context, body: bytes) -> str:
 def check_jobs(context: Context, owner: str, body: bytes, batch: bool) -> list[NewJob]:
     """Check every job of a request, and store its inline data. One bad job refuses them all."""
     document = parse_json(body)
+    blob_of = cache(partial(_dataset_blob, context, owner))
     if not batch:
-        return [_check_job(context, owner, document)]
+        return [_check_job(context, document, blob_of)]
     new: list[NewJob] = []
     try:
         for position, fields in enumerate(_batch_members(context, document)):
             try:
-                new.append(_check_job(context, owner, fields))
+                new.append(_check_job(context, fields, blob_of))
             except InputError as error:
                 place = f"jobs.{position}"
                 field = f"{place}.{error.field}" if error.field else place
@@ -100,29 +103,36 @@ def _batch_members(context: Context, document: dict[str, Any]) -> list[dict[str,
     return list(members)
 
 
-def _check_job(context: Context, owner: str, fields: dict[str, Any]) -> NewJob:
+def _check_job(context: Context, fields: dict[str, Any], blob_of: Callable[[str], str]) -> NewJob:
+    """Validate a job, and store its inline data. `blob_of` finds a dataset by its id."""
     limits = context.settings.limits
     spec = job.with_seed(parse_spec(fields))
     if spec.data is not None and spec.dataset is not None:
         raise InputError("two_datasets", "Give a dataset or inline data, not both.", "data")
     if spec.device == "gpu":
         _require_gpu(context)
-    table = None
-    if spec.dataset is not None:
-        table = _table(context, owner, spec.dataset)
-    elif spec.data is not None:
-        table = table_from_columns(spec.data, limits)
-    job.validate(spec.model_copy(update={"data": None}), table, limits)
+    table, read = None, list[int]()
+    with _dataset_errors():
+        if spec.dataset is not None:
+            table = open_table(context, blob_of(spec.dataset), read)
+        elif spec.data is not None:
+            table = table_from_columns(spec.data, limits)
+        inputs = job.validate(spec.model_copy(update={"data": None}), table, limits)
 
-    job_id, inline_blob, size = new_job_id(), None, 0
-    if table is not None and spec.dataset is None:
-        inline_blob = f"{job_folder(job_id)}/data.parquet"
-        size = _store(context.store.blobs, inline_blob, table)
     # The fields as they were sent, for a method may tell a default from a choice.
     kept = {name: value for name, value in fields.items() if name != "data"} | {"seed": spec.seed}
-    return NewJob(
-        job_id, spec.method, spec.device, json.dumps(kept), spec.dataset, inline_blob, size
+    small = (
+        spec.device != "gpu"
+        and footprint_of(spec, inputs).peak <= _SMALL_JOB_BYTES
+        and (table is None or table.n_rows <= _SMALL_JOB_TABLE_ROWS)
     )
+    new = NewJob(new_job_id(), spec.method, spec.device, json.dumps(kept), small=small)
+    if spec.dataset is not None:
+        return new._replace(needed_dataset=spec.dataset, columns=json.dumps(sorted(read)))
+    if table is None:
+        return new
+    blob = f"{job_folder(new.id)}/data.parquet"
+    return new._replace(inline_blob=blob, size=_store(context.store.blobs, blob, table))
 
 
 def _require_gpu(context: Context) -> None:
@@ -138,30 +148,26 @@ def _require_gpu(context: Context) -> None:
 def with_table(
     context: Context, owner: str, dataset_id: str, function: Callable[..., T], *arguments: Any
 ) -> T:
-    return function(_table(context, owner, dataset_id), *arguments)
+    """Return `function(table, *arguments)` for one of an owner's datasets."""
+    with _dataset_errors():
+        blob = _dataset_blob(context, owner, dataset_id)
+        return function(open_table(context, blob, []), *arguments)
 
 
-def _table(context: Context, owner: str, dataset_id: str) -> Table:
+def _dataset_blob(context: Context, owner: str, dataset_id: str) -> str:
     dataset = context.store.datasets.get(owner, dataset_id) if is_id(dataset_id) else None
-    if dataset is not None:
-        with suppress(FileNotFoundError):
-            return _load(context, dataset)
-    message = "You have no dataset with this id. Upload the file to /v1/datasets, and use its id."
-    raise InputError("unknown_dataset", message, "dataset")
+    if dataset is None:
+        raise FileNotFoundError(dataset_id)
+    return dataset.blob
 
 
-def _load(context: Context, dataset: StoredDataset) -> Table:
-    contents = json.loads(dataset.description)
-    if contents["n_rows"] * len(contents["columns"]) <= _QUICK_CELLS:
-        return _load_small(context.store.blobs, dataset.blob)
-    if context.quick:
-        raise TooHeavy
-    return _load_blob(context.store.blobs, dataset.blob)
-
-
-def _load_blob(blobs: Blobs, blob: str) -> Table:
-    return load_table(io.BytesIO(blobs.read(blob)))
-
-
-# A blob never changes, so this cannot go stale.
-_load_small = lru_cache(_TABLES_KEPT)(_load_blob)
+@contextmanager
+def _dataset_errors() -> Iterator[None]:
+    """Refuse a dataset that is not there. Columns are read late, so it can also go meanwhile."""
+    try:
+        yield
+    except FileNotFoundError:
+        message = (
+            "You have no dataset with this id. Upload the file to /v1/datasets, and use its id."
+        )
+        raise InputError("unknown_dataset", message, "dataset") from None

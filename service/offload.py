@@ -111,7 +111,7 @@ class Lanes:
         context = Context(store, settings.model_copy(update={"limits": Limits(**limits)}), False)
         self.quick = Lane(Context(store, quick, True), count, memory)
         self.heavy = Lane(context, 2 * count, memory)
-        self.reports = Lane(context, count, memory)
+        self.reports = Lane(context, 2 * count, memory)
 
     async def run(self, owner: str, size: int, function: Callable[..., T], *arguments: Any) -> T:
         """Run work in the lane that it needs. `size` is the bytes that it is known to read."""

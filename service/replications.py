@@ -11,7 +11,7 @@ from quantinfer.engine.jobs.protocol import Part
 from quantinfer.engine.simulation.summary import records, summarise
 from quantinfer.service.refusal import Refusal
 from quantinfer.service.side_process import Context
-from quantinfer.workers.parts import decode_part
+from quantinfer.service.store.parts import read_parts
 
 _ROW_GROUP_ROWS = 65_536
 
@@ -19,7 +19,8 @@ _ROW_GROUP_ROWS = 65_536
 class _Parts:
     """The parts finished so far. More may finish meanwhile, so it counts the units that it gave."""
 
-    def __init__(self, context: Context, job: Job) -> None:
+    def __init__(self, context: Context, job: Job, as_computed: bool) -> None:
+        """The parts are folded, unless they are wanted `as_computed`."""
         spec = parse_spec(job.spec)
         if not isinstance(spec, SimulationSpec):
             detail = f"Only a simulation has replications, and this job is {job.method}."
@@ -28,11 +29,12 @@ class _Parts:
         self.units = 0
         self._store = context.store
         self._job_id = job.id
+        self._as_computed = as_computed
 
     def __iter__(self) -> Iterator[Part]:
         for checkpoint in self._store.jobs.checkpoints(self._job_id):
             try:
-                yield decode_part(self._store.blobs.read(checkpoint.blob))
+                yield from read_parts(self._store.blobs, checkpoint, self._as_computed)
             except FileNotFoundError:
                 raise Refusal(404, "data_lost", "The job's replications are gone.") from None
             self.units += checkpoint.stop - checkpoint.start
@@ -43,7 +45,7 @@ def _none_yet() -> Refusal:
 
 
 def partial_result(context: Context, job: Job) -> str:
-    parts = _Parts(context, job)
+    parts = _Parts(context, job, as_computed=False)
     if not job.progress.done:
         raise _none_yet()
     findings = summarise(parts.spec, parts)
@@ -55,7 +57,7 @@ def write_replications(context: Context, job: Job, path: Path) -> None:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    parts = _Parts(context, job)
+    parts = _Parts(context, job, as_computed=True)
     batches = records(parts.spec, parts)
     if (first := next(batches, None)) is None:
         raise _none_yet()

@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 import traceback
 from collections.abc import Callable
@@ -32,6 +33,7 @@ _QUICK_SIZES = {
 }
 # Python cannot interrupt a call into C. Quick work that is stuck in one ends with its process.
 _STUCK_SECONDS = 5.0
+_TIDY_SECONDS = 60.0
 
 
 class Context(NamedTuple):
@@ -69,9 +71,10 @@ class SideProcess:
         return self._started().submit(_call, function, *arguments)
 
     def memory(self) -> int:
-        """Its resident bytes."""
+        """Return its resident bytes, less the mapped files that the system can take back."""
         with suppress(psutil.Error):
-            return sum(psutil.Process(one.pid).memory_info().rss for one in self._processes())
+            sizes = [psutil.Process(one.pid).memory_info() for one in self._processes()]
+            return sum(size.rss - getattr(size, "shared", 0) for size in sizes)
         return 0
 
     def end(self) -> None:
@@ -99,13 +102,17 @@ def _set_up(settings: Settings, quick: bool) -> None:
     global _context
     _context = Context(Store(settings), settings, quick)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=_end_with_parent, daemon=True).start()
+    threading.Thread(target=_attend, daemon=True).start()
 
 
-def _end_with_parent() -> None:
+def _attend() -> None:
+    """Drop the columns that have gone unused, and end when the parent process does."""
     parent = multiprocessing.parent_process()
     assert parent is not None
-    parent.join()
+    while parent.is_alive():
+        parent.join(_TIDY_SECONDS)
+        if tables := sys.modules.get("quantinfer.service.tables"):
+            tables.drop_unused()
     os._exit(0)
 
 

@@ -1,16 +1,15 @@
 """A worker as a Ray actor. NumPy and JAX are imported only once the process is set up."""
 
 import threading
+from collections.abc import Callable
 from importlib import import_module
 from importlib.metadata import version
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from quantinfer.engine import devices
-from quantinfer.workers.faults import diagnose
 from quantinfer.workers.heap import starting_up
-from quantinfer.workers.messages import P, Step, T
 
-# One thread each for work, for `forget` and for `outlive`.
+# One thread each for work, for `forget` or `recall`, and for `outlive`.
 THREADS = 3
 
 
@@ -23,7 +22,8 @@ class Actor:
     def __init__(self, gpu: bool) -> None:
         devices.configure_process(gpu=gpu, single_thread=True)
         with starting_up():
-            self._worker = import_module("quantinfer.workers.worker").Worker()
+            self._worker = import_module("quantinfer.workers.worker").Worker(_fetch)
+            self._diagnose = import_module("quantinfer.workers.faults").diagnose
 
     def greet(self) -> Greeting:
         """Load the engine and open the device, so that the first job does not wait for them."""
@@ -37,9 +37,18 @@ class Actor:
         """Never returns: the caller learns of this process's death when the call fails."""
         threading.Event().wait()
 
-    def call(self, step: Step[P, T], *arguments: P.args, **named: P.kwargs) -> T | Exception:
-        """Failure is returned, for Ray would wrap an exception that was raised."""
+    def call(self, step: Callable[..., Any], *arguments: Any, **named: Any) -> Any:
+        """Run a method of `Worker`. Failure is returned, for Ray would wrap what was raised."""
         try:
             return step(self._worker, *arguments, **named)
         except Exception as error:
-            return diagnose(error)
+            return self._diagnose(error)
+
+
+class Spare(Actor):
+    """The scheduler's spare worker. Lists of processes show it under this name."""
+
+
+def _fetch(staged: Any) -> Any:
+    ray = import_module("ray")
+    return ray.get(staged) if isinstance(staged, ray.ObjectRef) else staged

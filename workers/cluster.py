@@ -39,7 +39,7 @@ _FRUGAL = {
 # The autoscaler, the forwarder of logs to drivers, and the server of usage statistics. Each is a
 # Python process that imports Ray, and `ray.init` has no option to leave it out.
 _UNUSED_SERVICES = ("start_monitor", "start_log_monitor", "start_api_server")
-# Only tables and prepared jobs pass through the object store, and it spills to disk when full.
+# The object store holds columns, prepared jobs and their parts, and spills to disk when full.
 _OBJECT_STORE_SHARE = 0.1
 _OBJECT_STORE_BYTES = (2**27, 2**32)
 

@@ -6,7 +6,7 @@ from importlib import import_module
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.engine import devices
-from quantinfer.workers.messages import NotHeld, WorkerFault, WorkerLost
+from quantinfer.workers.messages import LacksColumn, NotHeld, WorkerFault, WorkerLost
 
 # XLA has one class of error. It gives a failed allocation one of several statuses, by who made it.
 _EXHAUSTED = re.compile(r"RESOURCE_EXHAUSTED|out.of.memory|bad_alloc|ALLOC_FAILED", re.IGNORECASE)
@@ -14,7 +14,7 @@ _EXHAUSTED = re.compile(r"RESOURCE_EXHAUSTED|out.of.memory|bad_alloc|ALLOC_FAILE
 
 def diagnose(error: Exception) -> Exception:
     """Return an exception of a class that the dispatcher can import, and knows how to act on."""
-    if isinstance(error, InputError | NotHeld):
+    if isinstance(error, InputError | NotHeld | LacksColumn | WorkerLost):
         return error
     # Most faults of a GPU last until its process ends, and would fail every later job.
     try:

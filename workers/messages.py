@@ -1,9 +1,12 @@
 """What passes between a dispatcher and a worker. None of it needs JAX to be read."""
 
+import pickle
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Concatenate, NamedTuple, ParamSpec, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Concatenate, NamedTuple, ParamSpec, Protocol, Self, TypeVar
 
-from quantinfer.api_schemas.limits import Limits
+import numpy as np
+
+from quantinfer.workers.parts import Encoded
 
 if TYPE_CHECKING:
     from quantinfer.workers.worker import Worker
@@ -12,18 +15,57 @@ P = ParamSpec("P")
 T = TypeVar("T")
 # A method of `Worker`, such as `Worker.begin`.
 Step = Callable[Concatenate["Worker", P], T]
+# What `Pool.stage` gives in place of a value: a reference into Ray's object store.
+Staged = Any
 
 # Ray passes arguments up to this size inside the call itself.
 INLINE_BYTES = 90_000
 
 
+class Packed(NamedTuple):
+    """A pickled value, with its large arrays apart, so that the workers of a node share them."""
+
+    pickled: bytes
+    arrays: list[np.ndarray]
+
+    @classmethod
+    def of(cls, value: object) -> Self:
+        arrays: list[np.ndarray] = []
+
+        def stays_inside(buffer: pickle.PickleBuffer) -> bool:
+            if buffer.raw().nbytes <= INLINE_BYTES:
+                return True
+            arrays.append(np.frombuffer(buffer.raw().toreadonly(), np.uint8))
+            return False
+
+        return cls(pickle.dumps(value, 5, buffer_callback=stays_inside), arrays)
+
+    @property
+    def size(self) -> int:
+        return len(self.pickled) + sum(array.size for array in self.arrays)
+
+    def unpack(self) -> Any:
+        """Return the value. Its large arrays are read-only."""
+        return pickle.loads(self.pickled, buffers=self.arrays)
+
+
+# The parcels that a call needs, by key: staged, or None where the worker should still hold them.
+Delivery = dict[str, Staged | None]
+
+
+class TableKeys(NamedTuple):
+    """The keys of the parcels that hold a table's outline, and some of its columns by position."""
+
+    outline: str
+    columns: dict[int, str]
+
+
 class Order(NamedTuple):
-    """A job to run. `key` names this attempt at it."""
+    """A job to begin. `key` names this attempt at it."""
 
     key: str
     spec: str
-    limits: Limits
-    checkpoint_always: bool = False
+    table: TableKeys | None
 
 
 class Finished(NamedTuple):
@@ -32,24 +74,48 @@ class Finished(NamedTuple):
 
 
 class PackedJob(NamedTuple):
-    """A job to share out. Only a worker can open `parcel`."""
+    """A prepared job to share out, which only a worker can unpack, and what a dispatcher needs."""
 
-    parcel: bytes
+    packed: Packed
     total: int
     step: int
     most_units: int
+    folds: bool  # whether its parts can be folded into one of bounded size
+    is_read: bool  # whether users can read its checkpoints, which then stay beyond its end
+
+
+# How each job of a call to `Worker.begin` came out, by its key.
+Outcomes = dict[str, Finished | PackedJob | Exception]
 
 
 class Chunk(NamedTuple):
+    """The outcome of units `start` to `stop`."""
+
     start: int
     stop: int
-    part: bytes
+    parts: list[Encoded]  # what the last step reads
+    records: list[Encoded]  # the parts as they were before folding, if the job keeps them
     seconds: float
     device: str
 
+    @property
+    def size(self) -> int:
+        return sum(one.size for one in (*self.parts, *self.records))
+
+
+class Bundle(NamedTuple):
+    """A staged list of chunks, of which none starts before `start`."""
+
+    start: int
+    staged: Staged
+
 
 class NotHeld(Exception):
-    """The worker does not hold the prepared job, and was not sent it."""
+    """The worker does not hold a parcel, and was not sent it."""
+
+
+class LacksColumn(Exception):
+    """The job read a column that was not sent with it."""
 
 
 class WorkerLost(Exception):
@@ -69,7 +135,7 @@ class Handle(Protocol):
         """Run a step in the worker's process."""
 
     def forget(self, key: str) -> None:
-        """Have the worker drop a prepared job, without waiting."""
+        """Have the worker drop a parcel, without waiting."""
 
     def kill(self) -> None:
         """End the worker. A call in flight raises `WorkerLost`."""

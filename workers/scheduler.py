@@ -1,15 +1,21 @@
 """Which job gets the next free worker.
 
 A worker takes one call at a time, and a call lasts about a second. It goes to the owner who has
-had the least worker time lately, and among that owner's jobs to the one that has had the least.
-So a new job waits for one chunk to end, and a thousand jobs earn an owner no more than one does.
+had the least worker time lately, so a thousand jobs earn an owner no more than one does. An owner's
+jobs share that time equally, by start-time fair queueing (Goyal, Vin and Cheng, 1996), in which a
+new job has the next turn.
+
+A fit cannot be interrupted, and some take minutes. So there is a spare worker, which takes only
+small jobs, and only while no other worker comes free.
 """
 
 import asyncio
+import heapq
+import itertools
 import time
 from collections import Counter
-from collections.abc import Callable, Coroutine
-from dataclasses import dataclass, field
+from collections.abc import Callable, Coroutine, Iterator
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
 from quantinfer.workers.messages import Handle, WorkerLost
@@ -17,43 +23,70 @@ from quantinfer.workers.messages import Handle, WorkerLost
 T = TypeVar("T")
 Call = Callable[[Handle], Coroutine[Any, Any, T]]
 
-# Past use fades, or a new long job would shut an old one out until it had caught up.
+# Past use fades, or a new owner would shut an old one out until it had caught up.
 _HALF_LIFE_SECONDS = 5.0
+# What a call is taken to cost until it has ended.
+_CALL_SECONDS = 1.0
+# The spare worker is used once no other has come free for this long. A group of small jobs ends
+# sooner, so that a batch of them does not by itself take a further core.
+SPARE_AFTER_SECONDS = 0.4
 # A call cannot be interrupted. One that outlives its job by this long is ended with its worker.
 ABANDON_SECONDS = 15.0
 
 
-class _Usage:
+@dataclass(eq=False)
+class Share:
+    """One job's standing with the scheduler."""
+
+    owner: str
+    device: str
+    small: bool = False  # whether the spare worker may take its calls
+    seconds: float = 0.0  # all the worker time that it has had
+    tag: float = 0.0  # the time on its owner's clock at which it is next due
+
+
+class _Request(NamedTuple):
+    """Requests are served in the order of their first three fields."""
+
+    tag: float
+    seconds: float
+    number: int
+    share: Share
+    call: Call[Any]
+    started: "asyncio.Future[asyncio.Task[Any]]"
+
+
+class _Owner:
+    """An owner's recent use of workers, and waiting requests."""
+
     def __init__(self) -> None:
         self.calls = 0
+        # The tag of the request that was served last.
+        self.clock = 0.0
+        # A heap for each device and size of job, since those decide which workers will do.
+        self.requests: dict[tuple[str, bool], list[_Request]] = {}
         self._seconds = 0.0
         self._at = time.monotonic()
 
     def weight(self, now: float) -> float:
-        """Recent seconds of work, with a second for each call in flight."""
-        return self._faded(now) + self.calls
+        """Return the recent seconds of work, counting the calls in flight."""
+        return self._faded(now) + _CALL_SECONDS * self.calls
 
     def charge(self, seconds: float, now: float) -> None:
         self._seconds, self._at = self._faded(now) + seconds, now
 
+    def first_requests(self) -> Iterator[_Request]:
+        """Yield the first request of each heap that is still wanted."""
+        for kind, heap in list(self.requests.items()):
+            while heap and heap[0].started.done():
+                heapq.heappop(heap)
+            if heap:
+                yield heap[0]
+            else:
+                del self.requests[kind]
+
     def _faded(self, now: float) -> float:
         return float(self._seconds * 0.5 ** ((now - self._at) / _HALF_LIFE_SECONDS))
-
-
-@dataclass(eq=False)
-class Share:
-    """One job's standing with the scheduler. `seconds` is all the worker time it has had."""
-
-    owner: str
-    device: str
-    seconds: float = 0.0
-    usage: _Usage = field(default_factory=_Usage)
-
-
-class _Request(NamedTuple):
-    share: Share
-    call: Call[Any]
-    started: "asyncio.Future[asyncio.Task[Any]]"
 
 
 class Scheduler:
@@ -63,28 +96,40 @@ class Scheduler:
         self.gpu_expected = False
         self.busy_seconds = 0.0
         self.on_change: Callable[[], None] = lambda: None
+        self.spare: Handle | None = None
+        # Each of these is by whether a worker has a GPU. The spare worker is in none.
         self._workers: set[Handle] = set()
         self._kinds: Counter[bool] = Counter()
-        self._idle: list[Handle] = []
+        self._idle: dict[bool, list[Handle]] = {False: [], True: []}
         self._busy: dict[Handle, tuple[Share, asyncio.Task[Any]]] = {}
-        self._requests: list[_Request] = []
-        self._owners: dict[str, _Usage] = {}
+        self._owners: dict[str, _Owner] = {}
+        self._asking: dict[str, _Owner] = {}
+        self._numbers = itertools.count()
+        self._launched_at = 0.0
+        self._spare_timer: asyncio.TimerHandle | None = None
 
-    def add(self, worker: Handle) -> None:
-        self._workers.add(worker)
-        self._kinds[worker.gpu] += 1
-        self._idle.insert(0, worker)
+    def add(self, worker: Handle, spare: bool = False) -> None:
+        if spare:
+            self.spare = worker
+        else:
+            self._workers.add(worker)
+            self._kinds[worker.gpu] += 1
+            self._idle[worker.gpu].insert(0, worker)
         self.assign()
         self.on_change()
 
     def remove(self, worker: Handle) -> None:
         """Give a worker no more calls, and end it when it has answered the last."""
-        if worker not in self._workers:
+        if worker is self.spare:
+            self.spare = None
+        elif worker in self._workers:
+            self._workers.remove(worker)
+            self._kinds[worker.gpu] -= 1
+            if worker in self._idle[worker.gpu]:
+                self._idle[worker.gpu].remove(worker)
+        else:
             return
-        self._workers.remove(worker)
-        self._kinds[worker.gpu] -= 1
-        if worker in self._idle:
-            self._idle.remove(worker)
+        if worker not in self._busy:
             worker.kill()
         self.on_change()
 
@@ -94,22 +139,35 @@ class Scheduler:
 
     @property
     def busy(self) -> list[Handle]:
-        return list(self._busy)
+        return [worker for worker in self._busy if worker is not self.spare]
 
     @property
     def waiting(self) -> list[Share]:
-        return [request.share for request in self._requests if not request.started.done()]
+        heaps = (heap for owner in self._asking.values() for heap in owner.requests.values())
+        return [one.share for heap in heaps for one in heap if not one.started.done()]
 
     def width(self, share: Share) -> int:
-        """How many workers could serve a job at once."""
+        """Return how many workers could serve a job at once."""
         return max(1, sum(self._kinds[gpu] for gpu in (False, True) if self._suits(gpu, share)))
 
-    async def start(self, share: Share, call: Call[T]) -> "asyncio.Task[T]":
-        """Wait for a turn, and return the call under way. Await it through `asyncio.shield`."""
-        request = _Request(share, call, asyncio.get_running_loop().create_future())
-        self._requests.append(request)
+    def has_idle(self, share: Share) -> bool:
+        """Return whether a worker that could serve a job has nothing to do."""
+        return self._pick(share) is not None
+
+    def start(self, share: Share, call: Call[T]) -> "asyncio.Future[asyncio.Task[T]]":
+        """Ask for a turn. The future gives the call under way, and ending it withdraws the request.
+
+        Await the call through `asyncio.shield`.
+        """
+        if share.owner not in self._owners:
+            self._owners[share.owner] = _Owner()
+        owner = self._asking[share.owner] = self._owners[share.owner]
+        share.tag = max(share.tag, owner.clock)
+        started = asyncio.get_running_loop().create_future()
+        request = _Request(share.tag, share.seconds, next(self._numbers), share, call, started)
+        heapq.heappush(owner.requests.setdefault((share.device, share.small), []), request)
         self.assign()
-        return await request.started
+        return started
 
     async def run(self, share: Share, call: Call[T]) -> T:
         return await asyncio.shield(await self.start(share, call))
@@ -118,24 +176,40 @@ class Scheduler:
         """The job is over: reclaim any worker that stays stuck in one of its calls."""
         for worker, (held, task) in self._busy.items():
             if held is share:
-                timer = asyncio.get_running_loop().call_later(ABANDON_SECONDS, worker.kill)
-                task.add_done_callback(lambda _, timer=timer: timer.cancel())  # type: ignore[misc]
+                reclaim(worker, task)
 
     def assign(self) -> None:
-        self._requests = [request for request in self._requests if not request.started.done()]
-        while self._idle and self._requests:
-            now = time.monotonic()
-            for request in sorted(self._requests, key=lambda one: self._rank(one.share, now)):
+        """Give waiting requests to the workers that are free."""
+        while self._idle[False] or self._idle[True]:
+            for request in self._in_turn():
                 if (worker := self._pick(request.share)) is not None:
-                    self._requests.remove(request)
+                    self._idle[worker.gpu].pop()
+                    self._launched_at = time.monotonic()
                     self._launch(request, worker)
                     break
             else:
-                return
+                break
+        if self._asking and self._spare_timer is None:
+            self._use_spare()
 
-    def _rank(self, share: Share, now: float) -> tuple[float, float]:
-        owner = self._owners.setdefault(share.owner, _Usage())
-        return owner.weight(now), share.usage.weight(now)
+    def _use_spare(self) -> None:
+        self._spare_timer = None
+        if self.spare is None or self.spare in self._busy:
+            return
+        early = self._launched_at + SPARE_AFTER_SECONDS - time.monotonic()
+        if early > 0:
+            self._spare_timer = asyncio.get_running_loop().call_later(early, self._use_spare)
+        elif small := next((one for one in self._in_turn() if one.share.small), None):
+            self._launch(small, self.spare)
+
+    def _in_turn(self) -> Iterator[_Request]:
+        """Yield the requests that could be served next, the most deserving first."""
+        now = time.monotonic()
+        for name, owner in sorted(self._asking.items(), key=lambda item: item[1].weight(now)):
+            requests = sorted(owner.first_requests())
+            if not requests:
+                del self._asking[name]
+            yield from requests
 
     def _suits(self, gpu: bool, share: Share) -> bool:
         if share.device == "gpu":
@@ -144,38 +218,41 @@ class Scheduler:
         return not (share.device == "cpu" and gpu and self._kinds[False])
 
     def _pick(self, share: Share) -> Handle | None:
-        """A GPU if one is free, else the worker used last, which has the most code compiled."""
+        """Return a GPU if one is free, else the worker used last, which holds the most parcels."""
         for gpu in (True, False):
-            if self._kinds[gpu] and self._suits(gpu, share):
-                for worker in reversed(self._idle):
-                    if worker.gpu == gpu:
-                        return worker
+            if self._idle[gpu] and self._suits(gpu, share):
+                return self._idle[gpu][-1]
         return None
 
     def _launch(self, request: _Request, worker: Handle) -> None:
-        share, began = request.share, time.monotonic()
-        usages = share.usage, self._owners[share.owner]
+        share, owner, began = request.share, self._owners[request.share.owner], time.monotonic()
 
         def settle(task: asyncio.Task[Any]) -> None:
             now = time.monotonic()
             share.seconds += now - began
+            share.tag += now - began - _CALL_SECONDS
             self.busy_seconds += now - began
-            for usage in usages:
-                usage.calls -= 1
-                usage.charge(now - began, now)
+            owner.calls -= 1
+            owner.charge(now - began, now)
             del self._busy[worker]
             if task.cancelled() or isinstance(task.exception(), WorkerLost):
                 self.remove(worker)
             if worker in self._workers:
-                self._idle.append(worker)
-                self.assign()
-            else:
+                self._idle[worker.gpu].append(worker)
+            elif worker is not self.spare:
                 worker.kill()
+            self.assign()
 
-        for usage in usages:
-            usage.calls += 1
-        self._idle.remove(worker)
+        owner.calls += 1
+        owner.clock = max(owner.clock, request.tag)
+        share.tag += _CALL_SECONDS
         task = asyncio.create_task(request.call(worker))
         self._busy[worker] = share, task
         task.add_done_callback(settle)
         request.started.set_result(task)
+
+
+def reclaim(worker: Handle, call: "asyncio.Future[Any]") -> None:
+    """End a worker unless a call that nobody waits for ends soon."""
+    timer = asyncio.get_running_loop().call_later(ABANDON_SECONDS, worker.kill)
+    call.add_done_callback(lambda _: timer.cancel())

@@ -11,10 +11,15 @@ SMALLEST_SHARE = 1 / 8
 _GROWTH = 4
 # However quick the chunks before it were, the cost model keeps some say.
 _MOST_STEPS = 256
+# Chunks become shorter than a step if less than this share of one fits in their time.
+_SLOW = 1 / 2
 
 
 class Chunker:
-    """A chunk is a step, which takes a CPU about a second, or several steps on a faster device."""
+    """A chunk starts as a step, which by the cost model takes a CPU a second.
+
+    It then follows the measured speed of each kind of device, in whole steps or halves of halves.
+    """
 
     def __init__(
         self,
@@ -31,7 +36,8 @@ class Chunker:
         self._step = min(max(1, round(step * seconds)), most)
         self._most = most
         self._seconds = seconds
-        self._steps = {False: 1, True: 1}
+        self._steps = {False: 1.0, True: 1.0}
+        self._was_slow = {False: False, True: False}
         self._gaps: deque[tuple[int, int]] = deque()
         reached = 0
         for start, stop in [*done, (total, total)]:
@@ -46,16 +52,25 @@ class Chunker:
 
     def take(self, gpu: bool, workers: int) -> tuple[int, int]:
         """The next range for a worker. Ranges shrink at the end, so that workers end together."""
-        fair = max(self._left / workers, self._step * SMALLEST_SHARE)
+        fair = max(self._left / workers, min(self._step, self._length(gpu)) * SMALLEST_SHARE)
         start, end = self._gaps.popleft()
-        stop = min(end, start + min(self._step * self._steps[gpu], math.ceil(fair), self._most))
+        stop = min(end, start + min(self._length(gpu), math.ceil(fair), self._most))
         if stop < end:
             self._gaps.appendleft((stop, end))
         self._left -= stop - start
         return start, stop
 
     def record(self, gpu: bool, units: int, seconds: float) -> None:
-        """Learn from a chunk. A slow one may have been compiling, so a step stays the least."""
-        if units >= self._step:
-            fitting = units / self._step * self._seconds / max(seconds, 1e-6)
+        """Learn from a chunk. One slow chunk may have been compiling, so it takes two to shrink."""
+        if units < min(self._step, self._length(gpu)):
+            return
+        fitting = units / self._step * self._seconds / max(seconds, 1e-6)
+        slow = fitting < _SLOW
+        if not slow:
             self._steps[gpu] = max(1, min(int(fitting), _GROWTH * self._steps[gpu], _MOST_STEPS))
+        elif self._was_slow[gpu]:
+            self._steps[gpu] = 2.0 ** math.ceil(math.log2(fitting))
+        self._was_slow[gpu] = slow
+
+    def _length(self, gpu: bool) -> int:
+        return math.ceil(self._step * self._steps[gpu])

@@ -90,6 +90,17 @@ def chunk(job: PreparedJob, start: int, stop: int) -> Part:
         return load_job(job.spec).chunk(job.state, start, stop)
 
 
+def folds(job: PreparedJob) -> bool:
+    """Return whether the job's parts can be folded into one of bounded size."""
+    return load_job(job.spec).fold is not None
+
+
+def fold(job: PreparedJob, parts: Iterable[Part]) -> Part:
+    step = load_job(job.spec).fold
+    assert step is not None
+    return step(job.state, parts)
+
+
 def solver_name(device: str) -> str:
     name: str = import_module("quantinfer.engine.solver").solver_name(device)
     return name

@@ -2,43 +2,70 @@
 
 import asyncio
 import logging
+from collections.abc import Callable
+from typing import NamedTuple
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.problems import ProblemDocument
-from quantinfer.api_schemas.specs import SPECS
 from quantinfer.service import logs
-from quantinfer.service.dispatcher.ledger import StoreLedger
+from quantinfer.service.dispatcher.ledger import Books, StoreLedger
 from quantinfer.service.settings import Settings
-from quantinfer.service.store import Store
-from quantinfer.service.store.errors import LeaseLost, QuotaExceeded, Unavailable
+from quantinfer.service.store.errors import LeaseLost, QuotaExceeded
 from quantinfer.service.store.leases import Claim
-from quantinfer.workers.messages import Finished, Order
-from quantinfer.workers.runner import KillsWorkers, Paused, Pool, Runner
+from quantinfer.workers.groups import Groups
+from quantinfer.workers.messages import Finished
+from quantinfer.workers.parcels import Pool
+from quantinfer.workers.runner import KillsWorkers, Paused, Runner
 from quantinfer.workers.scheduler import Share
 
 logger = logging.getLogger(__name__)
 
-_OUTAGE_SECONDS = 2.0
+# A job that looked small still counts as small if it has no more than this many chunks.
+_FEW_CHUNKS = 4
+
+
+class Context(NamedTuple):
+    """What the attempts of one dispatcher share."""
+
+    books: Books
+    pool: Pool
+    groups: Groups
+    settings: Settings
+
+
+class _NoPlace(Exception):
+    """A job that looked small is long, and the dispatcher holds as many long ones as it may."""
 
 
 class Attempt:
-    """Starts on creation."""
+    """Starts on creation. `admit` says whether the job may go on to be computed in chunks."""
 
-    def __init__(self, claim: Claim, store: Store, pool: Pool, settings: Settings) -> None:
+    def __init__(
+        self,
+        claim: Claim,
+        claimed_at: float,
+        context: Context,
+        in_group: bool,
+        admit: Callable[["Attempt"], bool],
+    ) -> None:
         self.claim = claim
         self.paused = False
-        self._computing = True
-        self.ledger = StoreLedger(store, claim)
-        self._settings = settings
-        key = f"{claim.id}-{claim.attempt}"
+        # When the lease was last renewed, and the progress that the database last heard of.
+        self.renewed_at = claimed_at
+        self.reported = 0
+        self.ledger = StoreLedger(context.books, claim)
         self.runner = Runner(
-            pool,
-            Share(claim.owner, claim.device),
-            Order(key, claim.spec, settings.limits, SPECS[claim.method].about.keeps_parts),
+            context.pool,
+            context.groups,
+            Share(claim.owner, claim.device, claim.small),
             self.ledger,
-            tries=settings.max_attempts,
-            chunk_seconds=settings.chunk_seconds,
+            tries=context.settings.max_attempts,
+            chunk_seconds=context.settings.chunk_seconds,
         )
+        self._settings = context.settings
+        self._in_group = in_group
+        self._admit = admit
+        self._computing = True
         self.task = asyncio.create_task(self._run())
 
     def pause(self) -> None:
@@ -57,10 +84,11 @@ class Attempt:
             finished = await self._compute()
         except LeaseLost:
             logger.info("Job dropped.")
-        except (Paused, Unavailable) as reason:
-            if isinstance(reason, Unavailable):
-                await asyncio.sleep(_OUTAGE_SECONDS)
+        except Paused:
             await self.ledger.release()
+            logger.info("Job returned to the queue.")
+        except _NoPlace:
+            await self.ledger.release_as_long()
             logger.info("Job returned to the queue.")
         except Exception as error:
             problem = self._explain(error)
@@ -72,11 +100,29 @@ class Attempt:
                 logger.info("Job succeeded.")
 
     async def _compute(self) -> Finished:
+        finished = None
         try:
             async with asyncio.timeout(self._settings.max_job_seconds - self.claim.run_seconds):
-                return await self.runner.run()
+                finished = await self._begin_and_complete()
+                return finished
         finally:
             self._computing = False
+            self.runner.close(abandoned=finished is None)
+            self.ledger.release_table()
+
+    async def _begin_and_complete(self) -> Finished:
+        claim, share = self.claim, self.runner.share
+        begun = await self.runner.begin(f"{claim.id}-{claim.attempt}", claim.spec, self._in_group)
+        if isinstance(begun, Finished):
+            return begun
+        self.ledger.release_table()
+        # A step of one unit says only that a unit takes a second or more.
+        few = _FEW_CHUNKS * begun.step * self._settings.chunk_seconds
+        share.small = share.small and begun.step > 1 and begun.total <= few
+        if not self._admit(self):
+            raise _NoPlace
+        begun = await self.runner.hold(begun)
+        return await self.runner.complete(begun)
 
     def _explain(self, error: Exception) -> ProblemDocument:
         match error:

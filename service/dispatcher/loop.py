@@ -2,22 +2,21 @@
 
 import asyncio
 import logging
-import math
 import time
-from collections import Counter
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from functools import partial
 from typing import Protocol
 
-from quantinfer.service.dispatcher.attempt import Attempt
+from quantinfer.service.dispatcher.attempt import Context
+from quantinfer.service.dispatcher.claiming import Claims
+from quantinfer.service.dispatcher.ledger import Books
 from quantinfer.service.settings import Settings
 from quantinfer.service.store import Store
 from quantinfer.service.store.dispatchers import Presence
 from quantinfer.service.store.errors import Unavailable
-from quantinfer.service.store.leases import Waiting
 from quantinfer.service.store.signals import QUEUED, WITHDRAWN
-from quantinfer.workers.runner import Pool
+from quantinfer.workers.groups import Groups
+from quantinfer.workers.parcels import Pool
 
 logger = logging.getLogger(__name__)
 
@@ -25,8 +24,6 @@ logger = logging.getLogger(__name__)
 _LOOK_SECONDS = 1.0
 _HOUSEKEEPING_SECONDS = 30.0
 _SWEEP_SECONDS = 6 * 3600.0
-# A job that has had this much worker time may be asked to make way for a new one.
-LONG_JOB_SECONDS = 2.0
 _RELEASE_SECONDS = 3.0
 _DEFERENCE_SECONDS = 0.05
 
@@ -44,12 +41,16 @@ class Dispatcher:
         self._store = store
         self._pool = pool
         self._settings = settings
-        self._attempts: set[Attempt] = set()
         self._peers: list[Presence] = []
         self._sized = False
         self._announced: tuple[Presence | None, float] = None, 0.0
         self._claim_now = asyncio.Event()
         self._beat_now = asyncio.Event()
+        self._books = Books(store, pool)
+        groups = Groups(pool.scheduler, settings.limits, settings.chunk_seconds)
+        context = Context(self._books, pool, groups, settings)
+        self._claims = Claims(name, context, self._claim_now.set)
+        self._attempts = self._claims.attempts
 
     async def run(self, stop: asyncio.Event) -> None:
         """Work until `stop` is set, then hand back what is unfinished."""
@@ -63,9 +64,11 @@ class Dispatcher:
         self._store.signals.subscribe(hear)
         self._pool.scheduler.on_change = self._beat_now.set
         beat_seconds = min(_LOOK_SECONDS, self._settings.lease_seconds / 4)
+        report_seconds = min(_LOOK_SECONDS, self._settings.chunk_seconds) / 2
         async with asyncio.TaskGroup() as group:
             chores = [
                 group.create_task(_repeat(self._beat, beat_seconds, self._beat_now)),
+                group.create_task(_repeat(self._report_progress, max(report_seconds, 0.01))),
                 group.create_task(_repeat(self._adjust, _LOOK_SECONDS)),
                 group.create_task(_repeat(self._keep_house, _HOUSEKEEPING_SECONDS)),
                 group.create_task(_repeat(self._sweep, _SWEEP_SECONDS)),
@@ -89,52 +92,20 @@ class Dispatcher:
         n_dispatchers = len({peer.name for peer in self._peers} | {self._name})
         if n_dispatchers > 1 and len(self._attempts) >= scheduler.size:
             await asyncio.sleep(_DEFERENCE_SECONDS)
-        waiting = await asyncio.to_thread(self._store.leases.waiting)
-        await self._fill(False, waiting, n_dispatchers)
         # Leave GPU jobs to a peer that has one. If none has, take them, so that they fail clearly.
-        if scheduler.gpu_expected or not any(peer.offers_gpu for peer in self._peers):
-            await self._fill(True, waiting, n_dispatchers)
-
-    async def _fill(self, needs_gpu: bool, waiting: list[Waiting], n_dispatchers: int) -> None:
-        """Jobs that need a GPU have places of their own, or they could keep the CPUs idle."""
-        waiting = [one for one in waiting if one.needs_gpu == needs_gpu]
-        attempts = self._holding(needs_gpu)
-        if len(attempts) >= self._places():
-            _make_way(attempts, [one.owner for one in waiting if one.fresh])
-            return
-        held = Counter(attempt.claim.owner for attempt in attempts)
-        waiting.sort(key=lambda one: (not one.fresh, held[one.owner]))
-        for served, (owner, _, n_jobs, _) in enumerate(waiting):
-            room = (self._places() - len(self._holding(needs_gpu))) / (len(waiting) - served)
-            count = math.ceil(min(room, n_jobs / n_dispatchers))
-            if count <= 0:
-                break
-            leases = self._store.leases
-            for claim in await asyncio.to_thread(leases.claim, self._name, owner, count, needs_gpu):
-                attempt = Attempt(claim, self._store, self._pool, self._settings)
-                self._attempts.add(attempt)
-                if count < n_jobs:
-                    self._claim_now.set()
-                attempt.task.add_done_callback(partial(self._ended, attempt))
-
-    def _holding(self, needs_gpu: bool) -> list[Attempt]:
-        return [one for one in self._attempts if (one.claim.device == "gpu") == needs_gpu]
-
-    def _places(self) -> int:
-        return max(self._settings.max_running_jobs, 2 * self._pool.scheduler.size)
-
-    def _ended(self, attempt: Attempt, _: object) -> None:
-        self._attempts.discard(attempt)
-        self._claim_now.set()
-        if not attempt.task.cancelled() and (error := attempt.task.exception()):
-            # Its lease is no longer renewed, so the job is tried again a bounded number of times.
-            logger.error("Job broke off.", extra={"job_id": attempt.claim.id}, exc_info=error)
+        gpu_jobs = scheduler.gpu_expected or not any(peer.offers_gpu for peer in self._peers)
+        await self._claims.fill(n_dispatchers, gpu_jobs)
 
     async def _beat(self) -> None:
         """Renew our leases before recovering lapsed ones: after an outage ours have lapsed too."""
         if attempts := list(self._attempts):
-            ids = [attempt.claim.id for attempt in attempts]
-            held = await asyncio.to_thread(self._store.leases.renew, self._name, ids)
+            # Most jobs end before their first renewal is due.
+            now, period = time.monotonic(), self._settings.lease_seconds / 5
+            if due := [one for one in attempts if now - one.renewed_at >= period]:
+                await asyncio.to_thread(self._store.leases.renew, [one.claim for one in due])
+                for attempt in due:
+                    attempt.renewed_at = now
+            held = await asyncio.to_thread(self._store.leases.held_by, self._name)
             for attempt in attempts:
                 ours = (attempt.claim.id, attempt.claim.attempt) in held
                 if not ours and attempt.drop():
@@ -145,6 +116,14 @@ class Dispatcher:
         if self._sized:
             await self._announce()
         self._claim_now.set()
+
+    async def _report_progress(self) -> None:
+        done = {one: one.runner.done for one in self._attempts if one.runner.done > one.reported}
+        if done:
+            by_claim = {attempt.claim: units for attempt, units in done.items()}
+            await asyncio.to_thread(self._store.leases.advance, by_claim)
+            for attempt, units in done.items():
+                attempt.reported = units
 
     async def _announce(self) -> None:
         scheduler = self._pool.scheduler
@@ -174,6 +153,7 @@ class Dispatcher:
             self._beat_now.set()
 
     async def _keep_house(self) -> None:
+        self._books.columns.drop_unused()
         await asyncio.to_thread(self._store.dispatchers.retire)
         if days := self._settings.retention_days:
             await asyncio.to_thread(self._store.retention.expire, days * 86_400)
@@ -194,23 +174,6 @@ class Dispatcher:
         with suppress(TimeoutError):
             async with asyncio.timeout(_RELEASE_SECONDS):
                 await asyncio.gather(*(attempt.ledger.release() for attempt in late))
-
-
-def _make_way(attempts: list[Attempt], newcomers: list[str]) -> None:
-    """Every place is taken and new jobs wait: pause a long job, which loses no work."""
-    if not newcomers or any(attempt.paused for attempt in attempts):
-        return
-    held = Counter(attempt.claim.owner for attempt in attempts)
-    least = min(held[owner] for owner in newcomers)
-    candidates = [
-        attempt
-        for attempt in attempts
-        if attempt.runner.chunks_saved
-        and attempt.runner.share.seconds >= LONG_JOB_SECONDS
-        and held[attempt.claim.owner] >= least
-    ]
-    if candidates:
-        max(candidates, key=lambda a: (held[a.claim.owner], a.runner.share.seconds)).pause()
 
 
 async def _repeat(

@@ -4,18 +4,21 @@ A blob is written once, under a path of its own, before the row that points to i
 fails half-way is never read.
 """
 
+import io
 import math
 import os
-import secrets
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import BinaryIO
+from functools import partial
+from typing import BinaryIO, cast
 
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
 from quantinfer.api_schemas.errors import InputError
-from quantinfer.service.store.errors import Unavailable
+from quantinfer.service.store.errors import NotRemoved, Unavailable
+
+_PROBE = "probes/" + "0" * 16
 
 
 def job_folder(job_id: str) -> str:
@@ -58,23 +61,28 @@ class Blobs:
         with self.create(path) as file:
             file.write(content)
 
-    def read(self, path: str) -> bytes:
-        return self.read_many([path])[0]
-
-    def read_many(self, paths: list[str]) -> list[bytes]:
-        """Raises `FileNotFoundError` for a blob that is gone."""
-        full = [self._full(path) for path in paths]
+    def read(self, path: str, start: int | None = None, stop: int | None = None) -> bytes:
+        """Return a blob, or a range of its bytes. Raises `FileNotFoundError` if it is gone."""
         with _outages(passing=FileNotFoundError):
-            contents = self._files.cat_ranges(full, [None] * len(full), [None] * len(full))
-            for content in contents:
-                if isinstance(content, Exception):
-                    raise content
-        return list(contents)
+            content: bytes = self._files.cat_file(self._full(path), start=start, end=stop)
+        return content
+
+    def open(self, path: str) -> BinaryIO:
+        """Return a file that fetches only the bytes that are read from it, and needs no closing."""
+        with _outages(passing=FileNotFoundError):
+            size = self._files.size(self._full(path))
+        return cast(BinaryIO, _Ranges(partial(self.read, path), size))
 
     def remove(self, path: str) -> None:
         """Remove a blob or a folder of them, if it is there."""
-        with _outages(), suppress(FileNotFoundError):
-            self._files.rm(self._full(path), recursive=True)
+        full = self._full(path)
+        with _outages():
+            with suppress(FileNotFoundError, PermissionError):
+                self._files.rm(full, recursive=True)
+            # S3 answers a bulk delete with an error for each key, and s3fs drops those.
+            left = self._files.find(full)
+        if left:
+            raise NotRemoved("The blob store refuses to delete.")
 
     def sizes(self, folder: str) -> dict[str, int]:
         """The bytes of each blob in a folder, at any depth."""
@@ -90,12 +98,38 @@ class Blobs:
 
     def probe(self) -> None:
         """Raise `Unavailable` unless a blob can be written."""
-        path = f"probes/{secrets.token_hex(8)}"
-        self.write(path, b"probe")
-        self.remove(path)
+        # One name for all, so that a store that refuses to delete keeps one blob and no more.
+        self.write(_PROBE, b"probe")
+        with suppress(NotRemoved):
+            self.remove(_PROBE)
 
     def _full(self, path: str) -> str:
         return f"{self._root.rstrip('/')}/{path}"
+
+
+class _Ranges(io.RawIOBase):
+    """A file of `size` bytes, each read of which is a call of `fetch(start, stop)`."""
+
+    def __init__(self, fetch: Callable[[int, int], bytes], size: int) -> None:
+        self._fetch = fetch
+        self._size = size
+        self._at = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._at = offset + {io.SEEK_SET: 0, io.SEEK_CUR: self._at, io.SEEK_END: self._size}[whence]
+        return self._at
+
+    def read(self, size: int = -1) -> bytes:
+        stop = self._size if size < 0 else min(self._at + size, self._size)
+        content = self._fetch(self._at, stop) if stop > self._at else b""
+        self._at += len(content)
+        return content
 
 
 @contextmanager

@@ -14,13 +14,16 @@ from sqlalchemy.ext.compiler import compiles
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.service.store.errors import Unavailable
-from quantinfer.service.store.signals import CHANNEL, Signals
+from quantinfer.service.store.signals import CHANNEL, Signals, messages_of
 
 # Any number will do, as long as all replicas lock the same one.
 _MIGRATION_LOCK = 0x7175616E
 _WAIT_SECONDS = 10
 # For ON CONFLICT. RHEL 8 has 3.26 and RHEL 9 has 3.34, so no statement may use RETURNING (3.35).
 OLDEST_SQLITE = (3, 24)
+_NOTIFY = sa.select(sa.func.pg_notify(CHANNEL, sa.bindparam("message", type_=sa.Text)))
+# PostgreSQL's codes for insufficient_privilege, and for having no schema in which to create.
+_NOT_ALLOWED = ("42501", "3F000")
 
 
 class Now(sa.sql.expression.FunctionElement[float]):
@@ -68,16 +71,16 @@ class Database:
             try:
                 yield connection
                 if not self.is_sqlite:
-                    for topic in topics:
-                        connection.execute(sa.select(sa.func.pg_notify(CHANNEL, topic)))
+                    for message in messages_of(topics):
+                        connection.execute(_NOTIFY, {"message": message})
                 connection.exec_driver_sql("COMMIT")
             except BaseException:
                 # Closing rolls back whatever state the connection is in.
                 connection.invalidate()
                 raise
         if self.is_sqlite:
-            for topic in topics:
-                self.signals.publish(topic)
+            for message in messages_of(topics):
+                self.signals.publish(message)
 
     def upsert(self, table: sa.Table) -> sqlite.Insert | postgresql.Insert:
         """An INSERT that takes an ON CONFLICT clause."""
@@ -99,6 +102,16 @@ class Database:
             except util.CommandError as error:
                 message = f"A newer quantinfer wrote this database; upgrade to open it. {error}"
                 raise InputError("newer_store", message, "database_url") from None
+            except sa.exc.ProgrammingError as error:
+                if getattr(error.orig, "sqlstate", None) not in _NOT_ALLOWED:
+                    raise
+                role, name = self.engine.url.username or "ROLE", self.engine.url.database or "NAME"
+                message = (
+                    f"PostgreSQL says: {str(error.orig).splitlines()[0]}. The service creates and "
+                    "upgrades its tables, so its role must own the database and any tables in it. "
+                    f'As an administrator, run: ALTER DATABASE "{name}" OWNER TO "{role}"'
+                )
+                raise InputError("invalid_setting", message, "database_url") from None
 
     def close(self) -> None:
         self.signals.close()

@@ -53,7 +53,7 @@ class Datasets:
             earlier = connection.execute(sa.select(datasets).where(this)).one()
             if earlier.blob != new.blob:
                 connection.execute(datasets.update().where(this).values(values))
-                discard(self._database, connection, earlier.blob, _REPLACED_SECONDS)
+                discard(self._database, connection, [earlier.blob], _REPLACED_SECONDS)
             # Clients upload before each job, so a repeat must pass even when the quota is full.
             if earlier.blob == new.blob or new.size > (earlier.size or 0):
                 self._quota.enforce(connection, owner)
@@ -77,7 +77,7 @@ class Datasets:
                 blob: str | None = connection.scalar(locking)
                 if blob is not None:
                     connection.execute(datasets.delete().where(this))
-                    discard(self._database, connection, blob)
+                    discard(self._database, connection, [blob])
                 return blob
         except sa.exc.IntegrityError:
             raise DatasetInUse(

@@ -9,6 +9,10 @@ class Unavailable(StoreError):
     """The database or the blob store is down or full. The call may be repeated."""
 
 
+class NotRemoved(Unavailable):
+    """The blob store answers, but has kept what it was asked to delete."""
+
+
 class QueueFull(StoreError):
     pass
 

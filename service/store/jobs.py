@@ -9,14 +9,13 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 
 from quantinfer.api_schemas.jobs import UNFINISHED, Job, Status
-from quantinfer.api_schemas.specs import SPECS
 from quantinfer.service.settings import Settings
 from quantinfer.service.store.blobs import job_folder, parts_folder
 from quantinfer.service.store.database import Database, Now
 from quantinfer.service.store.errors import DatasetGone, KeyReused, QueueFull, QuotaExceeded
 from quantinfer.service.store.quota import Quota
 from quantinfer.service.store.retention import discard
-from quantinfer.service.store.schema import checkpoints, datasets, jobs
+from quantinfer.service.store.schema import checkpoints, datasets, jobs, results
 from quantinfer.service.store.signals import QUEUED, WITHDRAWN
 
 # A dispatcher may write to a withdrawn job's folder until it hears of the withdrawal.
@@ -32,6 +31,8 @@ class NewJob(NamedTuple):
     needed_dataset: str | None = None
     inline_blob: str | None = None
     size: int = 0
+    columns: str | None = None
+    small: bool = False
 
 
 class Idempotency(NamedTuple):
@@ -46,6 +47,14 @@ class Checkpoint(NamedTuple):
     size: int
     seconds: float
     device: str
+    records_at: int | None = None
+
+
+class StoredResult(NamedTuple):
+    """The path of a result's blob, or else its content."""
+
+    blob: str
+    content: bytes | None
 
 
 class Census(NamedTuple):
@@ -60,18 +69,33 @@ def new_job_id() -> str:
 def end_job(
     database: Database, connection: sa.Connection, condition: Any, status: Status, **values: Any
 ) -> bool:
-    """Give the job that meets `condition` its last status, and free what only running needs."""
-    ended = connection.execute(_ENDING.where(condition)).first()
-    if ended is None:
-        return False
-    freed = {"holder": None, "lease_until": None, "needed_dataset": None, "size": 0}
-    connection.execute(_END, {"which": ended.id, "status": status} | freed | values)
-    if ended.inline_blob:
-        discard(database, connection, ended.inline_blob)
-    if ended.version and not SPECS[ended.method].about.keeps_parts:
-        connection.execute(checkpoints.delete().where(checkpoints.c.job == ended.id))
-        discard(database, connection, parts_folder(ended.id), _STRAGGLER_SECONDS)
-    return True
+    """End the job that meets `condition`, and return whether there was one."""
+    rows = connection.execute(ENDING.where(condition)).all()
+    end_jobs(database, connection, rows, status, [values] * len(rows))
+    return bool(rows)
+
+
+def end_jobs(
+    database: Database,
+    connection: sa.Connection,
+    rows: Sequence[Any],
+    status: Status,
+    values: list[dict[str, Any]],
+) -> None:
+    """Give jobs their last status and further `values`, and free what only running needs.
+
+    `rows` are of the query `ENDING`.
+    """
+    if not rows:
+        return
+    ending = {"status": status, "size": 0}
+    connection.execute(
+        _END, [ending | own | {"which": row.id} for row, own in zip(rows, values, strict=True)]
+    )
+    discard(database, connection, [row.inline_blob for row in rows if row.inline_blob])
+    if chunked := [row.id for row in rows if row.version and not row.keeps_parts]:
+        connection.execute(checkpoints.delete().where(checkpoints.c.job.in_(chunked)))
+        discard(database, connection, list(map(parts_folder, chunked)), _STRAGGLER_SECONDS)
 
 
 def _document(row: sa.Row[Any]) -> Job:
@@ -98,13 +122,22 @@ def _owned(owner: Any, job_id: Any) -> Any:
 # Built once: for a poll or a submission, building a statement costs more than running it.
 _GET = sa.select(jobs).where(_owned(sa.bindparam("owner"), sa.bindparam("id")))
 _INSERT = jobs.insert().values(status="queued", created_at=Now())
-_INSERTED = (
-    sa.select(jobs)
-    .where(jobs.c.id.in_(sa.bindparam("ids", expanding=True, literal_execute=True)))
-    .order_by(jobs.c.batch_position)
+_RESULT = (
+    sa.select(jobs.c.result_blob, results.c.content)
+    .select_from(jobs.outerjoin(results))
+    .where(_owned(sa.bindparam("owner"), sa.bindparam("id")), jobs.c.status == "succeeded")
 )
-_ENDING = sa.select(jobs.c.id, jobs.c.method, jobs.c.inline_blob, jobs.c.version).with_for_update()
-_END = jobs.update().where(jobs.c.id == sa.bindparam("which")).values(finished_at=Now())
+# The jobs whose ids are given as `ids`. Old releases of SQLite take only 999 parameters.
+LISTED = jobs.c.id.in_(sa.bindparam("ids", expanding=True, literal_execute=True))
+_INSERTED = sa.select(jobs).where(LISTED).order_by(jobs.c.batch_position)
+ENDING = sa.select(
+    jobs.c.id, jobs.c.attempt, jobs.c.inline_blob, jobs.c.version, jobs.c.keeps_parts
+).with_for_update()
+_END = (
+    jobs.update()
+    .where(jobs.c.id == sa.bindparam("which"))
+    .values(finished_at=Now(), holder=sa.null(), lease_until=sa.null(), needed_dataset=sa.null())
+)
 _QUEUED = sa.select(
     sa.func.count(), sa.func.count(sa.case((jobs.c.owner == sa.bindparam("owner"), 1)))
 ).where(jobs.c.status == "queued")
@@ -172,9 +205,9 @@ class Jobs:
         row = self._database.row(_GET, owner=owner, id=job_id)
         return None if row is None else _document(row)
 
-    def result_blob(self, owner: str, job_id: str) -> str | None:
-        row = self._database.row(_GET, owner=owner, id=job_id)
-        return None if row is None else row.result_blob
+    def result(self, owner: str, job_id: str) -> StoredResult | None:
+        row = self._database.row(_RESULT, owner=owner, id=job_id)
+        return None if row is None else StoredResult(*row)
 
     def page(self, owner: str, status: Status | None, before: str | None, limit: int) -> list[Job]:
         query = sa.select(jobs).where(jobs.c.owner == owner).order_by(jobs.c.id.desc()).limit(limit)
@@ -194,7 +227,7 @@ class Jobs:
         with self._database.write(job_id, WITHDRAWN) as connection:
             if not connection.execute(jobs.delete().where(_owned(owner, job_id))).rowcount:
                 return False
-            discard(self._database, connection, job_folder(job_id), _STRAGGLER_SECONDS)
+            discard(self._database, connection, [job_folder(job_id)], _STRAGGLER_SECONDS)
             return True
 
     def checkpoints(self, job_id: str) -> Iterator[Checkpoint]:

@@ -3,9 +3,12 @@
 Each claim starts a new attempt, and each later write holds only if that attempt is still the
 running one. So a dispatcher that stalls past its lease cannot overwrite its successor. Each write
 can be repeated, because an outage may hide whether it was committed.
+
+A transaction that writes several jobs first locks them in the order of their ids, so that two such
+transactions cannot deadlock.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
@@ -14,12 +17,9 @@ from quantinfer.api_schemas.problems import ProblemDocument
 from quantinfer.service.settings import Settings
 from quantinfer.service.store.database import Database, Now
 from quantinfer.service.store.errors import LeaseLost
-from quantinfer.service.store.jobs import Checkpoint, end_job
-from quantinfer.service.store.schema import checkpoints, datasets, jobs
+from quantinfer.service.store.jobs import ENDING, LISTED, Checkpoint, end_job, end_jobs
+from quantinfer.service.store.schema import checkpoints, datasets, jobs, results
 from quantinfer.service.store.signals import QUEUED
-
-_REQUEUED = {"status": "queued", "holder": None, "lease_until": None}
-_NEEDS_GPU = (jobs.c.device == "gpu").label("needs_gpu")
 
 
 class Claim(NamedTuple):
@@ -30,15 +30,76 @@ class Claim(NamedTuple):
     device: str
     spec: str
     run_seconds: float
+    small: bool
+    columns: str | None  # the positions of those that it reads, as JSON; None for all
+    inline_blob: str | None
+    dataset_blob: str | None
+
+
+class Line(NamedTuple):
+    """An owner's queued jobs of one kind. Each kind has places of its own with a dispatcher."""
+
+    owner: str
+    small: bool
+    needs_gpu: bool
 
 
 class Waiting(NamedTuple):
-    """An owner's queued jobs of one kind; `fresh` if one of them has never been started."""
-
-    owner: str
-    fresh: bool
+    line: Line
     n_jobs: int
-    needs_gpu: bool
+    fresh: bool  # whether one of them has computed nothing yet
+    newest: str
+
+
+class Success(NamedTuple):
+    """A result: the path of its blob, or if it is small, its content for the database."""
+
+    claim: Claim
+    blob: str | None
+    content: bytes
+    total: int
+
+
+_REQUEUED = {"status": "queued", "holder": None, "lease_until": None}
+_NEEDS_GPU = (jobs.c.device == "gpu").label("needs_gpu")
+_DATASET_BLOB = (
+    sa.select(datasets.c.blob)
+    .where(datasets.c.owner == jobs.c.owner, datasets.c.id == jobs.c.needed_dataset)
+    .scalar_subquery()
+)
+# Built once: building a statement costs more than running it.
+_WAITING = (
+    sa.select(jobs.c.owner, jobs.c.small, _NEEDS_GPU)
+    .add_columns(sa.func.count(), sa.func.min(jobs.c.total), sa.func.max(jobs.c.id))
+    .where(jobs.c.status == "queued")
+    .group_by(jobs.c.owner, jobs.c.small, sa.column("needs_gpu"))
+    .order_by(sa.func.min(jobs.c.id))
+)
+_CLAIMABLE = (
+    sa.select(*(jobs.c[name] for name in Claim._fields[:-1]), _DATASET_BLOB)
+    .where(jobs.c.status == "queued", jobs.c.owner == sa.bindparam("owner"))
+    .where(jobs.c.small == sa.bindparam("small"), sa.bindparam("needs_gpu") == _NEEDS_GPU)
+    .limit(sa.bindparam("limit"))
+    .with_for_update(skip_locked=True, of=jobs)
+)
+_OLDEST = _CLAIMABLE.order_by(jobs.c.id)
+_NEWEST = _CLAIMABLE.order_by(jobs.c.id.desc())
+# Jobs that have computed nothing come first, and then those that have had the fewest turns.
+_LEAST_SERVED = _CLAIMABLE.order_by(
+    sa.case((jobs.c.total == 0, 0), else_=jobs.c.attempt), jobs.c.id
+)
+_LOCK_RUNNING = ENDING.where(LISTED, jobs.c.status == "running").order_by(jobs.c.id)
+_HELD_BY = sa.select(jobs.c.id, jobs.c.attempt).where(
+    jobs.c.status == "running", jobs.c.holder == sa.bindparam("holder")
+)
+_ADVANCE = (
+    jobs.update()
+    .where(jobs.c.id == sa.bindparam("which"), jobs.c.done < sa.bindparam("units"))
+    .values(done=sa.bindparam("units"))
+)
+_SAVED_UNITS = sa.select(
+    sa.func.coalesce(sa.func.sum(checkpoints.c.stop - checkpoints.c.start), 0)
+).where(checkpoints.c.job == sa.bindparam("which"))
 
 
 def _held(claim: Claim) -> Any:
@@ -47,55 +108,63 @@ def _held(claim: Claim) -> Any:
     )
 
 
+def _lock_held(connection: sa.Connection, claims: Collection[Claim]) -> list[sa.Row[Any]]:
+    """Lock and return the rows of those claims that are still the running attempt."""
+    attempts = {(claim.id, claim.attempt) for claim in claims}
+    rows = connection.execute(_LOCK_RUNNING, {"ids": [claim.id for claim in claims]})
+    return [row for row in rows if (row.id, row.attempt) in attempts]
+
+
 class Leases:
     def __init__(self, database: Database, settings: Settings) -> None:
         self._database = database
         self._settings = settings
-        self._renewal = {"lease_until": Now() + settings.lease_seconds, "renewed_at": Now()}
-
-    def waiting(self) -> list[Waiting]:
-        """The owner who has waited longest comes first."""
-        rows = self._database.rows(
-            sa.select(jobs.c.owner, sa.func.min(jobs.c.attempt), sa.func.count(), _NEEDS_GPU)
-            .where(jobs.c.status == "queued")
-            .group_by(jobs.c.owner, sa.column("needs_gpu"))
-            .order_by(sa.func.min(jobs.c.id))
+        listed = jobs.update().where(LISTED)
+        renewal = {"lease_until": Now() + settings.lease_seconds, "renewed_at": Now()}
+        self._lease = listed.values(
+            status="running",
+            attempt=jobs.c.attempt + 1,
+            started_at=sa.func.coalesce(jobs.c.started_at, Now()),
+            **renewal,
         )
-        return [Waiting(owner, attempt == 0, count, gpu) for owner, attempt, count, gpu in rows]
-
-    def claim(self, holder: str, owner: str, limit: int, needs_gpu: bool = False) -> list[Claim]:
-        """Lease an owner's oldest jobs of one kind, those never started before the others."""
-        chosen = (
-            sa.select(*(jobs.c[name] for name in Claim._fields))
-            .where(jobs.c.status == "queued", jobs.c.owner == owner)
-            .where(_NEEDS_GPU if needs_gpu else ~_NEEDS_GPU)
-            .order_by(jobs.c.attempt, jobs.c.id)
-            .limit(limit)
-            .with_for_update(skip_locked=True)
-        )
-        with self._database.write() as connection:
-            rows = connection.execute(chosen).all()
-            connection.execute(
-                jobs.update()
-                .where(jobs.c.id.in_([row.id for row in rows]))
-                .values(status="running", holder=holder, attempt=jobs.c.attempt + 1)
-                .values(started_at=sa.func.coalesce(jobs.c.started_at, Now()), **self._renewal)
-            )
-        return sorted(Claim(*row)._replace(attempt=row.attempt + 1) for row in rows)
-
-    def renew(self, holder: str, job_ids: Collection[str]) -> set[tuple[str, int]]:
-        """Extend leases, and return the id and attempt of those that are still held."""
         # Time beyond a lease was an outage, and does not count toward the job's time limit.
         until = sa.case((jobs.c.lease_until < Now(), jobs.c.lease_until), else_=Now())
-        held = jobs.c.id.in_(job_ids) & (jobs.c.holder == holder)
+        spent = jobs.c.run_seconds + until - jobs.c.renewed_at
+        self._renew = listed.values(run_seconds=spent, **renewal)
+
+    def waiting(self) -> list[Waiting]:
+        """Describe each line of queued jobs. The one that has waited longest comes first."""
+        return [
+            Waiting(Line(owner, small, bool(gpu)), count, least_total == 0, newest)
+            for owner, small, gpu, count, least_total, newest in self._database.rows(_WAITING)
+        ]
+
+    def claim(self, holder: str, line: Line, limit: int, newest: bool = False) -> list[Claim]:
+        """Lease the jobs at the head of a line, or else its `newest`."""
+        query = _OLDEST if line.small else _LEAST_SERVED
         with self._database.write() as connection:
-            connection.execute(
-                jobs.update()
-                .where(held)
-                .values(run_seconds=jobs.c.run_seconds + until - jobs.c.renewed_at, **self._renewal)
-            )
-            rows = connection.execute(sa.select(jobs.c.id, jobs.c.attempt).where(held))
-            return {(row.id, row.attempt) for row in rows}
+            chosen = line._asdict() | {"limit": limit}
+            rows = connection.execute(_NEWEST if newest else query, chosen).all()
+            if rows:
+                connection.execute(self._lease, {"ids": [row.id for row in rows], "holder": holder})
+        return [Claim(row.id, row.attempt + 1, *row[2:]) for row in rows]
+
+    def held_by(self, holder: str) -> set[tuple[str, int]]:
+        """Return the id and the attempt of each job that a dispatcher still holds."""
+        return {(row.id, row.attempt) for row in self._database.rows(_HELD_BY, holder=holder)}
+
+    def renew(self, claims: Collection[Claim]) -> None:
+        """Extend the leases of those claims that are still held."""
+        with self._database.write() as connection:
+            if ids := [row.id for row in _lock_held(connection, claims)]:
+                connection.execute(self._renew, {"ids": ids})
+
+    def advance(self, done: Mapping[Claim, int]) -> None:
+        """Record how many units some jobs have computed, whether or not they are saved."""
+        units = {claim.id: count for claim, count in done.items()}
+        with self._database.write(*units) as connection:
+            if rows := _lock_held(connection, done):
+                connection.execute(_ADVANCE, [{"which": r.id, "units": units[r.id]} for r in rows])
 
     def recover(self, dead_holder: str | None = None) -> list[str]:
         """Queue again the jobs whose lease ran out, and fail those to which it keeps happening."""
@@ -122,18 +191,14 @@ class Leases:
         return [row.id for row in rows]
 
     def data_blob(self, claim: Claim) -> str | None:
-        dataset = (datasets.c.owner == jobs.c.owner) & (datasets.c.id == jobs.c.needed_dataset)
-        row = self._database.row(
-            sa.select(sa.func.coalesce(jobs.c.inline_blob, datasets.c.blob))
-            .select_from(jobs.outerjoin(datasets, dataset))
-            .where(_held(claim))
-        )
-        if row is None:
+        """Return where a job's data are now. A second upload moves a dataset."""
+        query = sa.select(sa.func.coalesce(jobs.c.inline_blob, _DATASET_BLOB)).where(_held(claim))
+        if (row := self._database.row(query)) is None:
             raise LeaseLost(claim.id)
         blob: str | None = row[0]
         return blob
 
-    def size(self, claim: Claim, total: int, version: str) -> None:
+    def size(self, claim: Claim, total: int, version: str, keeps_parts: bool = False) -> None:
         """Record the job's size. Checkpoints of another release are dropped, never mixed in."""
         with self._database.write(claim.id) as connection:
             query = sa.select(jobs.c.total, jobs.c.version).where(_held(claim)).with_for_update()
@@ -141,37 +206,52 @@ class Leases:
                 raise LeaseLost(claim.id)
             if tuple(row) != (total, version):
                 connection.execute(checkpoints.delete().where(checkpoints.c.job == claim.id))
-                connection.execute(
-                    jobs.update().where(_held(claim)).values(done=0, total=total, version=version)
-                )
+            saved = connection.scalar(_SAVED_UNITS, {"which": claim.id})
+            values = {"total": total, "version": version, "keeps_parts": keeps_parts}
+            connection.execute(
+                jobs.update().where(_held(claim)).values(done=saved, small=False, **values)
+            )
 
-    def checkpoint(self, claim: Claim, checkpoint: Checkpoint) -> None:
-        held = jobs.update().where(_held(claim))
+    def checkpoint(self, claim: Claim, checkpoint: Checkpoint, saved: int) -> None:
+        """Record a checkpoint, with which the job has `saved` that many units."""
         insert = self._database.upsert(checkpoints).on_conflict_do_nothing()
-        insert = insert.execution_options(preserve_rowcount=True)
         with self._database.write(claim.id) as connection:
-            if not connection.execute(held.values(lapses=0)).rowcount:
+            if not connection.execute(jobs.update().where(_held(claim)).values(lapses=0)).rowcount:
                 raise LeaseLost(claim.id)
-            values = checkpoint._asdict() | {"job": claim.id}
-            if connection.execute(insert, values).rowcount:
-                units = checkpoint.stop - checkpoint.start
-                connection.execute(held.values(done=jobs.c.done + units))
+            connection.execute(insert, checkpoint._asdict() | {"job": claim.id})
+            connection.execute(_ADVANCE, {"which": claim.id, "units": saved})
 
-    def succeed(self, claim: Claim, result_blob: str, size: int, total: int) -> bool:
-        """A result is kept whatever the quota says: the work is done."""
-        values = {"result_blob": result_blob, "size": size, "done": total, "total": total}
-        with self._database.write(claim.id) as connection:
-            return end_job(self._database, connection, _held(claim), "succeeded", **values)
+    def succeed(self, successes: Collection[Success]) -> set[Claim]:
+        """Record results in one transaction, and return the claims that were still held.
+
+        A result is kept whatever the quota says: the work is done.
+        """
+        by_attempt = {(one.claim.id, one.claim.attempt): one for one in successes}
+        with self._database.write(*(one.claim.id for one in successes)) as connection:
+            rows = _lock_held(connection, [one.claim for one in successes])
+            held = [by_attempt[row.id, row.attempt] for row in rows]
+            values = [
+                {"result_blob": blob or "", "size": len(content), "done": total, "total": total}
+                for _, blob, content, total in held
+            ]
+            end_jobs(self._database, connection, rows, "succeeded", values)
+            if small := [
+                {"job": one.claim.id, "content": one.content} for one in held if not one.blob
+            ]:
+                connection.execute(results.insert(), small)
+        return {one.claim for one in held}
 
     def fail(self, claim: Claim, problem: ProblemDocument) -> bool:
         error = problem.model_dump_json()
         with self._database.write(claim.id) as connection:
             return end_job(self._database, connection, _held(claim), "failed", error=error)
 
-    def release(self, claim: Claim) -> None:
-        """Hand a job back to the queue, with its checkpoints."""
+    def release(self, claims: Collection[Claim], long: bool = False) -> None:
+        """Hand jobs back to the queue, with their checkpoints. A `long` one is no longer small."""
         spent = jobs.c.run_seconds + Now() - jobs.c.renewed_at
-        with self._database.write(QUEUED, claim.id) as connection:
-            connection.execute(
-                jobs.update().where(_held(claim)).values(run_seconds=spent, **_REQUEUED)
-            )
+        values: dict[str, Any] = _REQUEUED | {"run_seconds": spent}
+        if long:
+            values["small"] = False
+        with self._database.write(QUEUED, *(claim.id for claim in claims)) as connection:
+            if ids := [row.id for row in _lock_held(connection, claims)]:
+                connection.execute(jobs.update().where(LISTED).values(values), {"ids": ids})

@@ -1,19 +1,29 @@
 """Forgetting old jobs and datasets, and removing the blobs of rows that are gone."""
 
+import logging
+
 import sqlalchemy as sa
 
 from quantinfer.service.store.blobs import Blobs, job_folder
 from quantinfer.service.store.database import Database, Now
+from quantinfer.service.store.errors import NotRemoved
 from quantinfer.service.store.schema import datasets, garbage, jobs
 
+logger = logging.getLogger(__name__)
+
+# A deletion that was refused is tried again after this long.
+_REFUSED_SECONDS = 600
 # Rows to a transaction, so that a large backlog never holds a lock for long.
 _BATCH = 500
 
 
-def discard(database: Database, connection: sa.Connection, path: str, delay: float = 0) -> None:
-    """Have a blob or folder removed, `delay` seconds after the transaction."""
-    insert = database.upsert(garbage).values(path=path, due_at=Now() + delay)
-    connection.execute(insert.on_conflict_do_nothing())
+def discard(
+    database: Database, connection: sa.Connection, paths: list[str], delay: float = 0
+) -> None:
+    """Have blobs or folders removed, `delay` seconds after the transaction."""
+    if paths:
+        insert = database.upsert(garbage).values(due_at=Now() + delay).on_conflict_do_nothing()
+        connection.execute(insert, [{"path": path} for path in paths])
 
 
 class Retention:
@@ -27,8 +37,7 @@ class Retention:
         while ids := [row.id for row in self._database.rows(old)]:
             with self._database.write() as connection:
                 connection.execute(jobs.delete().where(jobs.c.id.in_(ids)))
-                for job_id in ids:
-                    discard(self._database, connection, job_folder(job_id))
+                discard(self._database, connection, list(map(job_folder, ids)))
         needed = sa.exists().where(
             jobs.c.owner == datasets.c.owner, jobs.c.needed_dataset == datasets.c.id
         )
@@ -38,13 +47,25 @@ class Retention:
         with self._database.write() as connection:
             for row in connection.execute(unused.with_for_update(skip_locked=True)).all():
                 connection.execute(datasets.delete().filter_by(owner=row.owner, id=row.id))
-                discard(self._database, connection, row.blob)
+                discard(self._database, connection, [row.blob])
 
     def collect(self) -> None:
-        """Remove the discarded blobs whose time has come."""
+        """Remove the discarded blobs whose time has come. Any that stay are tried again later."""
         due = sa.select(garbage.c.path).where(garbage.c.due_at <= Now()).limit(_BATCH)
         while paths := [row.path for row in self._database.rows(due)]:
+            refused = []
             for path in paths:
-                self._blobs.remove(path)
+                try:
+                    self._blobs.remove(path)
+                except NotRemoved:
+                    refused.append(path)
             with self._database.write() as connection:
                 connection.execute(garbage.delete().where(garbage.c.path.in_(paths)))
+                discard(self._database, connection, refused, _REFUSED_SECONDS)
+            if refused:
+                logger.warning(
+                    "The blob store refused to delete %d blobs or folders, such as %s. "
+                    "Give the service the right to delete.",
+                    len(refused),
+                    refused[0],
+                )

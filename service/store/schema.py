@@ -30,6 +30,7 @@ jobs = sa.Table(
     # Cleared when the job ends, so the foreign key protects a dataset just while it is needed.
     sa.Column("needed_dataset", sa.Text),
     sa.Column("inline_blob", sa.Text),
+    # Empty if the result is in the table `results`.
     sa.Column("result_blob", sa.Text),
     sa.Column("error", sa.Text),
     sa.Column("done", sa.BigInteger, nullable=False, server_default="0"),
@@ -52,6 +53,12 @@ jobs = sa.Table(
     sa.Column("finished_at", sa.Double),
     # The bytes of its inline data, and then of its result.
     sa.Column("size", sa.BigInteger),
+    # The positions of the columns that validating it read, as JSON. Null stands for all.
+    sa.Column("columns", sa.Text),
+    # Whether it will probably end in its first call to a worker.
+    sa.Column("small", sa.Boolean, nullable=False, server_default=sa.false()),
+    # Whether its checkpoints stay when it ends.
+    sa.Column("keeps_parts", sa.Boolean, nullable=False, server_default=sa.false()),
     sa.ForeignKeyConstraint(
         ["owner", "needed_dataset"], ["datasets.owner", "datasets.id"], name="jobs_dataset"
     ),
@@ -66,7 +73,7 @@ jobs = sa.Table(
         "(status IN ('queued', 'running')) = (finished_at IS NULL)", name="jobs_finished"
     ),
     sa.CheckConstraint("done BETWEEN 0 AND total", name="jobs_progress"),
-    sa.Index("jobs_queue", "status", "owner", "attempt", "id"),
+    sa.Index("jobs_queue", "status", "owner", "small", "id"),
     sa.Index("jobs_listing", "owner", "id"),
     sa.Index("jobs_needing", "needed_dataset"),
     sa.Index("jobs_age", "finished_at"),
@@ -83,7 +90,17 @@ checkpoints = sa.Table(
     sa.Column("size", sa.BigInteger, nullable=False),
     sa.Column("seconds", sa.Double, nullable=False),
     sa.Column("device", sa.Text, nullable=False),
+    # Where a study's records begin in the blob, after their summary.
+    sa.Column("records_at", sa.BigInteger),
     sa.CheckConstraint("start < stop", name="checkpoints_range"),
+)
+
+# Small results, which are written many to a transaction. Larger ones are blobs.
+results = sa.Table(
+    "results",
+    metadata,
+    sa.Column("job", sa.Text, sa.ForeignKey("jobs.id", ondelete="CASCADE"), primary_key=True),
+    sa.Column("content", sa.LargeBinary, nullable=False),
 )
 
 api_keys = sa.Table(

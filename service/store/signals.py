@@ -6,7 +6,7 @@ looks at the database now and then.
 
 import socket
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 
 import sqlalchemy as sa
@@ -16,6 +16,14 @@ CHANNEL = "quantinfer"
 QUEUED = "queued"
 WITHDRAWN = "withdrawn"
 _LOOK_SECONDS = 0.5
+# PostgreSQL carries messages of under 8,000 bytes, and a topic has at most 32.
+_MESSAGE_BYTES, _TOPICS_A_MESSAGE = 8000, 200
+
+
+def messages_of(topics: Sequence[str]) -> Iterator[str]:
+    """Join topics into few messages, since a transaction may end a thousand jobs."""
+    for first in range(0, len(topics), _TOPICS_A_MESSAGE):
+        yield " ".join(topics[first : first + _TOPICS_A_MESSAGE])
 
 
 class Signals:
@@ -39,26 +47,27 @@ class Signals:
         self._peer = peer
         threading.Thread(target=self._receive, args=[peer], daemon=True).start()
 
-    def publish(self, topic: str) -> None:
-        self._deliver(topic)
+    def publish(self, message: str) -> None:
+        self._deliver(message)
         if self._peer is not None:
             with suppress(OSError):
-                self._peer.send(topic.encode(), socket.MSG_DONTWAIT)
+                self._peer.send(message.encode(), socket.MSG_DONTWAIT)
 
     def close(self) -> None:
         self._closed.set()
         self._callbacks = []
 
-    def _deliver(self, topic: str) -> None:
+    def _deliver(self, message: str) -> None:
         for callback in self._callbacks:
             # The subscriber's event loop may have closed.
             with suppress(RuntimeError):
-                callback(topic)
+                for topic in message.split():
+                    callback(topic)
 
     def _receive(self, peer: socket.socket) -> None:
         with suppress(OSError):
-            while topic := peer.recv(256):
-                self._deliver(topic.decode())
+            while message := peer.recv(_MESSAGE_BYTES):
+                self._deliver(message.decode())
 
     def _listen(self, engine: sa.Engine) -> None:
         import psycopg

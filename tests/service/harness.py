@@ -87,14 +87,14 @@ def running_dispatcher(store, settings, pool, name="test"):
 
 
 @contextmanager
-def running_service(data_dir, workers=1, **settings):
+def running_service(data_dir, workers=1, spare=False, **settings):
     """With no workers there is no dispatcher, and jobs stay queued."""
     settings = Settings(**{"data_dir": data_dir, "role": "api", "intake_processes": 0} | settings)
     with ExitStack() as stack:
         store = stack.enter_context(closing(Store.open(settings)))
         listener = stack.enter_context(listen("127.0.0.1", 0))
         url = f"http://127.0.0.1:{listener.getsockname()[1]}"
-        pool = ThreadPool(workers)
+        pool = ThreadPool(workers, spare)
         if workers:
             stack.enter_context(running_dispatcher(store, settings, pool))
         app = create_app(store, settings)

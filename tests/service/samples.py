@@ -25,6 +25,14 @@ CSV = "\n".join(
 
 FIT = {"method": "fit", "formula": "y ~ x", "quantiles": [0.5], "seed": 1}
 BOOTSTRAP = FIT | {"method": "wild_bootstrap", "cluster": "school", "draws": 400}
+STUDY = {
+    "method": "simulation",
+    "process": {"name": "clustered", "clusters": 8, "min_size": 5, "max_size": 9},
+    "grid": {"effect": [0, 2]},
+    "methods": [{"method": "placebo", "formula": "y ~ d", "cluster": "cluster", "treatment": "d"}],
+    "replications": 30,
+    "seed": 4,
+}
 
 
 def in_process(spec):

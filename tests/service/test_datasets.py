@@ -3,6 +3,7 @@ import gzip
 import pytest
 
 from quantinfer.api_schemas.limits import Limits
+from quantinfer.service import side_process
 from tests.service.harness import running_service
 from tests.service.samples import COLUMNS, CSV, FIT, assert_problem
 
@@ -89,7 +90,7 @@ def test_what_the_quota_refuses_is_not_kept(tmp_path):
 
 
 def test_a_large_dataset_is_checked_in_the_heavy_lane(client, monkeypatch):
-    monkeypatch.setattr("quantinfer.service.intake._QUICK_CELLS", len(COLUMNS["y"]))
+    monkeypatch.setitem(side_process._QUICK_SIZES, "max_cells", len(COLUMNS["y"]))
     dataset = {"dataset": client.upload(CSV)}
     client.submit(FIT | dataset)
     assert client.post("/v1/jobs", json=FIT | dataset | {"formula": "y ~ z"}).status_code == 422

@@ -9,12 +9,14 @@ from jax.errors import JaxRuntimeError
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.service.store.errors import Unavailable
+from quantinfer.workers.gathering import Gathering
 from quantinfer.workers.messages import WorkerLost
 from quantinfer.workers.worker import Worker
 from tests.service.harness import running_dispatcher, running_service, until
 from tests.service.samples import (
     BOOTSTRAP,
     COLUMNS,
+    CSV,
     FIT,
     assert_problem,
     assert_same_findings,
@@ -31,11 +33,6 @@ ENDLESS = CHUNKED | {"draws": 2**24}
 @pytest.fixture(scope="module")
 def expected():
     return in_process(BOOTSTRAP)
-
-
-@pytest.fixture(autouse=True)
-def quick_retries(monkeypatch):
-    monkeypatch.setattr("quantinfer.workers.runner.RETRY_SECONDS", 0)
 
 
 def calls(pool, method):
@@ -58,31 +55,46 @@ def test_workers_share_a_job_that_each_is_sent_once(tmp_path, expected):
         chunks = calls(service.pool, "chunk")
         workers = {worker for worker, _ in chunks}
         assert len(workers) == 2
-        assert sum(parcel is not None for _, (_, parcel, _, _) in chunks) == 1
-        assert sum(stop - start for _, (_, _, start, stop) in chunks) == 400
+        assert sum(any(delivery.values()) for _, (delivery, _, _) in chunks) == 2
+        assert sum(stop - start for _, (_, start, stop) in chunks) == 400
         assert not any(worker.worker._held for worker in workers)
 
 
-def test_a_large_jobs_parts_reach_its_last_step_in_small_pieces(tmp_path, monkeypatch, expected):
-    monkeypatch.setattr("quantinfer.service.dispatcher.ledger._BATCH_CHUNKS", 2)
-    monkeypatch.setattr("quantinfer.workers.runner._BULK_BYTES", 1000)
-    monkeypatch.setattr("quantinfer.workers.runner.INLINE_BYTES", 300)
-    with running_service(tmp_path, chunk_seconds=seconds_for(50)) as service:
+def test_a_short_job_saves_no_checkpoint(tmp_path, monkeypatch, expected):
+    monkeypatch.setattr("quantinfer.workers.gathering.CHECKPOINT_CHUNKS", 10**9)
+    with running_service(tmp_path, chunk_seconds=seconds_for(100)) as service:
         assert_same_findings(service.client.run(CHUNKED), expected)
-        sizes = [len(piece) for _, (_, piece, _) in calls(service.pool, "spool")]
-    assert sizes[0] == 1000
-    assert max(sizes[len(sizes) // 2 :]) == 300
+        assert len(calls(service.pool, "chunk")) > 1
+    assert not list(tmp_path.glob("blobs/jobs/*/parts"))
+
+
+def test_a_late_chunk_holds_up_no_checkpoint_and_still_takes_its_place(
+    tmp_path, monkeypatch, database_url, expected
+):
+    monkeypatch.setattr("quantinfer.workers.gathering.BUNDLE_BYTES", 4000)
+    proceed = threading.Event()
+    options = {"workers": 2, "chunk_seconds": seconds_for(20), "database_url": database_url}
+    with running_service(tmp_path, **options) as service:
+        service.pool.before_call = lambda *call: call[::2] == ("chunk", 0) and proceed.wait()
+        job_id = service.client.submit(CHUNKED)
+        saved = until(lambda: list(service.store.jobs.checkpoints(job_id)))
+        assert saved[0].start > 0
+        proceed.set()
+        assert_same_findings(service.client.result(job_id), expected)
+        [(_, (_, bundles, *_))] = calls(service.pool, "finish")
+        assert len(bundles) > 1
 
 
 def test_a_worker_that_dropped_a_job_is_sent_it_again(tmp_path, expected):
-    def forget(method, key, *_):
+    def forget(method, delivery, *_):
         if method == "chunk" and len(calls(service.pool, "chunk")) == 2:
-            service.pool.calls[0][0].forget(key)
+            service.pool.calls[0][0].forget(*delivery)
 
     with running_service(tmp_path, chunk_seconds=seconds_for(20)) as service:
         service.pool.before_call = forget
         assert_same_findings(service.client.run(CHUNKED), expected)
-        assert any(parcel for _, (_, parcel, _, _) in calls(service.pool, "chunk"))
+        chunks = calls(service.pool, "chunk")
+        assert sum(any(delivery.values()) for _, (delivery, _, _) in chunks) == 2
 
 
 def test_a_job_survives_a_death_in_each_of_its_steps(tmp_path, expected):
@@ -100,8 +112,8 @@ def test_a_job_survives_a_death_in_each_of_its_steps(tmp_path, expected):
 
 
 def test_a_job_that_kills_its_workers_fails_alone(tmp_path, expected):
-    def die(method, order, *_):
-        if method == "begin" and '"seed": 13' in order.spec:
+    def die(method, delivery, orders, *_):
+        if method == "begin" and '"seed": 13' in orders[0].spec:
             raise WorkerLost
 
     with running_service(tmp_path, workers=2, chunk_seconds=seconds_for(20)) as service:
@@ -136,15 +148,19 @@ def test_an_error_in_a_chunk_fails_the_job_with_a_reason(tmp_path, error, status
         assert "/private" not in problem["detail"]
 
 
-@pytest.mark.parametrize("lost", [0, 399])
-def test_a_job_that_lacks_a_checkpoint_gives_no_result(tmp_path, monkeypatch, lost):
+@pytest.mark.parametrize("times", [0, 2])
+@pytest.mark.parametrize("unit", [0, 399])
+def test_a_job_that_lacks_a_chunk_or_has_one_twice_gives_no_result(
+    tmp_path, monkeypatch, unit, times
+):
+    collect = Gathering.collect
+
+    async def miscollect(gathering, chunk):
+        for _ in range(times if chunk.start <= unit < chunk.stop else 1):
+            await collect(gathering, chunk)
+
+    monkeypatch.setattr(Gathering, "collect", miscollect)
     with running_service(tmp_path, chunk_seconds=seconds_for(20)) as service:
-        save = service.store.leases.checkpoint
-        monkeypatch.setattr(
-            service.store.leases,
-            "checkpoint",
-            lambda claim, one: one.start <= lost < one.stop or save(claim, one),
-        )
         job = service.client.job(service.client.submit(CHUNKED), wait=300)
         assert job["error"]["code"] == "internal_error"
 
@@ -172,24 +188,29 @@ def test_a_stuck_job_ends_at_its_time_limit_and_loses_its_worker(tmp_path, monke
         unstick.set()
 
 
-@pytest.mark.parametrize("places", [32, 2])
-def test_a_small_job_passes_long_ones(tmp_path, monkeypatch, places):
-    """With two places, a long job has to give up its own, and must then get it back."""
-    monkeypatch.setattr("quantinfer.service.dispatcher.loop.LONG_JOB_SECONDS", 0)
+@pytest.mark.parametrize(
+    ("places", "spec", "turns"), [(32, CHUNKED, 2), (2, SMALL, 2), (2, CHUNKED, 3)]
+)
+def test_a_new_job_passes_long_ones(tmp_path, monkeypatch, places, spec, turns):
+    """If it needs a place, a long job has to give up its own, and must then get it back."""
+    monkeypatch.setattr("quantinfer.service.dispatcher.claiming.LONG_JOB_SECONDS", 0)
     with running_service(
         tmp_path, chunk_seconds=seconds_for(20), max_running_jobs=places
     ) as service:
         client = service.client
         long = [client.submit(ENDLESS) for _ in range(2)]
         until(lambda: all(done(client, job_id) for job_id in long))
-        client.run(SMALL)
+        client.run(spec)
         before = {job_id: done(client, job_id) for job_id in long}
         until(lambda: all(done(client, job_id) > before[job_id] for job_id in long))
-        assert sum(client.job(job_id)["attempts"] for job_id in long) == (3 if places == 2 else 2)
+        assert sum(client.job(job_id)["attempts"] for job_id in long) == turns
 
 
-def test_a_stopped_dispatcher_hands_its_job_on_and_nothing_is_computed_twice(tmp_path, expected):
-    with running_service(tmp_path, workers=0, chunk_seconds=seconds_for(20)) as service:
+def test_a_stopped_dispatcher_hands_its_job_on_and_nothing_is_computed_twice(
+    tmp_path, database_url, expected
+):
+    options = {"chunk_seconds": seconds_for(20), "database_url": database_url}
+    with running_service(tmp_path, workers=0, **options) as service:
         client, pools = service.client, [ThreadPool(1), ThreadPool(2)]
         proceed = threading.Event()
         pools[0].before_call = lambda *_: len(calls(pools[0], "chunk")) == 2 and proceed.wait()
@@ -207,21 +228,23 @@ def test_a_stopped_dispatcher_hands_its_job_on_and_nothing_is_computed_twice(tmp
         with running_dispatcher(service.store, service.settings, pools[1]):
             assert_same_findings(client.result(job_id), expected)
         chunks = calls(pools[0], "chunk") + calls(pools[1], "chunk")
-        assert sum(stop - start for _, (_, _, start, stop) in chunks) == 400
+        assert sum(stop - start for _, (_, start, stop) in chunks) == 400
 
 
 def test_a_job_waits_out_a_full_disk(tmp_path, expected, monkeypatch):
+    monkeypatch.setattr("quantinfer.workers.gathering.UNSAVED_BYTES", 1)
     refusals = []
 
-    def refuse(path, content):
+    def refuse(path):
         refusals.append(path)
         raise Unavailable("The blob store is unreachable or full.")
 
     with running_service(tmp_path, chunk_seconds=seconds_for(20)) as service:
+        spec = BOOTSTRAP | {"dataset": service.client.upload(CSV)}
         with monkeypatch.context() as patch:
-            patch.setattr(service.store.blobs, "write", refuse)
-            job_id = service.client.submit(CHUNKED)
-            until(lambda: len(refusals) > 6)
+            patch.setattr(service.store.blobs, "create", refuse)
+            job_id = service.client.submit(spec)
+            until(lambda: len(refusals) > 4)
             assert_problem(service.client.get("/readyz"), 503, "store_unavailable")
             assert len(calls(service.pool, "chunk")) <= 3
         assert_same_findings(service.client.result(job_id), expected)
@@ -274,7 +297,7 @@ def test_a_worker_whose_device_failed_is_replaced_and_its_job_goes_on(
 def test_a_job_whose_checkpoints_pass_the_quota_fails_and_frees_them(tmp_path):
     options = {"chunk_seconds": seconds_for(200), "max_stored_bytes_per_owner": 30_000}
     with running_service(tmp_path, **options) as service:
-        job = service.client.job(service.client.submit(CHUNKED | {"draws": 10**5}), wait=300)
+        job = service.client.job(service.client.submit(ENDLESS), wait=300)
         assert (job["error"]["status"], job["error"]["code"]) == (413, "quota_exceeded")
         assert service.store.quota.used("local") == 0
         service.client.run(SMALL)

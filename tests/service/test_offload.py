@@ -36,12 +36,13 @@ def test_work_that_runs_long_leaves_the_quick_lane_and_its_process_whole(lanes):
     asyncio.run(scenario())
 
 
-def test_one_owner_cannot_fill_the_heavy_lane(lanes, tmp_path):
+@pytest.mark.parametrize("name", ["heavy", "reports"])
+def test_one_owner_cannot_fill_a_lane(lanes, tmp_path, name):
     async def scenario():
-        flag = tmp_path / "go"
-        held = [asyncio.create_task(lanes.heavy.run("ann", wait_for, flag)) for _ in range(3)]
+        flag, lane = tmp_path / "go", getattr(lanes, name)
+        held = [asyncio.create_task(lane.run("ann", wait_for, flag)) for _ in range(3)]
         await asyncio.sleep(0)
-        await lanes.heavy.run("bob", which_lane)
+        await lane.run("bob", which_lane)
         flag.touch()
         await asyncio.gather(*held)
 

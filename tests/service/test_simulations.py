@@ -1,21 +1,16 @@
 import io
 import threading
+import time
 
 import pyarrow.parquet as pq
+import pytest
 
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.engine.jobs import job
-from tests.service.harness import running_service, until
-from tests.service.samples import COLUMNS, FIT, assert_problem, assert_same_findings
-
-STUDY = {
-    "method": "simulation",
-    "process": {"name": "clustered", "clusters": 8, "min_size": 5, "max_size": 9},
-    "grid": {"effect": [0, 2]},
-    "methods": [{"method": "placebo", "formula": "y ~ d", "cluster": "cluster", "treatment": "d"}],
-    "replications": 30,
-    "seed": 4,
-}
+from quantinfer.workers.messages import WorkerLost
+from tests.service.harness import running_dispatcher, running_service, until
+from tests.service.samples import COLUMNS, FIT, STUDY, assert_problem, assert_same_findings
+from tests.service.threads import ThreadPool
 
 
 def replications(client, job_id):
@@ -26,9 +21,9 @@ def replications(client, job_id):
 
 def test_a_study_can_be_read_while_it_runs_and_afterwards(tmp_path, monkeypatch):
     monkeypatch.setattr("quantinfer.service.replications._ROW_GROUP_ROWS", 7)
-    monkeypatch.setattr("quantinfer.service.dispatcher.ledger._BATCH_CHUNKS", 2)
+    monkeypatch.setattr("quantinfer.workers.gathering.FOLDED_AT_ONCE", 2)
     allowed = threading.Semaphore(0)
-    with running_service(tmp_path, chunk_seconds=1e-5) as service:
+    with running_service(tmp_path, spare=True, chunk_seconds=1e-5) as service:
         client = service.client
         service.pool.before_call = lambda method, *_: method == "chunk" and allowed.acquire()
         job_id = client.submit(STUDY)
@@ -62,3 +57,37 @@ def test_even_a_study_of_one_chunk_keeps_its_replications(tmp_path):
         job_id = service.client.submit(STUDY | {"grid": {}, "replications": 1})
         service.client.result(job_id)
         assert set(replications(service.client, job_id).replication) == {0}
+
+
+@pytest.mark.parametrize("keep", [True, False])
+def test_a_study_is_folded_as_it_runs_through_deaths_and_a_handover(
+    tmp_path, monkeypatch, database_url, keep
+):
+    monkeypatch.setattr("quantinfer.workers.gathering.FOLDED_AT_ONCE", 2)
+    spec, pools = STUDY | {"keep_replications": keep}, [ThreadPool(2), ThreadPool(3)]
+    doomed = {"chunk", "fold", "finish"}
+
+    def die_once(method, *_):
+        if method in doomed:
+            doomed.discard(method)
+            raise WorkerLost
+
+    pools[0].before_call = lambda *_: time.sleep(0.05)
+    pools[1].before_call = die_once
+    options = {"chunk_seconds": 1e-5, "database_url": database_url}
+    with running_service(tmp_path, workers=0, **options) as service:
+        client = service.client
+        job_id = client.submit(spec)
+        with running_dispatcher(service.store, service.settings, pools[0]):
+            until(lambda: client.job(job_id)["progress"]["done"] >= 5)
+        assert client.job(job_id)["status"] == "queued"
+        with running_dispatcher(service.store, service.settings, pools[1]):
+            result = client.result(job_id)
+        assert not doomed
+        assert result["details"] == job.run(parse_spec(spec)).model_dump(mode="json")["details"]
+        assert client.get(f"/v1/jobs/{job_id}/partial").json()["details"] == result["details"]
+        stored = service.store.jobs.checkpoints(job_id)
+        assert {one.records_at is not None for one in stored} == {keep}
+    # The last step reads a few summaries, however many chunks there were.
+    [*_, (_, _, (_, [bundle], *_))] = pools[1].calls
+    assert len(bundle.staged) <= 4

@@ -14,8 +14,8 @@ class ThreadWorker:
 
     def __init__(self, pool):
         self.pool = pool
-        self.worker = Worker()
-        self.thread = ThreadPoolExecutor(1)
+        self.worker = Worker(fetch=lambda staged: staged)
+        self.thread = ThreadPoolExecutor(2)
         self.killed = False
 
     async def call(self, step, *arguments):
@@ -33,7 +33,7 @@ class ThreadWorker:
         return reply
 
     def forget(self, key):
-        self.worker.forget(key)
+        self.worker.forget([key])
 
     def kill(self):
         self.killed = True
@@ -45,16 +45,22 @@ class ThreadPool:
 
     cluster = "threads"
     lost = 0
+    cache_bytes = 2**30
 
-    def __init__(self, size):
+    def __init__(self, size, spare=False):
         self.size = size
+        self.has_spare = spare
+        self.staged = []
         self.scheduler = Scheduler()
         self.calls = []
         self.before_call = lambda method, *arguments: None
 
-    async def stage(self, content):
-        return content
+    def stage(self, value):
+        self.staged.append(value)
+        return value
 
     async def adjust(self, place, peers):
         while self.scheduler.size < self.size:
             self.scheduler.add(ThreadWorker(self))
+        if self.has_spare and not self.scheduler.spare:
+            self.scheduler.add(ThreadWorker(self), spare=True)

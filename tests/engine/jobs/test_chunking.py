@@ -54,3 +54,12 @@ def test_no_speed_makes_a_chunk_longer_than_memory_allows():
         start, stop = chunker.take(True, 1)
         chunker.record(True, stop - start, 1e-3)
     assert stop - start == 250
+
+
+def test_chunks_shrink_when_the_cost_model_is_twice_far_too_hopeful():
+    chunker, lengths = Chunker(10**6, 1000, [], seconds=1), []
+    for _ in range(5):
+        start, stop = chunker.take(gpu=False, workers=1)
+        lengths.append(stop - start)
+        chunker.record(False, stop - start, seconds=0.01 * (stop - start))
+    assert lengths == [1000, 1000, 125, 125, 125]

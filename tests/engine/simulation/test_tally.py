@@ -11,7 +11,7 @@ from quantinfer.engine.jobs.registry import footprint_of
 from quantinfer.engine.methods.simulation.algorithm import fold
 from quantinfer.engine.simulation import tally
 from quantinfer.engine.simulation.summary import summarise
-from quantinfer.workers.parts import decode_part, encode_part
+from quantinfer.workers.parts import decode_parts, encode_part
 
 # Clusters of two rows make crk fail now and then, each time with another message.
 PROCESS = {"name": "clustered", "clusters": 8, "min_size": 2, "max_size": 16, "covariates": 1}
@@ -41,7 +41,7 @@ def test_neither_order_nor_grouping_changes_a_bit(study, parts, seed):
     while len(mixed) > 2:
         rng.shuffle(mixed)
         count = rng.integers(1, 4)
-        mixed[:count] = [decode_part(encode_part(fold(study.state, mixed[:count])))]
+        mixed[:count] = decode_parts(encode_part(fold(study.state, mixed[:count])))
         assert summarise(study.spec, mixed).model_dump_json() == expected.model_dump_json()
 
 

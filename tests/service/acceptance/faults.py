@@ -1,11 +1,12 @@
 """A job long enough to be disturbed, and what must hold after it was."""
 
+from quantinfer.service.store.keys import LOCAL_OWNER
 from tests.service.harness import until
 from tests.service.samples import BOOTSTRAP, COLUMNS, assert_same_findings, seconds_for
 
-# By the solver's cost model. A hundred chunks leave room for faults to land in a job's middle.
+# By the solver's cost model. Hundreds of chunks leave room for faults to land in a job's middle.
 _SECONDS = 5
-SHORT_CHUNKS = {"QUANTINFER_CHUNK_SECONDS": _SECONDS / 100}
+SHORT_CHUNKS = {"QUANTINFER_CHUNK_SECONDS": _SECONDS / 200}
 # By default, Ray takes a quarter of a minute or more to give a node up.
 WATCHFUL_RAY = {"RAY_health_check_period_ms": 500, "RAY_health_check_initial_delay_ms": 500}
 
@@ -14,16 +15,16 @@ def long_job(seconds=_SECONDS):
     return BOOTSTRAP | {"data": COLUMNS, "draws": round(seconds / seconds_for(1))}
 
 
-def await_progress(client, job_id):
-    """Wait for the next checkpoint of a job that is then still running."""
-    before = client.job(job_id)["progress"]["done"]
+def await_checkpoint(store, job_id):
+    """Wait for the next checkpoint of a job that is then still unfinished."""
 
-    def advanced():
-        job = client.job(job_id)
-        assert job["status"] in ("queued", "running"), job
-        return job["progress"]["done"] > before
+    def saved():
+        status = store.jobs.get(LOCAL_OWNER, job_id).status
+        assert status in ("queued", "running"), status
+        return len(list(store.jobs.checkpoints(job_id)))
 
-    until(advanced, "a checkpoint")
+    before = saved()
+    until(lambda: saved() > before, "a checkpoint")
 
 
 def assert_finished_once(client, job_id, expected, services):

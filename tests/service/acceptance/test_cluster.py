@@ -4,22 +4,34 @@ import secrets
 import signal
 import socket
 import tempfile
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 
 import pytest
 
+from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.engine.devices import cache_directory
+from quantinfer.engine.jobs import job
+from quantinfer.service.settings import Settings
+from quantinfer.service.store import Store
 from tests.service.acceptance.faults import (
     SHORT_CHUNKS,
     WATCHFUL_RAY,
     assert_finished_once,
-    await_progress,
+    await_checkpoint,
     long_job,
 )
 from tests.service.acceptance.networks import HEAD, SECOND, second_host
 from tests.service.acceptance.processes import Serve, ray_node
 from tests.service.harness import until
-from tests.service.samples import BOOTSTRAP, CSV, FIT, assert_problem, in_process
+from tests.service.samples import (
+    BOOTSTRAP,
+    CSV,
+    FIT,
+    STUDY,
+    assert_problem,
+    assert_same_findings,
+    in_process,
+)
 from tests.service.servers import running_postgresql, running_s3
 
 pytestmark = pytest.mark.timeout(1200)
@@ -86,6 +98,8 @@ def test_no_job_is_lost_on_a_cluster(tmp_path):
         head = platform.head()
         first = platform.serve("dispatcher")
         client = api.client
+        settings = Settings(database_url=platform.settings["QUANTINFER_DATABASE_URL"])
+        store = stack.enter_context(closing(Store(settings)))
         spec = long_job() | {"data": None, "dataset": client.upload(CSV)}
         expected = in_process(BOOTSTRAP | {"draws": spec["draws"]})
         gpu_job = FIT | {"dataset": spec["dataset"], "device": "gpu"}
@@ -97,7 +111,7 @@ def test_no_job_is_lost_on_a_cluster(tmp_path):
         first.await_workers(1)
         assert_problem(client.post("/v1/jobs", json=gpu_job), 422, "no_gpu")
         job_id = client.submit(spec)
-        await_progress(client, job_id)
+        await_checkpoint(store, job_id)
         [held] = head.workers()
         held.suspend()
         # Ray is told of a GPU that JAX will not find. That is an error, and its core works instead.
@@ -109,22 +123,33 @@ def test_no_job_is_lost_on_a_cluster(tmp_path):
         assert_problem(client.post("/v1/jobs", json=gpu_job), 422, "no_gpu")
         # As the probes of deploy/kuberay do.
         socket.create_connection((SECOND, 6380)).close()
-        await_progress(client, job_id)
+        await_checkpoint(store, job_id)
 
-        # That node dies in the middle of the job.
+        # Small jobs in groups, and a study that is folded, share the nodes with it.
+        batch = [FIT | {"where": f"school != {k}"} for k in range(20)]
+        sent = {"jobs": [one | {"dataset": spec["dataset"]} for one in batch]}
+        small = client.post("/v1/jobs/batch", json=sent).json()["jobs"]
+        study = client.submit(STUDY)
+
+        # That node dies in the middle of all these.
         assert second.workers()
         second.kill_all()
         held.resume()
         until(lambda: first.said("A worker died", job_id))
         finishes(job_id)
         assert client.result(job_id)["provenance"]["device"] == "cpu"
+        for one, state in zip(batch, small, strict=True):
+            assert_same_findings(client.result(state["id"]), in_process(one))
+        assert_same_findings(
+            client.result(study), job.run(parse_spec(STUDY)).model_dump(mode="json")
+        )
 
         # Two dispatchers split the cluster. The one that holds a job is paused past its lease.
         third = platform.join("third", "--num-cpus=1")
         other = platform.serve("dispatcher")
         other.await_workers(2)
         job_id = client.submit(spec)
-        await_progress(client, job_id)
+        await_checkpoint(store, job_id)
         holder, heir = (first, other) if first.said("Job started", job_id) else (other, first)
         holder.dispatcher().suspend()
         until(lambda: heir.said("Job resumes", job_id))
@@ -134,10 +159,10 @@ def test_no_job_is_lost_on_a_cluster(tmp_path):
 
         # An API replica is killed, and PostgreSQL crashes and recovers, in the middle of a job.
         job_id = client.submit(spec)
-        await_progress(client, job_id)
+        await_checkpoint(store, job_id)
         assert api.stop(signal.SIGKILL) == -signal.SIGKILL
         client = spare_api.client
-        await_progress(client, job_id)
+        await_checkpoint(store, job_id)
         platform.postgresql.crash()
         for path in (f"/v1/jobs/{job_id}", "/readyz"):
             assert_problem(client.get(path), 503, "store_unavailable")

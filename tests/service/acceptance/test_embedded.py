@@ -6,22 +6,32 @@ import shutil
 import signal
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import pytest
 
+from quantinfer.service.settings import Settings
+from quantinfer.service.store import Store
 from tests.requirements import require, shared_data
 from tests.service.acceptance.faults import (
     SHORT_CHUNKS,
     WATCHFUL_RAY,
     assert_finished_once,
-    await_progress,
+    await_checkpoint,
     long_job,
 )
 from tests.service.acceptance.processes import Serve, is_alive
 from tests.service.harness import until
-from tests.service.samples import BOOTSTRAP, COLUMNS, CSV, FIT, assert_problem, assert_same_findings
+from tests.service.samples import (
+    BOOTSTRAP,
+    COLUMNS,
+    CSV,
+    FIT,
+    assert_problem,
+    assert_same_findings,
+    in_process,
+)
 
 pytestmark = pytest.mark.timeout(1200)
 
@@ -122,26 +132,27 @@ def test_one_job_outlives_its_workers_the_dispatcher_ray_a_sigterm_and_the_api(t
     with ExitStack() as stack:
         service = start()
         service.await_workers(2)
+        store = stack.enter_context(closing(Store(Settings(data_dir=tmp_path / "data"))))
         expected = service.client.run(spec)
         job_id = service.client.submit(spec)
 
-        await_progress(service.client, job_id)
+        await_checkpoint(store, job_id)
         for worker in service.workers():
             worker.kill()
         until(lambda: service.said("A worker died", job_id))
-        await_progress(service.client, job_id)
+        await_checkpoint(store, job_id)
 
         ray = [*service.members("/ray/"), *service.members("ray::")]
         service.dispatcher().kill()
         until(lambda: not any(map(is_alive, ray)), "the dead dispatcher's Ray to end")
         assert_problem(service.client.get("/readyz"), 503, "no_workers")
         until(lambda: service.said("Job resumes", job_id))
-        await_progress(service.client, job_id)
+        await_checkpoint(store, job_id)
 
         [raylet] = [one for one in service.members() if one.name() == "raylet"]
         raylet.kill()
         until(lambda: len(service.said("Job resumes", job_id)) == 2)
-        await_progress(service.client, job_id)
+        await_checkpoint(store, job_id)
 
         with (
             ThreadPoolExecutor(1) as thread,
@@ -153,7 +164,7 @@ def test_one_job_outlives_its_workers_the_dispatcher_ray_a_sigterm_and_the_api(t
         assert service.said("Job returned to the queue", job_id)
 
         service = start()
-        await_progress(service.client, job_id)
+        await_checkpoint(store, job_id)
         # Accepted a moment before the kill.
         last = service.client.submit(FIT | {"data": COLUMNS})
         assert service.stop(signal.SIGKILL) == -signal.SIGKILL
@@ -164,6 +175,18 @@ def test_one_job_outlives_its_workers_the_dispatcher_ray_a_sigterm_and_the_api(t
         assert service.client.job(job_id)["attempts"] == 5
         service.client.result(last)
         assert service.stop() == 0
+
+
+def test_a_small_job_passes_a_worker_that_is_stuck(tmp_path):
+    with Serve(tmp_path / "log", "--workers", 1, "--data-dir", tmp_path / "data") as service:
+        client = service.client
+        until(lambda: service.said("The spare worker is ready", None))
+        job_id = client.submit(long_job(seconds=60))
+        until(lambda: client.job(job_id)["progress"]["total"])
+        [worker] = service.workers()
+        worker.suspend()
+        assert_same_findings(client.run(FIT | {"data": COLUMNS}), in_process(FIT))
+        assert client.get("/readyz").json()["workers"] == 1
 
 
 def test_a_cleaner_of_temporary_files_does_not_stop_the_service(tmp_path):

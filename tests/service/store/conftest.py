@@ -5,13 +5,6 @@ import sqlalchemy as sa
 
 from quantinfer.service.settings import Settings
 from quantinfer.service.store import Store
-from tests.service.servers import running_postgresql
-
-
-@pytest.fixture(scope="module")
-def postgresql():
-    with running_postgresql() as server:
-        yield server
 
 
 @pytest.fixture(autouse=True)
@@ -27,12 +20,9 @@ def no_returning():
     sa.event.remove(sa.Engine, "before_cursor_execute", check)
 
 
-@pytest.fixture(params=["sqlite", "postgresql"])
-def settings(request, tmp_path):
-    url = None
-    if request.param == "postgresql":
-        url = request.getfixturevalue("postgresql").new_database()
-    return Settings(data_dir=tmp_path, database_url=url)
+@pytest.fixture
+def settings(database_url, tmp_path):
+    return Settings(data_dir=tmp_path, database_url=database_url)
 
 
 @pytest.fixture

@@ -1,3 +1,4 @@
+import io
 import math
 import time
 from contextlib import ExitStack
@@ -6,7 +7,7 @@ import pytest
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.service.store.blobs import Blobs
-from quantinfer.service.store.errors import Unavailable
+from quantinfer.service.store.errors import NotRemoved, Unavailable
 from tests.service.servers import running_s3
 
 
@@ -23,12 +24,29 @@ def blobs(request, tmp_path_factory):
         yield Blobs("s3://bucket/quantinfer")
 
 
-def test_blobs_come_back_in_the_order_asked(blobs):
+def test_a_blob_can_be_read_in_ranges(blobs):
+    blobs.write("ranges", content := bytes(range(200)))
+    assert (blobs.read("ranges"), blobs.read("ranges", 190)) == (content, content[190:])
+    file = blobs.open("ranges")
+    assert file.seek(-8, io.SEEK_END) == 192
+    assert (file.read(3), file.read(99), file.read()) == (content[192:195], content[195:], b"")
+    with pytest.raises(FileNotFoundError):
+        blobs.open("nothing")
+
+
+def test_a_refused_delete_is_an_error_and_probes_do_not_pile_up(blobs, monkeypatch):
+    blobs.write("refused/one", b"content")
+    with monkeypatch.context() as patch:
+        # S3 refuses each key within a reply of 200, and s3fs returns as if it were done.
+        patch.setattr(blobs._files, "rm", lambda *_, **__: [])
+        for path in ("refused", "refused/one"):
+            with pytest.raises(NotRemoved):
+                blobs.remove(path)
+        for _ in range(3):
+            blobs.probe()
+    assert len(blobs.sizes("probes")) == 1
     blobs.probe()
-    contents = {f"order/{number}": bytes([number]) * number for number in (10, 9, 200)}
-    for path, content in contents.items():
-        blobs.write(path, content)
-    assert blobs.read_many(list(contents)) == list(contents.values())
+    assert blobs.sizes("probes") == {}
 
 
 def test_removing_a_folder_spares_its_neighbours(blobs):

@@ -6,6 +6,7 @@ import pytest
 from quantinfer.service.store.datasets import NewDataset
 from quantinfer.service.store.errors import QuotaExceeded
 from quantinfer.service.store.jobs import Checkpoint, Idempotency, NewJob, new_job_id
+from tests.service.store.samples import claim, succeed
 
 
 @pytest.fixture
@@ -17,20 +18,20 @@ def upload(store, size, name=None, owner="ann"):
     store.datasets.add(owner, NewDataset(name or new_job_id(), new_job_id(), "{}", size))
 
 
-def submit(store, size, method="fit", key=None):
-    new = NewJob(new_job_id(), method, "auto", "{}", None, "inline", size)
+def submit(store, size, key=None):
+    new = NewJob(new_job_id(), "fit", "auto", "{}", None, "inline", size)
     return store.jobs.submit("ann", [new], key)[0].id
 
 
-@pytest.mark.parametrize(("method", "kept"), [("fit", 0), ("simulation", 4)])
-def test_all_that_an_owner_keeps_counts_until_it_is_gone(store, method, kept):
+@pytest.mark.parametrize(("keeps_parts", "kept"), [(False, 0), (True, 4)])
+def test_all_that_an_owner_keeps_counts_until_it_is_gone(store, keeps_parts, kept):
     upload(store, 1, "data")
-    job_id = submit(store, 2, method)
-    [claim] = store.leases.claim("one", "ann", 1)
-    store.leases.size(claim, 10, "1")
-    store.leases.checkpoint(claim, Checkpoint(0, 10, "part", 4, 1.0, "cpu"))
+    job_id = submit(store, 2)
+    held = claim(store)
+    store.leases.size(held, 10, "1", keeps_parts)
+    store.leases.checkpoint(held, Checkpoint(0, 10, "part", 4, 1.0, "cpu"), 10)
     assert (store.quota.used("ann"), store.quota.used("bob")) == (1 + 2 + 4, 0)
-    store.leases.succeed(claim, "result", 8, 10)
+    succeed(store, held, "result", 8, 10)
     assert store.quota.used("ann") == 1 + kept + 8
     store.jobs.delete("ann", job_id)
     store.datasets.delete("ann", "data")

@@ -15,8 +15,10 @@ from quantinfer.service.store import Store, errors, schema
 from quantinfer.service.store.datasets import NewDataset
 from quantinfer.service.store.dispatchers import Presence
 from quantinfer.service.store.jobs import Checkpoint, Idempotency, NewJob, new_job_id
+from quantinfer.service.store.leases import Success
 from quantinfer.service.store.signals import QUEUED
 from tests.service.harness import until
+from tests.service.store.samples import ANN, claim, succeed
 
 PROBLEM = ProblemDocument.of(500, "broken", "It broke.")
 
@@ -27,11 +29,6 @@ def new_job(method="fit", device="auto", **fields):
 
 def submit(store, owner="ann", **fields):
     return store.jobs.submit(owner, [new_job(**fields)])[0].id
-
-
-def claim(store, holder="one"):
-    [claimed] = store.leases.claim(holder, "ann", 1)
-    return claimed
 
 
 def checkpoint(start, stop):
@@ -48,22 +45,22 @@ def let_lapse(store):
 def test_a_job_from_queue_to_result(store):
     job_id = submit(store)
     held = claim(store)
-    assert store.leases.claim("two", "ann", 1) == []
+    assert store.leases.claim("two", ANN, 1) == []
     store.leases.size(held, 10, "1")
-    for part in (checkpoint(6, 10), checkpoint(0, 3), checkpoint(0, 3)):
-        store.leases.checkpoint(held, part)
+    for part, saved in ((checkpoint(6, 10), 4), (checkpoint(0, 3), 7), (checkpoint(0, 3), 7)):
+        store.leases.checkpoint(held, part, saved)
     job = store.jobs.get("ann", job_id)
     assert (job.status, job.progress.done, job.progress.total) == ("running", 7, 10)
     assert [part.start for part in store.jobs.checkpoints(job_id)] == [0, 6]
 
-    assert store.leases.succeed(held, "result", 2, 10)
+    assert succeed(store, held, "result", 2, 10)
     assert not store.leases.fail(held, PROBLEM)
     store.jobs.cancel("ann", job_id)
     job = store.jobs.get("ann", job_id)
     assert (job.status, job.progress.done, job.attempts) == ("succeeded", 10, 1)
     assert job.created_at <= job.started_at <= job.finished_at
     assert abs(job.created_at.timestamp() - time.time()) < 600
-    assert store.jobs.result_blob("ann", job_id) == "result"
+    assert store.jobs.result("ann", job_id) == ("result", None)
     assert list(store.jobs.checkpoints(job_id)) == []
 
 
@@ -75,7 +72,7 @@ def test_competing_dispatchers_claim_each_job_once(open_store):
 
         def drain(store):
             claimed = []
-            while batch := store.leases.claim("any", "ann", 2):
+            while batch := store.leases.claim("any", ANN, 2):
                 claimed += [one.id for one in batch]
             return claimed
 
@@ -87,31 +84,32 @@ def test_a_stalled_attempt_cannot_touch_its_successor(store):
     job_id = submit(store)
     stale = claim(store)
     store.leases.size(stale, 10, "1")
-    store.leases.checkpoint(stale, checkpoint(0, 4))
+    store.leases.checkpoint(stale, checkpoint(0, 4), 4)
     assert store.leases.recover() == []
     assert let_lapse(store) == [job_id]
     current = claim(store, "two")
     store.leases.size(current, 10, "1")
 
-    assert store.leases.renew("one", [job_id]) == set()
+    assert store.leases.held_by("one") == set()
+    store.leases.advance({stale: 9})
     with pytest.raises(errors.LeaseLost):
-        store.leases.checkpoint(stale, checkpoint(4, 8))
+        store.leases.checkpoint(stale, checkpoint(4, 8), 8)
     with pytest.raises(errors.LeaseLost):
         store.leases.size(stale, 99, "1")
-    assert not store.leases.succeed(stale, "stale", 2, 10)
+    assert not succeed(store, stale, "stale", 2, 10)
     assert not store.leases.fail(stale, PROBLEM)
-    store.leases.release(stale)
+    store.leases.release([stale])
 
     job = store.jobs.get("ann", job_id)
     assert (job.status, job.progress.done, job.attempts) == ("running", 4, 2)
-    assert store.leases.renew("two", [job_id]) == {(job_id, 2)}
+    assert store.leases.held_by("two") == {(job_id, 2)}
 
 
 def test_a_lease_runs_out_by_the_clock_unless_it_is_renewed(open_store):
     brief, lasting = open_store(lease_seconds=0.2), open_store(lease_seconds=3600)
-    kept, lost = submit(lasting), submit(lasting)
-    until(lambda: brief.leases.claim("one", "ann", 2))
-    lasting.leases.renew("one", [kept])
+    _, lost = submit(lasting), submit(lasting)
+    kept, _ = brief.leases.claim("one", ANN, 2)
+    lasting.leases.renew([kept])
     assert until(lasting.leases.recover) == [lost]
 
 
@@ -121,9 +119,9 @@ def test_lapses_are_bounded_and_forgiven_by_progress(store):
         held = claim(store)
         if attempt == 2:
             store.leases.size(held, 10, "1")
-            store.leases.checkpoint(held, checkpoint(0, 1))
+            store.leases.checkpoint(held, checkpoint(0, 1), 1)
         let_lapse(store)
-    store.leases.release(claim(store))
+    store.leases.release([claim(store)])
     assert store.jobs.get("ann", job_id).status == "queued"
     claim(store)
     assert store.leases.recover("one") == [job_id]
@@ -134,21 +132,57 @@ def test_checkpoints_of_another_release_are_not_mixed_in(store):
     job_id = submit(store)
     held = claim(store)
     store.leases.size(held, 10, "1")
-    store.leases.checkpoint(held, checkpoint(0, 4))
+    store.leases.checkpoint(held, checkpoint(0, 4), 4)
     store.leases.size(held, 10, "2")
     assert list(store.jobs.checkpoints(job_id)) == []
     assert store.jobs.get("ann", job_id).progress.done == 0
 
 
+def test_progress_beyond_the_checkpoints_is_shown_until_the_job_resumes(store):
+    job_id = submit(store)
+    held = claim(store)
+    store.leases.size(held, 10, "1")
+    store.leases.advance({held: 7})
+    store.leases.checkpoint(held, checkpoint(0, 4), 4)
+    assert store.jobs.get("ann", job_id).progress.done == 7
+    let_lapse(store)
+    store.leases.size(claim(store), 10, "1")
+    assert store.jobs.get("ann", job_id).progress.done == 4
+
+
 def test_new_jobs_are_claimed_first_and_gpu_jobs_only_on_request(store):
     started = submit(store)
-    store.leases.release(claim(store))
-    assert store.leases.waiting() == [("ann", False, 1, False)]
+    held = claim(store)
+    store.leases.size(held, 10, "1")
+    store.leases.release([held])
+    assert store.leases.waiting() == [(ANN, 1, False, started)]
     gpu, fresh = submit(store, device="gpu"), submit(store)
     assert [claim(store).id for _ in range(2)] == [fresh, started]
-    assert store.leases.waiting() == [("ann", True, 1, True)]
-    assert store.leases.claim("one", "ann", 1) == []
-    assert [one.id for one in store.leases.claim("one", "ann", 9, needs_gpu=True)] == [gpu]
+    gpu_line = ANN._replace(needs_gpu=True)
+    assert store.leases.waiting() == [(gpu_line, 1, True, gpu)]
+    assert store.leases.claim("one", ANN, 1) == []
+    assert [one.id for one in store.leases.claim("one", gpu_line, 9)] == [gpu]
+
+
+def test_small_jobs_have_a_line_of_their_own_until_they_prove_long(store):
+    small = ANN._replace(small=True)
+    first, _, last = (submit(store, small=True) for _ in range(3))
+    assert store.leases.claim("one", ANN, 9) == []
+    assert [one.id for one in store.leases.claim("one", small, 1, newest=True)] == [last]
+    store.leases.release(store.leases.claim("one", small, 1), long=True)
+    assert (ANN, 1, True, first) in store.leases.waiting()
+
+
+def test_a_group_of_results_leaves_out_the_jobs_that_were_withdrawn(store):
+    ids = [job.id for job in store.jobs.submit("ann", [new_job() for _ in range(1200)])]
+    claims = store.leases.claim("one", ANN, len(ids))
+    store.jobs.cancel("ann", ids[0])
+    store.jobs.delete("ann", ids[1])
+    successes = [Success(one, None, one.id.encode(), 1) for one in claims]
+    assert {one.id for one in store.leases.succeed(successes)} == set(ids[2:])
+    assert store.leases.succeed(successes) == set()
+    assert store.jobs.result("ann", ids[-1]).content == ids[-1].encode()
+    assert store.jobs.result("ann", ids[0]) is store.jobs.result("bob", ids[-1]) is None
 
 
 def test_an_idempotency_key_makes_one_job_even_in_a_race(store):
@@ -194,7 +228,7 @@ def test_retention_removes_only_what_is_old_and_unneeded(store):
         store.datasets.add("ann", NewDataset(name, f"datasets/{name}", "{}", 4))
     done = submit(store)
     store.blobs.write(f"jobs/{done}/result", b"{}")
-    store.leases.succeed(claim(store), f"jobs/{done}/result", 2, 1)
+    succeed(store, claim(store), f"jobs/{done}/result", 2, 1)
     queued = submit(store, needed_dataset="needed")
     store.retention.expire(3600)
     assert (
@@ -279,6 +313,37 @@ def test_a_process_that_stalls_in_a_transaction_loses_its_locks(postgresql, tmp_
             stall()
         job = store.jobs.get("ann", job_id)
         assert (job.status, job.method) == ("cancelled", "fit")
+
+
+def test_a_role_that_does_not_own_the_database_is_told_so(postgresql, tmp_path):
+    url = postgresql.new_database()
+    postgresql.run("createuser", "-h", "127.0.0.1", "-p", str(postgresql.port), "-U", "test", "ann")
+    settings = Settings(data_dir=tmp_path, database_url=url.replace("test@", "ann@"))
+    with pytest.raises(InputError, match=r'ALTER DATABASE "test.*" OWNER TO "ann"') as refusal:
+        Store.open(settings)
+    administrator = Store(Settings(data_dir=tmp_path, database_url=url))
+    with closing(administrator), administrator.database.write() as connection:
+        connection.exec_driver_sql(refusal.value.message.rpartition("run: ")[2])
+    Store.open(settings).close()
+
+
+def test_a_blob_that_cannot_be_deleted_is_not_forgotten(store, monkeypatch, caplog):
+    for name in ("kept", "removed"):
+        store.blobs.write(f"datasets/{name}", b"rows")
+        store.datasets.add("ann", NewDataset(name, f"datasets/{name}", "{}", 4))
+        store.datasets.delete("ann", name)
+    files = store.blobs._files
+    remove = files.rm
+    with monkeypatch.context() as patch:
+        # As s3fs does with a key that S3 refuses to delete.
+        patch.setattr(files, "rm", lambda path, **how: "kept" in path or remove(path, **how))
+        store.retention.collect()
+    assert list(store.blobs.sizes("datasets")) == ["datasets/kept"]
+    assert "refused to delete" in caplog.text
+    with store.database.write() as connection:
+        connection.execute(schema.garbage.update().values(due_at=0))
+    store.retention.collect()
+    assert store.blobs.sizes("datasets") == {}
 
 
 def test_an_sqlite_that_is_too_old_is_named_and_bad_sql_is_no_outage(tmp_path, monkeypatch):

@@ -6,6 +6,7 @@ from quantinfer.service.store import Store
 from quantinfer.service.store.datasets import NewDataset
 from quantinfer.service.store.jobs import Checkpoint, NewJob, new_job_id
 from quantinfer.service.store.sweep import GRACE_SECONDS
+from tests.service.store.samples import claim, succeed
 
 DATASET, ORPHAN, RECENT = (f"datasets/{digit * 32}.parquet" for digit in "123")
 
@@ -26,10 +27,10 @@ def test_only_old_blobs_of_ours_with_no_row_are_removed(store, settings):
     study, queued, unknown = (f"jobs/{new_job_id()}" for _ in range(3))
     for folder in (study, queued):
         store.jobs.submit("ann", [NewJob(folder[5:], "simulation", "auto", "{}")])
-    [claim] = store.leases.claim("one", "ann", 1)
-    store.leases.size(claim, 1, "1")
-    store.leases.checkpoint(claim, Checkpoint(0, 1, f"{study}/parts/1-0.npz", 3, 1.0, "cpu"))
-    store.leases.succeed(claim, f"{study}/result-1.json", 3, 1)
+    held = claim(store)
+    store.leases.size(held, 1, "1", keeps_parts=True)
+    store.leases.checkpoint(held, Checkpoint(0, 1, f"{study}/parts/1-0.npz", 3, 1.0, "cpu"), 1)
+    succeed(store, held, f"{study}/result-1.json", 3, 1)
     kept = {DATASET, f"{study}/parts/1-0.npz", f"{study}/result-1.json", f"{queued}/data.parquet"}
     kept |= {"datasets/notes.txt", "jobs/notes/today.txt"}
     orphans = ORPHAN, f"{study}/parts/0-0.npz", f"{unknown}/data.parquet", f"probes/{'0' * 16}"
