@@ -1,6 +1,6 @@
 """The wild bootstrap's multipliers. Every law has mean 0 and variance 1."""
 
-from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,18 +23,41 @@ _PIECE_CLUSTERS = 2**9
 _SIGNS_OF_BYTE = 1.0 - 2.0 * np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1)
 
 
-@dataclass(frozen=True)
 class Packed:
-    """A (B, C) matrix of two values, at a byte each. Writing it out costs as much as drawing it."""
+    """Draws `start` to `stop` of a law of two values, as a (B, C) matrix.
 
-    second: np.ndarray  # bool
-    values: np.ndarray
+    They are drawn at first use, so never if a GPU draws them for itself. They take a byte each,
+    because writing them out costs as much as drawing them.
+    """
+
+    def __init__(self, law: Multipliers, seed: int, start: int, stop: int, n_clusters: int) -> None:
+        self.n_clusters, (self.chance, self.values) = n_clusters, _TWO_VALUED[law]
+        self._law, self._seed, self._draws = law, seed, range(start, stop)
+        self._part_of: tuple[Packed, slice] | None = None
 
     def __len__(self) -> int:
-        return len(self.second)
+        return len(self._draws)
 
     def __getitem__(self, draws: slice) -> "Packed":
-        return Packed(self.second[draws], self.values)
+        some = self._draws[draws]
+        part = Packed(self._law, self._seed, some.start, some.stop, self.n_clusters)
+        part._part_of = self, draws
+        return part
+
+    @cached_property
+    def second(self) -> np.ndarray:
+        """Marks the multipliers that take the second value."""
+        if self._part_of is not None:
+            whole, draws = self._part_of
+            return whole.second[draws]
+        return _drawn(self._law, self._stream(), np.empty((len(self), self.n_clusters), bool))
+
+    def generator_state(self) -> tuple[int, int]:
+        words = self._stream().bit_generator.state["state"]
+        return words["state"], words["inc"]
+
+    def _stream(self) -> np.random.Generator:
+        return stream(self._seed, "multipliers", self._draws.start, self.n_clusters)
 
     def __matmul__(self, terms: Any) -> np.ndarray:
         """Multiply by a dense or sparse matrix with a row for each cluster."""
@@ -62,17 +85,23 @@ def packed_multipliers(
     law: Multipliers, seed: int, start: int, stop: int, n_clusters: int
 ) -> Packed | np.ndarray:
     """Return the same multipliers in `packed_bytes` each, for a caller that only takes products."""
+    if law in _TWO_VALUED:
+        return Packed(law, seed, start, stop, n_clusters)
     random = stream(seed, "multipliers", start, n_clusters)
-    drawn = np.empty((stop - start, n_clusters), bool if law in _TWO_VALUED else float)
-    uniforms = np.empty(min(_PIECE, drawn.size))
-    for first in range(0, drawn.size, _PIECE):
-        piece = drawn.reshape(-1)[first : first + _PIECE]
-        piece[:] = _from_uniforms(law, random.random(out=uniforms[: piece.size]))
-    return Packed(drawn, _TWO_VALUED[law][1]) if law in _TWO_VALUED else drawn
+    return _drawn(law, random, np.empty((stop - start, n_clusters)))
 
 
 def packed_bytes(law: Multipliers) -> int:
     return 1 if law in _TWO_VALUED else 8
+
+
+def _drawn(law: Multipliers, random: np.random.Generator, room: np.ndarray) -> np.ndarray:
+    """Fill `room` with multipliers, or for a law of two values with marks of the second."""
+    uniforms = np.empty(min(_PIECE, room.size))
+    for first in range(0, room.size, _PIECE):
+        piece = room.reshape(-1)[first : first + _PIECE]
+        piece[:] = _from_uniforms(law, random.random(out=uniforms[: piece.size]))
+    return room
 
 
 def _from_uniforms(law: Multipliers, u: np.ndarray) -> np.ndarray:

@@ -9,9 +9,10 @@ draws and its fixed effects sparse, and keeps numbers of the size of Y* out of t
 
 import numpy as np
 
-from quantinfer.engine.solver import batch, dummies
+from quantinfer.engine.solver import dummies
 from quantinfer.engine.solver.fitting import fit_stacked
 from quantinfer.engine.solver.problem import PerturbedFits
+from quantinfer.engine.solver.program import Optimum, Program
 from quantinfer.engine.solver.scaling import Scaled
 
 # The most numbers, and fixed effects, in a design that is written out with its added row.
@@ -19,11 +20,12 @@ _DENSE_NUMBERS, _DENSE_GROUPS = 2**25, 400
 _BLOCK = 2**22
 
 
-def solve(
-    scaled: Scaled, quantiles: np.ndarray, starts: np.ndarray, linear: np.ndarray, added: np.ndarray
-) -> PerturbedFits:
-    """Solve the draws with (K, B, T, m + G) linear terms and (K, B, T) added outcomes."""
-    found = batch.solve(scaled.programs(quantiles, starts, linear), True)
+def complete(scaled: Scaled, programs: Program, found: Optimum, added: np.ndarray) -> PerturbedFits:
+    """Return the draws that the optima `found` stand for, given the (K, B, T) added outcomes.
+
+    A draw that its optimum leaves in doubt is solved again with the row written out.
+    """
+    quantiles, linear, starts = programs.quantile[0, 0], programs.linear, programs.start
     room = quantiles[None, None] * added + np.einsum("...j,...j", linear, found.point)
     verified, reached = found.verified & (room >= 0), found.share < 1
     terms = found.point[..., : scaled.n_terms].copy()

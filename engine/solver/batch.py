@@ -1,4 +1,8 @@
-"""Sends a batch of programs to the solver that suits the device."""
+"""Sends a batch of programs to the solvers that suit it and the device.
+
+A GPU runs the JAX solver's main path on a large batch. What that does not take or does not certify
+goes to the host, as does everything on a CPU: to the kernel, or with none to the general JAX path.
+"""
 
 import logging
 import os
@@ -7,13 +11,19 @@ from importlib import import_module
 from typing import Any
 
 import jax
+import numpy as np
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.engine import devices
 from quantinfer.engine.solver import compiled
-from quantinfer.engine.solver.program import Optimum, Program
+from quantinfer.engine.solver.program import Optimum, Perturbation, Program
 
 logger = logging.getLogger(__name__)
+
+# Fewer programs than this leave a GPU idle, and the kernel solves them sooner.
+GPU_PROGRAMS = 64
+# With no kernel, the main path repays its compilation from this many programs times rows.
+_MAIN_PATH_ROWS = 2**21
 
 
 def solve(programs: Program, warm: bool) -> Optimum:
@@ -21,18 +31,75 @@ def solve(programs: Program, warm: bool) -> Optimum:
 
     If `warm`, the starts are the optima of the programs with no factors and no linear term.
     """
+    if takes_main_path(programs):
+        return solve_by_main_path(programs, warm)
+    return _solve_on_host(programs, warm)
+
+
+def takes_main_path(programs: Program) -> bool:
+    count, device = programs.quantile.size, _device()
+    large = is_accelerator(device) and count >= GPU_PROGRAMS
+    if not large and _build() is None:
+        large = count * programs.y.shape[1] >= _MAIN_PATH_ROWS
+    return large and _portable("blocks").suits(device, programs)
+
+
+def solve_by_main_path(
+    programs: Program, warm: bool, perturbation: Perturbation | None = None
+) -> Optimum:
+    """Do as `solve` for a batch that `takes_main_path`; see `blocks.solve`."""
     with jax.enable_x64(True):
-        if _device().platform == "cpu" and (build := _build()):
-            return compiled.solve(build, programs, warm)
-        devices.keep_compilations()
-        ladder = import_module("quantinfer.engine.solver.portable.ladder")
-        return ladder.solve(_device(), programs, warm)
+        found = _portable("blocks").solve(_device(), programs, warm, perturbation)
+    for level in np.flatnonzero(~found.verified.all((0, 1))).tolist():
+        _finish_on_host(programs, warm, found, level)
+    return found
 
 
 def solver_name(device: str) -> str:
     """Return "kernel" or "jax" for a device as `devices.use` names it, or for several with "+"."""
     names = {"kernel" if one == "cpu" and _build() else "jax" for one in device.split(" + ")}
     return " + ".join(sorted(names))
+
+
+def is_accelerator(device: Any) -> bool:
+    return bool(device.platform != "cpu")
+
+
+def _finish_on_host(programs: Program, warm: bool, found: Optimum, level: int) -> None:
+    """Solve the programs at one quantile that are not verified, as a batch of their own."""
+    left = ~found.verified[:, :, level]
+    problems = np.flatnonzero(left.any(1))
+    # Each problem's wanted draws come first, and a quantile of 0 marks the others.
+    draws = np.argsort(~left[problems], axis=1, kind="stable")[:, : left.sum(1).max()]
+    owners = np.broadcast_to(problems[:, None], draws.shape)
+    wanted = left[owners, draws]
+    rest = Program._make(
+        [
+            *(field if len(problems) == len(field) else field[problems] for field in programs[:5]),
+            (programs.quantile[owners, draws, level] * wanted)[..., None],
+            programs.linear[owners, draws, level, None],
+            programs.start[problems, level, None],
+            programs.factors[owners, draws],
+        ]
+    )
+    solved = Optimum(*(field[wanted, 0] for field in _solve_on_host(rest, warm)))
+    found.put((owners[wanted], draws[wanted], level), solved)
+
+
+def _solve_on_host(programs: Program, warm: bool) -> Optimum:
+    if _device().platform != "cpu":
+        with jax.default_device(jax.devices("cpu")[0]):
+            return _solve_on_host(programs, warm)
+    with jax.enable_x64(True):
+        if build := _build():
+            return compiled.solve(build, programs, warm)
+        return _portable("general_path").solve(programs, warm)
+
+
+def _portable(name: str) -> Any:
+    """Import a module of the JAX solver, which a CPU with the kernel never needs."""
+    devices.keep_compilations()
+    return import_module(f"quantinfer.engine.solver.portable.{name}")
 
 
 def _device() -> Any:

@@ -14,8 +14,6 @@ from quantinfer.engine.solver.problem import Fits, Problem
 from quantinfer.engine.solver.program import Optimum
 from quantinfer.engine.solver.scaling import Scaled, scale, stretches
 
-# Problems are padded and scaled this many numbers at a time, which bounds memory.
-_BLOCK = 2**20
 # Problems share a padded size unless one is this many times as long as another, or this many
 # are of a shorter size.
 _SIZE_RATIO = 4
@@ -81,7 +79,7 @@ def fit_many(problems: Sequence[Problem], quantiles: ArrayLike) -> Fits:
     blocks, first = [], 0
     while first < len(order):
         rows = int(buckets[order[first]])
-        last = first + max(1, _BLOCK // (rows * (problems[0].x.shape[1] + 1)))
+        last = first + sizes.problems_per_call(rows, problems[0].x.shape[1])
         if rows > _SIZE_RATIO * sizes.padded_rows(0):
             last = min(last, max(first + 1, int((_SIZE_RATIO * lengths >= rows).sum())))
         # A few long problems do not make a crowd of shorter ones as long.
@@ -101,7 +99,7 @@ def fit_stacked(
     """Fit K problems of one size: `x` is (K, n, p), and `y` and `weights` are (K, n)."""
     count, n, p = x.shape
     rows = sizes.padded_rows(n)
-    step = max(1, _BLOCK // (rows * (p + 1)))
+    step = sizes.problems_per_call(rows, p)
     blocks = []
     for first in range(0, count, step):
         part = slice(first, first + step)

@@ -1,6 +1,6 @@
 """What the solver takes and gives. NumPy only."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -26,6 +26,23 @@ class MultiplierMatrix(Protocol):
     def __getitem__(self, draws: slice, /) -> "MultiplierMatrix": ...
 
     def __matmul__(self, terms: Any, /) -> np.ndarray: ...
+
+
+@runtime_checkable
+class TwoValued(MultiplierMatrix, Protocol):
+    """Multipliers of two values that a device can draw for itself, from NumPy's PCG64DXSM.
+
+    Each takes the stream's next uniform, row by row, and is the second value if that is below
+    `chance`.
+    """
+
+    n_clusters: int
+    chance: float
+    values: np.ndarray
+
+    def generator_state(self) -> tuple[int, int]:
+        """Return the generator's state before the first multiplier, and its increment."""
+        ...
 
 
 class Fits(NamedTuple):

@@ -6,6 +6,10 @@ places and G groups. A point has m + G numbers: the coefficients, then the effec
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from quantinfer.engine.solver.problem import TwoValued
+
 # kernel/program.h has the same tolerances.
 # A slope is flat below this, per unit of weight and of the edge's length: about a thousand
 # roundings. It makes n * quantile count as an integer when it is one up to rounding.
@@ -46,6 +50,18 @@ class Program(NamedTuple):
     start: Any  # K, T; (m + G,)
     factors: Any  # K, B; (n,), or (0,) for none
 
+    @property
+    def n_groups(self) -> int:
+        return self.start.shape[-1] - self.tie_break.shape[-1]
+
+
+class Perturbation(NamedTuple):
+    """One problem's linear terms, for a device to form: multipliers times each cluster's terms."""
+
+    multipliers: TwoValued
+    terms: np.ndarray  # (C, T, m + G + 1), where the last is the term's value at the origin
+    at_origin: np.ndarray  # (1, B, T): receives the sums of those values
+
 
 class Optimum(NamedTuple):
     objective: Any  # without the linear term
@@ -58,3 +74,17 @@ class Optimum(NamedTuple):
     point: Any
     ray: Any  # that opens at the share, or zero
     slack: Any  # (m,): a generic direction in which the design is singular, or zero
+
+    @classmethod
+    def unsolved(cls, programs: Program) -> "Optimum":
+        """Return room for the optima of a batch, with none verified."""
+        shape = programs.quantile.shape
+        width, m = programs.start.shape[-1], programs.tie_break.shape[-1]
+        scalars = np.zeros(shape), np.zeros(shape, bool), np.ones(shape), *np.zeros((2, *shape))
+        return cls(*scalars, *(np.zeros((*shape, size)) for size in (width, width, m)))
+
+    def put(self, index: Any, part: Any) -> None:
+        """Overwrite some programs' optima with the fields of the same name that `part` has."""
+        for name, values in part._asdict().items():
+            if values is not None:
+                getattr(self, name)[index] = values

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from copy import copy
 from functools import cached_property
 from itertools import starmap
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,19 +12,43 @@ from scipy import sparse
 
 from quantinfer.engine.solver import added_row, batch, fitting, sizes
 from quantinfer.engine.solver.fitting import Solved
-from quantinfer.engine.solver.problem import Fits, MultiplierMatrix, PerturbedFits, Problem
+from quantinfer.engine.solver.problem import (
+    Fits,
+    MultiplierMatrix,
+    PerturbedFits,
+    Problem,
+    TwoValued,
+)
+from quantinfer.engine.solver.program import Optimum, Perturbation, Program
 from quantinfer.engine.solver.scaling import Scaled
 from quantinfer.engine.solver.scores import residuals
 
-# Draws are solved in blocks that hold about this many numbers, which bounds memory.
-_BLOCK = 2**22
 # Problems share a call while their designs and draws come to no more than this many.
 _JOINED = 2**18
+# The clusters' terms go to a device if, written out, they are no more numbers than this.
+_ON_DEVICE = 2**24
 # With given gradients the added row lies this much further out, so that it binds only where the
 # problem has no minimum. The paper's row can bind sooner, in small samples at outer quantiles.
 _FURTHER = 1e3
 
 Refits = TypeVar("Refits", Fits, PerturbedFits)
+
+
+class ClusterTerms(NamedTuple):
+    """Each cluster's part of the linear term at every quantile, in scaled units."""
+
+    # (C, T * (p + 1)): for the dense columns, and then the term's value at the scaled origin.
+    dense: np.ndarray
+    others: Any  # (C, T * (m + G - p)) and sparse: for dummies and fixed effects, if there are any
+
+    def written_out(self, n_quantiles: int) -> np.ndarray:
+        """Return a (C, T, m + G + 1) array, with the value at the origin last."""
+        shape = len(self.dense), n_quantiles, -1
+        dense = self.dense.reshape(shape)
+        if self.others is None:
+            return dense
+        others = self.others.toarray().reshape(shape)
+        return np.concatenate([dense[..., :-1], others, dense[..., -1:]], axis=2)
 
 
 class Resampler:
@@ -81,13 +105,12 @@ class Resampler:
         (C, T, p) `gradients` replace each cluster's sum of weight * psi * x, in the problem's own
         units. They leave the fixed effects unperturbed.
         """
-        terms = self._cluster_scores if gradients is None else self._given(gradients)
+        terms = self._terms(gradients)
 
         def refit(some: MultiplierMatrix) -> PerturbedFits:
-            linear, added = self._perturbations(some, terms, gradients is not None)
-            found = added_row.solve(
-                self._scaled, self.quantiles, self._starts, linear[None], added[None]
-            )
+            programs, optima, at_origin = self._solve_perturbed(some, terms)
+            added = self._added_outcomes(at_origin, gradients is not None)
+            found = added_row.complete(self._scaled, programs, optima, added)
             return PerturbedFits(*(field[0] for field in found))
 
         return self._in_blocks(refit, multipliers, 0)
@@ -114,18 +137,18 @@ class Resampler:
         fits: list[PerturbedFits] = []
         for start in range(0, len(pairs), step):
             some = pairs[start : start + step]
-            each = (
-                r._perturbations(
-                    drawn, r._cluster_scores if own is None else r._given(own), own is not None
-                )
-                for r, drawn, own in some
-            )
+            linear, added = [], []
+            for r, drawn, own in some:
+                sums, at_origin = r._cluster_sums(drawn, r._terms(own))
+                linear.append(sums)
+                added.append(r._added_outcomes(at_origin, own is not None))
             scaled = Scaled(
                 *map(np.concatenate, zip(*(r._scaled for r, _, _ in some), strict=True))
             )
             starts = np.concatenate([r._starts for r, _, _ in some])
-            linear, added = map(np.stack, zip(*each, strict=True))
-            found = added_row.solve(scaled, first.quantiles, starts, linear, added)
+            programs = scaled.programs(first.quantiles, starts, np.stack(linear))
+            optima = batch.solve(programs, True)
+            found = added_row.complete(scaled, programs, optima, np.stack(added))
             fits += starmap(PerturbedFits, zip(*found, strict=True))
         return fits
 
@@ -134,35 +157,61 @@ class Resampler:
         return self._in_blocks(self._reweighted, factors, self._scaled.y.size)
 
     def _in_blocks(
-        self, refit: Callable[[Any], Refits], draws: MultiplierMatrix, own_numbers: int
+        self, refit: Callable[[Any], Refits], draws: MultiplierMatrix, n_factors: int
     ) -> Refits:
-        step = sizes.power_of_two(_BLOCK // (own_numbers + 8 * self._starts.size))
+        step = sizes.draws_per_call(n_factors, self._starts.size)
         if len(draws) <= step:
             return refit(draws)
         blocks = [refit(draws[first : first + step]) for first in range(0, len(draws), step)]
         return type(blocks[0])(*map(np.concatenate, zip(*blocks, strict=True)))
 
-    def _perturbations(
-        self, multipliers: MultiplierMatrix, terms: tuple[np.ndarray, Any], given: bool
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return each draw's linear terms and added outcomes, scaled."""
-        (dense, others), leading = terms, (len(multipliers), len(self.quantiles), -1)
-        sums = (multipliers @ dense).reshape(leading)
-        linear = sums[..., :-1]
-        if others is not None:
-            linear = np.concatenate([linear, (multipliers @ others).reshape(leading)], axis=2)
-        added = self._added_outcome * (_FURTHER if given else 1.0)
-        return linear, added + sums[..., -1] / self.quantiles
+    def _solve_perturbed(
+        self, multipliers: MultiplierMatrix, terms: ClusterTerms
+    ) -> tuple[Program, Optimum, np.ndarray]:
+        """Return the draws' programs, their optima, and their linear terms' values at the origin.
 
-    def _given(self, gradients: np.ndarray) -> tuple[np.ndarray, Any]:
-        """Return gradients in the problem's units as `_cluster_scores` returns its own."""
+        A device that takes the draws also makes their multipliers and cluster sums, if it can.
+        """
+        scaled, shape = self._scaled, (1, len(multipliers), *self._starts.shape[1:])
+        if (
+            isinstance(multipliers, TwoValued)
+            and len(terms.dense) * self._starts.size <= _ON_DEVICE
+        ):
+            programs = scaled.programs(self.quantiles, self._starts, np.empty(shape))
+            if batch.takes_main_path(programs):
+                drawn = Perturbation(multipliers, terms.written_out(shape[2]), np.empty(shape[:3]))
+                return programs, batch.solve_by_main_path(programs, True, drawn), drawn.at_origin
+        linear, at_origin = self._cluster_sums(multipliers, terms)
+        programs = scaled.programs(self.quantiles, self._starts, linear[None])
+        return programs, batch.solve(programs, True), at_origin[None]
+
+    def _cluster_sums(
+        self, multipliers: MultiplierMatrix, terms: ClusterTerms
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the draws' (B, T, m + G) linear terms, and their (B, T) values at the origin."""
+        shape = len(multipliers), len(self.quantiles), -1
+        sums = (multipliers @ terms.dense).reshape(shape)
+        linear = sums[..., :-1]
+        if terms.others is not None:
+            linear = np.concatenate([linear, (multipliers @ terms.others).reshape(shape)], axis=2)
+        return linear, sums[..., -1]
+
+    def _added_outcomes(self, at_origin: np.ndarray, given_gradients: bool) -> np.ndarray:
+        added = self._added_outcome * (_FURTHER if given_gradients else 1.0)
+        return added + at_origin / self.quantiles
+
+    def _terms(self, gradients: np.ndarray | None) -> ClusterTerms:
+        """Return the clusters' terms: `gradients` in scaled units, or else their own scores."""
+        if gradients is None:
+            return self._cluster_scores
         scaled, (count, n_quantiles, p) = self._scaled, gradients.shape
         slopes = gradients @ scaled.transform[0].T
         slopes[..., np.flatnonzero(~scaled.x[0].any(1))] = 0
         at_origin = gradients @ scaled.origin[0, :p, None] / scaled.spread[0]
         dense = np.concatenate([slopes, at_origin], axis=2) / scaled.weight_unit[0]
         width = n_quantiles * (scaled.origin.shape[1] - p)
-        return dense.reshape(count, -1), sparse.csr_array((count, width)) if width else None
+        others = sparse.csr_array((count, width)) if width else None
+        return ClusterTerms(dense.reshape(count, -1), others)
 
     def _reweighted(self, factors: np.ndarray) -> Fits:
         scaled, count = self._scaled, len(factors)
@@ -178,12 +227,8 @@ class Resampler:
         return Fits(*(f.reshape(count, len(self.quantiles), *f.shape[2:]) for f in fits))
 
     @cached_property
-    def _cluster_scores(self) -> tuple[np.ndarray, Any]:
-        """Return each cluster's part of the linear term, at every quantile.
-
-        The first is (C, T * (p + 1)), where the extra column is the term's value at the scaled
-        origin. The second is sparse, (C, T * G), and None without fixed effects.
-        """
+    def _cluster_scores(self) -> ClusterTerms:
+        """Return each cluster's sum of weight * psi * x, at every quantile."""
         scaled, rows = self._scaled, self._places
         p, width = scaled.x.shape[1], self._starts.shape[2]
         n_clusters = int(self._clusters.max()) + 1
@@ -196,9 +241,9 @@ class Resampler:
             column = scaled.x[0, j, rows] if j < p else self._offsets
             dense[:, j] = np.bincount(cells, (scores * column).ravel(), len(dense))
         if width == p:
-            return dense.reshape(n_clusters, -1), None
+            return ClusterTerms(dense.reshape(n_clusters, -1), None)
         sets, at = np.nonzero(scaled.places[0][:, rows] < width)
         columns = (scaled.places[0][:, rows][sets, at] - p + (width - p) * levels).ravel()
         entries = scores[:, at].ravel(), (np.tile(self._clusters[at], len(scores)), columns)
         others = sparse.csr_array(entries, shape=(n_clusters, len(scores) * (width - p)))
-        return dense.reshape(n_clusters, -1), others
+        return ClusterTerms(dense.reshape(n_clusters, -1), others)

@@ -7,6 +7,8 @@ import numpy as np
 
 # Copying fewer bytes than this costs less than aligning them.
 _SMALL = 2**16
+# To bound memory, a call of the solver takes about this many numbers in draws, or in designs.
+_DRAW_NUMBERS, _DESIGN_NUMBERS = 2**22, 2**20
 
 
 def padded_rows(count: int) -> int:
@@ -18,6 +20,20 @@ def padded_rows(count: int) -> int:
 
 def padded_groups(count: int) -> int:
     return count and max(8, _round_up(count, 4))
+
+
+def padded_run(count: int) -> int:
+    """Round the size of the largest group up to a multiple of 8, with two sizes an octave."""
+    return 8 * _round_up(max(1, -(-count // 8)), 2)
+
+
+def draws_per_call(n_factors: int, n_coordinates: int) -> int:
+    """Return how many draws to solve at once. Each has a point at every quantile, in 8 copies."""
+    return power_of_two(_DRAW_NUMBERS // (n_factors + 8 * n_coordinates))
+
+
+def problems_per_call(n_rows: int, n_columns: int) -> int:
+    return max(1, _DESIGN_NUMBERS // (n_rows * (n_columns + 1)))
 
 
 def capacity(count: int) -> int:
@@ -32,6 +48,12 @@ def lengthened(values: np.ndarray, lengths: tuple[int, ...]) -> np.ndarray:
     longer = zeros(lengths + values.shape[len(lengths) :], values.dtype)
     longer[tuple(map(slice, values.shape))] = values
     return longer
+
+
+def block(values: np.ndarray, firsts: tuple[int, ...], lengths: tuple[int, ...]) -> np.ndarray:
+    """Return so many entries of each leading axis from the first, filled up with zeros."""
+    spans = (slice(first, first + length) for first, length in zip(firsts, lengths, strict=True))
+    return lengthened(values[tuple(spans)], lengths)
 
 
 def zeros(shape: tuple[int, ...], dtype: Any = float) -> np.ndarray:

@@ -1,60 +1,81 @@
-"""The check of optimality, by linear programming duality on the true outcomes.
+"""The check of optimality, by linear programming duality, in float64 and on the true outcomes.
 
-The walk proposes a basis and a side for every row, also for a row that ties. Those sides are a dual
+A search proposes a basis and a side for every row, also for a row that ties. Those sides are a dual
 solution if no edge improves, and the gap is the loss on rows that truly lie on the other side.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from quantinfer.engine.solver.portable.edges import Basis, price, price_effects
-from quantinfer.engine.solver.portable.rows import Rows, Totals
-from quantinfer.engine.solver.portable.simplex import Bound
-from quantinfer.engine.solver.program import DRIFT, MARGIN, ROUNDING, Optimum
+from quantinfer.engine.solver.portable.rows import Rows, Totals, pick, product
+from quantinfer.engine.solver.program import DRIFT, ROUNDING
+
+# Each pass of iterative refinement removes the error of the one before.
+_PASSES = 3
+
+
+class Vertex(NamedTuple):
+    """The vertex is optimal if the proposed sides are `dual_feasible` and leave no `gap`."""
+
+    point: Array
+    objective: Array
+    gap: Array
+    dual_feasible: Array
+    gradient: Array
 
 
 def certify(
     rows: Rows,
     totals: Totals,
     linear: Array,
-    bound: Bound,
     basis: Basis,
     below: Array,
     start: Array,
-    allowed_gap: float,
-) -> Optimum:
-    """Solve for the vertex and check it. The gap is relative to the objective."""
+    idle: Array | None = None,
+) -> Vertex:
+    """Solve for the vertex of a basis, and check it against the sides that were proposed."""
     m, filled = len(basis.slots), basis.slots >= 0
-    held, terms = rows.take(basis.slots), jnp.where(filled, 0.0, start[:m])
-    # Each pass removes the error of the one before.
-    for _ in range(3):
-        misses = held.y - held.fitted(basis.follow_keys(rows, terms, rows.y[basis.keys]))
-        terms += jnp.where(filled, misses, 0.0) @ basis.edges
-    point = basis.follow_keys(rows, terms, rows.y[basis.keys])
+    held, at_keys = rows.take(basis.slots), pick(rows.y, basis.keys)
 
-    # The prices take the rows of the basis to count as above the fit.
-    basic = jnp.append(basis.slots, basis.keys)
-    below = below.at[basic].set(False, mode="drop", wrap_negative_indices=False)
-    fitted = rows.fitted(point)
-    residuals = rows.y - fitted
-    objective = rows.weights @ (residuals * (totals.quantile - (residuals < 0)))
-    size = jnp.abs(rows.y) + jnp.abs(fitted) + jnp.abs(terms).sum()
-    wrong = ((residuals < 0) != below) & (jnp.abs(residuals) > ROUNDING * size)
-    gap = rows.weights @ jnp.where(wrong, jnp.abs(residuals), 0.0)
+    def refine(_: int, terms: Array) -> Array:
+        misses = held.residuals(basis.follow_keys(rows, terms, at_keys))
+        return terms + product(jnp.where(filled, misses, 0), basis.edges)
 
-    gradient = rows.gradient(totals.quantile, below, len(point)) + bound.factor * linear
-    optimal = ~price(rows, totals, basis, gradient).improving.any()
+    terms = lax.fori_loop(0, _PASSES, refine, jnp.where(filled, 0, start[:m]))
+    point = basis.follow_keys(rows, terms, at_keys)
+
+    gradient = rows.gradient(totals.quantile, below, len(point)) + linear
+    feasible = ~price(rows, totals, basis, gradient, idle).improving.any()
     if len(basis.keys):
-        optimal &= ~price_effects(rows, totals, basis, gradient)[0].any()
-        optimal &= ((basis.keys >= 0) | (totals.sums[m:] == 0)).all()
-    errors = jnp.abs(basis.centred(rows, basis.slots) @ basis.edges.T - jnp.eye(m))
-    drift = jnp.where(filled, errors.sum(1), 0.0).max()
+        feasible &= ~price_effects(rows, totals, basis, gradient)[0].any()
+        feasible &= ((basis.keys >= 0) | (totals.sums[m:] == 0)).all()
+    # The prices hold if the edges invert the basis, and its rows count as above the fit.
+    errors = jnp.abs(product(basis.centred(rows, basis.slots), basis.edges.T) - np.eye(m))
+    feasible &= jnp.where(filled[:, None], errors, 0).sum() <= DRIFT * m
+    basic = jnp.append(basis.slots, basis.keys)
+    feasible &= ~(pick(below, basic) & (basic >= 0)).any()
+    residuals = rows.residuals(point)
+    objective = (rows.weights * residuals * (totals.quantile - (residuals < 0))).sum()
+    return Vertex(point, objective, misplaced(rows, totals, below, point), feasible, gradient)
 
-    verified = optimal & (gap <= allowed_gap * objective) & (drift <= DRIFT)
-    pushed = price(rows, totals, basis, gradient + 2 * MARGIN * bound.factor * linear)
-    slack = (basis.idle * np.sqrt(np.arange(2.0, m + 2) * np.pi)) @ basis.edges
-    n_improving_edges = pushed.improving.sum(dtype=float) * (bound.share < 1)
-    return Optimum(
-        objective, verified, bound.share, n_improving_edges, 0.0, point, bound.ray, slack
-    )
+
+def misplaced(rows: Rows, totals: Totals, below: Array, point: Array) -> Array:
+    """Return the weighted distance by which rows lie on the wrong side, beyond rounding."""
+    residuals = rows.residuals(point)
+    size = 2 * jnp.abs(rows.y) + jnp.abs(point[: len(totals.tie_break)]).sum()
+    beyond = jnp.where(below, 1.0, -1.0) * residuals - ROUNDING * size
+    return (rows.weights * jnp.maximum(beyond, 0)).sum()
+
+
+def sharpened(rows: Rows, basis: Basis) -> Basis:
+    """Return a full basis with its float32 edges made exact in float64, by Newton and Schulz."""
+    held = basis.centred(rows, basis.slots)
+
+    def refine(_: int, edges: Array) -> Array:
+        return 2 * edges - product(product(edges, held.T), edges)
+
+    return basis._replace(edges=lax.fori_loop(0, _PASSES, refine, basis.edges.astype(float)))

@@ -8,7 +8,7 @@ from tests.engine.solver import reference
 from tests.engine.solver.reference import KINDS, least_loss, sample, two_way, written_out
 
 QUANTILES = [0.1, 0.5]
-# The JAX solver compiles for each of these: all rows, a working set, and fixed effects.
+# The kernel takes all the rows of the first, and a working set of the second.
 SIZES = [(40, 3, 0), (500, 3, 0), (120, 3, 8)]
 
 
