@@ -6,6 +6,8 @@ spec:
   rayVersion: 2.61.0
   enableInTreeAutoscaling: true
   autoscalerOptions:
+    # Under v2, KubeRay restarts no container of the head's pod, and the dispatcher is one.
+    version: v1
     idleTimeoutSeconds: 60
     env: &token
       - {name: RAY_AUTH_MODE, value: token}

@@ -84,6 +84,11 @@ def test_the_gpu_group_scales_as_far_as_the_dispatcher_asks():
     assert CLUSTER["spec"]["rayVersion"].split(".")[:2] == version("ray").split(".")[:2]
 
 
+def test_the_dispatcher_is_restarted_when_it_ends():
+    assert CLUSTER["spec"]["autoscalerOptions"]["version"] == "v1"
+    assert PODS[0].get("restartPolicy", "Always") == "Always"
+
+
 def test_commands_settings_and_versions_are_those_of_this_release():
     application = typer.Typer()
     application.command()(serve)
