@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 from pydantic import BaseModel, ValidationError
 
 from quantinfer.api_schemas.datasets import ReadOptions
-from quantinfer.api_schemas.errors import InputError
-from quantinfer.api_schemas.faults import first_fault
+from quantinfer.api_schemas.errors import InputError, first_fault
 from quantinfer.api_schemas.limits import Limits
 
 if TYPE_CHECKING:

@@ -5,8 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, ValidationError
 
-from quantinfer.api_schemas.errors import InputError
-from quantinfer.api_schemas.faults import first_fault
+from quantinfer.api_schemas.errors import InputError, first_fault
 from quantinfer.api_schemas.specs.base import Options, Quantiles
 
 Uncertainty = Literal["errors", "intervals", "bands", "none"]

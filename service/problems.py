@@ -9,8 +9,7 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
-from quantinfer.api_schemas.errors import InputError
-from quantinfer.api_schemas.faults import in_words
+from quantinfer.api_schemas.errors import InputError, in_words
 from quantinfer.api_schemas.problems import MEDIA_TYPE, ProblemDocument
 from quantinfer.service.refusal import Refusal
 from quantinfer.service.store import errors

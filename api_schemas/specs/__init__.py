@@ -6,8 +6,7 @@ from typing import Annotated, Any, get_args
 from pydantic import Field, TypeAdapter, ValidationError
 
 from quantinfer.api_schemas import aliases
-from quantinfer.api_schemas.errors import InputError
-from quantinfer.api_schemas.faults import as_typed, in_words
+from quantinfer.api_schemas.errors import InputError, as_typed, in_words
 from quantinfer.api_schemas.specs.base import BaseSpec
 from quantinfer.api_schemas.specs.methods import METHODS, AnyMethod
 from quantinfer.api_schemas.specs.restrictions import FORMS

@@ -11,8 +11,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from quantinfer.api_schemas.advice import Advice, AdviceRequest, ClusterSizes
-from quantinfer.api_schemas.errors import InputError
-from quantinfer.api_schemas.faults import first_fault
+from quantinfer.api_schemas.errors import InputError, first_fault
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs.fit import FitSpec
 from quantinfer.engine.advice.estimators import offers

@@ -1,10 +1,7 @@
 """Estimators that the data call for beside ordinary quantile regression."""
 
-import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from quantinfer.api_schemas.advice import AdviceRequest
 from quantinfer.api_schemas.errors import InputError
@@ -16,12 +13,9 @@ from quantinfer.engine.data import Table
 from quantinfer.engine.data.messages import quote
 from quantinfer.engine.diagnostics.clusters import check_effects
 from quantinfer.engine.diagnostics.diagnosis import diagnose
+from quantinfer.engine.diagnostics.periods import panel_periods
 from quantinfer.engine.formula import Design
-from quantinfer.engine.formula.expression import column_names
 
-_PERIOD = re.compile(
-    r"(?i)(.*[_. ])?(year|yr|period|wave|round|quarter|month|week|day|date|time|t)"
-)
 # The quantiles that are offered keep this far from the share of rows that is censored.
 _CLEAR = 0.1
 # `fit` leaves out a quantile that proves hidden, where a test of the curve would fail. Refits serve
@@ -52,7 +46,7 @@ def offers(
             design, [design.terms.index(layout.target)], request.quantiles or DECILES
         )
         if check_effects(diagnosis, True) or request.time:
-            time = request.time or _periods(design, table)
+            time = request.time or panel_periods(design, table)
             yield from _panel(layout, shape, time)
 
 
@@ -77,35 +71,6 @@ def _panel(layout: Layout, shape: Shape, time: str | None) -> Iterator[Offer]:
         moments.insert(0, Proposal(method, reason, fields | {"estimator": "moments"}))
     yield Offer("quantile_regression", finding, [jackknife])
     yield Offer("moments", "", moments)
-
-
-def _periods(design: Design, table: Table) -> str | None:
-    """Find the one column of dates, or named as periods are, that varies within the units.
-
-    One that the formula holds comes first.
-    """
-    rows = design.source_rows
-    outcome = {
-        table.resolve(n, "formula") for n in column_names(design.recipe.formula.outcome.node)
-    }
-    found = []
-    for name, column in table.data.items():
-        if name in outcome or not (column.type == "date" or _PERIOD.fullmatch(name)):
-            continue
-        if column.levels is None and not column.missing[rows].any():
-            periods = column.labels(rows).codes
-            if any(_follows(units, periods) for units in design.effects):
-                found.append(name)
-    found = [name for name in found if name in design.recipe.columns] or found
-    return found[0] if len(found) == 1 else None
-
-
-def _follows(units: np.ndarray, periods: np.ndarray) -> bool:
-    """Whether units have several periods each and share them, as they do not a duration."""
-    n_units, n_periods = int(units.max()) + 1, int(periods.max()) + 1
-    return np.unique(units.astype(np.int64) * n_periods + periods).size >= 2 * max(
-        n_units, n_periods
-    )
 
 
 def _censored(shape: Shape, request: AdviceRequest) -> Offer:

@@ -11,6 +11,7 @@ from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.diagnostics.rules import ties_matter
 from quantinfer.engine.formula import Design
 from quantinfer.engine.stats.groups import demeaned
+from quantinfer.engine.stats.least_squares import LeastSquares
 
 # Enough rows to judge the shape.
 _ROWS = 2**15
@@ -63,9 +64,8 @@ def _heaps(values: np.ndarray, shares: np.ndarray) -> dict[str, Heap]:
 def _residuals(design: Design) -> np.ndarray:
     rows = slice(None, None, 1 + design.y.size // _ROWS)
     columns = np.column_stack([design.y[rows], design.x[rows]])
-    for codes in (design.cluster_codes, design.groups, np.zeros(design.y.size, np.intp)):
+    for codes in (design.cluster_codes, design.groups):
         if codes is not None:
             weights = np.ones(len(columns))
             columns = np.column_stack([demeaned(c, codes[rows], weights) for c in columns.T])
-    y, x = columns[:, 0], columns[:, 1:]
-    return y - x @ np.linalg.lstsq(x, y, rcond=1e-9)[0]
+    return LeastSquares(columns[:, 1:], None, None).residuals(columns[:, 0])

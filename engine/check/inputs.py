@@ -7,11 +7,14 @@ from typing import Any, NamedTuple
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs.base import ModelSpec
-from quantinfer.engine.check import cost
+from quantinfer.api_schemas.specs.estimators import EstimatorSpec
+from quantinfer.api_schemas.specs.few_clusters import FewClustersSpec
 from quantinfer.engine.check.layout import NullModel, lay_out
 from quantinfer.engine.check.null_job import NullJob, arms_of, design_of, null_job_of
 from quantinfer.engine.check.outcomes import constant_of
 from quantinfer.engine.data import Table
+from quantinfer.engine.estimators.protocol import Overhead
+from quantinfer.engine.estimators.registry import load_checks
 from quantinfer.engine.formula import Design
 from quantinfer.engine.jobs.footprint import Footprint
 from quantinfer.engine.jobs.registry import build_inputs, footprint_of
@@ -19,6 +22,10 @@ from quantinfer.engine.jobs.registry import build_inputs, footprint_of
 # A test that keeps its level is expected to reject this often: 400 replications at 5%.
 _REJECTIONS = 20
 _FEWEST, _MOST = 400, 10_000
+_QUANTILE_SECONDS, _CELL_SECONDS = 3e-4, 2e-7
+# For each cluster that is fitted alone. A probit or logit may need a search for separation.
+_CLUSTER_SECONDS, _BINARY_SECONDS = 1e-4, 7e-4
+_JACKKNIFE = Overhead(job=5e-3, quantile=2e-3, cells=2.0)
 
 
 class CheckPlan(NamedTuple):
@@ -61,10 +68,10 @@ def _plan(spec: ModelSpec, table: Table, limits: Limits) -> CheckPlan | None:
     limits.enforce("max_replications", replications, what, "check_replications")
     allowed = limits.max_auto_check_seconds / replications if spec.check == "auto" else math.inf
     # A large job is spared a second design. With `where`, its rows are not known without one.
-    if not spec.where and cost.least_seconds(spec, table.n_rows) > allowed:
+    if not spec.where and least_seconds(spec, table.n_rows) > allowed:
         return None
     design = design_of(spec, table, limits)
-    if (overhead := cost.overhead_seconds(spec, design)) > allowed:
+    if (overhead := overhead_seconds(spec, design)) > allowed:
         return None
     if design.treated is None and constant_of(design) is None:
         message = (
@@ -76,3 +83,24 @@ def _plan(spec: ModelSpec, table: Table, limits: Limits) -> CheckPlan | None:
     footprint = footprint_of(null_job.spec, build_inputs(null_job.spec, null_job.table, limits))
     layout = lay_out(spec, design, arms_of(spec, table, limits), table, limits)
     return CheckPlan(design, layout, null_job, replications, footprint, overhead, allowed)
+
+
+def least_seconds(spec: ModelSpec, n_rows: int, width: int = 1) -> float:
+    passes = len(spec.quantiles) if spec.traits.by_quantile else 1
+    steps = Overhead()
+    if spec.jackknifed:
+        steps = _JACKKNIFE
+    elif isinstance(spec, EstimatorSpec) and (checks := load_checks(spec)):
+        steps = checks.overhead
+    cells = steps.cells * _CELL_SECONDS * n_rows * width
+    return steps.job + passes * (_QUANTILE_SECONDS + steps.quantile + cells)
+
+
+def overhead_seconds(spec: ModelSpec, design: Design) -> float:
+    auxiliary = len(design.setting.names) if design.setting and design.setting.term else 0
+    width = (1 + len(design.terms) + auxiliary) * (2 if design.n_groups else 1)
+    seconds = least_seconds(spec, design.y.size, width)
+    if isinstance(spec, FewClustersSpec):
+        each = _BINARY_SECONDS if spec.traits.binary else _CLUSTER_SECONDS
+        seconds += each * (design.n_clusters or 0)
+    return seconds

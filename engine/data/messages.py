@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Notice
 
 _LONGEST_QUOTE = 60
@@ -44,8 +45,22 @@ def warn_at(
     """Return a warning that names the quantiles `where` it holds, if there are any."""
     if not np.count_nonzero(where):
         return []
-    listed = [
-        f"{quantile:g}" for quantile, hit in zip(quantiles, np.ravel(where), strict=True) if hit
-    ]
-    place = f"quantile{'s' * (len(listed) > 1)} {', '.join(listed)}"
-    return [Notice(code=code, message=f"At {place}, {text}")]
+    return [Notice(code=code, message=_at_quantiles(text, quantiles, where))]
+
+
+def refuse_at(
+    code: str,
+    text: str,
+    quantiles: Sequence[float],
+    where: np.ndarray | np.bool_,
+    field: str | None = None,
+) -> None:
+    """Raise an `InputError` that names the quantiles `where` it holds, if there are any."""
+    if np.count_nonzero(where):
+        raise InputError(code, _at_quantiles(text, quantiles, where), field)
+
+
+def _at_quantiles(text: str, quantiles: Sequence[float], where: np.ndarray | np.bool_) -> str:
+    """Begin a message with the marked quantiles: "At quantiles 0.1, 0.9, ..."."""
+    marked = [f"{tau:g}" for tau, hit in zip(quantiles, np.ravel(where), strict=True) if hit]
+    return f"At {'quantile' if len(marked) == 1 else 'quantiles'} {', '.join(marked)}, {text}"

@@ -90,8 +90,11 @@ def check_effects(diagnosis: Diagnosis, level_holds: bool) -> list[Notice]:
         f"A fixed effect has about {diagnosis.rows_per_effect:.0f} rows, so estimates at the outer "
         f"quantiles are biased toward the effect at the median. {consequence}"
     )
-    code = "fixed_effects_within_clusters" if diagnosis.nested else "small_fixed_effects"
-    return [Notice(code=code, message=message, level_holds=level_holds)]
+    if diagnosis.nested:
+        return [
+            Notice(code="fixed_effects_within_clusters", message=message, level_holds=level_holds)
+        ]
+    return [Notice(code="small_fixed_effects", message=message, level_holds=level_holds)]
 
 
 def _remedy(design: Design, tested: Sequence[int]) -> str:

@@ -9,6 +9,7 @@ from quantinfer.api_schemas.results import Notice
 from quantinfer.engine.data import Labels, Table
 from quantinfer.engine.data.messages import listing, quote
 from quantinfer.engine.diagnostics.clusters import cluster_labels, cluster_values
+from quantinfer.engine.diagnostics.periods import OF_POLICY, period_columns
 from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.expression import column_names
 from quantinfer.engine.stats.groups import is_dummy
@@ -118,22 +119,12 @@ def timing_in_formula(design: Design, table: Table, on: np.ndarray) -> Timing | 
         [name for factor in factors for name in column_names(factor.node)]
         for factors in (categorical, formula.factors)
     ]
-    for name in dict.fromkeys([*named[0], *named[1]]):
-        periods = table.data[table.resolve(name, "formula")].labels(design.source_rows)
-        if not are_shared(design, periods):
-            continue
+    candidates, clusters = dict.fromkeys([*named[0], *named[1]]), cluster_labels(design)[0]
+    for name, periods in period_columns(candidates, design, table, [clusters], OF_POLICY):
         found = timing(design, on, name, periods)
         # A regressor that is not a factor can fit several schedules by chance.
         if found and len(found.schedules) and (name in named[0] or not found.staggered):
-            treated = clusters_with(design, on)[cluster_labels(design)[0]]
+            treated = clusters_with(design, on)[clusters]
             if treated.all() or found.schedules[:, periods.codes[~treated]].any():
                 return found
     return None
-
-
-def are_shared(design: Design, periods: Labels) -> bool:
-    """Whether the labels can be periods: on average, each occurs in a third of the clusters."""
-    codes, names = cluster_labels(design)
-    width = len(periods.names)
-    cells = np.unique(codes.astype(np.int64) * width + periods.codes).size
-    return cells > len(names) and cells >= width * max(1.5, len(names) / 3)

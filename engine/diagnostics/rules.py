@@ -84,6 +84,15 @@ DISCRETE_MASS = 0.2
 UNEVEN_QUANTILE_ERRORS = 2.0
 
 
+# --- Periods ---
+
+# Labels can be periods if, on average, each occurs in so many units, and a unit has more than one.
+# `placebo` and `crk` read a policy's timing off any column, so a period must also reach a third of
+# the clusters. Advice has a date or a name to go by, and asks for two periods a unit. Judgement.
+UNITS_PER_POLICY_PERIOD, SHARE_PER_POLICY_PERIOD = 1.5, 1 / 3
+UNITS_PER_PANEL_PERIOD, PERIODS_PER_PANEL_UNIT = 2, 2
+
+
 # --- Resampling ---
 
 # Chernozhukov and Fernández-Val (2005), Sections 3.4 and 4: b = m + n^(1/2.01), where m is the

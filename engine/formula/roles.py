@@ -1,13 +1,14 @@
 """The `cluster`, `weights` or `treatment` of a job, where it is an expression and no column."""
 
 import re
+import unicodedata
 
 import numpy as np
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
-from quantinfer.engine.data.column import Column, crossed
+from quantinfer.engine.data.column import Column, crossed, renumber, selected
 from quantinfer.engine.data.messages import listing, quote
 from quantinfer.engine.data.table import Table
 from quantinfer.engine.formula.evaluation import Scope
@@ -28,6 +29,8 @@ _UNTREATED = {
     *("0", "false", "no", "n", "c", "none", "control", "ctrl", "comparison", "placebo"),
     *("untreated", "not treated", "no treatment"),
 }
+# What word processors and phones put in place of the plain signs.
+_PLAIN_SIGNS = str.maketrans("‘’ʼ`´“”„‐‑–—−", "'''''" + '"""' + "-----")
 
 
 def is_expression(text: str, table: Table) -> bool:
@@ -131,3 +134,28 @@ def treated_rows(
         )
         warnings.append(Notice(code="treated_label_assumed", message=message))
     return codes == chosen, names[chosen]
+
+
+def similar_labels(name: str, column: Column, rows: np.ndarray) -> Notice | None:
+    if column.type != "text":
+        return None
+    present, _ = renumber(selected(column.values, rows) + 1)
+    first: dict[str, str] = {}
+    for label in sorted(column.names(present[present > 0] - 1)):
+        twin = first.setdefault(_folded(label), label)
+        if twin != label:
+            message = (
+                f"Column {quote(name)} has labels that differ only in case, accents, spacing, "
+                f"punctuation or leading zeros, such as {quote(twin)} and {quote(label)}. They "
+                "were kept apart."
+            )
+            return Notice(code="similar_labels", message=message)
+    return None
+
+
+def _folded(label: str) -> str:
+    if not label.isascii() or "`" in label:
+        letters = unicodedata.normalize("NFKD", label.translate(_PLAIN_SIGNS))
+        # Only the accents of Latin, Greek and Cyrillic: in other scripts a mark makes a letter.
+        label = "".join(letter for letter in letters if not "\u0300" <= letter <= "\u036f")
+    return " ".join(label.casefold().split()).lstrip("0").rstrip(".")

@@ -23,10 +23,10 @@ from quantinfer.engine.formula.roles import (
     is_expression,
     label_column,
     label_parts,
+    similar_labels,
     treated_rows,
     treatment_column,
 )
-from quantinfer.engine.formula.similar_labels import similar_labels
 
 # Among words these are read as values, since each can be one.
 _GAPS = {"-", "--", "?", "..", "na", "n.a.", "none", "missing", "unknown"}

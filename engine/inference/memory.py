@@ -2,11 +2,13 @@
 
 from quantinfer.api_schemas.specs.estimators import EstimatorSpec
 from quantinfer.engine.estimators.by_cluster.regressions import Regressions
+from quantinfer.engine.estimators.by_cluster.size_balancing import FEWEST
 from quantinfer.engine.estimators.registry import load_checks
 from quantinfer.engine.estimators.samples import BLOCK
 from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.fitted import MOST_EFFECTS
 from quantinfer.engine.formula.points import Points
+from quantinfer.engine.inference.few_clusters.cluster_subsets import Estimation
 from quantinfer.engine.inference.spool import quantiles_at_once
 from quantinfer.engine.jobs.footprint import Need
 
@@ -16,6 +18,8 @@ ROW_BYTES, NUMBER_BYTES = 1600, 90
 _SOLVER_BLOCK = 2**27
 # An instrumental search tries no more effects at a time.
 _TRIAL_EFFECTS = 64
+# Numbers in the designs of one call to the solver.
+_SUBSETS_CALL = 2**23
 
 
 def rows_need(n_rows: int, n_terms: int) -> Need:
@@ -108,3 +112,22 @@ def predictions_need(points: Points | None, n_quantiles: int, n_draws: int = 0) 
         size = n_quantiles * (rows + 8 * n_draws * (3 * count + 8))
         size += NUMBER_BYTES * len(scatter.x) * (2 + len(scatter.groups)) if scatter else 0
     return Need(size, "predict_at", "Predict at fewer points or quantiles")
+
+
+def estimation_needs(estimation: Estimation, model: object) -> list[Need]:
+    """`model` is what the subsets are estimated from, which a test may keep for its own use."""
+    n_estimates = len(estimation.subsets) * estimation.n_quantiles
+    remedy = "Ask for fewer quantiles. With so many clusters, use wild_bootstrap"
+    needs = [Need(ROW_BYTES * (n_estimates + 3 * estimation.n_quantiles), "quantiles", remedy)]
+    if not isinstance(model, Regressions):
+        return [*needs, rows_need(estimation.n_obs or n_estimates, 2)]
+    (n_rows, n_terms), lengths = model.x.shape, model.lengths
+    longest = int(lengths.max())
+    # A cluster's rows recur in each of its pairs.
+    copies = 1 if model.balancing is None else 1 + FEWEST
+    stacked = min(copies * int(lengths.sum()), _SUBSETS_CALL // n_terms + copies * longest)
+    fits = fits_need(copies * n_estimates, longest, n_terms)
+    if model.setting is not None:
+        options, count = model.setting.options, copies * len(lengths)
+        needs.append(steps_need(options, model, estimation.n_quantiles, count, longest))
+    return [*needs, rows_need(max(n_rows, stacked), n_terms), fits]

@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Estimate, Notice
 from quantinfer.api_schemas.specs.estimators import EstimatorDetails, EstimatorSpec
-from quantinfer.engine.data.messages import warn_at
+from quantinfer.engine.data.messages import refuse_at
 from quantinfer.engine.diagnostics.densities import check_heaps, fit_shows_ties
 from quantinfer.engine.estimators.protocol import Fitted, HasInfluence
 from quantinfer.engine.estimators.registry import load_estimator, pooled_estimator
@@ -87,5 +86,4 @@ def _ordinary() -> HasInfluence[Any]:
 
 def require_verified(quantiles: Sequence[float], fits: Fits) -> None:
     text = "the fit to the data failed its optimality check. Try without extreme rows or weights."
-    for notice in warn_at("unverified_fits", text, quantiles, ~fits.verified):
-        raise InputError(notice.code, notice.message)
+    refuse_at("unverified_fits", text, quantiles, ~fits.verified)

@@ -35,3 +35,7 @@ def demeaned(values: np.ndarray, cells: np.ndarray, weights: np.ndarray) -> np.n
 def group_means(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """Give each row the mean of its group. Every code up to the largest occurs."""
     return (np.bincount(groups, values) / np.bincount(groups))[groups]
+
+
+def column_sums(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.bincount(codes, column) for column in values.T])

@@ -1,4 +1,13 @@
-"""Weighted least squares in many samples at once, net of their fixed effects. Imports no JAX."""
+"""Weighted least squares net of fixed effects, by the Frisch-Waugh-Lovell theorem.
+
+`Within` does the work, for many samples at once, and `LeastSquares` is its view of one sample. Use
+these. Four other forms exist because they answer another question:
+
+- `stats.partialling` nets out several sets of fixed effects, for leverage and effective counts.
+- `by_cluster.regressions` drops collinear columns in their order, so that the target is the last.
+- `quantile_regression.sandwich` factors by QR, since its densities span ten orders of magnitude.
+- `inference.mean_regression` reads the rows in blocks, and so never copies a large design.
+"""
 
 from typing import NamedTuple
 
@@ -102,3 +111,42 @@ def _whitening(values: np.ndarray, vectors: np.ndarray, kept: np.ndarray) -> np.
 
 def _or_one(values: np.ndarray) -> np.ndarray:
     return np.where(values > 0, values, 1.0)
+
+
+class LeastSquares:
+    """Least squares of any outcomes on one set of (n, p) columns and fixed effects.
+
+    With no `groups` there is still a constant. Collinear columns share their coefficient.
+    """
+
+    def __init__(
+        self, x: np.ndarray, weights: np.ndarray | None, groups: np.ndarray | None
+    ) -> None:
+        self.weights = np.ones(len(x)) if weights is None else weights
+        self.groups = groups
+        codes = np.zeros(len(x), np.intp) if groups is None else groups
+        n_groups = int(codes.max()) + 1
+        # Measured from a row of its group, a column that the effects span is exactly zero.
+        member = np.zeros(n_groups, np.intp)
+        member[codes] = np.arange(len(x))
+        columns = np.subtract(x.T, x[member[codes]].T, order="C")
+        if groups is None:
+            self._within = Within(np.vstack([np.ones(len(x)), columns])[None], self.weights[None])
+        else:
+            self._within = Within(columns[None], self.weights[None], codes[None], n_groups)
+        self._n_constants = int(groups is None)
+        self.rank = int(self._within.kept.sum()) - self._n_constants
+        self.df = len(x) - self.rank - n_groups
+
+    @property
+    def basis(self) -> np.ndarray:
+        """Rows (r, n), orthonormal under the weights, that span the model but for its `groups`."""
+        return self._within.basis[0, self._within.kept[0]] / np.sqrt(self.weights.sum())
+
+    def coefficients(self, y: np.ndarray) -> np.ndarray:
+        """Return the slopes (p,) of one outcome."""
+        return self._within.fit(y[None, None]).coefficients[0, 0, self._n_constants :]
+
+    def residuals(self, y: np.ndarray) -> np.ndarray:
+        """Return the residuals of an outcome (n,), or of several (B, n)."""
+        return self._within.fit(np.atleast_2d(y)[None]).residuals.reshape(y.shape)

@@ -7,8 +7,7 @@ from typing import Any, Literal
 from pydantic import Field, ValidationError
 
 from quantinfer.api_schemas import shorthand
-from quantinfer.api_schemas.errors import InputError
-from quantinfer.api_schemas.faults import first_fault
+from quantinfer.api_schemas.errors import InputError, first_fault
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.api_schemas.specs.base import Options

@@ -16,8 +16,7 @@ from quantinfer.engine.data.readers.arrays import encode, matches
 from quantinfer.engine.data.readers.dates import parse_dates
 from quantinfer.engine.data.readers.decimal_mark import Cells, may_be_lists
 from quantinfer.engine.data.readers.missing import MISSING_AMONG_NUMBERS, markers, split_option
-from quantinfer.engine.data.readers.numbers import parse_numbers
-from quantinfer.engine.data.readers.plain_numbers import are_codes_with_e, plain_numbers
+from quantinfer.engine.data.readers.numbers import are_codes_with_e, parse_numbers, plain_numbers
 
 _TRUTH = (
     {"true": 1, "false": 0},
@@ -171,22 +170,22 @@ def _words(
         return Column("text", codes, levels, notice=_kept_markers(name, levels, options))
     strays = np.flatnonzero(np.append(np.isnan(dates.values), False)[known])
     if len(strays):
-        code = "not_a_date"
         message = (
             f"Column {quote(name)} holds dates, but {row_name(strays[0])} has "
             f"{quote(spelled[known[strays[0]]].as_py())}. Correct it, or name it in the reading "
             "option `missing` if it marks a missing value."
         )
+        notice: Notice | None = Notice(code="not_a_date", message=message)
     elif dates.ambiguous:
-        code = "ambiguous_date"
         message = (
             f"Column {quote(name)} holds dates such as {quote(spelled[0].as_py())}, where the day "
             "or the month may come first. Set the reading option `date_order` to dmy or mdy."
         )
+        notice = Notice(code="ambiguous_date", message=message)
     else:
         notice = dates.guess(name, options)
         return Column(
             "date", np.append(dates.values, np.nan)[known], notice=notice, zone=dates.zone
         )
-    notice = Notice(code=code, message=message)
+
     return Column("text", known, spelled, notice=notice, unreadable=True)

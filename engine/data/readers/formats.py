@@ -15,14 +15,13 @@ from quantinfer.engine.data.messages import quote
 from quantinfer.engine.data.readers.assembly import Raw, RawColumn, assemble
 from quantinfer.engine.data.readers.columnar import read_feather, read_parquet
 from quantinfer.engine.data.readers.compression import choose_member, compression_of, unpack
+from quantinfer.engine.data.readers.dialect import with_doubled_quotes
 from quantinfer.engine.data.readers.encoding import as_utf8
-from quantinfer.engine.data.readers.escapes import with_doubled_quotes
 from quantinfer.engine.data.readers.excel import read_excel
 from quantinfer.engine.data.readers.json_text import is_json, read_json
 from quantinfer.engine.data.readers.labelled import PORTABLE, SAS, SPSS, STATA, TRANSPORT
-from quantinfer.engine.data.readers.one_column import split_if_one_column
 from quantinfer.engine.data.readers.rds import read_rds
-from quantinfer.engine.data.readers.text import read_text
+from quantinfer.engine.data.readers.text import read_text, split_if_one_column
 from quantinfer.engine.data.table import Table
 
 # How each kind of file begins. A signature that could begin a header includes a control byte.

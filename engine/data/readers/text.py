@@ -1,6 +1,7 @@
 """Delimited text. Arrow reads a regular file; Python's csv reads the rest and can name a line."""
 
 import csv
+import re
 from collections.abc import Iterator
 from itertools import chain, islice, repeat
 from pathlib import Path
@@ -27,6 +28,7 @@ from quantinfer.engine.data.readers.dialect import (
 )
 from quantinfer.engine.data.readers.encoding import Utf8File
 from quantinfer.engine.data.readers.footer import TAIL_ROWS, count_footer
+from quantinfer.engine.data.readers.layout import HEAD_ROWS, is_number
 from quantinfer.engine.data.readers.missing import MISSING, markers
 
 _CELLS_PER_BATCH = 2**18
@@ -214,3 +216,28 @@ def _without_repeated_headers(body: pa.Table, names: list[str], warnings: list[N
         message = f"Skipped {count(n_repeats, 'line')} on which the header is repeated."
         warnings.append(Notice(code="repeated_header_skipped", message=message))
     return body.filter(pc.invert(repeats))
+
+
+def split_if_one_column(raw: Raw, options: ReadOptions, limits: Limits, scratch: Path) -> Raw:
+    if raw.reading.format not in ("text", "excel"):
+        return raw
+    columns = iter(raw.columns)
+    first = list(islice(columns, 2))
+    raw.columns = chain((first.pop(0) for _ in range(len(first))), columns)
+    if len(first) != 1:
+        return raw
+    name, cells = first[0].name, first[0].array
+    head = [str(cell) for cell in [name, *cells[:HEAD_ROWS].to_pylist()] if cell]
+    if not name or not any(all(sign in line for line in head) for sign in ",;|\t"):
+        return raw
+    # One name such as "Weight, kg" may stand above numbers with decimal commas.
+    if all(map(is_number, head[1:])) and re.fullmatch("[^,;]*, [^,;]*", name):
+        return raw
+    with (scratch / "lines").open("w", encoding="utf-8") as file:
+        file.writelines(f"{line or ''}\n" for line in [name, *cells.to_pylist()])
+    inner = options.model_copy(update={"header_row": None, "footer_rows": None})
+    split = read_text(Utf8File(scratch / "lines", "utf-8", len(cells), []), inner, limits)
+    message = "Each row is one cell that holds a line of CSV text, which was split into columns."
+    warnings = [*raw.warnings, Notice(code="column_split", message=message), *split.warnings]
+    reading = raw.reading.model_copy(update={"delimiter": split.reading.delimiter})
+    return Raw(split.columns, reading, warnings)

@@ -18,6 +18,7 @@ from quantinfer.engine.stats.densities import (
     powell_densities,
     shrink_to_unit_interval,
 )
+from quantinfer.engine.stats.groups import column_sums
 
 # A row whose fitted quantiles cross has no density estimate. It gets this share of the typical
 # density: nothing in effect, but J stays invertible when a rare dummy has only such rows.
@@ -91,7 +92,7 @@ def sandwich(
             scores = influence * (tau - (residuals[index] < 0))[:, None]
         else:
             scores = influence * np.sqrt(tau * (1 - tau))
-        sums = [_totals(codes, scores) for codes in groupings] or [scores]
+        sums = [column_sums(codes, scores) for codes in groupings] or [scores]
         root = two_way.covariance_root(sums)
         covariance[index], variances[index] = root.T @ root, two_way.variances(sums)
         if tracked is not None:
@@ -119,16 +120,12 @@ def _influence(problem: Problem, curvature: np.ndarray) -> np.ndarray:
     x = problem.x
     if problem.groups is not None:
         mass = np.bincount(problem.groups, curvature)
-        means = _totals(problem.groups, x * curvature[:, None]) / mass[:, None]
+        means = column_sums(problem.groups, x * curvature[:, None]) / mass[:, None]
         x = x - means[problem.groups]
     # QR, because forming J would square the condition number of badly centred columns.
     root = np.linalg.qr(x * np.sqrt(curvature)[:, None], mode="r")
     inverse = np.linalg.inv(root)
     return x @ inverse @ inverse.T
-
-
-def _totals(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return np.column_stack([np.bincount(codes, column) for column in values.T])
 
 
 def _difference_quotients(

@@ -1,6 +1,6 @@
 """The memory model of `crk`."""
 
-from quantinfer.engine.inference.few_clusters.memory import estimation_needs
+from quantinfer.engine.inference.memory import estimation_needs
 from quantinfer.engine.jobs.footprint import Footprint, Need
 from quantinfer.engine.methods.crk.inputs import Inputs
 from quantinfer.engine.methods.crk.sign_changes import BLOCK, HELD_WHOLE

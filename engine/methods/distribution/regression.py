@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from quantinfer.engine.formula import Design
-from quantinfer.engine.inference.controls import Controls, build_controls
+from quantinfer.engine.stats.least_squares import LeastSquares
 
 # The order of the curves in every array.
 CONTROL, TREATED, DIFFERENCE = range(3)
@@ -18,7 +18,7 @@ CONTROL, TREATED, DIFFERENCE = range(3)
 class ThresholdRegression(NamedTuple):
     """`loadings` (3, n) weigh the rows in each curve. `own` is the target net of the controls."""
 
-    controls: Controls
+    controls: LeastSquares
     own: np.ndarray
     loadings: np.ndarray
 
@@ -34,7 +34,7 @@ class DistributionCurves(NamedTuple):
 def regress(design: Design, target: int, treated: np.ndarray) -> ThresholdRegression:
     covariates = [at for at in range(design.groups is None, len(design.terms)) if at != target]
     weights = None if design.weights is None else design.weights / design.weights.mean()
-    controls = build_controls(design.x[:, covariates], weights, design.groups)
+    controls = LeastSquares(design.x[:, covariates], weights, design.groups)
     own = controls.residuals(treated[None].astype(float))[0]
     difference = controls.weights * own / (controls.weights @ own**2)
     arm = controls.weights * treated / (controls.weights @ treated)

@@ -101,12 +101,13 @@ def _kept(
     It is exact for independent errors. For two arms of whole clusters it is Bell and McCaffrey's
     correction, and a fixed effect that lies within one cluster takes nothing.
     """
-    weights, groups, basis = regression.controls
-    loadings = regression.loadings[DIFFERENCE]
-    groups = np.zeros(codes.size, dtype=np.intp) if groups is None else groups
-    by_group = csr_array((loadings, (codes, groups)))
-    taken = by_group.power(2) @ (1 / np.bincount(groups, weights))
-    for column in basis.T:
+    weights, groups = regression.controls.weights, regression.controls.groups
+    loadings, taken = regression.loadings[DIFFERENCE], np.zeros(in_target.size)
+    if groups is not None:
+        taken += csr_array((loadings, (codes, groups))).power(2) @ (
+            1 / np.bincount(groups, weights)
+        )
+    for column in regression.controls.basis:
         taken += (by_cluster @ (loadings * column)) ** 2
     whole = np.maximum(in_target / (weights @ regression.own**2), np.finfo(float).tiny)
     without = 1 - np.minimum(taken, whole) / whole

@@ -16,11 +16,15 @@ from quantinfer.engine.diagnostics.arms import check_tails, require_two_arms
 from quantinfer.engine.formula import Design, build_design
 from quantinfer.engine.formula.expression import column_names
 from quantinfer.engine.formula.terms import Formula
-from quantinfer.engine.inference.controls import Controls, build_controls
 from quantinfer.engine.inference.permutations import Assignments
 from quantinfer.engine.inference.resampling_schemes import unit_strata
-from quantinfer.engine.methods.permutation.strata import balancing_weights, check_strata
+from quantinfer.engine.methods.permutation.strata import (
+    balancing_weights,
+    check_strata,
+    treatment_precision,
+)
 from quantinfer.engine.methods.permutation.ties import check_ties, mass_point_gap
+from quantinfer.engine.stats.least_squares import LeastSquares
 
 _NAMES_SHOWN = 5
 # More than this means a column of ids or measurements, and no adjusted test could reject.
@@ -36,7 +40,7 @@ class Subgroup(NamedTuple):
     name: str | None
     design: Design
     assignments: Assignments
-    controls: Controls
+    controls: LeastSquares
     balance: np.ndarray | None  # (2, n) weights, as a control and as treated
     known_shift: float | None  # between the arms' mass points
     tested: np.ndarray  # positions in the spec's quantiles, by ascending quantile
@@ -131,8 +135,8 @@ def _sample(spec: PermutationSpec, design: Design, target: int, name: str | None
     treated = column > column.min()
     assignments = _assignments(design, treated, quote(design.terms[target]))
     covariates = [at for at in range(design.groups is None, len(design.terms)) if at != target]
-    controls = build_controls(design.x[:, covariates], design.weights, design.groups)
-    if controls.precision(treated[None])[0] == 0:
+    controls = LeastSquares(design.x[:, covariates], design.weights, design.groups)
+    if treatment_precision(controls, treated[None])[0] == 0:
         message = f"{quote(design.terms[target])} is collinear with the other terms. Remove some."
         raise InputError("unidentified_target", message, "target")
     quantiles = np.array(spec.quantiles)
@@ -148,7 +152,7 @@ def _sample(spec: PermutationSpec, design: Design, target: int, name: str | None
             balance = balancing_weights(controls, assignments)
     if balance is not None:
         design = replace(design, weights=np.where(treated, balance[1], balance[0]))
-        controls = build_controls(design.x[:, covariates], design.weights, design.groups)
+        controls = LeastSquares(design.x[:, covariates], design.weights, design.groups)
     if not exact:
         by_limit_law = not spec.permutes
         if spec.shift_estimator == "quantile_median" and spec.corrections.shift_by_mass_points:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from quantinfer.engine.methods.permutation.inputs import Subgroup
+from quantinfer.engine.methods.permutation.strata import treatment_precision
 from quantinfer.engine.solver import Fits, Problem, fit, fit_many, fit_stacked
 from quantinfer.engine.stats.densities import LocalSlopeDensity, local_slope_density
 from quantinfer.engine.stats.quantiles import SortedSample, sort_sample
@@ -65,10 +66,10 @@ class Experiment(NamedTuple):
     def _precision(self, treated: np.ndarray) -> np.ndarray:
         controls = self.sample.controls
         if self.sample.balance is None:
-            return controls.precision(treated)
+            return treatment_precision(controls, treated)
         # The controls carry the actual assignment's weights, whose precision serves for all.
-        actual = controls.precision(self.sample.assignments.observed[None])
-        return actual * (controls.precision(treated) > 0)
+        actual = treatment_precision(controls, self.sample.assignments.observed[None])
+        return actual * (treatment_precision(controls, treated) > 0)
 
     def _fit(self, treated: np.ndarray) -> Fits:
         x = np.repeat(self.problem.x[None], len(treated), axis=0)

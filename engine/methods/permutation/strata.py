@@ -8,16 +8,18 @@ import numpy as np
 
 from quantinfer.api_schemas.results import Notice
 from quantinfer.engine.diagnostics import rules
-from quantinfer.engine.inference.controls import Controls
 from quantinfer.engine.inference.permutations import Assignments
+from quantinfer.engine.stats.least_squares import LeastSquares
 
 # Strata that explain less than this share of the treatment are in the model, but for rounding.
 _CONTROLLED = 1e-12
 # A stratum with one arm should have no weight, but the solver's weights are positive.
 _LEAST_WEIGHT = 1e-9
+# A treatment that keeps less than this share of its length is collinear with the controls.
+_COLLINEAR = 1e-9
 
 
-def balancing_weights(controls: Controls, assignments: Assignments) -> np.ndarray | None:
+def balancing_weights(controls: LeastSquares, assignments: Assignments) -> np.ndarray | None:
     """Return each row's weight (2, n) as a control and as treated, or None if none is needed.
 
     A row counts by its chance of being in the other arm, so both arms have one mixture of strata.
@@ -30,7 +32,7 @@ def balancing_weights(controls: Controls, assignments: Assignments) -> np.ndarra
 
 
 def check_strata(
-    column: str, controls: Controls, assignments: Assignments, level_holds: bool
+    column: str, controls: LeastSquares, assignments: Assignments, level_holds: bool
 ) -> list[Notice]:
     least = min(rules.CONFOUNDED_SHARE, rules.CONFOUNDED_CHI_SQUARE / assignments.strata.size)
     if _explained(controls, assignments) <= least:
@@ -43,9 +45,21 @@ def check_strata(
     return [Notice(code="strata_not_controlled", message=message, level_holds=level_holds)]
 
 
-def _explained(controls: Controls, assignments: Assignments) -> float:
+def _explained(controls: LeastSquares, assignments: Assignments) -> float:
     """Return the share that the strata explain of the treatment, net of the model's terms."""
     left = controls.residuals(assignments.observed[None].astype(float))[0]
     strata, weights = assignments.strata[assignments.units], controls.weights
     between = np.sum(np.bincount(strata, weights * left) ** 2 / np.bincount(strata, weights))
     return float(between / (weights @ left**2))
+
+
+def treatment_precision(controls: LeastSquares, treated: np.ndarray) -> np.ndarray:
+    """Return the precision of the treatment's coefficient under each of (B, n) assignments.
+
+    It is √(mn/N) for two plain samples, and 0 for a treatment that the controls span. Times the
+    density, it gives the coefficient the variance τ(1 - τ).
+    """
+    squares = controls.residuals(treated.astype(float)) ** 2
+    own = squares @ controls.weights
+    identified = own > _COLLINEAR**2 * controls.weights.sum()
+    return identified * own / np.sqrt(np.where(identified, squares @ controls.weights**2, 1.0))

@@ -11,6 +11,7 @@ from quantinfer.engine.data import Table
 from quantinfer.engine.data.messages import quote
 from quantinfer.engine.diagnostics import policies
 from quantinfer.engine.diagnostics.clusters import cluster_labels, cluster_values
+from quantinfer.engine.diagnostics.periods import OF_POLICY, can_be_periods
 from quantinfer.engine.formula import Design
 from quantinfer.engine.inference.few_clusters.cluster_subsets import treated_clusters
 from quantinfer.engine.stats.groups import is_dummy
@@ -190,7 +191,7 @@ def _staggering_column(design: Design, table: Table, post: np.ndarray) -> str | 
         after = np.minimum.reduceat(np.where(post, ranks, np.inf), firsts)
         if (before < after).all():
             periods = column.labels(design.source_rows)
-            if len(periods.names) > 2 and policies.are_shared(design, periods):
+            if len(periods.names) > 2 and can_be_periods(periods.codes, codes, OF_POLICY):
                 if before.max() < after.min():
                     return None
                 found = found or name

@@ -1,6 +1,6 @@
 """The memory model of `placebo`."""
 
-from quantinfer.engine.inference.few_clusters.memory import estimation_needs
+from quantinfer.engine.inference.memory import estimation_needs
 from quantinfer.engine.jobs.footprint import PART_COPIES, Footprint, Need
 from quantinfer.engine.methods.placebo.assignments import BLOCK
 from quantinfer.engine.methods.placebo.inputs import Inputs

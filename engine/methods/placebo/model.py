@@ -15,6 +15,7 @@ from quantinfer.engine.diagnostics.clusters import cluster_labels
 from quantinfer.engine.estimators.by_cluster.regressions import Regressions
 from quantinfer.engine.estimators.inputs import with_subset_setting
 from quantinfer.engine.formula import Design
+from quantinfer.engine.formula.dimensions import is_nested
 from quantinfer.engine.inference.few_clusters import cluster_subsets as shared
 from quantinfer.engine.methods.placebo.adoption import Adoption
 from quantinfer.engine.methods.placebo.cohorts import Cohorts, by_cohort
@@ -40,7 +41,7 @@ def cluster_model(spec: PlaceboSpec, design: Design, adoption: Adoption, limits:
         periods = timing.periods.codes
         limits.enforce("max_terms", len(timing.periods.names), "There are {} periods", "time")
         absorbed |= shared.determined_by(design, periods) | shared.determined_by(design, codes)
-        if groups is not None and any(_follows(groups, each) for each in (periods, codes)):
+        if groups is not None and any(is_nested(each, groups) for each in (periods, codes)):
             groups = None
         if not spec.traits.binary:
             shifts = _period_effects(design, periods, post)[periods]
@@ -88,13 +89,6 @@ def cluster_model(spec: PlaceboSpec, design: Design, adoption: Adoption, limits:
         return Model(model, terms, None, notices)
     model, cohorts = by_cohort(model, len(own) - 1, adoption, limits)
     return Model(model, terms, cohorts if timing.staggered else None, notices)
-
-
-def _follows(values: np.ndarray, codes: np.ndarray) -> bool:
-    """Whether rows with one code all have one value."""
-    example = np.empty(codes.max() + 1, values.dtype)
-    example[codes] = values
-    return bool((example[codes] == values).all())
 
 
 def _period_effects(design: Design, periods: np.ndarray, on: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Findings, Notice
 from quantinfer.api_schemas.specs.subsampling import SubsamplingDetails
 from quantinfer.engine import solver
-from quantinfer.engine.data.messages import listing, warn_at
+from quantinfer.engine.data.messages import listing, refuse_at
 from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.diagnostics.ties import tied_on_fit, warn_of_ties
 from quantinfer.engine.formula.fitted import Solution
@@ -68,8 +68,7 @@ def _prepared(inputs: Inputs, pooled: PooledFit) -> Prepared:
     cause, remedy = pooled.estimator.unidentified
     lost = ~pooled.fits.identified[:, inputs.tested].all(axis=1)
     text = f"the fit {cause}, and the test needs every quantile. {remedy}, or use the method fit."
-    for notice in warn_at("unidentified_target", text, quantiles, lost):
-        raise InputError(notice.code, notice.message, "quantiles")
+    refuse_at("unidentified_target", text, quantiles, lost, "quantiles")
     return Prepared(
         inputs, pooled, score_root(inputs, pooled) if inputs.spec.sampling == "scores" else None
     )

@@ -6,8 +6,7 @@ So it is drawn from a root of that covariance, at a cost that does not grow with
 
 import numpy as np
 
-from quantinfer.api_schemas.errors import InputError
-from quantinfer.engine.data.messages import warn_at
+from quantinfer.engine.data.messages import refuse_at
 from quantinfer.engine.inference.multipliers import multipliers
 from quantinfer.engine.inference.pooled_fit import PooledFit
 from quantinfer.engine.jobs.protocol import Part
@@ -37,10 +36,9 @@ def score_root(inputs: Inputs, pooled: PooledFit) -> np.ndarray:
         "the outcome is so tied that it has no density, which the scores need. Use other "
         "quantiles, or leave `sampling` out."
     )
-    for notice in warn_at(
-        "zero_variance", text, spec.quantiles, np.isnan(ways[0]).any(axis=(0, 1, 3))
-    ):
-        raise InputError(notice.code, notice.message, "sampling")
+    refuse_at(
+        "zero_variance", text, spec.quantiles, np.isnan(ways[0]).any(axis=(0, 1, 3)), "sampling"
+    )
     # With the tested terms first, their draws do not depend on the units or origins of the others.
     order = [*inputs.tested, *(j for j in range(shown) if j not in inputs.tested)]
     root = _triangle(two_way.covariance_root([_reduced(way, order) for way in ways]))

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from quantinfer.engine.data.readers.summaries import count_summaries
+from quantinfer.engine.data.readers.footer import count_summaries
 from tests.engine.data.study import codes, read, study
 from tests.engine.data.writers import workbook
 
