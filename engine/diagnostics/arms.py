@@ -17,7 +17,9 @@ def rows_per_tail_row(quantiles: Iterable[float]) -> float:
 
 
 def check_tails(what: str, n_rows: float, quantiles: Iterable[float]) -> list[Notice]:
-    """Warn if `what`, an arm or the whole sample, has too few rows for the outer quantiles."""
+    """Warn if `what`, an arm or the whole sample, has too few rows beyond the outermost
+    quantile.
+    """
     if n_rows >= rules.TAIL_ROWS_IN_ARM * rows_per_tail_row(quantiles):
         return []
     message = (
@@ -40,18 +42,23 @@ def dummies(design: Design, tested: Iterable[int]) -> Iterator[tuple[str, np.nda
 
 
 def check_arms(design: Design, tested: Iterable[int], quantiles: Iterable[float]) -> list[Notice]:
-    """Nothing lies beyond an arm's extremes, so a quantile near them seems to vary little."""
+    """Warn if the sample, or an arm of a tested dummy, has too few rows beyond the outermost
+    quantile.
+
+    Nothing lies beyond an arm's extremes, so a quantile near them seems to vary little.
+    """
     arms = {"The sample": np.ones(design.y.size, bool)}
     for term, high in dummies(design, tested):
         name = f"One of the two values of {quote(term)}"
         arms[name] = min((high, ~high), key=lambda arm: _effective(design, arm))
     what, arm = min(arms.items(), key=lambda item: _effective(design, item[1]))
-    what += ", allowing for the weights," * (design.weights is not None)
+    if design.weights is not None:
+        what += ", allowing for the weights,"
     return check_tails(what, _effective(design, arm), quantiles)
 
 
 def _effective(design: Design, arm: np.ndarray) -> float:
-    """Kish's count of the equally weighted rows that are worth as much."""
+    """Return Kish's effective number of rows in an arm, (Σw)² / Σw²."""
     if design.weights is None:
         return float(np.count_nonzero(arm))
     weights = design.weights[arm]
@@ -59,7 +66,11 @@ def _effective(design: Design, arm: np.ndarray) -> float:
 
 
 def require_two_arms(design: Design, target: int, method: str, instead: str) -> np.ndarray:
-    """Return the rows at the target's higher value, for a method that compares two arms."""
+    """Refuse a target that is not two-valued, or a model with no constant. Return the treated rows.
+
+    The treated are those at the target's higher value. The message names the `method` and what to
+    use `instead`.
+    """
     term = design.terms[target]
     if (treated := dict(dummies(design, [target])).get(term)) is None:
         message = (
@@ -74,12 +85,15 @@ def require_two_arms(design: Design, target: int, method: str, instead: str) -> 
 
 
 def tail_share(quantiles: Sequence[float]) -> float:
-    """Return the share of rows beyond the outermost quantile."""
+    """Return the share of rows beyond the outermost quantile, min(τ, 1 - τ); a half with none."""
     return min(min(quantiles), 1 - max(quantiles)) if quantiles else 0.5
 
 
 def check_weights(design: Design) -> list[Notice]:
-    """Recognise rows that were collapsed: whole weights from 1, and outcomes that recur."""
+    """Warn if sampling weights look like counts of identical rows.
+
+    They do if they are whole numbers from 1, no row recurs, and outcomes do.
+    """
     weights = design.weights
     if weights is None or design.clusters or weights.min() != 1 or (weights % 1).any():
         return []

@@ -20,7 +20,7 @@ def check_many_clusters(
     if design.clusters is None:
         return []
     codes, count = design.clusters.codes, len(design.clusters.names)
-    which = f" of {quote(design.dimension_names[0])}" * bool(design.two_way)
+    which = f" of {quote(design.dimension_names[0])}" if design.two_way else ""
     if count < rules.MANY_CLUSTERS:
         message = (
             f"With {count} clusters{which}, fewer than {rules.MANY_CLUSTERS}, this method rejects "
@@ -48,26 +48,27 @@ def check_many_clusters(
         return []
     sizes = np.bincount(codes, design.weights)
     message = (
-        f"The estimate rests so unequally on the {count:,} clusters{which} that they count as "
-        f"about {effective:.0f}; the largest, {quote(design.clusters.names[sizes.argmax()])}, "
+        f"The estimate rests so unequally on the {count:,} clusters{which} that their effective "
+        f"number is {effective:.0f}; the largest, {quote(design.clusters.names[sizes.argmax()])}, "
         f"holds {sizes.max() / sizes.sum():.0%} of the "
-        f"{'rows' if design.weights is None else 'weight'}. "
-        f"Tests can then reject far too often. {_remedy(design, tested)}"
+        f"{'rows' if design.weights is None else 'weight'}. Tests can then reject far too often. "
+        f"{_remedy(design, tested)}"
     )
     return [Notice(code="unequal_clusters", message=message)]
 
 
 def check_restrictions(rank: int, diagnosis: Diagnosis) -> list[Notice]:
-    """Warn if a test that takes its covariance as known has too few clusters for its equations.
+    """Warn if there are too few effective clusters to test `rank` restrictions together.
 
-    Its statistic then has about Hotelling's law, by which a test at 5% would reject over 7.5%.
+    A test that takes its covariance as known then has about Hotelling's law. It warns if by that
+    law a 5% test would reject over 7.5%.
     """
     df = max(diagnosis.effective_clusters - 1, rank)
     below = df - rank + 1
     if rank == 1 or fdtrc(rank, below, chdtri(rank, 0.05) * below / (rank * df)) <= 0.075:
         return []
     message = (
-        f"The clusters count as about {diagnosis.effective_clusters:.0f} equal ones, too few to "
+        f"The effective number of clusters is {diagnosis.effective_clusters:.0f}, too few to "
         f"test {rank} restrictions together, so the test can reject too often. Test one at a time, "
         'or use fit with standard_errors "rank", which allows for their number.'
     )
@@ -75,7 +76,7 @@ def check_restrictions(rank: int, diagnosis: Diagnosis) -> list[Notice]:
 
 
 def check_effects(diagnosis: Diagnosis, level_holds: bool) -> list[Notice]:
-    """Warn of fixed effects with too few rows to follow the quantile."""
+    """Warn if the fixed effects have too few rows each beyond the outermost quantile."""
     if (
         diagnosis.rows_per_effect * diagnosis.tail >= rules.TAIL_ROWS_IN_FIXED_EFFECT
         or diagnosis.tail == 0.5
@@ -98,7 +99,7 @@ def check_effects(diagnosis: Diagnosis, level_holds: bool) -> list[Notice]:
 
 
 def _remedy(design: Design, tested: Sequence[int]) -> str:
-    """Name the method that can run on these data. Advice writes out its spec."""
+    """Word the remedy for too few clusters: the method that can run on these data."""
     assert design.clusters is not None
     if design.two_way:
         fewer, more = map(quote, design.two_way)
@@ -119,12 +120,13 @@ def _remedy(design: Design, tested: Sequence[int]) -> str:
 
 
 def cluster_labels(sample: Sample) -> tuple[np.ndarray, list[str]]:
+    """Return each row's cluster code and the clusters' names, in a sample that has clusters."""
     assert sample.clusters is not None, "the spec requires `cluster`"
     return sample.clusters.codes, sample.clusters.names
 
 
 def cluster_values(sample: Sample, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return one of each cluster's values, and the clusters in which they vary."""
+    """Return one of each cluster's `values`, and the clusters within which they vary."""
     codes, names = cluster_labels(sample)
     chosen = np.empty(len(names), values.dtype)
     chosen[codes] = values

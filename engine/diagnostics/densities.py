@@ -17,6 +17,7 @@ _DIGITS = 8
 
 
 def shape_fault(diagnosis: Diagnosis) -> str | None:
+    """Say why the outcome's shape spoils a density estimate, by ties or a gap, if it does."""
     if diagnosis.tied:
         return "many outcomes are tied"
     return "the outcome has a gap near a quantile" if diagnosis.gap else None
@@ -37,7 +38,10 @@ def size_fault(design: Design, diagnosis: Diagnosis) -> str | None:
 
 
 def check_scores(spec: EstimatorSpec, design: Design, diagnosis: Diagnosis) -> list[Notice]:
-    """Warn if an estimator's scores would give wrong errors. `rif` looks at its own density."""
+    """Warn if standard errors from an estimator's scores would rest on a poor density estimate.
+
+    `rif` checks its own density.
+    """
     fault = None
     if spec.traits.reweights_arms:
         # One density for each arm needs half the rows of one that varies with the regressors.
@@ -52,12 +56,17 @@ def check_scores(spec: EstimatorSpec, design: Design, diagnosis: Diagnosis) -> l
 
 
 def fit_shows_ties(spec: EstimatorSpec) -> bool:
-    """Whether tied outcomes near a quantile leave tied residuals, so that others can be ignored."""
+    """Return whether the job's residuals are tied wherever tied outcomes matter, so that they can
+    be checked.
+    """
     return spec.traits.ties_show_in_residuals and not spec.jackknifed
 
 
 def check_heaps(spec: EstimatorSpec, design: Design, residuals: np.ndarray) -> list[Notice]:
-    """Warn of a mass point beside the fit, from (T, n) residuals. One on it is `tied_outcome`."""
+    """Warn of a mass point just beside the fit, which inflates a kernel's density estimate.
+
+    `residuals` are (T, n). A mass point on the fit gives `tied_outcome` instead.
+    """
     weights, heaped = influence.row_weights(design), []
     for quantile, own in zip(spec.quantiles, residuals[:, None], strict=True):
         widths = kernel_widths(own, weights, quantile, "hall_sheather")
@@ -70,6 +79,7 @@ def check_heaps(spec: EstimatorSpec, design: Design, residuals: np.ndarray) -> l
 
 
 def _poor(fault: str) -> str:
+    """Word the warning that the density estimate is poor, for this `fault`."""
     return (
         "standard errors rest on an estimate of the outcome's density, which is poor here: "
         f"{fault}. Use subsampling with its default sampling, which refits and needs none."

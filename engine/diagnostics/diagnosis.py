@@ -13,7 +13,10 @@ from quantinfer.engine.stats.partialling import Partialled, effect_sets
 
 
 class Diagnosis(NamedTuple):
-    """Effective counts are those of the tested term that has the fewest."""
+    """What a design offers to a test: its effective size, fixed effects, ties and gaps.
+
+    Effective counts are those of the tested term that has the fewest.
+    """
 
     effective_clusters: float  # of rows, if there are no clusters
     effective_rows: float
@@ -26,6 +29,7 @@ class Diagnosis(NamedTuple):
 
 
 def diagnose(design: Design, tested: Sequence[int], quantiles: Sequence[float]) -> Diagnosis:
+    """Measure a design for a test of the `tested` columns at these quantiles, before any fit."""
     partialled = Partialled(design, *effect_sets(design, tested))
     directions = partialled.along(np.equal.outer(tested, partialled.columns))
     rows = clusters = float(partialled.effective(directions, rows=True).min())
@@ -42,12 +46,16 @@ def diagnose(design: Design, tested: Sequence[int], quantiles: Sequence[float]) 
 
 
 def _tied(y: np.ndarray, tail: float) -> bool:
+    """Return whether the outcome's commonest value has enough rows to matter at the outermost
+    quantile.
+    """
     ordered = np.sort(y)
     runs = np.diff(np.flatnonzero(ordered[1:] != ordered[:-1]), prepend=-1, append=y.size - 1)
     return bool(ties_matter(int(runs.max()) - 1, y.size, tail))
 
 
 def _gap(residuals: np.ndarray, quantiles: np.ndarray) -> bool:
+    """Return whether the residuals are much sparser at some quantile than around it."""
     ordered, n = np.sort(residuals), residuals.size
     steps = np.sqrt(quantiles * (1 - quantiles) * n)[:, None] * np.array([-6, -2, 2, 6])
     ranks = np.clip(n * quantiles[:, None] + steps, 0, n - 1).astype(np.intp)

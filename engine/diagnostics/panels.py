@@ -1,4 +1,4 @@
-"""A panel's units, their length, and its halves in time."""
+"""A panel's units and their length, its halves in time, and the bias that a short one has."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -26,26 +26,35 @@ _FIRST_ORDER, _SECOND_ORDER, _AT_EXTREME, _BY_SKEW = 2.6, 8.0, 0.55, 1.5
 
 
 class Half(NamedTuple):
+    """The earlier or the later half of each unit's periods."""
+
     rows: np.ndarray
     design: Design  # of full rank, with the same reported terms
 
 
 class _Bias(NamedTuple):
+    """The bias that one set of fixed effects causes."""
+
     sizes: np.ndarray  # by quantile, for each unit of a term's effect on the spread
     rows: float  # of a fixed effect
     halved: bool  # by the jackknife, as the rows of the periods' own effects are not
 
 
 def halves(design: Design) -> list[Half]:
-    """Cut each unit's periods in two. An odd one in the middle goes to each side in turn."""
+    """Split each unit's periods into an earlier and a later half, for the split-panel jackknife.
+
+    An odd period in the middle goes to each side in turn, which makes four halves.
+    """
     ranks, lengths = _places(design)
-    marks = [ranks < lengths // 2, *[ranks < (lengths + 1) // 2] * bool((lengths % 2).any())]
+    marks = [ranks < lengths // 2]
+    if (lengths % 2).any():
+        marks.append(ranks < (lengths + 1) // 2)
     sides = (side for mark in marks for side in ((mark, "earlier"), (~mark, "later")))
     return [_half(design, np.flatnonzero(rows), name) for rows, name in sides]
 
 
 def shares_of(design: Design, cut: Sequence[Half], factors: np.ndarray) -> np.ndarray:
-    """Return each half's part (H, ...) in their mean, under (..., n) factors."""
+    """Return each half's share (H, ...) of the total weight, under weight factors (..., n)."""
     weights = factors if design.weights is None else factors * design.weights
     masses = np.array([weights[..., half.rows].sum(axis=-1) for half in cut])
     return masses / np.maximum(masses.sum(axis=0), np.finfo(float).tiny)
@@ -81,14 +90,15 @@ def check_length(spec: EstimatorSpec, design: Design) -> list[Notice]:
     message = (
         f"With about {rows:.0f} rows for each fixed effect, the estimates of "
         f"{listing([design.terms[j] for j in np.compress(biased, columns)])} may be so biased"
-        f"{', even after the jackknife,' * halved} that their intervals miss: the bias grows with "
-        f"a term's effect on the outcome's spread. "
-        f"{'A test of no effect at all, or of a constant one, is valid. ' * flat}{remedy}"
+        f"{', even after the jackknife,' if halved else ''} that their intervals miss: the bias "
+        "grows with a term's effect on the outcome's spread. "
+        f"{'A test of no effect at all, or of a constant one, is valid. ' if flat else ''}{remedy}"
     )
     return [Notice(code="short_panel", message=message, level_holds=flat)]
 
 
 def _require_halves(spec: EstimatorSpec, design: Design) -> None:
+    """Refuse a panel with too few periods for the jackknife, or whose halves cannot be fitted."""
     periods, fewest = int(np.median(_places(design)[1])), spec.traits.jackknife_periods or 0
     if periods < fewest:
         message = (
@@ -100,7 +110,7 @@ def _require_halves(spec: EstimatorSpec, design: Design) -> None:
 
 
 def _bias(spec: EstimatorSpec, design: Design, codes: np.ndarray, skew: float) -> _Bias:
-    """Gauge the bias that one set of effects causes."""
+    """Estimate the incidental-parameter bias that one set of fixed effects causes, by quantile."""
     rows, quantiles = codes.size / (int(codes.max()) + 1), np.array(spec.quantiles)
     reach = np.abs(ndtri(quantiles))
     if not spec.jackknifed or is_nested(codes, _periods(design)):
@@ -114,10 +124,10 @@ def _bias(spec: EstimatorSpec, design: Design, codes: np.ndarray, skew: float) -
 def _stretches(
     spec: EstimatorSpec, design: Design, partialled: Partialled
 ) -> tuple[np.ndarray, float]:
-    """Return each term's effect on the residuals' size, in standard errors of its slope, (p, T).
+    """Return each term's effect on the outcome's spread, in standard errors of its slope, (p, T).
 
-    Those are the errors of moments, or of least squares in place of an ordinary fit's. Skewed
-    outcomes make them small on one side. Return too the residuals' median over their mean size.
+    Those are the errors of `moments`, or of least squares in place of an ordinary fit's. Return too
+    a measure of skew: the residuals' median over their mean size.
     """
     residuals, directions = partialled.residuals(design.y), partialled.influence()
     sizes, directions = np.abs(residuals), directions * partialled.weights
@@ -131,11 +141,14 @@ def _stretches(
 
 
 def _periods(design: Design) -> np.ndarray:
+    """Return the rank of each row's period among all the periods."""
     return np.unique(design.numbers["time"], return_inverse=True)[1]
 
 
 def _places(design: Design) -> tuple[np.ndarray, np.ndarray]:
-    """Return the rank of each row's period among its unit's, and the number of those."""
+    """Return the rank of each row's period within its unit, and the number of periods that unit
+    has.
+    """
     periods = _periods(design)
     # The units are the finest fixed effect that is followed over time.
     spanning = [codes for codes in design.effects if not is_nested(codes, periods)]
@@ -153,6 +166,9 @@ def _places(design: Design) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _half(design: Design, rows: np.ndarray, name: str) -> Half:
+    """Return the design of one half, less the dummies that it cannot identify. Refuse if a term is
+    lost.
+    """
     own, shown = design.take(rows), design.n_reported
     order = [*range(shown, len(design.terms)), *range(shown)]
     idle = sorted(redundant_columns(own.x, order, own.groups, True))
@@ -173,7 +189,13 @@ def _half(design: Design, rows: np.ndarray, name: str) -> Half:
 def check_halves(
     spec: EstimatorSpec, design: Design, tested: Sequence[int], diagnosis: Diagnosis
 ) -> tuple[float, list[Notice]]:
-    """Return the effective clusters, which are the jackknife's if those are few, and warn then."""
+    """Warn if the jackknife rests on few clusters. Return the effective number to use, and the
+    warning.
+
+    A half counts by its rows, however little it knows of a term. If one unit alone adopts a policy
+    in the earlier half, that unit's noise is a large part of the estimate, and no residual shows
+    it.
+    """
     whole = diagnosis.effective_clusters
     if not spec.jackknifed:
         return whole, []
@@ -189,13 +211,13 @@ def check_halves(
     units = "rows" if design.clusters is None else "clusters"
     message = (
         f"In one half of the periods the tested term varies in few {units}, so the split-panel "
-        f"jackknife rests on about {effective:.0f} equal ones, where the uncorrected fit has "
+        f"jackknife has an effective number of {effective:.0f}, where the uncorrected fit has "
         f"{whole:.0f}. It is erratic, and tests can reject far too often. Leave `time` out."
     )
     return effective, [Notice(code="unequal_halves", message=message)]
 
 
 def _directions(design: Design, tested: Sequence[int]) -> tuple[Partialled, np.ndarray]:
-    """Return each row's part, for a unit of its weight, in the tested least squares slopes."""
+    """Return the net regressors, and each row's influence on the tested least squares slopes."""
     partialled = Partialled(design, *effect_sets(design, tested))
     return partialled, partialled.influence()[[partialled.columns.index(j) for j in tested]]

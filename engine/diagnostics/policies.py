@@ -25,6 +25,7 @@ class Timing(NamedTuple):
 
     @property
     def staggered(self) -> bool:
+        """Whether clusters adopt the policy on more than one schedule."""
         return len(self.schedules) > 1
 
 
@@ -35,7 +36,7 @@ def clusters_with(design: Design, on: np.ndarray) -> np.ndarray:
 
 
 def interactions(design: Design, treated: np.ndarray, columns: list[int]) -> dict[int, int]:
-    """Map each product of the treatment and one of the `columns` to that column."""
+    """Find the columns that are the treatment times another column. Map each to that other."""
     twins: dict[int, int] = {}
     for side in (treated, ~treated):
         outside = np.count_nonzero(design.x[~side], axis=0) > 0
@@ -68,7 +69,9 @@ def policy_terms(design: Design, treated: np.ndarray) -> dict[int, int | None]:
 
 
 def default_policy(design: Design, found: dict[int, int | None]) -> int | None:
-    """Choose among `policy_terms` the one to test when no target is named."""
+    """Choose which of the `policy_terms` to test when no target is named. Refuse if that is
+    ambiguous.
+    """
     first = int(design.terms[:1] == ["Intercept"])
     if len(found) > 1 and first not in found:
         message = (
@@ -81,6 +84,7 @@ def default_policy(design: Design, found: dict[int, int | None]) -> int | None:
 
 
 def chosen_notice(term: str, treatment: str) -> Notice:
+    """Return the warning that the difference in differences is tested, and not the first term."""
     message = (
         f"The test is of {quote(term)}, the difference in differences. To test the gap between "
         f"treated and control clusters where that term is 0, set `target` to {quote(treatment)}."
@@ -89,7 +93,10 @@ def chosen_notice(term: str, treatment: str) -> Notice:
 
 
 def timing(design: Design, on: np.ndarray, column: str, periods: Labels) -> Timing | None:
-    """Lay the rows that are `on` out by cluster and period; None if some cell is only partly on."""
+    """Return each treated cluster's schedule of the periods in which the policy is `on`.
+
+    It is None if the policy is on for only some of a cluster's rows in one period.
+    """
     codes, names = cluster_labels(design)
     width = len(periods.names)
     cells = codes.astype(np.int64) * width + periods.codes
@@ -111,7 +118,10 @@ def timing(design: Design, on: np.ndarray, column: str, periods: Labels) -> Timi
 
 
 def timing_in_formula(design: Design, table: Table, on: np.ndarray) -> Timing | None:
-    """Look for the periods among the fixed effects, the factors and then the other regressors."""
+    """Find the policy's schedule over a column of periods that the formula holds, if there is one.
+
+    The fixed effects are tried first, then the factors, and then the other regressors.
+    """
     formula = design.recipe.formula
     effects = [factor for term in formula.fixed_effects for factor in term]
     categorical = effects + [each for each in formula.factors if each.name in design.recipe.levels]

@@ -1,4 +1,4 @@
-"""What methods have to know and say about one quantile regression on all the rows."""
+"""Mass points of the outcome on a fitted quantile, and the warning of them."""
 
 from collections.abc import Sequence
 
@@ -11,7 +11,9 @@ from quantinfer.engine.formula import Design
 
 
 def tied_on_fit(design: Design, quantiles: Sequence[float], residuals: np.ndarray) -> np.ndarray:
-    """Return whether, at each quantile, the outcome has a mass point on the fitted plane."""
+    """Return whether, at each quantile, more rows lie on the fit than a continuous outcome would
+    put there.
+    """
     # A continuous outcome puts one row there for each parameter.
     extra = (residuals == 0).sum(axis=1) - design.n_parameters
     return ties_matter(extra, design.y.size, np.array(quantiles))
@@ -20,11 +22,14 @@ def tied_on_fit(design: Design, quantiles: Sequence[float], residuals: np.ndarra
 def warn_of_ties(
     design: Design, quantiles: Sequence[float], where: np.ndarray, level_holds: bool
 ) -> list[Notice]:
+    """Warn of tied outcomes at the quantiles marked in `where`, with a remedy that suits the
+    estimator.
+    """
     if not where.any():
         return []
     n_values = np.unique(design.y).size
     kind = "binary" if n_values == 2 else f"discrete, with {n_values:,} values"
-    named = f": the outcome is {kind}" * (10 * n_values < design.y.size)
+    named = f": the outcome is {kind}" if 10 * n_values < design.y.size else ""
     text = (
         f"many rows lie exactly on the fitted quantile{named}. "
         + (
@@ -41,7 +46,10 @@ def warn_of_ties(
 
 
 def _remedy_for_ties(design: Design, level_holds: bool) -> str:
-    """`distribution` takes neither instruments nor censoring, and `censored` no jitter."""
+    """Word a remedy for ties that the design's estimator accepts.
+
+    `distribution` takes neither instruments nor censoring, and `censored` takes no jitter.
+    """
     traits = design.setting.options.traits if design.setting else None
     if traits and traits.censored:
         remedy = "Spread the uncensored outcomes over their rounding."

@@ -56,7 +56,7 @@ def with_setting(spec: EstimatorSpec, design: Design) -> Design:
 
 
 class SubsetFaults(NamedTuple):
-    """The subsets that give no estimate, and what is wrong with the others."""
+    """The subsets that give no estimate, the error for them, and the warnings about the others."""
 
     failed: np.ndarray
     fault: tuple[str, str, str]  # a code, a cause to be given its place, and a remedy
@@ -64,7 +64,9 @@ class SubsetFaults(NamedTuple):
 
 
 def with_subset_setting(design: Design, model: Regressions, terms: list[str]) -> Regressions:
-    """Hand a design's setting on to the regressions of its clusters, which have the same rows."""
+    """Pass a design's `Setting` on to the regressions of its clusters, whose columns
+    are `terms`.
+    """
     if (setting := design.setting) is None:
         return model
     model = model._replace(setting=setting, column=model.target)

@@ -20,6 +20,8 @@ from quantinfer.engine.stats.influence import row_weights
 
 
 class Split(NamedTuple):
+    """The fits to the whole panel and to its halves, and the corrected `fits` made of them."""
+
     design: Design
     whole: Fitted
     halves: list[tuple[Half, Fitted]]
@@ -27,7 +29,7 @@ class Split(NamedTuple):
 
 
 class Jackknife(HasInfluence[Split]):
-    """Corrects the reported terms of another estimator."""
+    """Wraps another estimator, and corrects its reported terms by the split-panel jackknife."""
 
     unidentified = (
         "cannot tell the target from the controls in one half of the periods",
@@ -38,9 +40,11 @@ class Jackknife(HasInfluence[Split]):
         self._inner = inner
 
     def fit_full_sample(self, designs: Sequence[Design], quantiles: Sequence[float]) -> list[Split]:
+        """Fit each design and its halves, and correct the estimates."""
         return [self._start(design, quantiles) for design in designs]
 
     def _start(self, design: Design, quantiles: Sequence[float]) -> Split:
+        """Fit one design and its halves, correct the slopes, and keep each unit's fitted level."""
         assert design.groups is not None
         cut = halves(design)
         whole, *parts = self._inner.fit_full_sample(
@@ -57,6 +61,9 @@ class Jackknife(HasInfluence[Split]):
         return Split(design, whole, list(zip(cut, parts, strict=True)), fits)
 
     def reweighted(self, full: Split, factors: np.ndarray, share: float) -> Fits:
+        """Refit the whole and the halves under each row of (B, n) weight factors, and
+        correct each.
+        """
         refit = self._inner.reweighted
         parts = [refit(part, factors[:, half.rows], share) for half, part in full.halves]
         shares = shares_of(full.design, [half for half, _ in full.halves], factors)
@@ -64,7 +71,9 @@ class Jackknife(HasInfluence[Split]):
         return _corrected(whole, parts, shares, full.design.n_reported)
 
     def influence(self, design: Design, full: Split, index: int, rule: str) -> np.ndarray:
-        """The halves' scores count too: with few periods the correction adds variance."""
+        """Return each row's influence on the corrected estimate: twice the whole's, less its
+        half's.
+        """
         found = 2 * self._inner.influence(design, full.whole, index, rule)
         shares = shares_of(design, [half for half, _ in full.halves], np.ones(design.y.size))
         for ((rows, own), part), share in zip(full.halves, shares, strict=True):
@@ -72,24 +81,32 @@ class Jackknife(HasInfluence[Split]):
         return found
 
     def residuals(self, design: Design, fits: Fits) -> np.ndarray:
+        """Return the inner estimator's residuals."""
         return self._inner.residuals(design, fits)
 
     def notices(self, full: Split) -> list[Notice]:
+        """Return the inner estimator's warnings about the whole panel."""
         return self._inner.notices(full.whole)
 
     def details(self, full: Split) -> EstimatorDetails:
+        """Return the inner estimator's details, with the estimates before the correction."""
         terms, curves = full.design.terms[: full.design.n_reported], full.whole.fits.coefficients
         uncorrected = dict(zip(terms, curves.T.tolist(), strict=False))
         return EstimatorDetails(**self._inner.details(full.whole), uncorrected=uncorrected)
 
     def seconds_per_fit(self, design: Design) -> float:
+        """Estimate the seconds of a fit to the whole and its halves, at one quantile."""
         return 3 * self._inner.seconds_per_fit(design)
 
     def seconds_per_refit(self, design: Design, share: float = 1.0) -> float:
+        """Estimate the seconds of a refit of the whole and its halves, at one quantile."""
         return 3 * self._inner.seconds_per_refit(design, share)
 
 
 def _corrected(whole: Fits, parts: Sequence[Fits], shares: np.ndarray, shown: int) -> Fits:
+    """Return twice the whole's first `shown` coefficients, less the `shares`-weighted mean of the
+    halves'.
+    """
     at = np.s_[..., :shown]
     coefficients, identified = whole.coefficients.copy(), whole.identified.copy()
     each = np.array([part.coefficients[at] for part in parts])

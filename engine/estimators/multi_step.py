@@ -29,22 +29,32 @@ class FullSampleFit(NamedTuple, Generic[Steps]):
 
 
 class MultiStepEstimator(HasInfluence[FullSampleFit[Steps]], FitsSubsets[Regressions]):
+    """The base of estimators with several steps, such as a first stage and then a fit.
+
+    A subclass gives `estimate`, `seconds` and `influence`. From those it can fit all the rows,
+    resamples and single clusters.
+    """
+
     @abstractmethod
     def estimate(
         self, samples: Samples, quantiles: np.ndarray, whole: FullSampleFit[Steps] | None
     ) -> tuple[Fits, Steps]:
-        """Take every step in each sample. If they are resamples, `whole` is what they came from.
+        """Run every step in each of K samples. Return the fits (K, T), and what the steps found.
 
-        An estimator that minimises no loss gives the objective as NaN.
+        If the samples are resamples, `whole` is the full-sample fit that they came from. An
+        estimator that minimises no loss gives the objective as NaN.
         """
 
     @abstractmethod
     def seconds(self, n_rows: float, n_terms: int, n_groups: int, guided: bool) -> float:
-        """Estimate the time of one sample at one quantile, with a `whole` to go by or without."""
+        """Estimate the seconds of one sample at one quantile. `guided` means that a full-sample fit
+        helps.
+        """
 
     def fit_full_sample(
         self, designs: Sequence[Design], quantiles: Sequence[float]
     ) -> list[FullSampleFit[Steps]]:
+        """Run every step on all the rows of each design."""
         levels, starts = np.array(quantiles), []
         for design in designs:
             fits, steps = self.estimate(resamples(design), levels, None)
@@ -52,6 +62,9 @@ class MultiStepEstimator(HasInfluence[FullSampleFit[Steps]], FitsSubsets[Regress
         return starts
 
     def reweighted(self, full: FullSampleFit[Steps], factors: np.ndarray, share: float) -> Fits:
+        """Run every step again under each row of (B, n) weight factors, a block of resamples at a
+        time.
+        """
         design, quantiles = full.design, full.quantiles
         step = at_once(design, share * design.y.size, quantiles.size)
         # Resamples are taken column by column.
@@ -60,21 +73,26 @@ class MultiStepEstimator(HasInfluence[FullSampleFit[Steps]], FitsSubsets[Regress
         return joined([self.estimate(block, quantiles, full)[0] for block in blocks])
 
     def residuals(self, design: Design, fits: Fits) -> np.ndarray:
+        """Return the (T, n) residuals of fits to a design."""
         return solver.residuals(problem_of(design), fits)
 
     def seconds_per_fit(self, design: Design) -> float:
+        """Estimate the seconds that a fit to all the rows takes at one quantile."""
         return self.seconds(design.y.size, _width(design), design.n_groups, False)
 
     def seconds_per_refit(self, design: Design, share: float = 1.0) -> float:
+        """Estimate the seconds of one refit at one quantile, on a `share` of the rows."""
         return self.seconds(share * design.y.size, _width(design), design.n_groups, True)
 
     def seconds_per_subset(self, model: Regressions, n_quantiles: int) -> float:
+        """Estimate the seconds that one cluster or pair takes, at all the quantiles."""
         fits = n_quantiles * (1 if model.balancing is None else 1 + size_balancing.FEWEST)
         return fits * self.seconds(float(model.lengths.mean()), _width(model), 0, False)
 
     def fit_subsets(
         self, requests: Sequence[tuple[Regressions, np.ndarray]], quantiles: np.ndarray
     ) -> list[Curves]:
+        """Return the target's estimates in the chosen clusters or pairs of each model."""
         return [self._curves(model, chosen, quantiles) for model, chosen in requests]
 
     def subset_samples(
@@ -84,6 +102,9 @@ class MultiStepEstimator(HasInfluence[FullSampleFit[Steps]], FitsSubsets[Regress
         return stack_subsets(model, rows)
 
     def _curves(self, model: Regressions, chosen: np.ndarray, quantiles: np.ndarray) -> Curves:
+        """Estimate the target in each chosen subset, averaged over subsamples if its arms are
+        balanced.
+        """
         each = zip(chosen.tolist(), rows_of(model, chosen), strict=True)
         sets = [[whole, *size_balancing.subsamples(model, subset)] for subset, whole in each]
         rows, wholes = zip(*((part, own[0]) for own in sets for part in own), strict=True)
@@ -100,11 +121,12 @@ class MultiStepEstimator(HasInfluence[FullSampleFit[Steps]], FitsSubsets[Regress
 
 
 def joined(blocks: Sequence[Fits]) -> Fits:
+    """Concatenate fits along their first axis."""
     return Fits(*map(np.concatenate, zip(*blocks, strict=True)))
 
 
 def closed_form(coefficients: np.ndarray, effects: np.ndarray, identified: np.ndarray) -> Fits:
-    """Return fits (K, T) that come from no linear program. `identified` is (K, p)."""
+    """Wrap coefficients (K, T, p) from no linear program as `Fits`. `identified` is (K, p)."""
     shape = coefficients.shape
     everywhere = np.broadcast_to(identified[:, None], shape)
     return Fits(
@@ -113,5 +135,6 @@ def closed_form(coefficients: np.ndarray, effects: np.ndarray, identified: np.nd
 
 
 def _width(model: Design | Regressions) -> int:
+    """Count a model's regressors and auxiliary columns."""
     assert model.setting is not None
     return model.x.shape[1] + model.setting.auxiliary.shape[1]

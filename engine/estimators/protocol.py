@@ -23,7 +23,9 @@ class Fitted(Protocol):
     """A fit on all the rows, with whatever its refits share. It is picklable."""
 
     @property
-    def fits(self) -> "Fits": ...
+    def fits(self) -> "Fits":
+        """The coefficients at each quantile."""
+        ...
 
 
 Model = TypeVar("Model", contravariant=True)
@@ -39,11 +41,14 @@ class Curves(NamedTuple):
 
     @classmethod
     def exact(cls, values: np.ndarray) -> "Curves":
+        """Wrap estimates from no linear program, as verified and identified everywhere."""
         everywhere = np.ones(values.shape, bool)
         return cls(values, everywhere, everywhere)
 
 
 class CovarianceChoice(NamedTuple):
+    """Which sandwich covariance to estimate: `kind` is iid, nid, kernel or cluster."""
+
     kind: str
     bandwidth: str
     # Whether `iid` takes the density of the residuals times their weights, as quantreg does.
@@ -70,6 +75,8 @@ class Gradients(NamedTuple):
 
 
 class Estimator(Protocol):
+    """What every estimator has."""
+
     # What is the matter with a fit whose target is not identified, and what to do about it.
     unidentified: tuple[str, str] = (
         "cannot tell the target from the controls",
@@ -78,21 +85,27 @@ class Estimator(Protocol):
 
 
 class FitsSubsets(Estimator, Protocol[Model]):
-    """Estimates a target from each of the `subsets` of a model: a cluster, or a pair of them."""
+    """Estimates a target from each subset of a model: a cluster, or a pair of clusters."""
 
-    def seconds_per_subset(self, model: Model, n_quantiles: int) -> float: ...
+    def seconds_per_subset(self, model: Model, n_quantiles: int) -> float:
+        """Estimate the seconds that one subset takes, at all the quantiles."""
+        ...
 
     def fit_subsets(
         self, requests: Sequence[tuple[Model, np.ndarray]], quantiles: np.ndarray
     ) -> list[Curves]:
-        """Fit, for each model, the subsets at some positions."""
+        """Return the target's estimates in each request: a model, and the positions of its subsets
+        to fit.
+        """
         ...
 
 
 class FitsWhole(Estimator, Protocol):
     """Estimates every coefficient from all the rows."""
 
-    def seconds_per_fit(self, design: Design) -> float: ...
+    def seconds_per_fit(self, design: Design) -> float:
+        """Estimate the seconds that a fit to all the rows takes at one quantile."""
+        ...
 
     def residuals(self, design: Design, fits: "Fits") -> np.ndarray:
         """Return (T, n) residuals, exactly zero on the rows that the fit passes through."""
@@ -100,7 +113,11 @@ class FitsWhole(Estimator, Protocol):
 
 
 class HasCovariance(FitsWhole, Protocol):
-    def fit(self, design: Design, quantiles: Sequence[float]) -> "Fits": ...
+    """Fits all the rows, and has an analytic covariance."""
+
+    def fit(self, design: Design, quantiles: Sequence[float]) -> "Fits":
+        """Fit a design at each quantile."""
+        ...
 
     def covariance(
         self, design: Design, quantiles: Sequence[float], fits: "Fits", choice: CovarianceChoice
@@ -110,7 +127,10 @@ class HasCovariance(FitsWhole, Protocol):
 
 
 class Inverts(HasCovariance, Protocol):
-    """Takes several designs at once, so that replications can share calls of the solver."""
+    """Also gives intervals by rank inversion.
+
+    It takes several designs at once, so that replications can share calls of the solver.
+    """
 
     def fit_each(
         self,
@@ -118,7 +138,7 @@ class Inverts(HasCovariance, Protocol):
         quantiles: Sequence[float],
         choices: Sequence[CovarianceChoice],
     ) -> Iterator[tuple["Fits", np.ndarray, "Sandwich"]]:
-        """Give each design's `fit`, `residuals` and `covariance`, and do what they share once."""
+        """Yield each design's fit, residuals and covariance, doing what they share once."""
         ...
 
     def invert(
@@ -127,25 +147,30 @@ class Inverts(HasCovariance, Protocol):
         quantiles: Sequence[float],
         asked: Sequence[InversionRequest],
     ) -> Iterator[tuple["Fits", "Inversion"]]:
-        """Fit, and find intervals and tests by inverting a score test."""
+        """Yield each design's fit, with the intervals and tests found by inverting a rank-score
+        test.
+        """
         ...
 
 
 class Refits(FitsWhole, Protocol[Start]):
     """Refits under many weightings. `share` is the part of the rows that a weighting keeps."""
 
-    def fit_full_sample(
-        self, designs: Sequence[Design], quantiles: Sequence[float]
-    ) -> list[Start]: ...
+    def fit_full_sample(self, designs: Sequence[Design], quantiles: Sequence[float]) -> list[Start]:
+        """Fit each design on all its rows, and keep what its refits will share."""
+        ...
 
     def notices(self, full: Start) -> list[Notice]:
-        """Say what the fit shows to be wrong with the data."""
+        """Return the warnings that the full-sample fit gives cause for."""
         return []
 
     def details(self, full: Start) -> EstimatorDetails:
+        """Return what the estimator adds to a result's details, such as its first stage."""
         return EstimatorDetails()
 
-    def seconds_per_refit(self, design: Design, share: float = 1.0) -> float: ...
+    def seconds_per_refit(self, design: Design, share: float = 1.0) -> float:
+        """Estimate the seconds of one refit at one quantile, on a `share` of the rows."""
+        ...
 
     def reweighted(self, full: Start, factors: np.ndarray, share: float) -> "Fits":
         """Refit with the weights multiplied by each row of (B, n) factors."""
@@ -153,10 +178,10 @@ class Refits(FitsWhole, Protocol[Start]):
 
 
 class HasInfluence(Refits[Start], Protocol[Start]):
-    """Writes its error, to first order, as a sum over the rows."""
+    """Has an influence function: its error is, to first order, a sum over the rows."""
 
     def influence(self, design: Design, full: Start, index: int, rule: str) -> np.ndarray:
-        """Return each row's part in each reported term at one of the quantiles, (p, n).
+        """Return each row's influence on each reported term, (p, n), at the quantile `index`.
 
         `rule` names the bandwidth of a density estimate.
         """
@@ -167,7 +192,10 @@ class Perturbs(Refits[Start], HasCovariance, Protocol[Start]):
     """Refits with each cluster's gradient, times a multiplier, added to the objective."""
 
     def gradients(self, design: Design, full: Start, tested: Sequence[int]) -> list[Gradients]:
-        """Return gradients that keep the level with fixed effects and ties, the tested first."""
+        """Return the clusters' gradients at the fit, corrected for fixed effects and ties.
+
+        The first set gives the draws of the `tested` columns.
+        """
         ...
 
     def perturbed(
@@ -176,7 +204,11 @@ class Perturbs(Refits[Start], HasCovariance, Protocol[Start]):
         multipliers: Sequence["MultiplierMatrix"],
         gradients: Sequence[np.ndarray | None],
     ) -> list["PerturbedFits"]:
-        """Refit each start for each row of its (B, C) multipliers. None means the paper's."""
+        """Refit each full-sample fit with its gradients times each row of its (B, C) multipliers
+        added.
+
+        Gradients of None mean the paper's own.
+        """
         ...
 
 

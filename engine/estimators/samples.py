@@ -46,6 +46,7 @@ class Samples(NamedTuple):
         return self.auxiliary
 
     def chosen(self, which: np.ndarray) -> "Samples":
+        """Return the samples at some positions, which may repeat."""
         x, y, weights, auxiliary = (
             each[which] for each in (self.x, self.y, self.weights, self.auxiliary)
         )
@@ -64,12 +65,15 @@ class Samples(NamedTuple):
 
     @property
     def others(self) -> np.ndarray:
-        """The columns of x but the setting's term."""
+        """The columns of x, less the endogenous term or treatment."""
         return np.delete(self.x, self.column, axis=1)
 
 
 def resamples(design: Design, factors: np.ndarray | None = None) -> Samples:
-    """Weight the rows by each of (K, n) factors, or take the design as it is."""
+    """Return the design as K samples, its weights multiplied by each row of (K, n) factors.
+
+    With no factors, it is one sample: the design as it is. Rows with a factor of zero are left out.
+    """
     assert design.setting is not None
     term = design.setting.term
     column = 0 if term is None else design.terms.index(term)
@@ -84,7 +88,7 @@ def resamples(design: Design, factors: np.ndarray | None = None) -> Samples:
 
 
 def stack_subsets(model: Regressions, rows: Sequence[np.ndarray]) -> Samples:
-    """Take each set of rows as a sample, with fixed effects of its own."""
+    """Return each set of a model's rows as one sample, with fixed effects of its own."""
     counts = np.array([each.size for each in rows])
     real = np.arange(counts.max()) < counts[:, None]
     taken = np.zeros(real.shape, np.intp)
@@ -100,12 +104,13 @@ def stack_subsets(model: Regressions, rows: Sequence[np.ndarray]) -> Samples:
 
 
 def rows_of(model: Regressions, chosen: np.ndarray) -> list[np.ndarray]:
+    """List the row numbers of each of the `chosen` subsets."""
     rows = model.rows(chosen)
     return [np.arange(r.start, r.stop) if isinstance(r, slice) else r for r in rows]
 
 
 def at_once(model: Design | Regressions, n_rows: float, n_quantiles: int) -> int:
-    """Count the samples of so many rows that make a block."""
+    """Count the samples of `n_rows` rows that are estimated in one block."""
     assert model.setting is not None
     width = model.x.shape[1] + model.setting.auxiliary.shape[1] + n_quantiles
     return max(1, int(BLOCK / (max(n_rows, 1) * width)))
@@ -118,6 +123,8 @@ def _samples(
     n_groups: int,
     column: int,
 ) -> Samples:
+    """Gather a model's `rows` (K, n), or all of them, into samples weighted by `factors`."""
+
     def spread(values: np.ndarray) -> np.ndarray:
         """Give an array whose last axis is the rows a leading one for the samples."""
         values = np.ascontiguousarray(values)
@@ -136,7 +143,7 @@ def _samples(
 def density_weights(
     residuals: np.ndarray, samples: Samples, quantile: float, rule: str
 ) -> np.ndarray:
-    """Return the weights in J of the rows of (K, n) residuals of one sample."""
+    """Return each row's weight times its density at the fit, for (K, n) residuals of one sample."""
     weights = np.broadcast_to(samples.weights, residuals.shape)
     widths = kernel_widths(residuals, weights, quantile, rule)
     return weights * densities_at_fit(residuals, weights, widths, samples.groups is not None)

@@ -1,4 +1,14 @@
-"""Bandwidths for the density of the errors at a quantile. Imports no JAX."""
+"""Estimates of the errors' density at a quantile, and their bandwidths.
+
+They differ on purpose, and merging them would change results:
+
+- `powell_densities` is quantreg's kernel, for the sandwich of ordinary quantile regression.
+- `densities_at_fit` sizes its kernel by the residuals nearest zero, for influence functions.
+- `silverman_densities` repeats the published errors of instrumental quantile regression.
+- `kernel_weights` is a wide, rough kernel, which only weights projections.
+- `normal_kernel` with `silverman` is the density of the outcome itself, for `rif`.
+- `LocalSlopeDensity` is cheap enough to repeat for every permutation.
+"""
 
 from typing import NamedTuple
 
@@ -28,7 +38,9 @@ _SILVERMAN = (4 / 3) ** 0.2
 
 
 def bandwidths(quantiles: np.ndarray, n_rows: float, rule: str) -> np.ndarray:
-    """Return the bandwidth of Hall and Sheather (1988) at 5%, or of Bofinger (1975)."""
+    """Return the bandwidth h, in quantiles, of Hall and Sheather (1988) at 5% or
+    Bofinger (1975).
+    """
     z = ndtri(quantiles)
     density = normal_density(z)
     if rule == "bofinger":
@@ -37,25 +49,32 @@ def bandwidths(quantiles: np.ndarray, n_rows: float, rule: str) -> np.ndarray:
 
 
 def shrink_to_unit_interval(taus: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """Halve each bandwidth until τ ± h lies inside (0, 1)."""
+    """Halve each bandwidth h until τ ± h lies inside (0, 1)."""
     while np.any(outside := widths >= np.minimum(taus, 1 - taus)):
         widths = np.where(outside, widths / 2, widths)
     return widths
 
 
 def normal_density(z: np.ndarray) -> np.ndarray:
+    """Return the standard normal density at `z`."""
     return np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
 
 
 def kernel_scales(residuals: np.ndarray, taus: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """Put bandwidths in the units of the residuals, as if those were normal."""
+    """Convert bandwidths from quantiles to the units of (T, n) residuals, as if those
+    were normal.
+    """
     lower, upper = np.quantile(residuals, [0.25, 0.75], axis=1)
     spread = np.minimum(residuals.std(axis=1, ddof=1), (upper - lower) / _NORMAL_IQR)
     return (ndtri(taus + widths) - ndtri(taus - widths)) * spread
 
 
 def kernel_weights(residuals: np.ndarray, quantile: float | np.ndarray) -> np.ndarray:
-    """Weigh rows in proportion to their density at the fit, or at T fits, by a wide kernel."""
+    """Return each row's weight, in proportion to a rough estimate of its density at the fit.
+
+    `residuals` are (n,), or (T, n) for T quantiles. The kernel is normal and wide, and every row
+    keeps a little weight.
+    """
     n_rows = residuals.shape[-1]
     sizes = np.abs(residuals).reshape(-1, n_rows)
     shares = 2 * bandwidths(np.atleast_1d(quantile), n_rows, "bofinger")
@@ -68,12 +87,13 @@ def kernel_weights(residuals: np.ndarray, quantile: float | np.ndarray) -> np.nd
 
 
 def normal_kernel(gaps: np.ndarray, width: np.ndarray | float) -> np.ndarray:
+    """Return the normal kernel φ(gap / width) / width."""
     # Further out the value is nothing, and subnormal numbers are slow.
     return normal_density((gaps / width).clip(-30, 30)) / width
 
 
 def silverman(values: np.ndarray) -> float:
-    """Return Silverman's (1986) rule of thumb for a normal kernel, as R's `density` has it."""
+    """Return Silverman's (1986) bandwidth for a normal kernel, as R's `bw.nrd0` has it."""
     lower, upper = np.quantile(values, [0.25, 0.75])
     spread = values.std(ddof=min(1, values.size - 1))
     return float(
@@ -100,10 +120,11 @@ def kernel_widths(
 def densities_at_fit(
     residuals: np.ndarray, weights: np.ndarray, widths: np.ndarray, anchored: bool
 ) -> np.ndarray:
-    """Estimate each row's density at the fit. It is zero throughout if no residual is off it.
+    """Estimate each row's density at the fit, by a normal kernel of its (K, n) residuals.
 
-    A row is on the fit by construction, and counts as a typical one. If it is `anchored`, it is
-    what a fixed effect rests on, and counts in full.
+    A row that is on the fit is there by construction, and gets the mean density. If it is
+    `anchored`, it is what a fixed effect rests on, and counts in full. All are zero if no residual
+    is off the fit.
     """
     found = np.nan_to_num(normal_density(np.minimum(np.abs(residuals) / widths, 30)) / widths)
     off = anchored | (residuals != 0)
@@ -112,20 +133,27 @@ def densities_at_fit(
 
 
 class LocalSlopeDensity(NamedTuple):
-    """Turns a quantile function at `knots` (K,) into densities at T quantiles."""
+    """The density f(Q(τ)), from the slope of a local line through an empirical quantile function.
+
+    The line is in z = Φ⁻¹(τ), where quantile functions bend little even in the tails, so a wide
+    window costs little bias. It is one matrix product, cheap enough for every permutation.
+    """
 
     knots: np.ndarray
     slopes: np.ndarray  # (K, T)
     normal_density: np.ndarray  # (T,)
 
     def __call__(self, at_knots: np.ndarray, spread: float) -> np.ndarray:
-        """Map (B, K) to (B, T). `spread` is any positive measure of the outcome's scale."""
+        """Return densities (B, T), from B quantile functions at the K `knots`.
+
+        `spread` is any positive measure of the outcome's scale, which sets a floor on the slope.
+        """
         slope = (at_knots - at_knots[:, :1]) @ self.slopes
         return self.normal_density[None] / np.maximum(slope, _LEAST_SLOPE * spread)
 
 
 def local_slope_density(quantiles: np.ndarray, n_rows: int) -> LocalSlopeDensity:
-    """Build the estimator for ascending `quantiles`, with the bandwidth n^(-1/5) in z."""
+    """Build a `LocalSlopeDensity` for ascending `quantiles`, with the bandwidth n^(-1/5) in z."""
     bandwidth = n_rows**-0.2
     lowest = ndtri(_TAIL_LEFT_OUT * quantiles[0])
     highest = -ndtri(_TAIL_LEFT_OUT * (1 - quantiles[-1]))
@@ -140,14 +168,17 @@ def local_slope_density(quantiles: np.ndarray, n_rows: int) -> LocalSlopeDensity
 
 
 def silverman_densities(residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Powell's normal kernel with Silverman's bandwidth, which gives the published errors."""
+    """Estimate each row's density at the fit by Powell's normal kernel, with Silverman's bandwidth.
+
+    It gives the published standard errors of instrumental quantile regression.
+    """
     spread = np.sqrt(weighted_mean((residuals - weighted_mean(residuals, weights)) ** 2, weights))
     width = _SILVERMAN * np.where(spread > 0, spread, np.inf) / effective_rows(weights) ** 0.2
     return normal_density(residuals / width) / width
 
 
 def powell_densities(residuals: np.ndarray, taus: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """Powell's (1986) estimate with a normal kernel, its bandwidth put in the residuals' units."""
+    """Estimate each row's density at T fits by Powell's (1986) normal kernel, as quantreg does."""
     scale = kernel_scales(residuals, taus, widths)
     scale = np.where(scale > 0, scale, np.inf)[:, None]
     return normal_density(residuals / scale) / scale

@@ -4,12 +4,17 @@ import numpy as np
 
 
 def group_sums(values: np.ndarray, cells: np.ndarray, n_groups: int) -> np.ndarray:
-    """Sum (K, n) values into (K, G). Sample k's `cells` are its groups' codes plus k G."""
+    """Sum (K, n) values within each sample's groups, into (K, G).
+
+    Sample k's `cells` are its groups' codes plus k G.
+    """
     return np.bincount(cells.ravel(), values.ravel(), len(values) * n_groups).reshape(-1, n_groups)
 
 
 def row_totals(values: np.ndarray, groups: np.ndarray | None, n_groups: int) -> np.ndarray:
-    """Give each row the sum of (K, n) values over its group, or over its whole sample."""
+    """Give each row the sum of (K, n) values over its group, or over its sample if
+    there are none.
+    """
     if groups is None:
         return values.sum(axis=1, keepdims=True)
     cells = groups + n_groups * np.arange(len(values))[:, None]
@@ -17,16 +22,17 @@ def row_totals(values: np.ndarray, groups: np.ndarray | None, n_groups: int) -> 
 
 
 def cluster_starts(codes: np.ndarray, n_clusters: int) -> np.ndarray:
+    """Return the first row of each cluster, and then the number of rows, from sorted codes."""
     return codes.searchsorted(np.arange(n_clusters + 1))
 
 
 def is_dummy(column: np.ndarray) -> bool:
-    """Whether every value is 0 or 1. The first alone usually says no."""
+    """Return whether every value is 0 or 1."""
     return column[0] in (0, 1) and bool(((column == 0) | (column == 1)).all())
 
 
 def demeaned(values: np.ndarray, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Subtract from each value the weighted mean of its cell."""
+    """Subtract from each value the weighted mean of its cell, which `cells` codes."""
     totals = np.bincount(cells.ravel(), weights.ravel())
     sums = np.bincount(cells.ravel(), (values * weights).ravel())
     return values - (sums / np.where(totals > 0, totals, 1))[cells]
@@ -38,4 +44,5 @@ def group_means(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
 
 
 def column_sums(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Sum each column of (n, p) values within the groups that `codes` give, into (G, p)."""
     return np.column_stack([np.bincount(codes, column) for column in values.T])

@@ -19,7 +19,10 @@ def quantile_scores(
     groups: np.ndarray | None = None,
     n_groups: int = 0,
 ) -> np.ndarray:
-    """Return ψ (K, n). The rows on the fit make it sum to zero within each fixed effect."""
+    """Return the scores ψ = τ - 1{residual < 0} of (K, n) residuals.
+
+    Rows on the fit take the value that makes ψ sum to zero within each fixed effect.
+    """
     on = residuals == 0
     found = np.where(on, 0.0, quantile - (residuals < 0))
     excess, room = (row_totals(weights * each, groups, n_groups) for each in (found, on))
@@ -30,7 +33,10 @@ def quantile_scores(
 def regression_influence(
     design: Design, weights: np.ndarray, density: np.ndarray, psi: np.ndarray
 ) -> np.ndarray:
-    """Return J⁻¹ w x ψ of the reported terms, (p, n), from (1, n) arrays. No density gives NaN."""
+    """Return each row's influence J⁻¹ w x ψ on the reported terms, (p, n).
+
+    The arguments are (1, n), and J = Σ w f x x' for the densities f. With no density it is NaN.
+    """
     psi = psi if density.any() else np.nan * psi
     groups = None if design.groups is None else design.groups[None]
     within = Within(design.x.T[None], weights * density, groups, design.n_groups)
@@ -38,7 +44,7 @@ def regression_influence(
 
 
 def row_weights(design: Design) -> np.ndarray:
-    """Return the weights as those of one sample, (1, n)."""
+    """Return a design's weights, or ones, as (1, n)."""
     return np.ones((1, design.y.size)) if design.weights is None else design.weights[None]
 
 
@@ -69,6 +75,6 @@ class ClusterSums:
         ]
 
     def __call__(self, influence: np.ndarray) -> list[np.ndarray]:
-        """Map (..., p, n) to (..., C, p) for each grouping."""
+        """Sum influence (..., p, n) by cluster, into (..., C, p) for each grouping."""
         pairs = zip(self._ways, self._factors, strict=True)
         return [(way.sums(influence) * factors).mT for way, factors in pairs]

@@ -26,13 +26,20 @@ _INVOLVED = 1e-6
 
 
 class LeastSquaresFits(NamedTuple):
+    """The fits of m outcomes in each of K samples."""
+
     coefficients: np.ndarray  # (K, m, p)
     effects: np.ndarray  # (K, m, G)
     residuals: np.ndarray  # (K, m, n)
 
 
 class Within:
-    """An orthonormal `basis` (K, p, n) of K designs, in which a collinear column is zero."""
+    """Weighted least squares on K designs `x` (K, p, n), each net of its fixed effects.
+
+    `groups` (K, n) code the fixed effects. `basis` (K, p, n) is orthonormal under `shares`, the
+    weights scaled to sum to 1. A collinear direction is not `kept`, and is zero in it. `identified`
+    (K, p) marks the coefficients that no such direction involves.
+    """
 
     def __init__(
         self,
@@ -74,7 +81,7 @@ class Within:
         self.identified = np.abs(idle).max(axis=1, initial=0.0) < _INVOLVED
 
     def fit(self, y: np.ndarray) -> LeastSquaresFits:
-        """Fit each of m outcomes (K, m, n)."""
+        """Regress each of m outcomes (K, m, n) on its sample's design."""
         taken, left = self._centred(y)
         loadings = (left * self.shares[:, None]) @ self.basis.mT
         coefficients = loadings @ self._transform
@@ -85,11 +92,17 @@ class Within:
         return LeastSquaresFits(coefficients, taken[..., :0], left)
 
     def directions(self) -> np.ndarray:
-        """Return (X'WX)⁻¹ x of each row, (K, p, n): the coefficients are its sum times w y."""
+        """Return (X'WX)⁻¹ x of each row, (K, p, n), net of the fixed effects.
+
+        The coefficients are the sum over the rows of this times w y.
+        """
         return self._transform.mT @ self.basis / self._totals
 
     def _centred(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Take out the groups' means, or else the first column. Return what was taken too."""
+        """Subtract the groups' means from (K, m, n) values. Return the means, and what is left.
+
+        With no groups, what is subtracted is the projection on the first column.
+        """
         if self._cells is None:
             first = self._first * self.shares[:, None]
             taken = values @ first.mT / _or_one(np.vecdot(first, self._first))[:, None]
@@ -101,15 +114,18 @@ class Within:
         return means, left
 
     def _by_group(self, values: np.ndarray) -> np.ndarray:
+        """Sum (K, n) values within each sample's groups."""
         assert self._cells is not None
         return group_sums(values, self._cells, self._n_groups)
 
 
 def _whitening(values: np.ndarray, vectors: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """Return the map to orthonormal coordinates, from a Gram matrix's eigenvalues and vectors."""
     return (vectors / np.sqrt(np.where(kept, values, np.inf))[:, None]).mT
 
 
 def _or_one(values: np.ndarray) -> np.ndarray:
+    """Replace what is not positive by 1, so that it can be divided by."""
     return np.where(values > 0, values, 1.0)
 
 

@@ -32,6 +32,8 @@ _FAR = -30.0
 
 
 class Likelihoods(NamedTuple):
+    """K probit or logit problems, with the rows whose outcome is 0 negated."""
+
     signed: np.ndarray  # (K, p, n), orthonormal under the weights
     weights: np.ndarray  # (K, n), adding up to at most 1
     dropped: np.ndarray  # (K, p): the columns that are zero
@@ -41,6 +43,8 @@ class Likelihoods(NamedTuple):
 
 
 class Maxima(NamedTuple):
+    """Where Newton's method ended in each of K problems."""
+
     coefficients: np.ndarray  # (K, p), counted from the start
     values: np.ndarray  # (K, n), of the signed index
     moves: np.ndarray  # (K, n), of the index in the last step
@@ -66,7 +70,11 @@ def fit_index(
     groups: np.ndarray | None = None,
     n_groups: int = 0,
 ) -> Index:
-    """Fit outcomes (K, n) that are true or false on terms (K, p, n) that span the constant."""
+    """Fit a probit or logit in each of K samples, and return its linear predictors.
+
+    `outcome` (K, n) is true or false, and `terms` (K, p, n) span the constant. The search starts
+    from `like`, a fit to a similar sample, if one is given.
+    """
     signs = 2.0 * outcome - 1
     # A fixed effect, or a whole sample, with one outcome is fitted perfectly and informs nothing.
     ones, zeros = (row_totals(weights * each, groups, n_groups) for each in (outcome, ~outcome))
@@ -92,7 +100,10 @@ def fit_index(
 def maximise(
     problems: Likelihoods, link: str, start: np.ndarray | None = None, settled: float = 0.0
 ) -> Maxima:
-    """Climb from the signed index `start`, until a step is tiny or gains less than `settled`."""
+    """Maximise each likelihood by Newton's method, from the signed index `start`.
+
+    A problem ends when its step is tiny, or gains less than `settled`.
+    """
     (count, p), shape = problems.dropped.shape, problems.weights.shape
     index, active = np.zeros(shape) if start is None else start, np.arange(count)
     found = Maxima(
@@ -152,7 +163,10 @@ def _direction(
 def _climb(
     index: np.ndarray, logs: np.ndarray, moves: np.ndarray, weights: np.ndarray, link: str
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Shorten each step until it gains. Return its length (K, 1), the index and the logarithms."""
+    """Take a Newton step, halved until the likelihood does not fall.
+
+    Return its length (K, 1), the new index, and the rows' log-likelihoods there.
+    """
     lengths, least = np.ones((len(index), 1)), np.vecdot(weights, logs) - _SETTLED
     if moves.min() < -_REACH:
         lengths /= (-moves / (np.abs(index) + _REACH)).max(axis=1, keepdims=True).clip(1)
@@ -168,7 +182,10 @@ def _climb(
 
 
 def _log_likelihoods(index: np.ndarray, link: str) -> np.ndarray:
-    """SciPy's own logarithms take twice as long, for digits that only the far tail needs."""
+    """Return each row's log-likelihood at its signed index.
+
+    SciPy's own logarithms take twice as long, so only the far tail uses them.
+    """
     near = np.maximum(index, _FAR)
     logs = np.log(special.ndtr(near)) if link == "probit" else -np.log(1 + np.exp(-near))
     if (far := index < _FAR).any():

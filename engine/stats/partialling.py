@@ -33,7 +33,10 @@ _NARROWING = 3
 
 
 def effect_sets(design: Design, tested: Collection[int]) -> tuple[list[np.ndarray], list[int]]:
-    """Return the codes of all that acts as a fixed effect, and the reported columns that do not."""
+    """Return the codes of everything that acts as a fixed effect, and the other reported columns.
+
+    A factor among the regressors counts as one if it has many levels and is not `tested`.
+    """
     sets, taken = list(design.effects), set()
     for codes, columns in design.factors:
         if len(columns) + 1 >= _MANY_LEVELS and not set(columns) & set(tested):
@@ -47,7 +50,11 @@ def effect_sets(design: Design, tested: Collection[int]) -> tuple[list[np.ndarra
 
 
 def constant_of(design: Design) -> np.ndarray | None:
-    """Return the change in the coefficients when 1 is added to y, if the model can absorb it."""
+    """Return the coefficients that add 1 to every fitted value, or None if the model has no
+    constant.
+
+    They are zero if fixed effects absorb it.
+    """
     if design.groups is not None:
         return np.zeros(len(design.terms))
     if design.terms[0] == "Intercept":
@@ -60,7 +67,11 @@ def constant_of(design: Design) -> np.ndarray | None:
 
 
 class Partialled:
-    """Some `columns` of a design, less their means within the `sets` of effects."""
+    """Some `columns` of a design, net of the `sets` of fixed effects, with its clusters.
+
+    It gives the least squares geometry of a fit: each term's direction, each cluster's leverage,
+    and the effective numbers of rows and clusters.
+    """
 
     def __init__(self, design: Design, sets: Sequence[np.ndarray], columns: list[int]) -> None:
         self.columns, self.sets = columns, sets
@@ -83,7 +94,7 @@ class Partialled:
         self.x = x
 
     def by_each(self, design: Design) -> list["Partialled"]:
-        """Return these regressors under each of `two_way.groupings`, or under none."""
+        """Return a copy that sums by each of `two_way.groupings`; only itself with one or none."""
         ways = [self]
         for codes in groupings(design)[1:]:
             ways.append(other := copy(self))
@@ -129,7 +140,10 @@ class Partialled:
         return other, np.where(uneven[..., None], narrow, density)
 
     def influence(self, x: np.ndarray | None = None) -> np.ndarray:
-        """Return (X'WX)⁻¹ x, (p, n), of the centred regressors or of another `x`."""
+        """Return (X'WX)⁻¹ x, (p, n), for the net regressors or another `x`.
+
+        The least squares slopes are the sum over the rows of this times w y.
+        """
         root = self._plain_inverse_root
         return root @ (root.T @ (self.x if x is None else x))
 
@@ -147,7 +161,10 @@ class Partialled:
     def each_along(
         self, wanted: Sequence[tuple[np.ndarray, bool]], density: np.ndarray | None
     ) -> list[np.ndarray]:
-        """Do as `along` for several weights and ways. All may have a leading axis of quantiles."""
+        """Return `along` for each of several (weights, together) pairs, from one factorisation.
+
+        The weights and the density may have a leading axis of quantiles.
+        """
         if density is None:
             inverse = self._plain_inverse_root
         else:
@@ -164,21 +181,26 @@ class Partialled:
         return found
 
     def residuals(self, y: np.ndarray) -> np.ndarray:
-        """Return what least squares leaves of an outcome."""
+        """Return the least squares residuals of an outcome on the columns and the fixed effects."""
         left = _demeaned(y[None].copy(), self.weights, self.sets)[0] if self.sets else y
         inverse = self._plain_inverse_root
         return left - inverse @ (inverse.T @ (self.x @ (self.weights * left))) @ self.x
 
     def sums(self, values: np.ndarray) -> np.ndarray:
-        """Sum over each cluster's rows, which are the last axis. With none, each row is one."""
+        """Sum values over each cluster's rows, which are the last axis. With no clusters, return
+        them.
+        """
         if self._starts is None:
             return values
         return np.add.reduceat(values[..., self._order], self._starts, axis=-1)
 
     def cr2_factors(self, directions: np.ndarray, *, together: bool = False) -> np.ndarray:
-        """Return the factors (k, C) that restore clusters' scores along (k, n) directions.
+        """Return the CR2 factors 1 / √(1 - leverage), (k, C), of clusters' scores along (k, n)
+        directions.
 
-        `together` gives one factor for all, which depends only on the space that they span.
+        They undo what the fit takes from each cluster's score: Bell and McCaffrey (2002).
+        `together` gives one factor for all the directions, which depends only on the space that
+        they span.
         """
         root = np.sqrt(self.weights)
         basis = self._plain_inverse_root.T @ self.x * root
@@ -198,7 +220,10 @@ class Partialled:
         return 1 / np.sqrt(1 - np.minimum(leverage, _MOST_LEVERAGE))
 
     def effective(self, directions: np.ndarray, *, rows: bool = False) -> np.ndarray:
-        """Count the equal clusters, or rows, that are worth as much to each direction."""
+        """Return the effective number of clusters, or of `rows`, for each of (k, n) directions.
+
+        It is (Σv)² / Σv², where v is a cluster's part of the direction's variance.
+        """
         weighted = directions * self.weights
         weighted /= np.abs(weighted).max(axis=1, keepdims=True)
         variances = weighted**2
@@ -208,10 +233,11 @@ class Partialled:
         return variances.sum(axis=1) ** 2 / np.vecdot(variances, variances)
 
     def joint_effective(self, directions: np.ndarray) -> float:
-        """Count the equal clusters that are worth as much to the covariance of all directions.
+        """Return the effective number of clusters for the covariance of several directions
+        together.
 
-        They are the degrees of freedom of a Wishart matrix that varies as much: Tipton and
-        Pustejovsky (2015). For one direction, this is `effective`.
+        It is the degrees of freedom of a Wishart matrix that varies as much: Tipton and Pustejovsky
+        (2015). For one direction, it is `effective`.
         """
         weighted, rank = directions * self.weights, len(directions)
         parts = [np.sqrt(1 - _CORRELATION) * weighted, np.sqrt(_CORRELATION) * self.sums(weighted)]
@@ -224,7 +250,9 @@ class Partialled:
         return float(rank * (rank + 1) / (traces @ traces + squares))
 
     def _fitted(self, basis: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        """Project each cluster's part of a direction on the design, and square its length."""
+        """Return the squared length of each cluster's part of a direction, projected on
+        the design.
+        """
         total = (self.sums(basis * direction) ** 2).sum(axis=0)
         for cells, clusters, masses in self._cells:
             sums = np.bincount(cells, self.weights * direction)
@@ -233,7 +261,9 @@ class Partialled:
 
     @cached_property
     def _cells(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """For each set: each row's cell, and each cell's cluster and its effect's weight."""
+        """For each set of effects: each row's (cluster, level) cell, and each cell's cluster and
+        level weight.
+        """
         assert self._clusters is not None
         found = []
         for codes in self.sets:
@@ -244,15 +274,20 @@ class Partialled:
 
     @cached_property
     def _plain_inverse_root(self) -> np.ndarray:
+        """A matrix A with A A' = (X'WX)⁻¹, for the net regressors."""
         return _inverse_root(self.x, self.weights)
 
 
 def _inverse_root(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return a matrix A with A A' = (X'WX)⁻¹, for regressors `x` (p, n)."""
     # QR, because the cross-products would square the condition number.
     return np.linalg.inv(np.linalg.qr((x * np.sqrt(weights)).mT, mode="r"))
 
 
 def _demeaned(x: np.ndarray, weights: np.ndarray, sets: Sequence[np.ndarray]) -> np.ndarray:
+    """Subtract several sets of fixed effects from each row of `x`, in place, by alternating
+    projections.
+    """
     masses = [np.bincount(codes, weights) for codes in sets]
     for column in x:
         for _ in range(_MOST_SWEEPS):

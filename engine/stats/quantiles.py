@@ -11,11 +11,13 @@ _ROUNDING = 1e-11
 
 
 class Distribution(NamedTuple):
+    """An empirical distribution function: sorted values, and the share at or below each."""
+
     values: np.ndarray  # ascending
     shares: np.ndarray  # cumulative
 
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
-        """Take the left-continuous inverse: R's type 1."""
+        """Return the quantiles at `levels`, by the left-continuous inverse: R's type 1."""
         return self.values[np.searchsorted(self.shares, levels - ON_STEP)]
 
     def ranks(self, sample: np.ndarray, slack: float = 0.0) -> np.ndarray:
@@ -24,6 +26,7 @@ class Distribution(NamedTuple):
 
 
 def empirical_distribution(values: np.ndarray, weights: np.ndarray | None) -> Distribution:
+    """Return the empirical distribution function of a sample, with or without weights."""
     if weights is None:
         return Distribution(np.sort(values), np.arange(1, values.size + 1) / values.size)
     order = np.argsort(values)
@@ -32,7 +35,7 @@ def empirical_distribution(values: np.ndarray, weights: np.ndarray | None) -> Di
 
 
 def seconds_to_sort(n_rows: int) -> float:
-    """Estimate the time that the quantiles of this many rows take."""
+    """Estimate the seconds that the empirical quantiles of so many rows take."""
     return 3e-5 + 3e-8 * n_rows
 
 
@@ -46,20 +49,21 @@ def weighted_quantiles(values: np.ndarray, weights: np.ndarray, levels: np.ndarr
 
 
 def weighted_mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Average over the last axis, which stays with length 1. With no weight the mean is 0."""
+    """Return the weighted mean over the last axis, which stays with length 1; 0 with no weight."""
     totals = weights.sum(axis=-1)
     return (np.vecdot(values, weights) / np.where(totals > 0, totals, 1.0))[..., None]
 
 
 def effective_rows(weights: np.ndarray) -> np.ndarray:
-    """Kish's count of the equally weighted rows that are worth as much, over the last axis."""
+    """Return Kish's effective sample size, (Σw)² / Σw², over the last axis."""
     return weights.sum(axis=-1) ** 2 / np.maximum(np.vecdot(weights, weights), np.finfo(float).tiny)
 
 
 class SortedSample(NamedTuple):
-    """`values` and `weights` in ascending order of the values, which are the rows `order`.
+    """A sample sorted once, so that the quantiles of many subsets of it need no further sort.
 
-    A row has one weight as a control, and one as treated.
+    `values` ascend, and are those of the rows `order`. A row has one weight as a control, and one
+    as treated.
     """
 
     order: np.ndarray
@@ -86,7 +90,7 @@ class SortedSample(NamedTuple):
 
 
 def sort_sample(values: np.ndarray, weights: np.ndarray | None) -> SortedSample:
-    """`weights` are (n,), or (2, n) if they depend on the arm."""
+    """Sort a sample with its weights, which are (n,), or (2, n) if they depend on the arm."""
     order = np.argsort(values, kind="stable")
     by_arm = None if weights is None else np.broadcast_to(weights[..., order], (2, order.size))
     return SortedSample(order, values[order], by_arm)

@@ -42,7 +42,7 @@ def bracket(
 
 
 def encloses(values: np.ndarray, zero: np.ndarray) -> np.ndarray:
-    """Whether a root lies between two points, or at the second."""
+    """Return whether a root lies between each two points with these values, or at the second."""
     return (np.abs(values[1]) <= zero) | (values[0] * np.sign(values[1]) < -zero)
 
 

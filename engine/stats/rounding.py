@@ -12,7 +12,9 @@ _SMALL = 2**16
 
 
 def rounding(design: Design, estimates: np.ndarray) -> np.ndarray:
-    """Return, for estimates (T, p) of the first p terms, the differences that are only rounding."""
+    """Return how far each of the estimates (T, p) of a design's first p terms may be off by
+    rounding.
+    """
     x, outcomes = design.x[:, : estimates.shape[1]], np.abs(design.y[design.y != 0])
     ranges = _ranges(x)
     typical = median(outcomes) if outcomes.size else 0.0
@@ -20,6 +22,7 @@ def rounding(design: Design, estimates: np.ndarray) -> np.ndarray:
 
 
 def _ranges(x: np.ndarray) -> np.ndarray:
+    """Return each column's largest value less its smallest."""
     # NumPy is slow to reduce over many short rows, so a small matrix is turned over first.
     columns = x.T.copy() if x.size <= _SMALL else x.T
     return np.subtract(columns.max(axis=1), columns.min(axis=1))

@@ -14,7 +14,11 @@ from quantinfer.engine.formula import Design
 
 
 def groupings(design: Design) -> list[np.ndarray]:
-    """Return the codes by which scores are summed: none, one set, or two and their cells."""
+    """Return the sets of cluster codes by which scores are summed.
+
+    There are none with no clusters, and one with one-way clusters. Two-way clusters give each
+    dimension's codes, and then those of the cells in which they meet.
+    """
     codes = [each.codes for each in design.dimensions]
     if len(codes) < 2:
         return codes
@@ -33,13 +37,21 @@ def covariance_root(sums: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def variances(sums: Sequence[np.ndarray]) -> np.ndarray:
-    """Apply the same rule to each column alone, so that no variance depends on the other terms."""
+    """Return each column's variance from scores (C, k) summed by each grouping.
+
+    The rule of `covariance_root` is applied to each column alone, so that no variance depends on
+    the other terms.
+    """
     *dimensions, cells = (np.vecdot(each.mT, each.mT) for each in sums)
     return cells + sum(np.maximum(each - cells, 0) for each in dimensions)
 
 
 def _excess(own: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """A root of the positive part of own'own - cells'cells, in a basis that no units affect."""
+    """Return a root of the positive part of own'own - cells'cells.
+
+    That is what one dimension adds to the cells' covariance. No units affect the basis in which it
+    is taken.
+    """
     basis, back = np.linalg.qr(np.vstack([own, cells]))
     first, second = basis[: len(own)], basis[len(own) :]
     values, vectors = np.linalg.eigh(first.T @ first - second.T @ second)

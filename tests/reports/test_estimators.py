@@ -1,3 +1,6 @@
+import io
+import zipfile
+
 import numpy as np
 import pytest
 
@@ -148,7 +151,10 @@ def test_a_result_with_no_estimate_at_all_renders(name):
     assert found.to_frame("roots").empty
     for table in (None, "paper"):
         content = files.as_bytes(found, name, table, None, Presentation(stars=True))
-        assert content.startswith(b"PK") or b"There is no root." in content or name == "csv"
+        if name in ("docx", "xlsx"):
+            with zipfile.ZipFile(io.BytesIO(content)) as archive:
+                content = b"".join(map(archive.read, archive.namelist()))
+        assert (b"0.25" if name == "csv" else b"There is no root.") in content
 
 
 def test_a_paper_s_table_says_which_estimator_each_column_has():

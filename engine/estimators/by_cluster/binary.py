@@ -18,13 +18,18 @@ FLAT = 1e-8
 
 
 class BinaryFits(NamedTuple):
+    """The probits or logits of P subsets."""
+
     coefficient: np.ndarray  # (P,), of the target
     separated: np.ndarray  # (P,), bool: the likelihood has no maximum
     converged: np.ndarray  # (P,), bool
 
 
 def fit_binary(regressions: Regressions, link: str) -> BinaryFits:
-    """Fit every subset of regressions whose targets are identified and that absorb no effects."""
+    """Fit a probit or logit in every subset, and find those whose outcome is separated.
+
+    The targets must be identified, and no fixed effects may be absorbed.
+    """
     count = len(regressions.subsets)
     fits = BinaryFits(np.zeros(count), np.zeros(count, bool), np.zeros(count, bool))
     for stack in stacks(regressions):
@@ -41,17 +46,19 @@ def fit_binary(regressions: Regressions, link: str) -> BinaryFits:
 
 
 class Binary(FitsSubsets[Regressions]):
-    """For subsets in which `fit_binary` is known to find a maximum."""
+    """Estimates the target by a probit or logit, in subsets where `fit_binary` finds a maximum."""
 
     def __init__(self, link: str) -> None:
         self._link = link
 
     def seconds_per_subset(self, model: Regressions, n_quantiles: int) -> float:
+        """Estimate the seconds that one cluster or pair takes."""
         return 1e-7 * float(model.lengths.mean()) * model.x.shape[1] ** 2
 
     def fit_subsets(
         self, requests: Sequence[tuple[Regressions, np.ndarray]], quantiles: np.ndarray
     ) -> list[Curves]:
+        """Return the target's probit or logit coefficient in the chosen subsets of each model."""
         return [
             Curves.exact(fit_binary(model.chosen(chosen), self._link).coefficient[:, None])
             for model, chosen in requests
@@ -64,7 +71,9 @@ PROBIT, LOGIT = Binary("probit"), Binary("logit")
 def _signed_design(
     stack: StackedRegressions, y: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Scale columns to mean square 1 and negate the rows with y = 0: the links are symmetric."""
+    """Return the columns scaled to mean square 1 and negated where y = 0, the weights, and that
+    scale.
+    """
     weights = np.square(stack.roots)
     totals = weights.sum(axis=1, keepdims=True)
     factors = (2 * y[stack.rows] - 1) * np.sqrt(totals) / np.where(weights > 0, stack.roots, np.inf)
@@ -72,7 +81,10 @@ def _signed_design(
 
 
 def _separated(signed: np.ndarray) -> bool:
-    """Whether some direction improves the fit of a row and harms none: Konis's linear program."""
+    """Return whether the outcome is separated, by Konis's linear program.
+
+    It is if some direction improves the fit of a row and harms none.
+    """
     # Imported here because it is slow to load, and well-behaved data never come this far.
     from scipy.optimize import linprog
 

@@ -23,12 +23,17 @@ WELL_CONDITIONED = 1e-7
 
 
 class LinearFits(NamedTuple):
+    """The least squares fits of P subsets."""
+
     kept: np.ndarray  # (P, p), bool: the target's column says whether it is identified
     coefficient: np.ndarray  # (P,), of the target
 
 
 def independent_columns(regressions: Regressions) -> np.ndarray:
-    """Return `LinearFits.kept`, from cross-products alone where they leave no doubt."""
+    """Mark, for each subset, the columns (P, p) that are not collinear with those before them.
+
+    Cross-products alone settle it where they leave no doubt.
+    """
     x, starts, subsets = regressions.x, regressions.starts.tolist(), regressions.subsets
     if regressions.groups is None and max(len(subsets), len(starts)) * x.shape[1] ** 2 <= STACK:
         with np.errstate(all="ignore"):
@@ -43,11 +48,12 @@ def independent_columns(regressions: Regressions) -> np.ndarray:
 
 @lru_cache(maxsize=8)
 def _shrinkage(n_columns: int) -> np.ndarray:
+    """Return the factors that shrink a cross-product matrix's diagonal by `WELL_CONDITIONED`."""
     return 1 - WELL_CONDITIONED * np.eye(n_columns)
 
 
 def least_squares(regressions: Regressions) -> LinearFits:
-    """Fit every subset. The ranks are those of any linear model on the same rows."""
+    """Fit every subset by least squares: the target's coefficient, and which columns are kept."""
     kept = np.empty((len(regressions.subsets), regressions.x.shape[1]), bool)
     coefficient = np.zeros(len(kept))
     for stack in stacks(regressions):
@@ -58,7 +64,9 @@ def least_squares(regressions: Regressions) -> LinearFits:
 
 
 def noise(regressions: Regressions) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Return each subset's variance of the target if errors had variance 1, and its residuals."""
+    """Return each subset's variance of the target's coefficient per unit of error variance, and its
+    residuals.
+    """
     factors, sizes = np.empty(len(regressions.subsets)), regressions.lengths
     residuals = [np.empty(0)] * len(factors)
     for stack in stacks(regressions):
@@ -78,12 +86,16 @@ def noise(regressions: Regressions) -> tuple[np.ndarray, list[np.ndarray]]:
 
 
 class LeastSquares(FitsSubsets[Regressions]):
+    """Estimates the target in each cluster or pair by least squares."""
+
     def seconds_per_subset(self, model: Regressions, n_quantiles: int) -> float:
+        """Estimate the seconds that one cluster or pair takes."""
         return 1e-8 * float(model.lengths.mean()) * model.x.shape[1] ** 2
 
     def fit_subsets(
         self, requests: Sequence[tuple[Regressions, np.ndarray]], quantiles: np.ndarray
     ) -> list[Curves]:
+        """Return the target's least squares coefficient in the chosen subsets of each model."""
         return [
             Curves.exact(least_squares(model.chosen(chosen)).coefficient[:, None])
             for model, chosen in requests

@@ -21,6 +21,7 @@ class Panel(NamedTuple):
     subsets: np.ndarray  # (pairs, 2): a treated and a control cluster
 
     def cluster(self, index: int) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return one cluster's outcomes (3, units), and its units' weights."""
         rows = slice(self.starts[index], self.starts[index + 1])
         return self.outcomes[rows].T, None if self.weights is None else self.weights[rows]
 
@@ -52,12 +53,18 @@ def _effects(panel: Panel, pairs: np.ndarray, quantiles: np.ndarray) -> np.ndarr
 
 
 class PanelDifferences(FitsSubsets[Panel]):
+    """Estimates the quantile effect on the treated from each pair of a treated and a control
+    cluster.
+    """
+
     def seconds_per_subset(self, model: Panel, n_quantiles: int) -> float:
+        """Estimate the seconds that one pair takes."""
         return seconds_to_sort(int(np.diff(model.starts)[model.subsets].sum(axis=1).mean()))
 
     def fit_subsets(
         self, requests: Sequence[tuple[Panel, np.ndarray]], quantiles: np.ndarray
     ) -> list[Curves]:
+        """Return the quantile effects in the chosen pairs of each panel."""
         return [
             Curves.exact(_effects(panel, panel.subsets[chosen], quantiles))
             for panel, chosen in requests

@@ -15,7 +15,7 @@ STACK = 2**20
 
 
 class SizeBalancing(NamedTuple):
-    """How quantile fits are freed of their small-sample bias; see `balancing`."""
+    """How quantile fits are freed of their small-sample bias; see `size_balancing`."""
 
     # By row. Cells are cut down to one size, but for cell -1. None asks for a jackknife.
     cells: np.ndarray | None
@@ -23,7 +23,7 @@ class SizeBalancing(NamedTuple):
 
 
 class Regressions(NamedTuple):
-    """Rows sorted by cluster, and the `subsets` of them that are fitted separately."""
+    """Rows sorted by cluster, and the `subsets` that are fitted separately: clusters or pairs."""
 
     x: np.ndarray  # (n, p)
     y: np.ndarray
@@ -40,13 +40,17 @@ class Regressions(NamedTuple):
 
     @property
     def lengths(self) -> np.ndarray:
+        """The number of rows in each subset."""
         return (self.starts[1:] - self.starts[:-1])[self.subsets].sum(axis=1)
 
     def chosen(self, positions: np.ndarray) -> "Regressions":
+        """Keep only the subsets at these positions."""
         return self._replace(subsets=self.subsets[positions])
 
     def rows(self, subsets: np.ndarray) -> Iterator[slice | np.ndarray]:
-        """Yield the rows of each of some subsets."""
+        """Yield the rows of the subsets at these positions: a slice for a cluster, an array for a
+        pair.
+        """
         clusters = self.subsets[subsets]
         firsts, ends = self.starts[clusters].tolist(), self.starts[clusters + 1].tolist()
         for first, end in zip(firsts, ends, strict=True):
@@ -71,7 +75,7 @@ class StackedRegressions(NamedTuple):
 
 
 def stacks(regressions: Regressions) -> Iterator[StackedRegressions]:
-    """Yield all the subsets, those of like length together."""
+    """Yield all the subsets as `StackedRegressions`, those of like length together."""
     lengths = regressions.lengths
     order = np.argsort(-lengths, kind="stable")
     while order.size:
@@ -81,6 +85,7 @@ def stacks(regressions: Regressions) -> Iterator[StackedRegressions]:
 
 
 def target_last(regressions: Regressions) -> list[int]:
+    """List the columns' positions with the target's moved to the end."""
     target = regressions.target
     return [*range(target), *range(target + 1, regressions.x.shape[1]), target]
 
@@ -88,6 +93,9 @@ def target_last(regressions: Regressions) -> list[int]:
 def _stack(
     regressions: Regressions, subsets: np.ndarray, lengths: np.ndarray
 ) -> StackedRegressions:
+    """Pad some subsets to one length, net out their fixed effects, and orthonormalise their
+    columns.
+    """
     clusters = regressions.subsets[subsets].ravel()
     firsts = regressions.starts[clusters]
     sizes = regressions.starts[clusters + 1] - firsts
@@ -114,7 +122,10 @@ def _stack(
 
 
 def _orthonormalise(columns: np.ndarray, floors: np.ndarray) -> np.ndarray:
-    """Gram-Schmidt in place. Unlike LAPACK's QR it can skip columns, and keeps their order."""
+    """Orthonormalise (K, p, n) columns in place, by Gram-Schmidt, and return their net lengths.
+
+    One that falls under its floor becomes zero. LAPACK's QR could not skip it and keep the order.
+    """
     lengths = np.zeros(floors.shape)
     for index in range(columns.shape[1]):
         column, earlier = columns[:, index], columns[:, :index]

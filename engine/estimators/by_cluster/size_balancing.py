@@ -31,7 +31,10 @@ _BLOCK = 2**20
 
 
 def subsamples(model: Regressions, subset: int) -> list[np.ndarray]:
-    """List the rows of a subset's subsamples: none if its cells are alike, or are too small."""
+    """List the rows of the subsamples that balance a subset's arms in size.
+
+    There are none if the arms are equal already, or would be too small for the model.
+    """
     if model.balancing is None:
         return []
     clusters = model.subsets[subset]
@@ -53,7 +56,9 @@ def subsamples(model: Regressions, subset: int) -> list[np.ndarray]:
 def by_subset(
     owners: Sequence[tuple[Regressions, int]], counts: np.ndarray, fits: Curves
 ) -> Curves:
-    """Make one curve for each subset, from `counts` fits: its own, and then its subsamples'."""
+    """Combine fits into one curve for each subset, which has `counts` of them: its own, then its
+    subsamples'.
+    """
     firsts = np.cumsum(counts) - counts
     curves = fits.values[firsts]
     for index in np.flatnonzero(counts > 1).tolist():
@@ -63,7 +68,12 @@ def by_subset(
 
 
 def combined(model: Regressions, subset: int, values: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    """Make one curve of (1 + S, T) `values`: the whole subset's, and then its subsamples'."""
+    """Return a subset's bias-corrected curve, from (1 + S, T) `values`: its own, then its
+    subsamples'.
+
+    It is the subsamples' mean, or for a target with many values the jackknife. Where ties make most
+    subsamples agree, a single fit is taken.
+    """
     whole, parts, usable = values[0], values[1:], usable[1:]
     counts = usable.sum(axis=0)
     if model.balancing is None or not counts.all():
@@ -79,14 +89,22 @@ def combined(model: Regressions, subset: int, values: np.ndarray, usable: np.nda
 
 
 def tie_break_uniform(model: Regressions, subset: int) -> float:
-    """Return a number in (0, 1). Those of successive clusters are evenly spread."""
+    """Return a subset's own number in (0, 1), which picks a subsample where ties rule out their
+    mean.
+
+    Those of successive clusters are evenly spread, and need no seed.
+    """
     return (0.5 + _GOLDEN * int(model.subsets[subset].sum())) % 1
 
 
 def balanced_quantiles(
     y: np.ndarray, size: int, quantiles: np.ndarray, tie_break_uniform: float
 ) -> np.ndarray:
-    """Average the quantiles of all subsamples of one size: order statistics, hypergeometrically."""
+    """Return the exact mean of the quantiles of `y` over all its subsamples of one `size`.
+
+    Each order statistic counts by its hypergeometric chance. Where that law is lopsided or mostly
+    one value, the uniform number picks one instead.
+    """
     ordered, n = np.sort(y), y.size
     ranks = np.maximum(np.ceil(size * (quantiles - ON_STEP)), 1).astype(np.intp)
     if size >= n:
@@ -115,7 +133,10 @@ def balanced_quantiles(
 def _balanced(
     cells: np.ndarray, strata: np.ndarray, cap: int, random: np.random.Generator
 ) -> Iterator[np.ndarray]:
-    """Slide a window round each shuffled cell, so that its rows are used about equally often."""
+    """Yield masks of subsamples in which the compared cells have one size, within each stratum.
+
+    A window slides round each shuffled cell, so that its rows are used about equally often.
+    """
     width = cells.max() + 2
     keys, owners, counts = np.unique(
         strata * width + cells + 1, return_inverse=True, return_counts=True
@@ -138,7 +159,10 @@ def _balanced(
 def _halves(
     target: np.ndarray, strata: np.ndarray, random: np.random.Generator
 ) -> Iterator[np.ndarray]:
-    """Split neighbours in the target between the halves, so that each has the whole's design."""
+    """Yield masks of complementary half-samples, for the jackknife.
+
+    Neighbours in the target go to different halves, so that each half has the whole's design.
+    """
     for _ in range(SPLITS):
         order = np.lexsort((random.random(target.size), target, strata))
         first = random.random((target.size + 1) // 2) < 0.5

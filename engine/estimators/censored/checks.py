@@ -16,7 +16,10 @@ _FIELDS = ("censored_below", "censored_above")
 
 
 def with_points(spec: EstimatorSpec, design: Design) -> Design:
-    """Find each row's floor and ceiling. A row at or beyond one is censored there."""
+    """Give a design each row's floor and ceiling, and clip its outcome to them.
+
+    Refuse points that censor every row, or none.
+    """
     points = np.tile([-np.inf, np.inf], (design.y.size, 1))
     given = [spec.censored_below, spec.censored_above]
     for side, point in enumerate(given if given != [None, None] else _heaps(design)):
@@ -38,6 +41,9 @@ def with_points(spec: EstimatorSpec, design: Design) -> Design:
 
 
 def _heaps(design: Design) -> list[float | None]:
+    """Infer the floor and the ceiling from heaps at the ends of the outcome's range, with a
+    warning.
+    """
     values, counts = np.unique(design.y, return_counts=True)
     found: list[float | None] = []
     for end, beside, field in zip((0, -1), (1, -2), _FIELDS, strict=True):

@@ -37,6 +37,11 @@ _EQUAL = 1e-8
 
 
 class DistinctRows(NamedTuple):
+    """A sample's rows, grouped into cells that differ only in their outcomes.
+
+    A step that reads no outcome can take each cell as one row.
+    """
+
     members: Samples  # one sample, with a row of each cell
     places: np.ndarray  # (n,): the cell of each of the design's rows
 
@@ -48,29 +53,38 @@ class DistinctRows(NamedTuple):
 
 
 def distinct_rows(whole: Samples, labels: np.ndarray) -> DistinctRows | None:
-    """Join the rows of one sample whose terms, aids and (n,) labels agree, if that saves much."""
+    """Group the rows of one sample whose regressors, censoring points and (n,) labels agree.
+
+    Return None if that saves little.
+    """
     groups = None if whole.groups is None else whole.groups[0]
     places = merged(Problem(np.vstack([whole.x[0], whole.auxiliary[0]]).T, labels, None, groups))[1]
     if places is None:
         return None
     rows = np.unique(places, return_index=True)[1]
-    fields = ("x", "y", "weights", "auxiliary", "rows", *["groups"] * (groups is not None))
-    members = {name: getattr(whole, name).take(rows, axis=-1) for name in fields}
+    fields = {"x", "y", "weights", "auxiliary", "rows", "groups"}
+    by_row = {name: each for name, each in whole._asdict().items() if name in fields}
+    members = {name: each.take(rows, axis=-1) for name, each in by_row.items() if each is not None}
     return DistinctRows(whole._replace(**members), places)
 
 
 class Selected(NamedTuple):
+    """The rows that the steps selected, and the probits that chose the first of them."""
+
     rows: np.ndarray  # (K, T, n), those of the last fit
     probits: list[Index | None]  # of lying above the floor, and below the ceiling
     cells: DistinctRows | None = None
 
 
 class Censored(MultiStepEstimator[Selected]):
+    """The three-step estimator: a probit of being uncensored, and two quantile regressions."""
+
     unidentified = "is hidden by the censoring", "Use quantiles further from the censoring point"
 
     def fit_full_sample(
         self, designs: Sequence[Design], quantiles: Sequence[float]
     ) -> list[FullSampleFit[Selected]]:
+        """Fit each design on all its rows, and group its like rows for the resamples."""
         starts = []
         for full in super().fit_full_sample(designs, quantiles):
             samples = resamples(full.design)
@@ -83,7 +97,10 @@ class Censored(MultiStepEstimator[Selected]):
     def estimate(
         self, samples: Samples, quantiles: np.ndarray, whole: FullSampleFit[Selected] | None
     ) -> tuple[Fits, Selected]:
-        """Rows are chosen by their terms alone, so a resample chooses among cells of like rows."""
+        """Run the three steps in each sample, at each quantile.
+
+        Rows are selected by their regressors alone, so a resample selects among cells of like rows.
+        """
         y, weights = samples.y, samples.weights
         known = whole and whole.steps.cells
         cells, places = known.of(samples) if known else (samples, None)
@@ -114,7 +131,7 @@ class Censored(MultiStepEstimator[Selected]):
         return fits, Selected(np.stack(selected, axis=1), probits)
 
     def residuals(self, design: Design, fits: Fits) -> np.ndarray:
-        """A censored row's residual is unknown."""
+        """Return (T, n) residuals, which are NaN for the censored rows."""
         assert design.setting is not None
         known = _clearance(design.setting.censoring_points.T[None], design.y[None, None])[0] > 0
         return np.where(known, super().residuals(design, fits), np.nan)
@@ -122,7 +139,9 @@ class Censored(MultiStepEstimator[Selected]):
     def influence(
         self, design: Design, full: FullSampleFit[Selected], index: int, rule: str
     ) -> np.ndarray:
-        """Powell's (1986) sandwich on the selected rows."""
+        """Return each row's influence at one quantile: Powell's (1986) sandwich on the selected
+        rows.
+        """
         return influence.regression_influence(design, *self._scored(full, index, rule))
 
     def _scored(
@@ -149,6 +168,9 @@ class Censored(MultiStepEstimator[Selected]):
         return weights, density, psi
 
     def notices(self, full: FullSampleFit[Selected]) -> list[Notice]:
+        """Warn of terms that the censoring hides, of few uncensored rows, and of estimates that
+        depend on it.
+        """
         design, quantiles = full.design, full.quantiles.tolist()
         hidden = ~full.fits.identified[:, : design.n_reported]
         terms = listing([design.terms[j] for j in np.flatnonzero(hidden.any(axis=0))])
@@ -167,6 +189,7 @@ class Censored(MultiStepEstimator[Selected]):
         return notices + warn_at("near_censoring", few, quantiles, thin) + self._drift(full)
 
     def _drift(self, full: FullSampleFit[Selected]) -> list[Notice]:
+        """Warn of slopes that change when the rows nearest the censoring point are left out."""
         design, fits = full.design, full.fits
         assert design.setting is not None
         fitted = design.y - super().residuals(design, fits)
@@ -186,6 +209,7 @@ class Censored(MultiStepEstimator[Selected]):
         return warn_at("depends_on_censoring", text, full.quantiles.tolist(), moved.any(axis=1))
 
     def details(self, full: FullSampleFit[Selected]) -> EstimatorDetails:
+        """Return the censoring points, the share of rows at each, and the rows in each last fit."""
         design = full.design
         assert design.setting is not None
         points, weights = design.setting.censoring_points.T, influence.row_weights(design)
@@ -200,6 +224,7 @@ class Censored(MultiStepEstimator[Selected]):
         )
 
     def seconds(self, n_rows: float, n_terms: int, n_groups: int, guided: bool) -> float:
+        """Estimate the seconds of the three steps in one sample at one quantile."""
         fits = 2 * solver.seconds_per_fit(int(n_rows), n_terms, n_groups, warm=False)
         return fits + 1e-9 * (20_000 + n_rows * (250 + n_terms * (10 + n_terms / 8)))
 
@@ -208,7 +233,10 @@ ESTIMATOR = Censored()
 
 
 def _probits(samples: Samples, whole: FullSampleFit[Selected] | None) -> list[Index | None]:
-    """Fit the chance of being uncensored, on each side that has points. A row's own is a term."""
+    """Fit probits of being uncensored: one for the floor and one for the ceiling, or None.
+
+    A censoring point that varies from row to row is a regressor too.
+    """
     found: list[Index | None] = [None, None]
     for side, points in enumerate(samples.censoring_points.swapaxes(0, 1)):
         if np.isfinite(points).any():
@@ -221,12 +249,14 @@ def _probits(samples: Samples, whole: FullSampleFit[Selected] | None) -> list[In
 
 
 def _clearance(points: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Measure how far (K, T, n) values lie inside the (K, 2, n) censoring points."""
+    """Return how far (K, T, n) values lie inside the (K, 2, n) censoring points;
+    negative outside.
+    """
     return np.minimum(values - points[:, :1], points[:, 1:] - values)
 
 
 def _by_row(values: np.ndarray, places: np.ndarray | None) -> np.ndarray:
-    """Hand (K, m) values of cells to their (K, n) rows. With no places, each row is a cell."""
+    """Spread (K, m) values of cells to their (K, n) rows. With no `places`, each row is a cell."""
     if places is None:
         return values
     return values.take(places + values.shape[1] * np.arange(len(values))[:, None])
@@ -249,7 +279,11 @@ class _Step:
     def __call__(
         self, margins: np.ndarray, trim: float, safe: float = np.inf
     ) -> tuple[Fits, np.ndarray]:
-        """Trimming is given up where it would take all the rows that bear on some term."""
+        """Fit on the cells with a positive margin, less the share `trim` with the least.
+
+        Return the fits, and the cells used. A margin above `safe` is never trimmed, and trimming is
+        given up where it would take all the rows that bear on some term.
+        """
         passing = (margins > _EQUAL) & (self._weights > 0)
         least = weighted_quantiles(margins, self._weights * passing, np.array([trim]))
         rows = passing & (margins >= np.minimum(least, safe) - _EQUAL)
@@ -264,6 +298,7 @@ class _Step:
         return fits, rows
 
     def _solve(self, owners: np.ndarray, rows: np.ndarray) -> Fits:
+        """Fit the samples `owners` on the cells marked in `rows`, from their last solutions."""
         empty = np.count_nonzero(rows, axis=1, keepdims=True) == 0
         levels = np.full((owners.size, 1), self._quantile)
         factors = _by_row(rows | empty, None if self._places is None else self._places[owners])

@@ -29,7 +29,11 @@ def hausman_test(
     density: np.ndarray,
     psi: np.ndarray,
 ) -> np.ndarray:
-    """Mark the reported slopes that change at a quantile. The (1, n) weights are the fit's."""
+    """Mark the reported slopes that change, at quantile `index`, when rows near the censoring go.
+
+    `clearance` (n,) is each fitted quantile's distance from the censoring point. The (1, n)
+    weights, densities and scores are those of the fit.
+    """
     hidden = influence.row_weights(design).sum() / weights.sum() - 1
     edge = weighted_quantiles(clearance[None], weights, np.array([min(hidden, _MOST_LEFT_OUT)]))
     inner = clearance[None] > edge + _EQUAL * clearance.max()

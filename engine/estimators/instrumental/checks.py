@@ -33,7 +33,9 @@ NO_ESTIMATE = (
 
 
 def with_instruments(spec: EstimatorSpec, design: Design) -> Design:
-    """Keep the instruments that add to the controls, and require that they move the term."""
+    """Drop instruments that the controls span, and refuse if the rest do not move the endogenous
+    term.
+    """
     if (setting := design.setting) is None:
         message = "The estimator instrumental needs instruments in the formula: y ~ x | d ~ z."
         raise InputError("invalid_spec", message, "formula")
@@ -80,7 +82,9 @@ def with_instruments(spec: EstimatorSpec, design: Design) -> Design:
 
 
 def reduced_form(design: Design) -> Design:
-    """Take out the endogenous term, and put the instruments last among the reported terms."""
+    """Return the design with the instruments, last among the reported terms, for the endogenous
+    term.
+    """
     setting, shown = design.setting, design.n_reported
     assert setting is not None
     own = [j for j in range(shown) if design.terms[j] != setting.term]
@@ -92,7 +96,9 @@ def reduced_form(design: Design) -> Design:
 
 
 def second_stage(design: Design) -> Design:
-    """Put what varies the endogenous term in its place: a lone instrument, or their fit of it."""
+    """Return the design with the endogenous term replaced by its lone instrument, or their fit of
+    it.
+    """
     samples, x = resamples(design), design.x.copy()
     lone = samples.instruments.shape[1] == 1 and constant_of(design) is not None
     x[:, samples.column] = samples.instruments[0, 0] if lone else first_stages(samples).phi[0]
@@ -100,7 +106,11 @@ def second_stage(design: Design) -> Design:
 
 
 def first_stage_of(design: Design) -> FirstStage:
-    """The F statistic is the effective one of Montiel Olea and Pflueger (2013), with clusters."""
+    """Return the first stage's partial R² and F statistic.
+
+    The statistic is the effective one of Montiel Olea and Pflueger (2013), which allows for
+    clusters.
+    """
     assert design.setting is not None
     samples, names = resamples(design), design.setting.names
     stage, weights = first_stages(samples), samples.weights
@@ -121,6 +131,7 @@ def first_stage_of(design: Design) -> FirstStage:
 
 
 def check_strength(design: Design) -> list[Notice]:
+    """Warn if the first-stage F statistic on all the rows is too low."""
     found = first_stage_of(design)
     if (found.f_statistic or 0) >= rules.FIRST_STAGE_F:
         return []
@@ -151,11 +162,12 @@ def for_subsets(model: Regressions, terms: list[str]) -> Regressions:
 
 
 def first_stage_strengths(samples: Samples) -> np.ndarray:
-    """Return each sample's strength, or zero if it gives no estimate."""
+    """Return each sample's first-stage F statistic, or zero if its instruments are irrelevant."""
     return first_stages(samples).f
 
 
 def subset_notices(strengths: np.ndarray) -> list[Notice]:
+    """Warn if the typical cluster's first-stage F statistic is too low."""
     if not strengths.size or (typical := np.median(strengths)) >= rules.FIRST_STAGE_F_IN_CLUSTER:
         return []
     message = (

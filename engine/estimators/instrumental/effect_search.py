@@ -28,6 +28,7 @@ _OUTLIER, _FURTHEST = 20.0, 5.0
 
 
 def count_of_trials(n_rows: float, n_terms: int) -> int:
+    """Return how many effects a full search tries: an odd number, fewer on large data."""
     return 1 + 2 * min(max(int(_NUMBERS / max(n_rows * n_terms, 1)), _FEWEST), _MOST)
 
 
@@ -39,14 +40,16 @@ class SearchRange(NamedTuple):
     sizes: np.ndarray  # natural: the outcome's spread over that of the endogenous term
 
     def offsets(self, sample: int, count: int) -> np.ndarray:
-        """Return distances from a centre: about a standard error at first, then ever further."""
+        """Return `count` offsets from a sample's centre to try, a standard error apart near it and
+        ever wider beyond.
+        """
         size = self.sizes[sample]
         unit = min(self.errors[sample], size)
         return unit * np.sinh(np.arcsinh(_REACH * size / unit) * np.linspace(-1, 1, count))
 
 
 class EffectSearch:
-    """Tries effects in K samples at T quantiles, and keeps one fit for each case k T + t.
+    """Searches for the effect in K samples at T quantiles, and keeps one fit for each case k T + t.
 
     What is tried for one case never depends on the others.
     """
@@ -72,7 +75,7 @@ class EffectSearch:
         )
 
     def near(self, guesses: np.ndarray) -> None:
-        """Keep the root next to each quantile's guess, or failing that search in full."""
+        """Find the root next to each quantile's guess, or search in full where there is none."""
         zeros = _ZERO * self._sizes
         points, values = roots.bracket(self._try, np.tile(guesses, self._rows.size), zeros)
         self._rooted = roots.encloses(values, zeros)
@@ -85,9 +88,10 @@ class EffectSearch:
             self.everywhere(np.flatnonzero(lost)[:, None])
 
     def everywhere(self, cases: np.ndarray | None = None) -> list[np.ndarray]:
-        """Keep the root nearest to the first guess. List each case's roots or stretches' ends.
+        """Search the whole range for roots, and keep the one nearest to two-stage least squares.
 
-        Each row of `cases` is of one sample.
+        Return each case's roots, or the ends of its stretches of roots. Each row of `cases` is of
+        one sample.
         """
         rows = self._cases if cases is None else cases
         owners, p = rows[:, 0] // self._quantiles.size, self._kept.coefficients.shape[1]
@@ -110,7 +114,9 @@ class EffectSearch:
         return [np.unique(ends[:, at == index]) for index in range(cases.size)]
 
     def on_grid(self, grid: np.ndarray) -> list[np.ndarray]:
-        """Keep the point at which φ's coefficient is nearest to zero. List those next to roots."""
+        """Keep the grid point at which φ's coefficient is nearest to zero. Return the points next
+        to roots.
+        """
         cases, zeros, count = self._cases.ravel(), _ZERO * self._sizes[:, None], self._rows.size
         values = self._values(self._cases.repeat(grid.size, axis=0), np.tile(grid, count))
         values = values.reshape(count, grid.size, -1).mT.reshape(cases.size, -1)
@@ -124,7 +130,7 @@ class EffectSearch:
         return [grid[row] for row in beside]
 
     def fits(self) -> Fits:
-        """Return the kept fits (K, T), with the effect in φ's place."""
+        """Return the kept fits (K, T), with the effect as the endogenous term's coefficient."""
         stage, column, shape = self.stage, self._column, self._cases.shape
         found = Fits(*(field.reshape(*shape, *field.shape[1:]) for field in self._kept))
         # What is left of φ's coefficient belongs to φ net of the controls, whatever its origin.
@@ -159,6 +165,9 @@ class EffectSearch:
         return values
 
     def _solve(self, cases: np.ndarray, effects: np.ndarray) -> tuple[Fits, np.ndarray]:
+        """Fit y - a d for each row of cases at its effect a. Return the fits, and their points for
+        warm starts.
+        """
         owners, levels = cases[:, 0] // self._quantiles.size, cases % self._quantiles.size
         starts, shifts = self._points[cases], effects - self.scale.centres[owners]
         fits, points = self._warm_starts.solve(
@@ -169,7 +178,9 @@ class EffectSearch:
 
 
 def _scale(stage: FirstStages, weights: np.ndarray) -> SearchRange:
-    """Guess by two-stage least squares, with outlying outcomes pulled in."""
+    """Return where to search in each sample: about two-stage least squares, with
+    outliers clipped.
+    """
     y, term, phi = stage.net.swapaxes(0, 1)
     spreads = np.where(stage.relevant[:, None], stage.spreads, 1.0)
     shares, half = weights / weights.sum(axis=1, keepdims=True), np.array([0.5])

@@ -37,6 +37,8 @@ _MOST_FOR_SETS = 2**23
 
 
 class Search(NamedTuple):
+    """What the search for the effect found in K samples."""
+
     scale: SearchRange
     phi: np.ndarray  # (K, n)
     roots: list[np.ndarray]  # by sample and then by quantile; none are listed for resamples
@@ -44,6 +46,8 @@ class Search(NamedTuple):
 
 
 class Instrumental(MultiStepEstimator[Search]):
+    """Finds the effect a at which the instruments have no coefficient in the fit of y - a d."""
+
     unidentified = (
         "finds no effect that fits the instruments",
         "Use stronger instruments or quantiles nearer the median",
@@ -52,6 +56,9 @@ class Instrumental(MultiStepEstimator[Search]):
     def estimate(
         self, samples: Samples, quantiles: np.ndarray, whole: FullSampleFit[Search] | None
     ) -> tuple[Fits, Search]:
+        """Search for the effect in each sample: on the grid, in full, or next to the full-sample
+        estimate.
+        """
         trials, found = EffectSearch(samples, quantiles), []
         if samples.options.grid is not None:
             found = trials.on_grid(np.unique(samples.options.grid))
@@ -64,6 +71,7 @@ class Instrumental(MultiStepEstimator[Search]):
     def fit_full_sample(
         self, designs: Sequence[Design], quantiles: Sequence[float]
     ) -> list[FullSampleFit[Search]]:
+        """Fit each design on all its rows, and work out its warnings once."""
         return [
             each._replace(steps=each.steps._replace(notices=tuple(self._faults(each))))
             for each in super().fit_full_sample(designs, quantiles)
@@ -72,7 +80,10 @@ class Instrumental(MultiStepEstimator[Search]):
     def influence(
         self, design: Design, full: FullSampleFit[Search], index: int, rule: str
     ) -> np.ndarray:
-        """J⁻¹ P ψ, with J = Σ f P R', P = (φ, x) and R = (d, x), solved by blocks."""
+        """Return each row's influence at one quantile, J⁻¹ P ψ.
+
+        J = Σ f P R', with instruments P = (φ, x) and regressors R = (d, x). It is solved by blocks.
+        """
         samples, quantile = resamples(design), full.quantiles[index]
         weights, groups, n_groups = samples.weights, samples.groups, samples.n_groups
         residuals = self._residuals_at(full, index)
@@ -89,9 +100,13 @@ class Instrumental(MultiStepEstimator[Search]):
         return np.insert(others, samples.column, own, axis=0)[: design.n_reported]
 
     def notices(self, full: FullSampleFit[Search]) -> list[Notice]:
+        """Return the warnings of missing or several roots, weak instruments and a poor grid."""
         return list(full.steps.notices)
 
     def details(self, full: FullSampleFit[Search]) -> EstimatorDetails:
+        """Return the first stage, the roots, and the confidence sets that allow for weak
+        instruments.
+        """
         design, quantiles = full.design, full.quantiles.tolist()
         scale, found = full.steps.scale, full.steps.roots
         cheap = design.x.size * len(quantiles) <= _MOST_FOR_SETS
@@ -109,16 +124,21 @@ class Instrumental(MultiStepEstimator[Search]):
         )
 
     def seconds(self, n_rows: float, n_terms: int, n_groups: int, guided: bool) -> float:
+        """Estimate the seconds of one sample's search at one quantile."""
         each = solver.seconds_per_fit(int(n_rows), n_terms, n_groups, warm=False)
         fits = _CLOSING + (0 if guided else count_of_trials(n_rows, n_terms))
         return fits * (each + 1e-9 * (5000 + 2 * n_rows * n_terms))
 
     def seconds_per_refit(self, design: Design, share: float = 1.0) -> float:
+        """Estimate the seconds of one refit at one quantile, which a grid lengthens."""
         assert design.setting is not None
         grid = design.setting.options.grid
         return super().seconds_per_refit(design, share) * (len(grid) / _CLOSING if grid else 1)
 
     def _faults(self, full: FullSampleFit[Search]) -> list[Notice]:
+        """Warn of quantiles with no root, several roots, locally weak instruments or a
+        poor grid.
+        """
         assert full.design.setting is not None
         quantiles, (scale, _, found, _) = full.quantiles.tolist(), full.steps
         grid = full.design.setting.options.grid
@@ -146,10 +166,14 @@ class Instrumental(MultiStepEstimator[Search]):
         return notices if grid is None else notices + self._poor_grid(full, np.unique(grid))
 
     def _residuals_at(self, full: FullSampleFit[Search], index: int) -> np.ndarray:
+        """Return the (1, n) residuals at one of the quantiles."""
         return self.residuals(full.design, Fits(*(f[index : index + 1] for f in full.fits)))
 
     def _weak_nearby(self, full: FullSampleFit[Search], rooted: np.ndarray) -> list[Notice]:
-        """Repeat the first stage with each row weighted by its density at a quantile's fit."""
+        """Warn of quantiles at which the instruments are weak among the rows near the fit.
+
+        It repeats the first stage with each row weighted by its density at that fit.
+        """
         samples, strengths = resamples(full.design), np.full(rooted.size, np.inf)
         pair = np.stack([samples.x[:, samples.column], full.steps.phi], 1)
         for index in np.flatnonzero(rooted).tolist():
@@ -172,7 +196,9 @@ class Instrumental(MultiStepEstimator[Search]):
         )
 
     def _poor_grid(self, full: FullSampleFit[Search], grid: np.ndarray) -> list[Notice]:
-        """Rounding to a grid adds to the error, and its ends hold the draws back."""
+        """Warn where the grid's steps exceed a standard error, or its ends would hold the draws
+        back.
+        """
         design, samples = full.design, resamples(full.design)
         each = (self.influence(design, full, t, "hall_sheather") for t in range(len(full.fits[0])))
         errors = np.sqrt([_variance(design, found[samples.column]) for found in each])
@@ -198,9 +224,11 @@ ESTIMATOR = Instrumental()
 
 
 def _weak_throughout(design: Design) -> bool:
+    """Return whether the design already has the warning that its instruments are weak."""
     return any(each.code == "weak_instruments" for each in design.warnings)
 
 
 def _variance(design: Design, scores: np.ndarray) -> float:
+    """Return the cluster-robust variance of the sum of the rows' (n,) scores."""
     sums = [np.bincount(codes, scores) for codes in two_way.groupings(design)] or [scores]
     return float(two_way.variances([each[:, None] for each in sums])[0])

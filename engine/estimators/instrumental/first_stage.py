@@ -13,7 +13,7 @@ _NOTHING = 1e-7
 
 
 class FirstStages(NamedTuple):
-    """Of K samples. Spreads are root mean squares, net of the controls."""
+    """The first stages of K samples. Spreads are root mean squares, net of the controls."""
 
     phi: np.ndarray  # (K, n): the instruments' part of the term's fitted value
     controls: np.ndarray  # (K, p - 1): the coefficients that, added to `phi`, leave it net of them
@@ -26,6 +26,7 @@ class FirstStages(NamedTuple):
 
 
 def first_stages(samples: Samples) -> FirstStages:
+    """Regress the endogenous term on the controls and the instruments, in each of K samples."""
     term, weights, (_, count, _) = (
         samples.x[:, samples.column],
         samples.weights,
@@ -55,4 +56,5 @@ def first_stages(samples: Samples) -> FirstStages:
 
 
 def _spreads(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the weighted root mean square (K, m) of values (K, m, n)."""
     return np.sqrt(weighted_mean(values**2, weights[:, None]))[..., 0]

@@ -13,9 +13,10 @@ _LONG = 2**16
 
 
 class WarmStarts:
-    """A fit is piecewise linear in a, so the line through two known ones passes near the next.
+    """Fits y - a d at many effects a, each started from the fits at the nearest effects.
 
-    Far from the estimate d splits the outcome into clumps, and a cold fit takes many times as long.
+    A fit is piecewise linear in a, so the line through two known ones passes near the next. Far
+    from the estimate d splits the outcome into clumps, and a cold fit takes many times as long.
     """
 
     def __init__(self, x: np.ndarray, y: np.ndarray, samples: Samples) -> None:
@@ -26,7 +27,9 @@ class WarmStarts:
         self._known: dict[tuple[int, float], dict[float, np.ndarray]] = defaultdict(dict)
 
     def solve(self, lanes: Variants) -> tuple[Fits, np.ndarray]:
-        """Do as `Stack.solve`. Long samples are fitted in turn, from the least shift outward."""
+        """Fit each variant, as `Stack.solve` does. Long samples go in turn, from the least shift
+        outward.
+        """
         if not self._long:
             return self._stack.solve(lanes)
         assert lanes.shifts is not None
@@ -41,6 +44,7 @@ class WarmStarts:
     def _step(
         self, owner: int, quantiles: np.ndarray, rough: np.ndarray, shift: float
     ) -> tuple[Fits, np.ndarray]:
+        """Fit one sample at one shift of the effect, and remember the solution."""
         known = [self._known[owner, quantile] for quantile in quantiles.tolist()]
         starts = [_along(*each, shift) for each in zip(known, rough, strict=True)]
         lane = Variants(np.array([owner]), quantiles[None], np.array([starts]), np.array([shift]))
@@ -52,7 +56,10 @@ class WarmStarts:
 
 
 def _along(known: dict[float, np.ndarray], rough: np.ndarray, shift: float) -> np.ndarray:
-    """Return the point at `shift` on the line through the two nearest, if there are two."""
+    """Predict the solution at `shift`, on the line through the two nearest that are `known`.
+
+    With one, it is that one, and with none it is the `rough` start.
+    """
     nearest = sorted(known, key=lambda each: abs(each - shift))[:2]
     if len(nearest) < 2:
         return known[nearest[0]] if nearest else rough

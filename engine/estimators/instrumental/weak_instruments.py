@@ -35,7 +35,7 @@ class RobustTest:
     """The Wald test that the instruments' scores have mean zero, as Hotelling's F test."""
 
     def __init__(self, design: Design, origin: float) -> None:
-        """`origin` is an effect near those that will be tested."""
+        """Prepare tests on a design. `origin` is an effect near those that will be tested."""
         assert design.setting is not None
         self._design, self._origin, self._samples = design, origin, resamples(design)
         samples, self._count = self._samples, len(design.setting.names)
@@ -52,10 +52,11 @@ class RobustTest:
         self.critical_value = float(fdtri(self._count, self._below, 1 - samples.options.alpha))
 
     def p_value(self, statistic: float) -> float:
+        """Return the p-value of a statistic, from the F law."""
         return float(fdtrc(self._count, self._below, statistic))
 
     def statistics(self, quantiles: np.ndarray, effects: np.ndarray) -> np.ndarray:
-        """Test each effect at its quantile. The statistic is NaN if it has no variance."""
+        """Return the F statistic of each effect at its quantile, or NaN if it has no variance."""
         step = at_once(self._design, self._design.y.size, 4)
         order, found = np.abs(effects - self._origin).argsort(kind="stable"), np.empty(effects.size)
         for at in np.split(order, range(step, order.size, step)):
@@ -63,6 +64,9 @@ class RobustTest:
         return found
 
     def _statistics(self, quantiles: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        """Fit y - a d on the controls for a block of effects a, and test the
+        instruments' scores.
+        """
         shifts, owners = effects - self._origin, np.zeros(effects.size, np.intp)
         levels, places = np.unique(quantiles, return_inverse=True)
         starts = self._warm_starts.starts(levels)[0, places, None]
@@ -96,7 +100,9 @@ class RobustTest:
         return np.where(near.any(axis=1) & (self._units > self._count), found, np.nan)
 
     def _kernel_weights(self, residuals: np.ndarray, quantile: float) -> np.ndarray:
-        """Weight rows by their density, but more evenly where few bear on each parameter."""
+        """Return weights in proportion to the rows' densities, more even where few rows bear on
+        each parameter.
+        """
         found = density_weights(residuals, self._samples, quantile, "bofinger")
         weights, design = self._samples.weights, self._design
         beyond = min(quantile, 1 - quantile) * design.y.size / design.n_parameters
@@ -106,9 +112,9 @@ class RobustTest:
 def confidence_sets(
     design: Design, quantiles: Sequence[float], scale: SearchRange, found: Sequence[np.ndarray]
 ) -> list[Stretch]:
-    """List the stretches of effects that the test accepts. `found` are each quantile's roots.
+    """Return, for each quantile, the stretches of effects that the weak-instrument test accepts.
 
-    A stretch that holds the furthest trial has no end.
+    `found` are each quantile's roots. A stretch that holds the furthest trial has no end.
     """
     test = RobustTest(design, float(scale.centres[0]))
     offsets = scale.offsets(0, count_of_trials(*design.x.shape))
@@ -132,7 +138,11 @@ def confidence_sets(
     stretches = []
     for quantile in quantiles:
         first, last = inside[levels == quantile][[0, -1]].tolist()
-        every = [-np.inf] * first + ends[owners == quantile].tolist() + [np.inf] * last
+        every = (
+            ([-np.inf] if first else [])
+            + ends[owners == quantile].tolist()
+            + ([np.inf] if last else [])
+        )
         stretches += [
             Stretch(quantile=quantile, lower=lower, upper=upper)
             for lower, upper in zip(every[::2], every[1::2], strict=True)

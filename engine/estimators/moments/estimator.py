@@ -27,6 +27,8 @@ _LEAST_SCALE = 0.05
 
 
 class Moments(NamedTuple):
+    """What the location and scale regressions found in K samples."""
+
     within: Within
     weights: np.ndarray  # (K, n), zero for a row that is alone in its fixed effect
     residuals: np.ndarray  # (K, n), the paper's R
@@ -37,9 +39,16 @@ class Moments(NamedTuple):
 
 
 class QuantilesViaMoments(MultiStepEstimator[Moments]):
+    """Fits a location and a scale by least squares, and takes quantiles of the standardised
+    residuals.
+    """
+
     def estimate(
         self, samples: Samples, quantiles: np.ndarray, whole: FullSampleFit[Moments] | None
     ) -> tuple[Fits, Moments]:
+        """Regress y, and then the residuals' sizes, in each sample. The slope at τ is b
+        + q(τ) c.
+        """
         groups, n_groups = samples.groups, samples.n_groups
         weights = samples.weights * (row_totals(samples.weights > 0, groups, n_groups) > 1)
         within = Within(samples.x, weights, groups, n_groups)
@@ -63,7 +72,10 @@ class QuantilesViaMoments(MultiStepEstimator[Moments]):
     def influence(
         self, design: Design, full: FullSampleFit[Moments], index: int, rule: str
     ) -> np.ndarray:
-        """Theorem 3 of the paper, with each row's own scores in place of their variances."""
+        """Return each row's influence at one quantile, through b, c and q(τ).
+
+        It is Theorem 3 of the paper, with each row's own scores in place of their variances.
+        """
         within, weights, residuals, sizes, scales, slopes, errors = full.steps
         quantile, error, shown = full.quantiles[index], errors[0, index], design.n_reported
         moved = residuals + error * (sizes - scales)
@@ -81,6 +93,7 @@ class QuantilesViaMoments(MultiStepEstimator[Moments]):
         return within.directions()[0, :shown] * (weights * moved) + slopes.T[:shown] * of_error
 
     def notices(self, full: FullSampleFit[Moments]) -> list[Notice]:
+        """Warn of rows whose fitted scale is negative."""
         count, total = int(np.count_nonzero(full.steps.scales < 0)), full.design.y.size
         if not count:
             return []
@@ -98,6 +111,7 @@ class QuantilesViaMoments(MultiStepEstimator[Moments]):
         return [Notice(code="negative_scales", message=message, level_holds=few)]
 
     def details(self, full: FullSampleFit[Moments]) -> EstimatorDetails:
+        """Return the scale's coefficients, and the number of negative fitted scales."""
         terms = full.design.terms[: full.design.n_reported]
         return EstimatorDetails(
             scale_coefficients=dict(zip(terms, full.steps.slopes[0].tolist(), strict=False)),
@@ -105,6 +119,7 @@ class QuantilesViaMoments(MultiStepEstimator[Moments]):
         )
 
     def seconds(self, n_rows: float, n_terms: int, n_groups: int, guided: bool) -> float:
+        """Estimate the seconds of one sample at one quantile."""
         return 1e-9 * (3000 + n_rows * (30 + n_terms * (6 + n_terms / 30)))
 
 
@@ -112,6 +127,7 @@ ESTIMATOR = QuantilesViaMoments()
 
 
 def _ratios(residuals: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """Return residuals over scales, and 0 where the scale is 0."""
     return residuals / np.where(scales != 0, scales, np.inf)
 
 

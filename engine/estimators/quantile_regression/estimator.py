@@ -53,30 +53,39 @@ def problem_of(model: Design | Regressions, rows: slice | np.ndarray | None = No
 
 
 class Original(NamedTuple):
+    """The fit to all the rows, with the solver's state from which refits start."""
+
     problem: Problem
     resampler: Resampler
 
     @property
     def fits(self) -> Fits:
+        """The coefficients at each quantile."""
         return self.resampler.fits
 
 
 class QuantileRegression(
     Perturbs[Original], HasInfluence[Original], Inverts, FitsSubsets[Regressions]
 ):
+    """Minimises Σ w ρ_τ(y - x'β) exactly. It makes every offer of `protocol`."""
+
     def seconds_per_fit(self, design: Design) -> float:
+        """Estimate the seconds that a fit from a cold start takes at one quantile."""
         n_rows, n_terms = design.x.shape
         return solver.seconds_per_fit(n_rows, n_terms, design.n_groups, warm=False)
 
     def fit(self, design: Design, quantiles: Sequence[float]) -> Fits:
+        """Fit a design at each quantile."""
         return solver.fit(problem_of(design), quantiles)
 
     def residuals(self, design: Design, fits: Fits) -> np.ndarray:
+        """Return (T, n) residuals, exactly zero on the rows that the fit passes through."""
         return solver.residuals(problem_of(design), fits)
 
     def covariance(
         self, design: Design, quantiles: Sequence[float], fits: Fits, choice: CovarianceChoice
     ) -> Sandwich:
+        """Estimate the sandwich covariance of the coefficients at each quantile."""
         residuals, codes = self.residuals(design, fits), two_way.groupings(design)
         return sandwich(problem_of(design), quantiles, residuals, codes, choice)
 
@@ -86,6 +95,9 @@ class QuantileRegression(
         quantiles: Sequence[float],
         choices: Sequence[CovarianceChoice],
     ) -> Iterator[tuple[Fits, np.ndarray, Sandwich]]:
+        """Yield each design's fit, residuals and sandwich covariance, from shared calls of the
+        solver.
+        """
         taus = np.asarray(quantiles, float)
         wanted = (
             (problem_of(design), np.concatenate([taus, neighbours(taus, design.y.size, choice)]))
@@ -104,6 +116,7 @@ class QuantileRegression(
         quantiles: Sequence[float],
         asked: Sequence[InversionRequest],
     ) -> Iterator[tuple[Fits, Inversion]]:
+        """Yield each design's fit, with its rank intervals and tests."""
         pairs = zip(designs, asked, strict=True)
         for some in solver.batches(pairs, lambda pair: problem_of(pair[0])):
             starts = self.fit_full_sample([design for design, _ in some], quantiles)
@@ -114,22 +127,30 @@ class QuantileRegression(
     def fit_full_sample(
         self, designs: Sequence[Design], quantiles: Sequence[float]
     ) -> list[Original]:
+        """Fit each design, and keep the solver's state for refits to start from."""
         problems = [problem_of(design) for design in designs]
         clusters = [design.cluster_codes for design in designs]
         return list(map(Original, problems, Resampler.many(problems, quantiles, clusters)))
 
     def seconds_per_refit(self, design: Design, share: float = 1.0) -> float:
+        """Estimate the seconds of one refit at one quantile, on a `share` of the rows."""
         n_rows, n_terms = design.x.shape
         if design.groups is None and share <= _GATHERED_SHARE:
             return solver.seconds_per_fit(int(share * n_rows), n_terms, warm=False)
         return solver.seconds_per_fit(n_rows, n_terms, design.n_groups)
 
     def reweighted(self, full: Original, factors: np.ndarray, share: float) -> Fits:
+        """Refit under each row of (B, n) weight factors. A small subsample is fitted on its rows
+        alone.
+        """
         if full.problem.groups is None and share <= _GATHERED_SHARE:
             return _fit_gathered(full.problem, factors, full.resampler.quantiles)
         return full.resampler.reweighted(factors)
 
     def influence(self, design: Design, full: Original, index: int, rule: str) -> np.ndarray:
+        """Return each row's influence J⁻¹ w x ψ at one quantile, with a kernel's density and rank
+        scores.
+        """
         fits, quantile = (
             Fits(*(f[index : index + 1] for f in full.fits)),
             full.resampler.quantiles[index],
@@ -141,6 +162,7 @@ class QuantileRegression(
         return influence.regression_influence(design, weights, density, psi)
 
     def gradients(self, design: Design, full: Original, tested: Sequence[int]) -> list[Gradients]:
+        """Return the clusters' gradients for the wild bootstrap, from the fit's rank scores."""
         scores = solver.rank_scores(full.problem, full.fits, full.resampler.quantiles)
         densities = self.residuals(design, full.fits)
         for row, quantile in zip(densities, full.resampler.quantiles, strict=True):
@@ -153,10 +175,14 @@ class QuantileRegression(
         multipliers: Sequence[MultiplierMatrix],
         gradients: Sequence[np.ndarray | None],
     ) -> list[PerturbedFits]:
+        """Refit each fit with its clusters' gradients, times each row of multipliers, added to the
+        loss.
+        """
         resamplers = [full.resampler for full in starts]
         return Resampler.perturbed_many(resamplers, multipliers, gradients)
 
     def seconds_per_subset(self, model: Regressions, n_quantiles: int) -> float:
+        """Estimate the seconds that one cluster or pair takes, at all the quantiles."""
         rows = int(model.lengths.mean())
         if _saturated(model):
             return seconds_to_sort(rows)
@@ -167,7 +193,11 @@ class QuantileRegression(
     def fit_subsets(
         self, requests: Sequence[tuple[Regressions, np.ndarray]], quantiles: np.ndarray
     ) -> list[Curves]:
-        """Take empirical quantiles where they suffice, and solve the rest together."""
+        """Return the target's estimates in the chosen clusters or pairs of each model.
+
+        A model of a constant and a dummy needs only empirical quantiles. The rest are solved
+        together.
+        """
         results: dict[int, Curves] = {}
         # The positions of the requests that one call to the solver can share.
         queues: dict[tuple[int, bool], list[int]] = {}
@@ -203,13 +233,17 @@ def _fit_gathered(problem: Problem, factors: np.ndarray, quantiles: np.ndarray) 
 
 
 class _Subset(NamedTuple):
+    """A cluster or pair to fit, with its linear programs."""
+
     model: Regressions
     position: int
     problems: list[Problem]  # the whole subset's, then its subsamples'
 
 
 def _calls(requests: Sequence[tuple[Regressions, np.ndarray]]) -> Iterator[list[_Subset]]:
-    """Yield the subsets in order, as many at a time as a call may hold."""
+    """Yield the requested subsets in order, as many at a time as one call of the solver
+    may hold.
+    """
     call, numbers = [], 0
     for model, chosen in requests:
         for subset, whole in zip(chosen.tolist(), model.rows(chosen), strict=True):
@@ -225,6 +259,7 @@ def _calls(requests: Sequence[tuple[Regressions, np.ndarray]]) -> Iterator[list[
 
 
 def _solve(call: Sequence[_Subset], quantiles: np.ndarray) -> Curves:
+    """Fit some subsets and their subsamples in one call, and return the target's curve in each."""
     fits = solver.fit_many([problem for subset in call for problem in subset.problems], quantiles)
     counts = np.array([len(subset.problems) for subset in call])
     targets = np.repeat([subset.model.target for subset in call], counts)
@@ -236,13 +271,19 @@ def _solve(call: Sequence[_Subset], quantiles: np.ndarray) -> Curves:
 
 
 def _saturated(model: Regressions) -> bool:
-    """Whether the model is a constant, alone or with a 0/1 target."""
+    """Return whether the model is a constant, alone or with a 0/1 target, so that no solver is
+    needed.
+    """
     if not model.intercept or model.x.shape[1] != model.target + 1 or model.target > 1:
         return False
     return is_dummy(model.x[:, model.target])
 
 
 def _from_quantiles(model: Regressions, subset: int, quantiles: np.ndarray) -> np.ndarray:
+    """Estimate the target in one subset of a saturated model, from its arms' empirical
+    quantiles.
+    """
+
     def arms(rows: slice | np.ndarray) -> list[tuple[np.ndarray, np.ndarray | None]]:
         y, ones = model.y[rows], model.x[rows, model.target] == 1
         return [

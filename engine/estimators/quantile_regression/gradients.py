@@ -17,10 +17,11 @@ from quantinfer.engine.stats.partialling import Partialled, effect_sets
 def cluster_gradients(
     design: Design, scores: np.ndarray, tested: Sequence[int], densities: np.ndarray
 ) -> Iterator[Gradients]:
-    """Sum (T, n) scores by cluster. `densities`, as large, may be rough.
+    """Yield each cluster's gradient, Σ w x ψ over its rows, from (T, n) scores ψ.
 
-    A large factor among the regressors counts as a fixed effect. Its own dummies are reported, and
-    so need draws too: those come from a second set of gradients, which perturbs them.
+    Regressors are net of the fixed effects, weighted by the rough (T, n) `densities` where those
+    vary. A large factor among the regressors counts as a fixed effect. Its own dummies are
+    reported, and so need draws too: those come from a second set of gradients.
     """
     sets, columns = effect_sets(design, tested)
     partialled = Partialled(design, sets, columns)
@@ -38,7 +39,10 @@ def _sums(
     design: Design,
     leverage_corrected: bool,
 ) -> np.ndarray:
-    """`leverage_corrected` undoes the clusters' leverage. A second dimension follows the first."""
+    """Return the clusters' gradients (C, T, p), times their CR2 factors if `leverage_corrected`.
+
+    With two-way clusters, those of the second dimension follow the first's.
+    """
     weighted, x, ways = scores * partialled.weights, partialled.x, partialled.by_each(design)[:2]
     if leverage_corrected:
         basis, back = partialled.influence(), (x * partialled.weights) @ x.T

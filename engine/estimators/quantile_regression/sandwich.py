@@ -28,7 +28,10 @@ _SAME_FIT = 1e-10
 
 
 class Sandwich(NamedTuple):
-    """Covariances are NaN where the density that they need cannot be estimated."""
+    """A sandwich covariance at T quantiles.
+
+    Covariances are NaN where the density that they need cannot be estimated.
+    """
 
     covariance: np.ndarray  # (T, p, p)
     variances: np.ndarray  # (T, p): its diagonal, or with two-way clusters at most that
@@ -104,7 +107,9 @@ def sandwich(
 
 
 def neighbours(taus: np.ndarray, n_rows: int, choice: CovarianceChoice) -> np.ndarray:
-    """Return the further quantiles whose fits a choice needs: each τ - h, then each τ + h."""
+    """Return the quantiles τ - h and then τ + h, whose fits `nid` needs. Other choices
+    need none.
+    """
     if choice.kind != "nid":
         return taus[:0]
     widths = shrink_to_unit_interval(taus, bandwidths(taus, n_rows, choice.bandwidth))
@@ -112,6 +117,7 @@ def neighbours(taus: np.ndarray, n_rows: int, choice: CovarianceChoice) -> np.nd
 
 
 def n_parameters(problem: Problem) -> int:
+    """Count a problem's coefficients and fixed effects."""
     return problem.x.shape[1] + (0 if problem.groups is None else int(problem.groups.max()) + 1)
 
 
@@ -131,7 +137,11 @@ def _influence(problem: Problem, curvature: np.ndarray) -> np.ndarray:
 def _difference_quotients(
     problem: Problem, fits: Fits, widths: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Hendricks and Koenker's (1992) estimate, from the gap between the fits at τ - h and τ + h."""
+    """Estimate each row's density as 2h over the gap between its fits at τ - h and τ + h.
+
+    That is Hendricks and Koenker's (1992) estimate, and is zero where the fits cross. Return too
+    whether those fits are verified.
+    """
     below, above = solver.residuals(problem, fits).reshape(2, widths.size, -1)
     gaps = below - above
     positive = gaps > _SAME_FIT * np.abs(gaps).max(axis=1, keepdims=True)
@@ -142,7 +152,10 @@ def _difference_quotients(
 def _common_density(
     problem: Problem, residuals: np.ndarray, widths: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """One density for all rows, from the slope of the quantile function of the residuals near 0."""
+    """Estimate one density for all rows, from the slope of the residuals' quantile function near 0.
+
+    Return too whether the median regressions that find those slopes are verified.
+    """
     n_rows, used = len(problem.y), n_parameters(problem)
     densities, verified = np.zeros(residuals.shape), np.ones(len(residuals), dtype=bool)
     lines = {}

@@ -21,12 +21,17 @@ _STEPS = (3.0, 1.5, 0.5)
 
 
 class SecantRegression(QuantileRegression):
+    """Quantile regression whose influence function comes from refits, and not from a density."""
+
     def seconds_per_fit(self, design: Design) -> float:
-        """With the secants, whose ends start from the fit."""
+        """Estimate the seconds of a fit and its secants at one quantile."""
         return (2 + design.n_reported) * super().seconds_per_fit(design)
 
     def influence(self, design: Design, full: Original, index: int, rule: str) -> np.ndarray:
-        """It needs no bandwidth. A term that no step moves, or that none bounds, has NaN."""
+        """Return each row's influence at one quantile: its score times the slope of a secant.
+
+        It needs no bandwidth. A term that no step moves, or that none bounds, has NaN.
+        """
         resampler, shown = full.resampler.at(index), design.n_reported
         near = kernel_weights(self.residuals(design, resampler.fits)[0], resampler.quantiles[0])
         partialled = Partialled(design, design.effects, list(range(shown)))

@@ -27,9 +27,9 @@ NO_ESTIMATE = (
 
 
 def two_arms(spec: EstimatorSpec, design: Design) -> tuple[Design, Design]:
-    """Keep the intercept and the treatment, as 0 and 1. Every other column goes to the logit.
+    """Reduce a design to an intercept and a 0/1 treatment, with the other columns for the logit.
 
-    Return too the design under the weights that make the arms alike.
+    Refuse arms that do not overlap. Return too the design under the weights that make them alike.
     """
     column = design.target_index(None if spec.target in (ALL_SLOPES, "Intercept") else spec.target)
     term, values = design.terms[column], design.x[:, column]
@@ -85,28 +85,34 @@ def for_subsets(model: Regressions, terms: list[str]) -> Regressions:
 
 
 def overlaps_of(samples: Samples) -> np.ndarray:
-    """Return each sample's overlap, or zero if it gives no estimate."""
+    """Fit each sample's propensity scores, and return its `_overlap`."""
     return _overlap(samples, propensity(samples))
 
 
 def subset_notices(overlaps: np.ndarray) -> list[Notice]:
+    """Warn if the arms overlap poorly, in the sample or in its typical cluster."""
     if not overlaps.size or (typical := np.median(overlaps)) >= rules.OVERLAP:
         return []
     message = (
-        f"The arms overlap poorly: a few rows get such weights that one arm is worth only "
-        f"{typical:.1%} of its rows{' in a typical cluster' * (overlaps.size > 1)}. The estimates "
-        f"are then biased and erratic, and their intervals too narrow. {_REMEDY}."
+        "The arms overlap poorly: a few rows get such weights that one arm has an effective size "
+        f"of only {typical:.1%} of its rows{' in a typical cluster' if overlaps.size > 1 else ''}. "
+        f"The estimates are then biased and erratic, and their intervals too narrow. {_REMEDY}."
     )
     return [Notice(code="poor_overlap", message=message)]
 
 
 def _overlap(samples: Samples, found: Propensity) -> np.ndarray:
+    """Return the share of its effective rows that each sample's worse arm keeps under reweighting.
+
+    It is zero if some row has no like in the other arm.
+    """
     before = effective_rows(samples.weights[:, None] * (found.weights > 0))
     shares = effective_rows(found.weights) / np.maximum(before, 1)
     return shares.min(axis=1) * ~found.unmatched.any(axis=1)
 
 
 def _require_two_values(values: np.ndarray, term: str) -> None:
+    """Refuse a treatment that does not take exactly two values."""
     if not ((values == values.min()) ^ (values == values.max())).all():
         message = (
             f"The estimator reweighted compares two arms, but {quote(term)} does not have two "

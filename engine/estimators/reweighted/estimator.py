@@ -24,17 +24,25 @@ from quantinfer.engine.stats.quantiles import effective_rows, weighted_quantiles
 
 
 class Arms(NamedTuple):
+    """The propensity scores of K samples, and their arms' weighted quantiles."""
+
     propensity: Propensity
     values: np.ndarray  # (K, 2, T), the quantiles of the controls and of the treated
 
 
 class Reweighted(MultiStepEstimator[Arms]):
+    """Takes the difference of the two arms' quantiles, under inverse propensity weights."""
+
     unidentified = "has arms that do not overlap", "Remove controls, set `trim`"
 
     def estimate(
         self, samples: Samples, quantiles: np.ndarray, whole: FullSampleFit[Arms] | None
     ) -> tuple[Fits, Arms]:
-        """A resample in which a few rows have no like in the other arm keeps them, at weight 1."""
+        """Fit each sample's propensity scores, and take the difference of its arms' weighted
+        quantiles.
+
+        A resample in which a few rows have no like in the other arm keeps them, at weight 1.
+        """
         count, p, _ = samples.x.shape
         found = propensity(samples, whole and whole.steps.propensity)
         arms = found.weights.swapaxes(0, 1)
@@ -49,7 +57,11 @@ class Reweighted(MultiStepEstimator[Arms]):
     def subset_samples(
         self, model: Regressions, rows: Sequence[np.ndarray], wholes: Sequence[np.ndarray]
     ) -> Samples:
-        """An arm that was cut down keeps its weight, so that the population stays the same."""
+        """Stack sets of rows as samples, with each arm's weights scaled up to its total in
+        `wholes`.
+
+        An arm that was cut down then keeps its weight, so that the population stays the same.
+        """
         samples, target = stack_subsets(model, rows), model.x[:, model.target]
         for weights, part, whole in zip(samples.weights, rows, wholes, strict=True):
             before, after = (target[each] > target[whole].min() for each in (whole, part))
@@ -62,7 +74,10 @@ class Reweighted(MultiStepEstimator[Arms]):
     def influence(
         self, design: Design, full: FullSampleFit[Arms], index: int, rule: str
     ) -> np.ndarray:
-        """Each arm's weighted score, less what the logit's own error takes out of it."""
+        """Return each row's influence on the controls' quantile and on the effect, (2, n).
+
+        It is each arm's weighted score, less what the logit's own error takes out of it.
+        """
         assert design.setting is not None
         found, quantile = full.steps.propensity, full.quantiles[index]
         weights, score = influence.row_weights(design), expit(found.log_odds.values)
@@ -80,6 +95,7 @@ class Reweighted(MultiStepEstimator[Arms]):
         return np.array([control, treated - control])
 
     def details(self, full: FullSampleFit[Arms]) -> EstimatorDetails:
+        """Return each arm's rows, trimmed rows, effective rows and range of propensity scores."""
         found, rows = full.steps.propensity, []
         for arm, weights in enumerate(found.weights[0]):
             own = found.treated == arm
@@ -97,6 +113,7 @@ class Reweighted(MultiStepEstimator[Arms]):
         return EstimatorDetails(overlap=rows)
 
     def seconds(self, n_rows: float, n_terms: int, n_groups: int, guided: bool) -> float:
+        """Estimate the seconds of one sample at one quantile."""
         return 1e-9 * (5000 + n_rows * (120 + n_terms * (10 + n_terms / 8)))
 
 

@@ -13,7 +13,7 @@ _LONGEST = 100.0
 
 
 class Propensity(NamedTuple):
-    """Of the two arms, the controls come first."""
+    """The propensity scores of K samples, and the weights from them. The controls come first."""
 
     terms: np.ndarray  # (K, p, n), of the logit
     treated: np.ndarray  # (K, n)
@@ -24,7 +24,10 @@ class Propensity(NamedTuple):
 
 
 def propensity(samples: Samples, whole: Propensity | None = None) -> Propensity:
-    """Fit a logit of the target's higher value on all the other columns, and on the aids."""
+    """Fit each sample's logit of treatment on the controls, and return inverse propensity weights.
+
+    `whole` is the full sample's fit, from which a resample's starts.
+    """
     live, target, options = samples.weights > 0, samples.x[:, samples.column], samples.options
     treated = target > np.where(live, target, np.inf).min(axis=1, keepdims=True)
     terms = np.concatenate([samples.others, samples.propensity_terms], axis=1)

@@ -18,6 +18,7 @@ _OTHER_WIDTHS = np.array([[1 / 3], [1.5]])
 
 
 def check_density(spec: EstimatorSpec, design: Design) -> list[Notice]:
+    """Warn of quantiles at a mass point, and of those at which the kernel biases the density."""
     weights, width = row_weights(design)[0], spec.density_bandwidth or silverman(design.y)
     distinct, places, counts = np.unique(design.y, return_inverse=True, return_counts=True)
     shares, rows = np.bincount(places, weights) / weights.sum(), effective_rows(weights)

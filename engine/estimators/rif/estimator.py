@@ -20,6 +20,8 @@ from quantinfer.engine.stats.quantiles import weighted_mean, weighted_quantiles
 
 
 class Rif(NamedTuple):
+    """What the steps of a RIF regression found in K samples."""
+
     within: Within
     bandwidths: np.ndarray  # (K,)
     values: np.ndarray  # (K, T), the outcome's quantiles
@@ -28,6 +30,10 @@ class Rif(NamedTuple):
 
 
 class RifRegression(MultiStepEstimator[Rif]):
+    """Regresses the recentred influence function of each quantile on the terms, by
+    least squares.
+    """
+
     unidentified = (
         "has collinear terms, or all its rows on one side of the quantile",
         "Remove controls, use quantiles nearer the median",
@@ -36,7 +42,10 @@ class RifRegression(MultiStepEstimator[Rif]):
     def estimate(
         self, samples: Samples, quantiles: np.ndarray, whole: FullSampleFit[Rif] | None
     ) -> tuple[Fits, Rif]:
-        """A resample keeps the bandwidth of the whole, so that it estimates the same thing."""
+        """Find each sample's quantiles and their densities, and regress the influence function.
+
+        A resample keeps the full sample's bandwidth, so that it estimates the same thing.
+        """
         y, weights, given = samples.y, samples.weights, samples.options.density_bandwidth
         if whole is not None or given is not None:
             widths = np.full(len(y), given if whole is None else whole.steps.bandwidths[0])
@@ -60,7 +69,9 @@ class RifRegression(MultiStepEstimator[Rif]):
     def influence(
         self, design: Design, full: FullSampleFit[Rif], index: int, rule: str
     ) -> np.ndarray:
-        """Least squares' own scores, and what the errors of q and of f add to them."""
+        """Return each row's influence at one quantile: least squares' own, plus that through q and
+        f.
+        """
         within, (width,), values, densities, below = full.steps
         shares, density, gaps = within.shares[0], densities[0, index], design.y - values[0, index]
         kernel, centred = (
@@ -76,6 +87,7 @@ class RifRegression(MultiStepEstimator[Rif]):
         return scores + by_value * of_value - own * of_density / density
 
     def notices(self, full: FullSampleFit[Rif]) -> list[Notice]:
+        """Warn of quantiles that have all the rows on one side."""
         text = (
             "all the rows lie on one side of the quantile, so the estimates are left out. Use "
             "quantiles nearer the median, or `strict_indicator` if the highest value is tied."
@@ -84,6 +96,7 @@ class RifRegression(MultiStepEstimator[Rif]):
         return warn_at("extreme_quantile", text, full.quantiles.tolist(), flat)
 
     def details(self, full: FullSampleFit[Rif]) -> EstimatorDetails:
+        """Return the bandwidth, and the outcome's value and density at each quantile."""
         steps = full.steps
         rows = np.column_stack([full.quantiles, steps.values[0], steps.densities[0]]).tolist()
         return EstimatorDetails(
@@ -92,6 +105,7 @@ class RifRegression(MultiStepEstimator[Rif]):
         )
 
     def seconds(self, n_rows: float, n_terms: int, n_groups: int, guided: bool) -> float:
+        """Estimate the seconds of one sample at one quantile."""
         return 1e-9 * (3000 + n_rows * (40 + n_terms * (5 + n_terms / 30)))
 
 

@@ -110,7 +110,8 @@ def test_a_huge_effect_does_not_leak_into_the_count(fields):
     columns["y"] = 5 * d + columns["x"] + (1 + 2 * d) * rng.exponential(size=d.size)
     draws = {"draws": 99} if "method" in fields else {}
     found = run(columns, FIT | {"cluster": None} | draws | fields, 40)
-    assert found.tests[0].reject or fields.get("hypothesis") == "location_scale"
+    # The effect only shifts and stretches the outcome, so that hypothesis alone is true.
+    assert found.tests[0].reject == (fields.get("hypothesis") != "location_scale")
     assert found.level_check.rejection_rate <= 0.2
 
 

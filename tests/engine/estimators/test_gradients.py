@@ -82,16 +82,20 @@ def test_a_binary_outcome_is_rejected_firmly_whatever_the_seed(seed):
     path = shared_data("thornton_hiv.dta")
     result = bootstrap(path, formula="got ~ any", cluster="villnum", draws=199, seed=seed)
     assert result.tests[0].p_value <= 0.01
-    assert all(
-        abs(end or 0) <= 2 for row in result.estimates for end in (row.ci_lower, row.ci_upper)
-    )
+    ends = [
+        end for row in result.estimates for end in (row.ci_lower, row.ci_upper) if end is not None
+    ]
+    assert ends
+    assert max(map(abs, ends)) <= 2
     assert any("binary" in notice.message for notice in result.warnings)
 
 
 def test_a_rating_gets_intervals_on_its_own_scale():
     result = bootstrap(shared_data("Nurses.sav"), formula="stress ~ expcon", cluster="hospital")
-    for row in result.estimates:
-        assert row.std_error is None or 0 < row.ci_upper - row.ci_lower <= 6
+    # Where the rating is so tied that no draw moves, there is no interval.
+    bounded = [row for row in result.estimates if row.std_error is not None]
+    assert sum(row.term == "expcon" for row in bounded) > len(result.quantiles) / 2
+    assert all(0 < row.ci_upper - row.ci_lower <= 6 for row in bounded)
 
 
 @pytest.mark.parametrize(

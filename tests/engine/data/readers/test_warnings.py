@@ -37,3 +37,15 @@ def test_a_column_of_lists_is_read_as_empty(tmp_path):
     assert codes == ["unsupported_column"]
     assert table.data["tags"].missing.all()
     assert table.data["y"].values.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("code", "last"), [("ambiguous_date", "05/06/2024"), ("not_a_date", "soon")]
+)
+def test_doubtful_dates_stay_text(tmp_path, code, last):
+    (path := tmp_path / "data.csv").write_text(
+        f"y,day\n1,01/02/2024\n2,03/04/2024\n3,{last}\n4,01/02/2024\n"
+    )
+    table, codes = read(path)
+    assert codes == [code]
+    assert table.data["day"].type == "text"
