@@ -31,6 +31,9 @@ _DESIGNS = {
 
 
 def parse_request(fields: Mapping[str, Any]) -> AdviceRequest:
+    """Validate a request for advice, or raise an `InputError` that names the first
+    field at fault.
+    """
     try:
         return AdviceRequest.model_validate(fields)
     except ValidationError as error:
@@ -38,6 +41,9 @@ def parse_request(fields: Mapping[str, Any]) -> AdviceRequest:
 
 
 def advise(table: Table | None, request: AdviceRequest, limits: Limits) -> Advice:
+    """Recommend a method for a design, and say of each method and other estimator
+    whether it suits.
+    """
     if table is None:
         raise InputError("no_data", "advice needs data. Give a dataset or inline data.", "dataset")
     if request.formula is None:
@@ -81,7 +87,7 @@ def advise(table: Table | None, request: AdviceRequest, limits: Limits) -> Advic
 
 
 def _without_outcome(table: Table, request: AdviceRequest, limits: Limits) -> Advice:
-    """Advise on the target column alone, with noise in the outcome's place."""
+    """Advise from the target column alone, with noise in the outcome's place, and give no specs."""
     target = table.resolve(str(request.target), "target")
     outcome = "y" * (1 + max(map(len, table.data)))
     noise = Column("number", np.random.default_rng(0).standard_normal(table.n_rows))
@@ -94,6 +100,7 @@ def _without_outcome(table: Table, request: AdviceRequest, limits: Limits) -> Ad
 
 
 def _sizes(design: Design) -> ClusterSizes | None:
+    """Summarise the clusters' sizes, if there are clusters."""
     if design.clusters is None:
         return None
     sizes, totals = (np.bincount(design.clusters.codes, each) for each in (None, design.weights))
@@ -109,6 +116,7 @@ def _sizes(design: Design) -> ClusterSizes | None:
 
 
 def _summary(layout: Layout, recommended: str | None) -> str:
+    """Word, in one sentence, how the effect is identified and which method to use."""
     choice = f"use {recommended}" if recommended else "no method here is reliable as it stands"
     if layout.sizes is None:
         return f"No cluster column was given, so rows are taken as independent: {choice}."

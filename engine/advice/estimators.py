@@ -24,7 +24,7 @@ _CENSORED = ("fit", "subsampling")
 
 
 class Offer(NamedTuple):
-    """`finding` is what calls for the estimator. The first proposal that suits is offered."""
+    """Another estimator, the `finding` that calls for it, and specs to try in order."""
 
     estimator: str
     finding: str
@@ -34,6 +34,9 @@ class Offer(NamedTuple):
 def offers(
     design: Design, table: Table, layout: Layout, shape: Shape, request: AdviceRequest
 ) -> Iterator[Offer]:
+    """Yield the estimators that the data call for: `censored` for a heap, and those for a short
+    panel.
+    """
     if layout.instrumented:
         if request.time is not None:
             message = "The split-panel jackknife takes no instruments. Leave `time` out."
@@ -51,11 +54,12 @@ def offers(
 
 
 def _panel(layout: Layout, shape: Shape, time: str | None) -> Iterator[Offer]:
+    """Yield the offers for a short panel: the split-panel jackknife, and `moments`."""
     # Subsamples of single rows would leave each half of a unit next to none.
     method = "fit" if layout.sizes is None else "subsampling"
     fields: dict[str, Any] = {"sampling": "exponential"} if layout.two_way else {}
     fields |= {} if shape.kind == "continuous" else {"jitter": True}
-    caveat = EARLY_ADOPTERS * (layout.kind == "staggered_adoption")
+    caveat = EARLY_ADOPTERS if layout.kind == "staggered_adoption" else ""
     finding = "Fixed effects with few rows flatten the curve."
     model = "`estimator` moments takes them as shifts and stretches, and is less noisy if they are."
     reason = f"{model} With no jackknife it is flattened too.{caveat}"
@@ -74,6 +78,9 @@ def _panel(layout: Layout, shape: Shape, time: str | None) -> Iterator[Offer]:
 
 
 def _censored(shape: Shape, request: AdviceRequest) -> Offer:
+    """Offer `censored` at the heaped ends of the outcome, for the quantiles that lie
+    clear of them.
+    """
     ends = " and ".join(f"{heap.share:.1%} at {heap.value:.10g}" for heap in shape.heaps.values())
     fields: dict[str, Any] = {field: heap.value for field, heap in shape.heaps.items()}
     below, above = (

@@ -24,7 +24,10 @@ _NONE = np.zeros(0, bool)
 
 
 class Layout(NamedTuple):
-    """Arrays have an entry per cluster. The treated are at the target's higher value."""
+    """How the target lies across the clusters.
+
+    Arrays have an entry per cluster. The treated are at the target's higher value.
+    """
 
     target: str
     two_valued: bool
@@ -42,6 +45,9 @@ class Layout(NamedTuple):
 
     @property
     def identification(self) -> Literal["within", "between", "mixed"] | None:
+        """Whether every cluster, none or some can estimate the effect alone; None with
+        no clusters.
+        """
         if self.sizes is None:
             return None
         if self.identified.all():
@@ -50,6 +56,9 @@ class Layout(NamedTuple):
 
 
 def survey(design: Design, table: Table, target: str | None, limits: Limits) -> Layout:
+    """Find the target, the clusters in which it varies and is identified, and whether it is a
+    policy.
+    """
     first = design.target_index(target)
     instrumented = bool(design.recipe.formula.instruments)
     index = first if target is not None or instrumented else _asked_about(design, first)
@@ -82,7 +91,7 @@ def survey(design: Design, table: Table, target: str | None, limits: Limits) -> 
 
 
 def _asked_about(design: Design, first: int) -> int:
-    """In `y ~ treated * post` the first term is only the gap that was there before."""
+    """Return the column to advise on: the `first` term, or the policy in `y ~ treated * post`."""
     values = design.x[:, first]
     if design.clusters is None or not is_dummy(values):
         return first
@@ -111,6 +120,9 @@ def _identified(design: Design, index: int) -> np.ndarray:
 
 
 def _kind(design: Design, table: Table, index: int, treated: np.ndarray) -> DesignKind | None:
+    """Return whether the term `index` is a difference in differences, staggered adoption, or
+    neither.
+    """
     column = design.x[:, index]
     if not is_dummy(column):
         return None
@@ -124,12 +136,12 @@ def _kind(design: Design, table: Table, index: int, treated: np.ndarray) -> Desi
 
 
 def _treatment(design: Design, table: Table, treated: np.ndarray, limits: Limits) -> str | None:
-    """Find a column of the formula, or a condition on one, that marks just these rows."""
+    """Return a column of the formula, or a condition on one, that marks just the `treated` rows."""
     rows = design.source_rows
     scope = Scope(table, rows, "treatment")
     formula = design.recipe.formula
     for factor in chain(formula.factors, *formula.instruments):
-        inner = [factor.name[2:-1]] * factor.name.startswith("I(")
+        inner = [factor.name[2:-1]] if factor.name.startswith("I(") else []
         for name in column_names(factor.node):
             level = table.data[table.resolve(name, "formula")].labels(rows[treated][:1]).names[0]
             subject = _spelt(name)
@@ -142,10 +154,14 @@ def _treatment(design: Design, table: Table, treated: np.ndarray, limits: Limits
 
 
 def _spelt(column: str) -> str:
+    """Write a column's name for a condition, between backticks if need be."""
     return column if column.isidentifier() else f"`{column}`"
 
 
 def _two_arms(design: Design, target: str) -> str | None:
+    """If the target is one level of a larger factor, return a condition that keeps it and the
+    reference.
+    """
     for factor in design.recipe.formula.factors:
         levels, reference = design.recipe.levels.get(factor.name, ([], 0))
         own = [level for level in levels if target == f"{factor.name}[T.{level}]"]
@@ -155,6 +171,9 @@ def _two_arms(design: Design, target: str) -> str | None:
 
 
 def _blocks(design: Design, table: Table) -> str | None:
+    """Return a fixed effect or factor whose levels each hold several whole clusters, if there is
+    one.
+    """
     formula = design.recipe.formula
     effects = [term[0] for term in formula.fixed_effects if len(term) == 1]
     for factor in effects + [each for each in formula.factors if each.name in design.recipe.levels]:

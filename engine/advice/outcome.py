@@ -18,17 +18,22 @@ _ROWS = 2**15
 
 
 class Heap(NamedTuple):
+    """A value at an end of the outcome's range, and the share of the rows at it."""
+
     value: float
     share: float
 
 
 class Shape(NamedTuple):
+    """Whether the outcome is continuous, tied or discrete, whether it is skewed, and its heaps."""
+
     kind: OutcomeKind
     skewed: bool
     heaps: dict[str, Heap]  # by the field that would give each as a censoring point
 
 
 def shape_of(design: Design, quantiles: Sequence[float] | None) -> Shape:
+    """Classify the outcome by its ties, its skew at these quantiles, and heaps at its ends."""
     levels = np.array(quantiles or DECILES)
     (values, counts), n_rows = np.unique(design.y, return_counts=True), design.y.size
     kind: OutcomeKind = "continuous"
@@ -46,7 +51,7 @@ def shape_of(design: Design, quantiles: Sequence[float] | None) -> Shape:
 
 
 def _heaps(values: np.ndarray, shares: np.ndarray) -> dict[str, Heap]:
-    """Find the heaped ends of a range that is otherwise continuous, as that of counts is not."""
+    """Return the heaped ends of an outcome that is otherwise continuous, as counts are not."""
     inner = shares[1:-1]
     if inner.size <= rules.DISCRETE_VALUES or inner.max() >= rules.DISCRETE_MASS / 2 * inner.sum():
         return {}
@@ -62,6 +67,9 @@ def _heaps(values: np.ndarray, shares: np.ndarray) -> dict[str, Heap]:
 
 
 def _residuals(design: Design) -> np.ndarray:
+    """Return least squares residuals net of the clusters and fixed effects, on a sample of the
+    rows.
+    """
     rows = slice(None, None, 1 + design.y.size // _ROWS)
     columns = np.column_stack([design.y[rows], design.x[rows]])
     for codes in (design.cluster_codes, design.groups):

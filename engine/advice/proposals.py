@@ -12,7 +12,9 @@ EARLY_ADOPTERS = " It uses early adopters as controls, which misleads if the eff
 
 
 class Proposal(NamedTuple):
-    """`fields` are added to the request's. They are None if the method does not apply."""
+    """A method, why it would suit, and the `fields` to add to the request; None if it does not
+    apply.
+    """
 
     method: str
     reason: str
@@ -21,7 +23,10 @@ class Proposal(NamedTuple):
 
 
 def proposals(layout: Layout, shape: Shape, request: AdviceRequest, weak: bool) -> list[Proposal]:
-    """`weak` says that the target is an endogenous term whose instruments are weak."""
+    """List each method's spec for a design, in order of preference.
+
+    `weak` says that the target is an endogenous term whose instruments are weak.
+    """
     jitter = {} if shape.kind == "continuous" else {"jitter": True}
     if layout.instrumented:
         return _instrumental(layout, request, jitter, weak)
@@ -52,6 +57,7 @@ def proposals(layout: Layout, shape: Shape, request: AdviceRequest, weak: bool) 
 def _instrumental(
     layout: Layout, request: AdviceRequest, fields: dict[str, Any], weak: bool
 ) -> list[Proposal]:
+    """List the proposals for a formula with instruments: `subsampling`, `fit` and `crk`."""
     pigeonhole = {"sampling": "exponential"} if layout.two_way else {}
     reason = "It redoes the first stage in each draw, and gives standard errors and uniform bands."
     subsampling = Proposal("subsampling", reason, fields | pigeonhole)
@@ -71,6 +77,7 @@ def _instrumental(
 
 
 def _pooled(layout: Layout, fields: dict[str, Any]) -> tuple[Proposal, Proposal]:
+    """Return the proposals of `wild_bootstrap` and `subsampling`."""
     reason = "With no cluster column, rows are taken as independent, which is all that it needs."
     if layout.sizes is not None:
         clusters = count(layout.sizes.size, "cluster")
@@ -82,6 +89,9 @@ def _pooled(layout: Layout, fields: dict[str, Any]) -> tuple[Proposal, Proposal]
 
 
 def _crk(layout: Layout, request: AdviceRequest, fields: dict[str, Any]) -> Proposal:
+    """Propose `crk` within clusters, within blocks of them or between them, whichever the design
+    allows.
+    """
     if layout.kind is None and layout.identified.any():
         usable, left_out = int(layout.identified.sum()), int((~layout.identified).sum())
         reason = (
@@ -108,6 +118,9 @@ def _crk(layout: Layout, request: AdviceRequest, fields: dict[str, Any]) -> Prop
 def _placebo(
     layout: Layout, shape: Shape, request: AdviceRequest, jitter: dict[str, Any]
 ) -> Proposal:
+    """Propose `placebo` for a treatment of whole clusters, at the median or for means
+    by default.
+    """
     if layout.kind is None and layout.varies.any():
         reason = f"It is for a treatment of whole clusters, and {layout.target} varies within them."
         return Proposal("placebo", reason)
@@ -133,21 +146,23 @@ def _placebo(
 
 
 def _between(layout: Layout, request: AdviceRequest) -> dict[str, Any]:
+    """Return the fields that compare treated with control clusters, keeping to two arms."""
     fields = {"treatment": layout.treatment, "target": layout.target if layout.kind else None}
     if layout.two_arms is not None:
-        fields["where"] = " and ".join(
-            [f"({request.where})"] * bool(request.where) + [layout.two_arms]
-        )
+        earlier = f"({request.where}) and " if request.where else ""
+        fields["where"] = earlier + layout.two_arms
     return fields
 
 
 def _sides(layout: Layout) -> str:
+    """Word the numbers of treated and control clusters."""
     assert layout.treated is not None
     controls = "the reference arm's" if layout.two_arms else f"{(~layout.treated).sum():,} control"
     return f"{layout.treated.sum():,} treated with {controls} clusters"
 
 
 def _no_arms(layout: Layout) -> str:
+    """Word why a method that compares clusters lacks a column that marks the treated."""
     if layout.kind is None:
         return "It needs a column with two values, which marks treated and control clusters."
     return "It needs a column that marks the treated clusters in all their periods, as `treatment`."

@@ -33,12 +33,17 @@ _TAILS = (0.025, 0.05, 0.1, 0.2, 0.3, 0.5)
 
 
 class Answer(NamedTuple):
+    """The advice on one method."""
+
     advice: MethodAdvice
     departs: bool = False  # from the quantiles or the weights that were asked for
 
 
 def vetted(proposal: Proposal, asked: dict[str, Any], table: Table, limits: Limits) -> Answer:
-    """Retreat to quantiles nearer the median for as long as the method doubts the outer ones."""
+    """Run a proposed spec through its method's checks, and say whether it suits.
+
+    It retreats to quantiles nearer the median for as long as the method doubts the outer ones.
+    """
     method = proposal.method
     if proposal.fields is None:
         return Answer(MethodAdvice(method=method, suits=False, reason=proposal.reason))
@@ -84,6 +89,9 @@ def vetted(proposal: Proposal, asked: dict[str, Any], table: Table, limits: Limi
 def vetted_offer(
     offer: Offer, asked: dict[str, Any], table: Table, limits: Limits
 ) -> EstimatorAdvice:
+    """Return the advice on another estimator, from the first of its proposals that suits, or the
+    last.
+    """
     for proposal in offer.proposals:
         if (advice := vetted(proposal, asked, table, limits).advice).suits:
             break
@@ -93,12 +101,14 @@ def vetted_offer(
 
 
 def _narrower(quantiles: Sequence[float]) -> Iterator[list[float]]:
+    """Yield the quantiles, pulled ever nearer to the median."""
     outermost = tail_share(quantiles)
     for tail in (tail for tail in _TAILS if tail > outermost + 1e-9):
         yield sorted({min(max(quantile, tail), round(1 - tail, 6)) for quantile in quantiles})
 
 
 def _unreachable(spec: ModelSpec, smallest: float) -> str:
+    """Word why a method whose least p-value is `smallest` cannot reject."""
     if not isinstance(spec, FewClustersSpec):
         return f"With the default draws it cannot reject at the level {spec.alpha:g}."
     reason = f"With so few clusters it cannot reject at the level {spec.alpha:g}."

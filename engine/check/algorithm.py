@@ -6,7 +6,6 @@ the replications. So chunks take about equal times, and progress is even.
 
 import math
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +27,8 @@ _P_VALUES = "level_check"
 
 
 class Replications(NamedTuple):
+    """What the check needs to draw outcomes and run the test on them."""
+
     null_job: NullJob
     outcomes: Outcomes
     total: int
@@ -36,7 +37,7 @@ class Replications(NamedTuple):
 
 
 class Prepared(NamedTuple):
-    """With no `replications`, the job is the method's own."""
+    """The method's own prepared job, and the check's replications if it is to have any."""
 
     spec: ModelSpec
     limits: Limits
@@ -47,16 +48,22 @@ class Prepared(NamedTuple):
 
     @property
     def n_blocks(self) -> int:
+        """The number of blocks that the method's own units make."""
         return math.ceil(self.own_work.total / self.block)
 
 
 def prepare(inputs: Inputs) -> Prepared:
+    """Prepare the method's own job, and fit the model from which the check draws outcomes."""
     method = load_method(inputs.spec.method)
     own = method.prepare(inputs.own)
     prepared = Prepared(inputs.spec, inputs.limits, own, method.work(own))
     replications = None
-    with suppress(*[InputError] * (inputs.spec.check == "auto")):
-        replications = inputs.plan and _replications(inputs, inputs.plan)
+    try:
+        replications = _replications(inputs, inputs.plan) if inputs.plan else None
+    except InputError:
+        # A check that nobody asked for must not fail the job.
+        if inputs.spec.check != "auto":
+            raise
     if not replications:
         return prepared
     block = int(prepared.own_work.step * min(1.0, replications.seconds))
@@ -65,6 +72,9 @@ def prepare(inputs: Inputs) -> Prepared:
 
 
 def work(prepared: Prepared) -> Work:
+    """Count the units, the method's blocks and then the replications, and how many take about a
+    second.
+    """
     if (replications := prepared.replications) is None:
         return prepared.own_work
     step = min(int(1 / replications.seconds), prepared.own_work.step // prepared.block)
@@ -72,6 +82,9 @@ def work(prepared: Prepared) -> Work:
 
 
 def chunk(prepared: Prepared, start: int, stop: int) -> Part:
+    """Compute units `start` to `stop`: blocks of the method's own work, then replications'
+    p-values.
+    """
     part, n_blocks = {}, prepared.n_blocks
     if start < n_blocks:
         bounds = start * prepared.block, min(stop * prepared.block, prepared.own_work.total)
@@ -82,6 +95,9 @@ def chunk(prepared: Prepared, start: int, stop: int) -> Part:
 
 
 def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
+    """Finish the method's own job, and add the rejection rate of the replications to
+    its findings.
+    """
     p_values = []
 
     def own_parts() -> Iterator[Part]:
@@ -105,6 +121,9 @@ METHOD = Method(build, memory.footprint, prepare, work, chunk, finish)
 
 
 def _replications(inputs: Inputs, plan: CheckPlan) -> Replications | None:
+    """Fit the model of the outcome for the replications, or return None if "auto" finds them too
+    slow.
+    """
     spec, null_job = inputs.spec, plan.null_job
     size = plan.design.y.size, len(plan.design.terms), plan.design.n_groups
     seconds = seconds_per_replication([(null_job.spec, null_job.table)], inputs.limits, *size)
@@ -118,6 +137,9 @@ def _replications(inputs: Inputs, plan: CheckPlan) -> Replications | None:
 
 
 def _p_values(prepared: Prepared, start: int, stop: int) -> np.ndarray:
+    """Draw the outcomes of replications `start` to `stop`, run the test on each, and return its
+    p-values.
+    """
     spec, replications = prepared.spec, prepared.replications
     assert replications is not None
     assert spec.seed is not None

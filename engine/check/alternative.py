@@ -31,7 +31,7 @@ _OTHERS: tuple[Fields, ...] = (
 
 
 def alternative(null_job: NullJob, limits: Limits) -> str:
-    """Name the first candidate that differs from the job and draws no doubt at submission."""
+    """Word a recommendation of another test, which these data allow with no doubt at submission."""
     spec = null_job.spec
     for candidate in _candidates(null_job, limits):
         fields = candidate | {"as_published": False}
@@ -52,10 +52,12 @@ def alternative(null_job: NullJob, limits: Limits) -> str:
 
 
 def _own(spec: ModelSpec) -> Fields:
+    """Return the fields that a spec has set."""
     return spec.model_dump(exclude_none=True)
 
 
 def _candidates(null_job: NullJob, limits: Limits) -> Iterator[Fields]:
+    """Yield specs of other tests of the same hypothesis, in order of preference."""
     own = _own(null_job.spec)
     asked = {name: own[name] for name in _ASKED if own.get(name, "no_effect") != "no_effect"}
     if null_job.spec.tested_hypothesis != "no_effect":
@@ -81,7 +83,7 @@ def _candidates(null_job: NullJob, limits: Limits) -> Iterator[Fields]:
 
 
 def _estimation(spec: ModelSpec) -> Fields:
-    """Return what asks for another estimator than the ordinary one. An alternative keeps it."""
+    """Return the fields that choose the job's estimator, unless it is the ordinary one."""
     if kind := spec.traits.kind:
         fields = {"estimator", *kind.options}
     elif spec.jackknifed:
@@ -92,7 +94,9 @@ def _estimation(spec: ModelSpec) -> Fields:
 
 
 def _as_regressor(null_job: NullJob) -> Fields:
-    """Advice is asked about a regressor, so a `treatment` is written as one."""
+    """Return a formula with the job's `treatment` as a regressor, if it has none, for advice to
+    read.
+    """
     spec, treatment = null_job.spec, null_job.spec.treatment_column
     if treatment is None or spec.target or str(spec.formula).partition("~")[2].strip() != "1":
         return {}
@@ -104,11 +108,12 @@ def _as_regressor(null_job: NullJob) -> Fields:
 
 
 def _named(column: str) -> str:
+    """Write a column's name for a formula, between backticks if need be."""
     return column if column.isidentifier() else f"`{column}`"
 
 
 def _changes(spec: ModelSpec, other: Fields, stated: Fields) -> str:
-    """List what to set, or nothing if the other is the same test."""
+    """Word what to set in the job to get the `other` spec, or nothing if it is the same test."""
     own, changed = _own(spec), {}
     for name, value in stated.items():
         if name not in ("formula", "target", "draws") and other[name] != own.get(name):

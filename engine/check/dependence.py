@@ -32,6 +32,7 @@ class Shock(NamedTuple):
     persistence: float = 0.0
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
+        """Draw the shock, and return its value in each row."""
         return self._filtered(rng.standard_normal(self.shape)).ravel()[self.cells]
 
     def sum_of_squares(self) -> Callable[[np.ndarray], float]:
@@ -46,7 +47,7 @@ class Shock(NamedTuple):
         return statistic
 
     def _filtered(self, grid: np.ndarray) -> np.ndarray:
-        """Run the recursion in place, doubling its reach at each pass."""
+        """Turn each row of white noise into a stationary AR(1) series, in place."""
         lag = 1
         grid[:, 1:] *= np.sqrt(1 - self.persistence**2)
         while self.persistence and lag < self.shape[1]:
@@ -63,6 +64,7 @@ class Dependence(NamedTuple):
     shares: np.ndarray
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
+        """Draw a standard normal score for each row, with the shared shocks in it."""
         scores = np.sqrt(max(0.0, 1 - self.shares.sum())) * rng.standard_normal(self.n_rows)
         for shock, share in zip(self.shocks, self.shares, strict=True):
             scores += np.sqrt(share) * shock.draw(rng)
@@ -76,7 +78,11 @@ def fit_dependence(
     hidden: float,
     rng: np.random.Generator,
 ) -> Dependence:
-    """`hidden` is the variance that the scores lack because tied rows have the same one."""
+    """Estimate the share of the normal `scores`' variance that each kind of shared shock holds.
+
+    `residuals` passes values through the model. `hidden` is the variance that the scores lack
+    because tied rows have the same one.
+    """
     n_rows = scores.size
     shocks = [Shock(np.arange(n_rows), (n_rows, 1)), *_candidates(layout, n_rows)]
     shocks = [each for each in shocks if residuals(each.draw(rng)).var() > _ABSORBED]
@@ -103,6 +109,9 @@ def fit_dependence(
 
 
 def _candidates(layout: NullModel, n_rows: int) -> list[Shock]:
+    """List the shocks that rows may share: one for each set of rows, and AR(1) series
+    over periods.
+    """
     shocks = [Shock(codes, (int(codes.max()) + 1, 1)) for codes in layout.sets]
     for owners, periods in layout.series:
         shape = int(owners.max()) + 1, int(periods.max()) + 1

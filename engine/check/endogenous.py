@@ -30,7 +30,10 @@ _CLIPPED_AT = (0.02, 0.98)
 
 
 class EndogenousTerm(NamedTuple):
-    """`cells` code the sets of rows that choose as one, if there are such sets."""
+    """The law from which the endogenous term is drawn: an index plus noise, discretised by rank.
+
+    `cells` code the sets of rows that take one value together, if there are such sets.
+    """
 
     location: np.ndarray  # the index
     correlation: float
@@ -39,6 +42,7 @@ class EndogenousTerm(NamedTuple):
     cells: np.ndarray | None
 
     def draw(self, scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Draw the term, with its noise correlated with the outcome's normal `scores`."""
         own = np.sqrt(1 - self.correlation**2) * self.dependence.draw(rng)
         return self.discretizer(
             self.location + self.correlation * _pooled(scores, self.cells) + own
@@ -84,16 +88,17 @@ class FirstStage:
         return float(tried[np.argmax(excess <= chdtri(1, _EVIDENCE) * noise)])
 
     def plain_effect(self, y: np.ndarray) -> float:
-        """Return the effect if the term is exogenous."""
+        """Return the term's effect on `y` by robust least squares, as if it were exogenous."""
         plain = self._plain()
         return float(plain.coefficients(plain.robust_fit(y))[-1])
 
     def endogenous(
         self, scores: np.ndarray | None, errors: Dependence, rng: np.random.Generator
     ) -> EndogenousTerm | None:
-        """`scores` are the structural `errors`' own, or None to make the term exogenous.
+        """Fit the law of the term, as strongly instrumented and as endogenous as in the data.
 
-        Return None if the instruments leave nothing to draw.
+        `scores` are the structural `errors`' own, or None to make the term exogenous. Return None
+        if the instruments leave nothing to draw.
         """
         left, size = self._left, self.term.size
         if self._all.df < 1 or left.std() <= _ROUNDING * self.term.std():
@@ -124,7 +129,9 @@ class FirstStage:
     def _matched(
         self, endogenous: EndogenousTerm, errors: Dependence, rng: np.random.Generator
     ) -> EndogenousTerm:
-        """Scale the noise's own shocks until drawn residuals share as much as the observed."""
+        """Scale the noise's own shocks until drawn residuals are as dependent as the
+        observed ones.
+        """
         own = endogenous.dependence
         if self._cells is not None or not own.shocks:
             return endogenous._replace(cells=self._cells)
@@ -144,13 +151,17 @@ class FirstStage:
         return endogenous._replace(dependence=own._replace(shares=shares))
 
     def _plain(self) -> MeanRegression:
+        """Return the regression on the controls and the term itself, with no instruments."""
         return MeanRegression(np.column_stack([self._layout.x, self.term]), self._layout.groups)
 
     def _explained(self, values: np.ndarray) -> np.ndarray:
+        """Return what the instruments explain of some values, beyond the controls."""
         return self._controls.residuals(values) - self._all.residuals(values)
 
     def _chance(self, dependence: Dependence, rng: np.random.Generator) -> float:
-        """Return the squares that the instruments explain of such noise, over those they leave."""
+        """Return the sum of squares that the instruments explain of pure noise, over that which
+        they leave.
+        """
         if not dependence.shocks:
             return (self._all.rank - self._controls.rank) / max(self._all.df, 1)
         draws = (dependence.draw(rng) for _ in range(_PROBES))
@@ -158,6 +169,7 @@ class FirstStage:
         return float(np.divide(*np.sum(squares, axis=0)))
 
     def _dependence(self, left: np.ndarray, hidden: float, rng: np.random.Generator) -> Dependence:
+        """Fit the shocks that the first stage's residuals share."""
         if self._cells is not None:
             whole = Shock(self._cells, (int(self._cells.max()) + 1, 1))
             return Dependence(left.size, [whole], np.ones(1))
@@ -166,6 +178,7 @@ class FirstStage:
 
 
 def _pooled(scores: np.ndarray, cells: np.ndarray | None) -> np.ndarray:
+    """Replace scores by their cell's mean, scaled to unit variance. With no cells, return them."""
     if cells is None:
         return scores
     means = group_means(scores, cells)
@@ -175,9 +188,9 @@ def _pooled(scores: np.ndarray, cells: np.ndarray | None) -> np.ndarray:
 def _calibrated(
     term: np.ndarray, parts: np.ndarray, wanted: np.ndarray, spread: float
 ) -> tuple[np.ndarray, margins.RankDiscretizer, float]:
-    """Weigh the parts in the index so that the drawn term's mean has the `wanted` slopes on them.
+    """Return the index at which the drawn term's mean has the `wanted` slopes on its `parts`.
 
-    Return too the recording, and the term's mean slope on its noise.
+    Return too the discretiser, and the term's mean slope on its noise.
     """
     sizes = parts.std(axis=1)
     live = (sizes > _ROUNDING * spread) & (wanted > 0)

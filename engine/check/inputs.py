@@ -1,4 +1,7 @@
-"""The inputs of a job that checks its level: the method's own, and those of the replications."""
+"""The inputs of a job that checks its test's size, and what a replication of it costs.
+
+The costs are rough, and never measured at run time: a resumed job must decide as it did before.
+"""
 
 import math
 from contextlib import suppress
@@ -29,6 +32,8 @@ _JACKKNIFE = Overhead(job=5e-3, quantile=2e-3, cells=2.0)
 
 
 class CheckPlan(NamedTuple):
+    """What is known of the check before any fit."""
+
     design: Design
     layout: NullModel
     null_job: NullJob
@@ -40,7 +45,10 @@ class CheckPlan(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    """`plan` is None if the check was left to us, and is already known to be slow or impossible."""
+    """The method's own inputs, and the check's `plan`.
+
+    That is None if the check was left to us, and is already known to be slow or impossible.
+    """
 
     spec: ModelSpec
     limits: Limits
@@ -50,6 +58,9 @@ class Inputs(NamedTuple):
 
 
 def build(spec: ModelSpec, table: Table | None, limits: Limits) -> Inputs:
+    """Build the method's own inputs, and plan the check. With "auto", a check that is refused is
+    left out.
+    """
     unchecked = spec.model_copy(update={"check": False})
     own = build_inputs(unchecked, table, limits)
     inputs = Inputs(spec, limits, own, footprint_of(unchecked, own), None)
@@ -62,6 +73,9 @@ def build(spec: ModelSpec, table: Table | None, limits: Limits) -> Inputs:
 
 
 def _plan(spec: ModelSpec, table: Table, limits: Limits) -> CheckPlan | None:
+    """Lay out the model of the outcome and the job that replications run; None if "auto" would be
+    too slow.
+    """
     usual = min(max(_FEWEST, math.ceil(_REJECTIONS / spec.alpha)), _MOST)
     replications = spec.check_replications or usual
     what = "The check has {} replications"
@@ -86,6 +100,9 @@ def _plan(spec: ModelSpec, table: Table, limits: Limits) -> CheckPlan | None:
 
 
 def least_seconds(spec: ModelSpec, n_rows: int, width: int = 1) -> float:
+    """Estimate the seconds of one replication's design, covariances and warnings, from its size
+    alone.
+    """
     passes = len(spec.quantiles) if spec.traits.by_quantile else 1
     steps = Overhead()
     if spec.jackknifed:
@@ -97,6 +114,7 @@ def least_seconds(spec: ModelSpec, n_rows: int, width: int = 1) -> float:
 
 
 def overhead_seconds(spec: ModelSpec, design: Design) -> float:
+    """Estimate the seconds that one replication takes beside its fits and draws."""
     auxiliary = len(design.setting.names) if design.setting and design.setting.term else 0
     width = (1 + len(design.terms) + auxiliary) * (2 if design.n_groups else 1)
     seconds = least_seconds(spec, design.y.size, width)

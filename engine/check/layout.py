@@ -28,7 +28,7 @@ _MOST_SEARCHED = 3
 
 
 class NullModel(NamedTuple):
-    """The outcome's location is linear in `x` beside an effect for each of `groups`."""
+    """The model of the outcome: a location linear in `x`, beside an effect for each of `groups`."""
 
     x: np.ndarray
     groups: np.ndarray | None
@@ -43,7 +43,11 @@ class NullModel(NamedTuple):
 def lay_out(
     spec: ModelSpec, design: Design, arms: Design | None, table: Table, limits: Limits
 ) -> NullModel:
-    """An endogenous term's column is zero, since no drawn outcome depends on it."""
+    """Build the model of the outcome: its columns, which of them carry the effect, and its shared
+    shocks.
+
+    An endogenous term's column is zero, since no drawn outcome depends on it.
+    """
     labels = {field: each.codes for field, each in design.labels.items()}
     treated = _treated(spec, design)
     columns = [
@@ -92,23 +96,25 @@ def lay_out(
 
 
 def crossed(first: np.ndarray, *others: np.ndarray) -> np.ndarray:
-    """Number the combinations of codes that occur."""
+    """Return one code for each combination of several sets of codes that occurs."""
     for codes in others:
         first = renumber(first.astype(np.int64) * (int(codes.max()) + 1) + codes)[1]
     return first
 
 
 def restrictions_of(spec: ModelSpec, design: Design) -> np.ndarray:
-    """Return the weights, by quantile, restriction and term, of a test in one pooled model."""
+    """Return the matrix R, (T, h, p), of a spec's test in one pooled model."""
     given = spec.restrictions if isinstance(spec, PooledSpec) else None
     return resolve_restrictions(design, spec.quantiles, given, spec.target, 0.0).matrix
 
 
 def _is_endogenous(design: Design, column: int) -> bool:
+    """Return whether a column is the design's endogenous term."""
     return design.setting is not None and design.setting.term == design.terms[column]
 
 
 def _dummies(codes: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield a dummy for each code but the first."""
     return (codes == level for level in range(1, int(codes.max()) + 1))
 
 
@@ -121,6 +127,7 @@ def _treated(spec: ModelSpec, design: Design) -> np.ndarray | None:
 
 
 def _tested(spec: ModelSpec, design: Design, treated: np.ndarray | None) -> np.ndarray:
+    """Mark the design's columns through which the effect under test could act."""
     if treated is None:
         return np.asarray(restrictions_of(spec, design).any(axis=(0, 1)))
     # Whatever sets the arms apart may be the effect. To remove too much makes no null false.
@@ -136,7 +143,9 @@ def _tested(spec: ModelSpec, design: Design, treated: np.ndarray | None) -> np.n
 
 
 def _factors(spec: ModelSpec, design: Design, table: Table, limits: Limits) -> list[np.ndarray]:
-    """Code the fixed effects, whether they follow the bar or are written as C(year)."""
+    """Return the codes of the finest few fixed effects, whether they follow | or are written as
+    C(year).
+    """
     formula, rows = design.recipe.formula, design.source_rows
     selection = Selection(spec, table, limits)
     effects = factors.fixed_effects(formula, selection).values()
@@ -153,7 +162,11 @@ def _factors(spec: ModelSpec, design: Design, table: Table, limits: Limits) -> l
 def _shocks(
     design: Design, labels: dict[str, np.ndarray], effects: list[np.ndarray]
 ) -> tuple[list[np.ndarray], list[tuple[np.ndarray, np.ndarray]]]:
-    """Any factor that crosses the clusters may be time. The data decide which shocks there are."""
+    """List the sets of rows that may share a shock, and the (owner, period) series that may have
+    one.
+
+    Any factor that crosses the clusters may be time. The data decide which shocks there are.
+    """
     times = [labels["time"]] if "time" in labels else []
     if design.clusters is None:
         whole = np.zeros(design.y.size, np.intp)
@@ -176,4 +189,5 @@ def _shocks(
 
 
 def _cross(first: np.ndarray, second: np.ndarray) -> bool:
+    """Return whether two sets of codes cross, so that neither is nested in the other."""
     return bool(crossed(first, second).max() > max(first.max(), second.max()))

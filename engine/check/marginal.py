@@ -23,7 +23,9 @@ _SPAN = 0.05
 
 
 class Population:
-    """Outcomes with these `chances`, all of which lie within `bounds`."""
+    """The mixture of the rows' laws of drawn outcomes, given by their `chances`, within
+    `bounds`.
+    """
 
     def __init__(
         self, chances: Chances, bounds: tuple[float, float], discretizer: RankDiscretizer | None
@@ -31,7 +33,9 @@ class Population:
         self._chances, self._bounds, self._discretizer = chances, bounds, discretizer
 
     def rif(self, design: Design, quantiles: Sequence[float]) -> np.ndarray:
-        """Return the coefficients (T, p) of the recentred influence function."""
+        """Return the population's coefficients (T, p) in the regression of the recentred influence
+        function.
+        """
         weights, means = row_weights(design), []
         for level in quantiles:
             span = _SPAN * min(level, 1 - level)
@@ -43,7 +47,9 @@ class Population:
         return within.fit(np.array([means])).coefficients[0]
 
     def reweighted(self, arms: Design, quantiles: Sequence[float]) -> np.ndarray:
-        """Return the controls' quantiles, and how far those of the treated lie above, (T, 2)."""
+        """Return the reweighted controls' quantiles, and how far those of the treated lie above,
+        (T, 2).
+        """
         control, treated = (
             self._recorded([self._quantile(weights, level) for level in quantiles])
             for weights in propensity(resamples(arms)).weights[0]
@@ -51,6 +57,8 @@ class Population:
         return np.column_stack([control, treated - control])
 
     def _quantile(self, weights: np.ndarray, level: float) -> float:
+        """Return the quantile at `level` of the rows' laws, mixed with these weights."""
+
         def excess(value: float) -> float:
             return float(weights @ (self._chances(value) - level))
 
@@ -58,4 +66,5 @@ class Population:
         return float(brentq(excess, low, high, xtol=1e-13 * (high - low)))
 
     def _recorded(self, values: list[float]) -> np.ndarray:
+        """Map continuous values to the observed ones, if the outcome is tied."""
         return self._discretizer(np.array(values)) if self._discretizer else np.array(values)

@@ -22,6 +22,7 @@ _KOLMOGOROV, _REFINEMENTS = 1.22, 4
 
 
 def normal_grid(size: int) -> np.ndarray:
+    """Return `size` evenly spread quantiles of the standard normal law."""
     return np.asarray(ndtri((np.arange(size) + 0.5) / size))
 
 
@@ -34,6 +35,9 @@ def normal_scores(values: np.ndarray) -> np.ndarray:
 
 
 def is_tied(y: np.ndarray) -> bool:
+    """Return whether the outcome's commonest value has enough rows that drawn outcomes must be tied
+    too.
+    """
     return bool(np.unique(y, return_counts=True)[1].max() > max(2, _TIE * np.sqrt(y.size)))
 
 
@@ -44,11 +48,12 @@ class Curve(NamedTuple):
     values: np.ndarray
 
     def __call__(self, at: np.ndarray) -> np.ndarray:
+        """Evaluate the function."""
         return np.asarray(np.interp(at, self.knots, self.values))
 
 
 def shape_of(errors: np.ndarray) -> Curve:
-    """Return the error at each normal score.
+    """Return the errors' smoothed quantile function, as a curve from normal scores to errors.
 
     The knots are far fewer than the rows, since the gaps between neighbouring errors would give a
     ragged density. A gap or a peak gets more. Beyond the data, each tail goes on as it ended.
@@ -85,13 +90,17 @@ class RankDiscretizer(NamedTuple):
     highs: np.ndarray
 
     def __call__(self, latent: np.ndarray) -> np.ndarray:
+        """Map continuous values to the observed values of the same ranks."""
         places = np.interp(latent, self.edges, np.arange(self.edges.size))
         step = np.minimum(places.astype(np.intp), self.lows.size - 1)
         return self.lows[step] + (places - step) * (self.highs - self.lows)[step]
 
 
 def fit_discretizer(observed: np.ndarray, latent: np.ndarray) -> RankDiscretizer:
-    """A mass point keeps its share. A value that stands alone spreads to the next such value."""
+    """Return the map from `latent` values to the `observed` ones of the same rank.
+
+    A mass point keeps its share. A value that stands alone spreads to the next such value.
+    """
     values, counts = np.unique(observed, return_counts=True)
     shares = np.r_[0, counts.cumsum()] / observed.size
     edges = np.interp(shares * (latent.size - 1), np.arange(latent.size), np.sort(latent))

@@ -13,15 +13,19 @@ _REMEDY = "Leave `check` out, or check a part of the rows with `where`"
 
 
 def largest_block(own: Footprint) -> int:
-    """The most of the method's own units that may count as one."""
+    """Return the most of the method's own units that may count as one unit of the checked job."""
     return max(1, min(own.units, own.most_units // _BLOCKS)) if own.per_unit else own.most_units
 
 
 def batch_size(plan: CheckPlan) -> int:
+    """Count the replications whose fits share a call of the solver."""
     return max(1, min(_BATCH, int(_BATCH_BYTES / _replication_bytes(plan))))
 
 
 def footprint(inputs: Inputs) -> Footprint:
+    """Model the memory and checkpoints of a checked job: the method's own, and the
+    replications'.
+    """
     own, plan = inputs.footprint, inputs.plan
     if plan is None:
         return own
@@ -39,5 +43,6 @@ def footprint(inputs: Inputs) -> Footprint:
 
 
 def _replication_bytes(plan: CheckPlan) -> float:
+    """Return the peak bytes of one replication."""
     one = plan.footprint
     return sum(need.size for need in one.memory) + one.units * one.per_unit

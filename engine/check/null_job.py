@@ -29,9 +29,10 @@ _MATCHINGS = 100
 
 
 class NullJob(NamedTuple):
-    """`table` has the design's rows in its order, and the observed outcome as `outcome`.
+    """The spec and the table that a replication runs, once a drawn outcome is put in.
 
-    An endogenous term is a column of it too, under the `term`'s own name.
+    `table` has the design's rows in its order, and the observed outcome as `outcome`. An endogenous
+    term is a column of it too, under the `term`'s own name.
     """
 
     spec: ModelSpec
@@ -42,6 +43,9 @@ class NullJob(NamedTuple):
     def one(
         self, y: np.ndarray, term: np.ndarray | None, rng: np.random.Generator
     ) -> tuple[ModelSpec, Table]:
+        """Return one replication's seeded spec and its table, with a drawn outcome and endogenous
+        term.
+        """
         spec = self.spec.model_copy(update={"seed": int(rng.integers(MAX_SEED))})
         drawn = {self.outcome: y} | ({} if term is None else {str(self.term): term})
         columns = {name: Column("number", values) for name, values in drawn.items()}
@@ -49,7 +53,7 @@ class NullJob(NamedTuple):
 
 
 def design_of(spec: ModelSpec, table: Table | None, limits: Limits) -> Design:
-    """Build the design on the method's rows, with the outcome as it was recorded."""
+    """Build the job's design on the method's rows, with the outcome not jittered."""
     plain = spec.model_copy(update={"jitter": False})
     design = build_design(plain, table, limits, labels=_labels(spec))
     return with_setting(spec, design) if isinstance(spec, EstimatorSpec) else design
@@ -63,6 +67,9 @@ def arms_of(spec: ModelSpec, table: Table, limits: Limits) -> Design | None:
 
 
 def null_job_of(spec: ModelSpec, design: Design, table: Table) -> NullJob:
+    """Build the replications' job: only the rows and columns in use, with the outcome as one
+    column.
+    """
     formula, treatment = design.recipe.formula, spec.treatment_column
     kept = formula.terms[bool(formula.instruments) :] + formula.fixed_effects + formula.instruments
     names = [name for term in kept for factor in term for name in column_names(factor.node)]
@@ -106,7 +113,9 @@ def _labels(spec: ModelSpec) -> dict[str, str]:
 
 
 def _points(spec: ModelSpec, design: Design) -> dict[str, float]:
-    """State the censoring points that were read off the data, so that no draw moves them."""
+    """Return the censoring points that were inferred from the data, as fields, so that no draw
+    moves them.
+    """
     if design.setting is None or not spec.traits.censored:
         return {}
     points = zip(design.setting.names, design.setting.censoring_points[0].tolist(), strict=True)
@@ -114,11 +123,12 @@ def _points(spec: ModelSpec, design: Design) -> dict[str, float]:
 
 
 def _right_side(formula: str) -> str:
+    """Return a formula's text after its first ~."""
     return _cut(formula, "~", split(tokenize(formula, "formula"), "~")[0])[1].strip()
 
 
 def _with_term(formula: str, term: str, used: set[str]) -> str:
-    """Write the endogenous term as one column, which keeps its name for `target` to find."""
+    """Rewrite a formula so that its endogenous term is one column, of the same name."""
     if term in used or "`" in term:
         message = (
             f"`check` draws the endogenous term {quote(term)} anew, so it needs a column of its "
@@ -134,13 +144,17 @@ def _with_term(formula: str, term: str, used: set[str]) -> str:
 
 
 def _cut(formula: str, sign: str, earlier: list[Token]) -> tuple[str, str]:
-    """Cut at the sign that follows some tokens. It may also stand in a quoted name."""
+    """Split a formula at the `sign` that follows the `earlier` tokens, in which it may
+    also occur.
+    """
     subsets, count = formula.split(sign), 1 + sum(each.text.count(sign) for each in earlier)
     return sign.join(subsets[:count]), sign.join(subsets[count:])
 
 
 def _cheaper(spec: ModelSpec) -> dict[str, Any]:
-    """Leave out what does not decide the first test, and take no more draws than it needs."""
+    """Return the fields that make a replication cheap: fewer draws, and no intervals or
+    comparisons.
+    """
     tail = _ARRANGEMENTS_IN_TAIL if isinstance(spec, FewClustersSpec) else _RESAMPLES_IN_TAIL
     most = {"draws": math.ceil(round(tail / spec.alpha, 9)) - 1, "matchings": _MATCHINGS}
     fields: dict[str, Any] = {name: min(value, most[name]) for name, value in spec if name in most}

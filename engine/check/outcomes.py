@@ -39,7 +39,10 @@ _ROUNDING = 1e-9
 
 
 class Outcomes(NamedTuple):
-    """`shuffled` holds groups and their spreads, which are dealt out anew in each draw."""
+    """The law of drawn outcomes: location + spread × shape(score).
+
+    `shuffled` holds groups and their spreads, which are dealt out anew in each draw.
+    """
 
     location: np.ndarray
     spread: np.ndarray
@@ -51,7 +54,7 @@ class Outcomes(NamedTuple):
     endogenous: EndogenousTerm | None = None
 
     def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray | None]:
-        """Return an outcome, and the endogenous term if that is drawn too."""
+        """Draw an outcome, and the endogenous term if that is drawn too."""
         scores = self.dependence.draw(rng)
         y = self.location + self.spread * self._errors(scores, rng)
         y = self.discretizer(y) if self.discretizer else y
@@ -59,16 +62,20 @@ class Outcomes(NamedTuple):
         return y, self.endogenous.draw(scores, rng) if self.endogenous else None
 
     def chances(self, value: float | np.ndarray) -> np.ndarray:
-        """Return each row's chance to be at most a value, before recording and censoring."""
+        """Return each row's chance that its outcome is at most `value`, before any ties or
+        censoring.
+        """
         errors, (scores, values) = (value - self.location) / self.spread, self.shape
         each = [ndtr(np.interp(errors / spread, values, scores)) for spread in self._spreads()]
         return np.asarray(np.mean(each, axis=0))
 
     def bounds(self) -> tuple[float, float]:
+        """Return two values between which every drawn outcome lies."""
         reach = np.abs(self.shape.values).max() * self.spread.max() * self._spreads().max()
         return self.location.min() - 2 * reach, self.location.max() + 2 * reach
 
     def _spreads(self) -> np.ndarray:
+        """Return a few quantiles of the groups' spreads, which stand for all of them."""
         if self.shuffled is None:
             return np.ones(1)
         found = np.quantile(self.shuffled[1], (np.arange(_SPREADS) + 0.5) / _SPREADS)
@@ -81,6 +88,7 @@ class Outcomes(NamedTuple):
         return np.array([self._errors(each, rng) for each in scores.reshape(-1, n_rows)])
 
     def _errors(self, scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Turn normal scores into errors, times their groups' shuffled spreads if there are any."""
         if self.shuffled is None:
             return self.shape(scores)
         groups, spreads = self.shuffled
@@ -90,10 +98,11 @@ class Outcomes(NamedTuple):
 def fit_outcomes(
     spec: ModelSpec, design: Design, layout: NullModel, rng: np.random.Generator
 ) -> tuple[Outcomes, dict[str, Any]]:
-    """Return the outcomes, and the fields of the spec that state the null which holds in them.
+    """Fit the law of outcomes that resemble the data and hold no effect.
 
-    A test that a coefficient is b on y + b * x is the test that it is 0 on y. So the null is moved
-    to the outcomes, and they need not leave their grid to meet it.
+    Return it, and the fields of the spec that state the null which is true under it. A test that a
+    coefficient is b on y + b x is the test that it is 0 on y. So the null is moved to the outcomes,
+    and they need not leave their grid to meet it.
     """
     traits, setting = spec.traits, design.setting
     regression = MeanRegression(layout.x, layout.groups)
@@ -169,7 +178,7 @@ def _effect(
     y: np.ndarray,
     rng: np.random.Generator,
 ) -> float:
-    """Find the endogenous term's effect, whose removal leaves the structural errors."""
+    """Estimate the endogenous term's effect, whose removal leaves the structural errors."""
     assert design.setting is not None
     hypothesis = spec.tested_hypothesis
     if hypothesis == "exogeneity":
@@ -183,7 +192,7 @@ def _effect(
 
 
 def _censored(outcomes: Outcomes, y: np.ndarray, points: np.ndarray) -> Outcomes:
-    """Move the outcomes until the points cut off as many as they do of the data."""
+    """Censor the outcomes at `points`, shifted so that as many are cut off as in the data."""
     outcomes, (below, above) = outcomes._replace(points=points), points.T
     if outcomes.discretizer:
         return outcomes
@@ -200,7 +209,7 @@ def _censored(outcomes: Outcomes, y: np.ndarray, points: np.ndarray) -> Outcomes
 
 
 def _arms_may_differ(spec: ModelSpec) -> bool:
-    """Whether the null lets the tested columns change the spread. Most say that nothing changes."""
+    """Return whether the null lets the tested columns change the outcome's spread."""
     if spec.traits.of_means:
         return True
     if not spec.traits.allows_unequal_spread:
@@ -219,7 +228,9 @@ def _arms_may_differ(spec: ModelSpec) -> bool:
 
 
 def _centred(spec: ModelSpec, errors: np.ndarray) -> margins.Curve:
-    """Put zero where a test of one mean or quantile looks, so that no spread can move it."""
+    """Return the errors' shape, zero at the mean or quantile that is tested, so that no spread
+    moves it.
+    """
     shape = margins.shape_of(errors)
     if spec.traits.of_means:
         centre = shape(margins.normal_grid(_PILOT)).mean()
@@ -238,6 +249,9 @@ def constant_of(design: Design) -> np.ndarray | None:
 
 
 def _tests_a_level(spec: ModelSpec, design: Design) -> bool:
+    """Return whether the hypothesis involves the intercept, and so changes with the outcome's
+    origin.
+    """
     if not isinstance(spec, FitSpec | ResamplingSpec):
         return False
     return bool(np.abs(restrictions_of(spec, design) @ constant_of(design)).max() > 0)
@@ -246,7 +260,10 @@ def _tests_a_level(spec: ModelSpec, design: Design) -> bool:
 def _recorded(
     outcomes: Outcomes, y: np.ndarray, layout: NullModel, level: bool, rng: np.random.Generator
 ) -> Outcomes:
-    """Recording bends a linear model, whose intercept is then known only if it is flat."""
+    """Give the outcomes a discretiser, which maps them to the tied values of the untreated rows.
+
+    That bends a linear model, so for a test of a `level` the model is made flat.
+    """
     if level:
         outcomes = outcomes._replace(location=np.zeros(y.size), spread=np.ones(y.size))
     tested = layout.x[:, layout.tested]
@@ -268,7 +285,7 @@ def _true_coefficients(
     regression: MeanRegression,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Return those of the conditional quantiles, by quantile and term."""
+    """Return the true coefficients (T, p) of the drawn outcomes' conditional quantiles."""
     errors, constant = outcomes.shape(ndtri(spec.quantiles)), constant_of(design)
     if outcomes.shuffled and len(spec.quantiles) > 1:
         errors = np.quantile(outcomes.pilot(rng), spec.quantiles)
@@ -287,6 +304,10 @@ def _true_coefficients(
 
 
 def _nulls(spec: ModelSpec, design: Design, values: np.ndarray | None) -> dict[str, Any]:
+    """Return the spec's fields that test the true `values` (T, h) of its restrictions, or zero if
+    None.
+    """
+
     def null(row: int) -> float | list[float]:
         return 0.0 if values is None else values[:, row].tolist()
 

@@ -18,7 +18,9 @@ from quantinfer.engine.diagnostics import rules
 
 
 def p_values(outcome: Findings | InputError, quantiles: list[float]) -> np.ndarray:
-    """Return the p-value of the first test, then of each quantile alone, or NaN."""
+    """Return a replication's p-values: of its first test, then at each quantile alone. NaN marks
+    none.
+    """
     found = np.full(1 + len(quantiles), np.nan)
     if isinstance(outcome, Findings) and (tests := _checked(outcome)):
         found[0] = tests[0].p_value
@@ -31,7 +33,10 @@ def p_values(outcome: Findings | InputError, quantiles: list[float]) -> np.ndarr
 def with_check(
     findings: Findings, drawn: np.ndarray, null_job: NullJob, limits: Limits
 ) -> Findings:
-    """`drawn` has a row of `p_values` for each replication."""
+    """Add the rejection rates to the findings, and the warning `over_rejects` if one is too high.
+
+    `drawn` has a row of `p_values` for each replication.
+    """
     spec, answered = null_job.spec, drawn[~np.isnan(drawn[:, 0])]
     if not (tests := _checked(findings)) or not len(answered):
         where = "any drawn outcome" if tests else "these data"
@@ -81,17 +86,20 @@ def with_check(
 
 
 def _checked(findings: Findings) -> list[HypothesisTest]:
-    """The test for weak instruments is another test, and does not stand in for a missing one."""
+    """Return the tests whose size is checked: all but those that allow for weak instruments."""
     return [test for test in findings.tests if test.name != ROBUST_TEST]
 
 
 def _std_error(rejections: int, count: int) -> float:
-    """Half a rejection either way keeps the error of a rate of 0 or 1 from being 0."""
+    """Return the Monte Carlo error of a rejection rate, which is not 0 even for a rate
+    of 0 or 1.
+    """
     share = min(max(rejections, 0.5), count - 0.5) / count
     return float(np.sqrt(share * (1 - share) / count))
 
 
 def _failures(rates: np.ndarray, too_high: np.ndarray, quantiles: list[float]) -> str:
+    """Word the rejection rates that are too high."""
     if too_high[0]:
         return f"the test rejected {rates[0]:.0%}"
     worst = sorted(np.flatnonzero(too_high), key=lambda k: -rates[k])[:5]
@@ -100,7 +108,7 @@ def _failures(rates: np.ndarray, too_high: np.ndarray, quantiles: list[float]) -
 
 
 def _threshold(drawn: np.ndarray, alpha: float) -> str:
-    """Say which p-values are as rare as they should be, if any that were seen are."""
+    """Word how small a p-value must be to be as rare as `alpha`, if any that was drawn is."""
     ordered = np.sort(drawn)
     limit = ordered[int(alpha * ordered.size)]
     rare = f"Only p-values below {limit:.2g} were as rare as that. "

@@ -1,4 +1,4 @@
-"""Least squares of many outcomes on the same columns and fixed effects."""
+"""Least squares and Tobit fits of the outcome, from which `check` builds its model of it."""
 
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
@@ -12,14 +12,16 @@ _MOST_CORRELATED = 0.9
 
 
 class MeanRegression(LeastSquares):
-    """Collinear columns share their coefficient. With no `groups` there is still a constant."""
+    """Unweighted least squares on columns `x` and fixed effects, with a robust variant."""
 
     def __init__(self, x: np.ndarray, groups: np.ndarray | None) -> None:
         super().__init__(x, None, groups)
         self.x = x
 
     def robust_fit(self, y: np.ndarray) -> np.ndarray:
-        """Return Huber's fitted values: a long tail would blur the means of small groups."""
+        """Return Huber's fitted values, which a long tail does not blur as it does small groups'
+        means.
+        """
         left = self.residuals(y)
         for _ in range(_ROBUST_STEPS):
             clipped = np.clip(left, *np.quantile(left, _CLIPPED_AT))
@@ -27,7 +29,7 @@ class MeanRegression(LeastSquares):
         return y - left
 
     def without(self, fitted: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Take from fitted values what the marked columns add to them."""
+        """Subtract from fitted values what the marked columns add to them."""
         return fitted - self.x[:, columns] @ self.coefficients(fitted)[columns]
 
 
@@ -38,9 +40,10 @@ def uncensored(
     clusters: np.ndarray | None,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Draw each censored row from a normal tail beyond its point, and refit, for some rounds.
+    """Impute the censored rows' outcomes, by the stochastic EM algorithm of a Tobit model.
 
-    This is the stochastic EM algorithm of a Tobit model. A row leans as its cluster's others do.
+    Each is drawn from a normal tail beyond its point, and the model is refitted, for some rounds. A
+    row leans as its cluster's others do.
     """
     sides = (y >= points[:, 1]).astype(float) - (y <= points[:, 0])
     rows, latent = np.flatnonzero(sides), y.copy()

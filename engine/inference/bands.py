@@ -88,9 +88,10 @@ def in_one_block(deviations: np.ndarray) -> Callable[[], list[Block]]:
 
 
 def critical_values(distances: np.ndarray, alpha: float) -> np.ndarray:
-    """Return, along the first axis, the largest distance that a test at `alpha` does not reject.
+    """Return the largest of the draws' `distances`, along the first axis, that a test at `alpha`
+    accepts.
 
-    The observed distance counts as one more draw. NaN where the draws are too few to reject any.
+    The observed distance counts as one more draw. It is NaN if the draws are too few to reject any.
     """
     draws = len(distances)
     allowed = tail_count(draws + 1, alpha)
@@ -121,9 +122,11 @@ def estimate_rows(
     intervals: np.ndarray | tuple[np.ndarray, np.ndarray],
     bands: np.ndarray,
 ) -> list[Estimate]:
-    """Lay out arrays (T, p), with null for what is not finite.
+    """Turn arrays (T, p) into a result's rows, by term and then by quantile, with null for what is
+    not finite.
 
-    The last two are half-widths, or for intervals that are not symmetric, their two ends.
+    `intervals` and `bands` are half-widths. Intervals that are not symmetric are given as their two
+    ends.
     """
     if isinstance(intervals, np.ndarray):
         intervals = estimates - intervals, estimates + intervals

@@ -20,7 +20,8 @@ _COLLAPSED = 1e-8
 
 
 def centred(deviations: np.ndarray) -> np.ndarray:
-    """Measure draws from their mean, so that the bias of small subsamples is not variance.
+    """Return the draws' deviations from their own mean, so that a subsample's bias is not taken for
+    variance.
 
     Draws that all agree on another value than the estimate keep their distance from it.
     """
@@ -30,12 +31,14 @@ def centred(deviations: np.ndarray) -> np.ndarray:
 
 
 def _about_centre(deviations: np.ndarray, weighting: str) -> np.ndarray:
-    """The section's text has the variance, and its formula the moments about the estimate."""
+    """Centre the draws on their mean, or for `second_moment` leave them about the estimate."""
     return deviations if weighting == "second_moment" else centred(deviations)
 
 
 def spreads(deviations: np.ndarray, weighting: str) -> np.ndarray:
-    """Estimate the standard deviation along the first axis."""
+    """Estimate the draws' standard deviation along the first axis, in the way that `weighting`
+    names.
+    """
     plain = np.sqrt(np.mean(_about_centre(deviations, weighting) ** 2, axis=0))
     if weighting not in _ROBUST:
         return plain
@@ -44,7 +47,10 @@ def spreads(deviations: np.ndarray, weighting: str) -> np.ndarray:
 
 
 def covariance(deviations: np.ndarray, weighting: str) -> np.ndarray:
-    """Estimate the covariance (T, h, h) of deviations (B, T, h)."""
+    """Estimate the covariance (T, h, h) of deviations (B, T, h), in the way that `weighting` names.
+
+    Robust correlations come from the spreads of sums and differences.
+    """
     if weighting not in _ROBUST:
         deviations = _about_centre(deviations, weighting)
         return np.einsum("bti,btj->tij", deviations, deviations) / len(deviations)
@@ -64,12 +70,14 @@ def covariance(deviations: np.ndarray, weighting: str) -> np.ndarray:
 
 
 def _trimmed(deviations: np.ndarray) -> np.ndarray:
+    """Estimate a standard deviation from squares that are clipped at a high quantile."""
     squares = (deviations - np.median(deviations, axis=0, keepdims=True)) ** 2
     clipped = np.minimum(squares, np.quantile(squares, 1 - _TRIMMED_SHARE, axis=0, keepdims=True))
     return np.sqrt(clipped.mean(axis=0) / _NORMAL_CLIPPED_MOMENT)
 
 
 def _interquartile(deviations: np.ndarray) -> np.ndarray:
+    """Estimate a standard deviation from the interquartile range."""
     lower, upper = np.quantile(deviations, [0.25, 0.75], axis=0)
     return (upper - lower) / _NORMAL_INTERQUARTILE
 

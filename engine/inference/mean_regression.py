@@ -13,9 +13,11 @@ _LEAST_OWN_SHARE = 1e-5
 def mean_coefficients(
     design: Design, contrasts: LinearHypothesis | None = None
 ) -> dict[str, float] | None:
-    """Return the reported terms' coefficients, from cross-products of a block of rows at a time.
+    """Return the least squares coefficients of the reported terms and contrasts, by name.
 
-    There are none beside an estimator that corrects for what least squares would get wrong too.
+    They come from cross-products of a block of rows at a time. There are none if the design is
+    ill-conditioned, or beside an estimator that corrects for what least squares would get wrong
+    too.
     """
     if design.setting is not None and design.setting.names:
         return None

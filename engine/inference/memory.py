@@ -23,19 +23,23 @@ _SUBSETS_CALL = 2**23
 
 
 def rows_need(n_rows: int, n_terms: int) -> Need:
-    """A design, its copies in the solver, and the parcel in which it goes to other workers."""
+    """Return the bytes of a design, its copies in the solver, and the parcel that goes to other
+    workers.
+    """
     return Need(8 * n_rows * (7 * n_terms + 24), "formula", "Use fewer rows or terms")
 
 
 def fits_need(n_fits: float, n_rows: int, n_terms: int, n_groups: int = 0) -> Need:
-    """The solver's working arrays, for `n_fits` that are asked for together."""
+    """Return the bytes of the solver's working arrays, for `n_fits` that are asked for together."""
     each = 8 * (16 * (n_terms + n_groups) + 16)
     size = min(n_fits * each, _SOLVER_BLOCK) + each + 64 * (n_rows + n_terms**2)
     return Need(size, "formula", "Use fewer terms")
 
 
 def residuals_need(design: Design, n_quantiles: int) -> Need:
-    """The residuals of a pooled fit at every quantile, and what is made of them."""
+    """Return the bytes of a pooled fit's residuals at every quantile, and of what is
+    made of them.
+    """
     return Need(44 * design.y.size * n_quantiles, "quantiles", "Ask for fewer quantiles")
 
 
@@ -46,7 +50,8 @@ def steps_need(
     n_samples: int = 1,
     length: float | None = None,
 ) -> Need:
-    """What an estimator of several steps keeps of its fit, and the samples that it works on.
+    """Return the bytes that a multi-step estimator keeps of its fit, and of the samples it works
+    on.
 
     It is asked for `n_samples` at a time, each of `length` rows, or else of them all.
     """
@@ -77,26 +82,27 @@ def steps_need(
 
 
 def result_need(n_quantiles: int, n_reported: int, covariances: bool) -> Need:
-    """An estimate of each term and a test at each quantile, and a matrix if it has one."""
+    """Return the bytes of a result: its estimates and tests, and its covariances if it has them."""
     size = ROW_BYTES * (n_reported + 2) + covariances * NUMBER_BYTES * n_reported**2
     remedy = "Ask for fewer quantiles, or write dummies as fixed effects, after |"
     return Need(n_quantiles * size, "quantiles", remedy)
 
 
 def draws_need(size: float) -> Need:
+    """Return a need of `size` bytes, whose remedy is fewer draws."""
     return Need(size, "draws", "Ask for fewer draws or quantiles")
 
 
 def last_step_need(n_draws: int, n_quantiles: int, n_terms: int, rank: int) -> Need:
-    """A bootstrap's copies of one block of its spool, and of the process that it tests."""
+    """Return the bytes of a bootstrap's last step: a block of its spool, and the tested process."""
     block = quantiles_at_once(n_draws, n_quantiles, n_terms) * n_terms
     size = 8 * n_draws * (6 * block + 2 * n_terms + n_quantiles * (5 * rank + 2))
-    remedy = f"Ask for fewer draws or quantiles{', or test fewer restrictions' * (rank > 1)}"
+    remedy = f"Ask for fewer draws or quantiles{', or test fewer restrictions' if rank > 1 else ''}"
     return Need(size, "draws", remedy)
 
 
 def model_need(design: Design, n_quantiles: int) -> Need:
-    """The fitted model that a result keeps."""
+    """Return the bytes of the fitted model that a result keeps."""
     levels = sum(map(len, design.recipe.effects.values()))
     kept = design.n_reported + levels * (n_quantiles * levels <= MOST_EFFECTS)
     size = NUMBER_BYTES * kept * (n_quantiles + 3) + 32 * n_quantiles * design.n_parameters
@@ -104,7 +110,7 @@ def model_need(design: Design, n_quantiles: int) -> Need:
 
 
 def predictions_need(points: Points | None, n_quantiles: int, n_draws: int = 0) -> Need:
-    """The rows of the predictions, and all their draws, with copies of those at one point."""
+    """Return the bytes of the predictions' rows and of all their draws."""
     size = 0
     if points is not None:
         count, scatter = len(points.at), points.context.scatter
@@ -115,7 +121,10 @@ def predictions_need(points: Points | None, n_quantiles: int, n_draws: int = 0) 
 
 
 def estimation_needs(estimation: Estimation, model: object) -> list[Need]:
-    """`model` is what the subsets are estimated from, which a test may keep for its own use."""
+    """Return the bytes that `crk` and `placebo` need to estimate their subsets and report them.
+
+    `model` is what the subsets are estimated from.
+    """
     n_estimates = len(estimation.subsets) * estimation.n_quantiles
     remedy = "Ask for fewer quantiles. With so many clusters, use wild_bootstrap"
     needs = [Need(ROW_BYTES * (n_estimates + 3 * estimation.n_quantiles), "quantiles", remedy)]

@@ -1,4 +1,4 @@
-"""P-values that control the chance of any false rejection among the subgroups."""
+"""Adjusted p-values, which bound the chance of any false rejection in a family of tests."""
 
 from collections.abc import Sequence
 
@@ -8,19 +8,23 @@ from quantinfer.engine.inference.pvalues import TIE_TOLERANCE
 
 
 def bonferroni(p_values: np.ndarray) -> np.ndarray:
+    """Return each p-value times their number, up to 1."""
     return np.minimum(p_values * p_values.size, 1.0)
 
 
 def holm(p_values: np.ndarray) -> np.ndarray:
+    """Return Holm's (1979) step-down p-values: the k-th smallest of m is multiplied by
+    m - k + 1.
+    """
     order = np.argsort(p_values, kind="stable")
     return _stepped_down(p_values[order] * np.arange(p_values.size, 0, -1), order)
 
 
 def westfall_young(p_values: np.ndarray, references: Sequence[np.ndarray]) -> np.ndarray:
-    """Step down on the smallest p-value, given each subgroup's permutation distribution.
+    """Return Westfall and Young's (1993) step-down p-values, for independently permuted samples.
 
-    Subgroups are permuted independently, so the law of the smallest p-value over all combinations
-    of their permutations is a product, and needs no further draws.
+    `references` are each sample's permutation distribution. The law of the smallest p-value over
+    all combinations of their permutations is a product, and needs no further draws.
     """
     order = np.argsort(p_values, kind="stable")
     ascending = p_values[order]
@@ -33,13 +37,16 @@ def westfall_young(p_values: np.ndarray, references: Sequence[np.ndarray]) -> np
 
 
 def _own_p_values(reference: np.ndarray) -> np.ndarray:
-    """The p-value that each permutation would have had if it were the observed one, ascending."""
+    """Return, ascending, the p-value that each permutation would have had as the observed one."""
     ordered = np.sort(reference)
     smaller = np.searchsorted(ordered, ordered - TIE_TOLERANCE * np.maximum(np.abs(ordered), 1.0))
     return (ordered.size - smaller[::-1]) / ordered.size
 
 
 def _stepped_down(ascending: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Make adjusted p-values rise with the raw ones, cap them at 1, and undo their
+    sorting `order`.
+    """
     adjusted = np.empty(order.size)
     adjusted[order] = np.minimum(np.maximum.accumulate(ascending), 1.0)
     return adjusted

@@ -1,4 +1,4 @@
-"""The ways in which treatment could have been assigned: as many units of each stratum."""
+"""The ways in which a treatment could have been assigned, and clusters matched."""
 
 import itertools
 import math
@@ -12,7 +12,10 @@ from quantinfer.engine.inference.randomness import uniforms
 
 
 class Assignments(NamedTuple):
-    """Units are rows or clusters. `units` maps rows to them; the other arrays are per unit."""
+    """The assignments of treatment that keep the number treated in each stratum.
+
+    Units are rows or clusters. `units` maps rows to them; the other arrays are per unit.
+    """
 
     units: np.ndarray
     strata: np.ndarray
@@ -83,13 +86,15 @@ def choose_within(keys: np.ndarray, strata: np.ndarray, counts: np.ndarray) -> n
 
 
 def count_matchings(n_treated: int, n_control: int) -> int:
+    """Count the ways to give each cluster on the smaller side its own partner on the other."""
     return math.perm(max(n_treated, n_control), min(n_treated, n_control))
 
 
 def choose_matchings(n_treated: int, n_control: int, most: int, seed: int) -> np.ndarray:
-    """List all matchings if there are at most `most`; else draw that many without replacement.
+    """Return all matchings of treated with control clusters, or `most` drawn without replacement.
 
-    A row holds the pairs of one matching, each as treated * n_control + control.
+    A row holds the pairs of one matching, each as treated * n_control + control: Hagemann (2023),
+    equations (3.5) and (3.6).
     """
     few, many = sorted((n_treated, n_control))
     if count_matchings(n_treated, n_control) <= most:

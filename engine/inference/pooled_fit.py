@@ -30,10 +30,12 @@ class PooledFit(NamedTuple):
 
     @property
     def estimator(self) -> HasInfluence[Any]:
+        """The spec's estimator, in the jackknife if it asks for that."""
         return pooled_estimator(self.spec)
 
     @property
     def fits(self) -> Fits:
+        """The coefficients at each quantile."""
         return self.full.fits
 
     @property
@@ -44,7 +46,9 @@ class PooledFit(NamedTuple):
         return fits.objective.tolist() if sound.all() else None
 
     def notices(self, scored: bool) -> list[Notice]:
-        """`scored` says whether errors come from the scores, and so from a density estimate."""
+        """Return the estimator's warnings. If errors come from its scores, add those of their
+        density.
+        """
         notices, y = self.estimator.notices(self.full), self.design.y
         if scored and fit_shows_ties(self.spec) and np.unique(y).size < y.size:
             residuals = self.estimator.residuals(self.design, self.fits)
@@ -52,13 +56,18 @@ class PooledFit(NamedTuple):
         return notices
 
     def details(self) -> EstimatorDetails:
+        """Return what the estimator adds to a result's details."""
         return self.estimator.details(self.full)
 
     def exogenous_refits(self, factors: np.ndarray, share: float) -> Fits:
+        """Refit ordinary quantile regression under each row of (B, n) weight factors."""
         return _ordinary().reweighted(self.exogenous_fit, factors, share)
 
     def scores(self, summed: ClusterSums, index: int, rule: str) -> list[np.ndarray]:
-        """Return each grouping's scores (1, C, p) at a quantile, or (2, C, p) with the rival's."""
+        """Return the clusters' summed influence at one quantile, (1, C, p) for each grouping.
+
+        In a test of exogeneity it is (2, C, p), with that on the ordinary fit second.
+        """
         each = [self.estimator.influence(self.design, self.full, index, rule)]
         if self.exogenous_fit is not None:
             each.append(_ordinary().influence(self.design, self.exogenous_fit, index, rule))
@@ -72,7 +81,9 @@ class PooledFit(NamedTuple):
 
 
 def pooled_fits(specs: Sequence[EstimatorSpec], designs: Sequence[Design]) -> list[PooledFit]:
-    """Fit designs whose specs differ in nothing but their seeds."""
+    """Fit each spec's estimator to all the rows of its design. The specs differ only in their
+    seeds.
+    """
     spec, exogenous_fits = specs[0], [None] * len(specs)
     starts = pooled_estimator(spec).fit_full_sample(designs, spec.quantiles)
     if spec.tested_hypothesis == "exogeneity":
@@ -81,9 +92,11 @@ def pooled_fits(specs: Sequence[EstimatorSpec], designs: Sequence[Design]) -> li
 
 
 def _ordinary() -> HasInfluence[Any]:
+    """Return ordinary quantile regression."""
     return load_estimator("quantile_regression", HasInfluence)
 
 
 def require_verified(quantiles: Sequence[float], fits: Fits) -> None:
+    """Refuse a fit that failed its optimality check at any quantile."""
     text = "the fit to the data failed its optimality check. Try without extreme rows or weights."
     refuse_at("unverified_fits", text, quantiles, ~fits.verified)

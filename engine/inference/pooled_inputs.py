@@ -26,7 +26,11 @@ class Checked(NamedTuple):
 def checked_hypothesis(
     spec: ResamplingSpec, design: Design, trust_flat_nulls: bool, effects_bias: bool = True
 ) -> Checked:
-    """`effects_bias` says whether fixed effects with few rows bias the estimates."""
+    """Resolve a spec's hypothesis on a design, and collect the design's warnings for testing it.
+
+    `effects_bias` says whether small fixed effects bias the estimator. With `trust_flat_nulls`,
+    that leaves the test of a flat curve valid.
+    """
     hypothesis = hypothesis_of(spec, design)
     tested = hypothesis.tested
     if len(hypothesis.names) > 1 and spec.alternative != "two_sided" and spec.pointwise == "normal":

@@ -13,6 +13,7 @@ from quantinfer.api_schemas.predictions import Prediction
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.predicting import PredictingSpec
 from quantinfer.api_schemas.specs.resampling import ResamplingSpec
+from quantinfer.engine.data.messages import count
 from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.fitted import Solution, rearranged, saved
@@ -27,7 +28,9 @@ _FIELDS = ("estimate", "std_error", "ci_lower", "ci_upper", "band_lower", "band_
 
 
 class Errors(NamedTuple):
-    """Each is (T, K). The ends are measured from the estimate, and are NaN where there is none."""
+    """The errors of K predictions at T quantiles. Ends are measured from the estimate; NaN means
+    none.
+    """
 
     std_errors: np.ndarray
     lower: np.ndarray
@@ -36,7 +39,10 @@ class Errors(NamedTuple):
 
 
 def has_errors(design: Design, points: Points | None) -> bool:
-    """No method here measures the uncertainty of fixed effects, which set a prediction's level."""
+    """Return whether predictions get standard errors: there are points, and no fixed effects.
+
+    No method here measures the uncertainty of fixed effects, which set a prediction's level.
+    """
     return points is not None and not design.effects
 
 
@@ -94,7 +100,10 @@ class Deviations:
         self._taken: list[np.ndarray] = []
 
     def reading(self, parts: Iterable[Part]) -> Iterator[Part]:
-        """A draw that cannot be used becomes NaN, and one that runs away becomes infinite."""
+        """Pass the parts on, keeping each draw's deviation of the predictions as they go by.
+
+        A draw that cannot be used becomes NaN, and one that runs away becomes infinite.
+        """
         for part in parts:
             if self._x is not None:
                 involved = (self._x != 0).T
@@ -172,7 +181,10 @@ def _check_support(
 def _rearrange(
     table: np.ndarray, noise: np.ndarray, spec: PredictingSpec, points: Points
 ) -> list[Notice]:
-    """Sort, in place, the curves that cross. An end that is missing counts as unbounded."""
+    """Sort, in place, the predicted curves that cross, with their intervals, and warn of them.
+
+    An end that is missing counts as unbounded.
+    """
     order = np.argsort(spec.quantiles)
     order = order[~np.isnan(table[0]).all(axis=1)[order]]
     crossing = (np.diff(table[0, order], axis=0) < -noise[order[1:]]).any(axis=0)
@@ -190,7 +202,8 @@ def _rearrange(
 
 
 def _warn(code: str, text: str, points: Points, where: np.ndarray) -> list[Notice]:
-    if not (count := int(where.sum())):
+    """Return a warning that names the first of the points `where` it holds, if there are any."""
+    if not (number := int(where.sum())):
         return []
-    others = f" and {count - 1:,} other point{'s' * (count > 2)}" * (count > 1)
+    others = f" and {count(number - 1, 'other point')}" if number > 1 else ""
     return [Notice(code=code, message=f"At {described(points.at[where.argmax()])}{others}, {text}")]

@@ -20,7 +20,9 @@ _HISTOGRAM_BINS = 40
 
 
 class ProcessTests:
-    """`observed` (T, h) is R β̂ - r, and `draws` (B, T, h) mimic it under the null.
+    """Tests R β(τ) = r(τ) against resampled draws, at all quantiles together and at each.
+
+    `observed` (T, h) is R β̂ - r, and `draws` (B, T, h) mimic it under the null.
 
     `roots` (T, h, h) weight both. `regular` marks the quantiles with a variance of their own.
     """
@@ -58,7 +60,10 @@ class ProcessTests:
         return linear_test(spec, self._hypothesis, name, None, statistic, decision), reference
 
     def pointwise(self, routes: Sequence[str]) -> list[HypothesisTest]:
-        """The tests that the pointwise intervals invert, so always recentred and unadjusted."""
+        """Return a test at each quantile alone, by each route: "bootstrap" or "normal".
+
+        They are the tests that the pointwise intervals invert, so always recentred and unadjusted.
+        """
         spec, rank = self._spec, len(self._hypothesis.names)
         tests = []
         for route in routes if spec.hypothesis == "no_effect" else ():
@@ -79,15 +84,19 @@ class ProcessTests:
 
     @cached_property
     def _studentised(self) -> np.ndarray:
+        """The distances of the observed process and of the draws, in the draws' own standard
+        errors.
+        """
         alternative = self._spec.alternative
         roots = wald.inverse_roots(wald.covariances(self._process[1:]), alternative)
         return wald.distances(self._process, roots, alternative)
 
 
 def floored(covariance: np.ndarray, varies: np.ndarray, n_draws: int) -> np.ndarray:
-    """Give what no draw moves a variance below that of anything that one does.
+    """Return the covariance (T, h, h) with a small positive variance wherever no draw `varies`.
 
-    Any positive weight gives a valid test. This one finds an effect on which every draw agrees.
+    It is below that of anything which does. Any positive weight gives a valid test, and this one
+    finds an effect on which every draw agrees.
     """
     variances = covariance.diagonal(axis1=1, axis2=2)
     least = np.where(varies, variances, np.inf).min(axis=0) / n_draws
@@ -96,6 +105,7 @@ def floored(covariance: np.ndarray, varies: np.ndarray, n_draws: int) -> np.ndar
 
 
 def histogram(reference: np.ndarray) -> Histogram:
+    """Return a histogram of the draws of a statistic."""
     # The range has room for its bins even if the draws all but agree.
     low, high = float(reference.min()), float(reference.max())
     counts, edges = np.histogram(
@@ -105,10 +115,11 @@ def histogram(reference: np.ndarray) -> Histogram:
 
 
 def _decide(statistic: float, reference: np.ndarray, alpha: float, errors: float) -> Decision:
-    """Move the critical value by `errors` standard errors, as the subsampling paper does.
+    """Decide against the draws, with the critical value moved by `errors` simulation standard
+    errors.
 
-    That is the test at the level alpha - errors·√(alpha(1 - alpha)/B). Its p-value, the smallest
-    alpha that rejects, is a root of a quadratic: Wilson's bound on the plain p-value.
+    That is the subsampling paper's test at the level alpha - errors·√(alpha(1 - alpha)/B). Its
+    p-value, the smallest alpha that rejects, is Wilson's bound on the plain p-value.
     """
     plain = decide_with_draws(statistic, reference, alpha)
     if errors == 0:

@@ -9,7 +9,9 @@ TIE_TOLERANCE = 1e-9
 
 
 class Decision(NamedTuple):
-    """`critical_value` is None when there are too few draws for any statistic to reject."""
+    """A test's outcome. `critical_value` is None when there are too few draws for any statistic to
+    reject.
+    """
 
     p_value: float
     critical_value: float | None
@@ -17,10 +19,11 @@ class Decision(NamedTuple):
 
 
 def decide(statistic: float, reference: np.ndarray, alpha: float, scale: float = 0.0) -> Decision:
-    """Reject for large values. `reference` holds the observed arrangement's statistic too.
+    """Return the p-value, critical value and decision of a test that rejects for large values.
 
-    `scale` is the size of the numbers that the statistic was computed from: where they cancel,
-    ties are judged against it and not against a statistic that is only rounding noise.
+    The p-value is the share of `reference` at or above `statistic`, and `reference` holds the
+    observed statistic too. `scale` is the size of the numbers that the statistic was computed from:
+    where they cancel, ties are judged against it and not against rounding noise.
     """
     ties = TIE_TOLERANCE * max(abs(statistic), scale)
     p_value = int(np.count_nonzero(reference >= statistic - ties)) / reference.size
@@ -30,7 +33,7 @@ def decide(statistic: float, reference: np.ndarray, alpha: float, scale: float =
 def decide_with_draws(
     statistic: float, draws: np.ndarray, alpha: float, scale: float = 0.0
 ) -> Decision:
-    """As `decide`, for random draws, to which the observed statistic is added."""
+    """Decide as `decide` does, against random draws, with the observed statistic added to them."""
     return decide(statistic, np.concatenate([draws.ravel(), [statistic]]), alpha, scale)
 
 

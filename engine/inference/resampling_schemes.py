@@ -13,7 +13,9 @@ from quantinfer.engine.inference.randomness import generator, uniforms
 
 
 class Scheme(NamedTuple):
-    """Units are rows, clusters or periods, and `units` maps rows to them.
+    """A way to draw resamples of units, within strata.
+
+    Units are rows, clusters or periods, and `units` maps rows to them.
 
     `strata` has a code for each unit, and `counts` the number of units drawn from each stratum.
     With a `second` dimension of clusters, a row's factor is the product of two that are drawn
@@ -28,20 +30,21 @@ class Scheme(NamedTuple):
 
     @property
     def size(self) -> int:
-        """The paper's b."""
+        """The number of units in a resample, the paper's b."""
         return int(self.counts.sum())
 
     @property
     def n_blocks(self) -> int:
+        """The number of overlapping blocks of `size` periods."""
         return self.strata.size - self.size + 1
 
     @property
     def scale(self) -> float:
-        """What turns a draw's deviation from the estimate into one of the estimate from the truth.
+        """The factor that gives a draw's deviation from the estimate the variance of the estimate.
 
         Without strata it is √(b/n) with replacement and √(b/(n - b)) without. With strata, the
-        variances of a total are added over them, which undoes the rounding of their counts and
-        the variance that a small stratum loses to its own mean.
+        variances of a total are added over them, which undoes the rounding of their counts and the
+        variance that a small stratum loses to its own mean.
         """
         if self.sampling == "scores":
             return 1.0
@@ -53,11 +56,13 @@ class Scheme(NamedTuple):
         return np.sqrt(n / np.sum(sizes * (sizes - self.counts) / self.counts))
 
     def drawn(self, seed: int, start: int, stop: int) -> np.ndarray:
-        """Return the factors (B, n) of draws `start` to `stop`."""
+        """Return the rows' weight factors (B, n) in draws `start` to `stop`."""
         return self._factors(uniforms(seed, "subsamples", start, stop, self._width))
 
     def redrawn(self, seed: int, draws: np.ndarray, attempt: int) -> np.ndarray:
-        """Return factors in place of these draws, which depend on nothing but the arguments."""
+        """Return new weight factors for these draws, on a given `attempt` to replace
+        singular ones.
+        """
         streams = [generator(seed, "redraws", draw, attempt) for draw in draws.tolist()]
         return self._factors(np.array([stream.random(self._width) for stream in streams]))
 
@@ -68,6 +73,7 @@ class Scheme(NamedTuple):
 
     @property
     def _width(self) -> int:
+        """The number of uniforms that one draw takes."""
         if self.second is not None:
             return self.strata.size + self.second.strata.size
         if self.sampling == "blocks":
@@ -75,6 +81,7 @@ class Scheme(NamedTuple):
         return self.size if self.sampling == "with_replacement" else self.strata.size
 
     def _factors(self, keys: np.ndarray) -> np.ndarray:
+        """Turn each draw's uniforms into the rows' weight factors (B, n)."""
         if self.second is not None:
             own, other = np.hsplit(keys, [self.strata.size])
             return self._replace(second=None)._factors(own) * self.second._factors(other)
@@ -94,6 +101,7 @@ class Scheme(NamedTuple):
         return factors.take(self.units, axis=1)
 
     def _times_drawn(self, keys: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """Count how often each unit is drawn with replacement within its stratum, (B, units)."""
         firsts = np.repeat(np.cumsum(sizes) - sizes, self.counts)[None]
         positions = firsts + (keys * np.repeat(sizes, self.counts)[None]).astype(np.intp)
         picks = np.argsort(self.strata, kind="stable")[positions]
@@ -103,7 +111,9 @@ class Scheme(NamedTuple):
 
 
 def build_scheme(sampling: Sampling, units: np.ndarray, strata: np.ndarray, size: int) -> Scheme:
-    """Share `size` out among the strata in proportion, with at least one unit from each."""
+    """Build a scheme of about `size` units, shared among the strata in proportion, one at least to
+    each.
+    """
     sizes = np.bincount(strata)
     counts = np.floor(sizes * size / strata.size + 0.5).astype(np.intp)
     if sampling == "without_replacement":
@@ -112,7 +122,7 @@ def build_scheme(sampling: Sampling, units: np.ndarray, strata: np.ndarray, size
 
 
 def unit_strata(design: Design, units: np.ndarray) -> np.ndarray:
-    """Return a code for each unit, given the unit of each row. Without strata all are 0."""
+    """Return each unit's stratum, given each row's unit. Refuse a cluster that spans strata."""
     strata = np.zeros(units.max() + 1, dtype=np.intp)
     if "strata" not in design.labels:
         return strata

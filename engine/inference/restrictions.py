@@ -1,4 +1,4 @@
-"""A spec's `target` and `null`, or its `restrictions`, as the arrays R(τ) and r(τ)."""
+"""A spec's linear hypothesis R(τ) β(τ) = r(τ): as arrays, and in the words of a reported test."""
 
 import re
 from collections.abc import Sequence
@@ -31,7 +31,7 @@ class LinearHypothesis(NamedTuple):
 
     @property
     def tested(self) -> list[int]:
-        """The terms that have a weight."""
+        """The positions of the terms that have a weight in any restriction."""
         return np.flatnonzero(self.matrix.any(axis=(0, 1))).tolist()
 
     def contrasts(self, terms: Sequence[str]) -> "LinearHypothesis":
@@ -80,7 +80,7 @@ def resolve_restrictions(
     target: str | None,
     null: float | Sequence[float],
 ) -> LinearHypothesis:
-    """Return the restrictions if there are any, and otherwise that `target` equals `null`."""
+    """Return R and r for the `restrictions`, or if there are none for `target` = `null`."""
     rows: list[_Row] = []
     if restrictions is None:
         values = per_quantile(null, len(quantiles), "null")
@@ -122,6 +122,9 @@ class _Row(NamedTuple):
 
 
 def _targets(design: Design, target: str | None) -> list[int]:
+    """Return the columns that `target` names, by default that of the first term after the
+    intercept.
+    """
     if target is not None:
         return _columns(design, target, "target")
     # With an intercept alone, the sample quantiles are all there is to test.
@@ -129,7 +132,9 @@ def _targets(design: Design, target: str | None) -> list[int]:
 
 
 def _columns(design: Design, name: str, field: str) -> list[int]:
-    """Find a term, all the levels of a factor or of an interaction, or all the slopes."""
+    """Return the columns that a name stands for: a term, all the levels of a factor, or all the
+    slopes.
+    """
     if name == ALL_SLOPES and name not in design.written_terms:
         slopes = [j for j in range(design.n_reported) if design.terms[j] != "Intercept"]
         if not slopes:
@@ -142,6 +147,7 @@ def _columns(design: Design, name: str, field: str) -> list[int]:
 
 
 def _from_text(design: Design, text: str, field: str) -> list[_Row]:
+    """Read a text, such as "a - b = 1", as one or more restrictions."""
     if text in design.written_terms:
         return [_Row({design.term_index(text, field): np.ones(1)}, np.zeros(1))]
     rows = []
@@ -159,6 +165,7 @@ def _from_text(design: Design, text: str, field: str) -> list[_Row]:
 
 
 def _from_weights(design: Design, given: Restriction, n_quantiles: int, field: str) -> _Row:
+    """Read a restriction that is given as terms' weights, which may vary by quantile."""
     weights: dict[int, np.ndarray] = {}
     for term, weight in given.terms.items():
         column = design.term_index(term, f"{field}.terms")
@@ -169,6 +176,7 @@ def _from_weights(design: Design, given: Restriction, n_quantiles: int, field: s
 
 
 def _check_rank(matrix: np.ndarray, quantiles: Sequence[float]) -> None:
+    """Refuse restrictions that are linearly dependent at some quantile."""
     # Equilibrated, so that the units of the terms and of the weights do not decide the rank.
     for axis in (1, 2):
         size = np.abs(matrix).max(axis=axis, keepdims=True)
@@ -183,6 +191,7 @@ def _check_rank(matrix: np.ndarray, quantiles: Sequence[float]) -> None:
 
 
 def _name(row: _Row, terms: Sequence[str]) -> str:
+    """Write a restriction's left side, such as "small - 2 aide"."""
     pieces = []
     for column, weights in row.weights.items():
         weight = weights[0]
@@ -202,7 +211,7 @@ def linear_test(
     statistic: float,
     decision: Decision,
 ) -> HypothesisTest:
-    """Report a test at the quantile `index`, or at all of them together."""
+    """Return a test as results report it, at the quantile `index` or, if None, at all of them."""
     _, values, names = hypothesis
     quantile = None if index is None else spec.quantiles[index]
     nulls = (values if index is None else values[index : index + 1]).T.tolist()
@@ -228,7 +237,7 @@ def linear_test(
 
 
 def no_variance(names: list[str]) -> InputError:
-    """The refusal for restrictions that cannot be tested at any quantile."""
+    """Return the error for restrictions that have no variance at any quantile."""
     message = (
         f"The estimate of {', '.join(names)} has no variance, or a singular one, at every "
         "quantile, so it cannot be tested. The outcome is probably tied there (mostly zeros, "

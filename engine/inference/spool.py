@@ -12,6 +12,7 @@ BLOCK = 2**22
 
 
 def quantiles_at_once(n_draws: int, n_quantiles: int, n_terms: int) -> int:
+    """Count the quantiles whose draws make one block."""
     return min(n_quantiles, max(1, BLOCK // max(1, n_draws * n_terms)))
 
 
@@ -40,6 +41,7 @@ class Spool:
         return self._length
 
     def append(self, draws: np.ndarray) -> None:
+        """Add draws (B, T, p) after those already held."""
         assert self._length + len(draws) <= self._room
         for span in self._spans:
             self._seek(span, self._length)
@@ -47,7 +49,7 @@ class Spool:
         self._length += len(draws)
 
     def blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
-        """Yield some quantiles, with a new array of all the draws at them."""
+        """Yield each block of quantiles, as a slice and a new array of all the draws at them."""
         for span in self._spans:
             block = np.empty((self._length, span.stop - span.start, self._n_terms), self._dtype)
             self._seek(span, 0)
@@ -55,5 +57,6 @@ class Spool:
             yield span, block
 
     def _seek(self, span: slice, draw: int) -> None:
+        """Move to where a draw's values at a block of quantiles begin."""
         curves = self._room * span.start + draw * (span.stop - span.start)
         self._file.seek(self._dtype.itemsize * self._n_terms * curves)

@@ -50,7 +50,9 @@ def over_quantiles(distance: np.ndarray, statistic: str) -> np.ndarray:
 
 
 def decide_normal(distance: float, rank: int, alternative: Alternative, alpha: float) -> Decision:
-    """Refer a distance to the normal law, or its square to the chi-square law if two-sided."""
+    """Return the decision on a distance by the normal law, or on its square by the chi-square if
+    two-sided.
+    """
     if alternative == "two_sided":
         p_value, critical = chdtrc(rank, distance**2), np.sqrt(chdtri(rank, alpha))
     else:

@@ -20,7 +20,7 @@ _MOST_RELATED = 12
 
 
 class Bias(NamedTuple):
-    """By subset, on the scale of the outcome's ranks."""
+    """The small-sample bias of each subset's estimate, on the scale of the outcome's ranks."""
 
     steps: np.ndarray  # (P, T): from taking an order statistic, whose mean rank is k / (n + 1)
     curvature: np.ndarray  # (P,): from the bend of the quantile function, up to a factor
@@ -28,7 +28,9 @@ class Bias(NamedTuple):
     balancing: SizeBalancing  # what would remove it
 
     def in_errors(self, contrast: np.ndarray, quantiles: Sequence[float]) -> float:
-        """Gauge the bias of a weighted sum of independent subsets, at its worst quantile."""
+        """Return the bias of a weighted sum of the subsets' estimates, in standard errors, at its
+        worst quantile.
+        """
         levels = np.array(quantiles)
         size = np.abs(contrast @ self.steps) + abs(contrast @ self.curvature) / 2
         variance = (contrast**2 @ self.variance) * levels * (1 - levels)
@@ -38,7 +40,11 @@ class Bias(NamedTuple):
 def estimate_bias(
     model: Regressions, quantiles: Sequence[float], related: np.ndarray | None = None
 ) -> Bias:
-    """`related` are dummies that, with the target, mark the cells that it compares."""
+    """Estimate each subset's small-sample bias from the sizes of the cells that the target
+    compares.
+
+    `related` are dummies that, with the target, mark those cells. By default they are found.
+    """
     target = model.x[:, model.target]
     high = target == target.max()
     if not (high | (target == target.min())).all():
@@ -61,7 +67,9 @@ def estimate_bias(
 
 
 def rank_matched_sizes(sizes: np.ndarray, treated: np.ndarray) -> np.ndarray:
-    """Cap each cluster at the size of the cluster with the same rank on the other side."""
+    """Return each cluster's size, capped at that of the cluster with the same rank on the other
+    side.
+    """
     caps = sizes.copy()
     for side in (treated, ~treated):
         own, other = np.flatnonzero(side), np.sort(sizes[~side])
@@ -71,7 +79,9 @@ def rank_matched_sizes(sizes: np.ndarray, treated: np.ndarray) -> np.ndarray:
 
 
 def _related(model: Regressions, high: np.ndarray) -> np.ndarray:
-    """Find the controls that are other arms of the treatment, or factors of an interaction."""
+    """Return the dummies (n, k) among the controls that are other arms, or factors of an
+    interaction.
+    """
     found = [
         column == 1
         for index, column in enumerate(model.x.T)
@@ -83,7 +93,9 @@ def _related(model: Regressions, high: np.ndarray) -> np.ndarray:
 
 
 def _cells(high: np.ndarray, related: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Code the combinations of the dummies, and give each one's coefficient in the target."""
+    """Return each row's cell among the dummies' combinations, and each cell's weight in the
+    target's coefficient.
+    """
     if high.all():
         return np.zeros(high.size, np.intp), np.ones(1)
     powers = 2 ** np.arange(1 + related.shape[1])
@@ -94,7 +106,7 @@ def _cells(high: np.ndarray, related: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def _effects_per_cluster(model: Regressions, owners: np.ndarray) -> float:
-    """Each fixed effect splits the arms further, and so multiplies the bias."""
+    """Return the mean number of fixed effects in a cluster, by which they multiply the bias."""
     if model.groups is None:
         return 1.0
     n_clusters = model.starts.size - 1
@@ -102,7 +114,9 @@ def _effects_per_cluster(model: Regressions, owners: np.ndarray) -> float:
 
 
 def _of_doses(model: Regressions, n_quantiles: int) -> Bias:
-    """A slope's bias is in proportion to the skewness of its regressor."""
+    """Estimate the bias of a slope on a many-valued target, which grows with the
+    target's skewness.
+    """
     target, firsts, sizes = model.x[:, model.target], model.starts[:-1], np.diff(model.starts)
     gaps = target - (np.add.reduceat(target, firsts) / sizes).repeat(sizes)
     gaps /= np.abs(gaps).max() or 1.0
@@ -118,7 +132,10 @@ def _of_doses(model: Regressions, n_quantiles: int) -> Bias:
 def balance_if_biased(
     model: Regressions, balancing: SizeBalancing, size: float, balance: bool
 ) -> tuple[Regressions, list[Notice]]:
-    """Match the rows if the bias, of this `size`, matters. The paper's form only warns of it."""
+    """Turn size balancing on if the bias, of `size` standard errors, matters.
+
+    Without `balance`, as in the papers, the model is left alone and a harmful bias is warned of.
+    """
     if balance:
         return model._replace(balancing=balancing if size > rules.NEGLIGIBLE_BIAS else None), []
     message = (

@@ -43,11 +43,12 @@ class Estimation(NamedTuple):
 
     @property
     def n_quantiles(self) -> int:
+        """The length of a curve: the number of quantiles, or 1 if the estimator has none."""
         return max(1, len(self.quantiles))
 
 
 def listed(names: Iterable[object]) -> str:
-    """List numbers or phrases, with no quotation marks."""
+    """Join numbers or phrases with commas for a message, cutting a long list short."""
     texts = [str(name) for name in names]
     more = f" and {len(texts) - NAMES_SHOWN} more" if len(texts) > NAMES_SHOWN else ""
     return ", ".join(texts[:NAMES_SHOWN]) + more
@@ -65,9 +66,10 @@ def describe(names: Sequence[str], subsets: np.ndarray) -> str:
 def design_of(
     spec: FewClustersSpec, table: Table | None, limits: Limits, absorb: bool = True
 ) -> Design:
-    """Build the design, with a jitter that is independent from row to row.
+    """Build and check the design for `crk` or `placebo`.
 
-    An even one would make a small arm's quantiles less biased than those of a subsample.
+    Its jitter is independent from row to row. An even one would make a small arm's quantiles less
+    biased than those of a subsample.
     """
     plain = spec.model_copy(update={"jitter": False}) if spec.jitter else spec
     design = build_design(plain, table, limits, absorb=absorb and not spec.traits.reweights_arms)
@@ -78,6 +80,9 @@ def design_of(
 
 
 def treated_clusters(sample: Sample, column: str) -> np.ndarray:
+    """Mark the treated clusters. Refuse a treatment that varies within one, or leaves a
+    side empty.
+    """
     assert sample.treated is not None
     treated, mixed = cluster_values(sample, sample.treated)
     if mixed.size:
@@ -94,6 +99,7 @@ def treated_clusters(sample: Sample, column: str) -> np.ndarray:
 
 
 def require_both_sides(treated: np.ndarray) -> None:
+    """Refuse clusters that are all treated, or all controls."""
     if treated.all() or not treated.any():
         side = "control" if treated.any() else "treated"
         message = f"No {side} cluster is left to compare. The test needs clusters of both kinds."
@@ -122,7 +128,9 @@ def fixed_pairs(sample: Sample, treated: np.ndarray) -> np.ndarray:
 
 
 def determined_by(design: Design, cells: np.ndarray) -> np.ndarray:
-    """Mark the columns that take one value in each of the `cells`, which are small integers."""
+    """Mark the design's columns that are constant within each of the `cells`, which
+    code the rows.
+    """
     example = np.zeros(cells.max() + 1, np.intp)
     example[cells] = np.arange(cells.size)
     return (design.x == design.x[example[cells]]).all(axis=0)
@@ -131,7 +139,9 @@ def determined_by(design: Design, cells: np.ndarray) -> np.ndarray:
 def leave_out(
     spec: FewClustersSpec, code: str, cause: str, remedy: str, field: str = "cluster"
 ) -> Notice:
-    """Raise for clusters that give no estimate, unless the user has asked to drop them."""
+    """Return the warning that clusters with no estimate are dropped, or refuse unless the spec
+    allows that.
+    """
     if not spec.drop_unidentified:
         message = f"{cause}. {remedy}, or set `drop_unidentified` to leave such clusters out."
         raise InputError(code, message, field)
@@ -146,9 +156,10 @@ def regression_notices(
     quantiles: Sequence[float],
     unbiased: bool,
 ) -> list[Notice]:
-    """Say what single regressions lose, and which have very few rows.
+    """Warn of weights that change nothing, of dropped controls, and of clusters with very few rows.
 
-    With estimates that are `unbiased` at any size, few rows do not put the level in doubt.
+    `kept` marks each subset's columns. With estimates that are `unbiased` at any size, few rows do
+    not put the level in doubt.
     """
     notices = _weights_ignored(regressions)
     if np.count_nonzero(kept) < kept.size:
@@ -169,6 +180,7 @@ def regression_notices(
 
 
 def _weights_ignored(model: Regressions) -> list[Notice]:
+    """Warn if the weights differ only between clusters, where the test takes no notice of them."""
     if model.weights is None:
         return []
     highest, lowest = (
@@ -192,11 +204,13 @@ def small_clusters(
     quantiles: Sequence[float],
     unbiased: bool = False,
 ) -> list[Notice]:
-    """Warn where fewer rows lie beyond the outermost quantile than the model has terms."""
+    """Warn of the subsets with fewer rows beyond the outermost quantile than the model
+    has terms.
+    """
     small = rows_per_term * tail_share(quantiles) < 1 - 1e-9
     if not np.count_nonzero(small):
         return []
-    place = " at the outer quantiles" * (tail_share(quantiles) < 0.5)
+    place = " at the outer quantiles" if tail_share(quantiles) < 0.5 else ""
     consequence = (
         "The test allows for that, but estimates from so few rows are imprecise and lean towards "
         "the middle of the distribution."
@@ -212,7 +226,10 @@ def small_clusters(
 
 
 def effect_scale(y: np.ndarray, regressor: np.ndarray | None = None) -> float:
-    """Gauge a coefficient's size, robustly, even if most outcomes are equal."""
+    """Return a typical size for a coefficient, against which ties between estimates are judged.
+
+    It is the outcome's median nonzero distance from its median, over the regressor's range.
+    """
     values = y.copy()
     values.partition(y.size // 2)
     middle = values[y.size // 2]
@@ -226,6 +243,7 @@ def effect_scale(y: np.ndarray, regressor: np.ndarray | None = None) -> float:
 
 
 def require_within(amount: float, limit: int, what: str, remedy: str, field: str) -> None:
+    """Refuse a job in which `what` would hold more than `limit` numbers."""
     if amount > limit:
         message = (
             f"{what} would hold about {amount:,.0f} numbers; the limit is {limit:,}. {remedy}."

@@ -12,6 +12,7 @@ from quantinfer.engine.inference.few_clusters.cluster_subsets import Estimation,
 
 
 def seconds_per_subset(estimation: Estimation) -> float:
+    """Estimate the seconds that one cluster or pair takes to fit."""
     return _estimator(estimation).seconds_per_subset(estimation.model, estimation.n_quantiles)
 
 
@@ -26,16 +27,21 @@ def estimate_many(estimations: Sequence[Estimation]) -> list[np.ndarray]:
 
 
 def _estimator(estimation: Estimation) -> FitsSubsets[Any]:
+    """Load the estimator that an estimation names."""
     return load_estimator(estimation.estimator, FitsSubsets)
 
 
 def _estimate(estimations: Sequence[Estimation], chosen: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Fit the chosen subsets of each estimation together, and return their checked curves."""
     requests = list(zip([each.model for each in estimations], chosen, strict=True))
     found = _estimator(estimations[0]).fit_subsets(requests, np.array(estimations[0].quantiles))
     return list(map(_checked, estimations, chosen, found))
 
 
 def _checked(estimation: Estimation, chosen: np.ndarray, curves: Curves) -> np.ndarray:
+    """Return the curves' values, or refuse if any fit is unverified or leaves the target
+    unidentified.
+    """
     unverified = (
         "could not be verified as optimal",
         "Remove controls that are nearly collinear there",

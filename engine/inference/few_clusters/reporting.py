@@ -17,15 +17,18 @@ _ESTIMATES = TypeAdapter(list[Estimate])
 
 
 def finite(value: float) -> float | None:
+    """Return a number as a float, or None if it is not finite."""
     # Adding zero turns -0.0 into 0.0.
     return float(value) + 0.0 if math.isfinite(value) else None
 
 
 def row_quantiles(estimation: Estimation) -> list[float | None]:
+    """List the quantile of each row of a curve: one None if the estimator has no quantiles."""
     return [*estimation.quantiles] or [None]
 
 
 def hypothesis(term: str, alternative: str, null: np.ndarray, quantiles: list[float]) -> str:
+    """Word the null hypothesis, such as "d = 0 at every quantile"."""
     value = f"{null[0]:g}" if len(set(null.tolist())) == 1 else "its null"
     place = " at every quantile" if quantiles else ""
     if len(quantiles) == 1:
@@ -38,6 +41,7 @@ def hypothesis(term: str, alternative: str, null: np.ndarray, quantiles: list[fl
 def estimate_rows(
     estimation: Estimation, effect: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> list[Estimate]:
+    """Return the result's rows for the target: its `effect` and interval at each quantile."""
     columns = row_quantiles(estimation), effect.tolist(), lower.tolist(), upper.tolist()
     term = estimation.term
     rows = [
@@ -56,6 +60,7 @@ def estimate_rows(
 def curve_rows(
     estimation: Estimation, keys: list[dict[str, Any]], curves: np.ndarray
 ) -> list[ClusterEstimate]:
+    """Return the details' rows of the clusters' curves, each labelled by its entry in `keys`."""
     quantiles = row_quantiles(estimation)
     return [
         ClusterEstimate(**key, quantile=quantile, estimate=value)
@@ -67,7 +72,7 @@ def curve_rows(
 def pair_rows(
     estimation: Estimation, subsets: np.ndarray, curves: np.ndarray
 ) -> list[ClusterEstimate]:
-    """List curves by `cluster`, and by `control` too if the subsets are pairs."""
+    """Return the details' rows of curves, labelled by `cluster`, and by `control` too for pairs."""
     keys = [
         dict(zip(("cluster", "control"), [estimation.names[k] for k in subset], strict=False))
         for subset in subsets.tolist()
@@ -76,6 +81,7 @@ def pair_rows(
 
 
 def unreachable_level(spec: FewClustersSpec, smallest: float, having: str, remedy: str) -> Notice:
+    """Return the warning that the smallest possible p-value is above the level."""
     message = (
         f"With {having}, the smallest p-value that this test can give is {smallest:.4g}, so it "
         f"cannot reject at level {spec.alpha:g}, whatever the effect, and gives no intervals. "

@@ -19,7 +19,10 @@ MOST_MAGNIFIED = 20
 
 
 class Level(NamedTuple):
-    """A side's p-value is `factor` times the share of `size` arrangements that are as extreme."""
+    """How counts of arrangements become p-values and decisions, for one alternative and level.
+
+    A side's p-value is `factor` times the share of `size` arrangements that are as extreme.
+    """
 
     signs: tuple[int, ...]
     size: int
@@ -27,11 +30,16 @@ class Level(NamedTuple):
     allowed: int  # the largest count that rejects
 
     def p_value(self, count: int) -> float:
+        """Return the p-value when `count` arrangements are as extreme as the data."""
         return min(1.0, self.factor * int(count) / self.size)
 
 
 def level(alternative: str, alpha: float, size: int, averaged: bool = False) -> Level:
-    """`averaged` p-values are doubled once more, by Rüschendorf's inequality."""
+    """Return the `Level` of a test over `size` arrangements.
+
+    Two sides double a p-value. One that is `averaged` over matchings is doubled once more, by
+    Rüschendorf's inequality.
+    """
     signs = SIGNS[alternative]
     factor = len(signs) * (2 if averaged else 1)
     # The factor is a power of two, so dividing by it rounds nothing.
@@ -39,12 +47,17 @@ def level(alternative: str, alpha: float, size: int, averaged: bool = False) -> 
 
 
 def floored(scales: np.ndarray, ties: float) -> np.ndarray:
-    """Keep the scales, with quantiles along the first axis, from blowing up what is nearly zero."""
+    """Raise small studentising scales to a floor, so that what is nearly zero is not blown up.
+
+    Quantiles run along the first axis.
+    """
     return np.maximum(scales, np.maximum(scales.max(axis=0) / MOST_MAGNIFIED, 1e3 * ties or 1.0))
 
 
 def decisive_side(counts: np.ndarray, statistics: np.ndarray, ties: float) -> int:
-    """Pick the side with the smaller p-value, or else with the clearly larger statistic."""
+    """Return the position of the side with the smaller p-value, or else the clearly larger
+    statistic.
+    """
     if counts[0] != counts[-1]:
         return int(counts[-1] < counts[0])
     return int(statistics[-1] > statistics[0] + ties)
@@ -59,7 +72,7 @@ def bin_counts(statistics: np.ndarray, reach: float) -> np.ndarray:
 
 
 def histogram(counts: np.ndarray, reach: float) -> Histogram:
-    """Describe the bins of `bin_counts`, without the empty ones at either end."""
+    """Return the counts of `bin_counts` as a histogram, without the empty bins at either end."""
     first, last = np.flatnonzero(counts)[[0, -1]]
     edges = (np.arange(first, last + 2) - BINS / 2) * (2 * reach / BINS)
     return Histogram(edges=edges.tolist(), counts=counts[first : last + 1].tolist())

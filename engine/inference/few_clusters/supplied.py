@@ -22,12 +22,15 @@ QUANTILE_DIGITS = 6
 
 
 class SuppliedCurves(NamedTuple):
+    """The supplied estimates of P subsets at T quantiles."""
+
     values: np.ndarray  # (P, T), NaN where the table has no row
     quantiles: list[float]
     warnings: list[Notice]
 
     @property
     def complete(self) -> np.ndarray:
+        """Marks the subsets that have an estimate at every quantile."""
         return ~np.isnan(self.values).any(axis=1)
 
 

@@ -27,7 +27,9 @@ from quantinfer.engine.methods.crk.memory import footprint
 
 
 class Prepared(NamedTuple):
-    """`curves` and `test` are None when the chunks are the fits."""
+    """The clusters' curves and the planned test, or only the inputs when the chunks are
+    the fits.
+    """
 
     inputs: Inputs
     curves: np.ndarray | None = None
@@ -35,6 +37,9 @@ class Prepared(NamedTuple):
 
 
 def prepare(inputs: Inputs) -> Prepared:
+    """Fit the clusters and plan the sign changes, unless the fits take longer and so become the
+    chunks.
+    """
     seconds = fitting.seconds_per_subset(inputs.estimation) * len(inputs.estimation.subsets)
     if seconds > inputs.sizes.seconds_per_change * inputs.sizes.n_changes:
         return Prepared(inputs)
@@ -47,6 +52,9 @@ def prepare_many(inputs: Sequence[Inputs]) -> list[Prepared]:
 
 
 def work(prepared: Prepared) -> Work:
+    """Count the units, which are clusters to fit or sign changes, and how many take
+    about a second.
+    """
     estimation, sizes = prepared.inputs.estimation, prepared.inputs.sizes
     if prepared.test is None:
         return Work(len(estimation.subsets), 1 + int(1 / fitting.seconds_per_subset(estimation)))
@@ -54,12 +62,16 @@ def work(prepared: Prepared) -> Work:
 
 
 def chunk(prepared: Prepared, start: int, stop: int) -> Part:
+    """Fit subsets `start` to `stop`, or tally those sign changes if the fits are done."""
     if prepared.test is None:
         return {"curves": fitting.estimate(prepared.inputs.estimation, start, stop)}
     return sign_changes.tally(prepared.test, start, stop)
 
 
 def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
+    """Conclude the sign-change test from the parts, and report it with its intervals
+    and warnings.
+    """
     if prepared.test is None:
         prepared = _with_curves(prepared.inputs, concatenate(parts)["curves"])
         parts = [chunk(prepared, 0, prepared.inputs.sizes.n_changes)]
@@ -105,6 +117,9 @@ METHOD = Method(build, footprint, prepare, work, chunk, finish, prepare_many)
 
 
 def _with_curves(inputs: Inputs, curves: np.ndarray) -> Prepared:
+    """Match treated with control clusters if the test is between them, and plan the
+    sign changes.
+    """
     spec, sizes = inputs.spec, inputs.sizes
     assert spec.seed is not None
     matched = curves[None]
@@ -127,6 +142,7 @@ _NO_CONSTANT_EFFECT = Notice(
 def _constant_effect(
     inputs: Inputs, outcome: sign_changes.SignResult, ties: float
 ) -> ConstantEffect | None:
+    """Return the interval for an effect that is the same at all quantiles, if one was sought."""
     if not inputs.sizes.constant_effect:
         return None
     empty = bool(outcome.lower[0] > outcome.upper[0] + ties)
@@ -139,6 +155,9 @@ def _constant_effect(
 
 
 def _level_notices(inputs: Inputs, smallest: float) -> list[Notice]:
+    """Warn if the `smallest` possible p-value is above the level, and say how many clusters it
+    needs.
+    """
     spec, sizes = inputs.spec, inputs.sizes
     if smallest <= spec.alpha:
         return []
@@ -160,6 +179,7 @@ def _details(
     constant: ConstantEffect | None,
     curves: np.ndarray,
 ) -> CrkDetails:
+    """Collect the result's details: what was counted, the histogram and each cluster's curve."""
     estimation, sizes, n_treated = inputs.estimation, inputs.sizes, inputs.n_treated
     n_control = inputs.n_clusters - n_treated
     everyone = sizes.between and sizes.n_matchings == count_matchings(n_treated, n_control)

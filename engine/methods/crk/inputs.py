@@ -15,7 +15,7 @@ from quantinfer.engine.estimators.by_cluster.least_squares import independent_co
 from quantinfer.engine.estimators.by_cluster.regressions import Regressions
 from quantinfer.engine.estimators.inputs import subset_faults, with_subset_setting
 from quantinfer.engine.formula import Design, Sample, select_rows
-from quantinfer.engine.inference.few_clusters import cluster_subsets as shared
+from quantinfer.engine.inference.few_clusters import cluster_subsets
 from quantinfer.engine.inference.few_clusters.cluster_subsets import Estimation, describe
 from quantinfer.engine.inference.few_clusters.supplied import supplied_curves
 from quantinfer.engine.inference.permutations import count_matchings
@@ -27,7 +27,10 @@ from quantinfer.engine.stats.groups import cluster_starts
 
 
 class Inputs(NamedTuple):
-    """Between clusters, the subsets are every treated cluster with every control, in that order."""
+    """A `crk` job, checked against its data.
+
+    Between clusters, the subsets are every treated cluster with every control, in that order.
+    """
 
     spec: CrkSpec
     estimation: Estimation
@@ -42,17 +45,19 @@ class Inputs(NamedTuple):
 
     @property
     def smallest_p_value(self) -> float:
+        """The least p-value that the clusters and draws allow."""
         return self.sizes.level.p_value(self.sizes.n_matchings)
 
 
 def build(spec: CrkSpec, table: Table | None, limits: Limits) -> Inputs:
+    """Check a `crk` spec against its data, lay out the clusters or pairs, and size the test."""
 
     if spec.traits.supplied:
         sample = select_rows(spec, table, limits)
         read = _supplied if spec.control_column is None else _supplied_pairs
         estimation = read(spec, sample, limits)
     else:
-        design = shared.design_of(spec, table, limits)
+        design = cluster_subsets.design_of(spec, table, limits)
         estimation = _panel(spec, design) if spec.is_panel else _regressions(spec, design)
 
     subsets, n_quantiles = estimation.subsets, estimation.n_quantiles
@@ -72,22 +77,29 @@ def build(spec: CrkSpec, table: Table | None, limits: Limits) -> Inputs:
 
 
 def _between(spec: CrkSpec) -> bool:
+    """Return whether every treated cluster is compared with every control, with no fixed pairs."""
     return spec.pair is None and (spec.treatment or spec.control_column) is not None
 
 
 def _subsets(spec: CrkSpec, sample: Sample, n_quantiles: int) -> np.ndarray:
+    """Return what is fitted alone: each cluster, each fixed pair, or each treated with each
+    control.
+    """
     if spec.treatment is None:
         return np.arange(len(cluster_labels(sample)[1]))[:, None]
-    treated = shared.treated_clusters(sample, spec.treatment)
+    treated = cluster_subsets.treated_clusters(sample, spec.treatment)
     if spec.pair is not None:
-        return shared.fixed_pairs(sample, treated)
+        return cluster_subsets.fixed_pairs(sample, treated)
     return _all_pairs(np.flatnonzero(treated), np.flatnonzero(~treated), n_quantiles)
 
 
 def _all_pairs(treated: np.ndarray, control: np.ndarray, n_quantiles: int) -> np.ndarray:
-    shared.require_within(
+    """Return every (treated, control) pair of clusters, or refuse if their estimates
+    are too many.
+    """
+    cluster_subsets.require_within(
         treated.size * control.size * n_quantiles,
-        shared.MAX_ESTIMATES,
+        cluster_subsets.MAX_ESTIMATES,
         f"The estimates of {treated.size:,} treated with {control.size:,} control clusters",
         "With so many clusters, use wild_bootstrap, or fix pairs in advance with `pair`",
         "cluster",
@@ -102,7 +114,11 @@ def _usable(
     names: list[str],
     fault: tuple[str, str, str],
 ) -> tuple[np.ndarray, list[Notice]]:
-    """Mark the subsets to keep. `fault` is a code, a cause to be given its place, and a remedy."""
+    """Mark the subsets to keep when some have `failed`, with a warning, or refuse if they cannot be
+    dropped.
+
+    `fault` is a code, a cause to be given its place, and a remedy.
+    """
     if not np.count_nonzero(failed):
         return ~failed, []
     code, cause, remedy = fault
@@ -115,10 +131,15 @@ def _usable(
     if stranded:
         message = f"{cause} {describe(names, subsets[failed])}. {remedy}."
         raise InputError(code, message, "cluster")
-    return ~failed, [shared.leave_out(spec, code, f"{cause} {describe(names, blamed)}", remedy)]
+    return ~failed, [
+        cluster_subsets.leave_out(spec, code, f"{cause} {describe(names, blamed)}", remedy)
+    ]
 
 
 def _regressions(spec: CrkSpec, design: Design) -> Estimation:
+    """Set up a regression in each cluster or pair, drop those with no estimate, and balance their
+    arms.
+    """
     codes, names = cluster_labels(design)
     subsets = _subsets(spec, design, len(spec.quantiles))
     x, terms, target, notices = model_of(spec, design)
@@ -141,7 +162,9 @@ def _regressions(spec: CrkSpec, design: Design) -> Estimation:
     usable, dropped = _usable(spec, model.subsets, failed, names, fault)
     model, kept, notices = model.chosen(usable), kept[usable], notices + dropped + weak
     model, holds, biased = without_bias(spec, design, model)
-    notices += biased + shared.regression_notices(model, kept, terms, names, spec.quantiles, holds)
+    notices += biased + cluster_subsets.regression_notices(
+        model, kept, terms, names, spec.quantiles, holds
+    )
     bounds = starts.tolist()
     return Estimation(
         estimator=spec.estimator,
@@ -151,12 +174,15 @@ def _regressions(spec: CrkSpec, design: Design) -> Estimation:
         term=terms[target],
         quantiles=spec.quantiles,
         n_obs=sum(bounds[k + 1] - bounds[k] for k in set(model.subsets.ravel().tolist())),
-        scale=shared.effect_scale(design.y, model.x[:, target]),
+        scale=cluster_subsets.effect_scale(design.y, model.x[:, target]),
         warnings=[*design.warnings, *notices],
     )
 
 
 def _unidentified(spec: CrkSpec, term: str, everywhere: bool) -> tuple[str, str, str]:
+    """Return the code, cause and remedy for a target that some clusters, or all, cannot
+    identify.
+    """
     remedy = "Remove the controls that it is collinear with"
     if spec.treatment is not None:
         remedy = "Remove controls and fixed effects that are constant within clusters"
@@ -170,11 +196,12 @@ def _unidentified(spec: CrkSpec, term: str, everywhere: bool) -> tuple[str, str,
 
 
 def _panel(spec: CrkSpec, design: Design) -> Estimation:
+    """Set up quantile difference in differences on each pair of a treated and a control cluster."""
     assert spec.treatment is not None
     assert design.treated is not None
     names = cluster_labels(design)[1]
     subsets = _subsets(spec, design, len(spec.quantiles))
-    own = shared.determined_by(design, design.treated.astype(np.intp))
+    own = cluster_subsets.determined_by(design, design.treated.astype(np.intp))
     if design.groups is not None or not own.all():
         message = (
             "Quantile difference in differences takes no controls or fixed effects. "
@@ -199,12 +226,12 @@ def _panel(spec: CrkSpec, design: Design) -> Estimation:
         term=spec.treatment,
         quantiles=spec.quantiles,
         n_obs=3 * int(units[used].sum()),
-        scale=shared.effect_scale(panel.outcomes.ravel()),
+        scale=cluster_subsets.effect_scale(panel.outcomes.ravel()),
         warnings=[
             *design.warnings,
             *notices,
             *dropped,
-            *shared.small_clusters(names, used, units[used], spec.quantiles),
+            *cluster_subsets.small_clusters(names, used, units[used], spec.quantiles),
             *skew_notices(panel, spec.quantiles),
         ],
     )
@@ -214,7 +241,9 @@ _INCOMPLETE = ("missing_estimates", "Estimates are missing for", "Supply them")
 
 
 def _supplied(spec: CrkSpec, sample: Sample, limits: Limits) -> Estimation:
-    """Each cluster has a curve. Between clusters, a pair's estimate is their difference."""
+    """Arrange supplied estimates that give each cluster a curve. A pair's is the
+    difference of two.
+    """
     codes, names = cluster_labels(sample)
     curves = supplied_curves(spec, sample, codes, np.arange(len(names)), names, limits)
     subsets = _subsets(spec, sample, curves.values.shape[1])
@@ -223,7 +252,7 @@ def _supplied(spec: CrkSpec, sample: Sample, limits: Limits) -> Estimation:
     )
     subsets = subsets[usable]
     values = curves.values[subsets[:, 0]]
-    scale = shared.ORIGIN_SHARE * float(np.abs(values).max())
+    scale = cluster_subsets.ORIGIN_SHARE * float(np.abs(values).max())
     if spec.treatment is not None:
         values = values - curves.values[subsets[:, 1]]
     term = spec.treatment or str(spec.estimate_column)
@@ -234,7 +263,9 @@ def _supplied(spec: CrkSpec, sample: Sample, limits: Limits) -> Estimation:
 
 
 def _supplied_pairs(spec: CrkSpec, sample: Sample, limits: Limits) -> Estimation:
-    """Each treated cluster has a curve with each control cluster."""
+    """Arrange supplied estimates that give each treated cluster a curve with each
+    control cluster.
+    """
     codes, treated = cluster_labels(sample)
     control = sample.labels["control_column"]
     if both := sorted(set(treated) & set(control.names)):

@@ -7,7 +7,10 @@ from quantinfer.engine.methods.crk.sign_changes import BLOCK, HELD_WHOLE
 
 
 def footprint(inputs: Inputs) -> Footprint:
-    """A chunk keeps only the values near an order statistic, so its length needs no bound."""
+    """Model the peak memory and the checkpoint bytes of a `crk` job.
+
+    A chunk keeps only the values near an order statistic, so its length needs no bound.
+    """
     sizes, estimation = inputs.sizes, inputs.estimation
     field = "matchings" if sizes.between else "draws"
     remedy = "Ask for fewer matchings, draws or quantiles, or set `intervals` to false"

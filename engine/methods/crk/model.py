@@ -12,13 +12,16 @@ from quantinfer.engine.diagnostics.clusters import cluster_labels
 from quantinfer.engine.estimators.by_cluster.regressions import Regressions
 from quantinfer.engine.estimators.by_cluster.size_balancing import ROWS_PER_TERM
 from quantinfer.engine.formula import Design
-from quantinfer.engine.inference.few_clusters import bias
-from quantinfer.engine.inference.few_clusters import cluster_subsets as shared
+from quantinfer.engine.inference.few_clusters import bias, cluster_subsets
 from quantinfer.engine.stats.groups import demeaned
 
 
 def model_of(spec: CrkSpec, design: Design) -> tuple[np.ndarray, list[str], int, list[Notice]]:
-    """Return the columns, their names and the target, by default the policy or the treatment."""
+    """Return the regressors of each cluster's or pair's fit, their names, the target's column and
+    warnings.
+
+    Between clusters, the target is by default the policy if there is one, and else the treatment.
+    """
     terms = list(design.terms)
     endogenous = spec.traits.instrumented and spec.target is None
     if spec.treatment is None or endogenous or spec.target not in (None, spec.treatment):
@@ -28,9 +31,11 @@ def model_of(spec: CrkSpec, design: Design) -> tuple[np.ndarray, list[str], int,
     if spec.target is None and spec.corrections.find_policy:
         chosen = policies.default_policy(design, policies.policy_terms(design, design.treated))
         if chosen is not None:
-            notices = [policies.chosen_notice(terms[chosen], spec.treatment)] * (chosen != first)
+            notices = (
+                [policies.chosen_notice(terms[chosen], spec.treatment)] if chosen != first else []
+            )
             return design.x, terms, chosen, notices
-    own = shared.determined_by(design, design.treated.astype(np.intp))
+    own = cluster_subsets.determined_by(design, design.treated.astype(np.intp))
     if terms[:1] == ["Intercept"]:
         own[0] = False
     mention = re.compile(rf"(?<![\w.]){re.escape(spec.treatment)}(?![\w.])")
@@ -51,26 +56,28 @@ def model_of(spec: CrkSpec, design: Design) -> tuple[np.ndarray, list[str], int,
 def without_bias(
     spec: CrkSpec, design: Design, model: Regressions
 ) -> tuple[Regressions, bool, list[Notice]]:
-    """Match the arms in size if need be. Also say whether the level survives small clusters.
+    """Balance the arms in size if their quantiles' bias matters.
 
-    It does if the arms are equal, which makes the estimates symmetric, or if few are small.
+    Return the model, whether the level survives small clusters, and warnings. It does if the arms
+    are equal, which makes the estimates symmetric, or if few clusters are small.
     """
     if not spec.traits.balanceable:
         return model, False, []
-    found = _gauge(spec, design, model)
+    found = _bias_of(spec, design, model)
     n_subsets = len(model.subsets)
     n_signs = min(np.unique(side).size for side in model.subsets.T)
     size = found.in_errors(np.ones(n_subsets), spec.quantiles) * (n_signs / n_subsets) ** 0.5
     cells = found.balancing.cells
     if model.intercept and model.target == 0:
-        return model, False, [_OWN_QUANTILES] * (size > rules.HARMFUL_BIAS)
+        return model, False, ([_OWN_QUANTILES] if size > rules.HARMFUL_BIAS else [])
     model, notices = bias.balance_if_biased(
         model, found.balancing, size, spec.corrections.balance_sizes
     )
     if model.balancing is not None and cells is not None and size > rules.HARMFUL_BIAS:
         # A subsample has about twice the smaller arm's rows, and 1 / variance is fewer than those.
         cramped = 3 / found.variance < ROWS_PER_TERM * model.x.shape[1]
-        notices += [_UNMATCHED] * bool(model.x.shape[1] > 2 and cramped.mean() > 0.25)
+        if model.x.shape[1] > 2 and cramped.mean() > 0.25:
+            notices += [_UNMATCHED]
     if model.balancing is not None and cells is not None and spec.alternative != "two_sided":
         # Two sides share out the skew that matching leaves. One side can get all of it.
         rows, smaller = float(np.median(model.lengths)), float(np.median(1 / found.variance))
@@ -79,7 +86,8 @@ def without_bias(
             and smaller * tail_share(spec.quantiles) < rules.TAIL_ROWS_FOR_ONE_SIDED_CRK
         ):
             owners = cluster_labels(design)[0] * (cells.max() + 2) + cells + 1
-            notices += [_ONE_SIDED] * is_skewed(model.y, owners)
+            if is_skewed(model.y, owners):
+                notices.append(_ONE_SIDED)
     # The smaller arm has between once and twice 1 / variance rows.
     few = 1.3 * tail_share(spec.quantiles) < found.variance
     holds = size < 1e-9 or (spec.corrections.balance_sizes and few.mean() < 1 / 3)
@@ -87,13 +95,17 @@ def without_bias(
 
 
 def is_skewed(y: np.ndarray, cells: np.ndarray) -> bool:
-    """Judge the outcome by its deciles, once each cell's mean is taken out."""
+    """Return whether the outcome, less each cell's mean, is skewed by Kelley's measure on its
+    deciles.
+    """
     low, middle, high = np.quantile(demeaned(y, cells, np.ones(y.size)), [0.1, 0.5, 0.9])
     return bool(abs(high + low - 2 * middle) > rules.KELLEY_SKEWNESS * (high - low))
 
 
-def _gauge(spec: CrkSpec, design: Design, model: Regressions) -> bias.Bias:
-    """A difference in differences compares cells that fixed effects may have absorbed."""
+def _bias_of(spec: CrkSpec, design: Design, model: Regressions) -> bias.Bias:
+    """Estimate the subsets' bias. In a difference in differences, take its four cells
+    as the arms.
+    """
     on, treated = model.x[:, model.target] != 0, design.treated
     if treated is None or on[~treated].any() or on[treated].all():
         return bias.estimate_bias(model, spec.quantiles)

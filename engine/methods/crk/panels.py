@@ -20,7 +20,11 @@ _CHRONOLOGICAL = re.compile(r"-?\d+(\.\d+)?|\d{4}-\d\d(-\d\d.*)?")
 
 
 def build_panel(spec: CrkSpec, design: Design, subsets: np.ndarray) -> tuple[Panel, list[Notice]]:
-    """Keep the units that are seen in all three periods. A unit id may recur in other clusters."""
+    """Arrange the outcomes by unit and period, keeping the units that are seen in all three
+    periods.
+
+    A unit id may recur in other clusters.
+    """
     codes, names = cluster_labels(design)
     units, times = design.labels["unit"], design.labels["time"]
     periods = _periods(spec, times.names)
@@ -75,7 +79,10 @@ def build_panel(spec: CrkSpec, design: Design, subsets: np.ndarray) -> tuple[Pan
 
 
 def skew_notices(panel: Panel, quantiles: list[float]) -> list[Notice]:
-    """The estimator adds two samples' quantiles, and no matching removes the bias of that."""
+    """Warn if a skewed outcome and few units would bias every pair's outer quantiles alike.
+
+    The estimator adds two samples' quantiles, and no balancing removes the bias of that.
+    """
     units = np.diff(panel.starts)
     n_signs = min(np.unique(side).size for side in panel.subsets.T)
     if np.median(units[panel.subsets[:, 0]]) * tail_share(quantiles) >= n_signs:
@@ -87,10 +94,13 @@ def skew_notices(panel: Panel, quantiles: list[float]) -> list[Notice]:
         "the median, take the outcome's logarithm, or use placebo with `post`."
     )
     skewed = is_skewed(panel.outcomes.ravel(), cells.ravel())
-    return [Notice(code="small_clusters", message=message)] * skewed
+    return [Notice(code="small_clusters", message=message)] if skewed else []
 
 
 def _periods(spec: CrkSpec, names: list[str]) -> list[int]:
+    """Return the positions of the three periods among `names`: two before treatment, then one
+    after.
+    """
     ordered = all(_CHRONOLOGICAL.fullmatch(name) for name in names)
     if spec.periods is None:
         if len(names) == 3 and ordered:

@@ -68,10 +68,12 @@ class SignSizes(NamedTuple):
 
     @property
     def n_series(self) -> int:
+        """The number of order statistics wanted, over both sides."""
         return len(self.level.signs) * self.series_per_side
 
     @property
     def seconds_per_change(self) -> float:
+        """An estimate of the seconds that one sign change takes, over all matchings."""
         per_matching = self.n_quantiles * (2 + 0.05 * self.n_signs) + 3 * self.n_series + 15
         return 1e-9 * (self.n_matchings * per_matching + 2 * self.n_signs)
 
@@ -97,7 +99,7 @@ class SignSizes(NamedTuple):
 def size_test(
     spec: CrkSpec, n_signs: int, n_quantiles: int, n_matchings: int | None = None
 ) -> SignSizes:
-    """Size Algorithm 3.12, or Algorithm 3.13 if there are matchings."""
+    """Return the dimensions of Algorithm 3.12, or of Algorithm 3.13 if there are matchings."""
     enumerated = 2**n_signs <= spec.draws
     n_changes = 2**n_signs if enumerated else spec.draws + 1
     between, count = n_matchings is not None, n_matchings or 1
@@ -117,7 +119,10 @@ def size_test(
 
 
 class SignTest(NamedTuple):
-    """T quantiles, H matchings (one within clusters) and q curves in each."""
+    """A sign-change test, ready to tally.
+
+    T quantiles, H matchings (one within clusters) and q curves in each.
+    """
 
     sizes: SignSizes
     curves: np.ndarray  # (T, H, q), the estimates divided by q
@@ -131,11 +136,15 @@ class SignTest(NamedTuple):
 
     @property
     def statistic_ties(self) -> float:
+        """The distance within which two statistics are tied."""
         return self.ties / float(self.scales.min())
 
 
 class SignResult(NamedTuple):
-    """Ends that are unbounded are infinite. Entry 0 is for a constant effect, then quantiles."""
+    """The outcome of a sign-change test, with its intervals.
+
+    Ends that are unbounded are infinite. Entry 0 is for a constant effect, then quantiles.
+    """
 
     statistic: float
     critical_value: float | None
@@ -150,7 +159,9 @@ class SignResult(NamedTuple):
 def plan(
     sizes: SignSizes, curves: np.ndarray, null: np.ndarray, ties: float, seed: int
 ) -> SignTest:
-    """Set a test up for `curves` of shape (H, q, T)."""
+    """Set up the sign-change test of `curves` (H, q, T): its scales, observed statistic and
+    brackets.
+    """
     shares = np.divide(curves.transpose(2, 0, 1), sizes.n_signs, order="C")
     gaps = shares - null[:, None, None] / sizes.n_signs
     scales = np.ones(gaps.shape[:2])
@@ -168,7 +179,10 @@ def plan(
 
 
 def tally(test: SignTest, start: int, stop: int) -> Part:
-    """Count and sift sign changes `start` to `stop`, under every matching."""
+    """Evaluate sign changes `start` to `stop`, under every matching.
+
+    The part counts those as extreme as the data, and keeps the values near each order statistic.
+    """
     sizes = test.sizes
     parts = []
     for means, balance in _blocks(test, start, stop):
@@ -183,6 +197,7 @@ def tally(test: SignTest, start: int, stop: int) -> Part:
 
 
 def conclude(test: SignTest, parts: Iterable[Part]) -> SignResult:
+    """Merge the tallies into the p-value, the critical value and the ends of the intervals."""
     sizes, level = test.sizes, test.sizes.level
     total = tails.merge(list(parts))
     margin = MARGIN
@@ -217,11 +232,14 @@ def conclude(test: SignTest, parts: Iterable[Part]) -> SignResult:
 
 @cache
 def _all_signs(n_signs: int) -> np.ndarray:
+    """Return all 2^n sign vectors as columns."""
     return sign_vectors(n_signs, 0, 2**n_signs, None)
 
 
 def _blocks(test: SignTest, start: int, stop: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield m_g as (T, H, B) and s_g as (1, B), for B sign changes at a time."""
+    """Yield the mean curves m_g (T, H, B) and mean signs s_g (1, B), for B sign changes
+    at a time.
+    """
     n_quantiles, n_matchings, n_signs = test.curves.shape
     # The last row, of ones, sums the signs themselves, and does so exactly.
     flat = np.ones((n_quantiles * n_matchings + 1, n_signs))
@@ -275,11 +293,12 @@ def _evaluate(
 
 
 def _sup(means: np.ndarray, sign: int) -> np.ndarray:
+    """Return the highest point over the quantiles of the mean curves, or of their negatives."""
     return means.max(axis=0) if sign == 1 else -means.min(axis=0)
 
 
 def _bracket(test: SignTest, margin: float) -> tails.Bracket:
-    """Bracket the order statistics, from sign changes drawn afresh for each matching."""
+    """Bracket each order statistic, from a pilot of sign changes drawn afresh for each matching."""
     sizes = test.sizes
     changes, low, high = sizes.pilot(margin)
     random = generator(test.seed, "pilot")
@@ -296,7 +315,8 @@ def _bracket(test: SignTest, margin: float) -> tails.Bracket:
 def lowest_accepted(
     curves: np.ndarray, means: np.ndarray, balance: np.ndarray, level: Level, ties: float
 ) -> float:
-    """Bisect for the effect at which the test of `greater` stops rejecting.
+    """Return the least constant effect that the studentised test of `greater` accepts, by
+    bisection.
 
     `curves` are (T, H, q); `means` (T, H, B) and `balance` (1, B) are those of the changed curves
     and of the signs. No change is as extreme as the data below every estimate, and all are above.

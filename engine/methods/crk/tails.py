@@ -21,7 +21,9 @@ class Bracket(NamedTuple):
 
 
 def bracket(sample: np.ndarray, low_share: float, high_share: float, slack: float) -> Bracket:
-    """Bound each row of `sample` at two shares of its length; a share past either end is open."""
+    """Bracket each row of `sample` by its quantiles at two shares. A share past either end leaves
+    it open.
+    """
     size = sample.shape[1]
 
     def bound(share: float) -> np.ndarray:
@@ -34,7 +36,8 @@ def bracket(sample: np.ndarray, low_share: float, high_share: float, slack: floa
 
 
 def sift(block: np.ndarray, rank: int, bounds: Bracket | None) -> Part:
-    """Reduce `block`, which has a row per series, to what `select` needs.
+    """Keep the values of each series, a row of `block`, that may be its order statistic; count the
+    rest.
 
     The columns of `counts` are the values under the bracket, at its foot and at its top.
     """

@@ -34,12 +34,15 @@ _CELLS_PER_SECOND = 2 * 10**7
 
 
 class Prepared(NamedTuple):
+    """The estimated distribution functions, and the clusters' scores that the draws multiply."""
+
     inputs: Inputs
     curves: DistributionCurves
     scores: ClusterScores
 
 
 def prepare(inputs: Inputs) -> Prepared:
+    """Estimate both arms' distribution functions, and each cluster's scores at the thresholds."""
     spec, design = inputs.spec, inputs.design
     assert spec.seed is not None
     regression = regress(design, inputs.target, inputs.treated)
@@ -50,15 +53,18 @@ def prepare(inputs: Inputs) -> Prepared:
 
 
 def work(prepared: Prepared) -> Work:
+    """Count the draws, and how many take about a second."""
     return Work(prepared.inputs.spec.draws, _CELLS_PER_SECOND // _cells_per_draw(prepared))
 
 
 def chunk(prepared: Prepared, start: int, stop: int) -> Part:
+    """Make multiplier draws `start` to `stop`, a block at a time."""
     step = CELLS // _cells_per_draw(prepared)
     return concatenate(_draw(prepared, at, min(at + step, stop)) for at in range(start, stop, step))
 
 
 def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
+    """Turn the draws into the test and the bands, and report them."""
     (inputs, found, scores), draws = prepared, concatenate(parts)
     spec, binomial = inputs.spec, inputs.spec.corrections.binomial_bands
     if spec.corrections.impose_null:
@@ -88,7 +94,10 @@ METHOD = Method(build, footprint, prepare, work, chunk, finish)
 
 
 def _draw(prepared: Prepared, start: int, stop: int) -> Part:
-    """The paper weighs clusters exponentially. Our test changes the signs of the null's scores."""
+    """Return each draw's largest standardised error, for the test and for the two kinds of band.
+
+    The paper weighs clusters exponentially. Our test changes the signs of the null's scores.
+    """
     spec, directions = prepared.inputs.spec, prepared.scores.directions
     assert spec.seed is not None
     imposed = spec.corrections.impose_null
@@ -103,12 +112,16 @@ def _draw(prepared: Prepared, start: int, stop: int) -> Part:
 
 
 def _largest(spec: DistributionSpec, distances: np.ndarray) -> np.ndarray:
-    """A treatment that raises the outcome lowers its distribution function."""
+    """Return the largest distance over the thresholds, in the direction of the alternative.
+
+    A treatment that raises the outcome lowers its distribution function.
+    """
     if spec.alternative == "two_sided":
         return np.abs(distances).max(axis=-1)
     return (-distances if spec.alternative == "greater" else distances).max(axis=-1)
 
 
 def _cells_per_draw(prepared: Prepared) -> int:
+    """Count the numbers that one draw holds."""
     n_multipliers, n_curves, n_thresholds = prepared.scores.directions.shape
     return n_multipliers + n_curves * n_thresholds

@@ -18,6 +18,8 @@ _ROUNDING = 1e-9
 
 
 class Band(NamedTuple):
+    """A curve with its lower and upper ends."""
+
     estimate: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
@@ -30,7 +32,8 @@ def arm_band(
     critical_value: float,
     binomial: bool,
 ) -> Band:
-    """Return an arm's distribution function below the smallest value, and then at every value.
+    """Return an arm's distribution function with its band: below the smallest value, then at every
+    value.
 
     `critical_value` is in standard errors. The band's reach is interpolated between thresholds.
     """
@@ -50,7 +53,7 @@ def arm_band(
 def difference_band(
     curves: DistributionCurves, scores: ClusterScores, critical_value: float, binomial: bool
 ) -> Band:
-    """Return the difference of the two distribution functions at the thresholds."""
+    """Return the difference of the two distribution functions at the thresholds, with its band."""
     estimate = curves.shares[DIFFERENCE, curves.grid]
     if not np.isfinite(critical_value):
         down = up = np.full(estimate.size, np.inf)
@@ -62,7 +65,10 @@ def difference_band(
 
 
 def quantile_band(band: Band, values: np.ndarray, quantiles: list[float]) -> Band:
-    """Invert an arm's band. An end is infinite where the quantile may lie beyond every value."""
+    """Invert the band of a distribution function into one for its quantiles.
+
+    An end is infinite where the quantile may lie beyond every value.
+    """
     # A binary outcome is taken to have no other values.
     beyond = values if values.size == 2 else (-np.inf, np.inf)
     padded = np.concatenate([[beyond[0]], values, [beyond[1]]])
@@ -71,7 +77,9 @@ def quantile_band(band: Band, values: np.ndarray, quantiles: list[float]) -> Ban
 
 
 def effect_band(control: Band, treated: Band, gap: float) -> Band:
-    """Return all differences of a treated and a control quantile, per unit of the target."""
+    """Return the band of the quantile effect per unit of the target, from the two arms' quantile
+    bands.
+    """
     return Band(
         (treated.estimate - control.estimate) / gap,
         (treated.lower - control.upper) / gap,
@@ -88,7 +96,11 @@ def _padded(curves: DistributionCurves, arm: int) -> tuple[np.ndarray, np.ndarra
 def _combined_reach(
     curves: DistributionCurves, scores: ClusterScores, critical_value: float
 ) -> np.ndarray:
-    """Add the arms' reaches as correlated errors add, which is Newcombe's (1998) interval."""
+    """Return how far the band of the difference reaches down and up, from the arms' binomial
+    limits.
+
+    They add as correlated errors add, which is Newcombe's (1998) interval.
+    """
     df = scores.df[DIFFERENCE]
     control, treated = (
         _binomial_reach(np.take(*_padded(curves, arm)), scores, arm, critical_value, df)[:, 1:-1]
@@ -105,9 +117,11 @@ def _combined_reach(
 def _binomial_reach(
     shares: np.ndarray, scores: ClusterScores, arm: int, critical_value: float, df: float
 ) -> np.ndarray:
-    """Clopper and Pearson's limits, for as many independent rows as would give the same variance.
+    """Return how far an arm's band reaches below and above its shares, by Clopper and Pearson's
+    limits.
 
-    Unlike a multiple of the standard error, they hold near 0 and 1 (Korn and Graubard 1998).
+    They are for as many independent rows as would give the same variance. Unlike a multiple of the
+    standard error, they hold near 0 and 1 (Korn and Graubard 1998).
     """
     inner, pooled = shares[1:-1], scores.pooled_shares
     spread = inner * (1 - inner)

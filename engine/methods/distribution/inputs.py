@@ -16,6 +16,10 @@ from quantinfer.engine.inference.pvalues import tail_count
 
 
 class Inputs(NamedTuple):
+    """A `distribution` job, checked against its data. `treated` marks the rows at the target's
+    higher value.
+    """
+
     spec: DistributionSpec
     design: Design
     target: int
@@ -24,6 +28,9 @@ class Inputs(NamedTuple):
 
 
 def build(spec: DistributionSpec, table: Table | None, limits: Limits) -> Inputs:
+    """Check a `distribution` spec against its data: two arms, an outcome that varies, and enough
+    draws.
+    """
     design = build_design(spec, table, limits)
     target = design.target_index(spec.target)
     treated = require_two_arms(design, target, "distribution", "wild_bootstrap with `jitter`")
@@ -44,7 +51,7 @@ def build(spec: DistributionSpec, table: Table | None, limits: Limits) -> Inputs
 
 
 def _of_clusters(design: Design, target: int) -> list[Notice]:
-    """The test allows for unequal clusters, but not for few."""
+    """Warn of few or unequal clusters. The test allows for unequal ones, so that casts no doubt."""
     message = (
         "A few clusters hold much of the data. The test allows for that, at a cost in power, and "
         "the estimates mostly describe those clusters."

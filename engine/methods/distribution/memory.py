@@ -10,6 +10,7 @@ _STORED = 24
 
 
 def footprint(inputs: Inputs) -> Footprint:
+    """Model the peak memory and the checkpoint bytes of a `distribution` job."""
     spec, design = inputs.spec, inputs.design
     n_rows, n_terms = design.x.shape
     directions = 32 * spec.thresholds * min(design.n_clusters or n_rows, MOST_MULTIPLIERS)

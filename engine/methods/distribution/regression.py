@@ -16,7 +16,10 @@ CONTROL, TREATED, DIFFERENCE = range(3)
 
 
 class ThresholdRegression(NamedTuple):
-    """`loadings` (3, n) weigh the rows in each curve. `own` is the target net of the controls."""
+    """The regression of an indicator 1{y ≤ t} on the model, for any t.
+
+    `loadings` (3, n) weigh the rows in each curve. `own` is the target net of the controls.
+    """
 
     controls: LeastSquares
     own: np.ndarray
@@ -24,7 +27,10 @@ class ThresholdRegression(NamedTuple):
 
 
 class DistributionCurves(NamedTuple):
-    """`shares` (3, m) at the m distinct `values`. The arms are compared at the positions `grid`."""
+    """The control's and the treated's distribution functions, and their difference.
+
+    `shares` (3, m) at the m distinct `values`. The arms are compared at the positions `grid`.
+    """
 
     values: np.ndarray
     shares: np.ndarray
@@ -32,6 +38,7 @@ class DistributionCurves(NamedTuple):
 
 
 def regress(design: Design, target: int, treated: np.ndarray) -> ThresholdRegression:
+    """Return each row's weight in the two distribution functions and in their difference."""
     covariates = [at for at in range(design.groups is None, len(design.terms)) if at != target]
     weights = None if design.weights is None else design.weights / design.weights.mean()
     controls = LeastSquares(design.x[:, covariates], weights, design.groups)

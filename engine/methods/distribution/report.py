@@ -34,6 +34,7 @@ class Comparison(NamedTuple):
 
 
 def report(inputs: Inputs, curves: DistributionCurves, comparison: Comparison) -> Conclusion:
+    """Invert the bands into quantile effects, and lay them out with the test as a conclusion."""
     spec, design = inputs.spec, inputs.design
     term, outcome = design.terms[inputs.target], design.recipe.formula.outcome.name
     arms = {"control": comparison.control, "treated": comparison.treated}
@@ -89,7 +90,7 @@ def report(inputs: Inputs, curves: DistributionCurves, comparison: Comparison) -
 
 
 def _rows(bands: Mapping[str, Band]) -> list[dict[str, Any]]:
-    """Give each band three columns, with None for an unbounded end."""
+    """Lay named bands out as rows, with three columns for each and None for an unbounded end."""
     names = [name + end for name in bands for end in ("", "_lower", "_upper")]
     table = np.concatenate(list(bands.values())).T
     ends = [[value if np.isfinite(value) else None for value in row] for row in table.tolist()]
@@ -97,6 +98,7 @@ def _rows(bands: Mapping[str, Band]) -> list[dict[str, Any]]:
 
 
 def _estimate(term: str, quantile: float, row: dict[str, Any]) -> Estimate:
+    """Return the quantile effect at one quantile as a result's row."""
     ends = {name: value for name, value in row.items() if name not in ("ci", "band")}
     unbounded = row["ci_lower"] is None and row["ci_upper"] is None
     return Estimate(term=term, quantile=quantile, estimate=row["ci"], unbounded=unbounded, **ends)
@@ -105,6 +107,7 @@ def _estimate(term: str, quantile: float, row: dict[str, Any]) -> Estimate:
 def _binary(
     term: str, outcome: str, alpha: float, curves: DistributionCurves, comparison: Comparison
 ) -> list[Notice]:
+    """For a binary outcome, return a warning that gives each arm's share and their difference."""
     if curves.values.size > 2:
         return []
     control, treated = (1 - arm.estimate[1] for arm in (comparison.control, comparison.treated))

@@ -27,7 +27,7 @@ _ROUNDING = 1e-9
 
 
 class ClusterScores(NamedTuple):
-    """At K thresholds, for M multipliers."""
+    """The clusters' scores at K thresholds, for M multipliers, and their variances."""
 
     directions: np.ndarray  # (M, 4, K), of unit or zero length along the first axis
     variances: np.ndarray  # (4, K), cluster-robust
@@ -45,7 +45,10 @@ def cluster_scores(
     seed: int,
     leverage_corrected: bool,
 ) -> ClusterScores:
-    """`leverage_corrected` scales each score up by what the fit has taken from it."""
+    """Sum each cluster's part in the error of each curve at each threshold.
+
+    With `leverage_corrected`, each score is scaled up by what the fit has taken from it.
+    """
     n_rows, weights = design.y.size, regression.controls.weights
     codes = np.arange(n_rows) if design.clusters is None else design.clusters.codes
     by_cluster = csr_array((np.ones(n_rows), (codes, np.arange(n_rows))))
@@ -115,7 +118,9 @@ def _kept(
 
 
 def _sharing(n_clusters: int, seed: int) -> csr_array:
-    """Return the signed map from clusters to multipliers."""
+    """Return the sparse map from clusters to multipliers. Many clusters share one, with random
+    signs.
+    """
     index, signs = np.arange(n_clusters), np.ones(n_clusters)
     if n_clusters > MOST_MULTIPLIERS:
         signs[uniforms(seed, "shared multipliers", 0, 1, n_clusters)[0] < 0.5] = -1.0

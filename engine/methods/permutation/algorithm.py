@@ -49,12 +49,15 @@ class SampleTest(NamedTuple):
 
 
 class Prepared(NamedTuple):
+    """The fit to all the rows, and each subgroup's test short of its permutations."""
+
     inputs: Inputs
     fits: Fits
     plans: list[SampleTest]
 
 
 def prepare(inputs: Inputs) -> Prepared:
+    """Fit the data, and work out each subgroup's constant effect and observed process."""
     spec, design, target = inputs.spec, inputs.design, inputs.target
     fits = _fit(spec, design, target)
     plans = [
@@ -70,11 +73,15 @@ def prepare(inputs: Inputs) -> Prepared:
 
 
 def work(prepared: Prepared) -> Work:
+    """Count the permutations of all the subgroups, and how many take about a second."""
     seconds = max(_seconds_per_draw(plan.experiment) for plan in prepared.plans)
     return Work(max(1, sum(plan.draws for plan in prepared.plans)), max(1, int(1 / seconds)))
 
 
 def chunk(prepared: Prepared, start: int, stop: int) -> Part:
+    """Compute the statistics of permutations `start` to `stop`, which run through the subgroups in
+    turn.
+    """
     spec = prepared.inputs.spec
     parts = [
         {"statistic": np.empty(0), "singular": np.empty(0, bool), "verified": np.empty(0, bool)}
@@ -90,6 +97,7 @@ def chunk(prepared: Prepared, start: int, stop: int) -> Part:
 
 
 def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
+    """Split the permutations by subgroup, decide each one's test, and report them."""
     spec, joined = prepared.inputs.spec, concatenate(parts)
     outcomes, before = [], 0
     for plan in prepared.plans:
@@ -103,6 +111,7 @@ METHOD = Method(build, footprint, prepare, work, chunk, finish)
 
 
 def _fit(spec: PermutationSpec, design: Design, target: int) -> Fits:
+    """Fit a design at the spec's quantiles, and refuse a fit that is not verified."""
     problem = problem_of(design)
     column = design.x[:, target]
     fits = fit_observed(problem, column > column.min(), np.array(spec.quantiles))
@@ -117,6 +126,9 @@ def _fit(spec: PermutationSpec, design: Design, target: int) -> Fits:
 
 
 def _plan(spec: PermutationSpec, sample: Subgroup, target: int, fits: Fits) -> SampleTest:
+    """Estimate one sample's constant effect, subtract it from the treated, and set up its
+    permutations.
+    """
     design, treated = sample.design, sample.assignments.observed
     gap = np.ptp(design.x[:, target])
     effects = fits.coefficients[:, target]
@@ -161,6 +173,7 @@ def _plan(spec: PermutationSpec, sample: Subgroup, target: int, fits: Fits) -> S
 
 
 def _permute(spec: PermutationSpec, plan: SampleTest, index: int, start: int, stop: int) -> Part:
+    """Return the statistics of permutations `start` to `stop` of the subgroup `index`."""
     assert spec.seed is not None
     assignments = plan.sample.assignments
     if plan.enumerated:
@@ -180,7 +193,11 @@ def _permute(spec: PermutationSpec, plan: SampleTest, index: int, start: int, st
 
 
 def _statistics(spec: PermutationSpec, process: Process, quantiles: np.ndarray) -> np.ndarray:
-    """Equation (3) for the classical test, and equation (10) for the others."""
+    """Return each assignment's statistic: the supremum of its process, or of that process's
+    transform.
+
+    They are equation (3) for the classical test, and equation (10) for the others.
+    """
     if spec.test != "classical":
         paths = [each.path for each in _martingales(spec, process, quantiles).values()]
         return np.abs(np.concatenate(paths, axis=1)).max(axis=1)
@@ -193,6 +210,9 @@ def _statistics(spec: PermutationSpec, process: Process, quantiles: np.ndarray) 
 def _martingales(
     spec: PermutationSpec, process: Process, quantiles: np.ndarray
 ) -> dict[str, khmaladze.Martingale]:
+    """Return Khmaladze's transform of the standardised process, in each direction that the spec
+    asks for.
+    """
     values = process.standardised(process.effects.mean(axis=1, keepdims=True))
     return {
         direction: transform(values, process.density, quantiles)
@@ -205,6 +225,9 @@ def _martingales(
 
 
 def _conclude(spec: PermutationSpec, plan: SampleTest, draws: Part) -> Tested:
+    """Decide one sample's test against its permutations, or by the limit law if they
+    bear it out.
+    """
     quantiles = plan.experiment.quantiles
     statistic = float(_statistics(spec, plan.observed, quantiles)[0])
     martingales = {} if spec.test == "classical" else _martingales(spec, plan.observed, quantiles)
@@ -238,6 +261,7 @@ def _conclude(spec: PermutationSpec, plan: SampleTest, draws: Part) -> Tested:
 
 
 def _block(experiment: Experiment) -> int:
+    """Count the permutations that are evaluated together."""
     problem = experiment.problem
     levels = experiment.quantiles.size + experiment.estimator.knots.size
     if is_two_sample(problem):
@@ -246,6 +270,7 @@ def _block(experiment: Experiment) -> int:
 
 
 def _seconds_per_draw(experiment: Experiment) -> float:
+    """Estimate the seconds that one permutation takes."""
     problem = experiment.problem
     per_quantile = _SECONDS_PER_QUANTILE
     if not is_two_sample(problem):

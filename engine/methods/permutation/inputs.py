@@ -48,6 +48,10 @@ class Subgroup(NamedTuple):
 
 
 class Inputs(NamedTuple):
+    """A `permutation` job, checked against its data, with a sample for each subgroup or
+    one in all.
+    """
+
     spec: PermutationSpec
     design: Design
     target: int
@@ -56,6 +60,9 @@ class Inputs(NamedTuple):
 
 
 def build(spec: PermutationSpec, table: Table | None, limits: Limits) -> Inputs:
+    """Check a `permutation` spec against its data, and leave out subgroups that cannot
+    be tested.
+    """
     design = build_design(spec, table, limits)
     target = design.target_index(spec.target)
     _check_model(design, target, design.recipe.formula)
@@ -84,6 +91,7 @@ def build(spec: PermutationSpec, table: Table | None, limits: Limits) -> Inputs:
 
 
 def _check_model(design: Design, target: int, formula: Formula) -> None:
+    """Refuse a target that does not have two arms, or whose variable enters another term."""
     instead = "subsampling with hypothesis constant_effect"
     require_two_arms(design, target, "The permutation test", instead)
     term = design.terms[target]
@@ -99,7 +107,7 @@ def _check_model(design: Design, target: int, formula: Formula) -> None:
 
 
 def _variables(term: str, formula: Formula) -> set[str]:
-    """The columns that a term is made of. Its name joins those of factors, with their levels."""
+    """Return the names of the data's columns that a term is made of."""
     return {
         column
         for factor in formula.factors
@@ -109,6 +117,7 @@ def _variables(term: str, formula: Formula) -> set[str]:
 
 
 def _subgroups(columns: list[str], design: Design) -> list[tuple[str, np.ndarray]]:
+    """List each combination of the subgroup columns' values: its name, and its rows."""
     labels = [design.labels[f"subgroups.{at}"] for at in range(len(columns))]
     order = np.lexsort([each.codes for each in reversed(labels)])
     changes = np.diff([each.codes[order] for each in labels], axis=1).any(axis=0)
@@ -131,6 +140,9 @@ def _subgroups(columns: list[str], design: Design) -> list[tuple[str, np.ndarray
 
 
 def _sample(spec: PermutationSpec, design: Design, target: int, name: str | None) -> Subgroup:
+    """Set up one sample's test: its assignments, controls, balancing weights and testable
+    quantiles.
+    """
     column = design.x[:, target]
     treated = column > column.min()
     assignments = _assignments(design, treated, quote(design.terms[target]))
@@ -164,6 +176,7 @@ def _sample(spec: PermutationSpec, design: Design, target: int, name: str | None
 
 
 def _small_effects(design: Design) -> list[Notice]:
+    """Warn if the fixed effects have so few rows that the test has little power."""
     if (
         design.groups is None
         or design.y.size >= rules.PERMUTATION_ROWS_PER_FIXED_EFFECT * design.n_groups
@@ -178,6 +191,9 @@ def _small_effects(design: Design) -> list[Notice]:
 
 
 def _assignments(design: Design, treated: np.ndarray, term: str) -> Assignments:
+    """Return the assignments of rows or clusters that could have occurred, or refuse if there is
+    only one.
+    """
     if design.clusters is None:
         # Numbered arm by arm, rows get the same draws whatever the size of a constant effect.
         units = np.where(treated, np.cumsum(treated) - 1, treated.size - np.cumsum(~treated))

@@ -29,7 +29,10 @@ class Martingale(NamedTuple):
 
 
 def transform(process: np.ndarray, density: np.ndarray, quantiles: np.ndarray) -> Martingale:
-    """Transform `process` (..., T) upwards, given `density` (..., T) at ascending `quantiles`."""
+    """Return Khmaladze's martingale transform of `process` (..., T), from the lowest quantile up.
+
+    `density` (..., T) is at the ascending `quantiles`.
+    """
     widths = np.broadcast_to(
         np.diff(quantiles, prepend=0.0, append=1.0), (*process.shape[:-1], quantiles.size + 1)
     )
@@ -55,7 +58,7 @@ def transform(process: np.ndarray, density: np.ndarray, quantiles: np.ndarray) -
 
 
 def transform_down(process: np.ndarray, density: np.ndarray, quantiles: np.ndarray) -> Martingale:
-    """As `transform`, from the highest quantile down to the second lowest."""
+    """Return the same transform as `transform`, from the highest quantile down."""
     return transform(process[..., ::-1], density[..., ::-1], 1 - quantiles[::-1])
 
 
@@ -86,7 +89,9 @@ def supremum_tail(level: float, clock: np.ndarray) -> float:
 
 
 def supremum_critical_value(alpha: float, clock: np.ndarray) -> float:
-    """Return the level whose `supremum_tail` is `alpha`."""
+    """Return the level that a Brownian motion passes, at one of the times `clock`, with chance
+    `alpha`.
+    """
     # Lévy's inequality: the tail is at most twice that of the last value.
     ceiling = -1.01 * ndtri(alpha / 4) * np.sqrt(clock[-1])
     return float(brentq(lambda level: supremum_tail(level, clock) - alpha, 0.0, ceiling, xtol=1e-9))

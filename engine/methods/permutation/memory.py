@@ -13,6 +13,7 @@ _STORED = 10
 
 
 def footprint(inputs: Inputs) -> Footprint:
+    """Model the peak memory and the checkpoint bytes of a `permutation` job."""
     spec, design, n_samples = inputs.spec, inputs.design, len(inputs.samples)
     (n_rows, n_terms), n_quantiles = design.x.shape, len(spec.quantiles)
     draws = spec.draws * spec.permutes

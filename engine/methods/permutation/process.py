@@ -23,6 +23,9 @@ class Process(NamedTuple):
     verified: np.ndarray  # (B,), bool
 
     def standardised(self, centre: np.ndarray | float) -> np.ndarray:
+        """Return precision × density × (effect - centre), which under the null is a Brownian
+        bridge.
+        """
         return self.precision[:, None] * self.density * (self.effects - centre)
 
 
@@ -43,7 +46,10 @@ class Experiment(NamedTuple):
     spread: float
 
     def process(self, treated: np.ndarray, effects: np.ndarray | None = None) -> Process:
-        """Evaluate (B, n) assignments. `effects` spares the fits where they are known."""
+        """Return the quantile effects, densities and precision under each of (B, n) assignments.
+
+        `effects` spares the fits where they are known.
+        """
         n_rows, n_quantiles = treated.shape[1], self.quantiles.size
         levels = np.concatenate([self.quantiles, self.estimator.knots])
         in_control, in_treated = self.errors.arm_quantiles(treated, levels)
@@ -64,6 +70,9 @@ class Experiment(NamedTuple):
         return Process(effects, density, precision, verified)
 
     def _precision(self, treated: np.ndarray) -> np.ndarray:
+        """Return the precision of the treatment's coefficient under each assignment; 0 if it is
+        collinear.
+        """
         controls = self.sample.controls
         if self.sample.balance is None:
             return treatment_precision(controls, treated)
@@ -72,6 +81,7 @@ class Experiment(NamedTuple):
         return actual * (treatment_precision(controls, treated) > 0)
 
     def _fit(self, treated: np.ndarray) -> Fits:
+        """Refit the model with the treatment's column replaced by each of (B, n) assignments."""
         x = np.repeat(self.problem.x[None], len(treated), axis=0)
         x[:, :, self.target] = treated
         problem, balance = self.problem, self.sample.balance
@@ -92,9 +102,10 @@ class Experiment(NamedTuple):
 def build_experiment(
     problem: Problem, target: int, quantiles: np.ndarray, sample: Subgroup, size: float
 ) -> Experiment:
-    """`problem.y` is net of the effect, and `quantiles` ascend.
+    """Sort a sample's residuals, and set up the density estimate that every permutation uses.
 
-    `size` is that of a typical outcome before the effect was subtracted, which sets its rounding.
+    `problem.y` is net of the effect, and `quantiles` ascend. `size` is that of a typical outcome
+    before the effect was subtracted, which sets its rounding.
     """
     errors = problem.y if is_two_sample(problem) else sample.controls.residuals(problem.y[None])[0]
     ordered = sort_sample(errors, problem.weights if sample.balance is None else sample.balance)
@@ -113,7 +124,9 @@ def is_two_sample(problem: Problem) -> bool:
 
 
 def fit_observed(problem: Problem, treated: np.ndarray, quantiles: np.ndarray) -> Fits:
-    """Fit the data as they are."""
+    """Fit the actual assignment: from order statistics for two plain samples, or else with the
+    solver.
+    """
     if not is_two_sample(problem):
         return fit(problem, quantiles)
     arms = sort_sample(problem.y, problem.weights).arm_quantiles(treated[None], quantiles)

@@ -43,6 +43,9 @@ class Tested(NamedTuple):
 
 
 def report(inputs: Inputs, fits: Fits, outcomes: Sequence[Tested]) -> Conclusion:
+    """Lay the samples' tests out as a conclusion, adjusted for their number if they are
+    subgroups.
+    """
     spec, design = inputs.spec, inputs.design
     term = design.terms[inputs.target]
     if spec.subgroups is None:
@@ -67,6 +70,9 @@ def report(inputs: Inputs, fits: Fits, outcomes: Sequence[Tested]) -> Conclusion
 
 
 def _details(spec: PermutationSpec, term: str, outcomes: Sequence[Tested]) -> PermutationDetails:
+    """Collect the result's details: each subgroup's, or those of the one sample with
+    its histogram.
+    """
     if spec.subgroups is not None:
         return PermutationDetails(target=term, subgroups=list(map(_sample_details, outcomes)))
     (whole,) = outcomes
@@ -81,6 +87,7 @@ def _details(spec: PermutationSpec, term: str, outcomes: Sequence[Tested]) -> Pe
 
 
 def _sample_details(outcome: Tested) -> PermutedSample:
+    """Return one sample's curves and counts of draws."""
     name, treated = outcome.sample.name, outcome.sample.assignments.observed
     return PermutedSample(
         subgroup=name,
@@ -100,12 +107,14 @@ def _sample_details(outcome: Tested) -> PermutedSample:
 
 
 def _hypothesis(spec: PermutationSpec, term: str) -> str:
+    """Word the null hypothesis."""
     if spec.test != "classical":
         return f"The effect of {term} is the same at every quantile"
     return f"The effect of {term} is {np.ravel(spec.null)[0]:g} at every quantile"
 
 
 def _test(spec: PermutationSpec, term: str, outcome: Tested) -> HypothesisTest:
+    """Return one sample's test as results report it, before any adjustment."""
     name = outcome.sample.name
     return HypothesisTest(
         hypothesis=_hypothesis(spec, term) + (f" where {name}" if name else ""),
@@ -121,6 +130,7 @@ def _test(spec: PermutationSpec, term: str, outcome: Tested) -> HypothesisTest:
 def _adjusted(
     spec: PermutationSpec, outcomes: Sequence[Tested], p_values: np.ndarray
 ) -> np.ndarray:
+    """Adjust the subgroups' p-values by the spec's `multiple_testing`."""
     if spec.multiple_testing == "westfall_young":
         return multiple_testing.westfall_young(p_values, [each.reference for each in outcomes])
     if spec.multiple_testing == "holm":
@@ -131,7 +141,7 @@ def _adjusted(
 def _subgroup_tests(
     spec: PermutationSpec, term: str, outcomes: Sequence[Tested]
 ) -> list[HypothesisTest]:
-    """The test that the null holds in every subgroup, then each subgroup's own."""
+    """Return the test that the null holds in every subgroup, and then each subgroup's, adjusted."""
     raw = np.array([each.decision.p_value for each in outcomes])
     adjusted = _adjusted(spec, outcomes, raw).tolist()
     joint = HypothesisTest(
@@ -173,6 +183,9 @@ def _sample_warnings(outcomes: Sequence[Tested]) -> list[Notice]:
 
 
 def _draw_warnings(spec: PermutationSpec, outcomes: Sequence[Tested]) -> list[Notice]:
+    """Warn of a replaced limit law, of singular or unverified permutations, and of a level out of
+    reach.
+    """
     notices = []
     permuted = [each for each in outcomes if not each.by_limit_law]
     if spec.test == "koenker_xiao" and permuted:
@@ -212,7 +225,10 @@ def _draw_warnings(spec: PermutationSpec, outcomes: Sequence[Tested]) -> list[No
 
 
 def _smallest_p_value(outcome: Tested) -> float:
-    """Random draws could all fall below the statistic. Enumerated ones may tie at the top."""
+    """Return the least p-value that a sample's permutations allow.
+
+    Random draws could all fall below the statistic. Enumerated ones may tie at the top.
+    """
     reference = outcome.reference
     if outcome.by_limit_law:
         return 0.0

@@ -34,6 +34,7 @@ def balancing_weights(controls: LeastSquares, assignments: Assignments) -> np.nd
 def check_strata(
     column: str, controls: LeastSquares, assignments: Assignments, level_holds: bool
 ) -> list[Notice]:
+    """Warn if the share treated differs between strata that the model does not control for."""
     least = min(rules.CONFOUNDED_SHARE, rules.CONFOUNDED_CHI_SQUARE / assignments.strata.size)
     if _explained(controls, assignments) <= least:
         return []
@@ -46,7 +47,9 @@ def check_strata(
 
 
 def _explained(controls: LeastSquares, assignments: Assignments) -> float:
-    """Return the share that the strata explain of the treatment, net of the model's terms."""
+    """Return the share of the treatment's variance, net of the controls, that the
+    strata explain.
+    """
     left = controls.residuals(assignments.observed[None].astype(float))[0]
     strata, weights = assignments.strata[assignments.units], controls.weights
     between = np.sum(np.bincount(strata, weights * left) ** 2 / np.bincount(strata, weights))

@@ -31,7 +31,10 @@ def check_ties(
     by_limit_law: bool,
     shift_known: bool,
 ) -> tuple[np.ndarray, list[Notice]]:
-    """Return the positions of the quantiles that can be tested, by ascending quantile."""
+    """Leave out the quantiles at which both arms have a mass point, and warn of ties.
+
+    Return the positions of the others, by ascending quantile. Refuse if fewer than two are left.
+    """
     order = np.argsort(quantiles)
     shares = np.empty((2, quantiles.size))
     sample = sort_sample(design.y, design.weights)

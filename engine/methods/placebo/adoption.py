@@ -18,7 +18,10 @@ from quantinfer.engine.stats.groups import is_dummy
 
 
 class Adoption(NamedTuple):
-    """With no `post`, clusters are compared in their levels, or in the slope on `spec.target`."""
+    """Which clusters are treated, and in which rows the policy is in force.
+
+    With no `post`, clusters are compared in their levels, or in the slope on `spec.target`.
+    """
 
     treated: np.ndarray  # by cluster
     treatment: str
@@ -30,6 +33,7 @@ class Adoption(NamedTuple):
 
 
 def read_adoption(spec: PlaceboSpec, design: Design, table: Table) -> Adoption:
+    """Work out from the spec and the formula which clusters are treated, and when."""
     codes = cluster_labels(design)[0]
     if spec.treatment is None:
         index = design.target_index(spec.target)
@@ -65,6 +69,7 @@ def read_adoption(spec: PlaceboSpec, design: Design, table: Table) -> Adoption:
 
 
 def _ever_treated(design: Design, table: Table, index: int) -> np.ndarray:
+    """Mark the clusters in which the 0/1 term `index` is ever 1. Refuse if that is all of them."""
     column, term = design.x[:, index], quote(design.terms[index])
     if not is_dummy(column):
         raise _not_a_dummy(term)
@@ -88,6 +93,7 @@ def _ever_treated(design: Design, table: Table, index: int) -> np.ndarray:
 
 
 def _not_a_dummy(term: str) -> InputError:
+    """Return the error for a policy that has values other than 0 and 1."""
     message = (
         f"placebo compares clusters with and without a policy, and {term} has values other than "
         "0 and 1. Write it as a dummy, such as I(dose > 0), or use wild_bootstrap for a dose."
@@ -96,6 +102,7 @@ def _not_a_dummy(term: str) -> InputError:
 
 
 def _post(name: str, design: Design) -> np.ndarray:
+    """Mark the rows after the intervention, from the 0/1 column `post`."""
     post = design.numbers["post"]
     if not is_dummy(post):
         message = f"The column {name} must be 1 after the intervention and 0 before it."
@@ -109,7 +116,10 @@ def _post(name: str, design: Design) -> np.ndarray:
 def _of_policy(
     spec: PlaceboSpec, design: Design, table: Table, found: Adoption, index: int, twin: int | None
 ) -> Adoption:
-    """Test the term `index`, which is the treatment times the dummy `twin`, if there is one."""
+    """Return the adoption when the term `index` is the policy to test.
+
+    `twin` is the dummy, such as `post`, whose product with the treatment it is, if there is one.
+    """
     column, term = design.x[:, index], design.terms[index]
     if spec.target is None and index != int(design.terms[0] == "Intercept"):
         found = found._replace(warnings=(policies.chosen_notice(term, found.treatment),))
@@ -128,6 +138,9 @@ def _of_policy(
 def _timed(
     spec: PlaceboSpec, design: Design, table: Table, found: Adoption, on: np.ndarray, name: str
 ) -> Adoption:
+    """Add to an adoption the schedule of periods in which the policy is `on`, from `time` or the
+    formula.
+    """
     if spec.time is None:
         timing = policies.timing_in_formula(design, table, on)
         if timing is None:
@@ -151,7 +164,10 @@ def _timed(
 def _checked_post(
     spec: PlaceboSpec, design: Design, table: Table, found: Adoption, terms: dict[int, int | None]
 ) -> Adoption:
-    """Make sure that `post` marks the same periods everywhere, and that no control is a policy."""
+    """Refuse a `post` that begins at different dates, or a control that is itself a policy.
+
+    With `time`, or a `post` that no control cluster has, the adoption gets its schedule.
+    """
     assert found.post is not None
     treated = found.treated[cluster_labels(design)[0]]
     on = found.post & treated
@@ -179,7 +195,7 @@ def _checked_post(
 
 
 def _staggering_column(design: Design, table: Table, post: np.ndarray) -> str | None:
-    """Find a column of periods along which `post` begins in each cluster, but not all at once."""
+    """Return a column of periods along which `post` begins at different dates, if there is one."""
     codes, names = cluster_labels(design)
     firsts = codes.searchsorted(np.arange(len(names)))
     found = None

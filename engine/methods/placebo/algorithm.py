@@ -28,7 +28,9 @@ SQUARABLE = 1e140
 
 
 class Prepared(NamedTuple):
-    """`values` and `test` are None when the chunks are the fits."""
+    """The clusters' estimates and the planned test, or only the inputs when the chunks are the
+    fits.
+    """
 
     inputs: Inputs
     values: np.ndarray | None = None
@@ -37,6 +39,9 @@ class Prepared(NamedTuple):
 
 
 def prepare(inputs: Inputs) -> Prepared:
+    """Fit the clusters and plan the assignments, unless the fits take longer and so become the
+    chunks.
+    """
     fitting = curves.seconds_per_subset(inputs.estimation) * len(inputs.estimation.subsets)
     if fitting > inputs.sizes.seconds_per_assignment * inputs.sizes.level.size:
         return Prepared(inputs)
@@ -49,6 +54,9 @@ def prepare_many(inputs: Sequence[Inputs]) -> list[Prepared]:
 
 
 def work(prepared: Prepared) -> Work:
+    """Count the units, which are clusters to fit or assignments, and how many take
+    about a second.
+    """
     estimation, sizes = prepared.inputs.estimation, prepared.inputs.sizes
     if prepared.test is None:
         return Work(len(estimation.subsets), 1 + int(1 / curves.seconds_per_subset(estimation)))
@@ -56,12 +64,14 @@ def work(prepared: Prepared) -> Work:
 
 
 def chunk(prepared: Prepared, start: int, stop: int) -> Part:
+    """Fit clusters `start` to `stop`, or tally those assignments if the fits are done."""
     if prepared.test is None:
         return {"values": curves.estimate(prepared.inputs.estimation, start, stop)}
     return assignments.tally(prepared.test, start, stop)
 
 
 def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
+    """Conclude the placebo test from the parts, run any comparisons, and report them."""
     if prepared.test is None:
         prepared = _with_values(prepared.inputs, concatenate(parts)["values"])
         parts = [chunk(prepared, 0, prepared.inputs.sizes.level.size)]
@@ -125,6 +135,9 @@ METHOD = Method(build, footprint, prepare, work, chunk, finish, prepare_many)
 
 
 def _with_values(inputs: Inputs, values: np.ndarray) -> Prepared:
+    """Plan the test from the clusters' estimates, allowing for cohorts and for unequal
+    precision.
+    """
     assert inputs.spec.seed is not None
     sizes = np.ptp(values, axis=0).max(), ORIGIN_SHARE * np.abs(values).max()
     ties = TIE_TOLERANCE * max(inputs.estimation.scale, *sizes)
@@ -143,7 +156,10 @@ def _with_values(inputs: Inputs, values: np.ndarray) -> Prepared:
 
 
 def _joint_notices(sizes: assignments.PlaceboSizes) -> list[Notice]:
-    """With equal sides and no adjustment, the paper's arguments carry over to whole curves."""
+    """Warn if the test at several quantiles together has no guaranteed level.
+
+    With equal sides and no adjustment, the paper's arguments carry over to whole curves.
+    """
     n_treated, n_control = int(sizes.treated.sum()), int((~sizes.treated).sum())
     if (
         sizes.n_quantiles == 1
@@ -166,6 +182,7 @@ def _joint_notices(sizes: assignments.PlaceboSizes) -> list[Notice]:
 
 
 def _level_notices(inputs: Inputs, smallest: float) -> list[Notice]:
+    """Warn if the `smallest` possible p-value is above the level, and say what would reach it."""
     spec, treated = inputs.spec, inputs.sizes.treated
     if smallest <= spec.alpha:
         return []

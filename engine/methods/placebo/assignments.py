@@ -37,6 +37,7 @@ class PlaceboSizes(NamedTuple):
 
     @property
     def seconds_per_assignment(self) -> float:
+        """An estimate of the seconds that one placebo assignment takes."""
         roots = 8000 if self.adjusted and self.intervals else 0
         return 1e-9 * (20 * self.treated.size + self.n_quantiles * (100 + roots))
 
@@ -44,6 +45,9 @@ class PlaceboSizes(NamedTuple):
 def size_test(
     spec: PlaceboSpec, treated: np.ndarray, n_quantiles: int, adjusted: bool
 ) -> PlaceboSizes:
+    """Return the test's dimensions: all the assignments if `draws` allows, or else that many at
+    random.
+    """
     possible = math.comb(treated.size, int(treated.sum()))
     enumerated = possible <= spec.draws
     level = sides.level(spec.alternative, spec.alpha, possible if enumerated else spec.draws + 1)
@@ -54,7 +58,7 @@ def size_test(
 
 
 class PlaceboTest(NamedTuple):
-    """T is 1 for estimators that have no quantiles."""
+    """A placebo test, ready to tally. T is 1 for estimators that have no quantiles."""
 
     sizes: PlaceboSizes
     effect: np.ndarray  # (T,), equation (2.3)
@@ -66,6 +70,8 @@ class PlaceboTest(NamedTuple):
 
 
 class SidedDecision(NamedTuple):
+    """A decision, with the side, 1 or -1, that gave it."""
+
     statistic: float
     critical_value: float | None
     p_value: float
@@ -74,7 +80,7 @@ class SidedDecision(NamedTuple):
 
 
 class PlaceboResult(NamedTuple):
-    """Ends that are unbounded are infinite."""
+    """The outcome of a placebo test, with its intervals. Ends that are unbounded are infinite."""
 
     joint: SidedDecision
     pointwise: list[SidedDecision]
@@ -122,6 +128,9 @@ def tally(test: PlaceboTest, start: int, stop: int) -> Part:
 
 
 def conclude(test: PlaceboTest, parts: Iterable[Part], alpha: float) -> PlaceboResult:
+    """Turn the tallies into the tests at each quantile and at all, and invert them for
+    intervals.
+    """
     sizes, level = test.sizes, test.sizes.level
     total = concatenate(parts)
     columns = total["statistics"].T
@@ -156,9 +165,10 @@ def conclude(test: PlaceboTest, parts: Iterable[Part], alpha: float) -> PlaceboR
 
 
 def _scales(test: PlaceboTest) -> np.ndarray:
-    """Return what to divide each quantile by, to make the largest a permutation statistic.
+    """Return what each quantile's statistic is divided by before the largest is taken.
 
-    That is S, which leaves t statistics, or else the clusters' spread under the null.
+    It is 1 unless the test is studentised. Then it is the paper's S if the test is adjusted, and
+    else the clusters' spread under the null.
     """
     sizes = test.sizes
     if not sizes.studentized or sizes.n_quantiles == 1:
@@ -172,7 +182,9 @@ def _scales(test: PlaceboTest) -> np.ndarray:
 def decide(
     references: list[np.ndarray], level: sides.Level, alpha: float, ties: float
 ) -> SidedDecision:
-    """Decide from each side's statistics, the first of which is the observed one."""
+    """Return the p-value and critical value from each side's statistics, of which the first is the
+    observed.
+    """
     observed = np.array([reference[0] for reference in references])
     counts = np.array([np.count_nonzero(each >= each[0] - ties) for each in references])
     beyond = np.array([np.count_nonzero(each > each[0] + ties) for each in references])
@@ -189,7 +201,7 @@ def decide(
 
 
 def assignments(sizes: PlaceboSizes, start: int, stop: int, seed: int) -> np.ndarray:
-    """Return a row of 0 and 1 for each placebo assignment. Number 0 is the real one."""
+    """Return placebo assignments `start` to `stop` as rows of 0 and 1. Number 0 is the real one."""
     treated = sizes.treated
     n_treated = int(treated.sum())
     chosen = np.zeros((stop - start, treated.size))
@@ -206,11 +218,15 @@ def assignments(sizes: PlaceboSizes, start: int, stop: int, seed: int) -> np.nda
 
 @lru_cache(maxsize=2)  # A simulation asks for the same block in every replication.
 def _enumerated(size: int, count: int, start: int, stop: int) -> np.ndarray:
+    """Mark the subsets of `count` out of `size` that have the ranks `start` to `stop`."""
     return ranked_subsets(size, count, np.arange(start, stop))
 
 
 def _covariance(chosen: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The paper's two-sample variance under each assignment, as a bilinear form."""
+    """Return the two-sample covariance of `first` and `second` under each assignment.
+
+    With both the same, it is the paper's S².
+    """
     total = np.zeros(())
     for side in (chosen, 1 - chosen):
         count = side[0].sum()
@@ -220,6 +236,9 @@ def _covariance(chosen: np.ndarray, first: np.ndarray, second: np.ndarray) -> np
 
 
 def _tally_block(test: PlaceboTest, chosen: np.ndarray) -> Part:
+    """Return the statistics of a block of assignments, and the effects at which each crosses the
+    data's.
+    """
     sizes, deviations = test.sizes, test.deviations
     real = sizes.treated[:, None].astype(float)
     n_treated = real.sum()
@@ -283,7 +302,9 @@ def _studentised_crossings(
 def _accepted_gaps(
     gaps: np.ndarray, steps: np.ndarray, unchanged: int, level: sides.Level
 ) -> tuple[float, float]:
-    """Return the smallest gap that `less` accepts and the largest that `greater` accepts."""
+    """Return the smallest gap between the sides' means that `less` accepts, and the largest that
+    `greater` does.
+    """
     order = np.argsort(gaps, kind="stable")
     gaps, steps = gaps[order], steps[order]
     below_after = -np.cumsum(steps, dtype=np.int64)

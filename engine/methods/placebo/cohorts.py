@@ -20,13 +20,16 @@ class Cohorts(NamedTuple):
     cohorts: np.ndarray
 
     def chosen(self, kept: np.ndarray) -> "Cohorts":
+        """Keep the regressions that are marked."""
         return Cohorts(self.clusters[kept], self.cohorts[kept])
 
 
 def by_cohort(
     model: Regressions, column: int, adoption: Adoption, limits: Limits
 ) -> tuple[Regressions, Cohorts]:
-    """Repeat each control cluster for every cohort, and fill in the `column` of later periods."""
+    """Repeat each control cluster once for every cohort, with that cohort's schedule in
+    `column`.
+    """
     timing, treated = adoption.timing, adoption.treated
     assert timing is not None
     assert adoption.post is not None

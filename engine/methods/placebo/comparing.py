@@ -20,17 +20,19 @@ from quantinfer.engine.methods.placebo.inputs import Inputs
 
 @dataclass
 class Compared:
+    """The comparison tests, their warnings and their details, filled in as they run."""
+
     tests: list[HypothesisTest]
     warnings: list[Notice]
     paired: PairedComparison | None = None
     pooled: PooledEstimate | None = None
 
 
-def worded_test(inputs: Inputs, name: str, index: int | None, verdict: Outcome) -> HypothesisTest:
-    """Word a test at the quantile in position `index`, or at all of them."""
+def worded_test(inputs: Inputs, name: str, index: int | None, outcome: Outcome) -> HypothesisTest:
+    """Return a test as results report it, at the quantile `index` or, if None, at all of them."""
     spec, estimation = inputs.spec, inputs.estimation
     chosen = slice(None) if index is None else slice(index, index + 1)
-    quantiles, critical = estimation.quantiles[chosen], verdict.critical_value
+    quantiles, critical = estimation.quantiles[chosen], outcome.critical_value
     return HypothesisTest(
         name=name,
         hypothesis=reporting.hypothesis(
@@ -39,14 +41,15 @@ def worded_test(inputs: Inputs, name: str, index: int | None, verdict: Outcome) 
         alternative=spec.alternative,
         term=estimation.term,
         quantile=quantiles[0] if len(quantiles) == 1 else None,
-        statistic=verdict.statistic,
+        statistic=outcome.statistic,
         critical_value=None if critical is None else reporting.finite(critical),
-        p_value=verdict.p_value,
-        reject=verdict.p_value <= spec.alpha,
+        p_value=outcome.p_value,
+        reject=outcome.p_value <= spec.alpha,
     )
 
 
 def compare(inputs: Inputs, values: np.ndarray, test: PlaceboTest) -> Compared:
+    """Run the spec's `comparisons` on the clusters' estimates."""
     wanted = inputs.spec.comparisons
     compared = Compared([], [])
     if "ibragimov_muller" in wanted:
@@ -61,17 +64,19 @@ def compare(inputs: Inputs, values: np.ndarray, test: PlaceboTest) -> Compared:
 
 
 def _unavailable(what: str) -> Notice:
+    """Return the warning that a comparison has no standard error, and is left out."""
     message = f"{what} is left out, because its standard error is zero or undefined."
     return Notice(code="zero_variance", message=message)
 
 
 def _ibragimov_muller(inputs: Inputs, test: PlaceboTest, compared: Compared) -> None:
+    """Add Ibragimov and Müller's two-sample t test at each quantile to `compared`."""
     spec, treated = inputs.spec, inputs.sizes.treated
     df = int(min(treated.sum(), (~treated).sum())) - 1
     for index in np.flatnonzero(test.spread).tolist():
         statistic = (test.effect[index] - test.null[index]) / test.spread[index]
-        verdict = comparisons.student(statistic, df, spec.alternative, spec.alpha)
-        compared.tests.append(worded_test(inputs, "ibragimov_muller", index, verdict))
+        outcome = comparisons.student(statistic, df, spec.alternative, spec.alpha)
+        compared.tests.append(worded_test(inputs, "ibragimov_muller", index, outcome))
     if not test.spread.all():
         compared.warnings.append(
             _unavailable("Where estimates do not vary, Ibragimov-Müller's test")
@@ -81,6 +86,7 @@ def _ibragimov_muller(inputs: Inputs, test: PlaceboTest, compared: Compared) -> 
 def _canay_romano_shaikh(
     inputs: Inputs, values: np.ndarray, test: PlaceboTest, compared: Compared
 ) -> None:
+    """Add Canay, Romano and Shaikh's sign-change test on pairs of clusters to `compared`."""
     spec, estimation, pairs = inputs.spec, inputs.estimation, inputs.pairs
     assert pairs is not None
     effects = _pair_effects(inputs, values, pairs)
@@ -88,10 +94,10 @@ def _canay_romano_shaikh(
     seed = None if 2 ** len(pairs) <= spec.draws else test.seed
     chances = []
     for index, gaps in enumerate((effects - test.null).T):
-        verdict, decision = comparisons.canay_romano_shaikh(
+        outcome, decision = comparisons.canay_romano_shaikh(
             gaps, level, spec.alpha, test.ties, seed
         )
-        compared.tests.append(worded_test(inputs, "canay_romano_shaikh", index, verdict))
+        compared.tests.append(worded_test(inputs, "canay_romano_shaikh", index, outcome))
         chances.append(decision.randomised)
     compared.paired = PairedComparison(
         pairs=reporting.pair_rows(estimation, pairs, effects),
@@ -107,7 +113,9 @@ def _canay_romano_shaikh(
 
 
 def _pair_effects(inputs: Inputs, values: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-    """Fit the job's model to each pair, with the controls' coefficients shared by its clusters."""
+    """Return each pair's effect, from one regression whose controls' coefficients its two clusters
+    share.
+    """
     estimation, estimator = inputs.estimation, inputs.spec.estimator
     if inputs.regressions is None:
         treated, control = np.searchsorted(estimation.subsets[:, 0], pairs.T)
@@ -125,6 +133,9 @@ def _pair_effects(inputs: Inputs, values: np.ndarray, pairs: np.ndarray) -> np.n
 
 
 def _pooled_tests(inputs: Inputs, test: PlaceboTest, compared: Compared) -> None:
+    """Add the wild cluster bootstrap and the cluster t test of the pooled regression to
+    `compared`.
+    """
     spec, null = inputs.spec, float(test.null[0])
     clusters = inputs.estimation.subsets.T
     pooled = comparisons.pool(_with_treatment(inputs, clusters), null)
@@ -134,18 +145,22 @@ def _pooled_tests(inputs: Inputs, test: PlaceboTest, compared: Compared) -> None
         return
     compared.pooled = PooledEstimate(estimate=null + error, std_error=spread)
     if "wild_cluster_bootstrap" in spec.comparisons:
-        verdict = comparisons.wild_cluster_bootstrap(
+        outcome = comparisons.wild_cluster_bootstrap(
             pooled, error / spread, spec.bootstrap_draws, spec.alternative, spec.alpha, test.seed
         )
-        compared.tests.append(worded_test(inputs, "wild_cluster_bootstrap", 0, verdict))
+        compared.tests.append(worded_test(inputs, "wild_cluster_bootstrap", 0, outcome))
     if "cluster_t" in spec.comparisons:
         df = clusters.size - 1
-        verdict = comparisons.student(error / spread, df, spec.alternative, spec.alpha)
-        compared.tests.append(worded_test(inputs, "cluster_t", 0, verdict))
+        outcome = comparisons.student(error / spread, df, spec.alternative, spec.alpha)
+        compared.tests.append(worded_test(inputs, "cluster_t", 0, outcome))
 
 
 def _with_treatment(inputs: Inputs, subsets: np.ndarray) -> Regressions:
-    """Equations (2.1) and (2.2): the clusters' model with the treatment put back, as the target."""
+    """Return the clusters' model with the treatment put back as the target, to be fitted on
+    `subsets`.
+
+    It is equations (2.1) and (2.2) of the paper.
+    """
     model = inputs.regressions
     assert model is not None
     sizes = np.diff(model.starts)

@@ -14,7 +14,9 @@ from quantinfer.engine.stats.groups import demeaned
 
 
 class Outcome(NamedTuple):
-    """Large statistics reject: they are negated for `less`, and absolute for `two_sided`."""
+    """A test's result. Large statistics reject: they are negated for `less`, and absolute for
+    `two_sided`.
+    """
 
     statistic: float | None
     critical_value: float | None
@@ -22,7 +24,9 @@ class Outcome(NamedTuple):
 
 
 def student(statistic: float, df: int, alternative: str, alpha: float) -> Outcome:
-    """Use Student's t: Ibragimov and Müller (2016), or Bester, Conley and Hansen (2011)."""
+    """Refer a t statistic to Student's law, as Ibragimov and Müller (2016) and Bester, Conley and
+    Hansen (2011) do.
+    """
     tails = len(sides.SIGNS[alternative])
     turned = float(_turned(np.asarray(statistic), alternative))
     p_value = max(tails * float(special.stdtr(df, -turned)), np.finfo(float).tiny)
@@ -30,13 +34,17 @@ def student(statistic: float, df: int, alternative: str, alpha: float) -> Outcom
 
 
 def sign_level(n_pairs: int, draws: int, alternative: str, alpha: float) -> sides.Level:
+    """Return the `Level` of a sign-change test of so many pairs: all the changes, or `draws` at
+    random.
+    """
     return sides.level(alternative, alpha, 2**n_pairs if 2**n_pairs <= draws else draws + 1)
 
 
 def canay_romano_shaikh(
     effects: np.ndarray, level: sides.Level, alpha: float, ties: float, seed: int | None
 ) -> tuple[Outcome, SidedDecision]:
-    """Change the signs of the pairs' `effects`: all of the changes if there is no seed.
+    """Test that the pairs' `effects` centre on zero, by changing their signs: all changes if there
+    is no seed.
 
     No sign change alters the sum of squares, so the statistic rises with the mean. The means are
     compared, which is the same test and is defined even when the effects are all equal.
@@ -79,7 +87,11 @@ class Pooled(NamedTuple):
 
 
 def pool(regression: Regressions, null: float) -> Pooled:
-    """Sum up a regression whose one subset holds the clusters."""
+    """Fit the pooled regression under the null, and keep the sums by cluster that bootstrap draws
+    need.
+
+    The regression has one subset, which holds all the clusters.
+    """
     (stack,) = stacks(regression)
     rows, roots, basis, lengths = stack.rows[0], stack.roots[0], stack.basis[0], stack.lengths[0]
     sizes = np.diff(regression.starts)[regression.subsets[0]]
@@ -109,7 +121,10 @@ def pool(regression: Regressions, null: float) -> Pooled:
 def wild_cluster_bootstrap(
     pooled: Pooled, statistic: float, draws: int, alternative: str, alpha: float, seed: int
 ) -> Outcome:
-    """Cameron, Gelbach and Miller (2008), with the null imposed and Webb's six-point weights."""
+    """Refer a t statistic to the wild cluster bootstrap of Cameron, Gelbach and Miller (2008).
+
+    The null is imposed, and the weights are Webb's six points.
+    """
     count, statistics = pooled.scores.size, []
     step = max(1, BLOCK // max(pooled.moments.shape))
     for first in range(0, draws, step):
@@ -122,4 +137,5 @@ def wild_cluster_bootstrap(
 
 
 def _turned(statistics: np.ndarray, alternative: str) -> np.ndarray:
+    """Orient statistics so that large ones reject: as they are, negated, or absolute."""
     return np.max([sign * statistics for sign in sides.SIGNS[alternative]], axis=0)

@@ -21,8 +21,7 @@ from quantinfer.engine.estimators.by_cluster.least_squares import least_squares
 from quantinfer.engine.estimators.by_cluster.regressions import Regressions
 from quantinfer.engine.estimators.inputs import subset_faults
 from quantinfer.engine.formula import Design
-from quantinfer.engine.inference.few_clusters import bias
-from quantinfer.engine.inference.few_clusters import cluster_subsets as shared
+from quantinfer.engine.inference.few_clusters import bias, cluster_subsets
 from quantinfer.engine.inference.few_clusters.cluster_subsets import Estimation, describe
 from quantinfer.engine.methods.placebo import precision
 from quantinfer.engine.methods.placebo.adoption import Adoption
@@ -32,6 +31,8 @@ from quantinfer.engine.methods.placebo.precision import Precision
 
 
 class ClusterModel(NamedTuple):
+    """What is to be estimated in each cluster, and which clusters give an estimate."""
+
     estimation: Estimation
     clusters: np.ndarray  # those that give an estimate
     regressions: Regressions | None = None
@@ -42,6 +43,9 @@ class ClusterModel(NamedTuple):
 def from_rows(
     spec: PlaceboSpec, design: Design, adoption: Adoption, limits: Limits
 ) -> ClusterModel:
+    """Set up each cluster's regression, drop those with no estimate, and allow for bias and
+    precision.
+    """
     codes, names = cluster_labels(design)
     model, terms, cohorts, notices = cluster_model(spec, design, adoption, limits)
     # The cluster of each subset. Under staggered adoption a control has several.
@@ -55,18 +59,20 @@ def from_rows(
         remedy = _identifying_remedy(model, terms, ~kept[:, model.target], adoption)
         if failed.size == len(names):
             raise InputError("unidentified_target", f"{cause}. {remedy}.", "formula")
-        notices.append(shared.leave_out(spec, "unidentified_target", cause, remedy))
+        notices.append(cluster_subsets.leave_out(spec, "unidentified_target", cause, remedy))
     usable = ~np.isin(owners, failed)
     unfit, (code, cause, remedy), weak = subset_faults(model.chosen(usable))
     if (failed := np.unique(owners[usable][unfit])).size:
-        notices.append(shared.leave_out(spec, code, f"{cause} {describe(names, failed)}", remedy))
+        notices.append(
+            cluster_subsets.leave_out(spec, code, f"{cause} {describe(names, failed)}", remedy)
+        )
     usable, notices = usable & ~np.isin(owners, failed), notices + weak
     if spec.traits.binary:
         fitted = _binary(spec, model.chosen(usable), owners[usable], names, notices)
         values[usable], usable[usable] = fitted
     model, kept, values, owners = model.chosen(usable), kept[usable], values[usable], owners[usable]
     clusters, treated = np.unique(owners), adoption.treated[owners]
-    shared.require_both_sides(treated)
+    cluster_subsets.require_both_sides(treated)
 
     quantiles = spec.quantiles if spec.traits.by_quantile else []
     level = terms[model.target] == "Intercept"
@@ -75,7 +81,9 @@ def from_rows(
         notices += biased
     unbiased = not spec.traits.binary and spec.corrections.balance_sizes
     subset_names = names if cohorts is None else [names[k] for k in cohorts.clusters]
-    notices += shared.regression_notices(model, kept, terms, subset_names, quantiles, unbiased)
+    notices += cluster_subsets.regression_notices(
+        model, kept, terms, subset_names, quantiles, unbiased
+    )
     sides = adoption.treated[clusters]
     unequal = None
     if 2 * sides.sum() != sides.size:
@@ -95,7 +103,7 @@ def from_rows(
         term=adoption.treatment if level else slope,
         quantiles=quantiles,
         n_obs=int(np.bincount(codes)[clusters].sum()),
-        scale=shared.effect_scale(model.y, model.x[:, model.target]),
+        scale=cluster_subsets.effect_scale(model.y, model.x[:, model.target]),
         warnings=[*design.warnings, *adoption.warnings, *notices],
     )
     cohorts = cohorts and cohorts.chosen(usable)
@@ -111,7 +119,10 @@ def from_rows(
 def _unbiased(
     spec: PlaceboSpec, model: Regressions, treated: np.ndarray, level: bool, staggered: bool
 ) -> tuple[Regressions, list[Notice]]:
-    """A bias that both sides share cancels, so only a difference in it calls for matching."""
+    """Balance the clusters in size if the two sides' quantiles would differ in bias.
+
+    A bias that both sides share cancels.
+    """
     found = bias.estimate_bias(model, spec.quantiles)
     contrast = np.where(treated, 1 / treated.sum(), -1 / (~treated).sum())
     size = found.in_errors(contrast, spec.quantiles)
@@ -142,6 +153,7 @@ def _unbiased(
 def _identifying_remedy(
     model: Regressions, terms: list[str], failed: np.ndarray, adoption: Adoption
 ) -> str:
+    """Word the remedy for clusters that cannot identify the target."""
     if adoption.timing is not None:
         return (
             "Each cluster needs rows both with and without the policy, or in the periods when "
@@ -171,7 +183,10 @@ def _binary(
     names: list[str],
     notices: list[Notice],
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the coefficients and which of them exist, and add a notice of any that do not."""
+    """Fit each cluster's probit or logit. Return the coefficients, and which clusters have one.
+
+    Separated clusters are refused, or dropped with a warning that is added to `notices`.
+    """
     if not ((model.y == 0) | (model.y == 1)).all():
         message = (
             f"The outcome of a {spec.estimator} must be 0 or 1. "
@@ -187,5 +202,5 @@ def _binary(
             f"the controls predict it {how} on some rows, so the {spec.estimator} has no estimate"
         )
         remedy = "Remove those controls, choose the estimator least_squares"
-        notices.append(shared.leave_out(spec, "separation", cause, remedy, "estimator"))
+        notices.append(cluster_subsets.leave_out(spec, "separation", cause, remedy, "estimator"))
     return fits.coefficient, ~np.isin(owners, owners[failed])

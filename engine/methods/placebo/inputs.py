@@ -12,7 +12,7 @@ from quantinfer.engine.data import Table
 from quantinfer.engine.diagnostics.clusters import cluster_labels
 from quantinfer.engine.estimators.by_cluster.regressions import Regressions
 from quantinfer.engine.formula import Design, Sample, select_rows
-from quantinfer.engine.inference.few_clusters import cluster_subsets as shared
+from quantinfer.engine.inference.few_clusters import cluster_subsets
 from quantinfer.engine.inference.few_clusters.cluster_subsets import Estimation, describe
 from quantinfer.engine.inference.few_clusters.supplied import supplied_curves
 from quantinfer.engine.inference.randomness import uniforms
@@ -25,6 +25,8 @@ from quantinfer.engine.methods.placebo.precision import Precision
 
 
 class Inputs(NamedTuple):
+    """A `placebo` job, checked against its data."""
+
     spec: PlaceboSpec
     estimation: Estimation
     clusters: list[str]
@@ -42,23 +44,25 @@ class Inputs(NamedTuple):
 
     @property
     def smallest_p_value(self) -> float:
+        """The least p-value that the clusters and draws allow."""
         return self.sizes.level.p_value(1)
 
 
 def build(spec: PlaceboSpec, table: Table | None, limits: Limits) -> Inputs:
+    """Check a `placebo` spec against its data, lay out its clusters, and size the test."""
 
     sample: Sample
     if spec.traits.supplied:
         assert spec.treatment is not None
         sample = select_rows(spec, table, limits)
-        everyone = shared.treated_clusters(sample, spec.treatment)
+        everyone = cluster_subsets.treated_clusters(sample, spec.treatment)
         plan = _supplied(spec, sample, limits)
     else:
         sample, adoption = _design(spec, table, limits)
         everyone, plan = adoption.treated, from_rows(spec, sample, adoption, limits)
     estimation, clusters = plan.estimation, plan.clusters
     treated = everyone[clusters]
-    shared.require_both_sides(treated)
+    cluster_subsets.require_both_sides(treated)
     if plan.cohorts and (unfit := [k for k in spec.comparisons if k != "ibragimov_muller"]):
         message = (
             f"The comparison {unfit[0]} needs one date of adoption, and adoption is staggered. "
@@ -89,10 +93,13 @@ def build(spec: PlaceboSpec, table: Table | None, limits: Limits) -> Inputs:
 
 
 def _design(spec: PlaceboSpec, table: Table | None, limits: Limits) -> tuple[Design, Adoption]:
-    """Fixed effects are absorbed only where slopes are compared: a level needs an intercept."""
+    """Build the design, and read from it which clusters are treated and when.
+
+    Fixed effects are absorbed only where slopes are compared, since a level needs an intercept.
+    """
 
     def built(absorb: bool) -> tuple[Design, Adoption]:
-        design = shared.design_of(spec, table, limits, absorb)
+        design = cluster_subsets.design_of(spec, table, limits, absorb)
         assert table is not None
         return design, read_adoption(spec, design, table)
 
@@ -103,6 +110,9 @@ def _design(spec: PlaceboSpec, table: Table | None, limits: Limits) -> tuple[Des
 
 
 def _adjustment(spec: PlaceboSpec, treated: np.ndarray) -> tuple[bool, list[Notice]]:
+    """Return whether the test adjusts for unequal variances, and warn if a lone cluster prevents
+    that.
+    """
     n_treated, n_control = int(treated.sum()), int((~treated).sum())
     wanted = n_treated != n_control if spec.adjust is None else spec.adjust
     if min(n_treated, n_control) >= 2:
@@ -128,9 +138,12 @@ def _adjustment(spec: PlaceboSpec, treated: np.ndarray) -> tuple[bool, list[Noti
 def _pairs(
     spec: PlaceboSpec, sample: Sample, everyone: np.ndarray, clusters: np.ndarray
 ) -> np.ndarray:
+    """Pair each treated cluster with a control for Canay, Romano and Shaikh: by `pair`, or at
+    random.
+    """
     treated, control = clusters[everyone[clusters]], clusters[~everyone[clusters]]
     if spec.pair is not None:
-        pairs = shared.fixed_pairs(sample, everyone)
+        pairs = cluster_subsets.fixed_pairs(sample, everyone)
         pairs = pairs[np.isin(pairs, clusters).all(axis=1)]
         if len(pairs):
             return pairs
@@ -146,13 +159,14 @@ def _pairs(
 
 
 def _supplied(spec: PlaceboSpec, sample: Sample, limits: Limits) -> ClusterModel:
+    """Arrange supplied estimates as a curve for each cluster, and drop clusters that lack some."""
     codes, names = cluster_labels(sample)
     subsets = np.arange(len(names))[:, None]
     curves = supplied_curves(spec, sample, codes, subsets, names, limits)
     usable, warnings = curves.complete, [*sample.warnings, *curves.warnings]
     if not usable.all():
         cause = f"Estimates are missing for {describe(names, subsets[~usable])}"
-        warnings.append(shared.leave_out(spec, "missing_estimates", cause, "Supply them"))
+        warnings.append(cluster_subsets.leave_out(spec, "missing_estimates", cause, "Supply them"))
     values = curves.values[usable]
     estimation = Estimation(
         "supplied",

@@ -7,6 +7,7 @@ from quantinfer.engine.methods.placebo.inputs import Inputs
 
 
 def footprint(inputs: Inputs) -> Footprint:
+    """Model the peak memory and the checkpoint bytes of a `placebo` job."""
     sizes, estimation = inputs.sizes, inputs.estimation
     remedy = "Ask for fewer draws or quantiles, or set `intervals` to false"
     # A statistic crosses the data's once, or up to three times if it is studentised.

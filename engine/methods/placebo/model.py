@@ -16,13 +16,15 @@ from quantinfer.engine.estimators.by_cluster.regressions import Regressions
 from quantinfer.engine.estimators.inputs import with_subset_setting
 from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.dimensions import is_nested
-from quantinfer.engine.inference.few_clusters import cluster_subsets as shared
+from quantinfer.engine.inference.few_clusters import cluster_subsets
 from quantinfer.engine.methods.placebo.adoption import Adoption
 from quantinfer.engine.methods.placebo.cohorts import Cohorts, by_cohort
 from quantinfer.engine.stats.groups import cluster_starts
 
 
 class Model(NamedTuple):
+    """The clusters' regressions, with the names of their columns."""
+
     regressions: Regressions
     terms: list[str]
     cohorts: Cohorts | None  # under staggered adoption
@@ -30,17 +32,22 @@ class Model(NamedTuple):
 
 
 def cluster_model(spec: PlaceboSpec, design: Design, adoption: Adoption, limits: Limits) -> Model:
-    """Examples 2.3 and 2.4: a cluster's own constant, and slope on `post`, absorb the treatment."""
+    """Build the regression that each cluster is fitted by: the paper's Examples 2.3 and 2.4.
+
+    A cluster's own constant, and its slope on `post`, take the place of the treatment.
+    """
     codes, names = cluster_labels(design)
     treated, timing = adoption.treated[codes], adoption.timing
     y, groups, post = design.y, design.groups, adoption.post
     cells = treated.astype(np.intp) + (0 if post is None else 2 * post)
-    absorbed = shared.determined_by(design, cells)
+    absorbed = cluster_subsets.determined_by(design, cells)
     if timing is not None:
         assert post is not None
         periods = timing.periods.codes
         limits.enforce("max_terms", len(timing.periods.names), "There are {} periods", "time")
-        absorbed |= shared.determined_by(design, periods) | shared.determined_by(design, codes)
+        absorbed |= cluster_subsets.determined_by(design, periods) | cluster_subsets.determined_by(
+            design, codes
+        )
         if groups is not None and any(is_nested(each, groups) for each in (periods, codes)):
             groups = None
         if not spec.traits.binary:
@@ -92,10 +99,10 @@ def cluster_model(spec: PlaceboSpec, design: Design, adoption: Adoption, limits:
 
 
 def _period_effects(design: Design, periods: np.ndarray, on: np.ndarray) -> np.ndarray:
-    """Fit cluster effects, period effects and the policy by least squares.
+    """Return the period effects of a least squares fit on clusters, periods and the policy.
 
-    Taking the period effects out keeps them from a cluster's quantiles, and from its change over
-    time where it misses some periods.
+    Taking them out keeps them from a cluster's quantiles, and from its change over time where it
+    misses some periods.
     """
     rows, ones = np.arange(on.size), np.ones(on.size)
     members = sparse.csr_array((ones, (cluster_labels(design)[0], rows)))

@@ -23,9 +23,11 @@ class Precision(NamedTuple):
     excess: np.ndarray  # (T,): the most variance that having fewer rows can add to an estimate
 
     def ratio(self, others: np.ndarray) -> np.ndarray:
-        """Allow for shocks to whole clusters, which no number of rows averages out.
+        """Return how many times the variance of the other side's estimates the smaller side's have,
+        (T,).
 
-        `others` are the estimates, (q, T), of the side with more clusters.
+        `others` (q, T) are the estimates of the side with more clusters. Their variance holds the
+        shocks to whole clusters, which no number of rows averages out, and so caps the ratio.
         """
         variance = np.maximum(others.var(axis=0, ddof=1), 1e-9 * self.excess)
         added = np.divide(self.excess, variance, out=np.zeros_like(variance), where=variance > 0)
@@ -35,7 +37,9 @@ class Precision(NamedTuple):
 def compare_precision(
     model: Regressions, few: np.ndarray, quantiles: Sequence[float], binary: bool
 ) -> Precision | None:
-    """Return None unless the subsets marked `few` give the noisier estimates."""
+    """Estimate how much noisier the clusters marked `few` are, from their rows; None if they are
+    not.
+    """
     factors, residuals = noise(model)
     by_size = float(factors[few].mean() / factors[~few].mean())
     spreads = np.array([np.abs(each).mean() for each in residuals])
@@ -58,6 +62,7 @@ def compare_precision(
 
 
 def _variance_per_row(residuals: np.ndarray, quantiles: Sequence[float]) -> np.ndarray:
+    """Estimate n times the variance of a mean of n such residuals, or of each quantile of them."""
     if not quantiles:
         return np.array([residuals.var()])
     levels = np.array(quantiles)
@@ -67,10 +72,13 @@ def _variance_per_row(residuals: np.ndarray, quantiles: Sequence[float]) -> np.n
 
 
 def notice(precision: Precision, treated: np.ndarray, allowed_for: bool) -> Notice:
+    """Return the warning that the side with fewer clusters has the noisier estimates."""
     side = "treated" if 2 * treated.sum() < treated.size else "control"
-    causes = ["fewer rows"] * (precision.by_size > 1.1) + ["more spread"] * (
-        precision.by_spread > 1
-    )
+    causes = []
+    if precision.by_size > 1.1:
+        causes.append("fewer rows")
+    if precision.by_spread > 1:
+        causes.append("more spread")
     outcome = (
         "The test allows for that."
         if allowed_for
@@ -85,11 +93,16 @@ def notice(precision: Precision, treated: np.ndarray, allowed_for: bool) -> Noti
 
 
 def joint_notices(precision: Precision) -> list[Notice]:
-    """Rescaling matches the variances, but small clusters' curves are also the rougher."""
+    """Warn of the test at all quantiles together if the few clusters are also much the smaller.
+
+    Rescaling matches the variances, but small clusters' curves are also the rougher.
+    """
     message = (
         "The few clusters on one side are also much the smaller, so the test at all quantiles "
         "together can reject too often. Test one quantile, chosen in advance."
     )
-    return [Notice(code="joint_test_approximate", message=message)] * (
-        precision.by_size > rules.ALIKE_SIZES
+    return (
+        [Notice(code="joint_test_approximate", message=message)]
+        if precision.by_size > rules.ALIKE_SIZES
+        else []
     )
