@@ -197,8 +197,8 @@ def _read(texts: Sequence[str], annotation: Any) -> Any:
 
 
 def _scalar(text: str, allowed: list[Any]) -> Any:
-    if bool in allowed:
-        return {"true": True, "false": False}.get(text.strip().lower(), text)
+    if bool in allowed and text.strip().lower() in ("true", "false"):
+        return text.strip().lower() == "true"
     if (int in allowed or float in allowed) and re.fullmatch(_NUMBER, text.strip()):
         return int(text) if text.strip().lstrip("+-").isdigit() else float(text)
     return text

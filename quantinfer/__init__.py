@@ -1,7 +1,8 @@
 """Inference on quantile regression processes with clustered data.
 
 `run` computes in this process, `Client` on a server, and both return a `Result`. `advise` says
-which method suits a design. `table` and `plot` present several results together.
+which method suits a design. `table` and `plot` present several results together. `merge` and
+`sample` serve Monte Carlo studies, and `solve` fits plain arrays.
 """
 
 from importlib import import_module
@@ -9,22 +10,29 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from quantinfer.api_schemas.errors import InputError
+    from quantinfer.arrays import Solution, solve
     from quantinfer.client import Client
     from quantinfer.errors import ServiceError
     from quantinfer.local import advise, run
     from quantinfer.presenting import Table, plot, table
     from quantinfer.results import Advice, Result
+    from quantinfer.studies import Sample, merge, sample
 
 __all__ = [
     "Advice",
     "Client",
     "InputError",
     "Result",
+    "Sample",
     "ServiceError",
+    "Solution",
     "Table",
     "advise",
+    "merge",
     "plot",
     "run",
+    "sample",
+    "solve",
     "table",
 ]
 
@@ -34,11 +42,16 @@ _HOMES = {
     "Client": "client",
     "InputError": "api_schemas.errors",
     "Result": "results",
+    "Sample": "studies",
     "ServiceError": "errors",
+    "Solution": "arrays",
     "Table": "presenting",
     "advise": "local",
+    "merge": "studies",
     "plot": "presenting",
     "run": "local",
+    "sample": "studies",
+    "solve": "arrays",
     "table": "presenting",
 }
 

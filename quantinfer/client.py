@@ -8,7 +8,7 @@ import uuid
 from contextlib import suppress
 from os import PathLike
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 from urllib.parse import quote
 
 from pydantic_core import to_json
@@ -18,16 +18,23 @@ from quantinfer.api_schemas.datasets import ReadOptions
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.jobs import Job, JobPage, Status
 from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.specs.own_processes import LOCAL_ONLY
 from quantinfer.api_schemas.uploads import Dataset
 from quantinfer.arguments import Fields
 from quantinfer.errors import ServiceError
 from quantinfer.progress import progress_bar
-from quantinfer.results import Advice, Result
+from quantinfer.results import Advice, Result, in_order, kept_name
 from quantinfer.transport import Transport, as_error
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import pyarrow as pa
 
 # A long poll returns at once when the job ends, so these only set how often progress is shown.
 _POLL_SECONDS = {True: 1.0, False: 30.0}
 _PAGE_SIZE = 1000
+# The service writes a whole table of replications before it answers.
+_KEPT_SECONDS = 3600
 
 
 class Client:
@@ -86,7 +93,12 @@ class Client:
         return Job.model_validate_json(answer)
 
     def wait(
-        self, job: Job | str, *, timeout: float | None = None, progress: bool = True
+        self,
+        job: Job | str,
+        *,
+        timeout: float | None = None,
+        progress: bool = True,
+        kept: bool | None = None,
     ) -> Result:
         """Return the result once there is one. After a `TimeoutError`, the job carries on."""
         deadline = time.monotonic() + (math.inf if timeout is None else timeout)
@@ -99,11 +111,27 @@ class Client:
                 state = self.status(job, wait=min(left, _POLL_SECONDS[bool(progress)]))
         if state.error is not None:
             raise as_error(state.error)
-        return self.result(job)
+        return self.result(job, kept=kept)
 
-    def result(self, job: Job | str) -> Result:
-        """Return the result of a job that has succeeded."""
-        return Result.model_validate_json(self._transport.request("GET", f"{_path(job)}/result"))
+    def result(self, job: Job | str, *, kept: bool | None = None) -> Result:
+        """Return the result of a job that has succeeded.
+
+        `kept` says whether to fetch its replications or draws too, for `to_frame`. By default
+        they are fetched if the spec set `keep_replications` or `keep_draws`.
+        """
+        result = Result.model_validate_json(self._transport.request("GET", f"{_path(job)}/result"))
+        name = kept_name(result.method)
+        if name and (result.provenance.spec.get(f"keep_{name}") if kept is None else kept):
+            result.keep(self._kept(job, name))
+        return result
+
+    def replications(self, job: Job | str) -> "pd.DataFrame":
+        """Return the tests and estimates of each of a study's replications that has finished."""
+        return in_order(self._kept(job, "replications")).to_pandas()
+
+    def draws(self, job: Job | str) -> "pd.DataFrame":
+        """Return the coefficients of each draw of a job that set `keep_draws`."""
+        return in_order(self._kept(job, "draws")).to_pandas()
 
     def run(
         self,
@@ -160,12 +188,21 @@ class Client:
     def __repr__(self) -> str:
         return f"Client({self.url!r})"
 
+    def _kept(self, job: Job | str, name: str) -> "pa.Table":
+        import pyarrow as pa
+        import pyarrow.parquet as pq
+
+        content = self._transport.request("GET", f"{_path(job)}/{name}", timeout=_KEPT_SECONDS)
+        return pq.ParquetFile(pa.BufferReader(content)).read()
+
     def _upload_file(self, path: Path, options: ReadOptions) -> Dataset:
         query = options.model_dump(exclude_none=True)
         answer = self._transport.request("POST", "/v1/datasets", path, params=query)
         return Dataset.model_validate_json(answer)
 
     def _body(self, data: Any, fields: dict[str, Any], read_options: Fields | None) -> bytes:
+        if _holds_function(fields.get("process")) or _holds_function(fields.get("methods")):
+            raise InputError("python_function", LOCAL_ONLY)
         if data is not None:
             stored = (
                 data if isinstance(data, Dataset) else self.upload(data, read_options=read_options)
@@ -175,6 +212,12 @@ class Client:
             return to_json(fields)
         except ValueError as error:
             raise InputError("invalid_spec", f"The spec is not plain data. {error}") from None
+
+
+def _holds_function(value: Any) -> bool:
+    if isinstance(value, list):
+        return any(map(_holds_function, value))
+    return callable(value.get("function") if isinstance(value, dict) else value)
 
 
 def _path(job: Job | str) -> str:

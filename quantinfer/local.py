@@ -1,16 +1,22 @@
 """Jobs and advice in this process, with no server and no Ray."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from quantinfer import arguments
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import current_limits
 from quantinfer.api_schemas.specs import parse_spec
+from quantinfer.api_schemas.specs.base import BaseSpec
+from quantinfer.api_schemas.specs.simulation import SimulationSpec
 from quantinfer.arguments import Fields
 from quantinfer.engine import devices
 from quantinfer.engine.jobs import job
+from quantinfer.engine.jobs.protocol import Part
 from quantinfer.progress import progress_bar
-from quantinfer.results import Advice, Result
+from quantinfer.results import Advice, Result, kept_name
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 # Each thread holds a chunk's memory, and Python's own part of a chunk does not run in parallel.
 _MOST_THREADS = 8
@@ -39,15 +45,34 @@ def run(
         message = "A dataset's id means something only to a server. Give the data itself here."
         raise InputError("no_data", message, "dataset")
     if threads is None:
-        threads = min(_MOST_THREADS, devices.usable_cores())
+        # A user's functions may share state, and would mostly wait for each other in any case.
+        alone = isinstance(parsed, SimulationSpec) and parsed.runs_python
+        threads = 1 if alone else min(_MOST_THREADS, devices.usable_cores())
     if not isinstance(threads, int) or threads < 1:
         raise InputError("invalid_option", "threads is a whole number, 1 or more.", "threads")
     with progress_bar(parsed.method, progress) as report:
         table = None if data is None else arguments.as_table(data, options, limits)
         # The spec of a server's job names its dataset, whose place `data` now takes.
         parsed = parsed.model_copy(update={"dataset": None})
-        result = job.run(parsed, table, limits, report, threads=threads)
-    return Result.model_construct(**dict(result))
+        parts: list[Part] = []
+        keeps = getattr(parsed, f"keep_{kept_name(parsed.method)}", False)
+        keep = parts.append if keeps else None
+        found = job.run(parsed, table, limits, report, threads=threads, keep=keep)
+    result = Result.model_construct(**dict(found))
+    if parts:
+        result.keep(_kept_table(parsed, parts))
+    return result
+
+
+def _kept_table(spec: BaseSpec, parts: list[Part]) -> "pa.Table":
+    import pyarrow as pa
+
+    from quantinfer.engine.inference.kept_draws import draw_batches
+    from quantinfer.engine.simulation.summary import records
+
+    if isinstance(spec, SimulationSpec):
+        return pa.Table.from_batches(records(spec, parts))
+    return pa.Table.from_batches(draw_batches(parts))
 
 
 def advise(data: Any, *, read_options: Fields | None = None, **fields: Any) -> Advice:

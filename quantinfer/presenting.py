@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 from quantinfer import arguments
 from quantinfer.api_schemas import results as documents
-from quantinfer.api_schemas.errors import InputError
 from quantinfer.reports import files
 from quantinfer.reports.paper_table import paper_table
 from quantinfer.reports.presentation import Presentation
-from quantinfer.results import Result, shown_figure
+from quantinfer.results import results_of, shown_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,7 +57,8 @@ def table(results: Results, **options: Any) -> Table:
     """Set results, or the files that hold them, side by side. A dict's keys title the columns.
 
     The options are `terms`, `quantiles`, `labels`, `titles`, `digits`, `stars`, `uncertainty`,
-    `layout`, `caption`, `latex_label` and `warnings`.
+    `layout`, `caption`, `latex_label` and `warnings`. A study makes a table of its cells by its
+    methods, with a panel for each of `measures`.
 
         table([plain, adjusted], terms=["union"], stars=True).save("wages.tex")
     """
@@ -78,14 +78,4 @@ def _gathered(results: Results, options: dict[str, Any]) -> tuple[list[Any], Pre
     given: Any = results
     if isinstance(results, Mapping):
         given, options = list(results.values()), {"titles": list(map(str, results))} | options
-    listed = given if isinstance(given, list | tuple) else [given]
-    if not listed or not all(
-        isinstance(each, documents.Result | str | PathLike) for each in listed
-    ):
-        message = "Give a list of results, or of the JSON files that hold them."
-        raise InputError("invalid_result", message, "results")
-    loaded = [
-        each if isinstance(each, documents.Result) else Result.load(arguments.existing_file(each))
-        for each in listed
-    ]
-    return loaded, Presentation.of(arguments.spec_fields(None, options))
+    return results_of(given), Presentation.of(arguments.spec_fields(None, options))

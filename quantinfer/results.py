@@ -1,21 +1,28 @@
 """Results and advice as Python sees them: the API's documents, with ways to show them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from pydantic import ValidationError
+from pydantic import PrivateAttr, ValidationError
 
 from quantinfer import arguments
 from quantinfer.api_schemas import advice, results
 from quantinfer.api_schemas.errors import InputError
-from quantinfer.reports import advice_tables, files, reading, verdict
+from quantinfer.api_schemas.specs import SPECS
+from quantinfer.reports import advice_tables, files, formats, reading, verdict
 from quantinfer.reports.presentation import Presentation
 
 if TYPE_CHECKING:
     import pandas as pd
+    import pyarrow as pa
     from matplotlib.figure import Figure
+
+
+# The tables that are kept beside a result and not in its JSON, with the columns that order them.
+KEPT_TABLES = {"replications": ("replication", "cell"), "draws": ("draw",)}
+PARQUET = ".parquet"
 
 
 class Summary(str):
@@ -30,6 +37,8 @@ class Result(results.Result):
 
     Wherever a method takes `terms`, the default is the target. `table` picks one table by name.
     """
+
+    _kept: "pa.Table | None" = PrivateAttr(None)
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
@@ -50,13 +59,37 @@ class Result(results.Result):
         return Summary(files.as_text(self, "text", table, terms).rstrip())
 
     def to_frame(self, table: str | None = None) -> "pd.DataFrame":
-        """Return `estimates`, `tests`, `predictions` or records in `details`, as a pandas frame."""
+        """Return `estimates`, `tests`, `predictions` or records in `details`, as a pandas frame.
+
+        With `keep_replications` or `keep_draws` in the spec, also `replications` or `draws`.
+        """
         import pandas as pd
 
+        if table in KEPT_TABLES:
+            return self._required(table).to_pandas()
         frame = pd.DataFrame(reading.table_of_records(self, table))
         # A column that the method leaves undefined is still a column of numbers.
         empty = [name for name in frame if name not in _WORDS and frame[name].isna().all()]
         return frame.astype(dict.fromkeys(empty, float))
+
+    def keep(self, table: "pa.Table") -> None:
+        """Attach the job's replications or draws."""
+        self._kept = in_order(table)
+
+    def kept_table(self) -> "pa.Table | None":
+        """Return the job's replications or draws as an Arrow table, if they are attached."""
+        return self._kept
+
+    def _required(self, name: str) -> "pa.Table":
+        if name != kept_name(self.method):
+            raise reading.unknown("table", name, list(reading.records(self)))
+        if self._kept is None:
+            message = (
+                f"This result does not hold its {name}. Run the job with keep_{name} set to true. "
+                "A saved JSON file never holds them: save them as .parquet or .csv beside it."
+            )
+            raise InputError("not_kept", message, "table")
+        return self._kept
 
     def predict(
         self, data: Any, *, rearrange: bool = True, read_options: arguments.Fields | None = None
@@ -98,7 +131,9 @@ class Result(results.Result):
         ax: Any = None,
         **options: Any,
     ) -> "Figure":
-        """Draw `coefficients`, `predictions`, `clusters`, `distribution`, `power` or `size`.
+        """Draw `coefficients`, `predictions`, `clusters`, `distribution`, or a study's figures.
+
+        Those are `power`, `size_adjusted_power`, `size`, `p_values` and `size_power`.
 
         `ax` is your own axes, or one for each panel. The options of `coefficients` are `labels`,
         `quantiles` and `least_squares`.
@@ -114,8 +149,33 @@ class Result(results.Result):
         figure: str | None = None,
         terms: Sequence[str] | None = None,
     ) -> None:
-        """Write a figure, tables, the report or JSON, in the format that the suffix names."""
-        files.save(self, Path(path), table, figure, Presentation.of({"terms": terms}))
+        """Write a figure, tables, the report or JSON, in the format that the suffix names.
+
+        A .parquet file holds one tidy table: by default the replications or draws, if kept.
+        """
+        path = Path(path)
+        if path.suffix.lower() == PARQUET:
+            import pyarrow.parquet as pq
+
+            pq.write_table(self._tidy(table), path)
+        elif table in KEPT_TABLES and files.format_of(path) == "csv":
+            path.write_text(self.kept_csv(table), encoding="utf-8")
+        else:
+            files.save(self, path, table, figure, Presentation.of({"terms": terms}))
+
+    def kept_csv(self, table: str) -> str:
+        return formats.tidy_csv(self._required(table).to_pylist())
+
+    def _tidy(self, table: str | None) -> "pa.Table":
+        import pyarrow as pa
+
+        if table is None and self._kept is not None:
+            return self._kept
+        if table in KEPT_TABLES:
+            return self._required(table)
+        frame = self.to_frame(table)
+        mixed = [k for k in frame if len(set(map(type, frame[k].dropna()))) > 1]
+        return pa.Table.from_pandas(frame.astype(dict.fromkeys(mixed, str)), preserve_index=False)
 
     def __str__(self) -> str:
         return str(self.summary())
@@ -127,6 +187,33 @@ class Result(results.Result):
         from quantinfer.reports.pages import notebook_view
 
         return notebook_view(self)
+
+
+def kept_name(method: str) -> str | None:
+    """Name the table that a method can keep beside its result. Its spec has the field keep_NAME."""
+    fields = SPECS[method].model_fields
+    return next((name for name in KEPT_TABLES if f"keep_{name}" in fields), None)
+
+
+def in_order(table: "pa.Table") -> "pa.Table":
+    """Sort a kept table, so that its rows do not depend on how the job was cut into chunks."""
+    names = next(keys for keys in KEPT_TABLES.values() if keys[0] in table.column_names)
+    return table.sort_by([(name, "ascending") for name in names])
+
+
+def results_of(given: Any) -> list[results.Result]:
+    """Take a result or the path of its JSON file, or several of either."""
+    kinds = results.Result | str | PathLike
+    listed = (
+        list(given) if isinstance(given, Iterable) and not isinstance(given, kinds) else [given]
+    )
+    if not listed or not all(isinstance(each, kinds) for each in listed):
+        message = "Give a list of results, or of the JSON files that hold them."
+        raise InputError("invalid_result", message, "results")
+    return [
+        each if isinstance(each, results.Result) else Result.load(arguments.existing_file(each))
+        for each in listed
+    ]
 
 
 def shown_figure(

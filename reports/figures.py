@@ -35,7 +35,7 @@ def kinds(result: Result) -> list[str]:
     details = result.details
     present: dict[str, object]
     if isinstance(details, StudyDetails):
-        present = {"power": details.power_curves, "size": study_figures.size_rows(details)}
+        present = study_figures.contents(details)
     else:
         present = {
             "predictions": result.predictions,
@@ -139,6 +139,5 @@ _PAINTERS = {
     "clusters": _clusters,
     "distribution": _distribution,
     "distribution_functions": distribution_functions.paint,
-    "power": study_figures.power,
-    "size": study_figures.size,
+    **study_figures.PAINTERS,
 }

@@ -28,10 +28,14 @@ def format_of(path: Path) -> str:
     if path.suffix.lower() not in known:
         message = f"The format of {path} is not known. End its name with one of {' '.join(known)}."
         raise InputError("unknown_format", message, "output")
+    require_writable(path)
+    return known[path.suffix.lower()]
+
+
+def require_writable(path: Path) -> None:
     if not path.parent.is_dir() or path.is_dir():
         message = f"{path} cannot be written. Name a file in a folder that exists."
         raise InputError("unwritable_file", message, "output")
-    return known[path.suffix.lower()]
 
 
 def as_text(result: Result, name: str, table: str | None = None, terms: Terms = None) -> str:

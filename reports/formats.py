@@ -8,9 +8,11 @@ from dataclasses import replace
 from typing import Any
 
 from quantinfer.api_schemas.results import Result
+from quantinfer.api_schemas.study import StudyDetails
 from quantinfer.api_schemas.warnings import doubts
 from quantinfer.reports import estimators, grid, latex, reading
 from quantinfer.reports.presentation import Presentation
+from quantinfer.reports.study_paper_table import study_rows
 from quantinfer.reports.tables import Terms, select_grids
 from quantinfer.reports.verdict import caveat, facts, verdict
 
@@ -69,15 +71,17 @@ def to_csv(result: Result, table: str | None = None, terms: Terms = None) -> str
         rows = [row for row in rows if row.get("term") in kept]
     if table == "tests" and doubts(result.warnings):
         rows = [row | {"caution": caveat(result)} for row in rows]
-    return _csv(rows)
+    return tidy_csv(rows)
 
 
 def compared_csv(results: Sequence[Result], options: Presentation) -> str:
     """The estimates of a paper's table, tidy and with every digit."""
+    if isinstance(results[0].details, StudyDetails):
+        return tidy_csv(study_rows(results, options))
     terms = reading.compared_terms(results, options.terms)
     titles = options.titles_for(len(results)) or range(1, len(results) + 1)
     shown = reading.compared_rows(results, terms, options.quantiles)
-    return _csv(
+    return tidy_csv(
         [
             {"result": title, **row.model_dump(), "notes": " ".join(_cautions(result))}
             for title, result, rows in zip(titles, results, shown, strict=True)
@@ -86,7 +90,7 @@ def compared_csv(results: Sequence[Result], options: Presentation) -> str:
     )
 
 
-def _csv(rows: list[reading.Row]) -> str:
+def tidy_csv(rows: list[reading.Row]) -> str:
     names = list(dict.fromkeys(name for row in rows for name in row))
     page = io.StringIO()
     writer = csv.writer(page, lineterminator="\n")

@@ -19,6 +19,9 @@ from quantinfer.reports.verdict import caveat, facts, verdict
 # The report needs nothing but itself, and may run nothing.
 CONTENT_SECURITY_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _CAPTIONS = {
+    "size_adjusted_power": "Power at the critical p-value that gives each test its nominal size.",
+    "p_values": "How often each test rejects at each nominal level.",
+    "size_power": "Each test's power against its true size, as the nominal level varies.",
     "coefficients": "The estimate, with the intervals and bands that the method gives.",
     "predictions": "The outcome's predicted quantiles.",
     "clusters": "The estimates that the test compares.",

@@ -5,10 +5,12 @@ from itertools import groupby
 from typing import NamedTuple
 
 from quantinfer.api_schemas.results import Estimate, Result
+from quantinfer.api_schemas.study import StudyDetails
 from quantinfer.reports import estimators, labels, numbers, paper_notes, reading
 from quantinfer.reports.grid import JOINED, Grid
 from quantinfer.reports.presentation import Presentation
 from quantinfer.reports.stars import stars
+from quantinfer.reports.study_paper_table import study_table
 
 NAME = "paper"
 # The most columns of estimates that go across a page unasked. An interval takes the room of two.
@@ -27,6 +29,8 @@ class _Column(NamedTuple):
 
 
 def paper_table(results: Sequence[Result], options: Presentation) -> Grid:
+    if isinstance(results[0].details, StudyDetails):
+        return study_table(results, NAME, options)
     terms = reading.compared_terms(results, options.terms)
     starred = stars(results, options.stars)
     beneath = [options.uncertainty or _usual_uncertainty(result) for result in results]

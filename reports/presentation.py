@@ -10,6 +10,9 @@ from quantinfer.api_schemas.specs.base import Options, Quantiles
 
 Uncertainty = Literal["errors", "intervals", "bands", "none"]
 Layout = Literal["across", "panels"]
+Measure = Literal[
+    "rate", "size_adjusted_rate", "bias", "rmse", "coverage", "width", "band_coverage"
+]
 _LISTED = BeforeValidator(lambda value: [value] if isinstance(value, str | float) else value)
 _Names = Annotated[list[str], _LISTED]
 _Levels = Annotated[
@@ -27,6 +30,8 @@ class Presentation(Options):
     quantiles: Quantiles | None = None
     labels: dict[str, str] | Literal[False] = Field({})
     titles: _Names = Field([])
+    # The panels of a study's table.
+    measures: Annotated[list[Measure], _LISTED] = Field([])
     digits: int | None = Field(None, ge=0, le=15)
     stars: _Levels | bool = False
     uncertainty: Uncertainty | None = None

@@ -11,6 +11,8 @@ _HEADINGS = {
     "label": "Method",
     "std_error": "Std. error",
     "mean_estimate": "Mean",
+    "size_adjusted_rate": "Size-adjusted",
+    "size_adjusted_std_error": "Its s.e.",
     "rmse": "RMSE",
     "mean_std_error": "Mean s.e.",
     "coverage_std_error": "Its s.e.",
@@ -49,7 +51,8 @@ def further_grids(study: StudyDetails) -> list[Grid]:
 def _rejections(study: StudyDetails, name: str, rows: Sequence[Row]) -> Grid:
     labels = [*study.parameters, "label", "test", "quantile", "subgroup"]
     title = "Rejection rates" if name == "rejections" else "Rejection rates of the further tests"
-    return _grid(name, title, rows, labels, ["rate", "std_error", *_COUNTS], _MONTE_CARLO)
+    measures = ["rate", "std_error", "size_adjusted_rate", "size_adjusted_std_error", *_COUNTS]
+    return _grid(name, title, rows, labels, measures, _MONTE_CARLO)
 
 
 def _power(study: StudyDetails) -> Grid:
@@ -62,6 +65,12 @@ def _power(study: StudyDetails) -> Grid:
     return _grid("power_curves", title, reached, labels, measures, _MONTE_CARLO)
 
 
+def _heading(key: str) -> str:
+    """Keep the case of a parameter such as G or T, which may differ from g or t."""
+    words = key.replace("_", " ")
+    return _HEADINGS.get(key, words if len(key) == 1 else words[0].upper() + words[1:])
+
+
 def _grid(
     name: str,
     title: str,
@@ -72,11 +81,11 @@ def _grid(
 ) -> Grid:
     # The estimates, their errors and their widths are in one unit, so they share their decimals.
     scaled = [key for key in measures if key not in _COUNTS + _SHARES]
-    show = numbers.aligned(row[key] for row in rows for key in scaled)
+    show = numbers.aligned(row.get(key) for row in rows for key in scaled)
     failures = any(row.get("failed") for row in rows)
 
     def cell(row: Row, key: str) -> str:
-        value = row[key]
+        value = row.get(key)
         if value is None or (key == "failed" and not failures):
             return ""
         if key in labels:
@@ -86,6 +95,6 @@ def _grid(
         return f"{value:.3f}" if key in _SHARES or "rate" in measures else show(value)
 
     keys = labels + measures
-    header = [_HEADINGS.get(key, key.replace("_", " ").capitalize()) for key in keys]
+    header = [_heading(key) for key in keys]
     cells = [[cell(row, key) for key in keys] for row in rows]
     return Grid(name, title, header, cells, len(labels), note).without_empty_columns()

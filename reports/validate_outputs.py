@@ -11,6 +11,7 @@ from quantinfer.api_schemas.specs.base import ModelSpec
 from quantinfer.reports import paper_table, reading
 
 _STUDY_TABLES = ("other_rejections", "rejections", "power_curves", "accuracy", "bands", "cells")
+_STUDY_FIGURES = ("power", "size_adjusted_power", "size", "p_values", "size_power")
 # Names that are neither a function's nor Stata's prefix, outside the brackets of a level.
 _COLUMN = re.compile(r"\[.*?\]|\b(?:c|i|i?b\d+)\.|[\w.]+\(|([^\W\d]\w*)")
 
@@ -27,9 +28,11 @@ def check(
         ]
         printed += ["predictions"] * bool(spec.get("predict_at"))
         tables = ["estimates", "tests", "coefficients", paper_table.NAME, *printed]
+        if "keep_draws" in model.model_fields:
+            tables.append("draws")
         figures = ["coefficients", *printed, *["distribution"] * ("draws" in model.model_fields)]
     else:
-        tables, figures = list(_STUDY_TABLES), ["power", "size"]
+        tables, figures = [*_STUDY_TABLES, paper_table.NAME, "replications"], list(_STUDY_FIGURES)
     if table is not None and table not in (*tables, *records):
         raise reading.unknown("table", table, tables)
     if figure is not None and figure not in figures:

@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from quantinfer.api_schemas.specs.base import Options, Quantiles
+from quantinfer.api_schemas.specs.own_processes import Declared, PythonProcess, Supplied
 
 Count = Annotated[int, Field(ge=1, le=2**31)]
 Correlation = Annotated[float, Field(ge=0, le=1)]
@@ -307,6 +308,9 @@ Process = Annotated[
     | Clustered
     | FieldStudy
     | Observational
-    | PlaceboAssignment,
+    | PlaceboAssignment
+    | Declared
+    | Supplied
+    | PythonProcess,
     Field(discriminator="name"),
 ]

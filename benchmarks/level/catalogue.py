@@ -6,13 +6,14 @@ import time
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from quantinfer.api_schemas.advice import AdviceRequest
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Findings, HypothesisTest
 from quantinfer.api_schemas.specs import SPECS, parse_spec
+from quantinfer.api_schemas.specs.base import ModelSpec
 from quantinfer.api_schemas.warnings import doubts
 from quantinfer.engine import devices
 from quantinfer.engine.advice import advise
@@ -122,9 +123,9 @@ def rates(study: Spec) -> Rates | None:
 
 
 def replicated(inputs: Inputs) -> Iterator[Findings | InputError]:
-    for start, stop in Work(inputs.spec.replications, _BATCH).ranges():
+    for start, stop in Work(inputs.cells.plan.total, _BATCH).ranges():
         tables = {unit: inputs.table(unit) for unit in range(start, stop)}
-        specs = {unit: inputs.method_spec(0, unit) for unit in tables}
+        specs = {unit: cast(ModelSpec, inputs.method_spec(0, unit)) for unit in tables}
         with devices.use("cpu"):
             outcomes = replicate(specs, tables, inputs.limits)
         yield from outcomes.values()

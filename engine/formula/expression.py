@@ -8,14 +8,14 @@ operators and placeholders.
 import ast
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from decimal import Decimal
 from functools import lru_cache
 from typing import Any, NamedTuple, NoReturn
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.engine.data.column import LARGEST_EXACT_INTEGER
-from quantinfer.engine.data.messages import quote
+from quantinfer.engine.data.messages import quote, suggestion
 
 
 class Name(NamedTuple):
@@ -144,8 +144,12 @@ def parse_condition(text: str, field: str) -> Node:
     return parse(tokenize(text, field), field)[0]
 
 
-def parse(tokens: Sequence[Token], field: str) -> tuple[Node, str]:
-    """Check an expression against the allow-list. Return its tree and its standard spelling."""
+def parse(tokens: Sequence[Token], field: str, further: Collection[str] = ()) -> tuple[Node, str]:
+    """Check an expression against the allow-list. Return its tree and its standard spelling.
+
+    The caller allows, checks and evaluates any `further` functions. In their calls, a named
+    argument such as by=c(g, t) or by=g:t is a call of "by=" on its items.
+    """
     operands: list[Token] = []
     source = []
     for token in tokens:
@@ -163,7 +167,7 @@ def parse(tokens: Sequence[Token], field: str) -> tuple[Node, str]:
         if "=" in source:
             hint = "Write == to compare."
         refuse(field, f"Cannot read {quote(' '.join(map(_spell, tokens)))} in `{field}`. {hint}")
-    node = _Checker(operands, field).node(tree, 0)
+    node = _Checker(operands, field, further).node(tree, 0)
     return node, re.sub(r"_(\d+)", lambda m: _spell(operands[int(m[1])]), _unparse(tree))
 
 
@@ -197,6 +201,7 @@ class _Checker(NamedTuple):
 
     operands: list[Token]
     field: str
+    further: Collection[str]
 
     def node(self, tree: ast.expr, depth: int) -> Node:
         if depth > _DEEPEST:
@@ -280,6 +285,9 @@ class _Checker(NamedTuple):
         refuse(self.field, "After `in`, list numbers or quoted text: x in (1, 2), g in ('a', 'b').")
 
     def call(self, written: str, tree: ast.Call, depth: int) -> Node:
+        if written in self.further:
+            unnamed = (self.node(argument, depth) for argument in tree.args)
+            return Call(written, (*unnamed, *(self.named(each, depth) for each in tree.keywords)))
         name = written.removeprefix("np.")
         name = SYNONYMS.get(name, name)
         if name == "Q" and len(tree.args) == 1 and not tree.keywords:
@@ -293,6 +301,9 @@ class _Checker(NamedTuple):
             pairs = [*(("", value) for value in tree.args[1:]), *named]
             options = (Option(key, self.numbers(name, value, depth)) for key, value in pairs)
             return Call(name, (self.node(tree.args[0], depth), *options))
+        if name not in FUNCTIONS and self.further:
+            advice = suggestion(written, [*self.further, *FUNCTIONS], "functions")
+            refuse(self.field, f"There is no function {quote(written)}. {advice}")
         if name not in FUNCTIONS:
             advice = _ADVICE.get(name, f"The functions are {', '.join((*FUNCTIONS, *BASES))}.")
             refuse(self.field, f"The function {quote(written)} is not allowed. {advice}")
@@ -304,6 +315,15 @@ class _Checker(NamedTuple):
             number = fewest if fewest == most else f"{fewest} or {most}"
             refuse(self.field, f"{written}() takes {number} unnamed argument{'s' * (most > 1)}.")
         return Call(name, tuple(self.node(argument, depth) for argument in tree.args))
+
+    def named(self, argument: ast.keyword, depth: int) -> Call:
+        value = argument.value
+        nodes: tuple[Node, ...]
+        if isinstance(value, ast.Attribute):
+            nodes = (self.node(value.value, depth), self.operand(value.attr))
+        else:
+            nodes = tuple(self.node(item, depth) for item in self.items(value))
+        return Call(f"{self.text(argument.arg) if argument.arg else '**'}=", nodes)
 
     def reference(self, tree: ast.AST, depth: int) -> Constant:
         match tree:

@@ -136,8 +136,12 @@ def run(
     progress: Callable[[int, int], None] = lambda done, total: None,
     step: int | None = None,
     threads: int = 1,
+    keep: Callable[[Part], None] | None = None,
 ) -> Result:
-    """Run a whole job in this process, `step` units to a chunk and `threads` chunks at a time."""
+    """Run a whole job in this process, `step` units to a chunk and `threads` chunks at a time.
+
+    `keep` is given each part, in order.
+    """
     job = prepare(spec, table, limits or current_limits())
     work = job.work
     ranges = Work(work.total, step).ranges() if step else _shared_out(job, threads)
@@ -156,6 +160,8 @@ def run(
             progress(stop, work.total)
             computing += seconds
             waiting += time.perf_counter() - asked
+            if keep is not None:
+                keep(part)
             yield part
             asked = time.perf_counter()
 

@@ -18,7 +18,7 @@ from quantinfer.engine.data.column import renumber
 from quantinfer.engine.formula import select_rows
 from quantinfer.engine.formula.evaluation import Scope
 from quantinfer.engine.formula.expression import parse_condition
-from quantinfer.engine.simulation.sampler import Sampler
+from quantinfer.engine.simulation.sampler import RandomSampler
 
 # Ratios of sizes at which it matters who is treated: of the arms' typical clusters, or of any two.
 _UNLIKE_ARMS, _UNLIKE_CLUSTERS = 1.5, 5
@@ -39,7 +39,7 @@ def assign(rng: np.random.Generator, blocks: np.ndarray, counts: np.ndarray) -> 
     return chosen
 
 
-class Placebo(Sampler):
+class Placebo(RandomSampler):
     """The rows in use are in canonical order, so a draw does not depend on the file's order."""
 
     warnings: list[Notice]

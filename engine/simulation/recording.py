@@ -1,11 +1,13 @@
 """What a study keeps of each replication: its tests, estimates, warnings and failures.
 
-Unit u of a study is its replication u // cells of cell u % cells, so that the cells of an
-unfinished study have advanced together. A chunk's part holds its range of `units`, and `records`:
-the bytes of a Parquet file, in which a value that is missing or repeated takes almost no room.
+A chunk's part holds its range of `units`, and `records`: the bytes of a Parquet file, in which a
+value that is missing or repeated takes almost no room. Unit u is the study's replication u // cells
+of cell u % cells. If the samples are supplied, the spec does not tell the cells, so the part also
+holds the study's `plan` and the `places` of its units.
 """
 
 import json
+import zlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,6 +17,7 @@ import pyarrow.parquet as pq
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Findings
+from quantinfer.api_schemas.specs.simulation import SimulationSpec
 from quantinfer.engine.jobs.protocol import Part
 
 # The process's coefficients at a quantile (None for the mean), NaN where a term has none.
@@ -44,6 +47,21 @@ VALUES = {
 }
 
 
+class Plan(NamedTuple):
+    """A study's cells by their parameters, its number of units, and where its count starts."""
+
+    parameters: list[dict[str, Any]]
+    total: int
+    first_replication: int
+
+    @classmethod
+    def of(cls, spec: SimulationSpec) -> "Plan":
+        """Return the plan of a study that generates its samples."""
+        parameters = spec.parameters()
+        total = len(parameters) * (spec.replications or 0)
+        return cls(parameters, total, spec.first_replication or 0)
+
+
 class Rows(NamedTuple):
     """The rows of one kind. Those of one method in one unit are adjacent, in the method's order."""
 
@@ -54,27 +72,30 @@ class Rows(NamedTuple):
 
 
 class Records(NamedTuple):
-    """All that a range of units left."""
+    """All that a range of units left. Its rows count the units from zero."""
 
-    start: int
-    stop: int
+    plan: Plan
+    places: np.ndarray  # (units, 2): each one's replication and cell
     rows: dict[str, Rows]
     # The first message of each kind, method and code.
     messages: dict[Key, str]
 
 
 class Recorder:
-    """Collects the outcomes of a range of units."""
+    """Collects the outcomes of a range of units, which come in order for each method.
 
-    def __init__(self, start: int, stop: int) -> None:
-        self._start, self._stop = start, stop
+    It keeps the estimates of the terms that have a truth, even if that is NaN, or of `every_term`.
+    """
+
+    def __init__(self, start: int, stop: int, every_term: bool = False) -> None:
+        self._units = np.array([start, stop])
+        self._unknown = np.nan if every_term else None
         self._keys: dict[str, dict[Key, int]] = {kind: {} for kind in KEYS}
         self._rows: dict[str, list[tuple[int, int]]] = {kind: [] for kind in KEYS}
         self._values: dict[str, list[tuple[Any, ...]]] = {kind: [] for kind in KEYS}
         self._messages: dict[Key, str] = {}
 
     def add(self, unit: int, method: int, findings: Findings, truth: Truth) -> None:
-        """Record a method's tests and warnings, and its estimates of the terms in `truth`."""
         seen: dict[Key, int] = {}
         for position, test in enumerate(findings.tests):
             name = (test.name, test.term, test.quantile, test.subgroup, test.alternative)
@@ -82,7 +103,7 @@ class Recorder:
             key = (method, *name, position == 0, occurrence)
             self._append("test", unit, key, (test.statistic, test.p_value, test.reject))
         for row in findings.estimates:
-            if (true := truth(row.quantile).get(row.term)) is not None:
+            if (true := truth(row.quantile).get(row.term, self._unknown)) is not None:
                 ends = (-np.inf, np.inf) if row.unbounded else (row.ci_lower, row.ci_upper)
                 values = (true, row.estimate, row.std_error, *ends)
                 place = (method, row.term, row.quantile)
@@ -93,14 +114,18 @@ class Recorder:
     def fail(self, unit: int, method: int, error: InputError) -> None:
         self._notice("failure", unit, method, error.code, error.message)
 
-    def part(self) -> Part:
+    def part(self, plan: Plan | None = None, places: np.ndarray | None = None) -> Part:
         rows = {}
         for kind, names in VALUES.items():
             count = len(self._rows[kind])
             unit, key = np.array(self._rows[kind], np.int64).reshape(count, 2).T
             values = np.array(self._values[kind], float).reshape(count, len(names))
             rows[kind] = Rows(list(self._keys[kind]), unit, key, values)
-        return _encode(Records(self._start, self._stop, rows, self._messages))
+        part = {"units": self._units, "records": _encode(rows, self._messages)}
+        if places is None:
+            return part
+        packed = np.frombuffer(zlib.compress(json.dumps(plan).encode()), np.uint8)
+        return part | {"plan": packed, "places": places.copy()}
 
     def _notice(self, kind: str, unit: int, method: int, code: str, message: str) -> None:
         self._append(kind, unit, (method, code), ())
@@ -112,10 +137,19 @@ class Recorder:
         self._values[kind].append(values)
 
 
-def read_records(part: Part) -> Records:
-    """Return the records in a chunk's part, whichever release wrote it."""
-    if "records" not in part:
-        return _read_plain_arrays(part)
+def read_records(part: Part, plan: Plan) -> Records:
+    """Return the records in a chunk's part, whichever release wrote it. `plan` is the spec's."""
+    rows, messages = _decode(part) if "records" in part else _read_plain_arrays(part)
+    start, stop = part["units"].tolist()
+    rows = {kind: own._replace(unit=own.unit - start) for kind, own in rows.items()}
+    if "plan" in part:
+        plan = Plan(*json.loads(zlib.decompress(part["plan"].tobytes())))
+        return Records(plan, part["places"], rows, messages)
+    count, cell = np.divmod(np.arange(start, stop), len(plan.parameters))
+    return Records(plan, np.column_stack([plan.first_replication + count, cell]), rows, messages)
+
+
+def _decode(part: Part) -> tuple[dict[str, Rows], dict[Key, str]]:
     file = pq.ParquetFile(pa.BufferReader(pa.py_buffer(part["records"])))
     table = file.read(use_threads=False)
     header = json.loads(file.metadata.metadata[b"header"])
@@ -128,27 +162,26 @@ def read_records(part: Part) -> Records:
         keys = [tuple(key) for key in header["keys"][kind]]
         rows[kind] = Rows(keys, columns["unit"][own], columns["key"][own], values)
         first += count
-    start, stop = part["units"].tolist()
-    return Records(start, stop, rows, {tuple(key): text for *key, text in header["messages"]})
+    return rows, {tuple(key): text for *key, text in header["messages"]}
 
 
-def _encode(records: Records) -> Part:
+def _encode(by_kind: dict[str, Rows], messages: dict[Key, str]) -> np.ndarray:
     """Write one table, with the kinds one below another and null for the other kinds' values."""
-    counts = {kind: rows.unit.size for kind, rows in records.rows.items()}
+    counts = {kind: rows.unit.size for kind, rows in by_kind.items()}
     columns = {
-        "unit": pa.array(np.concatenate([rows.unit for rows in records.rows.values()])),
-        "key": pa.array(np.concatenate([rows.key for rows in records.rows.values()])),
+        "unit": pa.array(np.concatenate([rows.unit for rows in by_kind.values()])),
+        "key": pa.array(np.concatenate([rows.key for rows in by_kind.values()])),
     }
     kinds = np.repeat(list(counts), list(counts.values()))
     for kind, names in VALUES.items():
         padded = np.full((len(names), kinds.size), np.nan)
-        padded[:, kinds == kind] = records.rows[kind].values.T
+        padded[:, kinds == kind] = by_kind[kind].values.T
         for name, values in zip(names, padded, strict=True):
             columns[name] = pa.array(values, mask=np.isnan(values))
     header = {
         "counts": counts,
-        "keys": {kind: rows.keys for kind, rows in records.rows.items()},
-        "messages": [[*key, text] for key, text in records.messages.items()],
+        "keys": {kind: rows.keys for kind, rows in by_kind.items()},
+        "messages": [[*key, text] for key, text in messages.items()],
     }
     table, sink = pa.table(columns), pa.BufferOutputStream()
     with pq.ParquetWriter(
@@ -162,17 +195,14 @@ def _encode(records: Records) -> Part:
     ) as writer:
         writer.write_table(table)
         writer.add_key_value_metadata({"header": json.dumps(header)})
-    content = np.frombuffer(sink.getvalue().to_pybytes(), np.uint8)
-    return {"units": np.array([records.start, records.stop]), "records": content}
+    return np.frombuffer(sink.getvalue().to_pybytes(), np.uint8)
 
 
-def _read_plain_arrays(part: Part) -> Records:
+def _read_plain_arrays(part: Part) -> tuple[dict[str, Rows], dict[Key, str]]:
     """Read a part of releases 0.2.0 to 0.4.0, which has three arrays for each kind of row."""
     rows = {}
     for kind in KEYS:
         keys = [tuple(json.loads(key)) for key in part[f"{kind}_keys"]]
         unit, key = part[f"{kind}_rows"].T
         rows[kind] = Rows(keys, unit, key, part[f"{kind}_values"])
-    messages = {tuple(key): text for *key, text in map(json.loads, part["messages"])}
-    start, stop = part["units"].tolist()
-    return Records(start, stop, rows, messages)
+    return rows, {tuple(key): text for *key, text in map(json.loads, part["messages"])}

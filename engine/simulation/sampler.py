@@ -8,6 +8,7 @@ from scipy.special import ndtr, ndtri, stdtrit
 
 from quantinfer.api_schemas.specs.processes import IndependentErrors, RandomSizes
 from quantinfer.engine.data import Table, table_from_arrays
+from quantinfer.engine.inference.randomness import generator
 
 _UPPER_MODE, _MODES_APART = 0.45, 8.0
 
@@ -19,13 +20,16 @@ class Sampler(ABC):
     """One cell's process. `outcome` is the column whose coefficients it knows."""
 
     outcome = "y"
+    # What a sample costs, where that can be more than the usual overhead of a replication.
+    seconds = 0.0
 
     @property
     @abstractmethod
     def max_rows(self) -> int: ...
 
     @abstractmethod
-    def draw(self, rng: np.random.Generator) -> Table: ...
+    def sample(self, seed: int, replication: int) -> Table:
+        """Return a replication's data, as a pure function of the arguments."""
 
     @abstractmethod
     def coefficients(self, quantile: float | None, estimator: str | None) -> dict[str, float]:
@@ -39,7 +43,17 @@ class Sampler(ABC):
         return dict.fromkeys(self.coefficients(quantile, None), np.nan)
 
 
-class SyntheticSampler(Sampler):
+class RandomSampler(Sampler):
+    """A process that draws a replication from one stream of random numbers."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator) -> Table: ...
+
+    def sample(self, seed: int, replication: int) -> Table:
+        return self.draw(generator(seed, "data", replication))
+
+
+class SyntheticSampler(RandomSampler):
     """A process that makes all of its columns."""
 
     @abstractmethod

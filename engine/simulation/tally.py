@@ -12,7 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from quantinfer.engine.jobs.protocol import Part
-from quantinfer.engine.simulation.recording import KEYS, VALUES, Key, Records, Rows, read_records
+from quantinfer.engine.simulation.recording import (
+    KEYS,
+    VALUES,
+    Key,
+    Plan,
+    Records,
+    Rows,
+    read_records,
+)
 
 # What is averaged over the replications for each kind of row, and the highest power that is summed:
 # 0 for the count alone, 1 for a mean, 2 for its standard error too.
@@ -47,6 +55,7 @@ class FirstMessage(NamedTuple):
 class Tally(NamedTuple):
     """An entry is one key in one cell. Keys and entries are sorted, so equal tallies look alike."""
 
+    plan: Plan
     done: np.ndarray  # the replications of each cell
     keys: list[Key]  # the kind of row, and then its key in the records
     # For each entry: its key and cell, and the replication and position at which it first came.
@@ -82,19 +91,19 @@ class Tally(NamedTuple):
         return [(entry, cell, self.keys[key][1:]) for entry, cell, key in listed]
 
 
-def tally_parts(parts: Iterable[Part], n_cells: int, first_replication: int) -> Tally:
+def tally_parts(parts: Iterable[Part], plan: Plan) -> Tally:
     """Tally any mix of chunks' parts and folded parts, holding only a few at a time."""
-    waiting = [_empty(n_cells)]
+    waiting: list[Tally] = []
     for part in parts:
         if "tally" in part:
             waiting.append(_from_part(part))
         else:
-            waiting.append(_from_records(read_records(part), n_cells, first_replication))
+            waiting.append(_from_records(read_records(part, plan)))
         # A join costs as much as all its entries, so it waits until there are as many new as old.
         sizes = [len(tally.entries) for tally in waiting]
-        if sum(sizes[1:]) >= sizes[0]:
+        if sizes[1:] and sum(sizes[1:]) >= sizes[0]:
             waiting = [join(waiting)]
-    return join(waiting)
+    return join(waiting or [_empty(plan)])
 
 
 def join(tallies: Sequence[Tally]) -> Tally:
@@ -113,14 +122,13 @@ def join(tallies: Sequence[Tally]) -> Tally:
     done = np.sum([tally.done for tally in tallies], axis=0)
     sums = np.concatenate([tally.sums for tally in tallies])
     messages = dict(sorted(messages.items()))
-    return _grouped(
-        Tally(done, keys, np.concatenate(entries), sums, np.concatenate(p_values), messages)
-    )
+    stacked = np.concatenate(entries), sums, np.concatenate(p_values)
+    return _grouped(Tally(tallies[0].plan, done, keys, *stacked, messages))
 
 
 def to_part(tally: Tally) -> Part:
     """Compress a tally into one array. Most of its numbers are zeros or small counts."""
-    header = {"keys": tally.keys, "messages": list(tally.messages.items())}
+    header = {"plan": tally.plan, "keys": tally.keys, "messages": list(tally.messages.items())}
     file = io.BytesIO()
     np.savez_compressed(
         file,
@@ -137,6 +145,7 @@ def _from_part(part: Part) -> Tally:
     with np.load(io.BytesIO(part["tally"].tobytes()), allow_pickle=False) as arrays:
         header = json.loads(arrays["header"].tobytes())
         return Tally(
+            Plan(*header["plan"]),
             arrays["done"],
             [tuple(key) for key in header["keys"]],
             arrays["entries"],
@@ -146,21 +155,20 @@ def _from_part(part: Part) -> Tally:
         )
 
 
-def _empty(n_cells: int) -> Tally:
+def _empty(plan: Plan) -> Tally:
     entries, p_values = np.empty((0, 4), np.int64), np.empty((0, 3), np.int64)
-    return Tally(np.zeros(n_cells, np.int64), [], entries, np.empty((0, N_SUMS, 2)), p_values, {})
+    done = np.zeros(len(plan.parameters), np.int64)
+    return Tally(plan, done, [], entries, np.empty((0, N_SUMS, 2)), p_values, {})
 
 
-def _from_records(records: Records, n_cells: int, first_replication: int) -> Tally:
-    cells = np.arange(n_cells)
-    done = (records.stop - 1 - cells) // n_cells - (records.start - 1 - cells) // n_cells
-    tallies = [_empty(n_cells)._replace(done=done)]
+def _from_records(records: Records) -> Tally:
+    done = np.bincount(records.places[:, 1], minlength=len(records.plan.parameters))
+    tallies = [_empty(records.plan)._replace(done=done)]
     for kind, rows, position in _measures(records):
         if not rows.unit.size:
             continue
-        replication, cell = np.divmod(rows.unit, n_cells)
-        replication += first_replication
-        tally = _empty(n_cells)._replace(
+        replication, cell = records.places[rows.unit].T
+        tally = _empty(records.plan)._replace(
             keys=[(kind, *key) for key in rows.keys],
             entries=np.column_stack([rows.key, cell, replication, position]),
             sums=_powers(rows.values, MEASURES[kind].values()),

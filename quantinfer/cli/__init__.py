@@ -19,6 +19,8 @@ COMMANDS = {
     "advise": ("local:advise", "Say which method suits a data file, and why."),
     "run": ("local:run", "Run a job in this process, with no server."),
     "show": ("show:show", "Make tables, figures or the report from saved results."),
+    "merge": ("studies:merge", "Join the parts of a Monte Carlo study."),
+    "sample": ("studies:sample", "Write the data of one replication of a study."),
     "serve": ("serve:serve", "Start the service: HTTP API, web page and workers."),
     "submit": ("remote:submit", "Send a job to a server."),
     "status": ("remote:status", "Show how far a job has got."),

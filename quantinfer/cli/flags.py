@@ -196,7 +196,7 @@ def fields_of(model: type[BaseModel], flags: Flags) -> dict[str, Any]:
 
 def job_fields(method: str | None, spec_file: str | None, flags: Flags) -> dict[str, Any]:
     """Lay the flags over the spec file, if there is one."""
-    spec = _read_spec(spec_file) if spec_file else {}
+    spec = read_spec_file(spec_file) if spec_file else {}
     spec |= {"method": method} if method else {}
     if "method" not in spec:
         message = f"Name a method with --method: {', '.join(SPECS)}."
@@ -205,7 +205,7 @@ def job_fields(method: str | None, spec_file: str | None, flags: Flags) -> dict[
     return shorthand.with_quick_check(shorthand.read_spec(spec, typed))
 
 
-def _read_spec(name: str) -> dict[str, Any]:
+def read_spec_file(name: str) -> dict[str, Any]:
     content = sys.stdin.buffer.read() if name == "-" else arguments.existing_file(name).read_bytes()
     try:
         spec = json.loads(content)

@@ -43,6 +43,7 @@ def run(
     output.spare(data)
     fields = job_fields(method, spec, flags)
     output.foresee(fields)
+    fields = output.keeping(fields)
     configure_process(gpu=False if fields.get("device") == "cpu" else None, single_thread=True)
     keep_pandas_from_arrow()
     from quantinfer import local

@@ -9,10 +9,11 @@ from typing import Annotated, Any, Literal
 import typer
 
 from quantinfer.api_schemas.errors import InputError
-from quantinfer.api_schemas.results import Notice, Result
+from quantinfer.api_schemas.results import Notice
 from quantinfer.cli.flags import Command, with_parameters
 from quantinfer.reports import files, formats, paper_table, validate_outputs
 from quantinfer.reports.presentation import Presentation
+from quantinfer.results import KEPT_TABLES, PARQUET, Result, kept_name
 
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Format = Annotated[
@@ -31,17 +32,22 @@ Files = Annotated[
         "-o",
         metavar="FILE",
         help="Also write a figure (.png .svg .pdf), tables (.tex .docx .xlsx .md .csv .txt), "
-        "the report (.html) or the whole result (.json). Repeat it for several files.",
+        "the report (.html), the whole result (.json), or the replications or draws (.parquet). "
+        "Repeat it for several files.",
     ),
 ]
 Table = Annotated[
     str | None,
-    typer.Option(metavar="NAME", help="Only this table, such as estimates, tests or paper."),
+    typer.Option(
+        metavar="NAME", help="Only this table, such as tests, paper, replications or draws."
+    ),
 ]
 Figure = Annotated[
     str | None,
     typer.Option(
-        metavar="NAME", help="coefficients, predictions, clusters, distribution, power or size."
+        metavar="NAME",
+        help="coefficients, predictions, clusters or distribution; of a study, power, "
+        "size_adjusted_power, size, p_values or size_power.",
     ),
 ]
 Terms = Annotated[
@@ -64,7 +70,7 @@ class Output:
 
     def __post_init__(self) -> None:
         for path in self.paths or ():
-            files.format_of(path)
+            _format_of(path)
 
     @property
     def format(self) -> str:
@@ -73,10 +79,21 @@ class Output:
     def foresee(self, fields: dict[str, Any]) -> None:
         """Refuse now what would be refused when the job has run."""
         validate_outputs.check(fields, self.table, self.figure, self.terms or ())
-        written = {self.format, *map(files.format_of, self.paths or ())}
+        written = {self.format, *map(_format_of, self.paths or ())}
         if self.table == "coefficients" and "csv" in written:
             message = "CSV is tidy, with a row for each estimate. Leave --table out."
             raise InputError("unknown_table", message, "table")
+
+    @property
+    def wants_kept(self) -> bool:
+        """Whether the replications or draws are asked for."""
+        parquet = any(_format_of(path) == "parquet" for path in self.paths or ())
+        return self.table in KEPT_TABLES or (parquet and self.table is None)
+
+    def keeping(self, fields: dict[str, Any]) -> dict[str, Any]:
+        """Make a job keep its replications or draws, if they are asked for."""
+        name = kept_name(fields["method"])
+        return fields | {f"keep_{name}": True} if name and self.wants_kept else fields
 
     def spare(self, source: Path | None) -> None:
         """Refuse to write over the file that is being read."""
@@ -96,17 +113,33 @@ class Output:
         warn(result.warnings)
         for path in self.paths or ():
             options = options or Presentation.of({"terms": self.terms})
+            form = _format_of(path)
             try:
-                files.save(result, path, self.table, self.figure, options)
+                if form == "parquet" or (form == "csv" and self.table in KEPT_TABLES):
+                    result.save(path, table=self.table)
+                else:
+                    table = None if self.table in KEPT_TABLES else self.table
+                    files.save(result, path, table, self.figure, options)
             except InputError as fault:
                 faults.append(fault)
         if faults:
             raise faults[0]
 
     def _printed(self, result: Result, table: str | None, terms: list[str] | None) -> str:
+        if table in KEPT_TABLES:
+            if self.format == "csv" or (self.format == "text" and not self.paths):
+                return result.kept_csv(table)
+            table = None
         if self.format == "text" and table != paper_table.NAME:
             return formats.to_text(result, table, terms, warnings=False)
         return files.as_text(result, self.format, table, terms)
+
+
+def _format_of(path: Path) -> str:
+    if path.suffix.lower() != PARQUET:
+        return files.format_of(path)
+    files.require_writable(path)
+    return "parquet"
 
 
 def with_output(command: Command) -> Command:

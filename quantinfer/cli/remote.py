@@ -54,6 +54,7 @@ def submit(
         raise InputError("two_datasets", "Give a data file or --dataset, not both.", "dataset")
     fields = job_fields(method, spec, flags) | ({"dataset": dataset} if dataset else {})
     output.foresee(fields)
+    fields = output.keeping(fields)
     options = fields_of(ReadOptions, flags)
     with Client(url, api_key) as client:
         job = client.submit(data, fields, read_options=options)
@@ -63,7 +64,7 @@ def submit(
         try:
             if not quiet:
                 typer.echo(f"Submitted job {job.id}.", err=True)
-            output.show(client.wait(job, progress=not quiet))
+            output.show(client.wait(job, progress=not quiet, kept=output.wants_kept))
         except KeyboardInterrupt:
             typer.echo(f"Job {job.id} is now {client.cancel(job).status}.", err=True)
             raise
@@ -97,7 +98,7 @@ def result(
         if not wait and not (state := client.status(job)).finished:
             message = f"The job is still {state.status}. Add --wait to wait for it."
             raise ServiceError("job_unfinished", message)
-        output.show(client.wait(job, progress=wait and not quiet))
+        output.show(client.wait(job, progress=wait and not quiet, kept=output.wants_kept))
 
 
 def cancel(job: JobId, url: Url = None, api_key: ApiKey = None, as_json: out.Json = False) -> None:

@@ -1,7 +1,7 @@
 """The command that presents saved results."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 import typer
 
@@ -10,7 +10,7 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.arguments import existing_file
 from quantinfer.cli import output as out
 from quantinfer.reports import files, paper_table
-from quantinfer.reports.presentation import Layout, Presentation, Uncertainty
+from quantinfer.reports.presentation import Layout, Measure, Presentation, Uncertainty
 from quantinfer.results import Result
 
 
@@ -49,6 +49,10 @@ def show(
     ] = None,
     caption: Annotated[str | None, _option("TEXT", "The table's caption.")] = None,
     latex_label: Annotated[str | None, _option("KEY", "Such as tab:wages.")] = None,
+    measures: Annotated[
+        list[str] | None,
+        _option("LIST", f"A study's panels: {', '.join(get_args(Measure))}."),
+    ] = None,
     no_warnings: Annotated[
         bool, _switch("--no-warnings", "Leave out the warnings, but not the doubts about a test.")
     ] = False,
@@ -66,7 +70,7 @@ def show(
       quantinfer show a.json b.json --stars --caption "Class size" -o table.tex -o table.docx
     """
     results = [Result.load(existing_file(path)) for path in paths_read]
-    texts = {"quantiles": quantiles, "stars": star_levels}
+    texts = {"quantiles": quantiles, "stars": star_levels, "measures": measures}
     asked = shorthand.read_fields(Presentation, {k: v for k, v in texts.items() if v}) | {
         "labels": False if no_labels else labels and dict(map(_label, labels)),
         "titles": titles,

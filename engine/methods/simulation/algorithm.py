@@ -1,17 +1,22 @@
 """A Monte Carlo study of any methods. A unit of work is one replication of one cell."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import cache, partial
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Findings
+from quantinfer.api_schemas.specs.base import ModelSpec
+from quantinfer.api_schemas.specs.own_processes import OwnProcess, PythonTest
+from quantinfer.engine.data import Table
 from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work
-from quantinfer.engine.methods.simulation.inputs import Inputs, build
+from quantinfer.engine.methods.simulation.inputs import Inputs, Variant, build
 from quantinfer.engine.methods.simulation.memory import batch_size, footprint
+from quantinfer.engine.simulation.merging import with_tally
+from quantinfer.engine.simulation.python_functions import run_test
 from quantinfer.engine.simulation.recording import Recorder
 from quantinfer.engine.simulation.replication import replicate, seconds_per_replication
-from quantinfer.engine.simulation.summary import summarise
+from quantinfer.engine.simulation.summary import findings_of
 from quantinfer.engine.simulation.tally import tally_parts, to_part
 
 
@@ -20,35 +25,43 @@ def prepare(inputs: Inputs) -> Inputs:
 
 
 def work(inputs: Inputs) -> Work:
-    seconds = sum(_seconds(inputs, method) for method in range(len(inputs.spec.methods)))
-    return Work(len(inputs.samplers) * inputs.spec.replications, max(1, int(1 / seconds)))
+    seconds = max(sampler.seconds for sampler in inputs.samplers)
+    for method, variants in enumerate(inputs.variants):
+        # The variant that holds the most memory is taken for the slowest.
+        largest = max(variants, key=lambda variant: variant.trial.footprint.peak)
+        seconds += _seconds(inputs, method, largest)
+    return Work(inputs.cells.plan.total, max(1, int(1 / seconds)))
 
 
 def chunk(inputs: Inputs, start: int, stop: int) -> Part:
-    recorder = Recorder(start, stop)
-    coefficients = cache(inputs.truth)
-    largest = batch_size(inputs)
-    size = math.ceil((stop - start) / math.ceil((stop - start) / largest))
+    cells = inputs.cells
+    recorder = Recorder(start, stop, every_term=isinstance(inputs.spec.process, OwnProcess))
+    truth = cache(inputs.truth)
+    size = math.ceil((stop - start) / math.ceil((stop - start) / batch_size(inputs)))
     for first in range(start, stop, size):
         tables = {unit: inputs.table(unit) for unit in range(first, min(first + size, stop))}
-        for method in range(len(inputs.spec.methods)):
-            specs = {unit: inputs.method_spec(method, unit) for unit in tables}
-            for unit, outcome in replicate(specs, tables, inputs.limits).items():
+        for method in range(len(inputs.variants)):
+            for unit, outcome in sorted(_outcomes(inputs, method, tables).items()):
                 if isinstance(outcome, InputError):
                     recorder.fail(unit, method, outcome)
                 else:
-                    truth = partial(coefficients, method, unit % len(inputs.samplers))
-                    recorder.add(unit, method, outcome, truth)
-    return recorder.part()
+                    # Only supplied samples can have a truth that differs within a cell.
+                    alike = unit % len(inputs.samplers) if cells.places is None else unit
+                    recorder.add(unit, method, outcome, partial(truth, method, alike))
+    if cells.places is None:
+        return recorder.part()
+    return recorder.part(cells.plan, cells.places[start:stop])
 
 
 def fold(inputs: Inputs, parts: Iterable[Part]) -> Part:
-    return to_part(tally_parts(parts, len(inputs.samplers), inputs.spec.first_replication))
+    return to_part(tally_parts(parts, inputs.cells.plan))
 
 
 def finish(inputs: Inputs, parts: Iterable[Part]) -> Conclusion:
-    fields = dict(summarise(inputs.spec, parts))
-    details = fields.pop("details")
+    tally = tally_parts(parts, inputs.cells.plan)
+    fields = dict(findings_of(inputs.spec, tally))
+    replications = [inputs.cells.replications(cell) for cell in range(len(inputs.samplers))]
+    details = with_tally(fields.pop("details"), tally, replications)
     fields["warnings"] = inputs.warnings + fields["warnings"]
     return Conclusion(Findings(**fields), lambda: details)
 
@@ -56,11 +69,28 @@ def finish(inputs: Inputs, parts: Iterable[Part]) -> Conclusion:
 METHOD = Method(build, footprint, prepare, work, chunk, finish, fold=fold)
 
 
-def _max_rows(inputs: Inputs) -> int:
-    return max(sampler.max_rows for sampler in inputs.samplers)
+def _outcomes(
+    inputs: Inputs, method: int, tables: Mapping[int, Table]
+) -> dict[int, Findings | InputError]:
+    """Run a method on each table, together where the grid gives it the same options."""
+    outcomes = {}
+    alike: dict[int, dict[int, ModelSpec]] = {}
+    for unit, table in tables.items():
+        spec = inputs.method_spec(method, unit)
+        if isinstance(spec, PythonTest):
+            outcomes[unit] = run_test(spec, table)
+        else:
+            alike.setdefault(inputs.variant(method, unit), {})[unit] = spec
+    for specs in alike.values():
+        outcomes |= replicate(specs, {unit: tables[unit] for unit in specs}, inputs.limits)
+    return outcomes
 
 
-def _seconds(inputs: Inputs, position: int) -> float:
+def _seconds(inputs: Inputs, method: int, variant: Variant) -> float:
     """Estimate a replication's cost from the method's own model, on a sample of a large cell."""
-    samples = ((inputs.method_spec(position, k), inputs.table(k)) for k in inputs.trial_units())
-    return seconds_per_replication(samples, inputs.limits, _max_rows(inputs))
+    spec = inputs.method_spec(method, variant.trial.unit)
+    if isinstance(spec, PythonTest):
+        return variant.trial.seconds
+    n_rows = max(sampler.max_rows for sampler in inputs.samplers)
+    samples = [(spec, inputs.table(variant.trial.unit))]
+    return seconds_per_replication(samples, inputs.limits, n_rows)

@@ -2,7 +2,8 @@
 
 from quantinfer.engine.inference import memory
 from quantinfer.engine.jobs.footprint import Footprint, Need
-from quantinfer.engine.methods.simulation.inputs import Inputs
+from quantinfer.engine.methods.simulation.inputs import Inputs, Trial
+from quantinfer.engine.simulation.supplied import SuppliedSampler
 
 # Replications whose fits share a solver call: enough to fill it, within this many bytes.
 _BATCH, _BATCH_BYTES = 64, 2**29
@@ -12,6 +13,10 @@ _RECORDING_BYTES, _STORED_TEST_BYTES, _STORED_ESTIMATE_BYTES = 500, 18, 50
 _PART_BYTES = 4096
 # A replication's warnings, at a guess.
 _WARNINGS = 3
+# The numbers that a result holds of one method's p-values in one cell.
+_P_VALUE_NUMBERS = 1000
+# Sorting supplied samples takes this many arrays of one number for each row.
+_SORTING_ARRAYS = 6
 
 
 def batch_size(inputs: Inputs) -> int:
@@ -19,26 +24,34 @@ def batch_size(inputs: Inputs) -> int:
 
 
 def footprint(inputs: Inputs) -> Footprint:
-    n_cells = len(inputs.samplers)
-    total = n_cells * inputs.spec.replications
-    rows = sum(trial.n_tests + trial.n_estimates + _WARNINGS for trial in inputs.trials)
-    largest = max(need for trial in inputs.trials for need in trial.footprint.memory)
+    n_cells, total = len(inputs.samplers), inputs.cells.plan.total
+    longest = [
+        max((variant.trial for variant in variants), key=_stored_bytes)
+        for variants in inputs.variants
+    ]
+    rows = sum(trial.n_tests + trial.n_estimates + _WARNINGS for trial in longest)
+    largest = max(need for trial in _trials(inputs) for need in trial.footprint.memory)
     batch = min(total, batch_size(inputs)) * _replication_bytes(inputs)
+    tables = 3 * memory.ROW_BYTES * rows + memory.NUMBER_BYTES * _P_VALUE_NUMBERS * len(longest)
     needs = [
         Need(batch, "methods", f"Make the process smaller, or its methods. {largest.remedy}"),
-        Need(2 * memory.ROW_BYTES * n_cells * rows, "grid", "Use fewer cells or quantiles"),
+        Need(n_cells * tables, "grid", "Use fewer cells or quantiles"),
     ]
+    if isinstance(sampler := inputs.samplers[0], SuppliedSampler):
+        stack = 8 * sampler.stack.n_rows * (2 * len(sampler.stack.data) + _SORTING_ARRAYS)
+        needs.append(Need(stack, "dataset", "Split the samples over several jobs, and merge them"))
     remedy = "Set keep_replications to false, or ask for fewer replications, cells or quantiles"
-    records = total * _stored_bytes(inputs) if inputs.spec.keeps_parts else 0
-    stored = Need(records + _PART_BYTES * len(inputs.trials), "replications", remedy)
+    records = total * sum(map(_stored_bytes, longest)) if inputs.spec.keeps_parts else 0
+    stored = Need(records + _PART_BYTES * len(longest), "replications", remedy)
     return Footprint(needs, stored, total, rows * _RECORDING_BYTES)
 
 
-def _stored_bytes(inputs: Inputs) -> int:
-    return sum(
-        trial.n_tests * _STORED_TEST_BYTES + trial.n_estimates * _STORED_ESTIMATE_BYTES
-        for trial in inputs.trials
-    )
+def _trials(inputs: Inputs) -> list[Trial]:
+    return [variant.trial for variants in inputs.variants for variant in variants]
+
+
+def _stored_bytes(trial: Trial) -> int:
+    return trial.n_tests * _STORED_TEST_BYTES + trial.n_estimates * _STORED_ESTIMATE_BYTES
 
 
 def _replication_bytes(inputs: Inputs) -> float:
@@ -47,5 +60,5 @@ def _replication_bytes(inputs: Inputs) -> float:
         trial.table_bytes
         + sum(need.size for need in trial.footprint.memory)
         + trial.footprint.units * trial.footprint.per_unit
-        for trial in inputs.trials
+        for trial in _trials(inputs)
     )

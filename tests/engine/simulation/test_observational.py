@@ -112,16 +112,15 @@ def test_rif_is_the_regression_of_the_influence_function(fields):
 def test_a_study_asks_for_the_estimand_of_each_method():
     process = {"name": "observational", "assignment": "confounded", "heterogeneity": 1}
     study = {"method": "simulation", "process": process, "seed": 0}
-    spec = parse_spec(study | {"methods": [{"method": "fit", "formula": "y ~ d + x1"}]})
-    inputs = job.validate(spec, None, Limits())
     for fields, estimand in (
         ({"estimator": "rif"}, "rif"),
         ({"estimator": "reweighted"}, "all"),
         ({"estimator": "reweighted", "effect_on": "treated"}, "treated"),
         ({"estimator": "reweighted", "trim": 0.1}, "trimmed"),
     ):
-        changed = spec.model_copy(update={"methods": [spec.methods[0].model_copy(update=fields)]})
-        truth = inputs._replace(spec=changed).truth(0, 0, 0.8)
+        method = {"method": "fit", "formula": "y ~ d + x1"} | fields
+        inputs = job.validate(parse_spec(study | {"methods": [method]}), None, Limits())
+        truth = inputs.truth(0, 0, 0.8)
         np.testing.assert_equal(truth, inputs.samplers[0].marginal_coefficients(0.8, estimand))
 
 

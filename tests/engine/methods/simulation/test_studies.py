@@ -156,7 +156,7 @@ def test_failed_replications_are_counted_and_spare_the_rest():
 
 
 def test_a_refusal_at_any_step_fails_that_replication_alone(monkeypatch, prepared):
-    expected = read_records(job.chunk(prepared, 0, 8)).rows["test"]
+    expected = read_records(job.chunk(prepared, 0, 8), prepared.state.cells.plan).rows["test"]
     for unit, step in zip((0, 2, 4), ("prepare", "chunk", "finish"), strict=True):
         seed = prepared.state.method_spec(1, unit).seed
         run = getattr(crk.METHOD, step)
@@ -170,7 +170,7 @@ def test_a_refusal_at_any_step_fails_that_replication_alone(monkeypatch, prepare
     monkeypatch.setattr(
         crk.METHOD, "prepare_many", lambda inputs: list(map(crk.METHOD.prepare, inputs))
     )
-    rows = read_records(job.chunk(prepared, 0, 8)).rows
+    rows = read_records(job.chunk(prepared, 0, 8), prepared.state.cells.plan).rows
     failures, tests = rows["failure"], rows["test"]
     # The two cells of a replication share its seed.
     assert failures.unit.tolist() == [0, 1, 2, 3, 4, 5]
@@ -236,7 +236,6 @@ def test_clusters_of_random_size_do_not_recompile():
 
 
 def test_the_minimum_detectable_effect_interpolates_the_curve():
-    spec = parse_spec(STUDY | {"grid": {"effect": [-3, -1, 0, 1, 2], "clusters": [8, 9, 10]}})
     rates = {8: [0.9, 0.5, 0.05, 0.6, 1.0], 9: [1.0, 0.9, 0.1, 0.3, 0.5], 10: [0.1] * 5}
     rows = [
         {"label": "crk", "primary": True, "clusters": clusters, "effect": effect}
@@ -244,7 +243,7 @@ def test_the_minimum_detectable_effect_interpolates_the_curve():
         for clusters, curve in rates.items()
         for effect, rate in zip([-3, -1, 0, 1, 2], curve, strict=True)
     ]
-    curves, (notice,) = power_curves(spec, rows[::-1])
+    curves, (notice,) = power_curves(rows[::-1], ["effect", "clusters"], "effect", 0.8)
     assert only(curves, clusters=8)["rates"] == rates[8]
     assert only(curves, clusters=8)["minimum_detectable_effect"] == pytest.approx(1.5)
     assert only(curves, clusters=8)["std_error"] == pytest.approx(0.05)
