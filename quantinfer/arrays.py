@@ -136,6 +136,8 @@ def _solve(arrays: dict[str, np.ndarray]) -> Solution:
             block = {name: _taken(stack, own[chosen]) for name, (stack, own) in stacks.items()}
             fits = _fit(block, quantiles[owners[chosen[0]]])
             usable = fits.identified & fits.verified[..., None]
+            if "weights" in block:
+                usable &= block["weights"].any(axis=1)[:, None, None]
             coefficients[chosen] = np.where(usable, fits.coefficients, np.nan)
             objective[chosen], verified[chosen] = fits.objective, fits.verified
     return Solution(

@@ -1,12 +1,16 @@
-"""Reading a simulation from its checkpoints, a part at a time. Runs in a side process."""
+"""Reading replications and draws from checkpoints, a part at a time. Runs in a side process."""
 
 from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
 
+import pyarrow as pa
+import pyarrow.parquet as pq
+
 from quantinfer.api_schemas.jobs import Job, PartialResult, Progress
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.api_schemas.specs.simulation import SimulationSpec
+from quantinfer.engine.inference.kept_draws import draw_batches
 from quantinfer.engine.jobs.protocol import Part
 from quantinfer.engine.simulation.summary import records, summarise
 from quantinfer.service.refusal import Refusal
@@ -27,17 +31,22 @@ class _Parts:
             raise Refusal(409, "not_a_simulation", detail)
         self.spec = spec
         self.units = 0
-        self._store = context.store
-        self._job_id = job.id
-        self._as_computed = as_computed
+        self._stored = _stored(context, job, as_computed)
 
     def __iter__(self) -> Iterator[Part]:
-        for checkpoint in self._store.jobs.checkpoints(self._job_id):
-            try:
-                yield from read_parts(self._store.blobs, checkpoint, self._as_computed)
-            except FileNotFoundError:
-                raise Refusal(404, "data_lost", "The job's replications are gone.") from None
-            self.units += checkpoint.stop - checkpoint.start
+        for units, parts in self._stored:
+            yield from parts
+            self.units += units
+
+
+def _stored(context: Context, job: Job, as_computed: bool) -> Iterator[tuple[int, Iterator[Part]]]:
+    """Yield the number of units in each checkpoint, and its parts."""
+    for checkpoint in context.store.jobs.checkpoints(job.id):
+        try:
+            parts = read_parts(context.store.blobs, checkpoint, as_computed)
+        except FileNotFoundError:
+            raise Refusal(404, "data_lost", "The job's replications or draws are gone.") from None
+        yield checkpoint.stop - checkpoint.start, parts
 
 
 def _none_yet() -> Refusal:
@@ -54,13 +63,23 @@ def partial_result(context: Context, job: Job) -> str:
 
 
 def write_replications(context: Context, job: Job, path: Path) -> None:
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
     parts = _Parts(context, job, as_computed=True)
-    batches = records(parts.spec, parts)
+    if not parts.spec.keeps_parts:
+        raise Refusal(409, "not_kept", "This job set keep_replications to false.")
+    _write(records(parts.spec, parts), path, _none_yet())
+
+
+def write_draws(context: Context, job: Job, path: Path) -> None:
+    if not job.spec.get("keep_draws"):
+        detail = "Only a job of wild_bootstrap or subsampling that set keep_draws has its draws."
+        raise Refusal(409, "not_kept", detail)
+    parts = (part for _, parts in _stored(context, job, as_computed=True) for part in parts)
+    _write(draw_batches(parts), path, Refusal(409, "no_draws", "No draw of this job has finished."))
+
+
+def _write(batches: Iterator[pa.RecordBatch], path: Path, if_none: Refusal) -> None:
     if (first := next(batches, None)) is None:
-        raise _none_yet()
+        raise if_none
     with pq.ParquetWriter(path, first.schema) as writer:
         group: list[pa.RecordBatch] = []
         rows = 0

@@ -29,6 +29,11 @@ class ResamplingSpec(PooledSpec):
     joint_band: list[str] | None = Field(
         None, min_length=1, description="Terms whose bands hold together, not only one by one."
     )
+    keep_draws: bool = Field(False, description="Keep every draw's coefficients beside the result.")
+
+    @property
+    def keeps_parts(self) -> bool:
+        return self.keep_draws
 
     @property
     def n_draws(self) -> int:

@@ -158,5 +158,5 @@ def _cheaper(spec: ModelSpec) -> dict[str, Any]:
     tail = _ARRANGEMENTS_IN_TAIL if isinstance(spec, FewClustersSpec) else _RESAMPLES_IN_TAIL
     most = {"draws": math.ceil(round(tail / spec.alpha, 9)) - 1, "matchings": _MATCHINGS}
     fields: dict[str, Any] = {name: min(value, most[name]) for name, value in spec if name in most}
-    fields |= {"intervals": False, "comparisons": [], "predict_at": None}
+    fields |= {"intervals": False, "comparisons": [], "predict_at": None, "keep_draws": False}
     return {name: value for name, value in fields.items() if name in type(spec).model_fields}

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 # What `draws_part` stores of one coefficient, with its draw, term and quantile.
 KEPT_DRAW_BYTES = 12
@@ -17,6 +16,8 @@ def draws_part(
 
     It names its own rows, so it is read with no prepared job. NaN marks a value that is not used.
     """
+    import pyarrow.parquet as pq
+
     draw, quantile, term = np.indices(coefficients.shape).reshape(3, -1)
     values = coefficients.ravel()
     table = pa.table(
@@ -41,6 +42,8 @@ def draws_part(
 
 def draw_batches(parts: Iterable[dict[str, np.ndarray]]) -> Iterator[pa.RecordBatch]:
     """Yield the draws that a job's parts keep, a part at a time and in one schema."""
+    import pyarrow.parquet as pq
+
     for part in parts:
         if "kept_draws" in part:
             content = pa.BufferReader(pa.py_buffer(part["kept_draws"]))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit, ndtr, ndtri
 
+from quantinfer.api_schemas.estimator_traits import traits_of
 from quantinfer.api_schemas.specs.processes import ErrorLaw, IndependentErrors, Observational
 from quantinfer.engine.simulation.assignment import assign, treated_counts
 from quantinfer.engine.simulation.sampler import (
@@ -79,8 +80,9 @@ class ObservationalSampler(SyntheticSampler):
     def coefficients(self, quantile: float | None, estimator: str | None) -> dict[str, float]:
         process, u = self.process, error_location(self.process, quantile)
         known = self._terms(u, process.effect + process.heterogeneity * u, 1.0)
-        biased = self._endogenous and estimator != "instrumental"
-        cut = np.isfinite(process.limits).any() and estimator != "censored"
+        traits = traits_of(estimator)
+        biased = self._endogenous and not traits.instrumented
+        cut = np.isfinite(process.limits).any() and not traits.censored
         return dict.fromkeys(known, np.nan) if biased or cut else known
 
     def marginal_coefficients(self, quantile: float, estimand: Marginal) -> dict[str, float]:

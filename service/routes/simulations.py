@@ -40,3 +40,16 @@ async def get_replications(
     """The tests and estimates of each replication that has finished, as Parquet."""
     await service.lanes.run(owner, 0, replications.write_replications, job, path)
     return FileResponse(path, media_type=_PARQUET, filename=f"replications-{job.id}.parquet")
+
+
+@router.get(
+    "/v1/jobs/{job_id}/draws",
+    response_class=FileResponse,
+    responses={200: {"content": {_PARQUET: {}}}},
+)
+async def get_draws(
+    job: OwnJob, owner: Owner, service: Service, path: Annotated[Path, Depends(_scratch_file)]
+) -> FileResponse:
+    """The coefficients of each draw that has finished, as Parquet, if the job set `keep_draws`."""
+    await service.lanes.run(owner, 0, replications.write_draws, job, path)
+    return FileResponse(path, media_type=_PARQUET, filename=f"draws-{job.id}.parquet")

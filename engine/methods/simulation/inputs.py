@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.estimator_traits import traits_of
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.base import MAX_SEED
@@ -82,9 +83,10 @@ class Inputs(NamedTuple):
             return sampler.truth(replication, quantile)
         spec, trial = self.variants[method][self.variant(method, unit)]
         estimator = getattr(spec, "estimator", None)
-        if quantile is None or estimator not in ("rif", "reweighted"):
+        traits = traits_of(estimator)
+        if quantile is None or not traits.marginal:
             known = sampler.coefficients(quantile, estimator)
-        elif estimator == "rif":
+        elif not traits.reweights_arms:
             known = sampler.marginal_coefficients(quantile, "rif")
         elif getattr(spec, "trim", None):
             known = sampler.marginal_coefficients(quantile, "trimmed")

@@ -17,6 +17,7 @@ from quantinfer.engine.data.messages import listing, refuse_at
 from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.diagnostics.ties import tied_on_fit, warn_of_ties
 from quantinfer.engine.formula.fitted import Solution
+from quantinfer.engine.inference.kept_draws import draws_part
 from quantinfer.engine.inference.mean_regression import mean_coefficients
 from quantinfer.engine.inference.pooled_fit import PooledFit, pooled_fits, require_verified
 from quantinfer.engine.inference.predictions import Deviations, with_predictions
@@ -87,12 +88,21 @@ def work(prepared: Prepared) -> Work:
 
 def chunk(prepared: Prepared, start: int, stop: int) -> Part:
     """Draw and fit resamples `start` to `stop`: step 1 of the paper's Section 3.1."""
+    inputs, design = prepared.inputs, prepared.inputs.design
     if prepared.root is not None:
-        return score_draws(prepared.inputs, prepared.pooled, prepared.root, start, stop)
-    block = draws_at_once(prepared.inputs)
-    return concatenate(
-        _draw(prepared, first, min(first + block, stop)) for first in range(start, stop, block)
-    )
+        part = score_draws(inputs, prepared.pooled, prepared.root, start, stop)
+    else:
+        block = draws_at_once(inputs)
+        part = concatenate(
+            _draw(prepared, first, min(first + block, stop)) for first in range(start, stop, block)
+        )
+    if inputs.spec.keep_draws:
+        used = part["verified"] & part["identified"][:, inputs.tested].all(axis=1)
+        drawn = np.where(
+            (part["identified"] & used[:, None])[:, None], part["coefficients"], np.nan
+        )
+        part |= draws_part(start, drawn, design.terms[: design.n_reported], inputs.spec.quantiles)
+    return part
 
 
 def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:

@@ -1,6 +1,7 @@
 """The memory model of `subsampling`."""
 
 from quantinfer.engine.inference import memory
+from quantinfer.engine.inference.kept_draws import KEPT_DRAW_BYTES
 from quantinfer.engine.jobs.footprint import PART_COPIES, Footprint, Need
 from quantinfer.engine.methods.subsampling.inputs import Inputs
 
@@ -27,6 +28,8 @@ def footprint(inputs: Inputs) -> Footprint:
     n_quantiles, rank = len(inputs.spec.quantiles), len(inputs.hypothesis.names)
     fitted = n_quantiles * shown * (1 + (inputs.spec.hypothesis == "exogeneity"))
     stored = 8 * (fitted + max(n_quantiles, shown) + 1) + shown + 1
+    if inputs.spec.keep_draws:
+        stored += KEPT_DRAW_BYTES * n_quantiles * shown
     block = 1 if inputs.spec.sampling == "scores" else min(draws, draws_at_once(inputs))
     needs = [
         memory.rows_need(n_rows, n_terms),

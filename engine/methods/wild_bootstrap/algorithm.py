@@ -16,6 +16,7 @@ from quantinfer.engine.estimators.registry import load_estimator
 from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.fitted import Solution
 from quantinfer.engine.inference.bands import estimate_rows
+from quantinfer.engine.inference.kept_draws import draws_part
 from quantinfer.engine.inference.mean_regression import mean_coefficients
 from quantinfer.engine.inference.multipliers import packed_bytes, packed_multipliers
 from quantinfer.engine.inference.pooled_fit import require_verified
@@ -90,7 +91,13 @@ def chunk(prepared: Prepared, start: int, stop: int) -> Part:
         return _draw([prepared], [_multipliers(prepared, first, min(first + step, stop))])[0]
 
     step = max(1, MULTIPLIER_BYTES // _bytes_per_draw(prepared))
-    return concatenate(map(block, range(start, stop, step)))
+    part = concatenate(map(block, range(start, stop, step)))
+    spec, design = prepared.inputs.spec, prepared.inputs.design
+    if spec.keep_draws:
+        drawn = part["coefficients"] + prepared.origin[: design.n_reported]
+        drawn[~part["verified"]] = np.nan
+        part |= draws_part(start, drawn, design.terms[: design.n_reported], spec.quantiles)
+    return part
 
 
 def chunk_many(prepared: Sequence[Prepared]) -> list[Part]:

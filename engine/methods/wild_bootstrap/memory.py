@@ -1,6 +1,7 @@
 """The memory model of `wild_bootstrap`."""
 
 from quantinfer.engine.inference import memory
+from quantinfer.engine.inference.kept_draws import KEPT_DRAW_BYTES
 from quantinfer.engine.inference.multipliers import packed_bytes
 from quantinfer.engine.jobs.footprint import PART_COPIES, Footprint, Need
 from quantinfer.engine.methods.wild_bootstrap.inputs import Inputs
@@ -16,6 +17,8 @@ def footprint(inputs: Inputs) -> Footprint:
     n_quantiles, rank = len(spec.quantiles), len(inputs.hypothesis.names)
     stored = 9 * n_quantiles * (shown + 1) + 1
     stored += 8 * n_quantiles * shown * (inputs.corrected and inputs.points is not None)
+    if spec.keep_draws:
+        stored += KEPT_DRAW_BYTES * n_quantiles * shown
     # Each cluster's gradient at every quantile, with a sparse part for the fixed effects.
     cells = min(n_rows, n_clusters * design.n_groups)
     gradients = n_quantiles * (8 * n_clusters * (n_terms + 1) + 40 * cells)
