@@ -137,7 +137,7 @@ def _solve(arrays: dict[str, np.ndarray]) -> Solution:
             fits = _fit(block, quantiles[owners[chosen[0]]])
             usable = fits.identified & fits.verified[..., None]
             if "weights" in block:
-                usable &= block["weights"].any(axis=1)[:, None, None]
+                usable &= block["weights"].sum(axis=1)[:, None, None] > 0
             coefficients[chosen] = np.where(usable, fits.coefficients, np.nan)
             objective[chosen], verified[chosen] = fits.objective, fits.verified
     return Solution(

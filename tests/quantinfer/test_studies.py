@@ -46,7 +46,11 @@ def findings(result):
 
 
 def assert_same(result, expected):
-    assert findings(result) == pytest.approx(findings(expected), rel=1e-12, abs=1e-14)
+    wanted = [
+        pytest.approx(leaf, rel=1e-12, abs=1e-14) if isinstance(leaf, float) else leaf
+        for leaf in findings(expected)
+    ]
+    assert findings(result) == wanted
 
 
 @pytest.fixture(scope="module")

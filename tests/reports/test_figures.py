@@ -36,7 +36,7 @@ def lines(figure):
         ("subsampling", ["coefficients", "distribution"]),
         ("distribution", ["coefficients", "distribution_functions", "distribution"]),
         ("subgroups", ["coefficients"]),
-        ("simulation", ["power", "size"]),
+        ("simulation", ["power", "size_adjusted_power", "size", "p_values", "size_power"]),
     ],
 )
 def test_each_method_has_its_figures(name, kinds):
