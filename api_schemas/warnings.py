@@ -350,6 +350,14 @@ BY_SUBJECT: dict[str, dict[str, Cause]] = {
             "A power curve does not cross `power` on the grid, so it has no minimum detectable "
             "effect"
         ),
+        "replications_missing": Cause(
+            "The parts that were merged leave a gap in the replications, as when one task of an "
+            "array failed"
+        ),
+        "unseeded_process": Cause(
+            "A Python process gave different samples from the same `rng`, or the same from two"
+        ),
+        "unused_truth": Cause("No method estimates a term that `truth` names"),
         "assignment_redrawn": Cause(
             "The clusters differ much in size, and each replication draws anew which are "
             "treated. To keep your own assignment, run the method with `check`"

@@ -94,7 +94,9 @@ def test_the_command_line_splits_and_merges(whole, cli, tmp_path, monkeypatch):
     assert (
         rows.p_value.dropna().tolist() == whole.to_frame("replications").p_value.dropna().tolist()
     )
-    assert "No part has replications 4 to 7" in cli("merge 0.json 8.json").err
+    assert (
+        "(replications_missing): No part has replications 4 to 7" in cli("merge 0.json 8.json").err
+    )
 
     specs = cli("sample --spec all.json --replication 9 --cell 1 -o sample.csv").out.splitlines()
     (tmp_path / "job.json").write_text(specs[0])
@@ -181,6 +183,11 @@ def test_supplied_cells_may_be_text_and_differ_in_their_replications(stacked):
 def test_faulty_supplied_samples_are_refused(stacked, change, fields, words):
     with pytest.raises(InputError, match=words):
         run_supplied(stacked, SUPPLIED | change, **fields)
+
+
+def test_a_misspelt_truth_is_noticed():
+    result = run(process=PROCESS | {"truth": {"X": "beta"}}, replications=1)
+    assert result.warnings[-1].code == "unused_truth"
 
 
 def test_a_grid_varies_the_options_of_all_methods_or_of_one():
@@ -270,6 +277,23 @@ def test_the_service_runs_declared_and_supplied_studies_and_no_function(service,
         for fields in ({"process": clustered}, {"methods": [least_squares]}, {"process": named}):
             with pytest.raises(InputError, match="never runs a user's code"):
                 client.submit(None, STUDY | {"grid": {}} | fields)
+
+
+def test_the_service_keeps_draws_and_replications_as_asked(service, cli, tmp_path):
+    data = clustered(np.random.default_rng(0))
+    spec = METHODS[0] | {"seed": 1, "keep_draws": True}
+    expected = quantinfer.run(data, spec, progress=False).to_frame("draws")
+    with quantinfer.Client(service.url) as client:
+        job = client.submit(data, spec)
+        pd.testing.assert_frame_equal(client.wait(job, progress=False).to_frame("draws"), expected)
+        service.store.retention.collect()
+        assert cli(f"result {job.id} --url {service.url} -o {tmp_path}/draws.parquet").code == 0
+        pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "draws.parquet"), expected)
+        client.wait(job := client.submit(None, STUDY, keep_replications=False), progress=False)
+        for fetch in (client.draws, client.replications):
+            with pytest.raises(quantinfer.ServiceError) as caught:
+                fetch(job)
+            assert caught.value.code == "not_kept"
 
 
 def test_p_value_curves_and_adjusted_power_follow_from_the_replications():

@@ -86,6 +86,7 @@ def test_a_study_is_folded_as_it_runs_through_deaths_and_a_handover(
             result = client.result(job_id)
         assert not doomed
         assert result["details"] == job.run(parse_spec(spec)).model_dump(mode="json")["details"]
+        del result["details"]["tally"]
         assert client.get(f"/v1/jobs/{job_id}/partial").json()["details"] == result["details"]
         stored = service.store.jobs.checkpoints(job_id)
         assert {one.records_at is not None for one in stored} == {keep}
