@@ -46,6 +46,7 @@ class InputError(ValueError):
 
 
 def in_words(fault: Mapping[str, Any]) -> str:
+    """Reword one of pydantic's faults as what to do about it."""
     if words := _WORDS.get(fault["type"]):
         return words.format(**fault.get("ctx", {}))
     return str(fault["msg"]).removeprefix("Value error, ")
@@ -57,6 +58,7 @@ def as_typed(field: str) -> str:
 
 
 def first_fault(error: ValidationError, code: str) -> InputError:
+    """Turn the first fault of a failed validation into an `InputError`."""
     fault = error.errors()[0]
     field = ".".join(map(str, fault["loc"]))
     message = f"{as_typed(field)}: {in_words(fault)}" if field else in_words(fault)

@@ -172,6 +172,7 @@ def _as_shares(quantiles: Any) -> Any:
 
 
 def _read(texts: Sequence[str], annotation: Any) -> Any:
+    """Parse the texts typed for one field into the value that its annotation calls for."""
     allowed = list(options(annotation))
     item = next((get_args(each)[0] for each in allowed if get_origin(each) is list), None)
     objects = [each for each in allowed if _is_model(each) or get_origin(each) is dict]
@@ -197,6 +198,7 @@ def _read(texts: Sequence[str], annotation: Any) -> Any:
 
 
 def _scalar(text: str, allowed: list[Any]) -> Any:
+    """Parse a boolean or a number if the field allows one, and otherwise keep the text."""
     if bool in allowed and text.strip().lower() in ("true", "false"):
         return text.strip().lower() == "true"
     if (int in allowed or float in allowed) and re.fullmatch(_NUMBER, text.strip()):
@@ -205,6 +207,7 @@ def _scalar(text: str, allowed: list[Any]) -> Any:
 
 
 def _parts(text: str, numeric: bool) -> list[str]:
+    """Split a typed list into its items."""
     if not numeric:
         return _SEPARATOR.split(text)
     inner = text[2:-1] if re.fullmatch(r"c\(.*\)", text) else text
@@ -212,7 +215,10 @@ def _parts(text: str, numeric: bool) -> list[str]:
 
 
 def _expanded(part: str) -> list[str]:
-    """Take the first reading that makes a range, so that 0.1:0.1:0.9 is not 0.1 alone."""
+    """Expand a range such as 0.1:0.9:0.1 into its values. Any other text is a list of one.
+
+    The first reading that makes a range is taken, so that 0.1:0.1:0.9 is not 0.1 alone.
+    """
     readings = [found for pattern in _RANGES if (found := pattern.fullmatch(part))]
     if not readings:
         return [part]
@@ -228,6 +234,7 @@ def _expanded(part: str) -> list[str]:
 
 
 def _object(words: list[str], kinds: list[Any]) -> dict[str, Any]:
+    """Parse words such as `clustered clusters=12` into the fields of an object."""
     kind, fields = kinds[0], {}
     tag = next((tag for tag in _TAGS if _is_model(kind) and tag in kind.model_fields), None)
     if tag and words and "=" not in words[0]:

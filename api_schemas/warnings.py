@@ -162,7 +162,7 @@ BY_SUBJECT: dict[str, dict[str, Cause]] = {
             "Beyond the outermost quantile, a cluster has fewer rows than terms, or an arm of a "
             "0/1 target has less than one row. In `crk` the level holds if the arms are equal or "
             "under a third of the clusters are so small. Also given for a skewed panel with few "
-            "units, and for a test of the outcome's own quantiles",
+            "units, and for a test of the outcome's unconditional quantiles",
             doubt="the clusters are small",
         ),
         "unequal_arms": Cause(

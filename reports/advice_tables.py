@@ -1,11 +1,13 @@
 """Advice, laid out for reading."""
 
 from quantinfer.api_schemas.advice import Advice, EstimatorAdvice, MethodAdvice
+from quantinfer.api_schemas.estimator_traits import traits_of
 from quantinfer.reports import grid
 from quantinfer.reports.formats import warning_text
 
 
 def facts(advice: Advice) -> list[tuple[str, str]]:
+    """List what advice found out about the design, as pairs of a name and a value."""
     listed = [("Observations", f"{advice.n_obs:,}")]
     if sizes := advice.cluster_sizes:
         share = f"{sizes.largest_share:.1%} of the rows"
@@ -24,7 +26,8 @@ def facts(advice: Advice) -> list[tuple[str, str]]:
         alone = (advice.n_treated or 0) - advice.n_both
         arms = f"{advice.n_both:,} with both, {alone:,} treated only, "
         arms += f"{advice.n_control:,} control only"
-        listed += [("Clusters by arm", arms)] * (advice.n_both != advice.n_clusters)
+        if advice.n_both != advice.n_clusters:
+            listed += [("Clusters by arm", arms)]
     elif advice.n_control:
         listed.append(("Treated and control", f"{advice.n_treated:,} and {advice.n_control:,}"))
     if advice.outcome not in (None, "continuous"):
@@ -33,6 +36,7 @@ def facts(advice: Advice) -> list[tuple[str, str]]:
 
 
 def grids(advice: Advice) -> list[grid.Grid]:
+    """Return the table of methods, and that of other estimators if any is suggested."""
     rows = [
         [each.method, _standing(advice, each), _smallest(each), each.reason]
         for each in advice.methods
@@ -43,13 +47,16 @@ def grids(advice: Advice) -> list[grid.Grid]:
         for each in advice.estimators
     ]
     heads = ["Estimator", "Method", "Suits", "Why"]
-    return [methods, *[grid.Grid("estimators", "Other estimators", heads, rows, 4)] * bool(rows)]
+    return [
+        methods,
+        *([grid.Grid("estimators", "Other estimators", heads, rows, 4)] if rows else []),
+    ]
 
 
 def estimator_name(each: EstimatorAdvice) -> str:
-    if each.estimator == "quantile_regression":
+    if not traits_of(each.estimator).multi_step:
         return "jackknife"
-    return each.estimator + ", jackknife" * each.jackknife
+    return each.estimator + (", jackknife" if each.jackknife else "")
 
 
 def _standing(advice: Advice, each: MethodAdvice) -> str:

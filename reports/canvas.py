@@ -28,6 +28,7 @@ _LABEL_WIDTH = 60
 
 
 def styles(names: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """Give each name a colour and a marker."""
     return {
         name: {"color": colour, "marker": marker}
         for name, colour, marker in zip(names, cycle(_COLOURS), cycle(_MARKERS))
@@ -35,6 +36,7 @@ def styles(names: Sequence[str]) -> dict[str, dict[str, Any]]:
 
 
 def label(text: str, width: int = _LABEL_WIDTH) -> str:
+    """Wrap a user's text into at most three lines."""
     return textwrap.fill(printable(text), width, max_lines=3, placeholder="…")
 
 

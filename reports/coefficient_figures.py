@@ -20,6 +20,7 @@ _BEYOND = 0.1
 
 
 def paint(sheet: Sheet, results: Sequence[Result], options: Presentation) -> None:
+    """Draw a panel for each term, with its estimates against the quantile."""
     terms = reading.compared_terms(results, options.terms)
     if not options.terms:
         terms = list(dict.fromkeys(t for r in results for t in reading.chosen_terms(r, None)))
@@ -41,9 +42,10 @@ def paint(sheet: Sheet, results: Sequence[Result], options: Presentation) -> Non
     if len(results) > 1:
         levels = dict.fromkeys(numbers.percent(1 - reading.alpha(result)) for result in results)
         sheet.legend_title = f"Estimates with {' or '.join(levels)} pointwise intervals"
-        sheet.legend_title += ", some approximate" * any(map(estimators.is_approximate, results))
+        if any(map(estimators.is_approximate, results)):
+            sheet.legend_title += ", some approximate"
     else:
-        rough = ["approximate intervals and band"] * estimators.is_approximate(results[0])
+        rough = ["approximate intervals and band"] if estimators.is_approximate(results[0]) else []
         said = "; ".join(filter(None, [estimators.phrase(results[0]), *rough]))
         sheet.legend_title = canvas.label(said.capitalize(), 70 if len(taus) > 1 else 45) or None
     if len(terms) == 1:
@@ -55,10 +57,18 @@ def paint(sheet: Sheet, results: Sequence[Result], options: Presentation) -> Non
 def _one(
     axes: Axes, result: Result, term: str, curve: list[Estimate], options: Presentation
 ) -> None:
+    """Draw one result's curve for a term, with its intervals, band and reference lines."""
     level, taus = numbers.percent(1 - reading.alpha(result)), _taus(curve)
     if len(curve) > 1:
         _range(axes, taus, curve, "band", f"{level} uniform band", "#d9e6f4")
-    _range(axes, taus, curve, "ci", f"{level} {'pointwise ' * (len(curve) > 1)}interval", "#9fc0e2")
+    _range(
+        axes,
+        taus,
+        curve,
+        "ci",
+        f"{level} {'pointwise ' if len(curve) > 1 else ''}interval",
+        "#9fc0e2",
+    )
     mean = (result.details.least_squares or {}).get(term)
     if mean is not None and options.least_squares:
         axes.axhline(mean, color=ORANGE, linestyle="--", linewidth=1.2, gid="Least squares")
@@ -95,6 +105,7 @@ def _weak_instrument_set(axes: Axes, result: Result, term: str, taus: np.ndarray
 
 
 def several(axes: Axes, curves: list[list[Estimate]], names: list[str]) -> None:
+    """Draw several curves in one panel, each with its pointwise intervals."""
     looks = canvas.styles(names)
     for rank, (name, curve) in enumerate(zip(names, curves, strict=True)):
         taus, colour = _taus(curve), looks[name]["color"]
@@ -137,6 +148,7 @@ def _names(results: Sequence[Result], options: Presentation) -> list[str]:
 
 
 def _effect_name(results: Sequence[Result], options: Presentation) -> str:
+    """Label the vertical axis with what the coefficients mean."""
     outcome, *others = {reading.outcome(result) for result in results}
     if others or not outcome:
         return "Estimate"
@@ -146,19 +158,23 @@ def _effect_name(results: Sequence[Result], options: Presentation) -> str:
 
 
 def zero_line(axes: Axes) -> None:
+    """Draw a line at zero, unless that would squeeze the curves."""
     lowest, highest = axes.dataLim.intervaly
     if max(lowest, -highest) <= _ROOM_FOR_ZERO * (highest - lowest):
         axes.axhline(0, color=GREY, linewidth=0.9, zorder=1.5)
 
 
 def quantile_axis(axes: Axes, taus: np.ndarray) -> None:
-    """A zero stands for an estimate, such as a mean, that belongs to no quantile."""
+    """Label the axis of quantiles. A zero in `taus` stands for an estimate, such as a mean, at
+    none.
+    """
     if len(taus) <= _MOST_TICKS:
         axes.set_xticks(taus[taus > 0])
     axes.set_xlabel("Quantile" if taus.any() else "")
 
 
 def column(curve: Sequence[Estimate], field: str) -> np.ndarray:
+    """Return one field of a curve's estimates as an array, with NaN for None."""
     return np.array([getattr(row, field) for row in curve], dtype=float)
 
 
@@ -205,6 +221,7 @@ def _range(
 
 
 def _arrows(axes: Axes, taus: np.ndarray, starts: np.ndarray, edge: int, colour: str) -> None:
+    """Draw arrows from `starts` to the top or bottom `edge`, for intervals that have no end."""
     look = {"arrowstyle": "->", "color": colour, "shrinkA": 0}
     for tau, start in zip(taus.tolist(), starts.tolist(), strict=True):
         axes.annotate("", (tau, edge), (tau, start), ("data", "axes fraction"), "data", look)

@@ -36,6 +36,7 @@ def grids(result: Result) -> list[Grid]:
 
 
 def paint(sheet: "Sheet", result: Result) -> None:
+    """Draw the two arms' distribution functions, and their difference, with bands."""
     # Tables are printed without these, which take half a second to import.
     import numpy as np
 

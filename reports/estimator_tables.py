@@ -20,6 +20,7 @@ def _filled(grids: list[Grid | None]) -> list[Grid]:
 
 
 def _weak_instruments(result: Result) -> Grid | None:
+    """Tabulate the confidence sets and tests that allow for weak instruments."""
     details, alpha = estimators.details(result), reading.alpha(result)
     if details.first_stage is None:
         return None
@@ -42,15 +43,18 @@ def _weak_instruments(result: Result) -> Grid | None:
                 str(len(found)) if estimators.is_undetermined(result) else "",
             ]
         )
-    notes = [
-        "Each set holds at its own quantile, however weak the instruments." * any(stretches or ()),
-        f"So does each test ({reading.ROBUST_TEST})." * bool(tests),
-        "An empty set means that the instruments reject every effect, and so the model."
-        * any(row[1] == "empty" for row in rows),
-    ]
+    notes = []
+    if stretches:
+        notes.append("Each set holds at its own quantile, however weak the instruments.")
+    if tests:
+        notes.append(f"So does each test ({reading.ROBUST_TEST}).")
+    if any(row[1] == "empty" for row in rows):
+        notes.append(
+            "An empty set means that the instruments reject every effect, and so the model."
+        )
     header = ["Quantile", f"{numbers.percent(1 - alpha)} set", "Null", "p-value", "Roots"]
     title = f"Allowing for weak instruments: {labels.if_labelled(result).get(term, term)}"
-    return Grid(WEAK_SET, title, header, rows, 1, " ".join(filter(None, notes)))
+    return Grid(WEAK_SET, title, header, rows, 1, " ".join(notes))
 
 
 def _printer(result: Result) -> numbers.Printer:
@@ -79,6 +83,7 @@ def _roots(result: Result) -> Grid | None:
 
 
 def _overlap(result: Result) -> Grid:
+    """Tabulate each arm's propensity scores and effective sample size."""
     rows = [
         [
             arm.arm,
@@ -91,11 +96,12 @@ def _overlap(result: Result) -> Grid:
         for arm in estimators.details(result).overlap or ()
     ]
     header = ["Arm", "Rows", "Trimmed", "Effective rows", "Lowest propensity", "Highest"]
-    note = "Reweighted, an arm is worth as many equal rows as its effective rows."
+    note = "Effective rows are the effective sample size of the weights, (sum)² / (sum of squares)."
     return Grid("overlap", "Overlap of the arms", header, rows, 1, note)
 
 
 def _rows_used(result: Result) -> Grid:
+    """Tabulate the rows on which censored quantile regression was fitted, by quantile."""
     used = sorted(estimators.details(result).rows_used or (), key=lambda each: each.quantile)
     total = result.n_obs or 1
     rows = [[numbers.quantile(r.quantile), f"{r.rows:,}", f"{r.rows / total:.1%}"] for r in used]
@@ -114,5 +120,5 @@ def _densities(result: Result) -> Grid:
     found = sorted(estimators.details(result).densities or (), key=lambda each: each.quantile)
     value, density = (numbers.aligned(row[name] for row in found) for name in ("value", "density"))
     rows = [[numbers.quantile(r.quantile), value(r.value), density(r.density)] for r in found]
-    title = "The outcome's own quantiles, and its density there"
+    title = "Unconditional quantiles of the outcome, and its density there"
     return Grid("densities", title, ["Quantile", "Value", "Density"], rows)

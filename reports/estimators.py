@@ -25,7 +25,7 @@ def kind(result: Result) -> Kind | None:
 
 
 def details(result: Result) -> EstimatorDetails:
-    """The methods that estimate cluster by cluster have none."""
+    """Return the estimator's own details, which are empty if it ran cluster by cluster."""
     return result.details if isinstance(result.details, EstimatorDetails) else EstimatorDetails()
 
 
@@ -34,10 +34,12 @@ def is_jackknifed(result: Result) -> bool:
 
 
 def is_approximate(result: Result) -> bool:
+    """Whether the draws come from the scores, with no refit."""
     return result.provenance.spec.get("sampling") == "scores"
 
 
 def is_undetermined(result: Result) -> bool:
+    """Whether weak instruments, or the lack of a single root, leave the estimate in doubt."""
     return any(each.code in _UNDETERMINED for each in result.warnings)
 
 
@@ -48,7 +50,7 @@ def exogeneity(result: Result) -> str:
 
 
 def reports_controls(result: Result) -> bool:
-    """A method may report its target alone, and the controls of `reweighted` are in its logit."""
+    """Whether the result has estimates of the controls. Those of `reweighted` are in its logit."""
     return len(reading.all_terms(result)) > 1 and not traits_of(name(result)).reweights_arms
 
 
@@ -61,6 +63,7 @@ def phrase(result: Result) -> str:
 
 
 def title(result: Result) -> str:
+    """Name the method and its estimator, for a heading."""
     method, words = reading.about(result).title, phrase(result)
     if result.method == "fit":
         return words.capitalize() or method
@@ -72,7 +75,7 @@ def heading(result: Result) -> str:
     """Name the estimator in a word or two, for a table's column or a legend."""
     usual = {ORDINARY: "Ordinary", "rif": "Unconditional"}.get(name(result))
     word = usual or name(result).replace("_", " ").capitalize()
-    return word + ", jackknife" * is_jackknifed(result)
+    return word + (", jackknife" if is_jackknifed(result) else "")
 
 
 def axis(result: Result) -> str:
@@ -87,6 +90,7 @@ def axis(result: Result) -> str:
 
 
 def facts(result: Result) -> dict[str, Any]:
+    """Name the estimator's settings and diagnostics. Those that do not apply are false or None."""
     spec, own = result.provenance.spec, details(result)
     stage, negative = own.first_stage, own.negative_scales
     return {
@@ -114,22 +118,24 @@ def first_stage_f(result: Result) -> str:
 
 
 def _is_a_choice(result: Result) -> bool:
-    """Ordinary quantile regression goes without saying, unless the method has other usual ones."""
+    """Whether the estimator is worth naming: it is not the only usual one of its method."""
     field = SPECS[result.method].model_fields.get("estimator")
     usual = set(choices(field.annotation) if field else ()) - set(KINDS)
     return kind(result) is not None or len(usual) > 1
 
 
 def _estimand(result: Result) -> str:
+    """Say in words what the estimator estimates."""
     if (own := kind(result)) is None:
         return ""
     parts = [own.estimates]
     if traits_of(name(result)).reweights_arms:
         parts.append(_WHOSE[result.provenance.spec["effect_on"]])
-    return ", ".join(parts + ["cluster by cluster"] * bool(result.details.clusters))
+    return ", ".join(parts + (["cluster by cluster"] if result.details.clusters else []))
 
 
 def _censoring(spec: dict[str, Any], found: Censoring | None) -> str:
+    """Say where the outcome is censored, and for what share of the rows."""
     sides = []
     for side in ("below", "above"):
         if (point := spec.get(f"censored_{side}")) is not None:

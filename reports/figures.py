@@ -53,7 +53,9 @@ def draw(
     options: Presentation | None = None,
     new_sheet: Callable[[], Sheet] = lambda: Sheet(Figure()),
 ) -> Figure:
-    """Only their coefficients can be drawn for several results together."""
+    """Draw a figure of some `kind`, by default the main one. Several results share coefficients
+    only.
+    """
     listed = [results] if isinstance(results, Result) else results
     known = ["coefficients"] if listed[1:] else kinds(listed[0])
     if options and options.terms and "coefficients" in known:
@@ -83,6 +85,7 @@ def render(
 
 
 def _clusters(sheet: Sheet, result: Result) -> None:
+    """Draw the estimates of each cluster, or pair of clusters."""
     curves = reading.cluster_curves(result)
     paired = any(row.control is not None for row in result.details.clusters or ())
     unit = "pair of clusters" if paired else "cluster"
@@ -100,7 +103,7 @@ def _clusters(sheet: Sheet, result: Result) -> None:
             values = np.array([*curve.estimates.values()], dtype=float)
             axes.plot(values, [place], marker, **looks[curve.treated])
         named = len(curves) <= MOST_MARKED
-        canvas.name_ticks(axes, [curve.name for curve in curves] * named, axis="y")
+        canvas.name_ticks(axes, ([curve.name for curve in curves] if named else []), axis="y")
         sheet.resize(height=max(4.0, 0.17 * len(curves) * named + 1.4))
         axes.set(xlabel="Estimate", ylabel=unit.capitalize())
         return
@@ -118,6 +121,7 @@ def _clusters(sheet: Sheet, result: Result) -> None:
 
 
 def _distribution(sheet: Sheet, result: Result) -> None:
+    """Draw the histogram of the resampled statistic, with the observed and critical values."""
     test, histogram = result.tests[0], result.details.distribution
     assert histogram is not None
     alpha = reading.alpha(result)
@@ -129,7 +133,9 @@ def _distribution(sheet: Sheet, result: Result) -> None:
         axes.axvline(test.critical_value, color=GREY, linestyle="--", gid=name)
     if test.statistic is not None:
         doubt = ", may be unreliable" if doubts(result.warnings) else ""
-        p = "approximate " * estimators.is_approximate(result) + numbers.p_is(test.p_value, alpha)
+        p = ("approximate " if estimators.is_approximate(result) else "") + numbers.p_is(
+            test.p_value, alpha
+        )
         name = f"Observed: {numbers.single(test.statistic)} ({p}{doubt})"
         axes.axvline(test.statistic, color=ORANGE, linewidth=2, gid=name)
     axes.set(xlabel="Test statistic", ylabel="Share of draws")

@@ -23,7 +23,7 @@ _OFFICE = {"docx": office.word, "xlsx": office.excel}
 
 
 def format_of(path: Path) -> str:
-    """Check where a file is to go, so that a long job does not end with nowhere to write."""
+    """Return the format that a path's suffix names, and refuse a path that cannot be written."""
     known = TEXT_FORMATS | OFFICE_FORMATS | IMAGE_FORMATS
     if path.suffix.lower() not in known:
         message = f"The format of {path} is not known. End its name with one of {' '.join(known)}."
@@ -39,6 +39,7 @@ def require_writable(path: Path) -> None:
 
 
 def as_text(result: Result, name: str, table: str | None = None, terms: Terms = None) -> str:
+    """Write a result, or one of its tables, in the text format `name`."""
     if name == "json":
         return formats.to_json(result)
     if table == paper_table.NAME:
@@ -54,6 +55,7 @@ def as_text(result: Result, name: str, table: str | None = None, terms: Terms = 
 def as_bytes(
     result: Result, name: str, table: str | None, figure: str | None, options: Presentation
 ) -> bytes:
+    """Write a result, or one of its tables or figures, in the format `name`."""
     if name in IMAGE_FORMATS.values() or (table == paper_table.NAME and name != "json"):
         return together([result], name, options, figure)
     if name in _OFFICE:

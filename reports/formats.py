@@ -14,7 +14,7 @@ from quantinfer.reports import estimators, grid, latex, reading
 from quantinfer.reports.presentation import Presentation
 from quantinfer.reports.study_paper_table import study_rows
 from quantinfer.reports.tables import Terms, select_grids
-from quantinfer.reports.verdict import caveat, facts, verdict
+from quantinfer.reports.verdict import TEST_SIZE, caveat, facts, verdict
 
 # A spreadsheet runs a cell that starts with one of these, even after white space.
 _FORMULA_STARTS = ("=", "+", "-", "@")
@@ -51,8 +51,10 @@ def to_latex(result: Result, table: str | None = None, terms: Terms = None) -> s
 
 
 def with_notes(result: Result, table: str | None, terms: Terms) -> list[grid.Grid]:
-    """Each table's notes say what was run and what was amiss, so that it can stand alone."""
-    said = (f"{name.lower()}: {value}" for name, value in facts(result) if name != "Level")
+    """Return tables whose notes say what was run and what was amiss, so that each can
+    stand alone.
+    """
+    said = (f"{name.lower()}: {value}" for name, value in facts(result) if name != TEST_SIZE)
     described = "; ".join(said)
     notes = [f"{estimators.title(result)}; {described}.", *_cautions(result)]
     return [replace(each, notes=notes) for each in select_grids(result, table, terms)]
@@ -100,6 +102,7 @@ def tidy_csv(rows: list[reading.Row]) -> str:
 
 
 def _spreadsheet_cell(value: Any) -> Any:
+    """Write a value so that a spreadsheet cannot take it for a formula."""
     if isinstance(value, list | dict):
         return json.dumps(value)
     if not isinstance(value, str):

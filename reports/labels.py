@@ -43,7 +43,7 @@ def in_words(names: Sequence[str], results: Sequence[Result], own: Labels = None
 
 
 def if_labelled(result: Result) -> dict[str, str]:
-    """A summary spells its terms as options take them, unless the data describe their columns."""
+    """Name a result's terms by the data's labels if it has any, or else as options spell them."""
     return in_words(reading.all_terms(result), [result], None if result.labels else False)
 
 
@@ -57,6 +57,7 @@ def _contrasts(result: Result, names: set[str]) -> Iterator[tuple[str, re.Patter
 
 
 def _term(term: str, factor: re.Pattern[str], labels: Mapping[str, str], odd: list[str]) -> str:
+    """Put a term into words, factor by factor."""
     parts, position = [], 0
     while position < len(term):
         if not (found := factor.match(term, position)):
@@ -69,6 +70,8 @@ def _term(term: str, factor: re.Pattern[str], labels: Mapping[str, str], odd: li
 
 
 def _expression(text: str, labels: Mapping[str, str]) -> str:
+    """Put one factor into words: C(area) is "Area", and I(age ** 2) is "Age squared"."""
+
     def column(name: str) -> str:
         return labels.get(name.strip("`"), name.strip("`"))
 

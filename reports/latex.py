@@ -15,6 +15,7 @@ _PACKAGES = {"booktabs": r"\toprule", "graphicx": r"\resizebox", "longtable": r"
 
 
 def document(tables: Sequence[str]) -> str:
+    """Join tables under a comment that names the packages that they need."""
     needed = (name for name, command in _PACKAGES.items() if any(command in t for t in tables))
     return (
         "\n\n".join([f"% Needs \\usepackage{{{','.join(needed) or 'booktabs'}}}", *tables]) + "\n"
@@ -32,7 +33,7 @@ def escape(text: str) -> str:
 
 
 def table(grid: Grid, label: str = "") -> str:
-    """Only a grid with a footer is shrunk or broken to fit a page, which takes more packages."""
+    """Write a grid as a booktabs table. One with a footer is shrunk or broken to fit a page."""
     widths = grid.widths()
     columns = "".join(
         "rc"[bool(grid.footer)] if k >= grid.n_labels else "l" if width <= _WORDS else _WRAPPED
@@ -41,17 +42,22 @@ def table(grid: Grid, label: str = "") -> str:
     crowded = sum(width + 2 for width in widths) > _LINE
     packed = not grid.footer and sum(min(width, _WORDS) + 1 for width in widths) > _SMALL_LINE
     size = r"\scriptsize" if packed else r"\footnotesize" if crowded else r"\small"
-    size += r"\setlength{\tabcolsep}{2.5pt}" * crowded + r"\setlength{\belowcaptionskip}{4pt}"
-    caption = rf"\caption{{{escape(grid.title)}}}" * bool(grid.title or label)
-    caption += rf"\label{{{label}}}" * bool(label)
+    if crowded:
+        size += r"\setlength{\tabcolsep}{2.5pt}"
+    size += r"\setlength{\belowcaptionskip}{4pt}"
+    caption = rf"\caption{{{escape(grid.title)}}}" if grid.title or label else ""
+    if label:
+        caption += rf"\label{{{label}}}"
     head = [r"\toprule", *(_line(grid, row, True) for row in grid.heads), r"\midrule"]
     body = [_line(grid, row) for row in grid.rows]
-    foot = [r"\midrule"] * bool(grid.footer) + [_line(grid, row) for row in grid.footer]
+    foot = ([r"\midrule"] if grid.footer else []) + [_line(grid, row) for row in grid.footer]
     notes = [escape(note) for note in grid.all_notes]
     paragraphs = "\\par\n    ".join(notes)
     beneath = rf"\par\smallskip\parbox{{0.9\linewidth}}{{\footnotesize {paragraphs}}}"
     if grid.footer and len(head + body + foot) + len(paragraphs) / _LINE > _PAGE:
-        head = [rf"{caption}\\"] * bool(caption) + [*head, r"\endfirsthead", *head, r"\endhead"]
+        head = [*head, r"\endfirsthead", *head, r"\endhead"]
+        if caption:
+            head.insert(0, rf"{caption}\\")
         inner = _environment("longtable", columns, [*head, *body, *foot, r"\bottomrule"])
         after = [r"\footnotesize\sloppy", *(rf"\noindent {note}\par" for note in notes)]
         return "\n".join([rf"\begingroup{size}", *inner, *after, r"\endgroup"])
@@ -68,6 +74,7 @@ def _environment(name: str, columns: str, lines: list[str]) -> list[str]:
 
 
 def _line(grid: Grid, row: Sequence[str], is_head: bool = False) -> str:
+    """Write one row, with its joined cells and the rules under them."""
     cells, rules = [], ""
     for k, width, text in spans(row):
         cell = _number(text) if grid.is_number(k, text) else _words(text)
@@ -75,12 +82,14 @@ def _line(grid: Grid, row: Sequence[str], is_head: bool = False) -> str:
             return rf"\addlinespace\multicolumn{{{width}}}{{l}}{{\emph{{{cell}}}}} \\*"
         if width > 1:
             cell = rf"\multicolumn{{{width}}}{{c}}{{{cell}}}"
-            rules += rf"\cmidrule(lr){{{k + 1}-{k + width}}}" * (is_head and row != grid.header)
+            if is_head and row != grid.header:
+                rules += rf"\cmidrule(lr){{{k + 1}-{k + width}}}"
         cells.append(cell)
     return rf"{' & '.join(cells)} \\ {rules}".rstrip()
 
 
 def _number(text: str) -> str:
+    """Set a printed number, with its stars, as mathematics."""
     digits = text.rstrip("*†")
     marks = text[len(digits) :].replace("†", r"\dagger")
     digits = re.sub(r"(?<=\d)e\+?(-?)0*(\d+)", r"\\times10^{\1\2}", digits)

@@ -15,6 +15,7 @@ _FIGURE = re.compile(r"(\(?)(-?(?:0|[1-9][\d,]{0,14})(?:\.(\d+))?)(\)?[*†]*)")
 
 
 def word(grids: Sequence[Grid]) -> bytes:
+    """Write tables as a .docx file."""
     from docx import Document
     from docx.enum.section import WD_ORIENT
     from docx.shared import Inches, Pt
@@ -51,7 +52,7 @@ def _rules(grid: Grid, place: int, width: int) -> list[str]:
     head = len(grid.heads)
     ends = (head, head + len(grid.rows), len(grid.all_rows))
     below = place + 1 in ends or (place < head and width > 1)
-    return ["top"] * (place == 0) + ["bottom"] * below
+    return (["top"] if place == 0 else []) + (["bottom"] if below else [])
 
 
 def _alignment(grid: Grid, column: int) -> str:
@@ -87,17 +88,22 @@ def _word_table(document: Any, grid: Grid) -> None:
 
 
 def excel(grids: Sequence[Grid]) -> bytes:
+    """Write tables as an .xlsx file, one to a sheet."""
     from xlsxwriter import Workbook
 
     file = io.BytesIO()
     with Workbook(file, {"in_memory": True}) as book:
         for place, grid in enumerate(grids):
             earlier = sum(other.name == grid.name for other in grids[:place])
-            _sheet(book, book.add_worksheet(grid.name + f" {earlier + 1}" * bool(earlier)), grid)
+            _sheet(
+                book, book.add_worksheet(grid.name + (f" {earlier + 1}" if earlier else "")), grid
+            )
     return file.getvalue()
 
 
 def _sheet(book: Any, sheet: Any, grid: Grid) -> None:
+    """Write a grid on a sheet, with figures as numbers that are formatted as they were printed."""
+
     def put(row: int, k: int, width: int, value: str | float, **look: Any) -> None:
         # With the prefix, text stays text even after its cell has been edited.
         style = book.add_format(look | {"quote_prefix": isinstance(value, str) and value != ""})
@@ -125,8 +131,10 @@ def _sheet(book: Any, sheet: Any, grid: Grid) -> None:
                 put(place + 1, k, width, text, **look)
                 continue
             before, figure, decimals, after = found.groups("")
-            digits = "#,##" * ("," in figure) + f"0.{'0' * len(decimals)}".rstrip(".")
-            shown = "".join(f"\\{sign}" for sign in before) + digits + f'"{after}"' * bool(after)
+            digits = ("#,##" if "," in figure else "") + f"0.{'0' * len(decimals)}".rstrip(".")
+            shown = (
+                "".join(f"\\{sign}" for sign in before) + digits + (f'"{after}"' if after else "")
+            )
             put(place + 1, k, width, float(figure.replace(",", "")), num_format=shown, **look)
     for row, note in enumerate(grid.all_notes, len(grid.all_rows) + 1):
         put(row, 0, len(widths), note, text_wrap=True, valign="top", font_size=9)

@@ -6,16 +6,17 @@ from quantinfer.api_schemas.results import HypothesisTest, Result
 from quantinfer.api_schemas.warnings import doubts
 from quantinfer.reports import estimators, labels, numbers, reading
 from quantinfer.reports.presentation import Presentation
-from quantinfer.reports.verdict import caveat, facts
+from quantinfer.reports.verdict import TEST_SIZE, caveat, facts
 
 _MARK = "†"
 # Facts that the table holds already, and the advice to check the level, which is for the author.
-_OMITTED = {"Observations", "Clusters", "First-stage F", "Partial R²", "Level"}
+_OMITTED = {"Observations", "Clusters", "First-stage F", "Partial R²", TEST_SIZE}
 
 
 def notes(
     results: Sequence[Result], beneath: Sequence[str], stars: str, options: Presentation
 ) -> list[str]:
+    """Write the paragraphs under a table: its legend, methods, joint tests and warnings."""
     legend = _shared([_beneath(*pair)] for pair in zip(results, beneath, strict=True))
     warned = ([f"Warning: {each.message}" for each in result.warnings] for result in results)
     paragraphs = [
@@ -29,13 +30,15 @@ def notes(
 
 
 def joint_rows(results: Sequence[Result], options: Presentation) -> list[tuple[str, list[str]]]:
-    """The p-values of different hypotheses never share a row."""
+    """Return the footer's rows of joint p-values, one for each distinct hypothesis."""
     rows: dict[str, list[str]] = {}
     for k, result in enumerate(results):
         if test := _joint(result):
             claim = _claim(test, result, options).removesuffix(" at every quantile")
             p_value = numbers.p_value(test.p_value, reading.alpha(result))
-            rows.setdefault(claim, [""] * len(results))[k] = p_value + _MARK * _is_marked(result)
+            rows.setdefault(claim, [""] * len(results))[k] = p_value + (
+                _MARK if _is_marked(result) else ""
+            )
     # Alone, a joint test is taken for one of the effect.
     named = len(rows) > 1 or any(map(estimators.exogeneity, results))
     return [
@@ -50,6 +53,7 @@ def _blanks(result: Result) -> list[str]:
 
 
 def _claim(test: HypothesisTest, result: Result, options: Presentation) -> str:
+    """State a test's null hypothesis, with the term in words."""
     if term := estimators.exogeneity(result):
         return f"{labels.in_words([term], [result], options.labels)[term]} is exogenous"
     if not test.term:
@@ -59,10 +63,12 @@ def _claim(test: HypothesisTest, result: Result, options: Presentation) -> str:
 
 
 def _joint(result: Result) -> HypothesisTest | None:
+    """Return the first test over all the quantiles, if there is one."""
     return next((test for test in result.tests if test.quantile is None), None)
 
 
 def _is_marked(result: Result) -> bool:
+    """Whether the joint p-value gets a dagger, because a warning puts it in doubt."""
     return _joint(result) is not None and bool(doubts(result.warnings) or _out_of_reach(result))
 
 
@@ -72,11 +78,14 @@ def _out_of_reach(result: Result) -> bool:
 
 def _caution(result: Result) -> str:
     level = numbers.percent(reading.alpha(result))
-    reach = f"This test cannot reach the {level} level." * _out_of_reach(result)
-    return " ".join(filter(None, [_MARK * _is_marked(result), caveat(result), reach]))
+    reach = f"This test cannot reach the {level} level." if _out_of_reach(result) else ""
+    return " ".join(filter(None, [(_MARK if _is_marked(result) else ""), caveat(result), reach]))
 
 
 def _shared(texts: Iterable[Iterable[str]]) -> list[str]:
+    """Merge the results' notes. One that not all results have is prefixed by its
+    columns' numbers.
+    """
     listed = list(texts)
     columns: dict[str, list[str]] = {}
     for k, own in enumerate(listed, 1):
@@ -89,9 +98,10 @@ def _shared(texts: Iterable[Iterable[str]]) -> list[str]:
 
 
 def _beneath(result: Result, kind: str) -> str:
+    """Say what stands beneath a result's estimates: standard errors, intervals or bands."""
     level, rows = numbers.percent(1 - reading.alpha(result)), result.estimates
     if kind == "errors" and any(row.std_error is not None for row in rows):
-        source = ", from the width of rank intervals," * reading.is_by_ranks(result)
+        source = ", from the width of rank intervals," if reading.is_by_ranks(result) else ""
         return f"Standard errors{source} are in parentheses."
     if kind == "intervals" and any(r.unbounded or {r.ci_lower, r.ci_upper} != {None} for r in rows):
         return f"{level} intervals, each for its own quantile, are in brackets."
@@ -105,6 +115,7 @@ def _beneath(result: Result, kind: str) -> str:
 
 
 def _source(result: Result, options: Presentation) -> str:
+    """Describe the method and the settings behind a result."""
     omitted = {*_OMITTED, "Formula"} if estimators.reports_controls(result) else _OMITTED
     # The title names it.
     omitted = omitted | {"Estimator"} if estimators.kind(result) else omitted
@@ -113,7 +124,9 @@ def _source(result: Result, options: Presentation) -> str:
         said = {"clusters": labels.in_words([cluster], [result], options.labels)[cluster]} | said
     about = reading.about(result)
     parts = [estimators.title(result), *(f"{name}: {value}" for name, value in said.items())]
-    means = " Estimates are means of the clusters' own estimates." * about.averages_clusters
+    means = (
+        " Estimates are means of the clusters' own estimates." if about.averages_clusters else ""
+    )
     return f"{'; '.join(parts)}.{means}"
 
 

@@ -29,6 +29,7 @@ class _Column(NamedTuple):
 
 
 def paper_table(results: Sequence[Result], options: Presentation) -> Grid:
+    """Lay results out in one table, with quantiles across the page or in panels."""
     if isinstance(results[0].details, StudyDetails):
         return study_table(results, NAME, options)
     terms = reading.compared_terms(results, options.terms)
@@ -53,7 +54,7 @@ def paper_table(results: Sequence[Result], options: Presentation) -> Grid:
     fits = room * sum(len(column.quantiles) for column in columns) <= _MOST_ACROSS
     across = options.layout == "across" or (options.layout is None and fits)
     widths = [len(column.quantiles) if across else 1 for column in columns]
-    *above, header = _heads(results, options, widths) + [_quantile_row(columns)] * across
+    *above, header = _heads(results, options, widths) + ([_quantile_row(columns)] if across else [])
     footer = _footer(results, terms, options)
     return Grid(
         NAME,
@@ -77,7 +78,7 @@ def _printer(
     term: str,
     digits: int | None,
 ) -> numbers.Printer:
-    """A term's figures share their decimals among the results that have the same outcome."""
+    """Return the printer of a term, whose decimals are shared by results with the same outcome."""
     if digits is not None:
         return numbers.fixed(digits)
     outcome = reading.outcome(own)
@@ -94,9 +95,10 @@ def _beneath(row: Estimate, kind: str, show: numbers.Printer) -> str:
 
 
 def _entry(name: str, term: str, places: Sequence[tuple[_Column, _Tau]]) -> _Rows:
+    """Return a term's row of estimates and the row beneath it, leaving out one that is empty."""
     cells = [column.cells.get((term, tau), ("", "")) for column, tau in places]
     upper, lower = zip(*cells, strict=True)
-    return [[name, *upper]] * any(upper) + [["", *lower]] * any(lower)
+    return [[head, *row] for head, row in ((name, upper), ("", lower)) if any(row)]
 
 
 def _across(columns: list[_Column], words: dict[str, str]) -> _Rows:
@@ -113,16 +115,20 @@ def _panels(columns: list[_Column], words: dict[str, str]) -> _Rows:
         title = f"Quantile {numbers.quantile(tau)}" if tau else "Overall"
         places = [(column, tau) for column in columns]
         panel = [r for term in words for r in _entry(title if alone else words[term], term, places)]
-        rows += [[title, *[JOINED] * len(columns)]] * bool(panel and not alone) + panel
+        if panel and not alone:
+            rows.append([title, *[JOINED] * len(columns)])
+        rows += panel
     return rows
 
 
 def _spread(name: str, cells: Sequence[str], widths: Sequence[int]) -> list[str]:
+    """Make a row in which each cell spans its result's columns."""
     spans = ([cell, *[JOINED] * (width - 1)] for cell, width in zip(cells, widths, strict=True))
     return [name, *(cell for span in spans for cell in span)]
 
 
 def _heads(results: Sequence[Result], options: Presentation, widths: list[int]) -> _Rows:
+    """Return the header's rows: outcomes, column numbers and titles."""
     outcomes = [reading.outcome(result) for result in results]
     words = labels.in_words(outcomes, results, options.labels)
     pairs = groupby(zip(outcomes, widths, strict=True), lambda pair: pair[0])
@@ -137,7 +143,7 @@ def _heads(results: Sequence[Result], options: Presentation, widths: list[int]) 
 
 def _quantile_row(columns: list[_Column]) -> list[str]:
     names = (
-        numbers.quantile(tau) or "Overall" * bool(column.cells)
+        numbers.quantile(tau) or ("Overall" if column.cells else "")
         for column in columns
         for tau in column.quantiles
     )
@@ -147,11 +153,13 @@ def _quantile_row(columns: list[_Column]) -> list[str]:
 def _footer(
     results: Sequence[Result], terms: list[str], options: Presentation
 ) -> list[tuple[str, list[str]]]:
+    """Return the rows under the estimates: fixed effects, counts, methods and joint tests."""
+
     def each(cell: Callable[[Result], str]) -> list[str]:
         return [cell(result) for result in results]
 
     def yes_or_no(holds: Sequence[bool | None]) -> list[str]:
-        return [{True: "Yes", False: "No", None: ""}[one] for one in holds] * any(holds)
+        return [{True: "Yes", False: "No", None: ""}[one] for one in holds] if any(holds) else []
 
     effects = [reading.fixed_effects(result) for result in results]
     names = [name for own in effects for name in own]
@@ -164,7 +172,7 @@ def _footer(
         ),
         ("Observations", each(lambda result: f"{result.n_obs:,}" if result.n_obs else "")),
         ("Clusters", each(lambda result: f"{result.n_clusters:,}" if result.n_clusters else "")),
-        ("Estimator", each(estimators.heading) * any(map(estimators.phrase, results))),
+        ("Estimator", (each(estimators.heading) if any(map(estimators.phrase, results)) else [])),
         ("First-stage F", each(estimators.first_stage_f)),
         ("Method", each(_method)),
         *paper_notes.joint_rows(results, options),
@@ -172,7 +180,7 @@ def _footer(
 
 
 def _hides_terms(result: Result, shown: list[str]) -> bool | None:
-    """A method may report its target alone. The notes then give its formula."""
+    """Whether a result has terms that are not shown; None if it reports its target alone."""
     reported = set(reading.all_terms(result))
     hides = bool(reported - {*shown, "Intercept"})
     return hides or (False if estimators.reports_controls(result) else None)

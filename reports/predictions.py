@@ -71,11 +71,14 @@ def setting(result: Result) -> str:
     words = _words(result, Presentation())
     listed = ", ".join(f"{words[name]} = {_value(value, 4)}" for name, value in held.items())
     effects = "Fixed effects that are not given are at their mean."
-    said = [f"Held at {listed}."] * bool(held) + [effects] * bool(reading.fixed_effects(result))
+    said = ([f"Held at {listed}."] if held else []) + (
+        [effects] if reading.fixed_effects(result) else []
+    )
     return " ".join(filter(None, [*said, _MEANINGS.get(estimators.name(result))]))
 
 
 def paint(sheet: "Sheet", result: Result, options: Presentation) -> None:
+    """Draw predicted quantiles against a regressor if one varies, or else against the quantile."""
     assert result.predictions is not None
     rows, words = result.predictions, _words(result, options)
     if options.quantiles is not None:
@@ -95,6 +98,9 @@ def paint(sheet: "Sheet", result: Result, options: Presentation) -> None:
 def _against_regressor(
     sheet: "Sheet", rows: list[Prediction], scatter: Scatter, words: dict[str, str], outcome: str
 ) -> bool:
+    """Draw a curve for each quantile over the data's scatter. Return whether intervals
+    are shaded.
+    """
     # Tables are printed without matplotlib, which takes half a second to import.
     import numpy as np
     from matplotlib import colormaps
@@ -134,13 +140,14 @@ def _against_regressor(
 def _against_quantile(
     sheet: "Sheet", rows: list[Prediction], words: dict[str, str], outcome: str
 ) -> bool:
+    """Draw a curve for each point. Return whether intervals are shaded."""
     import numpy as np
 
     from quantinfer.reports import canvas, coefficient_figures
 
     every = {_named(point, words): curve for point, curve in _curves(rows).items()}
     names = list(every)[: canvas.MOST_PANELS]
-    part = f" at the first {len(names)} of {len(every):,} points" * (len(names) < len(every))
+    part = f" at the first {len(names)} of {len(every):,} points" if len(names) < len(every) else ""
     (axes,) = sheet.panels([f"Predicted quantiles{part}"])
     curves = [
         [Estimate(term=n, **row.model_dump(exclude={"at"})) for row in every[n]] for n in names
@@ -179,6 +186,8 @@ def _value(value: Value, digits: int = 7) -> str:
 
 
 def _spread(rows: list[Prediction]) -> float:
-    """With no errors to go by, decimals are those that tell the predictions apart."""
+    """Return the range of the predictions, which sets the decimals if there are no
+    standard errors.
+    """
     values = [row.estimate for row in rows if row.estimate is not None] or [0.0]
     return max(values) - min(values) or values[0]

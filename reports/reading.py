@@ -90,12 +90,13 @@ def matching_terms(name: str, known: list[str]) -> list[str]:
 
 
 def curve(result: Result, term: str) -> list[Estimate]:
+    """Return a term's estimates by ascending quantile."""
     rows = (row for row in result.estimates if row.term == term)
     return sorted(rows, key=lambda row: row.quantile or 0)
 
 
 def printer(rows: Sequence[Estimate]) -> numbers.Printer:
-    """One term's figures share the decimals that its standard errors need."""
+    """Return a printer with the decimals that a term's standard errors need."""
     errors = [row.std_error for row in rows if row.std_error]
     return numbers.aligned(errors or [row.estimate for row in rows])
 

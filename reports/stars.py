@@ -21,6 +21,9 @@ class Stars(NamedTuple):
 
 
 def stars(results: Sequence[Result], asked: Sequence[float] | bool) -> Stars:
+    """Return the rule for stars and its legend: by p-value if all results give one, else by
+    interval.
+    """
     if asked is False:
         return Stars(lambda result, row: "", "")
     levels = sorted(set(_USUAL if asked is True else asked), reverse=True)
@@ -41,7 +44,7 @@ def stars(results: Sequence[Result], asked: Sequence[float] | bool) -> Stars:
         raise InputError("invalid_option", message, "stars")
     level = f"{numbers.percent(1 - alphas[0])} " if len(alphas) == 1 else ""
     return Stars(
-        lambda result, row: "*" * _excludes_zero(row),
+        lambda result, row: "*" if _excludes_zero(row) else "",
         f"* The {level}interval at that quantile excludes zero.",
     )
 
@@ -51,6 +54,7 @@ def _excludes_zero(row: Estimate) -> bool:
 
 
 def _tail(result: Result, ratio: float) -> float:
+    """Return the two-sided p-value of a t ratio."""
     from scipy.special import stdtr
 
     return 2 * float(stdtr(result.details.get("degrees_of_freedom") or math.inf, -abs(ratio)))

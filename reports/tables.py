@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
+from quantinfer.api_schemas.estimator_traits import traits_of
 from quantinfer.api_schemas.results import Estimate, Result
 from quantinfer.api_schemas.study import StudyDetails
 from quantinfer.reports import (
@@ -175,8 +176,8 @@ def _coefficients(result: Result, terms: list[str]) -> list[Grid]:
                 lines.append(["", *(error and f"({error})" for error in errors)])
         return lines
 
-    notes = ["Standard errors are in parentheses."] * has_errors + _blanks(result, terms)
-    if estimators.name(result) == "reweighted" and "Intercept" in terms:
+    notes = (["Standard errors are in parentheses."] if has_errors else []) + _blanks(result, terms)
+    if traits_of(estimators.name(result)).reweights_arms and "Intercept" in terms:
         notes.append("The intercept is the quantile without treatment.")
     taus = list(curves[terms[0]])
     return _across("coefficients", "Coefficients", ["Term"], taus, rows, " ".join(notes))
@@ -209,10 +210,10 @@ def _clusters(result: Result) -> list[Grid]:
     def rows(block: Sequence[float | None]) -> list[list[str]]:
         return [
             [curve.name]
-            + ["yes" if curve.treated else "no"] * sided
+            + (["yes" if curve.treated else "no"] if sided else [])
             + [show(curve.estimates.get(tau)) for tau in block]
             for curve in curves
         ]
 
-    heads = ["Cluster"] + ["Treated"] * sided
+    heads = ["Cluster"] + (["Treated"] if sided else [])
     return _across("clusters", "Each cluster's estimate", heads, list(curves[0].estimates), rows)

@@ -16,9 +16,10 @@ _STUDY_FIGURES = ("power", "size_adjusted_power", "size", "p_values", "size_powe
 _COLUMN = re.compile(r"\[.*?\]|\b(?:c|i|i?b\d+)\.|[\w.]+\(|([^\W\d]\w*)")
 
 
-def check(
+def validate(
     spec: Mapping[str, Any], table: str | None, figure: str | None, terms: Sequence[str]
 ) -> None:
+    """Refuse a table, a figure or terms that no result of this spec could have."""
     model = SPECS[spec["method"]]
     details = model.about.details
     records = [name for name in details.names() if name != "clusters" or details.needs(name)]
@@ -26,11 +27,14 @@ def check(
         printed: list[str] = [
             name for name in ("clusters", "distribution_functions") if name in records
         ]
-        printed += ["predictions"] * bool(spec.get("predict_at"))
+        if spec.get("predict_at"):
+            printed += ["predictions"]
         tables = ["estimates", "tests", "coefficients", paper_table.NAME, *printed]
         if "keep_draws" in model.model_fields:
             tables.append("draws")
-        figures = ["coefficients", *printed, *["distribution"] * ("draws" in model.model_fields)]
+        figures = ["coefficients", *printed]
+        if "draws" in model.model_fields:
+            figures.append("distribution")
     else:
         tables, figures = [*_STUDY_TABLES, paper_table.NAME, "replications"], list(_STUDY_FIGURES)
     if table is not None and table not in (*tables, *records):
@@ -41,7 +45,10 @@ def check(
 
 
 def _check_terms(spec: Mapping[str, Any], terms: Sequence[str]) -> None:
-    """Only the data know a factor's levels, and the columns that a dot stands for."""
+    """Refuse a term that names a column which the spec never mentions.
+
+    Only the data know a factor's levels, and the columns that a dot stands for.
+    """
     formula = str(spec.get("formula", ""))
     if not formula or re.search(r"(?<![\w.])\.(?![\w.])", formula):
         return

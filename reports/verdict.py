@@ -6,10 +6,12 @@ from quantinfer.api_schemas.warnings import doubts
 from quantinfer.reports import estimators, numbers, reading
 
 _NAMED_AT_MOST = 4
-_UNCHECKED = "not checked; ask for it with --check, or set check to true"
+TEST_SIZE = "Test size"
+_UNCHECKED = "not simulated; ask for it with --check, or set check to true"
 
 
 def verdict(result: Result) -> str:
+    """Say whether the hypothesis is rejected, and what puts that answer in doubt."""
     if isinstance(result.details, StudyDetails):
         return _of_study(result.details)
     if not reading.requested_tests(result):
@@ -18,7 +20,7 @@ def verdict(result: Result) -> str:
         return f"No hypothesis was tested: the {why}. {_robust(result)}".rstrip()
     codes = {notice.code for notice in result.warnings}
     unreachable = "level_unreachable" in codes and not result.tests[0].reject
-    faults = ["this test cannot reach that level"] * unreachable + [_doubt(result)]
+    faults = (["this test cannot reach that level"] if unreachable else []) + [_doubt(result)]
     answer = ", but ".join(filter(None, [_answer(result), ", and ".join(filter(None, faults))]))
     if by := estimators.phrase(result):
         answer = f"By {by}, {answer[0].lower()}{answer[1:]}"
@@ -40,6 +42,7 @@ def _doubt(result: Result) -> str:
 
 
 def _checked(check: LevelCheck | None, alpha: float) -> str:
+    """Report the simulated size of the test, if it was checked."""
     if check is None:
         return ""
     rate = f"{check.rejection_rate:.1%} of true hypotheses"
@@ -56,6 +59,7 @@ def _checked(check: LevelCheck | None, alpha: float) -> str:
 
 
 def _answer(result: Result) -> str:
+    """Say whether the first hypothesis is rejected, or at how many quantiles."""
     first, alpha = result.tests[0], reading.alpha(result)
     level = f"at the {numbers.percent(alpha)} level"
     rough, endogenous = estimators.is_approximate(result), estimators.exogeneity(result)
@@ -64,12 +68,12 @@ def _answer(result: Result) -> str:
         alike = [test for test in result.tests if test.name == first.name]
         subject = exogeneity or f"The hypothesis about {first.term or 'the restrictions'}"
         left = len(result.quantiles) - len(alike) if estimators.phrase(result) else 0
+        untested = f" ({left} more could not be tested)" if left else ""
         return (
-            f"{subject} is rejected {level} at {_rejections(alike)}"
-            f"{f' ({left} more could not be tested)' * bool(left)}, each tested alone "
+            f"{subject} is rejected {level} at {_rejections(alike)}{untested}, each tested alone "
             "with no allowance for testing several"
         )
-    p = "approximate " * rough + numbers.p_is(first.p_value, alpha)
+    p = ("approximate " if rough else "") + numbers.p_is(first.p_value, alpha)
     subject = exogeneity or f'The hypothesis "{first.hypothesis}"'
     answer = f"{subject} is {'' if first.reject else 'not '}rejected {level} ({p})"
     if not exogeneity:
@@ -95,6 +99,7 @@ def _robust(result: Result) -> str:
 
 
 def _of_study(study: StudyDetails) -> str:
+    """Sum up a simulation by each method's range of rejection rates."""
     size = f"Over {study.completed:,} replications in {_count(len(study.cells), 'cell')}"
     rates: dict[str, list[float]] = {}
     for row in reading.primary_rejections(study):
@@ -113,7 +118,7 @@ def _of_study(study: StudyDetails) -> str:
 
 
 def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return f"{number:,} {noun}{'s' if number != 1 else ''}"
 
 
 def facts(result: Result) -> list[tuple[str, str]]:
@@ -139,7 +144,7 @@ def facts(result: Result) -> list[tuple[str, str]]:
         "Sampling": estimators.is_approximate(result) and "scores, with no refit: approximate",
         "Smallest possible p": smallest and numbers.p_value(smallest, reading.alpha(result)),
         "Constant effect": _constant_effect(result),
-        "Level": _UNCHECKED if spec.get("check") == "auto" and not result.level_check else None,
+        TEST_SIZE: _UNCHECKED if spec.get("check") == "auto" and not result.level_check else None,
         "Seed": str(result.provenance.seed) if drawn else None,
     }
     return [(name, value) for name, value in listed.items() if value]

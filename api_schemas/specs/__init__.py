@@ -34,6 +34,7 @@ def parse_spec(fields: Mapping[str, Any]) -> JobSpec:
 
 
 def _describe(fault: Mapping[str, Any]) -> tuple[str, str]:
+    """Return the field of a validation fault, and what to do about it."""
     if fault["type"] == "union_tag_not_found" and not fault["loc"]:
         return "method", "name the method to run, such as fit, wild_bootstrap or crk"
     if fault["type"] == "union_tag_invalid" and not fault["loc"]:
@@ -56,6 +57,7 @@ def _describe(fault: Mapping[str, Any]) -> tuple[str, str]:
 
 
 def _instead_of(place: tuple[Any, ...]) -> str:
+    """Say what to write in place of an unknown field."""
     owners = [name for name, spec in SPECS.items() if place[-1] in spec.model_fields]
     if owners and place[-2] in SPECS:
         return f"it is an option of {', '.join(owners)}"
@@ -63,5 +65,6 @@ def _instead_of(place: tuple[Any, ...]) -> str:
 
 
 def _methods_for(estimator: Any) -> list[str]:
+    """List the methods that take an estimator."""
     fields = {name: spec.model_fields.get("estimator") for name, spec in METHODS.items()}
     return [name for name, own in fields.items() if own and estimator in get_args(own.annotation)]

@@ -28,8 +28,13 @@ def _distinct(quantiles: list[float]) -> list[float]:
 
 
 def listed(value: Any) -> Any:
-    """Take a lone number as a list of one, which is how R serialises such a vector."""
+    """Take a lone value as a list of one, which is how R serialises such a vector."""
     return [value] if isinstance(value, int | float) else value
+
+
+def listed_text(value: Any) -> Any:
+    """Take a lone text as a list of one."""
+    return [value] if isinstance(value, str) else value
 
 
 Quantiles = Annotated[

@@ -29,6 +29,7 @@ _WEAK_INSTRUMENTS = (
 
 
 def has_instruments(formula: object) -> bool:
+    """Whether a formula has a second ~, outside quotes."""
     return _QUOTED.sub("", str(formula)).count("~") > 1
 
 
@@ -42,6 +43,8 @@ class FirstStage(Fields):
 
 
 class Root(Fields):
+    """An effect at which the instruments' coefficient is zero."""
+
     quantile: float
     estimate: float
 
@@ -55,7 +58,7 @@ class Stretch(Fields):
 
 
 class Density(Fields):
-    """The outcome's own quantile, and the estimate of its density there."""
+    """An unconditional quantile of the outcome, and the estimate of its density there."""
 
     quantile: float
     value: float
@@ -63,7 +66,7 @@ class Density(Fields):
 
 
 class ArmOverlap(Fields):
-    """The propensity scores of an arm's rows, and how many equal rows its weights are worth."""
+    """The propensity scores of an arm's rows, and its effective sample size (Σw)² / Σw²."""
 
     arm: str
     rows: int
@@ -83,6 +86,8 @@ class Censoring(Fields):
 
 
 class RowsUsed(Fields):
+    """How many rows censored quantile regression was fitted on, at one quantile."""
+
     quantile: float
     rows: int
 

@@ -13,12 +13,8 @@ from quantinfer.api_schemas.specs.base import (
     Draws,
     ModelSpec,
     Null,
+    listed_text,
 )
-
-
-def _listed(value: Any) -> Any:
-    return [value] if isinstance(value, str) else value
-
 
 _KOENKER_XIAO = (
     "Koenker, R. and Xiao, Z. (2002). Inference on the quantile regression process. "
@@ -100,8 +96,8 @@ class PermutationSpec(ModelSpec):
     strata: str | None = Field(
         None, description="The column within whose values treatment was randomised."
     )
-    subgroups: Annotated[list[str], Field(min_length=1), BeforeValidator(_listed)] | None = Field(
-        None, description="Columns; each combination of their values is tested on its own."
+    subgroups: Annotated[list[str], Field(min_length=1), BeforeValidator(listed_text)] | None = (
+        Field(None, description="Columns; each combination of their values is tested on its own.")
     )
     multiple_testing: Literal["holm", "bonferroni", "westfall_young"] = Field(
         "holm", description="How the subgroups' p-values are adjusted."

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from quantinfer.api_schemas.details import ClusterEstimate, Fields, Number
-from quantinfer.api_schemas.specs.base import DECILES, About
+from quantinfer.api_schemas.specs.base import DECILES, About, listed_text
 from quantinfer.api_schemas.specs.estimators import ProcessEstimator
 from quantinfer.api_schemas.specs.few_clusters import FewClustersDetails, FewClustersSpec
 
@@ -84,8 +84,7 @@ class PlaceboSpec(FewClustersSpec):
     )
     comparisons: Annotated[
         list[Comparison],
-        # R serialises a vector of one as its element.
-        BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
+        BeforeValidator(listed_text),
     ] = Field([], description="Other tests to report after the placebo test.")
     pair: str | None = Field(
         None, description="The column of pairs for `canay_romano_shaikh`. Default: at random."

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
-from quantinfer.api_schemas.specs.base import Alternative, Null, Options
+from quantinfer.api_schemas.specs.base import Alternative, Null, Options, listed_text
 from quantinfer.api_schemas.specs.predicting import PredictingSpec
 
 # As a target or a restriction, this stands for every term but the intercept.
@@ -39,7 +39,7 @@ Restrictions = Annotated[
         min_length=1,
         description="Contrasts to estimate, and to test jointly in place of `target` and `null`.",
     ),
-    BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
+    BeforeValidator(listed_text),
 ]
 
 

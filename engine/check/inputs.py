@@ -14,13 +14,13 @@ from quantinfer.api_schemas.specs.estimators import EstimatorSpec
 from quantinfer.api_schemas.specs.few_clusters import FewClustersSpec
 from quantinfer.engine.check.layout import NullModel, lay_out
 from quantinfer.engine.check.null_job import NullJob, arms_of, design_of, null_job_of
-from quantinfer.engine.check.outcomes import constant_of
 from quantinfer.engine.data import Table
 from quantinfer.engine.estimators.protocol import Overhead
 from quantinfer.engine.estimators.registry import load_checks
 from quantinfer.engine.formula import Design
 from quantinfer.engine.jobs.footprint import Footprint
 from quantinfer.engine.jobs.registry import build_inputs, footprint_of
+from quantinfer.engine.stats.partialling import constant_of
 
 # A test that keeps its level is expected to reject this often: 400 replications at 5%.
 _REJECTIONS = 20

@@ -1,4 +1,4 @@
-"""What the estimators of a population's own quantiles truly estimate in drawn outcomes.
+"""What the estimators of unconditional quantiles truly estimate in drawn outcomes.
 
 An outcome that depends on the controls alone still gives the target a small coefficient, as far as
 a linear model or a logit fails to balance them on these rows.

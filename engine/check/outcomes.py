@@ -27,6 +27,7 @@ from quantinfer.engine.check.regression import MeanRegression, uncensored
 from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.jitter import jittered
 from quantinfer.engine.inference.restrictions import hypothesis_of, lone_target
+from quantinfer.engine.stats.partialling import constant_of
 
 # Values drawn to find the law of the continuous outcome that is to be recorded.
 _PILOT = 2**17
@@ -237,15 +238,6 @@ def _centred(spec: ModelSpec, errors: np.ndarray) -> margins.Curve:
     else:
         centre = shape(ndtri(spec.quantiles[0] if len(spec.quantiles) == 1 else 0.5))
     return shape._replace(values=shape.values - centre)
-
-
-def constant_of(design: Design) -> np.ndarray | None:
-    """Return the coefficients that add 1 to every row, or None if no coefficients do."""
-    if design.groups is not None:
-        return np.zeros(len(design.terms))
-    sizes = np.abs(design.x).max(axis=0)
-    found = np.linalg.lstsq(design.x / sizes, np.ones(design.y.size))[0].round(7) / sizes
-    return found if np.allclose(design.x @ found, 1) else None
 
 
 def _tests_a_level(spec: ModelSpec, design: Design) -> bool:

@@ -55,6 +55,7 @@ class Column:
 
     @property
     def missing(self) -> np.ndarray:
+        """Flag the rows that have no value."""
         return self._are_missing(self.values)
 
     def missing_in(self, rows: np.ndarray) -> np.ndarray:
@@ -66,6 +67,7 @@ class Column:
 
     @property
     def tzinfo(self) -> tzinfo:
+        """The time zone of a column of dates."""
         if self.zone is None:
             return UTC
         import pyarrow as pa
@@ -90,12 +92,13 @@ class Column:
 
     @cached_property
     def _level_ranks(self) -> np.ndarray:
+        """Each level's place in the canonical order. A last -1 serves the code -1."""
         ranks = np.full(len(self._level_order) + 1, -1)
         ranks[self._level_order] = np.arange(len(self._level_order))
         return ranks
 
     def sort_key(self, rows: np.ndarray) -> np.ndarray:
-        """Values that sort canonically, and are equal where the column's are."""
+        """Return numbers for some rows that sort as the column does, and tie where it ties."""
         values = self.values[rows]
         return values if self.levels is None else self._level_ranks[values]
 
@@ -108,7 +111,7 @@ class Column:
         return Labels(codes, self.names(present))
 
     def names(self, values: np.ndarray) -> list[str]:
-        """Spell distinct values that are not missing."""
+        """Write distinct stored values, none of them missing, as the labels that users see."""
         if self.levels is not None:
             return self.levels.take(values).to_pylist()
         if self.type == "boolean":
@@ -126,6 +129,7 @@ class Column:
         return list(map(spell, numbers))
 
     def _date_names(self, values: np.ndarray) -> list[str]:
+        """Write dates in ISO form, in the column's zone, with times only if any has one."""
         moments = np.round(values * 1e6).astype("int64").astype("datetime64[us]")
         if self.zone is not None:
             import pyarrow as pa
@@ -143,7 +147,7 @@ class Column:
 
 
 def crossed(sets: list[Labels]) -> Labels:
-    """One label for each combination that occurs."""
+    """Label rows by the combination of several sets of labels, as in state:year."""
     labels = sets[0]
     for other in sets[1:]:
         width = len(other.names)
@@ -154,12 +158,12 @@ def crossed(sets: list[Labels]) -> Labels:
 
 
 def selected(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Take distinct rows in ascending order. If they are all the rows, nothing is copied."""
+    """Return values[rows] for distinct ascending rows, with no copy if they are all the rows."""
     return values if len(rows) == len(values) else values[rows]
 
 
 def spell(number: float) -> str:
-    """Write 7.0 as 7, so that an id has one name whatever type the file gave it."""
+    """Write a number as a label. 7.0 is 7, so that an id has one name whatever its file's type."""
     whole = number.is_integer() and abs(number) <= LARGEST_EXACT_INTEGER
     return str(int(number)) if whole else repr(number)
 

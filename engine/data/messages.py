@@ -13,24 +13,28 @@ _MOST_LISTED = 8
 
 
 def quote(text: str) -> str:
+    """Quote a user's text, cut short if it is long."""
     return repr(text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + "...")
 
 
 def listing(names: Sequence[str], most: int = _MOST_LISTED) -> str:
+    """Quote the first few names, and count the rest: "'a', 'b' and 3 more"."""
     shown = ", ".join(quote(name) for name in names[:most])
     return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
 
 
 def count(number: int, noun: str) -> str:
+    """Write a number with its noun: "1 row", "1,200 rows"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def row_name(position: int) -> str:
+    """Name a row of the table, counting from 1."""
     return f"data row {position + 1}"
 
 
 def suggestion(name: str, candidates: Iterable[str], plural: str) -> str:
-    """Offer the closest of the candidates, or else list them."""
+    """Return a sentence that offers the candidate closest to a mistyped name, or lists them all."""
     names = list(candidates)
     folded = {known.casefold()[:_LONGEST_QUOTE]: known for known in reversed(names)}
     close = difflib.get_close_matches(name.casefold()[:_LONGEST_QUOTE], folded, n=1)

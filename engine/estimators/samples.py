@@ -32,17 +32,17 @@ class Samples(NamedTuple):
 
     @property
     def instruments(self) -> np.ndarray:
-        """`auxiliary`, for the estimator instrumental."""
+        """The excluded instruments (n, k), if the estimator is instrumental."""
         return self.auxiliary
 
     @property
     def propensity_terms(self) -> np.ndarray:
-        """`auxiliary`, for the estimator reweighted."""
+        """The regressors (n, k) of the propensity score's logit, if the estimator is reweighted."""
         return self.auxiliary
 
     @property
     def censoring_points(self) -> np.ndarray:
-        """`auxiliary`, for the estimator censored."""
+        """Each row's censoring points, if the estimator is censored."""
         return self.auxiliary
 
     def chosen(self, which: np.ndarray) -> "Samples":

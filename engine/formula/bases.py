@@ -23,7 +23,10 @@ _INWARD = 1 / 8
 
 
 class SmoothBasis(NamedTuple):
-    """`knots` are the inner ones, if they were given."""
+    """The options of one bs(), ns() or poly() term, which has `width` columns.
+
+    `knots` are the inner ones, if they were given.
+    """
 
     function: str
     width: int
@@ -35,10 +38,15 @@ class SmoothBasis(NamedTuple):
 
     @property
     def n_inner(self) -> int:
+        """The number of inner knots that gives a spline `width` columns."""
         return self.width - self.intercept - (self.degree if self.function == "bs" else 1)
 
     def learn(self, values: np.ndarray) -> tuple[float, ...]:
-        """Return the constants of the basis. Sorting keeps them free of the order of the rows."""
+        """Return what the basis takes from the data: a spline's knots, or a polynomial's
+        recurrence.
+
+        Sorting keeps them free of the order of the rows.
+        """
         x = np.sort(values[np.isfinite(values)])
         if self.raw:
             return ()
@@ -54,7 +62,9 @@ class SmoothBasis(NamedTuple):
         )
 
     def accepts(self, constants: tuple[float, ...]) -> bool:
-        """Whether `learn` could have returned these."""
+        """Whether `learn` could have returned these constants, which may come from a
+        saved result.
+        """
         if self.function == "poly":
             sized = len(constants) == (0 if self.raw else 2 * self.degree + 1)
             return sized and all(norm > 0 for norm in constants[self.degree :])
@@ -64,7 +74,7 @@ class SmoothBasis(NamedTuple):
         return bool((gaps >= 0).all() and gaps[0] > 0 and gaps[-1] > 0)
 
     def columns(self, values: np.ndarray, constants: tuple[float, ...]) -> np.ndarray:
-        """Return (n, width) values, NaN where the regressor has none."""
+        """Evaluate the basis at `values`: (n, width), NaN where the regressor is missing."""
         x = np.where(np.isfinite(values), values, np.nan)
         if self.function != "poly":
             return self._splines(x, constants)
@@ -74,6 +84,9 @@ class SmoothBasis(NamedTuple):
         return _orthogonal(x, self.degree, {"alpha": alpha, "norms2": norms})
 
     def _knots(self, x: np.ndarray) -> tuple[float, ...]:
+        """Return the boundary knots with the inner ones between, by default at quantiles of sorted
+        x.
+        """
         low, high = self.boundary or (x[0], x[-1])
         inner, within = np.array(self.knots or ()), x[(x >= low) & (x <= high)]
         if not within.size:
@@ -90,6 +103,7 @@ class SmoothBasis(NamedTuple):
         return knots
 
     def _splines(self, x: np.ndarray, knots: tuple[float, ...]) -> np.ndarray:
+        """Evaluate the B-splines or natural cubic splines with these knots at x, (n, width)."""
         from scipy.interpolate import BSpline
 
         ends = np.array([knots[0], knots[-1]])
@@ -108,7 +122,7 @@ class SmoothBasis(NamedTuple):
 
 
 def basis_of(node: Node) -> SmoothBasis | None:
-    """Read and bound the options of a factor, if it is a basis."""
+    """Return the checked options of a bs(), ns() or poly() call, or None for any other node."""
     if not (isinstance(node, Call) and node.function in BASES):
         return None
     name, given = node.function, _options(node)
@@ -129,6 +143,7 @@ def basis_of(node: Node) -> SmoothBasis | None:
 
 
 def _options(call: Call) -> dict[str, tuple[float, ...]]:
+    """Map the arguments after a basis's regressor to their names, as R matches them."""
     allowed = _OPTIONS[call.function]
     given: dict[str, tuple[float, ...]] = {}
     for position, (written, values) in enumerate(call.arguments[1:]):
@@ -143,6 +158,7 @@ def _options(call: Call) -> dict[str, tuple[float, ...]]:
 def _whole(
     name: str, given: dict[str, tuple[float, ...]], key: str, default: int, low: int, high: int
 ) -> int:
+    """Return the option `key` of the basis `name`, refusing all but an integer from low to high."""
     values = given.get(key, (default,))
     if len(values) != 1 or values[0] not in range(low, high + 1):
         allowed = "TRUE or FALSE" if high == 1 else f"a whole number from {low} to {high}"
@@ -151,6 +167,7 @@ def _whole(
 
 
 def _orthogonal(x: np.ndarray, degree: int, state: dict[str, Any]) -> np.ndarray:
+    """Evaluate R's orthogonal polynomials. `state` holds their recurrence, or is filled with it."""
     from formulaic.transforms import poly
 
     return np.asarray(poly(x, degree, _state=state))

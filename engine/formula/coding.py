@@ -27,11 +27,13 @@ class Part(NamedTuple):
 
     @property
     def width(self) -> int:
+        """The number of columns."""
         if not isinstance(self.values, Labels):
             return prod(self.values.shape[1:])
         return max(len(self.values.names) - (self.omitted is not None), 1)
 
     def names(self) -> list[str]:
+        """Name each column: x, poly(x, 2)[1] or C(g)[T.b]."""
         if not isinstance(self.values, Labels):
             several = self.values.ndim == 2
             return [f"{self.name}[{k + 1}]" for k in range(self.width)] if several else [self.name]
@@ -40,34 +42,42 @@ class Part(NamedTuple):
         return [f"{self.name}[{mark}{levels[code]}]" for code in self._codes()] or [self.name]
 
     def columns(self, rows: slice) -> list[np.ndarray]:
+        """Return some rows of each column: the numbers, or a dummy for each level that is kept."""
         if not isinstance(self.values, Labels):
             return list(np.atleast_2d(self.values[rows].T))
         codes = self.values.codes[rows]
         return [codes == code for code in self._codes() or [-1]]
 
     def _codes(self) -> list[int]:
+        """List the levels that have a dummy."""
         assert isinstance(self.values, Labels)
         return [code for code in range(len(self.values.names)) if code != self.omitted]
 
 
 class Block(NamedTuple):
-    """The products of the columns of some parts. No parts make the intercept."""
+    """The design's columns for one term: all products of its parts'. No parts make the
+    intercept.
+    """
 
     parts: tuple[Part, ...]
 
     @property
     def width(self) -> int:
+        """The number of columns."""
         return prod(part.width for part in self.parts)
 
     @property
     def is_categorical(self) -> bool:
+        """Whether any of the factors is coded by dummies."""
         return any(isinstance(part.values, Labels) for part in self.parts)
 
     @property
     def spans_constant(self) -> bool:
+        """Whether the columns sum to one: the intercept, or dummies with no level left out."""
         return all(isinstance(p.values, Labels) and p.omitted is None for p in self.parts)
 
     def names(self) -> list[str]:
+        """Name each column, as in x:C(g)[T.b]."""
         # The first factor varies fastest, as in R.
         choices = product(*[part.names() for part in reversed(self.parts)])
         return [":".join(choice[::-1]) or "Intercept" for choice in choices]
@@ -92,9 +102,14 @@ def code_terms(
     categories: Mapping[str, tuple[Labels, int]],
     has_constant: bool,
 ) -> list[Block]:
-    """Code terms in order. `categories` holds each factor's labels and reference level."""
+    """Return the blocks of design columns for a formula's terms, in order.
+
+    `numbers` holds the values of numeric factors, and `categories` the labels and the reference
+    level of the others.
+    """
 
     def part(name: str, reduced: bool) -> Part:
+        """Return a factor's part of a term. If `reduced`, it loses its reference level."""
         if name in numbers:
             return Part(name, numbers[name])
         labels, reference = categories[name]
@@ -130,7 +145,11 @@ def _layout(
 
 
 def _merge(pieces: list[dict[str, bool]]) -> list[dict[str, bool]]:
-    """Join a piece and the same piece times a reduced factor into one with that factor in full."""
+    """Simplify a term's coding: join a piece with the same piece times a reduced factor.
+
+    A piece maps factors to whether each loses its reference level. The two together span the piece
+    times that factor in full.
+    """
     merged: list[dict[str, bool]] = []
     for piece in sorted(pieces, key=len):
         for other in merged:

@@ -67,16 +67,23 @@ class _Columns:
         self.spans = [slice(start, start + step) for start in range(0, len(x), step)]
 
     def read(self, rows: slice | np.ndarray) -> np.ndarray:
+        """Return some rows of the chosen columns, transposed."""
         return self._x[rows].T[self._order]
 
     def per_row(self, per_group: np.ndarray, span: slice) -> np.ndarray:
+        """Spread values by group, (columns, groups), over the rows of a span."""
         return per_group if self._groups is None else per_group.take(self._groups[span], axis=1)
 
     def shifted(self, span: slice) -> np.ndarray:
+        """Return a span of rows less their group's anchor row, which removes a large location
+        exactly.
+        """
         return self.read(span) - self.per_row(self.anchors, span)
 
     def sums(self, block: np.ndarray, span: slice) -> np.ndarray:
-        """Sum by group. With no constant there is no mean to subtract, and the sums are zero."""
+        """Sum a span's columns by group. With no constant there is no mean, and the
+        sums are zero.
+        """
         if self._groups is not None:
             groups, n_groups = self._groups[span], self.anchors.shape[1]
             return np.array([np.bincount(groups, column, n_groups) for column in block])
@@ -84,9 +91,10 @@ class _Columns:
 
 
 def _clearly_independent(columns: _Columns) -> bool:
-    """Settle the usual case from cross-products, in one pass.
+    """Whether a Cholesky factor of the centred cross-products shows full rank by a wide margin.
 
-    The means come off afterwards, so a column's own part is judged against its length before that.
+    This settles the usual case in one pass. The means come off afterwards, so a column's own part
+    is judged against its length before that.
     """
     gram: Any = 0.0
     sums: Any = 0.0
@@ -108,7 +116,7 @@ def _clearly_independent(columns: _Columns) -> bool:
 
 
 def _centered(columns: _Columns) -> Callable[[], Iterable[np.ndarray]]:
-    """The columns over their largest values, less their means, a span at a time."""
+    """Return a function that yields the columns, scaled to at most 1 and centred, span by span."""
     spans = columns.spans
     size = reduce(np.maximum, (np.abs(columns.read(span)).max(axis=1) for span in spans))[:, None]
     size[size == 0] = 1
@@ -118,7 +126,10 @@ def _centered(columns: _Columns) -> Callable[[], Iterable[np.ndarray]]:
 
 
 def _dependencies(columns: np.ndarray, noise: np.ndarray) -> dict[int, list[int]]:
-    """Gram-Schmidt in the given order, on columns of unit or zero length."""
+    """Map each column that earlier ones span to those, by Gram-Schmidt in the given order.
+
+    The columns have unit or zero length, and `noise` bounds the rounding error of each.
+    """
     height, width = columns.shape
     basis = np.zeros((height, height))
     # Row k writes the k-th basis vector in terms of the kept columns.

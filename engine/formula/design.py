@@ -41,20 +41,21 @@ class Setting(NamedTuple):
 
     @property
     def instruments(self) -> np.ndarray:
-        """`auxiliary`, for the estimator instrumental."""
+        """The excluded instruments (n, k), if the estimator is instrumental."""
         return self.auxiliary
 
     @property
     def propensity_terms(self) -> np.ndarray:
-        """`auxiliary`, for the estimator reweighted."""
+        """The regressors (n, k) of the propensity score's logit, if the estimator is reweighted."""
         return self.auxiliary
 
     @property
     def censoring_points(self) -> np.ndarray:
-        """`auxiliary`, for the estimator censored."""
+        """Each row's censoring points, if the estimator is censored."""
         return self.auxiliary
 
     def take(self, rows: np.ndarray | slice) -> "Setting":
+        """Keep some rows."""
         return self._replace(auxiliary=self.auxiliary[rows])
 
 
@@ -83,10 +84,12 @@ class Design(Sample):
 
     @property
     def n_groups(self) -> int:
+        """The number of levels of the absorbed fixed effect, or 0."""
         return 0 if self.group_labels is None else len(self.group_labels)
 
     @property
     def n_parameters(self) -> int:
+        """The number of coefficients, with the absorbed fixed effects."""
         return len(self.terms) + self.n_groups
 
     def target_index(self, target: str | None) -> int:
@@ -100,6 +103,7 @@ class Design(Sample):
         return self.term_index(target, "target")
 
     def _warn_of_other_levels(self, term: str) -> None:
+        """Warn if the default target is one dummy of a factor that has several."""
         for name, (levels, reference) in self.recipe.levels.items():
             terms = [f"{name}[T.{level}]" for level in levels]
             if len(levels) > 2 and term in terms:
@@ -115,7 +119,7 @@ class Design(Sample):
                     self.warnings.append(notice)
 
     def term_index(self, name: str, field: str) -> int:
-        """The column of a term that the spec names in `field`."""
+        """Return the column of a term that the spec names in `field`, if it is identified."""
         found = terms_named(name, self.written_terms)
         if not found:
             advice = suggestion(name, self.written_terms, "terms")
@@ -239,6 +243,10 @@ def build_design(
 
 
 class _Matrix(NamedTuple):
+    """A design matrix before collinear columns go. The first `n_written` are the
+    formula's terms.
+    """
+
     x: np.ndarray
     names: list[str]
     n_written: int
@@ -248,6 +256,7 @@ class _Matrix(NamedTuple):
 
 
 def _factor_columns(blocks: list[Block], terms: list[str]) -> list[tuple[np.ndarray, list[int]]]:
+    """For each factor that is a term alone, return its codes and the positions of its dummies."""
     places = {term: j for j, term in enumerate(terms)}
     return [
         (labels.codes, [places[name] for name in block.names() if name in places])
@@ -257,6 +266,7 @@ def _factor_columns(blocks: list[Block], terms: list[str]) -> list[tuple[np.ndar
 
 
 def _drop_singletons(effects: Mapping[str, list[factors.Categories]], selection: Selection) -> None:
+    """Drop from the selection the rows that are alone in a level of any fixed effect."""
     rows = selection.rows[selection.keep]
     selection.drop_singletons(
         {name: factors.combined(parts, rows).codes for name, parts in effects.items()}
@@ -270,7 +280,7 @@ def _formula_blocks(
     categories: Mapping[str, tuple[Labels, int]],
     absorbed: bool,
 ) -> tuple[list[Block], list[Block]]:
-    """Return the blocks of the terms, and those of the instruments."""
+    """Code the formula on the rows in `order`: the blocks of its terms, and of its instruments."""
     numbers = {name: v[order] for name, v in values.items() if isinstance(v, np.ndarray)}
     has_constant = formula.intercept or bool(formula.fixed_effects)
     blocks = code_terms(formula.terms, numbers, categories, has_constant)
@@ -281,6 +291,7 @@ def _formula_blocks(
 
 
 def _endogenous(blocks: list[Block]) -> str:
+    """Name the endogenous term, the first after the intercept. It must have one column."""
     first, *others = next(block for block in blocks if block.parts).names() or ["Intercept"]
     if others or first == "Intercept":
         problem = f"has several columns ({listing([first, *others])})" if others else "is constant"
@@ -289,8 +300,11 @@ def _endogenous(blocks: list[Block]) -> str:
 
 
 def _fill(blocks: list[Block], dummies: list[Block], n_rows: int, limits: Limits) -> _Matrix:
+    """Write the blocks of the terms, then the fixed effects' dummies, into a matrix
+    within limits.
+    """
     width = sum(block.width for block in (*blocks, *dummies))
-    what = "The model has {} columns (a factor takes none if it is the largest after |)"
+    what = "The model has {} columns (only the largest set of fixed effects is absorbed)"
     limits.enforce("max_terms", width, what, "formula")
     limits.enforce("max_cells", width * n_rows, "The design matrix has {} cells", "formula")
     x = np.empty((n_rows, width))
@@ -316,7 +330,10 @@ def _fill(blocks: list[Block], dummies: list[Block], n_rows: int, limits: Limits
 def _full_rank(
     matrix: _Matrix, absorbed: Labels | None, has_effects: bool, selection: Selection
 ) -> tuple[list[int], dict[str, str]]:
-    """Choose the columns to keep, and say why each term that cannot be tested cannot."""
+    """Choose columns that give the design full rank, and warn of the terms that are removed.
+
+    Returns their positions, and for each term whose effect is not identified, the reason.
+    """
     x, names, n_written, is_dummy, constant = matrix
     # Fixed effects come first, so that a regressor that they span is the one to go.
     order = [j for j in (*range(n_written, len(names)), *range(n_written)) if j != constant]

@@ -16,7 +16,7 @@ from quantinfer.engine.formula.roles import is_expression
 
 
 def dimension_names(spec: ModelSpec, table: Table, limits: Limits) -> list[str]:
-    """Return each dimension as `cluster` would name it alone. b + a gives the same as a + b."""
+    """Split `cluster` into its zero, one or two dimensions. b + a gives the same as a + b."""
     text = spec.cluster
     if text is None:
         return []
@@ -38,7 +38,9 @@ def dimension_names(spec: ModelSpec, table: Table, limits: Limits) -> list[str]:
 
 
 def arranged(found: Mapping[str, Labels]) -> tuple[dict[str, Labels], list[Notice]]:
-    """Put the dimension with fewer clusters first, and drop one that lies within the other."""
+    """Order two dimensions of clusters, fewer first. If one nests in the other, keep
+    the coarser.
+    """
     ordered = dict(sorted(found.items(), key=lambda item: len(item[1].names)))
     if len(ordered) < 2:
         return ordered, []
@@ -53,13 +55,14 @@ def arranged(found: Mapping[str, Labels]) -> tuple[dict[str, Labels], list[Notic
 
 
 def is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
-    """Whether all the rows of each inner code have one outer code."""
+    """Whether each group of `inner` lies within one group of `outer`. Both are codes by row."""
     within = np.empty(inner.max() + 1, dtype=outer.dtype)
     within[inner] = outer
     return bool((within[inner] == outer).all())
 
 
 def _spelt(tokens: list[Token]) -> str:
+    """Write tokens back as text."""
     if len(tokens) == 1:
         return tokens[0].text
     return " ".join(f"`{text}`" if kind == "quoted" else text for kind, text in tokens)

@@ -30,11 +30,13 @@ _Sum = dict[str | None, float]
 
 
 def parse_equations(text: str, field: str) -> list[Equation]:
-    """Read equations that commas part. `a = b = c` is two, and `a` is `a = 0`."""
+    """Parse comma-separated linear restrictions. `a = b = c` is two, and `a` is `a = 0`."""
     return _Reader(text, field).equations()
 
 
 class _Reader:
+    """A recursive-descent parser, whose values are linear combinations of terms."""
+
     def __init__(self, text: str, field: str) -> None:
         self._text, self._field, self._position = text, field, 0
         self._tokens: list[Token] = []
@@ -45,6 +47,7 @@ class _Reader:
         self._tokens += [*self._plain(text[start:]), _END]
 
     def equations(self) -> list[Equation]:
+        """Parse the whole text, and refuse anything that is left over."""
         found: list[Equation] = []
         while not found or self._take(","):
             sides = [self._sum(0)]
@@ -58,6 +61,7 @@ class _Reader:
         return found
 
     def _equation(self, sides: tuple[_Sum, _Sum]) -> Equation:
+        """Move the terms of two sides to the left, and the constants to the right."""
         # In 1 = a, what is estimated is a.
         left, right = sides if set(sides[0]) != {None} else sides[::-1]
         total = _added(left, right, -1.0)
@@ -68,12 +72,14 @@ class _Reader:
         return Equation(weights, 0.0 - total.get(None, 0.0))
 
     def _sum(self, depth: int) -> _Sum:
+        """Parse products that are joined by + and -."""
         total = self._product(depth)
         while sign := self._take("+", "-"):
             total = _added(total, self._product(depth), 1.0 if sign == "+" else -1.0)
         return total
 
     def _product(self, depth: int) -> _Sum:
+        """Parse an operand that is multiplied or divided by numbers."""
         left = self._signed(depth)
         # Results write 2*x as 2 x, which can be typed back.
         while (sign := self._take("*", "/")) or (set(left) == {None} and self._at_name):
@@ -87,6 +93,7 @@ class _Reader:
         return left
 
     def _signed(self, depth: int) -> _Sum:
+        """Parse an operand with any leading signs, or the power of a number."""
         if depth > _DEEPEST:
             self._refuse("It nests too deeply.")
         if sign := self._take("+", "-"):
@@ -101,6 +108,7 @@ class _Reader:
             self._refuse("A power in it is too large, or is no real number.")
 
     def _operand(self, depth: int) -> _Sum:
+        """Parse a sum in brackets, a number, or a term such as a:b."""
         if self._take("("):
             inner = self._sum(depth + 1)
             if not self._take(")"):
@@ -114,6 +122,7 @@ class _Reader:
         return {":".join(factors): 1.0}
 
     def _factor(self) -> str:
+        """Parse one factor of a term, with its arguments and its level, and return its text."""
         if not self._at_name:
             self._refuse("A term or a number is missing.")
         words, depth = [self._pop().text], 0
@@ -125,6 +134,7 @@ class _Reader:
         return "".join(words)
 
     def _number(self, value: _Sum) -> float:
+        """Return a parsed value as a number, and refuse it if it holds a coefficient."""
         if set(value) != {None}:
             self._refuse(
                 "Coefficients can be added, and multiplied by numbers only. Name an interaction "
@@ -134,21 +144,26 @@ class _Reader:
 
     @property
     def _next(self) -> Token:
+        """The token that comes next."""
         return self._tokens[self._position]
 
     @property
     def _at_name(self) -> bool:
+        """Whether a name comes next."""
         return self._next.kind in ("name", "quoted")
 
     def _pop(self) -> Token:
+        """Consume the next token."""
         self._position += 1
         return self._tokens[self._position - 1]
 
     def _take(self, *signs: str) -> str | None:
+        """Consume and return the next token if it is one of these operators."""
         found = self._next.kind == "operator" and self._next.text in signs
         return self._pop().text if found else None
 
     def _plain(self, text: str) -> list[Token]:
+        """Tokenize a stretch of the text that holds no level in square brackets."""
         try:
             return tokenize(text, self._field)
         except InputError:
@@ -160,4 +175,5 @@ class _Reader:
 
 
 def _added(first: _Sum, second: _Sum, factor: float) -> _Sum:
+    """Return the linear combination first + factor × second."""
     return first | {key: first.get(key, 0.0) + factor * each for key, each in second.items()}

@@ -24,6 +24,7 @@ Constants = dict[Call, tuple[float, ...]]
 
 
 def _centre_and_scale(function: str, values: np.ndarray) -> tuple[float, float]:
+    """Return the mean and the standard deviation that scale() uses. center() has a scale of 1."""
     # Summing in sorted order keeps the last bit free of the order of the rows.
     finite = np.sort(values[np.isfinite(values)])
     centre = finite.sum() / len(finite)
@@ -33,6 +34,7 @@ def _centre_and_scale(function: str, values: np.ndarray) -> tuple[float, float]:
 
 
 def _unless_missing(result: Any, *operands: Any) -> np.ndarray:
+    """Return `result` as floats, with NaN wherever an operand is NaN."""
     values = np.array(result, dtype=float)
     for operand in operands:
         np.copyto(values, np.nan, where=np.isnan(operand))
@@ -94,12 +96,14 @@ class Scope(NamedTuple):
             return self._call(node.function, node.arguments)
 
     def condition(self, node: Node) -> np.ndarray:
+        """Evaluate to 1, 0 or NaN per row, and refuse an expression that gives other values."""
         values = self.numbers(node)
         if ((values != 0) & (values != 1) & ~np.isnan(values)).any():
             refuse(self.field, f"`{self.field}` needs a condition here, such as x > 0 or g == 'a'.")
         return values
 
     def _call(self, function: str, arguments: tuple[Node, ...]) -> np.ndarray:
+        """Apply a function or an operator of the allow-list to its arguments, row by row."""
         if function in _ARITHMETIC:
             return _ARITHMETIC[function](*map(self.numbers, arguments))
         if function in ("center", "scale"):
@@ -128,6 +132,7 @@ class Scope(NamedTuple):
         refuse(self.field, f"{what} is a term of its own and cannot be computed with.")
 
     def _column_numbers(self, node: Name) -> np.ndarray:
+        """Return a named column as numbers, and refuse one that holds words in these rows."""
         column = self.table.data[self.table.resolve(node.name, self.field)]
         values = selected(column.values, self.rows)
         if column.levels is None:
@@ -138,7 +143,7 @@ class Scope(NamedTuple):
         words = np.flatnonzero(np.isnan(numbers) & (values >= 0))
         if len(words):
             word = column.names(values[words[:1]])[0]
-            others = f" (and text in {count(len(words) - 1, 'more row')})" * (len(words) > 1)
+            others = f" (and text in {count(len(words) - 1, 'more row')})" if len(words) > 1 else ""
             message = (
                 f"Column {quote(node.name)} is used as a number, but "
                 f"{row_name(self.rows[words[0]])} holds {quote(word)}{others}. Correct it, or name "
@@ -152,6 +157,7 @@ class Scope(NamedTuple):
         return numbers
 
     def _compare(self, operator: str, left: Node, right: Node) -> np.ndarray:
+        """Evaluate `left operator right` to 1, 0 or NaN, for numbers, text, dates and long ids."""
         sides = [self.column(left), self.column(right)]
         first: np.ndarray | float
         second: np.ndarray | float
@@ -172,7 +178,10 @@ class Scope(NamedTuple):
         return _unless_missing(_COMPARISONS[operator](first, second), first, second)
 
     def _beyond(self, node: Node, number: Any) -> np.ndarray:
-        """The sign of an expression minus a long number. Ids that one float stands for differ."""
+        """Return the sign of an expression minus an integer that is too long for a float.
+
+        Rows that tie as floats are compared by their digits, so that long ids stay apart.
+        """
         signs = np.sign(self.numbers(node) - number.value)
         column = self.column(node)
         if column and column.levels is not None:
@@ -193,9 +202,13 @@ class Scope(NamedTuple):
         return self._stored(column), self.value_named(column, text)
 
     def _stored(self, column: Column) -> np.ndarray:
+        """Return a column's stored values on the rows (codes, for text), with NaN where missing."""
         return np.where(column.missing_in(self.rows), np.nan, selected(column.values, self.rows))
 
     def value_named(self, column: Column, text: str) -> float:
+        """Return the stored value that a text means in a column: a level, a label, a date or a
+        number.
+        """
         if column.levels is not None:
             if (code := column.levels.index(text).as_py()) >= 0 or self.new_rows:
                 return float(code)
@@ -219,6 +232,7 @@ class Scope(NamedTuple):
             refuse(self.field, f"{quote(text)} is not one value of that column. {advice}")
 
     def _on_shared_levels(self, first: Any, second: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Recode two text columns so that equal texts have equal numbers."""
         import pyarrow.compute as pc
 
         recoded = pc.index_in(second.levels, first.levels).fill_null(-2).to_numpy()
@@ -226,6 +240,7 @@ class Scope(NamedTuple):
         return own[first.values[self.rows]], np.append(recoded, np.nan)[second.values[self.rows]]
 
     def _among(self, subject: Node, members: tuple[Node, ...]) -> np.ndarray:
+        """Evaluate `subject in (...)` to 1, 0 or NaN. Members are texts, numbers or ranges a:b."""
         found = np.zeros(len(self.rows))
         texts = [str(member[0]) for member in members if _is_text(member)]
         if texts:
@@ -252,6 +267,7 @@ class Scope(NamedTuple):
 
 
 def _both(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the logical and of two conditions, in which false and unknown is false."""
     return np.where((first == 0) | (second == 0), 0.0, first * second)
 
 
@@ -269,8 +285,10 @@ def _as_days(text: str) -> str:
 
 
 def _is_long(node: Node) -> bool:
+    """Whether a node is an integer constant with more digits than a float holds."""
     return isinstance(node, Constant) and node.exact is not None
 
 
 def _is_text(node: Node) -> bool:
+    """Whether a node is a quoted text."""
     return isinstance(node, Constant) and isinstance(node.value, str)

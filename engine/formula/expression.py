@@ -19,16 +19,22 @@ from quantinfer.engine.data.messages import quote, suggestion
 
 
 class Name(NamedTuple):
+    """A column, in an expression."""
+
     name: str
 
 
 class Constant(NamedTuple):
+    """A number or a quoted text, in an expression."""
+
     value: float | str
     # A whole number as it was written, where the float has lost its last digits.
     exact: Decimal | None = None
 
 
 class Call(NamedTuple):
+    """A function or an operator with its arguments, in an expression."""
+
     function: str
     arguments: tuple[Any, ...]
 
@@ -44,6 +50,8 @@ Node = Name | Constant | Call
 
 
 class Token(NamedTuple):
+    """A piece of text. Its kind is name, quoted (in backticks), string, number or operator."""
+
     kind: str
     text: str
 
@@ -106,10 +114,12 @@ _TOKEN = re.compile(
 
 
 def refuse(field: str, problem: str) -> NoReturn:
+    """Raise the `InputError` for a fault in the formula, or in another field's expression."""
     raise InputError("invalid_formula" if field == "formula" else "invalid_filter", problem, field)
 
 
 def tokenize(text: str, field: str) -> list[Token]:
+    """Cut the text of a spec's `field` into names, numbers, strings and operators."""
     tokens, position = [], 0
     while position < len(text):
         match = _TOKEN.match(text, position)
@@ -127,7 +137,7 @@ def tokenize(text: str, field: str) -> list[Token]:
 
 
 def split(tokens: Sequence[Token], *signs: str) -> list[list[Token]]:
-    """Cut at the operators that are outside all brackets."""
+    """Cut tokens at the operators in `signs` that are outside all brackets."""
     pieces: list[list[Token]] = [[]]
     depth = 0
     for token in tokens:
@@ -141,6 +151,7 @@ def split(tokens: Sequence[Token], *signs: str) -> list[list[Token]]:
 
 @lru_cache(maxsize=256)
 def parse_condition(text: str, field: str) -> Node:
+    """Parse the text of a condition, such as `where`, into a checked tree."""
     return parse(tokenize(text, field), field)[0]
 
 
@@ -172,6 +183,7 @@ def parse(tokens: Sequence[Token], field: str, further: Collection[str] = ()) ->
 
 
 def column_names(node: Node) -> Iterator[str]:
+    """Yield the name of every column that an expression reads, with repeats."""
     if isinstance(node, Name):
         yield node.name
     elif isinstance(node, Call):
@@ -180,6 +192,7 @@ def column_names(node: Node) -> Iterator[str]:
 
 
 def calls(node: Node) -> Iterator[Call]:
+    """Yield every call in an expression, the outermost first."""
     if isinstance(node, Call):
         yield node
         for argument in node.arguments:
@@ -187,23 +200,29 @@ def calls(node: Node) -> Iterator[Call]:
 
 
 def _unparse(tree: ast.expr) -> str:
+    """Write Python's tree back as text, with the colon of a range restored."""
     return ast.unparse(tree).replace(".", ":")
 
 
 def _spell(token: Token) -> str:
+    """Write a token as a formula would, with its quotes or backticks."""
     if token.kind == "string":
         return repr(token.text[1:-1])
     return f"`{token.text}`" if token.kind == "quoted" else token.text
 
 
 class _Checker(NamedTuple):
-    """Translates the syntax that is allowed, and refuses all else."""
+    """Translates Python's syntax tree into our nodes, and refuses all that is not allowed.
+
+    The tree holds placeholders _0, _1, ..., which stand for `operands`.
+    """
 
     operands: list[Token]
     field: str
     further: Collection[str]
 
     def node(self, tree: ast.expr, depth: int) -> Node:
+        """Translate one expression, which lies `depth` levels down."""
         if depth > _DEEPEST:
             refuse(
                 self.field, f"`{self.field}` nests more than {_DEEPEST} operations. Simplify it."
@@ -235,9 +254,11 @@ class _Checker(NamedTuple):
         )
 
     def text(self, placeholder: str) -> str:
+        """Return what the user wrote where a placeholder stands."""
         return self.operands[int(placeholder[1:])].text
 
     def operand(self, placeholder: str) -> Node:
+        """Translate a placeholder into a column, a number or a text."""
         kind, text = self.operands[int(placeholder[1:])]
         if kind == "number":
             is_long = text.isdigit() and float(text) >= LARGEST_EXACT_INTEGER
@@ -247,6 +268,7 @@ class _Checker(NamedTuple):
         return Constant(_TRUTH[text]) if kind == "name" and text in _TRUTH else Name(text)
 
     def comparison(self, left: ast.expr, op: ast.cmpop, right: ast.expr, depth: int) -> Node:
+        """Translate one comparison, or a test of membership with `in`."""
         subject = self.node(left, depth)
         if isinstance(right, ast.Name) and self.operands[int(right.id[1:])] in _NOTHING:
             refuse(self.field, "Nothing equals a missing value. Write is.na(x) or !is.na(x).")
@@ -256,6 +278,7 @@ class _Checker(NamedTuple):
         return found if isinstance(op, ast.In) else Call("not", (found,))
 
     def items(self, tree: ast.expr) -> list[ast.expr]:
+        """List the members of [a, b], (a, b) or c(a, b). Anything else is a list of one."""
         match tree:
             case ast.List(elts=items) | ast.Tuple(elts=items):
                 return items
@@ -264,6 +287,7 @@ class _Checker(NamedTuple):
         return [tree]
 
     def numbers(self, function: str, tree: ast.expr, depth: int) -> tuple[float, ...]:
+        """Read an option of a basis, which must be one finite number or a list of them."""
         nodes = [self.node(item, depth) for item in self.items(tree)]
         values = [node.value for node in nodes if isinstance(node, Constant)]
         numbers = tuple(v for v in values if isinstance(v, float) and math.isfinite(v))
@@ -276,6 +300,7 @@ class _Checker(NamedTuple):
         return numbers
 
     def member(self, tree: ast.expr, depth: int) -> Node:
+        """Translate one item after `in`: a constant, or a range a:b."""
         if isinstance(tree, ast.Attribute):
             ends = (self.node(tree.value, depth + 1), self.operand(tree.attr))
             if all(map(_is_number, ends)):
@@ -285,6 +310,7 @@ class _Checker(NamedTuple):
         refuse(self.field, "After `in`, list numbers or quoted text: x in (1, 2), g in ('a', 'b').")
 
     def call(self, written: str, tree: ast.Call, depth: int) -> Node:
+        """Translate a function call, checking its name and arguments against the allow-list."""
         if written in self.further:
             unnamed = (self.node(argument, depth) for argument in tree.args)
             return Call(written, (*unnamed, *(self.named(each, depth) for each in tree.keywords)))
@@ -313,10 +339,13 @@ class _Checker(NamedTuple):
             return Call(name, (self.node(tree.args[0], depth), self.reference(extra, depth)))
         if tree.keywords or not fewest <= len(tree.args) <= most:
             number = fewest if fewest == most else f"{fewest} or {most}"
-            refuse(self.field, f"{written}() takes {number} unnamed argument{'s' * (most > 1)}.")
+            refuse(
+                self.field, f"{written}() takes {number} unnamed argument{'s' if most > 1 else ''}."
+            )
         return Call(name, tuple(self.node(argument, depth) for argument in tree.args))
 
     def named(self, argument: ast.keyword, depth: int) -> Call:
+        """Translate a named argument of one of the `further` functions into a call of "name="."""
         value = argument.value
         nodes: tuple[Node, ...]
         if isinstance(value, ast.Attribute):
@@ -326,6 +355,7 @@ class _Checker(NamedTuple):
         return Call(f"{self.text(argument.arg) if argument.arg else '**'}=", nodes)
 
     def reference(self, tree: ast.AST, depth: int) -> Constant:
+        """Read the reference level in C(x, ...), as R, patsy or formulaic would write it."""
         match tree:
             case ast.keyword(arg=str(key), value=value) if self.text(key) in _REFERENCE_KEYWORDS:
                 return self.reference(value, depth)
@@ -339,4 +369,5 @@ class _Checker(NamedTuple):
 
 
 def _is_number(node: Node) -> bool:
+    """Whether a node is a numeric constant."""
     return isinstance(node, Constant) and isinstance(node.value, float)

@@ -69,6 +69,7 @@ def columns(factor: Factor, selection: Selection) -> np.ndarray:
 
 
 def width(factor: Factor) -> int:
+    """Count the columns of a numeric factor: one, or those of its basis."""
     basis = basis_of(factor.node)
     return 1 if basis is None else basis.width
 
@@ -109,11 +110,15 @@ def regressor(factor: Factor, selection: Selection) -> np.ndarray | Categories:
 
 
 def _is_factor_call(node: Node) -> bool:
+    """Whether a node is C(...)."""
     return isinstance(node, Call) and node.function == "C"
 
 
 def _holds_words(factor: Factor, column: Column, rows: np.ndarray) -> bool:
-    """Tell categories from numbers with stray words, which must not turn into dummies."""
+    """Whether a text column is categories, and not numbers with a few stray words.
+
+    The latter must not turn into dummies. Text that is mostly unique values is refused.
+    """
     if column.levels is None or column.unreadable:
         return False
     sizes = np.bincount(selected(column.values, rows) + 1, minlength=len(column.level_numbers))[1:]
@@ -137,6 +142,9 @@ def _holds_words(factor: Factor, column: Column, rows: np.ndarray) -> bool:
 
 
 def _looks_coded(column: Column, values: np.ndarray) -> bool:
+    """Whether a numeric regressor looks like category codes: labelled values, or ids
+    such as 007.
+    """
     if column.type != "text" and not column.value_labels:
         return False
     distinct = np.unique(values[~np.isnan(values)]).tolist()
@@ -150,6 +158,7 @@ def _looks_coded(column: Column, values: np.ndarray) -> bool:
 
 
 def fixed_effects(formula: Formula, selection: Selection) -> dict[str, list[Categories]]:
+    """Map the name of each set of fixed effects to the factors that it combines."""
     return {
         ":".join(factor.name for factor in term): [categories(f, selection) for f in term]
         for term in formula.fixed_effects
@@ -157,5 +166,5 @@ def fixed_effects(formula: Formula, selection: Selection) -> dict[str, list[Cate
 
 
 def combined(parts: list[Categories], rows: np.ndarray) -> Labels:
-    """One label for each combination that occurs on some rows."""
+    """Label some rows by the combination of these factors' levels."""
     return crossed([part.column.labels(rows) for part in parts])

@@ -43,6 +43,7 @@ class Solution(NamedTuple):
 
 
 def saved(design: Design, solution: Solution) -> FittedModel:
+    """Describe a fit as JSON: its coefficients, and all that coding new rows takes."""
     recipe = design.recipe
     curves = dict(zip(design.terms, _listed(solution.coefficients.T), strict=True))
     n_quantiles, effects = len(solution.effects), None
@@ -111,6 +112,7 @@ def rearranged(values: np.ndarray, quantiles: Sequence[float]) -> np.ndarray:
 
 
 def _listed(values: np.ndarray) -> list[Any]:
+    """Turn an array into nested lists, with None for what is not finite."""
     finite = np.isfinite(values)
     return list((values if finite.all() else np.where(finite, values, np.array(None))).tolist())
 
@@ -123,7 +125,10 @@ def _learning(formula: Formula) -> list[Call]:
 
 
 def _restored(result: Result, limits: Limits) -> tuple[FittedModel, Recipe]:
-    """Read the formula anew, through the allow-list, and check the model against it."""
+    """Rebuild a saved result's model and the recipe that codes new rows for it.
+
+    The formula is read anew, through the allow-list, and the model is checked against it.
+    """
     model, text = result.fitted_model, result.provenance.spec.get("formula")
     estimator = str(result.provenance.spec.get("estimator"))
     if traits_of(estimator).marginal:
@@ -160,5 +165,6 @@ def _restored(result: Result, limits: Limits) -> tuple[FittedModel, Recipe]:
 
 
 def _accepts(call: Call, constants: tuple[float, ...]) -> bool:
+    """Whether saved constants are valid for a call of center(), scale() or a basis."""
     basis = basis_of(call)
     return len(constants) == 2 if basis is None else basis.accepts(constants)

@@ -10,7 +10,11 @@ _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
 def jittered(y: np.ndarray, shares: np.ndarray | None = None) -> np.ndarray:
-    """Spread each tied value halfway to its neighbours. The rows are in canonical order."""
+    """Return y with each tied value spread evenly, up to halfway to the neighbouring values.
+
+    The rows are in canonical order. `shares` in (0, 1) may place each of the sorted rows within its
+    stretch.
+    """
     order = np.argsort(y, kind="stable")
     values, counts = np.unique(y, return_counts=True)
     if values.size < 2:

@@ -22,7 +22,9 @@ def sorted_positions(
     outcome: np.ndarray | None,
     tie_breakers: Callable[[np.ndarray], list[np.ndarray]],
 ) -> np.ndarray:
-    """Sort by cluster, finite outcome, the keys in `tie_breakers(positions)`, and position."""
+    """Return the order of rows by cluster, outcome, the keys in `tie_breakers(positions)`,
+    position.
+    """
     position_bits = n_rows.bit_length()
     cluster_bits = len(clusters.names).bit_length() if clusters else 0
     outcome_bits = _BITS - cluster_bits - position_bits
@@ -45,7 +47,7 @@ def sorted_positions(
 
 
 def _leading_bits(values: np.ndarray, bits: int) -> np.ndarray:
-    """Return signed integers of this many bits that never fall where the values rise."""
+    """Map floats to signed integers of `bits` bits, in a way that keeps their (weak) order."""
     sample = np.sort(values[:: 1 + len(values) // _SAMPLED])
     # Floats are densest near zero, so centring tells most rows apart. Halves cannot overflow.
     gaps = values * 0.5

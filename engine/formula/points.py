@@ -28,7 +28,9 @@ _FEW_VALUES = 20
 
 
 class Points(NamedTuple):
-    """A point's fixed effects are the mean of those of the design's rows in its cell."""
+    """The K points to predict at. A point's fixed effects are the mean over the rows in
+    its cell.
+    """
 
     at: list[dict[str, Value]]
     x: np.ndarray  # (K, reported terms)
@@ -51,6 +53,10 @@ class _Axis(NamedTuple):
 def points_of(
     spec: PredictingSpec, design: Design, table: Table | None, limits: Limits
 ) -> Points | None:
+    """Cross the values of `predict_at` into points, coded as rows of the design; None if unset.
+
+    Regressors that it does not name are held at their mean or commonest level.
+    """
     if spec.predict_at is None or table is None:
         return None
     count = prod(map(len, spec.predict_at.values()))
@@ -92,6 +98,7 @@ def points_of(
 
 
 def described(point: dict[str, Value]) -> str:
+    """Write a point for a message: "age = 30, area = rural"."""
     texts = {name: f"{v:g}" if isinstance(v, float) else str(v) for name, v in point.items()}
     return ", ".join(f"{name} = {text[:60]}" for name, text in texts.items())
 
@@ -101,6 +108,7 @@ def _refuse(problem: str) -> NoReturn:
 
 
 def _columns(nodes: list[Node], table: Table) -> list[str]:
+    """List the table's columns that some expressions read, each once."""
     names = (name for node in nodes for name in column_names(node))
     return list(dict.fromkeys(table.resolve(name, "formula") for name in names))
 
@@ -109,8 +117,8 @@ def _discrete(design: Design, used: Table) -> list[str]:
     """Find the columns whose mean would be no value: factors, words, and what is tested by ==."""
     nodes: list[Node] = []
     for name, node in design.recipe.formula.factors:
-        if name in design.recipe.levels:
-            nodes += [node] * _is_bare(node)
+        if name in design.recipe.levels and _is_bare(node):
+            nodes.append(node)
         for call in calls(node):
             if call.function in ("==", "!=", "in"):
                 nodes += [side for side in call.arguments if isinstance(side, Name)]
@@ -124,22 +132,25 @@ def _discrete(design: Design, used: Table) -> list[str]:
 
 
 def _is_bare(node: Node) -> bool:
-    """C(x) has the values of x as its levels, and C(x > 5) does not."""
+    """Whether a factor's levels are its column's own values, as in C(x) and not in C(x > 5)."""
     return all(call.function in ("C", "I") for call in calls(node))
 
 
 def _as_numbers(column: Column) -> Column:
+    """Read a text column as the numbers that it spells. Any other is returned as it is."""
     return (
         column if column.levels is None else Column("number", column.level_numbers[column.values])
     )
 
 
 def _axis(name: str, given: list[Value], used: Table, discrete: bool) -> _Axis:
+    """Convert the values that `predict_at` gives for a column to that column's stored scale."""
     column = used.data[used.resolve(name, _FIELD)]
     column = column if discrete else _as_numbers(column)
     scope = Scope(used, np.arange(used.n_rows), _FIELD)
 
     def stored(value: Value) -> float:
+        """Convert one given value."""
         if isinstance(value, str) or column.type == "date":
             return scope.value_named(column, str(value))
         if column.levels is None:
@@ -161,7 +172,10 @@ def _axis(name: str, given: list[Value], used: Table, discrete: bool) -> _Axis:
 def _typical(
     name: str, used: Table, discrete: bool, weights: np.ndarray | None
 ) -> tuple[Column, Value]:
-    """Return a column of one row, the mean or the first of the commonest values, and its name."""
+    """Return a column's typical value, as a column of one row and as results show it.
+
+    It is the weighted mean, or for a discrete column the first of the commonest values.
+    """
     column = used.data[name] if discrete else _as_numbers(used.data[name])
     rows = np.flatnonzero(np.isfinite(column.values) & ~column.missing)
     if not rows.size:
@@ -179,7 +193,7 @@ def _typical(
 def _cells(
     design: Design, used: Table, grid: Table, at: list[dict[str, Value]], limits: Limits
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Sort points and rows by those fixed effects whose columns the points have."""
+    """Code the points and the rows into cells, by those fixed effects that the points specify."""
     recipe, n_rows = design.recipe, used.n_rows
     sets = [Labels(np.zeros(n_rows + len(at), np.intp), [""])]
     for factor in dict.fromkeys(f for term in recipe.formula.fixed_effects for f in term):
@@ -199,7 +213,10 @@ def _cells(
 
 
 def _scatter(axes: list[_Axis], y: np.ndarray, most: int) -> Scatter | None:
-    """Take rows at even steps through the canonical order, which needs no seed."""
+    """Choose up to `most` rows to draw under the predictions; None if no numeric column varies.
+
+    They lie at even steps through the canonical order, which needs no seed.
+    """
     numeric = [
         axis
         for axis in axes
@@ -233,6 +250,7 @@ def _scatter(axes: list[_Axis], y: np.ndarray, most: int) -> Scatter | None:
 
 
 def _doubts(axes: list[_Axis], design: Design) -> list[Notice]:
+    """Warn of points beyond the data's range, and of terms that predictions must leave out."""
     notices = []
     beyond = [
         axis.name

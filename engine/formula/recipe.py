@@ -26,12 +26,17 @@ class CodedRows(NamedTuple):
 
 
 class _NewRows(Selection):
+    """A selection of rows to predict for, which need not hold every label that a formula names."""
+
     def scope(self, field: str) -> Scope:
         return super().scope(field)._replace(new_rows=True)
 
 
 class Recipe(NamedTuple):
-    """`terms` are the formula's columns that the design kept."""
+    """All that is needed to code new rows as a design coded its own: levels, knots and centres.
+
+    `terms` are the formula's columns that the design kept.
+    """
 
     formula: Formula
     columns: list[str]  # those that the formula reads, as the data spell and order them
@@ -42,6 +47,7 @@ class Recipe(NamedTuple):
     constants: Constants
 
     def selection(self, table: Table, limits: Limits) -> Selection:
+        """Begin a selection of new rows, with the design's own constants."""
         selection = _NewRows(ModelSpec(method="new rows"), table, limits)
         selection.constants.update(self.constants)
         return selection
@@ -90,6 +96,7 @@ class Recipe(NamedTuple):
 
 
 def recoded(name: str, labels: Labels, levels: list[str]) -> Labels:
+    """Renumber new rows' labels by the `levels` of the fit, and refuse a level that it lacked."""
     places = {level: code for code, level in enumerate(levels)}
     if new := [label for label in labels.names if label not in places]:
         advice = suggestion(new[0], levels[:1000], "levels")

@@ -34,7 +34,7 @@ _PLAIN_SIGNS = str.maketrans("‘’ʼ`´“”„‐‑–—−", "'''''" + '"
 
 
 def is_expression(text: str, table: Table) -> bool:
-    """A column's name comes first, whatever signs it holds."""
+    """Whether a field's text is an expression. A column's name is none, whatever signs it holds."""
     return not (table.matches(text) or table.matches(text.strip("`"))) and bool(
         _OPERATOR.search(text)
     )
@@ -74,12 +74,14 @@ def label_column(parts: list[Node], scope: Scope) -> Column:
 
 
 def _computed(node: Node, scope: Scope) -> Column:
+    """Evaluate an expression into a column of the table's length, missing outside the scope."""
     values, found = np.full(scope.table.n_rows, np.nan), scope.numbers(node)
     values[scope.rows] = np.where(np.isfinite(found), found, np.nan)
     return Column("number", values)
 
 
 def _crossed_parts(text: str, field: str, limits: Limits, *signs: str) -> list[Node]:
+    """Parse the expressions that `signs` separate in a field, as in state:year."""
     limits.enforce("max_formula_length", len(text), f"`{field}` has {{}} characters", field)
     tokens = tokenize(text, field)
     # In a condition, a colon makes a range: year %in% 2001:2005.
@@ -137,6 +139,9 @@ def treated_rows(
 
 
 def similar_labels(name: str, column: Column, rows: np.ndarray) -> Notice | None:
+    """Warn if two labels of a text column differ only in case, accents, spacing or
+    leading zeros.
+    """
     if column.type != "text":
         return None
     present, _ = renumber(selected(column.values, rows) + 1)
@@ -154,6 +159,7 @@ def similar_labels(name: str, column: Column, rows: np.ndarray) -> Notice | None
 
 
 def _folded(label: str) -> str:
+    """Reduce a label to a form without case, accents, extra spaces and leading zeros."""
     if not label.isascii() or "`" in label:
         letters = unicodedata.normalize("NFKD", label.translate(_PLAIN_SIGNS))
         # Only the accents of Latin, Greek and Cyrillic: in other scripts a mark makes a letter.

@@ -52,6 +52,7 @@ class Sample:
 
     @property
     def dimensions(self) -> list[Labels]:
+        """The cluster labels of each dimension: none, one or two."""
         return list(filter(None, [self.clusters, self.labels.get(_SECOND)]))
 
     @property
@@ -62,6 +63,7 @@ class Sample:
 
     @property
     def cluster_codes(self) -> np.ndarray | None:
+        """Each row's cluster as 0, 1, ..., or None without clusters."""
         return None if self.clusters is None else self.clusters.codes
 
     @property
@@ -123,10 +125,12 @@ class Selection:
         self._counts: np.ndarray | None = None
 
     def warn(self, code: str, message: str) -> None:
+        """Record a warning, unless the same is there already."""
         if (notice := Notice(code=code, message=message)) not in self.warnings:
             self.warnings.append(notice)
 
     def scope(self, field: str) -> Scope:
+        """Return what evaluates the expressions of a spec's `field` on the selected rows."""
         return Scope(self.table, self.rows, field, self.constants)
 
     def use(self, name: str, field: str) -> Column:
@@ -142,11 +146,13 @@ class Selection:
         return self._used[name]
 
     def require(self, name: str, column: Column) -> None:
-        """Drop the rows where a column is missing."""
+        """Mark the rows where a column is missing, for `drop_incomplete`."""
         self._required[name] = column.missing_in(self.rows)
 
     def require_finite(self, name: str, values: np.ndarray, sources: Iterable[str]) -> None:
-        """Drop the rows where values computed from columns are missing or not finite."""
+        """Mark the rows where values computed from `sources` are not finite, for
+        `drop_incomplete`.
+        """
         finite = np.isfinite(values)
         if np.count_nonzero(finite) == len(finite):
             return
@@ -189,6 +195,9 @@ class Selection:
             self.require(treatment, column)
 
     def drop_incomplete(self) -> None:
+        """Drop, with warnings, rows with missing or undefined values or zero weight;
+        check weights.
+        """
         self._drop(self._required, "missing_rows_dropped", "a missing value")
         self._drop(
             self._computed,
@@ -212,6 +221,7 @@ class Selection:
                 self._counts = self._frequencies(np.where(self.keep, weights, 0))
 
     def _frequencies(self, weights: np.ndarray) -> np.ndarray:
+        """Return frequency weights as counts, refusing fractions and a total above the limit."""
         if (broken := np.flatnonzero(weights % 1)).size:
             message = (
                 f"Frequency weights count rows, and {row_name(self.rows[broken[0]])} has "
@@ -240,18 +250,20 @@ class Selection:
                     lonely[name][alive[alone]] = True
                     alive = alive[~alone]
                     codes = {other: values[~alone] for other, values in codes.items()}
-        reason = "a fixed effect of its own"
-        self._drop(lonely, "singleton_rows_dropped", reason, " Such a row cannot inform a slope.")
+        reason = "a singleton fixed effect"
+        end = " A singleton is alone in its level, and cannot inform a slope."
+        self._drop(lonely, "singleton_rows_dropped", reason, end)
 
     def _drop(
         self, faults: Mapping[str, np.ndarray], code: str, reason: str, end: str = ""
     ) -> None:
+        """Drop the rows that `faults` marks by column, and warn with the count for each."""
         hits = {name: rows & self.keep for name, rows in faults.items() if np.count_nonzero(rows)}
         counts = [f"{quote(name)}: {rows.sum():,}" for name, rows in hits.items() if rows.any()]
         if not counts:
             return
         dropped = np.logical_or.reduce(list(hits.values()))
-        detail = f"{reason} ({', '.join(counts[:10])}{', ...' * (len(counts) > 10)})"
+        detail = f"{reason} ({', '.join(counts[:10])}{', ...' if len(counts) > 10 else ''})"
         self.keep &= ~dropped
         if not self.keep.any():
             raise InputError("no_rows", f"No rows are left: each of the last has {detail}.")
@@ -284,7 +296,9 @@ class Selection:
         return positions.repeat(self._counts[positions])
 
     def sample(self, order: np.ndarray) -> Sample:
-        """Take the rows in the order that `canonical_order` gave."""
+        """Build the sample, with its clusters, weights and treatment, from `canonical_order`'s
+        rows.
+        """
         rows, clusters = self._source_rows(order), self._clusters
         if clusters:
             sizes = np.bincount(clusters.codes)
@@ -333,7 +347,7 @@ class Selection:
             self.warn(notice.code, notice.message)
 
     def _warn_of_columns_in(self, condition: Node, field: str) -> None:
-        """A doubt about a column is a doubt about the rows that a condition on it selects."""
+        """Pass on the warnings about each column that an expression reads."""
         for name in dict.fromkeys(column_names(condition)):
             column = self.table.data[self.table.resolve(name, field)]
             self.warn_of_similar_labels(name, column)
@@ -341,9 +355,11 @@ class Selection:
                 self.warn(column.notice.code, column.notice.message)
 
     def _source_rows(self, positions: np.ndarray) -> np.ndarray:
+        """Turn positions among the selected rows into rows of the table."""
         return positions if len(self.rows) == self.table.n_rows else self.rows[positions]
 
     def _where(self) -> np.ndarray:
+        """Return the table's rows that meet `where`, and warn of those for which it is unknown."""
         rows, text = self.rows, self.spec.where
         if text is None or not text.strip():
             return rows

@@ -20,12 +20,16 @@ _LONGEST_CHAIN = 6
 
 
 def respelled(text: str, is_column: Callable[[str], object]) -> str:
-    """Rewrite a formula or a term. A column that is really called i.x stays a column."""
+    """Rewrite Stata's factor notation in a formula or a term as R's: i.g becomes C(g).
+
+    A column that is really called i.x stays a column.
+    """
     if "." not in text and "#" not in text:
         return text
     depth, absorbed = 0, False
 
     def rewrite(piece: re.Match[str]) -> str:
+        """Rewrite one piece, keeping track of brackets and of whether fixed effects have begun."""
         nonlocal depth, absorbed
         depth += (piece[0] == "(") - (piece[0] == ")")
         if piece[0] == "|" and depth == 0:
@@ -40,6 +44,7 @@ def respelled(text: str, is_column: Callable[[str], object]) -> str:
 
 
 def _chain(text: str, is_column: Callable[[str], object], absorbed: bool) -> str:
+    """Expand names joined by # and ## into their terms: a##b is a + b + a:b."""
     words = re.findall(rf"##?|{_OPERAND}", text)
     if len(words) > 2 * _LONGEST_CHAIN:
         refuse("formula", f"# and ## may join at most {_LONGEST_CHAIN} columns.")
@@ -54,7 +59,7 @@ def _chain(text: str, is_column: Callable[[str], object], absorbed: bool) -> str
 
 
 def _product(factors: list[str]) -> str:
-    """c.x#c.x is a square, where x:x is only x."""
+    """Write the product of factors as a term. c.x#c.x is a square, where x:x would be only x."""
     return ":".join(
         name if power == 1 or name.startswith("C(") else f"I({name}^{power})"
         for name, power in Counter(factors).items()
@@ -62,6 +67,10 @@ def _product(factors: list[str]) -> str:
 
 
 def _factor(word: str, is_column: Callable[[str], object], joined: bool, absorbed: bool) -> str:
+    """Rewrite one name with a prefix such as i., ib2. or c., and refuse lags and single dummies.
+
+    `joined` says that it stands beside #, and `absorbed` that it is among the fixed effects.
+    """
     found = None if is_column(word) else _PREFIXED.fullmatch(word)
     prefix, name = found.groups() if found else ("", word)
     if prefix == "c":
@@ -85,7 +94,10 @@ def _factor(word: str, is_column: Callable[[str], object], joined: bool, absorbe
 
 
 def terms_named(name: str, terms: list[str]) -> list[str]:
-    """The terms that a name fits, by the strictest of three comparisons that finds any."""
+    """List the terms that a user's name for one fits: exactly, or else in a looser spelling.
+
+    The loosest ignores C() and levels, so that a factor's name finds all its dummies.
+    """
     if name in terms:
         return [name]
     if not any(_plain(term) == _plain(name) for term in terms):
@@ -96,6 +108,7 @@ def terms_named(name: str, terms: list[str]) -> list[str]:
 
 
 def _plain(term: str) -> str:
+    """Reduce a term's name to a form without case, spaces and the differences of R and Python."""
     term = re.sub(r"[\s`]|\bnp\.", "", term).replace("**", "^").replace('"', "'")
     term = re.sub(r"\b(?:as\.)?factor\(", "C(", term).replace("[T.", "[")
     return term.casefold().replace("(intercept)", "intercept")

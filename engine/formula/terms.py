@@ -48,6 +48,8 @@ Term = tuple[Factor, ...]
 
 
 class Formula(NamedTuple):
+    """A parsed formula: outcome ~ terms | fixed effects | endogenous term ~ instruments."""
+
     outcome: Factor
     intercept: bool
     terms: tuple[Term, ...]
@@ -70,6 +72,7 @@ class _Parts(NamedTuple):
 
 
 def parse_formula(text: str, table: Table, limits: Limits) -> Formula:
+    """Parse a formula, in R's or Stata's notation. A dot stands for the table's other columns."""
     limits.enforce("max_formula_length", len(text), "The formula has {} characters", "formula")
     text = respelled(text, table.matches)
     parts = _parts(text)
@@ -101,6 +104,7 @@ def _refuse(problem: str) -> NoReturn:
 
 @lru_cache(maxsize=256)
 def _parts(text: str) -> _Parts:
+    """Cut a formula's tokens at its ~ and | signs."""
     sides = split(tokenize(text, "formula"), "~")
     if len(sides) not in (2, 3) or not all(sides):
         _refuse("A formula is an outcome, one ~ and the regressors: y ~ d + x.")
@@ -120,6 +124,7 @@ def _parts(text: str) -> _Parts:
 
 @lru_cache(maxsize=256)
 def _parse(text: str, others: tuple[str, ...], limits: Limits) -> Formula:
+    """Parse and check a formula, in which a dot stands for the columns `others`."""
     left, right, after_bar, endogenous, excluded = _parts(text)
     if len(split(left, "+")) > 1:
         _refuse("A formula has one outcome. For the sum of two columns write I(a + b).")
@@ -148,7 +153,7 @@ def _parse(text: str, others: tuple[str, ...], limits: Limits) -> Formula:
 def _instrumented(
     controls: tuple[Term, ...], endogenous: tuple[Term, ...], instruments: tuple[Term, ...]
 ) -> tuple[Term, ...]:
-    """Put the endogenous term before the controls."""
+    """Return the endogenous term followed by the controls, after checking the instruments."""
     if len(endogenous) != 1 or not instruments:
         _refuse("The last part is one endogenous term and its instruments: y ~ x | d ~ z1 + z2.")
     controls = tuple(term for term in controls if term != endogenous[0])
@@ -166,10 +171,12 @@ def _instrumented(
 
 
 def _columns_of(term: Term) -> set[str]:
+    """The columns that a term reads."""
     return {name for factor in term for name in column_names(factor.node)}
 
 
 def _factor(tokens: Sequence[Token]) -> Factor:
+    """Parse a column's name, or a function of columns."""
     if len(tokens) == 1 and tokens[0].kind in ("name", "quoted"):
         return Factor(tokens[0].text, Name(tokens[0].text))
     node, name = parse(tokens, "formula")
@@ -179,6 +186,7 @@ def _factor(tokens: Sequence[Token]) -> Factor:
 
 
 def _fixed_effects(tokens: Sequence[Token]) -> tuple[Term, ...]:
+    """Parse the part after |, as in school + state:year, into its sets of fixed effects."""
     if tokens in ([], [Token("number", "0")]):
         return ()
     sets = [split(piece, ":", "^") for piece in split(tokens, "+")]
@@ -201,6 +209,7 @@ def _factor_end(tokens: Sequence[Token], start: int) -> int:
 
 
 def _expand(tokens: Sequence[Token], limits: Limits) -> tuple[bool, tuple[Term, ...]]:
+    """Expand regressors such as a*b - 1: whether there is an intercept, and the terms by order."""
     skeleton, factors = _skeleton(tokens)
     # Most formulas are plain sums, and formulaic takes longer to import than a job does to run.
     if _PLAIN_SUM.fullmatch(skeleton):
@@ -214,7 +223,7 @@ def _expand(tokens: Sequence[Token], limits: Limits) -> tuple[bool, tuple[Term, 
 
 
 def _algebra(skeleton: str, limits: Limits) -> list[list[str]]:
-    """Return the placeholders in each term. The intercept has none."""
+    """Expand a skeleton with formulaic: the placeholders in each term. The intercept has none."""
     from formulaic.errors import FormulaicError
     from formulaic.parser import DefaultFormulaParser
 
@@ -231,7 +240,7 @@ def _algebra(skeleton: str, limits: Limits) -> list[list[str]]:
 
 
 def _skeleton(tokens: Sequence[Token]) -> tuple[str, dict[str, Factor]]:
-    """Write the regressors with a placeholder for each factor."""
+    """Write the regressors with a placeholder for each factor, and map placeholders to factors."""
     placeholders: dict[Factor, str] = {}
     words: list[str] = []
     position = 0
@@ -251,11 +260,10 @@ def _skeleton(tokens: Sequence[Token]) -> tuple[str, dict[str, Factor]]:
         elif kind == "string":
             _refuse(f"Put the column name {text} between backticks instead of quotes.")
         elif not (is_power or text in (*_TERM_OPERATORS, "0", "1")):
+            stata = " For Stata's (d = z), write y ~ x | d ~ z." if text == "=" else ""
             _refuse(
                 f"{quote(text)} cannot stand between terms. Put arithmetic and comparisons inside "
-                "I(), as in I(x / 100) or I(x > 0), and fixed effects last: y ~ d | school."
-                + " For Stata's (d = z), write y ~ x | d ~ z."
-                * (text == "=")
+                f"I(), as in I(x / 100) or I(x > 0), and fixed effects last: y ~ d | school.{stata}"
             )
         words.append(text)
         position = end

@@ -220,7 +220,7 @@ def linear_test(
     for left, null in zip(names, nulls, strict=True):
         varying = len(set(null)) > 1
         if shape is not None:
-            claims.append(f"{left}{' less its null' * varying} {shape}")
+            claims.append(f"{left}{(' less its null' if varying else '')} {shape}")
         else:
             right = "its null" if varying else f"{null[0]:g}"
             claims.append(f"{left} {_RELATIONS[spec.alternative]} {right}")

@@ -157,14 +157,14 @@ def _epilog(command: str, method: str | None, with_estimators: bool) -> str:
     )
     takers = ", ".join(name for name, spec in SPECS.items() if issubclass(spec, EstimatorSpec))
     kinds = [f"{name:<16}{kind.estimates}" for name, kind in KINDS.items()]
-    estimators = [_block(f"Estimators (--estimator NAME, for {takers}):", kinds)] * with_estimators
+    estimators = _block(f"Estimators (--estimator NAME, for {takers}):", kinds)
     shown = _block("Example:", example(command, method or _USUAL).splitlines())
-    return "\n\n".join([methods, *estimators, shown])
+    return "\n\n".join([methods, estimators, shown] if with_estimators else [methods, shown])
 
 
 def example(command: str, method: str) -> str:
     """Write a method's example as a command that runs from the top of the source."""
-    data = " examples/star.csv" * issubclass(SPECS[method], ModelSpec)
+    data = " examples/star.csv" if issubclass(SPECS[method], ModelSpec) else ""
     lines = [f"quantinfer {command}{data} --method {method}"]
     for name, texts in shorthand.example_texts(method).items():
         for flag in (f"--{_dashed(name)} {quoted(text)}" for text in texts):

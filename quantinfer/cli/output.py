@@ -78,7 +78,7 @@ class Output:
 
     def foresee(self, fields: dict[str, Any]) -> None:
         """Refuse now what would be refused when the job has run."""
-        validate_outputs.check(fields, self.table, self.figure, self.terms or ())
+        validate_outputs.validate(fields, self.table, self.figure, self.terms or ())
         written = {self.format, *map(_format_of, self.paths or ())}
         if self.table == "coefficients" and "csv" in written:
             message = "CSV is tidy, with a row for each estimate. Leave --table out."

@@ -21,7 +21,7 @@ def floats(array: pa.Array | pa.ChunkedArray) -> np.ndarray:
 
 
 def widened(array: pa.ChunkedArray) -> np.ndarray:
-    """Take each float32 as the decimal that it displays, so that 0.1 equals 0.1 as in a CSV."""
+    """Cast float32 to float64 by way of its decimal form, so that 0.1 equals 0.1 as in a CSV."""
     values = floats(array)
     fractional = np.flatnonzero((values != np.floor(values)) & ~np.isnan(values))
     values[fractional] = floats(array.take(fractional).cast(pa.string()))
@@ -29,7 +29,7 @@ def widened(array: pa.ChunkedArray) -> np.ndarray:
 
 
 def timestamps(since_1970: np.ndarray, zone: str | None = None) -> pa.Array:
-    """The inverse of `seconds`. What is not a date of the next 100,000 years becomes null."""
+    """Turn seconds since 1970 into Arrow timestamps. Those beyond 100,000 years become null."""
     missing = ~(np.abs(since_1970) < 3e12)
     microseconds = np.round(np.where(missing, 0, since_1970) * 1e6).astype("int64")
     return pa.array(microseconds, pa.timestamp("us", zone), mask=missing)
@@ -49,7 +49,7 @@ def seconds(array: pa.Array | pa.ChunkedArray) -> np.ndarray:
 def encode(
     array: pa.Array | pa.ChunkedArray, levels: pa.Array | None = None
 ) -> tuple[np.ndarray, pa.Array]:
-    """Code text by the given levels, or else by first appearance, with -1 for null."""
+    """Return codes for text, -1 for null, and their levels: those given, or by first appearance."""
     array = array.cast(pa.large_string())
     if levels is not None:
         codes = pc.index_in(array, levels)
@@ -65,6 +65,6 @@ def encode(
 
 
 def matches(texts: pa.Array | pa.ChunkedArray, pattern: str) -> np.ndarray:
-    """Which texts hold the pattern. Arrow's engine, RE2, takes linear time on any input."""
+    """Flag the texts that hold a regular expression. Arrow's RE2 takes linear time on any input."""
     found = pc.match_substring_regex(texts, pattern).fill_null(False)
     return found.to_numpy(zero_copy_only=False)

@@ -27,6 +27,8 @@ _UTC = ("", "UTC", "Etc/UTC", "GMT", "Z", "+00:00")
 
 
 class RawColumn(NamedTuple):
+    """A column as a reader found it, before it is typed."""
+
     name: str
     array: pa.Array | pa.ChunkedArray
     value_labels: Mapping[float, str] = {}
@@ -49,6 +51,7 @@ def clean_text(text: str) -> str:
 
 
 def assemble(raw: Raw, options: ReadOptions, limits: Limits) -> Table:
+    """Make a table of a reader's columns: type them, settle the decimal mark, and name them."""
     reading = raw.reading
     # In the other formats a column has a type, and a missing value is not a text.
     is_grid = reading.format in ("text", "excel")
@@ -80,6 +83,7 @@ def assemble(raw: Raw, options: ReadOptions, limits: Limits) -> Table:
 def _typed(
     name: str, array: pa.ChunkedArray, options: ReadOptions, is_grid: bool
 ) -> Column | Cells:
+    """Convert an Arrow array to a column. Text becomes `Cells`, until the decimal mark is known."""
     kind, types = array.type, pa.types
     if types.is_dictionary(kind):
         return _category(name, array, options)
@@ -110,6 +114,9 @@ def _typed(
 
 
 def _dates(name: str, array: pa.ChunkedArray) -> Column:
+    """Convert timestamps to a date column, with a warning of an unknown zone or lost
+    nanoseconds.
+    """
     zone = getattr(array.type, "tz", None)
     column = Column("date", seconds(array), zone=None if zone in _UTC else zone)
     try:
@@ -128,7 +135,7 @@ def _dates(name: str, array: pa.ChunkedArray) -> Column:
 
 
 def _category(name: str, array: pa.ChunkedArray, options: ReadOptions) -> Column:
-    """A factor, with its levels in their declared order."""
+    """Convert an Arrow dictionary to a category column, with its levels in their declared order."""
     if not array.num_chunks or pa.types.is_nested(array.type.value_type):
         return Column("number", np.full(len(array), np.nan))
     array = array.unify_dictionaries()
@@ -140,6 +147,7 @@ def _category(name: str, array: pa.ChunkedArray, options: ReadOptions) -> Column
 
 
 def _described(column: Column, raw: RawColumn) -> Column:
+    """Give a column the labels and the warning that its reader found."""
     return replace(
         column,
         value_labels=dict(raw.value_labels) if column.levels is None else {},
@@ -149,11 +157,12 @@ def _described(column: Column, raw: RawColumn) -> Column:
 
 
 def _one_line(text: str) -> str:
+    """Normalise a name's Unicode, and collapse its white space."""
     return " ".join(unicodedata.normalize("NFC", clean_text(text)).replace("\ufeff", "").split())
 
 
 def _without_codes(column: Column, options: ReadOptions) -> Column:
-    """Apply markers such as -99 to numbers, however the file spelt or stored them."""
+    """Set the numbers that the option `missing` names, such as -99, to missing."""
     if column.type != "number" or not options.missing:
         return column
     codes = parse_numbers(pa.array(split_option(options.missing), pa.string()), ".")
@@ -186,6 +195,7 @@ def _named(names: list[str], columns: list[Column], warnings: list[Notice]) -> d
 
 
 def _without_empty_rows(data: dict[str, Column]) -> dict[str, Column]:
+    """Drop the rows in which every column is missing."""
     empty: np.ndarray | bool = True
     for column in data.values():
         empty = empty & column.missing

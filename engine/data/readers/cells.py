@@ -28,7 +28,10 @@ _BLANKS = "\0 \t\r\n\u00a0\u202f\u2009\u200b\ufeff"
 
 
 def read_cells(name: str, texts: pa.ChunkedArray, options: ReadOptions, typed: bool) -> Cells:
-    """Read text. Text that its file has `typed` so becomes numbers only if nothing is lost."""
+    """Type a column of text as numbers, booleans, dates or words, under each possible decimal mark.
+
+    Text that its file has `typed` as text becomes numbers only if nothing is lost.
+    """
     for mark in "" if typed else options.decimal or ".,":
         plain = plain_numbers(texts, mark, bool(options.decimal))
         if plain is not None:
@@ -57,7 +60,7 @@ def read_cells(name: str, texts: pa.ChunkedArray, options: ReadOptions, typed: b
 
 
 def read_category(name: str, codes: np.ndarray, levels: pa.Array, options: ReadOptions) -> Column:
-    """A factor. A level such as NA is missing only where all the others are numbers."""
+    """Make a category column. A level such as NA is missing only if all the others are numbers."""
     codes, levels = _without(codes, levels, _among(levels, markers(options, typed=True)))
     usual = _among(levels, markers(options))
     if usual.any() and not np.isnan(parse_numbers(levels.filter(~usual), ".")).any():
@@ -66,16 +69,18 @@ def read_category(name: str, codes: np.ndarray, levels: pa.Array, options: ReadO
 
 
 def _among(levels: pa.Array, texts: list[str]) -> np.ndarray:
+    """Flag the levels that are one of `texts`."""
     return pc.is_in(levels, pa.array(texts, levels.type)).to_numpy(zero_copy_only=False)
 
 
 def _gaps(levels: pa.Array, options: ReadOptions) -> np.ndarray:
-    """The levels that are missing values if the others are numbers, dates or truth values."""
+    """Flag the levels that mean a missing value if the others are numbers, dates or booleans."""
     gaps = matches(levels, MISSING_AMONG_NUMBERS) | _among(levels, markers(options))
     return gaps & ~_among(levels, split_option(options.not_missing))
 
 
 def _kept_markers(name: str, levels: pa.Array, options: ReadOptions) -> Notice | None:
+    """Warn if a level such as NA was kept as a value."""
     kept = levels.filter(_among(levels, markers(options))).to_pylist()
     message = (
         f"In column {quote(name)} the file stores {listing(kept)} as text, so it is a value. If "
@@ -108,6 +113,7 @@ def _normalised(text: str) -> str:
 
 
 def _without(codes: np.ndarray, levels: pa.Array, gone: np.ndarray) -> tuple[np.ndarray, pa.Array]:
+    """Remove the levels that `gone` flags, and make their rows missing."""
     if not gone.any():
         return codes, levels
     recoded = np.append(np.where(gone, -1, np.cumsum(~gone) - 1), -1).astype(np.int32)
@@ -117,7 +123,7 @@ def _without(codes: np.ndarray, levels: pa.Array, gone: np.ndarray) -> tuple[np.
 def _numeric(
     name: str, codes: np.ndarray, levels: pa.Array, numbers: np.ndarray, decimal: str, typed: bool
 ) -> Column:
-    """Numbers, unless that would lose a word or the difference between two ids."""
+    """Return a column of numbers, or of text if numbers would lose a word or merge two ids."""
     text = Column("text", codes, levels, decimal)
     words = np.isnan(numbers)
     if words.any():
@@ -156,7 +162,7 @@ def _numeric(
 def _words(
     name: str, codes: np.ndarray, levels: pa.Array, gaps: np.ndarray, options: ReadOptions
 ) -> Column:
-    """Booleans, dates or text."""
+    """Type a column that is not numbers: as booleans, as dates, or else as text."""
     if not len(levels):
         return Column("number", np.full(len(codes), np.nan))
     known, spelled = _without(codes, levels, gaps)

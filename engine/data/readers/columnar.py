@@ -16,6 +16,7 @@ _TEXT_TYPES = (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())
 
 
 def read_parquet(path: Path, options: ReadOptions, limits: Limits) -> Raw:
+    """Read a Parquet file one column at a time, within the limits on size."""
     import pyarrow.parquet as pq
 
     metadata = pq.read_metadata(path)
@@ -26,6 +27,7 @@ def read_parquet(path: Path, options: ReadOptions, limits: Limits) -> Raw:
     texts = [field.name for field in schema if field.type in _TEXT_TYPES]
 
     def columns() -> Iterator[RawColumn]:
+        """Yield the file's columns. Nested ones are left empty."""
         size = 0
         # Text stays a dictionary until it is known how large it would be when spelt out.
         with pq.ParquetFile(path, read_dictionary=texts) as file:
@@ -46,10 +48,12 @@ def read_parquet(path: Path, options: ReadOptions, limits: Limits) -> Raw:
 
 
 def _spelt_size(chunk: pa.DictionaryArray) -> int:
+    """Count the bytes that dictionary-coded text would take once it is written out."""
     return pc.sum(pc.binary_length(chunk.dictionary).take(chunk.indices)).as_py() or 0
 
 
 def read_feather(path: Path, options: ReadOptions, limits: Limits) -> Raw:
+    """Read a Feather (Arrow IPC) file, within the limits on size."""
     from pyarrow import dataset, feather
 
     with pa.OSFile(str(path)) as source:

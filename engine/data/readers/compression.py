@@ -27,6 +27,7 @@ _NOT_DATA = re.compile(
 
 
 def compression_of(path: Path, head: bytes) -> str | None:
+    """Name a file's compression from its first bytes, or None. An .xlsx workbook counts as none."""
     if head.startswith(b"\x1f\x8b"):
         return "gzip"
     if head.startswith(b"BZh") and head[4:10] == b"1AY&SY":
@@ -40,10 +41,14 @@ def compression_of(path: Path, head: bytes) -> str | None:
 
 
 def check_size(size: int, limits: Limits) -> None:
+    """Refuse a file that takes more than the limit once it is unpacked."""
     limits.enforce("max_decompressed_bytes", size, "Unpacked, the file takes at least {} bytes")
 
 
 def unpack(path: Path, compression: str, member: str, target: Path, limits: Limits) -> None:
+    """Decompress a file, or a `member` of a zip archive, to `target`, stopping early if
+    too large.
+    """
     packed_size = path.stat().st_size
     with path.open("rb") as packed, target.open("wb") as unpacked:
         stream = _member(packed, member, limits) if member else _STREAMS[compression](packed)
@@ -82,6 +87,7 @@ def choose_member(path: Path, wanted: str | None, warnings: list[Notice]) -> str
 
 
 def _member(packed: IO[bytes], name: str, limits: Limits) -> IO[bytes]:
+    """Open one file of a zip archive, unless its stated size is over the limit."""
     archive = zipfile.ZipFile(packed)
     check_size(archive.getinfo(name).file_size, limits)
     return archive.open(name)

@@ -38,10 +38,11 @@ class Dates(NamedTuple):
 
     @property
     def zone(self) -> str | None:
+        """The offset from UTC that all the times share, if they share one."""
         return next(iter(self.offsets)) or None if len(self.offsets) == 1 else None
 
     def guess(self, name: str, options: ReadOptions) -> Notice | None:
-        """Say what was assumed of the century or the zone."""
+        """Warn of what was assumed about the century or the time zone, if anything was."""
         if self.has_short_years and options.earliest_year is None:
             message = (
                 f"Column {quote(name)} has years of two digits, which were taken as "
@@ -53,6 +54,7 @@ class Dates(NamedTuple):
 
 
 def utc_notice(name: str, reason: str) -> Notice:
+    """Warn that a column's times are taken in UTC, for a `reason`."""
     message = (
         f"Column {quote(name)} has times with {reason}, so they are shown and compared in UTC. In "
         "a condition, give a local time with its offset: '2024-01-31T00:00+01:00'."
@@ -61,7 +63,7 @@ def utc_notice(name: str, reason: str) -> Notice:
 
 
 def parse_dates(texts: pa.Array, options: ReadOptions) -> Dates | None:
-    """Read texts as dates, if most of them look like dates."""
+    """Read texts as dates, trying day first and month first. None unless most look like dates."""
     year_first, year_last = matches(texts, _YEAR_FIRST), matches(texts, _YEAR_LAST)
     named = matches(texts, _NAMED) & matches(texts, _MONTH_NAMES)
     if 2 * (year_first | year_last | named).sum() <= len(texts):
@@ -103,13 +105,14 @@ def _with_centuries(texts: pa.Array, earliest: int) -> pa.Array:
 
 
 def _offsets(texts: pa.Array) -> set[str]:
+    """Collect the offsets from UTC that the times state, such as +01:00. UTC itself is ""."""
     ends = pc.extract_regex(texts, r":\d\d(?:\.\d+)? ?(?P<offset>[-+]\d\d:?\d\d)$")
     stated = {text or "+00:00" for text in ends.flatten()[0].unique().to_pylist()}
     return {f"{text[:3]}:{text[-2:]}" if text[1:].strip("0:") else "" for text in stated}
 
 
 def _parse(texts: pa.Array) -> np.ndarray:
-    """Parse dates whose order is not in doubt."""
+    """Return seconds since 1970 for dates whose order is not in doubt, and NaN for other text."""
     try:
         return seconds(texts.cast(pa.timestamp("us")))
     except pa.ArrowInvalid:

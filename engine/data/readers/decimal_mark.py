@@ -30,7 +30,11 @@ class Cells:
     example: str = ""
 
     def settle(self, file: "Evidence") -> Column:
-        """Choose a reading. No choice that another column makes is silent."""
+        """Return the column under the decimal mark that the whole file supports.
+
+        A choice that rests on another column comes with a warning, and with no evidence the column
+        stays text.
+        """
         marks, delimiter = file.marks, file.delimiter
         if len(self.readings) == 1:
             (column,) = self.readings.values()
@@ -59,6 +63,7 @@ class Cells:
         return replace(self.readings["text"], notice=notice, unreadable=True)
 
     def _suggests_thousands(self, file: "Evidence") -> bool:
+        """Whether the file hints that a point, as in 1.200, separates thousands."""
         if "." in file.marks:
             return False
         if file.may_have_commas or file.delimiter in (";", ",", None):
@@ -78,6 +83,7 @@ class Evidence(NamedTuple):
 
 
 def weigh(columns: list[Cells], delimiter: str | None) -> Evidence:
+    """Collect what all the columns of a file show about its decimal mark."""
     marks = {
         cells.evidence: cells.name
         for cells in reversed(columns)

@@ -34,6 +34,8 @@ _ESCAPE = re.compile(r'(\\\\)|\\"')
 
 
 class Dialect(NamedTuple):
+    """The delimiter, the header and the start of the data in a text file."""
+
     delimiter: str
     names: list[str]
     # What the row under the names says of each column, if it is not data.
@@ -47,6 +49,7 @@ class Dialect(NamedTuple):
 
 
 def lines(file: IO[str]) -> Iterator[str]:
+    """Yield a file's lines without stray marks, and refuse one that is too long for a table."""
     while line := file.readline(LONGEST_LINE):
         if len(line) == LONGEST_LINE:
             message = f"A line has over {LONGEST_LINE:,} characters, so the file is not a table."
@@ -56,13 +59,14 @@ def lines(file: IO[str]) -> Iterator[str]:
 
 
 def split_lines(source: Iterable[str], delimiter: str) -> Any:
-    """A `csv.reader`. With a space as the delimiter, any run of blanks is one."""
+    """Return a `csv.reader` of lines. With a space as the delimiter, any run of blanks is one."""
     if delimiter == " ":
         source = (line.replace("\t", " ").replace("\u00a0", " ").strip() + "\n" for line in source)
     return csv.reader(source, delimiter=delimiter, skipinitialspace=True)
 
 
 def detect_dialect(file: IO[str], options: ReadOptions, limits: Limits) -> Dialect:
+    """Find the delimiter, the column names and the first line of data, unless options give them."""
     source = lines(file)
     skipped = sum(1 for _ in islice(source, max((options.header_row or 0) - 1, 0)))
     head, size = [], 0
@@ -106,6 +110,7 @@ def detect_dialect(file: IO[str], options: ReadOptions, limits: Limits) -> Diale
 
 
 def _named_delimiter(option: str) -> str:
+    """Turn the option `delimiter`, such as "tab", into its character."""
     delimiter = _DELIMITER_NAMES.get(option.lower(), option)
     if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n\0':
         message = f"{quote(option)} is not a delimiter. Give one character, `tab` or `space`."
@@ -134,7 +139,9 @@ def _usual_width(rows: list[list[str]]) -> tuple[int, float]:
 
 
 def _score(head: list[str], delimiter: str) -> float:
-    """The right delimiter gives rows of one width, of numbers, under as many names."""
+    """Rate a candidate delimiter: the right one gives rows of one width, of numbers,
+    under names.
+    """
     rows = [row for row in _rows(head, delimiter)[0] if any(row)]
     width, regularity = _usual_width(rows)
     if not rows or (width == 1 and delimiter != NO_DELIMITER):
@@ -156,7 +163,7 @@ def _score(head: list[str], delimiter: str) -> float:
 def _fitted(
     names: list[str], body: list[list[str]], delimiter: str, warnings: list[Notice]
 ) -> list[str]:
-    """One name, which may be empty, for each cell of the usual row."""
+    """Fit the header to the usual width of the rows, adding empty names where it is short."""
     # NumPy writes its header as a comment.
     if names and delimiter == " " and names[0] == "#":
         names = names[1:]
@@ -183,7 +190,7 @@ def _fitted(
 
 
 def with_doubled_quotes(path: Path, scratch: Path) -> Path:
-    """Return the UTF-8 file itself, or a copy in which such quotes are doubled, as in CSV."""
+    """Return the file, or a copy with doubled quotes if it escapes its quotes with backslashes."""
     # In CSV a backslash is a character like any other, and may come before a quote.
     votes = (
         _is_well_quoted(_doubled(line)) - _is_well_quoted(line)
@@ -201,6 +208,7 @@ def with_doubled_quotes(path: Path, scratch: Path) -> Path:
 
 
 def _lines_in_doubt(path: Path) -> Iterator[str]:
+    """Yield the lines in which a backslash comes before a quote."""
     with path.open("rb") as file:
         while block := file.read(_BLOCK) + file.readline(_LONGEST_JUDGED):
             for line in block.splitlines() if b"\\" in block else ():
@@ -209,8 +217,10 @@ def _lines_in_doubt(path: Path) -> Iterator[str]:
 
 
 def _doubled(line: str) -> str:
+    """Replace each quote that a backslash escapes by two quotes, as CSV has it."""
     return _ESCAPE.sub(lambda found: found[1] or '""', line)
 
 
 def _is_well_quoted(line: str) -> bool:
+    """Whether every quote in a line belongs to a properly quoted value."""
     return '"' not in _QUOTED_VALUE.sub("", line)

@@ -27,6 +27,8 @@ _ESCAPED_WORD = re.compile(r"\w{0,20}[\udc80-\udcff][\w\udc80-\udcff]{0,20}")
 
 
 class Utf8File(NamedTuple):
+    """A text file in UTF-8, with the encoding that it had before."""
+
     path: Path
     original_encoding: str
     n_lines: int
@@ -73,6 +75,7 @@ class Decoder:
         self._example = ""
 
     def __call__(self, text: bytes) -> str:
+        """Decode one text as UTF-8, or else by the declared encoding or as Windows-1252."""
         try:
             return text.decode()
         except UnicodeDecodeError:
@@ -84,10 +87,12 @@ class Decoder:
 
     @property
     def warnings(self) -> list[Notice]:
+        """The warning that Windows-1252 was assumed, if it was for any text so far."""
         return _assumed(self._example)
 
 
 def _assumed(example: str) -> list[Notice]:
+    """Warn that Windows-1252 was assumed, if there is an `example` of text that needed it."""
     message = (
         f"Text that is not UTF-8 was read as Windows-1252, which gives {quote(example)}. If that "
         "is wrong, set the reading option `encoding`, such as cp1250 or cp1251."
@@ -96,6 +101,7 @@ def _assumed(example: str) -> list[Notice]:
 
 
 def known_encoding(name: str) -> str:
+    """Return Python's name for a text encoding, and refuse a name that is none."""
     try:
         # Unlike a lookup, this also refuses the codecs that are not for text, such as zlib.
         "a".encode(name)
@@ -109,7 +115,7 @@ def known_encoding(name: str) -> str:
 
 
 def _unmarked_utf16(head: bytes) -> str | None:
-    """Digits and delimiters make every other byte zero."""
+    """Recognise UTF-16 that has no byte-order mark, by every other byte being zero."""
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 40:
         return "utf-16-be" if even > odd else "utf-16-le"

@@ -32,6 +32,7 @@ _BYTES_PER_CELL = 64
 
 
 def read_excel(path: Path, options: ReadOptions, limits: Limits) -> Raw:
+    """Read one sheet of a workbook, finding its header and leaving out titles and footers."""
     if zipfile.is_zipfile(path):
         _check_archive(path, limits)
     warnings: list[Notice] = []
@@ -74,6 +75,7 @@ def read_excel(path: Path, options: ReadOptions, limits: Limits) -> Raw:
 
 
 def _open(path: Path) -> Any:
+    """Open a workbook with calamine, repacking its archive if calamine refuses it as it is."""
     from python_calamine import CalamineError, CalamineWorkbook
 
     with path.open("rb") as file:
@@ -93,12 +95,14 @@ def _open(path: Path) -> Any:
 
 
 def _texts(row: list[Any]) -> list[str]:
+    """Write a row's cells as stripped text."""
     return [spell(cell) if isinstance(cell, float) else str(cell).strip() for cell in row]
 
 
 def _columns(
     names: list[str], labels: layout.Row, body: list[list[Any]], options: ReadOptions
 ) -> Iterator[RawColumn]:
+    """Yield the columns of a sheet's rows of data."""
     for j, name in enumerate(names):
         cells = [row[j] for row in body]
         words = {cell for cell in cells if isinstance(cell, str)}
@@ -110,6 +114,7 @@ def _columns(
 
 
 def _choose_sheet(workbook: Any, wanted: str | None, warnings: list[Notice]) -> Any:
+    """Return the sheet that is `wanted`, or else the first visible one that looks like a table."""
     from python_calamine import SheetTypeEnum, SheetVisibleEnum
 
     names = workbook.sheet_names
@@ -128,7 +133,8 @@ def _choose_sheet(workbook: Any, wanted: str | None, warnings: list[Notice]) -> 
     chosen, used = None, []
     for name in shown or names:
         sheet = workbook.get_sheet_by_name(name)
-        used += [name] * bool(sheet.height)
+        if sheet.height:
+            used.append(name)
         # A cover page or a page of notes is seldom more than one column wide.
         if chosen is None or _rank(sheet) > _rank(chosen):
             chosen = sheet
@@ -144,6 +150,7 @@ def _choose_sheet(workbook: Any, wanted: str | None, warnings: list[Notice]) -> 
 
 
 def _rank(sheet: Any) -> tuple[bool, bool]:
+    """Rate a sheet: first by having several rows and columns, then by not being empty."""
     return sheet.height > 1 and sheet.width > 1, sheet.height > 0
 
 
@@ -167,5 +174,6 @@ def _check_archive(path: Path, limits: Limits) -> None:
 
 
 def _column_number(letters: bytes) -> int:
+    """Turn a column's letters into its number: A is 1, and AA is 27."""
     digits = reversed(letters.upper()[:7])
     return sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(digits))

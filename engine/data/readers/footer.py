@@ -56,7 +56,11 @@ def count_footer(
     n_rows: int = 0,
     column: Callable[[int], pa.Array] | None = None,
 ) -> int:
-    """How many of the last rows are not data. Unlabelled summaries show in whole columns only."""
+    """Count the last rows that are notes or totals and not data, with a warning if there are any.
+
+    `stated` is the option `footer_rows`. A total with no label shows only against its whole
+    `column`.
+    """
     if stated is not None:
         filled = [i for i, row in enumerate(tail) if any(row)]
         return len(tail) - min(filled[-stated:], default=0) if stated else 0
@@ -74,6 +78,7 @@ def count_footer(
 
 
 def _end_without_notes(tail: Sequence[Row]) -> int:
+    """Return where the last rows end once notes and blank rows are cut off."""
     end = len(tail)
     while end and _is_note(tail[end - 1], tail[: end - 1]):
         end -= 1
@@ -81,6 +86,7 @@ def _end_without_notes(tail: Sequence[Row]) -> int:
 
 
 def _is_note(row: Row, above: Sequence[Row]) -> bool:
+    """Whether a last row is blank, a labelled total or a remark, judged against the rows above."""
     cells = [(j, cell) for j, cell in enumerate(row) if cell]
     if not cells:
         return True
@@ -102,7 +108,11 @@ def _is_note(row: Row, above: Sequence[Row]) -> bool:
 
 
 def count_summaries(tail: Sequence[Row], n_rows: int, column: Callable[[int], pa.Array]) -> int:
-    """How many last rows summarise the others. `tail` ends at row `n_rows` of the columns."""
+    """Count the last rows that hold sums, means or other statistics of the rows above.
+
+    They are believed when so close an agreement is unlikely by chance. `tail` ends at row `n_rows`
+    of the columns.
+    """
     numbers = cache(lambda j: _numbers(column(j)[:n_rows]))
     best, least = 0, 1.0
     for size in range(1, min(_MOST_ROWS, len(tail) - 2) + 1):
@@ -132,7 +142,10 @@ class _Above(NamedTuple):
     numbers: Callable[[int], np.ndarray]
 
     def hint(self, row: Row) -> float:
-        """The chance of a row's label, and of its gaps. Infinite if it holds a word of the data."""
+        """Return the chance that a row of data has this row's label, or its empty cells.
+
+        It is infinite if the row repeats a word of the data, and so is surely data.
+        """
         rows = [other for other in self.tail if any(other)]
         if any(other[j] == word for j, word in _words(row) for other in rows):
             return np.inf
@@ -143,7 +156,10 @@ class _Above(NamedTuple):
         return _HINT if odd_gap or re.fullmatch(_ANY_LABEL, label) else 1
 
     def agreement(self, row: Row, position: int) -> float:
-        """The chance that a row's numbers agree so well with a statistic. Infinite if with none."""
+        """Return the chance that a row of data matches one statistic of the columns so well.
+
+        It is infinite if the row matches none.
+        """
         label, chances = _label(row), []
         cells = [(j, cell) for j, cell in enumerate(row) if is_number(cell) and cell != label]
         for pattern, statistic in _STATISTICS:
@@ -163,6 +179,10 @@ class _Above(NamedTuple):
 
 
 def _coincidence(value: float, shown: str, statistic: float, data: np.ndarray) -> float:
+    """Return the chance that a value of the data equals `statistic` to the digits `shown`.
+
+    It is infinite if `value` does not.
+    """
     decimals = re.search(r"[.,](\d+)(?:[eE]\S+|\s*(%)|\D*)$", shown)
     step = 10.0 ** -(len(decimals[1]) + 2 * bool(decimals[2])) if decimals else 1.0
     step = max(step, 1e-9 * abs(value))
@@ -176,15 +196,18 @@ def _coincidence(value: float, shown: str, statistic: float, data: np.ndarray) -
 
 
 def _words(row: Row) -> list[tuple[int, str]]:
+    """List a row's cells that are neither numbers nor missing, with their positions."""
     return [(j, cell) for j, cell in enumerate(row) if not is_gap(cell) and not is_number(cell)]
 
 
 def _label(row: Row) -> str:
+    """Return a row's first cell in lower case, unless that is a number."""
     first = next((cell for cell in row if not is_gap(cell)), "")
     return "" if is_number(first) and not first.endswith("%") else first.lower().rstrip(":")
 
 
 def _numbers(texts: pa.Array) -> np.ndarray:
+    """Parse a column of text by the decimal mark that reads most of it, with NaN for the rest."""
     try:
         return floats(texts)
     except pa.ArrowInvalid:

@@ -52,6 +52,7 @@ _MOST_LAYERS = 2
 
 
 def read_file(path: Path, options: ReadOptions, limits: Limits) -> Table:
+    """Read a data file into a table: unpack it, recognise its format, and type its columns."""
     with TemporaryDirectory(prefix="quantinfer-") as folder, _within_memory():
         scratch = Path(folder)
         path = _regular_file(path, scratch, limits)
@@ -75,7 +76,7 @@ def read_file(path: Path, options: ReadOptions, limits: Limits) -> Table:
 
 
 def _regular_file(path: Path, scratch: Path, limits: Limits) -> Path:
-    """Check the file's size. A pipe is copied to disk, since readers go over a file twice."""
+    """Return a seekable path to the file, within the limit on size. A pipe is copied to disk."""
     what = "The file has at least {} bytes"
     try:
         source = path.open("rb")
@@ -94,11 +95,15 @@ def _regular_file(path: Path, scratch: Path, limits: Limits) -> Path:
 
 
 def _head(path: Path) -> bytes:
+    """Read the first bytes, by which formats are recognised."""
     with path.open("rb") as file:
         return file.read(256)
 
 
 def _read(path: Path, options: ReadOptions, limits: Limits, scratch: Path) -> Raw:
+    """Hand an unpacked file to the reader that its first bytes call for; by default,
+    that of text.
+    """
     head = _head(path)
     for name, signature, reader in _FORMATS:
         if re.match(signature, head):
@@ -119,6 +124,7 @@ def _read(path: Path, options: ReadOptions, limits: Limits, scratch: Path) -> Ra
 
 @contextmanager
 def _within_memory() -> Iterator[None]:
+    """Turn running out of memory into an `InputError`."""
     try:
         yield
     except MemoryError:
@@ -128,7 +134,7 @@ def _within_memory() -> Iterator[None]:
 
 @contextmanager
 def _blaming(kind: str) -> Iterator[None]:
-    """Take a library's failure as the file's fault: on damaged input they raise anything."""
+    """Turn a library's failure into the error `unreadable_file`: damaged input raises anything."""
     try:
         yield
     except (InputError, KeyboardInterrupt, SystemExit, GeneratorExit, ImportError, MemoryError):
@@ -145,5 +151,6 @@ def _blaming(kind: str) -> Iterator[None]:
 
 
 def _blaming_lazily(kind: str, columns: Iterable[RawColumn]) -> Iterator[RawColumn]:
+    """Apply `_blaming` to columns that are read only when they are asked for."""
     with _blaming(kind):
         yield from columns

@@ -25,11 +25,13 @@ _GROWTH = 8
 
 
 def is_json(file: Utf8File) -> bool:
+    """Whether a text file begins as JSON does."""
     with file.path.open(encoding="utf-8-sig") as source:
         return _START.match(source.read(4096)) is not None
 
 
 def read_json(file: Utf8File, limits: Limits) -> Raw:
+    """Read a table from one JSON document, or from one record a line."""
     check_size(_GROWTH * file.path.stat().st_size, limits)
     try:
         documents = list(_documents(file.path.read_text(encoding="utf-8-sig")))
@@ -45,6 +47,7 @@ def read_json(file: Utf8File, limits: Limits) -> Raw:
 
 
 def _documents(text: str) -> Iterator[Any]:
+    """Yield the JSON documents that follow each other in a text."""
     decoder = json.JSONDecoder()
     position = 0
     while (position := _BLANKS.match(text, position).end()) < len(text):  # type: ignore[union-attr]
@@ -53,6 +56,7 @@ def _documents(text: str) -> Iterator[Any]:
 
 
 def _columns(document: Any, limits: Limits, warnings: list[Notice]) -> dict[str, list[Any]]:
+    """Turn parsed JSON of any supported layout (records, rows, columns) into lists by column."""
     if _all(document, dict) and isinstance(document, list):
         names = dict.fromkeys(chain.from_iterable(document))
         limits.enforce_shape(len(document), len(names))
@@ -82,7 +86,7 @@ def _columns(document: Any, limits: Limits, warnings: list[Notice]) -> dict[str,
 
 
 def _holds_records(document: dict[str, Any], keys: list[str], warnings: list[Notice]) -> bool:
-    """pandas writes columns that are keyed by row, or rows that are keyed by column."""
+    """Whether an object of objects is keyed first by row, and not by column. pandas writes both."""
     # A column holds values of one type, and rows are more often numbered than columns are.
     cells = [(o, i, v) for o, part in document.items() for i, v in part.items() if v is not None]
     votes = int(len({(outer, isinstance(value, str)) for outer, _, value in cells}) > len(document))
@@ -100,11 +104,13 @@ def _holds_records(document: dict[str, Any], keys: list[str], warnings: list[Not
 
 
 def _all(items: Any, kind: type) -> bool:
+    """Whether `items` is a list or a dict whose values are all of one `kind`."""
     values = items.values() if isinstance(items, dict) else items
     return isinstance(items, list | dict) and all(isinstance(value, kind) for value in values)
 
 
 def _from_rows(names: list[Any], rows: list[list[Any]]) -> dict[str, list[Any]]:
+    """Turn rows into lists by column, refusing ragged rows and repeated names."""
     distinct = _all(names, str) and len(set(names)) == len(names)
     if not distinct or any(len(row) != len(names) for row in rows):
         _refuse()
@@ -112,6 +118,7 @@ def _from_rows(names: list[Any], rows: list[list[Any]]) -> dict[str, list[Any]]:
 
 
 def _refuse() -> NoReturn:
+    """Raise the error for JSON that is not a table."""
     message = (
         'The JSON is not a table. Give records, [{"y": 1, "x": 2}, ...], or columns, '
         '{"y": [1, ...], "x": [2, ...]}.'

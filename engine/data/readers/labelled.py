@@ -48,6 +48,9 @@ class Package(NamedTuple):
     function: str
 
     def read(self, path: Path, options: ReadOptions, limits: Limits) -> Raw:
+        """Read a file. If its text is not in one encoding, read it again and decode
+        text by text.
+        """
         from pyreadstat import ReadstatError
 
         if self == TRANSPORT:
@@ -65,6 +68,7 @@ class Package(NamedTuple):
         return raw
 
     def _read(self, path: Path, encoding: str | None, limits: Limits, mended: _Texts) -> Raw:
+        """Read a file's columns and labels in pieces of rows. `mended` decodes each text."""
         import pyreadstat
 
         reader = partial(getattr(pyreadstat, self.function), output_format="dict")
@@ -72,6 +76,7 @@ class Package(NamedTuple):
             reader = partial(reader, encoding=encoding)
 
         def read(**settings: Any) -> Any:
+            """Call pyreadstat on the file, for its metadata or for some rows."""
             with path.open("rb") as file:
                 return reader(file, disable_datetime_conversion=True, **settings)
 
@@ -104,6 +109,7 @@ class Package(NamedTuple):
         return Raw((columns.pop(0) for _ in names), Reading(format=self.format))
 
     def _array(self, values: list[Any], column: str, meta: Any, mended: _Texts) -> pa.Array:
+        """Convert a piece of one column to Arrow: text, numbers, or dates if its format says so."""
         stored = meta.readstat_variable_types[column]
         if stored == "string":
             texts = pa.array(values, pa.large_string(), from_pandas=True).dictionary_encode()
@@ -131,7 +137,7 @@ def _value_labels(column: str, meta: Any, mended: _Texts) -> dict[float, str]:
 
 
 def _refuse_several_members(path: Path) -> None:
-    """pyreadstat would take the headers and rows of a second dataset as rows of the first."""
+    """Refuse a SAS transport file with several datasets, which pyreadstat would run together."""
     header = b"HEADER RECORD*******MEMB"
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
         if content.find(header) != content.rfind(header):

@@ -29,10 +29,12 @@ class Header(NamedTuple):
 
 
 def is_number(cell: str) -> bool:
+    """Whether a cell looks like a number in any usual format, such as (1,200.5) or 5%."""
     return _NUMBER.fullmatch(cell) is not None
 
 
 def is_gap(cell: str) -> bool:
+    """Whether a cell is empty, or marks a missing value."""
     return cell in MISSING or _GAP.fullmatch(cell) is not None
 
 
@@ -42,7 +44,10 @@ def extent(row: Row) -> int:
 
 
 def find_header(rows: Sequence[Row]) -> Header:
-    """Find the names among the first rows, whose cells are stripped. At least one has a value."""
+    """Find the row of column names among a file's first rows: words that stand above numbers.
+
+    The cells are stripped, and at least one has a value.
+    """
     filled = {
         i: {j for j, cell in enumerate(row) if cell} for i, row in enumerate(rows) if any(row)
     }
@@ -79,6 +84,7 @@ def find_header(rows: Sequence[Row]) -> Header:
 
 
 def mostly_numbers(cells: list[str]) -> bool:
+    """Whether over half of the cells that are not missing are numbers."""
     present = [cell for cell in cells if not is_gap(cell)]
     return 2 * sum(map(is_number, present)) > len(present)
 
@@ -90,6 +96,7 @@ def _looks_like_names(row: Row, width: int) -> bool:
 
 
 def _stands_apart(rows: Sequence[Row], first: int, second: int, active: set[int]) -> bool:
+    """Whether the row `first` is a title: set off by a blank line, a comment, or too wide."""
     # In a file with a blank line after every row, a blank line sets nothing apart.
     is_close_set = any(any(a) and any(b) for a, b in pairwise(rows))
     return (
@@ -128,7 +135,7 @@ def label_rows(body: Sequence[Row], missing: list[str], warnings: list[Notice]) 
 
 
 def header_warnings(rows: Sequence[Row], header: Header) -> list[Notice]:
-    """Say what was guessed about the top of the file."""
+    """Warn of lines that were skipped above the header, and of a file that has no header."""
     warnings = []
     above = [row for row in rows[: header.body - (header.row is not None)] if any(row)]
     if above:
@@ -147,4 +154,5 @@ def header_warnings(rows: Sequence[Row], header: Header) -> list[Notice]:
 
 
 def quote_row(row: Row) -> str:
+    """Quote a row's cells for a message."""
     return quote(" ".join(cell for cell in row if cell))

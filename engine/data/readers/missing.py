@@ -20,4 +20,5 @@ def markers(options: ReadOptions, typed: bool = False) -> list[str]:
 
 
 def split_option(option: str | None) -> list[str]:
+    """Split a reading option at its commas."""
     return [text.strip() for text in option.split(",") if text.strip()] if option else []

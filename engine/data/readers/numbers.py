@@ -34,7 +34,10 @@ def parse_numbers(texts: pa.Array, decimal: str) -> np.ndarray:
 
 
 def _undecorated(texts: pa.Array) -> tuple[pa.Array, float]:
-    """Remove what a spreadsheet's number formats add, where the whole column agrees on it."""
+    """Strip currency signs, accountants' brackets and percent signs that a whole column agrees on.
+
+    Returns the texts, and what to divide them by: 100 for percentages.
+    """
     gap = f"[{_SPACES}]*"
     texts = pc.replace_substring_regex(texts, "[−–]", "-")
     symbols = pc.extract_regex(texts, f"(?P<symbol>{_CURRENCY})").drop_null().field("symbol")
@@ -52,7 +55,10 @@ def _undecorated(texts: pa.Array) -> tuple[pa.Array, float]:
 
 
 def plain_numbers(texts: pa.ChunkedArray, mark: str, is_given: bool) -> np.ndarray | None:
-    """The numbers by this decimal mark, or None if the column needs a closer look."""
+    """Parse a column of plain numbers quickly; None if it may hold ids, words or another mark.
+
+    `is_given` says that the user named the decimal `mark`.
+    """
     if mark == ",":
         if not matches(texts[:_SAMPLE], r"\d,\d").any() or _holds(texts, "."):
             return None
@@ -76,7 +82,9 @@ def are_codes_with_e(texts: pa.Array | pa.ChunkedArray) -> bool:
 
 
 def _holds(texts: pa.Array | pa.ChunkedArray, *characters: str) -> bool:
-    """Search the arrays' own buffers first, at a tenth of the cost of searching their cells."""
+    """Whether any text holds one of the characters. The raw buffers are searched first,
+    for speed.
+    """
     for chunk in getattr(texts, "chunks", [texts]):
         data = bytes(chunk.buffers()[2] or b"")
         for character in characters:
@@ -86,11 +94,12 @@ def _holds(texts: pa.Array | pa.ChunkedArray, *characters: str) -> bool:
 
 
 def _all_match(texts: pa.Array | pa.ChunkedArray, pattern: str) -> bool:
+    """Whether every text matches a pattern. The first few are tried first, for speed."""
     return all(matches(part.drop_null(), pattern).all() for part in (texts[:_SAMPLE], texts))
 
 
 def _has_leading_zero(texts: pa.Array) -> bool:
-    """Look for 007 or -007 in the array's own buffers."""
+    """Whether any text begins as 007 or -007 does, judged from the array's raw buffers."""
     _, offsets, data = texts.buffers()
     if data is None or not data.size:
         return False
@@ -121,4 +130,5 @@ def _spellings_collide(texts: pa.ChunkedArray, values: np.ndarray) -> bool:
 
 
 def _point_in_doubt(texts: pa.ChunkedArray) -> bool:
+    """Whether every point in a column could be separating thousands, as in 1.234."""
     return _holds(texts, ".") and _all_match(texts, _POINT_IN_DOUBT)

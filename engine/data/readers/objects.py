@@ -18,6 +18,7 @@ from quantinfer.engine.data.readers.assembly import Raw, RawColumn, clean_text
 
 
 def from_lists(columns: Mapping[str, Sequence[Any]], limits: Limits) -> Raw:
+    """Read lists of equal length as columns."""
     lengths = {len(values): str(name) for name, values in columns.items()}
     limits.enforce_shape(max(lengths, default=0), len(columns))
     if len(lengths) > 1:
@@ -31,6 +32,7 @@ def from_lists(columns: Mapping[str, Sequence[Any]], limits: Limits) -> Raw:
 
 
 def from_frame(frame: Any, limits: Limits) -> Raw:
+    """Read the columns of a pandas, Polars or Arrow data frame."""
     if hasattr(frame, "iloc") and hasattr(frame, "columns"):
         limits.enforce_shape(*frame.shape)
         return Raw(pandas_columns(frame))
@@ -80,6 +82,7 @@ def to_array(values: Any, decimal: str | None = None) -> pa.Array:
 
 
 def _text(value: Any, decimal: str) -> str | None:
+    """Write one value of a mixed column as text, or None if it is missing."""
     # pandas' NA and NaT are told by name, so that pandas need not be loaded.
     if type(value).__name__ in ("NoneType", "NAType", "NaTType"):
         return None

@@ -39,7 +39,9 @@ _CODE = {Kind.PAIRS, Kind.CALL, Kind.SHARED, *_CODE_WITH_ATTRIBUTES}
 
 @dataclass(slots=True)
 class RObject:
-    """The value is an array of numbers, a list of texts or of objects, or a symbol's name."""
+    """One parsed R object. Its value is an array, a list of texts or objects, or a
+    symbol's name.
+    """
 
     kind: Kind
     value: Any = None
@@ -49,6 +51,7 @@ class RObject:
 
     @property
     def named(self) -> dict[bytes, "RObject"]:
+        """The items of a list of pairs, by name."""
         return dict(zip(self.tags, self.value or (), strict=False))
 
 
@@ -66,27 +69,33 @@ def parse(content: bytes, expand: Callable[[bytes, RObject], RObject]) -> RObjec
 
 
 class _Binary:
+    """Reads the values of R's binary format from a stream, in either byte order."""
+
     def __init__(self, source: io.BytesIO, order: str) -> None:
         self._read, self._order = source.read, order
         self._one, self._two = (struct.Struct(order + form).unpack for form in ("i", "ii"))
 
     def integer(self) -> int:
+        """Read one 32-bit integer."""
         return int(self._one(self._read(4))[0])
 
     def numbers(self, length: int, dtype: str) -> np.ndarray:
+        """Read an array of numbers."""
         stored = np.dtype(self._order + dtype)
         return np.frombuffer(self._read(length * stored.itemsize), stored, length).astype(dtype)
 
     def text(self) -> bytes | None:
+        """Read one string, or None for NA."""
         return None if (length := self.integer()) < 0 else self._read(length)
 
     def texts(self, length: int) -> list[bytes | None]:
+        """Read the strings of a character vector."""
         read, two = self._read, self._two
         return [None if (n := two(read(8))[1]) < 0 else read(n) for _ in range(length)]
 
 
 class _Words:
-    """The same values, written one to a line."""
+    """Reads the values of R's text format, one to a line, as `_Binary` reads the binary one."""
 
     def __init__(self, source: io.BytesIO) -> None:
         self._lines = (line.strip() for line in source)
@@ -99,10 +108,12 @@ class _Words:
         return np.array([read[dtype]() for _ in range(length)], dtype)
 
     def _real(self) -> float:
+        """Read one float, which may be NA or hexadecimal."""
         word = next(self._lines).decode()
         return np.nan if word == "NA" else float.fromhex(word) if "x" in word else float(word)
 
     def text(self) -> bytes | None:
+        """Read one escaped string, or None for NA."""
         if self.integer() < 0:
             return None
         # C's escapes, of which Python lacks only that of the question mark.
@@ -114,12 +125,17 @@ class _Words:
 
 
 class _Parser:
+    """Builds the tree of R objects from a stream of values."""
+
     def __init__(self, stream: _Binary | _Words, expand: Callable[..., RObject]) -> None:
         self._stream, self._expand = stream, expand
         # What later parts of the file refer to by number.
         self._seen: list[RObject] = []
 
     def item(self, flags: int | None = None) -> RObject:
+        """Parse the next object with its attributes. Those that hold no data are only walked
+        through.
+        """
         stream = self._stream
         flags = stream.integer() if flags is None else flags
         found = RObject(Kind(flags & 0xFF))
@@ -168,12 +184,13 @@ class _Parser:
         return found
 
     def _length(self) -> int:
+        """Read a vector's length, which takes two more integers if it is very long."""
         if (length := self._stream.integer()) >= 0:
             return length
         return abs(self._stream.integer()) << 32 | self._stream.integer() % 2**32
 
     def _pairs(self, found: RObject, flags: int) -> RObject:
-        """Follow a linked list in a loop, since a workspace may have thousands of links."""
+        """Parse a linked list of named objects, in a loop, since a workspace may have thousands."""
         found.value = []
         while flags & 0xFF in _LINKED:
             self._skip(bool(flags & _HAS_ATTRIBUTES))
@@ -185,10 +202,12 @@ class _Parser:
         return found
 
     def _skip(self, n_items: int) -> None:
+        """Read past some objects."""
         for _ in range(n_items):
             self.item()
 
     def _skip_bytecode(self) -> None:
+        """Read past a compiled function and its constants."""
         self.item()
         for _ in range(self._stream.integer()):
             if (kind := self._stream.integer()) == Kind.BYTECODE:
@@ -197,7 +216,9 @@ class _Parser:
                 self._skip_constant(kind)
 
     def _skip_constant(self, kind: int) -> None:
-        """The calls among a function's constants are linked in a way of their own."""
+        """Read past one constant of a compiled function, whose calls are linked in
+        their own way.
+        """
         integer = self._stream.integer
         while kind in _CODE:
             if kind == Kind.SHARED:

@@ -26,6 +26,7 @@ _NUMBERS = (Kind.INTEGER, Kind.REAL)
 
 
 def read_rds(path: Path, options: ReadOptions, limits: Limits) -> Raw:
+    """Read the data frame of an .rds or .RData file. Of several, the option `sheet` names one."""
     check_size(_GROWTH * path.stat().st_size, limits)
     root = parse(path.read_bytes(), _Expander(limits))
     vectors = _Vectors(Decoder(options.encoding))
@@ -49,12 +50,15 @@ def read_rds(path: Path, options: ReadOptions, limits: Limits) -> Raw:
 
 
 class _Expander:
-    """R stores 1:n as a length, start and step, so a few bytes can stand for any number of rows."""
+    """Expands R's compact vectors, such as 1:n, within the limits: a few bytes can mean
+    any size.
+    """
 
     def __init__(self, limits: Limits) -> None:
         self._limits, self._cells = limits, 0
 
     def __call__(self, form: bytes, state: RObject) -> RObject:
+        """Return the vector that a compact `form` and its `state` stand for."""
         if form.startswith(b"compact"):
             length, start, step = state.value
             self._cells += abs(int(length))
@@ -67,19 +71,26 @@ class _Expander:
 
 
 def _is(item: RObject, name: bytes) -> bool:
+    """Whether an R object has this class."""
     classes = item.attributes.get(b"class")
     return classes is not None and classes.kind == Kind.TEXT and name in classes.value
 
 
 class _Vectors(NamedTuple):
+    """Converts the vectors of an R data frame to raw columns."""
+
     decode: Decoder
 
     def columns(self, frame: RObject) -> Iterator[RawColumn]:
+        """Yield a data frame's columns, with their names and labels."""
         for name, item in zip(self._texts(frame, b"names"), frame.value, strict=True):
             label = next(iter(self._texts(item, b"label")), None)
             yield self._column(name or "", item)._replace(label=label)
 
     def _array(self, item: RObject | None) -> pa.Array:
+        """Convert a vector of text, numbers or logicals to Arrow. Any other gives an
+        empty array.
+        """
         if item is not None and item.kind == Kind.TEXT:
             texts = pa.array(item.value, pa.large_binary()).dictionary_encode()
             levels = pa.array(map(self.decode, texts.dictionary.to_pylist()), pa.large_string())
@@ -90,10 +101,12 @@ class _Vectors(NamedTuple):
         return pa.array(item.value != 0 if item.kind == Kind.LOGICAL else item.value, mask=gaps)
 
     def _texts(self, item: RObject, attribute: bytes) -> list[str | None]:
+        """Return an attribute of an object as a list of texts, empty if it has none."""
         texts = self._array(item.attributes.get(attribute)).cast(pa.large_string())
         return list(texts.to_pylist())
 
     def _column(self, name: str, item: RObject) -> RawColumn:
+        """Convert one vector by its class: a factor, dates, 64-bit integers or labelled numbers."""
         attributes = item.attributes
         # scale() returns a matrix of one column, which is as good as a vector.
         if b"dim" in attributes and np.prod(attributes[b"dim"].value[1:]) != 1:

@@ -37,6 +37,7 @@ _SPARE_LINES = 1000
 
 
 def read_text(file: Utf8File, options: ReadOptions, limits: Limits) -> Raw:
+    """Read a delimited file's cells as text, leaving out titles, repeated headers and footers."""
     with file.path.open(encoding="utf-8", newline="") as source:
         dialect = detect_dialect(source, options, limits)
     width = len(dialect.names)
@@ -67,11 +68,12 @@ def read_text(file: Utf8File, options: ReadOptions, limits: Limits) -> Raw:
 
 
 def _schema(dialect: Dialect) -> pa.Schema:
+    """Return a schema with one text field for each column, named by position."""
     return pa.schema([(str(j), pa.string()) for j in range(len(dialect.names))])
 
 
 def _read_regular(path: Path, dialect: Dialect, options: ReadOptions) -> pa.Table | None:
-    """Read every cell as text, or return None unless each line is one whole row."""
+    """Read every cell as text with Arrow, or return None unless each line is one whole row."""
     with path.open(encoding="utf-8", newline="") as source:
         start = sum(len(line.encode()) for line in islice(source, dialect.lines_before_body))
     schema = _schema(dialect)
@@ -103,6 +105,7 @@ def _read_regular(path: Path, dialect: Dialect, options: ReadOptions) -> pa.Tabl
 def _read_irregular(
     path: Path, dialect: Dialect, options: ReadOptions, warnings: list[Notice]
 ) -> pa.Table:
+    """Read every cell as text with Python's csv, which copes with comments and ragged rows."""
     schema, gaps = _schema(dialect), pa.array(markers(options), pa.string())
     batches = []
     rows = _rows(path, dialect, options.footer_rows, warnings)
@@ -124,6 +127,7 @@ def _rows(
     comments: list[int] = []
 
     def fitted(line: int, row: list[str]) -> list[str]:
+        """Pad or cut a row to the header's width, and refuse one that has values beyond it."""
         if len(row) == width:
             return row
         cells = [cell.strip() for cell in row]
@@ -157,6 +161,7 @@ def _rows(
 
 
 def _numbered_rows(path: Path, dialect: Dialect) -> Iterator[tuple[int, list[str]]]:
+    """Yield each row of the body with its line number, and refuse a quote that is left open."""
     above, delimiter = dialect.lines_before_body, dialect.delimiter
     with path.open(encoding="utf-8", newline="") as source:
         reader = split_lines(islice(lines(source), above, None), delimiter)
@@ -173,7 +178,7 @@ def _numbered_rows(path: Path, dialect: Dialect) -> Iterator[tuple[int, list[str
 
 
 def _holds_rows(cell: str, dialect: Dialect) -> bool:
-    """Whether a cell's later lines are as wide as the table, and have numbers as rows do."""
+    """Whether a quoted cell has swallowed rows: later lines as wide as the table, with numbers."""
     later = [line.split(dialect.delimiter) for line in cell.splitlines()[1:]]
     return any(
         len(cells) == len(dialect.names) and any(layout.is_number(c.strip()) for c in cells)
@@ -182,6 +187,7 @@ def _holds_rows(cell: str, dialect: Dialect) -> bool:
 
 
 def _refuse_quote(line: int) -> NoReturn:
+    """Raise the error for a quote that is not closed."""
     message = (
         f"Line {line} opens a quote that does not close where its value ends, or has a value of "
         f"over {csv.field_size_limit():,} characters. Correct that line."
@@ -190,6 +196,7 @@ def _refuse_quote(line: int) -> NoReturn:
 
 
 def _refuse_width(line: int, row: list[str], dialect: Dialect) -> NoReturn:
+    """Raise the error for a line with the wrong number of values."""
     message = (
         f"Line {line} has {count(len(row), 'value')} for {count(len(dialect.names), 'column')}: "
         f"{quote(dialect.delimiter.join(row))}. Put quotes around a value that holds the delimiter "
@@ -199,7 +206,7 @@ def _refuse_width(line: int, row: list[str], dialect: Dialect) -> NoReturn:
 
 
 def _without_repeated_headers(body: pa.Table, names: list[str], warnings: list[Notice]) -> pa.Table:
-    """Files joined end to end repeat their header."""
+    """Drop, with a warning, rows that repeat the header, as in files joined end to end."""
     # The first name may have a byte-order mark, so the last is tried, and alone on all the rows.
     named = [(j, name) for j, name in enumerate(names) if name and not layout.is_number(name)]
     if len(named) < 2:
@@ -219,6 +226,7 @@ def _without_repeated_headers(body: pa.Table, names: list[str], warnings: list[N
 
 
 def split_if_one_column(raw: Raw, options: ReadOptions, limits: Limits, scratch: Path) -> Raw:
+    """If a file was read as one column of delimited lines, read those lines again as a table."""
     if raw.reading.format not in ("text", "excel"):
         return raw
     columns = iter(raw.columns)
