@@ -101,6 +101,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     p_values = []
 
     def own_parts() -> Iterator[Part]:
+        """Yield the method's own parts, and set the replications' p-values aside."""
         for part in parts:
             if _P_VALUES in part:
                 p_values.append(part[_P_VALUES])

@@ -41,6 +41,9 @@ class Shock(NamedTuple):
         roots = np.sqrt(np.maximum(np.bincount(self.cells, minlength=size), 1))
 
         def statistic(values: np.ndarray) -> float:
+            """Sum the residuals by cell, filter the sums along the grid, and add up
+            their squares.
+            """
             sums = np.bincount(self.cells, values, size) / roots
             return float(np.square(self._filtered(sums.reshape(self.shape))).sum())
 
@@ -91,6 +94,7 @@ def fit_dependence(
     statistics = [shock.sum_of_squares() for shock in shocks]
 
     def measured(values: np.ndarray) -> list[float]:
+        """Return each shock's statistic on the residuals of `values`."""
         left = residuals(values)
         return [statistic(left) for statistic in statistics]
 

@@ -138,9 +138,11 @@ class FirstStage:
         statistic = own.shocks[int(own.shares.argmax())].sum_of_squares()
 
         def shared(left: np.ndarray) -> float:
+            """Return the statistic of dependence, relative to the residuals' sum of squares."""
             return statistic(left) / (left @ left or 1.0)
 
         def expected(shares: np.ndarray) -> float:
+            """Return the mean of `shared` over a few first stages drawn with these shares."""
             trial = endogenous._replace(dependence=own._replace(shares=shares))
             draws = (trial.draw(errors.draw(rng), rng) for _ in range(_PROBES))
             return float(np.mean([shared(self._all.residuals(each)) for each in draws]))

@@ -60,6 +60,7 @@ def lay_out(
     effects = [] if design.groups is None else [design.groups]
 
     def add(column: np.ndarray, is_tested: bool) -> None:
+        """Append a column to the model, within the limit on cells."""
         what = "The check's model of the outcome has at least {} cells"
         limits.enforce("max_cells", len(columns) * column.size, what, "check")
         columns.append(column.astype(float))

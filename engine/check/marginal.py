@@ -60,6 +60,7 @@ class Population:
         """Return the quantile at `level` of the rows' laws, mixed with these weights."""
 
         def excess(value: float) -> float:
+            """Return the mixture's distribution function at `value`, less the level."""
             return float(weights @ (self._chances(value) - level))
 
         low, high = self._bounds

@@ -144,6 +144,7 @@ def group_spreads(errors: np.ndarray, groups: np.ndarray, alike: list[np.ndarray
         return spreads
 
     def excess(scores: np.ndarray) -> np.ndarray:
+        """Return each group's variance over the pooled variance, less 1."""
         squares = np.bincount(groups, (scores - group_means(scores, groups)) ** 2)
         return np.asarray(squares / np.maximum(df, 1) * df.sum() / squares.sum() - 1)
 

@@ -200,6 +200,7 @@ def _censored(outcomes: Outcomes, y: np.ndarray, points: np.ndarray) -> Outcomes
     wanted = np.mean(y >= above) - np.mean(y <= below)
 
     def excess(shift: float) -> float:
+        """Return the share that is censored at this shift, less the share in the data."""
         cut = 1 - outcomes.chances(above - shift) - outcomes.chances(below - shift)
         return float(cut.mean() - wanted)
 
@@ -287,6 +288,7 @@ def _true_coefficients(
     else:
 
         def coefficients(values: np.ndarray) -> np.ndarray:
+            """Return the coefficients that give `values`, with the constant restored."""
             slopes = regression.coefficients(values)
             return slopes + constant * np.mean(values - design.x @ slopes)
 
@@ -301,6 +303,7 @@ def _nulls(spec: ModelSpec, design: Design, values: np.ndarray | None) -> dict[s
     """
 
     def null(row: int) -> float | list[float]:
+        """Return the true value of one restriction, by quantile."""
         return 0.0 if values is None else values[:, row].tolist()
 
     if isinstance(spec, PooledSpec) and not lone_target(spec, found := hypothesis_of(spec, design)):

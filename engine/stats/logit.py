@@ -149,6 +149,7 @@ def _direction(
         masses = group_sums(curves, cells, n_groups) + _RIDGE**2
 
         def explained(values: np.ndarray) -> np.ndarray:
+            """Return the part of weighted `values` that the fixed effects explain."""
             return signs * (group_sums(signs * values, cells, n_groups) / masses).take(cells)
 
         shifts, signed = explained(slopes), signed.copy()

@@ -116,6 +116,7 @@ class Partialled:
         shares, influence = self.weights / self.weights.sum(), self.influence()
 
         def relative(values: np.ndarray) -> np.ndarray:
+            """Return `values` over their weighted mean, less 1."""
             return values / (values @ shares)[..., None] - 1
 
         def explained(departures: np.ndarray) -> np.ndarray:

@@ -123,6 +123,7 @@ def confidence_sets(
     tried, levels = np.concatenate(each), np.repeat(quantiles, list(map(len, each)))
 
     def excess(levels: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        """Return √statistic − √critical value, which is negative where an effect is accepted."""
         # What cannot be tested is not rejected.
         statistics = np.nan_to_num(test.statistics(levels, effects))
         return np.sqrt(statistics) - np.sqrt(test.critical_value)

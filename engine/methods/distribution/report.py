@@ -65,6 +65,7 @@ def report(inputs: Inputs, curves: DistributionCurves, comparison: Comparison) -
     )
 
     def details() -> DistributionDetails:
+        """Collect the arms' distribution and quantile functions, with their bands."""
         shares = {arm: Band(*(end[curves.grid + 1] for end in band)) for arm, band in arms.items()}
         shares["difference"] = comparison.difference
         thresholds = curves.values[curves.grid].tolist()

@@ -41,6 +41,7 @@ def transform(process: np.ndarray, density: np.ndarray, quantiles: np.ndarray) -
 
     # Two regressors fit the last two increments exactly, so those leave no residual.
     def to_the_end(values: np.ndarray | float) -> np.ndarray:
+        """Integrate `values` from each quantile to the last."""
         return np.cumsum((values * widths)[..., ::-1], axis=-1)[..., :1:-1]
 
     length = to_the_end(1.0)

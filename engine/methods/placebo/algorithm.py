@@ -109,6 +109,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     )
 
     def details() -> PlaceboDetails:
+        """Collect the clusters' estimates and how the test was made."""
         return PlaceboDetails(
             target=estimation.term,
             clusters=reporting.curve_rows(estimation, keys, values),

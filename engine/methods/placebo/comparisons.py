@@ -59,6 +59,7 @@ def canay_romano_shaikh(
     decision = decide([sign * means for sign in level.signs], level, alpha, ties)
 
     def standardised(mean: float | None) -> float | None:
+        """Scale a mean of sign-changed effects by the root of their centred sum of squares."""
         if mean is None:
             return None
         squares = np.square(effects - means[0]).sum() + count * (means[0] ** 2 - mean**2)

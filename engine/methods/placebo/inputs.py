@@ -99,6 +99,7 @@ def _design(spec: PlaceboSpec, table: Table | None, limits: Limits) -> tuple[Des
     """
 
     def built(absorb: bool) -> tuple[Design, Adoption]:
+        """Build the design with or without absorbing the fixed effects, and read its adoption."""
         design = cluster_subsets.design_of(spec, table, limits, absorb)
         assert table is not None
         return design, read_adoption(spec, design, table)
