@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.engine.jobs.chunking import SMALLEST_SHARE
-from quantinfer.workers.messages import Finished, Handle, Order, Outcomes, PackedJob
+from quantinfer.workers.messages import Finished, Handle, Order, Outcomes, PackedJob, Piece, ToShare
 from quantinfer.workers.parcels import Parcel, call_with
 from quantinfer.workers.scheduler import Scheduler, Share, reclaim
 from quantinfer.workers.worker import Worker
@@ -29,7 +29,7 @@ _SMALLEST_GROUP_SHARE = 1 / 4
 # What a job is taken to last until one of its owner's has been timed.
 _FIRST_GUESS_SECONDS = 0.05
 
-Begun = Finished | PackedJob
+Begun = Finished | PackedJob | ToShare | Piece
 
 
 class GroupBroke(Exception):
@@ -174,6 +174,9 @@ class Groups:
     ) -> Outcomes:
         # Splitting a single chunk pays only if another worker has nothing to do.
         steps = 2 * SMALLEST_SHARE if self._scheduler.has_idle(share) else 1
+        # A step that is run again must go the same way, and it may have run the job whole.
+        if orders[0].replay.known or orders[0].replay.wanted:
+            steps = 1
         options = self._limits, steps * self._chunk_seconds, GROUP_SECONDS
         return await call_with(parcels, worker, Worker.begin, orders, *options)
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Concatenate, NamedTuple, ParamSpec, Proto
 
 import numpy as np
 
+from quantinfer.engine.pieces import LongCall
 from quantinfer.workers.parts import Encoded
 
 if TYPE_CHECKING:
@@ -60,12 +61,35 @@ class TableKeys(NamedTuple):
     columns: dict[int, str]
 
 
+class Replay(NamedTuple):
+    """How to run a step: the fields of `engine.pieces.Division`, with each piece staged."""
+
+    longest: float
+    known: dict[LongCall, list[Staged]]
+    wanted: tuple[LongCall, slice] | None = None
+
+
+class ToShare(NamedTuple):
+    """A step stopped at a call that is to be computed in pieces of at least `least_seconds`."""
+
+    call: LongCall
+    least_seconds: float
+
+
+class Piece(NamedTuple):
+    """The piece that a step was run for."""
+
+    packed: Packed
+    seconds: float
+
+
 class Order(NamedTuple):
     """A job to begin. `key` names this attempt at it."""
 
     key: str
     spec: str
     table: TableKeys | None
+    replay: Replay
 
 
 class Finished(NamedTuple):
@@ -85,7 +109,7 @@ class PackedJob(NamedTuple):
 
 
 # How each job of a call to `Worker.begin` came out, by its key.
-Outcomes = dict[str, Finished | PackedJob | Exception]
+Outcomes = dict[str, Finished | PackedJob | ToShare | Piece | Exception]
 
 
 class Chunk(NamedTuple):

@@ -1,12 +1,13 @@
 """One attempt at a job: prepare, chunks on all workers, finish."""
 
 import asyncio
-import logging
 from collections.abc import AsyncIterator, Coroutine
 from contextlib import suppress
+from functools import partial
 from typing import Any, Concatenate, NamedTuple, Protocol
 
 from quantinfer.engine.jobs.chunking import Chunker
+from quantinfer.workers.calls import Calls, Paused, first_error
 from quantinfer.workers.gathering import Gathering
 from quantinfer.workers.groups import Begun, GroupBroke, Groups
 from quantinfer.workers.messages import (
@@ -18,20 +19,21 @@ from quantinfer.workers.messages import (
     Order,
     P,
     PackedJob,
+    Piece,
+    Replay,
     Step,
     T,
     TableKeys,
-    WorkerLost,
+    ToShare,
 )
 from quantinfer.workers.parcels import Parcel, Pool, call_with, parcel_of
 from quantinfer.workers.parts import Encoded
 from quantinfer.workers.scheduler import Call, Share
 from quantinfer.workers.worker import Worker
 
-logger = logging.getLogger(__name__)
-
-# When a node dies, this is time to learn that its other workers have died too.
-RETRY_SECONDS = 0.5
+# Work within a step is shared out if it would take longer than this many chunks. At a job's end,
+# workers that would otherwise wait are worth using for far less.
+LONG_STEP_CHUNKS, LONG_LAST_STEP_CHUNKS = 2, 0.1
 
 
 class TableParcels(NamedTuple):
@@ -63,14 +65,6 @@ class Ledger(Protocol):
     async def save(self, chunk: Chunk) -> None: ...
 
 
-class Paused(Exception):
-    """The attempt stopped as asked, with all that it computed saved."""
-
-
-class KillsWorkers(Exception):
-    """The same piece of work lost its worker on every try."""
-
-
 class Runner:
     """Call `begin`, then `complete` unless that has finished the job, and in any case `close`."""
 
@@ -90,12 +84,11 @@ class Runner:
         self._scheduler = pool.scheduler
         self._groups = groups
         self._ledger = ledger
-        self._tries = tries
+        self._calls = Calls(pool, share, tries, chunk_seconds)
         self._chunk_seconds = chunk_seconds
+        self._longest = LONG_STEP_CHUNKS * chunk_seconds
         self._prepared: Parcel | None = None
         self._gathering: Gathering | None = None
-        self._pausing = False
-        self._turns: set[asyncio.Future[Any]] = set()
 
     @property
     def done(self) -> int:
@@ -104,10 +97,7 @@ class Runner:
 
     def pause(self) -> None:
         """Start nothing more. `Paused` is raised, unless what is under way ends the job."""
-        self._pausing = True
-        for turn in self._turns:
-            if not turn.done():
-                turn.set_exception(Paused())
+        self._calls.pause()
 
     def close(self, abandoned: bool) -> None:
         """Free what the attempt holds. If it was `abandoned`, calls may still be under way."""
@@ -118,7 +108,7 @@ class Runner:
             self._prepared.release()
             self._prepared = None
 
-    async def begin(self, key: str, spec: str, in_group: bool) -> Begun:
+    async def begin(self, key: str, spec: str, in_group: bool) -> Finished | PackedJob:
         """Have the job prepared, and run too if it is short. `key` names this attempt."""
         with suppress(LacksColumn):
             return await self._begin(key, spec, await self._ledger.table(whole=False), in_group)
@@ -126,18 +116,21 @@ class Runner:
 
     async def _begin(
         self, key: str, spec: str, table: TableParcels | None, in_group: bool
-    ) -> Begun:
-        order = Order(key, spec, table.keys() if table else None)
+    ) -> Finished | PackedJob:
+        order = Order(key, spec, table.keys() if table else None, Replay(self._longest, {}))
         parcels = table.parcels() if table else []
+
+        def alone(replay: Replay) -> Call[Begun]:
+            again = order._replace(replay=replay)
+            return lambda worker: self._groups.begin_alone(worker, self.share, again, parcels)
+
         if in_group:
             with suppress(GroupBroke):
-                self._stop_if_paused()
-                return await (
-                    await self._await_turn(self._groups.start(self.share, order, parcels))
+                outcome = await self._calls.turn(
+                    partial(self._groups.start, self.share, order, parcels)
                 )
-        return await self._run(
-            lambda worker: self._groups.begin_alone(worker, self.share, order, parcels)
-        )
+                return await self._calls.conclude(alone, self._longest, await outcome)
+        return await self._calls.run_step(alone, self._longest)
 
     async def hold(self, job: PackedJob) -> PackedJob:
         """Stage a prepared job. Return it without its contents, which the caller should drop."""
@@ -151,7 +144,7 @@ class Runner:
         self._gathering = gathering = Gathering(
             self._pool, job, saved, self._chunk_seconds, self._ledger.save, self._fold
         )
-        try:
+        with first_error():
             async with asyncio.TaskGroup() as group:
                 saving = group.create_task(gathering.keep_saving())
                 try:
@@ -162,8 +155,6 @@ class Runner:
                     raise
                 finally:
                     saving.cancel()
-        except ExceptionGroup as errors:
-            raise _first_of(errors) from None
         return Finished(result, job.total)
 
     async def _compute(self, chunker: Chunker, gathering: Gathering) -> None:
@@ -171,49 +162,62 @@ class Runner:
 
         async def restore() -> None:
             async for checkpoint in self._ledger.earlier():
-                if self._pausing:
+                if self._calls.pausing:
                     return
                 await gathering.collect(checkpoint)
 
-        async def receive(started: asyncio.Task[Chunk], call: Call[Chunk]) -> None:
-            await gathering.add(await self._persist(started, call))
-            self.chunks_done += 1
+        async def receive(started: asyncio.Task[Any], call: Call[Any], units: list[int]) -> None:
+            def step(replay: Replay) -> Call[Chunk | ToShare | Piece]:
+                return self._on_job(Worker.chunk, units[0], units[1], replay)
 
-        async with asyncio.TaskGroup() as group:
-            group.create_task(restore())
             with suppress(Paused):
-                while chunker:
-                    await gathering.room()
-                    call = self._next_chunk(chunker)
-                    group.create_task(receive(await self._start(call), call))
-        self._stop_if_paused()
+                outcome = await self._calls.persist(started, call)
+                await gathering.add(await self._calls.conclude(step, self._longest, outcome))
+                self.chunks_done += 1
 
-    def _next_chunk(self, chunker: Chunker) -> Call[Chunk]:
-        """Return a call that takes its range once its worker is known, and keeps it for a retry."""
-        units: tuple[int, int] | None = None
+        with first_error():
+            async with asyncio.TaskGroup() as group:
+                group.create_task(restore())
+                with suppress(Paused):
+                    while chunker:
+                        await gathering.room()
+                        call, units = self._next_chunk(chunker)
+                        group.create_task(receive(await self._calls.start(call), call, units))
+        self._calls.stop_if_paused()
 
-        async def compute(worker: Handle, start: int, stop: int) -> Chunk:
-            chunk = await self._on_job(Worker.chunk, start, stop)(worker)
-            chunker.record(worker.gpu, stop - start, chunk.seconds)
+    def _next_chunk(self, chunker: Chunker) -> tuple[Call[Chunk | ToShare | Piece], list[int]]:
+        """Return a call that takes its range once its worker is known, and keeps it for a retry.
+
+        The list then holds the start and the stop of that range.
+        """
+        units: list[int] = []
+
+        async def compute(worker: Handle, start: int, stop: int) -> Chunk | ToShare | Piece:
+            chunk = await self._on_job(Worker.chunk, start, stop, Replay(self._longest, {}))(worker)
+            if isinstance(chunk, Chunk):
+                chunker.record(worker.gpu, stop - start, chunk.seconds)
             return chunk
 
-        def call(worker: Handle) -> Coroutine[Any, Any, Chunk]:
-            nonlocal units
-            units = units or chunker.take(worker.gpu, self._scheduler.width(self.share))
+        def call(worker: Handle) -> Coroutine[Any, Any, Chunk | ToShare | Piece]:
+            if not units:
+                units.extend(chunker.take(worker.gpu, self._scheduler.width(self.share)))
             return compute(worker, *units)
 
-        return call
+        return call, units
 
     async def _fold(self, parts: list[Encoded]) -> Encoded:
-        """Have a worker fold some parts. Saving waits for this, so a pause does not stop it."""
-        share, call = Share(self.share.owner, "cpu", small=True), self._on_job(Worker.fold, parts)
-        return await self._persist(await self._scheduler.start(share, call), call)
+        return await self._calls.run_urgently(self._on_job(Worker.fold, parts))
 
     async def _finish(self, gathering: Gathering) -> bytes:
-        bundles = await gathering.bundles()
-        return await self._run(
-            self._on_job(Worker.finish, bundles, gathering.seconds, gathering.device)
-        )
+        bundles, longest = await gathering.bundles(), self._longest
+        if self._scheduler.width(self.share) > 1 and self._scheduler.has_idle(self.share):
+            longest = LONG_LAST_STEP_CHUNKS * self._chunk_seconds
+        seconds = gathering.seconds + self._calls.piece_seconds
+
+        def step(replay: Replay) -> Call[bytes | ToShare | Piece]:
+            return self._on_job(Worker.finish, bundles, seconds, gathering.device, replay)
+
+        return await self._calls.run_step(step, longest)
 
     def _on_job(
         self, step: Step[Concatenate[Delivery, P], T], *arguments: P.args, **named: P.kwargs
@@ -221,41 +225,3 @@ class Runner:
         """Return the call of a step on the prepared job."""
         parcels = [self._prepared] if self._prepared else []
         return lambda worker: call_with(parcels, worker, step, *arguments, **named)
-
-    async def _run(self, call: Call[T]) -> T:
-        return await self._persist(await self._start(call), call)
-
-    async def _start(self, call: Call[T]) -> asyncio.Task[T]:
-        """Wait for a worker, unless the attempt is paused first."""
-        self._stop_if_paused()
-        return await self._await_turn(self._scheduler.start(self.share, call))
-
-    def _stop_if_paused(self) -> None:
-        if self._pausing:
-            raise Paused
-
-    async def _await_turn(self, turn: "asyncio.Future[T]") -> T:
-        self._turns.add(turn)
-        try:
-            return await turn
-        finally:
-            self._turns.remove(turn)
-
-    async def _persist(self, started: asyncio.Task[T], call: Call[T]) -> T:
-        """Await a call, and repeat it on another worker for as many tries as a job is allowed."""
-        for tried in range(1, self._tries + 1):
-            try:
-                return await asyncio.shield(started)
-            except WorkerLost as error:
-                logger.warning("A worker died on try %d of %d: %s", tried, self._tries, error)
-            if tried < self._tries:
-                await asyncio.sleep(RETRY_SECONDS * tried)
-                started = await self._scheduler.start(self.share, call)
-        raise KillsWorkers
-
-
-def _first_of(error: BaseException) -> BaseException:
-    """Return the first error within groups of errors."""
-    while isinstance(error, BaseExceptionGroup):
-        error = error.exceptions[0]
-    return error

@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from quantinfer.api_schemas.limits import Limits
@@ -15,6 +16,7 @@ from quantinfer.engine import devices
 from quantinfer.engine.data import Column, Table
 from quantinfer.engine.jobs import job
 from quantinfer.engine.jobs.protocol import Part
+from quantinfer.engine.pieces import Divided, Division, PieceDone
 from quantinfer.workers.faults import diagnose
 from quantinfer.workers.messages import (
     Bundle,
@@ -27,8 +29,12 @@ from quantinfer.workers.messages import (
     Outcomes,
     Packed,
     PackedJob,
+    Piece,
+    Replay,
     Staged,
+    T,
     TableKeys,
+    ToShare,
     WorkerLost,
 )
 from quantinfer.workers.parts import Encoded, decode_parts, encode_part
@@ -79,7 +85,8 @@ class Worker:
                         break
                     group.running = order.key
                 try:
-                    group.outcomes[order.key] = _begin(order, parcels, limits, whole_steps)
+                    step = partial(_begin, order, parcels, limits, whole_steps)
+                    group.outcomes[order.key] = self._run(step, order.replay)
                 except Exception as error:
                     if isinstance(fault := diagnose(error), WorkerLost):
                         raise fault from None
@@ -100,32 +107,45 @@ class Worker:
             group.recalled = True
             return dict(group.outcomes), group.running
 
-    def chunk(self, delivery: Delivery, start: int, stop: int) -> Chunk:
+    def chunk(
+        self, delivery: Delivery, start: int, stop: int, replay: Replay
+    ) -> Chunk | ToShare | Piece:
         [prepared] = self._receive(delivery).values()
-        started = time.perf_counter()
-        part, records = job.chunk(prepared, start, stop), []
-        if job.folds(prepared):
-            records = [encode_part(part)] if prepared.spec.keeps_parts else []
-            part = job.fold(prepared, [part])
-        seconds = time.perf_counter() - started
-        with devices.use(prepared.spec.device) as device:
-            return Chunk(start, stop, [encode_part(part)], records, seconds, device)
+        return self._run(partial(_chunk, prepared, start, stop), replay)
 
     def fold(self, delivery: Delivery, parts: list[Encoded]) -> Encoded:
         [prepared] = self._receive(delivery).values()
         return encode_part(job.fold(prepared, _decoded(parts)))
 
     def finish(
-        self, delivery: Delivery, bundles: list[Bundle], seconds: float, device: str
-    ) -> bytes:
+        self, delivery: Delivery, bundles: list[Bundle], seconds: float, device: str, replay: Replay
+    ) -> bytes | ToShare | Piece:
         [prepared] = self._receive(delivery).values()
-        result = job.finish(prepared, self._parts(bundles, prepared.work.total), seconds)
-        result.provenance.device, result.provenance.solver = device, job.solver_name(device)
-        return _json(result)
+
+        def step() -> bytes:
+            result = job.finish(prepared, self._parts(bundles, prepared.work.total), seconds)
+            result.provenance.device, result.provenance.solver = device, job.solver_name(device)
+            return _json(result)
+
+        return self._run(step, replay)
 
     def forget(self, keys: list[str]) -> None:
         for key in keys:
             self._held.drop(key)
+
+    def _run(self, step: Callable[[], T], replay: Replay) -> T | ToShare | Piece:
+        """Run a step to its end, to a call that is too long, or for one piece of such a call."""
+        known = {
+            call: [self._fetch(piece).unpack() for piece in pieces]
+            for call, pieces in replay.known.items()
+        }
+        started = time.perf_counter()
+        try:
+            return Division(replay.longest, known, replay.wanted).run(step)
+        except Divided as divided:
+            return ToShare(divided.call, divided.least_seconds)
+        except PieceDone as done:
+            return Piece(Packed.of(done.value), time.perf_counter() - started)
 
     def _receive(self, delivery: Delivery) -> dict[str, Any]:
         """Return the value of each parcel, and keep those that are new for later calls."""
@@ -178,6 +198,17 @@ def _begin(
     started = time.perf_counter()
     part = job.chunk(prepared, 0, total)
     return Finished(_json(job.finish(prepared, [part], time.perf_counter() - started)), total)
+
+
+def _chunk(prepared: job.PreparedJob, start: int, stop: int) -> Chunk:
+    started = time.perf_counter()
+    part, records = job.chunk(prepared, start, stop), []
+    if job.folds(prepared):
+        records = [encode_part(part)] if prepared.spec.keeps_parts else []
+        part = job.fold(prepared, [part])
+    seconds = time.perf_counter() - started
+    with devices.use(prepared.spec.device) as device:
+        return Chunk(start, stop, [encode_part(part)], records, seconds, device)
 
 
 def _table(keys: TableKeys, parcels: dict[str, Any]) -> Table:

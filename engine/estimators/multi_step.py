@@ -14,6 +14,7 @@ from quantinfer.engine.estimators.protocol import Curves, FitsSubsets, HasInflue
 from quantinfer.engine.estimators.quantile_regression.estimator import problem_of
 from quantinfer.engine.estimators.samples import Samples, at_once, resamples, rows_of, stack_subsets
 from quantinfer.engine.formula import Design
+from quantinfer.engine.pieces import in_pieces
 from quantinfer.engine.solver import Fits
 
 Steps = TypeVar("Steps")
@@ -55,11 +56,27 @@ class MultiStepEstimator(HasInfluence[FullSampleFit[Steps]], FitsSubsets[Regress
         self, designs: Sequence[Design], quantiles: Sequence[float]
     ) -> list[FullSampleFit[Steps]]:
         """Run every step on all the rows of each design."""
-        levels, starts = np.array(quantiles), []
-        for design in designs:
-            fits, steps = self.estimate(resamples(design), levels, None)
-            starts.append(FullSampleFit(design, levels, Fits(*(field[0] for field in fits)), steps))
-        return starts
+        return [self._fit_all_rows(design, np.array(quantiles)) for design in designs]
+
+    def _fit_all_rows(self, design: Design, quantiles: np.ndarray) -> FullSampleFit[Steps]:
+        fits, steps = self.estimate_all_rows(design, quantiles)
+        return FullSampleFit(design, quantiles, Fits(*(field[0] for field in fits)), steps)
+
+    def estimate_all_rows(self, design: Design, quantiles: np.ndarray) -> tuple[Fits, Steps]:
+        """Do as `estimate` for the data themselves, as a stack of one sample."""
+        return self.estimate(resamples(design), quantiles, None)
+
+    def estimate_by_quantiles(
+        self, design: Design, quantiles: np.ndarray
+    ) -> tuple[Fits, list[Steps]]:
+        """Do the same in pieces, for an estimator whose quantiles share little of their work."""
+        samples, seconds = resamples(design), quantiles.size * self.seconds_per_fit(design)
+        pieces = in_pieces(
+            lambda span: self.estimate(samples, quantiles[span], None), quantiles.size, seconds
+        )
+        fields = zip(*(fits for fits, _ in pieces), strict=True)
+        fits = Fits(*(np.concatenate(field, axis=1) for field in fields))
+        return fits, [steps for _, steps in pieces]
 
     def reweighted(self, full: FullSampleFit[Steps], factors: np.ndarray, share: float) -> Fits:
         """Run every step again under each row of (B, n) weight factors, a block of resamples at a

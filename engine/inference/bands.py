@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -18,6 +19,9 @@ Block = tuple[slice, np.ndarray]
 # Given the quantiles and terms at hand and their deviations, their standard errors and the scales
 # of their bands, each (t, k). NaN marks an estimate that is to have no interval or band.
 Spread = Callable[[tuple[slice, slice], np.ndarray], tuple[np.ndarray, np.ndarray]]
+ZeroWidth = Literal["keep", "blank", "half_step"]
+# The time that the last step of a bootstrap takes for each draw, quantile and term.
+SECONDS_A_DEVIATION = 2.5e-8
 
 
 class Margins(NamedTuple):
@@ -29,62 +33,97 @@ class Margins(NamedTuple):
     bands: np.ndarray  # half-widths
 
 
+class Pointwise(NamedTuple):
+    """What the draws at some consecutive quantiles say, and all that the bands need of them."""
+
+    std_errors: np.ndarray  # (t, p), as are the next three
+    scales: np.ndarray
+    intervals: np.ndarray
+    steps: np.ndarray  # the smallest deviation that is not zero, where nearly all are zero
+    largest: np.ndarray  # (B, p): each draw's largest scaled deviation over these quantiles
+
+
 def margins_from_draws(
-    blocks: Callable[[], Iterable[Block]],
-    shape: tuple[int, ...],
+    deviations: np.ndarray,
     spread: Spread,
     alpha: float,
     pointwise: str,
     *,
-    joint: Sequence[int] | None = None,
-    usable: np.ndarray | None = None,
-    zero_width: Literal["keep", "blank", "half_step"] = "blank",
+    zero_width: ZeroWidth = "blank",
 ) -> Margins:
-    """Turn draws into pointwise intervals and uniform bands: Hagemann (2017), Algorithm 3.8.
+    """Turn deviations (B, T, p) that are in memory into pointwise intervals and uniform bands."""
+    blocks = [(slice(None), deviations)]
+    found = pointwise_margins(blocks, deviations.shape[1:], spread, alpha, pointwise)
+    return with_bands([found], alpha, zero_width=zero_width)
+
+
+def pointwise_margins(
+    blocks: Iterable[Block],
+    shape: tuple[int, ...],
+    spread: Spread,
+    alpha: float,
+    pointwise: str,
+    usable: np.ndarray | None = None,
+) -> Pointwise:
+    """Turn the draws at t quantiles into standard errors and intervals. `shape` is (t, p).
 
     With deviations d*(τ) = β*(τ) - β̂(τ), an interval's half-width is the 1 - alpha quantile of
-    |d*(τ)|, or z times the standard error if `pointwise` is "normal". A band's is s(τ) times the
-    1 - alpha quantile of max over τ of |d*(τ)| / s(τ), for the scales s that `spread` gives.
-
-    `shape` is (T, p). Each term has a band of its own, unless `joint` lists terms whose bands hold
-    together. `usable` (B, p) marks the draws that count for each term. With ties a width can be
-    zero: it is then kept, left blank, or set to half the smallest step that any draw takes.
+    |d*(τ)|, or z times the standard error if `pointwise` is "normal". `usable` (B, p) marks the
+    draws that count for each term.
     """
-    std_errors, scales, intervals, bands = np.full((4, *shape), np.nan)
-    # Terms that use the same draws, and those draws.
-    sets: list[tuple[slice, slice | np.ndarray]] = [(slice(None), slice(None))]
-    if usable is not None:
-        sets = [(slice(j, j + 1), usable[:, j]) for j in np.flatnonzero(usable.any(axis=0))]
-
-    largest = np.zeros((1, 1))
-    for span, deviations in blocks():
-        for terms, draws in sets:
+    std_errors, scales, intervals, steps = np.full((4, *shape), np.nan)
+    largest = None
+    for span, deviations in blocks:
+        for terms, draws in _sets_of(usable):
             at, own = (span, terms), deviations[:, :, terms][draws]
             std_errors[at], scales[at] = spread(at, own)
             intervals[at] = _pointwise_widths(own, std_errors[at], alpha, pointwise)
-        largest = np.maximum(largest, _largest_ratios(deviations, scales[span]))
+        ratios = _largest_ratios(deviations, scales[span])
+        largest = ratios if largest is None else np.maximum(largest, ratios, out=largest)
+        # Only an estimate that so few draws move can have a width of zero.
+        if (np.count_nonzero(deviations, axis=0) <= alpha * (len(deviations) + 1)).any():
+            steps[span] = np.abs(deviations).min(axis=0, where=deviations != 0, initial=np.inf)
+    assert largest is not None
+    return Pointwise(std_errors, scales, intervals, steps, largest)
 
+
+def with_bands(
+    found: Sequence[Pointwise],
+    alpha: float,
+    *,
+    joint: Sequence[int] | None = None,
+    usable: np.ndarray | None = None,
+    zero_width: ZeroWidth = "blank",
+) -> Margins:
+    """Join the margins of all quantiles, and add uniform bands: Hagemann (2017), Algorithm 3.8.
+
+    A band's half-width is s(τ) times the 1 - alpha quantile of max over τ of |d*(τ)| / s(τ), for
+    the scales s. Each term has a band of its own, unless `joint` lists terms whose bands hold
+    together. With ties a width can be zero: it is then kept, left blank, or set to half the
+    smallest step that any draw takes.
+    """
+    *by_quantile, each_largest = zip(*found, strict=True)
+    std_errors, scales, intervals, steps = map(np.concatenate, by_quantile)
+    largest, bands = reduce(np.maximum, each_largest), np.full(scales.shape, np.nan)
     if joint is None:
-        for terms, draws in sets:
+        for terms, draws in _sets_of(usable):
             bands[:, terms] = critical_values(largest[:, terms][draws], alpha) * scales[:, terms]
     elif together := [j for j in joint if usable is None or usable[:, j].any()]:
         draws = slice(None) if usable is None else np.asarray(usable[:, together].all(axis=1))
         critical_value = critical_values(largest[draws][:, together].max(axis=1), alpha)
         bands[:, together] = critical_value * scales[:, together]
 
-    if zero_width == "blank":
-        intervals[intervals == 0] = bands[bands == 0] = np.nan
-    elif zero_width == "half_step" and ((intervals == 0) | (bands == 0)).any():
-        for span, deviations in blocks():
-            step = np.abs(deviations).min(axis=0, where=deviations != 0, initial=np.inf)
-            for widths in (intervals[span], bands[span]):
-                np.copyto(widths, step / 2, where=widths == 0)
+    if zero_width != "keep":
+        for widths in (intervals, bands):
+            np.copyto(widths, steps / 2 if zero_width == "half_step" else np.nan, where=widths == 0)
     return Margins(std_errors, scales, intervals, bands)
 
 
-def in_one_block(deviations: np.ndarray) -> Callable[[], list[Block]]:
-    """Offer deviations (B, T, p) that are in memory as the `blocks` of `margins_from_draws`."""
-    return lambda: [(slice(None), deviations)]
+def _sets_of(usable: np.ndarray | None) -> list[tuple[slice, slice | np.ndarray]]:
+    """List the terms that use the same draws, with those draws."""
+    if usable is None or usable.all():
+        return [(slice(None), slice(None))]
+    return [(slice(j, j + 1), usable[:, j]) for j in np.flatnonzero(usable.any(axis=0))]
 
 
 def critical_values(distances: np.ndarray, alpha: float) -> np.ndarray:

@@ -9,7 +9,7 @@ from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.fitted import MOST_EFFECTS
 from quantinfer.engine.formula.points import Points
 from quantinfer.engine.inference.few_clusters.cluster_subsets import Estimation
-from quantinfer.engine.inference.spool import quantiles_at_once
+from quantinfer.engine.inference.spool import numbers_in_memory, quantiles_at_once
 from quantinfer.engine.jobs.footprint import Need
 
 # A row of a result, and one number of a matrix in it: as Python objects, and as JSON.
@@ -97,6 +97,7 @@ def last_step_need(n_draws: int, n_quantiles: int, n_terms: int, rank: int) -> N
     """Return the bytes of a bootstrap's last step: a block of its spool, and the tested process."""
     block = quantiles_at_once(n_draws, n_quantiles, n_terms) * n_terms
     size = 8 * n_draws * (6 * block + 2 * n_terms + n_quantiles * (5 * rank + 2))
+    size += 9 * numbers_in_memory(n_draws * n_quantiles * n_terms)
     remedy = f"Ask for fewer draws or quantiles{', or test fewer restrictions' if rank > 1 else ''}"
     return Need(size, "draws", remedy)
 

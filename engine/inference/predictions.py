@@ -18,7 +18,7 @@ from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.fitted import Solution, rearranged, saved
 from quantinfer.engine.formula.points import Points, described
-from quantinfer.engine.inference.bands import Margins, in_one_block, margins_from_draws
+from quantinfer.engine.inference.bands import Margins, margins_from_draws
 from quantinfer.engine.inference.pvalues import tail_count
 from quantinfer.engine.jobs.protocol import Conclusion, Part
 from quantinfer.engine.stats.partialling import Partialled
@@ -98,12 +98,15 @@ class Deviations:
         self._x = points.x if points and has_errors(design, points) else None
         self._design, self._estimates, self._scale = design, estimates, scale
         self._taken: list[np.ndarray] = []
+        self._unread: Iterator[Part] = iter(())
 
     def reading(self, parts: Iterable[Part]) -> Iterator[Part]:
-        """Pass the parts on, keeping each draw's deviation of the predictions as they go by.
+        """Pass the parts on, and take the predictions' draws from each on the way."""
+        self._unread = self._passing(parts)
+        return self._unread
 
-        A draw that cannot be used becomes NaN, and one that runs away becomes infinite.
-        """
+    def _passing(self, parts: Iterable[Part]) -> Iterator[Part]:
+        """A draw that cannot be used becomes NaN, and one that runs away becomes infinite."""
         for part in parts:
             if self._x is not None:
                 involved = (self._x != 0).T
@@ -119,6 +122,9 @@ class Deviations:
         """Return the predictions' standard errors, intervals and bands, from the draws."""
         if self._x is None:
             return None
+        # The method has read no part itself if other workers did that for it.
+        for _ in self._unread:
+            pass
         noise = rounding(self._design, self._estimates) @ np.abs(self._x.T)
         found = np.full((len(Margins._fields), *noise.shape), np.nan)
         for k in range(len(self._x)):
@@ -137,13 +143,7 @@ class Deviations:
         spreads = draws.std(axis=0, ddof=1)
         bounded = runaway.sum(axis=0) < max(1, tail_count(len(draws) + 1, spec.alpha))
         errors = np.where(bounded & (spreads > noise), spreads, np.nan)
-        return margins_from_draws(
-            in_one_block(draws),
-            errors.shape,
-            lambda *_: (errors, errors),
-            spec.alpha,
-            spec.pointwise,
-        )
+        return margins_from_draws(draws, lambda *_: (errors, errors), spec.alpha, spec.pointwise)
 
 
 def _check_support(

@@ -36,10 +36,14 @@ def inverse_roots(covariance: np.ndarray, alternative: Alternative) -> np.ndarra
 
 def distances(process: np.ndarray, roots: np.ndarray, alternative: Alternative) -> np.ndarray:
     """Reduce a process (..., T, h) to its distance from zero at each quantile, (..., T)."""
-    weighted = np.einsum("tij,...tj->...ti", roots, process)
+    # With the draws last, each sum runs over many numbers and not over a few restrictions.
+    by_draw = process.reshape(-1, *process.shape[-2:]).transpose(1, 2, 0)
+    weighted = np.einsum("tij,tjb->tib", roots, np.ascontiguousarray(by_draw))
     if alternative == "two_sided":
-        return np.sqrt(np.einsum("...i,...i->...", weighted, weighted))
-    return (weighted if alternative == "greater" else -weighted).max(axis=-1)
+        found = np.sqrt(np.einsum("tib,tib->tb", weighted, weighted))
+    else:
+        found = (weighted if alternative == "greater" else -weighted).max(axis=1)
+    return found.T.reshape(process.shape[:-1])
 
 
 def over_quantiles(distance: np.ndarray, statistic: str) -> np.ndarray:

@@ -8,7 +8,9 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from quantinfer.engine.pieces import in_pieces
 from quantinfer.engine.solver import batch, dummies, sizes
+from quantinfer.engine.solver.cost import seconds_per_fit
 from quantinfer.engine.solver.merging import merged
 from quantinfer.engine.solver.problem import Fits, Problem
 from quantinfer.engine.solver.program import Optimum
@@ -114,7 +116,12 @@ def fit_stacked(
 def solve_one(problem: Problem, quantiles: ArrayLike) -> Solved:
     shorter, places = merged(problem)
     scaled = scale_problems([shorter])
-    return Solved(scaled, solve_cold(scaled, quantiles), places)
+    levels = np.asarray(quantiles, float)
+    n_rows, n_terms = shorter.x.shape
+    seconds = levels.size * seconds_per_fit(n_rows, n_terms, count_groups(shorter), warm=False)
+    pieces = in_pieces(lambda span: solve_cold(scaled, levels[span]), levels.size, seconds)
+    optima = Optimum(*(np.concatenate(field, axis=2) for field in zip(*pieces, strict=True)))
+    return Solved(scaled, optima, places)
 
 
 def solve_each(problems: Sequence[Problem], quantiles: ArrayLike) -> list[Solved]:

@@ -12,10 +12,11 @@ from quantinfer.service.dispatcher.ledger import Books, StoreLedger
 from quantinfer.service.settings import Settings
 from quantinfer.service.store.errors import LeaseLost, QuotaExceeded
 from quantinfer.service.store.leases import Claim
+from quantinfer.workers.calls import KillsWorkers, Paused
 from quantinfer.workers.groups import Groups
 from quantinfer.workers.messages import Finished
 from quantinfer.workers.parcels import Pool
-from quantinfer.workers.runner import KillsWorkers, Paused, Runner
+from quantinfer.workers.runner import Runner
 from quantinfer.workers.scheduler import Share
 
 logger = logging.getLogger(__name__)

@@ -5,6 +5,7 @@ Those hold each method, and each valid pairing of an estimator with a way to tes
 
 import json
 import pickle
+from functools import partial
 from importlib import import_module, util
 from typing import NamedTuple, get_args
 
@@ -28,6 +29,7 @@ from quantinfer.engine.simulation.summary import records
 from quantinfer.engine.solver import Problem, batch, solver_name
 from tests.engine.cases import pairings
 from tests.engine.solver.reference import least_loss, written_out
+from tests.engine.workers import in_halves, read_only_copy, stored
 
 LIMITS = Limits()
 WITHOUT_SOLVER = {"distribution"}
@@ -93,17 +95,21 @@ class Outcome(NamedTuple):
 
 def run(case, columns=None, spec=None, step=None, resumed=False):
     spec = parse_spec({"seed": 11} | (spec or case.spec))
-    prepared = job.prepare(spec, table_from_arrays(columns or case.columns), LIMITS)
+    table = table_from_arrays(columns or case.columns)
+    if resumed:
+        prepared = in_halves(partial(job.prepare, spec, read_only_copy(table), LIMITS), most=1)
+    else:
+        prepared = job.prepare(spec, table, LIMITS)
     ranges = list(Work(prepared.work.total, step or prepared.work.step).ranges())
     if resumed:
         # As on several workers: each has its own copy, and chunks run in any order.
-        copies = {bounds: pickle.loads(pickle.dumps(prepared)) for bounds in ranges}
-        done = {bounds: job.chunk(copies[bounds], *bounds) for bounds in reversed(ranges)}
-        parts = [done[bounds] for bounds in ranges]
+        done = {each: job.chunk(read_only_copy(prepared), *each) for each in reversed(ranges)}
+        parts, copy = [stored(done[bounds]) for bounds in ranges], read_only_copy(prepared)
+        result = in_halves(lambda: job.finish(copy, iter(parts), 0.0), most=1)
     else:
         parts = [job.chunk(prepared, *bounds) for bounds in ranges]
+        result = job.finish(prepared, iter(parts), 0.0)
     assert not any(array.dtype.hasobject for part in parts for array in part.values())
-    result = job.finish(prepared, iter(parts), 0.0)
     dumped = result.model_dump()
     json.dumps(dumped, allow_nan=False)
     codes = {notice.code for notice in result.warnings}

@@ -19,4 +19,4 @@ def database_url(request):
 
 @pytest.fixture(autouse=True)
 def quick_retries(monkeypatch):
-    monkeypatch.setattr("quantinfer.workers.runner.RETRY_SECONDS", 0)
+    monkeypatch.setattr("quantinfer.workers.calls.RETRY_SECONDS", 0)

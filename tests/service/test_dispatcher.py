@@ -55,8 +55,8 @@ def test_workers_share_a_job_that_each_is_sent_once(tmp_path, expected):
         chunks = calls(service.pool, "chunk")
         workers = {worker for worker, _ in chunks}
         assert len(workers) == 2
-        assert sum(any(delivery.values()) for _, (delivery, _, _) in chunks) == 2
-        assert sum(stop - start for _, (_, start, stop) in chunks) == 400
+        assert sum(any(delivery.values()) for _, (delivery, *_) in chunks) == 2
+        assert sum(stop - start for _, (_, start, stop, _) in chunks) == 400
         assert not any(worker.worker._held for worker in workers)
 
 
@@ -75,7 +75,7 @@ def test_a_late_chunk_holds_up_no_checkpoint_and_still_takes_its_place(
     proceed = threading.Event()
     options = {"workers": 2, "chunk_seconds": seconds_for(20), "database_url": database_url}
     with running_service(tmp_path, **options) as service:
-        service.pool.before_call = lambda *call: call[::2] == ("chunk", 0) and proceed.wait()
+        service.pool.before_call = lambda *call: call[:3:2] == ("chunk", 0) and proceed.wait()
         job_id = service.client.submit(CHUNKED)
         saved = until(lambda: list(service.store.jobs.checkpoints(job_id)))
         assert saved[0].start > 0
@@ -94,7 +94,37 @@ def test_a_worker_that_dropped_a_job_is_sent_it_again(tmp_path, expected):
         service.pool.before_call = forget
         assert_same_findings(service.client.run(CHUNKED), expected)
         chunks = calls(service.pool, "chunk")
-        assert sum(any(delivery.values()) for _, (delivery, _, _) in chunks) == 2
+        assert sum(any(delivery.values()) for _, (delivery, *_) in chunks) == 2
+
+
+@pytest.mark.parametrize(
+    ("spec", "steps"),
+    [
+        (BOOTSTRAP | {"quantiles": [0.3, 0.5, 0.7]}, {"begin", "finish"}),
+        (FIT | {"standard_errors": "rank"}, {"begin"}),
+        (FIT | {"standard_errors": "rank", "quantiles": [0.3, 0.5]}, {"chunk"}),
+    ],
+)
+def test_long_steps_are_shared_out_in_pieces_that_survive_a_death(
+    tmp_path, monkeypatch, spec, steps
+):
+    monkeypatch.setattr("quantinfer.engine.pieces._WORTHWHILE", 0)
+    monkeypatch.setattr("quantinfer.workers.runner.LONG_STEP_CHUNKS", 1e-9)
+    monkeypatch.setattr("quantinfer.workers.runner.LONG_LAST_STEP_CHUNKS", 1e-9)
+    pieces = []
+
+    def die_in_the_first_piece_of_each_step(method, *arguments):
+        replay = arguments[1][0].replay if method == "begin" else arguments[-1]
+        if getattr(replay, "wanted", None):
+            pieces.append(method)
+            if pieces.count(method) == 1:
+                raise WorkerLost
+
+    chunk_seconds = 1e-9 if steps == {"chunk"} else seconds_for(200)
+    with running_service(tmp_path, workers=2, chunk_seconds=chunk_seconds) as service:
+        service.pool.before_call = die_in_the_first_piece_of_each_step
+        assert_same_findings(service.client.run(spec | {"data": COLUMNS}), in_process(spec))
+    assert set(pieces) == steps
 
 
 def test_a_job_survives_a_death_in_each_of_its_steps(tmp_path, expected):
@@ -228,7 +258,7 @@ def test_a_stopped_dispatcher_hands_its_job_on_and_nothing_is_computed_twice(
         with running_dispatcher(service.store, service.settings, pools[1]):
             assert_same_findings(client.result(job_id), expected)
         chunks = calls(pools[0], "chunk") + calls(pools[1], "chunk")
-        assert sum(stop - start for _, (_, start, stop) in chunks) == 400
+        assert sum(stop - start for _, (_, start, stop, _) in chunks) == 400
 
 
 def test_a_job_waits_out_a_full_disk(tmp_path, expected, monkeypatch):

@@ -94,6 +94,10 @@ class Censored(MultiStepEstimator[Selected]):
             )
         return starts
 
+    def estimate_all_rows(self, design: Design, quantiles: np.ndarray) -> tuple[Fits, Selected]:
+        fits, each = self.estimate_by_quantiles(design, quantiles)
+        return fits, each[0]._replace(rows=np.concatenate([one.rows for one in each], axis=1))
+
     def estimate(
         self, samples: Samples, quantiles: np.ndarray, whole: FullSampleFit[Selected] | None
     ) -> tuple[Fits, Selected]:

@@ -68,6 +68,10 @@ class Instrumental(MultiStepEstimator[Search]):
             trials.near(whole.fits.coefficients[:, samples.column])
         return trials.fits(), Search(trials.scale, trials.stage.phi, found)
 
+    def estimate_all_rows(self, design: Design, quantiles: np.ndarray) -> tuple[Fits, Search]:
+        fits, searches = self.estimate_by_quantiles(design, quantiles)
+        return fits, searches[0]._replace(roots=[own for one in searches for own in one.roots])
+
     def fit_full_sample(
         self, designs: Sequence[Design], quantiles: Sequence[float]
     ) -> list[FullSampleFit[Search]]:

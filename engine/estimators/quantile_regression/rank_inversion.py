@@ -19,6 +19,7 @@ from scipy.special import stdtrit
 from quantinfer.engine import solver
 from quantinfer.engine.estimators.protocol import InversionRequest
 from quantinfer.engine.formula import Design
+from quantinfer.engine.pieces import in_pieces
 from quantinfer.engine.solver import PerturbedFits, Problem, Resampler, median
 from quantinfer.engine.stats import two_way
 from quantinfer.engine.stats.densities import kernel_weights
@@ -84,13 +85,34 @@ def invert(questions: Sequence[Question]) -> list[Inversion]:
     Their fits share calls of the solver.
     """
     plans = list(map(_plan, questions))
-    counts = [plan.weights.shape[1] for plan in plans]
-    ends = Resampler.perturbed_many(
-        [each.resampler for each in questions],
-        [np.vstack([np.eye(count), -np.eye(count)]) for count in counts],
-        list(map(_gradients, plans)),
-    )
+    if len(plans) == 1:
+        ends = [_ends(plans[0])]
+    else:
+        ends = Resampler.perturbed_many(
+            [each.resampler for each in questions],
+            list(map(_signs, plans)),
+            list(map(_gradients, plans)),
+        )
     return list(map(_inversion, plans, ends, _scores_at_nulls(plans)))
+
+
+def _signs(plan: _Plan) -> np.ndarray:
+    """Return the multipliers (2k, k) that pick the lower end of each interval, then the upper."""
+    count = plan.weights.shape[1]
+    return np.vstack([np.eye(count), -np.eye(count)])
+
+
+def _ends(plan: _Plan) -> PerturbedFits:
+    """Return the fits at the ends of one question's intervals. With many terms they take long."""
+    design, _, resampler, _ = plan.question
+    signs, gradients = _signs(plan), _gradients(plan)
+    n_rows, n_terms = design.x.shape
+    each = solver.seconds_per_fit(n_rows, n_terms, design.n_groups, warm=False)
+    seconds = each * len(signs) * len(resampler.quantiles)
+    pieces = in_pieces(
+        lambda span: resampler.perturbed(signs[span], gradients), len(signs), seconds
+    )
+    return PerturbedFits(*map(np.concatenate, zip(*pieces, strict=True)))
 
 
 def _plan(question: Question) -> _Plan:

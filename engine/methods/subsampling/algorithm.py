@@ -23,7 +23,6 @@ from quantinfer.engine.inference.pooled_fit import PooledFit, pooled_fits, requi
 from quantinfer.engine.inference.predictions import Deviations, with_predictions
 from quantinfer.engine.inference.process_tests import histogram
 from quantinfer.engine.inference.restrictions import lone_target
-from quantinfer.engine.inference.spool import Spool
 from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
 from quantinfer.engine.methods.subsampling.draws import build_draws
 from quantinfer.engine.methods.subsampling.inputs import Inputs, build, unit_name
@@ -111,12 +110,12 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     """
     inputs, pooled, root = prepared
     spec, design = inputs.spec, inputs.design
-    with Spool(inputs.draws, len(spec.quantiles), design.n_reported) as deviations:
-        draws, drawn = build_draws(inputs, pooled, parts, deviations)
-        warnings = pooled.notices(root is not None) + _left_out(inputs, drawn, len(deviations))
-        tests, test_warnings, reference = run_tests(inputs, draws)
-        rows, row_warnings = term_rows(inputs, draws)
-        rows = pooled.without_unidentified(rows) + contrast_rows(inputs, draws)
+    draws, drawn = build_draws(inputs, pooled, parts)
+    warnings = pooled.notices(root is not None) + _left_out(inputs, drawn, len(draws.mimicking))
+    tests, test_warnings, reference = run_tests(inputs, draws)
+    rows, row_warnings = term_rows(inputs, draws.estimates, draws.summaries, draws.identified)
+    rows = pooled.without_unidentified(rows)
+    rows += contrast_rows(inputs, draws.estimates, draws.summaries)
     ties = tied_on_fit(design, spec.quantiles, pooled.estimator.residuals(design, pooled.fits))
     holds = root is None and bool(inputs.scheme.scale > _UNSCALED)
     warnings += warn_of_ties(design, spec.quantiles, ties, holds)
@@ -140,7 +139,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
             least_squares=mean_coefficients(design, inputs.hypothesis.contrasts(design.terms)),
             process=draws.process.tolist(),
             distribution=histogram(reference),
-            draws=len(draws.deviations),
+            draws=len(draws.mimicking),
             enumerated=inputs.enumerated,
             subsample_size=inputs.scheme.size,
             units=unit_name(spec),

@@ -6,34 +6,36 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quantinfer.engine.diagnostics import rules
+from quantinfer.engine.inference.bands import SECONDS_A_DEVIATION
 from quantinfer.engine.inference.pooled_fit import PooledFit
 from quantinfer.engine.inference.spool import Spool
 from quantinfer.engine.jobs.protocol import Part, concatenate
 from quantinfer.engine.methods.subsampling.inputs import Inputs
+from quantinfer.engine.methods.subsampling.intervals import Summary, summarise
 from quantinfer.engine.methods.subsampling.nuisance import inference_process, nuisance
+from quantinfer.engine.pieces import in_pieces
 from quantinfer.engine.solver import Fits
 from quantinfer.engine.stats.rounding import rounding
 
+# Robust spreads make the last step about this much slower than the wild bootstrap's.
+_SLOWER = 2
+
 
 class Resamples(NamedTuple):
-    """The estimates and their usable draws, scaled to mimic the estimates' own error.
+    """The estimates and what is kept of their usable draws, scaled to mimic their own error.
 
-    Rounding noise is exactly zero in `deviations`, `process` and `mimicking`.
+    Rounding noise is exactly zero in `process` and `mimicking`.
     """
 
     estimates: np.ndarray  # (T, p)
-    deviations: Spool  # (B, T, p)
+    summaries: list[Summary]  # of consecutive quantiles
     identified: np.ndarray  # (B, p)
     process: np.ndarray  # (T, h), the paper's v_n
     mimicking: np.ndarray  # (B, T, h), the scaled v_b - v_n
 
 
-def build_draws(
-    inputs: Inputs, pooled: PooledFit, parts: Iterable[Part], deviations: Spool
-) -> tuple[Resamples, Part]:
-    """Read the parts, write the usable draws' scaled deviations to `deviations`, and form the
-    tested process.
+def build_draws(inputs: Inputs, pooled: PooledFit, parts: Iterable[Part]) -> tuple[Resamples, Part]:
+    """Read the parts into summaries of the usable draws, and form the tested process.
 
     Return too which of all the draws were `verified` or `singular`.
     """
@@ -50,28 +52,30 @@ def build_draws(
         noise = noise + noise.mean(axis=0, keepdims=True)
     scale = inputs.scheme.scale
 
-    def spooled(part: Part) -> Part:
-        kept = part["verified"] & part["identified"][:, inputs.tested].all(axis=1)
-        coefficients = part["coefficients"][kept]
-        deviations.append(scale * _without_noise(coefficients - estimates[None], resolution))
-        mimicking = inference_process(inputs, coefficients, part["nuisance"][kept]) - process
-        return {
-            "identified": part["identified"][kept],
-            "mimicking": scale * _without_noise(mimicking, noise),
-            "verified": part["verified"],
-            "singular": part["singular"],
-        }
+    def read(span: slice) -> tuple[Summary | None, Part]:
+        """Summarise a span of quantiles. The first also keeps what concerns them all."""
+        kept_parts = []
+        with Spool(inputs.draws, *estimates[span].shape) as deviations:
+            for part in parts:
+                kept = part["verified"] & part["identified"][:, inputs.tested].all(axis=1)
+                moves = part["coefficients"][kept, span] - estimates[None, span]
+                deviations.append(scale * _without_noise(moves, resolution[span]))
+                kept_parts.append({"identified": part["identified"][kept]})
+                if span.start == 0:
+                    kept_parts[-1] |= for_tests(part, kept)
+            rest = concatenate(kept_parts)
+            return summarise(inputs, span, deviations, rest["identified"]), rest
 
-    rest = concatenate(map(spooled, parts))
-    identified, mimicking = rest.pop("identified"), rest.pop("mimicking")
-    return Resamples(
-        estimates, deviations, identified, _without_noise(process, noise)[0], mimicking
-    ), rest
+    def for_tests(part: Part, kept: np.ndarray) -> Part:
+        drawn = inference_process(inputs, part["coefficients"][kept], part["nuisance"][kept])
+        mimicking = scale * _without_noise(drawn - process, noise)
+        return {"mimicking": mimicking, "verified": part["verified"], "singular": part["singular"]}
 
-
-def varies(deviations: np.ndarray) -> np.ndarray:
-    """Return whether draws, along the first axis, have a variance that can be divided by."""
-    return np.count_nonzero(deviations, axis=0) > rules.MOVING_SHARE * len(deviations)
+    seconds = _SLOWER * SECONDS_A_DEVIATION * inputs.draws * estimates.size
+    readings = in_pieces(read, len(estimates), seconds)
+    summaries, rest = [summary for summary, _ in readings if summary], readings[0][1]
+    tested = _without_noise(process, noise)[0]
+    return Resamples(estimates, summaries, rest["identified"], tested, rest["mimicking"]), rest
 
 
 def _without_noise(values: np.ndarray, noise: np.ndarray) -> np.ndarray:

@@ -1,54 +1,99 @@
 """Standard errors, pointwise intervals and uniform bands of the terms and of the contrasts."""
 
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from quantinfer.api_schemas.results import Estimate, Notice
 from quantinfer.engine.data.messages import listing, warn_at
 from quantinfer.engine.diagnostics import rules
-from quantinfer.engine.inference.bands import estimate_rows, margins_from_draws
+from quantinfer.engine.inference.bands import (
+    Pointwise,
+    Spread,
+    estimate_rows,
+    margins_from_draws,
+    pointwise_margins,
+    with_bands,
+)
 from quantinfer.engine.inference.draw_covariance import centred, spreads
 from quantinfer.engine.inference.spool import Spool
-from quantinfer.engine.methods.subsampling.draws import Resamples, varies
 from quantinfer.engine.methods.subsampling.inputs import Inputs
 
 # What is left of the terms' moves when they cancel is rounding, below this share of their size.
 _CANCELLED = 1e-9
 
 
-def term_rows(inputs: Inputs, draws: Resamples) -> tuple[list[Estimate], list[Notice]]:
-    """Return each reported term's estimates with errors, intervals and bands, and their warnings.
+class Summary(NamedTuple):
+    """What intervals and bands need of the draws at t consecutive quantiles."""
 
-    A term's numbers come from the draws that identify it.
+    terms: Pointwise
+    contrasts: np.ndarray  # (B, t, k): the deviations of each restriction that is no plain term
+
+
+def summarise(
+    inputs: Inputs, span: slice, deviations: Spool, identified: np.ndarray
+) -> Summary | None:
+    """Summarise the terms' deviations at a span of quantiles. None if there is hardly a draw.
+
+    A term's numbers come from the draws that identify it, which `identified` (B, p) marks.
     """
-    spec, terms = inputs.spec, inputs.design.terms[: inputs.design.n_reported]
-    missing = np.mean(~draws.identified, axis=0)
-    shown = missing <= rules.SINGULAR_SHARE
-
-    def spread(_: object, deviations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        moving = varies(deviations)
-        variances = np.sum(centred(deviations) ** 2, axis=0) / (len(deviations) - 1)
-        scales = 1.0 if spec.weighting == "none" else spreads(deviations, spec.weighting)
-        return np.where(moving, np.sqrt(variances), np.nan), np.where(moving, scales, np.nan)
-
-    std_errors, scales, intervals, bands = margins_from_draws(
-        draws.deviations.blocks,
-        draws.estimates.shape,
-        spread,
-        spec.alpha,
-        spec.pointwise,
-        joint=inputs.joint,
-        usable=draws.identified & shown[None],
+    if len(deviations) <= len(inputs.hypothesis.names):
+        return None
+    spec, shape = inputs.spec, (span.stop - span.start, identified.shape[1])
+    terms = pointwise_margins(
+        deviations.blocks(), shape, _spread(inputs), spec.alpha, spec.pointwise, _usable(identified)
     )
+    matrix = inputs.hypothesis.contrasts(inputs.design.terms).matrix
+    moves, unused = np.empty((len(deviations), shape[0], matrix.shape[1])), ~matrix.any(axis=(0, 1))
+    for at, block in deviations.blocks() if moves.size else ():
+        block[:, :, unused] = 0.0
+        weights = matrix[span][at]
+        own = np.einsum("thp,btp->bth", weights, block)
+        sizes = np.einsum("thp,btp->bth", np.abs(weights), np.abs(block))
+        moves[:, at] = np.where(np.abs(own) <= _CANCELLED * sizes, 0.0, own)
+    return Summary(terms, moves)
 
+
+def varies(deviations: np.ndarray) -> np.ndarray:
+    """Return whether draws, along the first axis, have a variance that can be divided by."""
+    return np.count_nonzero(deviations, axis=0) > rules.MOVING_SHARE * len(deviations)
+
+
+def term_rows(
+    inputs: Inputs, estimates: np.ndarray, summaries: list[Summary], identified: np.ndarray
+) -> tuple[list[Estimate], list[Notice]]:
+    """Return each reported term's estimates with errors, intervals and bands, and any warnings."""
+    spec, terms = inputs.spec, inputs.design.terms[: inputs.design.n_reported]
+    usable = _usable(identified)
+    shown = np.asarray(usable.any(axis=0))
+    std_errors, scales, intervals, bands = with_bands(
+        [summary.terms for summary in summaries], spec.alpha, joint=inputs.joint, usable=usable
+    )
     text = (
         "some estimates hardly vary between draws, as happens when the outcome is tied. "
         "They have no standard error, interval or band."
     )
     notices = warn_at("zero_variance", text, spec.quantiles, np.isnan(scales[:, shown]).any(axis=1))
-    rows = estimate_rows(terms, spec.quantiles, draws.estimates, std_errors, intervals, bands)
-    return rows, notices + _dropped(terms, missing, shown)
+    rows = estimate_rows(terms, spec.quantiles, estimates, std_errors, intervals, bands)
+    return rows, notices + _dropped(terms, np.mean(~identified, axis=0), shown)
+
+
+def _usable(identified: np.ndarray) -> np.ndarray:
+    """Mark the draws (B, p) that count for each term: none, if too few identify it."""
+    return identified & (np.mean(~identified, axis=0, keepdims=True) <= rules.SINGULAR_SHARE)
+
+
+def _spread(inputs: Inputs) -> Spread:
+    """Return the rule for standard errors, and for the scales of bands."""
+    weighting = inputs.spec.weighting
+
+    def spread(_: object, deviations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        moving = varies(deviations)
+        variances = np.sum(centred(deviations) ** 2, axis=0) / (len(deviations) - 1)
+        scales = 1.0 if weighting == "none" else spreads(deviations, weighting)
+        return np.where(moving, np.sqrt(variances), np.nan), np.where(moving, scales, np.nan)
+
+    return spread
 
 
 def _dropped(terms: list[str], missing: np.ndarray, shown: np.ndarray) -> list[Notice]:
@@ -70,26 +115,18 @@ def _dropped(terms: list[str], missing: np.ndarray, shown: np.ndarray) -> list[N
     return [Notice(code="terms_dropped_in_resamples", message=message)]
 
 
-def contrast_rows(inputs: Inputs, draws: Resamples) -> list[Estimate]:
+def contrast_rows(
+    inputs: Inputs, estimates: np.ndarray, summaries: list[Summary]
+) -> list[Estimate]:
     """Return the estimate, standard error, interval and band of each restriction that is not a
     plain term.
     """
-    contrasts = inputs.hypothesis.contrasts(inputs.design.terms)
-    matrix, _, names = contrasts
-    if not names:
+    spec, contrasts = inputs.spec, inputs.hypothesis.contrasts(inputs.design.terms)
+    if not contrasts.names:
         return []
-    moves = np.empty((len(draws.deviations), *matrix.shape[:2]))
-    for span, block in draws.deviations.blocks():
-        block[:, :, ~matrix.any(axis=(0, 1))] = 0.0
-        own = contrasts.applied(block, span)
-        sizes = np.einsum("thp,btp->bth", np.abs(matrix[span]), np.abs(block))
-        moves[:, span] = np.where(np.abs(own) <= _CANCELLED * sizes, 0.0, own)
-    design = replace(inputs.design, terms=names, n_reported=len(names))
-    with Spool(len(moves), len(matrix), len(names)) as deviations:
-        deviations.append(moves)
-        as_terms = draws._replace(
-            estimates=contrasts.applied(draws.estimates),
-            deviations=deviations,
-            identified=np.ones((len(moves), len(names)), bool),
-        )
-        return term_rows(inputs._replace(design=design, joint=None), as_terms)[0]
+    moves = np.concatenate([summary.contrasts for summary in summaries], axis=1)
+    std_errors, _, intervals, bands = margins_from_draws(
+        moves, _spread(inputs), spec.alpha, spec.pointwise
+    )
+    values = contrasts.applied(estimates)
+    return estimate_rows(contrasts.names, spec.quantiles, values, std_errors, intervals, bands)

@@ -6,8 +6,9 @@ from quantinfer.api_schemas.results import HypothesisTest, Notice
 from quantinfer.engine.data.messages import warn_at
 from quantinfer.engine.inference import draw_covariance, wald
 from quantinfer.engine.inference.process_tests import ProcessTests, floored
-from quantinfer.engine.methods.subsampling.draws import Resamples, varies
+from quantinfer.engine.methods.subsampling.draws import Resamples
 from quantinfer.engine.methods.subsampling.inputs import Inputs
+from quantinfer.engine.methods.subsampling.intervals import varies
 
 
 def run_tests(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from quantinfer.api_schemas.results import Findings
-from quantinfer.api_schemas.specs.wild_bootstrap import AddedRow, WildBootstrapDetails
+from quantinfer.api_schemas.specs.wild_bootstrap import WildBootstrapDetails
 from quantinfer.engine import solver
 from quantinfer.engine.data.messages import warn_at
 from quantinfer.engine.diagnostics.ties import tied_on_fit, warn_of_ties
@@ -179,7 +179,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
         found = _estimator().covariance(prepared.design, spec.quantiles, fits, choice)
         analytic = found.covariance[:, :shown, :shown]
     bootstrap = summarise(inputs, prepared.design, fits.coefficients[:, :shown], analytic, parts)
-    estimates, marks = fits.coefficients[:, :shown] + prepared.origin[:shown], bootstrap.marks
+    estimates = fits.coefficients[:, :shown] + prepared.origin[:shown]
     tests, test_warnings, reference = run_tests(inputs, estimates, bootstrap, analytic)
     std_errors, scales, intervals, bands = bootstrap.margins
     rows = estimate_rows(
@@ -196,7 +196,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     )
     unscaled = (np.isnan(scales) & ~bootstrap.unbounded).any(axis=1)
     warnings += warn_at("zero_variance", text, spec.quantiles, unscaled) + test_warnings
-    shares = marks["share"].mean(axis=0)
+    shares = np.array(bootstrap.added_row["mean_share"])
     warnings += added_row_warnings(inputs, bootstrap.runaways, shares, bootstrap.unbounded)
     findings = Findings(
         method=spec.method,
@@ -222,11 +222,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
             covariance_across_quantiles=covariances(flat)[0].tolist() if small else None,
             draws=count,
             covariance=bootstrap.covariance.tolist(),
-            added_row=AddedRow(
-                reached=marks["reached"].sum(axis=0).tolist(),
-                runaway=marks["runaway"].sum(axis=0).tolist(),
-                mean_share=shares.tolist(),
-            ),
+            added_row=bootstrap.added_row,
         )
 
     return Conclusion(findings, details)

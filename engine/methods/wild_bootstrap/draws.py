@@ -11,20 +11,26 @@ import numpy as np
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Estimate, Notice
+from quantinfer.api_schemas.specs.wild_bootstrap import AddedRow
 from quantinfer.engine.data.messages import listing, warn_at
 from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.formula import Design
 from quantinfer.engine.inference.bands import (
+    SECONDS_A_DEVIATION,
+    Block,
     Margins,
+    Pointwise,
     estimate_rows,
-    in_one_block,
     margins_from_draws,
+    pointwise_margins,
+    with_bands,
 )
 from quantinfer.engine.inference.pvalues import tail_count
 from quantinfer.engine.inference.spool import Spool
 from quantinfer.engine.inference.wald import covariances
-from quantinfer.engine.jobs.protocol import Part, concatenate
+from quantinfer.engine.jobs.protocol import Part
 from quantinfer.engine.methods.wild_bootstrap.inputs import Inputs
+from quantinfer.engine.pieces import in_pieces
 from quantinfer.engine.stats.rounding import rounding
 
 
@@ -37,8 +43,19 @@ class Bootstrap(NamedTuple):
     unbounded: np.ndarray  # (T, p), bool
     margins: Margins
     runaways: np.ndarray  # (T, p), counts of draws
-    marks: Part  # (B, T) each: `reached`, `share`, and whether any term is a `runaway`
+    added_row: AddedRow
     warnings: list[Notice]
+
+
+class _Reading(NamedTuple):
+    """The same for t consecutive quantiles, with no bands yet."""
+
+    restricted: np.ndarray
+    covariance: np.ndarray
+    unbounded: np.ndarray
+    runaways: np.ndarray
+    marks: np.ndarray  # (t, 3): sums of `reached`, of whether any term runs away, and of `share`
+    pointwise: Pointwise
 
 
 def summarise(
@@ -52,53 +69,80 @@ def summarise(
 
     `estimates` (T, p) are those of `design`. `analytic` is the covariance to weight by, if any.
     """
-    spec, matrix, resolution = inputs.spec, inputs.hypothesis.matrix, rounding(design, estimates)
-    shape = spec.draws, len(spec.quantiles), design.n_reported
+    spec, resolution = inputs.spec, rounding(design, estimates)
 
-    def spooled(part: Part) -> Part:
-        kept = slice(None) if part["verified"].all() else part["verified"]
-        coefficients.append(part["coefficients"][kept])
-        runaway.append(running := part["runaway"][kept])
-        marks = {"reached": part["reached"][kept], "share": part["share"][kept]}
-        return marks | {"runaway": np.asarray(running.any(axis=2))}
+    def read(span: slice) -> _Reading:
+        weighting = None if analytic is None else analytic[span]
+        return _read(inputs, span, estimates[span], resolution[span], weighting, parts)
 
-    def blocks() -> Iterator[tuple[slice, np.ndarray]]:
-        for (at, moves), (_, running) in zip(coefficients.blocks(), runaway.blocks(), strict=True):
+    readings = in_pieces(read, len(estimates), SECONDS_A_DEVIATION * spec.draws * estimates.size)
+    each_restricted, *by_quantile, pointwise = zip(*readings, strict=True)
+    restricted = np.concatenate(each_restricted, axis=1)
+    covariance, unbounded, runaways, marks = map(np.concatenate, by_quantile)
+    margins = with_bands(
+        pointwise,
+        spec.alpha,
+        joint=inputs.joint,
+        zero_width="half_step" if spec.corrections.floor_variances else "keep",
+    )
+    margins.intervals[unbounded] = np.inf
+    added_row = AddedRow(
+        reached=marks[:, 0].astype(int).tolist(),
+        runaway=marks[:, 1].astype(int).tolist(),
+        mean_share=(marks[:, 2] / len(restricted)).tolist(),
+    )
+    warnings = _unverified(len(restricted), spec.draws)
+    return Bootstrap(
+        resolution, restricted, covariance, unbounded, margins, runaways, added_row, warnings
+    )
+
+
+def _read(
+    inputs: Inputs,
+    span: slice,
+    estimates: np.ndarray,
+    resolution: np.ndarray,
+    analytic: np.ndarray | None,
+    parts: Iterable[Part],
+) -> _Reading:
+    """Read the draws at a span of quantiles, which are those of the three arrays."""
+    spec, matrix = inputs.spec, inputs.hypothesis.matrix[span]
+    shape = spec.draws, len(estimates), estimates.shape[1]
+    marks, runaways = np.zeros((len(estimates), 3)), np.zeros(estimates.shape, int)
+    covariance, unbounded = np.empty((*estimates.shape, shape[2])), np.zeros(estimates.shape, bool)
+
+    def blocks() -> Iterator[Block]:
+        for at, moves in coefficients.blocks():
             moves -= estimates[at]
             moves[np.abs(moves) <= resolution[at]] = 0.0
-            runaways[at] = running.sum(axis=0)
-            if spec.corrections.repair_unbounded_draws:
-                unbounded[at] = cap_runaways(moves, running, spec.alpha)
+            if spec.corrections.repair_unbounded_draws and runaways[at].any():
+                unbounded[at] = cap_runaways(moves, runaway.block(at), spec.alpha)
             yield at, moves
 
-    def spread(at: tuple[slice, slice], moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        span = at[0]
-        restricted[:, span] = np.einsum("thp,btp->bth", matrix[span], moves)
-        covariance[span] = covariances(moves)
-        std_errors = np.where(unbounded[span], np.nan, _spreads(covariance[span], resolution[span]))
+    def spread(place: tuple[slice, slice], moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        at = place[0]
+        restricted[at] = matrix[at] @ moves.transpose(1, 2, 0)
+        covariance[at] = covariances(moves)
+        std_errors = np.where(unbounded[at], np.nan, _spreads(covariance[at], resolution[at]))
         weighting = covariance if spec.weighting == "bootstrap" else analytic
-        scales = 1.0 if weighting is None else _spreads(weighting[span], resolution[span])
+        scales = 1.0 if weighting is None else _spreads(weighting[at], resolution[at])
         return std_errors, np.where(np.isnan(std_errors), np.nan, scales)
 
     with Spool(*shape) as coefficients, Spool(*shape, dtype=bool) as runaway:
-        marks = concatenate(map(spooled, parts))
-        warnings = _unverified(len(coefficients), spec.draws)
-        restricted = np.empty((len(coefficients), *matrix.shape[:2]))
-        covariance = np.empty((*estimates.shape, shape[2]))
-        unbounded, runaways = np.zeros(estimates.shape, bool), np.zeros(estimates.shape, int)
-        margins = margins_from_draws(
-            blocks,
-            estimates.shape,
-            spread,
-            spec.alpha,
-            spec.pointwise,
-            joint=inputs.joint,
-            zero_width="half_step" if spec.corrections.floor_variances else "keep",
-        )
-    margins.intervals[unbounded] = np.inf
-    return Bootstrap(
-        resolution, restricted, covariance, unbounded, margins, runaways, marks, warnings
-    )
+        for part in parts:
+            kept = slice(None) if part["verified"].all() else part["verified"]
+            coefficients.append(part["coefficients"][kept, span])
+            runaway.append(running := part["runaway"][kept, span])
+            if running.any():
+                runaways += running.sum(axis=0)
+                marks[:, 1] += running.any(axis=2).sum(axis=0)
+            marks[:, 0] += np.einsum("bt->t", part["reached"][kept, span], dtype=int)
+            marks[:, 2] += np.einsum("bt->t", part["share"][kept, span])
+        _unverified(len(coefficients), spec.draws)
+        restricted = np.empty((*matrix.shape[:2], len(coefficients)))
+        pointwise = pointwise_margins(blocks(), estimates.shape, spread, spec.alpha, spec.pointwise)
+    by_draw = restricted.transpose(2, 0, 1)
+    return _Reading(by_draw, covariance, unbounded, runaways, marks, pointwise)
 
 
 def _unverified(kept: int, total: int) -> list[Notice]:
@@ -137,8 +181,7 @@ def contrast_rows(
         variances = 1.0 if analytic is None else np.vecdot(matrix @ analytic, matrix)
         scales = np.sqrt(np.where((variances > 0) & ~np.isnan(std_errors), variances, np.nan))
     margins = margins_from_draws(
-        in_one_block(moves),
-        std_errors.shape,
+        moves,
         lambda *_: (std_errors, scales),
         spec.alpha,
         spec.pointwise,
