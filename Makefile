@@ -8,7 +8,7 @@ BUILT_FROM := pyproject.toml constraints.txt setup.py $(KERNEL)
 XLA_HEADERS = $(shell $(BIN)/python -c "import jax; print(jax.ffi.include_dir())")
 COMPILE = $(CXX) -std=c++17 -Wall -Wextra -Werror -isystem $(XLA_HEADERS) engine/solver/kernel/handler.cc
 
-.PHONY: demo test test-quick sanitize lint types bench replicate level constraints
+.PHONY: demo test test-quick sanitize lint types bench gpu-counts replicate level constraints
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
@@ -45,6 +45,10 @@ types: $(VENV)/installed-lint
 bench: $(VENV)/installed-bench $(if $(filter gpu,$(DEVICE)),$(VENV)/installed-cuda)
 	$(BIN)/python -m benchmarks --device $(DEVICE) $(ARGS)
 
+# Compiles the JAX solver for GPUs that need not be here. The CUDA plugin takes 6 GB.
+gpu-counts: $(VENV)/installed-cuda
+	$(BIN)/python -m benchmarks.gpu $(ARGS)
+
 replicate: $(VENV)/installed
 	$(BIN)/python -m benchmarks.replicate $(ARGS)
 
@@ -54,7 +58,7 @@ level: $(VENV)/installed
 # Pins the newest releases that pyproject.toml allows.
 constraints:
 	$(PYTHON) -m venv --clear build/constraints
-	build/constraints/bin/pip install --quiet --editable ".[test,lint,bench]"
+	build/constraints/bin/pip install --quiet --editable ".[test,lint,bench,cuda]"
 	build/constraints/bin/pip freeze --exclude-editable > constraints.txt
 
 $(BIN)/python:

@@ -35,6 +35,8 @@ class Settings(BaseSettings):
     ray_address: str | None = None
     workers: int | None = Field(None, ge=1)
     autoscale_gpus: int = Field(0, ge=0)
+    autoscale_cpus: int = Field(0, ge=0)
+    idle_cpus: int = Field(1, ge=1)
     chunk_seconds: float = Field(1, gt=0)
     intake_processes: int = Field(1, ge=0)
     intake_memory_bytes: ByteSize | None = Field(None, gt=0)

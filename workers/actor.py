@@ -16,6 +16,8 @@ THREADS = 3
 class Greeting(NamedTuple):
     version: str
     device: str
+    speedup: float = 1.0  # of a GPU over a core, in its check
+    fault: str | None = None  # why a GPU is of no use
 
 
 class Actor:
@@ -26,12 +28,18 @@ class Actor:
             self._diagnose = import_module("quantinfer.workers.faults").diagnose
 
     def greet(self) -> Greeting:
-        """Load the engine and open the device, so that the first job does not wait for them."""
+        """Load the engine, so that the first job does not wait for it, and check any GPU."""
         with starting_up():
             import_module("quantinfer.engine.solver")
             import_module("quantinfer.engine.jobs.job").rehearse()
-        with devices.use("auto") as device:
-            return Greeting(version("quantinfer"), device)
+        if devices.own_device() == "cpu":
+            return Greeting(version("quantinfer"), "cpu")
+        try:
+            dense, *_ = import_module("quantinfer.engine.self_check").check_gpu()
+        except devices.GpuUnusable as error:
+            return Greeting(version("quantinfer"), "cpu", fault=str(error))
+        with devices.use("gpu") as device:
+            return Greeting(version("quantinfer"), device, dense.speedup)
 
     def outlive(self) -> None:
         """Never returns: the caller learns of this process's death when the call fails."""

@@ -29,5 +29,5 @@ def diagnose(error: Exception) -> Exception:
 
 
 def _try_device() -> None:
-    with devices.use("auto"):
+    with devices.use(devices.own_device()):
         float(import_module("jax.numpy").arange(3.0).sum())

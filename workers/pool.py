@@ -14,7 +14,7 @@ from quantinfer.workers.actor import THREADS, Actor, Greeting, Spare
 from quantinfer.workers.messages import P, Staged, Step, T, WorkerLost
 from quantinfer.workers.scheduler import Scheduler
 from quantinfer.workers.scratch import Scratch
-from quantinfer.workers.sizing import Load, Sizer
+from quantinfer.workers.sizing import Sizer
 from quantinfer.workers.worker import Worker
 
 logger = logging.getLogger(__name__)
@@ -116,11 +116,7 @@ class RayPool:
         if _own_node() not in living:
             # A driver cannot move to another node, so only a new process can go on.
             raise ConnectionError("The Ray node that this dispatcher runs on has died.")
-        load = Load(
-            {share.device for share in self.scheduler.waiting},
-            ready_gpus=sum(worker.gpu and worker.ready for worker in self._workers),
-            busy_gpus=sum(worker.gpu for worker in self.scheduler.busy),
-        )
+        load = self.scheduler.load()
         plan = self._sizer.plan(time.monotonic(), living.values(), place, peers, load)
         self._resize(gpu=True, count=plan.workers.gpus)
         self._resize(gpu=False, count=plan.workers.cpus)
@@ -155,14 +151,15 @@ class RayPool:
             greeting = await worker.greet()
             if greeting.version != version("quantinfer"):
                 raise RayError(f"Its node has quantinfer {greeting.version}.")
-            if worker.gpu and greeting.device == "cpu":
-                self._sizer.found_no_gpu(time.monotonic())
+            if greeting.fault:
                 raise RayError(
-                    "Its node has a GPU that JAX cannot use. Install 'jax[cuda12]' there, and "
-                    "put the driver's libraries on LD_LIBRARY_PATH."
+                    f"Its node has a GPU that JAX cannot use. {greeting.fault} "
+                    "Run `quantinfer doctor` there."
                 )
             if worker.gpu:
                 self._sizer.found_gpu()
+                self.scheduler.gpu_record.speedup = greeting.speedup
+                logger.info("A GPU passed its check, and is worth %.1f cores.", greeting.speedup)
             kind = "The spare worker" if worker.spare else "A worker"
             logger.info("%s is ready on %s.", kind, greeting.device)
             worker.ready = True
@@ -175,6 +172,8 @@ class RayPool:
             else:
                 logger.error("A worker could not start: %s", error)
                 self._start_after[worker.gpu] = time.monotonic() + _BACKOFF_SECONDS
+                if worker.gpu:
+                    self._sizer.found_no_gpu(time.monotonic())
         del self._workers[worker]
         self.scheduler.remove(worker)
         worker.kill()

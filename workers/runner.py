@@ -28,6 +28,7 @@ from quantinfer.workers.messages import (
 )
 from quantinfer.workers.parcels import Parcel, Pool, call_with, parcel_of
 from quantinfer.workers.parts import Encoded
+from quantinfer.workers.placing import Placing
 from quantinfer.workers.scheduler import Call, Share
 from quantinfer.workers.worker import Worker
 
@@ -141,6 +142,7 @@ class Runner:
         """Compute the chunks of the job that is held, and finish it."""
         saved = await self._ledger.resume(job.total, job.is_read)
         chunker = Chunker(job.total, job.step, saved, self._chunk_seconds, job.most_units)
+        placing = Placing(self._scheduler, self.share, chunker, job.step)
         self._gathering = gathering = Gathering(
             self._pool, job, saved, self._chunk_seconds, self._ledger.save, self._fold
         )
@@ -148,7 +150,7 @@ class Runner:
             async with asyncio.TaskGroup() as group:
                 saving = group.create_task(gathering.keep_saving())
                 try:
-                    await self._compute(chunker, gathering)
+                    await self._compute(placing, gathering)
                     result = await self._finish(gathering)
                 except Paused:
                     await gathering.save_all()
@@ -157,7 +159,7 @@ class Runner:
                     saving.cancel()
         return Finished(result, job.total)
 
-    async def _compute(self, chunker: Chunker, gathering: Gathering) -> None:
+    async def _compute(self, placing: Placing, gathering: Gathering) -> None:
         """Always have one request waiting, so that a worker that answers gets more at once."""
 
         async def restore() -> None:
@@ -179,29 +181,32 @@ class Runner:
             async with asyncio.TaskGroup() as group:
                 group.create_task(restore())
                 with suppress(Paused):
-                    while chunker:
+                    while placing.chunker:
                         await gathering.room()
-                        call, units = self._next_chunk(chunker)
+                        call, units = self._next_chunk(placing)
                         group.create_task(receive(await self._calls.start(call), call, units))
         self._calls.stop_if_paused()
 
-    def _next_chunk(self, chunker: Chunker) -> tuple[Call[Chunk | ToShare | Piece], list[int]]:
+    def _next_chunk(self, placing: Placing) -> tuple[Call[Chunk | ToShare | Piece], list[int]]:
         """Return a call that takes its range once its worker is known, and keeps it for a retry.
 
         The list then holds the start and the stop of that range.
         """
         units: list[int] = []
 
-        async def compute(worker: Handle, start: int, stop: int) -> Chunk | ToShare | Piece:
-            chunk = await self._on_job(Worker.chunk, start, stop, Replay(self._longest, {}))(worker)
+        async def compute(worker: Handle, on_gpu: bool) -> Chunk | ToShare | Piece:
+            (start, stop), replay = units, Replay(self._longest, {})
+            step = Worker.chunk_on_gpu if on_gpu else Worker.chunk
+            chunk = await self._on_job(step, start, stop, replay)(worker)
             if isinstance(chunk, Chunk):
-                chunker.record(worker.gpu, stop - start, chunk.seconds)
+                placing.record(worker, on_gpu, stop - start, chunk.seconds)
             return chunk
 
         def call(worker: Handle) -> Coroutine[Any, Any, Chunk | ToShare | Piece]:
+            on_gpu = placing.uses_gpu(worker)
             if not units:
-                units.extend(chunker.take(worker.gpu, self._scheduler.width(self.share)))
-            return compute(worker, *units)
+                units.extend(placing.take(on_gpu))
+            return compute(worker, on_gpu)
 
         return call, units
 

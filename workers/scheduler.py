@@ -18,7 +18,9 @@ from collections.abc import Callable, Coroutine, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
+from quantinfer.engine.jobs.device_choice import GpuRecord
 from quantinfer.workers.messages import Handle, WorkerLost
+from quantinfer.workers.sizing import GPU_NODE_SECONDS, Load
 
 T = TypeVar("T")
 Call = Callable[[Handle], Coroutine[Any, Any, T]]
@@ -43,6 +45,13 @@ class Share:
     small: bool = False  # whether the spare worker may take its calls
     seconds: float = 0.0  # all the worker time that it has had
     tag: float = 0.0  # the time on its owner's clock at which it is next due
+    # With the device "auto": whether a new GPU that comes in so many seconds ends the job sooner,
+    # or with None, one that is here.
+    gpu_pays: Callable[[float | None], bool] = lambda wait: False
+
+    @property
+    def wants_gpu(self) -> bool:
+        return self.device == "gpu" or self.gpu_pays(None)
 
 
 class _Request(NamedTuple):
@@ -63,8 +72,8 @@ class _Owner:
         self.calls = 0
         # The tag of the request that was served last.
         self.clock = 0.0
-        # A heap for each device and size of job, since those decide which workers will do.
-        self.requests: dict[tuple[str, bool], list[_Request]] = {}
+        # A heap for each kind of job, since that decides which workers will do.
+        self.requests: dict[tuple[str, bool, bool], list[_Request]] = {}
         self._seconds = 0.0
         self._at = time.monotonic()
 
@@ -94,6 +103,7 @@ class Scheduler:
 
     def __init__(self) -> None:
         self.gpu_expected = False
+        self.gpu_record = GpuRecord()
         self.busy_seconds = 0.0
         self.on_change: Callable[[], None] = lambda: None
         self.spare: Handle | None = None
@@ -146,9 +156,23 @@ class Scheduler:
         heaps = (heap for owner in self._asking.values() for heap in owner.requests.values())
         return [one.share for heap in heaps for one in heap if not one.started.done()]
 
+    def load(self) -> Load:
+        """Return what the waiting jobs could use more of, and how busy the workers are."""
+        waiting = self.waiting
+        wanted = {"gpu" if share.device == "gpu" else "cpu" for share in waiting}
+        if any(share.gpu_pays(GPU_NODE_SECONDS) for share in waiting):
+            wanted.add("auto")
+        busy_gpus = sum(one.gpu and self._busy[one][0].wants_gpu for one in self.busy)
+        busy_cpus = sum(not one.gpu for one in self.busy)
+        return Load(wanted, self._kinds[True], busy_gpus, self._kinds[False], busy_cpus)
+
+    def workers_for(self, share: Share) -> tuple[int, int]:
+        """Return how many CPU workers and GPU workers could serve a job at once."""
+        cpus, gpus = (self._kinds[gpu] * self._suits(gpu, share) for gpu in (False, True))
+        return cpus, gpus
+
     def width(self, share: Share) -> int:
-        """Return how many workers could serve a job at once."""
-        return max(1, sum(self._kinds[gpu] for gpu in (False, True) if self._suits(gpu, share)))
+        return max(1, sum(self.workers_for(share)))
 
     def has_idle(self, share: Share) -> bool:
         """Return whether a worker that could serve a job has nothing to do."""
@@ -165,7 +189,8 @@ class Scheduler:
         share.tag = max(share.tag, owner.clock)
         started = asyncio.get_running_loop().create_future()
         request = _Request(share.tag, share.seconds, next(self._numbers), share, call, started)
-        heapq.heappush(owner.requests.setdefault((share.device, share.small), []), request)
+        kind = share.device, share.small, share.wants_gpu
+        heapq.heappush(owner.requests.setdefault(kind, []), request)
         self.assign()
         return started
 
@@ -181,7 +206,7 @@ class Scheduler:
     def assign(self) -> None:
         """Give waiting requests to the workers that are free."""
         while self._idle[False] or self._idle[True]:
-            for request in self._in_turn():
+            for request in itertools.chain(self._due_a_gpu(), self._in_turn()):
                 if (worker := self._pick(request.share)) is not None:
                     self._idle[worker.gpu].pop()
                     self._launched_at = time.monotonic()
@@ -211,6 +236,11 @@ class Scheduler:
                 del self._asking[name]
             yield from requests
 
+    def _due_a_gpu(self) -> Iterator[_Request]:
+        """Yield the requests that go first to a free GPU, since the cores can serve the others."""
+        if self._idle[True] and self._kinds[False]:
+            yield from (request for request in self._in_turn() if request.share.wants_gpu)
+
     def _suits(self, gpu: bool, share: Share) -> bool:
         if share.device == "gpu":
             # With no GPU in prospect any worker will do: the engine then says what is wrong.
@@ -218,8 +248,11 @@ class Scheduler:
         return not (share.device == "cpu" and gpu and self._kinds[False])
 
     def _pick(self, share: Share) -> Handle | None:
-        """Return a GPU if one is free, else the worker used last, which holds the most parcels."""
-        for gpu in (True, False):
+        """Return the worker of the better kind that was used last, which holds the most parcels.
+
+        A job that gains nothing by a GPU gets a GPU's worker last, and then uses only its core.
+        """
+        for gpu in (True, False) if share.wants_gpu else (False, True):
             if self._idle[gpu] and self._suits(gpu, share):
                 return self._idle[gpu][-1]
         return None

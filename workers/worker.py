@@ -111,7 +111,14 @@ class Worker:
         self, delivery: Delivery, start: int, stop: int, replay: Replay
     ) -> Chunk | ToShare | Piece:
         [prepared] = self._receive(delivery).values()
-        return self._run(partial(_chunk, prepared, start, stop), replay)
+        return self._run(partial(_chunk, prepared, start, stop, prepared.spec.device), replay)
+
+    def chunk_on_gpu(
+        self, delivery: Delivery, start: int, stop: int, replay: Replay
+    ) -> Chunk | ToShare | Piece:
+        """Do as `chunk` on this worker's GPU, which the device "auto" alone does not use."""
+        [prepared] = self._receive(delivery).values()
+        return self._run(partial(_chunk, prepared, start, stop, "gpu"), replay)
 
     def fold(self, delivery: Delivery, parts: list[Encoded]) -> Encoded:
         [prepared] = self._receive(delivery).values()
@@ -200,15 +207,15 @@ def _begin(
     return Finished(_json(job.finish(prepared, [part], time.perf_counter() - started)), total)
 
 
-def _chunk(prepared: job.PreparedJob, start: int, stop: int) -> Chunk:
+def _chunk(prepared: job.PreparedJob, start: int, stop: int, device: str) -> Chunk:
     started = time.perf_counter()
-    part, records = job.chunk(prepared, start, stop), []
+    part, records = job.chunk(prepared, start, stop, device), []
     if job.folds(prepared):
         records = [encode_part(part)] if prepared.spec.keeps_parts else []
         part = job.fold(prepared, [part])
     seconds = time.perf_counter() - started
-    with devices.use(prepared.spec.device) as device:
-        return Chunk(start, stop, [encode_part(part)], records, seconds, device)
+    with devices.use(device) as name:
+        return Chunk(start, stop, [encode_part(part)], records, seconds, name)
 
 
 def _table(keys: TableKeys, parcels: dict[str, Any]) -> Table:

@@ -86,7 +86,7 @@ class BaseSpec(Options):
         None, ge=0, le=MAX_SEED, description="Chosen and recorded when left out."
     )
     device: Literal["auto", "cpu", "gpu"] = Field(
-        "auto", description="`auto` takes a GPU when there is one."
+        "auto", description="`auto` adds a GPU when that ends the job sooner."
     )
     as_published: bool = Field(
         False, description="Use the paper's algorithm, without the corrections that keep its level."

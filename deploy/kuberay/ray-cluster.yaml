@@ -57,6 +57,8 @@ spec:
                   fieldRef: {fieldPath: status.podIP}
               - {name: RAY_AUTH_MODE, value: token}
               - {name: QUANTINFER_AUTOSCALE_GPUS, value: "8"}
+              - {name: QUANTINFER_AUTOSCALE_CPUS, value: "128"}
+              - {name: QUANTINFER_IDLE_CPUS, value: "16"}
             ports:
               - {name: dispatcher, containerPort: 8000}
             # No readiness probe: it waits for workers, which wait for this pod to be ready.
@@ -78,8 +80,9 @@ spec:
   workerGroupSpecs:
     - groupName: cpu
       replicas: 2
+      # Eight cores a node, so these match QUANTINFER_IDLE_CPUS and QUANTINFER_AUTOSCALE_CPUS.
       minReplicas: 2
-      maxReplicas: 2
+      maxReplicas: 16
       rayStartParams:
         node-manager-port: "6380"
       template:

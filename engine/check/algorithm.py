@@ -6,6 +6,7 @@ the replications. So chunks take about equal times, and progress is even.
 
 import math
 from collections.abc import Iterable, Iterator
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs.base import ModelSpec
+from quantinfer.engine import devices
 from quantinfer.engine.check import memory, rates
 from quantinfer.engine.check.inputs import CheckPlan, Inputs, build
 from quantinfer.engine.check.null_job import NullJob
@@ -21,6 +23,7 @@ from quantinfer.engine.inference.randomness import generator
 from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work
 from quantinfer.engine.jobs.registry import load_method
 from quantinfer.engine.simulation.replication import replicate, seconds_per_replication
+from quantinfer.engine.solver import host_slowdown
 
 # The key of the replications' p-values in a part, which may also hold the method's own arrays.
 _P_VALUES = "level_check"
@@ -91,7 +94,9 @@ def chunk(prepared: Prepared, start: int, stop: int) -> Part:
         part = load_method(prepared.spec.method).chunk(prepared.own, *bounds)
     if stop <= n_blocks:
         return part
-    return part | {_P_VALUES: _p_values(prepared, max(0, start - n_blocks), stop - n_blocks)}
+    # The automatic check is budgeted in seconds of a CPU, fewer than a GPU would spend compiling.
+    with devices.use("cpu") if prepared.spec.check == "auto" else nullcontext():
+        return part | {_P_VALUES: _p_values(prepared, max(0, start - n_blocks), stop - n_blocks)}
 
 
 def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
@@ -128,8 +133,9 @@ def _replications(inputs: Inputs, plan: CheckPlan) -> Replications | None:
     spec, null_job = inputs.spec, plan.null_job
     size = plan.design.y.size, len(plan.design.terms), plan.design.n_groups
     seconds = seconds_per_replication([(null_job.spec, null_job.table)], inputs.limits, *size)
-    if (seconds := seconds + plan.overhead) > plan.allowed:
+    if seconds * host_slowdown() + plan.overhead > plan.allowed:
         return None
+    seconds += plan.overhead
     assert spec.seed is not None
     rng = generator(spec.seed, "check model")
     outcomes, nulls = fit_outcomes(spec, plan.design, plan.layout, rng)

@@ -50,8 +50,16 @@ class Chunker:
         """Whether any units are still to be handed out."""
         return bool(self._gaps)
 
-    def take(self, gpu: bool, workers: int) -> tuple[int, int]:
-        """The next range for a worker. Ranges shrink at the end, so that workers end together."""
+    @property
+    def left(self) -> int:
+        """The units that are still to be handed out."""
+        return self._left
+
+    def take(self, gpu: bool, workers: float) -> tuple[int, int]:
+        """Return the next range for a worker, where all the job's are worth `workers` like it.
+
+        Ranges shrink at the end, so that workers end together.
+        """
         fair = max(self._left / workers, min(self._step, self._length(gpu)) * SMALLEST_SHARE)
         start, end = self._gaps.popleft()
         stop = min(end, start + min(self._length(gpu), math.ceil(fair), self._most))

@@ -3,16 +3,13 @@
 import io
 import secrets
 import time
-from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Generator, Iterable
 from contextlib import closing
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
 from importlib.metadata import version
-from itertools import chain, islice, starmap
-from typing import Any, TypeVar
+from typing import Any
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits, current_limits
@@ -21,13 +18,11 @@ from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.api_schemas.specs.base import BaseSpec
 from quantinfer.engine import devices
 from quantinfer.engine.data import Table, load_table, table_from_columns, write_table
-from quantinfer.engine.jobs.chunking import Chunker
 from quantinfer.engine.jobs.footprint import require_room
+from quantinfer.engine.jobs.in_process import Chunks
 from quantinfer.engine.jobs.labels import labels_in_use
 from quantinfer.engine.jobs.protocol import Part, Spec, Work
 from quantinfer.engine.jobs.registry import build_inputs, footprint_of, load_job
-
-Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -85,8 +80,9 @@ def prepare(spec: BaseSpec, table: Table | None, limits: Limits) -> PreparedJob:
     return PreparedJob(spec, state, work, most_units, data_hash, seconds, labels)
 
 
-def chunk(job: PreparedJob, start: int, stop: int) -> Part:
-    with devices.use(job.spec.device):
+def chunk(job: PreparedJob, start: int, stop: int, device: str | None = None) -> Part:
+    """Compute some units. A runner names a `device` where the spec leaves that to it."""
+    with devices.use(device or job.spec.device):
         return load_job(job.spec).chunk(job.state, start, stop)
 
 
@@ -144,57 +140,33 @@ def run(
     """
     job = prepare(spec, table, limits or current_limits())
     work = job.work
-    ranges = Work(work.total, step).ranges() if step else _shared_out(job, threads)
+    chunks = Chunks(job, partial(chunk, job), threads, step)
     computing = waiting = 0.0
-
-    def timed(start: int, stop: int) -> tuple[Part, int, float]:
-        started = time.perf_counter()
-        return chunk(job, start, stop), stop, time.perf_counter() - started
+    used: set[str] = set()
 
     # Lazy, so that a method that folds its parts as they come holds only a few at a time.
     def parts() -> Generator[Part, None, None]:
         nonlocal computing, waiting
         progress(0, work.total)
         asked = time.perf_counter()
-        for part, stop, seconds in _in_order(timed, ranges, threads):
-            progress(stop, work.total)
-            computing += seconds
-            waiting += time.perf_counter() - asked
-            if keep is not None:
-                keep(part)
-            yield part
-            asked = time.perf_counter()
+        with closing(chunks.in_order()) as coming:
+            for part, stop, seconds, gpu in coming:
+                progress(stop, work.total)
+                used.update([gpu] if gpu else [])
+                computing += seconds
+                waiting += time.perf_counter() - asked
+                if keep is not None:
+                    keep(part)
+                yield part
+                asked = time.perf_counter()
 
     with closing(parts()) as coming:
         result = finish(job, coming, 0.0)
+    result.provenance.device = " + ".join([result.provenance.device, *used])
+    result.provenance.solver = solver_name(result.provenance.device)
     result.provenance.timings["chunks"] = computing
     result.provenance.timings["finish"] -= waiting
     return result
-
-
-def _shared_out(job: PreparedJob, threads: int) -> Iterator[tuple[int, int]]:
-    chunker = Chunker(*job.work, done=[], seconds=1, most=job.most_units)
-    while chunker:
-        yield chunker.take(gpu=False, workers=threads)
-
-
-def _in_order(
-    task: Callable[[int, int], Value], ranges: Iterator[tuple[int, int]], threads: int
-) -> Iterator[Value]:
-    """Run tasks only a little ahead of their reader. JAX and NumPy compute outside the GIL."""
-    ahead = list(islice(ranges, 2))
-    ranges = chain(ahead, ranges)
-    if threads == 1 or len(ahead) == 1:
-        yield from starmap(task, ranges)
-        return
-    pool = ThreadPoolExecutor(threads)
-    try:
-        running = deque(pool.submit(task, *one) for one in islice(ranges, 2 * threads))
-        while running:
-            yield running.popleft().result()
-            running.extend(pool.submit(task, *one) for one in islice(ranges, 1))
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 @cache

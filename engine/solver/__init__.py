@@ -1,6 +1,6 @@
 """Batched, exact quantile regression. NumPy arrays in and out; see docs/reference/solver.md."""
 
-from quantinfer.engine.solver.batch import solver_name
+from quantinfer.engine.solver.batch import host_slowdown, solver_name
 from quantinfer.engine.solver.cost import draws_per_chunk, seconds_per_fit
 from quantinfer.engine.solver.fitting import batches, fit, fit_each, fit_many, fit_stacked
 from quantinfer.engine.solver.problem import Fits, MultiplierMatrix, PerturbedFits, Problem
@@ -23,6 +23,7 @@ __all__ = [
     "fit_each",
     "fit_many",
     "fit_stacked",
+    "host_slowdown",
     "median",
     "rank_scores",
     "residuals",

@@ -6,6 +6,9 @@ goes to the host, as does everything on a CPU: to the kernel, or with none to th
 
 import logging
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from importlib import import_module
 from typing import Any
@@ -24,6 +27,10 @@ logger = logging.getLogger(__name__)
 GPU_PROGRAMS = 64
 # With no kernel, the main path repays its compilation from this many programs times rows.
 _MAIN_PATH_ROWS = 2**21
+# The JAX solver on a CPU, on small problems.
+_JAX_SLOWDOWN = 10.0
+
+_shares: ContextVar[list[float] | None] = ContextVar("certified_shares", default=None)
 
 
 def solve(programs: Program, warm: bool) -> Optimum:
@@ -50,9 +57,27 @@ def solve_by_main_path(
     """Do as `solve` for a batch that `takes_main_path`; see `blocks.solve`."""
     with jax.enable_x64(True):
         found = _portable("blocks").solve(_device(), programs, warm, perturbation)
+    if (shares := _shares.get()) is not None:
+        shares.append(float(found.verified.mean()))
     for level in np.flatnonzero(~found.verified.all((0, 1))).tolist():
         _finish_on_host(programs, warm, found, level)
     return found
+
+
+@contextmanager
+def certified_shares() -> Iterator[list[float]]:
+    """Yield a list that gains, for each batch on the main path, the share that it certified."""
+    shares: list[float] = []
+    token = _shares.set(shares)
+    try:
+        yield shares
+    finally:
+        _shares.reset(token)
+
+
+def host_slowdown() -> float:
+    """Return how many times the kernel's time the CPU takes, since `cost.py` models the kernel."""
+    return 1.0 if _build() else _JAX_SLOWDOWN
 
 
 def solver_name(device: str) -> str:
@@ -87,10 +112,7 @@ def _finish_on_host(programs: Program, warm: bool, found: Optimum, level: int) -
 
 
 def _solve_on_host(programs: Program, warm: bool) -> Optimum:
-    if _device().platform != "cpu":
-        with jax.default_device(jax.devices("cpu")[0]):
-            return _solve_on_host(programs, warm)
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), jax.default_device(_cpu()):
         if build := _build():
             return compiled.solve(build, programs, warm)
         return _portable("general_path").solve(programs, warm)
@@ -103,8 +125,14 @@ def _portable(name: str) -> Any:
 
 
 def _device() -> Any:
+    """Return the device that the caller chose. A GPU that JAX merely prefers is not used."""
     chosen = jax.default_device.value
-    return jax.devices(chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+    return jax.devices(chosen)[0] if isinstance(chosen, str) else chosen or _cpu()
+
+
+@cache
+def _cpu() -> Any:
+    return devices.first_device("cpu")
 
 
 def _build() -> str | None:

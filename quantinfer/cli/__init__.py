@@ -21,6 +21,7 @@ COMMANDS = {
     "show": ("show:show", "Make tables, figures or the report from saved results."),
     "merge": ("studies:merge", "Join the parts of a Monte Carlo study."),
     "sample": ("studies:sample", "Write the data of one replication of a study."),
+    "doctor": ("doctor:doctor", "Test and time the solver on this machine's CPU and GPU."),
     "serve": ("serve:serve", "Start the service: HTTP API, web page and workers."),
     "submit": ("remote:submit", "Send a job to a server."),
     "status": ("remote:status", "Show how far a job has got."),

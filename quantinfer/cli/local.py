@@ -44,7 +44,8 @@ def run(
     fields = job_fields(method, spec, flags)
     output.foresee(fields)
     fields = output.keeping(fields)
-    configure_process(gpu=False if fields.get("device") == "cpu" else None, single_thread=True)
+    device = fields.get("device")
+    configure_process(gpu=device == "gpu" if device in ("cpu", "gpu") else None, single_thread=True)
     keep_pandas_from_arrow()
     from quantinfer import local
 

@@ -67,7 +67,8 @@ async def _dispatch(
         loop.call_soon_threadsafe(stop.set)
 
     threading.Thread(target=await_end_of_input, daemon=True).start()
-    pool = RayPool(cluster_id, Sizer(settings.workers, settings.autoscale_gpus), scratch)
+    autoscaling = settings.autoscale_gpus, settings.autoscale_cpus, settings.idle_cpus
+    pool = RayPool(cluster_id, Sizer(settings.workers, *autoscaling), scratch)
     await Dispatcher(name, store, pool, settings).run(stop)
 
 

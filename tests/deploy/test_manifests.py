@@ -76,11 +76,15 @@ def test_the_cuda_image_looks_for_the_driver_where_gke_mounts_it():
     )
 
 
-def test_the_gpu_group_scales_as_far_as_the_dispatcher_asks():
-    gpus = GROUPS[-1]
-    [limit] = [one for one in PODS[0]["containers"][1]["env"] if "AUTOSCALE_GPUS" in one["name"]]
+def test_the_groups_scale_as_far_as_the_dispatcher_asks():
+    _, cpus, gpus = GROUPS
+    asked = {one["name"]: one.get("value") for one in PODS[0]["containers"][1]["env"]}
+    cores = int(cpus["template"]["spec"]["containers"][0]["resources"]["limits"]["cpu"])
     assert CLUSTER["spec"]["enableInTreeAutoscaling"]
-    assert (gpus["minReplicas"], gpus["maxReplicas"]) == (0, int(limit["value"]))
+    assert gpus["minReplicas"] == 0
+    assert gpus["maxReplicas"] == int(asked["QUANTINFER_AUTOSCALE_GPUS"])
+    assert cores * cpus["minReplicas"] == int(asked["QUANTINFER_IDLE_CPUS"])
+    assert cores * cpus["maxReplicas"] == int(asked["QUANTINFER_AUTOSCALE_CPUS"])
     assert CLUSTER["spec"]["rayVersion"].split(".")[:2] == version("ray").split(".")[:2]
 
 

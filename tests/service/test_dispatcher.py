@@ -2,12 +2,15 @@
 
 import threading
 import time
+from contextlib import contextmanager
 from functools import wraps
 
 import pytest
 from jax.errors import JaxRuntimeError
 
 from quantinfer.api_schemas.errors import InputError
+from quantinfer.engine import devices
+from quantinfer.engine.jobs.device_choice import GpuRecord
 from quantinfer.service.store.errors import Unavailable
 from quantinfer.workers.gathering import Gathering
 from quantinfer.workers.messages import WorkerLost
@@ -23,7 +26,7 @@ from tests.service.samples import (
     in_process,
     seconds_for,
 )
-from tests.service.threads import ThreadPool
+from tests.service.threads import ThreadPool, ThreadWorker
 
 SMALL = FIT | {"data": COLUMNS}
 CHUNKED = BOOTSTRAP | {"data": COLUMNS}
@@ -286,6 +289,25 @@ def test_a_gpu_job_accepted_before_any_dispatcher_fails_clearly(tmp_path):
         with running_dispatcher(service.store, service.settings, ThreadPool(1)):
             problem = service.client.job(job_id, wait=300)["error"]
     assert (problem["status"], problem["code"], problem["field"]) == (422, "no_gpu", "device")
+
+
+def test_auto_uses_a_gpu_only_while_it_is_expected_to_pay(tmp_path, expected, monkeypatch):
+    use = devices.use
+
+    @contextmanager
+    def stand_in(choice):
+        with use("cpu") as name:
+            yield "gpu (stand-in)" if choice == "gpu" else name
+
+    monkeypatch.setattr(devices, "use", stand_in)
+    monkeypatch.setattr(ThreadWorker, "gpu", True)
+    with running_service(tmp_path, workers=1, chunk_seconds=seconds_for(20)) as service:
+        spec = BOOTSTRAP | {"dataset": service.client.upload(CSV)}
+        assert service.client.run(spec)["provenance"]["device"] == "cpu"
+        service.pool.scheduler.gpu_record = GpuRecord(speedup=8, compile_seconds=0)
+        result = service.client.run(spec)
+    assert "gpu (stand-in)" in result["provenance"]["device"]
+    assert_same_findings(result, expected)
 
 
 def test_jobs_that_wait_for_a_gpu_keep_no_other_job_waiting(tmp_path):

@@ -79,10 +79,31 @@ def test_a_job_gets_the_kind_of_worker_that_it_asks_for():
         assert await scheduler.run(Share("ann", "auto"), identify) is cpu
         scheduler.add(gpu)
         assert await waiting is gpu
-        assert await scheduler.run(Share("ann", "auto"), identify) is gpu
+        assert await scheduler.run(Share("ann", "auto"), identify) is cpu
+        assert (
+            await scheduler.run(Share("ann", "auto", gpu_pays=lambda wait: True), identify) is gpu
+        )
         assert await scheduler.run(Share("ann", "cpu"), identify) is cpu
         scheduler.remove(cpu)
         assert await scheduler.run(Share("ann", "cpu"), identify) is gpu
+
+    asyncio.run(scenario())
+
+
+def test_a_free_gpu_goes_first_to_a_job_that_gains_by_it_and_else_lends_its_core():
+    async def scenario():
+        scheduler, gpu, release = Scheduler(), Worker(gpu=True), asyncio.Event()
+        scheduler.add(Worker())
+        await scheduler.start(Share("ann", "auto"), lambda worker: release.wait())
+        small = scheduler.start(Share("bob", "auto"), identify)
+        assert scheduler.load().waiting == {"cpu"}
+        long = scheduler.start(Share("ann", "auto", gpu_pays=lambda wait: True), identify)
+        assert scheduler.load().waiting == {"cpu", "auto"}
+        scheduler.add(gpu)
+        assert (long.done(), small.done(), scheduler.load().busy_gpus) == (True, False, 1)
+        call = await small
+        assert await call is gpu
+        release.set()
 
     asyncio.run(scenario())
 

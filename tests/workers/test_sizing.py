@@ -4,7 +4,6 @@ from quantinfer.workers.sizing import (
     BACKLOG_SECONDS,
     IDLE_SECONDS,
     NO_GPU_SECONDS,
-    GpuDemand,
     Load,
     Sizer,
     capacity,
@@ -49,18 +48,31 @@ def test_a_gpu_of_no_use_is_not_offered_and_gives_its_core_back(autoscale_gpus):
     assert plan(3 * NO_GPU_SECONDS, ready=1) == ((3, 1), True)
 
 
-def test_gpus_are_asked_for_under_lasting_load_and_given_back():
-    demand = GpuDemand(limit=3)
-    assert demand.update(0, {"cpu"}, ready=0, busy=0) == 0
-    assert demand.update(1, {"auto"}, ready=0, busy=0) == 0
-    now = 1 + BACKLOG_SECONDS
-    assert [demand.update(now, {"auto"}, ready, ready) for ready in (0, 0, 1, 2, 3)] == [
-        1,
-        1,
-        2,
-        3,
-        3,
-    ]
-    assert demand.update(now + IDLE_SECONDS - 1, set(), ready=3, busy=0) == 3
-    assert demand.update(now + IDLE_SECONDS, set(), ready=3, busy=0) == 0
-    assert demand.update(now + IDLE_SECONDS, {"gpu"}, ready=0, busy=0) == 1
+def test_gpus_are_asked_for_only_for_jobs_that_they_would_end_sooner_and_given_back():
+    sizer = Sizer(None, autoscale_gpus=3)
+
+    def gpus(now, waiting, ready=0, busy=0):
+        return sizer.plan(now, [], 0, 1, Load(waiting, ready, busy)).workers.gpus
+
+    assert [gpus(now, {"cpu"}) for now in (0, 100)] == [0, 0]
+    assert gpus(101, {"cpu", "auto"}) == 0
+    now = 101 + BACKLOG_SECONDS
+    assert [gpus(now, {"cpu", "auto"}, n, n) for n in (0, 0, 1, 2, 3)] == [1, 1, 2, 3, 3]
+    # Small jobs that use the cores of GPU nodes do not keep those nodes.
+    assert gpus(now + IDLE_SECONDS - 1, {"cpu"}, ready=3) == 3
+    assert gpus(now + IDLE_SECONDS, {"cpu"}, ready=3) == 0
+    assert gpus(now + IDLE_SECONDS, {"gpu"}) == 1
+
+
+def test_cpu_workers_grow_under_a_backlog_and_shrink_to_what_is_used():
+    sizer = Sizer(None, autoscale_gpus=8, autoscale_cpus=50, idle_cpus=4)
+
+    def workers(now, waiting, ready, busy):
+        return sizer.plan(now, NODES, 0, 1, Load(waiting, 0, 0, ready, busy)).workers
+
+    assert workers(0, {"cpu"}, 4, 4) == (4, 0)
+    growth = [workers(BACKLOG_SECONDS, {"cpu"}, n, n) for n in (4, 4, 8, 16, 32)]
+    assert growth == [(8, 0), (8, 0), (16, 0), (32, 0), (50, 0)]
+    assert workers(IDLE_SECONDS, set(), 50, 30) == (50, 0)
+    assert workers(2 * IDLE_SECONDS, set(), 50, 5) == (10, 0)
+    assert workers(3 * IDLE_SECONDS, set(), 10, 0) == (4, 0)

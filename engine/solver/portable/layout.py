@@ -28,7 +28,7 @@ class Layout:
         key = id(programs.x), device
         known = _resident.get(key)
         if known is None:
-            weakref.finalize(programs.x, _resident.pop, key)
+            weakref.finalize(programs.x, _resident.pop, key, None)
         if known is None or known._y is not programs.y or known._weights is not programs.weights:
             known = _resident[key] = Layout(device, programs)
         return known

@@ -165,3 +165,17 @@ def test_what_cannot_be_checked_is_refused_unless_it_was_left_to_us(spec, words,
     with pytest.raises(quantinfer.InputError, match=words):
         run(COLUMNS, spec)
     assert run(COLUMNS, spec, check="auto").estimates
+
+
+def test_the_automatic_check_is_budgeted_for_the_solver_that_runs(monkeypatch):
+    def checked(seconds):
+        spec = parse_spec(WILD | {"draws": 999, "check": "auto", "seed": 1})
+        limits = Limits(max_auto_check_seconds=seconds)
+        return job.prepare(spec, table_from_arrays(COLUMNS), limits).state.replications
+
+    replications = checked(1e6)
+    enough = 1.01 * replications.seconds * replications.total
+    assert checked(enough)
+    monkeypatch.setattr("quantinfer.engine.check.algorithm.host_slowdown", lambda: 10.0)
+    assert not checked(enough)
+    assert checked(10 * enough)
