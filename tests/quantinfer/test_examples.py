@@ -37,7 +37,12 @@ PAGES = [
     "docs/how-to/state-panel.md",
     "docs/how-to/latency.md",
 ]
-ALL_PAGES = [ROOT / "README.md", *ROOT.glob("docs/**/*.md"), *ROOT.glob("examples/**/*.md")]
+ALL_PAGES = [
+    ROOT / "README.md",
+    ROOT / "CHANGELOG.md",
+    *ROOT.glob("docs/**/*.md"),
+    *ROOT.glob("examples/**/*.md"),
+]
 # Setting up and serving have tests of their own.
 NOT_RUN = re.compile(r"^(make|pip|python3? -m venv|quantinfer serve|docker)\b", re.MULTILINE)
 
@@ -145,6 +150,13 @@ def test_links_between_pages_lead_somewhere():
             if not target.exists() or (anchor and anchor not in anchors(target)):
                 broken.append(f"{page.name}: {path}#{anchor}")
     assert not broken
+
+
+def test_the_manual_s_index_lists_every_page():
+    docs = ROOT / "docs"
+    listed = set(re.findall(r"\]\(([^)#]+)", (docs / "README.md").read_text()))
+    pages = {page.relative_to(docs).as_posix() for page in docs.rglob("*.md")}
+    assert pages - listed == {"README.md"}
 
 
 def anchors(page):

@@ -263,7 +263,7 @@ def test_five_thousand_levels_are_absorbed_without_dummies():
     built = design(table, "y ~ x + born | year + unit + state", narrow)
     assert (built.terms, built.n_reported) == (["x", "C(year)[T.1]", "C(year)[T.2]"], 1)
     assert np.array_equal(in_file_order(built, built.groups), unit)
-    assert "largest after |" in refusal(design, table, "y ~ x + C(unit)").message
+    assert "only the largest set" in refusal(design, table, "y ~ x + C(unit)").message
 
 
 @pytest.mark.parametrize("absorb", [True, False])
