@@ -2,9 +2,11 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from pydantic import ValidationError
+# The command line imports this module before it needs pydantic.
+if TYPE_CHECKING:
+    from pydantic import ValidationError
 
 _UNION_MEMBER = re.compile(r"\.(?:(?:float|int|str|bool)$|constrained-|list\[|dict\[|function-).*")
 _WHOLE, _NUMBER = "write a whole number", "write a number, such as 0.5"
@@ -57,7 +59,7 @@ def as_typed(field: str) -> str:
     return _UNION_MEMBER.sub("", field)
 
 
-def first_fault(error: ValidationError, code: str) -> InputError:
+def first_fault(error: "ValidationError", code: str) -> InputError:
     """Turn the first fault of a failed validation into an `InputError`."""
     fault = error.errors()[0]
     field = ".".join(map(str, fault["loc"]))
