@@ -52,6 +52,8 @@ class Column:
     label: str | None = None
     # The time zone in which dates are named and compared, as Arrow spells it. None is UTC.
     zone: str | None = None
+    # What the numbers count, if they are Stata's dates of a week or longer: see `stata_periods`.
+    period: str | None = None
 
     @property
     def missing(self) -> np.ndarray:

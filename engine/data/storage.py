@@ -7,6 +7,7 @@ from typing import IO, TYPE_CHECKING, Any, NamedTuple
 from quantinfer.api_schemas.datasets import Reading
 from quantinfer.api_schemas.results import Notice
 from quantinfer.engine.data.column import Column
+from quantinfer.engine.data.stata_periods import PERIODS
 from quantinfer.engine.data.table import Table
 
 if TYPE_CHECKING:
@@ -110,11 +111,15 @@ def load_table(file: IO[bytes]) -> Table:
     return table
 
 
-def descriptions(schema: "pa.Schema") -> dict[str, tuple[str | None, Notice | None]]:
-    """Each column's label and warning, if `write_table` wrote the file, as the client does."""
+def descriptions(schema: "pa.Schema") -> dict[str, dict[str, Any]]:
+    """Each column's label, warning and period, if `write_table` wrote the file for the client."""
     stored = json.loads((schema.metadata or {}).get(_METADATA_KEY, "{}"))
     return {
-        name: (facts.get("label"), facts["notice"] and Notice(**facts["notice"]))
+        name: {
+            "label": facts.get("label"),
+            "notice": facts["notice"] and Notice(**facts["notice"]),
+            "period": facts["period"] if facts.get("period") in PERIODS.values() else None,
+        }
         for name, facts in zip(schema.names, stored.get("columns", []), strict=False)
     }
 
@@ -148,6 +153,7 @@ def _describe(column: Column) -> dict[str, Any]:
         "unreadable": column.unreadable,
         "label": column.label,
         "zone": column.zone,
+        "period": column.period,
     }
 
 
@@ -170,7 +176,8 @@ def _from_array(array: "pa.ChunkedArray", facts: dict[str, Any]) -> Column:
         dict(facts["value_labels"]),
         facts["notice"] and Notice(**facts["notice"]),
         facts["unreadable"],
-        # Tables stored by release 0.2.0 have neither.
+        # Tables stored by earlier releases may lack these.
         facts.get("label"),
         facts.get("zone"),
+        facts.get("period"),
     )

@@ -66,6 +66,7 @@ class Table:
         for name, column in self.data.items():
             header = [name, column.type, self.n_rows, sorted(column.value_labels.items())]
             header += [column.zone] if column.zone else []
+            header += [column.period] if column.period else []
             digest.update(json.dumps(header).encode())
             if column.levels is None:
                 # NaN and zero each have more than one bit pattern.

@@ -16,6 +16,7 @@ import numpy as np
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.engine.data.column import SECONDS_PER_DAY, Column, selected
 from quantinfer.engine.data.messages import count, quote, row_name, suggestion
+from quantinfer.engine.data.stata_periods import period_count
 from quantinfer.engine.data.table import Table
 from quantinfer.engine.formula.expression import Call, Constant, Name, Node, refuse
 
@@ -221,12 +222,15 @@ class Scope(NamedTuple):
         if column.type == "boolean" and text.lower() in ("true", "false", "t", "f"):
             return float(text[0] in "tT")
         try:
+            if column.period and "-" in text[1:]:
+                return period_count(date.fromisoformat(text), column.period)
             if column.type != "date":
                 return float(text)
             moment = datetime.fromisoformat(text)
             return moment.replace(tzinfo=moment.tzinfo or column.tzinfo).timestamp()
         except ValueError:
-            advice = "Write a date as '2024-01-31'." if column.type == "date" else _as_days(text)
+            dated = column.type == "date" or column.period
+            advice = "Write a date as '2024-01-31'." if dated else _as_days(text)
             if column.value_labels:
                 advice += " " + suggestion(text, column.value_labels.values(), "labels")
             refuse(self.field, f"{quote(text)} is not one value of that column. {advice}")
@@ -280,7 +284,9 @@ def _as_days(text: str) -> str:
     excel, stata = ((day - origin).days for origin in (date(1899, 12, 30), date(1960, 1, 1)))
     return (
         f"The column holds numbers, not dates. If they are Excel's day numbers, write {excel} for "
-        f"that day, or format the cells as dates. In Stata and SAS that day is {stata}."
+        f"that day, or format the cells as dates. In Stata and SAS that day is {stata}. "
+        f"Stata counts its month as {period_count(day, 'month') // 1:.0f}, and its quarter as "
+        f"{period_count(day, 'quarter') // 1:.0f}."
     )
 
 

@@ -34,6 +34,7 @@ class RawColumn(NamedTuple):
     value_labels: Mapping[float, str] = {}
     label: str | None = None
     notice: Notice | None = None
+    period: str | None = None
 
 
 @dataclass
@@ -153,6 +154,7 @@ def _described(column: Column, raw: RawColumn) -> Column:
         value_labels=dict(raw.value_labels) if column.levels is None else {},
         label=_one_line(str(raw.label or "")) or None,
         notice=column.notice or raw.notice,
+        period=raw.period if column.type == "number" else None,
     )
 
 

@@ -37,7 +37,8 @@ def read_cells(name: str, texts: pa.ChunkedArray, options: ReadOptions, typed: b
         if plain is not None:
             fractional = (plain != np.floor(plain))[~np.isnan(plain)].any()
             lists = mark == "," and not options.decimal and may_be_lists(texts)
-            return Cells(name, {mark: Column("number", plain)}, mark if fractional else None, lists)
+            evidence = mark if fractional else None
+            return Cells(name, {mark: Column("number", plain)}, evidence, lists, ungrouped=True)
     codes, levels = _tidy(texts, markers(options, typed))
     gaps = _gaps(levels, options)
     marks = options.decimal or (".," if matches(levels, r"\d[.,]|[.,]\d").any() else ".")

@@ -41,8 +41,7 @@ def read_parquet(path: Path, options: ReadOptions, limits: Limits) -> Raw:
                     size += sum(map(_spelt_size, array.chunks))
                     check_size(size, limits)
                     array = array.cast(pa.large_binary())
-                label, notice = described.get(field.name, (None, None))
-                yield RawColumn(field.name, array, label=label, notice=notice)
+                yield RawColumn(field.name, array, **described.get(field.name, {}))
 
     return Raw(columns(), Reading(format="parquet"))
 

@@ -28,6 +28,8 @@ class Cells:
     # Whether its commas could as well separate the answers to a question of several choices.
     may_be_lists: bool = False
     example: str = ""
+    # Whether every value is plain digits, with no separator of thousands.
+    ungrouped: bool = False
 
     def settle(self, file: "Evidence") -> Column:
         """Return the column under the decimal mark that the whole file supports.
@@ -58,16 +60,29 @@ class Cells:
             )
             notice = Notice(code="decimal_assumed", message=message)
             return replace(self.readings[mark], notice=notice)
+        if not marks and file.ungrouped_millions and self._always_has_mark():
+            mark = "." if has_point else ","
+            message = (
+                f"{holds}, and was read with the decimal mark {mark!r} because column "
+                f"{quote(file.ungrouped_millions)} has millions with no separator. If that is "
+                f"wrong, set {_REMEDY}"
+            )
+            notice = Notice(code="decimal_assumed", message=message)
+            return replace(self.readings[mark], notice=notice)
         message = f"{holds}, where the mark may separate thousands or decimals. Set {_REMEDY}"
         notice = Notice(code="ambiguous_number", message=message)
         return replace(self.readings["text"], notice=notice, unreadable=True)
 
+    def _always_has_mark(self) -> bool:
+        """Whether no value is a bare 870, as some would be beside a grouped 1.140."""
+        return bool(matches(self.readings["text"].levels, r"[.,]").all())
+
     def _suggests_thousands(self, file: "Evidence") -> bool:
-        """Whether the file hints that a point, as in 1.200, separates thousands."""
-        if "." in file.marks:
+        """Whether the points may separate thousands. Another column's 3.1 may be a mere id."""
+        if file.delimiter == ";" or (file.may_have_commas and "." not in file.marks):
+            return True
+        if file.delimiter in (",", None):
             return False
-        if file.may_have_commas or file.delimiter in (";", ",", None):
-            return file.may_have_commas or file.delimiter == ";"
         # A program that writes 1.200 as a decimal does not also write 950.
         levels = self.readings["text"].levels
         return bool(matches(levels, r"\.\d\d0$").any() and matches(levels, r"^\d+$").any())
@@ -80,6 +95,8 @@ class Evidence(NamedTuple):
     marks: dict[str, str]
     may_have_commas: bool
     delimiter: str | None
+    # In a file with semicolons, a column which shows that thousands are not separated.
+    ungrouped_millions: str | None
 
 
 def weigh(columns: list[Cells], delimiter: str | None) -> Evidence:
@@ -90,7 +107,17 @@ def weigh(columns: list[Cells], delimiter: str | None) -> Evidence:
         # Semicolons are what separates columns where the comma is the decimal mark.
         if cells.evidence and (delimiter == ";" or not cells.may_be_lists)
     }
-    return Evidence(marks, any(cells.may_be_lists for cells in columns), delimiter)
+    witnesses = (cells.name for cells in columns if delimiter == ";" and _has_millions(cells))
+    lists = any(cells.may_be_lists for cells in columns)
+    return Evidence(marks, lists, delimiter, next(witnesses, None))
+
+
+def _has_millions(cells: Cells) -> bool:
+    """Whether a column has millions in plain digits. Years and postcodes are never grouped."""
+    if not cells.ungrouped:
+        return False
+    (column,) = cells.readings.values()
+    return bool((np.abs(column.values) >= 1e6).any())
 
 
 def may_be_lists(texts: pa.Array | pa.ChunkedArray) -> bool:

@@ -3,6 +3,7 @@
 import mmap
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import date
 from functools import partial
 from pathlib import Path
@@ -15,10 +16,12 @@ from quantinfer.api_schemas.datasets import Reading, ReadOptions
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.engine.data.column import SECONDS_PER_DAY
+from quantinfer.engine.data.readers import readstat_process, stata
 from quantinfer.engine.data.readers.arrays import timestamps
 from quantinfer.engine.data.readers.assembly import Raw, RawColumn
 from quantinfer.engine.data.readers.compression import check_size
 from quantinfer.engine.data.readers.encoding import Decoder
+from quantinfer.engine.data.stata_periods import PERIODS
 
 # pyreadstat makes a Python object of each cell, so a large file is read in pieces.
 _CELLS_PER_PIECE = 2**22
@@ -51,15 +54,10 @@ class Package(NamedTuple):
         """Read a file. If its text is not in one encoding, read it again and decode
         text by text.
         """
-        from pyreadstat import ReadstatError
-
         if self == TRANSPORT:
             _refuse_several_members(path)
-        try:
+        with suppress(UnicodeError):
             return self._read(path, options.encoding, limits, lambda text: text)
-        except (UnicodeDecodeError, ReadstatError) as error:
-            if isinstance(error, ReadstatError) and "convert string" not in str(error):
-                raise
         # Files that passed through several versions of a package mix their encodings. Latin-1
         # hands every byte over as it is, so that each text can be decoded on its own.
         decoder = Decoder(options.encoding)
@@ -69,20 +67,16 @@ class Package(NamedTuple):
 
     def _read(self, path: Path, encoding: str | None, limits: Limits, mended: _Texts) -> Raw:
         """Read a file's columns and labels in pieces of rows. `mended` decodes each text."""
-        import pyreadstat
-
-        reader = partial(getattr(pyreadstat, self.function), output_format="dict")
+        read = partial(readstat_process.call, self.function, path, disable_datetime_conversion=True)
         if self != PORTABLE:
-            reader = partial(reader, encoding=encoding)
-
-        def read(**settings: Any) -> Any:
-            """Call pyreadstat on the file, for its metadata or for some rows."""
-            with path.open("rb") as file:
-                return reader(file, disable_datetime_conversion=True, **settings)
+            read = partial(read, encoding=encoding)
+        missing = stata.missing_double(path) if self == STATA else None
 
         _, meta = read(metadataonly=True)
         names = meta.column_names
         limits.enforce_shape(meta.number_rows or 0, len(names))
+        if self == STATA:
+            stata.require_whole(path)
         pieces: dict[str, list[pa.Array]] = {column: [] for column in names}
         step = _CELLS_PER_PIECE // max(len(names), 1) + 1
         n_rows = size = 0
@@ -90,6 +84,8 @@ class Package(NamedTuple):
         while names and n_rows % step == 0 and n_rows != meta.number_rows:
             values, _ = read(row_offset=n_rows, row_limit=step)
             for column in names:
+                if missing and meta.readstat_variable_types[column] == "double":
+                    values[column] = np.where(values[column] == missing, np.nan, values[column])
                 pieces[column].append(self._array(values.pop(column), column, meta, mended))
                 size += pieces[column][-1].nbytes
             if not (n_read := len(pieces[names[0]][-1])):
@@ -103,12 +99,13 @@ class Package(NamedTuple):
                 pa.chunked_array(pieces.pop(column) or [pa.nulls(0)]),
                 _value_labels(column, meta, mended),
                 mended(meta.column_names_to_labels.get(column)),
+                period=_period(column, meta) if self == STATA else None,
             )
             for column in names
         ]
         return Raw((columns.pop(0) for _ in names), Reading(format=self.format))
 
-    def _array(self, values: list[Any], column: str, meta: Any, mended: _Texts) -> pa.Array:
+    def _array(self, values: Any, column: str, meta: Any, mended: _Texts) -> pa.Array:
         """Convert a piece of one column to Arrow: text, numbers, or dates if its format says so."""
         stored = meta.readstat_variable_types[column]
         if stored == "string":
@@ -134,6 +131,12 @@ def _value_labels(column: str, meta: Any, mended: _Texts) -> dict[float, str]:
     """The labels of numbers. Those of extended missing values, keyed by letter, are left out."""
     labels = meta.variable_value_labels.get(column, {})
     return {float(code): mended(t) for code, t in labels.items() if isinstance(code, int | float)}
+
+
+def _period(column: str, meta: Any) -> str | None:
+    """What a column of Stata counts, if its format says that it is weeks, months or the like."""
+    found = re.match(r"%-?t(\w)", meta.original_variable_types[column] or "")
+    return PERIODS.get(found[1]) if found else None
 
 
 def _refuse_several_members(path: Path) -> None:

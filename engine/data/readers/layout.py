@@ -117,11 +117,15 @@ def label_rows(body: Sequence[Row], missing: list[str], warnings: list[Notice]) 
         if any(is_number(cell) or (cell and cell in missing) for cell in row):
             break
         below = [other for other in body[i + 1 :] if len(other) == len(row)]
-        columns = [(cell, [other[j] for other in below]) for j, cell in enumerate(row) if cell]
-        above_numbers = {
-            cell for cell, under in columns if not is_gap(cell) and mostly_numbers(under)
-        }
-        if len(above_numbers) < 2 or any(cell in under for cell, under in columns):
+        columns = [
+            (cell, [other[j] for other in below]) for j, cell in enumerate(row) if not is_gap(cell)
+        ]
+        above_numbers = [cell for cell, under in columns if mostly_numbers(under)]
+        # One word among numbers may be a stray, unless the rest of its row is blank.
+        only_units = 0 < len(above_numbers) == len(columns) < len(row)
+        if not (only_units or len(set(above_numbers)) > 1):
+            break
+        if any(cell in under for cell, under in columns):
             break
         found.append(i)
     if not found:

@@ -1,6 +1,7 @@
 """Stata, SPSS and SAS files: their labels, encodings and dates."""
 
 import io
+import struct
 from datetime import date, datetime
 
 import pandas as pd
@@ -8,7 +9,7 @@ import pyreadstat
 import pytest
 
 from quantinfer.engine.data import load_table, table_from_frame, write_table
-from tests.engine.data.study import LIMITS, codes, read, refusal
+from tests.engine.data.study import LIMITS, codes, design, read, refusal
 from tests.engine.data.writers import by_readstat, written
 from tests.requirements import require, run_r
 
@@ -67,3 +68,57 @@ def test_a_label_in_an_older_encoding_leaves_the_other_text_alone(form, tmp_path
 def test_user_missing_text_in_spss(tmp_path):
     content = by_readstat(pyreadstat.write_sav, tmp_path, FRAME, missing_ranges={"G": ["ZZ"]})
     assert read(tmp_path, content).columns[0].n_missing == 1
+
+
+def stata_5(rows):
+    """The bytes of a file of format 105, with the doubles y and x."""
+    header = struct.pack("<4BHI50x", 105, 2, 1, 0, 2, len(rows)) + b"dd"
+    described = struct.pack("<9s9s6x12s12s18x64x3x", b"y", b"x", b"%10.0g", b"%10.0g")
+    return header + described + b"".join(struct.pack("<2d", *row) for row in rows)
+
+
+def test_the_missing_value_of_stata_5(tmp_path):
+    table = read(tmp_path, stata_5([(1.5, 0), (2.0**333, 1), (1e100, 2)]))
+    assert table.data["y"].missing.tolist() == [False, True, False]
+    later = written(pd.DataFrame({"y": [2.0**333]}).to_stata, write_index=False)
+    assert read(tmp_path, later).data["y"].values.tolist() == [2.0**333]
+
+
+@pytest.mark.parametrize(
+    ("unit", "frequency"), [("tm", "MS"), ("tq", "QS"), ("th", "6MS"), ("ty", "YS"), ("tw", None)]
+)
+def test_statas_periods_compare_with_dates_as_their_first_days(unit, frequency, tmp_path):
+    if frequency:
+        days = pd.date_range("1958-01-01", periods=110, freq=frequency)
+    else:
+        years = (pd.date_range(f"{year}-01-01", periods=52, freq="7D") for year in (1959, 1960))
+        days = next(years).append(next(years))
+    frame = pd.DataFrame({"y": range(len(days)), "t": days})
+    found = read(tmp_path, written(frame.to_stata, convert_dates={"t": unit}, write_index=False))
+    stored = written(lambda file: write_table(found, file))
+    for table in (found, load_table(io.BytesIO(stored)), read(tmp_path, stored)):
+        assert table.data["t"].type == "number"
+        for condition in ("t < '1960-01-01'", "t <= '1959-12-31'", "t >= '1960-02-10'"):
+            expected = frame.query(condition).y.tolist()
+            assert design(table, "y ~ 1", where=condition).y.tolist() == expected
+    assert "as '2024-01-31'" in refusal(design, found, "y ~ 1", where="t < '1960m1'").message
+
+
+@pytest.mark.parametrize("version", [114, 117, 118])
+def test_a_stata_file_that_is_cut_in_its_labels_is_refused(version, tmp_path):
+    frame = FRAME.assign(G=pd.Categorical(FRAME.G), H=pd.Categorical(["u", "v", "u"]), S="text")
+    content = written(frame.to_stata, version=version, write_index=False)
+    assert read(tmp_path, content + bytes(64)).data["H"].value_labels == {0: "u", 1: "v"}
+    for cut in (20, 45, 100):
+        assert refusal(read, tmp_path, content[:-cut]).code == "unreadable_file"
+
+
+def test_a_file_that_crashes_pyreadstat_is_refused_and_the_next_is_read(tmp_path):
+    frame, labels = pd.DataFrame({"Y": [1.0, 2.0, 3.0]}), {"Y": {1.0: "least"}}
+    sound = by_readstat(
+        pyreadstat.write_sav, tmp_path, frame, variable_value_labels=labels, row_compress=True
+    )
+    # The first column's width, which is 0 for a number.
+    damaged = sound[:180] + struct.pack("<i", 2**18) + sound[184:]
+    assert refusal(read, tmp_path, damaged).code == "unreadable_file"
+    assert read(tmp_path, sound).data["Y"].values.tolist() == [1, 2, 3]

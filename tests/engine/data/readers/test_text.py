@@ -378,3 +378,17 @@ def test_any_text_gives_a_table_or_a_refusal(tmp_path_factory, pieces):
         assert error.code in ("empty_data", "malformed_text")  # noqa: PT017
     else:
         assert table.frame.shape == (table.n_rows, len(table.columns))
+
+
+@pytest.mark.parametrize("units", [",-,$", ",,$", ",$,$", "-,years,$"])
+def test_a_row_of_few_units_is_skipped(units, tmp_path):
+    table = read(tmp_path, f"site,age,cost\n{units}\nNorth,26,11.5\nSouth,-,8.25\nEast,38,17\n")
+    assert (table.data["cost"].values.tolist(), codes(table)) == (
+        [11.5, 8.25, 17],
+        ["labels_skipped"],
+    )
+
+
+def test_a_first_row_with_one_stray_word_is_data(tmp_path):
+    table = read(tmp_path, "site,age,cost\nWest,-,tbd\nNorth,26,11.5\nSouth,21,8.25\nEast,38,17\n")
+    assert (table.n_rows, codes(table)) == (4, ["text_among_numbers"])
