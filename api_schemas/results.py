@@ -158,6 +158,16 @@ class Result(DetailedFindings):
         description="The descriptions of the columns in use, if the data file has any.",
         exclude_if=lambda labels: not labels,
     )
+    treated_arm: str | None = Field(
+        None,
+        description="The rows that count as treated, in a job that compares two arms.",
+        exclude_if=lambda arm: arm is None,
+    )
+    references: dict[str, str] = Field(
+        default_factory=dict,
+        description="The reference level of each factor among the regressors, if there are any.",
+        exclude_if=lambda references: not references,
+    )
     fitted_model: FittedModel | None = Field(
         None,
         description="What predicts for new rows, from a method that fits one model to all.",

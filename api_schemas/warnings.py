@@ -173,6 +173,11 @@ BY_SUBJECT: dict[str, dict[str, Cause]] = {
             "`placebo` are under half the size, with 4 rows or fewer beyond one",
             doubt="quantiles of unequal arms are biased",
         ),
+        "uneven_post": Cause(
+            "`post` marks a much larger share of some clusters' rows than of others'. If adoption "
+            "is staggered, give `time`",
+            doubt="`post` may begin at different dates",
+        ),
         "interaction_tested": Cause(
             "The target is a policy, as in a difference in differences, and not the formula's "
             "first term"
@@ -259,6 +264,11 @@ BY_SUBJECT: dict[str, dict[str, Cause]] = {
             "hold the draws back. Leave `grid` out",
             doubt="the grid of effects is too coarse or too short",
         ),
+        "instruments_as_fixed_effects": Cause(
+            "Regressors recur after `|`, as in AER's `y ~ d + x | z + x`, where they were taken as "
+            "fixed effects. Write `y ~ x | d ~ z` for instruments, or else remove the repeats",
+            doubt="what look like instruments were taken as fixed effects",
+        ),
         "instruments_removed": Cause(
             "An instrument is collinear with the controls or the other instruments, and was left "
             "out"
@@ -296,7 +306,8 @@ BY_SUBJECT: dict[str, dict[str, Cause]] = {
         ),
         "poor_overlap": Cause(
             "Reweighting leaves an arm under 40% of its effective rows. Set `trim`, set "
-            "`effect_on` to `treated`, or remove controls",
+            "`effect_on` to `treated`, or remove controls. Also given for a column that is the "
+            "treatment times another control",
             doubt="the arms overlap poorly",
         ),
         "rows_trimmed": Cause("`trim` left rows out. The effect is that on the rows that remain"),
@@ -316,7 +327,8 @@ BY_SUBJECT: dict[str, dict[str, Cause]] = {
             "`crk` and `placebo` do not check for this"
         ),
         "censoring_point_assumed": Cause(
-            "The censoring point was taken from a heap at an end of the outcome's range. Give it"
+            "The censoring point was taken from a heap at an end of the outcome's range: give it. "
+            "Or rows that are piled up within rounding of the given point were taken as censored"
         ),
     },
     "Predictions": {
@@ -390,7 +402,11 @@ BY_SUBJECT: dict[str, dict[str, Cause]] = {
         ),
         "treated_label_assumed": Cause(
             "The later of two labels was taken as treated. To choose, give `treatment` as a "
-            "condition"
+            "condition, or for `reweighted` write the term as one"
+        ),
+        "one_column_tested": Cause(
+            "The first term is a spline or a polynomial, and this test takes only its first column",
+            doubt="it takes only one column of a spline or polynomial",
         ),
         "one_level_tested": Cause(
             "The default target is one level of a factor with three or more. Name another in "

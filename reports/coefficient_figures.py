@@ -9,6 +9,7 @@ from matplotlib.colors import to_rgba
 
 from quantinfer.api_schemas.results import Estimate, Result
 from quantinfer.reports import canvas, estimators, labels, numbers, reading
+from quantinfer.reports.alignment import aligned
 from quantinfer.reports.canvas import BLUE, GREY, MOST_MARKED, ORANGE, Sheet
 from quantinfer.reports.presentation import Presentation
 
@@ -21,6 +22,7 @@ _BEYOND = 0.1
 
 def paint(sheet: Sheet, results: Sequence[Result], options: Presentation) -> None:
     """Draw a panel for each term, with its estimates against the quantile."""
+    results, options = aligned(results, options)
     terms = reading.compared_terms(results, options.terms)
     if not options.terms:
         terms = list(dict.fromkeys(t for r in results for t in reading.chosen_terms(r, None)))

@@ -104,6 +104,7 @@ def facts(result: Result) -> dict[str, Any]:
         "Density bandwidth": numbers.single(own.density_bandwidth or spec.get("density_bandwidth")),
         "Rows at the quantile": spec.get("strict_indicator") and "counted as above it",
         "Propensity trimmed at": spec.get("trim") and f"{spec['trim']:g}",
+        "Grid": spec.get("grid") and f"{len(spec['grid']):,} effects, in place of a search",
         "Censored": _censoring(spec, own.censoring),
     }
 

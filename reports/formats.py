@@ -11,6 +11,7 @@ from quantinfer.api_schemas.results import Result
 from quantinfer.api_schemas.study import StudyDetails
 from quantinfer.api_schemas.warnings import doubts
 from quantinfer.reports import estimators, grid, latex, reading
+from quantinfer.reports.alignment import aligned
 from quantinfer.reports.presentation import Presentation
 from quantinfer.reports.study_paper_table import study_rows
 from quantinfer.reports.tables import Terms, select_grids
@@ -80,6 +81,7 @@ def compared_csv(results: Sequence[Result], options: Presentation) -> str:
     """The estimates of a paper's table, tidy and with every digit."""
     if isinstance(results[0].details, StudyDetails):
         return tidy_csv(study_rows(results, options))
+    results, options = aligned(results, options)
     terms = reading.compared_terms(results, options.terms)
     titles = options.titles_for(len(results)) or range(1, len(results) + 1)
     shown = reading.compared_rows(results, terms, options.quantiles)

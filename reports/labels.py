@@ -21,12 +21,13 @@ def in_words(names: Sequence[str], results: Sequence[Result], own: Labels = None
     if own is False:
         return {name: name for name in names}
     labels = {name: text for result in reversed(results) for name, text in result.labels.items()}
-    for name, text in (own or {}).items():
-        spelt = reading.matching_terms(name, list(names)) if re.search(r"[(:#\[]", name) else []
-        labels[spelt[0] if len(spelt) == 1 else name] = text
     # A term holds such a name without its backticks, and it may hold any sign.
     formulas = " ".join(result.provenance.spec.get("formula", "") for result in results)
     odd = sorted(set(re.findall(r"`([^`]+)`", formulas)), key=len, reverse=True)
+    for name, text in (own or {}).items():
+        is_term = name not in odd and re.search(r"[(:#\[]", name)
+        spelt = reading.matching_terms(name, list(names)) if is_term else []
+        labels[spelt[0] if len(spelt) == 1 else name] = text
     heads = "|".join([*map(re.escape, odd), r"[\w.]+(?:\(.*?\))?"])
     factor = re.compile(rf"({heads})(?:\[(?:T\.)?(.*?)\])?(?::|$)")
     words = {name: labels.get(name) or _term(name, factor, labels, odd) for name in names}

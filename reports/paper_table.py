@@ -7,6 +7,7 @@ from typing import NamedTuple
 from quantinfer.api_schemas.results import Estimate, Result
 from quantinfer.api_schemas.study import StudyDetails
 from quantinfer.reports import estimators, labels, numbers, paper_notes, reading
+from quantinfer.reports.alignment import aligned, shared_spellings
 from quantinfer.reports.grid import JOINED, Grid
 from quantinfer.reports.presentation import Presentation
 from quantinfer.reports.stars import stars
@@ -32,6 +33,7 @@ def paper_table(results: Sequence[Result], options: Presentation) -> Grid:
     """Lay results out in one table, with quantiles across the page or in panels."""
     if isinstance(results[0].details, StudyDetails):
         return study_table(results, NAME, options)
+    results, options = aligned(results, options)
     terms = reading.compared_terms(results, options.terms)
     starred = stars(results, options.stars)
     beneath = [options.uncertainty or _usual_uncertainty(result) for result in results]
@@ -130,6 +132,7 @@ def _spread(name: str, cells: Sequence[str], widths: Sequence[int]) -> list[str]
 def _heads(results: Sequence[Result], options: Presentation, widths: list[int]) -> _Rows:
     """Return the header's rows: outcomes, column numbers and titles."""
     outcomes = [reading.outcome(result) for result in results]
+    outcomes = list(map(shared_spellings(outcomes).__getitem__, outcomes))
     words = labels.in_words(outcomes, results, options.labels)
     pairs = groupby(zip(outcomes, widths, strict=True), lambda pair: pair[0])
     runs = [(words[name], sum(width for _, width in run)) for name, run in pairs]
@@ -161,7 +164,8 @@ def _footer(
     def yes_or_no(holds: Sequence[bool | None]) -> list[str]:
         return [{True: "Yes", False: "No", None: ""}[one] for one in holds] if any(holds) else []
 
-    effects = [reading.fixed_effects(result) for result in results]
+    spelling = shared_spellings([name for r in results for name in reading.fixed_effects(r)])
+    effects = [[spelling[name] for name in reading.fixed_effects(result)] for result in results]
     names = [name for own in effects for name in own]
     words = labels.in_words(names, results, options.labels)
     return [

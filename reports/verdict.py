@@ -136,7 +136,9 @@ def facts(result: Result) -> list[tuple[str, str]]:
         "Process": spec.get("process", {}).get("name"),
         "Where": spec.get("where"),
         "Weights": spec.get("weights"),
-        "Treatment": spec.get("treatment"),
+        "Treatment": spec.get("treatment") if result.treated_arm is None else None,
+        "Treated arm": result.treated_arm,
+        **_adjustments(result),
         **estimators.facts(result),
         "Observations": result.n_obs and f"{result.n_obs:,}",
         "Clusters": clusters,
@@ -148,6 +150,21 @@ def facts(result: Result) -> list[tuple[str, str]]:
         "Seed": str(result.provenance.seed) if drawn else None,
     }
     return [(name, value) for name, value in listed.items() if value]
+
+
+def _adjustments(result: Result) -> dict[str, str | None]:
+    """Describe the options that change the estimates, other than an estimator's own."""
+    spec = result.provenance.spec
+    said = {
+        "Weight type": (spec.get("weight_type") == "frequency", "frequency"),
+        "Jitter": (spec.get("jitter"), "tied outcomes spread halfway to their neighbours"),
+        "Post": (spec.get("post"), spec.get("post")),
+        "Strata": (spec.get("strata"), spec.get("strata")),
+        "Controls": (spec.get("center_controls") is False, "held at zero, not at their means"),
+        "Group sizes": (result.details.get("size_matched"), "matched by subsampling the larger"),
+        "Algorithm": (spec.get("as_published"), "as published, without corrections"),
+    }
+    return {name: text for name, (holds, text) in said.items() if holds}
 
 
 def _constant_effect(result: Result) -> str:

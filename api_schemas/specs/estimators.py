@@ -15,6 +15,7 @@ from quantinfer.api_schemas.specs.base import ModelSpec, listed
 ProcessEstimator = Literal[
     "quantile_regression", "instrumental", "moments", "rif", "reweighted", "censored"
 ]
+CENSORING_FIELDS = ("censored_below", "censored_above")
 _QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|“[^”]*”|‘[^’]*’""")
 
 
@@ -132,10 +133,10 @@ class EstimatorSpec(ModelSpec):
         description="For `reweighted`: leave out rows whose propensity is this near 0 or 1.",
     )
     censored_below: float | str | None = Field(
-        None, description="For `censored`: the outcome's floor, or the column of each row's."
+        None, description="For `censored`: the outcome's floor: a number, column or expression."
     )
     censored_above: float | str | None = Field(
-        None, description="For `censored`: the outcome's top code, or the column of each row's."
+        None, description="For `censored`: the top code: a number, column or expression."
     )
 
     @property
@@ -154,7 +155,7 @@ class EstimatorSpec(ModelSpec):
 
     @property
     def number_columns(self) -> dict[str, str]:
-        return self._columns([*self.number_fields, "censored_below", "censored_above"])
+        return self._columns([*self.number_fields, *CENSORING_FIELDS])
 
     @property
     def ordinary(self) -> bool:

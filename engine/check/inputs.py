@@ -18,7 +18,9 @@ from quantinfer.engine.data import Table
 from quantinfer.engine.estimators.protocol import Overhead
 from quantinfer.engine.estimators.registry import load_checks
 from quantinfer.engine.formula import Design
+from quantinfer.engine.formula.arms import Coding
 from quantinfer.engine.jobs.footprint import Footprint
+from quantinfer.engine.jobs.labels import coding_of
 from quantinfer.engine.jobs.registry import build_inputs, footprint_of
 from quantinfer.engine.stats.partialling import constant_of
 
@@ -55,6 +57,11 @@ class Inputs(NamedTuple):
     own: Any
     footprint: Footprint
     plan: CheckPlan | None
+
+    @property
+    def coding(self) -> Coding:
+        """That of the method's own inputs."""
+        return coding_of(self.own)
 
 
 def build(spec: ModelSpec, table: Table | None, limits: Limits) -> Inputs:

@@ -19,6 +19,7 @@ from quantinfer.engine.data.column import renumber
 from quantinfer.engine.diagnostics import policies
 from quantinfer.engine.diagnostics.clusters import cluster_labels
 from quantinfer.engine.formula import Design, factors
+from quantinfer.engine.formula.roles import columns_read
 from quantinfer.engine.formula.sample import Selection
 from quantinfer.engine.inference.few_clusters.cluster_subsets import determined_by
 from quantinfer.engine.inference.restrictions import resolve_restrictions
@@ -54,7 +55,7 @@ def lay_out(
         np.zeros(len(c)) if _is_endogenous(design, j) else c for j, c in enumerate(design.x.T)
     ]
     if arms is None:
-        tested = list(_tested(spec, design, treated))
+        tested = list(_tested(spec, design, table, treated))
     else:
         tested = [term == arms.terms[1] for term in design.terms]
     effects = [] if design.groups is None else [design.groups]
@@ -127,7 +128,9 @@ def _treated(spec: ModelSpec, design: Design) -> np.ndarray | None:
     return design.treated
 
 
-def _tested(spec: ModelSpec, design: Design, treated: np.ndarray | None) -> np.ndarray:
+def _tested(
+    spec: ModelSpec, design: Design, table: Table, treated: np.ndarray | None
+) -> np.ndarray:
     """Mark the design's columns through which the effect under test could act."""
     if treated is None:
         return np.asarray(restrictions_of(spec, design).any(axis=(0, 1)))
@@ -135,7 +138,10 @@ def _tested(spec: ModelSpec, design: Design, treated: np.ndarray | None) -> np.n
     name = spec.treatment_column
     post = design.labels["post"].codes if "post" in design.labels else 0
     tested = determined_by(design, treated + 2 * post)
-    tested |= [name is not None and name in term for term in design.terms]
+    if name is not None:
+        own = {table.resolve(each, "treatment") for each in columns_read(name, "treatment", table)}
+        columns = design.recipe.term_columns()
+        tested |= [own <= columns.get(term, set()) for term in design.terms]
     for side in (treated, ~treated):
         tested |= np.ptp(design.x[side], axis=0) == 0
     if spec.target not in (None, name, spec.number_columns.get("post")):

@@ -73,9 +73,9 @@ def null_job_of(spec: ModelSpec, design: Design, table: Table) -> NullJob:
     formula, treatment = design.recipe.formula, spec.treatment_column
     kept = formula.terms[bool(formula.instruments) :] + formula.fixed_effects + formula.instruments
     names = [name for term in kept for factor in term for name in column_names(factor.node)]
-    names += [*_labels(spec).values(), *spec.number_columns.values()]
+    names += _labels(spec).values()
     roles = {"cluster": spec.cluster, "weights": spec.weights, "treatment": treatment}
-    for field, text in roles.items():
+    for field, text in {**roles, **spec.number_columns}.items():
         names += columns_read(text, field, table) if text else []
     used = {table.resolve(name, "check") for name in names}
     data = {

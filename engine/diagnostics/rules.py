@@ -216,3 +216,8 @@ def ties_matter(count: np.ndarray | int, n_rows: int, quantile: np.ndarray | flo
     √(τ(1 - τ) n) rows. Designs: discrete_*.
     """
     return np.greater(count, np.maximum(2, 0.5 * np.sqrt(quantile * (1 - quantile) * n_rows)))
+
+
+# `placebo` asks about staggered adoption if the clusters' shares of `post` rows span more than this
+# range, and equal shares are rejected at this level. Chosen by judgement.
+POST_SHARE_RANGE, POST_SHARE_LEVEL = 0.2, 0.001

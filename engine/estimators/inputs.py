@@ -71,7 +71,7 @@ def with_subset_setting(design: Design, model: Regressions, terms: list[str]) ->
         return model
     model = model._replace(setting=setting, column=model.target)
     checks = load_checks(setting.options)
-    return checks.for_subsets(model, terms) if checks and checks.for_subsets else model
+    return checks.for_subsets(design, model, terms) if checks and checks.for_subsets else model
 
 
 def subset_faults(model: Regressions) -> SubsetFaults:

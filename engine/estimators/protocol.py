@@ -240,7 +240,7 @@ class Checks(NamedTuple):
     # For a fit on all the rows: return the design to fit, and its leverage design.
     for_pooled_fit: Callable[[EstimatorSpec, Design], tuple[Design, Design]] | None = None
     # For fits to single clusters: adapt their regressions, whose columns have these names.
-    for_subsets: "Callable[[Regressions, list[str]], Regressions] | None" = None
+    for_subsets: "Callable[[Design, Regressions, list[str]], Regressions] | None" = None
     subset_check: SubsetCheck | None = None
     # Whether it holds a number for each row and quantile, and not only a flag.
     holds_row_values: bool = False

@@ -11,10 +11,12 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.base import ModelSpec
 from quantinfer.api_schemas.specs.estimators import EstimatorSpec
-from quantinfer.engine.data.column import Labels, renumber
+from quantinfer.engine.data.column import Labels, renumber, spell
 from quantinfer.engine.data.messages import count, listing, quote, suggestion
 from quantinfer.engine.data.table import Table
 from quantinfer.engine.formula import factors
+from quantinfer.engine.formula.arms import Coding, with_untreated_reference
+from quantinfer.engine.formula.bases import basis_of
 from quantinfer.engine.formula.coding import Block, Part, code_terms
 from quantinfer.engine.formula.collinearity import redundant_columns
 from quantinfer.engine.formula.dimensions import is_nested
@@ -22,8 +24,8 @@ from quantinfer.engine.formula.expression import refuse
 from quantinfer.engine.formula.jitter import jittered
 from quantinfer.engine.formula.recipe import Recipe
 from quantinfer.engine.formula.sample import Sample, Selection
-from quantinfer.engine.formula.spellings import terms_named
-from quantinfer.engine.formula.terms import Formula, parse_formula
+from quantinfer.engine.formula.spellings import factors_of, terms_named
+from quantinfer.engine.formula.terms import Formula, instrument_pointer, parse_formula
 
 # Few enough that their part of the matrix stays in cache while each column is written.
 _ROWS_PER_FILL = 2**13
@@ -80,6 +82,8 @@ class Design(Sample):
     # The codes of every fixed effect, and of each factor that is a term alone, with its columns.
     effects: list[np.ndarray]
     factors: list[tuple[np.ndarray, list[int]]]
+    # The words for the values of numeric regressors, where the data file has any.
+    value_labels: Mapping[str, Mapping[float, str]]
     setting: Setting | None = None
 
     @property
@@ -97,6 +101,7 @@ class Design(Sample):
         if target is None:
             target = next((term for term in self.written_terms if term != "Intercept"), None)
             self._warn_of_other_levels(target or "")
+            self._warn_of_other_columns()
         if target is None:
             message = "The formula has no term to test. Add a regressor: y ~ d."
             raise InputError("no_target", message, "formula")
@@ -118,11 +123,65 @@ class Design(Sample):
                 ) not in self.warnings:
                     self.warnings.append(notice)
 
+    def first_basis(self) -> list[str]:
+        """Return the columns of the first term, if it is a spline or polynomial with several."""
+        terms = self.recipe.formula.terms
+        if not terms or not any(basis_of(factor.node) for factor in terms[0]):
+            return []
+        found = [term for term, own in self.recipe.term_factors().items() if own == terms[0]]
+        return found if len(found) > 1 else []
+
+    def _warn_of_other_columns(self) -> None:
+        """Warn that the default target is only the first column of a basis, if it is."""
+        if columns := self.first_basis():
+            message = (
+                f"Only {quote(columns[0])} is tested, one of its term's {len(columns)} columns, "
+                "which says little of the regressor's effect. A two-sided test of no effect by "
+                "fit, wild_bootstrap or subsampling takes them all. If this one is meant, name it "
+                "in `target`."
+            )
+            if (notice := Notice(code="one_column_tested", message=message)) not in self.warnings:
+                self.warnings.append(notice)
+
+    def coding(self, arm: int | None = None) -> Coding:
+        """Describe the coding. `arm` is the column whose higher value is treated, if one is."""
+        treated = self.treated_arm
+        if treated is None and arm is not None:
+            treated = self.arm_name(arm)
+        return Coding(self.recipe.references, treated)
+
+    def arm_name(self, index: int) -> str:
+        """Name the rows at a column's higher value: "arm = drug", or "d = 1"."""
+        term, highest = self.terms[index], float(self.x[:, index].max())
+        for name, (levels, _) in self.recipe.levels.items():
+            for level in levels:
+                if term in (f"{name}[T.{level}]", f"{name}[{level}]"):
+                    return f"{name} = {level}"
+        return f"{term} = {self.value_labels.get(term, {}).get(highest) or spell(highest)}"
+
+    def is_reference(self, name: str) -> bool:
+        """Whether a name is that of a reference level, or of a product with one."""
+        if "[" not in name or terms_named(name, self.written_terms):
+            return False
+        references, absent = self.recipe.references, []
+        for term in self.written_terms:
+            parts = factors_of(term)
+            for at, (factor, level) in enumerate(parts):
+                if level.startswith("[T.") and factor in references:
+                    swapped = [*parts[:at], (factor, f"[T.{references[factor]}]"), *parts[at + 1 :]]
+                    absent.append(":".join(map("".join, swapped)))
+        return bool(terms_named(name, absent))
+
     def term_index(self, name: str, field: str) -> int:
         """Return the column of a term that the spec names in `field`, if it is identified."""
         found = terms_named(name, self.written_terms)
         if not found:
             advice = suggestion(name, self.written_terms, "terms")
+            if self.is_reference(name):
+                advice = (
+                    "That is the reference level, which the others are compared with. To choose "
+                    "another, write C(g, ref='b')."
+                )
             raise InputError(
                 "unknown_term", f"The model has no term {quote(name)}. {advice}", field
             )
@@ -174,7 +233,29 @@ def build_design(
     selection = Selection(spec, table, limits)
     if spec.formula is None:
         refuse("formula", f"{spec.method} needs a formula, such as y ~ d + x.")
-    formula = parse_formula(spec.formula, selection.table, limits)
+    pointer = instrument_pointer(spec.formula, selection.table, limits)
+    if pointer:
+        message = f"The terms after | were taken as fixed effects. {pointer}"
+        selection.warn("instruments_as_fixed_effects", message)
+    try:
+        formula = parse_formula(spec.formula, selection.table, limits)
+        return _design(formula, selection, labels, numbers, treatment, absorb)
+    except InputError as fault:
+        if not pointer:
+            raise
+        raise InputError(fault.code, f"{fault.message} {pointer}", fault.field) from None
+
+
+def _design(
+    formula: Formula,
+    selection: Selection,
+    labels: Mapping[str, str] | None,
+    numbers: Mapping[str, str] | None,
+    treatment: str | None,
+    absorb: bool,
+) -> Design:
+    """Evaluate a parsed formula on the selected rows, and code it as a matrix of full rank."""
+    spec, limits = selection.spec, selection.limits
     if formula.instruments and spec.why_no_instruments:
         message = f"The formula has instruments, and {spec.why_no_instruments}."
         raise InputError("invalid_spec", message, "formula")
@@ -184,15 +265,21 @@ def build_design(
     limits.enforce("max_cells", n_factors * selection.table.n_rows, what, "formula")
     for name in formula.columns:
         selection.use(name, "formula")
-    y = factors.numbers(formula.outcome, selection)
+    y = factors.outcome(formula.outcome, selection)
     values = {factor.name: factors.regressor(factor, selection) for factor in coded}
     effect_columns = factors.fixed_effects(formula, selection)
     selection.add_roles(labels, numbers, treatment)
     selection.drop_incomplete()
-    if effect_columns:
+    # A singleton says nothing of a slope, but is a part of the population whose quantile rif takes.
+    if effect_columns and not (spec.traits.marginal and not spec.traits.reweights_arms):
         _drop_singletons(effect_columns, selection)
     order = selection.canonical_order(y)
     sample = selection.sample(order)
+    if isinstance(spec, EstimatorSpec) and spec.effect_on == "treated":
+        values = {
+            f.name: with_untreated_reference(f, values[f.name], selection, sample.source_rows)
+            for f in coded
+        }
 
     effects = {
         name: factors.combined(parts, sample.source_rows) for name, parts in effect_columns.items()
@@ -238,6 +325,11 @@ def build_design(
         recipe=Recipe(formula, columns, reported, levels, effect_levels, selection.constants),
         effects=[each.codes for each in (absorbed, *effects.values()) if each],
         factors=_factor_columns(blocks, reported),
+        value_labels={
+            factor.name: column.value_labels
+            for factor in formula.factors
+            if (column := selection.scope("formula").column(factor.node)) and column.value_labels
+        },
         setting=setting,
     )
 

@@ -102,8 +102,10 @@ _OPERATORS: dict[type, str] = {
 }
 # Far below Python's recursion limit, and enough for the sum of as many columns.
 _DEEPEST = 100
+_LONGEST_SEQUENCE = 1000
+# The package in R's splines::ns(x) is passed over like a space.
 _TOKEN = re.compile(
-    r"""(?P<space>\s+)
+    r"""(?P<space>\s+|(?:splines|stats|base)::(?=[\w.]+\s*\())
     | `(?P<quoted>[^`]+)`
     | (?P<string>"[^"]*"|'[^']*'|“[^”]*”|‘[^’]*’)
     | (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)L?(?![\w.])
@@ -177,9 +179,9 @@ def parse(tokens: Sequence[Token], field: str, further: Collection[str] = ()) ->
         hint = "Check the brackets and operators, and put a name with spaces between backticks."
         if "=" in source:
             hint = "Write == to compare."
-        refuse(field, f"Cannot read {quote(' '.join(map(_spell, tokens)))} in `{field}`. {hint}")
+        refuse(field, f"Cannot read {quote(' '.join(map(spelt, tokens)))} in `{field}`. {hint}")
     node = _Checker(operands, field, further).node(tree, 0)
-    return node, re.sub(r"_(\d+)", lambda m: _spell(operands[int(m[1])]), _unparse(tree))
+    return node, re.sub(r"_(\d+)", lambda m: spelt(operands[int(m[1])]), _unparse(tree))
 
 
 def column_names(node: Node) -> Iterator[str]:
@@ -204,7 +206,7 @@ def _unparse(tree: ast.expr) -> str:
     return ast.unparse(tree).replace(".", ":")
 
 
-def _spell(token: Token) -> str:
+def spelt(token: Token) -> str:
     """Write a token as a formula would, with its quotes or backticks."""
     if token.kind == "string":
         return repr(token.text[1:-1])
@@ -274,7 +276,8 @@ class _Checker(NamedTuple):
             refuse(self.field, "Nothing equals a missing value. Write is.na(x) or !is.na(x).")
         if not isinstance(op, ast.In | ast.NotIn):
             return Call(_OPERATORS[type(op)], (subject, self.node(right, depth)))
-        found = Call("in", (subject, *(self.member(item, depth) for item in self.items(right))))
+        members = (member for item in self.items(right) for member in self.members(item, depth))
+        found = Call("in", (subject, *members))
         return found if isinstance(op, ast.In) else Call("not", (found,))
 
     def items(self, tree: ast.expr) -> list[ast.expr]:
@@ -288,7 +291,9 @@ class _Checker(NamedTuple):
 
     def numbers(self, function: str, tree: ast.expr, depth: int) -> tuple[float, ...]:
         """Read an option of a basis, which must be one finite number or a list of them."""
-        nodes = [self.node(item, depth) for item in self.items(tree)]
+        nodes: list[Node] = []
+        for item in self.items(tree):
+            nodes += self.sequence(item, depth) or [self.node(item, depth)]
         values = [node.value for node in nodes if isinstance(node, Constant)]
         numbers = tuple(v for v in values if isinstance(v, float) and math.isfinite(v))
         if len(numbers) < len(nodes):
@@ -298,6 +303,39 @@ class _Checker(NamedTuple):
                 "FALSE: poly(x, 2), bs(x, df=5), ns(x, knots=c(10, 20)).",
             )
         return numbers
+
+    def sequence(self, tree: ast.expr, depth: int) -> list[Node]:
+        """Spell out R's seq(from, to, by), seq(from, to, length.out=n) or from:to, if it is one."""
+        match tree:
+            case ast.Attribute(value=first, attr=last):
+                given = [("from", self.node(first, depth + 1)), ("to", self.operand(last))]
+            case ast.Call(func=ast.Name(id=f), args=args) if self.text(f) == "seq":
+                keys = [self.text(each.arg) if each.arg else "" for each in tree.keywords]
+                unnamed = [key for key in ("from", "to", "by") if key not in keys]
+                unnamed += [""] * len(args)
+                trees = [*(each.value for each in tree.keywords), *args]
+                nodes = [self.node(each, depth + 1) for each in trees]
+                given = list(zip(keys + unnamed, nodes, strict=False))
+            case _:
+                return []
+        options = {
+            "length.out" if key == "length" else key: node.value
+            for key, node in given
+            if isinstance(node, Constant) and isinstance(node.value, float)
+        }
+        values = _sequence(options) if len(options) == len(given) else []
+        if not values:
+            refuse(
+                self.field,
+                f"A sequence has 1 to {_LONGEST_SEQUENCE:,} plain numbers: seq(2, 8, by=2), "
+                "seq(2, 8, length.out=4) or 2:8.",
+            )
+        return [Constant(value) for value in values]
+
+    def members(self, tree: ast.expr, depth: int) -> list[Node]:
+        """Read one item of the list after `in`. A range stays one, since it may be long."""
+        spelt_out = self.sequence(tree, depth) if isinstance(tree, ast.Call) else []
+        return spelt_out or [self.member(tree, depth)]
 
     def member(self, tree: ast.expr, depth: int) -> Node:
         """Translate one item after `in`: a constant, or a range a:b."""
@@ -366,6 +404,23 @@ class _Checker(NamedTuple):
             case ast.expr() if isinstance(level := self.node(tree, depth), Constant):
                 return level
         refuse(self.field, "A factor's only option is its reference level: C(x, ref='a').")
+
+
+def _sequence(options: dict[str, float]) -> list[float]:
+    """Return the values of R's seq() with these arguments, or none if they make no sequence."""
+    if set(options) - {"by", "length.out"} != {"from", "to"} or len(options) > 3:
+        return []
+    start, span = options["from"], options["to"] - options["from"]
+    if "length.out" in options:
+        steps = options["length.out"] - 1
+        by = span / steps if steps else 0.0
+    else:
+        by = options.get("by", math.copysign(1, span))
+        # As in R, rounding does not lose the last value of seq(0.1, 0.3, 0.1).
+        steps = span / by + 1e-10 if by else math.inf
+    if not 0 <= steps < _LONGEST_SEQUENCE:
+        return []
+    return [float(f"{start + k * by:.15g}") for k in range(int(steps) + 1)]
 
 
 def _is_number(node: Node) -> bool:

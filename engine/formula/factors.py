@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.specs.estimators import CENSORING_FIELDS
 from quantinfer.engine.data.column import (
     LARGEST_EXACT_INTEGER,
     Column,
@@ -50,6 +51,17 @@ def numbers(factor: Factor, selection: Selection) -> np.ndarray:
     """Evaluate a factor on the selected rows, and mark those where it has no value."""
     values = selection.scope("formula").numbers(factor.node)
     selection.require_finite(factor.name, values, column_names(factor.node))
+    return values
+
+
+def outcome(factor: Factor, selection: Selection) -> np.ndarray:
+    """Evaluate the outcome. One that is infinite beyond a censoring point, as log(0) is, stays."""
+    values, given = selection.scope("formula").numbers(factor.node), vars(selection.spec)
+    checked = values
+    for field, end in zip(CENSORING_FIELDS, (-np.inf, np.inf), strict=True):
+        if given.get(field) is not None:
+            checked = np.where(values == end, 0.0, checked)
+    selection.require_finite(factor.name, checked, column_names(factor.node))
     return values
 
 

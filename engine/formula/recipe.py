@@ -8,13 +8,15 @@ import numpy as np
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs.base import ModelSpec
-from quantinfer.engine.data import Labels, Table
+from quantinfer.engine.data import Column, Labels, Table
 from quantinfer.engine.data.messages import quote, suggestion
 from quantinfer.engine.formula import factors
+from quantinfer.engine.formula.bases import basis_of
 from quantinfer.engine.formula.coding import Block, code_terms
 from quantinfer.engine.formula.evaluation import Constants, Scope
+from quantinfer.engine.formula.expression import column_names
 from quantinfer.engine.formula.sample import Selection
-from quantinfer.engine.formula.terms import Formula
+from quantinfer.engine.formula.terms import Factor, Formula
 
 
 class CodedRows(NamedTuple):
@@ -46,6 +48,38 @@ class Recipe(NamedTuple):
     effects: dict[str, list[str]]
     constants: Constants
 
+    @property
+    def references(self) -> dict[str, str]:
+        """Each categorical factor's reference level."""
+        return {name: levels[reference] for name, (levels, reference) in self.levels.items()}
+
+    def term_factors(self) -> dict[str, tuple[Factor, ...]]:
+        """Map each of the formula's columns, kept or not, to the factors whose product it is."""
+        formula, named = self.formula, {factor.name: factor for factor in self.formula.factors}
+        numbers = {
+            name: np.empty((0, factors.width(factor)) if basis_of(factor.node) else 0)
+            for name, factor in named.items()
+            if name not in self.levels
+        }
+        categories = {
+            name: (Labels(np.empty(0, np.intp), levels), reference)
+            for name, (levels, reference) in self.levels.items()
+        }
+        has_constant = formula.intercept or bool(formula.fixed_effects)
+        return {
+            term: tuple(named[part.name] for part in block.parts)
+            for block in code_terms(formula.terms, numbers, categories, has_constant)
+            for term in block.names()
+        }
+
+    def term_columns(self) -> dict[str, set[str]]:
+        """Map each of the formula's columns to those of the data that it is made from."""
+        header = Table({name: Column("number", np.empty(0)) for name in self.columns})
+        return {
+            term: {header.resolve(name, "formula") for f in own for name in column_names(f.node)}
+            for term, own in self.term_factors().items()
+        }
+
     def selection(self, table: Table, limits: Limits) -> Selection:
         """Begin a selection of new rows, with the design's own constants."""
         selection = _NewRows(ModelSpec(method="new rows"), table, limits)
@@ -53,7 +87,10 @@ class Recipe(NamedTuple):
         return selection
 
     def code(self, table: Table, limits: Limits, *, with_effects: bool = True) -> CodedRows:
-        """Code rows that need not have the outcome. A level that the design lacks is an error."""
+        """Code rows that need not have the outcome, and whose fixed effects the design has.
+
+        A level of a regressor that the design lacks is an error.
+        """
         formula, selection = self.formula, self.selection(table, limits)
         numbers = {
             factor.name: factors.columns(factor, selection)
@@ -70,6 +107,13 @@ class Recipe(NamedTuple):
         with suppress(InputError):
             selection.drop_incomplete()
         rows = np.flatnonzero(selection.keep)
+        # The fit may have dropped a level's rows, as singletons or as incomplete. If no level is
+        # known, the column is more likely spelt another way, which `recoded` refuses.
+        known = np.ones(rows.size, bool)
+        for name, parts in effect_columns.items():
+            labels, levels = factors.combined(parts, rows), set(self.effects[name])
+            known &= np.array([label in levels for label in labels.names], bool)[labels.codes]
+        rows = rows[known] if known.any() else rows
 
         categories = {
             name: (recoded(name, columns[name].labels(rows), levels), reference)

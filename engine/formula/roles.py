@@ -105,6 +105,14 @@ def treatment_column(text: str, scope: Scope, limits: Limits) -> Column:
     return Column("boolean", values)
 
 
+def treated_position(labels: list[str]) -> int | None:
+    """Return which of two labels means treated, or None if their words do not say."""
+    first, second = (
+        (word in _TREATED) - (word in _UNTREATED) for word in map(str.casefold, labels)
+    )
+    return None if first == second else int(second > first)
+
+
 def treated_rows(
     name: str, column: Column, rows: np.ndarray, warnings: list[Notice]
 ) -> tuple[np.ndarray, str]:
@@ -123,13 +131,13 @@ def treated_rows(
         and not column.value_labels
     ):
         return codes == 1, names[1]
-    words = [label.casefold() for label in names]
-    votes = [(word in _TREATED) - (word in _UNTREATED) for word in words]
     if column.levels is None and not column.value_labels:
         # Coded 1 and 2, the 1 does not mean yes.
-        votes = [0, int(names == ["-1", "1"])]
-    chosen = int(votes[1] >= votes[0])
-    if votes[0] == votes[1]:
+        chosen = 1 if names == ["-1", "1"] else None
+    else:
+        chosen = treated_position(names)
+    if chosen is None:
+        chosen = 1
         message = (
             f"In {quote(name)}, {quote(names[1])} was taken as treated and {quote(names[0])} as "
             "untreated. To choose, give `treatment` as a condition, such as arm == 'a'."

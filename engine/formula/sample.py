@@ -10,6 +10,7 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.base import ModelSpec
+from quantinfer.api_schemas.specs.estimators import CENSORING_FIELDS
 from quantinfer.engine.data.column import Column, Labels
 from quantinfer.engine.data.messages import count, listing, quote, row_name
 from quantinfer.engine.data.readers.missing import MISSING
@@ -46,7 +47,7 @@ class Sample:
     labels: dict[str, Labels]
     numbers: dict[str, np.ndarray]
     treated: np.ndarray | None
-    treated_label: str | None
+    treated_arm: str | None  # the rows that count as treated, such as "arm = drug"
     warnings: list[Notice]
     dimension_names: list[str]
 
@@ -179,8 +180,7 @@ class Selection:
             self.warn_of_similar_labels(name, column)
         weights = {} if self.spec.weights is None else {"weights": self.spec.weights}
         for field, name in {**numbers, **weights}.items():
-            computed = field == "weights" and is_expression(name, self.table)
-            node = expression(name, field, self.limits) if computed else Name(name)
+            node = self._number_node(name, field)
             for source in column_names(node):
                 self.use(source, field)
             self._numbers[field] = self.scope(field).numbers(node)
@@ -193,6 +193,17 @@ class Selection:
             self._treatment = treatment, column
             self._used[treatment] = column
             self.require(treatment, column)
+
+    def _number_node(self, text: str, field: str) -> Node:
+        """Read a field of numbers. Weights may be computed, and a censoring point be log(4000)."""
+        if field not in ("weights", *CENSORING_FIELDS) or not is_expression(text, self.table):
+            return Name(text)
+        if field == "weights":
+            return expression(text, field, self.limits)
+        self.limits.enforce(
+            "max_formula_length", len(text), f"`{field}` has {{}} characters", field
+        )
+        return parse_condition(text, field)
 
     def drop_incomplete(self) -> None:
         """Drop, with warnings, rows with missing or undefined values or zero weight;
@@ -323,9 +334,11 @@ class Selection:
                 f"The rows whose id is {listing(doubtful)} were taken as a cluster. If that marks "
                 "a missing id, name it in the reading option `missing`.",
             )
-        treated, label = None, None
+        treated, arm = None, None
         if self._treatment:
-            treated, label = treated_rows(*self._treatment, rows, self.warnings)
+            text, column = self._treatment
+            treated, label = treated_rows(text, column, rows, self.warnings)
+            arm = text if is_expression(text, self.table) else f"{text} = {label}"
         for column in self._used.values():
             if column.notice:
                 self.warn(column.notice.code, column.notice.message)
@@ -336,7 +349,7 @@ class Selection:
             labels,
             numbers,
             treated,
-            label,
+            arm,
             self.warnings,
             self._dimensions,
         )

@@ -1,12 +1,15 @@
-"""Stata's factor variables in our spelling: i.g, ib2.g, c.x, # and ##."""
+"""Ways to spell one term: Stata's factor variables (i.g, c.x, # and ##), and R's and Python's."""
 
 import re
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
+from functools import lru_cache
 from itertools import combinations
 
+from quantinfer.api_schemas.errors import InputError
 from quantinfer.engine.data.messages import quote
-from quantinfer.engine.formula.expression import refuse
+from quantinfer.engine.formula.expression import Call, Name, Node, parse, refuse, tokenize
 
 _OPERAND = r"(?:\w+\.)?`[^`]+`|[\w.\u0300-\u036f]++(?!\s*\()"
 _PIECE = re.compile(
@@ -15,6 +18,7 @@ _PIECE = re.compile(
     re.VERBOSE,
 )
 _PREFIXED = re.compile(r"(\w+)\.((?![eE]\d*$)[^\W\d].*|`.*`)", re.DOTALL)
+_LEVELLED = re.compile(r"(.*?)(\[.*?\])?(?::|$)", re.DOTALL)
 # Each further ## doubles the number of terms.
 _LONGEST_CHAIN = 6
 
@@ -98,23 +102,72 @@ def terms_named(name: str, terms: list[str]) -> list[str]:
 
     The loosest ignores C() and levels, so that a factor's name finds all its dummies.
     """
+    if found := _fitting(name, terms):
+        return found
+    # A column's name may hold a # and be no formula at all.
+    with suppress(InputError):
+        return _fitting(respelled(name, lambda word: any(word in term for term in terms)), terms)
+    return []
+
+
+def _fitting(name: str, terms: list[str]) -> list[str]:
+    """Compare by the strictest way that finds any term. The last ignores a factor's levels."""
     if name in terms:
         return [name]
-    if not any(_plain(term) == _plain(name) for term in terms):
-        name = respelled(name, lambda word: any(word in term for term in terms))
     wanted = _plain(name)
-    same = [term for term in terms if _plain(term) == wanted]
-    return same or [term for term in terms if _factors(term) == _factors(name) and "[" not in name]
+    if same := [term for term in terms if _plain(term) == wanted]:
+        return same
+    levelled = any(level for _, level in factors_of(wanted))
+    sought = _factors(name, levelled)
+    return [term for term in terms if _factors(term, levelled) == sought]
+
+
+def factors_of(term: str) -> list[tuple[str, str]]:
+    """Split a term's name into its factors, each with its level in brackets or with ""."""
+    found: list[tuple[str, str]] = []
+    pending = ""
+    for piece in _LEVELLED.finditer(term):
+        factor = pending + piece[1]
+        # A colon or a bracket within a function's parentheses is a part of the factor.
+        if factor.count("(") > factor.count(")") and piece.end() < len(term):
+            pending += piece[0]
+            continue
+        found.append((factor, piece[2] or ""))
+        pending = ""
+        if piece.end() == len(term):
+            break
+    return found
+
+
+@lru_cache(maxsize=4096)
+def meaning(term: str) -> frozenset[tuple[Node, str]]:
+    """Return what all spellings of a term share, such as np.log(x):C(g)[T.b] and g[T.b]:log(x).
+
+    It leaves out the reference level of a factor.
+    """
+    parts = set()
+    for factor, level in factors_of(term):
+        node: Node = Name(factor)
+        if "(" in factor:
+            with suppress(InputError):
+                node = parse(tokenize(factor, "formula"), "formula")[0]
+        while isinstance(node, Call) and node.function == "C":
+            node = node.arguments[0]
+        parts.add((node, level))
+    return frozenset(parts)
 
 
 def _plain(term: str) -> str:
     """Reduce a term's name to a form without case, spaces and the differences of R and Python."""
     term = re.sub(r"[\s`]|\bnp\.", "", term).replace("**", "^").replace('"', "'")
+    term = re.sub(r"\b(?:splines|stats|base)::", "", term)
     term = re.sub(r"\b(?:as\.)?factor\(", "C(", term).replace("[T.", "[")
     return term.casefold().replace("(intercept)", "intercept")
 
 
-def _factors(term: str) -> list[str]:
-    """The factors of a term, without their levels and without C()."""
-    bare = re.sub(r"\[.*?\](?=:|$)", "", _plain(term)).split(":")
-    return sorted(re.sub(r"^(?:c\(|relevel\()+([^(),]*).*", r"\1", factor) for factor in bare)
+def _factors(term: str, levelled: bool) -> list[tuple[str, str]]:
+    """Return the factors of a term in order and without C(), with their levels if `levelled`."""
+    return sorted(
+        (re.sub(r"^(?:c\(|relevel\()+([^(),]*).*", r"\1", factor), level if levelled else "")
+        for factor, level in factors_of(_plain(term))
+    )

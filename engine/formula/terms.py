@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, NoReturn
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.engine.data.messages import quote
 from quantinfer.engine.data.table import Table
+from quantinfer.engine.formula import instrument_spellings
 from quantinfer.engine.formula.expression import (
     Name,
     Node,
@@ -90,6 +91,17 @@ def parse_formula(text: str, table: Table, limits: Limits) -> Formula:
     if not others:
         _refuse("The dot stands for the other columns, and there are none.")
     return _parse(text, others, limits)
+
+
+def instrument_pointer(text: str, table: Table, limits: Limits) -> str:
+    """Say how to write a formula that looks like another package's for instruments, if it does."""
+    limits.enforce("max_formula_length", len(text), "The formula has {} characters", "formula")
+    return _pointer(respelled(text, table.matches)) if "|" in text else ""
+
+
+@lru_cache(maxsize=256)
+def _pointer(text: str) -> str:
+    return instrument_spellings.pointer(tokenize(text, "formula"))
 
 
 def outline(text: str) -> tuple[Factor, tuple[Term, ...]]:

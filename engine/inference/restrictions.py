@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from quantinfer.engine.formula.equations import parse_equations
 from quantinfer.engine.formula.spellings import terms_named
 from quantinfer.engine.inference.pvalues import Decision
 
+_Weight = TypeVar("_Weight")
 _RELATIONS = {"two_sided": "=", "greater": "<=", "less": ">="}
 _SHAPES = {
     "constant_effect": "is the same",
@@ -63,7 +64,11 @@ def per_quantile(value: float | Sequence[float], n_quantiles: int, field: str) -
 
 def hypothesis_of(spec: PooledSpec, design: Design) -> LinearHypothesis:
     """Return the spec's hypothesis, on the reported terms."""
-    found = resolve_restrictions(design, spec.quantiles, spec.restrictions, spec.target, spec.null)
+    # Columns have no common direction or size, so any other test stays with a basis's first.
+    whole_basis = spec.alternative == "two_sided" and spec.null == 0
+    found = resolve_restrictions(
+        design, spec.quantiles, spec.restrictions, spec.target, spec.null, whole_basis
+    )
     return found._replace(matrix=found.matrix[:, :, : design.n_reported])
 
 
@@ -79,12 +84,15 @@ def resolve_restrictions(
     restrictions: Sequence[Restriction | str] | None,
     target: str | None,
     null: float | Sequence[float],
+    whole_basis: bool = True,
 ) -> LinearHypothesis:
     """Return R and r for the `restrictions`, or if there are none for `target` = `null`."""
     rows: list[_Row] = []
     if restrictions is None:
         values = per_quantile(null, len(quantiles), "null")
-        rows = [_Row({column: np.ones(1)}, values) for column in _targets(design, target)]
+        rows = [
+            _Row({column: np.ones(1)}, values) for column in _targets(design, target, whole_basis)
+        ]
     elif target is not None:
         message = "restrictions take the place of target. Give one or the other."
         raise InputError("invalid_spec", message, "target")
@@ -121,12 +129,14 @@ class _Row(NamedTuple):
     values: np.ndarray
 
 
-def _targets(design: Design, target: str | None) -> list[int]:
+def _targets(design: Design, target: str | None, whole_basis: bool) -> list[int]:
     """Return the columns that `target` names, by default that of the first term after the
     intercept.
     """
     if target is not None:
         return _columns(design, target, "target")
+    if whole_basis and (columns := design.first_basis()):
+        return [design.term_index(term, "target") for term in columns]
     # With an intercept alone, the sample quantiles are all there is to test.
     return [design.target_index("Intercept" if design.written_terms == ["Intercept"] else None)]
 
@@ -157,7 +167,7 @@ def _from_text(design: Design, text: str, field: str) -> list[_Row]:
             each = [{column: np.array([weight])} for column in _columns(design, name, field)]
         else:
             each = [{}]
-            for name, weight in weights.items():
+            for name, weight in _without_references(design, weights).items():
                 column = design.term_index(name, field)
                 each[0][column] = each[0].get(column, np.zeros(1)) + weight
         rows += [_Row(own, np.array([value])) for own in each]
@@ -167,12 +177,18 @@ def _from_text(design: Design, text: str, field: str) -> list[_Row]:
 def _from_weights(design: Design, given: Restriction, n_quantiles: int, field: str) -> _Row:
     """Read a restriction that is given as terms' weights, which may vary by quantile."""
     weights: dict[int, np.ndarray] = {}
-    for term, weight in given.terms.items():
+    for term, weight in _without_references(design, given.terms).items():
         column = design.term_index(term, f"{field}.terms")
         own = per_quantile(weight, n_quantiles, f"{field}.terms.{term}")
         weights[column] = weights.get(column, 0.0) + own
     values = per_quantile(given.null, n_quantiles, f"{field}.null")
     return _Row(dict(sorted(weights.items())), values)
+
+
+def _without_references(design: Design, weights: dict[str, _Weight]) -> dict[str, _Weight]:
+    """Leave out reference levels, whose coefficients are zero, unless there is nothing else."""
+    kept = {name: weight for name, weight in weights.items() if not design.is_reference(name)}
+    return kept or weights
 
 
 def _check_rank(matrix: np.ndarray, quantiles: Sequence[float]) -> None:

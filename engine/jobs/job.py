@@ -18,9 +18,10 @@ from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.api_schemas.specs.base import BaseSpec
 from quantinfer.engine import devices
 from quantinfer.engine.data import Table, load_table, table_from_columns, write_table
+from quantinfer.engine.formula.arms import Coding
 from quantinfer.engine.jobs.footprint import require_room
 from quantinfer.engine.jobs.in_process import Chunks
-from quantinfer.engine.jobs.labels import labels_in_use
+from quantinfer.engine.jobs.labels import coding_of, labels_in_use
 from quantinfer.engine.jobs.protocol import Part, Spec, Work
 from quantinfer.engine.jobs.registry import build_inputs, footprint_of, load_job
 
@@ -36,6 +37,7 @@ class PreparedJob:
     data_hash: str | None
     seconds: float
     labels: dict[str, str]
+    coding: Coding
 
 
 def with_seed(spec: Spec) -> Spec:
@@ -77,7 +79,7 @@ def prepare(spec: BaseSpec, table: Table | None, limits: Limits) -> PreparedJob:
     data_hash = None if table is None else table.digest
     most_units = method.footprint(inputs).most_units
     labels, seconds = labels_in_use(spec, table, limits), time.perf_counter() - started
-    return PreparedJob(spec, state, work, most_units, data_hash, seconds, labels)
+    return PreparedJob(spec, state, work, most_units, data_hash, seconds, labels, coding_of(inputs))
 
 
 def chunk(job: PreparedJob, start: int, stop: int, device: str | None = None) -> Part:
@@ -122,7 +124,13 @@ def finish(job: PreparedJob, parts: Iterable[Part], chunk_seconds: float) -> Res
             "finish": time.perf_counter() - started,
         },
     )
-    return Result(**dict(findings), **described, labels=job.labels, provenance=provenance)
+    return Result(
+        **dict(findings),
+        **described,
+        labels=job.labels,
+        **job.coding._asdict(),
+        provenance=provenance,
+    )
 
 
 def run(

@@ -1,10 +1,11 @@
-"""The descriptions, from the data file, of the columns that a job names."""
+"""What a result says of its data: the columns' descriptions, and how they were coded."""
 
 import re
 
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs.base import BaseSpec
 from quantinfer.engine.data import Table
+from quantinfer.engine.formula.arms import Coding
 from quantinfer.engine.formula.terms import parse_formula
 
 _ROLES = ("cluster", "weights", "treatment")
@@ -20,3 +21,8 @@ def labels_in_use(spec: BaseSpec, table: Table | None, limits: Limits) -> dict[s
         names += [text, *(word.strip("`") for word in re.findall(r"`[^`]+`|[\w.]+", text))]
     columns = {name: found[0] for name in names if len(found := table.matches(name)) == 1}
     return {name: labels[column] for name, column in columns.items() if column in labels}
+
+
+def coding_of(inputs: object) -> Coding:
+    """Return the `coding` of a method's inputs. Those of a simulation have none."""
+    return getattr(inputs, "coding", Coding({}))

@@ -126,7 +126,9 @@ def densities_at_fit(
     `anchored`, it is what a fixed effect rests on, and counts in full. All are zero if no residual
     is off the fit.
     """
-    found = np.nan_to_num(normal_density(np.minimum(np.abs(residuals) / widths, 30)) / widths)
+    distances = np.abs(residuals) / widths
+    # Further out the kernel is nothing. Its inverse would overflow if no row were any nearer.
+    found = np.where(distances < 30, normal_density(np.minimum(distances, 30)) / widths, 0.0)
     off = anchored | (residuals != 0)
     mean = weighted_mean(found, weights * off)
     return (1 - _LEAST_DENSITY) * np.where(off, found, mean) + _LEAST_DENSITY * mean

@@ -6,13 +6,17 @@ import numpy as np
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Notice
-from quantinfer.api_schemas.specs.estimators import EstimatorSpec
+from quantinfer.api_schemas.specs.estimators import CENSORING_FIELDS, EstimatorSpec
 from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.estimators.protocol import Checks, Overhead
 from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.design import Setting
 
-_FIELDS = ("censored_below", "censored_above")
+# A point and an outcome that should be equal may differ by these shares of the point, from single
+# precision to three digits, but by no more than this share of the outcome's spread.
+_ROUNDINGS, _FURTHEST = (1e-6, 1e-5, 1e-4, 1e-3), 0.02
+# Rows are piled up within a distance if they outnumber those in nine times the room by so many.
+_FEWEST_PILED = 3
 
 
 def with_points(spec: EstimatorSpec, design: Design) -> Design:
@@ -24,20 +28,45 @@ def with_points(spec: EstimatorSpec, design: Design) -> Design:
     given = [spec.censored_below, spec.censored_above]
     for side, point in enumerate(given if given != [None, None] else _heaps(design)):
         if point is not None:
-            points[:, side] = design.numbers.get(_FIELDS[side], point)
+            points[:, side] = design.numbers.get(CENSORING_FIELDS[side], point)
     if (points[:, 0] >= points[:, 1]).any():
         message = "censored_below must lie below censored_above, in every row."
         raise InputError("invalid_spec", message, "censored_below")
     y = design.y.clip(*points.T)
+    for side, field in enumerate(CENSORING_FIELDS):
+        if given[side] is not None and (near := _rounded_off(y, points[:, side])).any():
+            message = (
+                f"{near.sum():,} rows fall short of `{field}` by at most "
+                f"{np.abs(y - points[:, side])[near].max():.2g}, as if by rounding, "
+                "and were taken as censored."
+            )
+            design.warnings.append(Notice(code="censoring_point_assumed", message=message))
+            y = np.where(near, points[:, side], y)
     censored = (y == points.T).any(axis=0)
     if censored.all() or not censored.any():
         message = (
             f"{'Every' if censored.all() else 'No'} row is censored: the outcome runs from "
             f"{design.y.min():.10g} to {design.y.max():.10g}. Give the point on the outcome's own "
-            "scale, so as a logarithm for log(y), or leave `estimator` out."
+            "scale, such as log(4000) for log(y), or leave `estimator` out."
         )
-        raise InputError("invalid_censoring", message, _FIELDS[given[0] is None])
-    return replace(design, y=y, setting=Setting(spec, None, points, list(_FIELDS)))
+        raise InputError("invalid_censoring", message, CENSORING_FIELDS[given[0] is None])
+    return replace(design, y=y, setting=Setting(spec, None, points, list(CENSORING_FIELDS)))
+
+
+def _rounded_off(y: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Mark the rows that are piled up just short of their points, (n,) each.
+
+    A smooth density would put nine times as many rows between one and ten times the distance.
+    """
+    gaps, furthest = np.abs(y - points), _FURTHEST * np.abs(y - y.mean()).mean()
+    found, most = np.zeros(y.size, bool), 0
+    for share in _ROUNDINGS:
+        reach = np.minimum(share * np.abs(points), furthest)
+        near = (gaps > 0) & (gaps <= reach)
+        excess = near.sum() - np.count_nonzero((gaps > reach) & (gaps <= 10 * reach))
+        if excess >= most + _FEWEST_PILED:
+            found, most = near, excess
+    return found
 
 
 def _heaps(design: Design) -> list[float | None]:
@@ -46,7 +75,7 @@ def _heaps(design: Design) -> list[float | None]:
     """
     values, counts = np.unique(design.y, return_counts=True)
     found: list[float | None] = []
-    for end, beside, field in zip((0, -1), (1, -2), _FIELDS, strict=True):
+    for end, beside, field in zip((0, -1), (1, -2), CENSORING_FIELDS, strict=True):
         least = max(
             rules.CENSORING_HEAP_SHARE * design.y.size,
             rules.CENSORING_HEAP_RATIO * counts[beside % counts.size],

@@ -149,7 +149,7 @@ def for_pooled_fit(spec: EstimatorSpec, design: Design) -> tuple[Design, Design]
     return design, second_stage(design)
 
 
-def for_subsets(model: Regressions, terms: list[str]) -> Regressions:
+def for_subsets(design: Design, model: Regressions, terms: list[str]) -> Regressions:
     """Point the clusters' regressions at the endogenous term, which must vary within clusters."""
     assert model.setting is not None
     if (term := str(model.setting.term)) not in terms:

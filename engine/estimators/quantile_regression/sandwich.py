@@ -144,7 +144,10 @@ def _difference_quotients(
     """
     below, above = solver.residuals(problem, fits).reshape(2, widths.size, -1)
     gaps = below - above
-    positive = gaps > _SAME_FIT * np.abs(gaps).max(axis=1, keepdims=True)
+    # If the two fits are one, as on a binary outcome, the largest gap is itself only rounding.
+    spread = np.abs(problem.y - solver.median(problem.y))
+    typical = solver.median(spread[spread > 0]) if spread.any() else 0.0
+    positive = gaps > _SAME_FIT * np.maximum(np.abs(gaps).max(axis=1, keepdims=True), typical)
     densities = 2 * widths[:, None] / np.where(positive, gaps, np.inf)
     return densities, np.logical_and(*fits.verified.reshape(2, -1))
 

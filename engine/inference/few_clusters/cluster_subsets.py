@@ -17,6 +17,7 @@ from quantinfer.engine.diagnostics.clusters import cluster_labels, cluster_value
 from quantinfer.engine.estimators.by_cluster.regressions import Regressions
 from quantinfer.engine.estimators.inputs import with_setting
 from quantinfer.engine.formula import Design, Sample, build_design
+from quantinfer.engine.formula.arms import Coding
 from quantinfer.engine.formula.jitter import jittered
 from quantinfer.engine.inference.randomness import uniforms
 from quantinfer.engine.stats.groups import is_dummy
@@ -40,6 +41,7 @@ class Estimation(NamedTuple):
     n_obs: int | None
     scale: float  # of an estimate, judged from the data: ties are relative to it
     warnings: list[Notice]
+    coding: Coding = Coding({})
 
     @property
     def n_quantiles(self) -> int:

@@ -15,6 +15,7 @@ from quantinfer.engine.estimators.by_cluster.least_squares import independent_co
 from quantinfer.engine.estimators.by_cluster.regressions import Regressions
 from quantinfer.engine.estimators.inputs import subset_faults, with_subset_setting
 from quantinfer.engine.formula import Design, Sample, select_rows
+from quantinfer.engine.formula.arms import Coding
 from quantinfer.engine.inference.few_clusters import cluster_subsets
 from quantinfer.engine.inference.few_clusters.cluster_subsets import Estimation, describe
 from quantinfer.engine.inference.few_clusters.supplied import supplied_curves
@@ -48,6 +49,11 @@ class Inputs(NamedTuple):
         """The least p-value that the clusters and draws allow."""
         return self.sizes.level.p_value(self.sizes.n_matchings)
 
+    @property
+    def coding(self) -> Coding:
+        """Which rows are treated, and the factors' reference levels."""
+        return self.estimation.coding
+
 
 def build(spec: CrkSpec, table: Table | None, limits: Limits) -> Inputs:
     """Check a `crk` spec against its data, lay out the clusters or pairs, and size the test."""
@@ -55,10 +61,13 @@ def build(spec: CrkSpec, table: Table | None, limits: Limits) -> Inputs:
     if spec.traits.supplied:
         sample = select_rows(spec, table, limits)
         read = _supplied if spec.control_column is None else _supplied_pairs
-        estimation = read(spec, sample, limits)
+        estimation = read(spec, sample, limits)._replace(coding=Coding({}, sample.treated_arm))
     else:
         design = cluster_subsets.design_of(spec, table, limits)
         estimation = _panel(spec, design) if spec.is_panel else _regressions(spec, design)
+        reweighted = spec.traits.reweights_arms and estimation.term in design.terms
+        arm = design.terms.index(estimation.term) if reweighted else None
+        estimation = estimation._replace(coding=design.coding(arm))
 
     subsets, n_quantiles = estimation.subsets, estimation.n_quantiles
     n_clusters = len(set(subsets.ravel().tolist()))

@@ -1,7 +1,5 @@
 """The regression that `crk` fits in each cluster, or pair of clusters."""
 
-import re
-
 import numpy as np
 
 from quantinfer.api_schemas.results import Notice
@@ -12,6 +10,7 @@ from quantinfer.engine.diagnostics.clusters import cluster_labels
 from quantinfer.engine.estimators.by_cluster.regressions import Regressions
 from quantinfer.engine.estimators.by_cluster.size_balancing import ROWS_PER_TERM
 from quantinfer.engine.formula import Design
+from quantinfer.engine.formula.expression import column_names
 from quantinfer.engine.inference.few_clusters import bias, cluster_subsets
 from quantinfer.engine.stats.groups import demeaned
 
@@ -38,8 +37,7 @@ def model_of(spec: CrkSpec, design: Design) -> tuple[np.ndarray, list[str], int,
     own = cluster_subsets.determined_by(design, design.treated.astype(np.intp))
     if terms[:1] == ["Intercept"]:
         own[0] = False
-    mention = re.compile(rf"(?<![\w.]){re.escape(spec.treatment)}(?![\w.])")
-    interactions = [index for index, term in enumerate(terms) if mention.search(term)]
+    interactions = _made_from(design, spec.treatment)
     if first < len(terms) and not design.x[~design.treated, first].any():
         # The usual target, if no control has it: "treated and after", under a name of its own.
         interactions.insert(0, first)
@@ -51,6 +49,19 @@ def model_of(spec: CrkSpec, design: Design) -> tuple[np.ndarray, list[str], int,
         # With no constant, the coefficient would be the treated cluster's level, not a difference.
         columns, terms = [np.ones(design.y.size), *columns], ["Intercept", *terms]
     return np.column_stack(columns), [*terms, spec.treatment], len(terms), []
+
+
+def _made_from(design: Design, treatment: str) -> list[int]:
+    """List the columns with a factor that reads the treatment's column, or states its condition."""
+    factors = design.recipe.term_factors()
+    return [
+        index
+        for index, term in enumerate(design.terms)
+        if any(
+            treatment in column_names(factor.node) or f"({treatment})" in factor.name
+            for factor in factors.get(term, ())
+        )
+    ]
 
 
 def without_bias(

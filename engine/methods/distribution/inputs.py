@@ -12,6 +12,7 @@ from quantinfer.engine.data import Table
 from quantinfer.engine.diagnostics.arms import require_two_arms
 from quantinfer.engine.diagnostics.clusters import check_many_clusters
 from quantinfer.engine.formula import Design, build_design
+from quantinfer.engine.formula.arms import Coding
 from quantinfer.engine.inference.pvalues import tail_count
 
 
@@ -25,6 +26,11 @@ class Inputs(NamedTuple):
     target: int
     treated: np.ndarray
     warnings: list[Notice]
+
+    @property
+    def coding(self) -> Coding:
+        """Which rows are treated, and the factors' reference levels."""
+        return self.design.coding(self.target)
 
 
 def build(spec: DistributionSpec, table: Table | None, limits: Limits) -> Inputs:

@@ -28,6 +28,7 @@ from quantinfer.engine.methods.fit.inputs import Inputs, build
 from quantinfer.engine.methods.fit.memory import footprint, inverted_points
 from quantinfer.engine.methods.fit.predictions import predicted, prediction_part
 from quantinfer.engine.solver import Fits
+from quantinfer.engine.stats.rounding import without_noise
 
 
 class Prepared(NamedTuple):
@@ -145,7 +146,7 @@ def _estimates(inputs: Inputs, quantiles: list[float], fits: Fits) -> Part:
     """Return the part of a chunk that holds the reported coefficients, the loss and what
     predictions need.
     """
-    estimates = fits.coefficients[:, : inputs.design.n_reported]
+    estimates = without_noise(inputs.design, fits.coefficients[:, : inputs.design.n_reported])
     part = {"coefficients": estimates, "objective": fits.objective, "verified": fits.verified}
     return part | prediction_part(inputs, quantiles, fits)
 

@@ -17,6 +17,7 @@ from quantinfer.engine.diagnostics.diagnosis import Diagnosis, diagnose
 from quantinfer.engine.diagnostics.panels import check_halves
 from quantinfer.engine.estimators.inputs import biased_by_small_effects, pooled_design
 from quantinfer.engine.formula import Design
+from quantinfer.engine.formula.arms import Coding
 from quantinfer.engine.formula.points import Points, points_of
 from quantinfer.engine.inference.restrictions import LinearHypothesis, hypothesis_of
 from quantinfer.engine.stats.densities import bandwidths, kernel_scales, shrink_to_unit_interval
@@ -46,6 +47,11 @@ class Inputs(NamedTuple):
     def summed(self) -> bool:
         """Whether covariances are those of observed scores, and not of their known law."""
         return self.clustered or not self.spec.ordinary
+
+    @property
+    def coding(self) -> Coding:
+        """Which rows are treated, and the factors' reference levels."""
+        return self.design.coding()
 
 
 def build(spec: FitSpec, table: Table | None, limits: Limits) -> Inputs:

@@ -14,8 +14,7 @@ from quantinfer.engine.data.messages import quote
 from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.diagnostics.arms import check_tails, require_two_arms
 from quantinfer.engine.formula import Design, build_design
-from quantinfer.engine.formula.expression import column_names
-from quantinfer.engine.formula.terms import Formula
+from quantinfer.engine.formula.arms import Coding
 from quantinfer.engine.inference.permutations import Assignments
 from quantinfer.engine.inference.resampling_schemes import unit_strata
 from quantinfer.engine.methods.permutation.strata import (
@@ -58,6 +57,11 @@ class Inputs(NamedTuple):
     samples: list[Subgroup]
     warnings: list[Notice]
 
+    @property
+    def coding(self) -> Coding:
+        """Which rows are treated, and the factors' reference levels."""
+        return self.design.coding(self.target)
+
 
 def build(spec: PermutationSpec, table: Table | None, limits: Limits) -> Inputs:
     """Check a `permutation` spec against its data, and leave out subgroups that cannot
@@ -65,7 +69,7 @@ def build(spec: PermutationSpec, table: Table | None, limits: Limits) -> Inputs:
     """
     design = build_design(spec, table, limits)
     target = design.target_index(spec.target)
-    _check_model(design, target, design.recipe.formula)
+    _check_model(design, target)
     warnings = list(design.warnings)
     if spec.subgroups is None:
         return Inputs(spec, design, target, [_sample(spec, design, target, None)], warnings)
@@ -90,30 +94,20 @@ def build(spec: PermutationSpec, table: Table | None, limits: Limits) -> Inputs:
     return Inputs(spec, design, target, samples, warnings)
 
 
-def _check_model(design: Design, target: int, formula: Formula) -> None:
+def _check_model(design: Design, target: int) -> None:
     """Refuse a target that does not have two arms, or whose variable enters another term."""
     instead = "subsampling with hypothesis constant_effect"
     require_two_arms(design, target, "The permutation test", instead)
     term = design.terms[target]
-    variables = _variables(term, formula)
+    columns = design.recipe.term_columns()
     for other in design.terms[: design.n_reported]:
-        if other != term and _variables(other, formula) & variables:
+        if other != term and columns.get(other, set()) & columns.get(term, set()):
             message = (
                 f"The terms {quote(term)} and {quote(other)} share a variable, so one cannot be "
                 "permuted without the other. Let the treatment enter once: use `subgroups` in "
                 "place of interactions, and `where` to keep two arms."
             )
             raise InputError("treatment_in_other_terms", message, "formula")
-
-
-def _variables(term: str, formula: Formula) -> set[str]:
-    """Return the names of the data's columns that a term is made of."""
-    return {
-        column
-        for factor in formula.factors
-        if f":{factor.name}:" in f":{term}:" or f":{factor.name}[" in f":{term}"
-        for column in column_names(factor.node)
-    }
 
 
 def _subgroups(columns: list[str], design: Design) -> list[tuple[str, np.ndarray]]:

@@ -169,11 +169,12 @@ def _subgroup_tests(
 
 
 def _sample_warnings(outcomes: Sequence[Tested]) -> list[Notice]:
-    """Give each warning once, however many subgroups it concerns."""
-    by_code: dict[str, list[tuple[str | None, Notice]]] = {}
+    """Give each warning once for the subgroups in which the level holds, and once for the rest."""
+    by_code: dict[tuple[str, bool], list[tuple[str | None, Notice]]] = {}
     for each in outcomes:
         for notice in each.sample.warnings:
-            by_code.setdefault(notice.code, []).append((each.sample.name, notice))
+            key = notice.code, notice.level_holds
+            by_code.setdefault(key, []).append((each.sample.name, notice))
     notices = []
     for (name, first), *rest in by_code.values():
         others = f" (and {len(rest):,} more)" if rest else ""

@@ -3,13 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtrc
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.placebo import PlaceboSpec
 from quantinfer.engine.data import Table
 from quantinfer.engine.data.messages import quote
-from quantinfer.engine.diagnostics import policies
+from quantinfer.engine.diagnostics import policies, rules
 from quantinfer.engine.diagnostics.clusters import cluster_labels, cluster_values
 from quantinfer.engine.diagnostics.periods import OF_POLICY, can_be_periods
 from quantinfer.engine.formula import Design
@@ -191,15 +192,38 @@ def _checked_post(
             "treated cluster is compared with the controls over its own periods."
         )
         raise InputError("staggered_adoption", message, "post")
-    return found
+    return found._replace(
+        warnings=(*found.warnings, *_uneven_post(design, found.post_name, found.post))
+    )
+
+
+def _uneven_post(design: Design, name: str, post: np.ndarray) -> list[Notice]:
+    """Warn if `post` covers far more of some clusters than of others, as it would with dates of
+    their own. Unless the panel is balanced, Pearson's test of equal shares keeps chance out.
+    """
+    codes = cluster_labels(design)[0]
+    sizes, mean = np.bincount(codes), post.mean()
+    shares = np.bincount(codes, post) / sizes
+    if np.ptp(shares) <= rules.POST_SHARE_RANGE:
+        return []
+    pearson = sizes @ (shares - mean) ** 2 / (mean * (1 - mean))
+    if np.ptp(sizes) and chdtrc(sizes.size - 1, pearson) > rules.POST_SHARE_LEVEL:
+        return []
+    message = (
+        f"{quote(name)} marks from {shares.min():.0%} to {shares.max():.0%} of a cluster's rows. "
+        "If it begins at different dates in different clusters, adoption is staggered: name the "
+        "column of periods in `time`."
+    )
+    return [Notice(code="uneven_post", message=message)]
 
 
 def _staggering_column(design: Design, table: Table, post: np.ndarray) -> str | None:
-    """Return a column of periods along which `post` begins at different dates, if there is one."""
+    """Return a column of the formula along which `post` begins at different dates, if one is."""
     codes, names = cluster_labels(design)
     firsts = codes.searchsorted(np.arange(len(names)))
     found = None
-    for name, column in table.data.items():
+    for name in design.recipe.columns:
+        column = table.data[name]
         if column.missing[design.source_rows].any():
             continue
         ranks = column.sort_key(design.source_rows).astype(float)

@@ -12,6 +12,7 @@ from quantinfer.engine.data import Table
 from quantinfer.engine.diagnostics.clusters import cluster_labels
 from quantinfer.engine.estimators.by_cluster.regressions import Regressions
 from quantinfer.engine.formula import Design, Sample, select_rows
+from quantinfer.engine.formula.arms import Coding
 from quantinfer.engine.inference.few_clusters import cluster_subsets
 from quantinfer.engine.inference.few_clusters.cluster_subsets import Estimation, describe
 from quantinfer.engine.inference.few_clusters.supplied import supplied_curves
@@ -47,6 +48,11 @@ class Inputs(NamedTuple):
         """The least p-value that the clusters and draws allow."""
         return self.sizes.level.p_value(1)
 
+    @property
+    def coding(self) -> Coding:
+        """Which rows are treated, and the factors' reference levels."""
+        return self.estimation.coding
+
 
 def build(spec: PlaceboSpec, table: Table | None, limits: Limits) -> Inputs:
     """Check a `placebo` spec against its data, lay out its clusters, and size the test."""
@@ -56,10 +62,11 @@ def build(spec: PlaceboSpec, table: Table | None, limits: Limits) -> Inputs:
         assert spec.treatment is not None
         sample = select_rows(spec, table, limits)
         everyone = cluster_subsets.treated_clusters(sample, spec.treatment)
-        plan = _supplied(spec, sample, limits)
+        plan, coding = _supplied(spec, sample, limits), Coding({}, sample.treated_arm)
     else:
         sample, adoption = _design(spec, table, limits)
         everyone, plan = adoption.treated, from_rows(spec, sample, adoption, limits)
+        coding = sample.coding(None if spec.treatment else sample.terms.index(adoption.treatment))
     estimation, clusters = plan.estimation, plan.clusters
     treated = everyone[clusters]
     cluster_subsets.require_both_sides(treated)
@@ -71,7 +78,7 @@ def build(spec: PlaceboSpec, table: Table | None, limits: Limits) -> Inputs:
         raise InputError("staggered_adoption", message, "comparisons")
 
     adjusted, notices = _adjustment(spec, treated)
-    estimation = estimation._replace(warnings=[*estimation.warnings, *notices])
+    estimation = estimation._replace(warnings=[*estimation.warnings, *notices], coding=coding)
     sizes = assignments.size_test(spec, treated, estimation.n_quantiles, adjusted)
     pairs = None
     if "canay_romano_shaikh" in spec.comparisons:

@@ -15,7 +15,7 @@ from quantinfer.engine.methods.subsampling.intervals import Summary, summarise
 from quantinfer.engine.methods.subsampling.nuisance import inference_process, nuisance
 from quantinfer.engine.pieces import in_pieces
 from quantinfer.engine.solver import Fits
-from quantinfer.engine.stats.rounding import rounding
+from quantinfer.engine.stats.rounding import rounding, without_noise
 
 # Robust spreads make the last step about this much slower than the wild bootstrap's.
 _SLOWER = 2
@@ -40,7 +40,7 @@ def build_draws(inputs: Inputs, pooled: PooledFit, parts: Iterable[Part]) -> tup
     Return too which of all the draws were `verified` or `singular`.
     """
     design, fits = inputs.design, pooled.fits
-    estimates = fits.coefficients[:, : design.n_reported]
+    estimates = without_noise(design, fits.coefficients[:, : design.n_reported])
     resolution = rounding(replace(design, y=design.y - np.median(design.y)), estimates)
     batched = Fits(*(field[None] for field in fits))
     exogenous_fit = None if pooled.exogenous_fit is None else pooled.exogenous_fit.fits

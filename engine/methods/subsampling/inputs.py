@@ -17,6 +17,7 @@ from quantinfer.engine.diagnostics.diagnosis import Diagnosis
 from quantinfer.engine.diagnostics.panels import check_halves
 from quantinfer.engine.estimators.inputs import biased_by_small_effects, pooled_design
 from quantinfer.engine.formula import Design
+from quantinfer.engine.formula.arms import Coding
 from quantinfer.engine.formula.points import Points, points_of
 from quantinfer.engine.inference.pooled_inputs import checked_hypothesis, joint_terms
 from quantinfer.engine.inference.pvalues import tail_count
@@ -50,6 +51,11 @@ class Inputs(NamedTuple):
     points: Points | None
     # Whose leverage the scores are corrected for; see `pooled_design`.
     leverage_design: Design
+
+    @property
+    def coding(self) -> Coding:
+        """Which rows are treated, and the factors' reference levels."""
+        return self.design.coding()
 
 
 def build(spec: SubsamplingSpec, table: Table | None, limits: Limits) -> Inputs:

@@ -35,6 +35,7 @@ from quantinfer.engine.methods.wild_bootstrap.memory import MULTIPLIER_BYTES, fo
 from quantinfer.engine.methods.wild_bootstrap.process import run_tests
 from quantinfer.engine.solver import MultiplierMatrix, PerturbedFits, median
 from quantinfer.engine.stats.partialling import constant_of
+from quantinfer.engine.stats.rounding import without_noise
 
 # The covariance across quantiles is reported up to this order, a million numbers.
 _LARGEST_COVARIANCE = 1000
@@ -179,7 +180,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
         found = _estimator().covariance(prepared.design, spec.quantiles, fits, choice)
         analytic = found.covariance[:, :shown, :shown]
     bootstrap = summarise(inputs, prepared.design, fits.coefficients[:, :shown], analytic, parts)
-    estimates = fits.coefficients[:, :shown] + prepared.origin[:shown]
+    estimates = without_noise(design, fits.coefficients[:, :shown] + prepared.origin[:shown])
     tests, test_warnings, reference = run_tests(inputs, estimates, bootstrap, analytic)
     std_errors, scales, intervals, bands = bootstrap.margins
     rows = estimate_rows(

@@ -12,6 +12,7 @@ from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.diagnostics.clusters import check_restrictions
 from quantinfer.engine.diagnostics.diagnosis import Diagnosis
 from quantinfer.engine.formula import Design, build_design
+from quantinfer.engine.formula.arms import Coding
 from quantinfer.engine.formula.points import Points, points_of
 from quantinfer.engine.inference.pooled_inputs import checked_hypothesis, joint_terms
 from quantinfer.engine.inference.pvalues import tail_count
@@ -35,6 +36,11 @@ class Inputs(NamedTuple):
     n_clusters: int
     warnings: list[Notice]
     points: Points | None
+
+    @property
+    def coding(self) -> Coding:
+        """Which rows are treated, and the factors' reference levels."""
+        return self.design.coding()
 
 
 def build(spec: WildBootstrapSpec, table: Table | None, limits: Limits) -> Inputs:

@@ -1,6 +1,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import ndtr
 
@@ -222,3 +223,57 @@ def test_a_point_that_placebo_shifts_with_the_periods_is_a_term_of_the_probit():
     fields |= {"treatment": "treated", "post": "post", "time": "period", "alpha": 0.2}
     number, own = (fit(frame, censored_below=point, **fields) for point in (1.0, "floor"))
     assert number.estimates[0].estimate == pytest.approx(own.estimates[0].estimate)
+
+
+def top_coded():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.normal(size=800), "cap": rng.choice([3500, 3550, 4000], 800)})
+    wage = np.exp(8 + 0.3 * frame.x + rng.normal(0, 0.3, 800))
+    return frame.assign(wage=np.minimum(wage, frame.cap), whole=wage, exact=np.log(frame.cap))
+
+
+def censored_at(frame, formula="log(wage) ~ x", **fields):
+    spec = {"method": "fit", "estimator": "censored", "quantiles": [0.4, 0.6], "formula": formula}
+    return quantinfer.run(frame, spec, **fields)
+
+
+def assert_same_fit(found, expected):
+    assert found.n_obs == expected.n_obs
+    for side in ("share_below", "share_above"):
+        assert found.details.censoring[side] == expected.details.censoring[side]
+    ours, theirs = ([row.estimate for row in each.estimates] for each in (found, expected))
+    assert ours == pytest.approx(theirs, abs=1e-4)
+
+
+@pytest.mark.parametrize("point", ["single", "rounded", "log(cap)"])
+def test_limits_that_are_rounded_or_computed_censor_the_same_rows(point):
+    frame = top_coded()
+    frame = frame.assign(single=frame.exact.astype("float32"), rounded=frame.exact.round(5))
+    found = censored_at(frame, censored_above=point)
+    assert_same_fit(found, censored_at(frame, censored_above="exact"))
+    assert found.details.censoring.share_above == pytest.approx(np.mean(frame.wage == frame.cap))
+
+
+@pytest.mark.parametrize("point", [8.29405, 8.2941, "log(4000)"])
+def test_one_point_that_is_rounded_or_computed(point):
+    frame = top_coded().eval("wage = whole.clip(upper=4000)")
+    found = censored_at(frame, censored_above=point, check=True, check_replications=2)
+    assert_same_fit(found, censored_at(frame, censored_above=np.log(4000)))
+    assert ("censoring_point_assumed" in [each.code for each in found.warnings]) == (
+        point != "log(4000)"
+    )
+
+
+def test_an_outcome_that_is_rounded_below_its_limit():
+    frame = top_coded().eval("y = log(wage)").round({"y": 5})
+    found = censored_at(frame, "y ~ x", censored_above="exact")
+    assert found.details.censoring.share_above == pytest.approx(np.mean(frame.wage == frame.cap))
+
+
+def test_the_logarithm_of_a_censored_zero_is_censored_and_not_dropped():
+    frame = top_coded().eval("zero = whole * (whole > 2000)").eval("at = whole.clip(lower=2000)")
+    found = censored_at(frame, "log(zero) ~ x", censored_below="log(2000)")
+    assert_same_fit(found, censored_at(frame, "log(at) ~ x", censored_below="log(2000)"))
+    mirrored = censored_at(frame, "I(-log(zero)) ~ x", censored_above="-log(2000)")
+    assert mirrored.n_obs == found.n_obs == 800
+    assert censored_at(frame, "log(zero) ~ x", censored_above=8.3).n_obs < 800

@@ -123,3 +123,31 @@ def test_a_cluster_with_no_overlap_is_named():
 def test_a_treatment_with_more_values_is_sent_to_rif():
     with pytest.raises(quantinfer.InputError, match=r"does not have two values.*rif"):
         fit(survey(), target="x")
+
+
+def randomised(n=600):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.normal(size=n), "y": rng.normal(size=n), "g": np.arange(n) % 6})
+    return frame.assign(d=rng.integers(0, 2, n), female=rng.integers(0, 2, n))
+
+
+@pytest.mark.parametrize("right", ["d * x", "d * female + x", "d + I(D * x)", "C(d) / x"])
+@pytest.mark.parametrize("method", ["fit", "subsampling", "crk"])
+def test_a_control_made_from_the_treatment_is_refused(method, right):
+    with pytest.raises(quantinfer.InputError) as caught:
+        quantinfer.run(
+            randomised(), method=method, estimator="reweighted", formula=f"y ~ {right}", cluster="g"
+        )
+    assert caught.value.code == "treatment_in_other_terms"
+
+
+def test_a_product_that_is_a_column_of_the_data_is_pointed_out():
+    frame = randomised().eval("dx = d * x").eval("df = d * female")
+    spec = {"method": "fit", "estimator": "reweighted", "quantiles": [0.5]}
+    found = quantinfer.run(frame, spec, formula="y ~ d + x + dx").warnings
+    assert [each.code for each in found if "'dx' is 'x' in one arm" in each.message] == [
+        "poor_overlap"
+    ]
+    with pytest.raises(quantinfer.InputError, match="'df' is 'female' in one arm"):
+        quantinfer.run(frame, spec, formula="y ~ d + female + df")
+    assert not quantinfer.run(frame, spec, formula="y ~ d + x * female").warnings

@@ -143,3 +143,18 @@ def test_a_kernel_that_flattens_two_modes_is_warned_of_until_it_is_narrowed():
 def test_a_model_with_no_intercept_is_refused():
     with pytest.raises(quantinfer.InputError, match="needs an intercept"):
         fit(survey(), formula="y ~ 0 + d + x")
+
+
+@pytest.mark.parametrize("cluster", [None, "id"])
+def test_singletons_stay_in_the_population_whose_quantile_is_taken(cluster):
+    rng = np.random.default_rng(0)
+    ids = np.concatenate([np.arange(40), np.arange(40, 100).repeat(4)])
+    data = {"id": ids, "d": rng.integers(0, 2, 280), "y": rng.normal(size=280) - 3 * (ids < 40)}
+    spec = {"method": "fit", "estimator": "rif", "quantiles": [0.2, 0.5], "cluster": cluster}
+    found = quantinfer.run(data, spec, formula="y ~ d | id")
+    dummies = quantinfer.run(data, spec, formula="y ~ d + C(id)")
+    assert found.n_obs == 280
+    expected = [row for row in dummies.estimates if row.term == "d"]
+    for ours, theirs in zip(found.estimates, expected, strict=True):
+        assert ours.estimate == pytest.approx(theirs.estimate)
+        assert ours.std_error == pytest.approx(theirs.std_error, rel=1e-6)

@@ -148,7 +148,8 @@ def test_treatment(untreated, treated, label, assumed):
     columns = data(t=[(untreated, treated)[d] for d in BASE["d"]])
     built = design(columns, "y ~ x", roles={"treatment": "t"})
     assert np.array_equal(in_file_order(built, built.treated), BASE["d"])
-    assert (built.treated_label, codes(built)) == (label, ["treated_label_assumed"] * assumed)
+    assert built.treated_arm == f"t = {label}"
+    assert codes(built) == ["treated_label_assumed"] * assumed
 
 
 def test_treatment_by_condition_and_of_too_many_values():

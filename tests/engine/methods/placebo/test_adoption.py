@@ -87,7 +87,8 @@ def test_own_dates_in_post_are_refused_with_a_remedy_that_runs():
     data = panel(STAGGERED)
     data["post"] = np.where(data["treated"], data["did"], data["year"] >= 4)
     fields = {"formula": "y ~ 1", "treatment": "treated", "post": "post"}
-    error = refusal(data, **fields)
+    assert "uneven_post" in [each.code for each in run("placebo", data, **fields).warnings]
+    error = refusal(data, **fields | {"formula": "y ~ year"})
     assert (error.code, "`time` to 'year'" in error.message) == ("staggered_adoption", True)
     timed, plain = (
         run("placebo", data, time="year", **fields),
