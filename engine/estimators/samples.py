@@ -32,12 +32,12 @@ class Samples(NamedTuple):
 
     @property
     def instruments(self) -> np.ndarray:
-        """The excluded instruments (n, k), if the estimator is instrumental."""
+        """The excluded instruments (K, k, n), if the estimator is instrumental."""
         return self.auxiliary
 
     @property
     def propensity_terms(self) -> np.ndarray:
-        """The regressors (n, k) of the propensity score's logit, if the estimator is reweighted."""
+        """The regressors (K, k, n) of the propensity score, if the estimator is reweighted."""
         return self.auxiliary
 
     @property
