@@ -79,6 +79,7 @@ def keep_compilations() -> None:
 
 
 def usable_cores() -> int:
+    """Count the cores on which this process may run."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 

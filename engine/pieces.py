@@ -72,6 +72,11 @@ class Division:
         return value
 
     def pieces(self, task: Callable[[slice], Value], total: int, seconds: float) -> list[Value]:
+        """Answer a call of `in_pieces`: from known pieces, by computing it whole, or by raising.
+
+        `PieceDone` carries the one piece that this run was for, and `Divided` asks for the call to
+        be shared out.
+        """
         call = LongCall(self._n_calls, task.__qualname__, total, seconds)
         self._n_calls += 1
         if call in self.known:
@@ -86,10 +91,12 @@ class Division:
         return [_undivided(task, slice(0, total))]
 
     def _planned(self) -> list[int]:
+        """List the numbers of the calls whose pieces are known or wanted."""
         calls = [*self.known, self.wanted[0]] if self.wanted else self.known
         return [call.number for call in calls]
 
     def _last_planned(self) -> int:
+        """Return the number of the last such call, or -1."""
         return max(self._planned(), default=-1)
 
 
@@ -109,6 +116,7 @@ def in_pieces(task: Callable[[slice], Value], total: int, seconds: float) -> lis
 
 
 def _undivided(task: Callable[[slice], Value], span: slice) -> Value:
+    """Run a task on a span, with no further division inside it."""
     token = _division.set(None)
     try:
         return task(span)

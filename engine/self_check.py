@@ -59,6 +59,7 @@ class Finding(NamedTuple):
 
     @property
     def speedup(self) -> float:
+        """How many times as fast as the CPU's solver the device fits."""
         return self.cpu_seconds_per_fit / self.seconds_per_fit
 
 
@@ -89,6 +90,9 @@ def compare(
     """Make the same draws twice on the CPU and twice `on_device`. The first call compiles."""
 
     def draws(count: int) -> tuple[np.ndarray, float]:
+        """Return some wild bootstrap draws, NaN where unverified, and the seconds that
+        they took.
+        """
         started = time.perf_counter()
         fits = resampler.perturbed(packed_multipliers("mammen", 1, 0, count, 250))
         seconds = time.perf_counter() - started

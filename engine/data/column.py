@@ -65,6 +65,7 @@ class Column:
         return self._are_missing(selected(self.values, rows))
 
     def _are_missing(self, values: np.ndarray) -> np.ndarray:
+        """Flag the missing ones among some of the column's stored values."""
         return np.isnan(values) if self.levels is None else values < 0
 
     @property

@@ -17,12 +17,14 @@ _METADATA_KEY = b"quantinfer"
 
 
 def to_arrow(table: Table) -> "pa.Table":
+    """Convert a table to Arrow, with nulls for missing values."""
     import pyarrow as pa
 
     return pa.table({name: _to_array(column) for name, column in table.data.items()})
 
 
 def write_table(table: Table, file: IO[bytes]) -> None:
+    """Write a table as Parquet, with its digest, warnings and column facts in the metadata."""
     import pyarrow.parquet as pq
 
     description = {
@@ -125,6 +127,7 @@ def descriptions(schema: "pa.Schema") -> dict[str, dict[str, Any]]:
 
 
 def _to_array(column: Column) -> "pa.Array":
+    """Convert a column to an Arrow array of its type."""
     import pyarrow as pa
 
     from quantinfer.engine.data.readers.arrays import timestamps
@@ -143,6 +146,7 @@ def _to_array(column: Column) -> "pa.Array":
 
 
 def _describe(column: Column) -> dict[str, Any]:
+    """Collect, as JSON, what Parquet cannot say of a column: its type, labels and warning."""
     declared = column.levels if column.type == "category" else None
     return {
         "type": column.type,
@@ -158,6 +162,7 @@ def _describe(column: Column) -> dict[str, Any]:
 
 
 def _from_array(array: "pa.ChunkedArray", facts: dict[str, Any]) -> Column:
+    """Rebuild a column from its stored array and the facts that `_describe` kept."""
     import pyarrow as pa
 
     from quantinfer.engine.data.readers.arrays import encode, floats, seconds

@@ -45,6 +45,7 @@ class Table:
 
     @property
     def warnings(self) -> list[Notice]:
+        """The warnings about the file, and about every column."""
         return self.file_warnings + [c.notice for c in self.data.values() if c.notice]
 
     @cached_property
@@ -54,6 +55,7 @@ class Table:
 
     @cached_property
     def columns(self) -> list[ColumnInfo]:
+        """Each column's name, type, label and number of missing values."""
         return [
             ColumnInfo(name=name, type=c.type, n_missing=int(c.missing.sum()), label=c.label)
             for name, c in self.data.items()
@@ -79,6 +81,7 @@ class Table:
 
     @cached_property
     def frame(self) -> "pd.DataFrame":
+        """Convert the table to a pandas data frame."""
         from quantinfer.engine.data.storage import to_arrow
 
         return to_arrow(self).to_pandas()
@@ -95,6 +98,7 @@ class Table:
 
     @cached_property
     def _by_folded_name(self) -> dict[str, list[str]]:
+        """The columns' names, keyed by their forms without case and extra spaces."""
         names: dict[str, list[str]] = {}
         for name in self.data:
             names.setdefault(_fold(name), []).append(name)
@@ -113,4 +117,5 @@ class Table:
 
 
 def _fold(name: str) -> str:
+    """Reduce a column's name to a form without case and extra spaces."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())

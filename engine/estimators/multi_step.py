@@ -59,6 +59,7 @@ class MultiStepEstimator(HasInfluence[FullSampleFit[Steps]], FitsSubsets[Regress
         return [self._fit_all_rows(design, np.array(quantiles)) for design in designs]
 
     def _fit_all_rows(self, design: Design, quantiles: np.ndarray) -> FullSampleFit[Steps]:
+        """Fit one design on all its rows, and keep the intermediate steps."""
         fits, steps = self.estimate_all_rows(design, quantiles)
         return FullSampleFit(design, quantiles, Fits(*(field[0] for field in fits)), steps)
 

@@ -31,6 +31,7 @@ class _NewRows(Selection):
     """A selection of rows to predict for, which need not hold every label that a formula names."""
 
     def scope(self, field: str) -> Scope:
+        """Return a scope in which a label that no row holds is not an error."""
         return super().scope(field)._replace(new_rows=True)
 
 

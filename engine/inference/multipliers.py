@@ -53,10 +53,14 @@ class Packed:
         return _drawn(self._law, self._stream(), np.empty((len(self), self.n_clusters), bool))
 
     def generator_state(self) -> tuple[int, int]:
+        """Return the PCG64 state and increment from which a device can draw the same
+        multipliers.
+        """
         words = self._stream().bit_generator.state["state"]
         return words["state"], words["inc"]
 
     def _stream(self) -> np.random.Generator:
+        """Return the generator, advanced to the first of these draws."""
         return stream(self._seed, "multipliers", self._draws.start, self.n_clusters)
 
     def __matmul__(self, terms: Any) -> np.ndarray:
@@ -92,6 +96,7 @@ def packed_multipliers(
 
 
 def packed_bytes(law: Multipliers) -> int:
+    """Return the bytes that one multiplier takes: 1 if the law has two values, and else 8."""
     return 1 if law in _TWO_VALUED else 8
 
 
@@ -105,6 +110,7 @@ def _drawn(law: Multipliers, random: np.random.Generator, room: np.ndarray) -> n
 
 
 def _from_uniforms(law: Multipliers, u: np.ndarray) -> np.ndarray:
+    """Turn uniforms into multipliers, or for a law of two values into flags of which is drawn."""
     match law:
         case "mammen" | "rademacher":
             return u < _TWO_VALUED[law][0]

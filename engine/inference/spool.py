@@ -87,6 +87,9 @@ class Spool:
         return block.transpose(2, 0, 1)
 
     def _offset(self, span: slice, draw: int) -> int:
+        """Return the byte at which a draw begins, within the stored block of a span of
+        quantiles.
+        """
         curves = self._room * span.start + draw * (span.stop - span.start)
         return self._dtype.itemsize * self._n_terms * curves
 

@@ -81,4 +81,5 @@ class Chunker:
         self._was_slow[gpu] = slow
 
     def _length(self, gpu: bool) -> int:
+        """Return the units in the next chunk, for a GPU or for a core."""
         return math.ceil(self._step * self._steps[gpu])

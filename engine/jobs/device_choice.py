@@ -30,9 +30,11 @@ class GpuRecord:
     compile_seconds: float = 6.0
 
     def learn_speedup(self, speedup: float) -> None:
+        """Move the expected speed-up half way to a measured one, on the log scale."""
         self.speedup = (self.speedup * speedup) ** 0.5
 
     def learn_compilation(self, seconds: float) -> None:
+        """Move the expected time of compilation half way to a measured one."""
         self.compile_seconds = (self.compile_seconds + seconds) / 2
 
 
@@ -44,6 +46,7 @@ class _Pace:
     seconds: float = 0.0
 
     def add(self, units: int, seconds: float) -> None:
+        """Record a chunk's units and seconds, and halve the weight of the earlier ones."""
         self.units, self.seconds = self.units / 2 + units, self.seconds / 2 + max(seconds, 1e-6)
 
 
@@ -85,6 +88,7 @@ class DeviceChoice:
         return max(1.0, cores + gpus + in_use * (self.speedup - 1))
 
     def record_core(self, units: int, seconds: float) -> None:
+        """Record how long a core took over some units."""
         self._core.add(units, seconds)
 
     def record_gpu(self, gpu: object, units: int, seconds: float) -> None:
@@ -100,6 +104,7 @@ class DeviceChoice:
             self._record.learn_speedup(self.speedup)
 
     def _core_seconds(self, units: float) -> float:
+        """Predict a core's seconds for some units, from its pace so far or else the cost model."""
         return units * (
             self._core.seconds / self._core.units if self._core.units else 1 / self._step
         )

@@ -58,6 +58,7 @@ def require_room(footprint: Footprint, limits: Limits) -> None:
 
 
 def _machine_memory(wanted: float) -> int:
+    """Return the memory that a job may use here. For a small need, the machine is not asked."""
     if wanted <= _LEAST_MEMORY:
         return _LEAST_MEMORY
     from quantinfer.engine.machine import usable_memory
@@ -66,6 +67,7 @@ def _machine_memory(wanted: float) -> int:
 
 
 def _refusal(size: float, what: str, limit: int, setting: str, largest: Need) -> InputError:
+    """Make the error for a job that needs too much, with the remedy for its largest need."""
     message = (
         f"The job would need about {_in_words(size)} of {what}, and the limit is "
         f"{_in_words(limit)}. {largest.remedy}. Where there is room, raise "
@@ -75,4 +77,5 @@ def _refusal(size: float, what: str, limit: int, setting: str, largest: Need) ->
 
 
 def _in_words(size: float) -> str:
+    """Write a number of bytes in GiB or MiB."""
     return f"{size / 2**30:,.1f} GiB" if size >= 2**30 else f"{size / 2**20:,.1f} MiB"

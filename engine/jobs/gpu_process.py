@@ -47,13 +47,16 @@ class GpuProcess:
         return name, findings
 
     def hold(self, job: Any) -> None:
+        """Send the process a prepared job, which it keeps for later chunks."""
         self._ask("hold", job)
 
     def chunk(self, start: int, stop: int) -> Part:
+        """Compute units `start` to `stop` of the held job on the GPU."""
         part: Part = self._ask("chunk", start, stop)
         return part
 
     def close(self) -> None:
+        """Kill the process, and close its pipes."""
         self._process.kill()
         self._process.wait()
         for pipe in (self._process.stdin, self._process.stdout):
@@ -62,6 +65,7 @@ class GpuProcess:
                     pipe.close()
 
     def _ask(self, *request: Any) -> Any:
+        """Send a request and wait for its reply, raising `GpuUnusable` if the process fails."""
         requests, replies = self._process.stdin, self._process.stdout
         assert requests
         assert replies
@@ -80,14 +84,17 @@ class _Server:
     """Imports by name, since these modules lie above this one."""
 
     def check(self, quick: bool) -> tuple[str, list[Any]]:
+        """Check the GPU against the CPU, and return its name and the findings."""
         findings = import_module("quantinfer.engine.self_check").check_gpu(quick)
         with devices.use("gpu") as name:
             return name, findings
 
     def hold(self, job: Any) -> None:
+        """Keep a prepared job for later chunks."""
         self._job = job
 
     def chunk(self, start: int, stop: int) -> Any:
+        """Compute units `start` to `stop` of the held job on the GPU."""
         return import_module("quantinfer.engine.jobs.job").chunk(self._job, start, stop, "gpu")
 
 

@@ -93,6 +93,7 @@ class Chunks:
         return units == (0, self._job.work.total) or (self._threads == 1 and not self._gpu)
 
     def _take(self) -> tuple[int, int] | None:
+        """Return the next range of units for a core, or None if none is left."""
         if self._ranges is not None:
             return next(self._ranges, None)
         if not self._chunker:
@@ -100,11 +101,15 @@ class Chunks:
         return self._chunker.take(self._job.spec.device == "gpu", self._worth())
 
     def _worth(self) -> float:
+        """Return the job's computing power in cores, counting a GPU that is ready by
+        its speed-up.
+        """
         if self._gpu and self._gpu.is_ready():
             return self._threads + self._choice.speedup
         return self._threads
 
     def _on_core(self, start: int, stop: int) -> Computed:
+        """Compute a range of units in this thread, and record how long that took."""
         started = time.perf_counter()
         part = self._compute(start, stop)
         seconds = time.perf_counter() - started
@@ -123,6 +128,7 @@ class Chunks:
                 self._gpu = _Gpu(self._job, self._choice, self._chunker, self._compute)
 
     def _give_to_gpu(self, gpu: "_Gpu") -> list[Future[Computed]]:
+        """Start the next chunk on the GPU, or close the GPU if it no longer ends the job sooner."""
         if not self._chunker or not self._choice.gpu_pays(self._chunker.left, self._threads, gpu):
             gpu.close()
             self._gpu = None
@@ -150,24 +156,32 @@ class _Gpu:
         self._task: Future[Any] = self._thread.submit(self._get_ready)
 
     def is_ready(self) -> bool:
+        """Whether it has passed its check and compiled the job."""
         return self._name is not None
 
     def is_free(self) -> bool:
+        """Whether it is ready, and has no chunk under way."""
         return self.is_ready() and self._task.done()
 
     def under_way(self) -> list[Future[Any]]:
+        """List its unfinished task, if it has one."""
         return [] if self._task.done() else [self._task]
 
     def submit(self, start: int, stop: int) -> Future[Computed]:
+        """Start computing a range of units on the GPU."""
         self._task = task = self._thread.submit(self._chunk, start, stop)
         return task
 
     def close(self) -> None:
+        """End the GPU's process, and cancel what is waiting for it."""
         self._closed = True
         self._process.close()
         self._thread.shutdown(wait=False, cancel_futures=True)
 
     def _get_ready(self) -> None:
+        """Check the GPU, send it the job, and run a spare chunk twice: to compile, and
+        to time it.
+        """
         started, units = time.perf_counter(), min(*self._job.work, self._job.most_units)
         try:
             name, _ = self._process.check(quick=True)
@@ -180,6 +194,7 @@ class _Gpu:
             self._give_up(error)
 
     def _chunk(self, start: int, stop: int) -> Computed:
+        """Compute a range of units on the GPU, or on a core if the GPU fails."""
         started = time.perf_counter()
         try:
             return self._timed(start, stop)
@@ -190,6 +205,7 @@ class _Gpu:
         return Computed(self._on_core(start, stop), stop, time.perf_counter() - started)
 
     def _timed(self, start: int, stop: int) -> Computed:
+        """Compute a range of units on the GPU, and record how long that took."""
         started = time.perf_counter()
         part = self._process.chunk(start, stop)
         seconds = time.perf_counter() - started
@@ -198,6 +214,7 @@ class _Gpu:
         return Computed(part, stop, seconds, self._name)
 
     def _give_up(self, error: GpuUnusable) -> None:
+        """Mark the GPU as unusable for the rest of this process, and log why."""
         self._name = None
         if not self._closed:
             _GpuMemory.unusable = True

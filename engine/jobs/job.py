@@ -65,6 +65,7 @@ def rehearse() -> None:
 
 
 def prepare(spec: BaseSpec, table: Table | None, limits: Limits) -> PreparedJob:
+    """Validate and seed a job, do what all its chunks share, and count its units of work."""
     started = time.perf_counter()
     if spec.data is not None:
         if table is not None:
@@ -94,12 +95,14 @@ def folds(job: PreparedJob) -> bool:
 
 
 def fold(job: PreparedJob, parts: Iterable[Part]) -> Part:
+    """Join some of a job's parts into one summary, by its method's `fold` step."""
     step = load_job(job.spec).fold
     assert step is not None
     return step(job.state, parts)
 
 
 def solver_name(device: str) -> str:
+    """Name the solver that runs on a device: `kernel` or `jax`."""
     name: str = import_module("quantinfer.engine.solver").solver_name(device)
     return name
 
@@ -154,6 +157,7 @@ def run(
 
     # Lazy, so that a method that folds its parts as they come holds only a few at a time.
     def parts() -> Generator[Part, None, None]:
+        """Yield the chunks' parts in order, while reporting progress and adding up the times."""
         nonlocal computing, waiting
         progress(0, work.total)
         asked = time.perf_counter()
@@ -179,4 +183,5 @@ def run(
 
 @cache
 def _versions() -> dict[str, str]:
+    """Return the versions of quantinfer and of the libraries on which a result depends."""
     return {name: version(name) for name in ("quantinfer", "jax", "numpy", "scipy")}

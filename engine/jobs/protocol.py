@@ -30,6 +30,7 @@ class Work(NamedTuple):
     step: int
 
     def ranges(self) -> Iterator[tuple[int, int]]:
+        """Yield the (start, stop) of each chunk of `step` units."""
         for start in range(0, self.total, self.step):
             yield start, min(start + self.step, self.total)
 

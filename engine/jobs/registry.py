@@ -33,5 +33,6 @@ def load_job(spec: BaseSpec) -> Method[Any, Any, Any]:
 
 
 def _folder(spec: BaseSpec) -> str:
+    """Name the package that runs a spec: its method's, or `check` if it asks for that."""
     checked = getattr(spec, "check", False)
     return f"quantinfer.engine.{'check' if checked else f'methods.{spec.method}'}"

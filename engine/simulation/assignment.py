@@ -62,6 +62,7 @@ class Placebo(RandomSampler):
         return self._table.n_rows
 
     def draw(self, rng: np.random.Generator) -> Table:
+        """Assign a placebo treatment at random within blocks, and add its effect to the outcome."""
         process, units = self.process, self._units
         kept = np.ones(self._eligible.size, dtype=bool)
         if process.sampled is not None:
@@ -79,6 +80,9 @@ class Placebo(RandomSampler):
         return table if kept.all() else _take(table, kept[units])
 
     def coefficients(self, quantile: float | None, estimator: str | None) -> dict[str, float]:
+        """Return the true effect, under the name of the treatment or of its interaction with
+        `post`.
+        """
         name, effect = self.process.treatment, self.process.effect
         post = self.process.post
         if post is None:
@@ -87,6 +91,7 @@ class Placebo(RandomSampler):
         return interaction | ({name: effect} if estimator == "difference_in_differences" else {})
 
     def _select(self, table: Table | None, limits: Limits) -> None:
+        """Keep the complete rows in use, in canonical order, with their units and blocks."""
         process = self.process
         spec = ModelSpec(method=process.name, cluster=process.cluster, where=process.where)
         labels = {} if process.block is None else {"block": process.block}
@@ -113,6 +118,7 @@ class Placebo(RandomSampler):
         self._blocks = self._per_unit(blocks, "block")
 
     def _plan(self, limits: Limits) -> None:
+        """Find the eligible units, and drop or refuse blocks too small to have both arms."""
         process = self.process
         self._eligible = self._per_unit(self._eligible_rows(limits), "eligible")
         sizes = np.bincount(self._blocks, self._eligible).astype(np.intp)
@@ -156,11 +162,13 @@ class Placebo(RandomSampler):
         return [Notice(code="assignment_redrawn", message=message)]
 
     def _counts(self, sizes: np.ndarray) -> np.ndarray:
+        """Return how many units are treated in blocks of these sizes."""
         if self.process.treated is None:
             return treated_counts(sizes, self.process.treated_share)
         return np.where(sizes > self.process.treated, self.process.treated, 0)
 
     def _eligible_rows(self, limits: Limits) -> np.ndarray:
+        """Flag the rows that meet the condition `eligible`."""
         condition, field = self.process.eligible, "eligible"
         rows = np.arange(self._table.n_rows)
         if condition is None:
@@ -174,6 +182,7 @@ class Placebo(RandomSampler):
         return holds
 
     def _per_unit(self, values: np.ndarray, field: str) -> np.ndarray:
+        """Reduce values by row to one for each unit, refusing any that vary within a cluster."""
         per_unit = np.empty(self._units.max() + 1, dtype=values.dtype)
         per_unit[self._units] = values
         if np.any(per_unit[self._units] != values):
@@ -186,6 +195,7 @@ class Placebo(RandomSampler):
 
 
 def _take(table: Table, rows: np.ndarray) -> Table:
+    """Return some rows of a table."""
     return Table(
         {name: replace(column, values=column.values[rows]) for name, column in table.data.items()}
     )
@@ -193,6 +203,7 @@ def _take(table: Table, rows: np.ndarray) -> Table:
 
 @contextmanager
 def _fields_of_the_process() -> Iterator[None]:
+    """Make an `InputError` that is raised inside name its field as one of `process`."""
     try:
         yield
     except InputError as error:

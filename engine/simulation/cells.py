@@ -118,6 +118,7 @@ def _supplied_cells(
 
 
 def _samplers(spec: SimulationSpec, table: Table | None, limits: Limits) -> list[Sampler]:
+    """Make the sampler of each cell of the grid, within the limits on size."""
     cells = spec.processes()
     if isinstance(spec.process, processes.PlaceboAssignment):
         return _placebos(cells, table, limits)
@@ -158,6 +159,7 @@ def _placebos(
 
 
 def _synthetic(process: processes.Process, spec: SimulationSpec, limits: Limits) -> Sampler:
+    """Make the sampler of a process that generates its own data."""
     match process:
         case Declared():
             return DeclaredSampler(process, limits)

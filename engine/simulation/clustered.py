@@ -51,6 +51,7 @@ class ClusteredExperiment(SyntheticSampler):
         return process.clusters * process.max_size if process.sizes is None else sum(process.sizes)
 
     def columns(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """Draw one sample: clusters, a randomised treatment, covariates and the outcome."""
         process = self.process
         if process.sizes is None:
             cluster = random_groups(rng, process.clusters, process)
@@ -70,6 +71,7 @@ class ClusteredExperiment(SyntheticSampler):
         return {"y": y + sum(covariates.values()), "d": d, **covariates, "cluster": cluster}
 
     def coefficients(self, quantile: float | None, estimator: str | None) -> dict[str, float]:
+        """Return the true coefficients at a quantile, or of the mean if it is None."""
         process, u = self.process, error_location(self.process, quantile)
         if quantile is None:
             knots = np.array(
@@ -84,6 +86,7 @@ class ClusteredExperiment(SyntheticSampler):
         return {"Intercept": u, "d": float(effect + process.heterogeneity * u)} | slopes
 
     def _effect(self, ranks: np.ndarray) -> np.ndarray:
+        """Return the treatment effect at some ranks in (0, 1)."""
         curve = self.process.effect_curve
         if curve is None:
             return np.full(ranks.shape, self.process.effect)

@@ -63,6 +63,7 @@ class DeclaredSampler(OwnSampler):
         return self._max_rows
 
     def sample(self, seed: int, replication: int) -> Table:
+        """Make one replication: lay out the levels' rows, and evaluate the columns in order."""
         rows = Rows(seed, replication)
         for name, program in self._levels.items():
             with faults_of("level", name, "levels"):
@@ -101,6 +102,7 @@ class DeclaredSampler(OwnSampler):
 
 
 def _sizes(values: np.ndarray) -> np.ndarray:
+    """Return a level's sizes as integers, refusing fractions, negative values and all zeros."""
     sizes = np.rint(values)
     valid = np.isfinite(values) & (sizes >= 0)
     valid[valid] = np.abs(values[valid] - sizes[valid]) <= _ROUNDING * sizes[valid]
@@ -125,11 +127,13 @@ def _refuse_unless_gaps(values: np.ndarray, program: Program, rows: Rows, replic
 
 
 def _may_have_gaps(program: Program, rows: Rows) -> bool:
+    """Whether a column may rightly have missing values: it takes a lag, or reads one that has."""
     lagged = any(step.function == "lag" for step in program.steps)
     return lagged or any(rows.columns[name].missing.any() for name in program.reads)
 
 
 def _operations(program: Program) -> int:
+    """Count a column's array operations, for the cost model."""
     nodes = [program.value, *(node for step in program.steps for node in step.arguments if node)]
     return _OPERATIONS_PER_STEP * len(program.steps) + sum(len([*calls(n)]) + 1 for n in nodes)
 
@@ -153,6 +157,7 @@ def _largest_size(program: Program, known: Mapping[str, Range]) -> float:
 
 
 def _range(node: Node, known: Mapping[str, Range]) -> Range:
+    """Bound an expression's values by interval arithmetic, from the `known` ranges of names."""
     if isinstance(node, Constant):
         return _UNBOUNDED if isinstance(node.value, str) else (node.value, node.value)
     if isinstance(node, Name):

@@ -63,11 +63,13 @@ def faults_of(kind: str, name: str, field: str) -> Iterator[None]:
 
 
 def fault(message: str) -> InputError:
+    """Make the error for an invalid declared process."""
     return InputError("invalid_process", message, _FIELD)
 
 
 @lru_cache(maxsize=1024)
 def tree_of(expression: float | str) -> Node:
+    """Parse an expression of a declared process. A number is a constant."""
     if not isinstance(expression, str):
         return Constant(float(expression))
     return parse(tokenize(expression, _FIELD), _FIELD, FUNCTIONS)[0]
@@ -88,6 +90,9 @@ class _Compiler:
         self.reads: set[str] = set()
 
     def node(self, node: Node) -> Node:
+        """Compile a node: fill in parameters, fold constants, and make the added
+        functions steps.
+        """
         if isinstance(node, Name):
             return self._named(node)
         if not isinstance(node, Call):
@@ -103,6 +108,7 @@ class _Compiler:
         return Constant(float(_ONE_ROW.numbers(call)[0]))
 
     def _named(self, node: Name) -> Node:
+        """Resolve a name to a parameter's value, or to an earlier column."""
         if node.name in self._parameters:
             value = self._parameters[node.name]
             if isinstance(value, list):
@@ -115,6 +121,9 @@ class _Compiler:
         raise fault(f"No parameter or earlier column is called {quote(node.name)}. {advice}")
 
     def _step(self, call: Call) -> Node:
+        """Check a call of an added function, record it as a step, and return the name of its
+        values.
+        """
         function = FUNCTIONS[call.function]
         given = _bound(call)
         groupings = {
@@ -144,6 +153,7 @@ class _Compiler:
 
 
 def _are_constant(nodes: Collection[Any]) -> bool:
+    """Whether every node is a constant."""
     return all(isinstance(node, Constant) for node in nodes)
 
 
@@ -165,6 +175,7 @@ def _bound(call: Call) -> dict[str, tuple[Node, ...]]:
 
 
 def _require_domain(function: str, parameter: Parameter, values: np.ndarray) -> None:
+    """Refuse an argument that lies outside its parameter's domain, such as a negative scale."""
     if parameter.domain not in DOMAINS:
         return
     allowed = DOMAINS[parameter.domain](values)
@@ -199,6 +210,7 @@ class Rows:
         self._resize(int(ends[-1]))
 
     def evaluate(self, program: Program) -> np.ndarray:
+        """Compute a column's values on these rows, taking its steps in order."""
         scope = Scope(Table(self.columns), self._rows, _FIELD)
         with np.errstate(all="ignore"):
             for step in program.steps:
@@ -209,10 +221,12 @@ class Rows:
         return values
 
     def _resize(self, count: int) -> None:
+        """Set the number of rows, and forget the groupings of the earlier ones."""
         self._rows = np.arange(count)
         self._groups: dict[tuple[Node, ...], Groups] = {}
 
     def _take(self, step: Step, scope: Scope) -> np.ndarray:
+        """Compute one step, such as a random draw, with a random stream of its own."""
         function = FUNCTIONS[step.function]
         values: list[Values | None] = []
         for parameter, argument in zip(function.parameters, step.arguments, strict=True):
@@ -233,6 +247,9 @@ class Rows:
             raise fault(f"In {step.function}(), {error}.") from None
 
     def _crossed(self, step: Step, scope: Scope, *options: str) -> Groups | None:
+        """Group the rows by the combination of a step's options, such as `by`; None if
+        it has none.
+        """
         nodes = tuple(node for option in options for node in step.groupings.get(option, ()))
         if not nodes:
             return None

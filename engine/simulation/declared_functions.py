@@ -25,9 +25,11 @@ class Groups(NamedTuple):
 
     @property
     def size(self) -> int:
+        """The number of groups."""
         return self.members.size
 
     def per_group(self, values: Values, name: str) -> Values:
+        """Reduce values by row to one for each group, refusing any that vary within one."""
         if not isinstance(values, np.ndarray):
             return values
         own = values[self.members]
@@ -80,6 +82,7 @@ class _Series(NamedTuple):
 
     @classmethod
     def of(cls, context: Context) -> "_Series":
+        """Arrange the rows into time series, by the options `by` and `along`."""
         owner = context.pooled("by")
         periods = context.groups("by", "along") if context.groups("along") else None
         if periods is None:
@@ -92,6 +95,7 @@ class _Series(NamedTuple):
         return cls(periods, starts[owner])
 
     def values(self, values: Values, name: str) -> np.ndarray:
+        """Return an argument's value in each period."""
         return np.full(self.periods.size, self.periods.per_group(values, name))
 
 
@@ -129,11 +133,13 @@ def _lag(context: Context, x: Values, k: Values, fill: Values | None) -> np.ndar
 
 
 def _sum(context: Context, x: Values = 1.0) -> np.ndarray:
+    """Give each row the sum of x over its group of `by`."""
     codes = context.pooled("by")
     return np.bincount(codes, np.full(codes.size, x))[codes]
 
 
 def _mean(context: Context, x: Values) -> np.ndarray:
+    """Give each row the mean of x over its group of `by`."""
     return _sum(context, x) / _sum(context)
 
 
@@ -153,6 +159,7 @@ def _assign(context: Context, k: Values) -> np.ndarray:
 
 
 def _without_context(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Adapt a function that needs no rows or random numbers to the steps' signature."""
     return lambda context, *values: function(*values)
 
 

@@ -37,9 +37,13 @@ class FieldSampler(SyntheticSampler):
 
     @property
     def _n_treated(self) -> int:
+        """The number of treated clusters."""
         return int(treated_counts(np.array(self.process.clusters), self.process.treated_share))
 
     def columns(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """Draw one sample: clusters and periods, the treatment, covariates and the recorded
+        outcome.
+        """
         process, count = self.process, self.process.clusters
         blocks = np.arange(count) // (process.block_size or count)
         treated = assign(rng, blocks, treated_counts(np.bincount(blocks), process.treated_share))
@@ -79,6 +83,9 @@ class FieldSampler(SyntheticSampler):
         }
 
     def coefficients(self, quantile: float | None, estimator: str | None) -> dict[str, float]:
+        """Return the true effect; NaN if there is one and rounding or censoring alters
+        the outcome.
+        """
         process = self.process
         effect = process.effect
         if process.heterogeneity:
@@ -94,6 +101,9 @@ class FieldSampler(SyntheticSampler):
         post: np.ndarray,
         levels: np.ndarray,
     ) -> np.ndarray:
+        """Draw each row's treatment by the process's `assignment`: by cluster, within it, or a
+        dose.
+        """
         process = self.process
         if process.assignment == "within":
             shares = ndtr(ndtri(process.treated_share) + process.share_spread * levels)
@@ -108,6 +118,9 @@ class FieldSampler(SyntheticSampler):
     def _scores(
         self, rng: np.random.Generator, cluster: np.ndarray, period: np.ndarray
     ) -> np.ndarray:
+        """Draw standard normal scores that share shocks by cluster and period, with serial
+        correlation.
+        """
         process, rho = self.process, self.process.serial_correlation
         shocks = rng.standard_normal((process.periods, process.clusters))
         for now in range(1, process.periods):
@@ -120,6 +133,9 @@ class FieldSampler(SyntheticSampler):
         return np.sqrt(1 - share) * scores + np.sqrt(share) * common
 
     def _recorded(self, rng: np.random.Generator, y: np.ndarray) -> np.ndarray:
+        """Record an outcome as the process says: made binary, or rounded and with a
+        share of zeros.
+        """
         process = self.process
         if process.threshold is not None:
             return (y > process.threshold).astype(float)

@@ -53,10 +53,12 @@ def _location_scale(
 
 
 def _probability(p: Any) -> Any:
+    """Replace values outside [0, 1] by NaN."""
     return np.where((p >= 0) & (p <= 1), p, np.nan)
 
 
 def _whole(values: Any) -> Any:
+    """Cast to integers."""
     return np.asarray(values).astype(np.int64)
 
 

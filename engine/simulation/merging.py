@@ -78,6 +78,7 @@ def _refuse(message: str, code: str = "unlike_parts") -> NoReturn:
 
 
 def _study(result: Result, number: int) -> StudyDetails:
+    """Return a result's study details, refusing one that cannot be merged."""
     if not isinstance(result.details, StudyDetails):
         _refuse(f"Result {number} is of {result.method}. Only simulations can be merged.")
     if result.details.tally is None:
@@ -88,6 +89,7 @@ def _study(result: Result, number: int) -> StudyDetails:
 
 
 def _require_alike(results: Sequence[Result], studies: Sequence[StudyDetails]) -> None:
+    """Refuse results whose specs differ in more than their replications and their grid's values."""
     first = _shared_fields(results[0])
     for number, (result, study) in enumerate(zip(results[1:], studies[1:], strict=True), 2):
         if set(study.parameters) != set(studies[0].parameters):
@@ -126,6 +128,7 @@ def _shared_fields(result: Result) -> dict[str, Any]:
 
 
 def _flattened(fields: dict[Any, Any], prefix: str = "") -> dict[str, Any]:
+    """Flatten a nested spec into dotted names and their values."""
     flat: dict[str, Any] = {}
     for name, value in fields.items():
         if isinstance(value, dict) or (name == "methods" and not prefix):
@@ -137,6 +140,7 @@ def _flattened(fields: dict[Any, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def _spec_of(result: Result) -> SimulationSpec:
+    """Parse the spec that a study's result records."""
     spec = parse_spec(result.provenance.spec)
     assert isinstance(spec, SimulationSpec)
     return spec
@@ -169,15 +173,18 @@ def _joined_ranges(studies: Sequence[StudyDetails], places: list[list[int]], pla
 
 
 def _span(start: int, stop: int) -> str:
+    """Name a range of replications for a message."""
     return f"replication {start}" if stop == start + 1 else f"replications {start} to {stop - 1}"
 
 
 def _of_cell(plan: Plan, cell: int) -> str:
+    """Name a cell by its parameters, to end a phrase in a message."""
     setting = ", ".join(f"{name} = {value}" for name, value in plan.parameters[cell].items())
     return f" of the cell {setting}" if setting else ""
 
 
 def _gap_notices(ranges: Ranges, plan: Plan) -> list[Notice]:
+    """Warn if the parts leave a gap in some cell's replications."""
     for cell, own in enumerate(ranges):
         if len(own) > 1:
             message = (
@@ -224,9 +231,11 @@ def _merged_spec(results: Sequence[Result], ranges: Ranges) -> SimulationSpec:
 
 
 def _provenance(results: Sequence[Result], spec: SimulationSpec) -> Provenance:
+    """Combine the parts' provenance: list every version and device, and add up the timings."""
     each = [result.provenance for result in results]
 
     def together(values: list[Any]) -> str:
+        """Join the distinct values with plus signs."""
         return " + ".join(
             sorted({part for value in values if value for part in value.split(" + ")})
         )

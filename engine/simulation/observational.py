@@ -35,6 +35,7 @@ class _Population(NamedTuple):
 
 @lru_cache(maxsize=8)
 def _tabulated(law: ErrorLaw, freedom: float) -> np.ndarray:
+    """Return the errors' quantile function on a fixed grid of normal scores."""
     return errors_at(IndependentErrors(errors=law, degrees_of_freedom=freedom), _SCORES)
 
 
@@ -53,6 +54,9 @@ class ObservationalSampler(SyntheticSampler):
         return self.process.clusters * self.process.size
 
     def columns(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """Draw one sample, with a treatment that is random, confounded or chosen, and any
+        instruments.
+        """
         process = self.process
         cluster = np.arange(process.clusters).repeat(process.size)
         scores = equicorrelated(rng, cluster, process.correlation)
@@ -78,6 +82,9 @@ class ObservationalSampler(SyntheticSampler):
         )
 
     def coefficients(self, quantile: float | None, estimator: str | None) -> dict[str, float]:
+        """Return the true conditional coefficients; NaN if the estimator ignores choice or
+        censoring.
+        """
         process, u = self.process, error_location(self.process, quantile)
         known = self._terms(u, process.effect + process.heterogeneity * u, 1.0)
         traits = traits_of(estimator)
@@ -86,6 +93,9 @@ class ObservationalSampler(SyntheticSampler):
         return dict.fromkeys(known, np.nan) if biased or cut else known
 
     def marginal_coefficients(self, quantile: float, estimand: Marginal) -> dict[str, float]:
+        """Return the true effects on an unconditional quantile; NaN if the treatment is
+        endogenous.
+        """
         if self._endogenous:
             return self._terms(np.nan, np.nan, np.nan)
         if estimand == "rif":
@@ -94,20 +104,24 @@ class ObservationalSampler(SyntheticSampler):
 
     @property
     def _endogenous(self) -> bool:
+        """Whether the treatment is correlated with the outcome's error."""
         process = self.process
         return process.assignment == "chosen" and process.endogeneity != 0 and process.strength < 1
 
     @property
     def _n_treated(self) -> np.ndarray:
+        """The number of treated clusters."""
         return treated_counts(np.array([self.process.clusters]), self.process.treated_share)
 
     def _terms(self, intercept: float, effect: float, slope: float) -> dict[str, float]:
+        """Name the true values of the intercept, the treatment and the covariates."""
         slopes = {f"x{number}": slope for number in range(1, self.process.covariates + 1)}
         whole = self.process.assignment == "cluster"
         sides = {"treated": effect} if whole else {"treated": 0.0, "treated:d": 0.0}
         return {"Intercept": intercept, "d": effect} | slopes | sides
 
     def _propensity(self, total: np.ndarray) -> np.ndarray:
+        """Return each row's chance of treatment, given the `total` of its covariates."""
         process = self.process
         if process.assignment == "confounded":
             index = process.confounding * total / np.sqrt(process.covariates)
@@ -163,6 +177,7 @@ class ObservationalSampler(SyntheticSampler):
 
     @property
     def _population(self) -> _Population:
+        """Tabulate the joint law of the treatment and the covariates' total, for integration."""
         sums = _SUMS if self.process.covariates else np.zeros(1)
         total, mass = np.sqrt(self.process.covariates) * sums, np.exp(-(sums**2) / 2)
         if self.process.choice == "continuous":

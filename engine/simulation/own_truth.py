@@ -43,12 +43,15 @@ class OwnSampler(Sampler):
         self._true_values(parameters, 0.5)
 
     def coefficients(self, quantile: float | None, estimator: str | None) -> dict[str, float]:
+        """Evaluate the spec's `truth` at a quantile, whatever the estimator."""
         return self._true_values(self._parameters, quantile)
 
     def truth(self, replication: int, quantile: float | None) -> dict[str, float]:
+        """Return the true coefficients of one replication."""
         return self.coefficients(quantile, None)
 
     def _true_values(self, known: Mapping[str, Any], quantile: float | None) -> dict[str, float]:
+        """Evaluate the expressions of `truth`, with the `known` values of their names."""
         scalars = tuple(pair for pair in known.items() if not isinstance(pair[1], list))
         return _evaluated(self._truth, scalars, quantile)
 

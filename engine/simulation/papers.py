@@ -28,6 +28,7 @@ class Quadratic(SyntheticSampler):
         return self.process.clusters * self.process.max_size
 
     def columns(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """Draw one sample, with x and u each equicorrelated within clusters."""
         process, rho = self.process, self.process.correlation
         error_correlation = process.error_correlation
         if error_correlation is None:
@@ -39,6 +40,7 @@ class Quadratic(SyntheticSampler):
         return {"y": 0.1 * u + x + x**2 * u, "x": x, "x2": x**2, "cluster": cluster}
 
     def coefficients(self, quantile: float | None, estimator: str | None) -> dict[str, float]:
+        """Return the true coefficients at a quantile, or of the mean if it is None."""
         u = normal_location(quantile) / np.sqrt(3)
         return {"Intercept": 0.1 * u, "x": 1.0, "x2": u}
 
@@ -55,9 +57,11 @@ class Neighborhoods(SyntheticSampler):
 
     @property
     def _regressor(self) -> str:
+        """The name of the tested term: x within clusters, or the treatment d between them."""
         return "x" if self.process.name == "hagemann_2023_within" else "d"
 
     def columns(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """Draw one sample, with errors that are correlated within a cluster's neighbourhoods."""
         process = self.process
         neighborhood = random_groups(rng, process.clusters * process.neighborhoods, process)
         cluster = neighborhood // process.neighborhoods
@@ -71,6 +75,7 @@ class Neighborhoods(SyntheticSampler):
         return {"y": y, self._regressor: regressor, "z": z, "cluster": cluster}
 
     def coefficients(self, quantile: float | None, estimator: str | None) -> dict[str, float]:
+        """Return the true coefficients at a quantile, or of the mean if it is None."""
         u = normal_location(quantile)
         return {"Intercept": u, self._regressor: self.process.effect, "z": u}
 
@@ -83,6 +88,7 @@ class MovingAverages(SyntheticSampler):
 
     @property
     def _binary(self) -> bool:
+        """Whether this is the probit example."""
         return isinstance(self.process, processes.Hagemann2018Probit)
 
     @property
@@ -91,6 +97,9 @@ class MovingAverages(SyntheticSampler):
         return (process.treated_clusters + process.control_clusters) * process.max_size
 
     def columns(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """Draw one sample, in which control clusters' shocks have another law than the
+        treated's.
+        """
         process = self.process
         cluster = random_groups(rng, process.treated_clusters + process.control_clusters, process)
         treated = cluster < process.treated_clusters
@@ -112,6 +121,9 @@ class MovingAverages(SyntheticSampler):
         return {"y": y, "d": treated.astype(float), **covariates, "cluster": cluster}
 
     def coefficients(self, quantile: float | None, estimator: str | None) -> dict[str, float]:
+        """Return the true coefficients. Those of the binary outcome are known for a
+        probit alone.
+        """
         spread, effect = 1 / np.sqrt(self.process.dependence + 1), self.process.effect
         if self._binary:
             unit = 1 / spread if estimator == "probit" else np.nan
@@ -132,11 +144,15 @@ class LocationScale(SyntheticSampler):
         return self.process.rows
 
     def columns(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """Draw one sample of independent rows."""
         process = self.process
         d, errors = rng.standard_normal((2, process.rows))
         return {"y": process.effect * d + (1 + process.heterogeneity * d) * errors, "d": d}
 
     def coefficients(self, quantile: float | None, estimator: str | None) -> dict[str, float]:
+        """Return the true coefficients; NaN where a scale that can be negative makes them
+        nonlinear.
+        """
         u = normal_location(quantile)
         # 1 + γ d changes sign somewhere, so away from the median the quantile is not linear in d.
         if u and self.process.heterogeneity:
@@ -155,11 +171,13 @@ class PotentialOutcomes(SyntheticSampler):
         return self.process.rows
 
     def columns(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """Draw one sample, with each row treated at random."""
         process = self.process
         untreated = errors_at(process, rng.standard_normal(process.rows))
         d = (rng.random(process.rows) < process.treated_share).astype(float)
         return {"y": untreated + d * (process.effect + process.heterogeneity * untreated), "d": d}
 
     def coefficients(self, quantile: float | None, estimator: str | None) -> dict[str, float]:
+        """Return the true coefficients at a quantile, or of the mean if it is None."""
         u = error_location(self.process, quantile)
         return {"Intercept": u, "d": self.process.effect + self.process.heterogeneity * u}

@@ -60,6 +60,7 @@ def size_adjusted(null: np.ndarray, other: np.ndarray, alpha: float) -> tuple[fl
     """
 
     def power_at(size: float) -> float:
+        """Return the power of the randomised test that has exactly this size in the null cell."""
         wanted = round(size * null.sum(), 9)
         if wanted <= 0:
             return float(other[: np.flatnonzero(null)[0]].sum() / other.sum())

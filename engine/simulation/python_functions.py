@@ -42,6 +42,9 @@ class PythonSampler(OwnSampler):
         return self._rows
 
     def sample(self, seed: int, replication: int) -> Table:
+        """Call the user's function with one replication's generator, and make a table of its
+        result.
+        """
         function, parameters = self._process.function, self._process.parameters
         try:
             made = function(generator(seed, "data", replication), **parameters)
@@ -71,6 +74,7 @@ class PythonSampler(OwnSampler):
         return [Notice(code="unseeded_process", message=message)]
 
     def _from_columns(self, made: Any) -> Table:
+        """Make a table of a mapping of arrays, which must have one length."""
         # Copies, since a function may fill the same arrays again for its next sample.
         arrays = {str(name): np.array(values) for name, values in made.items()}
         shapes = {values.shape for values in arrays.values()}
@@ -80,11 +84,13 @@ class PythonSampler(OwnSampler):
         return table_from_arrays(arrays)
 
     def _fault(self, wanted: str) -> InputError:
+        """Make the error that says what the user's function must return."""
         message = f"{function_name(self._process.function)} must return {wanted}."
         return InputError("invalid_process", message, "process.function")
 
 
 def _is_plain(kind: Any) -> bool:
+    """Whether a dtype is one of NumPy's own for numbers or booleans."""
     return isinstance(kind, np.dtype) and kind.kind in "biuf"
 
 
@@ -127,6 +133,7 @@ def frame_of(table: Table) -> Any:
 
 
 def _findings(spec: PythonTest, table: Table, returned: Any) -> Findings:
+    """Turn what a user's test function returned, p-values or rows, into tests and estimates."""
     listed = returned if isinstance(returned, list) else [returned]
     tests, estimates = [], []
     for item in listed:
@@ -155,6 +162,7 @@ def _findings(spec: PythonTest, table: Table, returned: Any) -> Findings:
 
 
 def _test(spec: PythonTest, row: Mapping[str, Any], place: dict[str, Any]) -> HypothesisTest:
+    """Make a test of a row that a user's function returned, checking its p-value."""
     if isinstance(row["p_value"], bool | np.bool_):
         raise TypeError("a decision is not a p-value")
     p_value = float(row["p_value"])
@@ -172,6 +180,7 @@ def _test(spec: PythonTest, row: Mapping[str, Any], place: dict[str, Any]) -> Hy
 
 
 def _estimate(row: Mapping[str, Any], place: dict[str, Any]) -> Estimate:
+    """Make an estimate of a row that a user's function returned."""
     ends = row.get("ci_lower"), row.get("ci_upper")
     if any(end is not None and math.isnan(end) for end in ends):
         raise ValueError("an end of the interval is NaN")
@@ -180,4 +189,5 @@ def _estimate(row: Mapping[str, Any], place: dict[str, Any]) -> Estimate:
 
 
 def _finite(value: Any) -> float | None:
+    """Return a value as a float, or None if it is missing or not finite."""
     return float(value) if value is not None and math.isfinite(value) else None

@@ -96,6 +96,9 @@ class Recorder:
         self._messages: dict[Key, str] = {}
 
     def add(self, unit: int, method: int, findings: Findings, truth: Truth) -> None:
+        """Record a method's tests, estimates (beside their true values) and warnings on
+        one unit.
+        """
         seen: dict[Key, int] = {}
         for position, test in enumerate(findings.tests):
             name = (test.name, test.term, test.quantile, test.subgroup, test.alternative)
@@ -112,9 +115,13 @@ class Recorder:
             self._notice("warning", unit, method, code, message)
 
     def fail(self, unit: int, method: int, error: InputError) -> None:
+        """Record that a method refused a unit's sample."""
         self._notice("failure", unit, method, error.code, error.message)
 
     def part(self, plan: Plan | None = None, places: np.ndarray | None = None) -> Part:
+        """Encode all that was recorded as a chunk's part, with its units' places if
+        they are given.
+        """
         rows = {}
         for kind, names in VALUES.items():
             count = len(self._rows[kind])
@@ -128,10 +135,12 @@ class Recorder:
         return part | {"plan": packed, "places": places.copy()}
 
     def _notice(self, kind: str, unit: int, method: int, code: str, message: str) -> None:
+        """Record a warning or a failure, and keep the first message of each code."""
         self._append(kind, unit, (method, code), ())
         self._messages.setdefault((kind, method, code), message)
 
     def _append(self, kind: str, unit: int, key: Key, values: tuple[Any, ...]) -> None:
+        """Add a row of values of some `kind`, under its unit and its key."""
         keys = self._keys[kind]
         self._rows[kind].append((unit, keys.setdefault(key, len(keys))))
         self._values[kind].append(values)
@@ -150,6 +159,7 @@ def read_records(part: Part, plan: Plan) -> Records:
 
 
 def _decode(part: Part) -> tuple[dict[str, Rows], dict[Key, str]]:
+    """Read a part's Parquet back into its rows of each kind, and its messages."""
     file = pq.ParquetFile(pa.BufferReader(pa.py_buffer(part["records"])))
     table = file.read(use_threads=False)
     header = json.loads(file.metadata.metadata[b"header"])

@@ -30,6 +30,7 @@ def replicate(
     failures: dict[int, InputError] = {}
 
     def each(step: Callable[[int], Value], units: Iterable[int]) -> dict[int, Value]:
+        """Take a step for each unit, and set aside the units that refuse."""
         done = {}
         for unit in units:
             try:
@@ -80,4 +81,5 @@ def _together(
 
 
 def _all_parts(method: Method[Any, Any, Prepared], prepared: Prepared) -> list[Part]:
+    """Compute all the chunks of a prepared job, in order."""
     return [method.chunk(prepared, *bounds) for bounds in method.work(prepared).ranges()]

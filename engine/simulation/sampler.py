@@ -25,7 +25,9 @@ class Sampler(ABC):
 
     @property
     @abstractmethod
-    def max_rows(self) -> int: ...
+    def max_rows(self) -> int:
+        """The most rows that one sample can have."""
+        ...
 
     @abstractmethod
     def sample(self, seed: int, replication: int) -> Table:
@@ -47,9 +49,12 @@ class RandomSampler(Sampler):
     """A process that draws a replication from one stream of random numbers."""
 
     @abstractmethod
-    def draw(self, rng: np.random.Generator) -> Table: ...
+    def draw(self, rng: np.random.Generator) -> Table:
+        """Draw one sample."""
+        ...
 
     def sample(self, seed: int, replication: int) -> Table:
+        """Draw a replication's sample from its own random stream."""
         return self.draw(generator(seed, "data", replication))
 
 
@@ -57,9 +62,12 @@ class SyntheticSampler(RandomSampler):
     """A process that makes all of its columns."""
 
     @abstractmethod
-    def columns(self, rng: np.random.Generator) -> dict[str, np.ndarray]: ...
+    def columns(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """Draw the columns of one sample."""
+        ...
 
     def draw(self, rng: np.random.Generator) -> Table:
+        """Draw one sample, as a table."""
         return table_from_arrays(self.columns(rng))
 
 
@@ -108,4 +116,5 @@ def error_location(law: IndependentErrors, quantile: float | None) -> float:
 
 
 def normal_location(quantile: float | None) -> float:
+    """Return a quantile of the standard normal law, or its mean of 0 for None."""
     return 0.0 if quantile is None else float(ndtri(quantile))

@@ -145,6 +145,7 @@ def cell_columns(parameters: list[Row]) -> dict[str, pa.Array]:
 
 
 def _place(row: Row) -> Key:
+    """Return the cell and the method that a row is of."""
     return row["cell"], row["label"]
 
 
@@ -190,6 +191,7 @@ def _adjust_for_size(
 
 
 def _p_value_curve(row: Row, parameters: Row, histogram: np.ndarray) -> PValueCurve:
+    """Turn a histogram of p-values into the rejection rate at each of a set of levels."""
     below = histogram.cumsum()[P_VALUE_LEVELS.searchsorted(_CURVE_LEVELS)]
     return PValueCurve(
         cell=row["cell"],
@@ -215,6 +217,7 @@ def _unused_truth(spec: SimulationSpec, accuracy: list[Row]) -> list[Notice]:
 
 
 def _proportion(sums: list[float]) -> tuple[float | None, float | None]:
+    """Return a rate and its binomial standard error, from a count and a total."""
     count, total = sums
     if not count:
         return None, None
@@ -223,10 +226,12 @@ def _proportion(sums: list[float]) -> tuple[float | None, float | None]:
 
 
 def _mean(sums: list[float]) -> float | None:
+    """Return a mean, from a count and a total."""
     return sums[1] / sums[0] if sums[0] else None
 
 
 def _mean_and_error(sums: list[float]) -> tuple[float | None, float | None]:
+    """Return a mean and its standard error, from a count, a total and a sum of squares."""
     count, total, squares = sums
     if count < 2:
         return (total if count else None), None
@@ -234,6 +239,7 @@ def _mean_and_error(sums: list[float]) -> tuple[float | None, float | None]:
 
 
 def _cover(covered: list[float], width: list[float]) -> Row:
+    """Return the coverage and the mean width of intervals, with their standard errors."""
     names = ("coverage", "coverage_std_error", "width", "width_std_error")
     return dict(zip(names, _proportion(covered) + _mean_and_error(width), strict=True))
 
@@ -246,6 +252,9 @@ def _accuracy(
     covered: list[float],
     width: list[float],
 ) -> Row:
+    """Return an estimate's bias, RMSE, mean standard error and coverage, from sums over
+    replications.
+    """
     bias, bias_std_error = _mean_and_error(error)
     return {
         "replications": int(estimate[0]),

@@ -49,17 +49,21 @@ class SuppliedSampler(OwnSampler):
         return int(np.diff(self._bounds).max())
 
     def sample(self, seed: int, replication: int) -> Table:
+        """Return a replication's rows of the stacked dataset. The seed is not used."""
         rows = slice(*self._rows(replication))
         return Table({name: _sliced(column, rows) for name, column in self.stack.data.items()})
 
     def truth(self, replication: int, quantile: float | None) -> dict[str, float]:
+        """Evaluate `truth` for one replication, with the values of its own columns."""
         return self._true_values(self._known(self._rows(replication)[0]), quantile)
 
     def _rows(self, replication: int) -> list[int]:
+        """Return where a replication's rows start and stop in the stack."""
         rows: list[int] = self._bounds[self.replications.searchsorted(replication)].tolist()
         return rows
 
     def _known(self, row: int) -> dict[str, Any]:
+        """Return one row's values of the columns that `truth` reads."""
         return {name: _value(column, row) for name, column in self._truth_columns.items()}
 
 
@@ -95,6 +99,7 @@ def supplied_samplers(
 
 
 def _replication_ids(table: Table, name: str) -> np.ndarray:
+    """Read the column that numbers the replications, which must hold whole numbers."""
     field = "process.replication"
     ids = Scope(table, np.arange(table.n_rows), field).numbers(Name(name))
     valid = (ids >= 0) & (ids <= MAX_REPLICATION) & (ids == np.floor(ids))
@@ -132,6 +137,7 @@ def _cell_codes(table: Table, names: list[str], rows: np.ndarray) -> np.ndarray:
 def _require_constant(
     stack: Table, name: str, term: str, bounds: np.ndarray, ids: np.ndarray
 ) -> None:
+    """Refuse a column that a term's truth reads if it varies within a replication."""
     field = f"process.truth.{term}"
     values = stack.data[stack.resolve(name, field)].values
     first = values[bounds[:, 0]].repeat(np.diff(bounds)[:, 0])
@@ -146,6 +152,7 @@ def _require_constant(
 
 
 def _value(column: Column, row: int) -> float | str | bool:
+    """Return one cell of a column as a plain Python value."""
     value = column.values[row]
     if column.levels is not None or column.type == "date":
         return np.nan if value < 0 and column.levels else column.names(np.array([value]))[0]

@@ -142,6 +142,7 @@ def to_part(tally: Tally) -> Part:
 
 
 def _from_part(part: Part) -> Tally:
+    """Read a tally back from a folded part."""
     with np.load(io.BytesIO(part["tally"].tobytes()), allow_pickle=False) as arrays:
         header = json.loads(arrays["header"].tobytes())
         return Tally(
@@ -156,12 +157,14 @@ def _from_part(part: Part) -> Tally:
 
 
 def _empty(plan: Plan) -> Tally:
+    """Return the tally of no replications."""
     entries, p_values = np.empty((0, 4), np.int64), np.empty((0, 3), np.int64)
     done = np.zeros(len(plan.parameters), np.int64)
     return Tally(plan, done, [], entries, np.empty((0, N_SUMS, 2)), p_values, {})
 
 
 def _from_records(records: Records) -> Tally:
+    """Sum replications' records into a tally: counts, sums and squares, by cell and key."""
     done = np.bincount(records.places[:, 1], minlength=len(records.plan.parameters))
     tallies = [_empty(records.plan)._replace(done=done)]
     for kind, rows, position in _measures(records):
@@ -203,6 +206,7 @@ def _measures(records: Records) -> list[tuple[str, Rows, np.ndarray]]:
 
 
 def _methods(rows: Rows) -> np.ndarray:
+    """Return the method that each row is of."""
     return np.array([key[0] for key in rows.keys], np.int64)[rows.key]
 
 
@@ -218,6 +222,7 @@ def _run_starts(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def _primary_p_values(tests: Rows) -> np.ndarray:
+    """Return (row, bin of its p-value, 1) for each row that is a method's first test."""
     field = 1 + KEYS["test"].index("primary")
     row = np.flatnonzero(np.array([key[field] for key in tests.keys])[tests.key])
     p_values = tests.values[row, VALUES["test"].index("p_value")]
@@ -235,6 +240,9 @@ def _covered(truth: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndar
 
 
 def _pointwise_measures(rows: Rows) -> Rows:
+    """Turn estimates into what is summed: truth, estimate, error, standard error, cover
+    and width.
+    """
     truth, estimate, std_error, lower, upper, _, _ = rows.values.T
     measures = [truth, estimate, estimate - truth, std_error]
     width = upper - lower

@@ -54,6 +54,7 @@ def complete(scaled: Scaled, programs: Program, found: Optimum, added: np.ndarra
 
 
 def can_write_out(scaled: Scaled) -> bool:
+    """Whether the design is small enough to be written out with a dummy for each fixed effect."""
     n, width = scaled.y.shape[1], scaled.level.shape[1]
     return width - scaled.n_terms <= _DENSE_GROUPS and n * width <= _DENSE_NUMBERS
 

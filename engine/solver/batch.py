@@ -44,6 +44,7 @@ def solve(programs: Program, warm: bool) -> Optimum:
 
 
 def takes_main_path(programs: Program) -> bool:
+    """Whether a batch is large enough, and of a shape, for the JAX solver's fixed-step path."""
     count, device = programs.quantile.size, _device()
     large = is_accelerator(device) and count >= GPU_PROGRAMS
     if not large and _build() is None:
@@ -87,6 +88,7 @@ def solver_name(device: str) -> str:
 
 
 def is_accelerator(device: Any) -> bool:
+    """Whether a JAX device is anything but a CPU."""
     return bool(device.platform != "cpu")
 
 
@@ -112,6 +114,9 @@ def _finish_on_host(programs: Program, warm: bool, found: Optimum, level: int) -
 
 
 def _solve_on_host(programs: Program, warm: bool) -> Optimum:
+    """Solve a batch on the CPU: with the kernel if it is built, and else by the general
+    JAX path.
+    """
     with jax.enable_x64(True), jax.default_device(_cpu()):
         if build := _build():
             return compiled.solve(build, programs, warm)
@@ -132,6 +137,7 @@ def _device() -> Any:
 
 @cache
 def _cpu() -> Any:
+    """Return JAX's CPU device."""
     return devices.first_device("cpu")
 
 
@@ -152,6 +158,7 @@ def _build() -> str | None:
 
 @cache
 def _warn_of_no_kernel() -> None:
+    """Log that the slower JAX solver runs, and how to get the kernel."""
     logger.warning(
         "quantinfer has no compiled kernel that it can load, so it runs the slower JAX solver. "
         "The results are the same. To get the kernel, install g++ or clang++ and reinstall."

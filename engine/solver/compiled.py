@@ -55,6 +55,7 @@ def solve(build: str, programs: Program, warm: bool) -> Optimum:
 
 @cache
 def _batched(build: str, warm: bool) -> Callable[[Program], Array]:
+    """Compile the kernel's call, mapped over problems, draws and quantiles."""
     shared = Program(*[None] * len(Program._fields))
     quantiles = shared._replace(quantile=0, linear=0, start=0)
     draws = shared._replace(quantile=0, linear=0, factors=0)
@@ -64,6 +65,7 @@ def _batched(build: str, warm: bool) -> Callable[[Program], Array]:
 
 @cache
 def _target(build: str) -> str:
+    """Register a build of the kernel with JAX, and return the name by which to call it."""
     name = f"quantinfer_solve_{build}"
     jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(_library(build).quantinfer_solve))
     return name
@@ -71,8 +73,10 @@ def _target(build: str) -> str:
 
 @cache
 def _library(build: str) -> ctypes.CDLL:
+    """Load a build of the kernel."""
     return ctypes.CDLL(str(_path(build)))
 
 
 def _path(build: str) -> Path:
+    """Return the file of a build of the kernel."""
     return Path(__file__).with_name(f"_kernel_{build}.abi3.so")

@@ -63,6 +63,7 @@ def batches(items: Iterable[Item], problem_of: Callable[[Item], Problem]) -> Ite
     """Yield the items in order, together where their problems are small and alike."""
 
     def width(item: Item) -> int:
+        """Return an item's number of terms if it can join a batch, and else 0."""
         x, _, _, groups = problem_of(item)
         small = groups is None and x.size <= _SMALL and x.shape[1] < dummies.FEWEST
         return x.shape[1] if small else 0
@@ -114,6 +115,7 @@ def fit_stacked(
 
 
 def solve_one(problem: Problem, quantiles: ArrayLike) -> Solved:
+    """Scale one problem, and solve it at each quantile from a cold start."""
     shorter, places = merged(problem)
     scaled = scale_problems([shorter])
     levels = np.asarray(quantiles, float)
@@ -149,6 +151,7 @@ def scale_problems(problems: Sequence[Problem], rows: int | None = None) -> Scal
 
 
 def _scale_dense(problems: Sequence[Problem], rows: int | None) -> Scaled:
+    """Pad problems to one size, stack them, and scale them for the solver."""
     rows = rows or sizes.padded_rows(len(problems[0].y))
     n_groups = sizes.padded_groups(max(map(count_groups, problems)))
     x, y, weights = _room(len(problems), problems[0].x.shape[1], rows)
@@ -165,6 +168,7 @@ def _scale_dense(problems: Sequence[Problem], rows: int | None) -> Scaled:
 
 
 def count_groups(problem: Problem) -> int:
+    """Count a problem's absorbed fixed effects."""
     return 0 if problem.groups is None else int(problem.groups.max()) + 1
 
 
@@ -196,6 +200,7 @@ def unscale(scaled: Scaled, optima: Optimum, n_groups: int) -> Fits:
 
 
 def unscale_one(problem: Problem, scaled: Scaled, optima: Optimum) -> Fits:
+    """Bring one problem's optima back to the data's units."""
     return Fits(*(field[0] for field in unscale(scaled, optima, count_groups(problem))))
 
 

@@ -52,6 +52,7 @@ class Program(NamedTuple):
 
     @property
     def n_groups(self) -> int:
+        """The number of absorbed fixed effects, with any padding."""
         return self.start.shape[-1] - self.tie_break.shape[-1]
 
 

@@ -108,6 +108,7 @@ class Resampler:
         terms = self._terms(gradients)
 
         def refit(some: MultiplierMatrix) -> PerturbedFits:
+            """Solve one block of draws, and correct those that reach the added row."""
             programs, optima, at_origin = self._solve_perturbed(some, terms)
             added = self._added_outcomes(at_origin, gradients is not None)
             found = added_row.complete(self._scaled, programs, optima, added)
@@ -159,6 +160,9 @@ class Resampler:
     def _in_blocks(
         self, refit: Callable[[Any], Refits], draws: MultiplierMatrix, n_factors: int
     ) -> Refits:
+        """Apply `refit` to the draws in blocks that fit one call of the solver, and join the
+        results.
+        """
         step = sizes.draws_per_call(n_factors, self._starts.size)
         if len(draws) <= step:
             return refit(draws)
@@ -197,6 +201,7 @@ class Resampler:
         return linear, sums[..., -1]
 
     def _added_outcomes(self, at_origin: np.ndarray, given_gradients: bool) -> np.ndarray:
+        """Return the outcome of the added row of Algorithm 3.2, for each draw and quantile."""
         added = self._added_outcome * (_FURTHER if given_gradients else 1.0)
         return added + at_origin / self.quantiles
 
@@ -214,6 +219,7 @@ class Resampler:
         return ClusterTerms(dense.reshape(count, -1), others)
 
     def _reweighted(self, factors: np.ndarray) -> Fits:
+        """Refit with each row's weight multiplied by each draw's `factors`, (B, n)."""
         scaled, count = self._scaled, len(factors)
         given = sizes.zeros((1, count, scaled.y.shape[1]))
         if isinstance(self._places, slice):

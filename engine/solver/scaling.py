@@ -48,6 +48,7 @@ class Scaled(NamedTuple):
         return self.tie_break.shape[1]
 
     def one(self, k: int) -> "Scaled":
+        """Return problem k, as a stack of one."""
         return Scaled(*(field[k : k + 1] for field in self))
 
     def programs(
@@ -206,6 +207,7 @@ def _orthonormalise(
 
 @lru_cache(maxsize=8)
 def _lower(count: int) -> np.ndarray:
+    """Return the mask of a square's lower triangle."""
     return np.tri(count, dtype=bool)
 
 
@@ -216,10 +218,12 @@ def stretches(values: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def _sizes(column: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Return a column's weighted root mean square in each problem."""
     return np.sqrt(np.einsum("kn,kn,kn->k", column[:, 0], column[:, 0], shares))
 
 
 def _or_one(values: np.ndarray) -> np.ndarray:
+    """Replace divisors that are not positive and finite by 1."""
     return np.where((values > 0) & np.isfinite(values), values, 1.0)
 
 
@@ -243,12 +247,14 @@ def median(values: np.ndarray) -> float:
 
 
 def _group_means(x: np.ndarray, weights: np.ndarray, groups: np.ndarray, size: int) -> np.ndarray:
+    """Return the weighted mean of each column of x (p, n) in each group, (p, size)."""
     totals = _or_one(np.bincount(groups, weights, size))
     sums = [np.bincount(groups, weights * column, size) for column in x]
     return np.reshape(sums, (len(x), size)) / totals
 
 
 def group_medians(y: np.ndarray, groups: np.ndarray, size: int) -> np.ndarray:
+    """Return the lower median of y in each group, or 0 in an empty one."""
     counts = np.bincount(groups, minlength=size)
     ordered = np.append(y[np.lexsort((y, groups))], 0.0)
     return np.where(counts > 0, ordered[np.cumsum(counts) - counts + (counts - 1) // 2], 0.0)

@@ -122,6 +122,9 @@ def _least_scores(
         return linear.clip(low, high)
 
     def at(slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the clipped scores that these dual slopes give, and by how much their
+        sums miss.
+        """
         values = x @ slopes
         if groups is not None:
             values += _levels(values, weights, groups, by_group, quantile)[groups]
@@ -170,6 +173,7 @@ def _levels(
 
 
 def _means(x: np.ndarray, weights: np.ndarray, groups: np.ndarray, size: int) -> np.ndarray:
+    """Return the weighted mean of each column of x (n, p) in each group, (size, p)."""
     totals = np.bincount(groups, weights, size)
     sums = np.reshape([np.bincount(groups, weights * column, size) for column in x.T], (-1, size))
     return (sums / np.where(totals > 0, totals, 1.0)).T

@@ -19,6 +19,7 @@ def padded_rows(count: int) -> int:
 
 
 def padded_groups(count: int) -> int:
+    """Round a number of fixed effects up to one of few sizes. Zero stays zero."""
     return count and max(8, _round_up(count, 4))
 
 
@@ -33,6 +34,7 @@ def draws_per_call(n_factors: int, n_coordinates: int) -> int:
 
 
 def problems_per_call(n_rows: int, n_columns: int) -> int:
+    """Count the problems of this size whose designs fit one call of the solver."""
     return max(1, _DESIGN_NUMBERS // (n_rows * (n_columns + 1)))
 
 
@@ -71,5 +73,6 @@ def power_of_two(limit: int) -> int:
 
 
 def _round_up(count: int, per_octave: int) -> int:
+    """Round up to one of `per_octave` sizes between successive powers of two."""
     step = max(1, power_of_two(count - 1) // per_octave)
     return -(-count // step) * step

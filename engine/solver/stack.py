@@ -62,6 +62,9 @@ class Stack:
         return Fits(*map(np.concatenate, zip(*fits, strict=True))), np.concatenate(points)
 
     def _solve(self, variants: Variants) -> tuple[Fits, np.ndarray]:
+        """Solve variants of the problems, each with its own shift of the outcome or weights of
+        rows.
+        """
         owners, count = variants.owners, len(variants.owners)
         # One problem alone is read where it lies.
         own = self._scaled.one(owners[0]) if count == 1 else self._taken(owners)
@@ -86,6 +89,7 @@ class Stack:
         return fitting.unscale(own, found, self._n_groups), points
 
     def _taken(self, owners: np.ndarray) -> Scaled:
+        """Return the scaled problem of each variant."""
         return Scaled(*(field[owners] for field in self._scaled))
 
     def _split(self, d: np.ndarray) -> None:
@@ -108,6 +112,7 @@ class Stack:
         self._varies = (scaled.y * shares).any(axis=1).astype(float)
 
     def _padded(self, values: np.ndarray) -> np.ndarray:
+        """Pad values by row with zeros, to the stack's padded number of rows."""
         padded = sizes.zeros((*values.shape[:-1], sizes.padded_rows(self._rows)))
         padded[..., : self._rows] = values
         return padded

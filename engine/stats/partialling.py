@@ -120,6 +120,9 @@ class Partialled:
             return values / (values @ shares)[..., None] - 1
 
         def explained(departures: np.ndarray) -> np.ndarray:
+            """Return the part of rows' `departures` that a linear fit on the regressors
+            explains.
+            """
             return (self.weights * departures) @ influence.T @ self.x
 
         departures = relative(density)

@@ -95,6 +95,7 @@ class Censored(MultiStepEstimator[Selected]):
         return starts
 
     def estimate_all_rows(self, design: Design, quantiles: np.ndarray) -> tuple[Fits, Selected]:
+        """Fit the whole sample some quantiles at a time, and join the rows that each selected."""
         fits, each = self.estimate_by_quantiles(design, quantiles)
         return fits, each[0]._replace(rows=np.concatenate([one.rows for one in each], axis=1))
 

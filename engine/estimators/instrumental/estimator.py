@@ -69,6 +69,7 @@ class Instrumental(MultiStepEstimator[Search]):
         return trials.fits(), Search(trials.scale, trials.stage.phi, found)
 
     def estimate_all_rows(self, design: Design, quantiles: np.ndarray) -> tuple[Fits, Search]:
+        """Fit the whole sample some quantiles at a time, and join the roots that each found."""
         fits, searches = self.estimate_by_quantiles(design, quantiles)
         return fits, searches[0]._replace(roots=[own for one in searches for own in one.roots])
 

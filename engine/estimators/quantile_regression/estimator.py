@@ -285,6 +285,7 @@ def _from_quantiles(model: Regressions, subset: int, quantiles: np.ndarray) -> n
     """
 
     def arms(rows: slice | np.ndarray) -> list[tuple[np.ndarray, np.ndarray | None]]:
+        """Return the outcomes and weights of each arm among some rows, the treated first."""
         y, ones = model.y[rows], model.x[rows, model.target] == 1
         return [
             (y[arm], None if model.weights is None else model.weights[rows][arm])
@@ -292,9 +293,13 @@ def _from_quantiles(model: Regressions, subset: int, quantiles: np.ndarray) -> n
         ]
 
     def contrast(curves: list[np.ndarray]) -> np.ndarray:
+        """Return the treated's curve less the controls', or the one curve if the intercept is
+        tested.
+        """
         return curves[0] - curves[1] if model.target else curves[0]
 
     def plain(samples: list[tuple[np.ndarray, np.ndarray | None]]) -> np.ndarray:
+        """Return the contrast of the arms' empirical quantiles, with no balancing of sizes."""
         return contrast([empirical_distribution(*arm).quantiles(quantiles) for arm in samples])
 
     whole = arms(next(model.rows(np.array([subset]))))

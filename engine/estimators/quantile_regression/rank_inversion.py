@@ -175,6 +175,9 @@ def _spreads(
         scores = solver.rank_scores(problem, fits, quantiles)
 
     def directions(at: int | slice, density: np.ndarray | None) -> np.ndarray:
+        """Return the net regressors along the intervals' contrasts and the restrictions, at a
+        density.
+        """
         net, density = (partialled, None) if density is None else partialled.at_density(density)
         both = net.each_along([(weights[at], False), (matrix[at], True)], density)
         return np.concatenate(both, axis=-2)
@@ -262,6 +265,7 @@ def _nulls(plan: _Plan) -> Iterator[tuple[list[int], np.ndarray]]:
     moved = asked.nulls + apart * steps * np.sign(distances)
 
     def null(t: int) -> bytes:
+        """Return a key that is equal for quantiles with the same null hypothesis."""
         return matrix[t].tobytes() + moved[t].tobytes()
 
     pending = sorted(np.flatnonzero(apart.any(axis=1)).tolist(), key=null)

@@ -36,6 +36,7 @@ def build_panel(spec: CrkSpec, design: Design, subsets: np.ndarray) -> tuple[Pan
     clusters, ids = np.divmod(keys, len(units.names))
 
     def some(chosen: np.ndarray) -> str:
+        """Name some units, with their clusters, for a message."""
         return listed(f"{units.names[ids[k]]} (cluster {names[clusters[k]]})" for k in chosen)
 
     cells = 3 * owners + position[times.codes[rows]]

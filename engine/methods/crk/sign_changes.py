@@ -326,6 +326,9 @@ def lowest_accepted(
     centres, spreads = curves.mean(axis=2, keepdims=True), curves.std(axis=2, keepdims=True)
 
     def extreme(effect: float) -> np.ndarray:
+        """Flag the sign changes whose studentised statistic is at least the observed,
+        at an effect.
+        """
         scales = floored(np.hypot(spreads, centres - effect), ties)
         changed = means - effect * balance
         changed /= scales

@@ -27,6 +27,7 @@ def bracket(sample: np.ndarray, low_share: float, high_share: float, slack: floa
     size = sample.shape[1]
 
     def bound(share: float) -> np.ndarray:
+        """Return each row's order statistic at a share, or an infinity past either end."""
         rank = int(np.floor(share * size))
         if not 0 <= rank < size:
             return np.full(len(sample), np.inf if rank > 0 else -np.inf)

@@ -91,6 +91,7 @@ def _ordinary_chunks(jobs: Sequence[Inputs], span: slice, described: bool) -> It
     quantiles = spec.quantiles[span]
 
     def choice(inputs: Inputs) -> CovarianceChoice:
+        """Choose a job's sandwich covariance. Rank inversion still needs one, for correlations."""
         own = kind
         if kind == "rank":
             own = "cluster" if inputs.clustered else "kernel"
@@ -98,6 +99,9 @@ def _ordinary_chunks(jobs: Sequence[Inputs], span: slice, described: bool) -> It
         return CovarianceChoice(own, spec.bandwidth, weighted_iid, inputs.hypothesis.matrix[span])
 
     def asked(inputs: Inputs) -> InversionRequest:
+        """Collect the restrictions and contrasts that rank inversion is to test, at these
+        quantiles.
+        """
         (matrix, values, _), tested = inputs.hypothesis, inputs.hypothesis.tested
         return InversionRequest(
             matrix[span], values[span], inputs.contrasts.matrix[span], tested, spec.alpha
@@ -191,6 +195,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     )
 
     def details() -> FitDetails:
+        """Collect the covariances, degrees of freedom and the estimator's own details."""
         target = lone_target(spec, inputs.hypothesis)
         return FitDetails(
             target=target,

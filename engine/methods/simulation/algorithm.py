@@ -21,10 +21,12 @@ from quantinfer.engine.simulation.tally import tally_parts, to_part
 
 
 def prepare(inputs: Inputs) -> Inputs:
+    """Return the inputs: replications share no fit."""
     return inputs
 
 
 def work(inputs: Inputs) -> Work:
+    """Count the replications of all cells, and how many take about a second."""
     seconds = max(sampler.seconds for sampler in inputs.samplers)
     for method, variants in enumerate(inputs.variants):
         # The variant that holds the most memory is taken for the slowest.
@@ -34,6 +36,9 @@ def work(inputs: Inputs) -> Work:
 
 
 def chunk(inputs: Inputs, start: int, stop: int) -> Part:
+    """Draw the samples of units `start` to `stop`, run every method on each, and record the
+    outcomes.
+    """
     cells = inputs.cells
     recorder = Recorder(start, stop, every_term=isinstance(inputs.spec.process, OwnProcess))
     truth = cache(inputs.truth)
@@ -54,10 +59,12 @@ def chunk(inputs: Inputs, start: int, stop: int) -> Part:
 
 
 def fold(inputs: Inputs, parts: Iterable[Part]) -> Part:
+    """Reduce parts to one tally, whose size does not grow with the replications."""
     return to_part(tally_parts(parts, inputs.cells.plan))
 
 
 def finish(inputs: Inputs, parts: Iterable[Part]) -> Conclusion:
+    """Tally the parts, and report the study's rejection rates, accuracy and coverage."""
     tally = tally_parts(parts, inputs.cells.plan)
     fields = dict(findings_of(inputs.spec, tally))
     replications = [inputs.cells.replications(cell) for cell in range(len(inputs.samplers))]

@@ -66,12 +66,15 @@ class Inputs(NamedTuple):
         return self.cells.warnings
 
     def table(self, unit: int) -> Table:
+        """Return a unit's sample."""
         return self.cells.table(unit)
 
     def variant(self, method: int, unit: int) -> int:
+        """Return which of a method's variants runs in a unit's cell."""
         return self.variant_in_cell[method][self.cells.place(unit)[1]]
 
     def method_spec(self, method: int, unit: int) -> StudyMethod:
+        """Return the spec that a method runs on a unit, with that replication's seed."""
         spec = self.variants[method][self.variant(method, unit)].spec
         return seeded(spec, self.spec, self.cells.place(unit)[0])
 
@@ -108,6 +111,7 @@ def seeded(spec: StudyMethod, study: SimulationSpec, replication: int) -> StudyM
 
 
 def build(spec: SimulationSpec, table: Table | None, limits: Limits) -> Inputs:
+    """Lay out a study's cells, and try each distinct spec of each method on a first sample."""
     cells = cells_of(spec, table, limits)
     variants, variant_in_cell = [], []
     for method, in_cells in enumerate(zip(*cells.methods, strict=True)):
@@ -146,6 +150,7 @@ def _trial(
 
 
 def _tried(spec: StudyMethod, unit: int, table: Table, sampler: Sampler, limits: Limits) -> Trial:
+    """Validate a method on one sample, and measure its memory and its number of results."""
     table_bytes = 8 * table.n_rows * len(table.data)
     if isinstance(spec, PythonTest):
         started = time.perf_counter()

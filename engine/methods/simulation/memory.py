@@ -20,10 +20,12 @@ _SORTING_ARRAYS = 6
 
 
 def batch_size(inputs: Inputs) -> int:
+    """Count the replications that are held in memory at once."""
     return max(1, min(_BATCH, int(_BATCH_BYTES / _replication_bytes(inputs))))
 
 
 def footprint(inputs: Inputs) -> Footprint:
+    """Model a study's memory, for a batch of samples and its tables, and its stored records."""
     n_cells, total = len(inputs.samplers), inputs.cells.plan.total
     longest = [
         max((variant.trial for variant in variants), key=_stored_bytes)
@@ -47,10 +49,12 @@ def footprint(inputs: Inputs) -> Footprint:
 
 
 def _trials(inputs: Inputs) -> list[Trial]:
+    """List the trial of every variant of every method."""
     return [variant.trial for variants in inputs.variants for variant in variants]
 
 
 def _stored_bytes(trial: Trial) -> int:
+    """Return the bytes that one replication's tests and estimates take in storage."""
     return trial.n_tests * _STORED_TEST_BYTES + trial.n_estimates * _STORED_ESTIMATE_BYTES
 
 

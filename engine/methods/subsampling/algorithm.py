@@ -131,6 +131,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     )
 
     def details() -> SubsamplingDetails:
+        """Collect the tested process, the scheme of resampling and the counts of draws."""
         names = inputs.hypothesis.names
         return SubsamplingDetails(
             target=lone_target(spec, inputs.hypothesis),

@@ -67,6 +67,9 @@ def build_draws(inputs: Inputs, pooled: PooledFit, parts: Iterable[Part]) -> tup
             return summarise(inputs, span, deviations, rest["identified"]), rest
 
     def for_tests(part: Part, kept: np.ndarray) -> Part:
+        """Reduce a part to its draws of the tested process, centred and scaled to mimic
+        the null.
+        """
         drawn = inference_process(inputs, part["coefficients"][kept], part["nuisance"][kept])
         mimicking = scale * _without_noise(drawn - process, noise)
         return {"mimicking": mimicking, "verified": part["verified"], "singular": part["singular"]}

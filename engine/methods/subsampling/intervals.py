@@ -88,6 +88,9 @@ def _spread(inputs: Inputs) -> Spread:
     weighting = inputs.spec.weighting
 
     def spread(_: object, deviations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the draws' standard deviations and the scales of bands, NaN where they hardly
+        move.
+        """
         moving = varies(deviations)
         variances = np.sum(centred(deviations) ** 2, axis=0) / (len(deviations) - 1)
         scales = 1.0 if weighting == "none" else spreads(deviations, weighting)

@@ -89,6 +89,7 @@ def chunk(prepared: Prepared, start: int, stop: int) -> Part:
     """
 
     def block(first: int) -> Part:
+        """Make one block of draws, from the draw `first` on."""
         return _draw([prepared], [_multipliers(prepared, first, min(first + step, stop))])[0]
 
     step = max(1, MULTIPLIER_BYTES // _bytes_per_draw(prepared))
@@ -211,6 +212,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     )
 
     def details() -> WildBootstrapDetails:
+        """Collect the covariances, the statistic's histogram and the counts about the added row."""
         names, count = inputs.hypothesis.names, len(bootstrap.restricted)
         flat = bootstrap.restricted.reshape(count, 1, -1)
         small = flat.shape[2] <= _LARGEST_COVARIANCE

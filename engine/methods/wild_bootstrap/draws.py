@@ -72,6 +72,7 @@ def summarise(
     spec, resolution = inputs.spec, rounding(design, estimates)
 
     def read(span: slice) -> _Reading:
+        """Summarise the draws at one span of quantiles."""
         weighting = None if analytic is None else analytic[span]
         return _read(inputs, span, estimates[span], resolution[span], weighting, parts)
 
@@ -112,6 +113,9 @@ def _read(
     covariance, unbounded = np.empty((*estimates.shape, shape[2])), np.zeros(estimates.shape, bool)
 
     def blocks() -> Iterator[Block]:
+        """Yield the draws less the estimates, a block of quantiles at a time, with
+        runaways capped.
+        """
         for at, moves in coefficients.blocks():
             moves -= estimates[at]
             moves[np.abs(moves) <= resolution[at]] = 0.0
@@ -120,6 +124,9 @@ def _read(
             yield at, moves
 
     def spread(place: tuple[slice, slice], moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Record a block's covariance and restricted draws, and return its errors and
+        band scales.
+        """
         at = place[0]
         restricted[at] = matrix[at] @ moves.transpose(1, 2, 0)
         covariance[at] = covariances(moves)

@@ -38,14 +38,23 @@ def approach(
     lengths = jnp.where(masses > 0, 1 / (density * masses), 0)
 
     def gradient(point: Array) -> Array:
+        """Return the objective's gradient at a point, with that of a nearly optimal fixed effect at
+        0.
+        """
         whole = linear + rows.gradient(totals.quantile, rows.residuals(point) < 0, width)
         # An effect within a row of its optimum stays. Its secants would be flat, and send it far.
         return jnp.append(whole[:p], jnp.where(jnp.abs(whole[p:]) < 1, 0, whole[p:]))
 
     def pooled(products: Array) -> Array:
+        """Sum the products over the terms, which share a step length. Each fixed effect keeps its
+        own.
+        """
         return jnp.append(jnp.full(p, products[:p].sum()), products[p:])
 
     def step(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """Take one gradient step, with lengths adapted to how much the last reduced the
+        gradient.
+        """
         point, lengths, before = state
         after = gradient(point)
         left, was = pooled(after * before), pooled(before * before)

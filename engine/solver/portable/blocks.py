@@ -142,9 +142,11 @@ def _mapped(function: Callable[..., Any], axes: Any, length: int) -> Callable[..
         return jax.vmap(function, axes)
 
     def first(axis: int | None, part: Any) -> Any:
+        """Drop the mapped axis of an argument, if it has one."""
         return part if axis is None else jax.tree.map(lambda values: values[0], part)
 
     def once(*arguments: Any) -> Any:
+        """Call the function on the one item, and put the axis back on its results."""
         single = jax.tree.map(first, axes, arguments, is_leaf=lambda axis: axis is None)
         return jax.tree.map(lambda values: values[None], function(*single))
 

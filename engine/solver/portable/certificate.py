@@ -42,6 +42,7 @@ def certify(
     held, at_keys = rows.take(basis.slots), pick(rows.y, basis.keys)
 
     def refine(_: int, terms: Array) -> Array:
+        """Take one step of iterative refinement, towards zero residuals on the basis."""
         misses = held.residuals(basis.follow_keys(rows, terms, at_keys))
         return terms + product(jnp.where(filled, misses, 0), basis.edges)
 
@@ -76,6 +77,7 @@ def sharpened(rows: Rows, basis: Basis) -> Basis:
     held = basis.centred(rows, basis.slots)
 
     def refine(_: int, edges: Array) -> Array:
+        """Take one Newton-Schulz step towards the exact inverse."""
         return 2 * edges - product(product(edges, held.T), edges)
 
     return basis._replace(edges=lax.fori_loop(0, _PASSES, refine, basis.edges.astype(float)))

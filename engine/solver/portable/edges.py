@@ -87,6 +87,7 @@ def still(values: Array) -> float:
 
 
 def _flat(weight: Array) -> Array:
+    """Return the slope below which an edge counts as flat, in the precision of `weight`."""
     return FLAT * weight if weight.dtype == np.float64 else jnp.full_like(weight, _SEARCH_FLAT)
 
 

@@ -26,6 +26,7 @@ _VECTORS = 16
 
 
 def solve(programs: Program, warm: bool) -> Optimum:
+    """Solve a batch, retrying the programs that are still unverified with ever greater effort."""
     found, count = Optimum.unsolved(programs), _lanes(programs)
     shared = len(programs.x) == 1
     design = jax.device_put([field[0] for field in programs[:5]]) if shared else None
@@ -81,6 +82,7 @@ def solve_one(program: Program, effort: Effort) -> Optimum:
 
 
 def _lanes(programs: Program) -> int:
+    """Count the programs that are solved side by side, as memory allows."""
     problems, p, n = programs.x.shape
     copies = 2 * p if problems > 1 else 0
     each = 8 * (n * (_VECTORS + copies) + _VECTORS * programs.tie_break.shape[-1] ** 2)
@@ -89,5 +91,6 @@ def _lanes(programs: Program) -> int:
 
 @cache
 def _batched(shared: bool) -> Callable[[Program, Effort], Optimum]:
+    """Compile the solver for lanes of programs, which may have `shared` data."""
     data = None if shared else 0
     return jax.jit(jax.vmap(solve_one, (Program(data, data, data, data, data, 0, 0, 0, 0), None)))

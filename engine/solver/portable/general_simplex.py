@@ -35,6 +35,7 @@ class Singular(NamedTuple):
         return Singular(self.idle.at[slot].max(wanted), self.projector - removed)
 
     def blinded(self, totals: Totals) -> Totals:
+        """Project the tie-break off the directions in which no row moves."""
         return totals._replace(tie_break=self.projector @ totals.tie_break)
 
 
@@ -73,10 +74,12 @@ def descend(
         residuals = _put(residuals, basis.keys, jnp.inf)
 
     def gradient(walk: Walk) -> Array:
+        """Return the objective's gradient at the walk's vertex."""
         own = rows.gradient(totals.quantile, walk.residuals < 0, width)
         return own + walk.bound.factor * linear
 
     def step(walk: Walk) -> Walk:
+        """Shift the fixed effects, if there are any, and then make one pivot."""
         walk = walk._replace(moving=jnp.bool_(False), pivots=walk.pivots + 1)
         if width > m:
             walk = _shift_effects(rows, totals, walk, gradient(walk), effort.group_steps)

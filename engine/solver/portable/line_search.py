@@ -23,6 +23,7 @@ WHOLE = Pooling(jnp.sum, jnp.min, lambda value: value)
 
 
 def by_group(groups: Array, count: int) -> Pooling:
+    """Return the pooling that runs a separate line search in each group of rows."""
     return Pooling(
         lambda values: jax.ops.segment_sum(values, groups, count),
         lambda values: jax.ops.segment_min(values, groups, count),
@@ -55,6 +56,7 @@ def stopping_row(
     first, last = pool.least(_bits(times)), -pool.least(-_bits(jnp.where(met, times, 0.0)))
 
     def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Bisect the bracket on the step's length, by whether the objective still falls there."""
         low, high = bracket
         middle = low + ((high - low) >> 1)
         falling = pool.total(jnp.where(_bits(times) <= pool.spread(middle), gains, 0.0)) < descent
@@ -66,4 +68,5 @@ def stopping_row(
 
 
 def _bits(values: Array) -> Array:
+    """View float64 as int64, which orders floats that are not negative."""
     return lax.bitcast_convert_type(values, jnp.int64)

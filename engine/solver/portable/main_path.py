@@ -116,4 +116,5 @@ def _rough(rows: Rows, origin: Array) -> Rows:
 
 
 def _single(values: Array) -> Array:
+    """Cast to float32."""
     return values.astype(np.float32)

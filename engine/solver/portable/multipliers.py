@@ -28,14 +28,17 @@ class Wide(NamedTuple):
 
     @classmethod
     def of(cls, values: list[int]) -> "Wide":
+        """Split Python integers into their high and low words."""
         words = np.frombuffer(b"".join(value.to_bytes(16, "little") for value in values), "<u8")
         return cls(words[1::2].copy(), words[::2].copy())
 
     def plus(self, other: "Wide") -> "Wide":
+        """Add, modulo 2¹²⁸."""
         low = self.low + other.low
         return Wide(self.high + other.high + (low < self.low), low)
 
     def times(self, other: "Wide") -> "Wide":
+        """Multiply, modulo 2¹²⁸."""
         half = np.uint64(2**32 - 1)
         a, b, c, d = self.low >> 32, self.low & half, other.low >> 32, other.low & half
         middle = a * d + ((b * d) >> 32)
@@ -58,7 +61,13 @@ def second_values(law: TwoValued, first: int, count: int, width: int, device: An
 
 @jax.jit
 def draw(state: Wide, increment: Wide, limit: Array, to_draws: Wide, to_clusters: Wide) -> Array:
+    """Flag, by draw and cluster, the uniforms below `limit` in NumPy's PCG64DXSM stream.
+
+    The generator jumps ahead to each place, so that all are computed at once.
+    """
+
     def step(state: Wide) -> Wide:
+        """Return what one step of the generator adds to a state."""
         return state.times(Wide.of([_A - 1])).plus(increment)
 
     starts = state.plus(to_draws.times(step(state)))
@@ -77,6 +86,7 @@ def cluster_sums(second: Array, values: Array, terms: Array) -> tuple[Array, Arr
 
 
 def _geometric_sum(n_terms: int) -> int:
+    """Return 1 + A + ... + A^(n_terms - 1) modulo 2¹²⁸, by which the generator jumps ahead."""
     return (pow(_A, n_terms, (_A - 1) * _MODULUS) - 1) // (_A - 1)
 
 

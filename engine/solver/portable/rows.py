@@ -37,6 +37,7 @@ class Rows(NamedTuple):
 
     @classmethod
     def of(cls, program: Program) -> "Rows":
+        """Return all of a program's rows, with the draw's factors in their weights."""
         weights = program.weights * program.factors if len(program.factors) else program.weights
         return cls(program.x, program.places, program.y, weights)
 
@@ -59,6 +60,7 @@ class Rows(NamedTuple):
         return self._replace(places=len(self.x) + groups[None], n_runs=n_groups)
 
     def fitted(self, point: Array) -> Array:
+        """Return each row's fitted value at a point, with its dummies and fixed effects."""
         p = len(self.x)
         dense = self._pass(
             point[:p],
@@ -98,6 +100,7 @@ class Rows(NamedTuple):
         return jnp.hstack([self.x.T, dummies])
 
     def residuals(self, point: Array) -> Array:
+        """Return each row's outcome less its fitted value at a point."""
         return self.y - self.fitted(point)
 
     def gradient(self, quantile: Array, below: Array, width: int) -> Array:
@@ -123,6 +126,7 @@ class Totals(NamedTuple):
 
     @classmethod
     def of(cls, program: Program, rows: Rows) -> "Totals":
+        """Sum the weights and the weighted columns over all of a program's rows."""
         column_sums = rows.transposed(rows.weights, len(program.start))
         return cls(program.quantile, rows.weights.sum() + 1e-300, column_sums, program.tie_break)
 

@@ -40,6 +40,7 @@ def search(rows: Rows, totals: Totals, gradient: Array, n_pivots: int) -> Search
         state = _first_keys(rows, state)
 
     def step(_: int, state: Search) -> Search:
+        """Shift the fixed effects, if there are any, and then make one pivot."""
         return _pivot(rows, totals, _shift_effects(rows, totals, state) if rows.n_runs else state)
 
     return lax.fori_loop(0, n_pivots, step, state)
@@ -120,6 +121,7 @@ def _rekeyed(rows: Rows, state: Search, keys: Array, wanted: Array, rises: Array
 
 
 def _by_row(rows: Rows, by_group: Array) -> Array:
+    """Repeat a value of each group over its run of rows."""
     return by_group.repeat(len(rows.y) // rows.n_runs)
 
 

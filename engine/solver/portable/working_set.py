@@ -45,6 +45,7 @@ def _limit(grades: Array, room: int) -> Array:
     """Return for each run the highest grade with no more than `room` rows below it."""
 
     def narrow(turn: Array, limit: Array) -> Array:
+        """Settle the next two bits of the limit, by counting the rows below three trial grades."""
         # Each turn settles two of the grade's eight bits.
         step = (64 >> 2 * turn).astype(np.uint8)
         trials = limit[:, None] + step * np.arange(1, 4, dtype=np.uint8)[None]
