@@ -1,5 +1,5 @@
-# One cell of a Monte Carlo study, as a loop over quantreg. Arguments: cell, replications.
-# Prints the rejection rate and the CPU seconds. Each loop uses quantreg's leanest routine, and
+# One cell of a Monte Carlo study, or single fits, as a loop over quantreg. Arguments: the loop
+# and its length. Prints the mean outcome and the CPU seconds. Each loop uses quantreg's leanest routine, and
 # computes the one test and nothing else.
 suppressMessages(library(quantreg))
 arguments <- commandArgs(TRUE)
@@ -34,6 +34,17 @@ crk <- function() {
   highest <- sums[cbind(1:1000, max.col(sums, "first"))]
   (1 + sum(highest >= max(rowSums(curves)))) / 1001 <= 0.05
 }
+
+# Single fits of 500 x 3. Their data are made before the clock starts.
+count <- if (arguments[1] %in% c("designs", "outcomes", "weights")) as.integer(arguments[2]) + 3 else 0
+xs <- lapply(seq_len(count), function(k) cbind(1, rnorm(500), rnorm(500)))
+ys <- lapply(seq_len(count), function(k) rowSums(xs[[if (arguments[1] == "designs") k else 1]]) + rnorm(500))
+ws <- lapply(seq_len(count), function(k) rexp(500))
+k <- 0
+slope <- function(x, y) rq.fit.br(x, y, 0.5)$coefficients[2]
+designs <- function() { k <<- k + 1; slope(xs[[k]], ys[[k]]) }
+outcomes <- function() { k <<- k + 1; slope(xs[[1]], ys[[k]]) }
+weights <- function() { k <<- k + 1; slope(xs[[1]] * ws[[k]], ys[[1]] * ws[[k]]) }
 
 run <- get(arguments[1])
 invisible(replicate(3, suppressWarnings(run())))

@@ -36,6 +36,9 @@ PAGES = [
     "docs/how-to/wages.md",
     "docs/how-to/state-panel.md",
     "docs/how-to/latency.md",
+    "docs/how-to/own-simulation.md",
+    "docs/how-to/slurm.md",
+    "docs/reference/own-processes.md",
 ]
 ALL_PAGES = [
     ROOT / "README.md",
@@ -82,7 +85,7 @@ class Session:
     def sh(self, source):
         if NOT_RUN.search(source):
             return ""
-        if re.fullmatch(r"quantinfer (\\\n|[^\n$|>])*\n", source):
+        if re.fullmatch(r"quantinfer (\\\n|[^\n$|>*])*\n", source):
             # In this process, which has JAX loaded already.
             done = self.cli(source.removeprefix("quantinfer "))
             assert done.code == 0, done.err

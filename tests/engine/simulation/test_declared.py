@@ -3,9 +3,12 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from benchmarks.replicate.declared import declared
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.api_schemas.specs.own_processes import Declared
+from quantinfer.engine.jobs import job
 from quantinfer.engine.simulation.declared import DeclaredSampler
 from quantinfer.engine.simulation.laws import LAWS
 
@@ -197,6 +200,31 @@ def test_a_fault_names_its_column(text, words):
 def test_a_level_is_refused_before_anything_is_drawn(levels, words):
     with pytest.raises(InputError, match=f"In the level.*{words}"):
         sampler({"x": "normal()"}, levels)
+
+
+@pytest.mark.parametrize(
+    "process",
+    [
+        {"name": "hagemann_2017", "correlation": 0.1},
+        {"name": "hagemann_2023_within", "effect": 0.5},
+        {"name": "chernozhukov_fernandez_val_2005", "heterogeneity": 0.5},
+    ],
+)
+def test_a_paper_s_process_has_the_same_law_declared_as_built_in(process):
+    def statistics(fields):
+        study = {"method": "simulation", "process": fields, "seed": 0}
+        study["methods"] = [{"method": "fit", "formula": "y ~ 1"}]
+        inputs, found = job.validate(parse_spec(study), None, Limits()), []
+        for table in map(inputs.table, range(300)):
+            y, x = table.data["y"].values, table.data["x" if "x" in table.data else "d"].values
+            found.append(
+                [y.size, *np.quantile(y, [0.1, 0.9]), x @ y, x[1:] @ x[:-1], y[1:] @ y[:-1]]
+            )
+        return np.transpose(found), inputs.truth(0, 0, 0.8)
+
+    (ours, truth), (built_in, expected) = statistics(declared(process)), statistics(process)
+    assert min(stats.ks_2samp(*pair).pvalue for pair in zip(ours, built_in, strict=True)) > 1e-4
+    assert truth == pytest.approx({term: expected[term] for term in truth})
 
 
 @pytest.mark.parametrize("truth", ["normal()", "x", "'a'"])
