@@ -124,12 +124,12 @@ def by_route() -> Iterator[list[str]]:
             return sum(service.cpu_seconds().values())
 
         for title, each in studies.items():
-            runs = [
+            jobs = [
                 partial(client.run, table and upload(table), spec, progress=False)
                 for spec, table in each
             ]
-            runs[0]()
-            yield route_row(title, "service", [partial(once, run, all_processes) for run in runs])
+            jobs[0]()
+            yield route_row(title, "service", [partial(once, run, all_processes) for run in jobs])
 
 
 def solving() -> Iterator[list[str]]:

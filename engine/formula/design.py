@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from quantinfer.engine.data.table import Table
 from quantinfer.engine.formula import factors
 from quantinfer.engine.formula.arms import Coding, with_untreated_reference
 from quantinfer.engine.formula.bases import basis_of
+from quantinfer.engine.formula.batches import BatchedTable
 from quantinfer.engine.formula.coding import Block, Part, code_terms
 from quantinfer.engine.formula.collinearity import redundant_columns
 from quantinfer.engine.formula.dimensions import is_nested
@@ -230,6 +232,22 @@ def build_design(
     They and `treatment` default to those that the spec declares.
     Without `absorb`, every fixed effect becomes dummies beside an intercept.
     """
+    alone = partial(_build_alone, spec, table, limits, labels, numbers, treatment, absorb)
+    if not isinstance(table, BatchedTable) or labels or numbers or treatment:
+        return alone()
+    return table.design(spec, limits, alone)
+
+
+def _build_alone(
+    spec: ModelSpec,
+    table: Table | None,
+    limits: Limits,
+    labels: Mapping[str, str] | None,
+    numbers: Mapping[str, str] | None,
+    treatment: str | None,
+    absorb: bool,
+) -> Design:
+    """Build one table's design. A new check of numeric values belongs in `batches` too."""
     selection = Selection(spec, table, limits)
     if spec.formula is None:
         refuse("formula", f"{spec.method} needs a formula, such as y ~ d + x.")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from quantinfer.engine import solver
-from quantinfer.engine.estimators.by_cluster import size_balancing
+from quantinfer.engine.estimators.by_cluster import short_clusters, size_balancing
 from quantinfer.engine.estimators.by_cluster.regressions import Regressions
 from quantinfer.engine.estimators.protocol import (
     CovarianceChoice,
@@ -208,7 +208,11 @@ class QuantileRegression(
             else:
                 queues.setdefault((model.x.shape[1], model.groups is None), []).append(position)
         for queue in queues.values():
-            solved = [_solve(call, quantiles) for call in _calls([requests[k] for k in queue])]
+            asked = [requests[k] for k in queue]
+            if short_clusters.suits(asked):
+                solved = [short_clusters.fit(asked, quantiles)]
+            else:
+                solved = [_solve(call, quantiles) for call in _calls(asked)]
             joined, end = [np.concatenate(field) for field in zip(*solved, strict=True)], 0
             for position in queue:
                 full, end = end, end + requests[position][1].size

@@ -9,6 +9,7 @@ from quantinfer.api_schemas.results import Findings
 from quantinfer.api_schemas.specs.base import ModelSpec
 from quantinfer.api_schemas.specs.own_processes import OwnProcess, PythonTest
 from quantinfer.engine.data import Table
+from quantinfer.engine.formula.batches import batched
 from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work
 from quantinfer.engine.methods.simulation.inputs import Inputs, Variant, build
 from quantinfer.engine.methods.simulation.memory import batch_size, footprint
@@ -44,7 +45,8 @@ def chunk(inputs: Inputs, start: int, stop: int) -> Part:
     truth = cache(inputs.truth)
     size = math.ceil((stop - start) / math.ceil((stop - start) / batch_size(inputs)))
     for first in range(start, stop, size):
-        tables = {unit: inputs.table(unit) for unit in range(first, min(first + size, stop))}
+        units = range(first, min(first + size, stop))
+        tables = batched({unit: inputs.table(unit) for unit in units})
         for method in range(len(inputs.variants)):
             for unit, outcome in sorted(_outcomes(inputs, method, tables).items()):
                 if isinstance(outcome, InputError):
