@@ -10,6 +10,7 @@ so each design is the same as if it had been built alone.
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING, TypeVar
 
@@ -57,13 +58,14 @@ class BatchedTable(Table):
                 with suppress(InputError):
                     designs[key] = _like(template, self, self._batch.tables, limits)
             return template
-        return designs[key].get(self._position) or alone()
+        make = designs[key].get(self._position)
+        return alone() if make is None else make(warnings=[])
 
 
 class _Batch:
     def __init__(self, tables: Sequence[Table]) -> None:
         self.tables = tables
-        self.designs: dict[tuple[str | None, str | None], dict[int, Design]] = {}
+        self.designs: dict[tuple[str | None, str | None], dict[int, Callable[..., Design]]] = {}
 
 
 def batched(tables: Mapping[Name, Table]) -> dict[Name, Table]:
@@ -100,8 +102,11 @@ def _has_plain_columns(table: Table, names: Sequence[str], like: Table) -> bool:
 
 def _like(
     template: "Design", first: Table, tables: Sequence[Table], limits: Limits
-) -> dict[int, "Design"]:
-    """Return, by position, the designs of those tables that differ from `first` only in numbers."""
+) -> dict[int, Callable[..., "Design"]]:
+    """Return, by position, what makes the design of each table that is as plain as `first`.
+
+    Each method that asks gets a list of warnings of its own, and the same arrays.
+    """
     formula, clustered = template.recipe.formula, template.dimension_names
     # In the order in which they break ties between rows.
     names = [*(first.resolve(name, "formula") for name in formula.columns), *clustered]
@@ -149,16 +154,17 @@ def _like(
     cell_names = labels[cells % ids.size].tolist()
 
     rows = [slice(*bounds) for bounds in pairwise(starts.tolist())]
-    usable = _well_conditioned(np.array([x[own].T @ x[own] for own in rows]))
+    with np.errstate(all="ignore"):
+        usable = _well_conditioned(np.array([x[own].T @ x[own] for own in rows]))
     if clustered:
         usable &= np.diff(cell_starts) > 1
-    designs = {}
+    designs: dict[int, Callable[..., Design]] = {}
     for k in np.flatnonzero(usable).tolist():
         own, clusters = rows[k], None
         if clustered:
             clusters = Labels(own_codes[own], cell_names[cell_starts[k] : cell_starts[k + 1]])
-        designs[positions[k]] = replace(
-            template, x=x[own], y=y[own], source_rows=order[own], clusters=clusters, warnings=[]
+        designs[positions[k]] = partial(
+            replace, template, x=x[own], y=y[own], source_rows=order[own], clusters=clusters
         )
     return designs
 
@@ -166,7 +172,7 @@ def _like(
 def _well_conditioned(products: np.ndarray) -> np.ndarray:
     """Mark the (K, p, p) cross-products whose columns are beyond doubt independent."""
     squares = np.diagonal(products, axis1=1, axis2=2)
-    sound = ((squares > _SQUARES[0]) & (squares < _SQUARES[1])).all(axis=1)
+    sound = (squares.min(axis=1) > _SQUARES[0]) & (squares.max(axis=1) < _SQUARES[1])
     lengths = np.sqrt(squares[sound])
     cosines = products[sound] / (lengths[:, :, None] * lengths[:, None, :])
     sound[sound] = np.linalg.eigvalsh(cosines)[:, 0] > _WELL_CONDITIONED
