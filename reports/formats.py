@@ -15,7 +15,7 @@ from quantinfer.reports.alignment import aligned
 from quantinfer.reports.presentation import Presentation
 from quantinfer.reports.study_paper_table import study_rows
 from quantinfer.reports.tables import Terms, select_grids
-from quantinfer.reports.verdict import TEST_SIZE, caveat, facts, verdict
+from quantinfer.reports.verdict import TEST_SIZE, caveat, choices, facts, verdict
 
 # A spreadsheet runs a cell that starts with one of these, even after white space.
 _FORMULA_STARTS = ("=", "+", "-", "@")
@@ -43,7 +43,7 @@ def to_markdown(result: Result, table: str | None = None, terms: Terms = None) -
         title = f"## {estimators.title(result)}"
         blocks = [title, escape(verdict(result)), listed, *notices, *blocks]
     else:
-        blocks += map(grid.escape_markdown, _cautions(result))
+        blocks += map(grid.escape_markdown, _short_notes(result))
     return "\n\n".join(blocks) + "\n"
 
 
@@ -59,6 +59,11 @@ def with_notes(result: Result, table: str | None, terms: Terms) -> list[grid.Gri
     described = "; ".join(said)
     notes = [f"{estimators.title(result)}; {described}.", *_cautions(result)]
     return [replace(each, notes=notes) for each in select_grids(result, table, terms)]
+
+
+def _short_notes(result: Result) -> list[str]:
+    """Return what a table without the summary's head cannot be read without."""
+    return [*(f"{name}: {text}." for name, text in choices(result).items()), *_cautions(result)]
 
 
 def _cautions(result: Result) -> list[str]:
@@ -87,7 +92,7 @@ def compared_csv(results: Sequence[Result], options: Presentation) -> str:
     shown = reading.compared_rows(results, terms, options.quantiles)
     return tidy_csv(
         [
-            {"result": title, **row.model_dump(), "notes": " ".join(_cautions(result))}
+            {"result": title, **row.model_dump(), "notes": " ".join(_short_notes(result))}
             for title, result, rows in zip(titles, results, shown, strict=True)
             for row in rows
         ]

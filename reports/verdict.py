@@ -137,8 +137,7 @@ def facts(result: Result) -> list[tuple[str, str]]:
         "Where": spec.get("where"),
         "Weights": spec.get("weights"),
         "Treatment": spec.get("treatment") if result.treated_arm is None else None,
-        "Treated arm": result.treated_arm,
-        **_adjustments(result),
+        **choices(result),
         **estimators.facts(result),
         "Observations": result.n_obs and f"{result.n_obs:,}",
         "Clusters": clusters,
@@ -152,10 +151,11 @@ def facts(result: Result) -> list[tuple[str, str]]:
     return [(name, value) for name, value in listed.items() if value]
 
 
-def _adjustments(result: Result) -> dict[str, str | None]:
-    """Describe the options that change the estimates, other than an estimator's own."""
+def choices(result: Result) -> dict[str, str | None]:
+    """Name the treated arm, and the options that change the estimates but are no estimator's."""
     spec = result.provenance.spec
     said = {
+        "Treated arm": (result.treated_arm, result.treated_arm),
         "Weight type": (spec.get("weight_type") == "frequency", "frequency"),
         "Jitter": (spec.get("jitter"), "tied outcomes spread halfway to their neighbours"),
         "Post": (spec.get("post"), spec.get("post")),

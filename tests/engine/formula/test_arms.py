@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 import quantinfer
+from quantinfer.reports.formats import compared_csv
+from quantinfer.reports.presentation import Presentation
 from tests.engine.data.study import codes
 from tests.engine.data.writers import written
 
@@ -103,5 +105,6 @@ def test_the_summary_and_a_tables_notes_name_the_treated_arm(fields, arm):
 def test_they_say_what_else_changes_the_estimates(fields, words):
     for given in (fields, {}):
         result = quantinfer.run(DATA, method="fit", formula="y ~ x", quantiles=[0.5], **given)
-        for text in (result.summary(), quantinfer.table([result])):
+        tidy = compared_csv([result], Presentation())
+        for text in (result.summary(), quantinfer.table([result]), tidy):
             assert (words in " ".join(str(text).split())) == bool(given)
