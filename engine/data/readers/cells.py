@@ -55,7 +55,8 @@ def read_cells(name: str, texts: pa.ChunkedArray, options: ReadOptions, typed: b
     first, second = numbers[marks[0]][~gaps], numbers[marks[-1]][~gaps]
     differ = np.flatnonzero((first < second) | (first > second))
     if not len(differ):
-        return Cells(name, {best: readings[best]})
+        digits = readings[best].type == "number" and matches(levels, r"^-?\d+$").all()
+        return Cells(name, {best: readings[best]}, ungrouped=bool(digits))
     readings["text"] = Column("text", codes, levels)
     return Cells(name, readings, example=levels[differ[0]].as_py())
 

@@ -14,8 +14,9 @@ def test_dotted_ids_never_settle_the_mark_in_silence(delimiter, tmp_path):
 
 
 @pytest.mark.parametrize("mark", ".,")
-def test_millions_without_a_separator_make_the_mark_a_decimal_one(mark, tmp_path):
-    table = read(tmp_path, "people;y\n38565238;7.322\n7683069;4.720\n".replace(".", mark))
+@pytest.mark.parametrize("other", ["7683069", " 7683069 ", "-"])
+def test_millions_without_a_separator_make_the_mark_a_decimal_one(mark, other, tmp_path):
+    table = read(tmp_path, f"people;y\n38565238;7.322\n{other};4.720\n".replace(".", mark))
     assert (table.data["y"].values.tolist(), codes(table)) == ([7.322, 4.72], ["decimal_assumed"])
 
 
