@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, NoReturn
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.engine import solver
@@ -214,9 +215,28 @@ def _solve_traced(
         jax.ShapeDtypeStruct(fits, bool),
     )
     sent = {name: _to_words(a, jax.lax.bitcast_convert_type) for name, a in traced.items()}
-    found = jax.pure_callback(on_host, shapes, sent, vmap_method="expand_dims")
+    found = _call_back(on_host, shapes, sent)
     coefficients, objective = (jax.lax.bitcast_convert_type(a, precision) for a in found[:2])
     return Solution(coefficients, objective, found.verified)
+
+
+def _call_back(on_host: Callable[[Any], Solution], shapes: Solution, sent: Any) -> Solution:
+    """Call a NumPy function from traced code, with any mapped axes in front of its arguments.
+
+    `jax.pure_callback` copies large arguments in a thread of the pool in which it runs itself, and
+    so never returns on a CPU that has no other. There the function gets XLA's own buffers.
+    """
+
+    def in_place(context: Any, outputs: Solution, buffers: Any) -> None:
+        for output, values in zip(outputs, on_host(buffers), strict=True):
+            np.asarray(output)[...] = values
+
+    found: Solution = jax.lax.platform_dependent(
+        sent,
+        cpu=buffer_callback(in_place, shapes, vmap_method="expand_dims"),
+        default=lambda words: jax.pure_callback(on_host, shapes, words, vmap_method="expand_dims"),
+    )
+    return found
 
 
 def _to_words(array: Any, bitcast: Callable[[Any, Any], Any]) -> Any:
