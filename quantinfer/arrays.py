@@ -11,9 +11,10 @@ from jax.experimental.buffer_callback import buffer_callback
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.engine import solver
+from quantinfer.engine.solver.sizes import power_of_two
 
-# Broadcast arrays are written out this many numbers at a time.
-_BLOCK = 2**20
+# Problems are solved about this many numbers at a time, so that they stay in the processor's cache.
+_BLOCK = 2**18
 # The axes that each argument has for one problem.
 _OWN_AXES = {"x": 2, "y": 1, "quantiles": 1, "weights": 1, "groups": 1}
 _SHAPES = "x is (..., n, p), quantiles is (T,), and y, weights and groups are (..., n)"
@@ -124,7 +125,7 @@ def _is_label(value: Any) -> bool:
 def _solve(arrays: dict[str, np.ndarray]) -> Solution:
     leading = _leading_shape(arrays)
     (n, p), n_quantiles = arrays["x"].shape[-2:], arrays["quantiles"].shape[-1]
-    count, step = math.prod(leading), max(1, _BLOCK // (n * (p + 1)))
+    count, step = math.prod(leading), power_of_two(_BLOCK // (n * (p + 1)))
     coefficients = np.empty((count, n_quantiles, p))
     objective, verified = np.empty((count, n_quantiles)), np.empty((count, n_quantiles), bool)
     stacks = {name: _stack(array, _OWN_AXES[name], leading) for name, array in arrays.items()}

@@ -42,7 +42,7 @@ def solve(build: str, programs: Program, warm: bool) -> Optimum:
     room = sizes.capacity(problems), sizes.capacity(draws)
     each_draw = ("quantile", "linear", "factors")
     lengthened = (
-        sizes.lengthened(values, room if name in each_draw else room[:1])
+        sizes.aligned(sizes.lengthened(values, room if name in each_draw else room[:1]))
         for name, values in zip(Program._fields, programs, strict=True)
     )
     table = np.asarray(_batched(build, warm)(Program(*lengthened)))[:problems, :draws]

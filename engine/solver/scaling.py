@@ -21,6 +21,8 @@ _INVOLVED = 1e-7
 # Above this least eigenvalue of the correlations, Cholesky whitens to about 1e-12 in one pass.
 _WELL_CONDITIONED = 1e-4
 _STRETCH = 4096
+# Up to this many values, sorting them is the quickest way to their median.
+_SORTED_WHOLE = 1024
 # Outcomes further from the median than this many spreads are outliers.
 OUTLIER = 20.0
 
@@ -100,10 +102,10 @@ def scale(
     weight_unit = _or_one(weights.sum(1) / n_live)
     weights = weights / weight_unit[:, None]
     shares = weights / n_live[:, None]
-    raw_sizes = np.zeros((count, p))
-    for part, mass in zip(stretches(x), stretches(shares), strict=True):
-        raw_sizes += (np.square(part) @ mass[:, :, None])[..., 0]
-    raw_sizes = np.sqrt(raw_sizes)
+    raw_sizes = None
+    if n_groups:
+        pairs = zip(stretches(x), stretches(shares), strict=True)
+        raw_sizes = np.sqrt(sum(np.matvec(np.square(part), mass) for part, mass in pairs))
     has_intercept = ((x[:, 0] == 1) | ~live).all(1)
 
     origin = np.zeros((count, p + n_groups))
@@ -160,12 +162,13 @@ def turned(slopes: np.ndarray) -> np.ndarray:
 
 
 def _orthonormalise(
-    x: np.ndarray, shares: np.ndarray, raw_sizes: np.ndarray
+    x: np.ndarray, shares: np.ndarray, raw_sizes: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Make the columns orthonormal, in order and in place.
 
     Returns the transform, and the columns' sizes once the first is taken out of them. The first
     is usually the constant, and taking it out on its own is nearly exact even for timestamps.
+    `raw_sizes` are needed only if group means have been taken out of the columns.
     """
     count, p, _ = x.shape
     transform = np.eye(p)[None].repeat(count, 0)
@@ -181,6 +184,10 @@ def _orthonormalise(
         for part, mass in zip(stretches(x), stretches(shares[:, None]), strict=True)
     )
     sizes = np.sqrt(np.diagonal(gram, axis1=1, axis2=2))
+    if raw_sizes is None:
+        # What was taken out of a column is orthogonal to what is left.
+        raw_sizes = sizes.copy()
+        raw_sizes[:, 1:] = np.hypot(sizes[:, 1:], transform[:, 1:, 0] * sizes[:, :1])
     varies = sizes > _ROUNDING * raw_sizes
     sizes = _or_one(np.where(varies, sizes, raw_sizes))
     correlations = gram / (sizes[:, :, None] * sizes[:, None, :])
@@ -229,7 +236,11 @@ def _or_one(values: np.ndarray) -> np.ndarray:
 
 def _medians(values: np.ndarray, live: np.ndarray) -> np.ndarray:
     """Return the lower median of each row's live values, or 0 if it has none."""
-    n_live, middle = live.sum(1), (values.shape[1] - 1) // 2
+    n_live, middle = np.count_nonzero(live, axis=1), (values.shape[1] - 1) // 2
+    if values.shape[1] <= _SORTED_WHOLE:
+        ordered = np.where(live, values, np.inf)
+        ordered.sort(axis=1)
+        return np.where(n_live > 0, ordered[np.arange(len(live)), (n_live - 1) // 2], 0.0)
     # Sending the right number of the other values below puts every median at the same place.
     below = (~live).cumsum(1, dtype=np.int32) <= (middle - (n_live - 1) // 2)[:, None]
     filled = np.where(live, values, np.where(below, -np.inf, np.inf))

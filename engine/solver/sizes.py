@@ -58,6 +58,18 @@ def block(values: np.ndarray, firsts: tuple[int, ...], lengths: tuple[int, ...])
     return lengthened(values[tuple(spans)], lengths)
 
 
+def aligned(values: np.ndarray) -> np.ndarray:
+    """Return the array, or a copy if it is large and JAX could not read it in place.
+
+    JAX would make that copy in its pool of threads, and wait for ever if called from the only one.
+    """
+    if values.nbytes < _SMALL or (values.flags.c_contiguous and values.ctypes.data % 64 == 0):
+        return values
+    copy = zeros(values.shape, values.dtype)
+    copy[...] = values
+    return copy
+
+
 def zeros(shape: tuple[int, ...], dtype: Any = float) -> np.ndarray:
     """Return an array that JAX can read in place, which needs 64-byte alignment."""
     size = math.prod(shape) * np.dtype(dtype).itemsize

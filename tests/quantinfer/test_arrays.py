@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,6 +55,17 @@ def test_it_works_under_jit_and_vmap_in_either_precision(wide):
     assert np.asarray(found.verified).all()
     for values in (found.coefficients, np.moveaxis(np.asarray(by_quantile[0])[..., 0, :], 0, 2)):
         np.testing.assert_allclose(values, expected, atol=1e-12 if wide else 1e-4)
+
+
+def test_large_traced_arrays_do_not_wait_for_a_second_thread():
+    script = """
+import jax, numpy as np, quantinfer
+x = np.random.default_rng(0).standard_normal((128, 512, 3))
+fit = jax.jit(lambda x: quantinfer.solve(x, 2 * x[..., 1], 0.5).coefficients)
+assert np.allclose(fit(x), [0, 2, 0])
+"""
+    environment = os.environ | {"PJRT_NPROC": "1"}
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=300, env=environment)
 
 
 def test_a_traced_quantile_picks_the_same_of_several_optima():
