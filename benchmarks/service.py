@@ -1,168 +1,168 @@
-"""The service on loopback: latency, load, scaling, and what each of its processes costs.
+"""The service on loopback, beside release 0.4.0 and beside the bare engine.
 
-    python -m benchmarks.service [--jobs 400] [--clients 50] [--seconds 3] [--costs]
-
-Set QUANTINFER_DATABASE_URL to an empty PostgreSQL database to measure that in place of SQLite.
+python -m benchmarks.service [--ours] [long batch large beside thousand load]
 """
 
 import argparse
-import http.client
 import json
-import os
 import subprocess
 import sys
 import tempfile
 import time
-from collections import Counter
-from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from multiprocessing import get_context
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
-from typing import Any
 
-from quantinfer.engine.devices import configure_process
+import numpy as np
 
-# Before NumPy is imported: the bare engine gets one core, as a worker does.
-configure_process(gpu=False, single_thread=True)
+from benchmarks import capacity, release, workloads
+from benchmarks.capacity import BOOTSTRAP, QUICK_STUDY, SMALL
+from benchmarks.serving import PATIENCE_SECONDS, Client, Service, Spec, await_value, serving
+from benchmarks.timing import duration, once, print_table, scaled
 
-import numpy as np  # noqa: E402
-import psutil  # noqa: E402
-
-from benchmarks.timing import duration, once, print_table, scaled  # noqa: E402
-from quantinfer.api_schemas.limits import Limits  # noqa: E402
-from quantinfer.api_schemas.specs import parse_spec  # noqa: E402
-from quantinfer.engine.jobs import job  # noqa: E402
-
-PATIENCE_SECONDS = 300
+PARTS = ("long", "batch", "large", "beside", "thousand", "load")
 POLL_SECONDS = 0.2
-# Each long job counts with the least of this many timings.
-TURNS = 2
-BOOTSTRAP = {"method": "wild_bootstrap", "formula": "y ~ a + b + c", "cluster": "group", "seed": 0}
-SMALL = BOOTSTRAP | {"quantiles": [0.5], "draws": 199}
-LONG = BOOTSTRAP | {"quantiles": [0.25, 0.5, 0.75]}
-SMALL_ROWS, LONG_ROWS = 500, 10_000
-# Each process by a word of its command line. The rest are Ray's own.
-PROCESSES = {"serve": "API", "spawn_main": "checks", "-P": "dispatcher", "ray::Actor": "workers"}
-COLUMNS = [*PROCESSES.values(), "Ray"]
+# A small job that waits this long is given up on.
+GIVE_UP_SECONDS = 8
+# A figure: what it is of, and its value.
+Rows = Iterator[tuple[str, str]]
 
 
-def columns(n_rows: int) -> dict[str, list[float]]:
-    random = np.random.default_rng(0)
-    group, x = random.integers(50, size=n_rows), random.normal(size=(3, n_rows))
-    y = x.sum(axis=0) + random.normal(size=50)[group] + random.normal(size=n_rows)
-    return dict(zip(["y", "group", *"abc"], [a.tolist() for a in (y, group, *x)], strict=True))
+class Files:
+    """The datasets, which both releases are given."""
 
-
-class Client:
-    """The standard library's client, which takes far less of the cores under test than httpx."""
-
-    def __init__(self, port: int) -> None:
-        self._connection = http.client.HTTPConnection("127.0.0.1", port, timeout=PATIENCE_SECONDS)
-
-    def ask(self, path: str, body: Any = None) -> Any:
-        content = None if body is None else json.dumps(body).encode()
-        self._connection.request("GET" if body is None else "POST", path, content)
-        return json.loads(self._connection.getresponse().read())
-
-    def run(self, spec: dict[str, Any]) -> Any:
-        path = f"/v1/jobs/{self.ask('/v1/jobs', spec)['id']}"
-        state = self.ask(f"{path}?wait={PATIENCE_SECONDS - 10}")
-        assert state["status"] == "succeeded", state
-        return self.ask(f"{path}/result")
-
-
-class Service:
-    def __init__(self, process: psutil.Popen, log: Path, workers: int) -> None:
-        self._process, self._workers = process, workers
-        first = await_value(lambda: log.read_text().partition("\n")[1] and log.read_text())
-        self.port = int(json.loads(first.partition("\n")[0])["url"].rpartition(":")[2])
-        self.client = Client(self.port)
-        await_value(lambda: self.client.ask("/readyz").get("workers") == workers)
-
-    def dataset(self, n_rows: int) -> dict[str, str]:
-        return {"dataset": self.client.ask("/v1/datasets", columns(n_rows))["id"]}
-
-    def warm(self, spec: dict[str, Any]) -> None:
-        """Run enough copies at once that every worker has compiled what the job needs."""
-        with ThreadPoolExecutor(2 * self._workers) as threads:
-            list(threads.map(lambda _: Client(self.port).run(spec), range(2 * self._workers)))
-
-    def cpu_seconds(self) -> Counter[str]:
-        seconds: Counter[str] = Counter()
-        for process in (self._process, *self._process.children(recursive=True)):
-            with suppress(psutil.NoSuchProcess):
-                line = " ".join(process.cmdline())
-                name = next((PROCESSES[word] for word in PROCESSES if in_words(word, line)), "Ray")
-                seconds[name] += sum(process.cpu_times()[:2])
-        return seconds
-
-
-def in_words(word: str, line: str) -> bool:
-    return any(one == word or one.startswith((f"{word}.", f"{word}(")) for one in line.split())
-
-
-def await_value(condition: Callable[[], Any]) -> Any:
-    deadline = time.monotonic() + PATIENCE_SECONDS
-    while not (value := condition()):
-        assert time.monotonic() < deadline, "the service did not start"
-        time.sleep(0.1)
-    return value
-
-
-@contextmanager
-def serving(workers: int, chunk_seconds: float = 1) -> Iterator[Service]:
-    with tempfile.TemporaryDirectory() as folder, Path(folder, "log").open("w") as log:
-        program = Path(sys.executable).with_name("quantinfer")
-        options = f"--host 127.0.0.1 --port 0 --workers {workers} --data-dir data".split()
-        environment = os.environ | {"QUANTINFER_CHUNK_SECONDS": str(chunk_seconds)}
-        process = psutil.Popen(
-            [program, "serve", *options],
-            cwd=folder,
-            env=environment,
-            stdin=subprocess.DEVNULL,
-            stderr=log,
-        )
-        try:
-            yield Service(process, Path(log.name), workers)
-        finally:
-            process.terminate()
-            process.wait()
+    def __init__(self, folder: Path, parts: list[str]) -> None:
+        self.small = capacity.small_data(folder)
+        self.metrics, self.large, self.wide = (folder / f"{n}.parquet" for n in range(3))
+        workloads.metrics_frame(50_000, n_metrics=51, n_segments=10).to_parquet(self.metrics)
+        workloads.controls_frame(2000, 300).to_parquet(self.wide)
+        if "large" in parts:
+            rows = scaled(2_560_000)
+            workloads.metrics_frame(rows, 49, rows // 6400).to_parquet(self.large)
 
 
 def wall(run: Callable[[], object]) -> float:
     return once(run, time.perf_counter)
 
 
-def spread(seconds: list[float]) -> list[str]:
-    return [duration(value) for value in np.quantile(seconds, [0.5, 0.99, 1])]
+def bare(
+    environment: Mapping[str, str], data: Path | None, first: Spec, specs: list[Spec]
+) -> list[float]:
+    """Return the seconds on the clock, and of CPU time, that the engine takes on one core."""
+    command = [sys.executable, "-P", str(Path(__file__).with_name("bare_engine.py"))]
+    asked = json.dumps({"data": data and str(data), "first": first, "specs": specs})
+    return json.loads(subprocess.check_output(command, input=asked, env=environment, text=True))
 
 
-def cost_row(name: str, seconds: Counter[str], count: int) -> list[str]:
-    return [name, *(duration(seconds[column] / count) for column in COLUMNS)]
+def long_jobs(service: Service, environment: Mapping[str, str], files: Files) -> Rows:
+    dataset = service.client.upload(files.small)
+    for name, spec, field, size, data in (
+        ("bootstrap of {:,} draws at nine quantiles", BOOTSTRAP, "draws", 400_000, files.small),
+        ("study of {:,} replications", QUICK_STUDY, "replications", 5000, None),
+    ):
+        whole, half, first = (spec | {field: scaled(size) // k} for k in (1, 2, 8))
+        alone = bare(environment, data, first, [whole])[0]
+        with ThreadPoolExecutor(2) as threads:
+            halves = [threads.submit(bare, environment, data, first, [half]) for _ in range(2)]
+        together = max(one.result()[0] for one in halves)
+        sent = dataset if data else {}
+        service.client.run(first | sent)
+        seconds = min(wall(partial(service.client.run, whole | sent)) for _ in range(3))
+        yield f"A {name.format(scaled(size))}: one bare core", duration(alone)
+        yield "Two bare cores with half each, as fast as one times", f"{alone / together:.2f}"
+        yield "Two workers", duration(seconds)
+        yield "**Two workers, as fast as one bare core times**", f"**{alone / seconds:.2f}**"
 
 
-def latency(service: Service) -> None:
-    def row(name: str, data: dict[str, Any]) -> list[str]:
-        service.warm(SMALL | data)
-        times = [wall(lambda: service.client.run(SMALL | data)) for _ in range(30)]
-        return [name, duration(float(np.median(times))), duration(max(times))]
+def slice_job(metric: int, segment: int) -> Spec:
+    fields = {"formula": f"m{metric} ~ d", "where": f"segment == {segment}", "quantiles": [0.5]}
+    return BOOTSTRAP | fields | {"draws": 999}
 
-    print_table(
-        f"Submission to result on a warm server ({SMALL_ROWS} rows, {SMALL['draws']} draws)",
-        ["Data", "Median of 30", "Slowest"],
-        [
-            row("uploaded", service.dataset(SMALL_ROWS)),
-            row("inline", {"data": columns(SMALL_ROWS)}),
-        ],
+
+def batch(service: Service, environment: Mapping[str, str], files: Files) -> Rows:
+    client, dataset = service.client, service.client.upload(files.metrics)
+    specs = [slice_job(metric, segment) for metric in range(scaled(50)) for segment in range(10)]
+    engine = bare(environment, files.metrics, specs[0], specs)[1]
+    for job_id in client.submit([slice_job(50, k % 10) | dataset for k in range(60)]):
+        client.result(job_id)
+    service.await_rest()
+    before, started = service.cpu_seconds(), time.perf_counter()
+    ids = client.submit([spec | dataset for spec in specs])
+    posted = time.perf_counter() - started
+    client.result(ids[-2])
+    for job_id in ids:
+        client.result(job_id)
+    seconds, used = time.perf_counter() - started, service.cpu_seconds() - before
+    count = len(specs)
+    yield f"{count} jobs on slices of 50,000 × 54: one bare core", duration(engine)
+    yield "Through the service, to the last result fetched", duration(seconds)
+    yield "**Their POST**", f"**{duration(posted)}**"
+    yield (
+        "**All the service's CPU, as the bare engine's times**",
+        f"**{used.total() / engine:.2f}**",
     )
+    yield "**The dispatcher's CPU for one**", f"**{duration(used['dispatcher'] / count)}**"
+    others = " + ".join(duration(used[role] / count) for role in ("API", "workers", "Ray"))
+    yield "The CPU of the API + the workers + Ray for one", others
 
 
-def load(service: Service, n_jobs: int, n_clients: int) -> list[str]:
+def large(service: Service, dataset: Spec, files: Files) -> Rows:
+    def run(segment: int) -> float:
+        return wall(lambda: service.client.run(slice_job(0, segment) | dataset))
+
+    with service.watching_memory() as peaks:
+        first = run(0)
+        run(1)
+    size = files.large.stat().st_size / 1e9
+    yield f"A job on 6,400 rows of a dataset of {size:.1f} GB: the first", duration(first)
+    yield (
+        "**A later one, on other rows**",
+        f"**{duration(float(np.median([*map(run, (2, 3, 4))])))}**",
+    )
+    sizes = " + ".join(f"{peaks[role] / 2**20:,.0f}" for role in ("API", "dispatcher", "workers"))
+    yield "Peak MiB of the API + the dispatcher + a worker", sizes
+
+
+def beside(service: Service, files: Files) -> Rows:
+    """Time a small job on one worker, which its owner has just given other work."""
+    client = service.client
+    dataset = client.upload(files.small)
+    small, endless = SMALL | dataset, BOOTSTRAP | dataset | {"draws": 2 * 10**6}
+    controls = {"formula": "y ~ .", "seed": 0} | client.upload(files.wide)
+    client.run(small)
+    yield "A small job on one worker, alone", duration(wall(lambda: client.run(small)))
+    others = {
+        "beside a long bootstrap": [endless],
+        "behind 200 jobs of 0.1 s": [BOOTSTRAP | dataset | {"draws": 9999}] * 200,
+        "beside a fit with 300 controls": [controls | {"method": "fit"}],
+    }
+
+    def has_started(job_id: str) -> bool:
+        return bool(client.ask(f"/v1/jobs/{job_id}")["status"] != "queued")
+
+    for name, specs in others.items():
+        ids, times = client.submit(specs), [0.0]
+        await_value(partial(has_started, ids[0]))
+        while len(times) <= 5 and max(times) < GIVE_UP_SECONDS:
+            time.sleep(0.3)
+            started = time.perf_counter()
+            client.ask(f"/v1/jobs/{client.ask('/v1/jobs', small)['id']}?wait={GIVE_UP_SECONDS}")
+            times.append(time.perf_counter() - started)
+        slowest = (
+            f"over {GIVE_UP_SECONDS} s" if max(times) >= GIVE_UP_SECONDS else duration(max(times))
+        )
+        yield f"**The slowest of five, {name}**", f"**{slowest}**"
+        for job_id in reversed(ids):
+            client.ask(f"/v1/jobs/{job_id}/cancel", {})
+        if name != list(others)[-1]:
+            service.await_rest()
+
+
+def load(service: Service, files: Files, n_jobs: int = scaled(400), n_clients: int = 50) -> Rows:
     """Each client submits a job, polls it, fetches its result, and starts again."""
-    spec, deadline = SMALL | service.dataset(SMALL_ROWS), time.monotonic() + PATIENCE_SECONDS
-    polls: list[float] = []
-    answered: list[int] = []
+    spec, polls, answered = SMALL | service.client.upload(files.small), [], []
+    deadline = time.monotonic() + PATIENCE_SECONDS
 
     def use(seeds: range) -> None:
         client = Client(service.port)
@@ -174,111 +174,83 @@ def load(service: Service, n_jobs: int, n_clients: int) -> list[str]:
                 started = time.perf_counter()
                 state = client.ask(path)
                 polls.append(time.perf_counter() - started)
-            if state["status"] == "succeeded":
-                answered.append(client.ask(f"{path}/result")["provenance"]["seed"])
+            answered.append(client.ask(f"{path}/result")["provenance"]["seed"])
 
-    before = service.cpu_seconds()
+    times = [wall(lambda: service.client.run(spec)) for _ in range(30)]
+    yield "A small job on two workers, median of 30", duration(float(np.median(times)))
     with ThreadPoolExecutor(n_clients) as threads:
         shares = [range(first, n_jobs, n_clients) for first in range(n_clients)]
         seconds = wall(lambda: list(threads.map(use, shares)))
-    lost = len(set(range(n_jobs)) - set(answered))
-    print_table(
-        f"Load: {n_jobs:,} small jobs from {n_clients} clients, on two workers",
-        ["Lost", "Jobs a second", "Polls", "Poll, median", "Poll, p99", "Poll, slowest"],
-        [[lost, f"{n_jobs / seconds:.1f}", f"{len(polls):,}", *spread(polls)]],
+    assert sorted(answered) == list(range(n_jobs)), "jobs were lost"
+    yield f"Small jobs a second, sent one by one by {n_clients} clients", f"{n_jobs / seconds:.0f}"
+    yield (
+        "Their polls, median and p99",
+        " and ".join(map(duration, np.quantile(polls, [0.5, 0.99]))),
     )
-    assert not lost, f"{lost} jobs were lost"
-    name = f"small job, with {len(polls) / n_jobs:.1f} polls"
-    return cost_row(name, service.cpu_seconds() - before, n_jobs)
 
 
-def poll_cost(service: Service, count: int = scaled(1000)) -> list[str]:
-    path = f"/v1/jobs/{service.client.ask('/v1/jobs?limit=1')['jobs'][0]['id']}"
-    before = service.cpu_seconds()
-    for _ in range(count):
-        service.client.ask(path)
-    return cost_row("poll", service.cpu_seconds() - before, count)
+def thousand(
+    environment: Mapping[str, str], each: float, call_seconds: float, seconds: float
+) -> Rows:
+    with capacity.database() as server:
+        share = "-"
+        if server:
+            figures = capacity.Rig(server, environment, call_seconds).slow_study(
+                1000, seconds, each
+            )
+            share = (
+                f"**{figures.computing / 1000 / figures.seconds:.1%}** of {figures.seconds:.0f} s"
+            )
+    yield "**A study on 1,000 stand-in workers: their time in chunks**", share
 
 
-def bare_engine(seconds: float) -> tuple[int, float]:
-    """The number of draws that makes LONG last about `seconds`, and how long it then lasts."""
-    fields = LONG | {"data": columns(LONG_ROWS)}
-    step = job.prepare(parse_spec(fields), None, Limits()).work.step
-    probe = parse_spec(fields | {"draws": step})
-    job.run(probe)
-    draws = round(step * seconds / once(lambda: job.run(probe)))
-    whole = parse_spec(fields | {"draws": draws})
-    return draws, min(wall(lambda: job.run(whole)) for _ in range(TURNS))
-
-
-def bare_part(draws: int) -> float:
-    fields = LONG | {"data": columns(LONG_ROWS)}
-    job.run(parse_spec(fields | {"draws": draws // 4}))
-    return min(wall(lambda: job.run(parse_spec(fields | {"draws": draws}))) for _ in range(TURNS))
-
-
-def bare_halves(draws: int) -> float:
-    """Two bare engines with half of the draws each: the most that two workers could gain here."""
-    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
-        return max(pool.map(bare_part, [draws // 2] * 2))
-
-
-def long_job(service: Service, draws: int) -> tuple[float, float]:
-    """The job's time, and the time within its chunks, over all workers."""
-
-    def timed() -> tuple[float, float]:
-        started = time.perf_counter()
-        result = service.client.run(spec | {"draws": draws})
-        return time.perf_counter() - started, result["provenance"]["timings"]["chunks"]
-
-    spec = LONG | service.dataset(LONG_ROWS)
-    service.client.run(spec | {"draws": draws // 4})
-    return min(timed() for _ in range(TURNS))
-
-
-def chunk_cost(n_chunks: int) -> list[str]:
-    """A time so short that each chunk is one draw, which leaves the cost of handling it."""
-    with serving(workers=2, chunk_seconds=1e-9) as service:
-        spec = SMALL | service.dataset(SMALL_ROWS)
-        service.client.run(spec | {"draws": 20})
-        before = service.cpu_seconds()
-        service.client.run(spec | {"draws": n_chunks})
-        return cost_row("checkpointed chunk", service.cpu_seconds() - before, n_chunks)
+def measure(
+    environment: Mapping[str, str],
+    folder: Path,
+    files: Files,
+    parts: list[str],
+    call_seconds: float,
+    study_seconds: float,
+) -> Rows:
+    with serving(environment, 2, folder) as service:
+        if "long" in parts:
+            yield from long_jobs(service, environment, files)
+        if "batch" in parts:
+            yield from batch(service, environment, files)
+        if "load" in parts:
+            yield from load(service, files)
+        each = capacity.replication_seconds(service) if "thousand" in parts else 0.0
+        dataset = service.client.upload(files.large) if "large" in parts else {}
+    if "thousand" in parts:
+        yield from thousand(environment, each, call_seconds, study_seconds)
+    if {"large", "beside"} & set(parts):
+        # Started anew, so that no process holds what reading the upload left.
+        with serving({**environment, "QUANTINFER_SHUTDOWN_SECONDS": "0"}, 1, folder) as service:
+            if "large" in parts:
+                yield from large(service, dataset, files)
+            if "beside" in parts:
+                yield from beside(service, files)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--jobs", type=int, default=scaled(400))
-    parser.add_argument("--clients", type=int, default=50)
-    parser.add_argument(
-        "--seconds", type=float, default=scaled(3), help="the length of the long job"
-    )
-    parser.add_argument("--costs", action="store_true", help="add each process's CPU time")
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
+    parser.add_argument("--ours", action="store_true", help="leave release 0.4.0 out")
     options = parser.parse_args()
-
-    draws, bare = bare_engine(options.seconds)
-    halves = bare_halves(draws)
-    with serving(workers=1) as service:
-        one, _ = long_job(service, draws)
-    with serving(workers=2) as service:
-        two, computing = long_job(service, draws)
-        print_table(
-            f"A long job ({LONG_ROWS:,} rows, 3 quantiles, {draws:,} draws)",
-            ["Run by", "Time", "Ratio"],
-            [
-                ["the bare engine, one core", duration(bare), "-"],
-                ["two bare engines", duration(halves), f"{bare / halves:.2f} times as fast as one"],
-                ["one worker", duration(one), f"{one / bare:.2f} of the bare engine's time"],
-                ["two workers", duration(two), f"{one / two:.2f} times as fast as one"],
-                # This share does not depend on how fast the machine was at the time.
-                ["each, within chunks", duration(computing / 2), f"{computing / 2 / two:.1%}"],
-            ],
-        )
-        latency(service)
-        costs = [load(service, options.jobs, options.clients), poll_cost(service)]
-    if options.costs:
-        costs.append(chunk_cost(options.jobs))
-        print_table("CPU time of each process", ["For one", *COLUMNS], costs)
+    parts, ours = options.parts or list(PARTS), release.ours()
+    earlier = None if options.ours else release.installed(release.PREVIOUS)
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        files = Files(folder, parts)
+        each_call = capacity.call_seconds(folder, ours) if "thousand" in parts else 0.0
+        rows = list(measure(ours, folder / "ours", files, parts, each_call, scaled(60)))
+        theirs = ["-"] * len(rows)
+        if earlier:
+            # Its dispatcher needs many times as long for the same study.
+            found = measure(earlier, folder / "earlier", files, parts, each_call, scaled(3))
+            theirs = [value for _, value in found]
+    table = [[*row, other] for row, other in zip(rows, theirs, strict=True)]
+    print_table("The service, beside release 0.4.0", ["Work", "Ours", "0.4.0"], table)
 
 
 if __name__ == "__main__":

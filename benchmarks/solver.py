@@ -4,7 +4,6 @@ python -m benchmarks.solver [--device gpu]
 """
 
 import argparse
-import os
 import pickle
 import subprocess
 import sys
@@ -37,7 +36,7 @@ class Timer:
 
     def __init__(self, folder: Path, device: str, stack: ExitStack) -> None:
         self.folder, self.device = folder, device
-        ours = os.environ | {"PYTHONPATH": str(release.ROOT)}
+        ours = release.ours()
         released = release.unpack(folder) if device == "cpu" else None
         self.processes = [
             stack.enter_context(self._start(each)) for each in (ours, released) if each

@@ -147,7 +147,7 @@ def floor_rows(folder: Path, ours: Environment) -> Iterator[list[str]]:
 def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        ours = os.environ | {"PYTHONPATH": str(release.ROOT)}
+        ours = release.ours()
         earlier = release.unpack(folder, in_trial=True)
         # As an install does, so that neither is timed compiling its own source.
         for tree in (folder, *(release.ROOT / "quantinfer").iterdir(), release.ROOT / "quantinfer"):

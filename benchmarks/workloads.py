@@ -69,3 +69,25 @@ def pennsylvania() -> Workload | None:
     terms = "female black hispanic dep q2 q3 q4 q5 q6 agelt35 agegt54 durable lusd husd"
     x = np.column_stack([np.ones(len(frame)), frame["tg"] == 4, frame[terms.split()]])
     return Workload(x.astype(float), np.log(frame["inuidur1"].to_numpy()), np.arange(len(frame)))
+
+
+def grouped_frame(n_rows: int) -> pd.DataFrame:
+    """Three regressors, and an outcome with a shock for each of 50 groups."""
+    rng = np.random.default_rng(0)
+    group, x = rng.integers(50, size=n_rows), rng.normal(size=(3, n_rows))
+    y = x.sum(axis=0) + rng.normal(size=50)[group] + rng.normal(size=n_rows)
+    return pd.DataFrame({"y": y, "group": group, "a": x[0], "b": x[1], "c": x[2]})
+
+
+def metrics_frame(n_rows: int, n_metrics: int, n_segments: int) -> pd.DataFrame:
+    """An experiment on 100 groups, with many outcomes, in segments that are scattered."""
+    rng = np.random.default_rng(0)
+    group = rng.integers(100, size=n_rows)
+    design = {"segment": rng.permutation(n_rows) % n_segments, "group": group, "d": group % 2}
+    return pd.DataFrame(design | {f"m{k}": rng.normal(size=n_rows) for k in range(n_metrics)})
+
+
+def controls_frame(n_rows: int, n_controls: int) -> pd.DataFrame:
+    rng = np.random.default_rng(0)
+    names = ["y", *(f"x{k}" for k in range(n_controls))]
+    return pd.DataFrame(rng.normal(size=(n_rows, len(names))), columns=names)

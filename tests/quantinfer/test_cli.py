@@ -10,13 +10,13 @@ from importlib.metadata import version
 
 import pytest
 
+from benchmarks.postgresql import free_port
 from quantinfer.api_schemas.datasets import ReadOptions
 from quantinfer.api_schemas.specs import SPECS as METHOD_SPECS
 from quantinfer.cli import COMMANDS
 from tests.engine.estimators.panels import panel
 from tests.reports.results import SPECS, result
 from tests.service.harness import until
-from tests.service.servers import free_port
 
 CRK = (
     "data.csv --method crk --formula 'y ~ d' --cluster cluster --quantiles 0.25:0.75:0.25 --seed 1"

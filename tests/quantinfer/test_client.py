@@ -4,9 +4,9 @@ import polars as pl
 import pytest
 
 import quantinfer
+from benchmarks.postgresql import free_port
 from quantinfer import Client, InputError, ServiceError
 from tests.reports.results import SPECS, columns, result
-from tests.service.servers import free_port
 
 
 @pytest.fixture

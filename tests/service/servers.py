@@ -1,75 +1,28 @@
 """A real PostgreSQL and an S3 server of a test's own, on loopback."""
 
 import os
-import shutil
-import socket
 import subprocess
 import sys
-import tempfile
 from contextlib import contextmanager, suppress
-from pathlib import Path
 
 import httpx
 
+from benchmarks import postgresql
 from tests.requirements import require
 from tests.service.harness import until
 
 
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
-
-
-class PostgreSQL:
-    def __init__(self, programs, folder):
-        self.programs, self.folder, self.port = programs, folder, free_port()
-        self.databases = 0
-        # PostgreSQL refuses to run as root.
-        self.user = "postgres" if os.geteuid() == 0 else None
-        if self.user:
-            shutil.chown(folder, self.user)
-        self.run("initdb", "--no-sync", "--auth=trust", "--username=test", "--encoding=UTF8", "db")
-
-    def run(self, program, *arguments):
-        command = [self.programs / program, *arguments]
-        subprocess.run(command, cwd=self.folder, user=self.user, check=True, capture_output=True)
-
-    def start(self):
-        # Only the process is ever crashed, not the machine, so nothing needs to reach the disk.
-        options = f"-h 127.0.0.1 -p {self.port} -k {self.folder} -c fsync=off"
-        self.run("pg_ctl", "start", "--wait", "-t", "300", "-D", "db", "-l", "log", "-o", options)
-
-    def crash(self):
-        """Stop with no checkpoint, so that the next start has to recover."""
-        self.run("pg_ctl", "stop", "--wait", "-D", "db", "--mode=immediate")
-
-    def new_database(self):
-        self.databases += 1
-        name = f"test{self.databases}"
-        self.run("createdb", "-h", "127.0.0.1", "-p", str(self.port), "-U", "test", name)
-        return f"postgresql://test@127.0.0.1:{self.port}/{name}"
-
-
-@contextmanager
 def running_postgresql():
-    found = shutil.which("initdb") or max(
-        Path("/usr/lib/postgresql").glob("*/bin/initdb"), default=None
-    )
-    require(found, "PostgreSQL's server programs")
-    with tempfile.TemporaryDirectory(prefix="pg", dir="/tmp") as folder:
-        server = PostgreSQL(Path(found).resolve().parent, Path(folder))
-        server.start()
-        try:
-            yield server
-        finally:
-            with suppress(subprocess.CalledProcessError):
-                server.crash()
+    programs = postgresql.programs()
+    require(programs, "PostgreSQL's server programs")
+    # Only the process is ever crashed, not the machine, so nothing needs to reach the disk.
+    return postgresql.running(programs, durable=False)
 
 
 @contextmanager
 def running_s3():
     """Yield the environment in which s3://bucket is a bucket on a local server."""
-    port = free_port()
+    port = postgresql.free_port()
     url = f"http://127.0.0.1:{port}"
     # With keys given and the metadata service off, the client looks nowhere else for either.
     environment = {
