@@ -71,7 +71,9 @@ class Division:
             raise RuntimeError("A step that was run again did not reach the same long calls.")
         return value
 
-    def pieces(self, task: Callable[[slice], Value], total: int, seconds: float) -> list[Value]:
+    def pieces(
+        self, task: Callable[[slice], Value], total: int, seconds: float, most: int
+    ) -> list[Value]:
         """Answer a call of `in_pieces`: from known pieces, by computing it whole, or by raising.
 
         `PieceDone` carries the one piece that this run was for, and `Divided` asks for the call to
@@ -87,7 +89,7 @@ class Division:
             raise RuntimeError(f"A step that was run again reached another long call: {call}.")
         least_seconds = _WORTHWHILE * (time.perf_counter() - self._began)
         if call.number > self._last_planned() and seconds > least_seconds:
-            raise Divided(call, least_seconds)
+            raise Divided(call, max(least_seconds, seconds / most))
         return [_undivided(task, slice(0, total))]
 
     def _planned(self) -> list[int]:
@@ -103,16 +105,18 @@ class Division:
 _division: ContextVar[Division | None] = ContextVar("division", default=None)
 
 
-def in_pieces(task: Callable[[slice], Value], total: int, seconds: float) -> list[Value]:
+def in_pieces(
+    task: Callable[[slice], Value], total: int, seconds: float, most: int | None = None
+) -> list[Value]:
     """Return `task(span)` for consecutive spans that together cover `total` independent items.
 
-    `seconds` is about how long all of them take. The values must be picklable, and what is made of
-    them must not depend on where the spans are cut.
+    `seconds` is about how long all of them take, and `most` limits the number of spans. The values
+    must be picklable, and what is made of them must not depend on where the spans are cut.
     """
     division = _division.get()
     if division is None or total < 2 or seconds <= division.longest:
         return [task(slice(0, total))]
-    return division.pieces(task, total, seconds)
+    return division.pieces(task, total, seconds, most or total)
 
 
 def _undivided(task: Callable[[slice], Value], span: slice) -> Value:

@@ -7,7 +7,7 @@ from importlib.metadata import version
 from typing import Any, NamedTuple
 
 from quantinfer.engine import devices
-from quantinfer.workers.heap import starting_up
+from quantinfer.workers.heap import keep_freed_memory, starting_up
 
 # One thread each for work, for `forget` or `recall`, and for `outlive`.
 THREADS = 3
@@ -23,6 +23,7 @@ class Greeting(NamedTuple):
 class Actor:
     def __init__(self, gpu: bool) -> None:
         devices.configure_process(gpu=gpu, single_thread=True)
+        keep_freed_memory()
         with starting_up():
             self._worker = import_module("quantinfer.workers.worker").Worker(_fetch)
             self._diagnose = import_module("quantinfer.workers.faults").diagnose
@@ -40,6 +41,9 @@ class Actor:
             return Greeting(version("quantinfer"), "cpu", fault=str(error))
         with devices.use("gpu") as device:
             return Greeting(version("quantinfer"), device, dense.speedup)
+
+    def node(self) -> str:
+        return str(import_module("ray").get_runtime_context().get_node_id())
 
     def outlive(self) -> None:
         """Never returns: the caller learns of this process's death when the call fails."""

@@ -106,7 +106,7 @@ class Calls:
         async def receive(started: asyncio.Task[Any], call: Call[Any]) -> Staged:
             piece: Piece = await self.persist(started, call)
             self.piece_seconds += piece.seconds
-            return await stage(self._pool, piece.packed, piece.packed.size)
+            return piece.staged or await stage(self._pool, piece, piece.packed.size)
 
         total, seconds = asked.call.total, asked.call.seconds
         count = max(self._scheduler.width(self._share), seconds / self._chunk_seconds)

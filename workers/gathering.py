@@ -16,11 +16,12 @@ from quantinfer.workers.parcels import Pool, stage
 from quantinfer.workers.parts import Encoded
 
 # The time between checkpoints, in chunks. Users read a study's checkpoints while it runs.
-CHECKPOINT_CHUNKS, READ_CHECKPOINT_CHUNKS = 5, 1
+CHECKPOINT_CHUNKS, READ_CHECKPOINT_CHUNKS = 10, 1
 # A run waits this many chunks' time for a late chunk before it, and is then saved apart.
 _PATIENCE_CHUNKS = 3
-# With this much unsaved, as when the store is down, a job starts no more chunks.
-UNSAVED_BYTES = 2**29
+# With this much unsaved, as when the store is down, a job starts no more chunks. It is less where
+# the object store is small. At half of it, a checkpoint is saved whatever the time.
+UNSAVED_BYTES = 2**30
 # What a chunk takes of a dispatcher's memory beside its parts.
 _CHUNK_BYTES = 2**10
 # Chunks are staged for the last step as soon as they come to this much.
@@ -82,6 +83,7 @@ class Gathering:
         # Chunks with the time at which they came, by their starts.
         self._unsaved: dict[int, tuple[Chunk, float]] = {}
         self._unsaved_bytes = 0
+        self._most_unsaved = min(UNSAVED_BYTES, pool.cache_bytes)
         # The starts at which a run would continue what is saved.
         self._edges = {0} | ({stop for _, stop in saved} - {start for start, _ in saved})
         self._saving = asyncio.Lock()
@@ -113,7 +115,10 @@ class Gathering:
         """Keep a chunk or a checkpoint for the last step, outside this process's memory."""
         self.seconds += chunk.seconds
         self.device = device_names([self.device or chunk.device, chunk.device])
-        self._loose.append(chunk := chunk._replace(records=[]))
+        if chunk.staged and chunk.size >= BUNDLE_BYTES:
+            self._bundles.append(Bundle(chunk.start, chunk.staged))
+            return
+        self._loose.append(chunk := chunk._replace(records=[], staged=None))
         self._loose_bytes += chunk.size + _CHUNK_BYTES
         if self._folds and len(self._loose) >= 2 * FOLDED_AT_ONCE:
             runs = runs_of(self._take_loose())
@@ -165,9 +170,9 @@ class Gathering:
 
     def _count_unsaved(self, change: int) -> None:
         self._unsaved_bytes += change
-        if self._unsaved_bytes > UNSAVED_BYTES / 4:
+        if self._unsaved_bytes > self._most_unsaved / 2:
             self._save_now.set()
-        if self._unsaved_bytes > UNSAVED_BYTES:
+        if self._unsaved_bytes > self._most_unsaved:
             self._has_room.clear()
         else:
             self._has_room.set()

@@ -81,6 +81,7 @@ class Piece(NamedTuple):
 
     packed: Packed
     seconds: float
+    staged: Staged = None  # as in `Chunk`
 
 
 class Order(NamedTuple):
@@ -121,6 +122,8 @@ class Chunk(NamedTuple):
     records: list[Encoded]  # the parts as they were before folding, if the job keeps them
     seconds: float
     device: str
+    # The chunk itself, if it came through the object store of the dispatcher's own node.
+    staged: Staged = None
 
     @property
     def size(self) -> int:
@@ -128,7 +131,7 @@ class Chunk(NamedTuple):
 
 
 class Bundle(NamedTuple):
-    """A staged list of chunks, of which none starts before `start`."""
+    """A staged chunk or list of chunks, of which none starts before `start`."""
 
     start: int
     staged: Staged

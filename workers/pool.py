@@ -11,7 +11,7 @@ from ray.exceptions import RayError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from quantinfer.workers.actor import THREADS, Actor, Greeting, Spare
-from quantinfer.workers.messages import P, Staged, Step, T, WorkerLost
+from quantinfer.workers.messages import Chunk, P, Piece, Staged, Step, T, WorkerLost
 from quantinfer.workers.scheduler import Scheduler
 from quantinfer.workers.scratch import Scratch
 from quantinfer.workers.sizing import Sizer
@@ -38,6 +38,7 @@ class RayWorker:
         self.spare = spare
         self.ready = False
         self.killed = False
+        self.is_local = False  # whether it runs on the dispatcher's node
         self._forgotten: list[str] = []
         if spare:
             # Beside the dispatcher, where it keeps no node from being given back.
@@ -59,17 +60,22 @@ class RayWorker:
         )
         try:
             greeting: Greeting = await self.actor.greet.remote()
+            self.is_local = await self.actor.node.remote() == _own_node()
             return greeting
         finally:
             overdue.cancel()
 
     async def call(self, step: Step[P, T], /, *arguments: P.args, **named: P.kwargs) -> T:
         try:
-            reply: T | Exception = await self.actor.call.remote(step, *arguments, **named)
+            reference = self.actor.call.remote(step, *arguments, **named)
+            reply: Any = await reference
         except RayError as error:
             raise WorkerLost(type(error).__name__) from error
         if isinstance(reply, Exception):
             raise reply
+        # What lies on another node could be lost with it, and so is staged again if it is needed.
+        if self.is_local and isinstance(reply, Chunk | Piece):
+            reply = reply._replace(staged=reference)
         return reply
 
     def forget(self, key: str) -> None:

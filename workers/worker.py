@@ -143,7 +143,7 @@ class Worker:
     def _run(self, step: Callable[[], T], replay: Replay) -> T | ToShare | Piece:
         """Run a step to its end, to a call that is too long, or for one piece of such a call."""
         known = {
-            call: [self._fetch(piece).unpack() for piece in pieces]
+            call: [self._fetch(piece).packed.unpack() for piece in pieces]
             for call, pieces in replay.known.items()
         }
         started = time.perf_counter()
@@ -186,7 +186,8 @@ class Worker:
         for bundle in sorted(bundles, key=lambda one: one.start):
             while fetched and fetched[0][0] < bundle.start:
                 yield heapq.heappop(fetched)[-1]
-            for chunk in self._fetch(bundle.staged):
+            chunks = self._fetch(bundle.staged)
+            for chunk in [chunks] if isinstance(chunks, Chunk) else chunks:
                 heapq.heappush(fetched, (chunk.start, id(chunk), chunk))
         while fetched:
             yield heapq.heappop(fetched)[-1]

@@ -22,6 +22,8 @@ Spread = Callable[[tuple[slice, slice], np.ndarray], tuple[np.ndarray, np.ndarra
 ZeroWidth = Literal["keep", "blank", "half_step"]
 # The time that the last step of a bootstrap takes for each draw, quantile and term.
 SECONDS_A_DEVIATION = 2.5e-8
+# Each piece of that step fetches all the draws, which soon takes longer than its share of the work.
+MOST_PIECES = 4
 
 
 class Margins(NamedTuple):

@@ -1,5 +1,6 @@
 """Draws that may be larger than memory. They arrive a few at a time, and are read by quantiles."""
 
+import math
 import tempfile
 from collections.abc import Iterator
 from typing import IO, Self
@@ -38,9 +39,8 @@ class Spool:
         self._room, self._n_terms, self._length = n_draws, n_terms, 0
         self._dtype = np.dtype(dtype)
         self._file: IO[bytes] | None = None
-        if numbers_in_memory(n_draws * n_quantiles * n_terms):
-            self._held: np.ndarray = np.empty((n_quantiles, n_terms, n_draws), dtype)
-        else:
+        self._held: list[np.ndarray] = []
+        if not numbers_in_memory(n_draws * n_quantiles * n_terms):
             self._file = tempfile.TemporaryFile()  # noqa: SIM115
 
     def __enter__(self) -> Self:
@@ -54,10 +54,10 @@ class Spool:
         return self._length
 
     def append(self, draws: np.ndarray) -> None:
-        """Add draws (b, T, p) after those so far."""
+        """Add draws (b, T, p) after those so far. They must not be changed afterwards."""
         assert self._length + len(draws) <= self._room
         if self._file is None:
-            _turn(draws, self._held[:, :, self._length :])
+            self._held.append(draws)
         else:
             for span in self._spans:
                 self._file.seek(self._offset(span, self._length))
@@ -75,16 +75,24 @@ class Spool:
         The draws of one estimate lie side by side in memory, which makes sums and quantiles over
         them several times faster.
         """
-        if self._file is None:
-            return self._held[span, :, : self._length].copy().transpose(2, 0, 1)
         block = np.empty((span.stop - span.start, self._n_terms, self._length), self._dtype)
-        step = max(1, _TURNED_AT_ONCE // (len(block) * self._n_terms))
-        self._file.seek(self._offset(span, 0))
-        for first in range(0, self._length, step):
-            some = block[:, :, first : first + step]
-            draws = np.frombuffer(self._file.read(some.nbytes), self._dtype)
-            _turn(draws.reshape(-1, *block.shape[:2]), some)
+        first = 0
+        for draws in self._pieces(span, max(1, _TURNED_AT_ONCE // (len(block) * self._n_terms))):
+            block[:, :, first : first + len(draws)] = draws.transpose(1, 2, 0)
+            first += len(draws)
         return block.transpose(2, 0, 1)
+
+    def _pieces(self, span: slice, step: int) -> Iterator[np.ndarray]:
+        """Yield the draws at a block of quantiles in order, at most `step` at a time."""
+        for draws in self._held:
+            for first in range(0, len(draws), step):
+                yield draws[first : first + step, span]
+        if self._file is not None:
+            shape = span.stop - span.start, self._n_terms
+            self._file.seek(self._offset(span, 0))
+            for first in range(0, self._length, step):
+                size = min(step, self._length - first) * math.prod(shape) * self._dtype.itemsize
+                yield np.frombuffer(self._file.read(size), self._dtype).reshape(-1, *shape)
 
     def _offset(self, span: slice, draw: int) -> int:
         """Return the byte at which a draw begins, within the stored block of a span of
@@ -92,11 +100,3 @@ class Spool:
         """
         curves = self._room * span.start + draw * (span.stop - span.start)
         return self._dtype.itemsize * self._n_terms * curves
-
-
-def _turn(draws: np.ndarray, into: np.ndarray) -> None:
-    """Copy draws (b, t, p) to the start of an array (t, p, B)."""
-    step = max(1, _TURNED_AT_ONCE // (draws.shape[1] * draws.shape[2]))
-    for first in range(0, len(draws), step):
-        some = draws[first : first + step]
-        into[:, :, first : first + len(some)] = some.transpose(1, 2, 0)

@@ -39,7 +39,11 @@ def distances(process: np.ndarray, roots: np.ndarray, alternative: Alternative) 
     # With the draws last, each sum runs over many numbers and not over a few restrictions.
     by_draw = process.reshape(-1, *process.shape[-2:]).transpose(1, 2, 0)
     weighted = np.einsum("tij,tjb->tib", roots, np.ascontiguousarray(by_draw))
-    if alternative == "two_sided":
+    if len(by_draw[0]) == 1:
+        # With millions of draws, a further array costs more than the arithmetic.
+        signed = {"two_sided": np.abs, "greater": np.positive, "less": np.negative}[alternative]
+        found = signed(weighted, out=weighted)[:, 0]
+    elif alternative == "two_sided":
         found = np.sqrt(np.einsum("tib,tib->tb", weighted, weighted))
     else:
         found = (weighted if alternative == "greater" else -weighted).max(axis=1)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quantinfer.engine.inference.bands import SECONDS_A_DEVIATION
+from quantinfer.engine.inference.bands import MOST_PIECES, SECONDS_A_DEVIATION
 from quantinfer.engine.inference.pooled_fit import PooledFit
 from quantinfer.engine.inference.spool import Spool
 from quantinfer.engine.jobs.protocol import Part, concatenate
@@ -75,7 +75,7 @@ def build_draws(inputs: Inputs, pooled: PooledFit, parts: Iterable[Part]) -> tup
         return {"mimicking": mimicking, "verified": part["verified"], "singular": part["singular"]}
 
     seconds = _SLOWER * SECONDS_A_DEVIATION * inputs.draws * estimates.size
-    readings = in_pieces(read, len(estimates), seconds)
+    readings = in_pieces(read, len(estimates), seconds, MOST_PIECES)
     summaries, rest = [summary for summary, _ in readings if summary], readings[0][1]
     tested = _without_noise(process, noise)[0]
     return Resamples(estimates, summaries, rest["identified"], tested, rest["mimicking"]), rest

@@ -16,6 +16,7 @@ from quantinfer.engine.data.messages import listing, warn_at
 from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.formula import Design
 from quantinfer.engine.inference.bands import (
+    MOST_PIECES,
     SECONDS_A_DEVIATION,
     Block,
     Margins,
@@ -76,7 +77,8 @@ def summarise(
         weighting = None if analytic is None else analytic[span]
         return _read(inputs, span, estimates[span], resolution[span], weighting, parts)
 
-    readings = in_pieces(read, len(estimates), SECONDS_A_DEVIATION * spec.draws * estimates.size)
+    seconds = SECONDS_A_DEVIATION * spec.draws * estimates.size
+    readings = in_pieces(read, len(estimates), seconds, MOST_PIECES)
     each_restricted, *by_quantile, pointwise = zip(*readings, strict=True)
     restricted = np.concatenate(each_restricted, axis=1)
     covariance, unbounded, runaways, marks = map(np.concatenate, by_quantile)

@@ -6,7 +6,7 @@ from tests.service.samples import BOOTSTRAP, COLUMNS, assert_same_findings, seco
 
 # By the solver's cost model. Hundreds of chunks leave room for faults to land in a job's middle.
 _SECONDS = 5
-SHORT_CHUNKS = {"QUANTINFER_CHUNK_SECONDS": _SECONDS / 200}
+SHORT_CHUNKS = {"QUANTINFER_CHUNK_SECONDS": _SECONDS / 400}
 # By default, Ray takes a quarter of a minute or more to give a node up.
 WATCHFUL_RAY = {"RAY_health_check_period_ms": 500, "RAY_health_check_initial_delay_ms": 500}
 
