@@ -25,8 +25,9 @@ SMALL = BOOTSTRAP | {"quantiles": [0.25, 0.5, 0.75], "draws": 199}
 _STUDY = {"method": "simulation", "process": {"name": "clustered", "clusters": 40}, "seed": 0}
 _TESTED = {"method": "wild_bootstrap", "formula": "y ~ d", "cluster": "cluster"}
 # Ten million of these replications keep a thousand workers busy for about an hour.
-SLOW_STUDY = _STUDY | {"methods": [_TESTED | {"draws": 29_999}]}
+SLOW_STUDY = _STUDY | {"methods": [_TESTED | {"draws": 59_999}]}
 QUICK_STUDY = _STUDY | {"methods": [_TESTED | {"draws": 99, "quantiles": [0.5]}]}
+_SLOW_SAMPLE = {"replications": 6}
 WORKERS = (10, 100, 1000)
 
 
@@ -38,6 +39,7 @@ class Figures(NamedTuple):
     calls: int
     cpu_seconds: float
     mebibytes: list[float]
+    replications: int
 
 
 class Rig:
@@ -51,12 +53,12 @@ class Rig:
         self._call_seconds = call_seconds
 
     def study(self, workers: int, spec: Spec, replications: int) -> Figures:
-        sample = {"replications": 8 if spec is SLOW_STUDY else 2000}
+        sample = _SLOW_SAMPLE if spec is SLOW_STUDY else {"replications": 1000}
         return self._run(workers, spec | {"replications": replications}, sample)
 
-    def slow_study(self, workers: int, seconds: float, each: float) -> Figures:
-        """Run a study that should last `seconds`, where a replication takes `each`."""
-        return self.study(workers, SLOW_STUDY, round(workers * seconds / each))
+    def slow_study(self, workers: int, seconds: float) -> Figures:
+        """Run a study that gives each worker `seconds` of work."""
+        return self._run(workers, SLOW_STUDY, _SLOW_SAMPLE, study_seconds=seconds)
 
     def small_jobs(self, workers: int, data: Path, count: int) -> Figures:
         return self._run(workers, SMALL, {}, data=str(data), n_jobs=count)
@@ -84,25 +86,10 @@ def small_data(folder: Path) -> Path:
     return path
 
 
-def call_seconds(folder: Path, environment: Mapping[str, str]) -> float:
-    """Return a real dispatcher's CPU time for a call through Ray, with all else that a chunk costs.
-
-    A stand-in burns all of this on top of the dispatcher's own work, which errs against us.
-    """
-    count, brief = scaled(4000), {**environment, "QUANTINFER_CHUNK_SECONDS": "1e-7"}
-    with serving(brief, 2, folder / "calls") as service:
-        spec = SMALL | service.client.upload(small_data(folder))
-        service.client.run(spec | {"draws": 20})
-        before = service.cpu_seconds()["dispatcher"]
-        service.client.run(spec | {"draws": count})
-        return (service.cpu_seconds()["dispatcher"] - before) / count
-
-
-def replication_seconds(service: Service) -> float:
-    service.client.run(SLOW_STUDY | {"replications": 2})
-    return (
-        service.client.run(SLOW_STUDY | {"replications": 6})["provenance"]["timings"]["chunks"] / 6
-    )
+def call_seconds() -> float:
+    """Return the CPU time that a call through Ray costs a dispatcher, which stand-ins burn."""
+    command = [sys.executable, "-m", "benchmarks.ray_call"]
+    return float(subprocess.check_output(command, env=release.ours(), cwd=release.ROOT))
 
 
 @contextmanager
@@ -124,19 +111,18 @@ def main() -> None:
         if server is None:
             sys.exit("This needs PostgreSQL's server programs.")
         folder, ours = Path(name), release.ours()
-        each_call, data = call_seconds(folder, ours), small_data(folder)
+        each_call, data = call_seconds(), small_data(folder)
         print(f"A call through Ray is charged {duration(each_call)}.")
         rig = Rig(server, ours, each_call)
         on_postgresql = ours | {"QUANTINFER_DATABASE_URL": server.new_database()}
         with serving(on_postgresql, 2, folder / "real") as service:
-            each = replication_seconds(service)
-            _compare(service, rig, data, round(2 * scaled(20) / each))
-        studies = [(w, "slow", rig.slow_study(w, options.seconds, each)) for w in WORKERS]
-        studies.append((1000, "10 million, quick", rig.study(1000, QUICK_STUDY, scaled(10**7))))
+            _compare(service, rig, data, scaled(100))
+        studies = [(workers, rig.slow_study(workers, options.seconds)) for workers in WORKERS]
+        studies.append((1000, rig.study(1000, QUICK_STUDY, scaled(10**7))))
         print_table(
-            f"A study (a slow replication takes {duration(each)})",
+            "A study",
             ["Workers", "Replications", "Time", "In chunks", "Dispatcher's core", "Its MiB"],
-            (_row(workers, kind, figures) for workers, kind, figures in studies),
+            (_row(workers, _size_of(figures), figures) for workers, figures in studies),
         )
         print_table(
             f"{options.jobs:,} small jobs",
@@ -154,6 +140,10 @@ def _row(workers: int, kind: str, figures: Figures) -> list[str]:
         f"{figures.cpu_seconds / figures.seconds:.0%}",
         " to ".join(f"{size:.0f}" for size in figures.mebibytes),
     ]
+
+
+def _size_of(study: Figures) -> str:
+    return f"{study.replications:,} of {duration(study.computing / study.replications)}"
 
 
 def _jobs_row(workers: int, count: int, figures: Figures) -> list[str]:
@@ -183,6 +173,7 @@ def _compare(service: Service, rig: Rig, data: Path, replications: int) -> None:
     def stood_in(figures: Figures) -> list[str]:
         return [duration(figures.seconds), duration(figures.cpu_seconds)]
 
+    client.run(SLOW_STUDY | _SLOW_SAMPLE)
     study = real(lambda: client.run(SLOW_STUDY | {"replications": replications}))
     print_table(
         "Two real workers, and two stand-ins",

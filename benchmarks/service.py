@@ -189,15 +189,11 @@ def load(service: Service, files: Files, n_jobs: int = scaled(400), n_clients: i
     )
 
 
-def thousand(
-    environment: Mapping[str, str], each: float, call_seconds: float, seconds: float
-) -> Rows:
+def thousand(environment: Mapping[str, str], call_seconds: float, seconds: float) -> Rows:
     with capacity.database() as server:
         share = "-"
         if server:
-            figures = capacity.Rig(server, environment, call_seconds).slow_study(
-                1000, seconds, each
-            )
+            figures = capacity.Rig(server, environment, call_seconds).slow_study(1000, seconds)
             share = (
                 f"**{figures.computing / 1000 / figures.seconds:.1%}** of {figures.seconds:.0f} s"
             )
@@ -219,10 +215,9 @@ def measure(
             yield from batch(service, environment, files)
         if "load" in parts:
             yield from load(service, files)
-        each = capacity.replication_seconds(service) if "thousand" in parts else 0.0
         dataset = service.client.upload(files.large) if "large" in parts else {}
     if "thousand" in parts:
-        yield from thousand(environment, each, call_seconds, study_seconds)
+        yield from thousand(environment, call_seconds, study_seconds)
     if {"large", "beside"} & set(parts):
         # Started anew, so that no process holds what reading the upload left.
         with serving({**environment, "QUANTINFER_SHUTDOWN_SECONDS": "0"}, 1, folder) as service:
@@ -242,7 +237,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         files = Files(folder, parts)
-        each_call = capacity.call_seconds(folder, ours) if "thousand" in parts else 0.0
+        each_call = capacity.call_seconds() if "thousand" in parts else 0.0
         rows = list(measure(ours, folder / "ours", files, parts, each_call, scaled(60)))
         theirs = ["-"] * len(rows)
         if earlier:

@@ -53,6 +53,7 @@ class Orders(NamedTuple):
     n_jobs: int
     sample: dict[str, Any]  # the fields that make the spec a small sample of itself
     call_seconds: float
+    study_seconds: float | None = None  # of work for each worker, which sets the replications
 
 
 class Figures(NamedTuple):
@@ -61,6 +62,7 @@ class Figures(NamedTuple):
     calls: int
     cpu_seconds: float
     mebibytes: list[float]  # the dispatcher's own, a quarter of the way and at the most
+    replications: int
 
 
 class StandIns:
@@ -74,9 +76,10 @@ class StandIns:
         self.recording = True
         self._call_seconds = call_seconds
         self._real = Worker() if IS_EARLIER else Worker(lambda staged: staged)  # type: ignore[call-arg]
-        # By step: the last real reply, and its seconds for each unit, part or job.
+        # By step: a real reply, its number of units, parts or jobs, and its seconds for each.
+        self._counts: dict[str, int] = {}
         self._replies: dict[str, Any] = {}
-        self._seconds: dict[str, float] = {}
+        self.seconds: dict[str, float] = {}
 
     def stage(self, value: Any) -> Any:
         return asyncio.sleep(0, value) if IS_EARLIER else value
@@ -97,11 +100,12 @@ class StandIns:
         if self.recording or (name == "begin" and "chunk" in self._replies):
             started = time.perf_counter()
             reply = await asyncio.to_thread(step, self._real, *arguments)
-            if self.recording and name != "recall":
-                self._replies[name] = reply
-                self._seconds[name] = (time.perf_counter() - started) / count
+            # Of a sample's calls, the largest says most about the time that each unit takes.
+            if self.recording and name != "recall" and count >= self._counts.get(name, 0):
+                self._replies[name], self._counts[name] = reply, count
+                self.seconds[name] = (time.perf_counter() - started) / count
             return reply
-        seconds = self._seconds[name] * count * random.uniform(1 - JITTER, 1 + JITTER)
+        seconds = self.seconds[name] * count * random.uniform(1 - JITTER, 1 + JITTER)
         await asyncio.sleep(seconds)
         reply = self._replies[name]
         if name == "begin":
@@ -188,6 +192,9 @@ async def measure(orders: Orders, store: Store, settings: Settings) -> Figures:
         for _ in range(2):
             submit(spec | orders.sample, min(orders.n_jobs, 30))
             await work(pool)
+        if orders.study_seconds:
+            each = pool.seconds["chunk"]
+            spec["replications"] = round(orders.workers * orders.study_seconds / each)
         submit(spec, orders.n_jobs)
     pool.size, pool.calls, pool.recording = orders.workers, 0, False
     await pool.adjust(0, 1)
@@ -195,7 +202,8 @@ async def measure(orders: Orders, store: Store, settings: Settings) -> Figures:
     sizes = await work(pool)
     seconds, cpu = time.perf_counter() - clock, time.process_time() - cpu
     assert set(store.jobs.census().jobs) == {"succeeded"}, store.jobs.census()
-    return Figures(seconds, pool.computing, pool.calls, cpu, [sizes[len(sizes) // 4], max(sizes)])
+    memory = [sizes[len(sizes) // 4], max(sizes)]
+    return Figures(seconds, pool.computing, pool.calls, cpu, memory, spec.get("replications", 0))
 
 
 def _is_unfinished(store: Store) -> bool:
