@@ -43,6 +43,7 @@ OWNER = "ann"
 IS_EARLIER = "fetch" not in signature(Worker).parameters
 # Chunks' times vary by up to this share either way, so that they end out of order.
 JITTER = 0.2
+PARTS_A_FOLD = 32
 
 
 class Orders(NamedTuple):
@@ -104,6 +105,9 @@ class StandIns:
             if self.recording and name != "recall" and count >= self._counts.get(name, 0):
                 self._replies[name], self._counts[name] = reply, count
                 self.seconds[name] = (time.perf_counter() - started) / count
+            # A sample has too few chunks for the dispatcher to ask for a full fold.
+            if self.recording and name == "chunk" and not IS_EARLIER:
+                await self.call(Worker.fold, (arguments[0], reply.parts * PARTS_A_FOLD))
             return reply
         seconds = self.seconds[name] * count * random.uniform(1 - JITTER, 1 + JITTER)
         await asyncio.sleep(seconds)

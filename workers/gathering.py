@@ -142,8 +142,8 @@ class Gathering:
                 async with asyncio.timeout(chunks * self._chunk_seconds):
                     await self._save_now.wait()
             self._save_now.clear()
-            patient = self._has_room.is_set()
-            await self._save_runs(_PATIENCE_CHUNKS * self._chunk_seconds if patient else 0)
+            patience = _PATIENCE_CHUNKS * self._chunk_seconds * self._pool.scheduler.stretch
+            await self._save_runs(patience if self._has_room.is_set() else 0)
 
     async def save_all(self) -> None:
         await self._save_runs(patience=0)

@@ -110,7 +110,8 @@ class Groups:
 
     def _take(self, queue: _Queue, worker: Handle) -> Coroutine[Any, Any, None]:
         fair = len(queue.members) / self._scheduler.width(queue.share)
-        size = min(math.ceil(max(fair, _SMALLEST_GROUP_SHARE * queue.full_group)), queue.full_group)
+        least = _SMALLEST_GROUP_SHARE * self._scheduler.stretch * queue.full_group
+        size = min(math.ceil(max(fair, least)), queue.full_group)
         group: dict[str, _Member] = {}
         while queue.members and len(group) < size:
             if not (member := queue.members.popleft()).withdrawn:

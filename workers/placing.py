@@ -24,10 +24,11 @@ class Placing:
         return self._choice.gpu_pays(self.chunker.left, self._worth(), worker)
 
     def take(self, on_gpu: bool) -> tuple[int, int]:
+        stretch = self._scheduler.stretch
         if self._share.device != "auto":
-            return self.chunker.take(on_gpu, self._scheduler.width(self._share))
+            return self.chunker.take(on_gpu, self._scheduler.width(self._share), stretch)
         own = max(1.0, self._choice.speedup) if on_gpu else 1.0
-        return self.chunker.take(on_gpu, max(1.0, self._worth() / own))
+        return self.chunker.take(on_gpu, max(1.0, self._worth() / own), stretch)
 
     def record(self, worker: Handle, on_gpu: bool, units: int, seconds: float) -> None:
         self.chunker.record(on_gpu, units, seconds)

@@ -29,6 +29,9 @@ Call = Callable[[Handle], Coroutine[Any, Any, T]]
 _HALF_LIFE_SECONDS = 5.0
 # What a call is taken to cost until it has ended.
 _CALL_SECONDS = 1.0
+# Calls of a second from this many workers take about a third of a dispatcher's core. With more
+# workers each call is longer, by a factor that leaves it well within `ABANDON_SECONDS`.
+_WORKERS_AT_EASE, _MOST_STRETCH = 200, 8
 # The spare worker is used once no other has come free for this long. A group of small jobs ends
 # sooner, so that a batch of them does not by itself take a further core.
 SPARE_AFTER_SECONDS = 0.4
@@ -146,6 +149,14 @@ class Scheduler:
     @property
     def size(self) -> int:
         return len(self._workers)
+
+    @property
+    def stretch(self) -> float:
+        """How many times as long as usual a call should be, for the dispatcher to keep up.
+
+        A new job waits no longer for it, since with so many workers one is always about to end.
+        """
+        return min(max(1, self.size / _WORKERS_AT_EASE), _MOST_STRETCH)
 
     @property
     def busy(self) -> list[Handle]:

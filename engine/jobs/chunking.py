@@ -55,14 +55,15 @@ class Chunker:
         """The units that are still to be handed out."""
         return self._left
 
-    def take(self, gpu: bool, workers: float) -> tuple[int, int]:
+    def take(self, gpu: bool, workers: float, stretch: float = 1) -> tuple[int, int]:
         """Return the next range for a worker, where all the job's are worth `workers` like it.
 
-        Ranges shrink at the end, so that workers end together.
+        Ranges shrink at the end, so that workers end together. All are `stretch` times as long.
         """
-        fair = max(self._left / workers, min(self._step, self._length(gpu)) * SMALLEST_SHARE)
+        length = round(stretch * self._length(gpu))
+        fair = max(self._left / workers, min(stretch * self._step, length) * SMALLEST_SHARE)
         start, end = self._gaps.popleft()
-        stop = min(end, start + min(self._length(gpu), math.ceil(fair), self._most))
+        stop = min(end, start + min(length, math.ceil(fair), self._most))
         if stop < end:
             self._gaps.appendleft((stop, end))
         self._left -= stop - start

@@ -63,3 +63,14 @@ def test_chunks_shrink_when_the_cost_model_is_twice_far_too_hopeful():
         lengths.append(stop - start)
         chunker.record(False, stop - start, seconds=0.01 * (stop - start))
     assert lengths == [1000, 1000, 125, 125, 125]
+
+
+def test_stretched_chunks_are_longer_to_the_last():
+    def lengths(stretch):
+        chunker, found = Chunker(10**5, 80, [], seconds=1), []
+        while chunker:
+            start, stop = chunker.take(gpu=False, workers=50, stretch=stretch)
+            found.append(stop - start)
+        return found[0], found[-2]
+
+    assert (lengths(1), lengths(5)) == ((80, 10), (400, 50))
