@@ -77,7 +77,7 @@ def long_jobs(service: Service, environment: Mapping[str, str], files: Files) ->
 
 def slice_job(metric: int, segment: int) -> Spec:
     fields = {"formula": f"m{metric} ~ d", "where": f"segment == {segment}", "quantiles": [0.5]}
-    return BOOTSTRAP | fields | {"draws": 999}
+    return BOOTSTRAP | fields | {"draws": 1999}
 
 
 def batch(service: Service, environment: Mapping[str, str], files: Files) -> Rows:
