@@ -20,9 +20,10 @@ configure_process(gpu=False, single_thread=True)
 import numpy as np  # noqa: E402
 
 import quantinfer  # noqa: E402
+from benchmarks import release  # noqa: E402
 from benchmarks.replicate.declared import declared  # noqa: E402
 from benchmarks.replicate.figures import study  # noqa: E402
-from benchmarks.service import serving  # noqa: E402
+from benchmarks.serving import serving  # noqa: E402
 from benchmarks.timing import REPEATS, duration, once, peak_mebibytes, print_table, ratio, scaled  # noqa: E402
 from quantinfer.api_schemas.limits import Limits  # noqa: E402
 from quantinfer.api_schemas.specs import parse_spec  # noqa: E402
@@ -110,9 +111,9 @@ def by_route() -> Iterator[list[str]]:
         runs = [partial(job.run, parse_spec(spec), table) for spec, table in each]
         yield route_row(title, "in process", [partial(once, run) for run in runs])
     with (
-        serving(workers=1) as service,
-        quantinfer.Client(f"127.0.0.1:{service.port}") as client,
         tempfile.TemporaryDirectory() as folder,
+        serving(release.ours(), 1, Path(folder, "store")) as service,
+        quantinfer.Client(f"127.0.0.1:{service.port}") as client,
     ):
 
         def upload(table: Table) -> Any:

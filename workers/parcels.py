@@ -39,9 +39,11 @@ class Parcel:
         self.staged = staged
         self.size = size
         self.holders: set[Handle] = set()
+        self.released = False
 
     def release(self) -> None:
-        """Have the workers drop the value. It can still be sent again."""
+        """Have the workers drop the value. From now on it is sent with each call that needs it."""
+        self.released = True
         for worker in self.holders:
             worker.forget(self.key)
         self.holders.clear()
@@ -72,6 +74,14 @@ async def call_with(
     lacking = {one.key: None if worker in one.holders else one.staged for one in parcels}
     for parcel in parcels:
         parcel.holders.add(worker)
-    with suppress(NotHeld):
-        return await worker.call(step, lacking, *arguments, **named)
-    return await worker.call(step, {one.key: one.staged for one in parcels}, *arguments, **named)
+    try:
+        with suppress(NotHeld):
+            return await worker.call(step, lacking, *arguments, **named)
+        every = {one.key: one.staged for one in parcels}
+        return await worker.call(step, every, *arguments, **named)
+    finally:
+        # The worker may have been told to forget one before this call gave it to it.
+        for parcel in parcels:
+            if parcel.released:
+                parcel.holders.discard(worker)
+                worker.forget(parcel.key)

@@ -129,6 +129,8 @@ def test_workers_drop_columns_that_leave_the_cache_and_inline_data(tmp_path):
             assert not pool.calls[0][0].worker._held
             for spec, sent in zip(slices(3), on_dataset(client, slices(3)), strict=True):
                 assert_same_findings(client.run(sent), in_process(spec))
+            # The cache keeps the last that it was given, however large.
+            assert len(pool.calls[0][0].worker._held) <= 1
 
 
 def test_a_job_that_kills_its_groups_worker_fails_alone(tmp_path, database_url, preparing):
