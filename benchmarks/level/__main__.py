@@ -1,4 +1,6 @@
-"""Run the catalogue of designs, and write the reliability page. A part of it is only printed."""
+"""Run the catalogue and the unseen designs, and write the reliability page. A part of the catalogue
+is only printed.
+"""
 
 import argparse
 import sys
@@ -8,6 +10,7 @@ from pathlib import Path
 from benchmarks.level import checks, estimators, figure, report
 from benchmarks.level.catalogue import REPLICATIONS, ROOT, STUDIES, Scenario, plan, scenarios
 from benchmarks.level.outcomes import Measured, losses
+from benchmarks.level.unseen.__main__ import main as unseen
 from benchmarks.replicate.runs import Task, complete, outcome
 from quantinfer.engine.devices import usable_cores
 
@@ -52,8 +55,9 @@ def main(arguments: list[str] | None = None) -> None:
         page = report.page(
             designs, checks.rows(compared), estimated, REPLICATIONS, sum(seconds.values())
         )
-        (ROOT / "docs" / "evidence" / "reliability.md").write_text(page, encoding="utf-8")
+        report.rewrite_page(catalogue=page)
         figure.draw(designs, report.labels(designs), ROOT / "docs" / "images" / "reliability.png")
+        unseen(["--workers", str(options.workers), *(["--resume"] if options.resume else [])])
         print("Wrote docs/evidence/reliability.md", file=sys.stderr)
 
 

@@ -1,15 +1,26 @@
-"""Fills in page.md, which becomes docs/evidence/reliability.md."""
+"""Fills in page.md, which becomes the catalogue's part of docs/evidence/reliability.md."""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from importlib.metadata import version
 from pathlib import Path
 from statistics import median
 from string import Template
 
 from benchmarks.level import checks, estimators
-from benchmarks.level.catalogue import ADVISED, EFFECT
+from benchmarks.level.catalogue import ADVISED, EFFECT, ROOT
 from benchmarks.level.outcomes import ADVISED_RATE, SILENT_RATE, Measured, beyond, losses
 from quantinfer.api_schemas.specs import METHODS
+
+_PAGE = ROOT / "docs" / "evidence" / "reliability.md"
+_HEADING = "## The catalogue"
+
+
+def rewrite_page(before_catalogue: str | None = None, catalogue: str | None = None) -> None:
+    """Replace either part of the reliability page, and keep the other."""
+    first, heading, rest = _PAGE.read_text(encoding="utf-8").partition(f"\n{_HEADING}\n")
+    second = heading + rest if catalogue is None else f"\n{catalogue}"
+    _PAGE.write_text((before_catalogue or first) + second, encoding="utf-8")
 
 
 def labels(designs: Sequence[Measured]) -> list[str]:
@@ -31,6 +42,7 @@ def page(
     ]
     without = [f"- {each.scenario.name}" for each in designs if not each.advised_method]
     return Template(Path(__file__).with_name("page.md").read_text(encoding="utf-8")).substitute(
+        release=version("quantinfer"),
         designs=len(designs),
         replications=f"{replications:,}",
         minutes=f"{seconds / 60:.0f}",
@@ -42,11 +54,11 @@ def page(
         without="\n".join(without) or "None.",
         power=_power(designs),
         estimators=_estimators(estimated),
-        checks=_table(
+        checks=table(
             ["Design", "Method", "True rate", "Check", "Check, with an effect"],
             ([*row[:2], *(f"{rate:.1%}" for rate in row[2:])] for row in checked),
         ),
-        losses=_table(["Design", "Method", "Finding"], missed) if missed else "None.",
+        losses=table(["Design", "Method", "Finding"], missed) if missed else "None.",
     )
 
 
@@ -71,7 +83,7 @@ def _methods(designs: Sequence[Measured]) -> str:
         )
     header = ["Test", "Designs", "With no doubt", "Their median rate", "Their highest"]
     header += [f"Of those, over {ADVISED_RATE:.1%}", f"Designs over {SILENT_RATE:.0%}"]
-    return _table([*header, "Their least share of runs with a warning"], rows)
+    return table([*header, "Their least share of runs with a warning"], rows)
 
 
 def _power(designs: Sequence[Measured]) -> str:
@@ -84,7 +96,7 @@ def _power(designs: Sequence[Measured]) -> str:
             shares = ours / len(sound), paper / len(sound), noted
             rows.append([f"`{label}`", len(sound), *(f"{share:.1%}" for share in shares)])
     header = ["Method", "Designs", "Mean power", "As published", "Most runs with any warning"]
-    return _table(header, rows)
+    return table(header, rows)
 
 
 def _estimators(measured: Sequence[estimators.Measured]) -> str:
@@ -97,13 +109,13 @@ def _estimators(measured: Sequence[estimators.Measured]) -> str:
         cells += [_share(coverage and coverage.rates.warned, 0)]
         rows.append([f"`{each.estimator}`", each.design, each.label, *cells])
     header = ["Estimator", "Design", "Method", "Size", "Warned", "Interval misses", "Band misses"]
-    return _table([*header, "Warned, with the effect"], rows)
+    return table([*header, "Warned, with the effect"], rows)
 
 
 def _share(share: float | None, digits: int = 1) -> str:
     return "" if share is None else f"{share:.{digits}%}"
 
 
-def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     lines = [f"| {' | '.join(map(str, row))} |" for row in (header, *rows)]
     return "\n".join([lines[0], "|---" * len(header) + "|", *lines[1:]])
