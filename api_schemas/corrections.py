@@ -52,6 +52,10 @@ class WildBootstrapCorrections(Corrections):
     repair_unbounded_draws: bool
     # With ties: floor a zero variance, and widen an interval of zero width to half a step.
     floor_variances: bool
+    # Make the draws of a one-sided test symmetric, where few rows bear on it.
+    symmetric_draws: bool
+    # Widen the draws by what leaving out the heaviest clusters shows, on an uneven design.
+    leave_clusters_out: bool
 
 
 @dataclass(frozen=True)
@@ -62,6 +66,8 @@ class SubsamplingCorrections(EstimatorCorrections):
     floor_variances: bool
     # Take a flat curve's test as valid with small fixed effects. It alters only a warning.
     trust_flat_nulls: bool
+    # Make the draws of a one-sided test symmetric, where few rows bear on it.
+    symmetric_draws: bool
 
 
 @dataclass(frozen=True)
@@ -72,6 +78,8 @@ class FewClustersCorrections(EstimatorCorrections):
     find_policy: bool
     # `placebo`: rescale the estimates of a side whose clusters are the fewer and the noisier.
     rescale_noisy_side: bool
+    # `placebo`: give control clusters every term of a policy's schedule, as in an event study.
+    share_schedules: bool
 
 
 @dataclass(frozen=True)

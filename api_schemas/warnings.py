@@ -22,7 +22,8 @@ BY_SUBJECT: dict[str, dict[str, Cause]] = {
     "Clusters": {
         "few_clusters": Cause(
             "There are fewer than 20 clusters, so a method that pools them rejects too often. Use "
-            "`crk` or `placebo`",
+            "`crk` or `placebo`. Here and for the next two codes, rank inversion holds its level "
+            "down to 8 clusters, or 4 effective ones",
             doubt="the clusters are few",
         ),
         "few_treated_clusters": Cause(
@@ -44,6 +45,18 @@ BY_SUBJECT: dict[str, dict[str, Cause]] = {
             "`cluster` is given, but the standard errors treat rows as independent",
             doubt="it ignores the clusters",
         ),
+        "influential_data": Cause(
+            "A few clusters or rows weigh far more than the rest, and have unusual errors too: "
+            "clusters' sizes are related to their outcomes, or a row with much leverage is an "
+            "outlier. `wild_bootstrap` allows for that, and gives this code if it widens a "
+            "standard error by a quarter or more",
+            doubt="a small part of the data decides the estimate",
+        ),
+        "staggered_adoption": Cause(
+            "Units adopt a tested policy at different dates, so one fit on all the rows uses early "
+            "adopters as controls. Use `placebo`",
+            doubt="early adopters serve as controls",
+        ),
         "nested_clusters": Cause(
             "Of two dimensions of clusters, one lies within the other. The coarser alone is used"
         ),
@@ -56,16 +69,23 @@ BY_SUBJECT: dict[str, dict[str, Cause]] = {
         ),
         "small_fixed_effects": Cause(
             "A fixed effect has fewer than five rows beyond the outermost quantile, which biases "
-            "the estimates there toward the median's",
+            "the estimates there toward the median's. Where the level holds, it is given only if "
+            "there is under one such row, or the tested term changes the spread",
             doubt="each fixed effect has few rows",
         ),
         "fixed_effects_within_clusters": Cause(
             "As `small_fixed_effects`, when each fixed effect lies within one cluster",
             doubt="each fixed effect has few rows",
         ),
+        "coarse_outcome": Cause(
+            "With `jitter`, half the rows or more had one value, and the controls are related to "
+            "a tested term and not saturated",
+            doubt="the outcome is too coarse for a linear model of its quantiles",
+        ),
         "tied_outcome": Cause(
             "The outcome has a mass point at a quantile. Rank intervals, the wild bootstrap and "
-            "half-samples allow for that. In `crk` and `placebo` the clusters' estimates do not "
+            "half-samples allow for that, unless the controls are related to a tested term and "
+            "not saturated. In `crk` and `placebo` the clusters' estimates do not "
             "vary and the interval is a point; the level holds, and `jitter` restores power. "
             "`permutation` leaves out a quantile whose value a quarter of each arm shares, and "
             "fails if fewer than two remain; with a rounded outcome its level is approximate until "
@@ -129,8 +149,9 @@ BY_SUBJECT: dict[str, dict[str, Cause]] = {
             "The sampling `scores` refits nothing, and rests on an estimate of the density"
         ),
         "singular_resamples": Cause(
-            "Some resamples did not identify what is tested, and were drawn again or left out. In "
-            "`permutation` the treatment was collinear with the covariates, and the level holds",
+            "Some resamples did not identify what is tested, and were drawn again or left out. The "
+            "level holds if they are at most a quarter. In `permutation` the treatment was "
+            "collinear with the covariates, and the level holds",
             doubt="many resamples were singular",
         ),
         "terms_dropped_in_resamples": Cause(
@@ -182,6 +203,10 @@ BY_SUBJECT: dict[str, dict[str, Cause]] = {
             "The target is a policy, as in a difference in differences, and not the formula's "
             "first term"
         ),
+        "exposed_controls": Cause(
+            "In an event study, clusters that adopt the policy but are never seen at the tested "
+            "event time are left out of `placebo`"
+        ),
         "weights_ignored": Cause("The weights are constant within clusters, which all count alike"),
         "controls_dropped": Cause(
             "Controls were dropped in the clusters where they are constant or collinear"
@@ -220,6 +245,11 @@ BY_SUBJECT: dict[str, dict[str, Cause]] = {
         ),
     },
     "permutation and distribution": {
+        "linear_shares_assumed": Cause(
+            "The controls of `distribution` are related to the target and not saturated, as in a "
+            "difference in differences. Use `wild_bootstrap` with `jitter`",
+            doubt="it needs distribution functions that are linear in the controls",
+        ),
         "strata_not_controlled": Cause(
             "The share treated differs between strata, and the formula does not control for them. "
             "The estimates are confounded. The test allows for that, unless `as_published` is set",
@@ -287,8 +317,8 @@ BY_SUBJECT: dict[str, dict[str, Cause]] = {
             doubt="one half of the periods says little of the effect",
         ),
         "negative_scales": Cause(
-            "A scale that `moments` fits is negative, so that row's quantiles fall as τ rises. The "
-            "level holds if under 2% of the rows have one. Transform the outcome or the "
+            "The scale that `moments` fits is negative in over 2% of the rows, whose quantiles "
+            "then fall as τ rises. Transform the outcome or the "
             "regressors, or use `quantile_regression`",
             doubt="some fitted scales are negative",
         ),

@@ -36,6 +36,10 @@ _EQUAL_SLOPES = (
     "Koenker, R. and Bassett, G. (1982). Robust tests for heteroscedasticity based on regression "
     "quantiles. Econometrica 50, 43–61."
 )
+_SIMES = (
+    "Simes, R. J. (1986). An improved Bonferroni procedure for multiple tests of significance. "
+    "Biometrika 73, 751–754."
+)
 _TWO_WAY = (
     "Cameron, A. C., Gelbach, J. B. and Miller, D. L. (2011). Robust inference with multiway "
     "clustering. Journal of Business & Economic Statistics 29, 238–249."
@@ -89,6 +93,10 @@ class FitSpec(PooledSpec, EstimatorSpec):
         "that the instruments are not needed.",
     )
 
+    joint_test: bool = Field(
+        False, description="Also test `no_effect` at all the quantiles together, by Simes's rule."
+    )
+
     number_fields = ("time",)
 
     @property
@@ -113,6 +121,11 @@ class FitSpec(PooledSpec, EstimatorSpec):
             )
         if self.hypothesis == "exogeneity" and self.standard_errors == "none":
             raise ValueError("exogeneity is a test, and needs standard errors")
+        if self.joint_test and (self.hypothesis != "no_effect" or self.standard_errors == "none"):
+            raise ValueError(
+                "joint_test combines the tests of no_effect at each quantile, so it needs that "
+                "hypothesis and standard errors"
+            )
         return self
 
     @model_validator(mode="after")
@@ -141,6 +154,8 @@ class FitSpec(PooledSpec, EstimatorSpec):
             cited.append(_SOURCES[kind])
         if fields.get("hypothesis") == "constant_effect":
             cited.append(_EQUAL_SLOPES)
+        if fields.get("joint_test"):
+            cited.append(_SIMES)
         if "two_way" in fields and kind in ("cluster", "rank"):
             cited.append(_TWO_WAY)
         # The first is Koenker and Bassett (1978).

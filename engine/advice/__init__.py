@@ -13,14 +13,17 @@ from pydantic import ValidationError
 from quantinfer.api_schemas.advice import Advice, AdviceRequest, ClusterSizes
 from quantinfer.api_schemas.errors import InputError, first_fault
 from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.specs.base import DECILES
 from quantinfer.api_schemas.specs.fit import FitSpec
 from quantinfer.engine.advice.estimators import offers
 from quantinfer.engine.advice.layout import Layout, survey
-from quantinfer.engine.advice.outcome import shape_of
-from quantinfer.engine.advice.proposals import proposals
-from quantinfer.engine.advice.vetting import vetted, vetted_offer
+from quantinfer.engine.advice.outcome import Shape, shape_of
+from quantinfer.engine.advice.proposals import proposals, rank_test
+from quantinfer.engine.advice.vetting import Answer, vetted, vetted_offer
 from quantinfer.engine.data import Column, Table
 from quantinfer.engine.data.messages import count
+from quantinfer.engine.diagnostics import rules
+from quantinfer.engine.diagnostics.diagnosis import Diagnosis, diagnose
 from quantinfer.engine.estimators.inputs import pooled_design
 from quantinfer.engine.formula import Design
 
@@ -59,9 +62,12 @@ def advise(table: Table | None, request: AdviceRequest, limits: Limits) -> Advic
         fields["target"] = layout.target
     weak = any(notice.code == "weak_instruments" for notice in design.warnings)
     endogenous = design.setting is not None and design.setting.term == layout.target
+    diagnosis = diagnose(leverage_design, layout.columns, request.quantiles or DECILES)
     proposed = proposals(layout, shape, request, weak and endogenous)
     answers = [vetted(each, fields, table, limits) for each in proposed]
-    offered = offers(design, table, layout, shape, request)
+    if not layout.instrumented:
+        answers = _with_rank_test(answers, design, diagnosis, shape, fields, table, limits)
+    offered = offers(design, table, layout, shape, request, diagnosis)
     answers.sort(key=lambda answer: (not answer.advice.suits, answer.departs))
     best = answers[0].advice
     recommended = best.method if best.suits else None
@@ -84,6 +90,29 @@ def advise(table: Table | None, request: AdviceRequest, limits: Limits) -> Advic
         estimators=[vetted_offer(each, fields, table, limits) for each in offered],
         warnings=design.warnings,
     )
+
+
+def _with_rank_test(
+    answers: list[Answer],
+    design: Design,
+    diagnosis: Diagnosis,
+    shape: Shape,
+    fields: dict[str, Any],
+    table: Table,
+    limits: Limits,
+) -> list[Answer]:
+    """Add rank inversion, if it suits, where the bootstrap wastes power or no method suits."""
+    wasteful = design.clusters is None and (
+        design.y.size < rules.ROWS_PER_PARAMETER_FOR_BOOTSTRAP * len(design.terms)
+        or diagnosis.effective_rows < rules.EFFECTIVE_ROWS_FOR_BOOTSTRAP
+    )
+    if not wasteful and any(answer.advice.suits for answer in answers):
+        return answers
+    answer = vetted(rank_test(shape, wasteful), fields, table, limits)
+    if not answer.advice.suits:
+        return answers
+    place = [each.advice.method for each in answers].index("wild_bootstrap")
+    return [*answers[:place], answer, *answers[place:]]
 
 
 def _without_outcome(table: Table, request: AdviceRequest, limits: Limits) -> Advice:

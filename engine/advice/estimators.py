@@ -12,7 +12,7 @@ from quantinfer.engine.advice.proposals import EARLY_ADOPTERS, Proposal
 from quantinfer.engine.data import Table
 from quantinfer.engine.data.messages import quote
 from quantinfer.engine.diagnostics.clusters import check_effects
-from quantinfer.engine.diagnostics.diagnosis import diagnose
+from quantinfer.engine.diagnostics.diagnosis import Diagnosis
 from quantinfer.engine.diagnostics.periods import panel_periods
 from quantinfer.engine.formula import Design
 
@@ -32,7 +32,12 @@ class Offer(NamedTuple):
 
 
 def offers(
-    design: Design, table: Table, layout: Layout, shape: Shape, request: AdviceRequest
+    design: Design,
+    table: Table,
+    layout: Layout,
+    shape: Shape,
+    request: AdviceRequest,
+    diagnosis: Diagnosis,
 ) -> Iterator[Offer]:
     """Yield the estimators that the data call for: `censored` for a heap, and those for a short
     panel.
@@ -44,13 +49,9 @@ def offers(
         return
     if shape.heaps:
         yield _censored(shape, request)
-    if shape.kind != "discrete" and (design.effects or request.time):
-        diagnosis = diagnose(
-            design, [design.terms.index(layout.target)], request.quantiles or DECILES
-        )
-        if check_effects(diagnosis, True) or request.time:
-            time = request.time or panel_periods(design, table)
-            yield from _panel(layout, shape, time)
+    short = design.effects and check_effects(diagnosis, level_holds=False)
+    if shape.kind != "discrete" and (short or request.time):
+        yield from _panel(layout, shape, request.time or panel_periods(design, table))
 
 
 def _panel(layout: Layout, shape: Shape, time: str | None) -> Iterator[Offer]:
@@ -73,8 +74,10 @@ def _panel(layout: Layout, shape: Shape, time: str | None) -> Iterator[Offer]:
         jackknife = Proposal(method, reason, fields)
         reason = f"{model} It has the jackknife too.{caveat}"
         moments.insert(0, Proposal(method, reason, fields | {"estimator": "moments"}))
-    yield Offer("quantile_regression", finding, [jackknife])
-    yield Offer("moments", "", moments)
+    # The caveat answers the doubt about early adopters.
+    despite = frozenset({"staggered_adoption"} if caveat else ())
+    yield Offer("quantile_regression", finding, [jackknife._replace(despite=despite)])
+    yield Offer("moments", "", [each._replace(despite=despite) for each in moments])
 
 
 def _censored(shape: Shape, request: AdviceRequest) -> Offer:

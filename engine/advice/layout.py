@@ -12,12 +12,14 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.engine.data import Table
 from quantinfer.engine.diagnostics import policies
 from quantinfer.engine.diagnostics.clusters import cluster_values
+from quantinfer.engine.diagnostics.identification import is_staggered
 from quantinfer.engine.estimators.by_cluster.least_squares import independent_columns
 from quantinfer.engine.estimators.by_cluster.regressions import Regressions
 from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.evaluation import Scope
 from quantinfer.engine.formula.expression import column_names
 from quantinfer.engine.formula.roles import treated_rows, treatment_column
+from quantinfer.engine.inference.restrictions import resolve_restrictions
 from quantinfer.engine.stats.groups import cluster_starts, is_dummy
 
 _NONE = np.zeros(0, bool)
@@ -42,6 +44,7 @@ class Layout(NamedTuple):
     blocks: str | None = None  # the fixed effect that groups whole clusters
     two_way: bool = False  # the arrays are then of the dimension with fewer clusters
     instrumented: bool = False  # what varies an endogenous target then stands in for it
+    columns: tuple[int, ...] = ()  # of the target: several, if it is a whole factor
 
     @property
     def identification(self) -> Literal["within", "between", "mixed"] | None:
@@ -59,14 +62,18 @@ def survey(design: Design, table: Table, target: str | None, limits: Limits) -> 
     """Find the target, the clusters in which it varies and is identified, and whether it is a
     policy.
     """
-    first = design.target_index(target)
+    columns = resolve_restrictions(design, [0.5], None, target, 0.0).tested
+    first = columns[0]
     instrumented = bool(design.recipe.formula.instruments)
     index = first if target is not None or instrumented else _asked_about(design, first)
     values = design.x[:, index]
     high = values == values.max()
     two_valued = bool((high | (values == values.min())).all())
     layout = Layout(design.terms[index], two_valued, index != first, two_way=bool(design.two_way))
-    layout = layout._replace(instrumented=instrumented)
+    layout = layout._replace(instrumented=instrumented, columns=(index,))
+    if len(columns) > 1:
+        two_valued = False
+        layout = layout._replace(target=str(target), two_valued=False, columns=tuple(columns))
     if design.clusters is None:
         return layout
     codes, n_clusters = design.clusters.codes, len(design.clusters.names)
@@ -74,6 +81,8 @@ def survey(design: Design, table: Table, target: str | None, limits: Limits) -> 
     layout = layout._replace(
         sizes=np.bincount(codes), varies=varies, identified=varies & _identified(design, index)
     )
+    if len(columns) > 1 and any(is_staggered(design, column) for column in columns):
+        return layout._replace(kind="staggered_adoption")
     if not two_valued:
         return layout
     treated = policies.clusters_with(design, high)
@@ -93,8 +102,10 @@ def survey(design: Design, table: Table, target: str | None, limits: Limits) -> 
 def _asked_about(design: Design, first: int) -> int:
     """Return the column to advise on: the `first` term, or the policy in `y ~ treated * post`."""
     values = design.x[:, first]
-    if design.clusters is None or not is_dummy(values):
+    if not is_dummy(values):
         return first
+    if design.clusters is None:
+        return _interaction_with(design, first)
     # The first term is the treatment or the later periods, whichever was written first.
     for index in range(first, design.n_reported):
         column = design.x[:, index]
@@ -107,6 +118,17 @@ def _asked_about(design: Design, first: int) -> int:
                 )
                 return chosen
     return first
+
+
+def _interaction_with(design: Design, first: int) -> int:
+    """Return the column that is the product of the `first` dummy and another, if just one is."""
+    dummies = [j for j in range(first + 1, design.n_reported) if is_dummy(design.x[:, j])]
+    products = policies.interactions(design, design.x[:, first] == 1, dummies)
+    if len(products) != 1:
+        return first
+    (chosen,) = products
+    design.warnings.append(policies.chosen_notice(design.terms[chosen], design.terms[first]))
+    return chosen
 
 
 def _identified(design: Design, index: int) -> np.ndarray:
@@ -127,7 +149,7 @@ def _kind(design: Design, table: Table, index: int, treated: np.ndarray) -> Desi
     if not is_dummy(column):
         return None
     timing = policies.timing_in_formula(design, table, column == 1)
-    if timing is not None and timing.staggered:
+    if timing is not None and is_staggered(design, index):
         return "staggered_adoption"
     if treated.all():
         return None

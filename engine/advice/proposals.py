@@ -35,6 +35,10 @@ def proposals(layout: Layout, shape: Shape, request: AdviceRequest, weak: bool) 
         reason = "It has no theory for clusters in two dimensions."
         pigeonhole = subsampling._replace(fields=jitter | {"sampling": "exponential"})
         return [wild, pigeonhole, Proposal("crk", reason), Proposal("placebo", reason)]
+    if len(layout.columns) > 1:
+        reason = f"It tests one term, and {layout.target} has several. Name one as `target`."
+        others = [] if layout.sizes is None else ["crk", "placebo"]
+        return [wild, subsampling, *(Proposal(method, reason) for method in others)]
     discrete = []
     if shape.kind == "discrete" and layout.two_valued:
         reason = "It is made for an outcome with few values or many ties, and gives uniform bands."
@@ -82,10 +86,29 @@ def _pooled(layout: Layout, fields: dict[str, Any]) -> tuple[Proposal, Proposal]
     if layout.sizes is not None:
         clusters = count(layout.sizes.size, "cluster")
         reason = f"{clusters} are enough, and it gives standard errors and uniform bands."
-    if layout.kind == "staggered_adoption":
-        reason += EARLY_ADOPTERS
     also = "It needs what wild_bootstrap needs, and also tests for a location-scale shift."
-    return Proposal("wild_bootstrap", reason, fields), Proposal("subsampling", also, fields)
+    despite: frozenset[str] = frozenset()
+    if layout.kind == "staggered_adoption":
+        reason, also = reason + EARLY_ADOPTERS, also + EARLY_ADOPTERS
+        despite = frozenset({"staggered_adoption"})
+    return (
+        Proposal("wild_bootstrap", reason, fields, despite),
+        Proposal("subsampling", also, fields, despite),
+    )
+
+
+def rank_test(shape: Shape, wasteful: bool) -> Proposal:
+    """Propose rank inversion. `wasteful` says that the bootstrap would have little power."""
+    reason = "Its rank tests allow for few or unequal clusters, by their degrees of freedom."
+    if wasteful:
+        reason = (
+            "With so few rows for each term, or in one arm, its rank tests have far more power "
+            "than a bootstrap."
+        )
+    fields: dict[str, Any] = {"standard_errors": "rank", "joint_test": True}
+    if shape.kind != "continuous":
+        fields["jitter"] = True
+    return Proposal("fit", f"{reason} It gives intervals, but no uniform bands.", fields)
 
 
 def _crk(layout: Layout, request: AdviceRequest, fields: dict[str, Any]) -> Proposal:

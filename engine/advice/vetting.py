@@ -25,6 +25,10 @@ _OF_DESIGN = {
     "adjustment_unavailable",
     "weak_instruments",
     "unequal_halves",
+    "influential_data",
+    "coarse_outcome",
+    "staggered_adoption",
+    "linear_shares_assumed",
 }
 # Warnings that the method answers a somewhat different question from the one asked.
 _DEPARTURES = {"weights_ignored"}

@@ -22,6 +22,7 @@ from quantinfer.engine.check import margins
 from quantinfer.engine.check.dependence import Dependence, fit_dependence
 from quantinfer.engine.check.endogenous import EndogenousTerm, FirstStage
 from quantinfer.engine.check.layout import NullModel, restrictions_of
+from quantinfer.engine.check.links import Links, fit_links, spreads_with_trend
 from quantinfer.engine.check.marginal import Population
 from quantinfer.engine.check.regression import MeanRegression, uncensored
 from quantinfer.engine.formula import Design
@@ -50,6 +51,7 @@ class Outcomes(NamedTuple):
     shape: margins.Curve
     dependence: Dependence
     shuffled: tuple[np.ndarray, np.ndarray] | None = None
+    links: Links | None = None
     discretizer: margins.RankDiscretizer | None = None
     points: np.ndarray | None = None  # (n, 2), of censoring
     endogenous: EndogenousTerm | None = None
@@ -57,6 +59,7 @@ class Outcomes(NamedTuple):
     def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray | None]:
         """Draw an outcome, and the endogenous term if that is drawn too."""
         scores = self.dependence.draw(rng)
+        scores = self.links.applied(scores) if self.links else scores
         y = self.location + self.spread * self._errors(scores, rng)
         y = self.discretizer(y) if self.discretizer else y
         y = y if self.points is None else y.clip(*self.points.T)
@@ -130,12 +133,15 @@ def fit_outcomes(
 
     written = np.ones(layout.tested.size, dtype=bool)
     written[design.n_reported : len(design.terms)] = False
-    full, null = margins.linear_spread(errors, layout.x[:, written], layout.tested[written])
+    full, null = spreads_with_trend(errors, layout, written, design.cluster_codes)
+    residuals = errors
     unequal = not tied and _arms_may_differ(spec)
     spread, errors, shuffled = full if unequal else null, errors / full, None
     scores = margins.normal_scores(observed if tied else errors)
     hidden = margins.normal_grid(y.size).var() - scores.var()
-    dependence = fit_dependence(layout, regression.residuals, scores, hidden, rng)
+    links = None if tied else fit_links(layout, regression, design.cluster_codes, residuals, scores)
+    fresh = links.removed(scores) if links else scores
+    dependence = fit_dependence(layout, regression.residuals, fresh, hidden, rng)
     groups = layout.groups if design.clusters is None else design.clusters.codes
     if groups is not None:
         alike = [dependence.draw(rng) for _ in range(_PROBES)]
@@ -148,7 +154,7 @@ def fit_outcomes(
             shuffled = groups, spreads
 
     location = regression.without(fitted, layout.tested)
-    outcomes = Outcomes(location, spread, _centred(spec, errors), dependence, shuffled)
+    outcomes = Outcomes(location, spread, _centred(spec, errors), dependence, shuffled, links)
     design, hypothesis = layout.arms or design, spec.tested_hypothesis
     level = _tests_a_level(spec, design)
     if tied:

@@ -57,6 +57,39 @@ def check_many_clusters(
     return [Notice(code="unequal_clusters", message=message)]
 
 
+def check_rank_clusters(
+    design: Design, tested: Sequence[int], diagnosis: Diagnosis
+) -> list[Notice]:
+    """Warn of few or unequal clusters for rank inversion, which allows for all but the fewest."""
+    notices = check_many_clusters(design, tested, diagnosis)
+    if (
+        design.two_way
+        or (design.n_clusters or 0) < rules.CLUSTERS_FOR_RANK
+        or diagnosis.effective_clusters < rules.EFFECTIVE_CLUSTERS_FOR_RANK
+    ):
+        return notices
+    message = (
+        f"The effective number of clusters is {diagnosis.effective_clusters:.0f}. Rank tests and "
+        "intervals allow for that by their degrees of freedom, at a cost in power."
+    )
+    return [Notice(code=each.code, message=message, level_holds=True) for each in notices]
+
+
+def check_influence(diagnosis: Diagnosis, ordinary: bool) -> list[Notice]:
+    """Warn if the clusters or rows that weigh most also have unusual errors.
+
+    `wild_bootstrap`, which is for the `ordinary` estimator, allows for that.
+    """
+    if diagnosis.linked is None:
+        return []
+    remedy = "wild_bootstrap allows for that." if ordinary else "Compare the result without them."
+    message = (
+        f"A small part of the data can decide the estimate: {diagnosis.linked}. Standard errors "
+        f"are then too small, and tests can reject far too often. {remedy}"
+    )
+    return [Notice(code="influential_data", message=message)]
+
+
 def check_restrictions(rank: int, diagnosis: Diagnosis) -> list[Notice]:
     """Warn if there are too few effective clusters to test `rank` restrictions together.
 
@@ -80,6 +113,7 @@ def check_effects(diagnosis: Diagnosis, level_holds: bool) -> list[Notice]:
     if (
         diagnosis.rows_per_effect * diagnosis.tail >= rules.TAIL_ROWS_IN_FIXED_EFFECT
         or diagnosis.tail == 0.5
+        or (level_holds and not diagnosis.flattened)
     ):
         return []
     consequence = (

@@ -4,12 +4,16 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.diagnostics.rules import ties_matter
 from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.dimensions import is_nested
 from quantinfer.engine.stats.partialling import Partialled, effect_sets
+
+# A row stands out if its share of a variance is this many times the share-weighted mean share.
+_STANDS_OUT = 1.5
 
 
 class Diagnosis(NamedTuple):
@@ -26,6 +30,16 @@ class Diagnosis(NamedTuple):
     nested: bool  # every level of that effect lies within one cluster
     tied: bool
     gap: bool  # the errors are much sparser at a quantile than around it, as between two modes
+    # The clusters, or rows, that weigh most, if a few weigh far more than the rest.
+    heaviest: tuple[int, ...] = ()
+    linked: str | None = None  # how the weight of those is linked to their errors, in words
+    flattened: bool = False  # small fixed effects may bias a tested curve by a harmful amount
+
+    @property
+    def skews_draws(self) -> bool:
+        """Whether so little lies in a tail that resampled estimates are noticeably skewed."""
+        few = self.effective_rows * self.tail < rules.TAIL_ROWS_FOR_SKEWED_DRAWS
+        return few or bool(self.heaviest)
 
 
 def diagnose(design: Design, tested: Sequence[int], quantiles: Sequence[float]) -> Diagnosis:
@@ -41,8 +55,66 @@ def diagnose(design: Design, tested: Sequence[int], quantiles: Sequence[float]) 
         rows_per_effect = design.y.size / (int(finest.max()) + 1)
         nested = any(is_nested(finest, each.codes) for each in design.dimensions)
     tail = min(min(quantiles), 1 - max(quantiles))
-    gap = _gap(partialled.residuals(design.y), np.array(quantiles))
-    return Diagnosis(clusters, rows, tail, rows_per_effect, nested, _tied(design.y, tail), gap)
+    residuals = partialled.residuals(design.y)
+    gap = _gap(residuals, np.array(quantiles))
+    found = Diagnosis(clusters, rows, tail, rows_per_effect, nested, _tied(design.y, tail), gap)
+    if rows_per_effect * tail < rules.TAIL_ROWS_IN_FIXED_EFFECT:
+        found = found._replace(flattened=_flattened(found, partialled, directions, residuals))
+    units = design.n_clusters or design.y.size
+    if design.two_way or clusters >= min(rules.UNEVEN_SHARE * units, rules.UNEVEN_CLUSTERS):
+        return found
+    parts = partialled.variance_parts(directions, rows=design.clusters is None)
+    shares = parts / parts.sum(axis=1, keepdims=True)
+    # Rounded, so that equal shares keep the rows' canonical order whatever the units.
+    order = np.argsort(-shares.max(axis=0).round(9), kind="stable")
+    return found._replace(
+        heaviest=tuple(order[: rules.CLUSTERS_LEFT_OUT].tolist()),
+        linked=_link(design, directions * partialled.weights, residuals),
+    )
+
+
+def _flattened(
+    found: Diagnosis, partialled: Partialled, directions: np.ndarray, residuals: np.ndarray
+) -> bool:
+    """Return whether small fixed effects may bias a tested term's outer quantiles.
+
+    The bias is in proportion to the term's effect on the spread. Where an effect has no row beyond
+    the quantile at all, that is not measured well enough to rely on.
+    """
+    if found.rows_per_effect * found.tail < 1:
+        return True
+    weighted = directions * partialled.weights
+    noise = np.linalg.norm(partialled.sums(weighted * residuals), axis=1)
+    bias = rules.FLATTENING * -ndtri(found.tail) / (found.rows_per_effect - 1)
+    return bool(np.any(bias * np.abs(weighted @ np.abs(residuals)) > rules.PANEL_BIAS * noise))
+
+
+def _link(design: Design, directions: np.ndarray, residuals: np.ndarray) -> str | None:
+    """Say how the clusters, or rows, that weigh most also have unusual errors, if they do."""
+    if (codes := design.cluster_codes) is None:
+        outlier = deciding_rows(directions, residuals).any()
+        return "one row with much leverage lies far from the fit" if outlier else None
+    sizes = np.bincount(codes)
+    levels = np.bincount(codes, np.sign(residuals - np.median(residuals))) / sizes
+    if not (np.ptp(sizes) and np.ptp(levels)):
+        return None
+    correlation = np.corrcoef(np.log(sizes), levels)[0, 1]
+    if abs(correlation) * np.sqrt(sizes.size) <= rules.INFORMATIVE_SIZES:
+        return None
+    return f"large clusters have {'higher' if correlation > 0 else 'lower'} outcomes"
+
+
+def deciding_rows(directions: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    """Mark the rows with much leverage that move a least squares slope more than all the rest.
+
+    `directions` (k, n) are the rows' weights in the slopes. The rows of a small arm all have much
+    leverage, and an outlier among them moves no quantile, so a row must stand out in that too.
+    """
+    squares = directions**2
+    scores, total = squares * residuals**2, squares.sum(axis=1, keepdims=True)
+    typical = np.sum(squares**2, axis=1, keepdims=True) / np.where(total > 0, total, 1.0)
+    heavy = squares > np.maximum(rules.HIGH_LEVERAGE * total, _STANDS_OUT * typical)
+    return np.asarray((heavy & (2 * scores > scores.sum(axis=1, keepdims=True))).any(axis=0))
 
 
 def _tied(y: np.ndarray, tail: float) -> bool:

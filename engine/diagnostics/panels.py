@@ -22,7 +22,7 @@ from quantinfer.engine.stats.partialling import Partialled, effect_sets
 # Sizes of the bias in large simulated panels of 4 to 20 periods, with normal, exponential and
 # autoregressive errors: with no jackknife, with it for moments, and with it for an ordinary fit
 # whose effects rest on their units' extreme rows. Skewed errors bias the median too.
-_FIRST_ORDER, _SECOND_ORDER, _AT_EXTREME, _BY_SKEW = 2.6, 8.0, 0.55, 1.5
+_FIRST_ORDER, _SECOND_ORDER, _AT_EXTREME, _BY_SKEW = rules.FLATTENING, 8.0, 0.55, 1.5
 
 
 class Half(NamedTuple):

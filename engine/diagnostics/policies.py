@@ -87,7 +87,7 @@ def chosen_notice(term: str, treatment: str) -> Notice:
     """Return the warning that the difference in differences is tested, and not the first term."""
     message = (
         f"The test is of {quote(term)}, the difference in differences. To test the gap between "
-        f"treated and control clusters where that term is 0, set `target` to {quote(treatment)}."
+        f"the treated and the controls where that term is 0, set `target` to {quote(treatment)}."
     )
     return Notice(code="interaction_tested", message=message)
 

@@ -27,6 +27,32 @@ EFFECTIVE_CLUSTERS_FOR_PLAIN_GRADIENTS = 20
 # A prediction that rests on fewer has next to no measurable variance, and gets no interval.
 # Judgement.
 EFFECTIVE_CLUSTERS_FOR_PREDICTION = 3
+# Rank inversion has the CR2 correction and effective degrees of freedom, and holds down to this
+# many, among at least that many clusters. Random designs.
+EFFECTIVE_CLUSTERS_FOR_RANK = 4
+CLUSTERS_FOR_RANK = 8
+# A design is uneven if its effective clusters, or rows, are under this share of them all, and fewer
+# than this. Random designs.
+UNEVEN_SHARE = 0.6
+UNEVEN_CLUSTERS = 40
+# `wild_bootstrap` then leaves out in turn so many that weigh most. The few that move an estimate
+# furthest may account for this share of its variance before the excess is added. Random designs.
+CLUSTERS_LEFT_OUT = 12
+MOST_INFLUENTIAL = 3
+INFLUENTIAL_SHARE = 0.5
+# One cluster or row with this share of a term's variance can decide it. Design: Engel's households.
+HIGH_LEVERAGE = 0.1
+# Clusters' sizes are informative if their correlation with the errors is so many standard errors.
+# Judgement.
+INFORMATIVE_SIZES = 3.5
+
+
+# --- Controls and policies ---
+
+# Controls are related to a term if chance would give so strong a relation less often. Judgement.
+RELATED_CONTROLS_CHANCE = 0.01
+# A term that goes off and on again in a larger share of the units is no policy. Judgement.
+INTERRUPTED_POLICIES = 0.1
 
 
 # --- Rows beyond the outermost quantile: n min(τ, 1 - τ) ---
@@ -45,6 +71,13 @@ TAIL_ROWS_FOR_BALANCED_PLACEBO = 4.5
 # For each parameter. With fewer, the rows on the fit matter, and `wild_bootstrap` corrects its
 # gradients. Design: outer_quantiles.
 TAIL_ROWS_FOR_PLAIN_GRADIENTS = 5
+# In effect for the target. With fewer, draws are skewed the wrong way for a one-sided test, and are
+# made symmetric. Random designs.
+TAIL_ROWS_FOR_SKEWED_DRAWS = 50
+# With fewer rows for each parameter, or in effect for the target, the bootstrap rejects far less
+# often than it may, and advice prefers rank inversion. Random designs.
+ROWS_PER_PARAMETER_FOR_BOOTSTRAP = 12
+EFFECTIVE_ROWS_FOR_BOOTSTRAP = 20
 # A density estimate begins to fail with fewer for each fixed effect, for each parameter, or in
 # effect for the target. Designs: one_way_effects, outer_quantiles, rows.
 DENSITY_TAIL_ROWS_PER_FIXED_EFFECT = 20
@@ -79,6 +112,9 @@ MASS_POINT_RATIO = 4
 # at one. Designs: discrete_*.
 DISCRETE_VALUES = 20
 DISCRETE_MASS = 0.2
+# With this share of the rows at one value, as in every binary outcome, `jitter` leaves quantiles
+# far from linear. Judgement.
+COARSE_MASS = 0.5
 # Advice takes it as skewed if one quantile is this many times as noisy as another. Normal deciles
 # reach 1.4.
 UNEVEN_QUANTILE_ERRORS = 2.0
@@ -140,6 +176,9 @@ HARMFUL_BIAS = 0.5
 # It makes a 95% interval miss in 7.4% of samples. Designs: estimator_jackknife_panel,
 # estimator_moments_panel.
 PANEL_BIAS = 0.45
+# Fixed effects of m rows bias a slope by this times Φ⁻¹(τ) / (m - 1) for each unit of the term's
+# effect on the spread, in large simulated panels of 4 to 20 periods.
+FLATTENING = 2.6
 
 
 # --- The sides of a placebo test ---

@@ -6,6 +6,8 @@ import numpy as np
 
 from quantinfer.api_schemas.results import Notice
 from quantinfer.engine.data.messages import warn_at
+from quantinfer.engine.diagnostics import rules
+from quantinfer.engine.diagnostics.identification import rests_on_linearity
 from quantinfer.engine.diagnostics.rules import ties_matter
 from quantinfer.engine.formula import Design
 
@@ -20,32 +22,61 @@ def tied_on_fit(design: Design, quantiles: Sequence[float], residuals: np.ndarra
 
 
 def warn_of_ties(
-    design: Design, quantiles: Sequence[float], where: np.ndarray, level_holds: bool
+    design: Design,
+    tested: Sequence[int],
+    quantiles: Sequence[float],
+    where: np.ndarray,
+    level_holds: bool,
 ) -> list[Notice]:
     """Warn of tied outcomes at the quantiles marked in `where`, with a remedy that suits the
     estimator.
+
+    `level_holds` says that the method allows for ties. No method does if the test rests on a linear
+    model of the controls, since quantiles that move in whole steps do not follow one.
     """
     if not where.any():
         return []
     n_values = np.unique(design.y).size
     kind = "binary" if n_values == 2 else f"discrete, with {n_values:,} values"
     named = f": the outcome is {kind}" if 10 * n_values < design.y.size else ""
-    text = (
-        f"many rows lie exactly on the fitted quantile{named}. "
-        + (
-            "The tests allow for that, but miss an effect that does not move a quantile to another "
-            "value. "
-            if level_holds
-            else "These standard errors, intervals and tests assume a continuous outcome, and are "
-            "unreliable there. "
+    # Evenly spread jitter can put extra rows on a fit, though no outcome is tied.
+    nonlinear = n_values < design.y.size and rests_on_linearity(design, tested)
+    if nonlinear:
+        consequence = (
+            "Its quantiles move in whole steps, which the controls' linear terms cannot follow, so "
+            "a term that is related to them can show an effect where nothing has one."
         )
-        + _remedy_for_ties(design, level_holds)
-    )
+    elif level_holds:
+        consequence = (
+            "The tests allow for that, but miss an effect that does not move a quantile to another "
+            "value."
+        )
+    else:
+        consequence = (
+            "These standard errors, intervals and tests assume a continuous outcome, and are "
+            "unreliable there."
+        )
+    remedy = _remedy_for_ties(design, level_holds or nonlinear, nonlinear)
+    text = f"many rows lie exactly on the fitted quantile{named}. {consequence} {remedy}"
+    level_holds = level_holds and not nonlinear
     notices = warn_at("tied_outcome", text, quantiles, where)
     return [each.model_copy(update={"level_holds": level_holds}) for each in notices]
 
 
-def _remedy_for_ties(design: Design, level_holds: bool) -> str:
+def check_jitter(design: Design, tested: Sequence[int]) -> list[Notice]:
+    """Warn if an outcome is so coarse that even its jittered quantiles follow no linear model."""
+    if design.jittered_mass < rules.COARSE_MASS or not rests_on_linearity(design, tested):
+        return []
+    message = (
+        f"{design.jittered_mass:.0%} of the rows have one value of the outcome, so even with "
+        "`jitter` its quantiles are far from linear in the controls. A term that is related to "
+        "them can show an effect where nothing has one. Compare means, or use distribution with a "
+        "fixed effect for each cell of the controls."
+    )
+    return [Notice(code="coarse_outcome", message=message)]
+
+
+def _remedy_for_ties(design: Design, level_holds: bool, nonlinear: bool) -> str:
     """Word a remedy for ties that the design's estimator accepts.
 
     `distribution` takes neither instruments nor censoring, and `censored` takes no jitter.
@@ -56,6 +87,6 @@ def _remedy_for_ties(design: Design, level_holds: bool) -> str:
         if not level_holds:
             remedy += " Or use subsampling with its default sampling, which allows for ties."
         return remedy
-    if traits and traits.instrumented:
+    if nonlinear or (traits and traits.instrumented):
         return "Set `jitter`."
     return "Set `jitter`, or for a treatment with two arms use the method distribution."

@@ -87,6 +87,8 @@ class Design(Sample):
     # The words for the values of numeric regressors, where the data file has any.
     value_labels: Mapping[str, Mapping[float, str]]
     setting: Setting | None = None
+    # With `jitter`, the share of the rows that had the outcome's commonest value.
+    jittered_mass: float = 0.0
 
     @property
     def n_groups(self) -> int:
@@ -349,6 +351,7 @@ def _design(
             if (column := selection.scope("formula").column(factor.node)) and column.value_labels
         },
         setting=setting,
+        jittered_mass=np.unique(y, return_counts=True)[1].max() / y.size if spec.jitter else 0.0,
     )
 
 

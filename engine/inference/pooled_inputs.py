@@ -10,6 +10,8 @@ from quantinfer.api_schemas.specs.resampling import ResamplingSpec
 from quantinfer.engine.diagnostics.arms import check_arms, check_weights
 from quantinfer.engine.diagnostics.clusters import check_effects, check_many_clusters
 from quantinfer.engine.diagnostics.diagnosis import Diagnosis, diagnose
+from quantinfer.engine.diagnostics.identification import check_staggering
+from quantinfer.engine.diagnostics.ties import check_jitter
 from quantinfer.engine.formula import Design
 from quantinfer.engine.inference.restrictions import LinearHypothesis, hypothesis_of
 
@@ -43,6 +45,7 @@ def checked_hypothesis(
     if effects_bias:
         notices += check_effects(diagnosis, level_holds=flat and trust_flat_nulls)
     notices += check_arms(design, tested, spec.quantiles) + check_weights(design)
+    notices += check_staggering(design, tested) + check_jitter(design, tested)
     return Checked(hypothesis, tested, diagnosis, design.warnings + notices)
 
 

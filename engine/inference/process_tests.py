@@ -25,6 +25,10 @@ class ProcessTests:
     `observed` (T, h) is R β̂ - r, and `draws` (B, T, h) mimic it under the null.
 
     `roots` (T, h, h) weight both. `regular` marks the quantiles with a variance of their own.
+
+    If `symmetric`, a one-sided test changes the sign of every other draw. The draws of a small arm
+    follow the gaps between its own few rows, and are shortest on the side where the estimate has
+    erred.
     """
 
     def __init__(
@@ -35,12 +39,15 @@ class ProcessTests:
         draws: np.ndarray,
         roots: np.ndarray,
         regular: np.ndarray,
+        symmetric: bool,
     ) -> None:
         if not regular.any():
             raise no_variance(hypothesis.names)
         self._spec, self._hypothesis = spec, hypothesis
         self._roots, self._regular = roots, regular
         self._process = np.concatenate([observed[None], draws])
+        if symmetric and spec.alternative != "two_sided":
+            self._process[2::2] *= -1
         self._distances = wald.distances(self._process, roots, spec.alternative)
 
     def joint(

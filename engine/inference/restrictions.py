@@ -224,7 +224,7 @@ def linear_test(
     hypothesis: LinearHypothesis,
     name: str,
     index: int | None,
-    statistic: float,
+    statistic: float | None,
     decision: Decision,
 ) -> HypothesisTest:
     """Return a test as results report it, at the quantile `index` or, if None, at all of them."""

@@ -163,6 +163,10 @@ class LeastSquares:
         """Return the slopes (p,) of one outcome."""
         return self._within.fit(y[None, None]).coefficients[0, 0, self._n_constants :]
 
+    def directions(self) -> np.ndarray:
+        """Return each row's part (p, n) in the slopes, for a unit of its weighted outcome."""
+        return self._within.directions()[0, self._n_constants :]
+
     def residuals(self, y: np.ndarray) -> np.ndarray:
         """Return the residuals of an outcome (n,), or of several (B, n)."""
         return self._within.fit(np.atleast_2d(y)[None]).residuals.reshape(y.shape)

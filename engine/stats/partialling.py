@@ -228,13 +228,18 @@ class Partialled:
 
         It is (Σv)² / Σv², where v is a cluster's part of the direction's variance.
         """
+        variances = self.variance_parts(directions, rows=rows)
+        return variances.sum(axis=1) ** 2 / np.vecdot(variances, variances)
+
+    def variance_parts(self, directions: np.ndarray, *, rows: bool = False) -> np.ndarray:
+        """Return each cluster's or row's part (k, C) of each direction's variance, up to scale."""
         weighted = directions * self.weights
         weighted /= np.abs(weighted).max(axis=1, keepdims=True)
         variances = weighted**2
         if not rows:
             shared = self.sums(weighted) ** 2
             variances = (1 - _CORRELATION) * self.sums(variances) + _CORRELATION * shared
-        return variances.sum(axis=1) ** 2 / np.vecdot(variances, variances)
+        return np.asarray(variances)
 
     def joint_effective(self, directions: np.ndarray) -> float:
         """Return the effective number of clusters for the covariance of several directions

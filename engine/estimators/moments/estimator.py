@@ -95,20 +95,15 @@ class QuantilesViaMoments(MultiStepEstimator[Moments]):
     def notices(self, full: FullSampleFit[Moments]) -> list[Notice]:
         """Warn of rows whose fitted scale is negative."""
         count, total = int(np.count_nonzero(full.steps.scales < 0)), full.design.y.size
-        if not count:
+        if count <= rules.NEGATIVE_SCALE_SHARE * total:
             return []
-        few = count <= rules.NEGATIVE_SCALE_SHARE * total
         message = (
             f"The fitted scale is negative in {count:,} of {total:,} rows, whose fitted quantiles "
-            "therefore fall as the quantile rises. "
-            + (
-                "So few change the slopes little."
-                if few
-                else "The model of the scale fits poorly, or the series are too short for it. "
-                "Transform the outcome or the regressors, or use quantile_regression."
-            )
+            "therefore fall as the quantile rises. The model of the scale fits poorly, or the "
+            "series are too short for it. Transform the outcome or the regressors, or use "
+            "quantile_regression."
         )
-        return [Notice(code="negative_scales", message=message, level_holds=few)]
+        return [Notice(code="negative_scales", message=message)]
 
     def details(self, full: FullSampleFit[Moments]) -> EstimatorDetails:
         """Return the scale's coefficients, and the number of negative fitted scales."""

@@ -9,8 +9,10 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.distribution import DistributionSpec
 from quantinfer.engine.data import Table
+from quantinfer.engine.data.messages import quote
 from quantinfer.engine.diagnostics.arms import require_two_arms
 from quantinfer.engine.diagnostics.clusters import check_many_clusters
+from quantinfer.engine.diagnostics.identification import check_staggering, rests_on_linearity
 from quantinfer.engine.formula import Design, build_design
 from quantinfer.engine.formula.arms import Coding
 from quantinfer.engine.inference.pvalues import tail_count
@@ -46,7 +48,15 @@ def build(spec: DistributionSpec, table: Table | None, limits: Limits) -> Inputs
             "Check the formula and `where`."
         )
         raise InputError("constant_outcome", message, "formula")
-    warnings = design.warnings + _of_clusters(design, target)
+    warnings = design.warnings + _of_clusters(design, target) + check_staggering(design, [target])
+    if rests_on_linearity(design, [target]):
+        message = (
+            f"The controls are related to {quote(design.terms[target])}, and are not saturated. "
+            "This test then needs the share of rows below each value to be linear in them, which "
+            "it seldom is, so it can reject far too often. Use wild_bootstrap with `jitter`, or "
+            "give each cell of the controls a fixed effect."
+        )
+        warnings.append(Notice(code="linear_shares_assumed", message=message))
     if tail_count(spec.draws + 1, spec.alpha) == 0:
         message = (
             f"With {spec.draws} draws the smallest p-value is {1 / (spec.draws + 1):.3g}, so the "

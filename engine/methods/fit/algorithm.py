@@ -258,7 +258,13 @@ def _error_warnings(inputs: Inputs, fits: Part, failed: np.ndarray) -> list[Noti
         "quantile. That end of the interval is null. Use quantiles nearer the median."
     )
     return (
-        warn_of_ties(inputs.design, quantiles, fits["tied"], inputs.standard_errors == "rank")
+        warn_of_ties(
+            inputs.design,
+            inputs.hypothesis.tested,
+            quantiles,
+            fits["tied"],
+            inputs.standard_errors == "rank",
+        )
         + warn_at("unbounded_interval", no_bound, quantiles, unbounded)
         + warn_at("quantile_crossing", crossing, quantiles, crossed)
         + warn_at("no_standard_error", no_density, quantiles, missing)

@@ -45,7 +45,21 @@ def run_tests(inputs: Inputs, fits: Part) -> tuple[list[HypothesisTest], list[No
         if not together:
             notices.append(_NOT_TOGETHER)
         return [*together, *tests], notices
+    if spec.joint_test and len(tests) > 1:
+        return [_simes(inputs, tests), *tests], notices
     return tests, notices
+
+
+def _simes(inputs: Inputs, tests: list[HypothesisTest]) -> HypothesisTest:
+    """Test all the quantiles together from their own p-values: Simes (1986).
+
+    The p-value is the least of T p₍ₖ₎ / k. It is valid for tests that are positively dependent, as
+    those of neighbouring quantiles are, and needs no covariance across them.
+    """
+    ordered = np.sort([test.p_value for test in tests])
+    p_value = float(np.min(ordered * ordered.size / np.arange(1, ordered.size + 1)))
+    decision = Decision(p_value, None, p_value <= inputs.spec.alpha)
+    return linear_test(inputs.spec, inputs.hypothesis, "simes", None, None, decision)
 
 
 def _equal_slopes(inputs: Inputs, fits: Part) -> tuple[list[HypothesisTest], list[Notice]]:

@@ -11,10 +11,17 @@ from quantinfer.api_schemas.specs.fit import FitSpec, StandardErrors
 from quantinfer.engine.data import Table
 from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.diagnostics.arms import check_arms, check_weights
-from quantinfer.engine.diagnostics.clusters import check_effects, check_many_clusters
+from quantinfer.engine.diagnostics.clusters import (
+    check_effects,
+    check_influence,
+    check_many_clusters,
+    check_rank_clusters,
+)
 from quantinfer.engine.diagnostics.densities import check_scores, shape_fault, size_fault
 from quantinfer.engine.diagnostics.diagnosis import Diagnosis, diagnose
+from quantinfer.engine.diagnostics.identification import check_staggering
 from quantinfer.engine.diagnostics.panels import check_halves
+from quantinfer.engine.diagnostics.ties import check_jitter
 from quantinfer.engine.estimators.inputs import biased_by_small_effects, pooled_design
 from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.arms import Coding
@@ -68,7 +75,7 @@ def build(spec: FitSpec, table: Table | None, limits: Limits) -> Inputs:
     points = points_of(spec, design, table, limits)
     hypothesis = hypothesis_of(spec, design)
     tested, contrasts = hypothesis.tested, hypothesis.contrasts(design.terms)
-    warnings = list(design.warnings)
+    warnings = design.warnings + check_staggering(design, tested) + check_jitter(design, tested)
     if kind == "none":
         return Inputs(spec, design, kind, hypothesis, contrasts, warnings, points, leverage_design)
 
@@ -102,9 +109,12 @@ def build(spec: FitSpec, table: Table | None, limits: Limits) -> Inputs:
     if biased_by_small_effects(spec):
         warnings += check_effects(diagnosis, kind == "rank" and flat)
     # Where the data are too few, a rank interval has no end, and a result says so.
-    if kind != "rank":
+    if kind != "rank" or spec.joint_test:
         warnings += check_arms(leverage_design, tested, spec.quantiles)
-    if kind in ("cluster", "rank"):
+    warnings += check_influence(diagnosis, spec.ordinary)
+    if kind == "rank":
+        warnings += check_rank_clusters(design, tested, diagnosis)
+    elif kind == "cluster":
         warnings += check_many_clusters(leverage_design, tested, diagnosis)
     elif spec.cluster is not None:
         message = (

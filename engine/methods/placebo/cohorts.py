@@ -11,6 +11,7 @@ import numpy as np
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.engine.estimators.by_cluster.regressions import Regressions
 from quantinfer.engine.methods.placebo.adoption import Adoption
+from quantinfer.engine.stats.groups import is_dummy
 
 
 class Cohorts(NamedTuple):
@@ -24,16 +25,56 @@ class Cohorts(NamedTuple):
         return Cohorts(self.clusters[kept], self.cohorts[kept])
 
 
+class Companions(NamedTuple):
+    """The other terms that follow a policy's schedule, such as an event study's other dummies."""
+
+    columns: list[int]
+    values: np.ndarray  # (cohorts, periods, columns)
+    exposed: np.ndarray  # by cluster: not treated by the tested term, but by one of these
+
+
+def companions_of(model: Regressions, candidates: range, adoption: Adoption) -> Companions:
+    """Find the columns that the cohort and the period determine, and that controls lack.
+
+    Unless a control cluster gets them too, its baseline is all its other periods while a treated
+    cluster's is the reference period, and any trend in the spread shows as an effect.
+    """
+    timing, treated, on = adoption.timing, adoption.treated, adoption.post
+    assert timing is not None
+    assert on is not None
+    owners = np.arange(treated.size).repeat(np.diff(model.starts))
+    rows = np.flatnonzero(timing.cohorts[owners] >= 0)
+    cells = timing.cohorts[owners[rows]], timing.periods.codes[rows]
+    seen = np.zeros(timing.schedules.shape, bool)
+    seen[cells] = True
+    # As in the schedules, a period in which a cohort is not seen is like the one before.
+    latest = np.maximum.accumulate(np.where(seen, np.arange(len(seen[0])), 0), axis=1)
+    columns, tables, exposed = [], [], np.zeros(treated.size, bool)
+    for column in candidates:
+        values, table = model.x[:, column], np.zeros(seen.shape)
+        table[cells] = values[rows]
+        others = ~treated & (np.bincount(owners, values != 0) > 0)
+        if not np.array_equal(table[cells], values[rows]) or others[~treated].all():
+            continue
+        # A term that untreated clusters have too is another policy, unless it excludes this one.
+        if others.any() and (values[on].any() or not is_dummy(values)):
+            continue
+        columns.append(column)
+        tables.append(np.take_along_axis(table, latest, axis=1))
+        exposed |= others
+    return Companions(columns, np.stack(tables, -1) if tables else np.zeros(0), exposed)
+
+
 def by_cohort(
-    model: Regressions, column: int, adoption: Adoption, limits: Limits
+    model: Regressions, column: int, adoption: Adoption, companions: Companions, limits: Limits
 ) -> tuple[Regressions, Cohorts]:
-    """Repeat each control cluster once for every cohort, with that cohort's schedule in
-    `column`.
+    """Repeat each control cluster once for every cohort, with that cohort's schedule in `column`
+    and in its `companions`. Clusters that are exposed to the latter are left out.
     """
     timing, treated = adoption.timing, adoption.treated
     assert timing is not None
     assert adoption.post is not None
-    copies = np.where(treated, 1, len(timing.schedules))
+    copies = np.where(treated, 1, len(timing.schedules)) * ~companions.exposed
     clusters = np.arange(treated.size).repeat(copies)
     turns = np.arange(clusters.size) - (np.cumsum(copies) - copies)[clusters]
     cohorts = np.where(treated[clusters], timing.cohorts[clusters], turns)
@@ -45,6 +86,10 @@ def by_cohort(
     x = model.x[rows]
     placebo = timing.schedules[cohorts.repeat(sizes), timing.periods.codes[rows]]
     x[:, column] = np.where(treated[clusters].repeat(sizes), adoption.post[rows], placebo)
+    if companions.columns:
+        controls = np.flatnonzero(~treated[clusters].repeat(sizes))
+        cells = cohorts.repeat(sizes)[controls], timing.periods.codes[rows[controls]]
+        x[controls[:, None], companions.columns] = companions.values[cells]
     repeated = model._replace(
         x=x,
         y=model.y[rows],

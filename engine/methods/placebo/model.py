@@ -9,7 +9,7 @@ from scipy import sparse
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.placebo import PlaceboSpec
-from quantinfer.engine.data.messages import listing
+from quantinfer.engine.data.messages import listing, quote
 from quantinfer.engine.diagnostics import policies
 from quantinfer.engine.diagnostics.clusters import cluster_labels
 from quantinfer.engine.estimators.by_cluster.regressions import Regressions
@@ -18,7 +18,7 @@ from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.dimensions import is_nested
 from quantinfer.engine.inference.few_clusters import cluster_subsets
 from quantinfer.engine.methods.placebo.adoption import Adoption
-from quantinfer.engine.methods.placebo.cohorts import Cohorts, by_cohort
+from quantinfer.engine.methods.placebo.cohorts import Cohorts, by_cohort, companions_of
 from quantinfer.engine.stats.groups import cluster_starts
 
 
@@ -94,8 +94,17 @@ def cluster_model(spec: PlaceboSpec, design: Design, adoption: Adoption, limits:
     model = with_subset_setting(design, model, terms)
     if timing is None:
         return Model(model, terms, None, notices)
-    model, cohorts = by_cohort(model, len(own) - 1, adoption, limits)
-    return Model(model, terms, cohorts if timing.staggered else None, notices)
+    candidates = range(len(own), len(terms) if spec.corrections.share_schedules else 0)
+    companions = companions_of(model, candidates, adoption)
+    if exposed := [names[k] for k in np.flatnonzero(companions.exposed)]:
+        message = (
+            f"The clusters {listing(exposed)} are left out: they never have "
+            f"{quote(adoption.post_name)}, but have other terms of the same policy, so they are no "
+            "controls."
+        )
+        notices.append(Notice(code="exposed_controls", message=message))
+    model, cohorts = by_cohort(model, len(own) - 1, adoption, companions, limits)
+    return Model(model, terms, cohorts if timing.staggered or exposed else None, notices)
 
 
 def _period_effects(design: Design, periods: np.ndarray, on: np.ndarray) -> np.ndarray:

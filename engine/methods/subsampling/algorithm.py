@@ -118,7 +118,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     rows += contrast_rows(inputs, draws.estimates, draws.summaries)
     ties = tied_on_fit(design, spec.quantiles, pooled.estimator.residuals(design, pooled.fits))
     holds = root is None and bool(inputs.scheme.scale > _UNSCALED)
-    warnings += warn_of_ties(design, spec.quantiles, ties, holds)
+    warnings += warn_of_ties(design, inputs.tested, spec.quantiles, ties, holds)
     findings = Findings(
         method=spec.method,
         n_obs=design.y.size,
@@ -232,13 +232,14 @@ def _left_out(inputs: Inputs, drawn: Part, n_kept: int) -> list[Notice]:
     if singular := int(drawn["singular"].sum()):
         total = inputs.draws + (0 if inputs.enumerated else singular)
         fate = "They are left out." if inputs.enumerated else "Each was drawn again."
-        if singular > rules.SINGULAR_SHARE * total:
+        many = singular > rules.SINGULAR_SHARE * total
+        if many:
             fate += (
                 " With so many, the rest vary too little: standard errors and p-values may be "
                 "far too small."
             )
         message = f"{singular:,} of {total:,} {_singular(inputs)} {fate}"
-        notices.append(Notice(code="singular_resamples", message=message))
+        notices.append(Notice(code="singular_resamples", message=message, level_holds=not many))
     if failed := np.count_nonzero(~drawn["verified"]):
         message = (
             f"In {failed:,} of {inputs.draws:,} draws a fit failed its optimality check. "

@@ -12,6 +12,7 @@ from quantinfer.api_schemas.specs.subsampling import BOOTSTRAPS, SizeRule, Subsa
 from quantinfer.engine.data import Table
 from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.diagnostics.arms import dummies, rows_per_tail_row
+from quantinfer.engine.diagnostics.clusters import check_influence
 from quantinfer.engine.diagnostics.densities import check_scores
 from quantinfer.engine.diagnostics.diagnosis import Diagnosis
 from quantinfer.engine.diagnostics.panels import check_halves
@@ -51,6 +52,7 @@ class Inputs(NamedTuple):
     points: Points | None
     # Whose leverage the scores are corrected for; see `pooled_design`.
     leverage_design: Design
+    symmetric: bool  # a one-sided test takes its draws with alternating signs
 
     @property
     def coding(self) -> Coding:
@@ -71,6 +73,7 @@ def build(spec: SubsamplingSpec, table: Table | None, limits: Limits) -> Inputs:
     if spec.sampling == "scores":
         warnings += [_APPROXIMATE, *check_scores(spec, design, diagnosis)]
 
+    warnings += check_influence(diagnosis, spec.ordinary)
     warnings += check_halves(spec, leverage_design, tested, diagnosis)[1]
     units = _units(spec, design)
     strata = unit_strata(design, units)
@@ -99,6 +102,7 @@ def build(spec: SubsamplingSpec, table: Table | None, limits: Limits) -> Inputs:
         warnings,
         points,
         leverage_design,
+        spec.corrections.symmetric_draws and spec.recenter and diagnosis.skews_draws,
     )
 
 

@@ -20,7 +20,9 @@ def run_tests(
     """
     spec = inputs.spec
     roots, regular = _weights(inputs, draws)
-    tester = ProcessTests(spec, inputs.hypothesis, draws.process, draws.mimicking, roots, regular)
+    tester = ProcessTests(
+        spec, inputs.hypothesis, draws.process, draws.mimicking, roots, regular, inputs.symmetric
+    )
     shift = 0.0 if spec.recenter else inputs.scheme.scale
     joint, reference = tester.joint("subsampling", slice(None), shift, spec.critical_adjustment)
     text = (

@@ -30,6 +30,7 @@ from quantinfer.engine.methods.wild_bootstrap.draws import (
     contrast_rows,
     summarise,
 )
+from quantinfer.engine.methods.wild_bootstrap.influence import left_out_variance
 from quantinfer.engine.methods.wild_bootstrap.inputs import Inputs, build
 from quantinfer.engine.methods.wild_bootstrap.memory import MULTIPLIER_BYTES, footprint
 from quantinfer.engine.methods.wild_bootstrap.process import run_tests
@@ -53,6 +54,7 @@ class Prepared(NamedTuple):
     origin: np.ndarray
     start: Fitted
     gradients: list[Gradients]  # none for the paper's own
+    left_out: np.ndarray  # see `left_out_variance`
 
 
 def prepare(inputs: Inputs) -> Prepared:
@@ -70,7 +72,8 @@ def prepare_many(inputs: Sequence[Inputs]) -> list[Prepared]:
         _estimator().gradients(design, start, one.tested) if one.corrected else []
         for one, design, start in zip(inputs, designs, starts, strict=True)
     ]
-    return list(map(Prepared, inputs, designs, origins, starts, gradients))
+    left_out = map(left_out_variance, inputs, starts)
+    return list(map(Prepared, inputs, designs, origins, starts, gradients, left_out))
 
 
 def work(prepared: Prepared) -> Work:
@@ -180,7 +183,9 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
         choice = CovarianceChoice("cluster", "hall_sheather", weighted_iid=False)
         found = _estimator().covariance(prepared.design, spec.quantiles, fits, choice)
         analytic = found.covariance[:, :shown, :shown]
-    bootstrap = summarise(inputs, prepared.design, fits.coefficients[:, :shown], analytic, parts)
+    bootstrap = summarise(
+        inputs, prepared.design, fits.coefficients[:, :shown], analytic, prepared.left_out, parts
+    )
     estimates = without_noise(design, fits.coefficients[:, :shown] + prepared.origin[:shown])
     tests, test_warnings, reference = run_tests(inputs, estimates, bootstrap, analytic)
     std_errors, scales, intervals, bands = bootstrap.margins
@@ -194,7 +199,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     )
     ties = tied_on_fit(design, spec.quantiles, _estimator().residuals(prepared.design, fits))
     warnings = bootstrap.warnings + warn_of_ties(
-        design, spec.quantiles, ties, spec.corrections.floor_variances
+        design, inputs.tested, spec.quantiles, ties, spec.corrections.floor_variances
     )
     unscaled = (np.isnan(scales) & ~bootstrap.unbounded).any(axis=1)
     warnings += warn_at("zero_variance", text, spec.quantiles, unscaled) + test_warnings

@@ -30,6 +30,7 @@ from quantinfer.engine.inference.pvalues import tail_count
 from quantinfer.engine.inference.spool import Spool
 from quantinfer.engine.inference.wald import covariances
 from quantinfer.engine.jobs.protocol import Part
+from quantinfer.engine.methods.wild_bootstrap.influence import influence_warnings, widening
 from quantinfer.engine.methods.wild_bootstrap.inputs import Inputs
 from quantinfer.engine.pieces import in_pieces
 from quantinfer.engine.stats.rounding import rounding
@@ -56,6 +57,7 @@ class _Reading(NamedTuple):
     unbounded: np.ndarray
     runaways: np.ndarray
     marks: np.ndarray  # (t, 3): sums of `reached`, of whether any term runs away, and of `share`
+    factors: np.ndarray  # (t, p), by which the draws were widened
     pointwise: Pointwise
 
 
@@ -64,24 +66,28 @@ def summarise(
     design: Design,
     estimates: np.ndarray,
     analytic: np.ndarray | None,
+    left_out: np.ndarray,
     parts: Iterable[Part],
 ) -> Bootstrap:
     """Read the draws' parts into covariances, intervals, bands and the draws of the restrictions.
 
     `estimates` (T, p) are those of `design`. `analytic` is the covariance to weight by, if any.
+    `left_out` is the variance that leaving out the heaviest clusters shows.
     """
     spec, resolution = inputs.spec, rounding(design, estimates)
 
     def read(span: slice) -> _Reading:
         """Summarise the draws at one span of quantiles."""
         weighting = None if analytic is None else analytic[span]
-        return _read(inputs, span, estimates[span], resolution[span], weighting, parts)
+        return _read(
+            inputs, span, estimates[span], resolution[span], weighting, left_out[span], parts
+        )
 
     seconds = SECONDS_A_DEVIATION * spec.draws * estimates.size
     readings = in_pieces(read, len(estimates), seconds, MOST_PIECES)
     each_restricted, *by_quantile, pointwise = zip(*readings, strict=True)
     restricted = np.concatenate(each_restricted, axis=1)
-    covariance, unbounded, runaways, marks = map(np.concatenate, by_quantile)
+    covariance, unbounded, runaways, marks, factors = map(np.concatenate, by_quantile)
     margins = with_bands(
         pointwise,
         spec.alpha,
@@ -95,6 +101,7 @@ def summarise(
         mean_share=(marks[:, 2] / len(restricted)).tolist(),
     )
     warnings = _unverified(len(restricted), spec.draws)
+    warnings += influence_warnings(spec.quantiles, factors)
     return Bootstrap(
         resolution, restricted, covariance, unbounded, margins, runaways, added_row, warnings
     )
@@ -106,13 +113,15 @@ def _read(
     estimates: np.ndarray,
     resolution: np.ndarray,
     analytic: np.ndarray | None,
+    left_out: np.ndarray,
     parts: Iterable[Part],
 ) -> _Reading:
-    """Read the draws at a span of quantiles, which are those of the three arrays."""
+    """Read the draws at a span of quantiles, which are those of the four arrays."""
     spec, matrix = inputs.spec, inputs.hypothesis.matrix[span]
     shape = spec.draws, len(estimates), estimates.shape[1]
     marks, runaways = np.zeros((len(estimates), 3)), np.zeros(estimates.shape, int)
     covariance, unbounded = np.empty((*estimates.shape, shape[2])), np.zeros(estimates.shape, bool)
+    factors = np.ones(estimates.shape)
 
     def blocks() -> Iterator[Block]:
         """Yield the draws less the estimates, a block of quantiles at a time, with
@@ -123,6 +132,9 @@ def _read(
             moves[np.abs(moves) <= resolution[at]] = 0.0
             if spec.corrections.repair_unbounded_draws and runaways[at].any():
                 unbounded[at] = cap_runaways(moves, runaway.block(at), spec.alpha)
+            if inputs.left_out:
+                factors[at] = widening(moves, left_out[at])
+                moves *= factors[at]
             yield at, moves
 
     def spread(place: tuple[slice, slice], moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -151,7 +163,7 @@ def _read(
         restricted = np.empty((*matrix.shape[:2], len(coefficients)))
         pointwise = pointwise_margins(blocks(), estimates.shape, spread, spec.alpha, spec.pointwise)
     by_draw = restricted.transpose(2, 0, 1)
-    return _Reading(by_draw, covariance, unbounded, runaways, marks, pointwise)
+    return _Reading(by_draw, covariance, unbounded, runaways, marks, factors, pointwise)
 
 
 def _unverified(kept: int, total: int) -> list[Notice]:

@@ -36,6 +36,8 @@ class Inputs(NamedTuple):
     n_clusters: int
     warnings: list[Notice]
     points: Points | None
+    symmetric: bool  # a one-sided test takes its draws with alternating signs
+    left_out: tuple[int, ...]  # the clusters, or rows, that are left out in turn
 
     @property
     def coding(self) -> Coding:
@@ -72,7 +74,21 @@ def build(spec: WildBootstrapSpec, table: Table | None, limits: Limits) -> Input
     joint = joint_terms(spec, design)
     corrected = spec.corrections.dual_gradients and _needs_correction(design, diagnosis)
     n_clusters = sum(len(each.names) for each in design.dimensions) or n_clusters
-    return Inputs(spec, design, hypothesis, tested, corrected, joint, n_clusters, warnings, points)
+    symmetric = spec.corrections.symmetric_draws and diagnosis.skews_draws
+    left_out = diagnosis.heaviest if spec.corrections.leave_clusters_out else ()
+    return Inputs(
+        spec,
+        design,
+        hypothesis,
+        tested,
+        corrected,
+        joint,
+        n_clusters,
+        warnings,
+        points,
+        symmetric,
+        left_out,
+    )
 
 
 def _needs_correction(design: Design, diagnosis: Diagnosis) -> bool:

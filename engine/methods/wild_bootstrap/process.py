@@ -34,7 +34,9 @@ def run_tests(
         covariance, varies[:] = floored(covariance, varies, len(restricted)), True
     roots = _weights(inputs, analytic, wald.inverse_roots(covariance, spec.alternative))
     usable = varies.all(axis=1) & np.isfinite(roots).all(axis=(1, 2))
-    tester = ProcessTests(spec, inputs.hypothesis, process[0], process[1:], roots, usable)
+    tester = ProcessTests(
+        spec, inputs.hypothesis, process[0], process[1:], roots, usable, inputs.symmetric
+    )
     if len(spec.quantiles) > 1:
         joint, reference = tester.joint("wild_bootstrap", usable)
         tests = [joint, *tester.pointwise([spec.pointwise])]

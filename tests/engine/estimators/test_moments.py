@@ -121,3 +121,13 @@ def test_a_short_panel_keeps_the_level_of_a_flat_curve():
     results = (fit(panel(60, 4, stretch=0, seed=seed), null=1) for seed in range(150))
     rejected = [[test.reject for test in result.tests] for result in results]
     assert 0.02 < np.mean(rejected) < 0.09
+
+
+def test_a_few_negative_scales_are_counted_and_raise_no_warning():
+    frame = panel(100, 20)
+    x = np.exp(frame.x.to_numpy() / 3)
+    y = x * np.random.default_rng(0).normal(size=x.size)
+    x[0], y[0] = -3.0, 0.0
+    result = fit(frame.assign(x=x, y=y))
+    assert 0 < result.details.negative_scales <= 40
+    assert "negative_scales" not in notices(result)

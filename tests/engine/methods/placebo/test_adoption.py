@@ -137,3 +137,25 @@ def test_castle_doctrine_laws():
     data |= {"ever": frame.groupby("sid")["post"].transform("max"), "late": data["year"] >= 2006}
     error = refusal(data, formula="y ~ cdl", cluster="sid", treatment="ever", post="late")
     assert error.code == "policy_as_control"
+
+
+@pytest.mark.parametrize("lead", [-2, -4])
+def test_an_event_study_compares_controls_over_the_same_two_periods(lead):
+    starts = np.array([3, 3, 5, 5, 5] + [9] * 6)
+    data = panel(starts, rows=5)
+    start = starts[data["cluster"]]
+    data["event"] = np.where(start < 9, data["year"] - start, -1)
+    data["y"] = data["y"] * (1 + data["year"])
+    fields = {"formula": "y ~ C(event, ref=-1) | cluster + year", "quantiles": [0.9]}
+    result = run("placebo", data, target=f"C(event, ref=-1)[T.{lead}]", **fields)
+
+    cells = pd.DataFrame(data).groupby(["cluster", "year"]).y.max().unstack().to_numpy()
+    gaps = [
+        cells[k, date + lead]
+        - cells[k, date - 1]
+        - np.mean(cells[5:, date + lead] - cells[5:, date - 1])
+        for k, date in enumerate(starts[:5])
+        if date + lead >= 0
+    ]
+    assert result.estimates[0].estimate == pytest.approx(np.mean(gaps))
+    assert ("exposed_controls" in codes(result)) == (lead == -4)

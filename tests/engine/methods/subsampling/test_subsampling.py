@@ -132,6 +132,9 @@ def slow_test(scheme, fields):
         return max(norms)
 
     mimicking = deviations if fields.get("recenter", True) else [scale * v for v in drawn]
+    if "alternative" in fields:
+        # So few rows lie in a tail here that every other draw changes its sign.
+        mimicking = [v * (-1) ** k for k, v in enumerate(mimicking)]
     return statistic(observed), [statistic(v) for v in mimicking]
 
 
@@ -275,7 +278,8 @@ def test_the_default_subsample_reaches_beyond_the_outer_quantiles():
 def test_singular_subsamples_are_redrawn_and_counted(size):
     fields = {"formula": "y ~ rare + x", "subsample_size": size, "draws": 999}
     result, cut = run(**fields), run(step=77, **fields)
-    assert "singular_resamples" in codes(result)
+    [notice] = [each for each in result.warnings if each.code == "singular_resamples"]
+    assert notice.level_holds == (stats.hypergeom.pmf(0, N, 4, size) < 0.25)
     assert result.details["draws"] == 999
     singular = result.details["singular_draws"]
     assert singular / (999 + singular) == pytest.approx(
