@@ -152,7 +152,7 @@ def size(sheet: Sheet, result: Result) -> None:
     if numeric:
         levels.sort()
     # The study cannot know whether a method's null holds, so the title does not say "size".
-    at_zero = [f"{axis} = 0"] * (axis is not None)
+    at_zero = [] if axis is None else [f"{axis} = 0"]
     titles = [", ".join(filter(None, [*at_zero, title])) or "Rejection rates" for title in groups]
     made = sheet.panels(titles, share_y=True)
     for axes, group in zip(made, groups.values(), strict=False):
