@@ -23,7 +23,7 @@ _TRIAL_SHARE = 0.02
 class GpuRecord:
     """What a GPU is expected to do for a new job. Each job's measurements move it half way.
 
-    It starts from the low estimates of docs/evidence/gpu.md.
+    It starts near the low estimates for an A100 in docs/evidence/gpu.md.
     """
 
     speedup: float = 8.0  # in cores

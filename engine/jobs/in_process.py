@@ -32,7 +32,7 @@ class Computed(NamedTuple):
     gpu: str | None = None  # its name, if the GPU's process made the part
 
 
-class _GpuMemory:
+class _Experience:
     """What this process has learnt of its GPU, for later jobs."""
 
     record = GpuRecord()
@@ -55,7 +55,7 @@ class Chunks:
         total, own_step = job.work
         self._chunker = Chunker(total, own_step, [], CHUNK_SECONDS, job.most_units)
         self._ranges = job.work._replace(step=step).ranges() if step else None
-        self._choice = DeviceChoice(own_step, _GpuMemory.record)
+        self._choice = DeviceChoice(own_step, _Experience.record)
         self._may_add_gpu = job.spec.device == "auto" and not step
         self._gpu: _Gpu | None = None
 
@@ -120,9 +120,9 @@ class Chunks:
 
     def _consider_gpu(self) -> None:
         """Start the GPU's process, once, if it pays by the pace of the cores so far."""
-        if not self._may_add_gpu or _GpuMemory.unusable:
+        if not self._may_add_gpu or _Experience.unusable:
             return
-        if self._choice.gpu_pays(self._chunker.left, self._threads, wait=_GpuMemory.start_seconds):
+        if self._choice.gpu_pays(self._chunker.left, self._threads, wait=_Experience.start_seconds):
             self._may_add_gpu = False
             if devices.may_have_gpu():
                 self._gpu = _Gpu(self._job, self._choice, self._chunker, self._compute)
@@ -186,7 +186,7 @@ class _Gpu:
         try:
             name, _ = self._process.check(quick=True)
             self._process.hold(self._job)
-            _GpuMemory.start_seconds = time.perf_counter() - started
+            _Experience.start_seconds = time.perf_counter() - started
             for _ in range(2):
                 self._timed(0, units)
             self._name = name
@@ -217,6 +217,6 @@ class _Gpu:
         """Mark the GPU as unusable for the rest of this process, and log why."""
         self._name = None
         if not self._closed:
-            _GpuMemory.unusable = True
+            _Experience.unusable = True
             self._process.close()
             logger.warning("quantinfer goes on without a GPU; see `quantinfer doctor`. %s", error)

@@ -54,8 +54,8 @@ def complete(scaled: Scaled, programs: Program, found: Optimum, added: np.ndarra
 
 
 def can_write_out(scaled: Scaled) -> bool:
-    """Whether the design is small enough to be written out with a dummy for each fixed effect."""
-    n, width = scaled.y.shape[1], scaled.level.shape[1]
+    """Return whether the design is small enough to be made dense, with the row added."""
+    n, width = scaled.y.shape[1], scaled.constant.shape[1]
     return width - scaled.n_terms <= _DENSE_GROUPS and n * width <= _DENSE_NUMBERS
 
 

@@ -62,7 +62,7 @@ def find(x: np.ndarray) -> Dummies | None:
 def joined(scaled: Scaled, dummies: Dummies) -> Scaled:
     """Add the dummies, as they are, to one problem that was scaled without them."""
     (_, p, n), q = scaled.x.shape, len(dummies.columns)
-    width, columns = scaled.level.shape[1] + q, np.append(dummies.dense, dummies.columns)
+    width, columns = scaled.constant.shape[1] + q, np.append(dummies.dense, dummies.columns)
     places = np.full((len(dummies.codes), n), width, np.int32)
     places[:, : dummies.codes.shape[1]] = np.where(dummies.codes < 0, width, dummies.codes + p)
     transform = np.zeros((1, p + q, p + q))
@@ -72,7 +72,7 @@ def joined(scaled: Scaled, dummies: Dummies) -> Scaled:
     whole = scaled._replace(
         places=np.concatenate([places[None], scaled.places + q], axis=1),
         tie_break=np.zeros((1, p + q)),
-        level=np.insert(scaled.level, [p] * q, 0, axis=1),
+        constant=np.insert(scaled.constant, [p] * q, 0, axis=1),
         transform=transform,
         origin=origin,
         columns=columns[None],
@@ -87,7 +87,7 @@ def joined(scaled: Scaled, dummies: Dummies) -> Scaled:
 
 def design(scaled: Scaled) -> sparse.csc_array:
     """Return one scaled problem's whole design, with a column for each entry of a point."""
-    (_, p, n), width = scaled.x.shape, scaled.level.shape[1]
+    (_, p, n), width = scaled.x.shape, scaled.constant.shape[1]
     sets, rows = np.nonzero(scaled.places[0] < width)
     entries = np.ones(len(rows)), (rows, scaled.places[0, sets, rows] - p)
     others = sparse.csc_array(entries, shape=(n, width - p))

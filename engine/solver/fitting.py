@@ -35,7 +35,7 @@ class Solved(NamedTuple):
 
     scaled: Scaled
     optima: Optimum
-    places: np.ndarray | None = None  # of its rows among the scaled ones, if some were merged
+    merged_into: np.ndarray | None = None  # the scaled row of each row, if some were merged
 
 
 def fit(problem: Problem, quantiles: ArrayLike) -> Fits:
@@ -77,8 +77,8 @@ def fit_many(problems: Sequence[Problem], quantiles: ArrayLike) -> Fits:
     """Fit problems with the same columns and any numbers of rows. Effects are not returned."""
     lengths = np.array([len(problem.y) for problem in problems])
     order = np.argsort(-lengths, kind="stable")
-    distinct, places = np.unique(lengths, return_inverse=True)
-    buckets = np.array([sizes.padded_rows(int(length)) for length in distinct])[places]
+    distinct, inverse = np.unique(lengths, return_inverse=True)
+    buckets = np.array([sizes.padded_rows(int(length)) for length in distinct])[inverse]
     blocks, first = [], 0
     while first < len(order):
         rows = int(buckets[order[first]])
@@ -115,15 +115,15 @@ def fit_stacked(
 
 
 def solve_one(problem: Problem, quantiles: ArrayLike) -> Solved:
-    """Scale one problem, and solve it at each quantile from a cold start."""
-    shorter, places = merged(problem)
+    """Merge, scale and solve one problem at each quantile."""
+    shorter, merged_into = merged(problem)
     scaled = scale_problems([shorter])
     levels = np.asarray(quantiles, float)
     n_rows, n_terms = shorter.x.shape
     seconds = levels.size * seconds_per_fit(n_rows, n_terms, count_groups(shorter), warm=False)
     pieces = in_pieces(lambda span: solve_cold(scaled, levels[span]), levels.size, seconds)
     optima = Optimum(*(np.concatenate(field, axis=2) for field in zip(*pieces, strict=True)))
-    return Solved(scaled, optima, places)
+    return Solved(scaled, optima, merged_into)
 
 
 def solve_each(problems: Sequence[Problem], quantiles: ArrayLike) -> list[Solved]:
@@ -180,7 +180,7 @@ def solve_cold(scaled: Scaled, quantiles: ArrayLike) -> Optimum:
 
 def cold_starts(scaled: Scaled, levels: np.ndarray) -> np.ndarray:
     """Return (K, T, m + G) points: least squares, moved to each quantile of its residuals."""
-    starts = _residual_quantiles(scaled, levels)[..., None] * scaled.level[:, None]
+    starts = _residual_quantiles(scaled, levels)[..., None] * scaled.constant[:, None]
     starts[..., : scaled.x.shape[1]] += scaled.slopes[:, None]
     return starts
 
@@ -188,7 +188,7 @@ def cold_starts(scaled: Scaled, levels: np.ndarray) -> np.ndarray:
 def unscale(scaled: Scaled, optima: Optimum, n_groups: int) -> Fits:
     """Return fits in the original units, with axes for the problems and for all else together."""
     count = len(scaled.x)
-    points = optima.point.reshape(count, -1, scaled.level.shape[1])
+    points = optima.point.reshape(count, -1, scaled.constant.shape[1])
     unit = scaled.spread * scaled.weight_unit
     return Fits(
         scaled.coefficients(points),

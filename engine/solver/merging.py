@@ -28,10 +28,11 @@ def merged(problem: Problem) -> tuple[Problem, np.ndarray | None]:
         hashes ^= column.astype(float).view(np.uint64)
         hashes ^= hashes >> np.uint64(32)
         hashes *= np.uint64(0x9E3779B97F4A7C15)
-    _, firsts, places = np.unique(hashes, return_index=True, return_inverse=True)
+    _, firsts, merged_into = np.unique(hashes, return_index=True, return_inverse=True)
     if len(firsts) > _WORTHWHILE * len(y):
         return problem, None
-    if not all(np.array_equal(column[firsts][places], column) for column in columns):
+    if not all(np.array_equal(column[firsts][merged_into], column) for column in columns):
         return problem, None
-    totals = np.bincount(places, weights).astype(float)
-    return Problem(x[firsts], y[firsts], totals, None if groups is None else groups[firsts]), places
+    totals = np.bincount(merged_into, weights).astype(float)
+    shorter = Problem(x[firsts], y[firsts], totals, None if groups is None else groups[firsts])
+    return shorter, merged_into

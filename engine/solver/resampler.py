@@ -67,15 +67,15 @@ class Resampler:
         self.quantiles = np.asarray(quantiles, float)
         self._n_groups = fitting.count_groups(problem)
         self._clusters = np.arange(len(problem.y)) if clusters is None else clusters
-        scaled, optima, places = solved or fitting.solve_one(problem, quantiles)
+        scaled, optima, merged_into = solved or fitting.solve_one(problem, quantiles)
         self._scaled, self._starts = scaled, optima.point[:, 0].copy()
         self.fits = fitting.unscale_one(problem, scaled, optima)
         self._below = residuals(problem, self.fits) < 0
         # Where each row of the data lies among those of the scaled problem.
-        self._places = slice(len(problem.y)) if places is None else places
+        self._rows = slice(len(problem.y)) if merged_into is None else merged_into
         weights = np.ones(len(problem.y)) if problem.weights is None else problem.weights
         self._weights = weights / scaled.weight_unit[0]
-        self._offsets = problem.y / scaled.spread[0] - scaled.y[0, self._places]
+        self._offsets = problem.y / scaled.spread[0] - scaled.y[0, self._rows]
         counts = np.bincount(self._clusters)
         # The added row weighs as much as the mean row of the data, which merged rows outweigh.
         outcome = len(counts) * counts.max() * np.abs(problem.y).max() / scaled.spread[0]
@@ -222,12 +222,12 @@ class Resampler:
         """Refit with each row's weight multiplied by each draw's `factors`, (B, n)."""
         scaled, count = self._scaled, len(factors)
         given = sizes.zeros((1, count, scaled.y.shape[1]))
-        if isinstance(self._places, slice):
-            given[0, :, self._places] = factors
+        if isinstance(self._rows, slice):
+            given[0, :, self._rows] = factors
         else:
-            shares = self._weights / np.maximum(scaled.weights[0, self._places], 1e-300)
+            shares = self._weights / np.maximum(scaled.weights[0, self._rows], 1e-300)
             for mean, draw in zip(given[0], factors, strict=True):
-                mean[:] = np.bincount(self._places, draw * shares, len(mean))
+                mean[:] = np.bincount(self._rows, draw * shares, len(mean))
         found = batch.solve(scaled.programs(self.quantiles, self._starts, factors=given), True)
         fits = fitting.unscale(scaled, found, self._n_groups)
         return Fits(*(f.reshape(count, len(self.quantiles), *f.shape[2:]) for f in fits))
@@ -235,7 +235,7 @@ class Resampler:
     @cached_property
     def _cluster_scores(self) -> ClusterTerms:
         """Return each cluster's sum of weight * psi * x, at every quantile."""
-        scaled, rows = self._scaled, self._places
+        scaled, rows = self._scaled, self._rows
         p, width = scaled.x.shape[1], self._starts.shape[2]
         n_clusters = int(self._clusters.max()) + 1
         # psi(0) is the quantile, so a row on the fit counts as above it.

@@ -35,7 +35,7 @@ class Scaled(NamedTuple):
     weights: np.ndarray  # (K, n), of mean 1 on the rows that have any
     places: np.ndarray  # (K, S, n)
     tie_break: np.ndarray  # (K, m)
-    level: np.ndarray  # (K, m + G): the point that fits the constant 1, as nearly as any does
+    constant: np.ndarray  # (K, m + G): the point that fits the constant 1, as nearly as any does
     slopes: np.ndarray  # (K, p): least squares, with outlying outcomes pulled in
     columns: np.ndarray  # (K, m): the original column that each scaled one comes from
     transform: np.ndarray  # (K, m, m): row j gives scaled column j from the original columns
@@ -116,12 +116,12 @@ def scale(
         origin[k, p:] = group_medians(y[k, live[k]], groups[k, live[k]], n_groups)
     transform, column_sizes = _orthonormalise(x, shares, raw_sizes)
 
-    level = np.zeros_like(origin)
+    constant = np.zeros_like(origin)
     if n_groups:
-        level[:, p:] = 1
+        constant[:, p:] = 1
         y = y - np.take_along_axis(origin[:, p:], groups, axis=1)
     else:
-        level[:] = (x @ shares[:, :, None])[..., 0]
+        constant[:] = (x @ shares[:, :, None])[..., 0]
         origin[:, 0] = np.where(has_intercept, _medians(y, live), 0.0)
         y = y - origin[:, :1]
     spread = _or_one(_medians(np.abs(y), live & (y != 0)))
@@ -132,7 +132,7 @@ def scale(
     for j in np.flatnonzero((signs < 0).any(0)):
         x[:, j] *= signs[:, j, None]
     transform *= signs[:, :, None]
-    level[:, :p] *= signs
+    constant[:, :p] *= signs
     return Scaled(
         x=x,
         y=y,
@@ -140,7 +140,7 @@ def scale(
         places=(groups + p)[:, None] if n_groups else np.zeros((count, 0, y.shape[1]), np.int32),
         tie_break=plain_tie_break(p)[None].repeat(count, 0),
         columns=np.arange(p)[None].repeat(count, 0),
-        level=level,
+        constant=constant,
         slopes=slopes * signs,
         transform=transform,
         group_means=transform @ group_means,

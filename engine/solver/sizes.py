@@ -19,8 +19,8 @@ def padded_rows(count: int) -> int:
 
 
 def padded_groups(count: int) -> int:
-    """Round a number of fixed effects up to one of few sizes. Zero stays zero."""
-    return count and max(8, _round_up(count, 4))
+    """Round the number of groups up to one of four sizes an octave, and at least 8 if any."""
+    return max(8, _round_up(count, 4)) if count else 0
 
 
 def padded_run(count: int) -> int:

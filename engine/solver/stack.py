@@ -96,8 +96,8 @@ class Stack:
         """Take out of d what the design explains, so that a shift moves the scaled fit little."""
         scaled, (count, p, _) = self._scaled, self._scaled.x.shape
         shares = scaled.weights / scaled.weights.sum(axis=1, keepdims=True)
-        self._explained, size = np.zeros(scaled.level.shape), np.sqrt(np.vecdot(shares, d**2))
-        if width := scaled.level.shape[1] - p:
+        self._explained, size = np.zeros(scaled.constant.shape), np.sqrt(np.vecdot(shares, d**2))
+        if width := scaled.constant.shape[1] - p:
             cells = scaled.places[:, 0] - p + width * np.arange(count)[:, None]
             sums, totals = (
                 np.bincount(cells.ravel(), each.ravel(), count * width)

@@ -17,8 +17,6 @@ if TYPE_CHECKING:
     from quantinfer.engine.self_check import Finding
 
 _INSTALL_CUDA = "Install JAX's CUDA 12 libraries (6 GB):  pip install 'quantinfer[cuda]'"
-# The cores that each card is worth on the dense workload, as docs/evidence/gpu.md estimates.
-_ESTIMATES = {"A100": "10 to 30", "L4": "3 to 8"}
 
 
 def doctor() -> None:
@@ -84,8 +82,7 @@ def _examine_gpu() -> bool:
     typer.echo(f"\nGPU: {name.removeprefix('gpu (').removesuffix(')')}")
     for finding in findings:
         typer.echo(f"  {_described(finding)}\n    It is worth {finding.speedup:.1f} cores.")
-    estimates = " and ".join(f"{cores} cores for an {card}" for card, cores in _ESTIMATES.items())
-    typer.echo(f"  For the first of these, the estimates are {estimates}.")
+    typer.echo("  docs/evidence/gpu.md has our estimates for an A100 and an L4, at 5,000 × 10.")
     return True
 
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from quantinfer.engine import devices
 from quantinfer.engine.solver import sizes
 from quantinfer.engine.solver.portable import multipliers
 from quantinfer.engine.solver.portable.layout import Layout
@@ -30,8 +31,12 @@ _CPU_LANES, _CPU_BYTES = 64, 2**28
 _GPU_LANES, _GPU_BYTES = 2**16, 2**32
 # The most multipliers that are written out on the device at once.
 _MULTIPLIERS = 2**25
-# Tuning times several programs and keeps the fastest, which takes long and can vary between runs.
-_GPU_OPTIONS = {"xla_gpu_autotune_level": 0}
+_GPU_OPTIONS = {
+    # Tuning times several programs and keeps the fastest, which is slow and varies between runs.
+    "xla_gpu_autotune_level": 0,
+    # Each of some 80 launches is compiled on its own, so threads shorten the wait.
+    "xla_gpu_force_compilation_parallelism": min(8, devices.usable_cores()),
+}
 
 
 class Shape(NamedTuple):

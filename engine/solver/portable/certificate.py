@@ -76,8 +76,8 @@ def sharpened(rows: Rows, basis: Basis) -> Basis:
     """Return a full basis with its float32 edges made exact in float64, by Newton and Schulz."""
     held = basis.centred(rows, basis.slots)
 
-    def refine(_: int, edges: Array) -> Array:
-        """Take one Newton-Schulz step towards the exact inverse."""
+    def refine(edges: Array) -> Array:
         return 2 * edges - product(product(edges, held.T), edges)
 
-    return basis._replace(edges=lax.fori_loop(0, _PASSES, refine, basis.edges.astype(float)))
+    # Each step doubles the digits that are right.
+    return basis._replace(edges=refine(refine(basis.edges.astype(float))))

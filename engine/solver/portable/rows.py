@@ -1,8 +1,6 @@
 """The rows of one program, and products with its design. A row on the fit counts as above it."""
 
 from collections.abc import Callable
-from functools import reduce
-from operator import add, mul
 from typing import Any, NamedTuple
 
 import jax
@@ -65,7 +63,7 @@ class Rows(NamedTuple):
         dense = self._pass(
             point[:p],
             lambda terms: terms @ self.x,
-            lambda terms: reduce(add, map(mul, self.x, terms)),
+            lambda terms: (terms[:, None] * self.x).sum(0),
         )
         if self.n_runs:
             return dense + point[p:].repeat(len(self.y) // self.n_runs)

@@ -24,7 +24,7 @@ CLOCK = threading.local()
 @pytest.fixture(autouse=True)
 def _a_gpu_that_starts_quickly(monkeypatch):
     memory = SimpleNamespace(record=GpuRecord(8, 0.02), start_seconds=0.02, unusable=False)
-    monkeypatch.setattr(in_process, "_GpuMemory", memory)
+    monkeypatch.setattr(in_process, "_Experience", memory)
     monkeypatch.setattr(in_process, "CHUNK_SECONDS", STEP_SECONDS)
     clock = SimpleNamespace(perf_counter=lambda: getattr(CLOCK, "now", 0.0))
     monkeypatch.setattr(in_process, "time", clock)

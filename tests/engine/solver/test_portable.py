@@ -112,6 +112,19 @@ def test_a_stack_of_cold_problems_has_the_kernel_s_choice_among_optima(as_on_a_g
     assert share > 0.7
 
 
+def test_replications_with_fixed_effects_share_blocks_for_their_draws(as_on_a_gpu):
+    rng = np.random.default_rng(7)
+    problems = [sample(rng, kind, 100, 3, 6) for kind in KINDS[:5]]
+    resamplers = [Resampler(problem, QUANTILES, np.arange(100) % 25) for problem in problems]
+    drawn = [packed_multipliers("mammen", seed, 0, 9, 25) for seed in range(5)]
+
+    def refit():
+        fits = Resampler.perturbed_many(resamplers, drawn)
+        return type(fits[0])(*map(np.stack, zip(*fits, strict=True)))
+
+    assert 0.7 < as_on_a_gpu(refit)[1] < 1
+
+
 @pytest.mark.parametrize("kind", ["normal", "heavy"])
 def test_a_draw_that_moves_beyond_the_screened_rows_is_not_certified(kind, as_on_a_gpu):
     rng = np.random.default_rng(1)
