@@ -29,7 +29,7 @@ _RISING = {
 }
 _CONDITIONS = ("==", "!=", "<", "<=", ">", ">=", "and", "or", "not", "in")
 # Sizes that are not random are worked out at submission, for up to this many groups.
-_COUNTED_GROUPS = 10_000
+_COUNTED_GROUPS = 4096
 # What an operation costs for each row, with a random draw counted as several.
 _OPERATION_SECONDS, _OPERATIONS_PER_STEP = 2e-9, 15
 # 0.1 * 30 is a whole number of rows.
@@ -49,11 +49,17 @@ class DeclaredSampler(OwnSampler):
         for name, text in process.levels.items():
             with faults_of("level", name, "levels"):
                 self._levels[name] = compiled(name, text, process.parameters, self._levels)
+        constants = dict(process.parameters)
         for name, text in process.columns.items():
             with faults_of("column", name, "columns"):
                 known = [*self._levels, *self._columns]
-                self._columns[name] = compiled(name, text, process.parameters, known)
-        self._max_rows = self._most_rows(limits)
+                self._columns[name] = program = compiled(name, text, constants, known)
+            if isinstance(program.value, Constant) and isinstance(program.value.value, float):
+                constants[name] = program.value.value
+        # The first levels, as far as they are few and the same in every replication.
+        self._fixed = Rows(0, 0)
+        with np.errstate(all="ignore"):
+            self._max_rows = self._most_rows(limits)
         programs = [*self._levels.values(), *self._columns.values()]
         self.n_columns = len(programs) + max(len(program.steps) for program in programs)
         self.seconds = _OPERATION_SECONDS * self._max_rows * sum(map(_operations, programs))
@@ -62,10 +68,11 @@ class DeclaredSampler(OwnSampler):
     def max_rows(self) -> int:
         return self._max_rows
 
+    @np.errstate(all="ignore")
     def sample(self, seed: int, replication: int) -> Table:
         """Make one replication: lay out the levels' rows, and evaluate the columns in order."""
-        rows = Rows(seed, replication)
-        for name, program in self._levels.items():
+        rows = Rows(seed, replication, self._fixed)
+        for name, program in list(self._levels.items())[len(rows.sizes) :]:
             with faults_of("level", name, "levels"):
                 rows.add_level(name, _sizes(rows.evaluate(program)))
         for name, program in self._columns.items():
@@ -73,12 +80,12 @@ class DeclaredSampler(OwnSampler):
                 values = rows.evaluate(program)
                 if not np.isfinite(values).all():
                     _refuse_unless_gaps(values, program, rows, replication)
-                rows.columns[name] = Column("number", values)
-        return Table(rows.columns)
+                rows.columns[name] = values
+        return Table({name: Column("number", values) for name, values in rows.columns.items()})
 
     def _most_rows(self, limits: Limits) -> int:
         """Count the rows while their sizes are fixed, and bound them from then on."""
-        rows: Rows | None = Rows(0, 0)
+        rows: Rows | None = self._fixed
         total = 1.0
         ranges: dict[str, Range] = {}
         for name, program in self._levels.items():
@@ -104,8 +111,8 @@ class DeclaredSampler(OwnSampler):
 def _sizes(values: np.ndarray) -> np.ndarray:
     """Return a level's sizes as integers, refusing fractions, negative values and all zeros."""
     sizes = np.rint(values)
-    valid = np.isfinite(values) & (sizes >= 0)
-    valid[valid] = np.abs(values[valid] - sizes[valid]) <= _ROUNDING * sizes[valid]
+    # This is false for a negative size, and for one that is not finite.
+    valid = np.abs(values - sizes) <= _ROUNDING * sizes
     if not valid.all():
         found = values[np.argmin(valid)]
         raise fault(f"A size is a whole number, 0 or more, not {found:g}. Use round() or pmax().")
@@ -129,7 +136,7 @@ def _refuse_unless_gaps(values: np.ndarray, program: Program, rows: Rows, replic
 def _may_have_gaps(program: Program, rows: Rows) -> bool:
     """Whether a column may rightly have missing values: it takes a lag, or reads one that has."""
     lagged = any(step.function == "lag" for step in program.steps)
-    return lagged or any(rows.columns[name].missing.any() for name in program.reads)
+    return lagged or any(np.isnan(rows.columns[name]).any() for name in program.reads)
 
 
 def _operations(program: Program) -> int:

@@ -5,9 +5,10 @@ and constants folded, once for each cell. Each call of one of `FUNCTIONS` become
 makes a hidden column, and the formula language evaluates what is left.
 """
 
+import threading
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from functools import lru_cache, partial
+from functools import lru_cache, partial, reduce
 from hashlib import blake2b
 from typing import Any, NamedTuple
 
@@ -18,7 +19,15 @@ from quantinfer.engine.data import Column, Table
 from quantinfer.engine.data.column import renumber
 from quantinfer.engine.data.messages import quote, suggestion
 from quantinfer.engine.formula.evaluation import Scope
-from quantinfer.engine.formula.expression import Call, Constant, Name, Node, parse, tokenize
+from quantinfer.engine.formula.expression import (
+    Call,
+    Constant,
+    Name,
+    Node,
+    column_names,
+    parse,
+    tokenize,
+)
 from quantinfer.engine.simulation.declared_functions import (
     FUNCTIONS,
     OPTIONAL,
@@ -32,6 +41,11 @@ _FIELD = "process"
 _ONE_ROW = Scope(Table({}), np.arange(1), _FIELD)
 # These read all the rows, so they are not constant even if their argument is.
 _NOT_FOLDED = ("center", "scale", "range")
+_UFUNCS: dict[str, np.ufunc] = {
+    **{"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "negative": np.negative},
+    **{"abs": np.abs, "sqrt": np.sqrt, "exp": np.exp, "pmin": np.minimum, "pmax": np.maximum},
+}
+_THREAD = threading.local()
 
 
 class Step(NamedTuple):
@@ -190,79 +204,105 @@ class Rows:
 
     Each step has a random stream of its own, fixed by the seed, the replication and the step's
     place in its column. So a column's values do not depend on which other columns there are.
+    `start` holds levels that are the same in every replication. Call it with NumPy's warnings off.
     """
 
-    def __init__(self, seed: int, replication: int) -> None:
+    def __init__(self, seed: int, replication: int, start: "Rows | None" = None) -> None:
         self._stream = f"{seed} {replication} "
-        self._rng = np.random.Generator(np.random.PCG64DXSM(0))
-        self.columns: dict[str, Column] = {}
-        self._resize(1)
+        self.columns: dict[str, np.ndarray] = dict(start.columns) if start else {}
+        # For each level, its number of values within each value of those before it.
+        self.sizes: dict[str, np.ndarray] = dict(start.sizes) if start else {}
+        self.count: int = start.count if start else 1
+        self._groups: dict[tuple[Node, ...], Groups] = {}
 
     def add_level(self, name: str, sizes: np.ndarray) -> None:
         """Repeat each row `sizes` times, and number its copies from 1."""
-        ends = np.cumsum(sizes)
-        self.columns = {
-            earlier: Column("number", column.values.repeat(sizes))
-            for earlier, column in self.columns.items()
-        }
-        count = np.arange(1.0, ends[-1] + 1) - (ends - sizes).repeat(sizes)
-        self.columns[name] = Column("number", count)
-        self._resize(int(ends[-1]))
+        ends = sizes.cumsum()
+        self.count, self.sizes[name], self._groups = int(ends[-1]), sizes, {}
+        self.columns = {earlier: values.repeat(sizes) for earlier, values in self.columns.items()}
+        self.columns[name] = np.arange(1.0, self.count + 1) - (ends - sizes).repeat(sizes)
 
     def evaluate(self, program: Program) -> np.ndarray:
-        """Compute a column's values on these rows, taking its steps in order."""
-        scope = Scope(Table(self.columns), self._rows, _FIELD)
-        with np.errstate(all="ignore"):
-            for step in program.steps:
-                self.columns[step.column] = Column("number", self._take(step, scope))
-        values = scope.numbers(program.value)
+        """Return an expression's value in each row."""
+        for step in program.steps:
+            self.columns[step.column] = self._take(step)
+        values = self._by_row(program.value)
         for step in program.steps:
             del self.columns[step.column]
         return values
 
-    def _resize(self, count: int) -> None:
-        """Set the number of rows, and forget the groupings of the earlier ones."""
-        self._rows = np.arange(count)
-        self._groups: dict[tuple[Node, ...], Groups] = {}
+    def _by_row(self, node: Node) -> np.ndarray:
+        values = self._value(node)
+        return values if isinstance(values, np.ndarray) else np.full(self.count, values)
 
-    def _take(self, step: Step, scope: Scope) -> np.ndarray:
-        """Compute one step, such as a random draw, with a random stream of its own."""
+    def _value(self, node: Node) -> Values:
+        """Evaluate a tree as the formula language does, but for writing out no constant by row."""
+        if isinstance(node, Name):
+            return self.columns[node.name]
+        if isinstance(node, Constant):
+            if isinstance(node.value, float):
+                return node.value
+        elif node.function in _UFUNCS:
+            values: Values = _UFUNCS[node.function](*map(self._value, node.arguments))
+            return values
+        elif node.function == "**" and node.arguments[1] == Constant(2.0):
+            return np.square(self._value(node.arguments[0]))
+        table = Table({name: Column("number", self.columns[name]) for name in column_names(node)})
+        return Scope(table, np.arange(self.count), _FIELD).numbers(node)
+
+    def _take(self, step: Step) -> np.ndarray:
+        """Evaluate a step's arguments, and call its function with the step's own random stream."""
         function = FUNCTIONS[step.function]
-        values: list[Values | None] = []
-        for parameter, argument in zip(function.parameters, step.arguments, strict=True):
-            if argument is None or isinstance(argument, Constant):
-                values.append(argument and float(argument.value))
-            else:
-                values.append(column := scope.numbers(argument))
-                _require_domain(step.function, parameter, column)
-        # A hash sets the stream in a tenth of the time that a new generator takes.
-        digest = blake2b((self._stream + step.column).encode(), digest_size=32).digest()
-        state = {"state": int.from_bytes(digest[:16]), "inc": int.from_bytes(digest[16:]) | 1}
-        fresh = {"bit_generator": "PCG64DXSM", "state": state, "has_uint32": 0, "uinteger": 0}
-        self._rng.bit_generator.state = fresh
-        context = Context(self._rows.size, self._rng, partial(self._crossed, step, scope))
+        values = [argument and self._value(argument) for argument in step.arguments]
+        for parameter, value in zip(function.parameters, values, strict=True):
+            if isinstance(value, np.ndarray):
+                _require_domain(step.function, parameter, value)
+        context = Context(
+            self.count, _generator(self._stream + step.column), partial(self._crossed, step)
+        )
         try:
             return np.asarray(function.evaluate(context, *values), float)
+        except InputError:
+            raise
         except ValueError as error:
             raise fault(f"In {step.function}(), {error}.") from None
 
-    def _crossed(self, step: Step, scope: Scope, *options: str) -> Groups | None:
-        """Group the rows by the combination of a step's options, such as `by`; None if
-        it has none.
-        """
+    def _crossed(self, step: Step, *options: str) -> Groups | None:
+        """Return the groups that some options of a step make together, or None if it has none."""
         nodes = tuple(node for option in options for node in step.groupings.get(option, ()))
         if not nodes:
             return None
         if nodes not in self._groups:
-            codes = None
-            for node in nodes:
-                values = scope.numbers(node)
-                if np.isnan(values).any():
-                    raise ValueError("a group is missing in some rows")
-                present, own = renumber(values)
-                codes = own if codes is None else renumber(codes * present.size + own)[1]
-            assert codes is not None
+            codes = self._codes(nodes)
             members = np.empty(codes.max() + 1, np.intp)
-            members[codes] = self._rows
+            members[codes] = np.arange(self.count)
             self._groups[nodes] = Groups(codes, members)
         return self._groups[nodes]
+
+    def _codes(self, nodes: tuple[Node, ...]) -> np.ndarray:
+        """Number the combinations of some expressions' values in ascending order."""
+        inner = list(self.sizes.values())[len(nodes) :]
+        outermost = nodes == tuple(map(Name, self.sizes))[: len(nodes)]
+        if outermost and all(sizes.all() for sizes in inner):
+            # The outer levels' combinations are the rows that there were before the inner ones.
+            return reduce(np.repeat, inner, np.arange(inner[0].size if inner else self.count))
+        codes = np.zeros(self.count, np.intp)
+        for position, node in enumerate(nodes):
+            values = self._by_row(node)
+            if np.isnan(values).any():
+                raise ValueError("a group is missing in some rows")
+            present, own = renumber(values)
+            codes = renumber(codes * present.size + own)[1] if position else own
+        return codes
+
+
+def _generator(stream: str) -> np.random.Generator:
+    """Return this thread's generator, set by a hash: that is ten times as quick as a new one."""
+    if not hasattr(_THREAD, "generator"):
+        _THREAD.generator = np.random.Generator(np.random.PCG64DXSM(0))
+    generator: np.random.Generator = _THREAD.generator
+    digest = blake2b(stream.encode(), digest_size=32).digest()
+    state = {"state": int.from_bytes(digest[:16]), "inc": int.from_bytes(digest[16:]) | 1}
+    fresh = {"bit_generator": "PCG64DXSM", "state": state, "has_uint32": 0, "uinteger": 0}
+    generator.bit_generator.state = fresh
+    return generator

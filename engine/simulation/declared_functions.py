@@ -66,7 +66,7 @@ class Function(NamedTuple):
 def _draw(law: Law, context: Context, *values: Values) -> np.ndarray:
     """Draw for each row, or once for each group of `by`."""
     names = [parameter.name for parameter in law.parameters]
-    if names == ["low", "high"] and np.any(values[0] > values[1]):
+    if names == ["low", "high"] and np.count_nonzero(values[0] > values[1]):
         raise ValueError("`low` is above `high`")
     if (groups := context.groups("by")) is None:
         return law.draw(context.rng, *values, context.n_rows)

@@ -77,6 +77,14 @@ def test_levels_nest_and_by_draws_once_for_each_value():
     np.testing.assert_allclose(data.c, data.g, atol=1e-4)
 
 
+def test_the_outer_levels_group_rows_as_any_column_does_also_with_empty_ones():
+    for size in ("integer(1, 3)", "integer(0, 2)"):
+        levels = {"g": 9, "t": 2, "i": size}
+        by_level = draw({"x": "normal(by=g:t) + normal(by=g)"}, levels)
+        by_column = draw({"x": "normal(by=10 * g + t) + normal(by=g + 0)"}, levels)
+        assert by_level.equals(by_column)
+
+
 def test_a_column_keeps_its_values_when_others_come_or_go():
     alone = draw({"x": "normal() + uniform()"})
     among = draw({"w": "gamma(2)", "x": "normal() + uniform()", "z": "normal() + uniform()"})
