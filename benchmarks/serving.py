@@ -2,6 +2,7 @@
 
 import http.client
 import json
+import re
 import subprocess
 import sys
 import tempfile
@@ -69,8 +70,8 @@ class Client:
 class Service:
     def __init__(self, process: psutil.Popen, log: Path, workers: int) -> None:
         self._process = process
-        first = await_value(lambda: log.read_text().partition("\n")[1] and log.read_text())
-        self.port = int(json.loads(first.partition("\n")[0])["url"].rpartition(":")[2])
+        said = await_value(lambda: re.search(r'"url": "http://127.0.0.1:(\d+)"', log.read_text()))
+        self.port = int(said[1])
         self.client = Client(self.port)
         await_value(lambda: self.client.ask("/readyz").get("workers") == workers)
         self.await_rest()

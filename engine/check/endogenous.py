@@ -68,7 +68,7 @@ class FirstStage:
         With weak instruments the estimate's own residuals hide the endogeneity, and most of all
         in the samples in which a test wrongly rejects (Davidson and MacKinnon 2010).
         """
-        fitted = self._plain().robust_fit(y)
+        fitted = self._exogenous_regression().robust_fit(y)
         y = fitted + np.clip(y - fitted, *np.quantile(y - fitted, _CLIPPED_AT))
         estimate = float(self._moved @ y / (self._moved @ self._moved or np.inf))
         if null is None:
@@ -89,7 +89,7 @@ class FirstStage:
 
     def plain_effect(self, y: np.ndarray) -> float:
         """Return the term's effect on `y` by robust least squares, as if it were exogenous."""
-        plain = self._plain()
+        plain = self._exogenous_regression()
         return float(plain.coefficients(plain.robust_fit(y))[-1])
 
     def endogenous(
@@ -152,8 +152,8 @@ class FirstStage:
         shares = own.shares * np.clip(factor, 0, 1)
         return endogenous._replace(dependence=own._replace(shares=shares))
 
-    def _plain(self) -> MeanRegression:
-        """Return the regression on the controls and the term itself, with no instruments."""
+    def _exogenous_regression(self) -> MeanRegression:
+        """Return an unfitted mean regression on the controls and the term, as if exogenous."""
         return MeanRegression(np.column_stack([self._layout.x, self.term]), self._layout.groups)
 
     def _explained(self, values: np.ndarray) -> np.ndarray:

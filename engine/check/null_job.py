@@ -147,8 +147,8 @@ def _cut(formula: str, sign: str, earlier: list[Token]) -> tuple[str, str]:
     """Split a formula at the `sign` that follows the `earlier` tokens, in which it may
     also occur.
     """
-    subsets, count = formula.split(sign), 1 + sum(each.text.count(sign) for each in earlier)
-    return sign.join(subsets[:count]), sign.join(subsets[count:])
+    fragments, count = formula.split(sign), 1 + sum(each.text.count(sign) for each in earlier)
+    return sign.join(fragments[:count]), sign.join(fragments[count:])
 
 
 def _cheaper(spec: ModelSpec) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits, current_limits
 from quantinfer.api_schemas.results import Provenance, Result
 from quantinfer.api_schemas.specs import parse_spec
-from quantinfer.api_schemas.specs.base import BaseSpec
+from quantinfer.api_schemas.specs.base import BaseSpec, ModelSpec
 from quantinfer.engine import devices
 from quantinfer.engine.data import Table, load_table, table_from_columns, write_table
 from quantinfer.engine.formula.arms import Coding
@@ -49,9 +49,10 @@ def with_seed(spec: Spec) -> Spec:
 
 def validate(spec: BaseSpec, table: Table | None, limits: Limits) -> Any:
     """Raise an `InputError` for whatever can be known without fitting. Imports no JAX."""
-    quantiles, draws = getattr(spec, "quantiles", ()), getattr(spec, "draws", None)
-    limits.enforce("max_quantiles", len(quantiles), "The job asks for {} quantiles", "quantiles")
-    limits.enforce("max_draws", draws or 0, "The job asks for {} draws", "draws")
+    if isinstance(spec, ModelSpec):
+        n_quantiles = len(spec.quantiles)
+        limits.enforce("max_quantiles", n_quantiles, "The job asks for {} quantiles", "quantiles")
+        limits.enforce("max_draws", spec.n_draws or 0, "The job asks for {} draws", "draws")
     inputs = build_inputs(with_seed(spec), table, limits)
     require_room(footprint_of(spec, inputs), limits)
     return inputs

@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from quantinfer.api_schemas.limits import Limits
-from quantinfer.api_schemas.specs.base import BaseSpec
+from quantinfer.api_schemas.specs.base import BaseSpec, ModelSpec
 from quantinfer.engine.jobs.footprint import Footprint
 from quantinfer.engine.jobs.protocol import Method
 
@@ -34,5 +34,5 @@ def load_job(spec: BaseSpec) -> Method[Any, Any, Any]:
 
 def _folder(spec: BaseSpec) -> str:
     """Name the package that runs a spec: its method's, or `check` if it asks for that."""
-    checked = getattr(spec, "check", False)
+    checked = isinstance(spec, ModelSpec) and spec.check
     return f"quantinfer.engine.{'check' if checked else f'methods.{spec.method}'}"

@@ -29,7 +29,11 @@ def padded_run(count: int) -> int:
 
 
 def draws_per_call(n_factors: int, n_coordinates: int) -> int:
-    """Return how many draws to solve at once. Each has a point at every quantile, in 8 copies."""
+    """Return how many draws fit in the memory of one call, as a power of two.
+
+    Each holds `n_factors` random weights, and 8 copies of its `n_coordinates` coefficients at all
+    the quantiles together.
+    """
     return power_of_two(_DRAW_NUMBERS // (n_factors + 8 * n_coordinates))
 
 

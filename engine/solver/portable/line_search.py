@@ -45,7 +45,9 @@ def smallest(values: Array, pool: Pooling) -> tuple[Array, Array]:
 def stopping_row(
     times: Array, gains: Array, descent: Array, steps: Array, pool: Pooling = WHOLE
 ) -> tuple[Array, Array]:
-    """Return the row at which to stop, and whether there is one.
+    """Return the row that enters the basis in a line search, and whether the loss has a minimum.
+
+    If `pool` is by group, each group is searched apart, and both results are (G,) arrays.
 
     The slope starts at -descent and rises by `gains[i]` at `times[i]`, which is infinite for a
     row that is never met. The bisection is geometric, because tied rows and the others are met
