@@ -15,8 +15,9 @@ from quantinfer.workers.messages import Bundle, Chunk, PackedJob
 from quantinfer.workers.parcels import Pool, stage
 from quantinfer.workers.parts import Encoded
 
-# The time between checkpoints, in chunks. Users read a study's checkpoints while it runs.
-CHECKPOINT_CHUNKS, READ_CHECKPOINT_CHUNKS = 10, 1
+# The time between checkpoints, in chunks. Users read a study's checkpoints while it runs, so those
+# come after every chunk's time at first, and then after this share of the time so far.
+CHECKPOINT_CHUNKS, _READ_CHECKPOINT_SHARE = 10, 0.01
 # A run waits this many chunks' time for a late chunk before it, and is then saved apart.
 _PATIENCE_CHUNKS = 3
 # With this much unsaved, as when the store is down, a job starts no more chunks. It is less where
@@ -136,10 +137,15 @@ class Gathering:
         return self._bundles
 
     async def keep_saving(self) -> None:
-        chunks = READ_CHECKPOINT_CHUNKS if self._is_read else CHECKPOINT_CHUNKS
+        """Save checkpoints by the clock, and whenever much is unsaved, until cancelled."""
+        began = time.monotonic()
         while True:
+            pause = CHECKPOINT_CHUNKS * self._chunk_seconds
+            if self._is_read:
+                grown = _READ_CHECKPOINT_SHARE * (time.monotonic() - began)
+                pause = min(pause, max(self._chunk_seconds, grown))
             with suppress(TimeoutError):
-                async with asyncio.timeout(chunks * self._chunk_seconds):
+                async with asyncio.timeout(pause):
                     await self._save_now.wait()
             self._save_now.clear()
             patience = _PATIENCE_CHUNKS * self._chunk_seconds * self._pool.scheduler.stretch

@@ -1,7 +1,8 @@
 """Each method's memory model against what a worker allocates, at ten times the usual size."""
 
 import io
-import json
+import math
+import tempfile
 import tracemalloc
 from typing import NamedTuple, get_args
 
@@ -11,10 +12,10 @@ import pytest
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.api_schemas.specs.estimators import ProcessEstimator
-from quantinfer.engine.data import table_from_arrays, write_table
+from quantinfer.engine.data import load_table, table_from_arrays, write_table
 from quantinfer.engine.jobs import job
 from quantinfer.engine.jobs.registry import footprint_of
-from quantinfer.workers.messages import Order
+from quantinfer.workers.messages import Bundle, Packed, Replay
 from quantinfer.workers.worker import Worker
 from tests.engine.test_rules import METHODS
 
@@ -116,21 +117,35 @@ ESTIMATORS = {
 
 
 def measure(fields, data):
-    """Run a job as a worker does, and return its peak bytes and those of its checkpoints."""
-    worker, sizes, limits = Worker(), [], Limits()
+    """Run a job as a worker does, and return its peak bytes and those of its checkpoints.
+
+    Ray's object store is a mapped file here.
+    """
+    worker, whole, stored = Worker(fetch=lambda staged: staged), Replay(math.inf, {}), 0
+    bundles = []
     tracemalloc.start()
     try:
-        packed = worker.begin(Order("job", json.dumps(fields), limits, True), data, 1)
-        step = min(packed.total, packed.most_units)
-        for start in range(0, packed.total, step):
-            part = worker.chunk("job", None, start, min(start + step, packed.total)).part
-            worker.spool("job", part, first=not start)
-            sizes.append(len(part))
-            del part
-        worker.finish("job", None, sizes, 0.0, "cpu")
-        return tracemalloc.get_traced_memory()[1], sum(sizes) - PART_HEADERS * len(sizes)
+        table = None if data is None else load_table(io.BytesIO(data))
+        prepared = job.prepare(parse_spec(fields), table, Limits())
+        total, step = prepared.work.total, prepared.most_units
+        delivery = {"job": Packed.of(prepared)}
+        del table, prepared
+        for start in range(0, total, step):
+            chunk = worker.chunk(delivery, start, min(start + step, total), whole)
+            # A study's summary is stored once a checkpoint, whatever the replications in it.
+            stored += sum(map(len, chunk.records or chunk.parts)) - PART_HEADERS
+            chunk = chunk._replace(parts=list(map(mapped, chunk.parts)), records=[])
+            bundles.append(Bundle(start, chunk))
+        worker.finish(delivery, bundles, 0.0, "cpu", whole)
+        return tracemalloc.get_traced_memory()[1], stored
     finally:
         tracemalloc.stop()
+
+
+def mapped(encoded):
+    with tempfile.TemporaryFile() as file:
+        encoded.tofile(file)
+        return np.memmap(file, np.uint8, "r")
 
 
 def measured_and_modelled(name, size):

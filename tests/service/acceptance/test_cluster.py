@@ -125,24 +125,13 @@ def test_no_job_is_lost_on_a_cluster(tmp_path):
         socket.create_connection((SECOND, 6380)).close()
         await_checkpoint(store, job_id)
 
-        # Small jobs in groups, and a study that is folded, share the nodes with it.
-        batch = [FIT | {"where": f"school != {k}"} for k in range(20)]
-        sent = {"jobs": [one | {"dataset": spec["dataset"]} for one in batch]}
-        small = client.post("/v1/jobs/batch", json=sent).json()["jobs"]
-        study = client.submit(STUDY)
-
-        # That node dies in the middle of all these.
+        # That node dies in the middle of the job.
         assert second.workers()
         second.kill_all()
         held.resume()
         until(lambda: first.said("A worker died", job_id))
         finishes(job_id)
         assert client.result(job_id)["provenance"]["device"] == "cpu"
-        for one, state in zip(batch, small, strict=True):
-            assert_same_findings(client.result(state["id"]), in_process(one))
-        assert_same_findings(
-            client.result(study), job.run(parse_spec(STUDY)).model_dump(mode="json")
-        )
 
         # Two dispatchers split the cluster. The one that holds a job is paused past its lease.
         third = platform.join("third", "--num-cpus=1")
@@ -172,5 +161,21 @@ def test_no_job_is_lost_on_a_cluster(tmp_path):
         platform.postgresql.start()
         finishes(job_id)
 
-        assert [service.stop() for service in (first, other, spare_api)] == [0, 0, 0]
-        until(lambda: not head.workers() and not third.workers(), "the workers to end")
+        # A node dies amid groups of small jobs, and a study that is being folded.
+        assert other.stop() == 0
+        first.await_workers(2)
+        batch = [BOOTSTRAP | {"where": f"school != {k}", "seed": k} for k in range(24)] * 8
+        sent = {"jobs": [one | {"dataset": spec["dataset"]} for one in batch]}
+        study = client.submit(STUDY)
+        small = client.post("/v1/jobs/batch", json=sent).json()["jobs"]
+        client.result(small[0]["id"])
+        assert third.workers()
+        third.kill_all()
+        wanted = [in_process(one) for one in batch[:24]] * 8
+        for state, own in zip(small, wanted, strict=True):
+            assert_same_findings(client.result(state["id"]), own)
+        alone = job.run(parse_spec(STUDY)).model_dump(mode="json")
+        assert_same_findings(client.result(study), alone)
+
+        assert [service.stop() for service in (first, spare_api)] == [0, 0]
+        until(lambda: not head.workers(), "the workers to end")
