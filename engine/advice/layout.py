@@ -73,7 +73,8 @@ def survey(design: Design, table: Table, target: str | None, limits: Limits) -> 
     layout = layout._replace(instrumented=instrumented, columns=(index,))
     if len(columns) > 1:
         two_valued = False
-        layout = layout._replace(target=str(target), two_valued=False, columns=tuple(columns))
+        name = target or ":".join(factor.name for factor in design.recipe.formula.terms[0])
+        layout = layout._replace(target=name, two_valued=False, columns=tuple(columns))
     if design.clusters is None:
         return layout
     codes, n_clusters = design.clusters.codes, len(design.clusters.names)

@@ -122,3 +122,8 @@ def test_advice_tests_the_interaction_with_no_clusters_too():
     advice = quantinfer.advise(known.rating(np.random.default_rng(0)), formula="y ~ a * post")
     assert advice.target == advice.methods[0].spec["target"] == "a:post"
     assert "interaction_tested" in [each.code for each in advice.warnings]
+
+
+def test_advice_names_a_spline_that_is_the_default_target():
+    data = known.confounded_count(np.random.default_rng(0))
+    assert quantinfer.advise(data, formula="y ~ ns(x, df=4)").target == "ns(x, df=4)"
