@@ -13,11 +13,11 @@ PROSE = ("message", "reason", "summary")
 
 # The warnings that have changed since, as (code, level_holds). The numbers have not.
 WARNINGS_NOW = {
-    # Rank inversion allows for 12 clusters, and for unequal ones.
+    # Rank inversion allows for 12 clusters.
     "fit_rank": [("few_clusters", True)],
     "fit_policy": [("few_clusters", True)],
     # Units of 8 rows bias nothing here, since `d` leaves the spread alone.
-    "fit_uneven": [("few_clusters", True)],
+    "fit_uneven": [("few_clusters", False)],
     "wild_bootstrap_effects": [("few_clusters", False)],
     # `x` predicts `d`, so the test rests on shares that are linear in it.
     "distribution_effects": [("few_clusters", False), ("linear_shares_assumed", False)],
