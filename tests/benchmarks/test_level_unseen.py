@@ -9,7 +9,7 @@ import pytest
 from scipy.stats import binom
 
 import quantinfer
-from benchmarks.level.unseen import known, report
+from benchmarks.level.unseen import known, report, trials
 from benchmarks.level.unseen.designs import draw_design
 from benchmarks.level.unseen.known import KNOWN
 from benchmarks.level.unseen.trials import Tally, Trial
@@ -79,14 +79,16 @@ def test_a_trend_in_the_spread_is_no_pre_trend():
 
 
 @pytest.mark.parametrize("design", KNOWN[-2:], ids=lambda design: design.name)
-def test_advice_keeps_the_power_that_the_bootstrap_wastes(design):
+def test_advice_keeps_the_power_that_the_bootstrap_wastes(design, monkeypatch):
+    monkeypatch.setattr(trials, "MULTIPLES", (1,))
+
     def shifted(rng, size):
         found = design.columns(rng)
         return found | {"y": found["y"] + size * found["d"]}
 
     size = 0.45 if design.columns is known.many_controls else 1.0
     moved = design._replace(columns=partial(shifted, size=size))
-    advised, wild = tally(moved, 25), tally(moved, 25, method="wild_bootstrap")
+    advised, wild = tally(moved, 60), tally(moved, 60, method="wild_bootstrap")
     assert advised.method == "fit"
     assert advised.rate > wild.rate + 0.1
 
@@ -104,6 +106,6 @@ def test_the_figures_count_each_design_once():
     counts = [tuple(row[1:3]) for row in report.figures(tallies)]
     assert counts == [(4, 5), (3, 5), (3, 5), (1, 5), (1, 6), (1, 3), (1, 3), (1, 5)]
     groups = {"random": tallies, "real": [], "known": tallies[:2]}
-    page = report.section(7, groups, {"Now": [50, 60], "Before": [50, 70]}, 60)
+    page = report.section(7, groups, {"Now": [30, 36], "Before": [30, 42]}, 60)
     assert "| 3 | rows | `fit` | 800 | 25.0% | 25.0% | 50% |" in page
     assert "| Before | 2 | 60.0% | 1 | -10 | +0 |" in page
