@@ -84,8 +84,9 @@ BY_SUBJECT: dict[str, dict[str, Cause]] = {
         ),
         "tied_outcome": Cause(
             "The outcome has a mass point at a quantile. Rank intervals, the wild bootstrap and "
-            "half-samples allow for that, unless the controls are related to a tested term and "
-            "not saturated. In `crk` and `placebo` the clusters' estimates do not "
+            "half-samples allow for that, unless a value holds 3 √n rows and the controls are "
+            "related to a tested term and not saturated. In `crk` and `placebo` the "
+            "clusters' estimates do not "
             "vary and the interval is a point; the level holds, and `jitter` restores power. "
             "`permutation` leaves out a quantile whose value a quarter of each arm shares, and "
             "fails if fewer than two remain; with a rounded outcome its level is approximate until "

@@ -115,6 +115,9 @@ DISCRETE_MASS = 0.2
 # With this share of the rows at one value, as in every binary outcome, `jitter` leaves quantiles
 # far from linear. Judgement.
 COARSE_MASS = 0.5
+# With no `jitter` they are far from it once a value holds this times √n rows, when a step between
+# values is about as many standard errors of a difference in medians. Judgement.
+COARSE_STEP = 3.0
 # Advice takes it as skewed if one quantile is this many times as noisy as another. Normal deciles
 # reach 1.4.
 UNEVEN_QUANTILE_ERRORS = 2.0

@@ -32,15 +32,16 @@ def warn_of_ties(
     estimator.
 
     `level_holds` says that the method allows for ties. No method does if the test rests on a linear
-    model of the controls, since quantiles that move in whole steps do not follow one.
+    model of the controls, since quantiles that move in large steps do not follow one.
     """
     if not where.any():
         return []
-    n_values = np.unique(design.y).size
+    counts = np.unique(design.y, return_counts=True)[1]
+    n_values = counts.size
     kind = "binary" if n_values == 2 else f"discrete, with {n_values:,} values"
     named = f": the outcome is {kind}" if 10 * n_values < design.y.size else ""
-    # Evenly spread jitter can put extra rows on a fit, though no outcome is tied.
-    nonlinear = n_values < design.y.size and rests_on_linearity(design, tested)
+    coarse = counts.max() > rules.COARSE_STEP * np.sqrt(design.y.size)
+    nonlinear = bool(coarse) and rests_on_linearity(design, tested)
     if nonlinear:
         consequence = (
             "Its quantiles move in whole steps, which the controls' linear terms cannot follow, so "

@@ -99,7 +99,8 @@ def test_csv_keeps_every_digit():
     [
         ("crk", '"d = 0 at every quantile" is rejected at the 5% level (p = {p:.3f}).'),
         ("crk_between", "but this test cannot reach that level."),
-        ("fit", "testing several, but this test may be unreliable here: the clusters are few."),
+        ("fit", "each tested alone with no allowance for testing several."),
+        ("sandwich", "the clusters are few."),
         ("no_errors", "come without a p-value."),
         ("simulation", "to 100.0%."),
     ],

@@ -57,6 +57,13 @@ def test_ties_put_a_difference_in_differences_in_doubt_unless_jittered(method):
     assert not doubted(run(data, method, "y ~ post + a"))
 
 
+def test_a_finely_recorded_outcome_is_tied_but_not_doubted():
+    data = known.integer_score(np.random.default_rng(0))
+    data["y"] = np.round(10 * np.random.default_rng(1).normal(size=800))
+    found = run(data, "fit", TWO_BY_TWO)
+    assert ([each.code for each in found.warnings], doubted(found)) == (["tied_outcome"], set())
+
+
 def test_jitter_does_not_rescue_a_binary_difference_in_differences():
     data = known.rating(np.random.default_rng(0))
     data["y"] = 1 * (data["y"] > 4)

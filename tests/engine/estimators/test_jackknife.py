@@ -141,7 +141,7 @@ def test_a_half_that_rests_on_one_adopter_is_doubted(method):
         starts = np.select([frame.unit < early, frame.unit < 40], [3, 9], 12)
         result = fit(frame.assign(policy=frame.period >= starts), **model | method)
         assert ("unequal_halves" in notices(result)) == doubted
-        assert ("may be unreliable" in result.verdict) == doubted
+        assert ("one half of the periods" in result.verdict) == doubted
 
 
 def test_the_bias_that_is_left_is_warned_of():
