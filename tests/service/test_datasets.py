@@ -74,7 +74,7 @@ def test_listing_and_deleting(client, tmp_path):
 
 
 def test_what_the_quota_refuses_is_not_kept(tmp_path):
-    with running_service(tmp_path, workers=0, max_stored_bytes_per_owner="7KB") as service:
+    with running_service(tmp_path, workers=0, max_stored_bytes_per_owner="9KB") as service:
         client = service.client
         first = client.upload(CSV)
         [blob] = tmp_path.glob("blobs/datasets/*")
@@ -83,7 +83,7 @@ def test_what_the_quota_refuses_is_not_kept(tmp_path):
             client.post("/v1/datasets", content=CSV + b"\n1,2,3,4"),
             client.post("/v1/jobs", json=FIT | {"data": COLUMNS}),
         ):
-            assert "7,000" in assert_problem(reply, 413, "quota_exceeded")
+            assert "9,000" in assert_problem(reply, 413, "quota_exceeded")
         assert [path for path in tmp_path.glob("blobs/**/*") if path.is_file()] == [blob]
         client.delete(f"/v1/datasets/{first}")
         client.submit(FIT | {"data": COLUMNS})

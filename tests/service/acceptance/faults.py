@@ -4,14 +4,14 @@ from quantinfer.service.store.keys import LOCAL_OWNER
 from tests.service.harness import until
 from tests.service.samples import BOOTSTRAP, COLUMNS, assert_same_findings, seconds_for
 
-# By the solver's cost model. Hundreds of chunks leave room for faults to land in a job's middle.
-_SECONDS = 5
-SHORT_CHUNKS = {"QUANTINFER_CHUNK_SECONDS": _SECONDS / 400}
+# Hundreds of chunks, and dozens of checkpoints, leave room for faults to land in a job's middle.
+SHORT_CHUNKS = {"QUANTINFER_CHUNK_SECONDS": 0.0125}
 # By default, Ray takes a quarter of a minute or more to give a node up.
 WATCHFUL_RAY = {"RAY_health_check_period_ms": 500, "RAY_health_check_initial_delay_ms": 500}
 
 
-def long_job(seconds=_SECONDS):
+def long_job(seconds):
+    """A job that takes a core this long by the solver's cost model."""
     return BOOTSTRAP | {"data": COLUMNS, "draws": round(seconds / seconds_for(1))}
 
 

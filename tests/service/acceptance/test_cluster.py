@@ -100,7 +100,7 @@ def test_no_job_is_lost_on_a_cluster(tmp_path):
         client = api.client
         settings = Settings(database_url=platform.settings["QUANTINFER_DATABASE_URL"])
         store = stack.enter_context(closing(Store(settings)))
-        spec = long_job() | {"data": None, "dataset": client.upload(CSV)}
+        spec = long_job(seconds=10) | {"data": None, "dataset": client.upload(CSV)}
         expected = in_process(BOOTSTRAP | {"draws": spec["draws"]})
         gpu_job = FIT | {"dataset": spec["dataset"], "device": "gpu"}
 

@@ -181,7 +181,7 @@ def test_a_small_job_passes_a_worker_that_is_stuck(tmp_path):
     with Serve(tmp_path / "log", "--workers", 1, "--data-dir", tmp_path / "data") as service:
         client = service.client
         until(lambda: service.said("The spare worker is ready", None))
-        job_id = client.submit(long_job(seconds=60))
+        job_id = client.submit(long_job(seconds=25))
         until(lambda: client.job(job_id)["progress"]["total"])
         [worker] = service.workers()
         worker.suspend()
