@@ -3,7 +3,7 @@
 A worker takes one call at a time, and a call lasts about a second. It goes to the owner who has
 had the least worker time lately, so a thousand jobs earn an owner no more than one does. An owner's
 jobs share that time equally, by start-time fair queueing (Goyal, Vin and Cheng, 1996), in which a
-new job has the next turn.
+new job has the next turn. Of several new ones, a small one goes first.
 
 A fit cannot be interrupted, and some take minutes. So there is a spare worker, which takes only
 small jobs, and only while no other worker comes free.
@@ -58,9 +58,10 @@ class Share:
 
 
 class _Request(NamedTuple):
-    """Requests are served in the order of their first three fields."""
+    """Requests are served in the order of their first four fields."""
 
     tag: float
+    large: bool
     seconds: float
     number: int
     share: Share
@@ -199,7 +200,8 @@ class Scheduler:
         owner = self._asking[share.owner] = self._owners[share.owner]
         share.tag = max(share.tag, owner.clock)
         started = asyncio.get_running_loop().create_future()
-        request = _Request(share.tag, share.seconds, next(self._numbers), share, call, started)
+        rank = share.tag, not share.small, share.seconds, next(self._numbers)
+        request = _Request(*rank, share, call, started)
         kind = share.device, share.small, share.wants_gpu
         heapq.heappush(owner.requests.setdefault(kind, []), request)
         self.assign()

@@ -56,6 +56,12 @@ def test_a_new_job_has_the_next_turn_and_does_not_shut_out_the_old(clock):
     assert all(9 <= count <= 12 for count in Counter(served[300:]).values())
 
 
+def test_a_small_job_passes_those_that_have_not_had_a_turn_yet(clock):
+    waiting, small = [Share("ann", "auto") for _ in range(30)], Share("ann", "auto", small=True)
+    served = compete(clock, [*((share, 0.1, 0) for share in waiting), (small, 0.1, 3)], 10)
+    assert served[3] is small
+
+
 def test_owners_get_equal_time_however_many_and_short_their_calls(clock):
     many = [(Share("ann", "auto"), 0.1, 0) for _ in range(20)]
     served = Counter(
