@@ -1,6 +1,6 @@
 """One dispatcher with 10, 100 and 1,000 stand-in workers, on PostgreSQL and a folder of blobs.
 
-    python -m benchmarks.capacity [--seconds 60] [--jobs 100000]
+    python -m benchmarks.capacity [--seconds 30] [--jobs 100000]
 
 It prints the tables of "Capacity" in docs/reference/operations.md, and takes about ten minutes.
 """
@@ -104,7 +104,7 @@ def database() -> Iterator[postgresql.PostgreSQL | None]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=scaled(60), help="the length of a study")
+    parser.add_argument("--seconds", type=float, default=scaled(30), help="the length of a study")
     parser.add_argument("--jobs", type=int, default=scaled(100_000))
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as name, database() as server:
