@@ -1,4 +1,4 @@
-# From the project's root: docker build -f deploy/Dockerfile -t quantinfer:0.5.0 .
+# From the project's root: docker build -f deploy/Dockerfile -t quantinfer:0.6.0 .
 FROM python:3.11-slim-bookworm AS build
 # hadolint ignore=DL3008
 RUN apt-get update \

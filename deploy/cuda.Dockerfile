@@ -1,4 +1,4 @@
-# From the project's root: docker build -f deploy/cuda.Dockerfile -t quantinfer:0.5.0-cuda .
+# From the project's root: docker build -f deploy/cuda.Dockerfile -t quantinfer:0.6.0-cuda .
 # CUDA's libraries come from JAX's wheels. The host supplies the driver: docker run --gpus all.
 FROM python:3.11-slim-bookworm AS build
 # hadolint ignore=DL3008

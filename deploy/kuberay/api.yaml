@@ -21,7 +21,7 @@ spec:
         fsGroup: 10001
       containers:
         - name: api
-          image: quantinfer:0.5.0
+          image: quantinfer:0.6.0
           command: [quantinfer, serve, --role, api]
           envFrom:
             - secretRef:

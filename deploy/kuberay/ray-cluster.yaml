@@ -30,7 +30,7 @@ spec:
           fsGroup: 10001
         containers:
           - name: head
-            image: quantinfer:0.5.0
+            image: quantinfer:0.6.0
             env: *token
             ports:
               - {name: gcs-server, containerPort: 6379}
@@ -46,7 +46,7 @@ spec:
               - {name: ray-logs, mountPath: /tmp/ray}
 
           - name: dispatcher
-            image: quantinfer:0.5.0
+            image: quantinfer:0.6.0
             command: [quantinfer, serve, --role, dispatcher, --ray-address, "$(POD_IP):6379"]
             envFrom:
               - secretRef:
@@ -91,7 +91,7 @@ spec:
           securityContext: *user
           containers:
             - name: worker
-              image: quantinfer:0.5.0
+              image: quantinfer:0.6.0
               env: *token
               # KubeRay's own probes ask Ray's agent, which serves HTTP only with ray[default].
               readinessProbe: &ready
@@ -120,7 +120,7 @@ spec:
             - {key: nvidia.com/gpu, operator: Exists, effect: NoSchedule}
           containers:
             - name: worker
-              image: quantinfer:0.5.0-cuda
+              image: quantinfer:0.6.0-cuda
               env: *token
               readinessProbe: *ready
               livenessProbe: *alive
