@@ -18,9 +18,10 @@ from quantinfer.engine.data.column import Column
 from quantinfer.engine.data.messages import quote
 from quantinfer.engine.estimators.inputs import pooled_design, with_setting
 from quantinfer.engine.formula import Design, build_design
-from quantinfer.engine.formula.expression import Token, column_names, split, tokenize
+from quantinfer.engine.formula.expression import column_names
 from quantinfer.engine.formula.roles import columns_read
 from quantinfer.engine.formula.spellings import respelled
+from quantinfer.engine.formula.tokens import Token, split, tokenize
 
 # Draws beyond a replication's critical value. A test that is scaled by its own draws' variance
 # rejects too often with fewer; arrangements cost little, and two-sided tests halve them.

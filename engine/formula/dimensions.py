@@ -11,8 +11,9 @@ from quantinfer.api_schemas.specs.base import ModelSpec
 from quantinfer.engine.data.column import Labels
 from quantinfer.engine.data.messages import quote
 from quantinfer.engine.data.table import Table
-from quantinfer.engine.formula.expression import Token, refuse, split, tokenize
+from quantinfer.engine.formula.expression import refuse
 from quantinfer.engine.formula.roles import is_expression
+from quantinfer.engine.formula.tokens import Token, split, tokenize
 
 
 def dimension_names(spec: ModelSpec, table: Table, limits: Limits) -> list[str]:

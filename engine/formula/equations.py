@@ -10,7 +10,7 @@ from typing import NamedTuple, NoReturn
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.engine.data.messages import quote
-from quantinfer.engine.formula.expression import Token, tokenize
+from quantinfer.engine.formula.tokens import Token, tokenize
 
 # A level, in square brackets, may hold any sign. A bracket within quotes begins none.
 _LEVEL = re.compile(r"""`[^`]+`|"[^"]*"|'[^']*'|(\[[^\]]*\]+)""")

@@ -8,7 +8,7 @@
 
 from collections.abc import Sequence
 
-from quantinfer.engine.formula.expression import Token, spelt, split
+from quantinfer.engine.formula.tokens import Token, spelt, split
 
 _OPEN, _CLOSE, _ZERO = Token("operator", "("), Token("operator", ")"), Token("number", "0")
 

@@ -12,15 +12,9 @@ from quantinfer.engine.data.column import Column, crossed, renumber, selected
 from quantinfer.engine.data.messages import listing, quote
 from quantinfer.engine.data.table import Table
 from quantinfer.engine.formula.evaluation import Scope
-from quantinfer.engine.formula.expression import (
-    Call,
-    Node,
-    column_names,
-    parse,
-    refuse,
-    split,
-    tokenize,
-)
+from quantinfer.engine.formula.expression import Call, Node, column_names, refuse
+from quantinfer.engine.formula.parser import parse
+from quantinfer.engine.formula.tokens import split, tokenize
 
 _OPERATOR = re.compile(r"[-+*/%^<>=!~&|:(]| in |^not | and | or ")
 _MOST_PARTS = 8

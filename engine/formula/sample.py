@@ -17,8 +17,9 @@ from quantinfer.engine.data.readers.missing import MISSING
 from quantinfer.engine.data.table import Table
 from quantinfer.engine.formula.dimensions import arranged, dimension_names
 from quantinfer.engine.formula.evaluation import Constants, Scope
-from quantinfer.engine.formula.expression import Call, Name, Node, column_names, parse_condition
+from quantinfer.engine.formula.expression import Call, Name, Node, column_names
 from quantinfer.engine.formula.ordering import sorted_positions
+from quantinfer.engine.formula.parser import parse_condition
 from quantinfer.engine.formula.roles import (
     expression,
     is_expression,

@@ -9,7 +9,9 @@ from itertools import combinations
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.engine.data.messages import quote
-from quantinfer.engine.formula.expression import Call, Name, Node, parse, refuse, tokenize
+from quantinfer.engine.formula.expression import Call, Name, Node, refuse
+from quantinfer.engine.formula.parser import parse
+from quantinfer.engine.formula.tokens import tokenize
 
 _OPERAND = r"(?:\w+\.)?`[^`]+`|[\w.\u0300-\u036f]++(?!\s*\()"
 _PIECE = re.compile(

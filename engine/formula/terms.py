@@ -15,17 +15,10 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.engine.data.messages import quote
 from quantinfer.engine.data.table import Table
 from quantinfer.engine.formula import instrument_spellings
-from quantinfer.engine.formula.expression import (
-    Name,
-    Node,
-    Token,
-    column_names,
-    parse,
-    refuse,
-    split,
-    tokenize,
-)
+from quantinfer.engine.formula.expression import Name, Node, column_names, refuse
+from quantinfer.engine.formula.parser import parse
 from quantinfer.engine.formula.spellings import respelled
+from quantinfer.engine.formula.tokens import Token, split, tokenize
 
 _TERM_OPERATORS = ("+", "-", "*", "/", ":", "^", "**", "%in%", "(", ")")
 _PLAIN_SUM = re.compile(r"(?:v\d+|1)(?: \+ v\d+)*")

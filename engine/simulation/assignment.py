@@ -17,7 +17,7 @@ from quantinfer.engine.data import Column, Table
 from quantinfer.engine.data.column import renumber
 from quantinfer.engine.formula import select_rows
 from quantinfer.engine.formula.evaluation import Scope
-from quantinfer.engine.formula.expression import parse_condition
+from quantinfer.engine.formula.parser import parse_condition
 from quantinfer.engine.simulation.sampler import RandomSampler
 
 # Ratios of sizes at which it matters who is treated: of the arms' typical clusters, or of any two.

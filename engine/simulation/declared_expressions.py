@@ -19,15 +19,9 @@ from quantinfer.engine.data import Column, Table
 from quantinfer.engine.data.column import renumber
 from quantinfer.engine.data.messages import quote, suggestion
 from quantinfer.engine.formula.evaluation import Scope
-from quantinfer.engine.formula.expression import (
-    Call,
-    Constant,
-    Name,
-    Node,
-    column_names,
-    parse,
-    tokenize,
-)
+from quantinfer.engine.formula.expression import Call, Constant, Name, Node, column_names
+from quantinfer.engine.formula.parser import parse
+from quantinfer.engine.formula.tokens import tokenize
 from quantinfer.engine.simulation.declared_functions import (
     FUNCTIONS,
     OPTIONAL,

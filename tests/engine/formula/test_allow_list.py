@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.engine.data import table_from_columns
-from quantinfer.engine.formula.expression import FUNCTIONS, SYNONYMS
+from quantinfer.engine.formula.parser import FUNCTIONS, SYNONYMS
 from tests.engine.data.study import LIMITS, design, refusal
 
 RNG = np.random.default_rng(0)

@@ -5,7 +5,7 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.engine.data import table_from_arrays
-from quantinfer.engine.formula import build_design, design
+from quantinfer.engine.formula import build_design, building
 from quantinfer.engine.formula.batches import batched
 
 
@@ -61,8 +61,8 @@ def test_a_design_in_a_batch_is_the_design_alone(fault, position):
 
 
 def test_a_plain_design_is_built_in_the_ordinary_way_once_for_all_methods(monkeypatch):
-    calls, alone = [], design._build_alone
-    monkeypatch.setattr(design, "_build_alone", lambda *given: calls.append(1) or alone(*given))
+    calls, alone = [], building._build_alone
+    monkeypatch.setattr(building, "_build_alone", lambda *given: calls.append(1) or alone(*given))
     tables = batched({k: sample(k) for k in range(9)})
     for method in ("fit", "crk"):
         for table in tables.values():

@@ -240,7 +240,7 @@ def test_collinearity_is_the_same_in_blocks(monkeypatch):
 def test_the_matrix_is_the_same_in_blocks(monkeypatch):
     formula = "y ~ x * C(g) + x:z"
     whole = design(data(), formula)
-    monkeypatch.setattr("quantinfer.engine.formula.design._ROWS_PER_FILL", 7)
+    monkeypatch.setattr("quantinfer.engine.formula.matrix._ROWS_PER_FILL", 7)
     assert np.array_equal(design(data(), formula).x, whole.x)
 
 
