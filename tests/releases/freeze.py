@@ -41,6 +41,20 @@ SPECS = {
     "rif": MODEL | {"method": "subsampling", "estimator": "rif", "draws": 39},
     "reweighted": CLUSTERED | {"method": "crk", "estimator": "reweighted", "formula": "y ~ d"},
     "censored": MODEL | {"method": "fit", "estimator": "censored", "censored_below": -1},
+    "kept_draws": CLUSTERED | {"method": "wild_bootstrap", "draws": 999, "keep_draws": True},
+    "declared": {
+        "method": "simulation",
+        "dataset": None,
+        "process": {
+            "name": "declared",
+            "levels": {"g": 8, "i": 20},
+            "columns": {"d": "normal()", "y": "normal(by=g) + normal()"},
+            "truth": {"d": 0},
+        },
+        "methods": [{"method": "crk", "formula": "y ~ d", "cluster": "g"}],
+        "replications": 5,
+        "seed": 1,
+    },
     "simulation": {
         "method": "simulation",
         "dataset": None,
