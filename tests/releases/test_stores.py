@@ -52,6 +52,14 @@ def assert_holds(now, then, rounding=0):
         assert now == then
 
 
+def bytes_in_rows(file):
+    """Since 0.5.0, a small result is a row of the database."""
+    with closing(sqlite3.connect(file)) as database:
+        if not database.execute("SELECT 1 FROM sqlite_master WHERE name = 'results'").fetchone():
+            return 0
+        return database.execute("SELECT sum(length(content)) FROM results").fetchone()[0]
+
+
 def copy_to_postgresql(folder, url):
     with (
         closing(sqlite3.connect(folder / "quantinfer.db")) as source,
@@ -87,6 +95,7 @@ def test_the_store_opens_whole_and_its_queued_job_runs(stored, release, monkeypa
     blobs = stored["data_dir"] / "blobs"
     owned = [*blobs.glob("datasets/*"), *blobs.glob("jobs/**/*")]
     sizes = {path: path.stat().st_size for path in owned if path.is_file()}
+    stored_bytes = sum(sizes.values()) + bytes_in_rows(stored["data_dir"] / "quantinfer.db")
     (orphan := blobs / "datasets" / f"{'0' * 32}.parquet").touch()
     jobs = record["jobs"]
     with (
@@ -96,7 +105,7 @@ def test_the_store_opens_whole_and_its_queued_job_runs(stored, release, monkeypa
         service.store.sweep.run()
         assert all(path.exists() for path in sizes)
         assert not orphan.exists()
-        assert service.store.quota.used("ann") == sum(sizes.values())
+        assert service.store.quota.used("ann") == stored_bytes
         for path, reply in record["replies"].items():
             # A partial result is summed anew, and releases before 0.5.0 rounded every addition.
             rounding = 1e-13 if path.endswith("/partial") else 0
