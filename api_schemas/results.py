@@ -35,6 +35,11 @@ class Estimate(Record):
 
     term: str
     quantile: float | None
+    measure: str | None = Field(
+        None,
+        description="Present in a row of `measures`, whose quantile is null.",
+        exclude_if=lambda measure: measure is None,
+    )
     estimate: float | None
     std_error: float | None = None
     ci_lower: float | None = None
@@ -61,6 +66,11 @@ class HypothesisTest(Record):
     alternative: str = "two_sided"
     term: str | None = None
     quantile: float | None = Field(None, description="Set when one quantile alone is tested.")
+    measure: str | None = Field(
+        None,
+        description="Present when one of `measures` is tested.",
+        exclude_if=lambda measure: measure is None,
+    )
     subgroup: str | None = None
     unadjusted_p_value: float | None = Field(
         None, description="Set when `p_value` is adjusted for multiple testing."

@@ -15,7 +15,7 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.engine.data.messages import quote
 from quantinfer.engine.data.table import Table
 from quantinfer.engine.formula import instrument_spellings
-from quantinfer.engine.formula.expression import Name, Node, column_names, refuse
+from quantinfer.engine.formula.expression import Call, Name, Node, column_names, refuse
 from quantinfer.engine.formula.parser import parse
 from quantinfer.engine.formula.spellings import respelled
 from quantinfer.engine.formula.tokens import Token, split, tokenize
@@ -53,6 +53,12 @@ class Formula(NamedTuple):
     columns: tuple[str, ...]
     # With instruments, the first of the terms is the endogenous one.
     instruments: tuple[Term, ...] = ()
+
+    @property
+    def outcome_is_log(self) -> bool:
+        """Whether the outcome is written as a natural logarithm, log(v)."""
+        node = self.outcome.node
+        return isinstance(node, Call) and node.function == "log" and len(node.arguments) == 1
 
 
 class _Parts(NamedTuple):
