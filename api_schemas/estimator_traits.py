@@ -50,6 +50,8 @@ class Traits(NamedTuple):
     balanceable: bool
     # Its true coefficients stay known if the tested terms change the outcome's spread.
     allows_unequal_spread: bool
+    # It regresses the indicator of lying below a quantile, so a dummy's slope compares two shares.
+    compares_shares: bool
     # For single clusters only: a mean regression, a probit or logit, or the user's own estimates.
     of_means: bool = False
     binary: bool = False
@@ -77,6 +79,7 @@ _ORDINARY = Traits(
     ties_show_in_residuals=True,
     balanceable=True,
     allows_unequal_spread=True,
+    compares_shares=False,
 )
 # What only `crk` and `placebo` take. Most traits concern pooled fits, which these never make.
 _BY_CLUSTER = _ORDINARY._replace(
@@ -84,6 +87,7 @@ _BY_CLUSTER = _ORDINARY._replace(
     minimises_check_loss=False,
     jackknife_periods=None,
     allows_unequal_spread=False,
+    compares_shares=False,
 )
 
 ESTIMATORS = {
@@ -110,6 +114,7 @@ ESTIMATORS = {
         ties_show_in_residuals=True,
         balanceable=False,
         allows_unequal_spread=False,
+        compares_shares=False,
     ),
     "moments": Traits(
         kind=Kind(
@@ -132,6 +137,7 @@ ESTIMATORS = {
         ties_show_in_residuals=False,
         balanceable=True,
         allows_unequal_spread=True,
+        compares_shares=False,
     ),
     "rif": Traits(
         kind=Kind(
@@ -155,6 +161,7 @@ ESTIMATORS = {
         ties_show_in_residuals=False,
         balanceable=False,
         allows_unequal_spread=False,
+        compares_shares=True,
     ),
     "reweighted": Traits(
         kind=Kind(
@@ -178,6 +185,7 @@ ESTIMATORS = {
         ties_show_in_residuals=True,
         balanceable=True,
         allows_unequal_spread=False,
+        compares_shares=False,
     ),
     "censored": Traits(
         kind=Kind(
@@ -201,6 +209,7 @@ ESTIMATORS = {
         ties_show_in_residuals=False,
         balanceable=True,
         allows_unequal_spread=True,
+        compares_shares=False,
     ),
     "least_squares": _BY_CLUSTER._replace(of_means=True),
     "difference_in_differences": _BY_CLUSTER._replace(of_means=True),

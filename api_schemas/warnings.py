@@ -64,13 +64,14 @@ BY_SUBJECT: dict[str, dict[str, Cause]] = {
     "Few rows, ties and densities": {
         "small_sample": Cause(
             "The sample, or one arm of a two-valued tested term, has fewer than three rows beyond "
-            "the outermost quantile, allowing for weights",
+            "the outermost quantile, allowing for weights; with `rif`, fewer than eight",
             doubt="few rows lie beyond the outer quantiles",
         ),
         "small_fixed_effects": Cause(
             "A fixed effect has fewer than five rows beyond the outermost quantile, which biases "
             "the estimates there toward the median's. Where the level holds, it is given only if "
-            "there is under one such row, or the tested term changes the spread",
+            "there is under one such row, or the tested term changes the spread. That is a doubt "
+            "when a single quantile is tested, and even at the median if the outcome is skewed",
             doubt="each fixed effect has few rows",
         ),
         "fixed_effects_within_clusters": Cause(

@@ -16,11 +16,13 @@ def rows_per_tail_row(quantiles: Iterable[float]) -> float:
     return round(1 / min(min(quantile, 1 - quantile) for quantile in quantiles), 6)
 
 
-def check_tails(what: str, n_rows: float, quantiles: Iterable[float]) -> list[Notice]:
-    """Warn if `what`, an arm or the whole sample, has too few rows beyond the outermost
-    quantile.
+def check_tails(
+    what: str, n_rows: float, quantiles: Iterable[float], needed: float = rules.TAIL_ROWS_IN_ARM
+) -> list[Notice]:
+    """Warn if `what`, an arm or the whole sample, has fewer rows than are `needed` beyond the
+    outermost quantile.
     """
-    if n_rows >= rules.TAIL_ROWS_IN_ARM * rows_per_tail_row(quantiles):
+    if n_rows >= needed * rows_per_tail_row(quantiles):
         return []
     message = (
         f"{what} has only {count(round(n_rows), 'row')}, too few to estimate the outer "
@@ -54,7 +56,10 @@ def check_arms(design: Design, tested: Iterable[int], quantiles: Iterable[float]
     what, arm = min(arms.items(), key=lambda item: _effective(design, item[1]))
     if design.weights is not None:
         what += ", allowing for the weights,"
-    return check_tails(what, _effective(design, arm), quantiles)
+    needed = rules.TAIL_ROWS_IN_ARM
+    if design.setting is not None and design.setting.options.traits.compares_shares:
+        needed = rules.TAIL_ROWS_FOR_SHARE
+    return check_tails(what, _effective(design, arm), quantiles, needed)
 
 
 def _effective(design: Design, arm: np.ndarray) -> float:

@@ -109,27 +109,37 @@ def check_restrictions(rank: int, diagnosis: Diagnosis) -> list[Notice]:
 
 
 def check_effects(diagnosis: Diagnosis, level_holds: bool) -> list[Notice]:
-    """Warn if the fixed effects have too few rows each beyond the outermost quantile."""
-    if (
-        diagnosis.rows_per_effect * diagnosis.tail >= rules.TAIL_ROWS_IN_FIXED_EFFECT
-        or diagnosis.tail == 0.5
-        or (level_holds and not diagnosis.flattened)
-    ):
+    """Warn if the fixed effects have too few rows each beyond the outermost quantile.
+
+    `level_holds` says that the test is valid if the tested terms have no effect at all.
+    """
+    if diagnosis.rows_per_effect * diagnosis.tail >= rules.TAIL_ROWS_IN_FIXED_EFFECT:
         return []
-    consequence = (
-        "The test that there is no effect at all is valid, but read the curve's shape with care."
-        if level_holds
-        else "Tests and intervals there can be wrong. Use the median, or coarser fixed effects."
+    toward_median = (
+        "so estimates at the outer quantiles are biased toward the effect at the median."
     )
-    message = (
-        f"A fixed effect has about {diagnosis.rows_per_effect:.0f} rows, so estimates at the outer "
-        f"quantiles are biased toward the effect at the median. {consequence}"
-    )
-    if diagnosis.nested:
-        return [
-            Notice(code="fixed_effects_within_clusters", message=message, level_holds=level_holds)
-        ]
-    return [Notice(code="small_fixed_effects", message=message, level_holds=level_holds)]
+    if diagnosis.displaced:
+        level_holds = False
+        consequence = (
+            "and a tested term changes the outcome's spread, so its estimate at this quantile is "
+            "biased. The test can reject though the term has no effect there. Use coarser fixed "
+            "effects, or test several quantiles together."
+        )
+    elif diagnosis.tail == 0.5 or (level_holds and not diagnosis.flattened):
+        return []
+    elif level_holds:
+        consequence = (
+            f"{toward_median} The test that there is no effect at all is valid, but read the "
+            "curve's shape with care."
+        )
+    else:
+        consequence = (
+            f"{toward_median} Tests and intervals there can be wrong. Use the median, or coarser "
+            "fixed effects."
+        )
+    message = f"A fixed effect has about {diagnosis.rows_per_effect:.0f} rows, {consequence}"
+    code = "fixed_effects_within_clusters" if diagnosis.nested else "small_fixed_effects"
+    return [Notice(code=code, message=message, level_holds=level_holds)]
 
 
 def _remedy(design: Design, tested: Sequence[int]) -> str:

@@ -34,6 +34,8 @@ class Diagnosis(NamedTuple):
     heaviest: tuple[int, ...] = ()
     linked: str | None = None  # how the weight of those is linked to their errors, in words
     flattened: bool = False  # small fixed effects may bias a tested curve by a harmful amount
+    # They bias the one quantile that is tested, since a tested term plainly changes the spread.
+    displaced: bool = False
 
     @property
     def skews_draws(self) -> bool:
@@ -59,7 +61,10 @@ def diagnose(design: Design, tested: Sequence[int], quantiles: Sequence[float]) 
     gap = _gap(residuals, np.array(quantiles))
     found = Diagnosis(clusters, rows, tail, rows_per_effect, nested, _tied(design.y, tail), gap)
     if rows_per_effect * tail < rules.TAIL_ROWS_IN_FIXED_EFFECT:
-        found = found._replace(flattened=_flattened(found, partialled, directions, residuals))
+        found = found._replace(
+            flattened=_flattened(found, partialled, directions, residuals),
+            displaced=len(quantiles) == 1 and _displaced(tail, partialled, directions, residuals),
+        )
     units = design.n_clusters or design.y.size
     if design.two_way or clusters >= min(rules.UNEVEN_SHARE * units, rules.UNEVEN_CLUSTERS):
         return found
@@ -87,6 +92,24 @@ def _flattened(
     noise = np.linalg.norm(partialled.sums(weighted * residuals), axis=1)
     bias = rules.FLATTENING * -ndtri(found.tail) / (found.rows_per_effect - 1)
     return bool(np.any(bias * np.abs(weighted @ np.abs(residuals)) > rules.PANEL_BIAS * noise))
+
+
+def _displaced(
+    tail: float, partialled: Partialled, directions: np.ndarray, residuals: np.ndarray
+) -> bool:
+    """Return whether small fixed effects bias a tested term's estimate at a single quantile.
+
+    They do if the term changes the spread, by Glejser's test, unless the quantile is the median of
+    symmetric errors. A term can do that and have no effect at the quantile, so even the test of a
+    zero effect there fails. At several quantiles, that hypothesis would be false.
+    """
+    # The sign test, of residuals whose mean is zero.
+    skewed = abs(np.sign(residuals).sum()) > rules.UNEVEN_SIGNS * np.sqrt(residuals.size)
+    if tail == 0.5 and not skewed:
+        return False
+    weighted, sizes = directions * partialled.weights, np.abs(residuals)
+    noise = np.linalg.norm(partialled.sums(weighted * partialled.residuals(sizes)), axis=1)
+    return bool(np.any(np.abs(weighted @ sizes) > rules.DISTINCT_SPREADS * noise))
 
 
 def _link(design: Design, directions: np.ndarray, residuals: np.ndarray) -> str | None:

@@ -53,12 +53,18 @@ INFORMATIVE_SIZES = 3.5
 RELATED_CONTROLS_CHANCE = 0.01
 # A term that goes off and on again in a larger share of the units is no policy. Judgement.
 INTERRUPTED_POLICIES = 0.1
+# `placebo` asks about staggered adoption if the clusters' shares of `post` rows span more than this
+# range, and equal shares are rejected at this level. Judgement.
+POST_SHARE_RANGE, POST_SHARE_LEVEL = 0.2, 0.001
 
 
 # --- Rows beyond the outermost quantile: n min(τ, 1 - τ) ---
 
 # With fewer in an arm, the quantile is about the arm's extreme. Designs: outer_quantiles, rows.
 TAIL_ROWS_IN_ARM = 3
+# With fewer, the share of an arm below a quantile has a poor standard error. By the binomial law a
+# two-sided 5% Wald test rejects up to 22% with 3, 11% with 5 and under 8% with 8.
+TAIL_ROWS_FOR_SHARE = 8
 # With fewer, a fixed effect is estimated near its level's extreme, which flattens the curve.
 # Designs: one_way_effects, two_way_effects.
 TAIL_ROWS_IN_FIXED_EFFECT = 5
@@ -103,6 +109,9 @@ CROSSED_SHARE = 0.05
 # An outcome is skewed beyond this. Kelley's measure is 0.47 for the exponential law, and 0.57 for
 # the lognormal.
 KELLEY_SKEWNESS = 0.2
+# Least squares residuals are skewed if their signs are this many standard errors from even.
+# Judgement.
+UNEVEN_SIGNS = 2.0
 # A value that holds this share of each arm fills the window of the permutation test's density
 # estimate. Judgement.
 MASS_POINT_SHARE = 0.25
@@ -182,6 +191,9 @@ PANEL_BIAS = 0.45
 # Fixed effects of m rows bias a slope by this times Φ⁻¹(τ) / (m - 1) for each unit of the term's
 # effect on the spread, in large simulated panels of 4 to 20 periods.
 FLATTENING = 2.6
+# Two arms, or two sides of a placebo test, differ in spread when they are this many standard errors
+# apart. Design: few_treated_spread.
+DISTINCT_SPREADS = 2.5
 
 
 # --- The sides of a placebo test ---
@@ -192,9 +204,6 @@ ALIKE_VARIANCES = 1.25
 # Beyond this ratio of sizes, the sides' curves differ in how their quantiles move together.
 # Judgement.
 ALIKE_SIZES = 2.0
-# The sides' outcomes differ in spread when they are this many standard errors apart. Design:
-# few_treated_spread.
-DISTINCT_SPREADS = 2.5
 # Rows may depend on each other, so their noise is taken as up to this many times that of
 # independent rows. Judgement.
 DESIGN_EFFECT = 2.0
@@ -258,8 +267,3 @@ def ties_matter(count: np.ndarray | int, n_rows: int, quantile: np.ndarray | flo
     √(τ(1 - τ) n) rows. Designs: discrete_*.
     """
     return np.greater(count, np.maximum(2, 0.5 * np.sqrt(quantile * (1 - quantile) * n_rows)))
-
-
-# `placebo` asks about staggered adoption if the clusters' shares of `post` rows span more than this
-# range, and equal shares are rejected at this level. Chosen by judgement.
-POST_SHARE_RANGE, POST_SHARE_LEVEL = 0.2, 0.001

@@ -10,7 +10,7 @@ from scipy.stats import binom
 
 import quantinfer
 from benchmarks.level.unseen import known, report, trials
-from benchmarks.level.unseen.designs import draw_design
+from benchmarks.level.unseen.designs import RandomDesign, draw_design
 from benchmarks.level.unseen.known import KNOWN
 from benchmarks.level.unseen.trials import Tally, Trial
 
@@ -42,6 +42,16 @@ def test_a_large_sample_of_a_random_design_shows_its_null_and_an_added_effect():
         )
         assert min(test.p_value for test in nothing.tests) > 1e-4, design
         assert min(test.p_value for test in effect.tests) < 1e-4, design
+
+
+def test_an_instrumented_design_has_an_endogenous_treatment_and_no_effect():
+    design = RandomDesign("rows", 6000, (0.5,), instrument=1.5)
+    data, spec = design.columns(np.random.default_rng(1)), {"method": "fit", "quantiles": [0.5]}
+    plain, instrumented = (
+        quantinfer.run(data, spec | {"formula": formula}, progress=False).tests[0].p_value
+        for formula in ("y ~ d", design.request()["formula"])
+    )
+    assert plain < 1e-4 < instrumented
 
 
 @pytest.mark.parametrize("method", ["wild_bootstrap", "subsampling"])

@@ -24,6 +24,8 @@ from quantinfer.engine.devices import usable_cores
 # The published seed. Once a rule is changed for what it shows, add it to `report.TUNING_SEEDS` and
 # choose another.
 SEED, DESIGNS = 2027, 300
+# The seeds and numbers of random designs on which an earlier release failed in silence.
+_FAILED = ((2027, 44), (2027, 124), (2027, 257))
 # So many of the sound designs are also run with an effect.
 _FOR_POWER = 30
 
@@ -34,7 +36,7 @@ def main(arguments: list[str] | None = None) -> None:
     groups: dict[str, Sequence[AnyDesign]] = {
         "random": [draw_design(seed, number) for number in range(options.designs)],
         "real": list(real_designs()),
-        "known": KNOWN,
+        "known": [*KNOWN, *(draw_design(*each) for each in _FAILED)],
     }
     trials = {
         group: [

@@ -30,6 +30,8 @@ _ERRORS = {"normal": 4, "student": 2, "lognormal": 2, "exponential": 1, "two_mod
 _OUTCOMES = {"continuous": 14, "rounded": 2, "rating": 1, "count": 1, "binary": 1, "zeros": 1}
 _QUANTILES = {(0.5,): 5, (0.25, 0.5, 0.75): 6, (0.1, 0.5, 0.9): 5, (0.9,): 2, DECILES: 1}
 _ESTIMATORS = {"quantile_regression": 12, "rif": 1, "reweighted": 1, "moments": 1}
+# A censored outcome is recorded as this when it is lower, as about a fifth of the rows are.
+_FLOOR = -0.8
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,8 @@ class RandomDesign:
     # The links between the design and the errors.
     confounded: bool = False  # the first control predicts the treatment
     informative_sizes: bool = False  # a cluster's size grows with its shock
+    # With an instrument, the errors help to decide the treatment. This is the instrument's weight.
+    instrument: float = 0.0
     spread_by: str = ""  # control, cluster, period, or arm if only the median is tested
     # The question.
     tested: str = "effect"  # or the interaction with a control, or the contrast of two arms
@@ -74,6 +78,7 @@ class RandomDesign:
     def sound(self) -> bool:
         """Whether the design is one on which the papers' own theory should be at ease."""
         plain = self.outcome == "continuous" and self.estimator == "quantile_regression"
+        plain = plain and not self.instrument
         even = self.treated_share >= 0.3 and not (self.informative_sizes or self.skewed_controls)
         many = self.clusters == 0 or (self.clusters >= 30 and self.size_spread <= 0.5)
         return plain and even and many and self.controls <= 3 and self.layout != "event_study"
@@ -87,7 +92,9 @@ class RandomDesign:
         if self.layout == "event_study":
             written[0] = "C(event_time, ref=-1)"
         formula = f"y ~ {' + '.join(written)}"
-        if self.layout in _PANELS:
+        if self.instrument:
+            formula = f"y ~ {' + '.join(written[1:]) or 1} | d ~ z"
+        elif self.layout in _PANELS:
             formula += " | cluster + period"
         elif self.fixed_effects:
             formula += " | cluster"
@@ -117,6 +124,8 @@ class RandomDesign:
             spec["restrictions"] = [f"d - other = {spec.pop('null', 0.0)}"]
         if self.estimator != "quantile_regression":
             kept = {name: spec[name] for name in (*self.request(), "null") if name in spec}
+            if self.estimator == "censored":
+                kept["censored_below"] = _FLOOR
             return kept | {"method": "fit", "estimator": self.estimator}
         return spec
 
@@ -131,7 +140,6 @@ class RandomDesign:
         if self.weight_spread:
             found["w"] = np.exp(self.weight_spread * rng.standard_normal(n_rows))
 
-        d = found["d"]
         location = x[: self.controls].sum(axis=0) / np.sqrt(max(self.controls, 1)) * 0.7
         if self.layout == "two_by_two":
             location += 0.6 * found["group"] + 0.4 * found["post"]
@@ -139,15 +147,21 @@ class RandomDesign:
             location += 0.15 * found["period"] + 0.5 * found["group"]
         if self.layout in _PANELS or self.fixed_effects:
             location += 0.5 * rng.standard_normal(self.clusters)[found["cluster"]]
-        slope = self.null + (-effect if self.alternative == "less" else effect)
+        own = np.sqrt(1 - self.correlation) * rng.standard_normal(n_rows)
+        scores = np.sqrt(self.correlation) * shocks + own
+        if self.instrument:
+            found["z"], noise = rng.standard_normal((2, n_rows))
+            index = self.instrument * found["z"] + 0.6 * scores + 0.8 * noise
+            found["d"] = index / 2 if self.dose else 1.0 * (index > 0)
+
+        d, slope = found["d"], self.null + (-effect if self.alternative == "less" else effect)
         location += slope * (d * x[0] if self.tested == "interaction" else d)
         if self.tested == "interaction":
             location += 0.5 * d
-
-        own = np.sqrt(1 - self.correlation) * rng.standard_normal(n_rows)
-        errors = _shaped(self.errors, np.sqrt(self.correlation) * shocks + own)
-        found["y"] = _recorded(self.outcome, location + self._spread(found, x[0], rng) * errors)
-        return found
+        y = location + self._spread(found, x[0], rng) * _shaped(self.errors, scores)
+        if self.estimator == "censored":
+            y = np.maximum(y, _FLOOR)
+        return found | {"y": _recorded(self.outcome, y)}
 
     def _rows(self, rng: np.random.Generator) -> tuple[Columns, np.ndarray]:
         """Return each row's clusters and period, and the standard normal shock that it shares."""
@@ -310,4 +324,12 @@ def draw_design(seed: int, number: int) -> RandomDesign:
         "period": 4 * (layout in (*_PANELS, "two_by_two")),
         "arm": 2 * (alone and not drawn["dose"]),
     }
-    return RandomDesign(**drawn, spread_by=pick(spreads))
+    drawn["spread_by"] = pick(spreads)
+    ordinary = drawn.get("estimator", "quantile_regression") == "quantile_regression"
+    linear = simple and continuous and effect and ordinary and drawn["controls"] <= 3
+    if linear and not drawn["fixed_effects"] and chance(0.2):
+        if layout != "between" and chance(0.5):
+            drawn |= {"instrument": pick([0.3, 0.8, 1.5]), "treated_share": 0.5}
+        elif "null" not in drawn and not drawn.get("confounded") and drawn["spread_by"] != "arm":
+            drawn["estimator"] = "censored"
+    return RandomDesign(**drawn)

@@ -13,7 +13,7 @@ from benchmarks.level.unseen.trials import Tally
 
 HEADING = "## Designs that we did not tune on"
 # Rules of thumb were set, or faults found, with these.
-TUNING_SEEDS = (1, 2, 3)
+TUNING_SEEDS = (1, 2, 3, 2027)
 GRAVE_RATE = 0.15
 
 
