@@ -138,8 +138,11 @@ def check_effects(diagnosis: Diagnosis, level_holds: bool) -> list[Notice]:
             "fixed effects."
         )
     message = f"A fixed effect has about {diagnosis.rows_per_effect:.0f} rows, {consequence}"
-    code = "fixed_effects_within_clusters" if diagnosis.nested else "small_fixed_effects"
-    return [Notice(code=code, message=message, level_holds=level_holds)]
+    if diagnosis.nested:
+        return [
+            Notice(code="fixed_effects_within_clusters", message=message, level_holds=level_holds)
+        ]
+    return [Notice(code="small_fixed_effects", message=message, level_holds=level_holds)]
 
 
 def _remedy(design: Design, tested: Sequence[int]) -> str:
