@@ -10,6 +10,7 @@ from pydantic_core import CoreSchema, core_schema
 from quantinfer.api_schemas.details import Details
 from quantinfer.api_schemas.predictions import FittedModel, Prediction, PredictionContext
 from quantinfer.api_schemas.specs import SPECS
+from quantinfer.api_schemas.specs.base import Choice
 
 
 class Record(BaseModel):
@@ -46,6 +47,12 @@ class Estimate(Record):
     ci_upper: float | None = None
     band_lower: float | None = None
     band_upper: float | None = None
+    p_value: float | None = Field(
+        None,
+        description="Present if the interval comes from a bootstrap or from subsamples: of the "
+        "two-sided test of zero that it inverts, at this quantile alone.",
+        exclude_if=lambda p_value: p_value is None,
+    )
     unbounded: bool = Field(
         False,
         description="Present if the interval has no end on either side. If one end alone is null, "
@@ -182,6 +189,11 @@ class Result(DetailedFindings):
         None,
         description="What predicts for new rows, from a method that fits one model to all.",
         exclude_if=lambda model: model is None,
+    )
+    advice: Choice | None = Field(
+        None,
+        description="Present if the job named no method, and advice chose one.",
+        exclude_if=lambda choice: choice is None,
     )
     provenance: Provenance
 

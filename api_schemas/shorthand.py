@@ -22,8 +22,8 @@ from quantinfer.api_schemas import aliases
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.estimator_traits import ORDINARY
 from quantinfer.api_schemas.limits import current_limits
-from quantinfer.api_schemas.specs import SPECS
-from quantinfer.api_schemas.specs.base import DECILES
+from quantinfer.api_schemas.specs import METHODS, SPECS
+from quantinfer.api_schemas.specs.base import DECILES, ModelSpec
 from quantinfer.api_schemas.specs.estimators import EstimatorSpec, has_instruments
 
 Texts = Mapping[str, Sequence[str]]
@@ -107,11 +107,17 @@ def _is_model(option: Any) -> bool:
 
 
 def read_spec(spec: Mapping[str, Any], texts: Texts) -> dict[str, Any]:
-    """Lay fields that were typed over a spec, which names the method.
+    """Lay fields that were typed over a spec. If that names no method, advice will choose one.
 
     In a simulation, fields such as `formula` go to each method that does not set them itself.
     """
-    method = str(spec.get("method")).replace("-", "_")
+    if spec.get("method") is None:
+        fields = {name: value for name, value in spec.items() if name != "method"}
+        for name, given in texts.items():
+            owners = (model for model in METHODS.values() if name in model.model_fields)
+            fields |= read_fields(next(owners, EstimatorSpec), {name: given})
+        return fields
+    method = str(spec["method"]).replace("-", "_")
     if method not in SPECS:
         message = f"Name a method: {', '.join(SPECS)}.{aliases.for_method(method)}"
         raise InputError("invalid_spec", message, "method")
@@ -136,9 +142,8 @@ def read_spec(spec: Mapping[str, Any], texts: Texts) -> dict[str, Any]:
 
 def with_quick_check(spec: dict[str, Any]) -> dict[str, Any]:
     """The command line and the page check a test's level where that is quick, unless told."""
-    wanted = (
-        "check" in SPECS[spec["method"]].model_fields and current_limits().max_auto_check_seconds
-    )
+    model = SPECS[spec["method"]] if "method" in spec else ModelSpec
+    wanted = "check" in model.model_fields and current_limits().max_auto_check_seconds
     return spec | {"check": spec.get("check", "auto")} if wanted else spec
 
 

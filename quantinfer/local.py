@@ -37,10 +37,20 @@ def run(
     any keyword arguments laid over it. A fault in either raises `InputError`. `threads` is the
     number of chunks to compute at once; it does not change the result.
 
-        run(frame, method="wild_bootstrap", formula="score ~ small", cluster="school")
+    With no `method`, advice chooses one that keeps your options, and the result's `advice` says
+    why. If it finds none that is reliable, it raises `InputError`.
+
+        run(frame, formula="score ~ small", cluster="school")
     """
-    parsed, limits = parse_spec(arguments.spec_fields(spec, fields)), current_limits()
-    options = arguments.read_options(read_options)
+    fields, limits = arguments.spec_fields(spec, fields), current_limits()
+    fields.pop("advice", None)
+    options, table = arguments.read_options(read_options), None
+    if "method" not in fields:
+        from quantinfer.engine.advice.choice import with_method
+
+        table = None if data is None else arguments.as_table(data, options, limits)
+        fields = with_method(fields, table, limits)
+    parsed = parse_spec(fields)
     if data is None and parsed.data is None and parsed.dataset is not None:
         message = "A dataset's id means something only to a server. Give the data itself here."
         raise InputError("no_data", message, "dataset")
@@ -51,7 +61,8 @@ def run(
     if not isinstance(threads, int) or threads < 1:
         raise InputError("invalid_option", "threads is a whole number, 1 or more.", "threads")
     with progress_bar(parsed.method, progress) as report:
-        table = None if data is None else arguments.as_table(data, options, limits)
+        if table is None and data is not None:
+            table = arguments.as_table(data, options, limits)
         # The spec of a server's job names its dataset, whose place `data` now takes.
         parsed = parsed.model_copy(update={"dataset": None})
         parts: list[Part] = []

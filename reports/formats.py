@@ -12,10 +12,11 @@ from quantinfer.api_schemas.study import StudyDetails
 from quantinfer.api_schemas.warnings import doubts
 from quantinfer.reports import estimators, grid, latex, reading
 from quantinfer.reports.alignment import aligned
+from quantinfer.reports.paper_notes import brief_warnings, table_facts
 from quantinfer.reports.presentation import Presentation
 from quantinfer.reports.study_paper_table import study_rows
 from quantinfer.reports.tables import Terms, select_grids
-from quantinfer.reports.verdict import TEST_SIZE, caveat, choices, facts, verdict
+from quantinfer.reports.verdict import caveat, choices, facts, verdict
 
 # A spreadsheet runs a cell that starts with one of these, even after white space.
 _FORMULA_STARTS = ("=", "+", "-", "@")
@@ -55,9 +56,9 @@ def with_notes(result: Result, table: str | None, terms: Terms) -> list[grid.Gri
     """Return tables whose notes say what was run and what was amiss, so that each can
     stand alone.
     """
-    said = (f"{name.lower()}: {value}" for name, value in facts(result) if name != TEST_SIZE)
-    described = "; ".join(said)
-    notes = [f"{estimators.title(result)}; {described}.", *_cautions(result)]
+    described = "; ".join(f"{name.lower()}: {value}" for name, value in table_facts(result))
+    cautions = filter(None, [caveat(result), " ".join(brief_warnings(result))])
+    notes = [f"{estimators.title(result)}; {described}.", *cautions]
     return [replace(each, notes=notes) for each in select_grids(result, table, terms)]
 
 

@@ -1,16 +1,21 @@
 """The notes under a paper's table. Each names the columns that it concerns, unless it is all."""
 
+import re
 from collections.abc import Iterable, Sequence
 
 from quantinfer.api_schemas.results import HypothesisTest, Result
 from quantinfer.api_schemas.warnings import doubts
 from quantinfer.reports import estimators, labels, numbers, reading
 from quantinfer.reports.presentation import Presentation
-from quantinfer.reports.verdict import TEST_SIZE, caveat, facts
+from quantinfer.reports.verdict import ADDED, CHOSEN, TEST_SIZE, caveat, facts
 
 _MARK = "†"
-# Facts that the table holds already, and the advice to check the level, which is for the author.
-_OMITTED = {"Observations", "Clusters", "First-stage F", "Partial R²", TEST_SIZE}
+# Facts that say how the job came about, and not what a table's numbers are.
+_FOR_THE_AUTHOR = {CHOSEN, ADDED, TEST_SIZE}
+# Facts that a paper's table holds already, or that bear on none of its numbers.
+_OMITTED = {"Observations", "Clusters", "First-stage F", "Partial R²"}
+_OMITTED |= {"Seed", "Smallest possible p", "Outcome values"}
+_END_OF_SENTENCE = re.compile(r"(?<=\.) (?=[A-Z`])")
 
 
 def notes(
@@ -18,15 +23,30 @@ def notes(
 ) -> list[str]:
     """Write the paragraphs under a table: its legend, methods, joint tests and warnings."""
     legend = _shared([_beneath(*pair)] for pair in zip(results, beneath, strict=True))
-    warned = ([f"Warning: {each.message}" for each in result.warnings] for result in results)
     paragraphs = [
         " ".join(filter(None, [*legend, stars, *_shared(map(_blanks, results))])),
-        " ".join(_shared([_source(result, options)] for result in results)),
-        " ".join(_shared([_hypothesis(result, options)] for result in results)),
+        " ".join(
+            _settings(results, options) + _shared([_hypothesis(each, options)] for each in results)
+        ),
         *_shared([_caution(result)] for result in results),
-        *(_shared(warned) if options.warnings else ()),
+        " ".join(_shared(map(brief_warnings, results))) if options.warnings else "",
     ]
     return list(filter(None, paragraphs))
+
+
+def table_facts(result: Result) -> list[tuple[str, str]]:
+    """Return the facts that the reader of a table needs, without those for its author."""
+    return [(name, value) for name, value in facts(result) if name not in _FOR_THE_AUTHOR]
+
+
+def brief_warnings(result: Result) -> list[str]:
+    """Return each warning's first sentence, which says what happened. The rest is its remedy.
+
+    A warning whose doubt the caveat states is left out.
+    """
+    stated = bool(caveat(result))
+    others = (each for each in result.warnings if not (stated and doubts([each])))
+    return [_END_OF_SENTENCE.split(each.message)[0] for each in others]
 
 
 def joint_rows(results: Sequence[Result], options: Presentation) -> list[tuple[str, list[str]]]:
@@ -114,20 +134,30 @@ def _beneath(result: Result, kind: str) -> str:
     )
 
 
-def _source(result: Result, options: Presentation) -> str:
-    """Describe the method and the settings behind a result."""
+def _settings(results: Sequence[Result], options: Presentation) -> list[str]:
+    """Write the settings that all results share in one sentence, and the rest by their columns."""
+    each = [_own_settings(result, options) for result in results]
+    common = [text for text in each[0] if all(text in own for own in each)]
+    rest = ([_sentence([text for text in own if text not in common])] for own in each)
+    means = "Estimates are means of the clusters' own estimates."
+    averaged = ([means] if reading.about(result).averages_clusters else [] for result in results)
+    return list(filter(None, [_sentence(common), *_shared(rest), *_shared(averaged)]))
+
+
+def _sentence(clauses: list[str]) -> str:
+    text = "; ".join(clauses)
+    return text and f"{text[0].upper()}{text[1:]}."
+
+
+def _own_settings(result: Result, options: Presentation) -> list[str]:
+    """List a result's clusters, and the settings on which its numbers depend."""
+    # The table's rows name the method and the estimator.
     omitted = {*_OMITTED, "Formula"} if estimators.reports_controls(result) else _OMITTED
-    # The title names it.
     omitted = omitted | {"Estimator"} if estimators.kind(result) else omitted
-    said = {name.lower(): value for name, value in facts(result) if name not in omitted}
+    said = {name.lower(): value for name, value in table_facts(result) if name not in omitted}
     if result.n_clusters and (cluster := result.provenance.spec.get("cluster")):
         said = {"clusters": labels.in_words([cluster], [result], options.labels)[cluster]} | said
-    about = reading.about(result)
-    parts = [estimators.title(result), *(f"{name}: {value}" for name, value in said.items())]
-    means = (
-        " Estimates are means of the clusters' own estimates." if about.averages_clusters else ""
-    )
-    return f"{'; '.join(parts)}.{means}"
+    return [f"{name}: {value}" for name, value in said.items()]
 
 
 def _hypothesis(result: Result, options: Presentation) -> str:

@@ -64,7 +64,8 @@ def paper_table(results: Sequence[Result], options: Presentation) -> Grid:
         header,
         _across(columns, words) if across else _panels(columns, words),
         above=above,
-        footer=[_spread(name, cells, widths) for name, cells in footer if any(cells)],
+        footer=_goodness_of_fit(columns, across)
+        + [_spread(name, cells, widths) for name, cells in footer if any(cells)],
         notes=paper_notes.notes(results, beneath, starred.note, options),
     )
 
@@ -121,6 +122,23 @@ def _panels(columns: list[_Column], words: dict[str, str]) -> _Rows:
             rows.append([title, *[JOINED] * len(columns)])
         rows += panel
     return rows
+
+
+def _goodness_of_fit(columns: list[_Column], across: bool) -> _Rows:
+    """Return the pseudo R² of the results that have one: in one row, or a row for each quantile."""
+
+    def cell(column: _Column, tau: _Tau) -> str:
+        shares = reading.pseudo_r_squared(column.result).items()
+        return numbers.fixed(3)(next((v for own, v in shares if round(own, 12) == tau), None))
+
+    if across:
+        rows = [["Pseudo R²", *(cell(each, tau) for each in columns for tau in each.quantiles)]]
+    else:
+        rows = [
+            [f"Pseudo R² at {numbers.quantile(tau)}", *(cell(each, tau) for each in columns)]
+            for tau in sorted({tau for each in columns for tau in each.quantiles if tau})
+        ]
+    return [row for row in rows if any(row[1:])]
 
 
 def _spread(name: str, cells: Sequence[str], widths: Sequence[int]) -> list[str]:

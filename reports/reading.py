@@ -95,6 +95,13 @@ def curve(result: Result, term: str) -> list[Estimate]:
     return sorted(rows, key=lambda row: row.quantile or 0)
 
 
+def pseudo_r_squared(result: Result) -> dict[float, float | None]:
+    """Return the pseudo R² by ascending quantile, or nothing if the result has none."""
+    if not (shares := result.details.get("pseudo_r_squared")):
+        return {}
+    return dict(sorted(zip(result.quantiles, shares, strict=True)))
+
+
 def printer(rows: Sequence[Estimate]) -> numbers.Printer:
     """Return a printer with the decimals that a term's standard errors need."""
     errors = [row.std_error for row in rows if row.std_error]
@@ -172,6 +179,10 @@ def records(result: Result) -> dict[str, list[Row]]:
     }
     if result.predictions:
         tables["predictions"] = list(map(_tidy, result.predictions))
+    if shares := pseudo_r_squared(result):
+        tables["pseudo_r_squared"] = [
+            {"quantile": tau, "pseudo_r_squared": share} for tau, share in shares.items()
+        ]
     if isinstance(study := result.details, StudyDetails):
         main = "rejections" if study.rejections else "accuracy" if study.accuracy else "cells"
         tables = {main: study[main]}

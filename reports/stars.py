@@ -1,7 +1,7 @@
 """Significance stars that never contradict a result's own intervals.
 
-A result holds each term's interval at one level. Where that is a t or a normal interval, it gives
-the p-value too. An interval from resampling or from ranks says nothing of other levels.
+A bootstrap's estimates carry their p-values, and a t or a normal interval gives one. An interval
+from ranks, sign changes or permutations says nothing of other levels than its own.
 """
 
 import math
@@ -31,15 +31,15 @@ def stars(results: Sequence[Result], asked: Sequence[float] | bool) -> Stars:
     if not coarse:
         legend = ", ".join(f"{'*' * k} p ≤ {level:g}" for k, level in enumerate(levels, 1))
         return Stars(
-            lambda result, row: "*" * sum(_p_value(result, row) <= level for level in levels),
-            f"{legend}, two-sided, each at its own quantile.",
+            lambda result, row: "*" * sum(_rejects(result, row, level) for level in levels),
+            f"{legend} (two-sided, pointwise).",
         )
     alphas = list(dict.fromkeys(map(reading.alpha, results)))
     if asked is not True and levels != alphas:
         message = (
-            f"Result ({coarse[0]}) has intervals from resampling or ranks, which hold at its own "
-            "`alpha` alone. Leave the levels out for one star at that level, or run "
-            "wild_bootstrap or subsampling with `pointwise` set to normal."
+            f"Result ({coarse[0]}) has no p-value for each estimate, and its intervals hold at its "
+            "own `alpha` alone. Leave the levels out for one star at that level, or run "
+            "wild_bootstrap or subsampling."
         )
         raise InputError("invalid_option", message, "stars")
     level = f"{numbers.percent(1 - alphas[0])} " if len(alphas) == 1 else ""
@@ -60,14 +60,25 @@ def _tail(result: Result, ratio: float) -> float:
     return 2 * float(stdtr(result.details.get("degrees_of_freedom") or math.inf, -abs(ratio)))
 
 
+def _rejects(result: Result, row: Estimate, level: float) -> bool:
+    # With ties, a bootstrap's interval can be widened past zero though no draw reaches it.
+    if level <= reading.alpha(result) and not _excludes_zero(row):
+        return False
+    return _p_value(result, row) <= level
+
+
 def _p_value(result: Result, row: Estimate) -> float:
+    if row.p_value is not None:
+        return row.p_value
     if row.estimate is None or not row.std_error or row.ci_lower is None:
         return 1.0
     return _tail(result, row.estimate / row.std_error)
 
 
 def _gives_p_values(result: Result) -> bool:
-    """Whether both ends of every interval lie where the t or normal law puts them."""
+    """Whether the estimates have p-values, or all intervals are those of the t or normal law."""
+    if any(row.p_value is not None for row in result.estimates):
+        return True
     if reading.is_by_ranks(result):
         return False
     for row in result.estimates:

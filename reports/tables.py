@@ -31,6 +31,7 @@ def main_grids(result: Result, terms: Terms = None) -> list[Grid]:
     grids += estimator_tables.main_grids(result)
     if len(reading.all_terms(result)) > 1:
         grids += _coefficients(result, reading.all_terms(result))
+    grids += _goodness_of_fit(result)
     grids += predictions.grids(result, whole=False)
     return [grid for grid in grids if grid.rows]
 
@@ -181,6 +182,16 @@ def _coefficients(result: Result, terms: list[str]) -> list[Grid]:
         notes.append("The intercept is the quantile without treatment.")
     taus = list(curves[terms[0]])
     return _across("coefficients", "Coefficients", ["Term"], taus, rows, " ".join(notes))
+
+
+def _goodness_of_fit(result: Result) -> list[Grid]:
+    if not (shares := reading.pseudo_r_squared(result)):
+        return []
+
+    def rows(block: Sequence[float | None]) -> list[list[str]]:
+        return [["Pseudo R²", *(numbers.fixed(3)(shares[tau]) for tau in block if tau)]]
+
+    return _across("pseudo_r_squared", "Goodness of fit", ["Quantile"], list(shares), rows)
 
 
 def _uncorrected(result: Result) -> list[Grid]:

@@ -20,6 +20,10 @@ def validate(
     spec: Mapping[str, Any], table: str | None, figure: str | None, terms: Sequence[str]
 ) -> None:
     """Refuse a table, a figure or terms that no result of this spec could have."""
+    if "method" not in spec:
+        # Its tables and figures depend on the method that advice will choose.
+        _check_terms(spec, terms)
+        return
     model = SPECS[spec["method"]]
     details = model.about.details
     records = [name for name in details.names() if name != "clusters" or details.needs(name)]

@@ -1,5 +1,7 @@
 """A result in words: one sentence that answers the question, and the facts behind it."""
 
+import json
+
 from quantinfer.api_schemas.results import HypothesisTest, LevelCheck, Result
 from quantinfer.api_schemas.study import StudyDetails
 from quantinfer.api_schemas.warnings import doubts
@@ -7,6 +9,7 @@ from quantinfer.reports import estimators, numbers, reading
 
 _NAMED_AT_MOST = 4
 TEST_SIZE = "Test size"
+CHOSEN, ADDED = "Chosen by advice", "Set by advice"
 _UNCHECKED = "not simulated; ask for it with --check, or set check to true"
 
 
@@ -132,6 +135,7 @@ def facts(result: Result) -> list[tuple[str, str]]:
     smallest = details.smallest_p_value
     drawn = result.level_check or "draws" in spec or "replications" in spec
     listed = {
+        **_advice(result),
         "Formula": spec.get("formula"),
         "Process": spec.get("process", {}).get("name"),
         "Where": spec.get("where"),
@@ -149,6 +153,14 @@ def facts(result: Result) -> list[tuple[str, str]]:
         "Seed": str(result.provenance.seed) if drawn else None,
     }
     return [(name, value) for name, value in listed.items() if value]
+
+
+def _advice(result: Result) -> dict[str, str]:
+    """Say why advice chose the method, and which options it set, if the job named no method."""
+    if (choice := result.advice) is None:
+        return {}
+    added = (f"{name} = {json.dumps(v, ensure_ascii=False)}" for name, v in choice.added.items())
+    return {CHOSEN: choice.reason, ADDED: ", ".join(added)}
 
 
 def choices(result: Result) -> dict[str, str | None]:

@@ -13,6 +13,7 @@ from quantinfer.api_schemas.datasets import ReadOptions
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.api_schemas.uploads import Contents
+from quantinfer.engine.advice.choice import with_method
 from quantinfer.engine.data import Table, read_table, table_from_columns, write_table
 from quantinfer.engine.jobs import job
 from quantinfer.engine.jobs.registry import footprint_of
@@ -106,6 +107,7 @@ def _batch_members(context: Context, document: dict[str, Any]) -> list[dict[str,
 def _check_job(context: Context, fields: dict[str, Any], blob_of: Callable[[str], str]) -> NewJob:
     """Validate a job, and store its inline data. `blob_of` finds a dataset by its id."""
     limits = context.settings.limits
+    fields = _with_method(context, fields, blob_of)
     spec = job.with_seed(parse_spec(fields))
     if spec.data is not None and spec.dataset is not None:
         raise InputError("two_datasets", "Give a dataset or inline data, not both.", "data")
@@ -133,6 +135,18 @@ def _check_job(context: Context, fields: dict[str, Any], blob_of: Callable[[str]
         return new
     blob = f"{job_folder(new.id)}/data.parquet"
     return new._replace(inline_blob=blob, size=_store(context.store.blobs, blob, table))
+
+
+def _with_method(
+    context: Context, fields: dict[str, Any], blob_of: Callable[[str], str]
+) -> dict[str, Any]:
+    """Let advice complete a spec that names no method."""
+    if fields.get("method") is not None:
+        return {name: value for name, value in fields.items() if name != "advice"}
+    dataset = fields.get("dataset")
+    with _dataset_errors():
+        table = open_table(context, blob_of(dataset), []) if isinstance(dataset, str) else None
+        return with_method(fields, table, context.settings.limits)
 
 
 def _require_gpu(context: Context) -> None:

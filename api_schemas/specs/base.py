@@ -74,6 +74,14 @@ class Options(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
 
+class Choice(BaseModel):
+    """The method that advice chose for a job that named none."""
+
+    method: str
+    reason: str
+    added: dict[str, Any] = Field(description="The options that advice set, beside the job's own.")
+
+
 class BaseSpec(Options):
     """What every job has."""
 
@@ -90,6 +98,12 @@ class BaseSpec(Options):
     )
     as_published: bool = Field(
         False, description="Use the paper's algorithm, without the corrections that keep its level."
+    )
+    # It only travels to the result. It is no option, so the recorded spec leaves it out.
+    advice: Choice | None = Field(
+        None,
+        exclude=True,
+        description="Set by the service if advice chose the method. One that you send is ignored.",
     )
 
     @property

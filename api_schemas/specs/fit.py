@@ -53,6 +53,8 @@ class FitDetails(EstimatorDetails):
     standard_errors: str
     degrees_of_freedom: int | float | None = None
     covariance: list[list[list[Number]]] | None = None
+    # By quantile, for ordinary quantile regression: Koenker and Machado (1999).
+    pseudo_r_squared: list[Number] | None = None
 
     def facts(self) -> dict[str, str]:
         return {"Standard errors": self.standard_errors}

@@ -19,7 +19,7 @@ from quantinfer.engine.advice.estimators import offers
 from quantinfer.engine.advice.layout import Layout, survey
 from quantinfer.engine.advice.outcome import Shape, shape_of
 from quantinfer.engine.advice.proposals import proposals, rank_test
-from quantinfer.engine.advice.vetting import Answer, vetted, vetted_offer
+from quantinfer.engine.advice.vetting import Answer, keeping, vetted, vetted_offer
 from quantinfer.engine.data import Column, Table
 from quantinfer.engine.data.messages import count
 from quantinfer.engine.diagnostics import rules
@@ -43,9 +43,16 @@ def parse_request(fields: Mapping[str, Any]) -> AdviceRequest:
         raise first_fault(error, "invalid_spec") from None
 
 
-def advise(table: Table | None, request: AdviceRequest, limits: Limits) -> Advice:
+def advise(
+    table: Table | None,
+    request: AdviceRequest,
+    limits: Limits,
+    kept: Mapping[str, Any] | None = None,
+) -> Advice:
     """Recommend a method for a design, and say of each method and other estimator
     whether it suits.
+
+    `kept` are the options of a job that names no method. A method suits only with all of them.
     """
     if table is None:
         raise InputError("no_data", "advice needs data. Give a dataset or inline data.", "dataset")
@@ -58,6 +65,7 @@ def advise(table: Table | None, request: AdviceRequest, limits: Limits) -> Advic
     layout = survey(leverage_design, table, request.target, limits)
     shape = shape_of(design, request.quantiles)
     fields = request.model_dump(exclude={"data", "time"}, exclude_defaults=True)
+    fields |= kept or {}
     if layout.retargeted:
         fields["target"] = layout.target
     weak = any(notice.code == "weak_instruments" for notice in design.warnings)
@@ -65,9 +73,10 @@ def advise(table: Table | None, request: AdviceRequest, limits: Limits) -> Advic
     diagnosis = diagnose(leverage_design, layout.columns, request.quantiles or DECILES)
     proposed = proposals(layout, shape, request, weak and endogenous)
     answers = [vetted(each, fields, table, limits) for each in proposed]
-    if not layout.instrumented:
+    if not layout.instrumented and fields.get("standard_errors", "rank") == "rank":
         answers = _with_rank_test(answers, design, diagnosis, shape, fields, table, limits)
     offered = offers(design, table, layout, shape, request, diagnosis)
+    answers = [keeping(answer, kept or {}) for answer in answers]
     answers.sort(key=lambda answer: (not answer.advice.suits, answer.departs))
     best = answers[0].advice
     recommended = best.method if best.suits else None

@@ -1,9 +1,9 @@
 """Puts a proposed spec through its method's own checks."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from quantinfer.api_schemas.advice import EstimatorAdvice, MethodAdvice
+from quantinfer.api_schemas.advice import AdviceRequest, EstimatorAdvice, MethodAdvice
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.estimator_traits import ORDINARY
 from quantinfer.api_schemas.limits import Limits
@@ -51,7 +51,8 @@ def vetted(proposal: Proposal, asked: dict[str, Any], table: Table, limits: Limi
     method = proposal.method
     if proposal.fields is None:
         return Answer(MethodAdvice(method=method, suits=False, reason=proposal.reason))
-    merged = {"method": method} | asked | proposal.fields
+    options = {name: asked[name] for name in asked if name not in AdviceRequest.model_fields}
+    merged = {"method": method} | asked | proposal.fields | options
     fields: dict[str, Any] = {name: value for name, value in merged.items() if value is not None}
     objection = smallest = None
     for inner in (None, *_narrower(fields.get("quantiles", DECILES))):
@@ -88,6 +89,20 @@ def vetted(proposal: Proposal, asked: dict[str, Any], table: Table, limits: Limi
     return Answer(
         MethodAdvice(method=method, suits=False, reason=reason, smallest_p_value=smallest)
     )
+
+
+def keeping(answer: Answer, kept: Mapping[str, Any]) -> Answer:
+    """Withdraw a method that suits only with other clusters or quantiles than those to be `kept`.
+
+    Nothing else that a job gives is ever replaced: `where` is at most narrowed to two arms.
+    """
+    spec = answer.advice.spec
+    for name in ("cluster", "quantiles"):
+        if spec is not None and name in kept and spec[name] != kept[name]:
+            reason = f"It suits only with `{name}` changed to {spec[name]}."
+            changes = {"suits": False, "reason": reason, "spec": None}
+            return Answer(answer.advice.model_copy(update=changes))
+    return answer
 
 
 def vetted_offer(

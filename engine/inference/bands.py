@@ -6,12 +6,12 @@ from functools import reduce
 from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from quantinfer.api_schemas.results import Estimate
-from quantinfer.engine.inference.pvalues import tail_count
+from quantinfer.engine.inference.pvalues import TIE_TOLERANCE, tail_count
 
-_FIELDS = ("estimate", "std_error", "ci_lower", "ci_upper", "band_lower", "band_upper")
+_FIELDS = ("estimate", "std_error", "ci_lower", "ci_upper", "band_lower", "band_upper", "p_value")
 
 
 # A block of quantiles, and the deviations (B, t, p) of the draws at them from the estimates.
@@ -38,10 +38,11 @@ class Margins(NamedTuple):
 class Pointwise(NamedTuple):
     """What the draws at some consecutive quantiles say, and all that the bands need of them."""
 
-    std_errors: np.ndarray  # (t, p), as are the next three
+    std_errors: np.ndarray  # (t, p), as are the next four
     scales: np.ndarray
     intervals: np.ndarray
     steps: np.ndarray  # the smallest deviation that is not zero, where nearly all are zero
+    p_values: np.ndarray  # of the tests of zero; NaN unless the estimates were given
     largest: np.ndarray  # (B, p): each draw's largest scaled deviation over these quantiles
 
 
@@ -66,27 +67,30 @@ def pointwise_margins(
     alpha: float,
     pointwise: str,
     usable: np.ndarray | None = None,
+    estimates: np.ndarray | None = None,
 ) -> Pointwise:
     """Turn the draws at t quantiles into standard errors and intervals. `shape` is (t, p).
 
     With deviations d*(τ) = β*(τ) - β̂(τ), an interval's half-width is the 1 - alpha quantile of
     |d*(τ)|, or z times the standard error if `pointwise` is "normal". `usable` (B, p) marks the
-    draws that count for each term.
+    draws that count for each term. With the `estimates` (t, p), it also tests that each is zero.
     """
-    std_errors, scales, intervals, steps = np.full((4, *shape), np.nan)
+    std_errors, scales, intervals, steps, p_values = np.full((5, *shape), np.nan)
     largest = None
     for span, deviations in blocks:
         for terms, draws in _sets_of(usable):
             at, own = (span, terms), deviations[:, :, terms][draws]
             std_errors[at], scales[at] = spread(at, own)
             intervals[at] = _pointwise_widths(own, std_errors[at], alpha, pointwise)
+            if estimates is not None:
+                p_values[at] = p_values_of_zero(estimates[at], own, std_errors[at], pointwise)
         ratios = _largest_ratios(deviations, scales[span])
         largest = ratios if largest is None else np.maximum(largest, ratios, out=largest)
         # Only an estimate that so few draws move can have a width of zero.
         if (np.count_nonzero(deviations, axis=0) <= alpha * (len(deviations) + 1)).any():
             steps[span] = np.abs(deviations).min(axis=0, where=deviations != 0, initial=np.inf)
     assert largest is not None
-    return Pointwise(std_errors, scales, intervals, steps, largest)
+    return Pointwise(std_errors, scales, intervals, steps, p_values, largest)
 
 
 def with_bands(
@@ -105,7 +109,7 @@ def with_bands(
     smallest step that any draw takes.
     """
     *by_quantile, each_largest = zip(*found, strict=True)
-    std_errors, scales, intervals, steps = map(np.concatenate, by_quantile)
+    std_errors, scales, intervals, steps, _ = map(np.concatenate, by_quantile)
     largest, bands = reduce(np.maximum, each_largest), np.full(scales.shape, np.nan)
     if joint is None:
         for terms, draws in _sets_of(usable):
@@ -150,6 +154,21 @@ def _pointwise_widths(
     return np.where(np.isnan(std_errors), np.nan, critical_values(np.abs(deviations), alpha))
 
 
+def p_values_of_zero(
+    estimates: np.ndarray, deviations: np.ndarray, std_errors: np.ndarray, route: str
+) -> np.ndarray:
+    """Return the two-sided p-values (T, p) of the tests of zero that pointwise intervals invert.
+
+    That is (1 + the number of draws with |d*(τ)| ≥ |β̂(τ)|) / (1 + B), or 2Φ(-|β̂(τ)| / se) if
+    `route` is "normal". It is NaN where the standard error is.
+    """
+    sizes = np.abs(estimates)
+    if route == "normal":
+        return np.asarray(2 * ndtr(-sizes / std_errors))
+    beyond = np.count_nonzero(np.abs(deviations) >= sizes * (1 - TIE_TOLERANCE), axis=0)
+    return np.where(np.isnan(std_errors), np.nan, (1 + beyond) / (1 + len(deviations)))
+
+
 def _largest_ratios(deviations: np.ndarray, scales: np.ndarray) -> np.ndarray:
     """Return each draw's largest scaled deviation (B, p) over quantiles whose scale is not NaN."""
     return (np.abs(deviations) / np.where(np.isnan(scales), np.inf, scales)).max(axis=1)
@@ -162,6 +181,7 @@ def estimate_rows(
     std_errors: np.ndarray,
     intervals: np.ndarray | tuple[np.ndarray, np.ndarray],
     bands: np.ndarray,
+    p_values: np.ndarray | None = None,
 ) -> list[Estimate]:
     """Turn arrays (T, p) into a result's rows, by term and then by quantile, with null for what is
     not finite.
@@ -172,7 +192,9 @@ def estimate_rows(
     if isinstance(intervals, np.ndarray):
         intervals = estimates - intervals, estimates + intervals
     ends = [*intervals, estimates - bands, estimates + bands]
-    table = np.array([estimates, std_errors, *ends]).T.tolist()
+    if p_values is None:
+        p_values = np.full(estimates.shape, np.nan)
+    table = np.array([estimates, std_errors, *ends, p_values]).T.tolist()
     return [
         Estimate(
             term=term,

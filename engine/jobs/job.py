@@ -133,6 +133,7 @@ def finish(job: PreparedJob, parts: Iterable[Part], chunk_seconds: float) -> Res
         **described,
         labels=job.labels,
         **job.coding._asdict(),
+        advice=job.spec.advice,
         provenance=provenance,
     )
 

@@ -31,7 +31,10 @@ Data = Annotated[
         metavar="DATA", help="The data file: CSV, Stata, SPSS, SAS, Excel, Parquet and more."
     ),
 ]
-Method = Annotated[str | None, typer.Option(metavar="NAME", help="One of the methods below.")]
+Method = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="One of the methods below. By default, advice chooses."),
+]
 SpecFile = Annotated[
     str | None,
     typer.Option(metavar="FILE", help="A JSON spec, or - for standard input. Flags override it."),
@@ -40,7 +43,7 @@ SpecFile = Annotated[
 # The method whose help stands for all, when none is named.
 _USUAL = next(iter(SPECS))
 _EXAMPLE_WIDTH = 72
-_NOT_FLAGS = ("method", "data", "dataset")
+_NOT_FLAGS = ("method", "data", "dataset", "advice")
 _SHARED = {*ModelSpec.model_fields, "alternative", "null", "draws"}
 _OF_ESTIMATORS = ["estimator", *(name for kind in KINDS.values() for name in kind.options)]
 # The help starts with these.
@@ -198,9 +201,6 @@ def job_fields(method: str | None, spec_file: str | None, flags: Flags) -> dict[
     """Lay the flags over the spec file, if there is one."""
     spec = read_spec_file(spec_file) if spec_file else {}
     spec |= {"method": method} if method else {}
-    if "method" not in spec:
-        message = f"Name a method with --method: {', '.join(SPECS)}."
-        raise InputError("invalid_spec", message, "method")
     typed = _texts(flags, sorted(_SPEC_FIELDS))
     return shorthand.with_quick_check(shorthand.read_spec(spec, typed))
 

@@ -92,7 +92,7 @@ class Output:
 
     def keeping(self, fields: dict[str, Any]) -> dict[str, Any]:
         """Make a job keep its replications or draws, if they are asked for."""
-        name = kept_name(fields["method"])
+        name = kept_name(fields["method"]) if "method" in fields else "draws"
         return fields | {f"keep_{name}": True} if name and self.wants_kept else fields
 
     def spare(self, source: Path | None) -> None:

@@ -11,6 +11,7 @@ from quantinfer.api_schemas.specs.fit import FitSpec
 
 # The page asks for these once, for all methods.
 _ASKED_ALREADY = ("method", "dataset", "data", "formula", "cluster", "target", "weights", "where")
+_NO_OPTIONS = ("advice",)
 _IN_VIEW = ("treatment", "quantiles", "hypothesis", "alternative", "check")
 _OWNERS = {option: name for name, kind in KINDS.items() for option in kind.options}
 _POOLED = {name: ESTIMATORS[name] for name in (ORDINARY, *KINDS)}
@@ -46,7 +47,9 @@ def estimator_controls() -> list[Control]:
 
 
 def controls(model: type[BaseModel]) -> list[Control]:
-    names = (name for name in model.model_fields if name not in (*_ASKED_ALREADY, *_OWNERS))
+    names = (
+        name for name in model.model_fields if name not in (*_ASKED_ALREADY, *_NO_OPTIONS, *_OWNERS)
+    )
     made = (_control(model, name) for name in names)
     return [each for each in made if each.name != "estimator" or len(each.choices) > 1]
 

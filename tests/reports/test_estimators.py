@@ -166,7 +166,7 @@ def test_a_paper_s_table_says_which_estimator_each_column_has():
     assert [bool(cell) for cell in footer["First-stage F"]] == [False, True, False, False]
     # The logit's controls have no rows, so the notes give the formula.
     assert footer["Controls not shown"] == ["Yes", "Yes", "", "Yes"]
-    assert f"formula: {SPECS['reweighted']['formula']}" in grid.notes[1]
+    assert f"(3) Formula: {SPECS['reweighted']['formula']}" in grid.notes[1]
     assert legend(figures.draw(results[:2])) == ["(1) Ordinary", "(2) Instrumental"]
 
 

@@ -10,6 +10,7 @@ from pylatexenc.latexwalker import LatexWalker
 
 import quantinfer
 from quantinfer.api_schemas.specs import SPECS as METHOD_SPECS
+from quantinfer.api_schemas.warnings import doubts
 from quantinfer.reports import formats, grid, latex, tables
 from quantinfer.reports.pages import with_code
 from tests.reports.results import (
@@ -54,7 +55,9 @@ def test_every_format_has_the_verdict_and_the_warnings(name):
         assert found.verdict in words
         assert all(notice.message.replace("`", "") in words for notice in found.warnings)
     for notice in found.warnings:
-        assert latex.escape(notice.message) in found.to_latex()
+        # A table's notes give the doubt, or else what happened.
+        happened = notice.message.partition(". ")[0]
+        assert any(latex.escape(text) in found.to_latex() for text in (happened, *doubts([notice])))
         assert grid.escape_markdown(notice.message) in found.to_markdown(
             tables.main_grids(found)[0].name
         )
@@ -67,7 +70,7 @@ def test_the_table_prints_the_result_s_own_numbers():
     for row in (row for row in found.estimates if row.term == "d"):
         [line] = [line for line in lines if line.split()[:1] == [str(row.quantile)]]
         printed = [float(word) for word in re.findall(r"-?[\d.]+", line)]
-        expected = list(row.model_dump(exclude={"term"}).values())
+        expected = list(row.model_dump(exclude={"term", "p_value"}).values())
         assert printed == pytest.approx(expected, abs=5.01e-4)
 
 

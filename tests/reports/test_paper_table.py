@@ -1,6 +1,7 @@
 import re
 from functools import cache
 
+import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
@@ -11,6 +12,7 @@ import quantinfer
 from quantinfer.reports import labels
 from quantinfer.reports.paper_table import paper_table
 from quantinfer.reports.presentation import Presentation
+from quantinfer.reports.stars import stars
 from tests.reports.results import HTML, LATEX, SPECS, columns, hostile, result
 from tests.reports.test_formats import Page
 
@@ -40,6 +42,7 @@ def test_each_result_has_its_columns_and_its_footer():
         ["Quantile", "0.25", "0.5", "0.75", "0.3", "0.5"],
         ["d", *(f"{row.estimate:.4f}" for row in rows)],
         ["", *(f"({row.std_error:.4f})" for row in rows)],
+        ["Pseudo R²", "", "", "", *(f"{r:.3f}" for r in second.details.pseudo_r_squared[::-1])],
         ["Controls not shown", "No", "", "", "Yes", ""],
         ["cluster fixed effects", "No", "", "", "Yes", ""],
         ["Observations", "120", "", "", "120", ""],
@@ -61,12 +64,25 @@ def test_panels_hold_the_chosen_quantiles():
 
 
 def test_a_doubt_stays_when_the_warnings_are_left_out():
-    results = [result("wild_bootstrap"), result("crk")]
-    warning = f"(1) Warning: {results[0].warnings[0].message}"
-    assert warning in grid(results).notes
-    notes = grid(results, warnings=False).notes
-    assert warning not in notes
-    assert any(note.startswith("(1) † Caution: this test may be unreliable") for note in notes)
+    data = columns()
+    data["y"][0] = None
+    results = [quantinfer.run(data, SPECS["wild_bootstrap"]), result("crk")]
+    for warnings in (True, False):
+        notes = grid(results, warnings=warnings).notes
+        assert any(note.startswith("(1) Dropped 1") for note in notes) == warnings
+        assert any(note.startswith("(1) † Caution: this test may be unreliable") for note in notes)
+
+
+def test_notes_say_what_changes_the_estimates_and_give_no_remedies():
+    data = columns()
+    data["y"] = np.round(data["y"])
+    plain, spread = (quantinfer.run(data, SPECS["wild_bootstrap"], jitter=j) for j in (False, True))
+    notes = " ".join(grid([plain, spread]).notes)
+    assert "(2) Jitter: tied outcomes" in notes
+    assert notes.count("Clusters: cluster") == 1
+    assert "many rows lie exactly on the fitted quantile" in notes
+    assert any("Set `jitter`" in each.message for each in plain.warnings)
+    assert "Set `jitter`" not in notes
 
 
 def test_different_hypotheses_do_not_share_a_row():
@@ -90,17 +106,35 @@ def test_stars_follow_the_p_values_of_analytic_errors():
     assert stars_of(grid([normal], stars=True)) == expected
 
 
-def test_an_interval_from_resampling_gives_one_star_and_no_other_level():
+@pytest.mark.parametrize("method", ["wild_bootstrap", "subsampling"])
+def test_a_bootstrap_s_stars_are_the_levels_at_which_its_intervals_exclude_zero(method):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(300, 4))
+    data = dict(zip("abcd", x.T, strict=True))
+    data["y"] = 0.15 + x @ [0.05, 0.1, 0.15, 0.2] + rng.normal(size=300)
+    spec = {"method": method, "formula": "y ~ a + b + c + d", "draws": 199, "seed": 1}
+    spec |= {"restrictions": "d - a"}
+    runs = [quantinfer.run(data, spec, alpha=alpha) for alpha in (0.1, 0.05, 0.01)]
+    excluded = [[row.ci_lower > 0 or row.ci_upper < 0 for row in run.estimates] for run in runs]
+    expected = np.sum(excluded, axis=0).tolist()
+    assert set(expected) == {0, 1, 2, 3}
+    starred = stars([runs[1]], True)
+    assert [len(starred.of(runs[1], row)) for row in runs[1].estimates] == expected
+
+
+def test_an_interval_from_sign_changes_gives_one_star_and_no_other_level():
     data, least = columns(), min(row.ci_lower for row in estimates(result("crk")))
     found = quantinfer.run(data | {"y": data["y"] - (least + 1e-3) * data["d"]}, SPECS["crk"])
     table = grid([found], stars=True)
     assert stars_of(table) == [row.ci_lower > 0 for row in estimates(found)]
     assert set(stars_of(table)) == {0, 1}
+    # As an earlier release saved it.
+    rows = [row.model_copy(update={"p_value": None}) for row in result("wild_bootstrap").estimates]
     for other in (
-        result("wild_bootstrap"),
+        result("wild_bootstrap").model_copy(update={"estimates": rows}),
         quantinfer.run(data, SPECS["fit"], standard_errors="rank"),
     ):
-        with pytest.raises(quantinfer.InputError, match="resampling or ranks"):
+        with pytest.raises(quantinfer.InputError, match="no p-value for each estimate"):
             grid([other], stars=[0.1, 0.05])
 
 

@@ -23,6 +23,7 @@ from quantinfer.engine.methods.fit.errors import (
     from_sandwich,
     with_inversion,
 )
+from quantinfer.engine.methods.fit.goodness import pseudo_r_squared
 from quantinfer.engine.methods.fit.hypotheses import run_tests, weak_instrument_tests
 from quantinfer.engine.methods.fit.inputs import Inputs, build
 from quantinfer.engine.methods.fit.memory import footprint, inverted_points
@@ -197,6 +198,9 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     def details() -> FitDetails:
         """Collect the covariances, degrees of freedom and the estimator's own details."""
         target = lone_target(spec, inputs.hypothesis)
+        explained = None
+        if spec.ordinary and objective is not None:
+            explained = pseudo_r_squared(design, spec.quantiles, objective)
         return FitDetails(
             target=target,
             restrictions=None if target else inputs.hypothesis.names,
@@ -205,6 +209,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
             degrees_of_freedom=fits["df"][0].item() if tested else None,
             least_squares=mean_coefficients(design, inputs.contrasts),
             covariance=fits["covariance"].tolist() if tested else None,
+            pseudo_r_squared=explained,
             **(pooled.details() if pooled else {}),
         )
 

@@ -64,7 +64,7 @@ def build_draws(inputs: Inputs, pooled: PooledFit, parts: Iterable[Part]) -> tup
                 if span.start == 0:
                     kept_parts[-1] |= for_tests(part, kept)
             rest = concatenate(kept_parts)
-            return summarise(inputs, span, deviations, rest["identified"]), rest
+            return summarise(inputs, span, estimates[span], deviations, rest["identified"]), rest
 
     def for_tests(part: Part, kept: np.ndarray) -> Part:
         """Reduce a part to its draws of the tested process, centred and scaled to mimic

@@ -12,6 +12,7 @@ from quantinfer.engine.inference.bands import (
     Spread,
     estimate_rows,
     margins_from_draws,
+    p_values_of_zero,
     pointwise_margins,
     with_bands,
 )
@@ -31,7 +32,7 @@ class Summary(NamedTuple):
 
 
 def summarise(
-    inputs: Inputs, span: slice, deviations: Spool, identified: np.ndarray
+    inputs: Inputs, span: slice, estimates: np.ndarray, deviations: Spool, identified: np.ndarray
 ) -> Summary | None:
     """Summarise the terms' deviations at a span of quantiles. None if there is hardly a draw.
 
@@ -40,8 +41,9 @@ def summarise(
     if len(deviations) <= len(inputs.hypothesis.names):
         return None
     spec, shape = inputs.spec, (span.stop - span.start, identified.shape[1])
+    spread, usable = _spread(inputs), _usable(identified)
     terms = pointwise_margins(
-        deviations.blocks(), shape, _spread(inputs), spec.alpha, spec.pointwise, _usable(identified)
+        deviations.blocks(), shape, spread, spec.alpha, spec.pointwise, usable, estimates
     )
     matrix = inputs.hypothesis.contrasts(inputs.design.terms).matrix
     moves, unused = np.empty((len(deviations), shape[0], matrix.shape[1])), ~matrix.any(axis=(0, 1))
@@ -74,7 +76,8 @@ def term_rows(
         "They have no standard error, interval or band."
     )
     notices = warn_at("zero_variance", text, spec.quantiles, np.isnan(scales[:, shown]).any(axis=1))
-    rows = estimate_rows(terms, spec.quantiles, estimates, std_errors, intervals, bands)
+    p_values = np.concatenate([summary.terms.p_values for summary in summaries])
+    rows = estimate_rows(terms, spec.quantiles, estimates, std_errors, intervals, bands, p_values)
     return rows, notices + _dropped(terms, np.mean(~identified, axis=0), shown)
 
 
@@ -132,4 +135,7 @@ def contrast_rows(
         moves, _spread(inputs), spec.alpha, spec.pointwise
     )
     values = contrasts.applied(estimates)
-    return estimate_rows(contrasts.names, spec.quantiles, values, std_errors, intervals, bands)
+    p_values = p_values_of_zero(values, moves, std_errors, spec.pointwise)
+    return estimate_rows(
+        contrasts.names, spec.quantiles, values, std_errors, intervals, bands, p_values
+    )

@@ -183,14 +183,21 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
         choice = CovarianceChoice("cluster", "hall_sheather", weighted_iid=False)
         found = _estimator().covariance(prepared.design, spec.quantiles, fits, choice)
         analytic = found.covariance[:, :shown, :shown]
+    centred = fits.coefficients[:, :shown]
+    estimates = without_noise(design, centred + prepared.origin[:shown])
     bootstrap = summarise(
-        inputs, prepared.design, fits.coefficients[:, :shown], analytic, prepared.left_out, parts
+        inputs, prepared.design, centred, estimates, analytic, prepared.left_out, parts
     )
-    estimates = without_noise(design, fits.coefficients[:, :shown] + prepared.origin[:shown])
     tests, test_warnings, reference = run_tests(inputs, estimates, bootstrap, analytic)
     std_errors, scales, intervals, bands = bootstrap.margins
     rows = estimate_rows(
-        design.terms[:shown], spec.quantiles, estimates, std_errors, intervals, bands
+        design.terms[:shown],
+        spec.quantiles,
+        estimates,
+        std_errors,
+        intervals,
+        bands,
+        bootstrap.p_values,
     )
     rows += contrast_rows(inputs, estimates, bootstrap, analytic)
     text = (

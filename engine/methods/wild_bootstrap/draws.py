@@ -23,6 +23,7 @@ from quantinfer.engine.inference.bands import (
     Pointwise,
     estimate_rows,
     margins_from_draws,
+    p_values_of_zero,
     pointwise_margins,
     with_bands,
 )
@@ -44,6 +45,7 @@ class Bootstrap(NamedTuple):
     covariance: np.ndarray  # (T, p, p)
     unbounded: np.ndarray  # (T, p), bool
     margins: Margins
+    p_values: np.ndarray  # (T, p): of the test that each coefficient is zero
     runaways: np.ndarray  # (T, p), counts of draws
     added_row: AddedRow
     warnings: list[Notice]
@@ -65,14 +67,16 @@ def summarise(
     inputs: Inputs,
     design: Design,
     estimates: np.ndarray,
+    reported: np.ndarray,
     analytic: np.ndarray | None,
     left_out: np.ndarray,
     parts: Iterable[Part],
 ) -> Bootstrap:
     """Read the draws' parts into covariances, intervals, bands and the draws of the restrictions.
 
-    `estimates` (T, p) are those of `design`. `analytic` is the covariance to weight by, if any.
-    `left_out` is the variance that leaving out the heaviest clusters shows.
+    `estimates` (T, p) are those of `design`, and `reported` those of the outcome as it was given.
+    `analytic` is the covariance to weight by, if any. `left_out` is the variance that leaving out
+    the heaviest clusters shows.
     """
     spec, resolution = inputs.spec, rounding(design, estimates)
 
@@ -80,7 +84,14 @@ def summarise(
         """Summarise the draws at one span of quantiles."""
         weighting = None if analytic is None else analytic[span]
         return _read(
-            inputs, span, estimates[span], resolution[span], weighting, left_out[span], parts
+            inputs,
+            span,
+            estimates[span],
+            reported[span],
+            resolution[span],
+            weighting,
+            left_out[span],
+            parts,
         )
 
     seconds = SECONDS_A_DEVIATION * spec.draws * estimates.size
@@ -102,8 +113,17 @@ def summarise(
     )
     warnings = _unverified(len(restricted), spec.draws)
     warnings += influence_warnings(spec.quantiles, factors)
+    p_values = np.concatenate([each.p_values for each in pointwise])
     return Bootstrap(
-        resolution, restricted, covariance, unbounded, margins, runaways, added_row, warnings
+        resolution,
+        restricted,
+        covariance,
+        unbounded,
+        margins,
+        p_values,
+        runaways,
+        added_row,
+        warnings,
     )
 
 
@@ -111,12 +131,13 @@ def _read(
     inputs: Inputs,
     span: slice,
     estimates: np.ndarray,
+    reported: np.ndarray,
     resolution: np.ndarray,
     analytic: np.ndarray | None,
     left_out: np.ndarray,
     parts: Iterable[Part],
 ) -> _Reading:
-    """Read the draws at a span of quantiles, which are those of the four arrays."""
+    """Read the draws at a span of quantiles, which are those of the five arrays."""
     spec, matrix = inputs.spec, inputs.hypothesis.matrix[span]
     shape = spec.draws, len(estimates), estimates.shape[1]
     marks, runaways = np.zeros((len(estimates), 3)), np.zeros(estimates.shape, int)
@@ -161,7 +182,9 @@ def _read(
             marks[:, 2] += np.einsum("bt->t", part["share"][kept, span])
         _unverified(len(coefficients), spec.draws)
         restricted = np.empty((*matrix.shape[:2], len(coefficients)))
-        pointwise = pointwise_margins(blocks(), estimates.shape, spread, spec.alpha, spec.pointwise)
+        pointwise = pointwise_margins(
+            blocks(), estimates.shape, spread, spec.alpha, spec.pointwise, estimates=reported
+        )
     by_draw = restricted.transpose(2, 0, 1)
     return _Reading(by_draw, covariance, unbounded, runaways, marks, factors, pointwise)
 
@@ -210,8 +233,9 @@ def contrast_rows(
     )
     margins.intervals[unbounded] = np.inf
     values = contrasts.applied(estimates)
+    p_values = p_values_of_zero(values, moves, std_errors, spec.pointwise)
     return estimate_rows(
-        names, spec.quantiles, values, std_errors, margins.intervals, margins.bands
+        names, spec.quantiles, values, std_errors, margins.intervals, margins.bands, p_values
     )
 
 
