@@ -51,7 +51,7 @@ def with_method(fields: Mapping[str, Any], table: Table | None, limits: Limits) 
 def _methods_taking(given: dict[str, Any]) -> list[str]:
     """List the methods that accept these options. If none does, raise the nearest one's fault."""
     if "formula" not in given:
-        message = f"Give a `formula`, or name a method: {', '.join(METHODS)} or simulation."
+        message = f"Give a `formula` for advice, or a `method`: {', '.join(METHODS)} or simulation."
         raise InputError("invalid_spec", message, "method")
     takers, faults = [], []
     for name in sorted(METHODS, key=lambda name: len(given.keys() - METHODS[name].model_fields)):

@@ -38,7 +38,8 @@ def test_help_and_version(cli):
 @pytest.mark.parametrize("method", METHOD_SPECS)
 def test_a_method_s_help_has_its_fields_and_no_other_s(cli, method):
     text = cli(f"run --method {method} --help").out
-    own = {*METHOD_SPECS[method].model_fields, *ReadOptions.model_fields} - {"data", "dataset"}
+    own = {*METHOD_SPECS[method].model_fields, *ReadOptions.model_fields}
+    own -= {"data", "dataset", "advice"}
     others = {name for spec in METHOD_SPECS.values() for name in spec.model_fields} - own
     listed = {
         line.split()[0][2:].replace("-", "_") for line in text.splitlines() if line[:4] == "  --"
@@ -116,7 +117,7 @@ def test_advice_prints_a_command_that_runs(cli):
 @pytest.mark.parametrize(
     ("line", "words"),
     [
-        ("run data.csv", "--method"),
+        ("run data.csv", "or a `method`"),
         ("run data.csv --method nothing", "wild_bootstrap"),
         (f"run {CRK} --quantiles 1", "strictly between 0 and 1"),
         (f"run {CRK} --weights clustr", "Did you mean 'cluster'"),

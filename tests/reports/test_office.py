@@ -24,7 +24,7 @@ def test_names_stay_text_in_word(tmp_path):
     source = zipfile.ZipFile(path).read("word/document.xml").decode()
     assert not [tag for tag in ("<img", "<w:fld", "<w:instr", "<w:hyperlink") if tag in source]
     notes = [paragraph.text for paragraph in document.paragraphs]
-    assert any(hostile("fit").warnings[0].message in note for note in notes)
+    assert any("effective number of clusters" in note for note in notes)
 
 
 def test_names_stay_text_in_excel(tmp_path):
@@ -35,7 +35,7 @@ def test_names_stay_text_in_excel(tmp_path):
     assert {cell.value for cell in cells if cell.data_type == "s"} >= NAMES | {"+1 a", "@b", "-c"}
     assert {cell.data_type for cell in cells} == {"s", "n"}
     assert not any(cell.hyperlink for cell in cells)
-    assert any(hostile("fit").warnings[0].message in str(cell.value) for cell in cells)
+    assert any("effective number of clusters" in str(cell.value) for cell in cells)
 
 
 def test_excel_holds_figures_as_numbers_that_look_as_printed(tmp_path):
