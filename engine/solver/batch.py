@@ -81,6 +81,11 @@ def host_slowdown() -> float:
     return 1.0 if _build() else _JAX_SLOWDOWN
 
 
+def kernel_in_use() -> str | None:
+    """Return the build of the kernel that solves on the chosen device, or None if JAX does."""
+    return None if is_accelerator(_device()) else _build()
+
+
 def solver_name(device: str) -> str:
     """Return "kernel" or "jax" for a device as `devices.use` names it, or for several with "+"."""
     names = {"kernel" if one == "cpu" and _build() else "jax" for one in device.split(" + ")}

@@ -21,7 +21,7 @@ _SCALARS = 5
 def usable_builds() -> list[str]:
     """Return the installed builds that this processor can run, the fastest last."""
     try:
-        best = _library("baseline").quantinfer_instruction_set()
+        best = library("baseline").quantinfer_instruction_set()
         # XLA refuses a library that was built for an interface too far from its own.
         _target("baseline")
     except (OSError, jax.errors.JaxRuntimeError):
@@ -67,12 +67,12 @@ def _batched(build: str, warm: bool) -> Callable[[Program], Array]:
 def _target(build: str) -> str:
     """Register a build of the kernel with JAX, and return the name by which to call it."""
     name = f"quantinfer_solve_{build}"
-    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(_library(build).quantinfer_solve))
+    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library(build).quantinfer_solve))
     return name
 
 
 @cache
-def _library(build: str) -> ctypes.CDLL:
+def library(build: str) -> ctypes.CDLL:
     """Load a build of the kernel."""
     return ctypes.CDLL(str(_path(build)))
 

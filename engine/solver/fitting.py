@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from quantinfer.engine.pieces import in_pieces
-from quantinfer.engine.solver import batch, dummies, sizes
+from quantinfer.engine.solver import batch, dummies, sizes, small
 from quantinfer.engine.solver.cost import seconds_per_fit
 from quantinfer.engine.solver.merging import merged
 from quantinfer.engine.solver.problem import Fits, Problem
 from quantinfer.engine.solver.program import Optimum
 from quantinfer.engine.solver.scaling import Scaled, scale, stretches
+from quantinfer.engine.solver.small import Spans
 
 # Problems share a padded size unless one is this many times as long as another, or this many
 # are of a shorter size.
@@ -65,8 +66,8 @@ def batches(items: Iterable[Item], problem_of: Callable[[Item], Problem]) -> Ite
     def width(item: Item) -> int:
         """Return an item's number of terms if it can join a batch, and else 0."""
         x, _, _, groups = problem_of(item)
-        small = groups is None and x.size <= _SMALL and x.shape[1] < dummies.FEWEST
-        return x.shape[1] if small else 0
+        is_small = groups is None and x.size <= _SMALL and x.shape[1] < dummies.FEWEST
+        return x.shape[1] if is_small else 0
 
     for shared, run in groupby(items, width):
         while some := list(islice(run, _BATCH if shared else 1)):
@@ -76,6 +77,9 @@ def batches(items: Iterable[Item], problem_of: Callable[[Item], Problem]) -> Ite
 def fit_many(problems: Sequence[Problem], quantiles: ArrayLike) -> Fits:
     """Fit problems with the same columns and any numbers of rows. Effects are not returned."""
     lengths = np.array([len(problem.y) for problem in problems])
+    dense = all(problem.groups is None for problem in problems)
+    if dense and small.suits(lengths.size, int(lengths.max()), problems[0].x.shape[1]):
+        return fit_spans(Spans.of(problems), quantiles)
     order = np.argsort(-lengths, kind="stable")
     distinct, inverse = np.unique(lengths, return_inverse=True)
     buckets = np.array([sizes.padded_rows(int(length)) for length in distinct])[inverse]
@@ -100,6 +104,47 @@ def fit_stacked(
     x: np.ndarray, y: np.ndarray, weights: np.ndarray | None, quantiles: ArrayLike
 ) -> Fits:
     """Fit K problems of one size: `x` is (K, n, p), and `y` and `weights` are (K, n)."""
+    count, n, p = x.shape
+    if not small.suits(count, n, p):
+        return _fit_scaled(x, y, weights, quantiles)
+    # Blocks bound the copies of arrays that are only broadcast.
+    step, blocks = sizes.problems_per_call(n, p), []
+    for first in range(0, count, step):
+        part = slice(first, first + step)
+        own = None if weights is None else weights[part].ravel()
+        starts = n * np.arange(len(x[part]))
+        rows = x[part].reshape(-1, p), y[part].ravel(), own
+        blocks.append(fit_spans(Spans(*rows, starts, np.full(starts.size, n)), quantiles))
+    return Fits(*(np.concatenate(field) for field in zip(*blocks, strict=True)))
+
+
+def fit_spans(spans: Spans, quantiles: ArrayLike) -> Fits:
+    """Fit short problems whose rows lie one below another, with no loop over them."""
+    levels, lengths = np.asarray(quantiles, float), spans.lengths
+    shape, p = (lengths.size, levels.size), spans.x.shape[1]
+    if small.suits(lengths.size, int(lengths.max()), p):
+        fits = small.fit(spans, levels)
+    else:
+        numbers = np.empty((*shape, p)), np.empty((*shape, 0)), np.empty(shape)
+        fits = Fits(*numbers, np.zeros(shape, bool), np.empty((*shape, p), bool))
+    left = np.flatnonzero(~fits.verified.all(axis=1))
+    padded = np.array([sizes.padded_rows(length) for length in lengths[left].tolist()])
+    for size in set(padded.tolist()):
+        alike = left[padded == size]
+        steps, own = np.arange(lengths[alike].max()), lengths[alike, None]
+        # Rows beyond a problem's end repeat its last, and have no weight.
+        rows = spans.starts[alike, None] + np.minimum(steps, own - 1)
+        weights = (steps < own) * (1.0 if spans.weights is None else spans.weights.take(rows))
+        found = _fit_scaled(spans.x.take(rows, axis=0), spans.y.take(rows), weights, levels)
+        for field, values in zip(fits, found, strict=True):
+            field[alike] = values
+    return fits
+
+
+def _fit_scaled(
+    x: np.ndarray, y: np.ndarray, weights: np.ndarray | None, quantiles: ArrayLike
+) -> Fits:
+    """Do as `fit_stacked` by the ordinary solver, which takes ties and singular designs too."""
     count, n, p = x.shape
     rows = sizes.padded_rows(n)
     step = sizes.problems_per_call(rows, p)

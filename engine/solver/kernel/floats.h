@@ -10,6 +10,7 @@ namespace quantinfer {
 constexpr int kTile = 2 * kLanes;
 
 using Floats = float __attribute__((vector_size(4 * kTile)));
+using Half = float __attribute__((vector_size(4 * kLanes)));
 // Also the result of a comparison, with every bit set in the lanes where it holds.
 using Ints = int32_t __attribute__((vector_size(4 * kTile)));
 
@@ -56,10 +57,15 @@ inline Bits marked(Ints lanes) {
 
 // Returns the lanes from `first`, in double precision.
 inline Vec widened(const Floats& values, int first) {
-  typedef float Half __attribute__((vector_size(4 * kLanes)));
   Half half;
   std::memcpy(&half, reinterpret_cast<const float*>(&values) + first, sizeof half);
   return __builtin_convertvector(half, Vec);
+}
+
+// Sets the lanes from `first`.
+inline void narrow(Vec from, Floats& values, int first) {
+  const Half half = __builtin_convertvector(from, Half);
+  std::memcpy(reinterpret_cast<float*>(&values) + first, &half, sizeof half);
 }
 
 // Passes over any NaN.

@@ -4,6 +4,7 @@
 #include <exception>
 #include <string>
 
+#include "crowd.h"
 #include "solver.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -132,6 +133,17 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(quantinfer_solve, quantinfer::solve,
                                   .Arg<quantinfer::Numbers<1>>()
                                   .Ret<quantinfer::Numbers<1>>()
                                   .Attr<bool>("warm"));
+
+// Fits small problems from their raw rows; see ../small.py. Returns whether it had the memory.
+extern "C" bool quantinfer_fit_small(const quantinfer::Spans* spans,
+                                     const quantinfer::SpanFits* fits) {
+  try {
+    std::make_unique<quantinfer::Crowd>()->fit(*spans, *fits);
+  } catch (const std::bad_alloc&) {
+    return false;
+  }
+  return true;
+}
 
 // Returns 2 if this processor runs the build for AVX-512, 1 if that for AVX2, and otherwise 0.
 extern "C" int quantinfer_instruction_set() {

@@ -9,6 +9,8 @@
 namespace quantinfer {
 
 constexpr int kTileTerms = 16;
+// Rows are taken this many at a time, so that their chains of operations overlap.
+constexpr int kBlock = std::min(kLanes, 4);
 
 // A working set for each lane.
 struct TileSet {
@@ -68,7 +70,6 @@ class TileApproach {
   }
 
  private:
-  static constexpr int kBlock = std::min(kLanes, 4);
   // As in `Approach`.
   static constexpr float kShrink = 0.2f, kGrow = 2;
 

@@ -12,20 +12,19 @@ class TileSimplex {
   Floats point[kTileTerms], edges[kTileTerms][kTileTerms];
   Ints rows[kTileTerms];
 
-  // Leaves the working set as it was.
-  void walk(TileApproach& from) {
-    set_ = &from.set, p_ = set_->terms, walking_ = Ints{} - 1;
+  // Takes at most `moves` pivots from a point with this gradient. Leaves the working set as it was.
+  void walk(TileSet& set, const Floats* start, const Floats* gradient, int moves) {
+    set_ = &set, p_ = set_->terms, walking_ = Ints{} - 1;
     for (int j = 0; j < p_; ++j) {
-      point[j] = from.point[j], gradient_[j] = from.gradient[j];
+      point[j] = start[j], gradient_[j] = gradient[j];
       rows[j] = Ints{} - 1, slot_y_[j] = slot_weights_[j] = Floats{};
       for (int k = 0; k < p_; ++k) edges[j][k] = splat(float(j == k)), slot_x_[j][k] = Floats{};
     }
-    for (int left = 8 + 5 * p_; left > 0 && choose(); --left) pivot();
+    for (; moves > 0 && choose(); --moves) pivot();
     for (int k = 0; k < p_; ++k) set_outcomes(rows[k], slot_y_[k]);
   }
 
  private:
-  static constexpr int kBlock = std::min(kLanes, 4);
   // A step passes fewer than this many rows.
   static constexpr int kMet = 3;
   static constexpr float kNever = 1e-12f;

@@ -40,7 +40,8 @@ class Tiling {
       Task tasks[kTile];
       for (int lane = 0; lane < kTile; ++lane) tasks[lane] = task(chosen[std::min(lane, size - 1)]);
       approach_.run(tasks);
-      simplex_.walk(approach_);
+      simplex_.walk(approach_.set, approach_.point, approach_.gradient,
+                    8 + 5 * approach_.set.terms);
       for (int half = 0; half < size; half += kLanes) {
         const Bits optimal = certificate_.check(screen, approach_.set, simplex_, tasks, half);
         for (int lane = 0; lane < std::min(kLanes, size - half); ++lane) {
