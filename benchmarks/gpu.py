@@ -8,6 +8,7 @@ which gives the share that the main path certifies, and its distance from the ke
 
 import os
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from importlib.metadata import version
@@ -152,13 +153,13 @@ class Compiled(NamedTuple):
 
     n_fits: int
     counts: list[gpu_counts.Counts]
-    seconds: float  # of CPU time, to trace and compile
+    seconds: np.ndarray  # to trace and compile, on both `clocks`
     memory: int
 
 
-def cpu_seconds() -> float:
-    """Return the CPU time so far, with that of the assembler's own processes."""
-    return sum(os.times()[:4])
+def clocks() -> np.ndarray:
+    """Return the elapsed time, and the CPU time with that of the assembler's own processes."""
+    return np.array([time.perf_counter(), sum(os.times()[:4])])
 
 
 def compile_for(card: Card, case: Case, n_plans: int) -> list[Compiled]:
@@ -167,15 +168,15 @@ def compile_for(card: Card, case: Case, n_plans: int) -> list[Compiled]:
     stand_in = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": card.memory})
     block_shape, compiled_block, plans = blocks.block_shape, blocks.compiled_block, blocks.plans
     found: dict[Any, Compiled] = {}
-    feeding: dict[Any, tuple[gpu_counts.Counts, float, int]] = {}
+    feeding: dict[Any, tuple[gpu_counts.Counts, np.ndarray, int]] = {}
 
-    def compiled(function: Any, arguments: Any) -> tuple[gpu_counts.Counts, float, int]:
+    def compiled(function: Any, arguments: Any) -> tuple[gpu_counts.Counts, np.ndarray, int]:
         shapes = jax.tree.map(
             lambda one: jax.ShapeDtypeStruct(one.shape, one.dtype, sharding=sharding), arguments
         )
-        started = cpu_seconds()
+        started = clocks()
         program = function.lower(*shapes).compile()
-        seconds, memory = cpu_seconds() - started, program.memory_analysis()
+        seconds, memory = clocks() - started, program.memory_analysis()
         return gpu_counts.count(program.as_text()), seconds, memory.temp_size_in_bytes
 
     def zeros(function: Any, arguments: Any) -> Any:
@@ -190,14 +191,15 @@ def compile_for(card: Card, case: Case, n_plans: int) -> list[Compiled]:
 
         return run
 
-    def block(plan: Any, shape: Any, gpu: bool) -> Callable[..., Any]:
+    def block(plan: Any, shape: Any) -> Callable[..., Any]:
         def run(*arguments: Any) -> Any:
-            function = compiled_block(plan, shape, True)
+            function = compiled_block(plan, shape)
             if plan not in found:
                 counts, seconds, memory = zip(
                     compiled(function, arguments), *feeding.values(), strict=True
                 )
-                found[plan] = Compiled(int(np.prod(shape)), list(counts), sum(seconds), max(memory))
+                total = np.sum(seconds, axis=0)
+                found[plan] = Compiled(int(np.prod(shape)), list(counts), total, max(memory))
             return zeros(function, arguments)
 
         return run
@@ -238,7 +240,7 @@ def counted_row(card: Card, case: Case, tried: Trial) -> list[str]:
         str(tried.waits + sum(each.waits for _, each in counts)),
         str(sum(each.sorts + each.scatters for _, each in counts)),
         f"{max(plan.memory for plan in plans) / 2**20:,.0f}",
-        f"{sum(plan.seconds for plan in plans):.1f}",
+        "{:.1f} ({:.1f})".format(*np.sum([plan.seconds for plan in plans], axis=0)),
         f"{low:.2g} to {high:.2g}",
     ]
 

@@ -28,8 +28,10 @@ def complete(scaled: Scaled, programs: Program, found: Optimum, added: np.ndarra
     quantiles, linear, starts = programs.quantile[0, 0], programs.linear, programs.start
     room = quantiles[None, None] * added + np.einsum("...j,...j", linear, found.point)
     verified, reached = found.verified & (room >= 0), found.share < 1
-    terms = found.point[..., : scaled.n_terms].copy()
-    runaway, doubtful = np.zeros(terms.shape, bool), ~verified
+    terms, doubtful = found.point[..., : scaled.n_terms], ~verified
+    runaway = np.zeros(terms.shape, bool)
+    if reached.any() or doubtful.any():
+        terms = terms.copy()
     if reached.any():
         rays = found.ray[reached]
         runs = room[reached] / -np.einsum("ij,ij->i", linear[reached], rays)

@@ -12,9 +12,8 @@ from typing import Any, NamedTuple
 
 import jax
 
-from quantinfer.engine import devices
 from quantinfer.engine.solver import sizes
-from quantinfer.engine.solver.portable import multipliers
+from quantinfer.engine.solver.portable import COMPILER_OPTIONS, multipliers
 from quantinfer.engine.solver.portable.layout import Layout
 from quantinfer.engine.solver.portable.main_path import Certified, Plan, solve_one
 from quantinfer.engine.solver.portable.rows import FUSED_TERMS
@@ -31,12 +30,6 @@ _CPU_LANES, _CPU_BYTES = 64, 2**28
 _GPU_LANES, _GPU_BYTES = 2**16, 2**32
 # The most multipliers that are written out on the device at once.
 _MULTIPLIERS = 2**25
-_GPU_OPTIONS = {
-    # Tuning times several programs and keeps the fastest, which is slow and varies between runs.
-    "xla_gpu_autotune_level": 0,
-    # Each of some 80 launches is compiled on its own, so threads shorten the wait.
-    "xla_gpu_force_compilation_parallelism": min(8, devices.usable_cores()),
-}
 
 
 class Shape(NamedTuple):
@@ -131,14 +124,14 @@ def block_shape(
 
 
 @cache
-def compiled_block(plan: Plan, shape: Shape, gpu: bool) -> Callable[..., Certified]:
+def compiled_block(plan: Plan, shape: Shape) -> Callable[..., Certified]:
     """Return `solve_one` for a block. What a draw or a quantile does not change is done once."""
     shared = Program(*[None] * len(Program._fields))
     by_level = shared._replace(quantile=0, linear=0, start=0), None, 0
     by_draw = shared._replace(linear=0, factors=0), None, None
     batched = _mapped(partial(solve_one, plan), by_level, shape.levels)
     batched = _mapped(_mapped(batched, by_draw, shape.draws), (0, 0, None), shape.problems)
-    return jax.jit(batched, compiler_options=_GPU_OPTIONS if gpu else None)
+    return jax.jit(batched, compiler_options=COMPILER_OPTIONS)
 
 
 def _mapped(function: Callable[..., Any], axes: Any, length: int) -> Callable[..., Any]:
@@ -167,7 +160,7 @@ def _queue(
     perturbation: Perturbation | None,
 ) -> Iterator[tuple[tuple[int, int, int], Certified, Any]]:
     """Start every block, and yield where it lies, its results to come, and any cluster sums."""
-    run = compiled_block(plan, shape, device.platform != "cpu")
+    run = compiled_block(plan, shape)
     problems, draws, levels = map(range, (0, 0, 0), programs.quantile.shape, shape)
     if perturbation:
         law, width = (

@@ -54,11 +54,11 @@ def certify(
     if len(basis.keys):
         feasible &= ~price_effects(rows, totals, basis, gradient)[0].any()
         feasible &= ((basis.keys >= 0) | (totals.sums[m:] == 0)).all()
+        feasible &= ~(pick(below, basis.keys) & (basis.keys >= 0)).any()
     # The prices hold if the edges invert the basis, and its rows count as above the fit.
     errors = jnp.abs(product(basis.centred(rows, basis.slots), basis.edges.T) - np.eye(m))
     feasible &= jnp.where(filled[:, None], errors, 0).sum() <= DRIFT * m
-    basic = jnp.append(basis.slots, basis.keys)
-    feasible &= ~(pick(below, basic) & (basic >= 0)).any()
+    feasible &= ~(pick(below, basis.slots) & filled).any()
     residuals = rows.residuals(point)
     objective = (rows.weights * residuals * (totals.quantile - (residuals < 0))).sum()
     return Vertex(point, objective, misplaced(rows, totals, below, point), feasible, gradient)

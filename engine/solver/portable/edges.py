@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from quantinfer.engine.solver.portable.rows import Rows, Totals, pick, product
+from quantinfer.engine.solver.portable.rows import Rows, Totals, greatest, pick, product
 from quantinfer.engine.solver.program import FLAT, STILL
 
 # As `FLAT` and `STILL`, for a search in float32. Its slopes are sums over the few rows that change
@@ -147,8 +147,9 @@ def steepest(rows: Rows, totals: Totals, basis: Basis, prices: Prices) -> Move:
     """Choose the steepest of the edges that improve, but first any of an empty slot."""
     steepness = jnp.maximum(prices.descents, 0) / (prices.lengths * totals.weight) + 1e-15
     steepness = jnp.where(prices.leaving < 0, 1e20 * steepness, steepness)
-    best = lax.argmax(jnp.where(prices.improving, steepness, 0), 0, np.int32)
-    edge, leaving, length, sign, descent, improving = (pick(field.T, best) for field in prices)
+    scores = jnp.where(prices.improving, steepness, 0)
+    best, leaving, length, sign, descent, improving = greatest(scores, list(prices[1:]))
+    edge = pick(prices.edges.T, best)
     m = len(basis.slots)
     lifted, slot = (best >= m) & (basis.keys == leaving), jnp.where(best >= m, best - m, best)
     direction = sign * basis.follow_keys(rows, edge, lifted.astype(edge.dtype))

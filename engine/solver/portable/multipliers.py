@@ -6,7 +6,7 @@ and every multiplier is computed on its own, from two tables of such sums.
 """
 
 import math
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from quantinfer.engine.solver.portable import COMPILER_OPTIONS
 from quantinfer.engine.solver.problem import TwoValued
 
 _A, _MODULUS = 0xDA942042E4DD58B5, 2**128
@@ -59,7 +60,7 @@ def second_values(law: TwoValued, first: int, count: int, width: int, device: An
     return draw(Wide.of([state % _MODULUS]), Wide.of([increment]), limit, *jumps)
 
 
-@jax.jit
+@partial(jax.jit, compiler_options=COMPILER_OPTIONS)
 def draw(state: Wide, increment: Wide, limit: Array, to_draws: Wide, to_clusters: Wide) -> Array:
     """Flag, by draw and cluster, the uniforms below `limit` in NumPy's PCG64DXSM stream.
 
@@ -78,7 +79,7 @@ def draw(state: Wide, increment: Wide, limit: Array, to_draws: Wide, to_clusters
     return (((high ^ (high >> 48)) * (low | 1)) >> 11) < limit
 
 
-@jax.jit
+@partial(jax.jit, compiler_options=COMPILER_OPTIONS)
 def cluster_sums(second: Array, values: Array, terms: Array) -> tuple[Array, Array]:
     """Multiply (B, C) multipliers by (C, T, m + G + 1) terms, and split the last column off."""
     sums = jnp.tensordot(jnp.where(second, values[1], values[0]), terms, 1)[None]

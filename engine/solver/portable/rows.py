@@ -50,6 +50,11 @@ class Rows(NamedTuple):
             x=pick(x, at), weights=own.weights if weights is None else pick(weights, at)
         )
 
+    def weighted_row(self, width: int) -> Array:
+        """Return a row that was taken by a scalar index, with all its dummies, times its weight."""
+        dummies = (self.places[:, None] == np.arange(len(self.x), width)[None]).any(0)
+        return self.weights * jnp.append(self.x, dummies)
+
     def in_runs(self, n_groups: int) -> "Rows":
         """Declare that the rows lie in a run for each group, if there are any groups."""
         if not n_groups:
@@ -74,8 +79,9 @@ class Rows(NamedTuple):
     def transposed(self, values: Array, width: int) -> Array:
         """Return X'values, for the first `width` columns of the design with all its dummies."""
         p = len(self.x)
-        if len(values) <= FUSED_TERMS:
-            dense = product(self.x, values)
+        if len(values) <= FUSED_TERMS or self.source is not None:
+            # This stores the values, but compiles far sooner than a sum for each column.
+            dense = (self.x * values[None]).sum(1)
         else:
             dense = self._pass(
                 values, lambda v: self.x @ v, lambda v: jnp.stack(sums([x * v for x in self.x]))
@@ -134,6 +140,18 @@ def pick(values: Array, index: Any) -> Array:
     return jnp.take(values, index, axis=-1, mode="clip")
 
 
+def greatest(scores: Array, fields: list[Array]) -> list[Array]:
+    """Return the place of the first greatest score, and then each field's entry there."""
+
+    def better(a: list[Array], b: list[Array]) -> list[Array]:
+        first = (a[0] > b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))
+        return [lax.select(first, *pair) for pair in zip(a, b, strict=True)]
+
+    vectors = [scores, lax.iota(np.int32, len(scores)), *fields]
+    least = [np.array(-np.inf, scores.dtype), *(np.zeros((), each.dtype) for each in vectors[1:])]
+    return lax.reduce(vectors, least, better, [0])[1:]
+
+
 def product(a: Array, b: Array) -> Array:
     """Return `a @ b`. A small one is left to XLA's own code, which fuses and keeps all its bits."""
     if len(b) > FUSED_TERMS:
@@ -144,9 +162,9 @@ def product(a: Array, b: Array) -> Array:
 
 
 def sums(vectors: list[Array]) -> list[Array]:
-    """Return the sum of each vector, all from one pass."""
+    """Return the sum of each array along its last axis, all from one pass."""
     zeros = [np.zeros((), vector.dtype) for vector in vectors]
-    return lax.reduce(vectors, zeros, lambda a, b: list(map(lax.add, a, b)), [0])
+    return lax.reduce(vectors, zeros, lambda a, b: list(map(lax.add, a, b)), [vectors[0].ndim - 1])
 
 
 def row_hashes(count: int, dtype: Any) -> Array:

@@ -53,32 +53,32 @@ def _pivot(rows: Rows, totals: Totals, state: Search) -> Search:
     rates = rows.fitted(move.direction)
     rates = jnp.where(jnp.abs(rates) > edges.still(rates) * move.length, rates, 0)
     met, exists = _first_met(rates / residuals)
-    met_rates, met_rows = pick(rates, met), rows.take(met)
 
-    order = np.arange(_MET)
-    gains = met_rows.weights * jnp.abs(met_rates)
-    gained = jnp.where(order[None] <= order[:, None], gains[None], 0).sum(1)
-    n_passed = ((gained[:-1] < move.descent) & exists[1:]).sum(dtype=np.int32)
-    entering, rate = pick(met, n_passed), pick(met_rates, n_passed)
+    # The step passes rows for as long as the objective still falls beyond them. XLA fuses this work
+    # on scalars into half the launches that it makes for a vector of the rows.
+    index, falls = lax.iota(np.int32, len(rates)), move.descent
+    sinks = (move.leaving >= 0) & (move.sign > 0)
+    changes = rows.take(move.leaving).weighted_row(len(gradient)) * sinks
+    reached, passed, entering = exists[0], jnp.zeros(len(rates), bool), met[0]
+    for row, another in zip(met, [*exists[1:], False], strict=True):
+        own, rate = rows.take(row), pick(rates, row)
+        falls -= own.weights * jnp.abs(rate)
+        passes = reached & another & (falls > 0)
+        # The fit rises past a row, which is then below it, or falls to one, which then is not.
+        change = jnp.where(rate > 0, passes.astype(np.float32), -reached.astype(np.float32))
+        changes += change * own.weighted_row(len(gradient))
+        passed |= (index == row) & passes
+        entering, reached = jnp.where(reached, row, entering), passes
+    rate = pick(rates, entering)
     time = pick(residuals, entering) / rate
 
-    # The fit rises past a row, which is then below it, or falls to one, which then is not.
-    changes = jnp.where(met_rates > 0, 1 * (order < n_passed), -1 * (order <= n_passed))
-    sinks = (move.leaving >= 0) & (move.sign > 0)
-    changed = rows.take(jnp.append(met, move.leaving))
-    changes = changed.weights * jnp.append(changes, sinks).astype(np.float32)
-
-    index = lax.iota(np.int32, len(rates))
-    passed = jnp.zeros(len(rates), bool)
-    for k in range(_MET - 1):
-        passed |= (index == met[k]) & (k < n_passed)
     leaves = index == move.leaving
     below = jnp.where(leaves, sinks, (residuals < 0) != passed)
     moved = _signed(jnp.where(leaves, time, residuals - time * rates), below)
     after = Search(
         edges.exchanged(rows, basis, move, entering, rate),
         jnp.where(index == entering, np.inf, moved),
-        gradient + changed.transposed(changes, len(gradient)),
+        gradient + changes,
     )
     moving = move.improving & exists[0]
     return jax.tree.map(lambda new, old: jnp.where(moving, new, old), after, state)
@@ -139,7 +139,7 @@ def _signed(residuals: Array, below: Array) -> Array:
     return jnp.where(below, -sizes, sizes)
 
 
-def _first_met(urgencies: Array) -> tuple[Array, Array]:
+def _first_met(urgencies: Array) -> tuple[list[Array], list[Array]]:
     """Return the rows of the `_MET` greatest urgencies in order, and whether each is positive.
 
     An urgency is the inverse of the time at which the moving fit meets a row. Positive floats are
@@ -150,8 +150,8 @@ def _first_met(urgencies: Array) -> tuple[Array, Array]:
     bits = lax.bitcast_convert_type(jnp.where(urgencies > 0, urgencies, 0), np.int32)
     tagged = (bits & ~mask) | lax.iota(np.int32, len(bits))
     lists = [tagged] + [jnp.zeros_like(tagged)] * (_MET - 1)
-    first = jnp.stack(lax.reduce(lists, [np.int32(0)] * _MET, _merged, [0]))
-    return first & mask, first > mask
+    first = lax.reduce(lists, [np.int32(0)] * _MET, _merged, [0])
+    return [each & mask for each in first], [each > mask for each in first]
 
 
 def _merged(a: list[Array], b: list[Array]) -> list[Array]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from quantinfer.engine.solver.portable.rows import Rows
+from quantinfer.engine.solver.portable.rows import Rows, sums
 
 # A row's grade is one byte: the leading bits of its distance as a float32, which make 4 steps an
 # octave from 2⁻²⁶ of the outcome's spread, and last of all its side.
@@ -62,10 +62,13 @@ def _positions(marks: Array, room: int) -> tuple[Array, Array]:
     words = (words << lax.broadcasted_iota(np.uint32, words.shape, 2)).sum(-1, dtype=np.uint32)
     counts = lax.population_count(words).astype(np.int32)
     ends, wanted = counts.cumsum(1), np.arange(room, dtype=np.int32)[None]
-    word = (ends[:, None] <= wanted[..., None]).sum(-1, dtype=np.int32)
-    filled, word = word < words.shape[1], jnp.minimum(word, words.shape[1] - 1)
-    own = jnp.take_along_axis(words, word, 1, mode="clip")
-    rank = (wanted - jnp.take_along_axis(ends - counts, word, 1, mode="clip")).astype(np.uint32)
+    # The words that end before a wanted mark, the marks in them, and the word that holds it.
+    earlier = ends[:, None] <= wanted[..., None]
+    holds = ~earlier & ((ends - counts)[:, None] <= wanted[..., None])
+    word, skipped, own = sums(
+        [earlier.astype(np.int32), earlier * counts[:, None], holds * words[:, None]]
+    )
+    filled, rank = word < words.shape[1], (wanted - skipped).astype(np.uint32)
     # Bisect the word for its set bit of that rank.
     at = jnp.zeros_like(own)
     for width in (16, 8, 4, 2, 1):
