@@ -60,7 +60,7 @@ def _pivot(rows: Rows, totals: Totals, state: Search) -> Search:
     sinks = (move.leaving >= 0) & (move.sign > 0)
     changes = rows.take(move.leaving).weighted_row(len(gradient)) * sinks
     reached, passed, entering = exists[0], jnp.zeros(len(rates), bool), met[0]
-    for row, another in zip(met, [*exists[1:], False], strict=True):
+    for row, another in zip(met, [*exists[1:], jnp.bool_(False)], strict=True):
         own, rate = rows.take(row), pick(rates, row)
         falls -= own.weights * jnp.abs(rate)
         passes = reached & another & (falls > 0)
