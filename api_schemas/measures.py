@@ -10,7 +10,7 @@ from quantinfer.api_schemas.specs.base import listed_text
 
 _PERCENT = r"[qp]?(\d{1,2}(?:\.\d{1,6})?)"
 _GAP = re.compile(rf"{_PERCENT} *[-−–] *{_PERCENT}")
-_TITLES = {"mean": "Mean", "variance": "Variance", "gini": "Gini coefficient"}
+_WORDS = {"mean": "mean", "variance": "variance", "gini": "Gini coefficient"}
 
 
 class Measure(NamedTuple):
@@ -43,9 +43,15 @@ def parse_measure(text: str) -> Measure:
     return Measure(name, "gap", (float(upper / 100), float(lower / 100)))
 
 
+def measure_words(name: str) -> str:
+    """Name a measure within a sentence: "variance", or "90-10 gap"."""
+    return _WORDS.get(name) or f"{name.replace('q', '')} gap"
+
+
 def measure_title(name: str) -> str:
     """Name a measure for a table or a figure: "Variance", or "90-10 gap"."""
-    return _TITLES.get(name) or f"{name.replace('q', '')} gap"
+    words = measure_words(name)
+    return words[0].upper() + words[1:]
 
 
 def _named(texts: list[str]) -> list[str]:

@@ -32,6 +32,7 @@ _TAGS = ("method", "name")
 _EXAMPLES = {
     "quantiles": "0.25,0.5,0.75, or first:last:step",
     "restrictions": "small - aide, or small = aide = 0",
+    "measures": "mean,variance,gini,q90-q10",
     "predict_at": "experience=0:20:5 small=0,1",
     "subsample_size": "300, or base=20 root=2.01",
     "process": "clustered clusters=12 correlation=0.1",

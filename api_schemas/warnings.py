@@ -363,6 +363,27 @@ BY_SUBJECT: dict[str, dict[str, Cause]] = {
             "Or rows that are piled up within rounding of the given point were taken as censored"
         ),
     },
+    "Decompositions, measures and contrasts": {
+        "specification_error": Cause(
+            "On outcomes that one linear model gives to both groups, `reweighted` or `rif` finds a "
+            "structure effect of over 0.8 standard errors. Add squares and products of the "
+            "covariates to the logit, or use `quantile_regression`",
+            doubt="the estimator may take composition for structure",
+        ),
+        "parts_not_identified": Cause(
+            "Terms are collinear within the group that is not the reference, so their parts of the "
+            "structure effect are null. The effects themselves are not affected"
+        ),
+        "heavy_tails": Cause(
+            "Under six effective rows make the variance of a mean, a variance or a Gini "
+            "coefficient. Use a gap between quantiles",
+            doubt="a few extreme outcomes decide a measure",
+        ),
+        "no_relative_effect": Cause(
+            "The control or reference group's quantile is not four standard errors above zero, so "
+            "the effect relative to it is null"
+        ),
+    },
     "Predictions": {
         "predictions_rearranged": Cause(
             "The fitted quantiles cross at some points. There the estimates are sorted to rise "

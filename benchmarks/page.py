@@ -21,6 +21,7 @@ SECTIONS = [
     "resampling",
     "sign_changes",
     "estimators",
+    "decompositions",
     "simulation",
     "growth",
     "service",

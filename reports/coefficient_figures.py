@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 
 from quantinfer.api_schemas.results import Estimate, Result
-from quantinfer.reports import canvas, estimators, labels, numbers, reading
+from quantinfer.reports import canvas, decompositions, estimators, labels, numbers, reading
 from quantinfer.reports.alignment import aligned
 from quantinfer.reports.canvas import BLUE, GREY, MOST_MARKED, ORANGE, Sheet
 from quantinfer.reports.presentation import Presentation
@@ -27,6 +27,7 @@ def paint(sheet: Sheet, results: Sequence[Result], options: Presentation) -> Non
     if not options.terms:
         terms = list(dict.fromkeys(t for r in results for t in reading.chosen_terms(r, None)))
     shown = reading.compared_rows(results, terms, options.quantiles)
+    shown = [[row for row in rows if row.measure is None] for rows in shown]
     words = labels.in_words(terms, results, options.labels)
     names = _names(results, options)
     taus = np.unique([row.quantile or 0 for rows in shown for row in rows])
@@ -51,7 +52,8 @@ def paint(sheet: Sheet, results: Sequence[Result], options: Presentation) -> Non
         said = "; ".join(filter(None, [estimators.phrase(results[0]), *rough]))
         sheet.legend_title = canvas.label(said.capitalize(), 70 if len(taus) > 1 else 45) or None
     if len(terms) == 1:
-        made[0].set_ylabel(canvas.label(_effect_name(results, options), 45))
+        meaning = "Ratio" if reading.is_relative(terms[0]) else _effect_name(results, options)
+        made[0].set_ylabel(canvas.label(meaning, 45))
         if len(taus) < 2 and len(results) == 1:
             sheet.resize(width=3.6)
 
@@ -62,8 +64,8 @@ def _one(
     """Draw one result's curve for a term, with its intervals, band and reference lines."""
     level, taus = numbers.percent(1 - reading.alpha(result)), _taus(curve)
     if len(curve) > 1:
-        _range(axes, taus, curve, "band", f"{level} uniform band", "#d9e6f4")
-    _range(
+        draw_range(axes, taus, curve, "band", f"{level} uniform band", "#d9e6f4")
+    draw_range(
         axes,
         taus,
         curve,
@@ -76,7 +78,7 @@ def _one(
         axes.axhline(mean, color=ORANGE, linestyle="--", linewidth=1.2, gid="Least squares")
     if (constant := tested_constant(result, term)) is not None:
         axes.axhline(constant, color="black", linestyle=":", linewidth=1.4, gid="Constant effect")
-    _line(axes, taus, curve, "Estimate", {"color": BLUE, "marker": "o"})
+    draw_line(axes, taus, curve, "Estimate", {"color": BLUE, "marker": "o"})
     blank = taus[np.isnan(column(curve, "estimate"))]
     if blank.size and estimators.phrase(result):
         look: dict[str, Any] = {"color": GREY, "clip_on": False, "gid": "No estimate"}
@@ -114,8 +116,10 @@ def several(axes: Axes, curves: list[list[Estimate]], names: list[str]) -> None:
         if len(curve) == 1:
             # Side by side, so that the results' bars do not hide each other.
             taus += 0.015 * (rank - (len(names) - 1) / 2)
-        _range(axes, taus, curve, "ci", None, to_rgba(colour, 0.15 if curve[1:] else 0.4), colour)
-        _line(axes, taus, curve, name, looks[name])
+        draw_range(
+            axes, taus, curve, "ci", None, to_rgba(colour, 0.15 if curve[1:] else 0.4), colour
+        )
+        draw_line(axes, taus, curve, name, looks[name])
 
 
 def tested_constant(result: Result, term: str) -> float | None:
@@ -139,7 +143,8 @@ def _names(results: Sequence[Result], options: Presentation) -> list[str]:
     texts = options.titles_for(len(results))
     if len(set(texts)) == len(results):
         return texts
-    if not texts and any(map(estimators.phrase, results)):
+    decomposed = all(map(decompositions.contents, results))
+    if not texts and (decomposed or any(map(estimators.phrase, results))):
         headings = list(map(estimators.heading, results))
         texts = headings if len(set(headings)) > 1 else texts
     for field in ("method", "where", "formula"):
@@ -184,14 +189,14 @@ def _taus(curve: Sequence[Estimate]) -> np.ndarray:
     return np.nan_to_num(column(curve, "quantile"))
 
 
-def _line(
+def draw_line(
     axes: Axes, taus: np.ndarray, curve: list[Estimate], name: str, look: dict[str, Any]
 ) -> None:
     size = 4 * (len(curve) <= MOST_MARKED)
     axes.plot(taus, column(curve, "estimate"), markersize=size, gid=name, **look)
 
 
-def _range(
+def draw_range(
     axes: Axes,
     taus: np.ndarray,
     curve: Sequence[Estimate],

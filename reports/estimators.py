@@ -6,6 +6,7 @@ from quantinfer.api_schemas.estimator_traits import KINDS, ORDINARY, Kind, trait
 from quantinfer.api_schemas.results import Result
 from quantinfer.api_schemas.shorthand import choices
 from quantinfer.api_schemas.specs import SPECS
+from quantinfer.api_schemas.specs.decomposition import DecompositionDetails
 from quantinfer.api_schemas.specs.estimators import Censoring, EstimatorDetails
 from quantinfer.reports import numbers, reading
 
@@ -17,6 +18,9 @@ _UNDETERMINED = {"weak_instruments", "no_root", "several_roots"}
 
 
 def name(result: Result) -> str:
+    """Return the estimator's name. Those of a decomposition are its own, which its facts give."""
+    if isinstance(result.details, DecompositionDetails):
+        return ""
     return str(result.provenance.spec.get("estimator", ""))
 
 
@@ -51,6 +55,8 @@ def exogeneity(result: Result) -> str:
 
 def reports_controls(result: Result) -> bool:
     """Whether the result has estimates of the controls. Those of `reweighted` are in its logit."""
+    if isinstance(result.details, DecompositionDetails):
+        return False
     return len(reading.all_terms(result)) > 1 and not traits_of(name(result)).reweights_arms
 
 
@@ -73,6 +79,8 @@ def title(result: Result) -> str:
 
 def heading(result: Result) -> str:
     """Name the estimator in a word or two, for a table's column or a legend."""
+    if isinstance(own := result.details, DecompositionDetails):
+        return own.facts()["Estimator"]
     usual = {ORDINARY: "Ordinary", "rif": "Unconditional"}.get(name(result))
     word = usual or name(result).replace("_", " ").capitalize()
     return word + (", jackknife" if is_jackknifed(result) else "")
@@ -80,6 +88,8 @@ def heading(result: Result) -> str:
 
 def axis(result: Result) -> str:
     """Say what a coefficient is, with a place for the outcome."""
+    if isinstance(result.details, DecompositionDetails):
+        return "Gap in {}"
     if traits_of(name(result)).reweights_arms:
         return f"Effect on quantiles of {{}}, {_WHOSE[result.provenance.spec['effect_on']]}"
     return {

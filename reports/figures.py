@@ -14,6 +14,7 @@ from quantinfer.api_schemas.warnings import doubts
 from quantinfer.reports import (
     canvas,
     coefficient_figures,
+    decompositions,
     distribution_functions,
     estimators,
     numbers,
@@ -37,7 +38,7 @@ def kinds(result: Result) -> list[str]:
     if isinstance(details, StudyDetails):
         present = study_figures.contents(details)
     else:
-        present = {
+        present = decompositions.contents(result) | {
             "predictions": result.predictions,
             "coefficients": result.estimates,
             "distribution_functions": details.get("distribution_functions"),
@@ -143,6 +144,8 @@ def _distribution(sheet: Sheet, result: Result) -> None:
 
 _PAINTERS = {
     "clusters": _clusters,
+    decompositions.EFFECTS_FIGURE: decompositions.paint_effects,
+    decompositions.PARTS_FIGURE: decompositions.paint_parts,
     "distribution": _distribution,
     "distribution_functions": distribution_functions.paint,
     **study_figures.PAINTERS,

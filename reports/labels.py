@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal
 
 from quantinfer.api_schemas.results import Result
-from quantinfer.reports import reading
+from quantinfer.reports import decompositions, reading
 
 Labels = Mapping[str, str] | Literal[False] | None
 _COLUMN = r"`[^`]+`|[\w.]+"
@@ -32,6 +32,10 @@ def in_words(names: Sequence[str], results: Sequence[Result], own: Labels = None
     factor = re.compile(rf"({heads})(?:\[(?:T\.)?(.*?)\])?(?::|$)")
     words = {name: labels.get(name) or _term(name, factor, labels, odd) for name in names}
     for result in results:
+        effects = decompositions.term_words(
+            result, lambda name: labels.get(name) or _term(name, factor, labels, odd)
+        )
+        words |= {name: text for name, text in effects.items() if name in set(names) - set(labels)}
         for name, term in _contrasts(result, set(names) - set(labels)):
             words[name] = term.sub(
                 lambda m: labels.get(m[0]) or _term(m[0], factor, labels, odd), name

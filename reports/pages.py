@@ -23,6 +23,8 @@ _CAPTIONS = {
     "p_values": "How often each test rejects at each nominal level.",
     "size_power": "Each test's power against its true size, as the nominal level varies.",
     "coefficients": "The estimate, with the intervals and bands that the method gives.",
+    "decomposition": "The gap, and its split into composition and structure, with uniform bands.",
+    "covariates": "Each covariate's part of the two effects.",
     "predictions": "The outcome's predicted quantiles.",
     "clusters": "The estimates that the test compares.",
     "distribution": "The statistic under resampling, beside the one observed.",

@@ -84,7 +84,7 @@ def _claim(test: HypothesisTest, result: Result, options: Presentation) -> str:
 
 def _joint(result: Result) -> HypothesisTest | None:
     """Return the first test over all the quantiles, if there is one."""
-    return next((test for test in result.tests if test.quantile is None), None)
+    return next((test for test in result.tests if not (test.quantile or test.measure)), None)
 
 
 def _is_marked(result: Result) -> bool:

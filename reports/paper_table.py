@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 from quantinfer.api_schemas.results import Estimate, Result
 from quantinfer.api_schemas.study import StudyDetails
-from quantinfer.reports import estimators, labels, numbers, paper_notes, reading
+from quantinfer.reports import decompositions, estimators, labels, numbers, paper_notes, reading
 from quantinfer.reports.alignment import aligned, shared_spellings
 from quantinfer.reports.grid import JOINED, Grid
 from quantinfer.reports.presentation import Presentation
+from quantinfer.reports.reading import Place
 from quantinfer.reports.stars import stars
 from quantinfer.reports.study_paper_table import study_table
 
@@ -17,7 +18,6 @@ NAME = "paper"
 # The most columns of estimates that go across a page unasked. An interval takes the room of two.
 _MOST_ACROSS = 9
 _METHODS = {"fit": "Analytic", "crk": "CRK"}
-_Tau = float | None
 _Rows = list[list[str]]
 
 
@@ -25,8 +25,8 @@ class _Column(NamedTuple):
     """A result with its printed cells: each estimate, and what stands beneath it."""
 
     result: Result
-    quantiles: list[_Tau]
-    cells: dict[tuple[str, _Tau], tuple[str, str]]
+    quantiles: list[Place]
+    cells: dict[tuple[str, Place], tuple[str, str]]
 
 
 def paper_table(results: Sequence[Result], options: Presentation) -> Grid:
@@ -40,15 +40,16 @@ def paper_table(results: Sequence[Result], options: Presentation) -> Grid:
     shown = reading.compared_rows(results, terms, options.quantiles)
     columns = []
     for result, rows, kind in zip(results, shown, beneath, strict=True):
-        printers = {term: _printer(results, shown, result, term, options.digits) for term in terms}
+        scales = [reading.scale_of(result, row) for row in rows]
+        printers = {s: _printer(results, shown, result, s, options.digits) for s in set(scales)}
         cells = {
-            (row.term, row.quantile): (
-                printers[row.term](row.estimate) + starred.of(result, row),
-                _beneath(row, kind, printers[row.term]),
+            (row.term, reading.place(row)): (
+                printers[scale](row.estimate) + starred.of(result, row),
+                _beneath(row, kind, printers[scale]),
             )
-            for row in rows
+            for row, scale in zip(rows, scales, strict=True)
         }
-        taus = sorted({row.quantile for row in rows}, key=lambda tau: tau or 0)
+        taus = reading.places(rows)
         columns.append(_Column(result, taus or [None], cells))
 
     words = labels.in_words(terms, results, options.labels)
@@ -78,15 +79,19 @@ def _printer(
     results: Sequence[Result],
     shown: list[list[Estimate]],
     own: Result,
-    term: str,
+    scale: tuple[str, str | None],
     digits: int | None,
 ) -> numbers.Printer:
-    """Return the printer of a term, whose decimals are shared by results with the same outcome."""
+    """Return the printer of a `scale`, whose decimals results with the same outcome share."""
     if digits is not None:
         return numbers.fixed(digits)
     outcome = reading.outcome(own)
-    alike = (rows for r, rows in zip(results, shown, strict=True) if reading.outcome(r) == outcome)
-    return reading.printer([row for rows in alike for row in rows if row.term == term])
+    alike = (
+        pair for pair in zip(results, shown, strict=True) if reading.outcome(pair[0]) == outcome
+    )
+    return reading.printer(
+        [row for result, rows in alike for row in rows if reading.scale_of(result, row) == scale]
+    )
 
 
 def _beneath(row: Estimate, kind: str, show: numbers.Printer) -> str:
@@ -97,7 +102,7 @@ def _beneath(row: Estimate, kind: str, show: numbers.Printer) -> str:
     return numbers.interval(row.band_lower, row.band_upper, show) if kind == "bands" else ""
 
 
-def _entry(name: str, term: str, places: Sequence[tuple[_Column, _Tau]]) -> _Rows:
+def _entry(name: str, term: str, places: Sequence[tuple[_Column, Place]]) -> _Rows:
     """Return a term's row of estimates and the row beneath it, leaving out one that is empty."""
     cells = [column.cells.get((term, tau), ("", "")) for column, tau in places]
     upper, lower = zip(*cells, strict=True)
@@ -111,11 +116,13 @@ def _across(columns: list[_Column], words: dict[str, str]) -> _Rows:
 
 def _panels(columns: list[_Column], words: dict[str, str]) -> _Rows:
     """A panel for each quantile; or, if there is one term, a row for each."""
-    taus = sorted({tau for column in columns for tau in column.quantiles}, key=lambda t: t or 0)
+    every = dict.fromkeys(tau for column in columns for tau in column.quantiles)
+    taus = sorted(every, key=reading.place_order)
     alone = len(words) == 1
     rows = [[name, *[JOINED] * len(columns)] for name in words.values() if alone]
     for tau in taus:
-        title = f"Quantile {numbers.quantile(tau)}" if tau else "Overall"
+        title = reading.place_name(tau) or "Overall"
+        title = f"Quantile {title}" if isinstance(tau, float) else title
         places = [(column, tau) for column in columns]
         panel = [r for term in words for r in _entry(title if alone else words[term], term, places)]
         if panel and not alone:
@@ -127,7 +134,7 @@ def _panels(columns: list[_Column], words: dict[str, str]) -> _Rows:
 def _goodness_of_fit(columns: list[_Column], across: bool) -> _Rows:
     """Return the pseudo R² of the results that have one: in one row, or a row for each quantile."""
 
-    def cell(column: _Column, tau: _Tau) -> str:
+    def cell(column: _Column, tau: Place) -> str:
         shares = reading.pseudo_r_squared(column.result).items()
         return numbers.fixed(3)(next((v for own, v in shares if round(own, 12) == tau), None))
 
@@ -136,7 +143,9 @@ def _goodness_of_fit(columns: list[_Column], across: bool) -> _Rows:
     else:
         rows = [
             [f"Pseudo R² at {numbers.quantile(tau)}", *(cell(each, tau) for each in columns)]
-            for tau in sorted({tau for each in columns for tau in each.quantiles if tau})
+            for tau in sorted(
+                {t for each in columns for t in each.quantiles if isinstance(t, float)}
+            )
         ]
     return [row for row in rows if any(row[1:])]
 
@@ -164,7 +173,7 @@ def _heads(results: Sequence[Result], options: Presentation, widths: list[int]) 
 
 def _quantile_row(columns: list[_Column]) -> list[str]:
     names = (
-        numbers.quantile(tau) or ("Overall" if column.cells else "")
+        reading.place_name(tau) or ("Overall" if column.cells else "")
         for column in columns
         for tau in column.quantiles
     )
@@ -204,7 +213,7 @@ def _footer(
 def _hides_terms(result: Result, shown: list[str]) -> bool | None:
     """Whether a result has terms that are not shown; None if it reports its target alone."""
     reported = set(reading.all_terms(result))
-    hides = bool(reported - {*shown, "Intercept"})
+    hides = bool(reported - {*shown, "Intercept"}) and not decompositions.contents(result)
     return hides or (False if estimators.reports_controls(result) else None)
 
 

@@ -1,19 +1,23 @@
 """What tables, sentences and figures all need to look up in a result."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.measures import measure_title
 from quantinfer.api_schemas.predictions import Prediction
 from quantinfer.api_schemas.results import Estimate, HypothesisTest, Result
 from quantinfer.api_schemas.specs import SPECS
 from quantinfer.api_schemas.specs.base import About
+from quantinfer.api_schemas.specs.decomposition import EFFECTS, DecompositionDetails
 from quantinfer.api_schemas.specs.estimators import EstimatorDetails
 from quantinfer.api_schemas.study import Rejection, StudyDetails
 from quantinfer.reports import numbers
 
 Row = dict[str, Any]
+# A quantile, a measure, or None for an estimate that has neither.
+Place = float | str | None
 ROBUST_TEST = "weak_instrument_wald"
 _TERMS_LISTED = 20
 
@@ -64,7 +68,9 @@ def chosen_terms(result: Result, asked: Sequence[str] | str | None) -> list[str]
             # An older result has no rows for its restrictions.
             given = result.provenance.spec.get("restrictions", [])
             tested = {term for each in given if isinstance(each, dict) for term in each["terms"]}
-        return [term for term in known if term in tested] or known
+        if isinstance(result.details, DecompositionDetails):
+            tested = set(EFFECTS)
+        return [term for term in known if term in tested or is_relative(term)] or known
     return named_terms(asked, known)
 
 
@@ -91,8 +97,56 @@ def matching_terms(name: str, known: list[str]) -> list[str]:
 
 def curve(result: Result, term: str) -> list[Estimate]:
     """Return a term's estimates by ascending quantile."""
+    return [row for row in term_rows(result, term) if row.measure is None]
+
+
+def term_rows(result: Result, term: str) -> list[Estimate]:
+    """Return a term's estimates by ascending quantile, and then those of its measures."""
     rows = (row for row in result.estimates if row.term == term)
-    return sorted(rows, key=lambda row: row.quantile or 0)
+    return sorted(rows, key=lambda row: place_order(place(row)))
+
+
+def place(row: Estimate) -> Place:
+    """Return what an estimate is of: its measure, its quantile, or None for an overall one."""
+    return row.measure or row.quantile
+
+
+def place_order(at: Place) -> float:
+    """Sort an overall estimate first, then the quantiles, and then the measures as they come."""
+    return 1.0 if isinstance(at, str) else at or 0.0
+
+
+def places(rows: Iterable[Estimate]) -> list[Place]:
+    """List the distinct quantiles and measures of some estimates, in the order of a table."""
+    return sorted(dict.fromkeys(map(place, rows)), key=place_order)
+
+
+def place_name(at: Place) -> str:
+    return measure_title(at) if isinstance(at, str) else numbers.quantile(at)
+
+
+def scale_of(result: Result, row: Estimate) -> tuple[str, str | None]:
+    """Return what the estimates that share their decimals have in common.
+
+    That is the term, but a decomposition's terms add up. A variance and a Gini coefficient are not
+    in the units of the quantiles.
+    """
+    adds_up = isinstance(result.details, DecompositionDetails) and not is_relative(row.term)
+    return "" if adds_up else row.term, row.measure if row.measure in ("variance", "gini") else None
+
+
+def printers(result: Result) -> Callable[[Estimate], numbers.Printer]:
+    """Return what gives each of a result's estimates its printer."""
+    alike: dict[tuple[str, str | None], list[Estimate]] = {}
+    for row in result.estimates:
+        alike.setdefault(scale_of(result, row), []).append(row)
+    found = {scale: printer(rows) for scale, rows in alike.items()}
+    return lambda row: found[scale_of(result, row)]
+
+
+def is_relative(term: str) -> bool:
+    """Whether a term is an effect over the control or reference group's quantile."""
+    return term.endswith((" / control", " / reference"))
 
 
 def pseudo_r_squared(result: Result) -> dict[float, float | None]:
@@ -127,7 +181,7 @@ def compared_rows(
         [
             row.model_copy(update={"quantile": row.quantile and round(row.quantile, 12)})
             for term in terms
-            for row in curve(result, term)
+            for row in term_rows(result, term)
         ]
         for result in results
     ]
@@ -174,8 +228,8 @@ def cluster_curves(result: Result) -> list[ClusterCurve]:
 def records(result: Result) -> dict[str, list[Row]]:
     """Return every tidy table of the result by its name, the main one first."""
     tables = {
-        "estimates": [row.model_dump() for row in result.estimates],
-        "tests": [test.model_dump() for test in result.tests],
+        "estimates": _with_measures([row.model_dump() for row in result.estimates]),
+        "tests": _with_measures([test.model_dump() for test in result.tests]),
     }
     if result.predictions:
         tables["predictions"] = list(map(_tidy, result.predictions))
@@ -193,6 +247,12 @@ def records(result: Result) -> dict[str, list[Row]]:
         for name, rows in result.details.items()
         if isinstance(rows, list) and rows and isinstance(rows[0], dict)
     }
+
+
+def _with_measures(rows: list[Row]) -> list[Row]:
+    """Give every row a `measure`, in its place among the columns, if any row has one."""
+    names = next((row for row in rows if "measure" in row), {})
+    return [dict.fromkeys(names) | row for row in rows]
 
 
 def _estimator_records(details: EstimatorDetails, quantiles: list[float]) -> dict[str, list[Row]]:

@@ -50,6 +50,8 @@ def further_grids(study: StudyDetails) -> list[Grid]:
 
 def _rejections(study: StudyDetails, name: str, rows: Sequence[Row]) -> Grid:
     labels = [*study.parameters, "label", "test", "quantile", "subgroup"]
+    if name != "rejections" and len({row.get("term") for row in rows} - {None}) > 1:
+        labels.insert(-2, "term")
     title = "Rejection rates" if name == "rejections" else "Rejection rates of the further tests"
     measures = ["rate", "std_error", "size_adjusted_rate", "size_adjusted_std_error", *_COUNTS]
     return _grid(name, title, rows, labels, measures, _MONTE_CARLO)

@@ -6,6 +6,7 @@ from quantinfer.api_schemas.estimator_traits import traits_of
 from quantinfer.api_schemas.results import Estimate, Result
 from quantinfer.api_schemas.study import StudyDetails
 from quantinfer.reports import (
+    decompositions,
     distribution_functions,
     estimator_tables,
     estimators,
@@ -16,6 +17,7 @@ from quantinfer.reports import (
     study_tables,
 )
 from quantinfer.reports.grid import Grid
+from quantinfer.reports.reading import Place
 
 # More columns than this, or more characters in them, do not fit across a page.
 _QUANTILES_ACROSS, _FIGURES_ACROSS = 9, 81
@@ -40,7 +42,8 @@ def further_grids(result: Result) -> list[Grid]:
     """Return the tables that a summary leaves out."""
     if isinstance(result.details, StudyDetails):
         return study_tables.further_grids(result.details)
-    return _clusters(result) + _uncorrected(result) + estimator_tables.further_grids(result)
+    grids = _clusters(result) + _uncorrected(result) + decompositions.grids(result)
+    return grids + estimator_tables.further_grids(result)
 
 
 def select_grids(result: Result, table: str | None, terms: Terms = None) -> list[Grid]:
@@ -60,21 +63,23 @@ def select_grids(result: Result, table: str | None, terms: Terms = None) -> list
 
 
 def _estimates(result: Result, terms: list[str]) -> Grid:
-    rows, words = [], labels.if_labelled(result)
+    rows, words, show = [], labels.if_labelled(result), reading.printers(result)
     for term in terms:
-        curve = reading.curve(result, term)
-        show = reading.printer(curve)
+        curve = reading.term_rows(result, term)
         # Beside a curve's other bands and its own interval, a band without ends is unbounded.
         banded = any({row.band_lower, row.band_upper} != {None} for row in curve)
         rows += [
             [
                 words[term] if len(terms) > 1 else "",
-                numbers.quantile(row.quantile),
-                show(row.estimate),
-                show(row.std_error),
-                numbers.interval(row.ci_lower, row.ci_upper, show, row.unbounded),
+                reading.place_name(reading.place(row)),
+                show(row)(row.estimate),
+                show(row)(row.std_error),
+                numbers.interval(row.ci_lower, row.ci_upper, show(row), row.unbounded),
                 numbers.interval(
-                    row.band_lower, row.band_upper, show, banded and _has_interval(row)
+                    row.band_lower,
+                    row.band_upper,
+                    show(row),
+                    banded and row.measure is None and _has_interval(row),
                 ),
             ]
             for row in curve
@@ -145,8 +150,8 @@ def _across(
     name: str,
     title: str,
     heads: list[str],
-    quantiles: Sequence[float | None],
-    rows: Callable[[Sequence[float | None]], list[list[str]]],
+    quantiles: Sequence[Place],
+    rows: Callable[[Sequence[Place]], list[list[str]]],
     note: str = "",
 ) -> list[Grid]:
     """Lay quantiles out across the page, in as many blocks as they need."""
@@ -155,7 +160,7 @@ def _across(
     grids = []
     for start in range(0, len(quantiles), across):
         block = quantiles[start : start + across]
-        header = heads + [numbers.quantile(tau) or "Estimate" for tau in block]
+        header = heads + [reading.place_name(tau) or "Estimate" for tau in block]
         heading = title + (" by quantile" if block[0] else "") + (", continued" if start else "")
         grids.append(Grid(name, heading, header, rows(block), len(heads), note))
     return grids
@@ -163,33 +168,39 @@ def _across(
 
 def _coefficients(result: Result, terms: list[str]) -> list[Grid]:
     """Lay the estimates out as journals do: a term to a row, its standard errors beneath."""
-    curves = {term: {row.quantile: row for row in reading.curve(result, term)} for term in terms}
-    words = labels.if_labelled(result)
+    curves = {
+        term: {reading.place(row): row for row in reading.term_rows(result, term)} for term in terms
+    }
+    # A contrast across quantiles belongs to none of the columns.
+    curves = {term: curve for term, curve in curves.items() if None not in curve} or curves
+    words, show = labels.if_labelled(result), reading.printers(result)
     has_errors = any(row.std_error is not None for row in result.estimates)
 
-    def rows(block: Sequence[float | None]) -> list[list[str]]:
+    def rows(block: Sequence[Place]) -> list[list[str]]:
         lines = []
         for term, curve in curves.items():
-            show = reading.printer(list(curve.values()))
-            lines.append([words[term], *(show(curve[tau].estimate) for tau in block)])
+            shown = [curve.get(tau) for tau in block]
+            estimates = (show(row)(row.estimate) if row else "" for row in shown)
+            lines.append([words[term], *estimates])
             if has_errors:
-                errors = (show(curve[tau].std_error) for tau in block)
+                errors = (show(row)(row.std_error) if row else "" for row in shown)
                 lines.append(["", *(error and f"({error})" for error in errors)])
         return lines
 
     notes = (["Standard errors are in parentheses."] if has_errors else []) + _blanks(result, terms)
     if traits_of(estimators.name(result)).reweights_arms and "Intercept" in terms:
         notes.append("The intercept is the quantile without treatment.")
-    taus = list(curves[terms[0]])
-    return _across("coefficients", "Coefficients", ["Term"], taus, rows, " ".join(notes))
+    taus = reading.places(row for curve in curves.values() for row in curve.values())
+    title = "Effects" if decompositions.contents(result) else "Coefficients"
+    return _across("coefficients", title, ["Term"], taus, rows, " ".join(notes))
 
 
 def _goodness_of_fit(result: Result) -> list[Grid]:
     if not (shares := reading.pseudo_r_squared(result)):
         return []
 
-    def rows(block: Sequence[float | None]) -> list[list[str]]:
-        return [["Pseudo R²", *(numbers.fixed(3)(shares[tau]) for tau in block if tau)]]
+    def rows(block: Sequence[Place]) -> list[list[str]]:
+        return [["Pseudo R²", *(numbers.fixed(3)(v) for tau, v in shares.items() if tau in block)]]
 
     return _across("pseudo_r_squared", "Goodness of fit", ["Quantile"], list(shares), rows)
 
@@ -199,7 +210,7 @@ def _uncorrected(result: Result) -> list[Grid]:
         return []
     words = labels.if_labelled(result)
 
-    def rows(block: Sequence[float | None]) -> list[list[str]]:
+    def rows(block: Sequence[Place]) -> list[list[str]]:
         places = [k for tau in block for k, own in enumerate(result.quantiles) if own == tau]
         lines = []
         for term, curve in curves.items():
@@ -218,11 +229,11 @@ def _clusters(result: Result) -> list[Grid]:
     show = numbers.aligned(value for curve in curves for value in curve.estimates.values())
     sided = any(curve.treated is not None for curve in curves)
 
-    def rows(block: Sequence[float | None]) -> list[list[str]]:
+    def rows(block: Sequence[Place]) -> list[list[str]]:
         return [
             [curve.name]
             + (["yes" if curve.treated else "no"] if sided else [])
-            + [show(curve.estimates.get(tau)) for tau in block]
+            + [show(curve.estimates.get(tau)) for tau in block if not isinstance(tau, str)]
             for curve in curves
         ]
 

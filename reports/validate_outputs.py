@@ -8,7 +8,8 @@ from typing import Any
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.specs import SPECS
 from quantinfer.api_schemas.specs.base import ModelSpec
-from quantinfer.reports import paper_table, reading
+from quantinfer.api_schemas.specs.decomposition import EFFECTS, DecompositionSpec
+from quantinfer.reports import decompositions, paper_table, reading
 
 _STUDY_TABLES = ("other_rejections", "rejections", "power_curves", "accuracy", "bands", "cells")
 _STUDY_FIGURES = ("power", "size_adjusted_power", "size", "p_values", "size_power")
@@ -39,6 +40,8 @@ def validate(
         figures = ["coefficients", *printed]
         if "draws" in model.model_fields:
             figures.append("distribution")
+        if model is DecompositionSpec:
+            figures += [decompositions.EFFECTS_FIGURE, decompositions.PARTS_FIGURE]
     else:
         tables, figures = [*_STUDY_TABLES, paper_table.NAME, "replications"], list(_STUDY_FIGURES)
     if table is not None and table not in (*tables, *records):
@@ -57,6 +60,10 @@ def _check_terms(spec: Mapping[str, Any], terms: Sequence[str]) -> None:
     if not formula or re.search(r"(?<![\w.])\.(?![\w.])", formula):
         return
     text = json.dumps({k: v for k, v in spec.items() if k != "data"}, ensure_ascii=False)
+    if spec.get("method") == "decomposition":
+        text += f" {' '.join(EFFECTS)} reference"
+    if spec.get("relative"):
+        text += " control"
     named = {"intercept", *re.findall(r"[^\W\d]\w*", f"{formula} {text}".casefold())}
     for term in terms:
         if not named.issuperset(filter(None, _COLUMN.findall(term.casefold()))):

@@ -6,6 +6,7 @@ from pydantic import Field
 
 from quantinfer.api_schemas.specs.base import BaseSpec
 from quantinfer.api_schemas.specs.crk import CrkSpec
+from quantinfer.api_schemas.specs.decomposition import DecompositionSpec
 from quantinfer.api_schemas.specs.distribution import DistributionSpec
 from quantinfer.api_schemas.specs.fit import FitSpec
 from quantinfer.api_schemas.specs.permutation import PermutationSpec
@@ -20,6 +21,7 @@ AnyMethod = (
     | SubsamplingSpec
     | DistributionSpec
     | PermutationSpec
+    | DecompositionSpec
     | FitSpec
 )
 MethodSpec = Annotated[AnyMethod, Field(discriminator="method")]

@@ -10,6 +10,7 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.api_schemas.specs.base import ModelSpec
+from quantinfer.api_schemas.specs.decomposition import DecompositionSpec
 from quantinfer.api_schemas.warnings import doubts
 from quantinfer.engine.advice import advise
 from quantinfer.engine.check.margins import is_tied
@@ -59,6 +60,10 @@ def _own(spec: ModelSpec) -> Fields:
 def _candidates(null_job: NullJob, limits: Limits) -> Iterator[Fields]:
     """Yield specs of other tests of the same hypothesis, in order of preference."""
     own = _own(null_job.spec)
+    if isinstance(null_job.spec, DecompositionSpec):
+        plain = {k: v for k, v in own.items() if k not in ("regressions", "density_bandwidth")}
+        yield from (plain | {"estimator": name} for name in ("quantile_regression", "reweighted"))
+        return
     asked = {name: own[name] for name in _ASKED if own.get(name, "no_effect") != "no_effect"}
     if null_job.spec.tested_hypothesis != "no_effect":
         asked["hypothesis"] = null_job.spec.tested_hypothesis

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs.base import ModelSpec
+from quantinfer.api_schemas.specs.decomposition import DecompositionSpec
 from quantinfer.api_schemas.specs.estimators import EstimatorSpec
 from quantinfer.api_schemas.specs.few_clusters import FewClustersSpec
 from quantinfer.engine.check.layout import NullModel, lay_out
@@ -31,6 +32,7 @@ _QUANTILE_SECONDS, _CELL_SECONDS = 3e-4, 2e-7
 # For each cluster that is fitted alone. A probit or logit may need a search for separation.
 _CLUSTER_SECONDS, _BINARY_SECONDS = 1e-4, 7e-4
 _JACKKNIFE = Overhead(job=5e-3, quantile=2e-3, cells=2.0)
+_DECOMPOSITION = Overhead(job=1e-2)
 
 
 class CheckPlan(NamedTuple):
@@ -114,6 +116,8 @@ def least_seconds(spec: ModelSpec, n_rows: int, width: int = 1) -> float:
     steps = Overhead()
     if spec.jackknifed:
         steps = _JACKKNIFE
+    elif isinstance(spec, DecompositionSpec):
+        steps = _DECOMPOSITION
     elif isinstance(spec, EstimatorSpec) and (checks := load_checks(spec)):
         steps = checks.overhead
     cells = steps.cells * _CELL_SECONDS * n_rows * width

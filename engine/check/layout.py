@@ -10,6 +10,7 @@ import numpy as np
 
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs.base import ModelSpec
+from quantinfer.api_schemas.specs.decomposition import DecompositionSpec
 from quantinfer.api_schemas.specs.few_clusters import FewClustersSpec
 from quantinfer.api_schemas.specs.permutation import PermutationSpec
 from quantinfer.api_schemas.specs.placebo import PlaceboSpec
@@ -50,6 +51,8 @@ def lay_out(
     An endogenous term's column is zero, since no drawn outcome depends on it.
     """
     labels = {field: each.codes for field, each in design.labels.items()}
+    if isinstance(spec, DecompositionSpec):
+        return _of_decomposition(spec, design, labels, _factors(spec, design, table, limits))
     treated = _treated(spec, design)
     columns = [
         np.zeros(len(c)) if _is_endogenous(design, j) else c for j, c in enumerate(design.x.T)
@@ -95,6 +98,24 @@ def lay_out(
                 add(dummy, False)
     sets, series = _shocks(design, labels, _factors(spec, design, table, limits))
     return NullModel(np.column_stack(columns), groups, np.array(tested), sets, series, arms)
+
+
+def _of_decomposition(
+    spec: DecompositionSpec,
+    design: Design,
+    labels: dict[str, np.ndarray],
+    effects: list[np.ndarray],
+) -> NullModel:
+    """Lay out the covariates and a dummy of the group, each of which carries one of the effects.
+
+    The rows stay as they are, so there is no composition effect only if no covariate matters.
+    """
+    effect, group = spec.tested_effect, labels["group"]
+    tested = [False, *[effect != "structure"] * (len(design.terms) - 1), effect != "composition"]
+    # The groups may split each cluster, as the periods before and after a policy do.
+    splits = {"post": group} if design.clusters and _cross(design.clusters.codes, group) else {}
+    x = np.column_stack([design.x, group])
+    return NullModel(x, None, np.array(tested), *_shocks(design, splits, effects))
 
 
 def crossed(first: np.ndarray, *others: np.ndarray) -> np.ndarray:

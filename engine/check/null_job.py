@@ -9,6 +9,7 @@ import numpy as np
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs.base import MAX_SEED, ModelSpec
+from quantinfer.api_schemas.specs.decomposition import DecompositionSpec
 from quantinfer.api_schemas.specs.estimators import EstimatorSpec
 from quantinfer.api_schemas.specs.few_clusters import FewClustersSpec
 from quantinfer.api_schemas.specs.fit import FitSpec
@@ -56,7 +57,8 @@ class NullJob(NamedTuple):
 def design_of(spec: ModelSpec, table: Table | None, limits: Limits) -> Design:
     """Build the job's design on the method's rows, with the outcome not jittered."""
     plain = spec.model_copy(update={"jitter": False})
-    design = build_design(plain, table, limits, labels=_labels(spec))
+    absorb = not isinstance(spec, DecompositionSpec)
+    design = build_design(plain, table, limits, labels=_labels(spec), absorb=absorb)
     return with_setting(spec, design) if isinstance(spec, EstimatorSpec) else design
 
 
@@ -160,4 +162,5 @@ def _cheaper(spec: ModelSpec) -> dict[str, Any]:
     most = {"draws": math.ceil(round(tail / spec.alpha, 9)) - 1, "matchings": _MATCHINGS}
     fields: dict[str, Any] = {name: min(value, most[name]) for name, value in spec if name in most}
     fields |= {"intervals": False, "comparisons": [], "predict_at": None, "keep_draws": False}
+    fields |= {"measures": [], "relative": False}
     return {name: value for name, value in fields.items() if name in type(spec).model_fields}

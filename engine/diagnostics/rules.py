@@ -248,6 +248,18 @@ RIF_MASS_ROWS = 5
 RIF_DENSITY_BIAS = 0.1
 RIF_DENSITY_BIAS_ERRORS = 3.0
 
+# --- Decompositions, measures and relative effects ---
+
+# The structure effect that an estimator finds where there is none matters beyond this many standard
+# errors, at its worst quantile or measure. Designs: the random decompositions.
+SPECIFICATION_ERROR = 0.8
+# The fewest effective rows behind the variance of a mean, a variance or a Gini coefficient.
+# Designs: the random decompositions.
+ROWS_BEHIND_A_MEASURE = 6
+# A relative effect's divisor lies this many standard errors above zero. A 5% interval from the
+# delta method is then within about a quarter of Fieller's exact one.
+DIVISOR_ERRORS = 4
+
 
 # --- `check` ---
 

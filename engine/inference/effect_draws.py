@@ -7,12 +7,14 @@ differences between distributions, and not the coefficients of one regression.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtri
 
 from quantinfer.api_schemas.specs.base import Alternative
 from quantinfer.engine.inference import wald
-from quantinfer.engine.inference.bands import critical_values
+from quantinfer.engine.inference.bands import critical_values, p_values_of_zero
 from quantinfer.engine.inference.draw_covariance import spreads
 from quantinfer.engine.inference.pvalues import Decision, decide_with_draws
+from quantinfer.engine.inference.randomness import uniforms
 
 # An index into the array of effects, such as np.s_[:9, 0], or a mask of its shape.
 Selection = tuple[slice | int | np.ndarray, ...] | slice | int | np.ndarray
@@ -31,6 +33,7 @@ class EffectDraws:
 
     An effect has no standard error, and takes no part in a band or a test, if it or any of its
     draws is NaN. A number below `resolution`, which broadcasts to S, is rounding error.
+    Intervals, bands and tests multiply each draw by its `stretch` (B,); see `student_factors`.
     """
 
     def __init__(
@@ -39,6 +42,7 @@ class EffectDraws:
         deviations: np.ndarray,
         alpha: float,
         resolution: np.ndarray | float = 0.0,
+        stretch: np.ndarray | None = None,
     ) -> None:
         self.alpha, self._resolution = alpha, resolution
         self.estimates = np.where(np.abs(estimates) <= resolution, 0.0, estimates)
@@ -46,6 +50,12 @@ class EffectDraws:
         self.deviations = np.where(self._known & (np.abs(deviations) > resolution), deviations, 0.0)
         spread = spreads(self.deviations, "variance")
         self.std_errors = np.where(spread > 0, spread, np.nan)
+        if stretch is not None:
+            self.deviations = (self.deviations.T * stretch).T
+
+    def p_values(self) -> np.ndarray:
+        """Return the p-values (S) of the two-sided tests of zero that the intervals invert."""
+        return p_values_of_zero(self.estimates, self.deviations, self.std_errors, "bootstrap")
 
     def intervals(self) -> np.ndarray:
         """Return the half-widths (S) of pointwise intervals: the 1 - alpha quantile of |d*|."""
@@ -98,3 +108,9 @@ class EffectDraws:
         resolution = np.broadcast_to(self._resolution, self.estimates.shape).ravel()[places]
         about_mean = EffectDraws(process[0], process[1:], self.alpha, resolution)
         return about_mean.test(slice(None), statistic=statistic)
+
+
+def student_factors(seed: int, n_draws: int, df: float) -> np.ndarray:
+    """Return a factor √(df / χ²) for each draw, which turns normal draws into Student's."""
+    chances = uniforms(seed, "student", 0, n_draws, 1)[:, 0]
+    return np.asarray(np.sqrt(df / chdtri(df, chances.clip(1e-12, 1 - 1e-12))))

@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from quantinfer.api_schemas.errors import InputError
-from quantinfer.api_schemas.measures import Measure, parse_measure
-from quantinfer.api_schemas.results import Estimate
+from quantinfer.api_schemas.measures import Measure, measure_words, parse_measure
+from quantinfer.api_schemas.results import Estimate, Notice
+from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.formula import Design
 from quantinfer.engine.inference.bands import estimate_rows
 from quantinfer.engine.stats import measures as stats
+from quantinfer.engine.stats.quantiles import effective_rows
 
 
 class Summaries(NamedTuple):
@@ -25,6 +27,23 @@ class Summaries(NamedTuple):
     def size(self) -> int:
         """T + M."""
         return len(self.quantiles) + len(self.measures)
+
+    @property
+    def levels(self) -> list[float]:
+        """The quantiles, with those that the gaps need, in ascending order."""
+        return sorted({*self.quantiles, *(tau for each in self.measures for tau in each.levels)})
+
+    @property
+    def places(self) -> list[tuple[float | None, str | None]]:
+        """The `quantile` and the `measure` of each of the T + M rows."""
+        measures = [(None, measure.name) for measure in self.measures]
+        return [*((tau, None) for tau in self.quantiles), *measures]
+
+    @property
+    def names(self) -> list[str]:
+        """Each of the T + M in words: "quantile 0.5", "the variance"."""
+        measures = [f"the {measure_words(measure.name)}" for measure in self.measures]
+        return [f"quantile {tau:g}" for tau in self.quantiles] + measures
 
     def of(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Summarise distributions with `weights` (K, n) on `values`, (n,) or (K, n): (K, T + M)."""
@@ -41,14 +60,15 @@ class Summaries(NamedTuple):
         std_errors: np.ndarray,
         intervals: np.ndarray,
         bands: np.ndarray,
+        p_values: np.ndarray | None = None,
     ) -> list[Estimate]:
         """Turn arrays (T + M, p) into a result's rows: each term's quantiles, then its measures.
 
         `intervals` and `bands` are half-widths.
         """
-        places: list[dict[str, object]] = [{"quantile": tau} for tau in self.quantiles]
-        places += [{"quantile": None, "measure": measure.name} for measure in self.measures]
-        rows = estimate_rows(terms, [0.0] * self.size, estimates, std_errors, intervals, bands)
+        places = [{"quantile": tau, "measure": measure} for tau, measure in self.places]
+        columns = estimates, std_errors, intervals, bands, p_values
+        rows = estimate_rows(terms, [0.0] * self.size, *columns)
         return [row.model_copy(update=places[k % self.size]) for k, row in enumerate(rows)]
 
 
@@ -63,3 +83,25 @@ def summaries_of(design: Design, quantiles: Sequence[float], names: Sequence[str
         )
         raise InputError("negative_outcome", message, "measures")
     return Summaries(list(quantiles), [parse_measure(name) for name in names], logged)
+
+
+def check_tails_of_measures(y: np.ndarray, weights: np.ndarray, wanted: Summaries) -> list[Notice]:
+    """Warn if a few rows decide a mean, a variance or a Gini coefficient. `y` ascends.
+
+    A sample that lacks the far tail has both a low estimate and a small standard error, which no
+    resample of it can show (Davidson and Flachaire 2007).
+    """
+    shares, decided = weights[None] / weights.sum(), []
+    for measure in wanted.measures:
+        if measure.kind != "gap":
+            values = stats.recentred_influence(y, shares, measure.kind, wanted.logged)
+            parts = (shares * (values - np.vecdot(values, shares))) ** 2
+            if parts.any() and effective_rows(parts / parts.max())[0] < rules.ROWS_BEHIND_A_MEASURE:
+                decided.append(measure_words(measure.name))
+    if not decided:
+        return []
+    message = (
+        f"A few extreme outcomes decide the {' and the '.join(decided)}, so intervals there can be "
+        "too narrow. A gap such as q90-q10 measures spread without them."
+    )
+    return [Notice(code="heavy_tails", message=message)]

@@ -15,7 +15,7 @@ from quantinfer.engine.formula.spellings import terms_named
 from quantinfer.engine.inference.pvalues import Decision
 
 _Weight = TypeVar("_Weight")
-_RELATIONS = {"two_sided": "=", "greater": "<=", "less": ">="}
+RELATIONS = {"two_sided": "=", "greater": "<=", "less": ">="}
 _SHAPES = {
     "constant_effect": "is the same",
     "location_scale": "is a shift plus a multiple of the intercept",
@@ -239,7 +239,7 @@ def linear_test(
             claims.append(f"{left}{(' less its null' if varying else '')} {shape}")
         else:
             right = "its null" if varying else f"{null[0]:g}"
-            claims.append(f"{left} {_RELATIONS[spec.alternative]} {right}")
+            claims.append(f"{left} {RELATIONS[spec.alternative]} {right}")
     where = "every quantile" if quantile is None else f"quantile {quantile:g}"
     return HypothesisTest(
         hypothesis=f"{' and '.join(claims)} at {where}",

@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from quantinfer.api_schemas.errors import InputError
-from quantinfer.api_schemas.results import Findings
+from quantinfer.api_schemas.results import Estimate, Findings, HypothesisTest
 from quantinfer.api_schemas.specs.simulation import SimulationSpec
 from quantinfer.engine.jobs.protocol import Part
 
@@ -81,6 +81,11 @@ class Records(NamedTuple):
     messages: dict[Key, str]
 
 
+def _term_of(row: Estimate | HypothesisTest) -> str | None:
+    """Name a row's term in a study, where that of a measure is a term of its own: total[gini]."""
+    return f"{row.term}[{row.measure}]" if row.measure else row.term
+
+
 class Recorder:
     """Collects the outcomes of a range of units, which come in order for each method.
 
@@ -101,15 +106,15 @@ class Recorder:
         """
         seen: dict[Key, int] = {}
         for position, test in enumerate(findings.tests):
-            name = (test.name, test.term, test.quantile, test.subgroup, test.alternative)
+            name = (test.name, _term_of(test), test.quantile, test.subgroup, test.alternative)
             seen[name] = occurrence = seen.get(name, -1) + 1
             key = (method, *name, position == 0, occurrence)
             self._append("test", unit, key, (test.statistic, test.p_value, test.reject))
         for row in findings.estimates:
-            if (true := truth(row.quantile).get(row.term, self._unknown)) is not None:
+            if (true := truth(row.quantile).get(str(_term_of(row)), self._unknown)) is not None:
                 ends = (-np.inf, np.inf) if row.unbounded else (row.ci_lower, row.ci_upper)
                 values = (true, row.estimate, row.std_error, *ends)
-                place = (method, row.term, row.quantile)
+                place = (method, _term_of(row), row.quantile)
                 self._append("estimate", unit, place, (*values, row.band_lower, row.band_upper))
         for code, message in {notice.code: notice.message for notice in findings.warnings}.items():
             self._notice("warning", unit, method, code, message)

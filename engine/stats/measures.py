@@ -63,6 +63,31 @@ def summarise_sorted(
     return np.where(np.isnan(totals)[:, None], np.nan, np.column_stack(columns))
 
 
+def recentred_influence(
+    y: np.ndarray, shares: np.ndarray, kind: str, logged: bool = False
+) -> np.ndarray:
+    """Return each row's recentred influence (K, n) on the mean, the variance or the Gini.
+
+    `y` ascends, and each sample's `shares` (K, n) sum to 1. The functions are y, (y - μ)² and
+    (E|y - Y| - G y) / μ, and the mean of each is its measure.
+    """
+    if kind == "mean":
+        return np.broadcast_to(y, shares.shape)
+    if kind == "variance":
+        return (y - np.vecdot(y, shares)[:, None]) ** 2
+    y = incomes(y, logged)
+    distances, means = summed_distances(y, shares), np.vecdot(y, shares)[:, None]
+    means = np.where(means > 0, means, np.nan)
+    gini = np.vecdot(distances, shares)[:, None] / (2 * means)
+    return (distances - gini * y) / means
+
+
+def summed_distances(y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return Σⱼ wⱼ |yᵢ - yⱼ| for each row i, (K, n), of values that ascend and any weights."""
+    below, amounts = np.cumsum(weights, axis=1), np.cumsum(weights * y, axis=1)
+    return y * (2 * below - below[:, -1:]) - (2 * amounts - amounts[:, -1:])
+
+
 def incomes(values: np.ndarray, logged: bool) -> np.ndarray:
     """Return what the Gini coefficient is taken of, up to a scale that it does not depend on."""
     return np.exp(values - values.max(axis=-1, keepdims=True)) if logged else values

@@ -12,7 +12,7 @@ from quantinfer.api_schemas.specs.fit import FitSpec
 # The page asks for these once, for all methods.
 _ASKED_ALREADY = ("method", "dataset", "data", "formula", "cluster", "target", "weights", "where")
 _NO_OPTIONS = ("advice",)
-_IN_VIEW = ("treatment", "quantiles", "hypothesis", "alternative", "check")
+_IN_VIEW = ("treatment", "group", "quantiles", "measures", "hypothesis", "alternative", "check")
 _OWNERS = {option: name for name, kind in KINDS.items() for option in kind.options}
 _POOLED = {name: ESTIMATORS[name] for name in (ORDINARY, *KINDS)}
 _PREDICTING = [name for name, traits in _POOLED.items() if not traits.marginal]
@@ -47,9 +47,8 @@ def estimator_controls() -> list[Control]:
 
 
 def controls(model: type[BaseModel]) -> list[Control]:
-    names = (
-        name for name in model.model_fields if name not in (*_ASKED_ALREADY, *_NO_OPTIONS, *_OWNERS)
-    )
+    asked = [*_ASKED_ALREADY, *_NO_OPTIONS, *(_OWNERS if issubclass(model, EstimatorSpec) else ())]
+    names = (name for name in model.model_fields if name not in asked)
     made = (_control(model, name) for name in names)
     return [each for each in made if each.name != "estimator" or len(each.choices) > 1]
 
@@ -61,18 +60,21 @@ def _control(model: type[BaseModel], name: str) -> Control:
     choices = ["true", "false"] if allowed[0] is bool else shorthand.choices(field.annotation)
     if choices and get_origin(allowed[0]) is list:
         hint, choices = f"{hint} Any of {', '.join(choices)}.", []
-    if name == "estimator":
+    if name == "estimator" and issubclass(model, EstimatorSpec):
         # Left out, it follows from the other fields, whatever its default says.
         default, choices = "", [each for each in choices if each not in KINDS]
     default = "if quick" if name == "check" else default
     label, takes_column = name.replace("_", " ").capitalize(), allowed in ([str], [float, str])
     shown_with = _estimators(model, name)
-    return Control(name, label, hint, default, choices, name in _IN_VIEW, takes_column, shown_with)
+    in_view = name in _IN_VIEW or (name == "estimator" and not issubclass(model, EstimatorSpec))
+    return Control(name, label, hint, default, choices, in_view, takes_column, shown_with)
 
 
 def _estimators(model: type[BaseModel], name: str) -> list[str]:
-    if name in _OWNERS:
+    if name in _OWNERS and issubclass(model, EstimatorSpec):
         return [_OWNERS[name]]
+    if name == "measures" and issubclass(model, EstimatorSpec):
+        return ["rif"]
     if name == "time" and model is FitSpec:
         return sorted(name for name, traits in _POOLED.items() if traits.jackknife_periods)
     if name in ("predict_at", "scatter_rows"):

@@ -185,7 +185,8 @@ def test_every_method_has_cases(method):
 
 def test_every_estimator_option_and_scheme_is_paired():
     assert {model.split()[0] for model in pairings.MODELS} == set(get_args(ProcessEstimator))
-    assert {way["method"] for way in pairings.WAYS.values()} == set(METHODS) - {"simulation"}
+    unpaired = {"simulation", "decomposition"}  # a decomposition has estimators of its own
+    assert {way["method"] for way in pairings.WAYS.values()} == set(METHODS) - unpaired
     schemes = {way.get("sampling", "without_replacement") for way in pairings.WAYS.values()}
     assert schemes == set(get_args(Sampling))
     for name, kind in KINDS.items():
@@ -361,6 +362,7 @@ def test_6_a_target_that_does_not_vary_is_an_error(case):
     target = (
         case.spec.get("treatment")
         or case.spec.get("post")
+        or case.spec.get("group")
         or plain_run(case).result.details["target"]
     )
     with pytest.raises(InputError) as raised:

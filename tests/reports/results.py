@@ -43,6 +43,9 @@ SPECS = {
     "placebo": {"method": "placebo", "comparisons": ["ibragimov_muller"]} | _BETWEEN,
     "subsampling": {"method": "subsampling", "draws": 99, "sampling": "pairs"} | _MODEL,
     "distribution": {"method": "distribution", "draws": 199} | _MODEL,
+    "decomposition": _MODEL
+    | {"method": "decomposition", "formula": "y ~ treated", "group": "d", "draws": 99}
+    | {"estimator": "rif", "measures": ["mean", "q75-q25"]},
     "subgroups": {"method": "permutation", "formula": "y ~ d", "subgroups": ["treated"]},
     "simulation": {
         "method": "simulation",

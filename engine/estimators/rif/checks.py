@@ -17,13 +17,14 @@ from quantinfer.engine.stats.quantiles import Distribution, effective_rows
 _OTHER_WIDTHS = np.array([[1 / 3], [1.5]])
 
 
-def check_density(spec: EstimatorSpec, design: Design) -> list[Notice]:
+def density_warnings(
+    y: np.ndarray, weights: np.ndarray, width: float, quantiles: list[float]
+) -> list[Notice]:
     """Warn of quantiles at a mass point, and of those at which the kernel biases the density."""
-    weights, width = row_weights(design)[0], spec.density_bandwidth or silverman(design.y)
-    distinct, places, counts = np.unique(design.y, return_inverse=True, return_counts=True)
+    distinct, places, counts = np.unique(y, return_inverse=True, return_counts=True)
     shares, rows = np.bincount(places, weights) / weights.sum(), effective_rows(weights)
-    heaped, blurred = np.zeros((2, len(spec.quantiles)), bool)
-    values = Distribution(distinct, shares.cumsum()).quantiles(np.array(spec.quantiles))
+    heaped, blurred = np.zeros((2, len(quantiles)), bool)
+    values = Distribution(distinct, shares.cumsum()).quantiles(np.array(quantiles))
     for index, value in enumerate(values):
         kernel = normal_kernel(distinct - value, width)
         density, others = kernel @ shares, normal_kernel(distinct - value, width * _OTHER_WIDTHS)
@@ -44,13 +45,14 @@ def check_density(spec: EstimatorSpec, design: Design) -> list[Notice]:
         "the outcome's density changes within the kernel's width, so the coefficients' size is "
         "biased. Take the outcome's logarithm if it is skewed, or lower `density_bandwidth`."
     )
-    notices = warn_at("mass_point", mass, spec.quantiles, heaped)
-    return notices + warn_at("poor_density", smooth, spec.quantiles, blurred & ~heaped)
+    notices = warn_at("mass_point", mass, quantiles, heaped)
+    return notices + warn_at("poor_density", smooth, quantiles, blurred & ~heaped)
 
 
 def with_setting(spec: EstimatorSpec, design: Design) -> Design:
     """Give a design the spec's options, and any warnings about the outcome's density."""
-    design.warnings.extend(check_density(spec, design))
+    weights, width = row_weights(design)[0], spec.density_bandwidth or silverman(design.y)
+    design.warnings.extend(density_warnings(design.y, weights, width, spec.quantiles))
     return plain_setting(spec, design)
 
 

@@ -60,6 +60,11 @@ def clustered(size, **fields):
     return model(size, **{"cluster": "cluster", "draws": size.draws} | fields)
 
 
+def decomposed(size, **options):
+    fields = clustered(size, group="d", measures=["gini"], **{"draws": size.draws // 8} | options)
+    return fields | {"formula": fields["formula"].replace("y ~ d", "exp(y) ~ 1")}
+
+
 def study(size):
     rows = size.rows // size.clusters // 4
     process = {"name": "clustered", "clusters": size.clusters, "min_size": rows, "max_size": rows}
@@ -86,6 +91,11 @@ JOBS = {
     "permutation": lambda size: model(size, draws=size.draws // 10),
     "distribution": clustered,
     "distribution rows": lambda size: clustered(size, cluster=None),
+    "decomposition": decomposed,
+    "decomposition rif": lambda size: decomposed(size, estimator="rif"),
+    "decomposition quantile_regression": lambda size: decomposed(
+        size, estimator="quantile_regression", regressions=10, draws=3
+    ),
     "simulation": study,
 }
 

@@ -1,0 +1,1 @@
+"""Decompositions of the gap between two groups' distributions."""
