@@ -21,6 +21,8 @@ class Limits(BaseSettings):
     max_formula_length: PositiveInt = 20_000
     max_terms: PositiveInt = 2_000
     max_quantiles: PositiveInt = 999
+    # Outcomes times subgroups.
+    max_members: PositiveInt = 10_000
     max_prediction_points: PositiveInt = 1_000
     max_draws: PositiveInt = 2**24
     # A study's cells times its replications, and the rows of one simulated dataset.

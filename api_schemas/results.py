@@ -12,6 +12,9 @@ from quantinfer.api_schemas.predictions import FittedModel, Prediction, Predicti
 from quantinfer.api_schemas.specs import SPECS
 from quantinfer.api_schemas.specs.base import Choice
 
+# The name of the test that one outcome's subgroups are alike.
+EQUAL_SUBGROUPS = "equal_subgroups"
+
 
 class Record(BaseModel):
     """A part of a result. A number that is not finite is a fault of ours, so it is refused."""
@@ -34,6 +37,16 @@ class Notice(Record):
 class Estimate(Record):
     """One term at one quantile. Fields that the method does not define are null."""
 
+    outcome: str | None = Field(
+        None,
+        description="Present with several outcomes or subgroups.",
+        exclude_if=lambda name: name is None,
+    )
+    subgroup: str | None = Field(
+        None,
+        description="Present with subgroups, as in `region=north`.",
+        exclude_if=lambda name: name is None,
+    )
     term: str
     quantile: float | None
     measure: str | None = Field(
@@ -78,6 +91,11 @@ class HypothesisTest(Record):
         description="Present when one of `measures` is tested.",
         exclude_if=lambda measure: measure is None,
     )
+    outcome: str | None = Field(
+        None,
+        description="Present in a family's tests of one outcome.",
+        exclude_if=lambda name: name is None,
+    )
     subgroup: str | None = None
     unadjusted_p_value: float | None = Field(
         None, description="Set when `p_value` is adjusted for multiple testing."
@@ -103,6 +121,48 @@ class LevelCheck(Record):
         "if one rejects too often."
     )
     by_quantile: list[QuantileRate] = Field(description="The rates of the tests at one quantile.")
+
+
+def member_name(outcome: str, subgroup: str | None) -> str:
+    """Put a member of a family into words: "wage where region=north"."""
+    return outcome if subgroup is None else f"{outcome} where {subgroup}"
+
+
+class MemberError(Record):
+    """Why a member could not be estimated: the error that its own job would have had."""
+
+    code: str
+    message: str
+
+
+class Member(Record):
+    """One outcome in one subgroup. Its rows of `estimates` and `tests` carry the same two names."""
+
+    outcome: str
+    subgroup: str | None = None
+    error: MemberError | None = Field(None, description="Set if it has no estimates and no tests.")
+    n_obs: int | None = None
+    n_clusters: int | None = None
+    control_quantiles: list[float] | None = Field(
+        None, description="The outcome's `quantiles` in the control group, if there is one."
+    )
+    treated_arm: str | None = None
+    references: dict[str, str] = {}
+    warnings: list[Notice] = []
+    details: dict[str, Any] = Field({}, description="Those that its own job would have had.")
+
+    @property
+    def name(self) -> str:
+        return member_name(self.outcome, self.subgroup)
+
+
+class Family(Record):
+    """The outcomes and subgroups of a job, whose p-values are adjusted together."""
+
+    multiple_testing: str
+    outcomes: list[str]
+    subgroups: list[str]
+    members: list[Member] = Field(description="By outcome, and then by subgroup.")
 
 
 class Provenance(Record):
@@ -136,6 +196,11 @@ class Findings(Record):
     level_check: LevelCheck | None = Field(
         None, description="Present with `check`.", exclude_if=lambda found: found is None
     )
+    family: Family | None = Field(
+        None,
+        description="Present with several outcomes or subgroups.",
+        exclude_if=lambda found: found is None,
+    )
     warnings: list[Notice] = []
 
 
@@ -151,9 +216,14 @@ class _ByMethod:
 
     @staticmethod
     def _read(details: Any, info: ValidationInfo) -> Details:
-        spec = SPECS.get(info.data.get("method", ""))
-        kind = spec.about.details if spec and details else Details
-        return _adapter(kind).validate_python(_plain(details))
+        return details_of(info.data.get("method", ""), details)
+
+
+def details_of(method: str, details: Any) -> Details:
+    """Validate details as those of a method. A family's own are empty."""
+    spec = SPECS.get(method)
+    kind = spec.about.details if spec and details else Details
+    return _adapter(kind).validate_python(_plain(details))
 
 
 @cache

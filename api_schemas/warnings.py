@@ -384,6 +384,19 @@ BY_SUBJECT: dict[str, dict[str, Cause]] = {
             "the effect relative to it is null"
         ),
     },
+    "Several outcomes and subgroups": {
+        "members_skipped": Cause(
+            "Some members cannot be estimated. Each has its `error` in `family.members`, and the "
+            "others are adjusted without them"
+        ),
+        "other_reference": Cause(
+            "A member lacks a factor's reference level or an arm, so its terms compare other "
+            "rows than the same terms of the other members"
+        ),
+        "differences_not_tested": Cause(
+            "Some subgroups, or all, are left out of the test of whether subgroups differ"
+        ),
+    },
     "Predictions": {
         "predictions_rearranged": Cause(
             "The fitted quantiles cross at some points. There the estimates are sorted to rise "

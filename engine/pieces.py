@@ -15,6 +15,8 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
+from quantinfer.api_schemas.errors import InputError
+
 Value = TypeVar("Value")
 
 # Every piece repeats the way to its call, so a piece is at least this many times as long as that.
@@ -44,6 +46,12 @@ class PieceDone(BaseException):
     def __init__(self, value: Any) -> None:
         super().__init__()
         self.value = value
+
+
+class _Refused(NamedTuple):
+    """A piece that raised an error. It is raised in the step's last run, which may catch it."""
+
+    error: InputError
 
 
 @dataclass
@@ -82,9 +90,15 @@ class Division:
         call = LongCall(self._n_calls, task.__qualname__, total, seconds)
         self._n_calls += 1
         if call in self.known:
+            for piece in self.known[call]:
+                if isinstance(piece, _Refused):
+                    raise piece.error
             return self.known[call]
         if self.wanted and self.wanted[0] == call:
-            raise PieceDone(_undivided(task, self.wanted[1]))
+            try:
+                raise PieceDone(_undivided(task, self.wanted[1]))
+            except InputError as error:
+                raise PieceDone(_Refused(error)) from None
         if call.number in self._planned():
             raise RuntimeError(f"A step that was run again reached another long call: {call}.")
         least_seconds = _WORTHWHILE * (time.perf_counter() - self._began)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 from pydantic import PrivateAttr, ValidationError
 
@@ -11,7 +11,7 @@ from quantinfer import arguments
 from quantinfer.api_schemas import advice, results
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.specs import SPECS
-from quantinfer.reports import advice_tables, files, formats, reading, verdict
+from quantinfer.reports import advice_tables, families, files, formats, reading, verdict
 from quantinfer.reports.presentation import Presentation
 
 if TYPE_CHECKING:
@@ -71,6 +71,19 @@ class Result(results.Result):
         # A column that the method leaves undefined is still a column of numbers.
         empty = [name for name in frame if name not in _WORDS and frame[name].isna().all()]
         return frame.astype(dict.fromkeys(empty, float))
+
+    def member(self, outcome: str | None = None, subgroup: str | None = None) -> Self:
+        """Return one outcome's result in one subgroup, such as "region=north", with all its tables
+        and figures. Its first p-value is adjusted. A name may be left out if there is only one.
+        """
+        names = ([] if name is None else [name] for name in (outcome, subgroup))
+        member, *others = families.chosen_members(self, *names)
+        if others:
+            message = f"{len(others) + 1:,} members fit. Name the `outcome` and the `subgroup`."
+            raise InputError("unknown_member", message, "outcome")
+        if member.error is not None:
+            raise InputError(member.error.code, member.error.message)
+        return cast(Self, families.member_results(self, [member])[0])
 
     def keep(self, table: "pa.Table") -> None:
         """Attach the job's replications or draws."""
@@ -136,7 +149,7 @@ class Result(results.Result):
         Those are `power`, `size_adjusted_power`, `size`, `p_values` and `size_power`.
 
         `ax` is your own axes, or one for each panel. The options of `coefficients` are `labels`,
-        `quantiles` and `least_squares`.
+        `quantiles` and `least_squares`, and with several members `outcomes` and `subgroups`.
         """
         chosen = Presentation.of(arguments.spec_fields(None, options | {"terms": terms}))
         return shown_figure([self], figure, chosen, ax)
@@ -239,7 +252,7 @@ def shown_figure(
     return figure
 
 
-_WORDS = ("term", "subgroup", "control")
+_WORDS = ("term", "outcome", "subgroup", "control")
 
 
 class Advice(advice.Advice):

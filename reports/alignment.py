@@ -7,13 +7,19 @@ from collections.abc import Mapping, Sequence
 from copy import copy
 from typing import Any
 
+from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Result
-from quantinfer.reports import reading
+from quantinfer.reports import families, reading
 from quantinfer.reports.presentation import Presentation
 
 
 def aligned(results: Sequence[Result], options: Presentation) -> tuple[list[Result], Presentation]:
-    """Rename the results' terms so that just the same ones share a name, and so `options.terms`."""
+    """Rename the results' terms so that just the same ones share a name, and so `options.terms`.
+
+    A result with several outcomes or subgroups gives way to those of its members.
+    """
+    if any(result.family for result in results):
+        results, options = _as_members(results, options)
     if len(results) < 2:
         return list(results), options
     renamings = _renamings(results)
@@ -22,6 +28,27 @@ def aligned(results: Sequence[Result], options: Presentation) -> tuple[list[Resu
     asked = reading.named_terms(options.terms, known)
     terms = list(dict.fromkeys(own[term] for term in asked for own in renamings if term in own))
     return list(map(_renamed, results, renamings)), options.model_copy(update={"terms": terms})
+
+
+def _as_members(
+    results: Sequence[Result], options: Presentation
+) -> tuple[list[Result], Presentation]:
+    """Put members in their families' places, titled by their subgroups and any titles given."""
+    listed: list[Result] = []
+    titles: list[str] = []
+    given = options.titles if len(options.titles) == len(results) else [""] * len(results)
+    for result, title in zip(results, given, strict=True):
+        own = [result]
+        if result.family is not None:
+            members = families.chosen_members(result, options.outcomes, options.subgroups)
+            own = families.member_results(result, members)
+        listed += own
+        titles += [", ".join(filter(None, [title, families.key_of(each)[1]])) for each in own]
+    if not listed:
+        raise InputError("unknown_member", "None of these members has any estimates.", "outcome")
+    if options.titles and len(options.titles) != len(results):
+        titles = options.titles
+    return listed, options.model_copy(update={"titles": titles if any(titles) else []})
 
 
 def shared_spellings(names: Sequence[str]) -> dict[str, str]:

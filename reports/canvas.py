@@ -49,20 +49,29 @@ class Sheet:
         self._axes: list[Axes] = []
         self._theirs = {artist for axes in given for artist in _marks(axes)}
 
-    def panels(self, titles: Sequence[str], *, share_y: bool = False) -> list[Axes]:
-        """Return a panel for each title, up to `MOST_PANELS` on a new figure."""
+    def panels(
+        self,
+        titles: Sequence[str],
+        *,
+        share_y: bool = False,
+        across: int | None = None,
+        most: int = MOST_PANELS,
+    ) -> list[Axes]:
+        """Return a panel for each title. A new figure has up to `most`, and `across` in a row."""
         if self._given and len(self._given) < len(titles):
             message = f"This figure has {len(titles)} panels. Give as many axes, or fewer terms."
             raise InputError("invalid_option", message, "ax")
-        self._axes = self._given[: len(titles)] or self._new_panels(len(titles), share_y)
+        self._axes = self._given[: len(titles)] or self._new_panels(
+            len(titles), share_y, across, most
+        )
         width = _LABEL_WIDTH if len(titles) == 1 and not self._given else 32
         for axes, title in zip(self._axes, titles, strict=False):
             axes.set_title(label(title, width), loc="left", fontsize=11)
         return self._axes
 
-    def _new_panels(self, wanted: int, share_y: bool) -> list[Axes]:
-        figure, count = self.figure, min(wanted, MOST_PANELS)
-        across = 2 if count == 4 else min(count, 3)
+    def _new_panels(self, wanted: int, share_y: bool, across: int | None, most: int) -> list[Axes]:
+        figure, count = self.figure, min(wanted, most)
+        across = min(count, across or (2 if count == 4 else 3))
         down = math.ceil(count / across)
         figure.set_size_inches((6.4, 4.0) if count == 1 else (3.2 * across, 2.5 * down + 0.7))
         figure.set_layout_engine("constrained")

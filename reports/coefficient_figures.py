@@ -35,7 +35,7 @@ def paint(sheet: Sheet, results: Sequence[Result], options: Presentation) -> Non
     for axes, term in zip(made, terms, strict=False):
         curves = [[row for row in rows if row.term == term] for rows in shown]
         if len(results) == 1:
-            _one(axes, results[0], term, curves[0], options)
+            one_curve(axes, results[0], term, curves[0], options)
         else:
             several(axes, curves, names)
         zero_line(axes)
@@ -58,7 +58,7 @@ def paint(sheet: Sheet, results: Sequence[Result], options: Presentation) -> Non
             sheet.resize(width=3.6)
 
 
-def _one(
+def one_curve(
     axes: Axes, result: Result, term: str, curve: list[Estimate], options: Presentation
 ) -> None:
     """Draw one result's curve for a term, with its intervals, band and reference lines."""

@@ -17,6 +17,7 @@ from quantinfer.reports import (
     decompositions,
     distribution_functions,
     estimators,
+    family_figures,
     numbers,
     predictions,
     reading,
@@ -65,7 +66,9 @@ def draw(
     if kind not in known:
         raise reading.unknown("figure", kind, known)
     sheet = new_sheet()
-    if kind == "coefficients":
+    if listed[0].family is not None and len(listed) == 1:
+        family_figures.paint(sheet, listed[0], options or Presentation())
+    elif kind == "coefficients":
         coefficient_figures.paint(sheet, listed, options or Presentation())
     elif kind == "predictions":
         predictions.paint(sheet, listed[0], options or Presentation())

@@ -106,7 +106,8 @@ def _figures(result: Result) -> Iterator[dict[str, object]]:
         (kind, None, _CAPTIONS[kind]) for kind in figures.kinds(result)
     ]
     shown = reading.chosen_terms(result, None)
-    if others := [term for term in reading.all_terms(result) if term not in shown]:
+    others = [term for term in reading.all_terms(result) if term not in shown]
+    if others and result.family is None:
         wanted.append(("coefficients", others, "The other terms of the model."))
     for kind, terms, caption in wanted:
         options = Presentation.of({"terms": terms})

@@ -3,9 +3,9 @@
 import re
 from collections.abc import Iterable, Sequence
 
-from quantinfer.api_schemas.results import HypothesisTest, Result
+from quantinfer.api_schemas.results import HypothesisTest, Result, member_name
 from quantinfer.api_schemas.warnings import doubts
-from quantinfer.reports import estimators, labels, numbers, reading
+from quantinfer.reports import estimators, families, labels, numbers, reading
 from quantinfer.reports.presentation import Presentation
 from quantinfer.reports.verdict import ADDED, CHOSEN, TEST_SIZE, caveat, facts
 
@@ -14,7 +14,7 @@ _MARK = "†"
 _FOR_THE_AUTHOR = {CHOSEN, ADDED, TEST_SIZE}
 # Facts that a paper's table holds already, or that bear on none of its numbers.
 _OMITTED = {"Observations", "Clusters", "First-stage F", "Partial R²"}
-_OMITTED |= {"Seed", "Smallest possible p", "Outcome values"}
+_OMITTED |= {"Seed", "Member", "Smallest possible p", "Outcome values"}
 _END_OF_SENTENCE = re.compile(r"(?<=\.) (?=[A-Z`])")
 
 
@@ -61,8 +61,9 @@ def joint_rows(results: Sequence[Result], options: Presentation) -> list[tuple[s
             )
     # Alone, a joint test is taken for one of the effect.
     named = len(rows) > 1 or any(map(estimators.exogeneity, results))
+    p = "adjusted p-value" if all(families.key_of(each)[0] for each in results) else "p-value"
     return [
-        (f"Joint p-value: {claim}" if named else "Joint test, p-value", cells)
+        (f"Joint {p}: {claim}" if named else f"Joint test, {p}", cells)
         for claim, cells in rows.items()
     ]
 
@@ -76,14 +77,21 @@ def _claim(test: HypothesisTest, result: Result, options: Presentation) -> str:
     """State a test's null hypothesis, with the term in words."""
     if term := estimators.exogeneity(result):
         return f"{labels.in_words([term], [result], options.labels)[term]} is exogenous"
+    claim = test.hypothesis
+    if test.outcome is not None:
+        # The table's heads name the member.
+        claim = claim.removesuffix(f", for {member_name(test.outcome, test.subgroup)}")
     if not test.term:
-        return test.hypothesis
+        return claim
     words = labels.in_words([test.term], [result], options.labels)[test.term]
-    return f" {test.hypothesis}".replace(f" {test.term} ", f" {words} ", 1)[1:]
+    return f" {claim}".replace(f" {test.term} ", f" {words} ", 1)[1:]
 
 
 def _joint(result: Result) -> HypothesisTest | None:
     """Return the first test over all the quantiles, if there is one."""
+    if result.tests and result.tests[0].outcome is not None:
+        # A member's adjusted test is shown even if the job has one quantile.
+        return result.tests[0]
     return next((test for test in result.tests if not (test.quantile or test.measure)), None)
 
 

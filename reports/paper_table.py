@@ -8,6 +8,7 @@ from quantinfer.api_schemas.results import Estimate, Result
 from quantinfer.api_schemas.study import StudyDetails
 from quantinfer.reports import decompositions, estimators, labels, numbers, paper_notes, reading
 from quantinfer.reports.alignment import aligned, shared_spellings
+from quantinfer.reports.family_tables import CONTROL
 from quantinfer.reports.grid import JOINED, Grid
 from quantinfer.reports.presentation import Presentation
 from quantinfer.reports.reading import Place
@@ -50,9 +51,14 @@ def paper_table(results: Sequence[Result], options: Presentation) -> Grid:
             for row, scale in zip(rows, scales, strict=True)
         }
         taus = reading.places(rows)
+        controls = zip(result.quantiles, result.details.get("control_quantiles", ()), strict=False)
+        show = _control_printer(result, options.digits)
+        cells |= {(CONTROL, round(tau, 12)): (show(value), "") for tau, value in controls}
         columns.append(_Column(result, taus or [None], cells))
 
     words = labels.in_words(terms, results, options.labels)
+    if any("control_quantiles" in result.details for result in results):
+        words[CONTROL] = CONTROL
     room = 2 if {"intervals", "bands"} & {*beneath} else 1
     fits = room * sum(len(column.quantiles) for column in columns) <= _MOST_ACROSS
     across = options.layout == "across" or (options.layout is None and fits)
@@ -92,6 +98,12 @@ def _printer(
     return reading.printer(
         [row for result, rows in alike for row in rows if reading.scale_of(result, row) == scale]
     )
+
+
+def _control_printer(result: Result, digits: int | None) -> numbers.Printer:
+    if digits is not None:
+        return numbers.fixed(digits)
+    return numbers.aligned(result.details.get("control_quantiles", ()))
 
 
 def _beneath(row: Estimate, kind: str, show: numbers.Printer) -> str:

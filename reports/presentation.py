@@ -27,6 +27,9 @@ class Presentation(Options):
     model_config = ConfigDict(defer_build=True)
 
     terms: _Names = Field([])
+    # The members of a result with several outcomes or subgroups, by default all.
+    outcomes: _Names = Field([])
+    subgroups: _Names = Field([])
     quantiles: Quantiles | None = None
     labels: dict[str, str] | Literal[False] = Field({})
     titles: _Names = Field([])

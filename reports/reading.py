@@ -13,7 +13,7 @@ from quantinfer.api_schemas.specs.base import About
 from quantinfer.api_schemas.specs.decomposition import EFFECTS, DecompositionDetails
 from quantinfer.api_schemas.specs.estimators import EstimatorDetails
 from quantinfer.api_schemas.study import Rejection, StudyDetails
-from quantinfer.reports import numbers
+from quantinfer.reports import families, numbers
 
 Row = dict[str, Any]
 # A quantile, a measure, or None for an estimate that has neither.
@@ -35,7 +35,8 @@ def about(result: Result) -> About:
 
 
 def citations(result: Result) -> list[str]:
-    return SPECS[result.method].citations(result.details | result.provenance.spec)
+    cited = SPECS[result.method].citations(result.details | result.provenance.spec)
+    return cited + families.citations(result)
 
 
 def alpha(result: Result) -> float:
@@ -63,7 +64,14 @@ def chosen_terms(result: Result, asked: Sequence[str] | str | None) -> list[str]
     """Return the terms asked for; by default the target, or the restrictions."""
     known = all_terms(result)
     if not asked:
-        tested = {result.details.target, *result.details.get("restrictions", [])}
+        each_details = (
+            [m.details for m in result.family.members] if result.family else [result.details]
+        )
+        tested = {
+            name
+            for own in each_details
+            for name in (own.get("target"), *own.get("restrictions", []))
+        }
         if not tested - {None} <= set(known):
             # An older result has no rows for its restrictions.
             given = result.provenance.spec.get("restrictions", [])
@@ -197,7 +205,7 @@ def compared_rows(
 
 
 def outcome(result: Result) -> str:
-    return _outline(result.provenance.spec.get("formula"))[0]
+    return families.key_of(result)[0] or _outline(result.provenance.spec.get("formula"))[0]
 
 
 def fixed_effects(result: Result) -> list[str]:
@@ -208,9 +216,10 @@ def fixed_effects(result: Result) -> list[str]:
 def _outline(formula: str | None) -> tuple[str, list[str]]:
     if formula is None:
         return "", []
+    from quantinfer.engine.formula.outcomes import each_formula
     from quantinfer.engine.formula.terms import outline
 
-    left, effects = outline(formula)
+    left, effects = outline(each_formula(formula)[0])
     return left.name, [":".join(factor.name for factor in term) for term in effects]
 
 
@@ -231,6 +240,8 @@ def records(result: Result) -> dict[str, list[Row]]:
         "estimates": _with_measures([row.model_dump() for row in result.estimates]),
         "tests": _with_measures([test.model_dump() for test in result.tests]),
     }
+    if result.family is not None:
+        tables |= families.records(result)
     if result.predictions:
         tables["predictions"] = list(map(_tidy, result.predictions))
     if shares := pseudo_r_squared(result):

@@ -10,6 +10,7 @@ from quantinfer.reports import (
     distribution_functions,
     estimator_tables,
     estimators,
+    family_tables,
     labels,
     numbers,
     predictions,
@@ -28,6 +29,8 @@ def main_grids(result: Result, terms: Terms = None) -> list[Grid]:
     """Return the tables of a summary."""
     if isinstance(result.details, StudyDetails):
         return study_tables.main_grids(result.details)
+    if result.family is not None:
+        return family_tables.main_grids(result, reading.chosen_terms(result, terms), _across)
     grids = [_estimates(result, reading.chosen_terms(result, terms)), _tests(result)]
     grids[1:1] = distribution_functions.grids(result)
     grids += estimator_tables.main_grids(result)
@@ -50,6 +53,9 @@ def select_grids(result: Result, table: str | None, terms: Terms = None) -> list
     """Return the table of that name, which may come in several blocks, or else the main tables."""
     if table is None:
         return main_grids(result, terms)
+    if table == "coefficients" and result.family is not None:
+        chosen_terms = reading.chosen_terms(result, terms or reading.all_terms(result))
+        return family_tables.estimate_grids(result, table, chosen_terms, _across)
     if table == "coefficients" and result.estimates:
         return _coefficients(
             result, reading.chosen_terms(result, terms or reading.all_terms(result))

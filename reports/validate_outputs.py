@@ -7,7 +7,7 @@ from typing import Any
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.specs import SPECS
-from quantinfer.api_schemas.specs.base import ModelSpec
+from quantinfer.api_schemas.specs.base import OUTCOME_LIST, ModelSpec
 from quantinfer.api_schemas.specs.decomposition import EFFECTS, DecompositionSpec
 from quantinfer.reports import decompositions, paper_table, reading
 
@@ -42,6 +42,8 @@ def validate(
             figures.append("distribution")
         if model is DecompositionSpec:
             figures += [decompositions.EFFECTS_FIGURE, decompositions.PARTS_FIGURE]
+        if spec.get("subgroups") or OUTCOME_LIST.match(str(spec.get("formula"))):
+            tables += ["differences", "members", "control_quantiles"]
     else:
         tables, figures = [*_STUDY_TABLES, paper_table.NAME, "replications"], list(_STUDY_FIGURES)
     if table is not None and table not in (*tables, *records):

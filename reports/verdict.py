@@ -5,7 +5,7 @@ import json
 from quantinfer.api_schemas.results import HypothesisTest, LevelCheck, Result
 from quantinfer.api_schemas.study import StudyDetails
 from quantinfer.api_schemas.warnings import doubts
-from quantinfer.reports import estimators, numbers, reading
+from quantinfer.reports import estimators, families, numbers, reading
 
 _NAMED_AT_MOST = 4
 TEST_SIZE = "Test size"
@@ -17,6 +17,8 @@ def verdict(result: Result) -> str:
     """Say whether the hypothesis is rejected, and what puts that answer in doubt."""
     if isinstance(result.details, StudyDetails):
         return _of_study(result.details)
+    if result.family is not None:
+        return families.verdict(result)
     if not reading.requested_tests(result):
         blank = estimators.kind(result) and any(row.estimate is None for row in result.estimates)
         why = "data leave the effect undetermined" if blank else "estimates come without a p-value"
@@ -40,6 +42,8 @@ def caveat(result: Result) -> str:
 
 
 def _doubt(result: Result) -> str:
+    if result.family is not None:
+        return families.doubt(result)
     causes = doubts(result.warnings)
     return f"this test may be unreliable here: {'; '.join(causes)}" if causes else ""
 
@@ -77,6 +81,8 @@ def _answer(result: Result) -> str:
             "with no allowance for testing several"
         )
     p = ("approximate " if rough else "") + numbers.p_is(first.p_value, alpha)
+    if first.outcome is not None:
+        p = f"adjusted {p}"
     subject = exogeneity or f'The hypothesis "{first.hypothesis}"'
     answer = f"{subject} is {'' if first.reject else 'not '}rejected {level} ({p})"
     if not exogeneity:
@@ -137,6 +143,7 @@ def facts(result: Result) -> list[tuple[str, str]]:
     listed = {
         **_advice(result),
         "Formula": spec.get("formula"),
+        **families.facts(result),
         "Process": spec.get("process", {}).get("name"),
         "Where": spec.get("where"),
         "Weights": spec.get("weights"),

@@ -1,5 +1,6 @@
 """Fields that mean the same in every method."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
@@ -11,6 +12,9 @@ from quantinfer.api_schemas.estimator_traits import ESTIMATORS, ORDINARY, Traits
 DECILES = [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9]
 # The largest integer that JavaScript and R read from JSON without rounding.
 MAX_SEED = 2**53 - 1
+# How a formula with several outcomes begins: c(y1, y2) ~ d.
+OUTCOME_LIST = re.compile(r"\s*(?:c|cbind)\s*\(")
+_ONE_MEMBER = "it takes one outcome and no `subgroups`, so run a member alone, with `where`"
 
 
 def _inside_unit_interval(quantile: float) -> float:
@@ -51,6 +55,7 @@ Null = Annotated[
     float | list[float], Field(description="The value under the null: one, or one per quantile.")
 ]
 Draws = Annotated[int, Field(ge=1, description="The number of resamples.")]
+MultipleTesting = Literal["romano_wolf", "holm", "bonferroni", "benjamini_hochberg"]
 
 
 class About(NamedTuple):
@@ -121,7 +126,9 @@ class ModelSpec(BaseSpec):
     """A job that estimates a model on rows of data."""
 
     formula: str | None = Field(
-        None, description="R style; fixed effects follow `|`, and instruments a second `~`."
+        None,
+        description="R style; fixed effects follow `|`, and instruments a second `~`. Several "
+        "outcomes are written c(y1, y2) ~ d.",
     )
     cluster: str | None = Field(None, description="The column of cluster ids, or `a:b`.")
     weights: str | None = Field(None, description="Observation weights: a column, or `1/w`.")
@@ -137,6 +144,14 @@ class ModelSpec(BaseSpec):
     )
     quantiles: Quantiles = DECILES
     alpha: float = Field(0.05, gt=0, lt=1, description="The level of tests and intervals.")
+    subgroups: Annotated[list[str], Field(min_length=1), BeforeValidator(listed_text)] | None = (
+        Field(None, description="Columns; each combination of their values is analysed on its own.")
+    )
+    multiple_testing: MultipleTesting | None = Field(
+        None,
+        description="How p-values are adjusted over outcomes and subgroups: by default "
+        "`romano_wolf` where they can share draws, and else `holm`.",
+    )
     check: bool | Literal["auto"] = Field(
         False,
         description="Estimate how often the test rejects a true hypothesis on this design. "
@@ -210,11 +225,67 @@ class ModelSpec(BaseSpec):
         """Why the formula cannot have instruments, and what can, if it cannot."""
         return f"{self.method} has no theory for them: use subsampling or fit"
 
+    @property
+    def lists_outcomes(self) -> bool:
+        """Whether the formula's outcomes are written as c(y1, y2)."""
+        return bool(OUTCOME_LIST.match(self.formula or ""))
+
+    @property
+    def is_family(self) -> bool:
+        """Whether the method is run for each outcome in each subgroup, and adjusted for that."""
+        return self.lists_outcomes or self.subgroups is not None
+
+    @property
+    def why_unshared(self) -> str | None:
+        """Why the members of a family cannot share their draws, if they cannot."""
+        return f"{self.method} has none: use wild_bootstrap"
+
+    @property
+    def has_cluster_scores(self) -> bool:
+        """Whether a member that shares no draws can give its clusters' scores instead."""
+        return False
+
+    @property
+    def rows_depend_over_time(self) -> bool:
+        """Whether rows of different clusters, and so of any two subgroups, may be dependent."""
+        return False
+
+    def member(self, formula: str) -> Self:
+        """Return the spec of one member of the family, whose rows the family chooses."""
+        plain = {"multiple_testing": type(self).model_fields["multiple_testing"].default}
+        return self.model_copy(
+            update=plain | {"formula": formula, "subgroups": None, "where": None}
+        )
+
+    @model_validator(mode="after")
+    def _family_can_be_run(self) -> Self:
+        if not self.is_family:
+            if self.multiple_testing and not type(self).model_fields["multiple_testing"].default:
+                raise ValueError(
+                    "multiple_testing adjusts over several outcomes, c(y1, y2) ~ d, or over "
+                    "`subgroups`; give one of those, or leave it out"
+                )
+            return self
+        if self.formula is None:
+            raise ValueError("subgroups need a formula")
+        for field in ("keep_draws", "predict_at"):
+            if getattr(self, field, None):
+                raise ValueError(f"leave `{field}` out: {_ONE_MEMBER}")
+        if self.multiple_testing is None:
+            self.multiple_testing = "holm" if self.why_unshared else "romano_wolf"
+        if self.multiple_testing == "romano_wolf" and self.why_unshared:
+            raise ValueError(
+                f"romano_wolf needs draws that the members share, and {self.why_unshared}; or "
+                "choose holm or benjamini_hochberg"
+            )
+        return self
+
     @model_validator(mode="after")
     def _can_be_checked(self) -> Self:
-        if self.why_unchecked and self.check is True:
-            raise ValueError(f"leave `check` out: {self.why_unchecked}")
-        self.check = False if self.why_unchecked else self.check
+        reason = _ONE_MEMBER if self.is_family else self.why_unchecked
+        if reason and self.check is True:
+            raise ValueError(f"leave `check` out: {reason}")
+        self.check = False if reason else self.check
         return self
 
     @model_validator(mode="after")

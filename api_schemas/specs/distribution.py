@@ -78,6 +78,10 @@ class DistributionSpec(ModelSpec):
         return self.draws
 
     @property
+    def why_unshared(self) -> None:
+        return None
+
+    @property
     def corrections(self) -> DistributionCorrections:
         return DistributionCorrections.of(self.as_published)
 

@@ -114,6 +114,19 @@ class FitSpec(PooledSpec, EstimatorSpec):
         """The method that tests the same estimates by refits."""
         return "wild_bootstrap" if self.ordinary else "subsampling"
 
+    @property
+    def why_unshared(self) -> str:
+        return f"fit has none: use {self.resampled_by}"
+
+    @property
+    def has_cluster_scores(self) -> bool:
+        return True
+
+    def member(self, formula: str) -> Self:
+        """A member's hypothesis is about all the quantiles together."""
+        joint = self.hypothesis == "no_effect" and self.standard_errors != "none"
+        return super().member(formula).model_copy(update={"joint_test": joint})
+
     @model_validator(mode="after")
     def _errors_suit_the_estimator(self) -> Self:
         if not self.ordinary and self.standard_errors in ("iid", "nid", "rank"):

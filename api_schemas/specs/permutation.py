@@ -1,9 +1,9 @@
 """The spec and the details of `permutation`."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 
 from quantinfer.api_schemas.corrections import PermutationCorrections
 from quantinfer.api_schemas.details import Details, Fields, Number
@@ -12,8 +12,8 @@ from quantinfer.api_schemas.specs.base import (
     Alternative,
     Draws,
     ModelSpec,
+    MultipleTesting,
     Null,
-    listed_text,
 )
 
 _KOENKER_XIAO = (
@@ -96,12 +96,18 @@ class PermutationSpec(ModelSpec):
     strata: str | None = Field(
         None, description="The column within whose values treatment was randomised."
     )
-    subgroups: Annotated[list[str], Field(min_length=1), BeforeValidator(listed_text)] | None = (
-        Field(None, description="Columns; each combination of their values is tested on its own.")
+    multiple_testing: MultipleTesting | Literal["westfall_young"] = Field(  # type: ignore[assignment]
+        "holm", description="How p-values are adjusted over outcomes and subgroups."
     )
-    multiple_testing: Literal["holm", "bonferroni", "westfall_young"] = Field(
-        "holm", description="How the subgroups' p-values are adjusted."
-    )
+
+    @property
+    def is_family(self) -> bool:
+        """The paper's own test takes the subgroups of one outcome, and permutes them apart."""
+        return self.lists_outcomes or (self.subgroups is not None and not self.why_unshared)
+
+    @property
+    def why_unshared(self) -> str | None:
+        return None if self.multiple_testing == "romano_wolf" else "they are permuted apart"
 
     @property
     def label_columns(self) -> dict[str, str]:
@@ -136,6 +142,13 @@ class PermutationSpec(ModelSpec):
             raise ValueError(
                 f"null has {len(nulls)} values for {len(self.quantiles)} quantiles; give one number"
             )
+        if self.lists_outcomes and self.multiple_testing == "westfall_young":
+            raise ValueError(
+                "westfall_young takes its tests to be independent, which several outcomes are "
+                "not; use romano_wolf"
+            )
+        if self.test == "koenker_xiao" and self.multiple_testing == "romano_wolf":
+            raise ValueError("romano_wolf needs permutations; with koenker_xiao use holm")
         if self.test == "classical":
             return self
         if nulls[0] != 0 or self.alternative != "two_sided":

@@ -200,6 +200,10 @@ class SimulationSpec(BaseSpec):
             raise ValueError("the methods of a study get their data from its process; remove it")
         if any(spec.check for spec in ours):
             raise ValueError("a study measures its methods' levels itself; remove their `check`")
+        if any(spec.is_family for spec in ours):
+            raise ValueError(
+                "a study's methods take one outcome and no `subgroups`; give a method for each"
+            )
         if any(getattr(spec, "keep_draws", False) for spec in ours):
             raise ValueError("a study keeps no draws; fetch one replication with `sample` for them")
         if self.labels is not None and not (

@@ -106,6 +106,16 @@ class SubsamplingSpec(ResamplingSpec, EstimatorSpec):
         return self.time is not None and self.sampling != "blocks"
 
     @property
+    def why_unshared(self) -> str | None:
+        if self.sampling in ("without_replacement", "exponential"):
+            return None
+        return f"those of {self.sampling} are their own: set sampling to exponential"
+
+    @property
+    def rows_depend_over_time(self) -> bool:
+        return self.sampling == "blocks"
+
+    @property
     def why_one_way(self) -> str | None:
         if self.sampling not in BOOTSTRAPS:
             return "subsamples have no theory for that: set sampling to pairs or exponential"

@@ -53,6 +53,10 @@ class WildBootstrapSpec(ResamplingSpec):
         return WildBootstrapCorrections.of(self.as_published)
 
     @property
+    def why_unshared(self) -> None:
+        return None
+
+    @property
     def why_one_way(self) -> str | None:
         return (
             None

@@ -7,14 +7,16 @@ from quantinfer.api_schemas.advice import AdviceRequest, MethodAdvice
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import METHODS, parse_spec
-from quantinfer.api_schemas.specs.base import Choice
+from quantinfer.api_schemas.specs.base import OUTCOME_LIST, Choice
 from quantinfer.engine.advice import advise, parse_request
 from quantinfer.engine.advice.proposals import Proposal
 from quantinfer.engine.advice.vetting import keeping, vetted
 from quantinfer.engine.data import Table, table_from_columns
+from quantinfer.engine.formula.outcomes import single_formulas
 
 # Fields that have no bearing on which method suits.
 _ASIDE = ("data", "dataset", "device", "advice", "check", "check_replications")
+_OF_A_FAMILY = ("subgroups", "multiple_testing")
 # In a job, `time` asks for the jackknife. To advice it only names the periods.
 _QUESTION = AdviceRequest.model_fields.keys() - {"time"}
 
@@ -34,6 +36,11 @@ def with_method(fields: Mapping[str, Any], table: Table | None, limits: Limits) 
         raise InputError("no_data", "The job needs data. Give a dataset or inline data.", "dataset")
     model = parse_spec(given | {"method": takers[0]})
     kept = model.model_dump(mode="json", include=given.keys() - set(_ASIDE))
+    # A family follows the advice for its first outcome on all the rows. Each member still warns.
+    family = {name: kept.pop(name) for name in _OF_A_FAMILY if name in kept}
+    if "formula" in kept and OUTCOME_LIST.match(kept["formula"]):
+        family["formula"] = kept["formula"]
+        kept["formula"] = single_formulas(kept["formula"], limits)[0]
     summary, answers, offers = _answers(kept, takers, table, limits)
     best = next((answer for answer in answers if answer.suits), None)
     if best is None or best.spec is None:
@@ -45,7 +52,13 @@ def with_method(fields: Mapping[str, Any], table: Table | None, limits: Limits) 
     }
     choice = Choice(method=best.method, reason=f"{summary} {best.reason}".strip(), added=added)
     aside = {name: given[name] for name in _ASIDE if name in given}
-    return best.spec | aside | {"advice": choice.model_dump()}
+    if "formula" in family and "formula" in added:
+        message = (
+            f"For the first outcome, advice runs {best.method} on {added['formula']}. Name that "
+            "`method`, and write the formula so for all the outcomes."
+        )
+        raise InputError("no_recommendation", message, "method")
+    return best.spec | family | aside | {"advice": choice.model_dump()}
 
 
 def _methods_taking(given: dict[str, Any]) -> list[str]:

@@ -114,7 +114,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
                 yield {name: array for name, array in part.items() if name != _P_VALUES}
 
     coming = own_parts()
-    findings, details, model = load_method(prepared.spec.method).finish(prepared.own, coming)
+    findings, details, model, _ = load_method(prepared.spec.method).finish(prepared.own, coming)
     for _ in coming:
         pass
     if prepared.replications is not None:

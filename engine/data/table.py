@@ -42,6 +42,9 @@ class Table:
         if n_rows is None:
             n_rows = len(next(iter(data.values())).values) if data else 0
         self.n_rows = n_rows
+        # Set by `within`.
+        self.rows: np.ndarray | None = None
+        self.tie_breaker: np.ndarray | None = None
 
     @property
     def warnings(self) -> list[Notice]:
@@ -88,7 +91,19 @@ class Table:
 
     def with_columns(self, columns: Mapping[str, Column]) -> "Table":
         """Return a table in which `columns` are added, or replace those of the same names."""
-        return Table({**self.data, **columns})
+        table = Table({**self.data, **columns})
+        table.rows, table.tie_breaker = self.rows, self.tie_breaker
+        return table
+
+    def within(self, rows: np.ndarray, tie_breaker: np.ndarray | None) -> "Table":
+        """Return the same columns, of which a job may use only some ascending `rows`.
+
+        `tie_breaker` has a number for each of the table's rows, and orders those that are alike
+        in every column of the job.
+        """
+        table = Table(self.data, n_rows=self.n_rows)
+        table.rows, table.tie_breaker = rows, tie_breaker
+        return table
 
     def matches(self, name: str) -> list[str]:
         """The column called `name`, or else those that differ from it only in case or spacing."""

@@ -134,6 +134,9 @@ def _restored(result: Result, limits: Limits) -> tuple[FittedModel, Recipe]:
     if traits_of(estimator).marginal:
         message = f"{estimator} is about unconditional quantiles, and predicts none for a row."
         raise InputError("no_model", message)
+    if result.estimates and result.estimates[0].outcome is not None:
+        message = "A job with several outcomes or subgroups keeps no model. Run one member alone."
+        raise InputError("no_model", message)
     if model is None:
         message = (
             "This result holds no model to predict from. fit, wild_bootstrap and subsampling keep "

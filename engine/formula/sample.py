@@ -110,7 +110,7 @@ class Selection:
             raise InputError("no_data", message, "dataset")
         self.spec, self.table, self.limits = spec, table, limits
         self.warnings = list(table.file_warnings)
-        self.rows = np.arange(table.n_rows)
+        self.rows = np.arange(table.n_rows) if table.rows is None else table.rows
         self.constants: Constants = {}
         self.rows = self._where()
         self.keep = np.ones(len(self.rows), dtype=bool)
@@ -298,7 +298,7 @@ class Selection:
             len(rows),
             self._clusters,
             outcome if kept is None or outcome is None else outcome[kept],
-            lambda ties: [column.sort_key(rows[ties]) for column in self._used.values()],
+            lambda ties: self._sort_keys(rows[ties]),
         )
         positions = order if kept is None else kept[order]
         if self._counts is None:
@@ -306,6 +306,13 @@ class Selection:
         if self._clusters:
             self._clusters = self._clusters.take(order.repeat(self._counts[positions]))
         return positions.repeat(self._counts[positions])
+
+    def _sort_keys(self, rows: np.ndarray) -> list[np.ndarray]:
+        """Return what orders some of the table's rows that tie on cluster and outcome."""
+        keys = [column.sort_key(rows) for column in self._used.values()]
+        if self.table.tie_breaker is not None:
+            keys.append(self.table.tie_breaker[rows])
+        return keys
 
     def sample(self, order: np.ndarray) -> Sample:
         """Build the sample, with its clusters, weights and treatment, from `canonical_order`'s
@@ -380,7 +387,7 @@ class Selection:
         self.limits.enforce("max_formula_length", len(text), "`where` has {} characters", "where")
         node = parse_condition(text, "where")
         holds = Scope(self.table, rows, "where").condition(node)
-        chosen = np.flatnonzero(holds == 1)
+        chosen = rows[holds == 1]
         if not chosen.size:
             raise InputError("no_rows", f"No row meets the condition {quote(text)}.", "where")
         self._warn_of_columns_in(node, "where")

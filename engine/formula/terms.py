@@ -12,6 +12,7 @@ from math import comb
 from typing import Any, NamedTuple, NoReturn
 
 from quantinfer.api_schemas.limits import Limits
+from quantinfer.api_schemas.specs.base import OUTCOME_LIST
 from quantinfer.engine.data.messages import quote
 from quantinfer.engine.data.table import Table
 from quantinfer.engine.formula import instrument_spellings
@@ -116,6 +117,8 @@ def _refuse(problem: str) -> NoReturn:
 @lru_cache(maxsize=256)
 def _parts(text: str) -> _Parts:
     """Cut a formula's tokens at its ~ and | signs."""
+    if OUTCOME_LIST.match(text):
+        _refuse("Advice and studies of power take one outcome. Write y ~ d, for each in turn.")
     sides = split(tokenize(text, "formula"), "~")
     if len(sides) not in (2, 3) or not all(sides):
         _refuse("A formula is an outcome, one ~ and the regressors: y ~ d + x.")
@@ -138,7 +141,7 @@ def _parse(text: str, others: tuple[str, ...], limits: Limits) -> Formula:
     """Parse and check a formula, in which a dot stands for the columns `others`."""
     left, right, after_bar, endogenous, excluded = _parts(text)
     if len(split(left, "+")) > 1:
-        _refuse("A formula has one outcome. For the sum of two columns write I(a + b).")
+        _refuse("For several outcomes write c(a, b), and for the sum of two columns I(a + b).")
     outcome = _factor(left)
     everything = [token for name in others for token in (_PLUS, Token("quoted", name))]
     dot = [_OPEN, *everything[1:], _CLOSE]

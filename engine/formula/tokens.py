@@ -8,7 +8,7 @@ from quantinfer.engine.data.messages import quote
 from quantinfer.engine.formula.expression import refuse
 
 # The package in R's splines::ns(x) is passed over like a space.
-_TOKEN = re.compile(
+TOKEN = re.compile(
     r"""(?P<space>\s+|(?:splines|stats|base)::(?=[\w.]+\s*\())
     | `(?P<quoted>[^`]+)`
     | (?P<string>"[^"]*"|'[^']*'|“[^”]*”|‘[^’]*’)
@@ -30,7 +30,7 @@ def tokenize(text: str, field: str) -> list[Token]:
     """Cut the text of a spec's `field` into names, numbers, strings and operators."""
     tokens, position = [], 0
     while position < len(text):
-        match = _TOKEN.match(text, position)
+        match = TOKEN.match(text, position)
         if match is None:
             refuse(
                 field,

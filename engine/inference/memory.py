@@ -85,7 +85,7 @@ def result_need(n_quantiles: int, n_reported: int, covariances: bool) -> Need:
     """Return the bytes of a result: its estimates and tests, and its covariances if it has them."""
     size = ROW_BYTES * (n_reported + 2) + covariances * NUMBER_BYTES * n_reported**2
     remedy = "Ask for fewer quantiles, or write dummies as fixed effects, after |"
-    return Need(n_quantiles * size, "quantiles", remedy)
+    return Need(n_quantiles * size, "quantiles", remedy, of_result=True)
 
 
 def draws_need(size: float) -> Need:
@@ -128,7 +128,14 @@ def estimation_needs(estimation: Estimation, model: object) -> list[Need]:
     """
     n_estimates = len(estimation.subsets) * estimation.n_quantiles
     remedy = "Ask for fewer quantiles. With so many clusters, use wild_bootstrap"
-    needs = [Need(ROW_BYTES * (n_estimates + 3 * estimation.n_quantiles), "quantiles", remedy)]
+    needs = [
+        Need(
+            ROW_BYTES * (n_estimates + 3 * estimation.n_quantiles),
+            "quantiles",
+            remedy,
+            of_result=True,
+        )
+    ]
     if not isinstance(model, Regressions):
         return [*needs, rows_need(estimation.n_obs or n_estimates, 2)]
     (n_rows, n_terms), lengths = model.x.shape, model.lengths

@@ -1,13 +1,14 @@
 """The wild bootstrap's multipliers. Every law has mean 0 and variance 1."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import ndtri
 
 from quantinfer.api_schemas.specs.wild_bootstrap import Multipliers
 from quantinfer.engine.inference.randomness import stream, uniforms
+from quantinfer.engine.inference.shared_draws import SharedUnits
 
 _GOLDEN = (1 + np.sqrt(5)) / 2
 # A law of two values: the chance of the second, and the values.
@@ -23,24 +24,32 @@ _PIECE_CLUSTERS = 2**9
 _SIGNS_OF_BYTE = 1.0 - 2.0 * np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1)
 
 
-class Packed:
+class TwoValuedDraws:
     """Draws `start` to `stop` of a law of two values, as a (B, C) matrix.
 
     They are drawn at first use, so never if a GPU draws them for itself. They take a byte each,
     because writing them out costs as much as drawing them.
     """
 
-    def __init__(self, law: Multipliers, seed: int, start: int, stop: int, n_clusters: int) -> None:
+    def __init__(
+        self,
+        law: Multipliers,
+        seed: int,
+        start: int,
+        stop: int,
+        n_clusters: int,
+        shared: SharedUnits | None = None,
+    ) -> None:
         self.n_clusters, (self.chance, self.values) = n_clusters, _TWO_VALUED[law]
-        self._law, self._seed, self._draws = law, seed, range(start, stop)
-        self._part_of: tuple[Packed, slice] | None = None
+        self._law, self._seed, self._draws, self._shared = law, seed, range(start, stop), shared
+        self._part_of: tuple[TwoValuedDraws, slice] | None = None
 
     def __len__(self) -> int:
         return len(self._draws)
 
-    def __getitem__(self, draws: slice) -> "Packed":
+    def __getitem__(self, draws: slice) -> Self:
         some = self._draws[draws]
-        part = Packed(self._law, self._seed, some.start, some.stop, self.n_clusters)
+        part = type(self)(self._law, self._seed, some.start, some.stop, self.n_clusters)
         part._part_of = self, draws
         return part
 
@@ -50,18 +59,8 @@ class Packed:
         if self._part_of is not None:
             whole, draws = self._part_of
             return whole.second[draws]
-        return _drawn(self._law, self._stream(), np.empty((len(self), self.n_clusters), bool))
-
-    def generator_state(self) -> tuple[int, int]:
-        """Return the PCG64 state and increment from which a device can draw the same
-        multipliers.
-        """
-        words = self._stream().bit_generator.state["state"]
-        return words["state"], words["inc"]
-
-    def _stream(self) -> np.random.Generator:
-        """Return the generator, advanced to the first of these draws."""
-        return stream(self._seed, "multipliers", self._draws.start, self.n_clusters)
+        room = np.empty((len(self), self.n_clusters), bool)
+        return _drawn(self._law, self._seed, self._draws.start, room, self._shared)
 
     def __matmul__(self, terms: Any) -> np.ndarray:
         """Multiply by a dense or sparse matrix with a row for each cluster."""
@@ -78,21 +77,50 @@ class Packed:
         return sums
 
 
-def multipliers(law: Multipliers, seed: int, start: int, stop: int, n_clusters: int) -> np.ndarray:
-    """Return one multiplier for each cluster in each of draws `start` to `stop`."""
-    drawn = packed_multipliers(law, seed, start, stop, n_clusters)
+class Packed(TwoValuedDraws):
+    """Such draws from one stream, in its order, which a device can therefore make for itself."""
+
+    def generator_state(self) -> tuple[int, int]:
+        """Return the PCG64 state and increment from which a device can draw the same
+        multipliers.
+        """
+        random = stream(self._seed, "multipliers", self._draws.start, self.n_clusters)
+        words = random.bit_generator.state["state"]
+        return words["state"], words["inc"]
+
+
+def multipliers(
+    law: Multipliers,
+    seed: int,
+    start: int,
+    stop: int,
+    n_clusters: int,
+    shared: SharedUnits | None = None,
+) -> np.ndarray:
+    """Return one multiplier for each cluster in each of draws `start` to `stop`.
+
+    With `shared`, a cluster has the same multipliers in all the members of a family.
+    """
+    drawn = packed_multipliers(law, seed, start, stop, n_clusters, shared)
     # Looking a value up is several times faster than branching on a random condition.
-    return drawn.values.take(drawn.second) if isinstance(drawn, Packed) else drawn
+    return drawn.values.take(drawn.second) if isinstance(drawn, TwoValuedDraws) else drawn
 
 
 def packed_multipliers(
-    law: Multipliers, seed: int, start: int, stop: int, n_clusters: int
-) -> Packed | np.ndarray:
+    law: Multipliers,
+    seed: int,
+    start: int,
+    stop: int,
+    n_clusters: int,
+    shared: SharedUnits | None = None,
+) -> TwoValuedDraws | np.ndarray:
     """Return the same multipliers in `packed_bytes` each, for a caller that only takes products."""
-    if law in _TWO_VALUED:
-        return Packed(law, seed, start, stop, n_clusters)
-    random = stream(seed, "multipliers", start, n_clusters)
-    return _drawn(law, random, np.empty((stop - start, n_clusters)))
+    if shared is not None and shared.is_whole:
+        shared = None
+    if law not in _TWO_VALUED:
+        return _drawn(law, seed, start, np.empty((stop - start, n_clusters)), shared)
+    kind = Packed if shared is None else TwoValuedDraws
+    return kind(law, seed, start, stop, n_clusters, shared)
 
 
 def packed_bytes(law: Multipliers) -> int:
@@ -100,8 +128,17 @@ def packed_bytes(law: Multipliers) -> int:
     return 1 if law in _TWO_VALUED else 8
 
 
-def _drawn(law: Multipliers, random: np.random.Generator, room: np.ndarray) -> np.ndarray:
-    """Fill `room` with multipliers, or for a law of two values with marks of the second."""
+def _drawn(
+    law: Multipliers, seed: int, start: int, room: np.ndarray, shared: SharedUnits | None
+) -> np.ndarray:
+    """Fill `room` (B, C) with the multipliers from draw `start` on, or for a law of two values
+    with marks of the second.
+    """
+    if shared is not None:
+        for draws, block in shared.blocks(seed, "multipliers", start, start + len(room)):
+            room[draws] = _from_uniforms(law, block)
+        return room
+    random = stream(seed, "multipliers", start, room.shape[1])
     uniforms = np.empty(min(_PIECE, room.size))
     for first in range(0, room.size, _PIECE):
         piece = room.reshape(-1)[first : first + _PIECE]

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import binom
 
 from quantinfer.engine.inference.randomness import uniforms
+from quantinfer.engine.inference.shared_draws import SharedUnits
 
 
 class Assignments(NamedTuple):
@@ -42,9 +43,14 @@ class Assignments(NamedTuple):
         number = prod(comb(n, m) for n, m in pairs)
         return number if number <= limit else None
 
-    def drawn(self, seed: int, purpose: str, start: int, stop: int) -> np.ndarray:
+    def drawn(
+        self, seed: int, purpose: str, start: int, stop: int, shared: SharedUnits | None = None
+    ) -> np.ndarray:
         """Return random assignments `start` to `stop` of the rows, as (B, n) booleans."""
-        keys = uniforms(seed, purpose, start, stop, self.strata.size)
+        if shared is None:
+            keys = uniforms(seed, purpose, start, stop, self.strata.size)
+        else:
+            keys = shared.uniforms(seed, purpose, start, stop)
         return choose_within(keys, self.strata, self.counts()[1]).take(self.units, axis=1)
 
     def enumerated(self, start: int, stop: int) -> np.ndarray:

@@ -10,6 +10,7 @@ from quantinfer.engine.data.messages import quote
 from quantinfer.engine.formula import Design
 from quantinfer.engine.inference.permutations import choose_within
 from quantinfer.engine.inference.randomness import generator, uniforms
+from quantinfer.engine.inference.shared_draws import SharedUnits
 
 
 class Scheme(NamedTuple):
@@ -55,14 +56,27 @@ class Scheme(NamedTuple):
             return np.sqrt((n - 1) / np.sum(sizes * (sizes - 1) / self.counts))
         return np.sqrt(n / np.sum(sizes * (sizes - self.counts) / self.counts))
 
-    def drawn(self, seed: int, start: int, stop: int) -> np.ndarray:
-        """Return the rows' weight factors (B, n) in draws `start` to `stop`."""
+    def drawn(
+        self, seed: int, start: int, stop: int, shared: SharedUnits | None = None
+    ) -> np.ndarray:
+        """Return the rows' weight factors (B, n) in draws `start` to `stop`.
+
+        `shared` suits the schemes in which each unit has a uniform of its own: exponential weights,
+        and subsamples without replacement.
+        """
+        if shared is not None:
+            return self._factors(shared.uniforms(seed, "subsamples", start, stop))
         return self._factors(uniforms(seed, "subsamples", start, stop, self._width))
 
-    def redrawn(self, seed: int, draws: np.ndarray, attempt: int) -> np.ndarray:
+    def redrawn(
+        self, seed: int, draws: np.ndarray, attempt: int, shared: SharedUnits | None = None
+    ) -> np.ndarray:
         """Return new weight factors for these draws, on a given `attempt` to replace
         singular ones.
         """
+        if shared is not None:
+            keys = [shared.fresh(seed, "redraws", draw, attempt) for draw in draws.tolist()]
+            return self._factors(np.array(keys))
         streams = [generator(seed, "redraws", draw, attempt) for draw in draws.tolist()]
         return self._factors(np.array([stream.random(self._width) for stream in streams]))
 

@@ -25,6 +25,7 @@ class Need(NamedTuple):
     size: float
     field: str
     remedy: str
+    of_result: bool = False  # a family holds these of all its members at once
 
 
 class Footprint(NamedTuple):

@@ -112,7 +112,7 @@ def finish(job: PreparedJob, parts: Iterable[Part], chunk_seconds: float) -> Res
     """Combine the parts, in order. `chunk_seconds` is the time spent on them, over all workers."""
     started = time.perf_counter()
     with devices.use(job.spec.device) as device:
-        findings, describe, model = load_job(job.spec).finish(job.state, parts)
+        findings, describe, model, _ = load_job(job.spec).finish(job.state, parts)
         described = {"details": describe(), "fitted_model": model and model()}
     assert job.spec.seed is not None
     provenance = Provenance(

@@ -6,6 +6,7 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs.base import BaseSpec, ModelSpec
 from quantinfer.engine.data import Table
 from quantinfer.engine.formula.arms import Coding
+from quantinfer.engine.formula.outcomes import single_formulas
 from quantinfer.engine.formula.terms import parse_formula
 
 
@@ -17,7 +18,8 @@ def labels_in_use(spec: BaseSpec, table: Table | None, limits: Limits) -> dict[s
     if table is None or not table.labels or not isinstance(spec, ModelSpec):
         return {}
     labels = table.labels
-    names = list(parse_formula(spec.formula, table, limits).columns) if spec.formula else []
+    formulas = single_formulas(spec.formula, limits) if spec.formula else []
+    names = [name for text in formulas for name in parse_formula(text, table, limits).columns]
     for text in filter(None, (spec.cluster, spec.weights, spec.treatment_column)):
         names += [text, *(word.strip("`") for word in re.findall(r"`[^`]+`|[\w.]+", text))]
     columns = {name: found[0] for name in names if len(found := table.matches(name)) == 1}

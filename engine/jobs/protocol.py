@@ -35,12 +35,34 @@ class Work(NamedTuple):
             yield start, min(start + self.step, self.total)
 
 
+class Dependence(NamedTuple):
+    """What shows how one member of a family varies with the others.
+
+    Draws keep their numbers, so that draw k is the same in all members. A lost draw is NaN.
+    """
+
+    statistics: np.ndarray | None = None  # (B,): the first test's, in each draw
+    errors: np.ndarray | None = None  # (B, T, h): draws of the tested estimates' errors
+    scores: np.ndarray | None = None  # (C, T, h): each cluster's part in those errors
+    # The share of the units in a subsample, if draws are subsamples without replacement.
+    sampled_share: float | None = None
+
+
+def by_draw(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """Put the values of the `kept` draws back in their places, with NaN for the others."""
+    placed = np.full((kept.size, *values.shape[1:]), np.nan)
+    placed[kept] = values
+    return placed
+
+
 class Conclusion(NamedTuple):
     """The details and the model are computed only for a result. A study reads neither."""
 
     findings: Findings
     details: Callable[[], Details]
     model: Callable[[], FittedModel] | None = None
+    # Asked of a member of a family whose inputs were given `shared` units.
+    dependence: Callable[[], Dependence] = Dependence
 
 
 @dataclass

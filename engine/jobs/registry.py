@@ -28,11 +28,14 @@ def load_method(name: str) -> Method[Any, Any, Any]:
 
 
 def load_job(spec: BaseSpec) -> Method[Any, Any, Any]:
-    """Import the steps of a whole job: its method's, with the check of its level if it asks."""
+    """Import the steps of a whole job: its method's, or those of what wraps the method."""
     return import_module(f"{_folder(spec)}.algorithm").METHOD
 
 
 def _folder(spec: BaseSpec) -> str:
-    """Name the package that runs a spec: its method's, or `check` if it asks for that."""
-    checked = isinstance(spec, ModelSpec) and spec.check
-    return f"quantinfer.engine.{'check' if checked else f'methods.{spec.method}'}"
+    """Name the package that runs a spec: its method's, or `family` or `check`, which wrap it."""
+    if isinstance(spec, ModelSpec) and spec.is_family:
+        return "quantinfer.engine.family"
+    if isinstance(spec, ModelSpec) and spec.check:
+        return "quantinfer.engine.check"
+    return f"quantinfer.engine.methods.{spec.method}"

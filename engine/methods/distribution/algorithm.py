@@ -14,7 +14,7 @@ from quantinfer.api_schemas.specs.distribution import DistributionSpec
 from quantinfer.engine.inference.bands import critical_values
 from quantinfer.engine.inference.multipliers import multipliers
 from quantinfer.engine.inference.pvalues import decide_with_draws
-from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
+from quantinfer.engine.jobs.protocol import Conclusion, Dependence, Method, Part, Work, concatenate
 from quantinfer.engine.methods.distribution.bands import arm_band, difference_band
 from quantinfer.engine.methods.distribution.inputs import Inputs, build
 from quantinfer.engine.methods.distribution.memory import footprint
@@ -48,7 +48,9 @@ def prepare(inputs: Inputs) -> Prepared:
     regression = regress(design, inputs.target, inputs.treated)
     found = curves(design.y, regression, spec.thresholds)
     thresholds = found.values[found.grid]
-    scores = cluster_scores(design, regression, thresholds, spec.seed, spec.corrections.cr2_scores)
+    scores = cluster_scores(
+        design, regression, thresholds, spec.seed, spec.corrections.cr2_scores, inputs.shared
+    )
     return Prepared(inputs, found, scores)
 
 
@@ -87,7 +89,8 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
         difference_band(found, scores, for_difference, binomial),
         [arm_band(found, scores, arm, at_one, binomial) for arm in (CONTROL, TREATED)],
     )
-    return report(inputs, found, comparison)
+    conclusion = report(inputs, found, comparison)
+    return conclusion._replace(dependence=lambda: Dependence(draws["test"]))
 
 
 METHOD = Method(build, footprint, prepare, work, chunk, finish)
@@ -102,7 +105,12 @@ def _draw(prepared: Prepared, start: int, stop: int) -> Part:
     assert spec.seed is not None
     imposed = spec.corrections.impose_null
     drawn = multipliers(
-        "normal" if imposed else "exponential", spec.seed, start, stop, len(directions)
+        "normal" if imposed else "exponential",
+        spec.seed,
+        start,
+        stop,
+        len(directions),
+        prepared.scores.shared,
     )
     moved = [drawn @ directions[:, curve] for curve in (CONTROL, TREATED, DIFFERENCE)]
     tested = np.sign(drawn) @ directions[:, NULL] if imposed else moved[DIFFERENCE]

@@ -16,6 +16,7 @@ from quantinfer.engine.diagnostics.identification import check_staggering, rests
 from quantinfer.engine.formula import Design, build_design
 from quantinfer.engine.formula.arms import Coding
 from quantinfer.engine.inference.pvalues import tail_count
+from quantinfer.engine.inference.shared_draws import SharedUnits
 
 
 class Inputs(NamedTuple):
@@ -28,6 +29,7 @@ class Inputs(NamedTuple):
     target: int
     treated: np.ndarray
     warnings: list[Notice]
+    shared: SharedUnits | None = None  # in a member of a family
 
     @property
     def coding(self) -> Coding:

@@ -13,7 +13,9 @@ def footprint(inputs: Inputs) -> Footprint:
     """Model the peak memory and the checkpoint bytes of a `distribution` job."""
     spec, design = inputs.spec, inputs.design
     n_rows, n_terms = design.x.shape
-    directions = 32 * spec.thresholds * min(design.n_clusters or n_rows, MOST_MULTIPLIERS)
+    # A member of a family has multipliers from two streams.
+    most = MOST_MULTIPLIERS * (1 if inputs.shared is None else 2)
+    directions = 32 * spec.thresholds * min(design.n_clusters or n_rows, most)
     needs = [
         # The loadings, scores and curves take as much as two more terms.
         memory.rows_need(n_rows, n_terms + 2),

@@ -7,7 +7,7 @@ import numpy as np
 
 from quantinfer.api_schemas.results import Estimate, Findings, HypothesisTest, Notice
 from quantinfer.api_schemas.specs.distribution import ArmQuantiles, DistributionDetails, Shares
-from quantinfer.engine.diagnostics.arms import dummies
+from quantinfer.engine.inference.control_group import control_rows
 from quantinfer.engine.inference.process_tests import histogram
 from quantinfer.engine.inference.pvalues import Decision
 from quantinfer.engine.jobs.protocol import Conclusion
@@ -70,6 +70,7 @@ def report(inputs: Inputs, curves: DistributionCurves, comparison: Comparison) -
         shares = {arm: Band(*(end[curves.grid + 1] for end in band)) for arm, band in arms.items()}
         shares["difference"] = comparison.difference
         thresholds = curves.values[curves.grid].tolist()
+        controls = control_rows(design, inputs.target)
         return DistributionDetails(
             target=term,
             outcome=outcome,
@@ -77,7 +78,7 @@ def report(inputs: Inputs, curves: DistributionCurves, comparison: Comparison) -
             distribution=histogram(comparison.reference),
             n_values=curves.values.size,
             n_treated=int(inputs.treated.sum()),
-            n_control=int(_controls(inputs).sum()),
+            n_control=0 if controls is None else int(controls.sum()),
             distribution_functions=[
                 Shares(value=value, **row)
                 for value, row in zip(thresholds, _rows(shares), strict=True)
@@ -89,18 +90,6 @@ def report(inputs: Inputs, curves: DistributionCurves, comparison: Comparison) -
         )
 
     return Conclusion(findings, details)
-
-
-def _controls(inputs: Inputs) -> np.ndarray:
-    """Mark the rows that the treated are compared with. A third arm, which has a dummy of its own
-    that no treated row shares, is left out.
-    """
-    controls = ~inputs.treated
-    others = (j for j in range(inputs.design.n_reported) if j != inputs.target)
-    for _, high in dummies(inputs.design, others):
-        if not high[inputs.treated].any():
-            controls = controls & ~high
-    return controls
 
 
 def _rows(bands: Mapping[str, Band]) -> list[dict[str, Any]]:

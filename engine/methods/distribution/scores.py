@@ -7,6 +7,7 @@ from scipy.sparse import csr_array
 
 from quantinfer.engine.formula import Design
 from quantinfer.engine.inference.randomness import uniforms
+from quantinfer.engine.inference.shared_draws import SharedUnits
 from quantinfer.engine.methods.distribution.regression import (
     DIFFERENCE,
     TREATED,
@@ -36,6 +37,7 @@ class ClusterScores(NamedTuple):
     pooled_variances: np.ndarray
     pooled_shares: np.ndarray  # (K,), of all rows at or below the threshold
     df: np.ndarray  # (3,), one less than the clusters that a curve in effect rests on
+    shared: SharedUnits | None  # the M multipliers, in a member of a family
 
 
 def cluster_scores(
@@ -44,6 +46,7 @@ def cluster_scores(
     thresholds: np.ndarray,
     seed: int,
     leverage_corrected: bool,
+    shared: SharedUnits | None = None,
 ) -> ClusterScores:
     """Sum each cluster's part in the error of each curve at each threshold.
 
@@ -58,7 +61,10 @@ def cluster_scores(
     if leverage_corrected:
         kept = np.stack([1 - in_arm, *_kept(regression, by_cluster, codes, in_target)])
     scales = np.maximum(kept, _LEAST_KEPT)[..., None] ** -0.5
-    sharing = _sharing(by_cluster.shape[0], seed)
+    if shared is None:
+        sharing = _sharing(by_cluster.shape[0], seed)
+    else:
+        sharing, shared = _sharing_in_family(shared, seed)
     pairs = np.sum((by_cluster @ weights) ** 2) - weights @ weights
 
     directions, variances, moments = [], [], []
@@ -93,6 +99,7 @@ def cluster_scores(
         np.outer(alone, variance - covariance) + np.outer(together, covariance),
         totals / n_rows,
         sizes.sum(axis=0) ** 2 / np.sum(sizes**2, axis=0) - 1,
+        shared,
     )
 
 
@@ -125,3 +132,15 @@ def _sharing(n_clusters: int, seed: int) -> csr_array:
     if n_clusters > MOST_MULTIPLIERS:
         signs[uniforms(seed, "shared multipliers", 0, 1, n_clusters)[0] < 0.5] = -1.0
     return csr_array((signs, (index % MOST_MULTIPLIERS, index)))
+
+
+def _sharing_in_family(shared: SharedUnits, seed: int) -> tuple[csr_array, SharedUnits]:
+    """Return the same map for a member of a family, and the places of its multipliers.
+
+    A cluster has the same multiplier and the same sign in every member.
+    """
+    signs = np.ones(shared.places.size)
+    if max(shared.n_common, shared.n_own) > MOST_MULTIPLIERS:
+        signs[shared.uniforms(seed, "shared multipliers", 0, 1)[0] < 0.5] = -1.0
+    folded, index = shared.folded(MOST_MULTIPLIERS)
+    return csr_array((signs, (index, np.arange(index.size)))), folded

@@ -16,7 +16,7 @@ from quantinfer.engine.inference.bands import estimate_rows
 from quantinfer.engine.inference.mean_regression import mean_coefficients
 from quantinfer.engine.inference.pooled_fit import PooledFit, pooled_fits
 from quantinfer.engine.inference.restrictions import lone_target
-from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
+from quantinfer.engine.jobs.protocol import Conclusion, Dependence, Method, Part, Work, concatenate
 from quantinfer.engine.methods.fit.errors import (
     blank_errors,
     from_influence,
@@ -213,7 +213,13 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
             **(pooled.details() if pooled else {}),
         )
 
-    return predicted(Conclusion(findings, details), inputs, fits)
+    def dependence() -> Dependence:
+        """Give the clusters' scores of the restrictions."""
+        return Dependence(
+            scores=fits["cluster_scores"].swapaxes(0, 1) if inputs.gives_scores else None
+        )
+
+    return predicted(Conclusion(findings, details, dependence=dependence), inputs, fits)
 
 
 METHOD = Method(build, footprint, prepare, work, chunk, finish, chunk_many=chunk_many)

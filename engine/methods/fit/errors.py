@@ -39,6 +39,8 @@ def from_sandwich(inputs: Inputs, span: slice, estimates: np.ndarray, found: San
         "df": np.full(len(estimates), inputs.df),
         "errors_verified": found.verified,
     }
+    if inputs.gives_scores:
+        part["cluster_scores"] = found.scores[0]
     return part | tested_scores(inputs, found.scores)
 
 

@@ -27,6 +27,7 @@ from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.arms import Coding
 from quantinfer.engine.formula.points import Points, points_of
 from quantinfer.engine.inference.restrictions import LinearHypothesis, hypothesis_of
+from quantinfer.engine.inference.shared_draws import SharedUnits
 from quantinfer.engine.stats.densities import bandwidths, kernel_scales, shrink_to_unit_interval
 from quantinfer.engine.stats.partialling import Partialled
 
@@ -44,6 +45,7 @@ class Inputs(NamedTuple):
     # Whose leverage an estimator's scores are corrected for; see `pooled_design`.
     leverage_design: Design
     df: float = np.nan  # of a sandwich
+    shared: SharedUnits | None = None  # in a family whose subgroups share clusters
 
     @property
     def clustered(self) -> bool:
@@ -54,6 +56,11 @@ class Inputs(NamedTuple):
     def summed(self) -> bool:
         """Whether covariances are those of observed scores, and not of their known law."""
         return self.clustered or not self.spec.ordinary
+
+    @property
+    def gives_scores(self) -> bool:
+        """Whether its family needs the clusters' scores, to compare it with other subgroups."""
+        return self.shared is not None and self.clustered and not self.design.two_way
 
     @property
     def coding(self) -> Coding:

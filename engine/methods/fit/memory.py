@@ -29,7 +29,7 @@ def footprint(inputs: Inputs) -> Footprint:
         units = n_rows + sum(design.two_way.values()) if design.two_way else design.n_clusters or 0
     # The restrictions' scores, which a test across the quantiles keeps.
     across, scores = inputs.spec.hypothesis != "no_effect", 8 * units * rank
-    stored += 8 * rank * (rank + 4) + across * scores
+    stored += 8 * rank * (rank + 4) + (across + inputs.gives_scores) * scores
     inverted = inverted_points(inputs)
     stored += 8 * (design.n_parameters + 3 * inverted)
     # Densities from neighbouring quantiles take two more fits, with their residuals.
@@ -37,6 +37,7 @@ def footprint(inputs: Inputs) -> Footprint:
     per_unit = memory.residuals_need(design, fits).size + 16 * n_terms**2 + PART_COPIES * stored
     per_unit += scores
     result = memory.result_need(n_quantiles, shown, covariances=kind != "none")
+    of_tests = across * (4 * scores + 48 * n_quantiles * rank**2) + inputs.gives_scores * 3 * scores
     needs = [
         memory.rows_need(n_rows, n_terms),
         memory.steps_need(inputs.spec, design, n_quantiles),
@@ -45,6 +46,6 @@ def footprint(inputs: Inputs) -> Footprint:
         memory.fits_need(fits * n_quantiles, n_rows, n_terms, design.n_groups),
         Need(64 * n_rows * min(inverted, points_at_once(inputs)), "predict_at", "Use fewer rows"),
         result,
-        result._replace(size=across * n_quantiles * (4 * scores + 48 * n_quantiles * rank**2)),
+        Need(n_quantiles * of_tests, "quantiles", result.remedy),
     ]
     return Footprint(needs, result._replace(size=n_quantiles * stored), n_quantiles, per_unit)

@@ -16,7 +16,8 @@ from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.estimators.quantile_regression.estimator import problem_of
 from quantinfer.engine.formula import Design
 from quantinfer.engine.inference.pvalues import Decision, decide
-from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
+from quantinfer.engine.inference.shared_draws import SharedUnits
+from quantinfer.engine.jobs.protocol import Conclusion, Dependence, Method, Part, Work, concatenate
 from quantinfer.engine.methods.permutation import khmaladze
 from quantinfer.engine.methods.permutation.inputs import Inputs, Subgroup, build
 from quantinfer.engine.methods.permutation.memory import FITTED_AT_ONCE, SORTED_AT_ONCE, footprint
@@ -46,6 +47,7 @@ class SampleTest(NamedTuple):
     effects: np.ndarray
     draws: int
     enumerated: bool
+    shared: SharedUnits | None = None  # in the order of the assignments' units
 
 
 class Prepared(NamedTuple):
@@ -69,6 +71,8 @@ def prepare(inputs: Inputs) -> Prepared:
         )
         for sample in inputs.samples
     ]
+    if inputs.shared is not None:
+        plans = [_sharing(spec, plan, inputs.shared) for plan in plans]
     return Prepared(inputs, fits, plans)
 
 
@@ -104,7 +108,13 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
         own = {name: values[before : before + plan.draws] for name, values in joined.items()}
         outcomes.append(_conclude(spec, plan, own))
         before += plan.draws
-    return report(prepared.inputs, prepared.fits, outcomes)
+
+    def dependence() -> Dependence:
+        """Give the permutations' statistics. A member of a family has one sample."""
+        usable = joined["verified"] & ~joined["singular"]
+        return Dependence(np.where(usable, joined["statistic"], np.nan))
+
+    return report(prepared.inputs, prepared.fits, outcomes)._replace(dependence=dependence)
 
 
 METHOD = Method(build, footprint, prepare, work, chunk, finish)
@@ -172,6 +182,15 @@ def _plan(spec: PermutationSpec, sample: Subgroup, target: int, fits: Fits) -> S
     )
 
 
+def _sharing(spec: PermutationSpec, plan: SampleTest, shared: SharedUnits) -> SampleTest:
+    """Have a member of a family draw the family's permutations, however few its own are."""
+    if plan.sample.design.clusters is None:
+        places = np.empty_like(shared.places)
+        places[plan.sample.assignments.units] = shared.places
+        shared = shared._replace(places=places)
+    return plan._replace(draws=spec.draws, enumerated=False, shared=shared)
+
+
 def _permute(spec: PermutationSpec, plan: SampleTest, index: int, start: int, stop: int) -> Part:
     """Return the statistics of permutations `start` to `stop` of the subgroup `index`."""
     assert spec.seed is not None
@@ -179,7 +198,7 @@ def _permute(spec: PermutationSpec, plan: SampleTest, index: int, start: int, st
     if plan.enumerated:
         treated = assignments.enumerated(start, stop)
     else:
-        treated = assignments.drawn(spec.seed, f"permutation {index}", start, stop)
+        treated = assignments.drawn(spec.seed, f"permutation {index}", start, stop, plan.shared)
     process = plan.experiment.process(treated)
     statistics = _statistics(spec, process, plan.experiment.quantiles)
     if plan.enumerated:

@@ -15,8 +15,10 @@ from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.diagnostics.arms import check_tails, require_two_arms
 from quantinfer.engine.formula import Design, build_design
 from quantinfer.engine.formula.arms import Coding
+from quantinfer.engine.formula.subgroups import subgroups_of
 from quantinfer.engine.inference.permutations import Assignments
 from quantinfer.engine.inference.resampling_schemes import unit_strata
+from quantinfer.engine.inference.shared_draws import SharedUnits
 from quantinfer.engine.methods.permutation.strata import (
     balancing_weights,
     check_strata,
@@ -26,8 +28,6 @@ from quantinfer.engine.methods.permutation.ties import check_ties, mass_point_ga
 from quantinfer.engine.stats.least_squares import LeastSquares
 
 _NAMES_SHOWN = 5
-# More than this means a column of ids or measurements, and no adjusted test could reject.
-_MOST_SUBGROUPS = 1000
 
 
 class Subgroup(NamedTuple):
@@ -56,6 +56,7 @@ class Inputs(NamedTuple):
     target: int
     samples: list[Subgroup]
     warnings: list[Notice]
+    shared: SharedUnits | None = None  # in a member of a family
 
     @property
     def coding(self) -> Coding:
@@ -75,7 +76,7 @@ def build(spec: PermutationSpec, table: Table | None, limits: Limits) -> Inputs:
         return Inputs(spec, design, target, [_sample(spec, design, target, None)], warnings)
 
     samples, faults = [], []
-    for name, rows in _subgroups(spec.subgroups, design):
+    for name, rows in subgroups_of(spec.subgroups, design):
         try:
             samples.append(_sample(spec, design.take(rows), target, name))
         except InputError as fault:
@@ -108,29 +109,6 @@ def _check_model(design: Design, target: int) -> None:
                 "place of interactions, and `where` to keep two arms."
             )
             raise InputError("treatment_in_other_terms", message, "formula")
-
-
-def _subgroups(columns: list[str], design: Design) -> list[tuple[str, np.ndarray]]:
-    """List each combination of the subgroup columns' values: its name, and its rows."""
-    labels = [design.labels[f"subgroups.{at}"] for at in range(len(columns))]
-    order = np.lexsort([each.codes for each in reversed(labels)])
-    changes = np.diff([each.codes[order] for each in labels], axis=1).any(axis=0)
-    if (count := np.count_nonzero(changes) + 1) > _MOST_SUBGROUPS:
-        message = (
-            f"These columns make {count:,} subgroups, and at most {_MOST_SUBGROUPS:,} can be "
-            "tested. Use columns with few values, or group a numeric one into ranges first."
-        )
-        raise InputError("too_many_subgroups", message, "subgroups")
-    return [
-        (
-            ", ".join(
-                f"{column}={each.names[each.codes[rows[0]]]}"
-                for column, each in zip(columns, labels, strict=True)
-            ),
-            rows,
-        )
-        for rows in np.split(order, np.flatnonzero(changes) + 1)
-    ]
 
 
 def _sample(spec: PermutationSpec, design: Design, target: int, name: str | None) -> Subgroup:

@@ -133,9 +133,7 @@ def _adjusted(
     """Adjust the subgroups' p-values by the spec's `multiple_testing`."""
     if spec.multiple_testing == "westfall_young":
         return multiple_testing.westfall_young(p_values, [each.reference for each in outcomes])
-    if spec.multiple_testing == "holm":
-        return multiple_testing.holm(p_values)
-    return multiple_testing.bonferroni(p_values)
+    return multiple_testing.FROM_P_VALUES[spec.multiple_testing](p_values)
 
 
 def _subgroup_tests(

@@ -23,7 +23,15 @@ from quantinfer.engine.inference.pooled_fit import PooledFit, pooled_fits, requi
 from quantinfer.engine.inference.predictions import Deviations, with_predictions
 from quantinfer.engine.inference.process_tests import histogram
 from quantinfer.engine.inference.restrictions import lone_target
-from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
+from quantinfer.engine.jobs.protocol import (
+    Conclusion,
+    Dependence,
+    Method,
+    Part,
+    Work,
+    by_draw,
+    concatenate,
+)
 from quantinfer.engine.methods.subsampling.draws import build_draws
 from quantinfer.engine.methods.subsampling.inputs import Inputs, build, unit_name
 from quantinfer.engine.methods.subsampling.intervals import contrast_rows, term_rows
@@ -150,7 +158,17 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
             **pooled.details(),
         )
 
-    return Conclusion(findings, details)
+    def dependence() -> Dependence:
+        """Give the draws of the first test's statistic, and of the restrictions if the tested
+        process is theirs.
+        """
+        kept, scheme = drawn["kept"], inputs.scheme
+        errors = by_draw(draws.mimicking, kept) if spec.hypothesis == "no_effect" else None
+        subsampled = spec.sampling == "without_replacement"
+        sampled = scheme.size / scheme.strata.size if subsampled else None
+        return Dependence(by_draw(reference, kept), errors, sampled_share=sampled)
+
+    return Conclusion(findings, details, dependence=dependence)
 
 
 def finish_and_predict(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
@@ -173,12 +191,12 @@ def _draw(prepared: Prepared, start: int, stop: int) -> Part:
     assert seed is not None
     if inputs.enumerated:
         return _fit(prepared, scheme.blocks(np.arange(start, stop)))
-    part = _fit(prepared, scheme.drawn(seed, start, stop))
+    part = _fit(prepared, scheme.drawn(seed, start, stop, inputs.shared))
     pending = np.flatnonzero(part["singular"])
     for attempt in range(1, _ATTEMPTS):
         if pending.size == 0:
             break
-        again = _fit(prepared, scheme.redrawn(seed, start + pending, attempt))
+        again = _fit(prepared, scheme.redrawn(seed, start + pending, attempt, inputs.shared))
         still = again["singular"] > 0
         again["singular"] += attempt
         for name, values in again.items():

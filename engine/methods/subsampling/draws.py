@@ -37,7 +37,7 @@ class Resamples(NamedTuple):
 def build_draws(inputs: Inputs, pooled: PooledFit, parts: Iterable[Part]) -> tuple[Resamples, Part]:
     """Read the parts into summaries of the usable draws, and form the tested process.
 
-    Return too which of all the draws were `verified` or `singular`.
+    Return too which of all the draws were `verified`, `singular` or `kept`.
     """
     design, fits = inputs.design, pooled.fits
     estimates = without_noise(design, fits.coefficients[:, : design.n_reported])
@@ -72,7 +72,8 @@ def build_draws(inputs: Inputs, pooled: PooledFit, parts: Iterable[Part]) -> tup
         """
         drawn = inference_process(inputs, part["coefficients"][kept], part["nuisance"][kept])
         mimicking = scale * _without_noise(drawn - process, noise)
-        return {"mimicking": mimicking, "verified": part["verified"], "singular": part["singular"]}
+        marks = {"verified": part["verified"], "singular": part["singular"], "kept": kept}
+        return {"mimicking": mimicking} | marks
 
     seconds = _SLOWER * SECONDS_A_DEVIATION * inputs.draws * estimates.size
     readings = in_pieces(read, len(estimates), seconds, MOST_PIECES)

@@ -24,6 +24,7 @@ from quantinfer.engine.inference.pooled_inputs import checked_hypothesis, joint_
 from quantinfer.engine.inference.pvalues import tail_count
 from quantinfer.engine.inference.resampling_schemes import Scheme, build_scheme, unit_strata
 from quantinfer.engine.inference.restrictions import LinearHypothesis
+from quantinfer.engine.inference.shared_draws import SharedUnits
 
 _APPROXIMATE = Notice(
     code="approximate_draws",
@@ -53,6 +54,7 @@ class Inputs(NamedTuple):
     # Whose leverage the scores are corrected for; see `pooled_design`.
     leverage_design: Design
     symmetric: bool  # a one-sided test takes its draws with alternating signs
+    shared: SharedUnits | None = None  # in a member of a family
 
     @property
     def coding(self) -> Coding:

@@ -24,7 +24,15 @@ from quantinfer.engine.inference.predictions import Deviations, has_errors, with
 from quantinfer.engine.inference.process_tests import histogram
 from quantinfer.engine.inference.restrictions import lone_target
 from quantinfer.engine.inference.wald import covariances
-from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
+from quantinfer.engine.jobs.protocol import (
+    Conclusion,
+    Dependence,
+    Method,
+    Part,
+    Work,
+    by_draw,
+    concatenate,
+)
 from quantinfer.engine.methods.wild_bootstrap.draws import (
     added_row_warnings,
     contrast_rows,
@@ -130,9 +138,11 @@ def _bytes_per_draw(prepared: Prepared) -> int:
 
 def _multipliers(prepared: Prepared, start: int, stop: int) -> MultiplierMatrix:
     """Return the clusters' multipliers in draws `start` to `stop`."""
-    spec = prepared.inputs.spec
+    inputs, spec = prepared.inputs, prepared.inputs.spec
     assert spec.seed is not None
-    return packed_multipliers(spec.multipliers, spec.seed, start, stop, prepared.inputs.n_clusters)
+    return packed_multipliers(
+        spec.multipliers, spec.seed, start, stop, inputs.n_clusters, inputs.shared
+    )
 
 
 def _draw(prepared: Sequence[Prepared], drawn: Sequence[MultiplierMatrix]) -> list[Part]:
@@ -240,7 +250,12 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
             added_row=bootstrap.added_row,
         )
 
-    return Conclusion(findings, details)
+    def dependence() -> Dependence:
+        """Give the draws of the first test's statistic, and of the restrictions."""
+        kept = bootstrap.verified
+        return Dependence(by_draw(reference, kept), by_draw(bootstrap.restricted, kept))
+
+    return Conclusion(findings, details, dependence=dependence)
 
 
 def finish_and_predict(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:

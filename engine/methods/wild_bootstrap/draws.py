@@ -49,6 +49,7 @@ class Bootstrap(NamedTuple):
     runaways: np.ndarray  # (T, p), counts of draws
     added_row: AddedRow
     warnings: list[Notice]
+    verified: np.ndarray  # marks them among all the draws
 
 
 class _Reading(NamedTuple):
@@ -61,6 +62,7 @@ class _Reading(NamedTuple):
     marks: np.ndarray  # (t, 3): sums of `reached`, of whether any term runs away, and of `share`
     factors: np.ndarray  # (t, p), by which the draws were widened
     pointwise: Pointwise
+    verified: np.ndarray
 
 
 def summarise(
@@ -96,7 +98,7 @@ def summarise(
 
     seconds = SECONDS_A_DEVIATION * spec.draws * estimates.size
     readings = in_pieces(read, len(estimates), seconds, MOST_PIECES)
-    each_restricted, *by_quantile, pointwise = zip(*readings, strict=True)
+    each_restricted, *by_quantile, pointwise, verified = zip(*readings, strict=True)
     restricted = np.concatenate(each_restricted, axis=1)
     covariance, unbounded, runaways, marks, factors = map(np.concatenate, by_quantile)
     margins = with_bands(
@@ -124,6 +126,7 @@ def summarise(
         runaways,
         added_row,
         warnings,
+        verified[0],
     )
 
 
@@ -142,7 +145,7 @@ def _read(
     shape = spec.draws, len(estimates), estimates.shape[1]
     marks, runaways = np.zeros((len(estimates), 3)), np.zeros(estimates.shape, int)
     covariance, unbounded = np.empty((*estimates.shape, shape[2])), np.zeros(estimates.shape, bool)
-    factors = np.ones(estimates.shape)
+    factors, verified = np.ones(estimates.shape), []
 
     def blocks() -> Iterator[Block]:
         """Yield the draws less the estimates, a block of quantiles at a time, with
@@ -172,6 +175,7 @@ def _read(
 
     with Spool(*shape) as coefficients, Spool(*shape, dtype=bool) as runaway:
         for part in parts:
+            verified.append(part["verified"].copy())
             kept = slice(None) if part["verified"].all() else part["verified"]
             coefficients.append(part["coefficients"][kept, span])
             runaway.append(running := part["runaway"][kept, span])
@@ -186,7 +190,16 @@ def _read(
             blocks(), estimates.shape, spread, spec.alpha, spec.pointwise, estimates=reported
         )
     by_draw = restricted.transpose(2, 0, 1)
-    return _Reading(by_draw, covariance, unbounded, runaways, marks, factors, pointwise)
+    return _Reading(
+        by_draw,
+        covariance,
+        unbounded,
+        runaways,
+        marks,
+        factors,
+        pointwise,
+        np.concatenate(verified),
+    )
 
 
 def _unverified(kept: int, total: int) -> list[Notice]:

@@ -17,6 +17,7 @@ from quantinfer.engine.formula.points import Points, points_of
 from quantinfer.engine.inference.pooled_inputs import checked_hypothesis, joint_terms
 from quantinfer.engine.inference.pvalues import tail_count
 from quantinfer.engine.inference.restrictions import LinearHypothesis
+from quantinfer.engine.inference.shared_draws import SharedUnits
 
 
 class Inputs(NamedTuple):
@@ -38,6 +39,7 @@ class Inputs(NamedTuple):
     points: Points | None
     symmetric: bool  # a one-sided test takes its draws with alternating signs
     left_out: tuple[int, ...]  # the clusters, or rows, that are left out in turn
+    shared: SharedUnits | None = None  # in a member of a family
 
     @property
     def coding(self) -> Coding:

@@ -35,7 +35,9 @@ def footprint(inputs: Inputs) -> Footprint:
         Need(gradients + multipliers, "quantiles", "Ask for fewer quantiles, or use fewer terms"),
         memory.last_step_need(spec.draws, n_quantiles, shown, rank),
         memory.result_need(n_quantiles, shown, covariances=True),
-        memory.draws_need(memory.NUMBER_BYTES * min(n_quantiles * rank, 1000) ** 2),
+        memory.draws_need(memory.NUMBER_BYTES * min(n_quantiles * rank, 1000) ** 2)._replace(
+            of_result=True
+        ),
     ]
     return Footprint(
         needs, memory.draws_need(spec.draws * stored), spec.draws, PART_COPIES * stored

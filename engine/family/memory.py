@@ -1,0 +1,56 @@
+"""The memory model of a family, from those of its members."""
+
+from quantinfer.engine.family.inputs import Inputs, Member
+from quantinfer.engine.jobs.footprint import PART_COPIES, Footprint, Need
+
+# A chunk may always hold this many blocks of a member's own units.
+_BLOCKS = 64
+# A result as JSON takes at most this share of its memory.
+_STORED_SHARE = 0.3
+# A member's warnings and the small parts of its details, such as a histogram.
+_MEMBER_BYTES = 30_000
+_REMEDY = "Split the outcomes or the subgroups among several jobs"
+
+
+def largest_block(own: Footprint) -> int:
+    """Return the most of a member's own units that may count as one unit of the family."""
+    return max(1, min(own.units, own.most_units // _BLOCKS)) if own.per_unit else own.most_units
+
+
+def footprint(inputs: Inputs) -> Footprint:
+    """Model a family's memory and checkpoints: its members', and the joint result's."""
+    spec, layout = inputs.spec, inputs.layout
+    members = [each for each in inputs.members if each.footprint is not None]
+    own = [each.footprint for each in members if each.footprint is not None]
+    n_draws = 0 if spec.why_unshared else spec.n_draws or 0
+    compared = [_compared_bytes(inputs, each, n_draws) for each in members]
+    results = [_MEMBER_BYTES + sum(n.size for n in each.memory if n.of_result) for each in own]
+    by_outcome = max(compared) * len(layout.subgroups)
+    places = 8 * (layout.n_obs + sum(each.size for each in layout.places.of_row.values()))
+    needs = [
+        # Laying the family out sorts its rows.
+        Need(2 * (inputs.held_bytes + places) + 160 * layout.n_obs, "formula", _REMEDY),
+        Need(sum(results), "formula", _REMEDY),
+        Need(16 * n_draws * len(members) + 6 * by_outcome, "draws", "Ask for fewer draws"),
+    ]
+    if inputs.is_prepared_first:
+        needs.append(Need(sum(n.size for each in own for n in each.memory), "formula", _REMEDY))
+        stored = sum(each.checkpoints.size for each in own)
+        per_unit = max(each.per_unit * largest_block(each) for each in own)
+        n_units = sum(each.units for each in own)
+        return Footprint(needs, Need(stored, "formula", _REMEDY), n_units, per_unit)
+    # A member that is run whole holds all its parts.
+    largest = max(own, key=lambda each: each.peak + each.checkpoints.size)
+    chunk = largest.peak - sum(need.size for need in largest.memory)
+    needs += [*largest.memory, largest.checkpoints._replace(size=chunk + largest.checkpoints.size)]
+    records = [_STORED_SHARE * a + b + 8 * n_draws for a, b in zip(results, compared, strict=True)]
+    checkpoints = Need(sum(records), "formula", _REMEDY)
+    return Footprint(needs, checkpoints, len(inputs.members), PART_COPIES * max(records))
+
+
+def _compared_bytes(inputs: Inputs, member: Member, n_draws: int) -> float:
+    """Return the bytes of the draws or scores that compare a member with other subgroups."""
+    if len(inputs.layout.subgroups) == 1:
+        return 0
+    n_scores = member.n_clusters if inputs.layout.overlap and not n_draws else 0
+    return 8 * (n_draws + n_scores) * (len(inputs.spec.quantiles) * member.n_tested + 1)
