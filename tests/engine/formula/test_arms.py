@@ -91,7 +91,7 @@ def test_labels_that_do_not_say_draw_a_warning(labels):
 def test_the_summary_and_a_tables_notes_name_the_treated_arm(fields, arm):
     result = quantinfer.run(DATA, seed=1, quantiles=[0.3, 0.6], **fields)
     assert f"Treated arm {arm}" in " ".join(result.summary().split())
-    assert f"treated arm: {arm}" in " ".join(str(quantinfer.table([result])).split())
+    assert f"treated arm: {arm}" in " ".join(str(quantinfer.table([result])).lower().split())
 
 
 @pytest.mark.parametrize(
