@@ -55,6 +55,8 @@ _RANGES = [
 _RESTRICTION_FIELD = re.compile(r"""['"]?(?:terms\.[^=]*=|terms=|null=\S+\s+['"]?terms)""")
 # A comma that is not inside brackets, as it is in the term poly(x, 2)[1].
 _SEPARATOR = re.compile(r",(?![^(\[]*[)\]])")
+# As in 1,000: no value in a list begins with such a zero.
+_THOUSANDS = re.compile(r"(?<![\d.])[1-9]\d{0,2},0\d\d(?![\d.])")
 
 
 def options(annotation: Any) -> Iterator[Any]:
@@ -194,6 +196,8 @@ def _read(texts: Sequence[str], annotation: Any) -> Any:
         return _scalar(texts[-1], allowed)
     if any(map(_is_model, options(item))):
         return [_read([text], item) for text in texts]
+    if float in options(item) and (found := _THOUSANDS.search(" ".join(texts))):
+        raise ValueError(f"a comma separates values, so write {found[0]} without one")
     items = [
         _scalar(word, list(options(item)))
         for text in texts

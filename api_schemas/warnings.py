@@ -436,6 +436,14 @@ BY_SUBJECT: dict[str, dict[str, Cause]] = {
             "A Python process gave different samples from the same `rng`, or the same from two"
         ),
         "unused_truth": Cause("No method estimates a term that `truth` names"),
+        "treatment_not_tested": Cause(
+            "A method tests the first term of its formula, which is not the treatment that "
+            "`placebo_assignment` draws. Name that in `target`"
+        ),
+        "effect_before_transform": Cause(
+            "`placebo_assignment` adds its effect to the outcome's column, before a function such "
+            "as `log` in the formula. So effects are in the column's units"
+        ),
         "assignment_redrawn": Cause(
             "The clusters differ much in size, and each replication draws anew which are "
             "treated. To keep your own assignment, run the method with `check`"

@@ -16,6 +16,7 @@ from quantinfer.engine.data.column import (
 )
 from quantinfer.engine.data.messages import quote, suggestion
 from quantinfer.engine.formula.bases import basis_of
+from quantinfer.engine.formula.evaluation import Scope
 from quantinfer.engine.formula.expression import Call, Node, column_names, refuse
 from quantinfer.engine.formula.sample import Selection
 from quantinfer.engine.formula.terms import Factor, Formula
@@ -56,13 +57,31 @@ def numbers(factor: Factor, selection: Selection) -> np.ndarray:
 
 def outcome(factor: Factor, selection: Selection) -> np.ndarray:
     """Evaluate the outcome. One that is infinite beyond a censoring point, as log(0) is, stays."""
-    values, given = selection.scope("formula").numbers(factor.node), vars(selection.spec)
+    scope = selection.scope("formula")
+    _refuse_categories(factor, scope)
+    values, given = scope.numbers(factor.node), vars(selection.spec)
     checked = values
     for field, end in zip(CENSORING_FIELDS, (-np.inf, np.inf), strict=True):
         if given.get(field) is not None:
             checked = np.where(values == end, 0.0, checked)
     selection.require_finite(factor.name, checked, column_names(factor.node))
     return values
+
+
+def _refuse_categories(outcome: Factor, scope: Scope) -> None:
+    """Refuse an outcome that holds only words. A stray word among numbers has another remedy."""
+    column = scope.column(outcome.node)
+    if column is None or column.levels is None or column.unreadable or not len(column.levels):
+        return
+    if np.isnan(column.level_numbers).all():
+        name, example = outcome.name, str(column.levels[0])
+        spelt = name if name.isidentifier() else f"`{name}`"
+        message = (
+            f"The outcome {quote(name)} holds text, such as {quote(example)}, and must be a "
+            "number. Choose another column, or make a 0/1 outcome of one category: "
+            f"I({spelt} == {quote(example)})."
+        )
+        raise InputError("not_numeric", message, "formula")
 
 
 def columns(factor: Factor, selection: Selection) -> np.ndarray:

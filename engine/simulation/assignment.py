@@ -1,6 +1,6 @@
 """Placebo assignment: a researcher's own data, with a treatment drawn at random."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
@@ -15,9 +15,12 @@ from quantinfer.api_schemas.specs.base import ModelSpec
 from quantinfer.api_schemas.specs.processes import PlaceboAssignment
 from quantinfer.engine.data import Column, Table
 from quantinfer.engine.data.column import renumber
+from quantinfer.engine.data.messages import quote
 from quantinfer.engine.formula import select_rows
 from quantinfer.engine.formula.evaluation import Scope
+from quantinfer.engine.formula.expression import Name, column_names
 from quantinfer.engine.formula.parser import parse_condition
+from quantinfer.engine.formula.terms import parse_formula
 from quantinfer.engine.simulation.sampler import RandomSampler
 
 # Ratios of sizes at which it matters who is treated: of the arms' typical clusters, or of any two.
@@ -192,6 +195,46 @@ class Placebo(RandomSampler):
             )
             raise InputError("varies_within_cluster", message, field)
         return per_unit
+
+
+def mismatch_notices(
+    placebos: Sequence[Placebo], methods: Sequence[object], limits: Limits
+) -> list[Notice]:
+    """Warn of a method that tests another term than the treatment, or transforms the outcome.
+
+    Its rejection rates are then not the power against the study's effects, as they seem to be.
+    """
+    first, notices = placebos[0], {}
+    table, treatment = first.sample(0, 0), first.process.treatment
+    for spec in methods:
+        if not isinstance(spec, ModelSpec) or spec.formula is None:
+            continue
+        try:
+            formula = parse_formula(spec.formula, table, limits)
+        except InputError:
+            continue  # The method's own checks word the fault.
+        tested = formula.terms[0] if formula.terms else ()
+        columns = [name for factor in tested for name in column_names(factor.node)]
+        named = any(getattr(spec, field, None) for field in ("target", "restrictions", "treatment"))
+        if tested and not named and not any(treatment in table.matches(name) for name in columns):
+            message = (
+                f"The test is of {quote(':'.join(factor.name for factor in tested))}, the first "
+                f"term of the formula, and not of the treatment {quote(treatment)}. So its rates "
+                "are not the size and power of a test of the treatment. Name that in `target`."
+            )
+            notices[message] = Notice(code="treatment_not_tested", message=message)
+        read = {
+            match for name in column_names(formula.outcome.node) for match in table.matches(name)
+        }
+        transformed = first.outcome in read and not isinstance(formula.outcome.node, Name)
+        if transformed and any(each.process.effect for each in placebos):
+            message = (
+                f"Each effect is in the units of {quote(first.outcome)}, and is added to it before "
+                f"{quote(formula.outcome.name)} is computed. For effects on that scale, make it a "
+                "column of the data."
+            )
+            notices[message] = Notice(code="effect_before_transform", message=message)
+    return list(notices.values())
 
 
 def _take(table: Table, rows: np.ndarray) -> Table:

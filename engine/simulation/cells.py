@@ -13,7 +13,7 @@ from quantinfer.api_schemas.specs.own_processes import LOCAL_ONLY, Declared, Pyt
 from quantinfer.api_schemas.specs.simulation import MAX_CELLS, SimulationSpec, StudyMethod
 from quantinfer.engine.data import Table
 from quantinfer.engine.simulation import papers
-from quantinfer.engine.simulation.assignment import Placebo
+from quantinfer.engine.simulation.assignment import Placebo, mismatch_notices
 from quantinfer.engine.simulation.clustered import ClusteredExperiment
 from quantinfer.engine.simulation.declared import DeclaredSampler
 from quantinfer.engine.simulation.field_study import FieldSampler
@@ -83,7 +83,8 @@ def cells_of(spec: SimulationSpec, table: Table | None, limits: Limits) -> Cells
     samplers = _samplers(spec, table, limits)
     warnings = []
     if isinstance(first := samplers[0], Placebo):
-        warnings = first.warnings
+        placebos = [each for each in samplers if isinstance(each, Placebo)]
+        warnings = first.warnings + mismatch_notices(placebos, spec.method_specs()[0], limits)
     elif isinstance(first, PythonSampler):
         warnings = first.seeding_notices(spec.seed, plan.first_replication)
     return Cells(spec.seed, plan, samplers, spec.method_specs(), None, warnings)

@@ -84,6 +84,7 @@ def test_a_study_passes_shared_fields_to_methods_that_do_not_set_them():
         ("quantiles", "0.5 25"),
         ("draws", "1.5"),
         ("null", "1e999"),
+        ("null", "1,000"),
         ("restrictions", "terms.small=1 aide"),
         ("restrictions", "terms.'a=1"),
         ("matchings", "3"),

@@ -19,6 +19,7 @@ _BLOCK = 2**20
 _ENOUGH_TO_PREDICT = 2**26
 _STREAMS: dict[str, Callable[..., Any]] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
 WORKBOOK_PART = "xl/workbook.xml"
+_DOCUMENTS = {"word/document.xml": "Word", "ppt/presentation.xml": "PowerPoint"}
 # What comes with data: documents, pictures and programs.
 _NOT_DATA = re.compile(
     r"(?i)read[-_ ]?me|licen[cs]e|citation|code[-_ ]?book|dictionary|changelog|manifest|thumbs\.db"
@@ -61,10 +62,21 @@ def unpack(path: Path, compression: str, member: str, target: Path, limits: Limi
                 unpacked.write(block)
 
 
+def not_data(program: str) -> InputError:
+    """Return the refusal of a document that was made in Word or the like."""
+    message = (
+        f"The file is a {program} document, and not a data file. If it holds a table, copy that "
+        "into a spreadsheet, and save it as .xlsx or CSV."
+    )
+    return InputError("unsupported_format", message)
+
+
 def choose_member(path: Path, wanted: str | None, warnings: list[Notice]) -> str:
     """The file of a zip archive that `wanted` names, or else its only data file."""
     with zipfile.ZipFile(path) as archive:
         names = [n for n in archive.namelist() if n[-1:] != "/" and Path(n).name[:1] != "."]
+    if program := next((_DOCUMENTS[name] for name in names if name in _DOCUMENTS), None):
+        raise not_data(program)
     if "content.xml" in names or "xl/workbook.bin" in names:
         message = "This kind of workbook cannot be read. Save it as .xlsx or CSV."
         raise InputError("unsupported_format", message)

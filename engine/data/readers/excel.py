@@ -19,7 +19,7 @@ from quantinfer.engine.data.column import spell
 from quantinfer.engine.data.messages import listing, quote, suggestion
 from quantinfer.engine.data.readers import layout
 from quantinfer.engine.data.readers.assembly import Raw, RawColumn
-from quantinfer.engine.data.readers.compression import check_size
+from quantinfer.engine.data.readers.compression import check_size, not_data
 from quantinfer.engine.data.readers.footer import TAIL_ROWS, count_footer
 from quantinfer.engine.data.readers.missing import MISSING, split_option
 from quantinfer.engine.data.readers.objects import to_array
@@ -83,6 +83,9 @@ def _open(path: Path) -> Any:
             return CalamineWorkbook.from_filelike(file)
         except CalamineError:
             if not zipfile.is_zipfile(path):
+                # An old .doc is the same kind of container as an .xls, with a stream of this name.
+                if "WordDocument".encode("utf-16-le") in path.read_bytes():
+                    raise not_data("Word") from None
                 raise
     # Unlike Excel, calamine refuses an archive whose two lists of parts differ, if only in a time.
     with zipfile.ZipFile(path) as archive, TemporaryFile() as file:

@@ -42,6 +42,7 @@ _FORMATS: list[tuple[str, bytes, Callable[[Path, ReadOptions, Limits], Raw]]] = 
 ]
 _OTHER_FILES = {
     "a PDF document": rb"%PDF-",
+    "a Word document": rb"\{\\rtf\d",
     "a SAS catalog of formats": rb"\0{12}\xc2\xea\x81\x63",
     "from PROC CPORT, which only SAS can open": rb"\*\*COMPRESSED\*\* ",
     "a web page or XML": rb"(?i)(?:\xef\xbb\xbf)?\s*<(?:!doctype|html|\?xml|table)",

@@ -15,6 +15,7 @@ import pyreadstat
 import pytest
 import xlwt
 
+from quantinfer.api_schemas.datasets import ReadOptions
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.engine.data import read_table, table_from_columns, table_from_frame
 from quantinfer.engine.data.readers import labelled
@@ -281,3 +282,18 @@ def test_a_file_cut_short_is_refused(form, tmp_path):
     content = FORMS[form](tmp_path)
     with pytest.raises(InputError, match="cut short"):
         read(tmp_path, content[: len(content) * 3 // 4])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        zipped(**{"word/document.xml": "<w/>", "docProps/app.xml": "<a/>"}),
+        b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(504) + "WordDocument".encode("utf-16-le"),
+        rb"{\rtf1\ansi y,d}",
+    ],
+    ids=["docx", "doc", "rtf"],
+)
+def test_a_word_document_is_named_as_one(content, tmp_path):
+    (tmp_path / "paper").write_bytes(content)
+    with pytest.raises(InputError, match="is a Word document"):
+        read_table(tmp_path / "paper", ReadOptions(), LIMITS)
