@@ -8,7 +8,7 @@ BUILT_FROM := pyproject.toml constraints.txt setup.py $(KERNEL)
 XLA_HEADERS = $(shell $(BIN)/python -c "import jax; print(jax.ffi.include_dir())")
 COMPILE = $(CXX) -std=c++17 -Wall -Wextra -Werror -isystem $(XLA_HEADERS) engine/solver/kernel/handler.cc
 
-.PHONY: demo test test-quick sanitize lint types bench gpu-counts replicate level constraints
+.PHONY: demo test test-quick sanitize platforms lint types bench gpu-counts replicate level constraints
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
@@ -30,6 +30,11 @@ sanitize: $(VENV)/installed-test
 		ASAN_OPTIONS=detect_leaks=0:malloc_fill_byte=255:max_malloc_fill_size=65536 \
 		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 		$(BIN)/pytest --capture sys tests/engine/solver -k "not (agreement or portable or quantreg)"
+
+# Wheels for Windows and macOS, built by Zig. It is kept out of $(VENV), where a test needs none.
+platforms: $(VENV)/installed-test
+	$(BIN)/pip install --quiet --upgrade --target build/zig "ziglang>=0.17.1,<0.18"
+	PYTHONPATH=$(CURDIR)/build/zig $(BIN)/pytest tests/platforms/check_wheels.py $(ARGS)
 
 lint: types
 	$(BIN)/ruff check .

@@ -166,5 +166,5 @@ def _warn_of_no_kernel() -> None:
     """Log that the slower JAX solver runs, and how to get the kernel."""
     logger.warning(
         "quantinfer has no compiled kernel that it can load, so it runs the slower JAX solver. "
-        "The results are the same. To get the kernel, install g++ or clang++ and reinstall."
+        "The results are the same. `quantinfer doctor` says how to get the kernel."
     )

@@ -1,6 +1,7 @@
 """The C++ kernel in kernel/, as a JAX function."""
 
 import ctypes
+import sys
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
@@ -20,13 +21,22 @@ _SCALARS = 5
 @cache
 def usable_builds() -> list[str]:
     """Return the installed builds that this processor can run, the fastest last."""
+    if why_unusable():
+        return []
+    best = library("baseline").quantinfer_instruction_set()
+    return [build for build in BUILDS[: best + 1] if _path(build).exists()]
+
+
+def why_unusable() -> str | None:
+    """Say why the kernel cannot be loaded, if it cannot."""
+    if not _path("baseline").exists():
+        return f"The install did not build {_path('baseline').name}."
     try:
-        best = library("baseline").quantinfer_instruction_set()
         # XLA refuses a library that was built for an interface too far from its own.
         _target("baseline")
-    except (OSError, jax.errors.JaxRuntimeError):
-        return []
-    return [build for build in BUILDS[: best + 1] if _path(build).exists()]
+    except (OSError, jax.errors.JaxRuntimeError) as error:
+        return f"{_path('baseline').name} cannot be loaded: {error}"
+    return None
 
 
 def solve_one(build: str, warm: bool, program: Program) -> Array:
@@ -79,4 +89,5 @@ def library(build: str) -> ctypes.CDLL:
 
 def _path(build: str) -> Path:
     """Return the file of a build of the kernel."""
-    return Path(__file__).with_name(f"_kernel_{build}.abi3.so")
+    suffix = ".pyd" if sys.platform == "win32" else ".abi3.so"
+    return Path(__file__).with_name(f"_kernel_{build}{suffix}")

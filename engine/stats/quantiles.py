@@ -30,8 +30,20 @@ def empirical_distribution(values: np.ndarray, weights: np.ndarray | None) -> Di
     if weights is None:
         return Distribution(np.sort(values), np.arange(1, values.size + 1) / values.size)
     order = np.argsort(values)
-    cumulative = np.cumsum(weights[order], dtype=np.longdouble)
-    return Distribution(values[order], (cumulative / cumulative[-1]).astype(float))
+    cumulative = _exact_cumsum(weights[order])
+    return Distribution(values[order], cumulative / cumulative[-1])
+
+
+def _exact_cumsum(values: np.ndarray) -> np.ndarray:
+    """Return running sums with the rounding error of each addition (Knuth's two-sum) added back.
+
+    A plain sum of a million weights is off by more than `ON_STEP`, and Windows and Apple's
+    processors have no longer float to sum in.
+    """
+    sums = np.cumsum(values, dtype=float)
+    before = np.append(0.0, sums[:-1])
+    added = sums - before
+    return sums + np.cumsum((before - (sums - added)) + (values - added))
 
 
 def seconds_to_sort(n_rows: int) -> float:

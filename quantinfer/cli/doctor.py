@@ -17,6 +17,11 @@ if TYPE_CHECKING:
     from quantinfer.engine.self_check import Finding
 
 _INSTALL_CUDA = "Install JAX's CUDA 12 libraries (6 GB):  pip install 'quantinfer[cuda]'"
+_BUILD_KERNEL = (
+    "Install quantinfer again, with the environment variable QUANTINFER_REQUIRE_KERNEL set to 1\n"
+    "  so that pip shows any fault of the build. It needs no compiler: where there is none, pip\n"
+    "  fetches Zig. With --no-build-isolation, first run `pip install ziglang`."
+)
 
 
 def doctor() -> None:
@@ -34,6 +39,7 @@ def doctor() -> None:
 
 def _examine_cpu() -> bool:
     from quantinfer.engine import self_check, solver
+    from quantinfer.engine.solver import compiled
 
     typer.echo(f"\nCPU: {platform.machine()}, {devices.usable_cores()} cores")
     has_kernel = solver.solver_name("cpu") == "kernel"
@@ -44,7 +50,7 @@ def _examine_cpu() -> bool:
     else:
         typer.echo(
             "  There is no compiled kernel, so the JAX solver runs, about ten times as slowly.\n"
-            "  Install g++ or clang++, and then install quantinfer again."
+            f"  {compiled.why_unusable()}\n  {_BUILD_KERNEL}"
         )
     finding = self_check.compare(self_check.DENSE, _on_the_jax_solver)
     if has_kernel:
@@ -60,6 +66,9 @@ def _examine_gpu() -> bool:
 
     if not _has_nvidia_driver() and not devices.gpu_plugins():
         typer.echo("\nGPU: none. quantinfer can use NVIDIA's, and this machine has no such driver.")
+        return True
+    if not devices.gpu_plugins() and platform.system() == "Windows":
+        typer.echo("\nGPU: there is an NVIDIA driver, but JAX can use it only in WSL or on Linux.")
         return True
     if not devices.gpu_plugins():
         typer.echo(

@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import re
 import shlex
 import sys
 from collections.abc import Callable, Iterable
@@ -179,6 +180,9 @@ def example(command: str, method: str) -> str:
 
 def quoted(word: str) -> str:
     """Prefer double quotes round a condition that has single ones, where a shell allows it."""
+    if sys.platform == "win32":
+        # cmd.exe knows no single quotes, and PowerShell makes a list of words with commas.
+        return word if re.fullmatch(r"[\w./\\:=+-]+", word) else '"' + word.replace('"', '""') + '"'
     return f'"{word}"' if "'" in word and not set(word) & set('"$`\\!') else shlex.quote(word)
 
 

@@ -1,5 +1,6 @@
 """`quantinfer serve`."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,6 +14,12 @@ DataDir = Annotated[
     Path | None,
     typer.Option(help="Where datasets, jobs and keys are kept.", show_default="quantinfer-data"),
 ]
+_NOT_ON_WINDOWS = (
+    "Error: The service does not run on Windows, since it manages its workers with POSIX signals "
+    "and file locks. Start it on Linux, which may be WSL or a container on this machine.\n"
+    "`quantinfer run` and `advise` need no service, and `quantinfer submit --url` uses one that "
+    "runs elsewhere."
+)
 
 
 @contextmanager
@@ -54,6 +61,9 @@ def serve(
     loopback. Each option is also a QUANTINFER_* environment variable; QUANTINFER_DATABASE_URL
     and QUANTINFER_BLOB_URL select PostgreSQL and S3.
     """
+    if sys.platform == "win32":
+        typer.echo(_NOT_ON_WINDOWS, err=True)
+        raise typer.Exit(1)
     with starting_up():
         from quantinfer.service import server
         from quantinfer.service.settings import load_settings

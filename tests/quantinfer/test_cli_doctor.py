@@ -5,7 +5,7 @@ import pytest
 from quantinfer.cli import doctor
 from quantinfer.engine import devices, self_check
 from quantinfer.engine.jobs import gpu_process
-from quantinfer.engine.solver import batch
+from quantinfer.engine.solver import batch, compiled
 
 
 @pytest.fixture
@@ -53,3 +53,14 @@ def test_a_plugin_that_finds_no_gpu_fails_with_advice(cli, machine, monkeypatch)
     assert done.code == 1
     assert "JAX cannot open it" in done.out
     assert "Install NVIDIA's driver" in done.out
+
+
+@pytest.mark.parametrize(("content", "cause"), [(None, "did not build"), (b"", "cannot be loaded")])
+def test_a_kernel_that_is_absent_or_broken_is_explained(content, cause, tmp_path, monkeypatch):
+    if content is not None:
+        (tmp_path / "kernel").write_bytes(content)
+    monkeypatch.setattr(compiled, "_path", lambda build: tmp_path / "kernel")
+    for cached in ("library", "_target"):
+        monkeypatch.setattr(compiled, cached, getattr(compiled, cached).__wrapped__)
+    assert cause in compiled.why_unusable()
+    assert compiled.usable_builds.__wrapped__() == []

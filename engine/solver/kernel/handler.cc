@@ -4,6 +4,10 @@
 #include <exception>
 #include <string>
 
+#if defined(__x86_64__)
+#include <cpuid.h>
+#endif
+
 #include "crowd.h"
 #include "solver.h"
 #include "xla/ffi/api/ffi.h"
@@ -146,11 +150,19 @@ extern "C" bool quantinfer_fit_small(const quantinfer::Spans* spans,
 }
 
 // Returns 2 if this processor runs the build for AVX-512, 1 if that for AVX2, and otherwise 0.
+// It asks the processor itself, since not every linker has what __builtin_cpu_supports needs.
 extern "C" int quantinfer_instruction_set() {
 #if defined(__x86_64__)
-  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 0;
-  return 1 + (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl") &&
-              __builtin_cpu_supports("avx512dq"));
+  const auto has = [](unsigned bits, unsigned wanted) { return (bits & wanted) == wanted; };
+  unsigned a, b, c, d;
+  if (!__get_cpuid(1, &a, &b, &c, &d) || !has(c, bit_OSXSAVE | bit_AVX | bit_FMA)) return 0;
+  // The operating system must also save the wider registers when it switches threads.
+  constexpr unsigned kAvxRegisters = 0x06, kAvx512Registers = 0xe6;
+  unsigned saved;
+  __asm__ volatile("xgetbv" : "=a"(saved), "=d"(d) : "c"(0));
+  if (!__get_cpuid_count(7, 0, &a, &b, &c, &d)) return 0;
+  if (!has(saved, kAvxRegisters) || !has(b, bit_AVX2)) return 0;
+  return 1 + (has(saved, kAvx512Registers) && has(b, bit_AVX512F | bit_AVX512VL | bit_AVX512DQ));
 #else
   return 0;
 #endif
