@@ -11,7 +11,7 @@ from quantinfer import arguments
 from quantinfer.api_schemas import advice, results
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.specs import SPECS
-from quantinfer.reports import advice_tables, families, files, formats, reading, verdict
+from quantinfer.reports import advice_tables, families, files, formats, reading, stata, verdict
 from quantinfer.reports.presentation import Presentation
 
 if TYPE_CHECKING:
@@ -172,7 +172,9 @@ class Result(results.Result):
 
             pq.write_table(self._tidy(table), path)
         elif table in KEPT_TABLES and files.format_of(path) == "csv":
-            path.write_text(self.kept_csv(table), encoding="utf-8")
+            path.write_bytes(self.kept_csv(table).encode())
+        elif table in KEPT_TABLES and files.format_of(path) == "dta":
+            path.write_bytes(stata.dataset(self._required(table).to_pylist(), table))
         else:
             files.save(self, path, table, figure, Presentation.of({"terms": terms}))
 

@@ -5,9 +5,11 @@ from pathlib import Path
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Result
-from quantinfer.reports import formats, grid, latex, office, paper_table
+from quantinfer.api_schemas.warnings import doubts
+from quantinfer.reports import estimators, formats, grid, latex, office, paper_table, stata
 from quantinfer.reports.presentation import Presentation
 from quantinfer.reports.tables import Terms
+from quantinfer.reports.verdict import caveat
 
 TEXT_FORMATS = {
     ".txt": "text",
@@ -19,12 +21,14 @@ TEXT_FORMATS = {
 }
 OFFICE_FORMATS = {".docx": "docx", ".xlsx": "xlsx"}
 IMAGE_FORMATS = {".png": "png", ".svg": "svg", ".pdf": "pdf"}
+# These hold one tidy table, and no table that is laid out for reading.
+TIDY_FORMATS = ("csv", "dta")
 _OFFICE = {"docx": office.word, "xlsx": office.excel}
 
 
 def format_of(path: Path) -> str:
     """Return the format that a path's suffix names, and refuse a path that cannot be written."""
-    known = TEXT_FORMATS | OFFICE_FORMATS | IMAGE_FORMATS
+    known = TEXT_FORMATS | OFFICE_FORMATS | IMAGE_FORMATS | {".dta": "dta"}
     if path.suffix.lower() not in known:
         message = f"The format of {path} is not known. End its name with one of {' '.join(known)}."
         raise InputError("unknown_format", message, "output")
@@ -60,6 +64,12 @@ def as_bytes(
         return together([result], name, options, figure)
     if name in _OFFICE:
         return _OFFICE[name](formats.with_notes(result, table, options.terms))
+    if name == "dta":
+        rows = formats.tidy_rows(result, table, options.terms)
+        # A do-file that shells out shows no warnings, so any doubt goes into the data.
+        if doubts(result.warnings):
+            rows = [row | {"caution": caveat(result)} for row in rows]
+        return stata.dataset(rows, estimators.title(result))
     return as_text(result, name, table, options.terms).encode()
 
 
@@ -82,6 +92,8 @@ def together(
         raise InputError("unknown_format", message, "output")
     if name == "csv":
         return formats.compared_csv(results, options).encode()
+    if name == "dta":
+        return stata.dataset(formats.compared_tidy_rows(results, options), options.caption)
     table = paper_table.paper_table(results, options)
     if name in _OFFICE:
         return _OFFICE[name]([table])

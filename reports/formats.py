@@ -74,30 +74,36 @@ def _cautions(result: Result) -> list[str]:
 
 def to_csv(result: Result, table: str | None = None, terms: Terms = None) -> str:
     """One tidy table with every digit. By default it has all the terms."""
+    return tidy_csv(tidy_rows(result, table, terms))
+
+
+def tidy_rows(result: Result, table: str | None, terms: Terms) -> list[reading.Row]:
     rows = reading.table_of_records(result, table)
     if terms and table != "predictions":
         kept = reading.chosen_terms(result, terms)
         rows = [row for row in rows if row.get("term") in kept]
     if table == "tests" and doubts(result.warnings):
         rows = [row | {"caution": caveat(result)} for row in rows]
-    return tidy_csv(rows)
+    return rows
 
 
 def compared_csv(results: Sequence[Result], options: Presentation) -> str:
     """The estimates of a paper's table, tidy and with every digit."""
+    return tidy_csv(compared_tidy_rows(results, options))
+
+
+def compared_tidy_rows(results: Sequence[Result], options: Presentation) -> list[reading.Row]:
     if isinstance(results[0].details, StudyDetails):
-        return tidy_csv(study_rows(results, options))
+        return study_rows(results, options)
     results, options = aligned(results, options)
     terms = reading.compared_terms(results, options.terms)
     titles = options.titles_for(len(results)) or range(1, len(results) + 1)
     shown = reading.compared_rows(results, terms, options.quantiles)
-    return tidy_csv(
-        [
-            {"result": title, **row.model_dump(), "notes": " ".join(_short_notes(result))}
-            for title, result, rows in zip(titles, results, shown, strict=True)
-            for row in rows
-        ]
-    )
+    return [
+        {"result": title, **row.model_dump(), "notes": " ".join(_short_notes(result))}
+        for title, result, rows in zip(titles, results, shown, strict=True)
+        for row in rows
+    ]
 
 
 def tidy_csv(rows: list[reading.Row]) -> str:

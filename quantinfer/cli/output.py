@@ -31,7 +31,7 @@ Files = Annotated[
         "--output",
         "-o",
         metavar="FILE",
-        help="Also write a figure (.png .svg .pdf), tables (.tex .docx .xlsx .md .csv .txt), "
+        help="Also write a figure (.png .svg .pdf), tables (.tex .docx .xlsx .md .csv .dta .txt), "
         "the report (.html), the whole result (.json), or the replications or draws (.parquet). "
         "Repeat it for several files.",
     ),
@@ -80,8 +80,8 @@ class Output:
         """Refuse now what would be refused when the job has run."""
         validate_outputs.validate(fields, self.table, self.figure, self.terms or ())
         written = {self.format, *map(_format_of, self.paths or ())}
-        if self.table == "coefficients" and "csv" in written:
-            message = "CSV is tidy, with a row for each estimate. Leave --table out."
+        if self.table == "coefficients" and written & set(files.TIDY_FORMATS):
+            message = "CSV is tidy, as is .dta, with a row for each estimate. Leave --table out."
             raise InputError("unknown_table", message, "table")
 
     @property
@@ -115,7 +115,7 @@ class Output:
             options = options or Presentation.of({"terms": self.terms})
             form = _format_of(path)
             try:
-                if form == "parquet" or (form == "csv" and self.table in KEPT_TABLES):
+                if form == "parquet" or (form in files.TIDY_FORMATS and self.table in KEPT_TABLES):
                     result.save(path, table=self.table)
                 else:
                     table = None if self.table in KEPT_TABLES else self.table

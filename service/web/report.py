@@ -13,13 +13,16 @@ from quantinfer.service.side_process import Context
 
 router = APIRouter(tags=["jobs"])
 
-Format = Literal["html", "text", "markdown", "latex", "csv", "docx", "xlsx", "png", "svg", "pdf"]
+Format = Literal[
+    "html", "text", "markdown", "latex", "csv", "dta", "docx", "xlsx", "png", "svg", "pdf"
+]
 _MEDIA_TYPES = {
     "html": "text/html",
     "text": "text/plain",
     "markdown": "text/markdown",
     "latex": "text/x-tex",
     "csv": "text/csv",
+    "dta": "application/x-stata-dta",
     "docx": "application/vnd.openxmlformats-officedocument.wordprocessingml.document",
     "xlsx": "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
     "png": "image/png",
