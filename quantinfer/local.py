@@ -12,7 +12,7 @@ from quantinfer.arguments import Fields
 from quantinfer.engine import devices
 from quantinfer.engine.jobs import job
 from quantinfer.engine.jobs.protocol import Part
-from quantinfer.progress import progress_bar
+from quantinfer.progress import Report, progress_bar
 from quantinfer.results import Advice, Result, kept_name
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ def run(
     spec: Fields | None = None,
     *,
     read_options: Fields | None = None,
-    progress: bool = True,
+    progress: bool | Report = True,
     threads: int | None = None,
     **fields: Any,
 ) -> Result:

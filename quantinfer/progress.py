@@ -12,8 +12,11 @@ _SECONDS_BETWEEN_LINES = 10
 
 
 @contextmanager
-def progress_bar(label: str, shown: bool) -> Iterator[Report]:
-    if not shown:
+def progress_bar(label: str, shown: bool | Report) -> Iterator[Report]:
+    """Yield what is told of a job's progress: a bar, nothing, or the caller's own function."""
+    if callable(shown):
+        yield shown
+    elif not shown:
         yield lambda done, total: None
     elif _in_notebook():
         yield from _notebook_bar(label)

@@ -11,7 +11,7 @@ from quantinfer.service import VERSION, metrics, openapi, problems, web
 from quantinfer.service.backend import Backend
 from quantinfer.service.dispatcher.supervisor import Supervisor
 from quantinfer.service.prefix import PathPrefix
-from quantinfer.service.routes import datasets, health, jobs, simulations
+from quantinfer.service.routes import datasets, health, jobs, predictions, simulations
 from quantinfer.service.settings import Settings
 from quantinfer.service.store import Store
 
@@ -51,7 +51,7 @@ def create_app(store: Store, settings: Settings, supervisor: Supervisor | None =
             expose_headers=["Location", "Retry-After"],
         )
     if settings.role != "dispatcher":
-        for module in (jobs, simulations, datasets):
+        for module in (jobs, predictions, simulations, datasets):
             app.include_router(module.router)
         web.install(app)
     app.include_router(health.router)

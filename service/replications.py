@@ -1,11 +1,12 @@
 """Reading replications and draws from checkpoints, a part at a time. Runs in a side process."""
 
 from collections.abc import Iterator
-from itertools import chain
+from itertools import chain, repeat
 from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.parquet as pq
+from pydantic_core import to_json
 
 from quantinfer.api_schemas.jobs import Job, PartialResult, Progress
 from quantinfer.api_schemas.specs import parse_spec
@@ -62,24 +63,37 @@ def partial_result(context: Context, job: Job) -> str:
     return PartialResult(**dict(findings), status=job.status, progress=progress).model_dump_json()
 
 
-def write_replications(context: Context, job: Job, path: Path) -> None:
+def write_replications(context: Context, job: Job, path: Path, format: str) -> None:
     parts = _Parts(context, job, as_computed=True)
     if not parts.spec.keeps_parts:
         raise Refusal(409, "not_kept", "This job set keep_replications to false.")
-    _write(records(parts.spec, parts), path, _none_yet())
+    _write(records(parts.spec, parts), path, format, _none_yet())
 
 
-def write_draws(context: Context, job: Job, path: Path) -> None:
+def write_draws(context: Context, job: Job, path: Path, format: str) -> None:
     if not job.spec.get("keep_draws"):
         detail = "Only a job of wild_bootstrap or subsampling that set keep_draws has its draws."
         raise Refusal(409, "not_kept", detail)
     parts = (part for _, parts in _stored(context, job, as_computed=True) for part in parts)
-    _write(draw_batches(parts), path, Refusal(409, "no_draws", "No draw of this job has finished."))
+    _write(
+        draw_batches(parts),
+        path,
+        format,
+        Refusal(409, "no_draws", "No draw of this job has finished."),
+    )
 
 
-def _write(batches: Iterator[pa.RecordBatch], path: Path, if_none: Refusal) -> None:
+def _write(batches: Iterator[pa.RecordBatch], path: Path, format: str, if_none: Refusal) -> None:
     if (first := next(batches, None)) is None:
         raise if_none
+    if format == "json":
+        with path.open("wb") as file:
+            for mark, batch in zip(
+                chain([b"["], repeat(b",")), chain([first], batches), strict=False
+            ):
+                file.write(mark + to_json(batch.to_pydict(), inf_nan_mode="null"))
+            file.write(b"]")
+        return
     with pq.ParquetWriter(path, first.schema) as writer:
         group: list[pa.RecordBatch] = []
         rows = 0

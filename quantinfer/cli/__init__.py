@@ -29,6 +29,7 @@ COMMANDS = {
     "cancel": ("remote:cancel", "Cancel a job."),
     "jobs": ("remote:jobs", "List a server's jobs."),
     "keys": ("keys:app", "Manage the service's API keys."),
+    "bridge": ("bridge:bridge", "Compute for the R package, which starts this itself."),
 }
 # A key that is refused or a job that does not exist is for the user to put right.
 _USERS_STATUSES = (400, 401, 403, 404)
@@ -43,7 +44,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         atexit.register(gc.freeze)
     arguments = sys.argv[1:] if arguments is None else list(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
+        # Windows would write a pipe or a file in the region's code page, which JSON cannot be in.
+        encoding = "utf-8" if sys.platform == "win32" else None
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
     try:
         _application(arguments[0] if arguments else None)(arguments, prog_name="quantinfer")
     except InputError as error:

@@ -1,8 +1,8 @@
 from collections.abc import AsyncIterator
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
-from fastapi import APIRouter, Depends, Response
+from fastapi import APIRouter, Depends, Query, Response
 from fastapi.responses import FileResponse
 
 from quantinfer.api_schemas.jobs import PartialResult
@@ -13,7 +13,11 @@ from quantinfer.service.routes.jobs import OwnJob
 
 router = APIRouter(tags=["simulations"])
 
-_PARQUET = "application/vnd.apache.parquet"
+_MEDIA_TYPES = {"parquet": "application/vnd.apache.parquet", "json": "application/json"}
+Format = Annotated[
+    Literal["parquet", "json"],
+    Query(description="`json` is a list of blocks of rows, each an object of columns."),
+]
 
 
 async def _scratch_file(service: Service) -> AsyncIterator[Path]:
@@ -32,24 +36,34 @@ async def get_partial_result(job: OwnJob, owner: Owner, service: Service) -> Res
 @router.get(
     "/v1/jobs/{job_id}/replications",
     response_class=FileResponse,
-    responses={200: {"content": {_PARQUET: {}}}},
+    responses={200: {"content": {media: {} for media in _MEDIA_TYPES.values()}}},
 )
 async def get_replications(
-    job: OwnJob, owner: Owner, service: Service, path: Annotated[Path, Depends(_scratch_file)]
+    job: OwnJob,
+    owner: Owner,
+    service: Service,
+    path: Annotated[Path, Depends(_scratch_file)],
+    format: Format = "parquet",
 ) -> FileResponse:
-    """The tests and estimates of each replication that has finished, as Parquet."""
-    await service.lanes.run(owner, 0, replications.write_replications, job, path)
-    return FileResponse(path, media_type=_PARQUET, filename=f"replications-{job.id}.parquet")
+    """The tests and estimates of each replication that has finished."""
+    await service.lanes.run(owner, 0, replications.write_replications, job, path, format)
+    return FileResponse(
+        path, media_type=_MEDIA_TYPES[format], filename=f"replications-{job.id}.{format}"
+    )
 
 
 @router.get(
     "/v1/jobs/{job_id}/draws",
     response_class=FileResponse,
-    responses={200: {"content": {_PARQUET: {}}}},
+    responses={200: {"content": {media: {} for media in _MEDIA_TYPES.values()}}},
 )
 async def get_draws(
-    job: OwnJob, owner: Owner, service: Service, path: Annotated[Path, Depends(_scratch_file)]
+    job: OwnJob,
+    owner: Owner,
+    service: Service,
+    path: Annotated[Path, Depends(_scratch_file)],
+    format: Format = "parquet",
 ) -> FileResponse:
-    """The coefficients of each draw that has finished, as Parquet, if the job set `keep_draws`."""
-    await service.lanes.run(owner, 0, replications.write_draws, job, path)
-    return FileResponse(path, media_type=_PARQUET, filename=f"draws-{job.id}.parquet")
+    """The coefficients of each draw that has finished, if the job set `keep_draws`."""
+    await service.lanes.run(owner, 0, replications.write_draws, job, path, format)
+    return FileResponse(path, media_type=_MEDIA_TYPES[format], filename=f"draws-{job.id}.{format}")
