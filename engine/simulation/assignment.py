@@ -1,7 +1,7 @@
 """Placebo assignment: a researcher's own data, with a treatment drawn at random."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from copy import copy
 from dataclasses import replace
 from typing import Self
@@ -13,6 +13,7 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.base import ModelSpec
 from quantinfer.api_schemas.specs.processes import PlaceboAssignment
+from quantinfer.api_schemas.specs.simulation import StudyMethod
 from quantinfer.engine.data import Column, Table
 from quantinfer.engine.data.column import renumber
 from quantinfer.engine.data.messages import quote
@@ -21,6 +22,7 @@ from quantinfer.engine.formula.evaluation import Scope
 from quantinfer.engine.formula.expression import Name, column_names
 from quantinfer.engine.formula.parser import parse_condition
 from quantinfer.engine.formula.terms import parse_formula
+from quantinfer.engine.formula.tokens import tokenize
 from quantinfer.engine.simulation.sampler import RandomSampler
 
 # Ratios of sizes at which it matters who is treated: of the arms' typical clusters, or of any two.
@@ -47,10 +49,16 @@ class Placebo(RandomSampler):
 
     warnings: list[Notice]
 
-    def __init__(self, process: PlaceboAssignment, table: Table | None, limits: Limits) -> None:
+    def __init__(
+        self,
+        process: PlaceboAssignment,
+        table: Table | None,
+        limits: Limits,
+        methods: Iterable[StudyMethod] = (),
+    ) -> None:
         self.process = process
         with _fields_of_the_process():
-            self._select(table, limits)
+            self._select(table, limits, methods)
             self._plan(limits)
         self.warnings = [*self.warnings, *self._redrawing_notices()]
 
@@ -93,7 +101,7 @@ class Placebo(RandomSampler):
         interaction = {f"{name}:{post}": effect, f"{post}:{name}": effect}
         return interaction | ({name: effect} if estimator == "difference_in_differences" else {})
 
-    def _select(self, table: Table | None, limits: Limits) -> None:
+    def _select(self, table: Table | None, limits: Limits, methods: Iterable[StudyMethod]) -> None:
         """Keep the complete rows in use, in canonical order, with their units and blocks."""
         process = self.process
         spec = ModelSpec(method=process.name, cluster=process.cluster, where=process.where)
@@ -104,10 +112,11 @@ class Placebo(RandomSampler):
         self.outcome, self.warnings = table.resolve(process.outcome, "outcome"), sample.warnings
         order = np.arange(sample.source_rows.size)
         if sample.clusters is None:
-            # Rows are the units, and two with one outcome may differ in any other column.
-            order = np.lexsort(
-                [column.sort_key(sample.source_rows) for column in table.data.values()]
-            )
+            # Rows are the units, and two with one outcome may differ in any other column. Those
+            # that the study names decide first, so the others only order rows that it finds alike.
+            named = _named_columns(process, methods, table)
+            names = sorted(table.data, key=lambda name: name in named)
+            order = np.lexsort([table.data[name].sort_key(sample.source_rows) for name in names])
             order = order[np.argsort(sample.numbers["outcome"][order], kind="stable")]
         sample = sample.take(order)
         self._table = _take(table, sample.source_rows)
@@ -235,6 +244,25 @@ def mismatch_notices(
             )
             notices[message] = Notice(code="effect_before_transform", message=message)
     return list(notices.values())
+
+
+def _named_columns(
+    process: PlaceboAssignment, methods: Iterable[StudyMethod], table: Table
+) -> set[str]:
+    """Return the columns that a study's fields name. A Python test, or `y ~ .`, may read any."""
+    texts = [process.outcome, process.block, process.post, process.where, process.eligible]
+    for spec in methods:
+        if not isinstance(spec, ModelSpec):
+            return set(table.data)
+        texts += [spec.formula, spec.cluster, spec.weights, spec.where, spec.treatment_column]
+        texts += [*spec.label_columns.values(), *spec.number_columns.values()]
+    words = set()
+    for text in filter(None, texts):
+        words.add(text)
+        # A text that cannot be read is a column's name, or a fault for its method to report.
+        with suppress(InputError):
+            words.update(token.text.strip("\"'") for token in tokenize(text, "formula"))
+    return set(table.data) if "." in words else {n for word in words for n in table.matches(word)}
 
 
 def _take(table: Table, rows: np.ndarray) -> Table:

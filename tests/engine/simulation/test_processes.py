@@ -140,6 +140,17 @@ def test_placebos_are_uniform_over_the_eligible_units_of_each_block():
     assert all(np.array_equal(data["y"], SCHOOLS["y"] + 100 * data["d"]) for data in samples)
 
 
+def test_tied_rows_are_assigned_whatever_their_order_and_the_unnamed_columns():
+    rng = np.random.default_rng(0)
+    data = {"y": rng.integers(0, 3, 60), "X": rng.random(60), "w": rng.integers(1, 3, 60)}
+    process = {"name": "placebo_assignment", "outcome": "y"}
+    method = {"method": "fit", "formula": "y ~ d + log(x)", "weights": "w"}
+    expected, shuffled = draw(study(process, data, method)), rng.permutation(60)
+    for other in (data | {"fit": rng.random(60)}, {k: v[shuffled] for k, v in data.items()}):
+        found = draw(study(process, other, method))
+        np.testing.assert_equal({name: found[name] for name in expected}, expected)
+
+
 def test_small_blocks_can_be_dropped():
     data = draw(study(PLACEBO | {"block": "school", "small_blocks": "drop"}, SCHOOLS))
     assert set(data["school"]) == {1, 2}
