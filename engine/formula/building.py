@@ -45,7 +45,12 @@ def build_design(
     alone = partial(_build_alone, spec, table, limits, labels, numbers, treatment, absorb)
     if not isinstance(table, BatchedTable) or labels or numbers or treatment:
         return alone()
-    return table.design(spec, limits, alone)
+
+    def parsed(formula: Formula, own: ModelSpec, stack: Table) -> Design:
+        """Build the design of the whole batch."""
+        return _design(formula, Selection(own, stack, limits), None, None, None, absorb)
+
+    return table.design(spec, alone, parsed)
 
 
 def _build_alone(
@@ -57,7 +62,7 @@ def _build_alone(
     treatment: str | None,
     absorb: bool,
 ) -> Design:
-    """Build one table's design. A new check of numeric values belongs in `batches` too."""
+    """Build one table's design."""
     selection = Selection(spec, table, limits)
     if spec.formula is None:
         refuse("formula", f"{spec.method} needs a formula, such as y ~ d + x.")

@@ -31,7 +31,7 @@ def redundant_columns(
     if not order:
         return {}
     columns = _Columns(x, order, groups, has_constant)
-    if _clearly_independent(columns):
+    if _settled_in_one_pass(columns):
         return {}
     blocks = _centered(columns)
     spread = np.sqrt(sum(np.vecdot(block, block) for block in blocks()))
@@ -90,12 +90,8 @@ class _Columns:
         return block.sum(axis=1, keepdims=True) if self._has_constant else np.zeros((len(block), 1))
 
 
-def _clearly_independent(columns: _Columns) -> bool:
-    """Whether a Cholesky factor of the centred cross-products shows full rank by a wide margin.
-
-    This settles the usual case in one pass. The means come off afterwards, so a column's own part
-    is judged against its length before that.
-    """
+def _settled_in_one_pass(columns: _Columns) -> bool:
+    """Whether the centred cross-products show full rank by a wide margin, as they usually do."""
     gram: Any = 0.0
     sums: Any = 0.0
     with np.errstate(all="ignore"):
@@ -103,16 +99,32 @@ def _clearly_independent(columns: _Columns) -> bool:
             block = columns.shifted(span)
             gram += block @ block.T
             sums += columns.sums(block, span)
-        try:
-            own = np.linalg.cholesky(gram - sums / columns.counts @ sums.T).diagonal()
-        except np.linalg.LinAlgError:
-            return False
-        lengths = np.sqrt(gram.diagonal())
-        # No value of a column is larger than its anchor and its length together.
-        inflation = ((np.abs(columns.anchors) + lengths[:, None]) / own[:, None]).max()
-        own_share = (own / (lengths + _SHORTEST)).min()
-    noise = _ROUNDING * math.sqrt(columns.n_rows) * float(inflation)
-    return bool(own_share > _CLEARLY_INDEPENDENT + noise / _CLEARLY_INDEPENDENT)
+        centred = gram - sums / columns.counts @ sums.T
+    anchors = np.abs(columns.anchors).max(axis=1)
+    return bool(clearly_independent(centred[None], columns.n_rows, gram.diagonal(), anchors)[0])
+
+
+@np.errstate(all="ignore")
+def clearly_independent(
+    products: np.ndarray, n_rows: int, squares: np.ndarray, anchors: np.ndarray | float = 0.0
+) -> np.ndarray:
+    """Mark the (K, p, p) cross-products whose Cholesky factor shows full rank by a wide margin.
+
+    Each column's own part is judged against its sum of `squares`, before any means came off.
+    `anchors` bound what was subtracted from the columns before that.
+    """
+    try:
+        own = np.linalg.cholesky(products).diagonal(axis1=1, axis2=2)
+    except np.linalg.LinAlgError:
+        if len(products) == 1:
+            return np.zeros(1, bool)
+        each = zip(products[:, None], squares, strict=True)
+        return np.concatenate([clearly_independent(one, n_rows, own, anchors) for one, own in each])
+    lengths = np.sqrt(squares)
+    # No value of a column is larger than its anchor and its length together.
+    noise = _ROUNDING * math.sqrt(n_rows) * ((anchors + lengths) / own).max(axis=1)
+    own_share = (own / (lengths + _SHORTEST)).min(axis=1)
+    return np.asarray(own_share > _CLEARLY_INDEPENDENT + noise / _CLEARLY_INDEPENDENT)
 
 
 def _centered(columns: _Columns) -> Callable[[], Iterable[np.ndarray]]:

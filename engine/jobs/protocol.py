@@ -1,12 +1,13 @@
 """The steps that every method has. Runners, progress and resumption know only these."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from quantinfer.api_schemas.details import Details
+from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.predictions import FittedModel
 from quantinfer.api_schemas.results import Findings
@@ -21,6 +22,7 @@ Part = dict[str, np.ndarray]
 Spec = TypeVar("Spec", bound=BaseSpec)
 Inputs = TypeVar("Inputs")
 Prepared = TypeVar("Prepared")
+Value = TypeVar("Value")
 
 
 class Work(NamedTuple):
@@ -65,6 +67,20 @@ class Conclusion(NamedTuple):
     dependence: Callable[[], Dependence] = Dependence
 
 
+class Refusals(dict[int, InputError]):
+    """The replications of a stack that a step has refused, each with its reason."""
+
+    def each(self, step: Callable[[int], Value], units: Iterable[int]) -> dict[int, Value]:
+        """Take a step for each unit, and set aside the units that it refuses."""
+        done = {}
+        for unit in units:
+            try:
+                done[unit] = step(unit)
+            except InputError as error:
+                self[unit] = error
+        return done
+
+
 @dataclass
 class Method(Generic[Spec, Inputs, Prepared]):
     """The steps of a method. Its `algorithm` module holds them as `METHOD`."""
@@ -87,6 +103,11 @@ class Method(Generic[Spec, Inputs, Prepared]):
     # Join chunks' parts and folded parts, of disjoint ranges in any order and grouping, into one
     # part whose size does not grow with the units. `finish` then takes any mix, in any order.
     fold: Callable[[Prepared, Iterable[Part]], Part] | None = None
+    # Every step for such replications, by a method whose steps take a stack of samples.
+    run_stack: (
+        Callable[[Mapping[int, Spec], Mapping[int, "Table"], Limits, Refusals], dict[int, Findings]]
+        | None
+    ) = None
 
 
 def concatenate(parts: Iterable[Part]) -> Part:

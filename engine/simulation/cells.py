@@ -1,6 +1,6 @@
 """The cells of a study, each with its sampler and methods, and the order of its units of work."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ from quantinfer.engine.simulation.observational import ObservationalSampler
 from quantinfer.engine.simulation.python_functions import PythonSampler
 from quantinfer.engine.simulation.recording import Plan
 from quantinfer.engine.simulation.sampler import Sampler
-from quantinfer.engine.simulation.supplied import supplied_samplers
+from quantinfer.engine.simulation.supplied import SuppliedSampler, supplied_samplers
 
 _TOO_MANY = "The study has {} replications over all its cells"
 
@@ -49,6 +49,16 @@ class Cells(NamedTuple):
         """Return a unit's sample. Cells draw the same numbers, which sharpens their contrasts."""
         replication, cell = self.place(unit)
         return self.samplers[cell].sample(self.seed, replication)
+
+    def truth_key(self, unit: int) -> Hashable:
+        """Return what two units share if their truths are the same.
+
+        That is their cell, and for supplied samples also the values that `truth` reads.
+        """
+        replication, cell = self.place(unit)
+        if isinstance(sampler := self.samplers[cell], SuppliedSampler):
+            return cell, *sampler.known(replication).values()
+        return cell
 
     def replications(self, cell: int) -> list[list[int]]:
         """Return a cell's replications as ranges, each a start and a stop."""
@@ -122,7 +132,8 @@ def _samplers(spec: SimulationSpec, table: Table | None, limits: Limits) -> list
     """Make the sampler of each cell of the grid, within the limits on size."""
     cells = spec.processes()
     if isinstance(spec.process, processes.PlaceboAssignment):
-        return _placebos(cells, table, limits)
+        methods = {id(one): one for cell in spec.method_specs() for one in cell}
+        return _placebos(cells, list(methods.values()), table, limits)
     if table is not None:
         message = (
             f"The process {spec.process.name} generates its own data. Leave the dataset out, "
@@ -142,7 +153,10 @@ def _samplers(spec: SimulationSpec, table: Table | None, limits: Limits) -> list
 
 
 def _placebos(
-    cells: Sequence[processes.Process], table: Table | None, limits: Limits
+    cells: Sequence[processes.Process],
+    methods: list[StudyMethod],
+    table: Table | None,
+    limits: Limits,
 ) -> list[Sampler]:
     """Cells that differ only in their effect share one copy of the data."""
     samplers: list[Sampler] = []
@@ -151,7 +165,7 @@ def _placebos(
         assert isinstance(process, processes.PlaceboAssignment)
         key = process.model_dump_json(exclude={"effect"})
         if key not in placebos:
-            placebos[key] = Placebo(process, table, limits)
+            placebos[key] = Placebo(process, table, limits, methods)
             assert table is not None
             held = len(placebos) * table.n_rows * len(table.data)
             limits.enforce("max_cells", held, "The grid's copies of the data have {} cells", "grid")

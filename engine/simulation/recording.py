@@ -96,8 +96,9 @@ class Recorder:
         self._units = np.array([start, stop])
         self._unknown = np.nan if every_term else None
         self._keys: dict[str, dict[Key, int]] = {kind: {} for kind in KEYS}
-        self._rows: dict[str, list[tuple[int, int]]] = {kind: [] for kind in KEYS}
-        self._values: dict[str, list[tuple[Any, ...]]] = {kind: [] for kind in KEYS}
+        # Flat lists, row after row: each one's unit and key, and its values.
+        self._rows: dict[str, list[int]] = {kind: [] for kind in KEYS}
+        self._values: dict[str, list[Any]] = {kind: [] for kind in KEYS}
         self._messages: dict[Key, str] = {}
 
     def add(self, unit: int, method: int, findings: Findings, truth: Truth) -> None:
@@ -110,12 +111,15 @@ class Recorder:
             seen[name] = occurrence = seen.get(name, -1) + 1
             key = (method, *name, position == 0, occurrence)
             self._append("test", unit, key, (test.statistic, test.p_value, test.reject))
+        keys, places = self._keys["estimate"], self._rows["estimate"]
+        numbers = self._values["estimate"]
         for row in findings.estimates:
-            if (true := truth(row.quantile).get(str(_term_of(row)), self._unknown)) is not None:
-                ends = (-np.inf, np.inf) if row.unbounded else (row.ci_lower, row.ci_upper)
-                values = (true, row.estimate, row.std_error, *ends)
-                place = (method, _term_of(row), row.quantile)
-                self._append("estimate", unit, place, (*values, row.band_lower, row.band_upper))
+            term, quantile = _term_of(row), row.quantile
+            if (true := truth(quantile).get(str(term), self._unknown)) is not None:
+                low, high = (-np.inf, np.inf) if row.unbounded else (row.ci_lower, row.ci_upper)
+                places += unit, keys.setdefault((method, term, quantile), len(keys))
+                numbers += true, row.estimate, row.std_error, low, high
+                numbers += row.band_lower, row.band_upper
         for code, message in {notice.code: notice.message for notice in findings.warnings}.items():
             self._notice("warning", unit, method, code, message)
 
@@ -129,7 +133,7 @@ class Recorder:
         """
         rows = {}
         for kind, names in VALUES.items():
-            count = len(self._rows[kind])
+            count = len(self._rows[kind]) // 2
             unit, key = np.array(self._rows[kind], np.int64).reshape(count, 2).T
             values = np.array(self._values[kind], float).reshape(count, len(names))
             rows[kind] = Rows(list(self._keys[kind]), unit, key, values)
@@ -147,8 +151,8 @@ class Recorder:
     def _append(self, kind: str, unit: int, key: Key, values: tuple[Any, ...]) -> None:
         """Add a row of values of some `kind`, under its unit and its key."""
         keys = self._keys[kind]
-        self._rows[kind].append((unit, keys.setdefault(key, len(keys))))
-        self._values[kind].append(values)
+        self._rows[kind] += unit, keys.setdefault(key, len(keys))
+        self._values[kind] += values
 
 
 def read_records(part: Part, plan: Plan) -> Records:

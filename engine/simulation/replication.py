@@ -10,12 +10,14 @@ from quantinfer.api_schemas.results import Findings
 from quantinfer.api_schemas.specs.base import ModelSpec
 from quantinfer.engine import solver
 from quantinfer.engine.data import Table
-from quantinfer.engine.jobs.protocol import Method, Part, Prepared
+from quantinfer.engine.jobs.protocol import Method, Part, Prepared, Refusals
 from quantinfer.engine.jobs.registry import load_method
 
 Value = TypeVar("Value")
 # What it costs to generate data, build a design and report on it: a call, and a row.
 _OVERHEAD_SECONDS, _ROW_SECONDS = 1e-3, 3e-7
+# What is left of that in a stack.
+_STACKED_SHARE = 0.15
 _TYPICAL_TERMS = 4
 
 
@@ -27,18 +29,14 @@ def replicate(
     Each step is taken for all the tables before the next, which keeps its code in the CPU's caches.
     """
     method = load_method(next(iter(specs.values())).method)
-    failures: dict[int, InputError] = {}
-
-    def each(step: Callable[[int], Value], units: Iterable[int]) -> dict[int, Value]:
-        """Take a step for each unit, and set aside the units that refuse."""
-        done = {}
-        for unit in units:
-            try:
-                done[unit] = step(unit)
-            except InputError as error:
-                failures[unit] = error
-        return done
-
+    if method.run_stack is not None:
+        # If a step that they share refuses one of them, they take their steps apart.
+        with suppress(InputError):
+            refused = Refusals()
+            found = method.run_stack(specs, tables, limits, refused)
+            return {unit: found[unit] if unit in found else refused[unit] for unit in tables}
+    failures = Refusals()
+    each = failures.each
     built = each(lambda unit: method.build(specs[unit], tables[unit], limits), tables)
     prepared = _together(method.prepare_many, built) or each(
         lambda unit: method.prepare(built[unit]), built
@@ -68,6 +66,19 @@ def seconds_per_replication(
             first_fit = solver.seconds_per_fit(n_rows, n_terms, n_groups, warm=False)
             return seconds + len(spec.quantiles) * first_fit + total / step
     return seconds
+
+
+def seconds_in_a_study(spec: ModelSpec, table: Table, limits: Limits, n_rows: int) -> float:
+    """Estimate a replication's cost where hundreds run together.
+
+    `seconds_per_replication` counts on no stack, and decides whether a job checks its own size.
+    """
+    method = load_method(spec.method)
+    if method.run_stack is not None:
+        with suppress(InputError):
+            total, step = method.work(method.prepare(method.build(spec, table, limits)))
+            return _STACKED_SHARE * (_OVERHEAD_SECONDS + _ROW_SECONDS * n_rows) + total / step
+    return seconds_per_replication([(spec, table)], limits, n_rows)
 
 
 def _together(

@@ -55,7 +55,11 @@ class SuppliedSampler(OwnSampler):
 
     def truth(self, replication: int, quantile: float | None) -> dict[str, float]:
         """Evaluate `truth` for one replication, with the values of its own columns."""
-        return self._true_values(self._known(self._rows(replication)[0]), quantile)
+        return self._true_values(self.known(replication), quantile)
+
+    def known(self, replication: int) -> dict[str, Any]:
+        """Return a replication's values of the columns that `truth` reads."""
+        return self._known(self._rows(replication)[0]) if self._truth_columns else {}
 
     def _rows(self, replication: int) -> list[int]:
         """Return where a replication's rows start and stop in the stack."""
@@ -74,44 +78,58 @@ def supplied_samplers(
     if table is None:
         message = "The process supplied takes its samples from a dataset. Give one."
         raise InputError("no_data", message, "dataset")
-    ids = _replication_ids(table, process.replication)
+    runs, ids = _runs(table, process)
     first = int(ids.min()) if spec.first_replication is None else spec.first_replication
-    rows = np.flatnonzero((ids >= first) & (ids < first + (spec.replications or np.inf)))
-    if not rows.size:
+    chosen = np.flatnonzero((ids >= first) & (ids < first + (spec.replications or np.inf)))
+    if not chosen.size:
         message = (
             f"The data hold replications {ids.min():,} to {ids.max():,}, and none of those that "
             f"the study asks for from {first:,} on."
         )
         raise InputError("no_rows", message, "first_replication")
-    cells = _cell_codes(table, process.cells, rows)
-    order = np.lexsort((ids[rows], cells))
-    rows, cells = rows[order], cells[order]
+    cells = _cell_codes(table, process.cells, runs[chosen])
+    order = np.lexsort((ids[chosen], cells))
+    chosen, cells = chosen[order], cells[order]
+    lengths = np.diff(runs)[chosen]
+    ends = lengths.cumsum()
     stack = table
-    if rows.size < table.n_rows or (np.diff(rows) < 0).any():
+    if chosen.size < ids.size or (np.diff(chosen) < 0).any():
+        rows = np.arange(ends[-1]) + (runs[chosen] - (ends - lengths)).repeat(lengths)
         stack = Table({name: replace(c, values=c.values[rows]) for name, c in table.data.items()})
-    ids = ids[rows]
-    starts = np.flatnonzero(np.diff(cells, prepend=-1) | np.diff(ids, prepend=-1))
-    bounds = np.column_stack([starts, np.append(starts[1:], rows.size)])
+    ids = ids[chosen]
+    firsts = np.flatnonzero(np.diff(cells, prepend=-1) | np.diff(ids, prepend=-1))
+    starts, ids = (ends - lengths)[firsts], ids[firsts]
+    bounds = np.column_stack([starts, np.append(starts[1:], ends[-1])])
     for name, term in names_in(process.truth, limits).items():
         _require_constant(stack, name, term, bounds, ids)
-    by_cell = np.split(bounds, np.flatnonzero(np.diff(cells[starts])) + 1)
-    return [SuppliedSampler(process, stack, ids[own[:, 0]], own, limits) for own in by_cell]
+    cuts = np.flatnonzero(np.diff(cells[firsts])) + 1
+    by_cell = zip(np.split(ids, cuts), np.split(bounds, cuts), strict=True)
+    return [SuppliedSampler(process, stack, *own, limits) for own in by_cell]
 
 
-def _replication_ids(table: Table, name: str) -> np.ndarray:
-    """Read the column that numbers the replications, which must hold whole numbers."""
-    field = "process.replication"
+def _runs(table: Table, process: Supplied) -> tuple[np.ndarray, np.ndarray]:
+    """Find the runs of adjacent rows with one replication and cell. A sample is usually one run.
+
+    Return where each starts, followed by the number of rows, and its replication.
+    """
+    field, name = "process.replication", process.replication
     ids = Scope(table, np.arange(table.n_rows), field).numbers(Name(name))
+    changes = ids[1:] != ids[:-1]
+    for cell in process.cells:
+        values = table.data[table.resolve(cell, "process.cells")].values
+        changes |= values[1:] != values[:-1]
+    runs = np.concatenate([[0], np.flatnonzero(changes) + 1, [table.n_rows]])
+    ids = ids[runs[:-1]]
     valid = (ids >= 0) & (ids <= MAX_REPLICATION) & (ids == np.floor(ids))
     if not valid.all():
-        row = int(np.argmin(valid))
-        found = "nothing" if np.isnan(ids[row]) else f"{ids[row]:g}"
+        run = np.argmin(valid)
+        found = "nothing" if np.isnan(ids[run]) else f"{ids[run]:g}"
         message = (
             f"{quote(name)} must number the replications with whole numbers from 0 or 1 up, but "
-            f"{row_name(row)} holds {found}."
+            f"{row_name(int(runs[run]))} holds {found}."
         )
         raise InputError("invalid_process", message, field)
-    return ids.astype(np.int64)
+    return runs, ids.astype(np.int64)
 
 
 def _cell_codes(table: Table, names: list[str], rows: np.ndarray) -> np.ndarray:
@@ -119,7 +137,7 @@ def _cell_codes(table: Table, names: list[str], rows: np.ndarray) -> np.ndarray:
     codes = np.zeros(rows.size, np.intp)
     for name in names:
         column = table.data[table.resolve(name, "process.cells")]
-        if (gaps := column.missing[rows]).any():
+        if (gaps := column.missing_in(rows)).any():
             row = row_name(int(rows[np.argmax(gaps)]))
             message = f"{quote(name)} names each row's cell, but is missing in {row}."
             raise InputError("invalid_process", message, "process.cells")
@@ -143,9 +161,10 @@ def _require_constant(
     first = values[bounds[:, 0]].repeat(np.diff(bounds)[:, 0])
     differs = (values != first) & ~(np.isnan(values) & np.isnan(first))
     if differs.any():
+        sample = bounds[:, 1].searchsorted(np.argmax(differs), side="right")
         message = (
             f"The truth of {quote(term)} uses the column {quote(name)}, which varies within "
-            f"replication {ids[np.argmax(differs)]}. If it is a parameter of the design, name it "
+            f"replication {ids[sample]}. If it is a parameter of the design, name it "
             "in `cells`."
         )
         raise InputError("invalid_process", message, field)

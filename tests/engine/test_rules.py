@@ -26,7 +26,7 @@ from quantinfer.engine.formula import build_design
 from quantinfer.engine.jobs import job
 from quantinfer.engine.jobs.protocol import Work
 from quantinfer.engine.simulation.summary import records
-from quantinfer.engine.solver import Problem, batch, solver_name
+from quantinfer.engine.solver import Problem, batch, small, solver_name
 from tests.engine.cases import pairings
 from tests.engine.solver.reference import least_loss, written_out
 from tests.engine.workers import in_halves, read_only_copy, stored
@@ -239,6 +239,13 @@ def test_1_a_fit_that_is_not_verified_is_reported(case, spoiled, monkeypatch):
             found.verified.flat[0] = False
         return found
 
+    def refusing(*arguments, fit=small.fit):
+        found = fit(*arguments)
+        found.verified[0] = False
+        return found
+
+    # What the kernel's crowd refuses goes on to the ordinary solver.
+    monkeypatch.setattr(small, "fit", refusing)
     monkeypatch.setattr(batch, "solve", failing)
     run(case)
     assert calls

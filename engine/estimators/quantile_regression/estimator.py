@@ -8,6 +8,7 @@ import numpy as np
 
 from quantinfer.engine import solver
 from quantinfer.engine.estimators.by_cluster import short_clusters, size_balancing
+from quantinfer.engine.estimators.by_cluster.joined import joinable
 from quantinfer.engine.estimators.by_cluster.regressions import Regressions
 from quantinfer.engine.estimators.protocol import (
     CovarianceChoice,
@@ -201,22 +202,26 @@ class QuantileRegression(
         results: dict[int, Curves] = {}
         # The positions of the requests that one call to the solver can share.
         queues: dict[tuple[int, bool], list[int]] = {}
+        short: dict[int, Regressions] = {}
         for position, (model, chosen) in enumerate(requests):
             if _saturated(model):
                 each = map(_from_quantiles, repeat(model), chosen.tolist(), repeat(quantiles))
                 results[position] = Curves.exact(np.array(list(each)))
+            elif short_clusters.suits(model):
+                short[position] = model
             else:
                 queues.setdefault((model.x.shape[1], model.groups is None), []).append(position)
-        for queue in queues.values():
+        for queue in [*joinable(short), *queues.values()]:
             asked = [requests[k] for k in queue]
-            if short_clusters.suits(asked):
+            if queue[0] in short:
                 solved = [short_clusters.fit(asked, quantiles)]
             else:
                 solved = [_solve(call, quantiles) for call in _calls(asked)]
-            joined, end = [np.concatenate(field) for field in zip(*solved, strict=True)], 0
+            values, verified, identified = map(np.concatenate, zip(*solved, strict=True))
+            end = 0
             for position in queue:
-                full, end = end, end + requests[position][1].size
-                results[position] = Curves(*(field[full:end] for field in joined))
+                own = slice(end, end := end + requests[position][1].size)
+                results[position] = Curves(values[own], verified[own], identified[own])
         return [results[position] for position in range(len(requests))]
 
 

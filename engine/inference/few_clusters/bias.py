@@ -5,12 +5,14 @@ effect. It is gauged here from the design alone, in standard errors of the mean 
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from quantinfer.api_schemas.results import Notice
 from quantinfer.engine.diagnostics import rules
+from quantinfer.engine.estimators.by_cluster.joined import Joined
 from quantinfer.engine.estimators.by_cluster.regressions import Regressions, SizeBalancing
 from quantinfer.engine.stats.groups import is_dummy
 from quantinfer.engine.stats.quantiles import ON_STEP
@@ -31,10 +33,22 @@ class Bias(NamedTuple):
         """Return the bias of a weighted sum of the subsets' estimates, in standard errors, at its
         worst quantile.
         """
-        levels = np.array(quantiles)
-        size = np.abs(contrast @ self.steps) + abs(contrast @ self.curvature) / 2
-        variance = (contrast**2 @ self.variance) * levels * (1 - levels)
-        return float((size / np.sqrt(variance)).max()) if variance.all() else 0.0
+        return float(in_errors([self], contrast, quantiles)[0])
+
+
+def in_errors(
+    biases: Sequence[Bias], contrast: np.ndarray, quantiles: Sequence[float]
+) -> np.ndarray:
+    """Do as `Bias.in_errors` for each of several samples. `contrast` has all their subsets."""
+    *fields, _ = zip(*biases, strict=True)
+    steps, curvature, variance = map(np.concatenate, fields)
+    firsts = np.cumsum([0, *(len(each.variance) for each in biases[:-1])])
+    total, levels = partial(np.add.reduceat, indices=firsts), np.array(quantiles)
+    sizes = np.abs(total(contrast[:, None] * steps))
+    sizes += np.abs(total(contrast * curvature))[:, None] / 2
+    variances = total(contrast**2 * variance)[:, None] * levels * (1 - levels)
+    varies = variances.all(axis=1, keepdims=True)
+    return np.asarray((sizes / np.sqrt(np.where(varies, variances, np.inf))).max(axis=1))
 
 
 def estimate_bias(
@@ -45,10 +59,10 @@ def estimate_bias(
 
     `related` are dummies that, with the target, mark those cells. By default they are found.
     """
-    target = model.x[:, model.target]
-    high = target == target.max()
-    if not (high | (target == target.min())).all():
-        return _of_doses(model, len(quantiles))
+    alone = Joined([model])
+    if not alone.two_valued[0]:
+        return of_doses(alone, len(quantiles))[0]
+    high = alone.target == alone.extremes[1]
     cells, signs = _cells(high, _related(model, high) if related is None else related)
     n_clusters = model.starts.size - 1
     owners = np.arange(n_clusters).repeat(np.diff(model.starts))
@@ -113,20 +127,26 @@ def _effects_per_cluster(model: Regressions, owners: np.ndarray) -> float:
     return np.unique(model.groups.astype(np.int64) * n_clusters + owners).size / n_clusters
 
 
-def _of_doses(model: Regressions, n_quantiles: int) -> Bias:
-    """Estimate the bias of a slope on a many-valued target, which grows with the
+def of_doses(joined: Joined, n_quantiles: int) -> list[Bias]:
+    """Estimate each sample's bias of a slope on a many-valued target, which grows with the
     target's skewness.
     """
-    target, firsts, sizes = model.x[:, model.target], model.starts[:-1], np.diff(model.starts)
+    model, target = joined.model, joined.target
+    firsts, sizes = model.starts[:-1], np.diff(model.starts)
     gaps = target - (np.add.reduceat(target, firsts) / sizes).repeat(sizes)
-    gaps /= np.abs(gaps).max() or 1.0
+    widest = np.maximum.reduceat(np.abs(gaps), joined.first_rows)
+    gaps /= np.where(widest > 0, widest, 1.0).repeat(joined.n_rows)
+    squared = gaps * gaps
     squares, cubes = (
         np.add.reduceat(power, firsts)[model.subsets].sum(axis=1)
-        for power in (gaps * gaps, gaps * gaps * gaps)
+        for power in (squared, squared * gaps)
     )
     variance = np.divide(1, squares, out=np.zeros_like(squares), where=squares > 1e-18)
     steps = np.zeros((len(squares), n_quantiles))
-    return Bias(steps, cubes * variance**2, variance, SizeBalancing(None))
+    curvature, jackknife = cubes * variance**2, SizeBalancing(None)
+    return [
+        Bias(steps[own], curvature[own], variance[own], jackknife) for own in joined.own_subsets
+    ]
 
 
 def balance_if_biased(

@@ -14,13 +14,13 @@ from quantinfer.engine.data import Table
 from quantinfer.engine.data.messages import listing, quote
 from quantinfer.engine.diagnostics.arms import tail_share
 from quantinfer.engine.diagnostics.clusters import cluster_labels, cluster_values
+from quantinfer.engine.estimators.by_cluster.joined import Joined
 from quantinfer.engine.estimators.by_cluster.regressions import Regressions
 from quantinfer.engine.estimators.inputs import with_setting
 from quantinfer.engine.formula import Design, Sample, build_design
 from quantinfer.engine.formula.arms import Coding
 from quantinfer.engine.formula.jitter import jittered
 from quantinfer.engine.inference.randomness import uniforms
-from quantinfer.engine.stats.groups import is_dummy
 
 NAMES_SHOWN = 8
 # Each estimate of a cluster or a pair is a row of the result.
@@ -151,34 +151,58 @@ def leave_out(
 
 
 def regression_notices(
-    regressions: Regressions,
+    joined: Joined,
     kept: np.ndarray,
-    terms: Sequence[str],
-    names: Sequence[str],
+    terms: Sequence[Sequence[str]],
+    names: Sequence[Sequence[str]],
     quantiles: Sequence[float],
-    unbiased: bool,
-) -> list[Notice]:
-    """Warn of weights that change nothing, of dropped controls, and of clusters with very few rows.
+    unbiased: Sequence[bool],
+) -> list[list[Notice]]:
+    """Warn each sample of weights that change nothing, of dropped controls, and of clusters with
+    very few rows.
 
-    `kept` marks each subset's columns. With estimates that are `unbiased` at any size, few rows do
-    not put the level in doubt.
+    `kept` marks each subset's columns. `terms`, `names` and `unbiased` have an entry for each
+    sample. With estimates that are `unbiased` at any size, few rows do not put the level in doubt.
     """
-    notices = _weights_ignored(regressions)
-    if np.count_nonzero(kept) < kept.size:
-        lost = np.flatnonzero(~kept.all(axis=0))
-        places = listed(
-            f"{terms[column]} ({describe(names, regressions.subsets[~kept[:, column]])})"
-            for column in lost.tolist()
-        )
-        message = f"Controls were dropped where they are constant or collinear: {places}."
-        notices.append(Notice(code="controls_dropped", message=message))
-    per_term = regressions.lengths / kept.sum(axis=1)
-    target = regressions.x[:, regressions.target]
-    if is_dummy(target) and not target.all():
-        # A dummy's coefficient is no better than the quantile of the smaller of its two groups.
-        ones = np.add.reduceat(target, regressions.starts[:-1])[regressions.subsets].sum(axis=1)
-        per_term = np.min([per_term, ones, regressions.lengths - ones], axis=0)
-    return notices + small_clusters(names, regressions.subsets, per_term, quantiles, unbiased)
+    per_term = _rows_per_term(joined, kept)
+    dropped = joined.in_any_subset(kept.sum(axis=1) < kept.shape[1])
+    small = joined.in_any_subset(_are_small(per_term, quantiles))
+    found = []
+    for k, (model, own) in enumerate(zip(joined.models, joined.own_subsets, strict=True)):
+        notices = _weights_ignored(model)
+        if dropped[k]:
+            notices.append(_controls_dropped(model.subsets, kept[own], terms[k], names[k]))
+        if small[k]:
+            notices += small_clusters(
+                names[k], model.subsets, per_term[own], quantiles, unbiased[k]
+            )
+        found.append(notices)
+    return found
+
+
+def _rows_per_term(joined: Joined, kept: np.ndarray) -> np.ndarray:
+    """Return each subset's rows for each of its `kept` columns, or those of its smaller arm."""
+    model, (lowest, highest) = joined.model, joined.extremes
+    per_term = model.lengths / kept.sum(axis=1)
+    dummy = joined.two_valued & (lowest == 0) & (highest == 1)
+    if not dummy.any():
+        return np.asarray(per_term)
+    # A dummy's coefficient is no better than the quantile of the smaller of its two groups.
+    ones = np.add.reduceat(joined.target, model.starts[:-1])[model.subsets].sum(axis=1)
+    fewest = np.min([per_term, ones, model.lengths - ones], axis=0)
+    return np.where(dummy.repeat(joined.n_subsets), fewest, per_term)
+
+
+def _controls_dropped(
+    subsets: np.ndarray, kept: np.ndarray, terms: Sequence[str], names: Sequence[str]
+) -> Notice:
+    """Return the warning that names the columns that are not `kept`, and their subsets."""
+    places = listed(
+        f"{terms[column]} ({describe(names, subsets[~kept[:, column]])})"
+        for column in np.flatnonzero(~kept.all(axis=0)).tolist()
+    )
+    message = f"Controls were dropped where they are constant or collinear: {places}."
+    return Notice(code="controls_dropped", message=message)
 
 
 def _weights_ignored(model: Regressions) -> list[Notice]:
@@ -209,7 +233,7 @@ def small_clusters(
     """Warn of the subsets with fewer rows beyond the outermost quantile than the model
     has terms.
     """
-    small = rows_per_term * tail_share(quantiles) < 1 - 1e-9
+    small = _are_small(rows_per_term, quantiles)
     if not np.count_nonzero(small):
         return []
     place = " at the outer quantiles" if tail_share(quantiles) < 0.5 else ""
@@ -227,10 +251,16 @@ def small_clusters(
     return [Notice(code="small_clusters", message=message, level_holds=unbiased)]
 
 
-def effect_scale(y: np.ndarray, regressor: np.ndarray | None = None) -> float:
+def _are_small(rows_per_term: np.ndarray, quantiles: Sequence[float]) -> np.ndarray:
+    """Mark the subsets with under one row a term beyond the outermost quantile."""
+    return rows_per_term * tail_share(quantiles) < 1 - 1e-9
+
+
+def effect_scale(y: np.ndarray, span: float = 1.0) -> float:
     """Return a typical size for a coefficient, against which ties between estimates are judged.
 
-    It is the outcome's median nonzero distance from its median, over the regressor's range.
+    It is the outcome's median nonzero distance from its median, over the regressor's range,
+    `span`.
     """
     values = y.copy()
     values.partition(y.size // 2)
@@ -240,8 +270,7 @@ def effect_scale(y: np.ndarray, regressor: np.ndarray | None = None) -> float:
     rank = y.size - max(1, (int(np.count_nonzero(gaps != 0)) + 1) // 2)
     gaps.partition(rank)
     typical = gaps[rank]
-    span = 1.0 if regressor is None else regressor.max() - regressor.min() or 1.0
-    return float(max(typical, ORIGIN_SHARE * abs(middle)) / span)
+    return float(max(typical, ORIGIN_SHARE * abs(middle)) / (span or 1.0))
 
 
 def require_within(amount: float, limit: int, what: str, remedy: str, field: str) -> None:

@@ -4,6 +4,7 @@ Both papers test `less` by applying the test of `greater` to the negated estimat
 at half the level for `two_sided`.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -54,7 +55,7 @@ def floored(scales: np.ndarray, ties: float) -> np.ndarray:
     return np.maximum(scales, np.maximum(scales.max(axis=0) / MOST_MAGNIFIED, 1e3 * ties or 1.0))
 
 
-def decisive_side(counts: np.ndarray, statistics: np.ndarray, ties: float) -> int:
+def decisive_side(counts: Sequence[int], statistics: Sequence[float], ties: float) -> int:
     """Return the position of the side with the smaller p-value, or else the clearly larger
     statistic.
     """

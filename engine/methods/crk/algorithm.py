@@ -6,23 +6,25 @@ chunks are the fits or the sign changes, whichever take longer.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from quantinfer.api_schemas.details import ConstantEffect
+from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Findings, HypothesisTest, Notice
-from quantinfer.api_schemas.specs.crk import CrkDetails
+from quantinfer.api_schemas.specs.crk import CrkDetails, CrkSpec
+from quantinfer.engine.data import Table
 from quantinfer.engine.data.messages import count
 from quantinfer.engine.estimators.by_cluster.regressions import Regressions
 from quantinfer.engine.inference.few_clusters import curves as fitting
 from quantinfer.engine.inference.few_clusters import reporting, sides
 from quantinfer.engine.inference.permutations import choose_matchings, count_matchings
 from quantinfer.engine.inference.pvalues import TIE_TOLERANCE
-from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
+from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Refusals, Work, concatenate
 from quantinfer.engine.methods.crk import sign_changes
-from quantinfer.engine.methods.crk.inputs import Inputs, build
+from quantinfer.engine.methods.crk.inputs import Inputs, build, build_stack
 from quantinfer.engine.methods.crk.memory import footprint
 
 
@@ -44,11 +46,6 @@ def prepare(inputs: Inputs) -> Prepared:
     if seconds > inputs.sizes.seconds_per_change * inputs.sizes.n_changes:
         return Prepared(inputs)
     return _with_curves(inputs, fitting.estimate(inputs.estimation))
-
-
-def prepare_many(inputs: Sequence[Inputs]) -> list[Prepared]:
-    """Prepare the replications of a simulation, with all their fits in one call to the solver."""
-    return list(map(_with_curves, inputs, fitting.estimate_many([i.estimation for i in inputs])))
 
 
 def work(prepared: Prepared) -> Work:
@@ -78,10 +75,89 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     inputs, curves, test = prepared
     assert curves is not None
     assert test is not None
+    (outcome,) = sign_changes.conclude(test, parts)
+    (findings,) = _findings([inputs], curves[None], test, [outcome])
+    return Conclusion(findings, lambda: _details(inputs, test, outcome, curves))
+
+
+def run_stack(
+    specs: Mapping[int, CrkSpec], tables: Mapping[int, Table], limits: Limits, refused: Refusals
+) -> dict[int, Findings]:
+    """Take a job's steps for the replications of a simulation: all their fits at once, and their
+    sign changes for as many as have the same dimensions and fit in the cache.
+    """
+    built = build_stack(specs, tables, limits, refused)
+    if not built:
+        return {}
+    fitted = fitting.estimate_many([inputs.estimation for inputs in built.values()])
+    curves = dict(zip(built, fitted, strict=True))
+    alike: dict[tuple[sign_changes.SignSizes, int], list[int]] = {}
+    for unit, inputs in built.items():
+        alike.setdefault((inputs.sizes, len(curves[unit])), []).append(unit)
+    found: dict[int, Findings] = {}
+    for (sizes, _), units in alike.items():
+        for some in np.array_split(units, math.ceil(len(units) / sizes.per_stack)):
+            chosen = some.tolist()
+            stack, own = [built[unit] for unit in chosen], np.array([curves[k] for k in chosen])
+            test = _plan(stack, own)
+            part = sign_changes.tally(test, 0, sizes.n_changes, histogram=False)
+            outcomes = sign_changes.conclude(test, [part])
+            found.update(zip(chosen, _findings(stack, own, test, outcomes), strict=True))
+    return found
+
+
+METHOD = Method(build, footprint, prepare, work, chunk, finish, run_stack=run_stack)
+
+
+def _with_curves(inputs: Inputs, curves: np.ndarray) -> Prepared:
+    """Return a job whose clusters are fitted, with its sign changes planned."""
+    return Prepared(inputs, curves, _plan([inputs], curves[None]))
+
+
+def _plan(stack: Sequence[Inputs], curves: np.ndarray) -> sign_changes.SignTest:
+    """Match treated with control clusters if the test is between them, and plan the sign changes
+    of the samples' `curves` (K, P, T).
+    """
+    sizes, null = stack[0].sizes, stack[0].null
+    seeds = [inputs.spec.seed for inputs in stack if inputs.spec.seed is not None]
+    assert len(seeds) == len(stack)
+    matched = curves[:, None]
+    if sizes.between:
+        matchings = (
+            choose_matchings(
+                one.n_treated, one.n_clusters - one.n_treated, one.spec.matchings, seed
+            )
+            for one, seed in zip(stack, seeds, strict=True)
+        )
+        matched = np.array([own[pairs] for own, pairs in zip(curves, matchings, strict=True)])
+    scales = [inputs.estimation.scale for inputs in stack]
+    ties = TIE_TOLERANCE * np.maximum(scales, np.abs(curves - null).max(axis=(1, 2)))
+    return sign_changes.plan(sizes, matched, null, ties, seeds)
+
+
+def _findings(
+    stack: Sequence[Inputs],
+    curves: np.ndarray,
+    test: sign_changes.SignTest,
+    outcomes: Sequence[sign_changes.SignResult],
+) -> list[Findings]:
+    """Report each sample's test, with its mean curve, its intervals and its warnings."""
+    n_subsets = curves.shape[1]
+    flat = (np.ptp(curves, axis=1) <= test.ties[:, None]) & (n_subsets > 1)
+    means = curves.sum(axis=1) / n_subsets
+    return list(map(_reported, stack, outcomes, means, flat, test.ties.tolist()))
+
+
+def _reported(
+    inputs: Inputs,
+    outcome: sign_changes.SignResult,
+    mean: np.ndarray,
+    flat: np.ndarray,
+    ties: float,
+) -> Findings:
+    """Report one sample. `flat` marks the quantiles at which its clusters' estimates are tied."""
     spec, estimation = inputs.spec, inputs.estimation
-    outcome = sign_changes.conclude(test, parts)
-    constant = _constant_effect(inputs, outcome, test.ties)
-    flat = (curves.max(axis=0) - curves.min(axis=0) <= test.ties) & (len(curves) > 1)
+    constant = _constant_effect(inputs, outcome, ties)
     decision = HypothesisTest(
         name="crk_between" if inputs.sizes.between else "crk",
         hypothesis=reporting.hypothesis(
@@ -94,14 +170,12 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
         p_value=outcome.p_value,
         reject=outcome.p_value <= spec.alpha,
     )
-    findings = Findings(
+    return Findings(
         method="crk",
         n_obs=estimation.n_obs,
         n_clusters=inputs.n_clusters,
         quantiles=estimation.quantiles,
-        estimates=reporting.estimate_rows(
-            estimation, curves.sum(axis=0) / len(curves), outcome.lower[1:], outcome.upper[1:]
-        ),
+        estimates=reporting.estimate_rows(estimation, mean, outcome.lower[1:], outcome.upper[1:]),
         tests=[decision],
         warnings=[
             *estimation.warnings,
@@ -110,24 +184,6 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
             *([_NO_CONSTANT_EFFECT] if constant and constant.empty else []),
         ],
     )
-    return Conclusion(findings, lambda: _details(inputs, test, outcome, constant, curves))
-
-
-METHOD = Method(build, footprint, prepare, work, chunk, finish, prepare_many)
-
-
-def _with_curves(inputs: Inputs, curves: np.ndarray) -> Prepared:
-    """Match treated with control clusters if the test is between them, and plan the
-    sign changes.
-    """
-    spec, sizes = inputs.spec, inputs.sizes
-    assert spec.seed is not None
-    matched = curves[None]
-    if sizes.between:
-        n_control = inputs.n_clusters - inputs.n_treated
-        matched = curves[choose_matchings(inputs.n_treated, n_control, spec.matchings, spec.seed)]
-    ties = TIE_TOLERANCE * max(inputs.estimation.scale, np.abs(curves - inputs.null).max())
-    return Prepared(inputs, curves, sign_changes.plan(sizes, matched, inputs.null, ties, spec.seed))
 
 
 _NO_CONSTANT_EFFECT = Notice(
@@ -176,7 +232,6 @@ def _details(
     inputs: Inputs,
     test: sign_changes.SignTest,
     outcome: sign_changes.SignResult,
-    constant: ConstantEffect | None,
     curves: np.ndarray,
 ) -> CrkDetails:
     """Collect the result's details: what was counted, the histogram and each cluster's curve."""
@@ -184,6 +239,7 @@ def _details(
     n_control = inputs.n_clusters - n_treated
     everyone = sizes.between and sizes.n_matchings == count_matchings(n_treated, n_control)
     balanced = isinstance(estimation.model, Regressions) and estimation.model.balancing is not None
+    assert outcome.bins is not None
     return CrkDetails(
         target=estimation.term,
         direction="greater" if outcome.side == 1 else "less",
@@ -196,6 +252,6 @@ def _details(
         matchings=sizes.n_matchings if sizes.between else None,
         matchings_enumerated=everyone if sizes.between else None,
         size_matched=balanced or None,
-        constant_effect=constant,
+        constant_effect=_constant_effect(inputs, outcome, test.ties[0]),
         clusters=reporting.pair_rows(estimation, estimation.subsets, curves),
     )

@@ -1,5 +1,7 @@
 """Checks a `crk` job and lays out its clusters, or pairs of clusters."""
 
+from collections.abc import Mapping
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -9,22 +11,20 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.crk import CrkSpec
 from quantinfer.engine.data import Table
-from quantinfer.engine.data.messages import listing, quote
-from quantinfer.engine.diagnostics.clusters import cluster_labels, cluster_values
-from quantinfer.engine.estimators.by_cluster.least_squares import independent_columns
-from quantinfer.engine.estimators.by_cluster.regressions import Regressions
-from quantinfer.engine.estimators.inputs import subset_faults, with_subset_setting
+from quantinfer.engine.data.messages import listing
+from quantinfer.engine.diagnostics.clusters import cluster_labels
 from quantinfer.engine.formula import Design, Sample, select_rows
 from quantinfer.engine.formula.arms import Coding
 from quantinfer.engine.inference.few_clusters import cluster_subsets
-from quantinfer.engine.inference.few_clusters.cluster_subsets import Estimation, describe
+from quantinfer.engine.inference.few_clusters.cluster_subsets import Estimation
 from quantinfer.engine.inference.few_clusters.supplied import supplied_curves
 from quantinfer.engine.inference.permutations import count_matchings
 from quantinfer.engine.inference.restrictions import per_quantile
+from quantinfer.engine.jobs.protocol import Refusals
 from quantinfer.engine.methods.crk import sign_changes
-from quantinfer.engine.methods.crk.model import model_of, without_bias
 from quantinfer.engine.methods.crk.panels import build_panel, skew_notices
-from quantinfer.engine.stats.groups import cluster_starts
+from quantinfer.engine.methods.crk.regressions import coding_of, regressions
+from quantinfer.engine.methods.crk.subsets import all_pairs, is_between, subsets_of, usable_subsets
 
 
 class Inputs(NamedTuple):
@@ -57,151 +57,64 @@ class Inputs(NamedTuple):
 
 def build(spec: CrkSpec, table: Table | None, limits: Limits) -> Inputs:
     """Check a `crk` spec against its data, lay out the clusters or pairs, and size the test."""
+    refused = Refusals()
+    built = build_stack({0: spec}, {0: table}, limits, refused)
+    if refused:
+        raise refused[0]
+    return built[0]
 
+
+def build_stack(
+    specs: Mapping[int, CrkSpec],
+    tables: Mapping[int, Table | None],
+    limits: Limits,
+    refused: Refusals,
+) -> dict[int, Inputs]:
+    """Do as `build` for each table. The specs differ only in their seeds."""
+    spec = next(iter(specs.values()))
     if spec.traits.supplied:
-        sample = select_rows(spec, table, limits)
-        read = _supplied if spec.control_column is None else _supplied_pairs
-        estimation = read(spec, sample, limits)._replace(coding=Coding({}, sample.treated_arm))
+        found = refused.each(lambda unit: _from_estimates(spec, tables[unit], limits), tables)
     else:
-        design = cluster_subsets.design_of(spec, table, limits)
-        estimation = _panel(spec, design) if spec.is_panel else _regressions(spec, design)
-        reweighted = spec.traits.reweights_arms and estimation.term in design.terms
-        arm = design.terms.index(estimation.term) if reweighted else None
-        estimation = estimation._replace(coding=design.coding(arm))
+        designs = refused.each(
+            lambda unit: cluster_subsets.design_of(spec, tables[unit], limits), tables
+        )
+        if spec.is_panel:
+            found = refused.each(lambda unit: _panel(spec, designs[unit]), designs)
+        else:
+            found = regressions(spec, designs, refused)
 
-    subsets, n_quantiles = estimation.subsets, estimation.n_quantiles
-    n_clusters = len(set(subsets.ravel().tolist()))
-    n_treated = 0 if subsets.shape[1] == 1 else len(set(subsets[:, 0].tolist()))
+    @cache
+    def sized(
+        n_subsets: int, n_treated: int, n_clusters: int, n_quantiles: int
+    ) -> tuple[sign_changes.SignSizes, np.ndarray]:
+        """Return the test's dimensions and its null, which most of a stack's samples share."""
+        sizes = _sizes(spec, n_subsets, n_treated, n_clusters, n_quantiles)
+        return sizes, per_quantile(spec.null, n_quantiles, "null")
+
+    def inputs(unit: int) -> Inputs:
+        """Count a sample's clusters, and size its test."""
+        estimation = found[unit]
+        subsets = estimation.subsets
+        n_clusters = len(set(subsets.ravel().tolist()))
+        n_treated = 0 if subsets.shape[1] == 1 else len(set(subsets[:, 0].tolist()))
+        sizes, null = sized(len(subsets), n_treated, n_clusters, estimation.n_quantiles)
+        return Inputs(specs[unit], estimation, null, sizes, n_treated, n_clusters)
+
+    return refused.each(inputs, found)
+
+
+def _sizes(
+    spec: CrkSpec, n_subsets: int, n_treated: int, n_clusters: int, n_quantiles: int
+) -> sign_changes.SignSizes:
+    """Return the dimensions of the test, or refuse if it has nothing to compare."""
     if n_clusters < 2:
         message = "The test compares clusters, and fewer than two give an estimate."
         raise InputError("too_few_clusters", message, "cluster")
-    if _between(spec):
-        n_control = n_clusters - n_treated
-        n_matchings = min(count_matchings(n_treated, n_control), spec.matchings)
-        sizes = sign_changes.size_test(spec, min(n_treated, n_control), n_quantiles, n_matchings)
-    else:
-        sizes = sign_changes.size_test(spec, len(subsets), n_quantiles)
-    null = per_quantile(spec.null, n_quantiles, "null")
-    return Inputs(spec, estimation, null, sizes, n_treated, n_clusters)
-
-
-def _between(spec: CrkSpec) -> bool:
-    """Return whether every treated cluster is compared with every control, with no fixed pairs."""
-    return spec.pair is None and (spec.treatment or spec.control_column) is not None
-
-
-def _subsets(spec: CrkSpec, sample: Sample, n_quantiles: int) -> np.ndarray:
-    """Return what is fitted alone: each cluster, each fixed pair, or each treated with each
-    control.
-    """
-    if spec.treatment is None:
-        return np.arange(len(cluster_labels(sample)[1]))[:, None]
-    treated = cluster_subsets.treated_clusters(sample, spec.treatment)
-    if spec.pair is not None:
-        return cluster_subsets.fixed_pairs(sample, treated)
-    return _all_pairs(np.flatnonzero(treated), np.flatnonzero(~treated), n_quantiles)
-
-
-def _all_pairs(treated: np.ndarray, control: np.ndarray, n_quantiles: int) -> np.ndarray:
-    """Return every (treated, control) pair of clusters, or refuse if their estimates
-    are too many.
-    """
-    cluster_subsets.require_within(
-        treated.size * control.size * n_quantiles,
-        cluster_subsets.MAX_ESTIMATES,
-        f"The estimates of {treated.size:,} treated with {control.size:,} control clusters",
-        "With so many clusters, use wild_bootstrap, or fix pairs in advance with `pair`",
-        "cluster",
-    )
-    return np.column_stack([treated.repeat(control.size), np.tile(control, treated.size)])
-
-
-def _usable(
-    spec: CrkSpec,
-    subsets: np.ndarray,
-    failed: np.ndarray,
-    names: list[str],
-    fault: tuple[str, str, str],
-) -> tuple[np.ndarray, list[Notice]]:
-    """Mark the subsets to keep when some have `failed`, with a warning, or refuse if they cannot be
-    dropped.
-
-    `fault` is a code, a cause to be given its place, and a remedy.
-    """
-    if not np.count_nonzero(failed):
-        return ~failed, []
-    code, cause, remedy = fault
-    blamed = subsets[failed]
-    stranded = failed.all()
-    if _between(spec) and not stranded:
-        # Every matching must remain possible, so only whole clusters can be left out.
-        blamed = np.setdiff1d(subsets, subsets[~failed])
-        stranded = (failed & ~np.isin(subsets, blamed).any(axis=1)).any()
-    if stranded:
-        message = f"{cause} {describe(names, subsets[failed])}. {remedy}."
-        raise InputError(code, message, "cluster")
-    return ~failed, [
-        cluster_subsets.leave_out(spec, code, f"{cause} {describe(names, blamed)}", remedy)
-    ]
-
-
-def _regressions(spec: CrkSpec, design: Design) -> Estimation:
-    """Set up a regression in each cluster or pair, drop those with no estimate, and balance their
-    arms.
-    """
-    codes, names = cluster_labels(design)
-    subsets = _subsets(spec, design, len(spec.quantiles))
-    x, terms, target, notices = model_of(spec, design)
-    groups = design.groups
-    if groups is not None and spec.treatment is None and not cluster_values(design, groups)[1].size:
-        # Effects that are constant within clusters are each regression's own intercept.
-        x, terms, target = np.column_stack([np.ones(len(x)), x]), ["Intercept", *terms], target + 1
-        groups = None
-    intercept = groups is None and terms[0] == "Intercept"
-    starts = cluster_starts(codes, len(names))
-    model = Regressions(x, design.y, design.weights, groups, intercept, target, starts, subsets)
-    model = with_subset_setting(design, model, terms)
-
-    kept = independent_columns(model)
-    if np.count_nonzero(failed := ~kept[:, target]):
-        fault = _unidentified(spec, terms[target], bool(failed.all()))
-        usable, dropped = _usable(spec, subsets, failed, names, fault)
-        model, kept, notices = model.chosen(usable), kept[usable], notices + dropped
-    failed, fault, weak = subset_faults(model)
-    usable, dropped = _usable(spec, model.subsets, failed, names, fault)
-    model, kept, notices = model.chosen(usable), kept[usable], notices + dropped + weak
-    model, holds, biased = without_bias(spec, design, model)
-    notices += biased + cluster_subsets.regression_notices(
-        model, kept, terms, names, spec.quantiles, holds
-    )
-    bounds = starts.tolist()
-    return Estimation(
-        estimator=spec.estimator,
-        model=model,
-        subsets=model.subsets,
-        names=names,
-        term=terms[target],
-        quantiles=spec.quantiles,
-        n_obs=sum(bounds[k + 1] - bounds[k] for k in set(model.subsets.ravel().tolist())),
-        scale=cluster_subsets.effect_scale(design.y, model.x[:, target]),
-        warnings=[*design.warnings, *notices],
-    )
-
-
-def _unidentified(spec: CrkSpec, term: str, everywhere: bool) -> tuple[str, str, str]:
-    """Return the code, cause and remedy for a target that some clusters, or all, cannot
-    identify.
-    """
-    remedy = "Remove the controls that it is collinear with"
-    if spec.treatment is not None:
-        remedy = "Remove controls and fixed effects that are constant within clusters"
-    elif everywhere:
-        remedy = (
-            "If whole clusters are treated, set `treatment`. For a difference in differences with "
-            "period effects, use placebo with the same formula. Otherwise check the controls"
-        )
-    cause = f"The target {quote(term)} is constant, or collinear with the controls, in"
-    return "unidentified_target", cause, remedy
+    if not is_between(spec):
+        return sign_changes.size_test(spec, n_subsets, n_quantiles)
+    n_control = n_clusters - n_treated
+    n_matchings = min(count_matchings(n_treated, n_control), spec.matchings)
+    return sign_changes.size_test(spec, min(n_treated, n_control), n_quantiles, n_matchings)
 
 
 def _panel(spec: CrkSpec, design: Design) -> Estimation:
@@ -209,7 +122,7 @@ def _panel(spec: CrkSpec, design: Design) -> Estimation:
     assert spec.treatment is not None
     assert design.treated is not None
     names = cluster_labels(design)[1]
-    subsets = _subsets(spec, design, len(spec.quantiles))
+    subsets = subsets_of(spec, design, len(spec.quantiles))
     own = cluster_subsets.determined_by(design, design.treated.astype(np.intp))
     if design.groups is not None or not own.all():
         message = (
@@ -224,7 +137,7 @@ def _panel(spec: CrkSpec, design: Design) -> Estimation:
         "No unit is seen in all three periods in",
         "Choose other `periods`",
     )
-    usable, dropped = _usable(spec, subsets, (units[subsets] == 0).any(axis=1), names, fault)
+    usable, dropped = usable_subsets(spec, subsets, (units[subsets] == 0).any(axis=1), names, fault)
     panel = panel._replace(subsets=subsets[usable])
     used = np.unique(panel.subsets)
     return Estimation(
@@ -243,10 +156,18 @@ def _panel(spec: CrkSpec, design: Design) -> Estimation:
             *cluster_subsets.small_clusters(names, used, units[used], spec.quantiles),
             *skew_notices(panel, spec.quantiles),
         ],
+        coding=coding_of(spec, design, spec.treatment),
     )
 
 
 _INCOMPLETE = ("missing_estimates", "Estimates are missing for", "Supply them")
+
+
+def _from_estimates(spec: CrkSpec, table: Table | None, limits: Limits) -> Estimation:
+    """Read the estimates that the data supply."""
+    sample = select_rows(spec, table, limits)
+    read = _supplied if spec.control_column is None else _supplied_pairs
+    return read(spec, sample, limits)._replace(coding=Coding({}, sample.treated_arm))
 
 
 def _supplied(spec: CrkSpec, sample: Sample, limits: Limits) -> Estimation:
@@ -255,8 +176,8 @@ def _supplied(spec: CrkSpec, sample: Sample, limits: Limits) -> Estimation:
     """
     codes, names = cluster_labels(sample)
     curves = supplied_curves(spec, sample, codes, np.arange(len(names)), names, limits)
-    subsets = _subsets(spec, sample, curves.values.shape[1])
-    usable, notices = _usable(
+    subsets = subsets_of(spec, sample, curves.values.shape[1])
+    usable, notices = usable_subsets(
         spec, subsets, ~curves.complete[subsets].all(axis=1), names, _INCOMPLETE
     )
     subsets = subsets[usable]
@@ -284,10 +205,10 @@ def _supplied_pairs(spec: CrkSpec, sample: Sample, limits: Limits) -> Estimation
         )
         raise InputError("invalid_pairs", message, "control_column")
     names = [*treated, *control.names]
-    subsets = _all_pairs(np.arange(len(treated)), np.arange(len(treated), len(names)), 1)
+    subsets = all_pairs(np.arange(len(treated)), np.arange(len(treated), len(names)), 1)
     owners = codes * len(control.names) + control.codes
     curves = supplied_curves(spec, sample, owners, subsets, names, limits)
-    usable, notices = _usable(spec, subsets, ~curves.complete, names, _INCOMPLETE)
+    usable, notices = usable_subsets(spec, subsets, ~curves.complete, names, _INCOMPLETE)
     values, term = curves.values[usable], str(spec.estimate_column)
     warnings = [*sample.warnings, *curves.warnings, *notices]
     return Estimation(

@@ -3,7 +3,7 @@
 from quantinfer.engine.inference.memory import estimation_needs
 from quantinfer.engine.jobs.footprint import Footprint, Need
 from quantinfer.engine.methods.crk.inputs import Inputs
-from quantinfer.engine.methods.crk.sign_changes import BLOCK, HELD_WHOLE
+from quantinfer.engine.methods.crk.sign_changes import BLOCK
 
 
 def footprint(inputs: Inputs) -> Footprint:
@@ -19,7 +19,7 @@ def footprint(inputs: Inputs) -> Footprint:
     width = max(curves, sizes.n_signs)
     block = min(sizes.n_changes * width, max(BLOCK, 16 * width))
     numbers = 5 * (sizes.numbers_held + curves * sizes.n_signs) + 8 * block
-    if sizes.n_series * sizes.level.size > HELD_WHOLE:
+    if not sizes.held_whole:
         numbers += 2 * sizes.pilot()[0] * sizes.n_matchings * sizes.n_series
     if sizes.studentized and sizes.constant_effect:
         numbers += 5 * sizes.n_changes * curves

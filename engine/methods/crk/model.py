@@ -1,5 +1,8 @@
 """The regression that `crk` fits in each cluster, or pair of clusters."""
 
+from collections.abc import Sequence
+from functools import partial
+
 import numpy as np
 
 from quantinfer.api_schemas.results import Notice
@@ -7,6 +10,7 @@ from quantinfer.api_schemas.specs.crk import CrkSpec
 from quantinfer.engine.diagnostics import policies, rules
 from quantinfer.engine.diagnostics.arms import tail_share
 from quantinfer.engine.diagnostics.clusters import cluster_labels
+from quantinfer.engine.estimators.by_cluster.joined import Joined
 from quantinfer.engine.estimators.by_cluster.regressions import Regressions
 from quantinfer.engine.estimators.by_cluster.size_balancing import ROWS_PER_TERM
 from quantinfer.engine.formula import Design
@@ -65,31 +69,46 @@ def _made_from(design: Design, treatment: str) -> list[int]:
 
 
 def without_bias(
-    spec: CrkSpec, design: Design, model: Regressions
-) -> tuple[Regressions, bool, list[Notice]]:
-    """Balance the arms in size if their quantiles' bias matters.
+    spec: CrkSpec, designs: Sequence[Design], joined: Joined
+) -> list[tuple[Regressions, bool, list[Notice]]]:
+    """Balance the arms in size, in each sample in which their quantiles' bias matters.
 
     Return the model, whether the level survives small clusters, and warnings. It does if the arms
     are equal, which makes the estimates symmetric, or if few clusters are small.
     """
+    models = joined.models
     if not spec.traits.balanceable:
-        return model, False, []
-    found = _bias_of(spec, design, model)
-    n_subsets = len(model.subsets)
-    n_signs = min(np.unique(side).size for side in model.subsets.T)
-    size = found.in_errors(np.ones(n_subsets), spec.quantiles) * (n_signs / n_subsets) ** 0.5
+        return [(model, False, []) for model in models]
+    if spec.treatment is None and not joined.two_valued.any():
+        found = bias.of_doses(joined, len(spec.quantiles))
+    else:
+        found = list(map(partial(_bias_of, spec), designs, models))
+    sizes = bias.in_errors(found, np.ones(len(joined.model.subsets)), spec.quantiles)
+    if spec.treatment is not None:
+        # A matching holds fewer pairs than there are.
+        n_signs = [min(np.unique(side).size for side in model.subsets.T) for model in models]
+        sizes *= np.sqrt(n_signs / joined.n_subsets)
+    return list(map(partial(_balanced, spec), designs, models, found, sizes.tolist()))
+
+
+def _balanced(
+    spec: CrkSpec, design: Design, model: Regressions, found: bias.Bias, size: float
+) -> tuple[Regressions, bool, list[Notice]]:
+    """Do as `without_bias` for one sample, whose bias is of `size` standard errors."""
     cells = found.balancing.cells
     if model.intercept and model.target == 0:
         return model, False, ([_OWN_QUANTILES] if size > rules.HARMFUL_BIAS else [])
     model, notices = bias.balance_if_biased(
         model, found.balancing, size, spec.corrections.balance_sizes
     )
-    if model.balancing is not None and cells is not None and size > rules.HARMFUL_BIAS:
+    if cells is None:
+        return model, False, notices
+    if model.balancing is not None and size > rules.HARMFUL_BIAS:
         # A subsample has about twice the smaller arm's rows, and 1 / variance is fewer than those.
         cramped = 3 / found.variance < ROWS_PER_TERM * model.x.shape[1]
         if model.x.shape[1] > 2 and cramped.mean() > 0.25:
             notices += [_UNMATCHED]
-    if model.balancing is not None and cells is not None and spec.alternative != "two_sided":
+    if model.balancing is not None and spec.alternative != "two_sided":
         # Two sides share out the skew that matching leaves. One side can get all of it.
         rows, smaller = float(np.median(model.lengths)), float(np.median(1 / found.variance))
         if (
@@ -102,7 +121,7 @@ def without_bias(
     # The smaller arm has between once and twice 1 / variance rows.
     few = 1.3 * tail_share(spec.quantiles) < found.variance
     holds = size < 1e-9 or (spec.corrections.balance_sizes and few.mean() < 1 / 3)
-    return model, cells is not None and bool(holds), notices
+    return model, bool(holds), notices
 
 
 def is_skewed(y: np.ndarray, cells: np.ndarray) -> bool:

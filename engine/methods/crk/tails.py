@@ -76,6 +76,9 @@ def select(part: Part, rank: int, bounds: Bracket | None) -> np.ndarray | None:
     """Return each series' value with `rank` values below it, or None if a bracket missed it."""
     found = np.empty(len(part["counts"]))
     grouped = part["values"][part["series"].argsort(kind="stable")]
+    if bounds is None and found.size:
+        # Every series then keeps as many values.
+        return np.partition(grouped.reshape(found.size, -1), rank, axis=1)[:, rank]
     sizes, end = np.bincount(part["series"], minlength=len(found)).tolist(), 0
     for series, (under, foot, top) in enumerate(part["counts"].tolist()):
         values = grouped[end : end + sizes[series]]

@@ -189,7 +189,7 @@ def decide(
     counts = np.array([np.count_nonzero(each >= each[0] - ties) for each in references])
     beyond = np.array([np.count_nonzero(each > each[0] + ties) for each in references])
     randomised = np.clip((level.size * alpha / level.factor - beyond) / (counts - beyond), 0, 1)
-    side = sides.decisive_side(counts, observed, ties)
+    side = sides.decisive_side(list(counts), list(observed), ties)
     rank = level.size - level.allowed - 1
     return SidedDecision(
         statistic=float(observed[side]),

@@ -17,6 +17,7 @@ from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.diagnostics.arms import tail_share
 from quantinfer.engine.diagnostics.clusters import cluster_labels
 from quantinfer.engine.estimators.by_cluster.binary import fit_binary
+from quantinfer.engine.estimators.by_cluster.joined import Joined
 from quantinfer.engine.estimators.by_cluster.least_squares import least_squares
 from quantinfer.engine.estimators.by_cluster.regressions import Regressions
 from quantinfer.engine.estimators.inputs import subset_faults
@@ -82,8 +83,8 @@ def from_rows(
     unbiased = not spec.traits.binary and spec.corrections.balance_sizes
     subset_names = names if cohorts is None else [names[k] for k in cohorts.clusters]
     notices += cluster_subsets.regression_notices(
-        model, kept, terms, subset_names, quantiles, unbiased
-    )
+        Joined([model]), kept, [terms], [subset_names], quantiles, [unbiased]
+    )[0]
     sides = adoption.treated[clusters]
     unequal = None
     if 2 * sides.sum() != sides.size:
@@ -103,7 +104,7 @@ def from_rows(
         term=adoption.treatment if level else slope,
         quantiles=quantiles,
         n_obs=int(np.bincount(codes)[clusters].sum()),
-        scale=cluster_subsets.effect_scale(model.y, model.x[:, model.target]),
+        scale=cluster_subsets.effect_scale(model.y, np.ptp(model.x[:, model.target])),
         warnings=[*design.warnings, *adoption.warnings, *notices],
     )
     cohorts = cohorts and cohorts.chosen(usable)

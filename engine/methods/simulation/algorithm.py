@@ -1,7 +1,7 @@
 """A Monte Carlo study of any methods. A unit of work is one replication of one cell."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from functools import cache, partial
 
 from quantinfer.api_schemas.errors import InputError
@@ -13,10 +13,11 @@ from quantinfer.engine.formula.batches import batched
 from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work
 from quantinfer.engine.methods.simulation.inputs import Inputs, Variant, build
 from quantinfer.engine.methods.simulation.memory import batch_size, footprint
+from quantinfer.engine.simulation.allocation import short_lived
 from quantinfer.engine.simulation.merging import with_tally
 from quantinfer.engine.simulation.python_functions import run_test
-from quantinfer.engine.simulation.recording import Recorder
-from quantinfer.engine.simulation.replication import replicate, seconds_per_replication
+from quantinfer.engine.simulation.recording import Recorder, Truth
+from quantinfer.engine.simulation.replication import replicate, seconds_in_a_study
 from quantinfer.engine.simulation.summary import findings_of
 from quantinfer.engine.simulation.tally import tally_parts, to_part
 
@@ -42,19 +43,29 @@ def chunk(inputs: Inputs, start: int, stop: int) -> Part:
     """
     cells = inputs.cells
     recorder = Recorder(start, stop, every_term=isinstance(inputs.spec.process, OwnProcess))
-    truth = cache(inputs.truth)
-    size = math.ceil((stop - start) / math.ceil((stop - start) / batch_size(inputs)))
-    for first in range(start, stop, size):
-        units = range(first, min(first + size, stop))
+    truths: dict[Hashable, Truth] = {}
+
+    def truth(method: int, unit: int) -> Truth:
+        """Return a method's true values in a unit. They are worked out once for units alike."""
+        key = method, cells.truth_key(unit)
+        if key not in truths:
+            truths[key] = cache(partial(inputs.truth, method, unit))
+        return truths[key]
+
+    def record(units: range) -> None:
+        """Run every method on a batch of units."""
         tables = batched({unit: inputs.table(unit) for unit in units})
         for method in range(len(inputs.variants)):
             for unit, outcome in sorted(_outcomes(inputs, method, tables).items()):
                 if isinstance(outcome, InputError):
                     recorder.fail(unit, method, outcome)
                 else:
-                    # Only supplied samples can have a truth that differs within a cell.
-                    alike = unit % len(inputs.samplers) if cells.places is None else unit
-                    recorder.add(unit, method, outcome, partial(truth, method, alike))
+                    recorder.add(unit, method, outcome, truth(method, unit))
+
+    size = math.ceil((stop - start) / math.ceil((stop - start) / batch_size(inputs)))
+    for first in range(start, stop, size):
+        with short_lived(size):
+            record(range(first, min(first + size, stop)))
     if cells.places is None:
         return recorder.part()
     return recorder.part(cells.plan, cells.places[start:stop])
@@ -101,5 +112,4 @@ def _seconds(inputs: Inputs, method: int, variant: Variant) -> float:
     if isinstance(spec, PythonTest):
         return variant.trial.seconds
     n_rows = max(sampler.max_rows for sampler in inputs.samplers)
-    samples = [(spec, inputs.table(variant.trial.unit))]
-    return seconds_per_replication(samples, inputs.limits, n_rows)
+    return seconds_in_a_study(spec, inputs.table(variant.trial.unit), inputs.limits, n_rows)

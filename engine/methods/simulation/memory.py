@@ -5,8 +5,10 @@ from quantinfer.engine.jobs.footprint import Footprint, Need
 from quantinfer.engine.methods.simulation.inputs import Inputs, Trial
 from quantinfer.engine.simulation.supplied import SuppliedSampler
 
-# Replications whose fits share a solver call: enough to fill it, within this many bytes.
-_BATCH, _BATCH_BYTES = 64, 2**29
+# Replications that take their steps together: enough to fill a call of the solver, and more while
+# their samples are so small that a call of NumPy would take longer than its work.
+_BATCH, _LONGEST_BATCH, _SAMPLE_BYTES = 64, 256, 2**23
+_BATCH_BYTES = 2**29
 # A recorded row as Python objects, and as it is stored: 8 bytes a number, and 2 for its place.
 _RECORDING_BYTES, _STORED_TEST_BYTES, _STORED_ESTIMATE_BYTES = 500, 18, 50
 # What a part stores besides its rows: their keys, and the headers of the files.
@@ -21,7 +23,9 @@ _SORTING_ARRAYS = 6
 
 def batch_size(inputs: Inputs) -> int:
     """Count the replications that are held in memory at once."""
-    return max(1, min(_BATCH, int(_BATCH_BYTES / _replication_bytes(inputs))))
+    small = _SAMPLE_BYTES // max(1, *(trial.table_bytes for trial in _trials(inputs)))
+    wanted = min(max(_BATCH, small), _LONGEST_BATCH)
+    return max(1, min(wanted, int(_BATCH_BYTES / _replication_bytes(inputs))))
 
 
 def footprint(inputs: Inputs) -> Footprint:

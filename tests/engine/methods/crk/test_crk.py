@@ -5,9 +5,7 @@ import pandas as pd
 import pytest
 
 from quantinfer.api_schemas.errors import InputError
-from quantinfer.api_schemas.results import DetailedFindings
 from quantinfer.engine.data import read_table
-from quantinfer.engine.methods.crk import algorithm as crk
 from tests.engine.cases import clustered_columns, quantile_difference
 from tests.engine.inference.few_clusters import reference
 from tests.engine.inference.few_clusters.reference import codes, curves_of, run, submit, supplied
@@ -298,22 +296,6 @@ def test_few_treated_rows_warn():
     data = clustered_columns(8, 100)
     data["d"] = np.arange(800) % 25 == 0
     assert "small_clusters" in codes(run("crk", data, formula="y ~ d"))
-
-
-def test_prepare_many_is_prepare():
-    fields = {"formula": "y ~ d + x", "quantiles": QUANTILES}
-    datasets = [clustered_columns(6 + seed, 20, seed) for seed in range(3)]
-    batch = crk.prepare_many([submit("crk", data, **fields) for data in datasets])
-    for data, prepared in zip(datasets, batch, strict=True):
-        findings, details, _ = crk.finish(
-            prepared, [crk.chunk(prepared, 0, crk.work(prepared).total)]
-        )
-        plain, alone = (
-            DetailedFindings(**dict(findings), details=details()),
-            run("crk", data, **fields),
-        )
-        assert findings.tests[0].p_value == alone.tests[0].p_value
-        np.testing.assert_allclose(curves_of(plain), curves_of(alone), rtol=1e-9)
 
 
 PANEL = {"formula": "y ~ 1", "treatment": "d", "unit": "id", "time": "year"}

@@ -14,6 +14,7 @@ from scipy import stats
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
+from quantinfer.engine import solver
 from quantinfer.engine.jobs import job
 from quantinfer.engine.methods.crk import algorithm as crk
 from quantinfer.engine.simulation.power import power_curves
@@ -167,9 +168,11 @@ def test_a_refusal_at_any_step_fails_that_replication_alone(monkeypatch, prepare
             return run(state, *rest)
 
         monkeypatch.setattr(crk.METHOD, step, refusing)
-    monkeypatch.setattr(
-        crk.METHOD, "prepare_many", lambda inputs: list(map(crk.METHOD.prepare, inputs))
-    )
+
+    def refuse_all(*given):
+        raise InputError("stack", "Refused.")
+
+    monkeypatch.setattr(crk.METHOD, "run_stack", refuse_all)
     rows = read_records(job.chunk(prepared, 0, 8), prepared.state.cells.plan).rows
     failures, tests = rows["failure"], rows["test"]
     # The two cells of a replication share its seed.
@@ -195,14 +198,17 @@ def test_a_transformed_outcome_has_no_truth():
 
 def test_replications_share_a_call_to_the_solver(monkeypatch):
     paper = CRK | {"as_published": True}
-    study, calls, solve = prepare(methods=[paper], replications=20), [], batch.solve
+    study, calls, fit = prepare(methods=[paper], replications=20), [], solver.fit_spans
+    monkeypatch.setattr(
+        solver, "fit_spans", lambda *given: calls.append(given[0].starts.size) or fit(*given)
+    )
+    job.chunk(study, 0, 40)
+    assert calls == [40 * 8]
+
+    study, solve = prepare(methods=[WILD], replications=20), batch.solve
     monkeypatch.setattr(
         batch, "solve", lambda *given: calls.append(given[0].quantile.size) or solve(*given)
     )
-    job.chunk(study, 0, 40)
-    assert calls == [40 * 8 * 2]
-
-    study = prepare(methods=[WILD], replications=20)
     calls.clear()
     job.chunk(study, 0, 40)
     assert calls[:2] == [40 * 2, 40 * 19 * 2]
