@@ -31,7 +31,7 @@ Texts = Mapping[str, Sequence[str]]
 _TAGS = ("method", "name")
 _EXAMPLES = {
     "quantiles": "0.25,0.5,0.75, or first:last:step",
-    "restrictions": "small - aide, or small = aide = 0",
+    "restrictions": "small - aide, small = aide = 0, or [q90]small - [q10]small",
     "measures": "mean,variance,gini,q90-q10",
     "predict_at": "experience=0:20:5 small=0,1",
     "subsample_size": "300, or base=20 root=2.01",
@@ -53,6 +53,8 @@ _RANGES = [
 ]
 # A restriction is an equation, unless it is given by its fields.
 _RESTRICTION_FIELD = re.compile(r"""['"]?(?:terms\.[^=]*=|terms=|null=\S+\s+['"]?terms)""")
+# A restriction may begin with a quantile, as [q90]d - [q10]d does.
+_JSON = re.compile(r"\{|\[(?! *[qp]\d)")
 # A comma that is not inside brackets, as it is in the term poly(x, 2)[1].
 _SEPARATOR = re.compile(r",(?![^(\[]*[)\]])")
 # As in 1,000: no value in a list begins with such a zero.
@@ -185,7 +187,7 @@ def _read(texts: Sequence[str], annotation: Any) -> Any:
     item = next((get_args(each)[0] for each in allowed if get_origin(each) is list), None)
     objects = [each for each in allowed if _is_model(each) or get_origin(each) is dict]
     last = texts[-1].strip()
-    if (item or objects) and len(texts) == 1 and last.startswith(("[", "{")):
+    if (item or objects) and len(texts) == 1 and _JSON.match(last):
         value = json.loads(last)
         return [value] if isinstance(value, dict) and not objects else value
     if objects and str in allowed and not _RESTRICTION_FIELD.match(last):

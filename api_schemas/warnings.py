@@ -379,6 +379,11 @@ BY_SUBJECT: dict[str, dict[str, Cause]] = {
             "coefficient. Use a gap between quantiles",
             doubt="a few extreme outcomes decide a measure",
         ),
+        "weights_by_quantile": Cause(
+            "A restriction's weights change sign between quantiles, but each quantile is tested "
+            "apart. For a difference, write `[q90]d - [q10]d` or set `across_quantiles`",
+            doubt="weights by quantile test no difference between quantiles",
+        ),
         "no_relative_effect": Cause(
             "The control or reference group's quantile is not four standard errors above zero, so "
             "the effect relative to it is null"

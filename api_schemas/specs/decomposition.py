@@ -147,6 +147,10 @@ class DecompositionSpec(ModelSpec):
         return ESTIMATORS["rif"]
 
     @property
+    def why_unshared(self) -> None:
+        return None
+
+    @property
     def why_one_way(self) -> str:
         return "decomposition has no theory for that: cluster by the coarser of the two"
 

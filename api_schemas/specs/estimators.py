@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from quantinfer.api_schemas.corrections import EstimatorCorrections
 from quantinfer.api_schemas.details import Details, Fields, Number
 from quantinfer.api_schemas.estimator_traits import ESTIMATORS, KINDS, ORDINARY, Traits, traits_of
+from quantinfer.api_schemas.measures import Measures
 from quantinfer.api_schemas.specs.base import ModelSpec, listed
 
 # Each can be refitted on any rows with any weights.
@@ -203,3 +204,18 @@ class EstimatorSpec(ModelSpec):
         if cls.model_construct(**fields).jackknifed:
             cited.append(_JACKKNIFE)
         return cited
+
+
+class MeasuringSpec(EstimatorSpec):
+    """A job on all the rows, whose estimator `rif` can regress other measures than quantiles."""
+
+    measures: Measures = Field([])
+
+    @model_validator(mode="after")
+    def _measures_need_rif(self) -> Self:
+        if self.measures and self.estimator != "rif":
+            raise ValueError(
+                "`measures` is an option of the estimator rif: choose it. For a gap between any "
+                "estimator's quantiles, give a restriction such as [q90]d - [q10]d"
+            )
+        return self

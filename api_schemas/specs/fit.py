@@ -11,7 +11,7 @@ from quantinfer.api_schemas.estimator_traits import traits_of
 from quantinfer.api_schemas.specs.base import About
 from quantinfer.api_schemas.specs.estimators import (
     EstimatorDetails,
-    EstimatorSpec,
+    MeasuringSpec,
     ProcessEstimator,
 )
 from quantinfer.api_schemas.specs.restrictions import ALL_SLOPES, PooledSpec
@@ -60,7 +60,7 @@ class FitDetails(EstimatorDetails):
         return {"Standard errors": self.standard_errors}
 
 
-class FitSpec(PooledSpec, EstimatorSpec):
+class FitSpec(PooledSpec, MeasuringSpec):
     """The quantile regression process, with analytic standard errors."""
 
     about = About(

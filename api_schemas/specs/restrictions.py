@@ -21,6 +21,11 @@ class Restriction(Options):
         min_length=1, description="The weight of each term: one, or one per quantile."
     )
     null: Null = 0.0
+    across_quantiles: bool = Field(
+        False,
+        description="Add the quantiles' weighted sums into one contrast. Otherwise each quantile "
+        "has a contrast of its own.",
+    )
 
 
 def _form(value: Any) -> str:
@@ -53,6 +58,9 @@ class PooledSpec(PredictingSpec):
     alternative: Alternative = "two_sided"
     null: Null = 0.0
     restrictions: Restrictions | None = None
+    relative: bool = Field(
+        False, description="Also give a 0/1 target's effect over the control group's quantile."
+    )
 
     @property
     def tested_hypothesis(self) -> str:
@@ -70,6 +78,8 @@ class PooledSpec(PredictingSpec):
     def _hypothesis_is_consistent(self) -> Self:
         if self.restrictions is not None and self.null != 0:
             raise ValueError("with restrictions, give each one its own null")
+        if self.relative and (self.restrictions is not None or self.hypothesis != "no_effect"):
+            raise ValueError("`relative` is of a `target`: leave restrictions and hypothesis out")
         if self.hypothesis == "no_effect":
             return self
         needed = {"constant_effect": 2, "location_scale": 3}.get(self.hypothesis, 1)

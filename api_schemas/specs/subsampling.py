@@ -9,7 +9,7 @@ from quantinfer.api_schemas.details import Number
 from quantinfer.api_schemas.specs.base import About, Options
 from quantinfer.api_schemas.specs.estimators import (
     EstimatorDetails,
-    EstimatorSpec,
+    MeasuringSpec,
     ProcessEstimator,
 )
 from quantinfer.api_schemas.specs.resampling import ResamplingDetails, ResamplingSpec
@@ -39,7 +39,7 @@ class SubsamplingDetails(ResamplingDetails, EstimatorDetails):
     unverified_draws: int
 
 
-class SubsamplingSpec(ResamplingSpec, EstimatorSpec):
+class SubsamplingSpec(ResamplingSpec, MeasuringSpec):
     """Subsampling as in Chernozhukov and Fernández-Val (2005), and the ordinary bootstraps."""
 
     about = About(
@@ -134,6 +134,11 @@ class SubsamplingSpec(ResamplingSpec, EstimatorSpec):
             raise ValueError(
                 "least squares estimates the shift only beside refits of ordinary quantile "
                 "regression; leave shift_estimator out"
+            )
+        if not refitted and (self.measures or self.relative):
+            raise ValueError(
+                "`measures` and `relative` need refits; leave sampling out, or use fit, which "
+                "gives them from the scores"
             )
         conditional = self.traits.minimises_check_loss and not self.jackknifed
         if self.hypothesis == "location_scale" and not (conditional and refitted):

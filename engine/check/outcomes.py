@@ -314,7 +314,11 @@ def _nulls(spec: ModelSpec, design: Design, values: np.ndarray | None) -> dict[s
 
     if isinstance(spec, PooledSpec) and not lone_target(spec, found := hypothesis_of(spec, design)):
         stated = [
-            Restriction(terms={design.terms[j]: own[j] for j in found.tested}, null=null(row))
+            Restriction(
+                terms={design.terms[j]: own[j] for j in found.tested},
+                null=float(np.sum(null(row))) if found.across else null(row),
+                across_quantiles=found.across,
+            )
             for row, own in enumerate(found.matrix.transpose(1, 2, 0).tolist())
         ]
         return {"restrictions": stated, "target": None, "null": 0.0}

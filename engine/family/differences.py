@@ -113,6 +113,8 @@ def _curve(record: Record, terms: Sequence[str]) -> SubgroupCurve:
     document, arrays, member = record.document, record.arrays, record.document.member
     rows = {(row.term, row.quantile): row for row in document.estimates if not row.measure}
     quantiles: Sequence[float | None] = document.quantiles or [None]
+    if terms and (terms[0], None) in rows:
+        quantiles = [None]  # a contrast across quantiles
     cells = [rows.get((term, quantile)) for quantile in quantiles for term in terms]
     values = [(row.estimate, row.std_error) if row else (None, None) for row in cells]
     estimates, std_errors = np.array(values, dtype=float).reshape(-1, 2).T

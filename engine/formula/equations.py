@@ -5,6 +5,7 @@ Only numbers are computed. A term is passed on as it was spelt, to be looked up 
 
 import math
 import re
+from decimal import Decimal
 from itertools import pairwise
 from typing import NamedTuple, NoReturn
 
@@ -14,19 +15,27 @@ from quantinfer.engine.formula.tokens import Token, tokenize
 
 # A level, in square brackets, may hold any sign. A bracket within quotes begins none.
 _LEVEL = re.compile(r"""`[^`]+`|"[^"]*"|'[^']*'|(\[[^\]]*\]+)""")
+_PERCENTILE = re.compile(r"\[ *[qp](\d{1,2}(?:\.\d{1,10})?) *\]")
 _DEEPEST = 50
 _END = Token("end", "")
+
+
+class AtQuantile(NamedTuple):
+    """A term's coefficient at one quantile, which Stata writes as [q90]union."""
+
+    term: str
+    quantile: float
 
 
 class Equation(NamedTuple):
     """Σ weight × coefficient = value, with the terms in the order in which they were written."""
 
-    weights: dict[str, float]
+    weights: dict[str | AtQuantile, float]
     value: float
 
 
 # The weight of each term, and under None the constant.
-_Sum = dict[str | None, float]
+_Sum = dict[str | AtQuantile | None, float]
 
 
 def parse_equations(text: str, field: str) -> list[Equation]:
@@ -82,7 +91,7 @@ class _Reader:
         """Parse an operand that is multiplied or divided by numbers."""
         left = self._signed(depth)
         # Results write 2*x as 2 x, which can be typed back.
-        while (sign := self._take("*", "/")) or (set(left) == {None} and self._at_name):
+        while (sign := self._take("*", "/")) or (set(left) == {None} and self._at_term):
             right = self._signed(depth)
             if sign != "/" and set(left) == {None}:
                 left, right = right, left
@@ -116,10 +125,18 @@ class _Reader:
             return inner
         if self._next.kind == "number":
             return {None: float(self._pop().text)}
+        quantile = self._quantile() if self._next.kind == "level" else None
         factors = [self._factor()]
         while self._take(":"):
             factors.append(self._factor())
-        return {":".join(factors): 1.0}
+        term = ":".join(factors)
+        return {term if quantile is None else AtQuantile(term, quantile): 1.0}
+
+    def _quantile(self) -> float:
+        """Parse the percentile that stands before a term, and return its quantile."""
+        if not (found := _PERCENTILE.fullmatch(self._pop().text)):
+            self._refuse("Put one percentile before each term, as in [q90]union - [q10]union.")
+        return float(Decimal(found[1]) / 100)
 
     def _factor(self) -> str:
         """Parse one factor of a term, with its arguments and its level, and return its text."""
@@ -151,6 +168,11 @@ class _Reader:
     def _at_name(self) -> bool:
         """Whether a name comes next."""
         return self._next.kind in ("name", "quoted")
+
+    @property
+    def _at_term(self) -> bool:
+        """Whether a term comes next, with or without a percentile."""
+        return self._at_name or self._next.kind == "level"
 
     def _pop(self) -> Token:
         """Consume the next token."""

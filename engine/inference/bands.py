@@ -176,7 +176,7 @@ def _largest_ratios(deviations: np.ndarray, scales: np.ndarray) -> np.ndarray:
 
 def estimate_rows(
     terms: Sequence[str],
-    quantiles: Sequence[float],
+    quantiles: Sequence[float | None],
     estimates: np.ndarray,
     std_errors: np.ndarray,
     intervals: np.ndarray | tuple[np.ndarray, np.ndarray],

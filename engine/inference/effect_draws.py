@@ -110,7 +110,7 @@ class EffectDraws:
         return about_mean.test(slice(None), statistic=statistic)
 
 
-def student_factors(seed: int, n_draws: int, df: float) -> np.ndarray:
+def student_factors(seed: int, n_draws: int, df: float, stream: int = 0) -> np.ndarray:
     """Return a factor √(df / χ²) for each draw, which turns normal draws into Student's."""
-    chances = uniforms(seed, "student", 0, n_draws, 1)[:, 0]
+    chances = uniforms(seed, f"student {stream}", 0, n_draws, 1)[:, 0]
     return np.asarray(np.sqrt(df / chdtri(df, chances.clip(1e-12, 1 - 1e-12))))

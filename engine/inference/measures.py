@@ -8,10 +8,16 @@ import numpy as np
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.measures import Measure, measure_words, parse_measure
 from quantinfer.api_schemas.results import Estimate, Notice
+from quantinfer.api_schemas.specs.estimators import MeasuringSpec
 from quantinfer.engine.diagnostics import rules
+from quantinfer.engine.diagnostics.arms import check_tails
+from quantinfer.engine.estimators.rif.checks import density_warnings
 from quantinfer.engine.formula import Design
 from quantinfer.engine.inference.bands import estimate_rows
+from quantinfer.engine.inference.restrictions import LinearHypothesis
 from quantinfer.engine.stats import measures as stats
+from quantinfer.engine.stats.densities import silverman
+from quantinfer.engine.stats.influence import row_weights
 from quantinfer.engine.stats.quantiles import effective_rows
 
 
@@ -68,7 +74,7 @@ class Summaries(NamedTuple):
         """
         places = [{"quantile": tau, "measure": measure} for tau, measure in self.places]
         columns = estimates, std_errors, intervals, bands, p_values
-        rows = estimate_rows(terms, [0.0] * self.size, *columns)
+        rows = estimate_rows(terms, [None] * self.size, *columns)
         return [row.model_copy(update=places[k % self.size]) for k, row in enumerate(rows)]
 
 
@@ -105,3 +111,33 @@ def check_tails_of_measures(y: np.ndarray, weights: np.ndarray, wanted: Summarie
         "too narrow. A gap such as q90-q10 measures spread without them."
     )
     return [Notice(code="heavy_tails", message=message)]
+
+
+def check_regressed_measures(spec: MeasuringSpec, design: Design) -> list[Notice]:
+    """Check the `measures` of the estimator `rif`: the outcome's tails, and the density at the
+    quantiles that only a gap has.
+    """
+    if not spec.measures:
+        return []
+    wanted, order = summaries_of(design, [], spec.measures), np.argsort(design.y)
+    y, weights = design.y[order], row_weights(design)[0, order]
+    notices = check_tails_of_measures(y, weights, wanted)
+    if levels := sorted(set(wanted.levels) - set(spec.quantiles)):
+        notices += density_warnings(y, weights, spec.density_bandwidth or silverman(y), levels)
+        notices += check_tails("The sample", float(effective_rows(weights)), levels)
+    return notices
+
+
+def measure_weights(
+    design: Design, hypothesis: LinearHypothesis
+) -> tuple[list[str], np.ndarray, list[int]]:
+    """Name what has a row for each measure, with its weights (k, p) and the positions to test.
+
+    Those are the terms, and the contrasts whose weights are the same at every quantile.
+    """
+    terms = design.terms[: design.n_reported]
+    contrasts = hypothesis.contrasts(terms)
+    steady = ~np.ptp(contrasts.matrix, axis=0).any(axis=1)
+    names = terms + [name for name, kept in zip(contrasts.names, steady, strict=True) if kept]
+    weights = np.vstack([np.eye(len(terms)), contrasts.matrix[0, steady]])
+    return names, weights, [names.index(name) for name in hypothesis.names if name in names]

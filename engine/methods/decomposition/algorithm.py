@@ -68,7 +68,9 @@ METHOD = Method(build, footprint, prepare, work, chunk, finish)
 def unit_weights(inputs: Inputs, start: int, stop: int) -> np.ndarray:
     """Return the exponential weight (B, C) of each cluster, or row, in draws `start` to `stop`."""
     assert inputs.spec.seed is not None
-    return 1 + multipliers("exponential", inputs.spec.seed, start, stop, inputs.n_units)
+    return 1 + multipliers(
+        "exponential", inputs.spec.seed, start, stop, inputs.n_units, inputs.shared
+    )
 
 
 def _draw(prepared: Prepared, start: int, stop: int) -> Part:

@@ -14,6 +14,7 @@ class Group(NamedTuple):
     y: np.ndarray
     weights: np.ndarray
     # Each row's place among the distinct rows of covariates, `x` (U, p), which have an intercept.
+    # If all are distinct, they are in the order of the rows.
     cells: np.ndarray
     x: np.ndarray
     # Each row's cluster, or without clusters its own place in the design.
@@ -21,6 +22,8 @@ class Group(NamedTuple):
 
     def masses(self, values: np.ndarray) -> np.ndarray:
         """Sum (K, n) values, such as weights, over the rows with the same covariates: (K, U)."""
+        if len(self.x) == self.y.size:
+            return values
         places = self.cells + len(self.x) * np.arange(len(values))[:, None]
         return group_sums(values, places, len(self.x))
 

@@ -14,6 +14,7 @@ from quantinfer.engine.data.messages import listing, quote
 from quantinfer.engine.formula import Design, build_design
 from quantinfer.engine.formula.arms import Coding
 from quantinfer.engine.inference.measures import Summaries, summaries_of
+from quantinfer.engine.inference.shared_draws import SharedUnits
 from quantinfer.engine.methods.decomposition import diagnostics
 from quantinfer.engine.methods.decomposition.groups import Group, group_of
 from quantinfer.engine.methods.decomposition.reweighting import Odds, fit_odds
@@ -36,6 +37,7 @@ class Inputs(NamedTuple):
     covariates: dict[str, list[int]]
     bandwidths: list[float]
     warnings: list[Notice]
+    shared: SharedUnits | None = None  # in a member of a family
 
     @property
     def coding(self) -> Coding:

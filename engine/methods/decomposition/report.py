@@ -16,7 +16,7 @@ from quantinfer.engine.inference.effect_draws import DrawnTest, EffectDraws, stu
 from quantinfer.engine.inference.process_tests import histogram
 from quantinfer.engine.inference.relative import relative_draws, warn_of_divisors
 from quantinfer.engine.inference.restrictions import RELATIONS, no_variance
-from quantinfer.engine.jobs.protocol import Conclusion
+from quantinfer.engine.jobs.protocol import Conclusion, Dependence, by_draw
 from quantinfer.engine.methods.decomposition.diagnostics import information, reweighted_rows
 from quantinfer.engine.methods.decomposition.groups import Group
 from quantinfer.engine.methods.decomposition.inputs import Inputs
@@ -51,7 +51,9 @@ def report(
         terms += [f"{name} / reference" for name in EFFECTS]
         estimates, deviations = np.hstack([estimates, ratios]), np.dstack([deviations, ratio_moves])
         resolution = np.hstack([resolution, np.full(ratios.shape, _ROUNDING)])
-    stretch = student_factors(spec.seed, spec.draws, df)[kept]
+    # Subgroups with no cluster in common are independent, and so must their draws be.
+    apart = inputs.shared.subgroup if inputs.shared and not inputs.shared.n_common else 0
+    stretch = student_factors(spec.seed, spec.draws, df, apart)[kept]
     draws = EffectDraws(estimates, deviations, spec.alpha, resolution, stretch)
     tests, reference = _tests(inputs, draws)
     bands, curve = np.full(estimates.shape, np.nan), slice(len(spec.quantiles))
@@ -71,7 +73,16 @@ def report(
         tests=tests,
         warnings=inputs.warnings + warnings + _warnings(inputs, draws, errors),
     )
-    return Conclusion(findings, lambda: _details(inputs, summaries, reference, df))
+
+    def dependence() -> Dependence:
+        """Give the draws of the first test's statistic, and of the tested effect."""
+        j = EFFECTS.index(spec.tested_effect)
+        tested = draws.deviations[:, curve, j : j + 1]
+        return Dependence(by_draw(reference, kept), by_draw(tested, kept))
+
+    return Conclusion(
+        findings, lambda: _details(inputs, summaries, reference, df), dependence=dependence
+    )
 
 
 def _converged(summaries: np.ndarray, drawn: np.ndarray) -> tuple[np.ndarray, list[Notice]]:

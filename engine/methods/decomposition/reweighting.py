@@ -18,6 +18,8 @@ _LONGEST = 100.0
 # A Newton step that gains less than this in the mean log-likelihood is the last. It moves the log
 # odds by about 1e-4, and leaves an error of about the square of that.
 _SETTLED = 1e-8
+# The designs of the logits that are fitted together hold about this many numbers.
+_BLOCK = 2**17
 
 
 class Odds(NamedTuple):
@@ -61,17 +63,24 @@ class Reweighting:
     def summaries(self, reference: np.ndarray, other: np.ndarray) -> np.ndarray:
         """See `Counterfactuals`."""
         first, second = self._groups
-        count, shares = len(reference), self._shares(reference, other)
-        signed = np.broadcast_to(self._signed, (count, *self._signed.shape))
-        problems = Likelihoods(signed, shares, np.zeros(signed.shape[:2], bool))
-        found = maximise(problems, "logit", np.tile(self._start, (count, 1)), _SETTLED)
-        odds = np.zeros((count, len(first.x)))
-        odds[:, self._matched] = np.exp(-found.values[:, : self._matched.size].clip(-_LONGEST))
+        shares, step = self._shares(reference, other), max(1, _BLOCK // self._signed.size)
+        odds = np.zeros((len(shares), len(first.x)))
+        for at in range(0, len(shares), step):
+            odds[at : at + step, self._matched] = self._odds(shares[at : at + step])
         reweighted = reference * odds.take(first.cells, axis=1)
         each = ((first.y, reference), (first.y, reweighted), (second.y, other))
         curves = np.stack([self._wanted.of_sorted(y, weights) for y, weights in each], axis=2)
-        curves[~found.converged] = np.nan
+        curves[np.isnan(odds).any(axis=1)] = np.nan
         return curves
+
+    def _odds(self, shares: np.ndarray) -> np.ndarray:
+        """Refit the logit. Return the matched reference cells' odds, or NaN if it fails."""
+        signed = np.broadcast_to(self._signed, (len(shares), *self._signed.shape))
+        problems = Likelihoods(signed, shares, np.zeros(signed.shape[:2], bool))
+        found = maximise(problems, "logit", np.tile(self._start, (len(shares), 1)), _SETTLED)
+        odds = np.exp(-found.values[:, : self._matched.size].clip(-_LONGEST))
+        odds[~found.converged] = np.nan
+        return odds
 
     def seconds(self) -> float:
         """See `Counterfactuals`."""

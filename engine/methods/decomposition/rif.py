@@ -71,6 +71,7 @@ class _Regression:
         self.group, self._bandwidth, self._wanted = group, bandwidth, wanted
         within = Within(group.x.T[None], group.masses(group.weights[None]))
         self._basis = within.basis[0, within.kept[0]]
+        self._by_row = np.ascontiguousarray(self._basis.T)
         self._to_terms = within.fit(self._basis[None]).coefficients[0]
         self.identified = within.identified[0]
         self._levels = np.array(wanted.levels)
@@ -80,9 +81,9 @@ class _Regression:
         weights.
         """
         group, wanted = self.group, self._wanted
-        shares = weights / weights.sum(axis=1, keepdims=True)
+        shares = weights * (1 / weights.sum(axis=1, keepdims=True))
         masses = group.masses(shares)
-        at_levels = self._quantile_moments(shares, masses @ self._basis.T)
+        at_levels = self._quantile_moments(shares, masses @ self._by_row)
         moments = [at_levels[:, self._levels.searchsorted(wanted.quantiles)]]
         for measure in wanted.measures:
             if measure.kind == "gap":
@@ -90,9 +91,9 @@ class _Regression:
                 moment = at_levels[:, upper] - at_levels[:, lower]
             else:
                 values = recentred_influence(group.y, shares, measure.kind, wanted.logged)
-                moment = group.masses(shares * values) @ self._basis.T
+                moment = group.masses(shares * values) @ self._by_row
             moments.append(moment[:, None])
-        gram = (self._basis * masses[:, None]) @ self._basis.T
+        gram = (self._basis * masses[:, None]) @ self._by_row
         solved = np.linalg.solve(gram, np.concatenate(moments, axis=1).mT)
         return masses @ group.x, solved.mT @ self._to_terms
 
@@ -111,7 +112,7 @@ class _Regression:
             (shares.ravel(), np.tile(self.group.cells, count), bounds),
             shape=(ends.size, len(self.group.x)),
         )
-        below = (stretches @ self._basis.T).reshape(*ends.shape, -1).cumsum(axis=1)[:, :-1]
+        below = (stretches @ self._by_row).reshape(*ends.shape, -1).cumsum(axis=1)[:, :-1]
         densities = np.column_stack([self._density(shares, own) for own in values.T])[..., None]
         scores = self._levels[:, None] * means[:, None] - below
         return values[..., None] * means[:, None] + scores / densities

@@ -12,7 +12,7 @@ from quantinfer.engine.methods.decomposition.groups import Group
 from quantinfer.engine.stats.least_squares import Within
 from quantinfer.engine.stats.quantiles import empirical_distribution
 
-# Each row gets up to this many outcomes, while a group stays within so many rows.
+# Each row gets from two to this many outcomes, while a group stays within so many rows.
 COPIES, MOST_ROWS = 8, 2**17
 # Multiples of this, less their whole parts, are spread more evenly than any others.
 _GOLDEN = (np.sqrt(5) - 1) / 2
@@ -35,7 +35,7 @@ def with_one_structure(reference: Group, other: Group) -> list[Group]:
         fitted = group.x @ slopes
         masses = group.masses(group.weights[None])[0]
         # A cell's rows count alike here, so that unequal weights within it add no noise either.
-        copies = min(COPIES, max(1, MOST_ROWS // group.y.size))
+        copies = min(COPIES, max(2, MOST_ROWS // group.y.size))
         sizes, by_fit = copies * np.bincount(group.cells), np.argsort(fitted, kind="stable")
         cells = by_fit.repeat(sizes[by_fit])
         y = fitted[cells] + np.interp((0.5 + _GOLDEN * np.arange(cells.size)) % 1, knots, values)

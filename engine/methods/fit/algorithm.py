@@ -17,6 +17,7 @@ from quantinfer.engine.inference.mean_regression import mean_coefficients
 from quantinfer.engine.inference.pooled_fit import PooledFit, pooled_fits
 from quantinfer.engine.inference.restrictions import lone_target
 from quantinfer.engine.jobs.protocol import Conclusion, Dependence, Method, Part, Work, concatenate
+from quantinfer.engine.methods.fit import further
 from quantinfer.engine.methods.fit.errors import (
     blank_errors,
     from_influence,
@@ -24,7 +25,7 @@ from quantinfer.engine.methods.fit.errors import (
     with_inversion,
 )
 from quantinfer.engine.methods.fit.goodness import pseudo_r_squared
-from quantinfer.engine.methods.fit.hypotheses import run_tests, weak_instrument_tests
+from quantinfer.engine.methods.fit.hypotheses import across_rows, run_tests, weak_instrument_tests
 from quantinfer.engine.methods.fit.inputs import Inputs, build
 from quantinfer.engine.methods.fit.memory import footprint, inverted_points
 from quantinfer.engine.methods.fit.predictions import predicted, prediction_part
@@ -103,7 +104,7 @@ def _ordinary_chunks(jobs: Sequence[Inputs], span: slice, described: bool) -> It
         """Collect the restrictions and contrasts that rank inversion is to test, at these
         quantiles.
         """
-        (matrix, values, _), tested = inputs.hypothesis, inputs.hypothesis.tested
+        (matrix, values, *_), tested = inputs.hypothesis, inputs.hypothesis.tested
         return InversionRequest(
             matrix[span], values[span], inputs.contrasts.matrix[span], tested, spec.alpha
         )
@@ -182,14 +183,18 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
         warnings += _error_warnings(inputs, fits, failed) + test_warnings
     std_errors, *ends = (fits.get(name, undefined) for name in ("std_errors", "lower", "upper"))
     terms = design.terms[: design.n_reported] + inputs.contrasts.names
+    rows = estimate_rows(
+        terms, spec.quantiles, estimates, std_errors, (ends[0], ends[1]), undefined
+    )
+    rows += across_rows(inputs, fits, estimates[:, : design.n_reported])
+    for more in (further.relative(inputs, pooled, estimates, std_errors), further.measures(inputs)):
+        rows, tests, warnings = rows + more.rows, tests + more.tests, warnings + more.warnings
     findings = Findings(
         method=spec.method,
         n_obs=design.y.size,
         n_clusters=design.n_clusters,
         quantiles=spec.quantiles,
-        estimates=estimate_rows(
-            terms, spec.quantiles, estimates, std_errors, (ends[0], ends[1]), undefined
-        ),
+        estimates=rows,
         tests=tests,
         objective=objective,
         warnings=warnings,
@@ -215,9 +220,9 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
 
     def dependence() -> Dependence:
         """Give the clusters' scores of the restrictions."""
-        return Dependence(
-            scores=fits["cluster_scores"].swapaxes(0, 1) if inputs.gives_scores else None
-        )
+        if not inputs.gives_scores:
+            return Dependence()
+        return Dependence(scores=inputs.hypothesis.as_tested(fits["cluster_scores"].swapaxes(0, 1)))
 
     return predicted(Conclusion(findings, details, dependence=dependence), inputs, fits)
 

@@ -3,8 +3,6 @@
 Errors and intervals have a column for each reported term, and then one for each contrast.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.special import stdtrit
 
@@ -22,7 +20,7 @@ def from_sandwich(inputs: Inputs, span: slice, estimates: np.ndarray, found: San
 
     The part also holds the departures R β̂ - r that the tests need, with their covariance.
     """
-    shown, (_, values, names) = estimates.shape[1], inputs.hypothesis
+    shown, (_, values, names, _) = estimates.shape[1], inputs.hypothesis
     sums = list(zip(*found.scores, strict=True))
     own = np.array([two_way.variances(each) for each in sums])
     own = own[:, [names.index(name) for name in inputs.contrasts.names]]
@@ -48,7 +46,7 @@ def tested_scores(inputs: Inputs, scores: list[np.ndarray]) -> Part:
     """Keep what the tests need of each grouping's scores (T, C, h) of the departures."""
     roots = map(two_way.covariance_root, zip(*scores, strict=True))
     part = {"departures_covariance": np.array([root.T @ root for root in roots])}
-    if inputs.spec.hypothesis != "no_effect":
+    if inputs.compares_quantiles:
         part |= {f"scores_{way}": each for way, each in enumerate(scores)}
     return part
 
@@ -88,14 +86,9 @@ def from_influence(inputs: Inputs, pooled: PooledFit, span: slice) -> Part:
     The covariance is the cross-product of the clusters' summed influence. For a test of exogeneity,
     the departures are the differences from the ordinary fit.
     """
-    spec, shown, leverage_design = inputs.spec, inputs.design.n_reported, inputs.leverage_design
-    if not inputs.clustered:
-        leverage_design = replace(leverage_design, clusters=None, labels={})
-    summed, covariances, variances = (
-        ClusterSums(leverage_design, spec.corrections.cr2_scores),
-        [],
-        [],
-    )
+    spec, shown = inputs.spec, inputs.design.n_reported
+    summed = ClusterSums(inputs.scored_design, spec.corrections.cr2_scores)
+    covariances, variances = [], []
     tracked = []  # by quantile and grouping: (1 or 2, C, h)
     for index in range(span.start, span.stop):
         sums = pooled.scores(summed, index, spec.bandwidth)

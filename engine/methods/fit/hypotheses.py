@@ -3,13 +3,14 @@
 import numpy as np
 from scipy.special import fdtrc, fdtri, stdtr, stdtrit
 
-from quantinfer.api_schemas.results import HypothesisTest, Notice
+from quantinfer.api_schemas.results import Estimate, HypothesisTest, Notice
 from quantinfer.engine.data.messages import warn_at
 from quantinfer.engine.estimators.instrumental.weak_instruments import RobustTest
 from quantinfer.engine.inference import wald
+from quantinfer.engine.inference.bands import estimate_rows
 from quantinfer.engine.inference.pooled_fit import PooledFit
 from quantinfer.engine.inference.pvalues import Decision
-from quantinfer.engine.inference.restrictions import LinearHypothesis, linear_test
+from quantinfer.engine.inference.restrictions import LinearHypothesis, across_test, linear_test
 from quantinfer.engine.inference.wald import SMALLEST_P_VALUE
 from quantinfer.engine.jobs.protocol import Part
 from quantinfer.engine.methods.fit.inputs import Inputs
@@ -23,6 +24,8 @@ def run_tests(inputs: Inputs, fits: Part) -> tuple[list[HypothesisTest], list[No
     """
     if inputs.spec.hypothesis == "constant_effect":
         return _equal_slopes(inputs, fits)
+    if inputs.hypothesis.across:
+        return _across_quantiles(inputs, fits)
     spec, departures, rank = inputs.spec, fits["departures"], len(inputs.hypothesis.names)
     roots = wald.inverse_roots(fits["departures_covariance"], spec.alternative)
     distances = wald.distances(departures, roots, spec.alternative)
@@ -33,7 +36,7 @@ def run_tests(inputs: Inputs, fits: Part) -> tuple[list[HypothesisTest], list[No
     tests = []
     for index in np.flatnonzero(~np.isnan(distances)).tolist():
         distance, df = float(distances[index]), float(fits["df"][index])
-        found = _t_test(inputs, distance, df) if rank == 1 else _f_test(inputs, distance, rank, df)
+        found = t_test(inputs, distance, df) if rank == 1 else _f_test(inputs, distance, rank, df)
         tests.append(linear_test(spec, inputs.hypothesis, name, index, *found))
     text = "the restrictions have no variance, or a singular one, and are not tested."
     untested = np.isnan(distances) & (rank > 1)
@@ -67,12 +70,13 @@ def _equal_slopes(inputs: Inputs, fits: Part) -> tuple[list[HypothesisTest], lis
 
     The first test is of all the restrictions together, and then each is tested alone.
     """
-    spec, (matrix, values, names) = inputs.spec, inputs.hypothesis
-    rank, tests = len(names), []
-    for rows in [slice(None), *(slice(row, row + 1) for row in range(rank) if rank > 1)]:
+    spec, (matrix, values, names, _) = inputs.spec, inputs.hypothesis
+    differences, tests = np.diff(np.eye(len(spec.quantiles)), axis=0), []
+    for rows in inputs.hypothesis.together_and_alone():
         steps = np.diff(fits["departures"][:, rows], axis=0).ravel()
         hypothesis = LinearHypothesis(matrix[:, rows], values[:, rows], names[rows])
-        tests += _wald(inputs, fits, hypothesis, steps, _covariance_of_steps(inputs, fits, rows))
+        covariance = _covariance_of_sums(inputs, fits, rows, differences)
+        tests += _wald(inputs, fits, hypothesis, steps, covariance)
         if not tests:
             message = (
                 "The differences between quantiles have no variance, or a singular one, and are "
@@ -80,6 +84,45 @@ def _equal_slopes(inputs: Inputs, fits: Part) -> tuple[list[HypothesisTest], lis
             )
             return [], [Notice(code="quantiles_not_tested", message=message)]
     return tests, []
+
+
+def _across_quantiles(inputs: Inputs, fits: Part) -> tuple[list[HypothesisTest], list[Notice]]:
+    """Test the contrasts across quantiles together, and then each alone."""
+    spec, hypothesis, tests = inputs.spec, inputs.hypothesis, []
+    every = np.ones((1, len(spec.quantiles)))
+    for rows in hypothesis.together_and_alone():
+        departures = fits["departures"][:, rows].sum(axis=0)
+        covariance = _covariance_of_sums(inputs, fits, rows, every)
+        roots = wald.inverse_roots(covariance[None], spec.alternative)
+        distance = float(wald.distances(departures[None], roots, spec.alternative)[0])
+        if np.isnan(distance):
+            message = (
+                "The contrasts across quantiles have no variance, or a singular one, and are not "
+                f"tested. Use {spec.resampled_by}."
+            )
+            return [], [Notice(code="quantiles_not_tested", message=message)]
+        if departures.size == 1:
+            found = t_test(inputs, distance, inputs.df)
+        else:
+            found = _f_test(inputs, distance, departures.size, inputs.df)
+        tests.append(across_test(spec, hypothesis, rows, "wald", *found))
+    return tests, []
+
+
+def across_rows(inputs: Inputs, fits: Part, estimates: np.ndarray) -> list[Estimate]:
+    """Return the rows of the contrasts across quantiles, if there are any."""
+    spec, hypothesis = inputs.spec, inputs.hypothesis
+    if not hypothesis.across:
+        return []
+    values = np.where(hypothesis.matrix != 0, hypothesis.matrix * estimates[:, None], 0.0)
+    values = values.sum(axis=(0, 2))[None]
+    errors, every = np.full(values.shape, np.nan), np.ones((1, len(spec.quantiles)))
+    if inputs.standard_errors != "none":
+        for j in np.flatnonzero(np.isfinite(fits["departures"]).all(axis=0)):
+            variance = _covariance_of_sums(inputs, fits, slice(j, j + 1), every).item()
+            errors[0, j] = np.sqrt(variance) if variance > 0 else np.nan
+    widths = -stdtrit(inputs.df, spec.alpha / 2) * errors
+    return estimate_rows(hypothesis.names, [None], values, errors, widths, np.nan * errors)
 
 
 _NOT_TOGETHER = Notice(
@@ -112,22 +155,25 @@ def _scores(fits: Part, rows: slice) -> list[np.ndarray]:
     return [fits[name][:, :, rows] for name in sorted(fits) if name.startswith("scores_")]
 
 
-def _covariance_of_steps(inputs: Inputs, fits: Part, rows: slice) -> np.ndarray:
-    """Return the covariance of the differences between successive quantiles' estimates."""
+def _covariance_of_sums(inputs: Inputs, fits: Part, rows: slice, weights: np.ndarray) -> np.ndarray:
+    """Return the covariance of k sums of some restrictions over the quantiles, with (k, T)
+    `weights`.
+    """
     ways = _scores(fits, rows)
     if inputs.summed:
-        root = two_way.covariance_root([np.hstack(list(np.diff(way, axis=0))) for way in ways])
+        sums = [np.hstack(list(np.tensordot(weights, way, 1))) for way in ways]
+        root = two_way.covariance_root(sums)
         return np.asarray(root.T @ root)
     # The signs of an independent row's errors at two quantiles have a known correlation.
     taus, scores, rank = np.array(inputs.spec.quantiles), np.hstack(list(ways[0])), ways[0].shape[2]
     odds = taus / (1 - taus)
     correlation = np.sqrt(np.minimum.outer(odds, odds) / np.maximum.outer(odds, odds))
     covariance = scores.T @ scores * np.kron(correlation, np.ones((rank, rank)))
-    steps = np.kron(np.diff(np.eye(taus.size), axis=0), np.eye(rank))
+    steps = np.kron(weights, np.eye(rank))
     return np.asarray(steps @ covariance @ steps.T)
 
 
-def _t_test(inputs: Inputs, statistic: float, df: float) -> tuple[float, Decision]:
+def t_test(inputs: Inputs, statistic: float, df: float) -> tuple[float, Decision]:
     """Refer a t statistic to Student's law. Return it, with its p-value and decision."""
     alpha, sides = inputs.spec.alpha, 2 if inputs.spec.alternative == "two_sided" else 1
     p_value = float(np.clip(sides * stdtr(df, -statistic), wald.SMALLEST_P_VALUE, 1))

@@ -1,5 +1,6 @@
 """The inputs of `fit`, and the choice of its standard errors."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,8 @@ from quantinfer.engine.estimators.inputs import biased_by_small_effects, pooled_
 from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.arms import Coding
 from quantinfer.engine.formula.points import Points, points_of
+from quantinfer.engine.inference.measures import check_regressed_measures
+from quantinfer.engine.inference.relative import ControlGroup, control_group
 from quantinfer.engine.inference.restrictions import LinearHypothesis, hypothesis_of
 from quantinfer.engine.inference.shared_draws import SharedUnits
 from quantinfer.engine.stats.densities import bandwidths, kernel_scales, shrink_to_unit_interval
@@ -44,6 +47,7 @@ class Inputs(NamedTuple):
     points: Points | None
     # Whose leverage an estimator's scores are corrected for; see `pooled_design`.
     leverage_design: Design
+    control: ControlGroup | None  # with `relative`
     df: float = np.nan  # of a sandwich
     shared: SharedUnits | None = None  # in a family whose subgroups share clusters
 
@@ -56,6 +60,18 @@ class Inputs(NamedTuple):
     def summed(self) -> bool:
         """Whether covariances are those of observed scores, and not of their known law."""
         return self.clustered or not self.spec.ordinary
+
+    @property
+    def scored_design(self) -> Design:
+        """The design by whose clusters scores are summed: it has none if the errors ignore them."""
+        if self.clustered:
+            return self.leverage_design
+        return replace(self.leverage_design, clusters=None, labels={})
+
+    @property
+    def compares_quantiles(self) -> bool:
+        """Whether the test needs the covariance across quantiles."""
+        return self.spec.hypothesis != "no_effect" or self.hypothesis.across
 
     @property
     def gives_scores(self) -> bool:
@@ -83,13 +99,19 @@ def build(spec: FitSpec, table: Table | None, limits: Limits) -> Inputs:
     hypothesis = hypothesis_of(spec, design)
     tested, contrasts = hypothesis.tested, hypothesis.contrasts(design.terms)
     warnings = design.warnings + check_staggering(design, tested) + check_jitter(design, tested)
+    warnings += check_regressed_measures(spec, design)
+    given = points, leverage_design, control_group(spec, design, hypothesis)
     if kind == "none":
-        return Inputs(spec, design, kind, hypothesis, contrasts, warnings, points, leverage_design)
+        return Inputs(spec, design, kind, hypothesis, contrasts, warnings, *given)
+    if kind == "rank" and hypothesis.across:
+        message = (
+            "A contrast across quantiles needs their covariance, and rank gives none. Leave "
+            "standard_errors out, or use wild_bootstrap."
+        )
+        raise InputError("invalid_spec", message, "standard_errors")
 
-    diagnosis, across = (
-        diagnose(leverage_design, tested, spec.quantiles),
-        spec.hypothesis != "no_effect",
-    )
+    diagnosis = diagnose(leverage_design, tested, spec.quantiles)
+    across = spec.hypothesis != "no_effect" or hypothesis.across
     if not spec.ordinary:
         warnings += check_scores(spec, design, diagnosis)
     elif kind != "rank" and (fault := _density_fault(spec, design, diagnosis, kind)):
@@ -136,7 +158,7 @@ def build(spec: FitSpec, table: Table | None, limits: Limits) -> Inputs:
         df = design.n_clusters - 1
         if spec.corrections.effective_df and not spec.ordinary:
             df = float(np.clip(effective - 1, 1, df))
-    return Inputs(spec, design, kind, hypothesis, contrasts, warnings, points, leverage_design, df)
+    return Inputs(spec, design, kind, hypothesis, contrasts, warnings, *given, df)
 
 
 def _tested_in_words(spec: FitSpec) -> str:

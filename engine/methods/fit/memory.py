@@ -28,7 +28,7 @@ def footprint(inputs: Inputs) -> Footprint:
     if inputs.clustered:
         units = n_rows + sum(design.two_way.values()) if design.two_way else design.n_clusters or 0
     # The restrictions' scores, which a test across the quantiles keeps.
-    across, scores = inputs.spec.hypothesis != "no_effect", 8 * units * rank
+    across, scores = inputs.compares_quantiles, 8 * units * rank
     stored += 8 * rank * (rank + 4) + (across + inputs.gives_scores) * scores
     inverted = inverted_points(inputs)
     stored += 8 * (design.n_parameters + 3 * inverted)

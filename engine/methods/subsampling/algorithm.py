@@ -16,7 +16,9 @@ from quantinfer.engine import solver
 from quantinfer.engine.data.messages import listing, refuse_at
 from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.diagnostics.ties import tied_on_fit, warn_of_ties
+from quantinfer.engine.estimators.rif.measures import MeasureRegressions
 from quantinfer.engine.formula.fitted import Solution
+from quantinfer.engine.inference.further_draws import Gathered, across_quantiles
 from quantinfer.engine.inference.kept_draws import draws_part
 from quantinfer.engine.inference.mean_regression import mean_coefficients
 from quantinfer.engine.inference.pooled_fit import PooledFit, pooled_fits, require_verified
@@ -32,6 +34,7 @@ from quantinfer.engine.jobs.protocol import (
     by_draw,
     concatenate,
 )
+from quantinfer.engine.methods.subsampling import further
 from quantinfer.engine.methods.subsampling.draws import build_draws
 from quantinfer.engine.methods.subsampling.inputs import Inputs, build, unit_name
 from quantinfer.engine.methods.subsampling.intervals import contrast_rows, term_rows
@@ -53,6 +56,7 @@ class Prepared(NamedTuple):
     inputs: Inputs
     pooled: PooledFit
     root: np.ndarray | None  # of the scores' covariance, if they take the place of refits
+    measures: MeasureRegressions | None
 
 
 def prepare(inputs: Inputs) -> Prepared:
@@ -77,9 +81,8 @@ def _prepared(inputs: Inputs, pooled: PooledFit) -> Prepared:
     lost = ~pooled.fits.identified[:, inputs.tested].all(axis=1)
     text = f"the fit {cause}, and the test needs every quantile. {remedy}, or use the method fit."
     refuse_at("unidentified_target", text, quantiles, lost, "quantiles")
-    return Prepared(
-        inputs, pooled, score_root(inputs, pooled) if inputs.spec.sampling == "scores" else None
-    )
+    root = score_root(inputs, pooled) if inputs.spec.sampling == "scores" else None
+    return Prepared(inputs, pooled, root, further.regressions_of(inputs))
 
 
 def work(prepared: Prepared) -> Work:
@@ -88,7 +91,8 @@ def work(prepared: Prepared) -> Work:
     if prepared.root is not None:
         return Work(inputs.draws, max(1, int(1 / (_SECONDS_PER_SCORE * prepared.root.size + 1e-5))))
     per_fit = prepared.pooled.estimator.seconds_per_refit(design, share(inputs))
-    seconds = per_fit * len(inputs.spec.quantiles) + _SECONDS_PER_ROW * design.y.size
+    fits = len(inputs.spec.quantiles) + 2 * len(inputs.spec.measures)
+    seconds = per_fit * fits + _SECONDS_PER_ROW * design.y.size
     size = *design.x.shape, design.n_groups
     return Work(inputs.draws, solver.draws_per_chunk(seconds, len(inputs.spec.quantiles), *size))
 
@@ -116,14 +120,31 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     """Turn the draws into tests, intervals, bands and warnings: step 2 of the paper's
     Section 3.1.
     """
-    inputs, pooled, root = prepared
+    inputs, pooled, root, measures = prepared
     spec, design = inputs.spec, inputs.design
-    draws, drawn = build_draws(inputs, pooled, parts)
+    gathered = Gathered(parts, further.NAMES)
+    draws, drawn = build_draws(inputs, pooled, gathered.parts)
     warnings = pooled.notices(root is not None) + _left_out(inputs, drawn, len(draws.mimicking))
-    tests, test_warnings, reference = run_tests(inputs, draws)
     rows, row_warnings = term_rows(inputs, draws.estimates, draws.summaries, draws.identified)
     rows = pooled.without_unidentified(rows)
-    rows += contrast_rows(inputs, draws.estimates, draws.summaries)
+    test_warnings: list[Notice] = []
+    if inputs.hypothesis.across:
+        contrasts, tests, reference = across_quantiles(
+            spec, inputs.hypothesis, draws.estimates, draws.mimicking, inputs.symmetric
+        )
+    else:
+        contrasts = contrast_rows(inputs, draws.estimates, draws.summaries)
+        tests, test_warnings, reference = run_tests(inputs, draws)
+    rows += contrasts
+    if inputs.control is not None:
+        ratios, notices = further.relative(
+            inputs, draws, gathered.arrays()["control"][drawn["kept"]]
+        )
+        rows, row_warnings = rows + ratios, row_warnings + notices
+    if measures is not None:
+        kept = gathered.arrays()["measures"][drawn["kept"]]
+        measure_rows, measure_tests = further.measures(inputs, measures, kept)
+        rows, tests = rows + measure_rows, tests + measure_tests
     ties = tied_on_fit(design, spec.quantiles, pooled.estimator.residuals(design, pooled.fits))
     holds = root is None and bool(inputs.scheme.scale > _UNSCALED)
     warnings += warn_of_ties(design, inputs.tested, spec.quantiles, ties, holds)
@@ -163,7 +184,9 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
         process is theirs.
         """
         kept, scheme = drawn["kept"], inputs.scheme
-        errors = by_draw(draws.mimicking, kept) if spec.hypothesis == "no_effect" else None
+        errors = None
+        if spec.hypothesis == "no_effect":
+            errors = by_draw(inputs.hypothesis.as_tested(draws.mimicking), kept)
         subsampled = spec.sampling == "without_replacement"
         sampled = scheme.size / scheme.strata.size if subsampled else None
         return Dependence(by_draw(reference, kept), errors, sampled_share=sampled)
@@ -211,7 +234,7 @@ def _fit(prepared: Prepared, factors: np.ndarray) -> Part:
     """Refit under each row of (B, n) weight factors, and mark the draws that are unverified or
     singular.
     """
-    inputs, pooled, _ = prepared
+    inputs, pooled, _, measures = prepared
     fits = pooled.estimator.reweighted(pooled.full, factors, share(inputs))
     exogenous_fit = (
         None if pooled.exogenous_fit is None else pooled.exogenous_refits(factors, share(inputs))
@@ -227,7 +250,7 @@ def _fit(prepared: Prepared, factors: np.ndarray) -> Part:
         "identified": identified,
         "verified": verified,
         "singular": (verified & ~identified[:, inputs.tested].all(axis=1)).astype(np.intp),
-    }
+    } | further.refitted(inputs, measures, factors, fits.coefficients)
 
 
 def _singular(inputs: Inputs) -> str:

@@ -20,8 +20,10 @@ from quantinfer.engine.estimators.inputs import biased_by_small_effects, pooled_
 from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.arms import Coding
 from quantinfer.engine.formula.points import Points, points_of
+from quantinfer.engine.inference.measures import check_regressed_measures
 from quantinfer.engine.inference.pooled_inputs import checked_hypothesis, joint_terms
 from quantinfer.engine.inference.pvalues import tail_count
+from quantinfer.engine.inference.relative import ControlGroup, control_group
 from quantinfer.engine.inference.resampling_schemes import Scheme, build_scheme, unit_strata
 from quantinfer.engine.inference.restrictions import LinearHypothesis
 from quantinfer.engine.inference.shared_draws import SharedUnits
@@ -54,6 +56,7 @@ class Inputs(NamedTuple):
     # Whose leverage the scores are corrected for; see `pooled_design`.
     leverage_design: Design
     symmetric: bool  # a one-sided test takes its draws with alternating signs
+    control: ControlGroup | None  # with `relative`
     shared: SharedUnits | None = None  # in a member of a family
 
     @property
@@ -77,6 +80,7 @@ def build(spec: SubsamplingSpec, table: Table | None, limits: Limits) -> Inputs:
 
     warnings += check_influence(diagnosis, spec.ordinary)
     warnings += check_halves(spec, leverage_design, tested, diagnosis)[1]
+    warnings += check_regressed_measures(spec, design)
     units = _units(spec, design)
     strata = unit_strata(design, units)
     warnings += _check_strata(spec, strata)
@@ -105,6 +109,7 @@ def build(spec: SubsamplingSpec, table: Table | None, limits: Limits) -> Inputs:
         points,
         leverage_design,
         spec.corrections.symmetric_draws and spec.recenter and diagnosis.skews_draws,
+        control_group(spec, design, hypothesis),
     )
 
 

@@ -28,6 +28,7 @@ def footprint(inputs: Inputs) -> Footprint:
     n_quantiles, rank = len(inputs.spec.quantiles), len(inputs.hypothesis.names)
     fitted = n_quantiles * shown * (1 + (inputs.spec.hypothesis == "exogeneity"))
     stored = 8 * (fitted + max(n_quantiles, shown) + 1) + shown + 1
+    stored += 8 * (len(inputs.spec.measures) * shown + inputs.spec.relative * n_quantiles)
     if inputs.spec.keep_draws:
         stored += KEPT_DRAW_BYTES * n_quantiles * shown
     block = 1 if inputs.spec.sampling == "scores" else min(draws, draws_at_once(inputs))

@@ -40,7 +40,7 @@ def inference_process(inputs: Inputs, coefficients: np.ndarray, extra: np.ndarra
     It is R β(τ) - r(τ) for coefficients (B, T, p), less the part that the hypothesis leaves free.
     `extra` is their `nuisance`.
     """
-    spec, (matrix, values, _) = inputs.spec, inputs.hypothesis
+    spec, (matrix, values, *_) = inputs.spec, inputs.hypothesis
     process = np.einsum("thp,btp->bth", matrix, coefficients) - values[None]
     if spec.hypothesis == "no_effect":
         return process

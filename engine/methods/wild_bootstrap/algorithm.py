@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from quantinfer.api_schemas.results import Findings
+from quantinfer.api_schemas.results import Findings, Notice
 from quantinfer.api_schemas.specs.wild_bootstrap import WildBootstrapDetails
 from quantinfer.engine import solver
 from quantinfer.engine.data.messages import warn_at
@@ -16,6 +16,7 @@ from quantinfer.engine.estimators.registry import load_estimator
 from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.fitted import Solution
 from quantinfer.engine.inference.bands import estimate_rows
+from quantinfer.engine.inference.further_draws import Gathered, relative_rows
 from quantinfer.engine.inference.kept_draws import draws_part
 from quantinfer.engine.inference.mean_regression import mean_coefficients
 from quantinfer.engine.inference.multipliers import packed_bytes, packed_multipliers
@@ -41,8 +42,9 @@ from quantinfer.engine.methods.wild_bootstrap.draws import (
 from quantinfer.engine.methods.wild_bootstrap.influence import left_out_variance
 from quantinfer.engine.methods.wild_bootstrap.inputs import Inputs, build
 from quantinfer.engine.methods.wild_bootstrap.memory import MULTIPLIER_BYTES, footprint
-from quantinfer.engine.methods.wild_bootstrap.process import run_tests
+from quantinfer.engine.methods.wild_bootstrap.process import run_across, run_tests
 from quantinfer.engine.solver import MultiplierMatrix, PerturbedFits, median
+from quantinfer.engine.stats.groups import column_sums
 from quantinfer.engine.stats.partialling import constant_of
 from quantinfer.engine.stats.rounding import without_noise
 
@@ -63,6 +65,7 @@ class Prepared(NamedTuple):
     start: Fitted
     gradients: list[Gradients]  # none for the paper's own
     left_out: np.ndarray  # see `left_out_variance`
+    control_scores: np.ndarray | None  # (C, T), with `relative`
 
 
 def prepare(inputs: Inputs) -> Prepared:
@@ -81,7 +84,22 @@ def prepare_many(inputs: Sequence[Inputs]) -> list[Prepared]:
         for one, design, start in zip(inputs, designs, starts, strict=True)
     ]
     left_out = map(left_out_variance, inputs, starts)
-    return list(map(Prepared, inputs, designs, origins, starts, gradients, left_out))
+    controls = map(_control_scores, inputs)
+    return list(map(Prepared, inputs, designs, origins, starts, gradients, left_out, controls))
+
+
+def _control_scores(inputs: Inputs) -> np.ndarray | None:
+    """Sum the control group's scores by cluster, in the order of a draw's multipliers.
+
+    A sample quantile whose gradient is perturbed is the sample quantile at another level, so the
+    control group's draws need no fit.
+    """
+    if (control := inputs.control) is None:
+        return None
+    scores = np.column_stack([control.scores(index) for index in range(control.levels.size)])
+    return np.vstack(
+        [column_sums(each.codes, scores) for each in inputs.design.dimensions] or [scores]
+    )
 
 
 def work(prepared: Prepared) -> Work:
@@ -154,6 +172,8 @@ def _draw(prepared: Sequence[Prepared], drawn: Sequence[MultiplierMatrix]) -> li
     found = _estimator().perturbed([one.start for one in prepared], drawn, first)
     parts = list(map(_part, prepared, found))
     for one, part, own in zip(prepared, parts, drawn, strict=True):
+        if one.inputs.control is not None:
+            part["control"] = one.inputs.control.quantiles(-(own @ one.control_scores))
         for values, columns in one.gradients[1:]:
             further = _part(one, _estimator().perturbed([one.start], [own], [values])[0])
             part["verified"] &= further["verified"]
@@ -195,10 +215,24 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
         analytic = found.covariance[:, :shown, :shown]
     centred = fits.coefficients[:, :shown]
     estimates = without_noise(design, centred + prepared.origin[:shown])
+    gathered = Gathered(parts, ["control"])
     bootstrap = summarise(
-        inputs, prepared.design, centred, estimates, analytic, prepared.left_out, parts
+        inputs, prepared.design, centred, estimates, analytic, prepared.left_out, gathered.parts
     )
-    tests, test_warnings, reference = run_tests(inputs, estimates, bootstrap, analytic)
+    further_warnings: list[Notice] = []
+    if inputs.hypothesis.across:
+        further_rows, tests, reference = run_across(inputs, estimates, bootstrap)
+    else:
+        further_rows = contrast_rows(inputs, estimates, bootstrap, analytic)
+        tests, further_warnings, reference = run_tests(inputs, estimates, bootstrap, analytic)
+    if (control := inputs.control) is not None:
+        j, levels = control.column, control.quantiles()
+        moves = np.where(bootstrap.unbounded[:, j], np.nan, bootstrap.restricted[..., 0])
+        level_moves = gathered.arrays()["control"][bootstrap.verified] - levels
+        further_rows, notices = relative_rows(
+            spec, design.terms[j], estimates[:, j], moves, levels, level_moves
+        )
+        further_warnings += notices
     std_errors, scales, intervals, bands = bootstrap.margins
     rows = estimate_rows(
         design.terms[:shown],
@@ -209,7 +243,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
         bands,
         bootstrap.p_values,
     )
-    rows += contrast_rows(inputs, estimates, bootstrap, analytic)
+    rows += further_rows
     text = (
         "some estimates do not vary between draws, or have no analytic variance to be weighted "
         "by, as happens when the outcome is tied. They have no standard error, interval or band."
@@ -219,7 +253,7 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
         design, inputs.tested, spec.quantiles, ties, spec.corrections.floor_variances
     )
     unscaled = (np.isnan(scales) & ~bootstrap.unbounded).any(axis=1)
-    warnings += warn_at("zero_variance", text, spec.quantiles, unscaled) + test_warnings
+    warnings += warn_at("zero_variance", text, spec.quantiles, unscaled) + further_warnings
     shares = np.array(bootstrap.added_row["mean_share"])
     warnings += added_row_warnings(inputs, bootstrap.runaways, shares, bootstrap.unbounded)
     findings = Findings(
@@ -252,8 +286,8 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
 
     def dependence() -> Dependence:
         """Give the draws of the first test's statistic, and of the restrictions."""
-        kept = bootstrap.verified
-        return Dependence(by_draw(reference, kept), by_draw(bootstrap.restricted, kept))
+        kept, errors = bootstrap.verified, inputs.hypothesis.as_tested(bootstrap.restricted)
+        return Dependence(by_draw(reference, kept), by_draw(errors, kept))
 
     return Conclusion(findings, details, dependence=dependence)
 

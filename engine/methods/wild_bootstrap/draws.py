@@ -225,7 +225,7 @@ def contrast_rows(
     plain term.
     """
     spec, contrasts = inputs.spec, inputs.hypothesis.contrasts(inputs.design.terms)
-    matrix, _, names = contrasts
+    matrix, names = contrasts.matrix, contrasts.names
     if not names:
         return []
     moves = bootstrap.restricted[:, :, [inputs.hypothesis.names.index(name) for name in names]]

@@ -16,6 +16,7 @@ from quantinfer.engine.formula.arms import Coding
 from quantinfer.engine.formula.points import Points, points_of
 from quantinfer.engine.inference.pooled_inputs import checked_hypothesis, joint_terms
 from quantinfer.engine.inference.pvalues import tail_count
+from quantinfer.engine.inference.relative import ControlGroup, control_group
 from quantinfer.engine.inference.restrictions import LinearHypothesis
 from quantinfer.engine.inference.shared_draws import SharedUnits
 
@@ -39,6 +40,7 @@ class Inputs(NamedTuple):
     points: Points | None
     symmetric: bool  # a one-sided test takes its draws with alternating signs
     left_out: tuple[int, ...]  # the clusters, or rows, that are left out in turn
+    control: ControlGroup | None  # with `relative`
     shared: SharedUnits | None = None  # in a member of a family
 
     @property
@@ -90,6 +92,7 @@ def build(spec: WildBootstrapSpec, table: Table | None, limits: Limits) -> Input
         points,
         symmetric,
         left_out,
+        control_group(spec, design, hypothesis),
     )
 
 

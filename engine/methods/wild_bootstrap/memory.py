@@ -17,6 +17,8 @@ def footprint(inputs: Inputs) -> Footprint:
     n_quantiles, rank = len(spec.quantiles), len(inputs.hypothesis.names)
     stored = 9 * n_quantiles * (shown + 1) + 1
     stored += 8 * n_quantiles * shown * (inputs.corrected and inputs.points is not None)
+    if spec.relative:
+        stored += 8 * n_quantiles
     if spec.keep_draws:
         stored += KEPT_DRAW_BYTES * n_quantiles * shown
     # Each cluster's gradient at every quantile, with a sparse part for the fixed effects.

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from quantinfer.api_schemas.results import HypothesisTest, Notice
-from quantinfer.engine.data.messages import warn_at
+from quantinfer.api_schemas.results import Estimate, HypothesisTest, Notice
+from quantinfer.engine.data.messages import refuse_at, warn_at
 from quantinfer.engine.inference import wald
+from quantinfer.engine.inference.further_draws import across_quantiles
 from quantinfer.engine.inference.process_tests import ProcessTests, floored
 from quantinfer.engine.methods.wild_bootstrap.draws import Bootstrap
 from quantinfer.engine.methods.wild_bootstrap.inputs import Inputs
@@ -17,7 +18,8 @@ def run_tests(
 
     Return the tests, their warnings, and the first test's bootstrap statistics.
     """
-    spec, (matrix, values, names), restricted = inputs.spec, inputs.hypothesis, bootstrap.restricted
+    spec, restricted = inputs.spec, bootstrap.restricted
+    matrix, values, names, _ = inputs.hypothesis
     observed = np.einsum("thp,tp->th", matrix, estimates) - values
     process = np.concatenate([observed[None], restricted])
     resolution = np.einsum("thp,tp->th", np.abs(matrix), bootstrap.resolution)
@@ -49,6 +51,17 @@ def run_tests(
         reference = reference if np.isfinite(reference).all() else tester.distances(other)[1:, 0]
     text = "what is tested has no variance, or a singular one. The tests leave that out."
     return tests, warn_at("quantiles_not_tested", text, spec.quantiles, ~usable), reference
+
+
+def run_across(
+    inputs: Inputs, estimates: np.ndarray, bootstrap: Bootstrap
+) -> tuple[list[Estimate], list[HypothesisTest], np.ndarray]:
+    """Estimate and test contrasts across quantiles. Refuse those that the data do not bound."""
+    spec, hypothesis = inputs.spec, inputs.hypothesis
+    unbounded = ((hypothesis.matrix != 0) & bootstrap.unbounded[:, None]).any(axis=(1, 2))
+    text = "too few rows lie beyond the quantile to bound the contrast. Use one nearer the median."
+    refuse_at("unbounded_draws", text, spec.quantiles, unbounded, "restrictions")
+    return across_quantiles(spec, hypothesis, estimates, bootstrap.restricted, inputs.symmetric)
 
 
 def _weights(inputs: Inputs, analytic: np.ndarray | None, studentising: np.ndarray) -> np.ndarray:
