@@ -6,8 +6,6 @@ from typing import Annotated, Literal, NamedTuple
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from quantinfer.api_schemas.specs.base import listed_text
-
 _PERCENT = r"[qp]?(\d{1,2}(?:\.\d{1,6})?)"
 _GAP = re.compile(rf"{_PERCENT} *[-−–] *{_PERCENT}")
 _WORDS = {"mean": "mean", "variance": "variance", "gini": "Gini coefficient"}
@@ -69,5 +67,5 @@ Measures = Annotated[
         "quantiles such as `q90-q10`.",
     ),
     AfterValidator(_named),
-    BeforeValidator(listed_text),
+    BeforeValidator(lambda given: [given] if isinstance(given, str) else given),
 ]
