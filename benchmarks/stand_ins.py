@@ -11,6 +11,7 @@ and the network have no stand-in. It prints the fields of `Figures`, as JSON.
 import asyncio
 import json
 import random
+import secrets
 import sys
 import tempfile
 import time
@@ -33,7 +34,6 @@ from quantinfer.service.dispatcher.loop import Dispatcher  # noqa: E402
 from quantinfer.service.settings import Settings  # noqa: E402
 from quantinfer.service.side_process import Context  # noqa: E402
 from quantinfer.service.store import Store  # noqa: E402
-from quantinfer.service.store.jobs import new_job_id  # noqa: E402
 from quantinfer.workers.heap import starting_up  # noqa: E402
 from quantinfer.workers.scheduler import Scheduler  # noqa: E402
 from quantinfer.workers.worker import Worker  # noqa: E402
@@ -170,11 +170,14 @@ async def measure(orders: Orders, store: Store, settings: Settings) -> Figures:
         upload = intake.read_upload(context, Path(orders.data), ReadOptions())
         spec["dataset"] = store.datasets.add(OWNER, upload).id
 
+    add_jobs = store.jobs.submit if IS_EARLIER else store.submissions.add_jobs  # type: ignore[attr-defined]
+
     def submit(fields: dict[str, Any], count: int) -> None:
         [new] = intake.check_jobs(context, OWNER, json.dumps(fields).encode(), False)
         for first in range(0, count, 1000):
             size = min(1000, count - first)
-            store.jobs.submit(OWNER, [new._replace(id=new_job_id()) for _ in range(size)])
+            ids = (f"{time.time_ns():018x}{secrets.token_hex(7)}" for _ in range(size))
+            add_jobs(OWNER, [new._replace(id=one) for one in ids])
 
     async def work(pool: StandIns) -> list[float]:
         """Run a dispatcher until no job is left, and return its memory along the way."""

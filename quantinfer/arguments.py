@@ -22,17 +22,18 @@ def spec_fields(spec: Fields | None, fields: Fields) -> dict[str, Any]:
     if not isinstance(spec, Mapping | BaseModel | None):
         message = 'A spec is a dict. Give a formula by name: formula="y ~ d".'
         raise InputError("invalid_spec", message, "spec")
-    merged = _plain(spec or {}) | _plain(fields)
+    merged = plain(spec or {}) | plain(fields)
     return {name: value for name, value in merged.items() if value is not None}
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
+    """Return a value with only dicts, lists and Python's own numbers in it."""
     if isinstance(value, BaseModel):
         return value.model_dump(mode="json", exclude_none=True)
     if isinstance(value, Mapping):
-        return {name: _plain(item) for name, item in value.items()}
+        return {name: plain(item) for name, item in value.items()}
     if isinstance(value, list | tuple | range):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     return value.tolist() if hasattr(value, "tolist") else value
 
 

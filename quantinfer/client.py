@@ -4,37 +4,42 @@ import builtins
 import math
 import tempfile
 import time
-import uuid
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from datetime import date, datetime
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
-from urllib.parse import quote
-
-from pydantic_core import to_json
 
 from quantinfer import arguments
+from quantinfer.api_schemas.accounts import Usage
+from quantinfer.api_schemas.batches import Event, EventPage, EventType
 from quantinfer.api_schemas.datasets import ReadOptions
 from quantinfer.api_schemas.errors import InputError
-from quantinfer.api_schemas.jobs import Job, JobPage, Status
+from quantinfer.api_schemas.jobs import DryRun, Job, JobPage, Status
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs.own_processes import LOCAL_ONLY
 from quantinfer.api_schemas.uploads import Dataset
 from quantinfer.arguments import Fields
+from quantinfer.batches import Batches
 from quantinfer.errors import ServiceError
 from quantinfer.progress import progress_bar
 from quantinfer.results import Advice, Result, in_order, kept_name
-from quantinfer.transport import Transport, as_error
+from quantinfer.transport import (
+    LONG_TIMEOUT,
+    PAGE_SIZE,
+    POLL_SECONDS,
+    Transport,
+    as_error,
+    as_json,
+    idempotency_header,
+    path_of,
+    query_of,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
     import pyarrow as pa
-
-# A long poll returns at once when the job ends, so these only set how often progress is shown.
-_POLL_SECONDS = {True: 1.0, False: 30.0}
-_PAGE_SIZE = 1000
-# The service writes a whole table of replications before it answers.
-_KEPT_SECONDS = 3600
 
 
 class Client:
@@ -50,6 +55,7 @@ class Client:
     ) -> None:
         self._transport = Transport(url, api_key, retry_seconds)
         self.url = self._transport.url
+        self.batches = Batches(self._transport, self._sendable)
 
     def upload(self, data: Any, *, read_options: Fields | None = None) -> Dataset:
         """Store a file, a pandas or Polars frame, or a dict of columns, for any number of jobs."""
@@ -75,17 +81,27 @@ class Client:
     ) -> Job:
         """Queue a job. The arguments are those of `quantinfer.run`; `data` may be an upload.
 
-        Submitting again with the same `idempotency_key` returns the first job.
+        Beside the spec's fields it takes `custom_id`, `metadata`, `user`, `priority`, `time_limit`
+        and `reuse`. Submitting again with the same `idempotency_key` returns the first job, unless
+        that was cancelled.
         """
         body = self._body(data, arguments.spec_fields(spec, fields), read_options)
-        key = idempotency_key or uuid.uuid4().hex
-        if not (key.isascii() and key.isprintable() and key == key.strip()):
-            message = "An idempotency key is ASCII text with no space at either end."
-            raise InputError("invalid_request", message, "idempotency_key")
-        answer = self._transport.request(
-            "POST", "/v1/jobs", content=body, headers={"Idempotency-Key": key}
-        )
+        headers = idempotency_header(idempotency_key)
+        answer = self._transport.request("POST", "/v1/jobs", content=body, headers=headers)
         return Job.model_validate_json(answer)
+
+    def dry_run(
+        self,
+        data: Any = None,
+        spec: Fields | None = None,
+        *,
+        read_options: Fields | None = None,
+        **fields: Any,
+    ) -> DryRun:
+        """Check a job as `submit` does, and return its cost and warnings. Nothing is queued."""
+        body = self._body(data, arguments.spec_fields(spec, fields), read_options)
+        answer = self._transport.request("POST", "/v1/jobs", content=body, params={"dry_run": True})
+        return DryRun.model_validate_json(answer)
 
     def status(self, job: Job | str, *, wait: float = 0) -> Job:
         """Return the job as it is now, or as soon as it ends within `wait` seconds."""
@@ -108,7 +124,7 @@ class Client:
                 report(state.progress.done, state.progress.total)
                 if (left := deadline - time.monotonic()) <= 0:
                     raise TimeoutError(f"Job {state.id} is still {state.status}.")
-                state = self.status(job, wait=min(left, _POLL_SECONDS[bool(progress)]))
+                state = self.status(job, wait=min(left, POLL_SECONDS[bool(progress)]))
         if state.error is not None:
             raise as_error(state.error)
         return self.result(job, kept=kept)
@@ -154,20 +170,50 @@ class Client:
         """Stop a job. One that has already ended stays as it is."""
         return Job.model_validate_json(self._transport.request("POST", f"{_path(job)}/cancel"))
 
-    def list(self, status: Status | None = None, limit: int | None = None) -> builtins.list[Job]:
-        """Return your jobs, newest first."""
-        jobs: builtins.list[Job] = []
-        query: dict[str, Any] = {"status": status} if status else {}
-        while limit is None or len(jobs) < limit:
-            query["limit"] = min(_PAGE_SIZE, limit - len(jobs)) if limit else _PAGE_SIZE
-            page = JobPage.model_validate_json(
-                self._transport.request("GET", "/v1/jobs", params=query)
-            )
-            jobs += page.jobs
-            if page.next_cursor is None:
-                break
-            query["cursor"] = page.next_cursor
-        return jobs
+    def list(
+        self,
+        status: Status | None = None,
+        limit: int | None = None,
+        *,
+        metadata: Mapping[str, str] | None = None,
+        method: str | None = None,
+        dataset: str | None = None,
+        batch: str | None = None,
+        user: str | None = None,
+        custom_id: str | None = None,
+        created_after: datetime | str | None = None,
+    ) -> builtins.list[Job]:
+        """Return your jobs, newest first. Each filter that is given must match."""
+        query = query_of(metadata, status=status, method=method, dataset=dataset, batch=batch)
+        query |= query_of(user=user, custom_id=custom_id, created_after=created_after)
+        return self._transport.listing("jobs", JobPage, query, limit)
+
+    def events(
+        self, cursor: str | None = None, *, type: EventType | None = None, follow: bool = False
+    ) -> Iterator[Event]:
+        """Yield your jobs and batches in the order in which they ended, from after a `cursor`.
+
+        Save each event's `cursor` once you have dealt with it. With `follow`, wait for more.
+        """
+        while True:
+            wait = POLL_SECONDS[False] if follow else 0
+            query = query_of(cursor=cursor, type=type, wait=wait, limit=PAGE_SIZE)
+            answer = self._transport.request("GET", "/v1/events", params=query)
+            page = EventPage.model_validate_json(answer)
+            yield from page.events
+            if not follow and len(page.events) < PAGE_SIZE:
+                return
+            cursor = page.next_cursor
+
+    def usage(
+        self,
+        start: date | str | None = None,
+        end: date | str | None = None,
+        user: str | None = None,
+    ) -> Usage:
+        """Return your CPU and GPU seconds by day and user; by default for the last 31 days."""
+        query = query_of(start=start, end=end, user=user)
+        return Usage.model_validate_json(self._transport.request("GET", "/v1/usage", params=query))
 
     def advise(self, data: Any, *, read_options: Fields | None = None, **fields: Any) -> Advice:
         """As `quantinfer.advise`. The specs in the answer name the uploaded dataset."""
@@ -192,7 +238,7 @@ class Client:
         import pyarrow as pa
         import pyarrow.parquet as pq
 
-        content = self._transport.request("GET", f"{_path(job)}/{name}", timeout=_KEPT_SECONDS)
+        content = self._transport.request("GET", f"{_path(job)}/{name}", timeout=LONG_TIMEOUT)
         return pq.ParquetFile(pa.BufferReader(content)).read()
 
     def _upload_file(self, path: Path, options: ReadOptions) -> Dataset:
@@ -201,6 +247,12 @@ class Client:
         return Dataset.model_validate_json(answer)
 
     def _body(self, data: Any, fields: dict[str, Any], read_options: Fields | None) -> bytes:
+        return as_json(self._sendable(data, fields, read_options))
+
+    def _sendable(self, data: Any, fields: Any, read_options: Fields | None) -> dict[str, Any]:
+        """Upload data, and return a spec's fields with their id."""
+        if not isinstance(fields, dict):
+            raise InputError("invalid_spec", "A job is a dict of a spec's fields.", "jobs")
         if _holds_function(fields.get("process")) or _holds_function(fields.get("methods")):
             raise InputError("python_function", LOCAL_ONLY)
         if data is not None:
@@ -208,10 +260,7 @@ class Client:
                 data if isinstance(data, Dataset) else self.upload(data, read_options=read_options)
             )
             fields = fields | {"dataset": stored.id}
-        try:
-            return to_json(fields)
-        except ValueError as error:
-            raise InputError("invalid_spec", f"The spec is not plain data. {error}") from None
+        return fields
 
 
 def _holds_function(value: Any) -> bool:
@@ -221,7 +270,4 @@ def _holds_function(value: Any) -> bool:
 
 
 def _path(job: Job | str) -> str:
-    job_id = job.id if isinstance(job, Job) else job.strip()
-    if not job_id.strip("."):
-        raise InputError("invalid_request", "Give the job's id, as `submit` returned it.", "job")
-    return f"/v1/jobs/{quote(job_id, safe='')}"
+    return path_of("jobs", job.id if isinstance(job, Job) else job, "job")

@@ -1,14 +1,20 @@
 """HTTP requests to the service, repeated through passing faults."""
 
 import os
+import uuid
+from collections.abc import Mapping
+from datetime import date
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import httpx
 import tenacity
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
+from pydantic_core import to_json
 
 from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.jobs import METADATA_PREFIX
 from quantinfer.api_schemas.problems import ProblemDocument
 from quantinfer.errors import ServiceError
 
@@ -18,9 +24,12 @@ _LOOPBACK = ("localhost", "127.0.0.1", "::1")
 # A server that has never answered is more likely absent than restarting.
 _FIRST_CONTACT_ATTEMPTS = 3
 _BACKOFF = tenacity.wait_random_exponential(multiplier=0.25, max=8)
-# The service reads a whole upload before it answers, which takes minutes for a large file.
 _TIMEOUT = httpx.Timeout(120, connect=10)
-_UPLOAD_TIMEOUT = httpx.Timeout(3600, connect=10)
+# The service reads a whole upload, checks a whole batch or writes a whole table before it answers.
+LONG_TIMEOUT = httpx.Timeout(3600, connect=10)
+# A long poll returns at once when the work ends, so these only set how often progress is shown.
+POLL_SECONDS = {True: 1.0, False: 30.0}
+PAGE_SIZE = 1000
 
 
 class Transport:
@@ -43,8 +52,18 @@ class Transport:
         )
         self.url = str(address.copy_with(userinfo=b"")).rstrip("/")
 
-    def request(self, method: str, path: str, file: Path | None = None, **parts: Any) -> bytes:
-        """Return the body of a successful response, or raise what the problem document says."""
+    def request(
+        self,
+        method: str,
+        path: str,
+        file: Path | None = None,
+        into: Path | None = None,
+        **parts: Any,
+    ) -> bytes:
+        """Return the body of a successful response, or raise what the problem document says.
+
+        A `file` is sent as the body. With `into`, the response's body goes to that path instead.
+        """
         retrying = tenacity.Retrying(
             retry=tenacity.retry_if_exception_type(httpx.TransportError)
             | tenacity.retry_if_result(lambda response: response.status_code in _PASSING),
@@ -53,7 +72,7 @@ class Transport:
             retry_error_callback=lambda state: state.outcome and state.outcome.result(),
         )
         try:
-            response = retrying(self._send, method, path, file, parts)
+            response = retrying(self._send, method, path, file, into, parts)
         except httpx.HTTPError as error:
             message = (
                 f"The service at {self.url} does not answer ({error or type(error).__name__}). "
@@ -61,7 +80,7 @@ class Transport:
             )
             raise ServiceError("unreachable", message) from error
         if response.is_success:
-            return response.content
+            return b"" if into else response.content
         try:
             problem = ProblemDocument.model_validate_json(response.content)
         except ValidationError:
@@ -70,16 +89,40 @@ class Transport:
                 "quantinfer does. Check the address."
             )
             raise ServiceError("unexpected_response", message, response.status_code) from None
-        raise as_error(problem)
+        failure = as_error(problem)
+        if isinstance(failure, ServiceError):
+            failure.request_id = response.headers.get("X-Request-Id")
+        raise failure
+
+    def listing(
+        self, name: str, kind: type[BaseModel], query: dict[str, Any], limit: int | None
+    ) -> list[Any]:
+        """Return up to `limit` entries of the list /v1/NAME, whose pages are of a `kind`."""
+        entries: list[Any] = []
+        while limit is None or len(entries) < limit:
+            query["limit"] = min(PAGE_SIZE, limit - len(entries)) if limit else PAGE_SIZE
+            page = dict(kind.model_validate_json(self.request("GET", f"/v1/{name}", params=query)))
+            entries += page[name]
+            if page["next_cursor"] is None:
+                break
+            query["cursor"] = page["next_cursor"]
+        return entries
 
     def _send(
-        self, method: str, path: str, file: Path | None, parts: dict[str, Any]
+        self, method: str, path: str, file: Path | None, into: Path | None, parts: dict[str, Any]
     ) -> httpx.Response:
-        if file is None:
+        if into is not None:
+            with self.http.stream(method, path, timeout=LONG_TIMEOUT, **parts) as response:
+                if response.is_success:
+                    with into.open("wb") as target:
+                        target.writelines(response.iter_bytes())
+                else:
+                    response.read()
+        elif file is None:
             response = self.http.request(method, path, **parts)
         else:
             with file.open("rb") as body:
-                parts = parts | {"content": body, "timeout": _UPLOAD_TIMEOUT}
+                parts = parts | {"content": body, "timeout": LONG_TIMEOUT}
                 response = self.http.request(method, path, **parts)
         self._answered = True
         return response
@@ -88,6 +131,41 @@ class Transport:
         if not self._answered and state.attempt_number >= _FIRST_CONTACT_ATTEMPTS:
             return True
         return state.idle_for + state.upcoming_sleep > self._retry_seconds
+
+
+def path_of(collection: str, given_id: str, field: str) -> str:
+    """Return the path of a job or a batch, whatever text was given as its id."""
+    if not given_id.strip().strip("."):
+        raise InputError(
+            "invalid_request", f"Give the {field}'s id, as `submit` returned it.", field
+        )
+    return f"/v1/{collection}/{quote(given_id.strip(), safe='')}"
+
+
+def query_of(metadata: Mapping[str, str] | None = None, **values: Any) -> dict[str, Any]:
+    """Return the parameters that are set, with one for each key of `metadata`."""
+    values |= {METADATA_PREFIX + key: text for key, text in (metadata or {}).items()}
+    return {
+        name: value.isoformat() if isinstance(value, date) else value
+        for name, value in values.items()
+        if value is not None
+    }
+
+
+def idempotency_header(key: str | None) -> dict[str, str]:
+    """Return the header that makes a submission safe to repeat, with a new key if none is given."""
+    key = key or uuid.uuid4().hex
+    if not (key.isascii() and key.isprintable() and key == key.strip()):
+        message = "An idempotency key is ASCII text with no space at either end."
+        raise InputError("invalid_request", message, "idempotency_key")
+    return {"Idempotency-Key": key}
+
+
+def as_json(fields: dict[str, Any]) -> bytes:
+    try:
+        return to_json(fields)
+    except ValueError as error:
+        raise InputError("invalid_spec", f"The spec is not plain data. {error}") from None
 
 
 def _address(url: str) -> httpx.URL:

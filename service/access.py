@@ -1,4 +1,6 @@
-"""Who is calling. A route that takes an `Owner` is closed to everyone else."""
+"""Who is calling. A route that takes an `Owner` is closed to everyone else, and likewise one that
+takes an `Administrator`.
+"""
 
 from typing import Annotated
 from urllib.parse import urlsplit
@@ -9,7 +11,7 @@ from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 from quantinfer.service.backend import Backend
 from quantinfer.service.refusal import Refusal
 from quantinfer.service.settings import Settings, is_loopback
-from quantinfer.service.store.keys import LOCAL_OWNER, Keys
+from quantinfer.service.store.keys import LOCAL_OWNER, Identity, Keys
 
 _BEARER = HTTPBearer(
     scheme_name="ApiKey",
@@ -27,29 +29,50 @@ async def _service(request: Request) -> Backend:
 Service = Annotated[Backend, Depends(_service)]
 
 
-async def _owner(
+async def _caller(
     request: Request,
     service: Service,
     credentials: Annotated[HTTPAuthorizationCredentials | None, Depends(_BEARER)],
-) -> str:
+) -> Identity:
     key = credentials.credentials if credentials else None
-    if owner := await service.read(_identify, service.store.keys, key):
-        return owner
+    if caller := await service.read(_identify, service.store.keys, key):
+        return caller
     if not service.settings.allow_anonymous:
         _require_no_proxy(request)
     _require_own_origin(request, service.settings)
-    return LOCAL_OWNER
+    return Identity(LOCAL_OWNER)
+
+
+Caller = Annotated[Identity, Depends(_caller)]
+
+
+async def _owner(caller: Caller) -> str:
+    return caller.owner
+
+
+async def administrator(caller: Caller) -> Identity:
+    if not caller.admin:
+        detail = (
+            "This route needs an administrator's key. Whoever runs the service can make one, "
+            "with `quantinfer keys create OWNER --admin`."
+        )
+        raise Refusal(403, "not_administrator", detail)
+    return caller
 
 
 Owner = Annotated[str, Depends(_owner)]
+Administrator = Annotated[Identity, Depends(administrator)]
 
 
-def _identify(keys: Keys, key: str | None) -> str | None:
-    """The key's owner, or None if the service has no keys."""
-    if key and (owner := keys.owner_of(key)):
-        return owner
+def _identify(keys: Keys, key: str | None) -> Identity | None:
+    """The key's holder, or None if the service has no keys."""
+    holder, state = (key and keys.holder_of(key)) or (None, "unknown")
+    if state == "active":
+        return holder
     if not keys.required():
         return None
+    if state == "expired":
+        raise Refusal(401, "expired_key", "This API key has expired. Ask for a new one.")
     if key:
         raise Refusal(401, "invalid_key", "This API key is unknown or revoked. Ask for a new one.")
     detail = 'This service needs an API key. Send it as "Authorization: Bearer KEY".'

@@ -6,14 +6,31 @@ from contextlib import asynccontextmanager
 
 from fastapi import FastAPI
 from fastapi.middleware.cors import CORSMiddleware
+from starlette.types import ASGIApp
 
 from quantinfer.service import VERSION, metrics, openapi, problems, web
 from quantinfer.service.backend import Backend
 from quantinfer.service.dispatcher.supervisor import Supervisor
 from quantinfer.service.prefix import PathPrefix
-from quantinfer.service.routes import datasets, health, jobs, predictions, simulations
+from quantinfer.service.request_ids import HEADER, RequestIds
+from quantinfer.service.routes import (
+    accounts,
+    admin,
+    batches,
+    datasets,
+    health,
+    jobs,
+    predictions,
+    simulations,
+)
 from quantinfer.service.settings import Settings
 from quantinfer.service.store import Store
+
+
+class _Application(FastAPI):
+    def build_middleware_stack(self) -> ASGIApp:
+        # Outside the handler of unforeseen errors, which no ordinary middleware is.
+        return RequestIds(super().build_middleware_stack())
 
 
 def create_app(store: Store, settings: Settings, supervisor: Supervisor | None = None) -> FastAPI:
@@ -26,7 +43,7 @@ def create_app(store: Store, settings: Settings, supervisor: Supervisor | None =
         yield
         await asyncio.to_thread(backend.stop)
 
-    app = FastAPI(
+    app = _Application(
         title="quantinfer",
         summary="Inference on quantile regression processes with clustered data.",
         version=VERSION,
@@ -47,11 +64,11 @@ def create_app(store: Store, settings: Settings, supervisor: Supervisor | None =
             CORSMiddleware,
             allow_origins=settings.allowed_origins,
             allow_methods=["GET", "POST", "DELETE"],
-            allow_headers=["Authorization", "Idempotency-Key"],
-            expose_headers=["Location", "Retry-After"],
+            allow_headers=["Authorization", "Idempotency-Key", HEADER],
+            expose_headers=["Location", "Retry-After", HEADER],
         )
     if settings.role != "dispatcher":
-        for module in (jobs, predictions, simulations, datasets):
+        for module in (jobs, batches, predictions, simulations, datasets, accounts, admin):
             app.include_router(module.router)
         web.install(app)
     app.include_router(health.router)

@@ -3,7 +3,7 @@
 What a request costs cannot be told from its size: a short formula can ask for a huge design. So
 work is first tried in the quick lane, with small arrays and little time, and starts again in
 the heavy lane if it needs more. Reports, which always take a second or so, have a lane to
-themselves.
+themselves. So have the trials of dry runs, whose processes alone load the solver.
 """
 
 import asyncio
@@ -34,10 +34,12 @@ _LOOK_SECONDS = 0.05
 class Lane:
     """Its processes together may hold `memory` bytes. With no processes, it uses threads."""
 
-    def __init__(self, context: Context, processes: int, memory: int) -> None:
+    def __init__(self, context: Context, processes: int, memory: int, solves: bool = False) -> None:
         self._context = context
         self._memory = memory
-        self._processes = [SideProcess(context.settings, context.quick) for _ in range(processes)]
+        self._processes = [
+            SideProcess(context.settings, context.quick, solves) for _ in range(processes)
+        ]
         # One is kept for the others, unless there are no others.
         self._turns = Turns(
             self._processes, lambda owner: max(1, processes - (owner != LOCAL_OWNER))
@@ -112,6 +114,7 @@ class Lanes:
         self.quick = Lane(Context(store, quick, True), count, memory)
         self.heavy = Lane(context, 2 * count, memory)
         self.reports = Lane(context, 2 * count, memory)
+        self.trials = Lane(context, 2 * count, memory, solves=True)
 
     async def run(self, owner: str, size: int, function: Callable[..., T], *arguments: Any) -> T:
         """Run work in the lane that it needs. `size` is the bytes that it is known to read."""
@@ -121,5 +124,5 @@ class Lanes:
         return await self.heavy.run(owner, function, *arguments)
 
     def close(self) -> None:
-        for lane in (self.quick, self.heavy, self.reports):
+        for lane in (self.quick, self.heavy, self.reports, self.trials):
             lane.close()

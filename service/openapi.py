@@ -9,10 +9,23 @@ from typing import Any
 from fastapi import FastAPI
 from pydantic import BaseModel, TypeAdapter
 
+from quantinfer.api_schemas.accounts import KeyRequest
+from quantinfer.api_schemas.batches import BatchItem, BatchRequest
+from quantinfer.api_schemas.details import Details
+from quantinfer.api_schemas.jobs import JobOptions
 from quantinfer.api_schemas.problems import MEDIA_TYPE, ProblemDocument
-from quantinfer.api_schemas.specs import JobSpec
+from quantinfer.api_schemas.specs import SPECS, JobSpec
 
 _REFERENCE = "#/components/schemas/{model}"
+BYTES = {"type": "string", "format": "binary"}
+# What no route declares.
+_UNDECLARED = {
+    "JobSpec": JobSpec,
+    "BatchRequest": BatchRequest,
+    "BatchItem": BatchItem,
+    "KeyRequest": KeyRequest,
+}
+PARQUET = "application/vnd.apache.parquet"
 
 
 def reference(model: str) -> dict[str, str]:
@@ -23,6 +36,15 @@ def request_body(content: dict[str, Any]) -> dict[str, Any]:
     """For a route's `openapi_extra`: a schema for each media type."""
     media = {kind: {"schema": schema} for kind, schema in content.items()}
     return {"requestBody": {"required": True, "content": media}}
+
+
+def file_reply(*media_types: str) -> dict[int | str, dict[str, Any]]:
+    """For a route's `responses`: a file of one of these types.
+
+    A generator reads a reply as the first type that it knows, so the type of any bytes leads.
+    """
+    content = {kind: {"schema": BYTES} for kind in ("application/octet-stream", *media_types)}
+    return {200: {"description": "A file. Content-Type names its format.", "content": content}}
 
 
 PROBLEMS: dict[int | str, dict[str, Any]] = {
@@ -38,15 +60,67 @@ def complete(app: FastAPI) -> None:
         document = generate()
         schemas = document.setdefault("components", {}).setdefault("schemas", {})
         if "JobSpec" not in schemas:
-            union = TypeAdapter(JobSpec).json_schema(ref_template=_REFERENCE)
-            for name, schema in union.pop("$defs").items():
-                schemas.setdefault(name, schema)
-            schemas["JobSpec"] = union
+            for name, kind in _UNDECLARED.items():
+                _add(schemas, name, kind)
+            _type_specs(schemas)
+            _type_results(schemas)
             _publish_as(document, ProblemDocument, "Problem")
-            _keep_to_version(document)
+            _read_events_as_text(document)
         return document
 
     app.openapi = openapi  # type: ignore[method-assign]
+
+
+def _add(schemas: dict[str, Any], name: str, kind: Any) -> dict[str, str]:
+    """Publish a type under a name, with the types within it, and return a reference to it."""
+    schema = TypeAdapter(kind).json_schema(ref_template=_REFERENCE)
+    for inner_name, inner in schema.pop("$defs", {}).items():
+        schemas.setdefault(inner_name, inner)
+    schemas[name] = schema | {"title": name}
+    return reference(name)
+
+
+def _type_specs(schemas: dict[str, Any]) -> None:
+    """Show the options of a submission beside each spec, and say where else specs appear."""
+    options = JobOptions.model_json_schema()["properties"]
+    for spec in SPECS.values():
+        schemas[spec.__name__]["properties"] |= options
+    schemas["SpecFields"] = {
+        "type": "object",
+        "title": "SpecFields",
+        "description": "Fields of a spec that are not by themselves a whole, valid one.",
+    }
+    any_spec = {"anyOf": [reference("JobSpec"), reference("SpecFields")]}
+    for name in ("Job", "OwnedJob"):
+        # The role `dispatcher` has no routes of jobs.
+        if name in schemas:
+            fields = schemas[name]["properties"]
+            fields["spec"] = any_spec | {"description": fields["spec"]["description"]}
+    schemas["BatchRequest"]["properties"]["jobs"]["items"] = any_spec
+
+
+def _type_results(schemas: dict[str, Any]) -> None:
+    """Make `Result` a union tagged by `method`, so that each method's details have their type."""
+    common, plain = schemas["Result"], _add(schemas, "Details", Details)
+    own = {name: common["properties"].pop(name) for name in ("method", "details")}
+    common["required"].remove("method")
+    schemas["AnyResult"] = common | {"title": "AnyResult"}
+    mapping = {}
+    for method, spec in SPECS.items():
+        name, kind = spec.__name__.removesuffix("Spec") + "Result", spec.about.details
+        details = {"anyOf": [_add(schemas, kind.__name__, kind), plain]}
+        fields = {"method": own["method"] | {"const": method}, "details": details}
+        tagged = {"type": "object", "properties": fields, "required": ["method"]}
+        schemas[name] = {"title": name, "allOf": [reference("AnyResult"), tagged]}
+        mapping[method] = reference(name)["$ref"]
+        if method == "simulation" and "PartialResult" in schemas:
+            schemas["PartialResult"]["properties"]["details"] = details
+    schemas["Result"] = {
+        "title": "Result",
+        "description": common["description"],
+        "oneOf": [{"$ref": target} for target in mapping.values()],
+        "discriminator": {"propertyName": "method", "mapping": mapping},
+    }
 
 
 def _publish_as(document: dict[str, Any], model: type[BaseModel], name: str) -> None:
@@ -57,11 +131,11 @@ def _publish_as(document: dict[str, Any], model: type[BaseModel], name: str) -> 
     document.update(json.loads(json.dumps(document).replace(old, new)))
 
 
-def _keep_to_version(document: dict[str, Any]) -> None:
-    """FastAPI describes events with a keyword of OpenAPI 3.2, which readers of 3.1 refuse."""
+def _read_events_as_text(document: dict[str, Any]) -> None:
+    """FastAPI describes each event with a keyword of OpenAPI 3.2. In 3.1 a stream is only text."""
     for operations in document["paths"].values():
         for operation in operations.values():
             for response in operation["responses"].values():
                 for media in response.get("content", {}).values():
-                    if "itemSchema" in media:
-                        media["schema"] = media.pop("itemSchema")
+                    if media.pop("itemSchema", None):
+                        media["schema"] = {"type": "string"}

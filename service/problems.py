@@ -21,6 +21,10 @@ _STORE_ERRORS: dict[type[Exception], tuple[int, str, str | None]] = {
     errors.QueueFull: (429, "queue_full", None),
     errors.QuotaExceeded: (413, "quota_exceeded", None),
     errors.KeyReused: (422, "idempotency_key_reused", "Idempotency-Key"),
+    errors.KeyRevoked: (401, "invalid_key", None),
+    errors.BatchGone: (404, "unknown_batch", None),
+    errors.UnknownCursor: (422, "unknown_cursor", "cursor"),
+    errors.CursorExpired: (410, "cursor_expired", "cursor"),
     errors.DatasetInUse: (409, "dataset_in_use", None),
     errors.DatasetGone: (422, "unknown_dataset", "dataset"),
 }

@@ -41,8 +41,8 @@ class Settings(BaseSettings):
     intake_processes: int = Field(1, ge=0)
     intake_memory_bytes: ByteSize | None = Field(None, gt=0)
 
-    max_queued_jobs: int = Field(10_000, ge=1)
-    max_queued_jobs_per_owner: int = Field(2_000, ge=1)
+    max_queued_jobs: int = Field(100_000, ge=1)
+    max_queued_jobs_per_owner: int = Field(20_000, ge=1)
     max_running_jobs: int = Field(32, ge=1)
     max_batch_jobs: int = Field(1_000, ge=1)
     max_request_bytes: int = Field(256 * 2**20, ge=1)

@@ -16,9 +16,10 @@ from typing import Any, NamedTuple, TypeVar
 import psutil
 
 from quantinfer.api_schemas.limits import Limits
+from quantinfer.engine import devices
 from quantinfer.service.settings import Settings
 from quantinfer.service.store import Store
-from quantinfer.workers.heap import starting_up
+from quantinfer.workers.heap import keep_freed_memory, starting_up
 
 T = TypeVar("T")
 
@@ -60,8 +61,9 @@ class QuickLimits(Limits):
 class SideProcess:
     """Starts when it is first given work, and again after it was ended."""
 
-    def __init__(self, settings: Settings, quick: bool) -> None:
-        self._orders = settings, quick
+    def __init__(self, settings: Settings, quick: bool, solves: bool = False) -> None:
+        """One that `solves` is set up as a worker is, so that it takes as long."""
+        self._orders = settings, quick, solves
         self._executor: ProcessPoolExecutor | None = None
 
     def warm(self) -> None:
@@ -98,8 +100,11 @@ class SideProcess:
 _context: Context
 
 
-def _set_up(settings: Settings, quick: bool) -> None:
+def _set_up(settings: Settings, quick: bool, solves: bool) -> None:
     global _context
+    if solves:
+        devices.configure_process(gpu=False, single_thread=True)
+        keep_freed_memory()
     _context = Context(Store(settings), settings, quick)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_attend, daemon=True).start()

@@ -1,4 +1,4 @@
-"""Waiting for a job to change, for long polls and event streams."""
+"""Waiting for a job, a batch or an owner's events to change, for long polls and event streams."""
 
 import asyncio
 from collections import defaultdict
@@ -23,23 +23,23 @@ class Watch:
         signals.subscribe(hear)
 
     @contextmanager
-    def job(self, job_id: str) -> Iterator[asyncio.Event]:
-        """An event that is set when the job may have changed."""
+    def topic(self, topic: str) -> Iterator[asyncio.Event]:
+        """An event that is set when the topic's subject may have changed."""
         event = asyncio.Event()
-        self._events[job_id].add(event)
+        self._events[topic].add(event)
         try:
             yield event
         finally:
-            self._events[job_id].remove(event)
-            if not self._events[job_id]:
-                del self._events[job_id]
+            self._events[topic].remove(event)
+            if not self._events[topic]:
+                del self._events[topic]
 
     def close(self) -> None:
         """End all waits, so that the server can stop."""
         self.closing = True
-        for job_id in self._events:
-            self._wake(job_id)
+        for topic in self._events:
+            self._wake(topic)
 
-    def _wake(self, job_id: str) -> None:
-        for event in self._events.get(job_id, ()):
+    def _wake(self, topic: str) -> None:
+        for event in self._events.get(topic, ()):
             event.set()

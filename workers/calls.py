@@ -81,7 +81,7 @@ class Calls:
 
     async def run_urgently(self, call: Call[T]) -> T:
         """Run a short call on the next worker, the spare one too, even if the job is paused."""
-        share = Share(self._share.owner, "cpu", small=True)
+        share = self._share.errand()
         return await self.persist(await self._scheduler.start(share, call), call)
 
     async def run_step(self, step: Divisible[T], longest: float) -> T:
@@ -93,7 +93,7 @@ class Calls:
         replay = Replay(longest, {})
         while isinstance(outcome, ToShare):
             # The spare worker is for jobs that are over in a moment.
-            self._share.small = False
+            self._share.brief = False
             pieces = await self._pieces(step, replay, outcome)
             replay = replay._replace(known=replay.known | {outcome.call: pieces})
             outcome = await self.run(step(replay))

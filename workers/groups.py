@@ -6,7 +6,7 @@ A call to a worker costs a dispatcher as much as all else that it does for a sma
 import asyncio
 import math
 import time
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Coroutine
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -14,7 +14,17 @@ from typing import Any, NamedTuple
 
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.engine.jobs.chunking import SMALLEST_SHARE
-from quantinfer.workers.messages import Finished, Handle, Order, Outcomes, PackedJob, Piece, ToShare
+from quantinfer.workers.messages import (
+    Failed,
+    Finished,
+    Handle,
+    Order,
+    Outcomes,
+    PackedJob,
+    Piece,
+    ToShare,
+)
+from quantinfer.workers.meter import Meter
 from quantinfer.workers.parcels import Parcel, call_with
 from quantinfer.workers.scheduler import Scheduler, Share, reclaim
 from quantinfer.workers.worker import Worker
@@ -39,6 +49,7 @@ class GroupBroke(Exception):
 class _Member(NamedTuple):
     order: Order
     parcels: list[Parcel]
+    meter: Meter
     started: "asyncio.Future[asyncio.Future[Begun]]"
     outcome: "asyncio.Future[Begun]"
 
@@ -52,7 +63,7 @@ class _Member(NamedTuple):
 
 @dataclass
 class _Queue:
-    """An owner's small jobs. Together they have the standing of one job."""
+    """An owner's small jobs of one priority. Together they have the standing of one job."""
 
     share: Share
     members: deque[_Member] = field(default_factory=deque)
@@ -69,14 +80,15 @@ class Groups:
         self._scheduler = scheduler
         self._limits = limits
         self._chunk_seconds = chunk_seconds
-        self._queues: dict[tuple[str, str], _Queue] = {}
+        # By owner, and then by device and priority.
+        self._queues: defaultdict[str, dict[tuple[str, int], _Queue]] = defaultdict(dict)
 
     async def begin_alone(
         self, worker: Handle, share: Share, order: Order, parcels: list[Parcel]
     ) -> Begun:
         [outcome] = (await self._begin(worker, share, [order], parcels)).values()
-        if isinstance(outcome, Exception):
-            raise outcome
+        if isinstance(outcome, Failed):
+            raise outcome.error
         return outcome
 
     def start(
@@ -86,19 +98,21 @@ class Groups:
 
         The future gives that of the job's outcome, which is to be cancelled if the job is.
         """
-        kind, loop = (share.owner, share.device), asyncio.get_running_loop()
-        if kind not in self._queues:
-            self._queues[kind] = _Queue(Share(*kind, small=True))
-        member = _Member(order, parcels, loop.create_future(), loop.create_future())
-        self._queues[kind].members.append(member)
-        self._ask(self._queues[kind])
+        queues, kind = self._queues[share.owner], (share.device, share.priority)
+        if kind not in queues:
+            together = Share(share.owner, share.device, brief=True, priority=share.priority)
+            queues[kind] = _Queue(together)
+        loop = asyncio.get_running_loop()
+        member = _Member(order, parcels, share.meter, loop.create_future(), loop.create_future())
+        queues[kind].members.append(member)
+        self._ask(queues[kind])
         return member.started
 
     def full_group(self, owner: str) -> int:
         """Return how many of an owner's jobs fill a call, by the time that the last ones took."""
-        queues = (self._queues.get((owner, device)) for device in ("auto", "cpu"))
+        queues = self._queues[owner].values()
         first_guess = int(GROUP_SECONDS / _FIRST_GUESS_SECONDS)
-        return max((queue.full_group for queue in queues if queue), default=first_guess)
+        return max((queue.full_group for queue in queues), default=first_guess)
 
     def _ask(self, queue: _Queue) -> None:
         """Ask for a worker, but only once the jobs that were claimed together have all come."""
@@ -136,7 +150,7 @@ class Groups:
         try:
             outcomes = await call
         except Exception:
-            _settle(group, dict.fromkeys(group, GroupBroke()))
+            _settle(group, dict.fromkeys(group, Failed(GroupBroke())))
             raise
         measured = (time.monotonic() - began) / len(outcomes)
         queue.seconds_a_job = (queue.seconds_a_job + measured) / 2
@@ -159,6 +173,8 @@ class Groups:
         if reply is None:
             return False
         outcomes, running = reply
+        # So that the slow job is charged even if it is cancelled before the call ends.
+        group[running].meter.start(running)
         group[running].outcome.add_done_callback(
             lambda outcome: reclaim(worker, call) if outcome.cancelled() else None
         )
@@ -187,7 +203,8 @@ def _settle(group: dict[str, _Member], outcomes: Outcomes) -> None:
         member = group.pop(key, None)
         if member is None or member.outcome.done():
             continue
-        if isinstance(outcome, Exception):
-            member.outcome.set_exception(outcome)
+        member.meter.stop(key, outcome.cpu_seconds)
+        if isinstance(outcome, Failed):
+            member.outcome.set_exception(outcome.error)
         else:
             member.outcome.set_result(outcome)

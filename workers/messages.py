@@ -1,4 +1,7 @@
-"""What passes between a dispatcher and a worker. None of it needs JAX to be read."""
+"""What passes between a dispatcher and a worker. None of it needs JAX to be read.
+
+Each outcome of a step has the `cpu_seconds` that the worker's process spent on it.
+"""
 
 import pickle
 from collections.abc import Callable
@@ -74,6 +77,7 @@ class ToShare(NamedTuple):
 
     call: LongCall
     least_seconds: float
+    cpu_seconds: float = 0.0
 
 
 class Piece(NamedTuple):
@@ -82,6 +86,7 @@ class Piece(NamedTuple):
     packed: Packed
     seconds: float
     staged: Staged = None  # as in `Chunk`
+    cpu_seconds: float = 0.0
 
 
 class Order(NamedTuple):
@@ -96,6 +101,7 @@ class Order(NamedTuple):
 class Finished(NamedTuple):
     result: bytes
     total: int
+    cpu_seconds: float = 0.0
 
 
 class PackedJob(NamedTuple):
@@ -107,10 +113,18 @@ class PackedJob(NamedTuple):
     most_units: int
     folds: bool  # whether its parts can be folded into one of bounded size
     is_read: bool  # whether users can read its checkpoints, which then stay beyond its end
+    cpu_seconds: float = 0.0
+
+
+class Failed(NamedTuple):
+    """A job that could not begin, in a call that goes on to the others."""
+
+    error: Exception
+    cpu_seconds: float = 0.0
 
 
 # How each job of a call to `Worker.begin` came out, by its key.
-Outcomes = dict[str, Finished | PackedJob | ToShare | Piece | Exception]
+Outcomes = dict[str, Finished | PackedJob | ToShare | Piece | Failed]
 
 
 class Chunk(NamedTuple):
@@ -124,6 +138,7 @@ class Chunk(NamedTuple):
     device: str
     # The chunk itself, if it came through the object store of the dispatcher's own node.
     staged: Staged = None
+    cpu_seconds: float = 0.0
 
     @property
     def size(self) -> int:

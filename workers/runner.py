@@ -151,13 +151,13 @@ class Runner:
                 saving = group.create_task(gathering.keep_saving())
                 try:
                     await self._compute(placing, gathering)
-                    result = await self._finish(gathering)
+                    finished = await self._finish(gathering)
                 except Paused:
                     await gathering.save_all()
                     raise
                 finally:
                     saving.cancel()
-        return Finished(result, job.total)
+        return finished
 
     async def _compute(self, placing: Placing, gathering: Gathering) -> None:
         """Always have one request waiting, so that a worker that answers gets more at once."""
@@ -213,13 +213,13 @@ class Runner:
     async def _fold(self, parts: list[Encoded]) -> Encoded:
         return await self._calls.run_urgently(self._on_job(Worker.fold, parts))
 
-    async def _finish(self, gathering: Gathering) -> bytes:
+    async def _finish(self, gathering: Gathering) -> Finished:
         bundles, longest = await gathering.bundles(), self._longest
         if self._scheduler.width(self.share) > 1 and self._scheduler.has_idle(self.share):
             longest = LONG_LAST_STEP_CHUNKS * self._chunk_seconds
         seconds = gathering.seconds + self._calls.piece_seconds
 
-        def step(replay: Replay) -> Call[bytes | ToShare | Piece]:
+        def step(replay: Replay) -> Call[Finished | ToShare | Piece]:
             return self._on_job(Worker.finish, bundles, seconds, gathering.device, replay)
 
         return await self._calls.run_step(step, longest)

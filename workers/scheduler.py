@@ -1,12 +1,13 @@
 """Which job gets the next free worker.
 
 A worker takes one call at a time, and a call lasts about a second. It goes to the owner who has
-had the least worker time lately, so a thousand jobs earn an owner no more than one does. An owner's
-jobs share that time equally, by start-time fair queueing (Goyal, Vin and Cheng, 1996), in which a
-new job has the next turn. Of several new ones, a small one goes first.
+had the least worker time lately, so a thousand jobs earn an owner no more than one does. Within the
+owner it goes to the highest priority, and there to the user who has had the least time lately. A
+user's jobs share that time equally, by start-time fair queueing (Goyal, Vin and Cheng, 1996), in
+which a new job has the next turn. Of several new ones, a brief one goes first.
 
 A fit cannot be interrupted, and some take minutes. So there is a spare worker, which takes only
-small jobs, and only while no other worker comes free.
+brief jobs, and only while no other worker comes free.
 """
 
 import asyncio
@@ -15,11 +16,12 @@ import itertools
 import time
 from collections import Counter
 from collections.abc import Callable, Coroutine, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
 from quantinfer.engine.jobs.device_choice import GpuRecord
-from quantinfer.workers.messages import Handle, WorkerLost
+from quantinfer.workers.messages import Chunk, Handle, WorkerLost
+from quantinfer.workers.meter import Meter
 from quantinfer.workers.sizing import GPU_NODE_SECONDS, Load
 
 T = TypeVar("T")
@@ -27,6 +29,8 @@ Call = Callable[[Handle], Coroutine[Any, Any, T]]
 
 # Past use fades, or a new owner would shut an old one out until it had caught up.
 _HALF_LIFE_SECONDS = 5.0
+# A user is forgotten after this long without a call, when past use has faded to nothing.
+_FORGET_SECONDS = 60.0
 # What a call is taken to cost until it has ended.
 _CALL_SECONDS = 1.0
 # Calls of a second from this many workers take about a third of a dispatcher's core. With more
@@ -45,12 +49,21 @@ class Share:
 
     owner: str
     device: str
-    small: bool = False  # whether the spare worker may take its calls
+    brief: bool = False  # whether it will be over in a moment, so that the spare worker may take it
     seconds: float = 0.0  # all the worker time that it has had
-    tag: float = 0.0  # the time on its owner's clock at which it is next due
+    tag: float = 0.0  # the time on its user's clock at which it is next due
     # With the device "auto": whether a new GPU that comes in so many seconds ends the job sooner,
     # or with None, one that is here.
     gpu_pays: Callable[[float | None], bool] = lambda wait: False
+    user: str = ""
+    priority: int = 0
+    meter: Meter = field(default_factory=Meter)
+
+    def errand(self) -> "Share":
+        """Return the standing of a short call on a CPU, which does not wait for the job's turn."""
+        return Share(
+            self.owner, "cpu", brief=True, user=self.user, priority=self.priority, meter=self.meter
+        )
 
     @property
     def wants_gpu(self) -> bool:
@@ -61,32 +74,45 @@ class _Request(NamedTuple):
     """Requests are served in the order of their first four fields."""
 
     tag: float
-    large: bool
+    long: bool
     seconds: float
     number: int
     share: Share
+    user: "_User"
     call: Call[Any]
     started: "asyncio.Future[asyncio.Task[Any]]"
 
 
-class _Owner:
-    """An owner's recent use of workers, and waiting requests."""
+class _RecentUse:
+    """Somebody's recent use of workers."""
 
     def __init__(self) -> None:
         self.calls = 0
-        # The tag of the request that was served last.
-        self.clock = 0.0
-        # A heap for each kind of job, since that decides which workers will do.
-        self.requests: dict[tuple[str, bool, bool], list[_Request]] = {}
+        self.charged_at = time.monotonic()
         self._seconds = 0.0
-        self._at = time.monotonic()
 
     def weight(self, now: float) -> float:
         """Return the recent seconds of work, counting the calls in flight."""
         return self._faded(now) + _CALL_SECONDS * self.calls
 
     def charge(self, seconds: float, now: float) -> None:
-        self._seconds, self._at = self._faded(now) + seconds, now
+        """Count a call that has ended."""
+        self.calls -= 1
+        self._seconds, self.charged_at = self._faded(now) + seconds, now
+
+    def _faded(self, now: float) -> float:
+        return float(self._seconds * 0.5 ** ((now - self.charged_at) / _HALF_LIFE_SECONDS))
+
+
+class _User(_RecentUse):
+    """The waiting requests of one of an owner's users, at one priority."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        # The tag of the request that was served last.
+        self.clock = 0.0
+        # A heap for each kind of job, since that decides which workers will do.
+        self.requests: dict[tuple[str, bool, bool], list[_Request]] = {}
 
     def first_requests(self) -> Iterator[_Request]:
         """Yield the first request of each heap that is still wanted."""
@@ -98,8 +124,41 @@ class _Owner:
             else:
                 del self.requests[kind]
 
-    def _faded(self, now: float) -> float:
-        return float(self._seconds * 0.5 ** ((now - self._at) / _HALF_LIFE_SECONDS))
+
+class _Owner(_RecentUse):
+    def __init__(self) -> None:
+        super().__init__()
+        # By priority and name: the users that may have requests, and all recent ones.
+        self.asking: dict[tuple[int, str], _User] = {}
+        self._users: dict[tuple[int, str], _User] = {}
+        self._tidied_at = time.monotonic()
+
+    def ask_as(self, share: Share) -> _User:
+        """Return the user of a job, who is about to make a request."""
+        key = share.priority, share.user
+        if key not in self._users:
+            self._forget_idle_users()
+            self._users[key] = _User()
+        self.asking[key] = self._users[key]
+        return self._users[key]
+
+    def in_turn(self, now: float) -> Iterator[_Request]:
+        """Yield the requests that could be served next, the most deserving first."""
+        for key in sorted(self.asking, key=lambda key: (-key[0], self.asking[key].weight(now))):
+            requests = sorted(self.asking[key].first_requests())
+            if not requests:
+                del self.asking[key]
+            yield from requests
+
+    def _forget_idle_users(self) -> None:
+        now = time.monotonic()
+        if now - self._tidied_at >= _FORGET_SECONDS:
+            self._tidied_at = now
+            self._users = {
+                key: user
+                for key, user in self._users.items()
+                if user.calls or key in self.asking or now - user.charged_at < _FORGET_SECONDS
+            }
 
 
 class Scheduler:
@@ -165,7 +224,8 @@ class Scheduler:
 
     @property
     def waiting(self) -> list[Share]:
-        heaps = (heap for owner in self._asking.values() for heap in owner.requests.values())
+        users = (user for owner in self._asking.values() for user in owner.asking.values())
+        heaps = (heap for user in users for heap in user.requests.values())
         return [one.share for heap in heaps for one in heap if not one.started.done()]
 
     def load(self) -> Load:
@@ -198,12 +258,13 @@ class Scheduler:
         if share.owner not in self._owners:
             self._owners[share.owner] = _Owner()
         owner = self._asking[share.owner] = self._owners[share.owner]
-        share.tag = max(share.tag, owner.clock)
+        user = owner.ask_as(share)
+        share.tag = max(share.tag, user.clock)
         started = asyncio.get_running_loop().create_future()
-        rank = share.tag, not share.small, share.seconds, next(self._numbers)
-        request = _Request(*rank, share, call, started)
-        kind = share.device, share.small, share.wants_gpu
-        heapq.heappush(owner.requests.setdefault(kind, []), request)
+        rank = share.tag, not share.brief, share.seconds, next(self._numbers)
+        request = _Request(*rank, share, user, call, started)
+        kind = share.device, share.brief, share.wants_gpu
+        heapq.heappush(user.requests.setdefault(kind, []), request)
         self.assign()
         return started
 
@@ -237,17 +298,16 @@ class Scheduler:
         early = self._launched_at + SPARE_AFTER_SECONDS - time.monotonic()
         if early > 0:
             self._spare_timer = asyncio.get_running_loop().call_later(early, self._use_spare)
-        elif small := next((one for one in self._in_turn() if one.share.small), None):
-            self._launch(small, self.spare)
+        elif brief := next((one for one in self._in_turn() if one.share.brief), None):
+            self._launch(brief, self.spare)
 
     def _in_turn(self) -> Iterator[_Request]:
         """Yield the requests that could be served next, the most deserving first."""
         now = time.monotonic()
         for name, owner in sorted(self._asking.items(), key=lambda item: item[1].weight(now)):
-            requests = sorted(owner.first_requests())
-            if not requests:
+            yield from owner.in_turn(now)
+            if not owner.asking:
                 del self._asking[name]
-            yield from requests
 
     def _due_a_gpu(self) -> Iterator[_Request]:
         """Yield the requests that go first to a free GPU, since the cores can serve the others."""
@@ -272,14 +332,18 @@ class Scheduler:
 
     def _launch(self, request: _Request, worker: Handle) -> None:
         share, owner, began = request.share, self._owners[request.share.owner], time.monotonic()
+        user = request.user
 
         def settle(task: asyncio.Task[Any]) -> None:
             now = time.monotonic()
             share.seconds += now - began
             share.tag += now - began - _CALL_SECONDS
             self.busy_seconds += now - began
-            owner.calls -= 1
             owner.charge(now - began, now)
+            user.charge(now - began, now)
+            reply = None if task.cancelled() or task.exception() else task.result()
+            on_gpu = isinstance(reply, Chunk) and reply.device != "cpu"
+            share.meter.stop(task, getattr(reply, "cpu_seconds", None), on_gpu)
             del self._busy[worker]
             if task.cancelled() or isinstance(task.exception(), WorkerLost):
                 self.remove(worker)
@@ -290,9 +354,11 @@ class Scheduler:
             self.assign()
 
         owner.calls += 1
-        owner.clock = max(owner.clock, request.tag)
+        user.calls += 1
+        user.clock = max(user.clock, request.tag)
         share.tag += _CALL_SECONDS
         task = asyncio.create_task(request.call(worker))
+        share.meter.start(task, on_gpu=worker.gpu and share.device == "gpu")
         self._busy[worker] = share, task
         task.add_done_callback(settle)
         request.started.set_result(task)

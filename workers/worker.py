@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Result
@@ -22,6 +22,7 @@ from quantinfer.workers.messages import (
     Bundle,
     Chunk,
     Delivery,
+    Failed,
     Finished,
     LacksColumn,
     NotHeld,
@@ -32,7 +33,6 @@ from quantinfer.workers.messages import (
     Piece,
     Replay,
     Staged,
-    T,
     TableKeys,
     ToShare,
     WorkerLost,
@@ -42,6 +42,8 @@ from quantinfer.workers.recent import Recent
 
 # Beyond this, the parcels that were used least recently are dropped and sent again.
 _HELD_BYTES = 2**30
+
+Outcome = TypeVar("Outcome", bound=Finished | PackedJob | Chunk)
 
 
 @dataclass
@@ -84,13 +86,14 @@ class Worker:
                     if group.outcomes and (group.recalled or time.perf_counter() > deadline):
                         break
                     group.running = order.key
+                started = time.process_time()
                 try:
                     step = partial(_begin, order, parcels, limits, whole_steps)
                     group.outcomes[order.key] = self._run(step, order.replay)
                 except Exception as error:
                     if isinstance(fault := diagnose(error), WorkerLost):
                         raise fault from None
-                    group.outcomes[order.key] = fault
+                    group.outcomes[order.key] = Failed(fault, time.process_time() - started)
         finally:
             self._group = None
         return group.outcomes
@@ -126,13 +129,13 @@ class Worker:
 
     def finish(
         self, delivery: Delivery, bundles: list[Bundle], seconds: float, device: str, replay: Replay
-    ) -> bytes | ToShare | Piece:
+    ) -> Finished | ToShare | Piece:
         [prepared] = self._receive(delivery).values()
 
-        def step() -> bytes:
+        def step() -> Finished:
             result = job.finish(prepared, self._parts(bundles, prepared.work.total), seconds)
             result.provenance.device, result.provenance.solver = device, job.solver_name(device)
-            return _json(result)
+            return Finished(_json(result), prepared.work.total)
 
         return self._run(step, replay)
 
@@ -140,19 +143,21 @@ class Worker:
         for key in keys:
             self._held.drop(key)
 
-    def _run(self, step: Callable[[], T], replay: Replay) -> T | ToShare | Piece:
+    def _run(self, step: Callable[[], Outcome], replay: Replay) -> Outcome | ToShare | Piece:
         """Run a step to its end, to a call that is too long, or for one piece of such a call."""
         known = {
             call: [self._fetch(piece).packed.unpack() for piece in pieces]
             for call, pieces in replay.known.items()
         }
-        started = time.perf_counter()
+        started, cpu_started = time.perf_counter(), time.process_time()
+        outcome: Any
         try:
-            return Division(replay.longest, known, replay.wanted).run(step)
+            outcome = Division(replay.longest, known, replay.wanted).run(step)
         except Divided as divided:
-            return ToShare(divided.call, divided.least_seconds)
+            outcome = ToShare(divided.call, divided.least_seconds)
         except PieceDone as done:
-            return Piece(Packed.of(done.value), time.perf_counter() - started)
+            outcome = Piece(Packed.of(done.value), time.perf_counter() - started)
+        return outcome._replace(cpu_seconds=time.process_time() - cpu_started)
 
     def _receive(self, delivery: Delivery) -> dict[str, Any]:
         """Return the value of each parcel, and keep those that are new for later calls."""

@@ -28,6 +28,8 @@ COMMANDS = {
     "result": ("remote:result", "Fetch a job's result, tables, figures or report."),
     "cancel": ("remote:cancel", "Cancel a job."),
     "jobs": ("remote:jobs", "List a server's jobs."),
+    "batch": ("batch:app", "Send many jobs at once, and fetch their results together."),
+    "usage": ("remote:usage", "Show your CPU and GPU seconds on a server."),
     "keys": ("keys:app", "Manage the service's API keys."),
     "bridge": ("bridge:bridge", "Compute for the R package, which starts this itself."),
 }

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -33,30 +33,43 @@ def _keys(data_dir: Path | None) -> Iterator["Keys"]:
 @app.command()
 def create(
     owner: Annotated[str, typer.Argument(help="Keys with one owner share jobs and datasets.")],
+    admin: Annotated[
+        bool, typer.Option("--admin", help="Let it list and cancel all jobs, and manage keys.")
+    ] = False,
+    expires_in_days: Annotated[
+        int | None, typer.Option(min=1, max=36_500, help="By default it never expires.")
+    ] = None,
     data_dir: DataDir = None,
 ) -> None:
     """Print a new key. From the first key on, the service refuses requests that have none."""
+    expires_at = datetime.now(UTC) + timedelta(expires_in_days) if expires_in_days else None
     with _keys(data_dir) as keys:
-        typer.echo(keys.create(owner))
+        typer.echo(keys.create(owner, admin, expires_at))
     typer.echo("Keep this key now: only its hash is stored.", err=True)
 
 
 @app.command("list")
 def list_keys(data_dir: DataDir = None) -> None:
-    """Show each key's id, date, state and owner."""
+    """Show each key's id, date, state and owner, and any rights and date of expiry."""
     with _keys(data_dir) as keys:
         for key in keys.all():
-            created = datetime.fromtimestamp(key.created_at, UTC).date()
-            state = "active" if key.revoked_at is None else "revoked"
-            typer.echo(f"{key.id}  {created}  {state:7}  {key.owner}")
+            words = [key.id, f"{key.created_at.date()}", f"{key.state:7}", key.owner]
+            if key.admin:
+                words.append("(admin)")
+            if key.expires_at:
+                words.append(f"(until {key.expires_at.date()})")
+            typer.echo("  ".join(words))
 
 
 @app.command()
 def revoke(
     key_id: Annotated[str, typer.Argument(metavar="ID", help="As `keys list` shows it.")],
+    keep_jobs: Annotated[
+        bool, typer.Option("--keep-jobs", help="Let the jobs that came with it run on.")
+    ] = False,
     data_dir: DataDir = None,
 ) -> None:
-    """End a key at once. Its owner's jobs and datasets stay."""
+    """End a key at once, and cancel the unfinished jobs that came with it. Results stay."""
     with _keys(data_dir) as keys:
-        if not keys.revoke(key_id):
+        if not keys.revoke(key_id, keep_jobs):
             raise InputError("unknown_key", "No key has this id. See `quantinfer keys list`.")

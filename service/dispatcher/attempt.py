@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,13 +16,14 @@ from quantinfer.service.store.leases import Claim
 from quantinfer.workers.calls import KillsWorkers, Paused
 from quantinfer.workers.groups import Groups
 from quantinfer.workers.messages import Finished
+from quantinfer.workers.meter import Meter
 from quantinfer.workers.parcels import Pool
 from quantinfer.workers.runner import Runner
 from quantinfer.workers.scheduler import Share
 
 logger = logging.getLogger(__name__)
 
-# A job that looked small still counts as small if it has no more than this many chunks.
+# A job that looked small is still brief if it has no more than this many chunks.
 _FEW_CHUNKS = 4
 
 
@@ -51,14 +53,23 @@ class Attempt:
     ) -> None:
         self.claim = claim
         self.paused = False
+        self.meter = Meter(claim.cpu_seconds, claim.gpu_seconds)
         # When the lease was last renewed, and the progress that the database last heard of.
         self.renewed_at = claimed_at
-        self.reported = 0
-        self.ledger = StoreLedger(context.books, claim)
+        self.reported = 0, self.meter.read()
+        self.ledger = StoreLedger(context.books, claim, self.meter)
+        share = Share(
+            claim.owner,
+            claim.device,
+            brief=claim.small,
+            user=claim.user,
+            priority=claim.priority,
+            meter=self.meter,
+        )
         self.runner = Runner(
             context.pool,
             context.groups,
-            Share(claim.owner, claim.device, claim.small),
+            share,
             self.ledger,
             tries=context.settings.max_attempts,
             chunk_seconds=context.settings.chunk_seconds,
@@ -68,6 +79,11 @@ class Attempt:
         self._admit = admit
         self._computing = True
         self.task = asyncio.create_task(self._run())
+
+    @property
+    def log_fields(self) -> dict[str, str | None]:
+        """What names the job in a line that is logged outside its task."""
+        return {"job_id": self.claim.id, "request_id": self.claim.request_id}
 
     def pause(self) -> None:
         """Save the chunks under way, and hand the job back to the queue."""
@@ -80,6 +96,7 @@ class Attempt:
 
     async def _run(self) -> None:
         logs.job_id.set(self.claim.id)
+        logs.request_id.set(self.claim.request_id)
         logger.info("Job started.", extra={"attempt": self.claim.attempt})
         try:
             finished = await self._compute()
@@ -103,13 +120,16 @@ class Attempt:
     async def _compute(self) -> Finished:
         finished = None
         try:
-            async with asyncio.timeout(self._settings.max_job_seconds - self.claim.run_seconds):
+            async with asyncio.timeout(self._time_limit() - self.claim.run_seconds):
                 finished = await self._begin_and_complete()
                 return finished
         finally:
             self._computing = False
             self.runner.close(abandoned=finished is None)
             self.ledger.release_table()
+
+    def _time_limit(self) -> float:
+        return min(self._settings.max_job_seconds, self.claim.time_limit or math.inf)
 
     async def _begin_and_complete(self) -> Finished:
         claim, share = self.claim, self.runner.share
@@ -119,7 +139,7 @@ class Attempt:
         self.ledger.release_table()
         # A step of one unit says only that a unit takes a second or more.
         few = _FEW_CHUNKS * begun.step * self._settings.chunk_seconds
-        share.small = share.small and begun.step > 1 and begun.total <= few
+        share.brief = share.brief and begun.step > 1 and begun.total <= few
         if not self._admit(self):
             raise _NoPlace
         begun = await self.runner.hold(begun)
@@ -131,6 +151,12 @@ class Attempt:
                 return ProblemDocument.of_input(error)
             case QuotaExceeded():
                 return ProblemDocument.of(413, "quota_exceeded", str(error))
+            case TimeoutError() if self._time_limit() == self.claim.time_limit:
+                detail = (
+                    f"The job ran for its time_limit of {self.claim.time_limit:,g} seconds. "
+                    "Ask for fewer draws or replications, or allow it more time."
+                )
+                return ProblemDocument.of(422, "time_limit", detail, "time_limit")
             case TimeoutError():
                 code = "time_limit"
                 detail = (

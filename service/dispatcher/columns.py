@@ -31,11 +31,11 @@ class Columns:
 
     async def shared(self, blob: str, positions: list[int] | None) -> TableParcels:
         """Return some columns of a dataset, or all, and keep them for later jobs."""
+        if table := self._whole_in_cache(blob, positions):
+            return table
         # Jobs that come together wait here for the first to read what they all need.
-        if positions is None or len(known := self._known(blob, positions)) <= len(positions):
-            async with self._reading.setdefault(blob, asyncio.Lock()):
-                return await self._completed(blob, positions)
-        return _table(known)
+        async with self._reading.setdefault(blob, asyncio.Lock()):
+            return self._whole_in_cache(blob, positions) or await self._completed(blob, positions)
 
     async def private(self, blob: str, positions: list[int] | None) -> TableParcels:
         """Return columns of one job's inline data. The caller releases them."""
@@ -48,13 +48,18 @@ class Columns:
         found = ((one, self._staged.get((blob, one))) for one in (_OUTLINE, *positions))
         return {position: parcel for position, parcel in found if parcel}
 
+    def _whole_in_cache(self, blob: str, positions: list[int] | None) -> TableParcels | None:
+        """Return some columns if none is missing. Only the blob says which are all of them."""
+        if positions is None:
+            return None
+        known = self._known(blob, positions)
+        return _table(known) if known.keys() >= {_OUTLINE, *positions} else None
+
     async def _completed(self, blob: str, positions: list[int] | None) -> TableParcels:
-        known = self._known(blob, positions or ())
-        if positions is None or len(known) <= len(positions):
-            known = await self._read(blob, positions, known)
-            for position, parcel in known.items():
-                if self._staged.get((blob, position)) is not parcel:
-                    self._staged.put((blob, position), parcel, parcel.size)
+        known = await self._read(blob, positions, self._known(blob, positions or ()))
+        for position, parcel in known.items():
+            if self._staged.get((blob, position)) is not parcel:
+                self._staged.put((blob, position), parcel, parcel.size)
         return _table(known)
 
     async def _read(

@@ -18,6 +18,7 @@ from quantinfer.service.store.jobs import Checkpoint
 from quantinfer.service.store.leases import Claim, Success
 from quantinfer.service.store.parts import read_chunk, write_checkpoint
 from quantinfer.workers.messages import Chunk, Finished
+from quantinfer.workers.meter import Meter
 from quantinfer.workers.parcels import Parcel, Pool
 from quantinfer.workers.runner import TableParcels
 
@@ -27,7 +28,7 @@ logger = logging.getLogger(__name__)
 
 _LONGEST_PAUSE_SECONDS = 2.0
 # A result up to this size is kept in the database, where it costs far less than a blob.
-SMALL_RESULT_BYTES = 2**16
+DATABASE_RESULT_BYTES = 2**16
 _LARGEST_COMMIT = 1000
 # Checkpoints are read this many at a time, unless they are larger than `_READ_BYTES` together.
 _READ_AT_ONCE, _READ_BYTES = 16, 2**24
@@ -76,8 +77,9 @@ class Books:
 
 
 class StoreLedger:
-    def __init__(self, books: Books, claim: Claim) -> None:
+    def __init__(self, books: Books, claim: Claim, meter: Meter) -> None:
         self._books = books
+        self._meter = meter
         self._store = books.store
         self._claim = claim
         self._earlier: list[Checkpoint] = []
@@ -140,20 +142,27 @@ class StoreLedger:
 
     async def succeed(self, finished: Finished) -> bool:
         blob = None
-        if len(finished.result) > SMALL_RESULT_BYTES:
+        if len(finished.result) > DATABASE_RESULT_BYTES:
             blob = f"{job_folder(self._claim.id)}/result-{self._claim.attempt}.json"
             await _in_thread(self._store.blobs.write, blob, finished.result)
-        success = Success(self._claim, blob, finished.result, finished.total)
+        success = Success(self._claim, blob, finished.result, finished.total, self._meter.read())
         return self._claim in await _patiently(partial(self._books.successes.put, success))
 
     async def fail(self, problem: ProblemDocument) -> bool:
-        return await _in_thread(self._store.leases.fail, self._claim, problem)
+        return await _in_thread(self._store.leases.fail, self._claim, problem, self._meter.read())
 
     async def release(self) -> None:
+        await self._charge()
         await _patiently(partial(self._books.releases.put, self._claim))
 
     async def release_as_long(self) -> None:
+        await self._charge()
         await _in_thread(self._store.leases.release, [self._claim], True)
+
+    async def _charge(self) -> None:
+        """Record what the attempt has spent, if anything, for the next one to add to."""
+        if (spent := self._meter.read()).cpu_seconds > self._claim.cpu_seconds:
+            await _in_thread(self._store.leases.advance, {self._claim: (0, spent)})
 
 
 async def _in_thread(function: Callable[..., T], *arguments: object) -> T:

@@ -26,6 +26,8 @@ _HOUSEKEEPING_SECONDS = 30.0
 _SWEEP_SECONDS = 6 * 3600.0
 _RELEASE_SECONDS = 3.0
 _DEFERENCE_SECONDS = 0.05
+# A job's use of workers is reported while it runs only if it has grown by this much.
+_UNTOLD_SECONDS = 0.5
 
 
 class ManagedPool(Pool, Protocol):
@@ -109,7 +111,7 @@ class Dispatcher:
             for attempt in attempts:
                 ours = (attempt.claim.id, attempt.claim.attempt) in held
                 if not ours and attempt.drop():
-                    logger.info("Job dropped.", extra={"job_id": attempt.claim.id})
+                    logger.info("Job dropped.", extra=attempt.log_fields)
         for job_id in await asyncio.to_thread(self._store.leases.recover):
             logger.warning("Job's lease ran out.", extra={"job_id": job_id})
         # Until the pool has looked at the cluster, "no GPU" would be a false report.
@@ -118,12 +120,20 @@ class Dispatcher:
         self._claim_now.set()
 
     async def _report_progress(self) -> None:
-        done = {one: one.runner.done for one in self._attempts if one.runner.done > one.reported}
-        if done:
-            by_claim = {attempt.claim: units for attempt, units in done.items()}
+        """Record the units that jobs have done and the time that they have spent, for a job that
+        is cancelled ends with the figures that the database has.
+        """
+        news = {}
+        for attempt in self._attempts:
+            done, spent = attempt.runner.done, attempt.meter.read()
+            known_done, known_spent = attempt.reported
+            if done > known_done or spent.cpu_seconds > known_spent.cpu_seconds + _UNTOLD_SECONDS:
+                news[attempt] = done, spent
+        if news:
+            by_claim = {attempt.claim: progress for attempt, progress in news.items()}
             await asyncio.to_thread(self._store.leases.advance, by_claim)
-            for attempt, units in done.items():
-                attempt.reported = units
+            for attempt, progress in news.items():
+                attempt.reported = progress
 
     async def _announce(self) -> None:
         scheduler = self._pool.scheduler

@@ -8,19 +8,18 @@ from quantinfer.service.access import Owner, Service
 from quantinfer.service.backend import describe, unknown
 from quantinfer.service.bodies import receive_file, scratch_file
 from quantinfer.service.ids import is_id
-from quantinfer.service.openapi import request_body
+from quantinfer.service.openapi import BYTES, request_body
 from quantinfer.service.routes.paging import PAGE_SIZE, Cursor, Limit, cut
 
 router = APIRouter(tags=["datasets"])
 
-_FILE = {"type": "string", "format": "binary"}
-_FORM = {"type": "object", "properties": {"file": _FILE}, "required": ["file"]}
+_FORM = {"type": "object", "properties": {"file": BYTES}, "required": ["file"]}
 
 
 @router.post(
     "/v1/datasets",
     status_code=201,
-    openapi_extra=request_body({"multipart/form-data": _FORM, "application/octet-stream": _FILE}),
+    openapi_extra=request_body({"multipart/form-data": _FORM, "application/octet-stream": BYTES}),
 )
 async def upload_dataset(
     request: Request,

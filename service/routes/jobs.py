@@ -2,24 +2,26 @@ from collections.abc import AsyncIterator
 from contextlib import aclosing, suppress
 from typing import Annotated
 
-from fastapi import APIRouter, Depends, Header, Query, Request, Response
+from fastapi import APIRouter, Depends, Query, Request, Response
 from fastapi.sse import EventSourceResponse
 
-from quantinfer.api_schemas.jobs import Job, JobBatch, JobPage, Status
+from quantinfer.api_schemas.errors import InputError
+from quantinfer.api_schemas.jobs import DryRun, Job, JobBatch, JobPage
 from quantinfer.api_schemas.results import Result
-from quantinfer.service.access import Owner, Service
+from quantinfer.service.access import Caller, Owner, Service
 from quantinfer.service.backend import unknown
 from quantinfer.service.bodies import read_body
+from quantinfer.service.dry_run import try_job
 from quantinfer.service.ids import is_id
 from quantinfer.service.openapi import reference, request_body
 from quantinfer.service.refusal import Refusal
 from quantinfer.service.routes.paging import PAGE_SIZE, Cursor, Limit, cut
+from quantinfer.service.routes.parameters import BY_METADATA, Chosen, IdempotencyKey, Wait
 from quantinfer.service.store.blobs import job_folder
 from quantinfer.service.store.errors import Unavailable
 
 router = APIRouter(tags=["jobs"])
 
-_LONGEST_WAIT_SECONDS = 300
 _SPEC = reference("JobSpec")
 _BATCH = {
     "type": "object",
@@ -27,23 +29,6 @@ _BATCH = {
     "required": ["jobs"],
     "additionalProperties": False,
 }
-
-IdempotencyKey = Annotated[
-    str | None,
-    Header(
-        alias="Idempotency-Key",
-        pattern="^[ -~]{1,255}$",
-        description="Repeating a request with the same key returns the job that it made.",
-    ),
-]
-Wait = Annotated[
-    float,
-    Query(
-        ge=0,
-        allow_inf_nan=False,
-        description=f"Seconds to wait for the job to end, cut to {_LONGEST_WAIT_SECONDS}.",
-    ),
-]
 
 
 async def _own_job(job_id: str, owner: Owner, service: Service) -> Job:
@@ -55,16 +40,30 @@ OwnJob = Annotated[Job, Depends(_own_job)]
 
 @router.get("/v1/jobs/{job_id}")
 async def get_job(job_id: str, owner: Owner, service: Service, wait: Wait = 0) -> Job:
-    return await service.wait(owner, job_id, min(wait, _LONGEST_WAIT_SECONDS))
+    return await service.wait(owner, job_id, wait)
 
 
-@router.post("/v1/jobs", status_code=202, openapi_extra=request_body({"application/json": _SPEC}))
+@router.post(
+    "/v1/jobs",
+    status_code=202,
+    response_model=Job,
+    responses={200: {"model": DryRun, "description": "The answer to a dry run."}},
+    openapi_extra=request_body({"application/json": _SPEC}),
+)
 async def submit_job(
-    request: Request, response: Response, owner: Owner, service: Service, key: IdempotencyKey = None
-) -> Job:
+    request: Request,
+    response: Response,
+    caller: Caller,
+    service: Service,
+    key: IdempotencyKey = None,
+    dry_run: Annotated[bool, Query(description="Give the job's cost, and queue nothing.")] = False,
+) -> Job | Response:
     """Queue a job. Whatever can be found wrong without fitting is refused now, with 422."""
     body = await read_body(request, service.settings.max_request_bytes)
-    [job] = await service.submit(owner, body, key)
+    if dry_run:
+        answer = await try_job(service.lanes, caller.owner, body)
+        return Response(answer.model_dump_json(), media_type="application/json")
+    [job] = await service.submit(caller, body, key)
     response.headers["Location"] = f"/v1/jobs/{job.id}"
     return job
 
@@ -73,22 +72,25 @@ async def submit_job(
     "/v1/jobs/batch", status_code=202, openapi_extra=request_body({"application/json": _BATCH})
 )
 async def submit_batch(
-    request: Request, owner: Owner, service: Service, key: IdempotencyKey = None
+    request: Request, caller: Caller, service: Service, key: IdempotencyKey = None
 ) -> JobBatch:
-    """Queue many jobs: all of them, or none if one is at fault."""
+    """Queue many jobs: all of them, or none if one is at fault. See also /v1/batches."""
+    if request.query_params.get("dry_run", "false").lower() not in ("false", "0"):
+        message = "dry_run: a dry run is of one job. Send it to /v1/jobs."
+        raise InputError("invalid_request", message, "dry_run")
     body = await read_body(request, service.settings.max_request_bytes)
-    return JobBatch(jobs=await service.submit(owner, body, key, batch=True))
+    return JobBatch(jobs=await service.submit(caller, body, key, many=True))
 
 
-@router.get("/v1/jobs")
+@router.get("/v1/jobs", openapi_extra=BY_METADATA)
 def list_jobs(
     owner: Owner,
     service: Service,
-    status: Status | None = None,
+    chosen: Chosen,
     cursor: Cursor = None,
     limit: Limit = PAGE_SIZE,
 ) -> JobPage:
-    jobs, next_cursor = cut(service.store.jobs.page(owner, status, cursor, limit + 1), limit)
+    jobs, next_cursor = cut(service.store.jobs.page(owner, chosen, cursor, limit + 1), limit)
     return JobPage(jobs=jobs, next_cursor=next_cursor)
 
 
@@ -100,7 +102,7 @@ async def get_result(job_id: str, owner: Owner, service: Service) -> Response:
 
 @router.get("/v1/jobs/{job_id}/events", response_class=EventSourceResponse)
 async def follow_job(job: OwnJob, owner: Owner, service: Service) -> AsyncIterator[Job]:
-    """Server-sent events: the job now and at each change, until it ends."""
+    """Server-sent events: a `Job` in each `data:` line, now and at each change, until it ends."""
     # The status line is gone by then, so a deletion or an outage can only end the stream.
     with suppress(Refusal, Unavailable):
         async with aclosing(service.follow(owner, job.id)) as states:

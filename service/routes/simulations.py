@@ -1,29 +1,23 @@
-from collections.abc import AsyncIterator
-from pathlib import Path
+from collections.abc import Callable
 from typing import Annotated, Literal
 
-from fastapi import APIRouter, Depends, Query, Response
+from fastapi import APIRouter, Query, Response
 from fastapi.responses import FileResponse
 
 from quantinfer.api_schemas.jobs import PartialResult
 from quantinfer.service import replications
 from quantinfer.service.access import Owner, Service
-from quantinfer.service.bodies import scratch_file
+from quantinfer.service.openapi import PARQUET, file_reply
 from quantinfer.service.routes.jobs import OwnJob
+from quantinfer.service.routes.parameters import ScratchFile
 
 router = APIRouter(tags=["simulations"])
 
-_MEDIA_TYPES = {"parquet": "application/vnd.apache.parquet", "json": "application/json"}
+_MEDIA_TYPES = {"parquet": PARQUET, "json": "application/json"}
 Format = Annotated[
     Literal["parquet", "json"],
     Query(description="`json` is a list of blocks of rows, each an object of columns."),
 ]
-
-
-async def _scratch_file(service: Service) -> AsyncIterator[Path]:
-    """As a dependency, it lasts until the response has been sent."""
-    async with scratch_file(service.scratch) as path:
-        yield path
 
 
 @router.get("/v1/jobs/{job_id}/partial", response_model=PartialResult)
@@ -33,37 +27,32 @@ async def get_partial_result(job: OwnJob, owner: Owner, service: Service) -> Res
     return Response(findings, media_type="application/json")
 
 
-@router.get(
-    "/v1/jobs/{job_id}/replications",
-    response_class=FileResponse,
-    responses={200: {"content": {media: {} for media in _MEDIA_TYPES.values()}}},
-)
-async def get_replications(
-    job: OwnJob,
-    owner: Owner,
-    service: Service,
-    path: Annotated[Path, Depends(_scratch_file)],
-    format: Format = "parquet",
-) -> FileResponse:
-    """The tests and estimates of each replication that has finished."""
-    await service.lanes.run(owner, 0, replications.write_replications, job, path, format)
-    return FileResponse(
-        path, media_type=_MEDIA_TYPES[format], filename=f"replications-{job.id}.{format}"
+def _add_kept_table(name: str, write: Callable[..., None], description: str) -> None:
+    """Add the route of a table that is kept beside a job's result."""
+
+    @router.get(
+        f"/v1/jobs/{{job_id}}/{name}",
+        name=f"get_{name}",
+        description=description,
+        response_class=FileResponse,
+        responses=file_reply(*_MEDIA_TYPES.values()),
     )
+    async def get(
+        job: OwnJob, owner: Owner, service: Service, path: ScratchFile, format: Format = "parquet"
+    ) -> FileResponse:
+        await service.lanes.run(owner, 0, write, job, path, format)
+        return FileResponse(
+            path, media_type=_MEDIA_TYPES[format], filename=f"{name}-{job.id}.{format}"
+        )
 
 
-@router.get(
-    "/v1/jobs/{job_id}/draws",
-    response_class=FileResponse,
-    responses={200: {"content": {media: {} for media in _MEDIA_TYPES.values()}}},
+_add_kept_table(
+    "replications",
+    replications.write_replications,
+    "The tests and estimates of each replication that has finished.",
 )
-async def get_draws(
-    job: OwnJob,
-    owner: Owner,
-    service: Service,
-    path: Annotated[Path, Depends(_scratch_file)],
-    format: Format = "parquet",
-) -> FileResponse:
-    """The coefficients of each draw that has finished, if the job set `keep_draws`."""
-    await service.lanes.run(owner, 0, replications.write_draws, job, path, format)
-    return FileResponse(path, media_type=_MEDIA_TYPES[format], filename=f"draws-{job.id}.{format}")
+_add_kept_table(
+    "draws",
+    replications.write_draws,
+    "The coefficients of each draw that has finished, if the job set `keep_draws`.",
+)

@@ -1,17 +1,21 @@
-"""The record of datasets, jobs and keys: rows in a database, and bytes in a blob store."""
+"""The record of datasets, jobs and their owners: rows in a database, and bytes in a blob store."""
 
 from typing import Self
 
 from quantinfer.service.settings import Settings
+from quantinfer.service.store.accounts import Accounts
+from quantinfer.service.store.batches import Batches
 from quantinfer.service.store.blobs import Blobs
 from quantinfer.service.store.database import Database
 from quantinfer.service.store.datasets import Datasets
 from quantinfer.service.store.dispatchers import Dispatchers
+from quantinfer.service.store.events import Events
 from quantinfer.service.store.jobs import Jobs
 from quantinfer.service.store.keys import Keys
 from quantinfer.service.store.leases import Leases
 from quantinfer.service.store.quota import Quota
 from quantinfer.service.store.retention import Retention
+from quantinfer.service.store.submissions import Submissions
 from quantinfer.service.store.sweep import Sweep
 
 
@@ -27,7 +31,11 @@ class Store:
         self.blobs = Blobs(settings.blob_url or str(settings.data_dir / "blobs"))
         self.quota = Quota(self.database, settings.max_stored_bytes_per_owner)
         self.datasets = Datasets(self.database, self.quota)
-        self.jobs = Jobs(self.database, self.quota, settings)
+        self.jobs = Jobs(self.database)
+        self.batches = Batches(self.database)
+        self.submissions = Submissions(self.database, self.quota, settings)
+        self.events = Events(self.database)
+        self.accounts = Accounts(self.database, self.quota)
         self.leases = Leases(self.database, settings)
         self.dispatchers = Dispatchers(self.database, settings)
         self.keys = Keys(self.database)

@@ -7,6 +7,7 @@ fails half-way is never read.
 import io
 import math
 import os
+import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -19,6 +20,7 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.service.store.errors import NotRemoved, Unavailable
 
 _PROBE = "probes/" + "0" * 16
+_COPY_BYTES = 2**24
 
 
 def job_folder(job_id: str) -> str:
@@ -60,6 +62,12 @@ class Blobs:
     def write(self, path: str, content: bytes) -> None:
         with self.create(path) as file:
             file.write(content)
+
+    def copy(self, source: str, path: str) -> None:
+        """Copy a blob a piece at a time. Raises `FileNotFoundError` if it is gone."""
+        original = self.open(source)
+        with self.create(path) as file:
+            shutil.copyfileobj(original, file, _COPY_BYTES)
 
     def read(self, path: str, start: int | None = None, stop: int | None = None) -> bytes:
         """Return a blob, or a range of its bytes. Raises `FileNotFoundError` if it is gone."""

@@ -2,7 +2,7 @@
 
 import sqlite3
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
@@ -43,6 +43,14 @@ def _postgresql_now(*_: Any, **__: Any) -> str:
     return "date_part('epoch', statement_timestamp())"
 
 
+def among(column: sa.ColumnElement[str]) -> sa.ColumnElement[bool]:
+    """Return the condition that a column is one of the parameter `ids`, which may be many.
+
+    They are written into the statement, since old releases of SQLite take only 999 parameters.
+    """
+    return column.in_(sa.bindparam("ids", expanding=True, literal_execute=True))
+
+
 class Database:
     def __init__(self, url: str, lease_seconds: float) -> None:
         parsed = _parse(url)
@@ -53,6 +61,7 @@ class Database:
         self._writer: AbstractContextManager[Any] = (
             threading.Lock() if self.is_sqlite else nullcontext()
         )
+        self._adding: dict[tuple[object, ...], sa.Executable] = {}
 
     def rows(self, query: sa.Executable, **parameters: Any) -> list[Any]:
         with _outages(), self.engine.connect() as connection:
@@ -68,10 +77,12 @@ class Database:
         with _outages(), self._writer, self.engine.connect() as connection:
             # Connections are in autocommit mode, so that a read is a single round trip.
             connection.exec_driver_sql("BEGIN IMMEDIATE" if self.is_sqlite else "BEGIN")
+            # A dict, as a set that keeps its order.
+            announced = connection.info["topics"] = dict.fromkeys(topics)
             try:
                 yield connection
                 if not self.is_sqlite:
-                    for message in messages_of(topics):
+                    for message in messages_of(list(announced)):
                         connection.execute(_NOTIFY, {"message": message})
                 connection.exec_driver_sql("COMMIT")
             except BaseException:
@@ -79,12 +90,26 @@ class Database:
                 connection.invalidate()
                 raise
         if self.is_sqlite:
-            for message in messages_of(topics):
+            for message in messages_of(list(announced)):
                 self.signals.publish(message)
+
+    def announce(self, connection: sa.Connection, topics: Iterable[str]) -> None:
+        """Add to the topics of a transaction that is under way."""
+        connection.info["topics"].update(dict.fromkeys(topics))
 
     def upsert(self, table: sa.Table) -> sqlite.Insert | postgresql.Insert:
         """An INSERT that takes an ON CONFLICT clause."""
         return sqlite.insert(table) if self.is_sqlite else postgresql.insert(table)
+
+    def adding(self, table: sa.Table, *summed: str) -> sa.Executable:
+        """Return an INSERT that, where the row exists, adds to its columns `summed`."""
+        if (table, summed) not in self._adding:
+            insert = self.upsert(table)
+            sums = {name: table.c[name] + insert.excluded[name] for name in summed}
+            self._adding[table, summed] = insert.on_conflict_do_update(
+                index_elements=list(table.primary_key), set_=sums
+            )
+        return self._adding[table, summed]
 
     def migrate(self, revision: str = "head") -> None:
         from alembic import command, config, util

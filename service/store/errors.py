@@ -25,6 +25,22 @@ class KeyReused(StoreError):
     """An idempotency key came with a different request."""
 
 
+class KeyRevoked(StoreError):
+    """An API key was revoked between a request's arrival and its acceptance."""
+
+
+class BatchGone(StoreError):
+    """A batch was deleted while its results were being read."""
+
+
+class UnknownCursor(StoreError):
+    pass
+
+
+class CursorExpired(StoreError):
+    pass
+
+
 class DatasetInUse(StoreError):
     pass
 

@@ -15,11 +15,13 @@ import sqlalchemy as sa
 
 from quantinfer.api_schemas.problems import ProblemDocument
 from quantinfer.service.settings import Settings
-from quantinfer.service.store.database import Database, Now
+from quantinfer.service.store.database import Database, Now, among
+from quantinfer.service.store.endings import ENDING, end_job, end_jobs
 from quantinfer.service.store.errors import LeaseLost
-from quantinfer.service.store.jobs import ENDING, LISTED, Checkpoint, end_job, end_jobs
+from quantinfer.service.store.jobs import Checkpoint
 from quantinfer.service.store.schema import checkpoints, datasets, jobs, results
 from quantinfer.service.store.signals import QUEUED
+from quantinfer.workers.meter import Spent
 
 
 class Claim(NamedTuple):
@@ -32,16 +34,24 @@ class Claim(NamedTuple):
     run_seconds: float
     small: bool
     columns: str | None  # the positions of those that it reads, as JSON; None for all
+    user: str
+    priority: int
+    time_limit: float | None
+    request_id: str | None
+    cpu_seconds: float  # of earlier attempts
+    gpu_seconds: float
     inline_blob: str | None
     dataset_blob: str | None
 
 
 class Line(NamedTuple):
-    """An owner's queued jobs of one kind. Each kind has places of its own with a dispatcher."""
+    """A user's queued jobs of one kind and priority. Each kind has its own places."""
 
     owner: str
     small: bool
     needs_gpu: bool
+    priority: int = 0
+    user: str = ""
 
 
 class Waiting(NamedTuple):
@@ -52,14 +62,17 @@ class Waiting(NamedTuple):
 
 
 class Success(NamedTuple):
-    """A result: the path of its blob, or if it is small, its content for the database."""
+    """A result: the path of its blob, or with None, its content for the database."""
 
     claim: Claim
     blob: str | None
     content: bytes
     total: int
+    spent: Spent = Spent()
 
 
+_NOTHING = Spent()
+_LISTED = among(jobs.c.id)
 _REQUEUED = {"status": "queued", "holder": None, "lease_until": None}
 _NEEDS_GPU = (jobs.c.device == "gpu").label("needs_gpu")
 _DATASET_BLOB = (
@@ -69,16 +82,16 @@ _DATASET_BLOB = (
 )
 # Built once: building a statement costs more than running it.
 _WAITING = (
-    sa.select(jobs.c.owner, jobs.c.small, _NEEDS_GPU)
+    sa.select(jobs.c.owner, jobs.c.small, _NEEDS_GPU, jobs.c.priority, jobs.c.user)
     .add_columns(sa.func.count(), sa.func.min(jobs.c.total), sa.func.max(jobs.c.id))
     .where(jobs.c.status == "queued")
-    .group_by(jobs.c.owner, jobs.c.small, sa.column("needs_gpu"))
+    .group_by(jobs.c.owner, jobs.c.small, jobs.c.priority, jobs.c.user, sa.column("needs_gpu"))
     .order_by(sa.func.min(jobs.c.id))
 )
 _CLAIMABLE = (
     sa.select(*(jobs.c[name] for name in Claim._fields[:-1]), _DATASET_BLOB)
-    .where(jobs.c.status == "queued", jobs.c.owner == sa.bindparam("owner"))
-    .where(jobs.c.small == sa.bindparam("small"), sa.bindparam("needs_gpu") == _NEEDS_GPU)
+    .where(jobs.c.status == "queued", sa.bindparam("needs_gpu") == _NEEDS_GPU)
+    .where(*(jobs.c[name] == sa.bindparam(name) for name in ("owner", "small", "priority", "user")))
     .limit(sa.bindparam("limit"))
     .with_for_update(skip_locked=True, of=jobs)
 )
@@ -88,7 +101,7 @@ _NEWEST = _CLAIMABLE.order_by(jobs.c.id.desc())
 _LEAST_SERVED = _CLAIMABLE.order_by(
     sa.case((jobs.c.total == 0, 0), else_=jobs.c.attempt), jobs.c.id
 )
-_LOCK_RUNNING = ENDING.where(LISTED, jobs.c.status == "running").order_by(jobs.c.id)
+_LOCK_RUNNING = ENDING.where(_LISTED, jobs.c.status == "running")
 _HELD_BY = sa.select(jobs.c.id, jobs.c.attempt).where(
     jobs.c.status == "running", jobs.c.holder == sa.bindparam("holder")
 )
@@ -97,6 +110,7 @@ _ADVANCE = (
     .where(jobs.c.id == sa.bindparam("which"), jobs.c.done < sa.bindparam("units"))
     .values(done=sa.bindparam("units"))
 )
+_CHARGE = jobs.update().where(jobs.c.id == sa.bindparam("which"))
 _SAVED_UNITS = sa.select(
     sa.func.coalesce(sa.func.sum(checkpoints.c.stop - checkpoints.c.start), 0)
 ).where(checkpoints.c.job == sa.bindparam("which"))
@@ -119,7 +133,7 @@ class Leases:
     def __init__(self, database: Database, settings: Settings) -> None:
         self._database = database
         self._settings = settings
-        listed = jobs.update().where(LISTED)
+        listed = jobs.update().where(_LISTED)
         renewal = {"lease_until": Now() + settings.lease_seconds, "renewed_at": Now()}
         self._lease = listed.values(
             status="running",
@@ -135,16 +149,20 @@ class Leases:
     def waiting(self) -> list[Waiting]:
         """Describe each line of queued jobs. The one that has waited longest comes first."""
         return [
-            Waiting(Line(owner, small, bool(gpu)), count, least_total == 0, newest)
-            for owner, small, gpu, count, least_total, newest in self._database.rows(_WAITING)
+            Waiting(Line(owner, small, bool(gpu), priority, user), count, least == 0, newest)
+            for owner, small, gpu, priority, user, count, least, newest in self._database.rows(
+                _WAITING
+            )
         ]
 
-    def claim(self, holder: str, line: Line, limit: int, newest: bool = False) -> list[Claim]:
-        """Lease the jobs at the head of a line, or else its `newest`."""
-        query = _OLDEST if line.small else _LEAST_SERVED
+    def claim(self, holder: str, counts: Mapping[Line, int], newest: bool = False) -> list[Claim]:
+        """Lease up to so many jobs from the head of each line, or else its `newest`."""
+        rows: list[Any] = []
         with self._database.write() as connection:
-            chosen = line._asdict() | {"limit": limit}
-            rows = connection.execute(_NEWEST if newest else query, chosen).all()
+            for line, limit in counts.items():
+                query = _OLDEST if line.small else _LEAST_SERVED
+                chosen = line._asdict() | {"limit": limit}
+                rows += connection.execute(_NEWEST if newest else query, chosen)
             if rows:
                 connection.execute(self._lease, {"ids": [row.id for row in rows], "holder": holder})
         return [Claim(row.id, row.attempt + 1, *row[2:]) for row in rows]
@@ -159,12 +177,15 @@ class Leases:
             if ids := [row.id for row in _lock_held(connection, claims)]:
                 connection.execute(self._renew, {"ids": ids})
 
-    def advance(self, done: Mapping[Claim, int]) -> None:
-        """Record how many units some jobs have computed, whether or not they are saved."""
-        units = {claim.id: count for claim, count in done.items()}
-        with self._database.write(*units) as connection:
-            if rows := _lock_held(connection, done):
-                connection.execute(_ADVANCE, [{"which": r.id, "units": units[r.id]} for r in rows])
+    def advance(self, progress: Mapping[Claim, tuple[int, Spent]]) -> None:
+        """Record how many units some jobs have computed, saved or not, and what they have spent."""
+        by_id = {claim.id: pair for claim, pair in progress.items()}
+        with self._database.write(*by_id) as connection:
+            if ids := [row.id for row in _lock_held(connection, progress)]:
+                units = [{"which": one, "units": by_id[one][0]} for one in ids]
+                connection.execute(_ADVANCE, units)
+                spent = [{"which": one} | by_id[one][1]._asdict() for one in ids]
+                connection.execute(_CHARGE, spent)
 
     def recover(self, dead_holder: str | None = None) -> list[str]:
         """Queue again the jobs whose lease ran out, and fail those to which it keeps happening."""
@@ -175,19 +196,20 @@ class Leases:
             return []
         with self._database.write(QUEUED, *ids) as connection:
             rows = connection.execute(query.with_for_update(skip_locked=True)).all()
+            lost = []
             for job_id, lapses in rows:
-                this = jobs.c.id == job_id
                 if lapses + 1 < self._settings.max_attempts:
-                    connection.execute(
-                        jobs.update().where(this).values(lapses=lapses + 1, **_REQUEUED)
-                    )
-                    continue
-                detail = (
-                    f"The dispatcher stopped {lapses + 1} times while it held this job, with no "
-                    "progress in between. It may lack the memory for data of this size."
-                )
-                error = ProblemDocument.of(500, "dispatcher_lost", detail).model_dump_json()
-                end_job(self._database, connection, this, "failed", error=error)
+                    this = jobs.update().where(jobs.c.id == job_id)
+                    connection.execute(this.values(lapses=lapses + 1, **_REQUEUED))
+                else:
+                    lost.append(job_id)
+            detail = (
+                f"The dispatcher stopped {self._settings.max_attempts} times while it held this "
+                "job, with no progress in between. It may lack the memory for data of this size."
+            )
+            error = ProblemDocument.of(500, "dispatcher_lost", detail).model_dump_json()
+            ending = connection.execute(_LOCK_RUNNING, {"ids": lost}).all() if lost else []
+            end_jobs(self._database, connection, ending, "failed", [{"error": error}] * len(ending))
         return [row.id for row in rows]
 
     def data_blob(self, claim: Claim) -> str | None:
@@ -227,24 +249,25 @@ class Leases:
         A result is kept whatever the quota says: the work is done.
         """
         by_attempt = {(one.claim.id, one.claim.attempt): one for one in successes}
-        with self._database.write(*(one.claim.id for one in successes)) as connection:
+        with self._database.write() as connection:
             rows = _lock_held(connection, [one.claim for one in successes])
             held = [by_attempt[row.id, row.attempt] for row in rows]
             values = [
                 {"result_blob": blob or "", "size": len(content), "done": total, "total": total}
-                for _, blob, content, total in held
+                | spent._asdict()
+                for _, blob, content, total, spent in held
             ]
-            end_jobs(self._database, connection, rows, "succeeded", values)
-            if small := [
+            if in_database := [
                 {"job": one.claim.id, "content": one.content} for one in held if not one.blob
             ]:
-                connection.execute(results.insert(), small)
+                connection.execute(results.insert(), in_database)
+            end_jobs(self._database, connection, rows, "succeeded", values)
         return {one.claim for one in held}
 
-    def fail(self, claim: Claim, problem: ProblemDocument) -> bool:
-        error = problem.model_dump_json()
-        with self._database.write(claim.id) as connection:
-            return end_job(self._database, connection, _held(claim), "failed", error=error)
+    def fail(self, claim: Claim, problem: ProblemDocument, spent: Spent = _NOTHING) -> bool:
+        values = {"error": problem.model_dump_json()} | spent._asdict()
+        with self._database.write() as connection:
+            return end_job(self._database, connection, _held(claim), "failed", **values)
 
     def release(self, claims: Collection[Claim], long: bool = False) -> None:
         """Hand jobs back to the queue, with their checkpoints. A `long` one is no longer small."""
@@ -254,4 +277,4 @@ class Leases:
             values["small"] = False
         with self._database.write(QUEUED, *(claim.id for claim in claims)) as connection:
             if ids := [row.id for row in _lock_held(connection, claims)]:
-                connection.execute(jobs.update().where(LISTED).values(values), {"ids": ids})
+                connection.execute(jobs.update().where(_LISTED).values(values), {"ids": ids})

@@ -4,6 +4,15 @@ import sqlalchemy as sa
 
 metadata = sa.MetaData()
 
+
+def _zero(name: str, kind: type[sa.types.TypeEngine]) -> sa.Column:
+    return sa.Column(name, kind, nullable=False, server_default="0")
+
+
+def _partial_index(name: str, *columns: str, where: str) -> sa.Index:
+    return sa.Index(name, *columns, sqlite_where=sa.text(where), postgresql_where=sa.text(where))
+
+
 datasets = sa.Table(
     "datasets",
     metadata,
@@ -59,6 +68,22 @@ jobs = sa.Table(
     sa.Column("small", sa.Boolean, nullable=False, server_default=sa.false()),
     # Whether its checkpoints stay when it ends.
     sa.Column("keeps_parts", sa.Boolean, nullable=False, server_default=sa.false()),
+    sa.Column("custom_id", sa.Text),
+    sa.Column("metadata", sa.Text, nullable=False, server_default="{}"),
+    # Empty for none.
+    sa.Column("user", sa.Text, nullable=False, server_default=""),
+    _zero("priority", sa.Integer),
+    sa.Column("time_limit", sa.Double),
+    sa.Column("batch", sa.Text),
+    # The API key and the request with which it came.
+    sa.Column("key_id", sa.Text),
+    sa.Column("request_id", sa.Text),
+    # A hash of all that decides its result but the seed.
+    sa.Column("fingerprint", sa.Text),
+    sa.Column("seed", sa.BigInteger),
+    sa.Column("reused_from", sa.Text),
+    _zero("cpu_seconds", sa.Double),
+    _zero("gpu_seconds", sa.Double),
     sa.ForeignKeyConstraint(
         ["owner", "needed_dataset"], ["datasets.owner", "datasets.id"], name="jobs_dataset"
     ),
@@ -73,11 +98,71 @@ jobs = sa.Table(
         "(status IN ('queued', 'running')) = (finished_at IS NULL)", name="jobs_finished"
     ),
     sa.CheckConstraint("done BETWEEN 0 AND total", name="jobs_progress"),
-    sa.Index("jobs_queue", "status", "owner", "small", "id"),
+    sa.Index("jobs_queue", "status", "owner", "small", "priority", "user", "id"),
     sa.Index("jobs_listing", "owner", "id"),
     sa.Index("jobs_needing", "needed_dataset"),
     sa.Index("jobs_age", "finished_at"),
     sa.Index("jobs_sizes", "owner", "size"),
+    _partial_index("jobs_batched", "batch", "batch_position", where="batch IS NOT NULL"),
+    _partial_index("jobs_reusable", "fingerprint", "seed", where="result_blob IS NOT NULL"),
+)
+
+batches = sa.Table(
+    "batches",
+    metadata,
+    sa.Column("id", sa.Text, primary_key=True),
+    sa.Column("owner", sa.Text, nullable=False),
+    sa.Column("status", sa.Text, nullable=False),
+    sa.Column("metadata", sa.Text, nullable=False),
+    sa.Column("total", sa.Integer, nullable=False),
+    # Of its jobs that have ended.
+    *(_zero(status, sa.Integer) for status in ("succeeded", "failed", "cancelled")),
+    _zero("cpu_seconds", sa.Double),
+    _zero("gpu_seconds", sa.Double),
+    sa.Column("idempotency_key", sa.Text),
+    sa.Column("request_hash", sa.Text),
+    sa.Column("created_at", sa.Double, nullable=False),
+    sa.Column("finished_at", sa.Double),
+    sa.UniqueConstraint("owner", "idempotency_key", name="batches_idempotency"),
+    sa.CheckConstraint("status IN ('running', 'completed', 'cancelled')", name="batches_status"),
+    sa.CheckConstraint("succeeded + failed + cancelled <= total", name="batches_counts"),
+    sa.Index("batches_listing", "owner", "id"),
+    sa.Index("batches_age", "finished_at"),
+)
+
+# The numbers of an owner's newest event, and of the last that was deleted for its age.
+streams = sa.Table(
+    "streams",
+    metadata,
+    sa.Column("owner", sa.Text, primary_key=True),
+    sa.Column("newest", sa.BigInteger, nullable=False),
+    _zero("expired", sa.BigInteger),
+)
+
+# An event outlasts the deletion of its job or batch, so it holds none of the owner's own text.
+events = sa.Table(
+    "events",
+    metadata,
+    sa.Column("owner", sa.Text, primary_key=True),
+    sa.Column("number", sa.BigInteger, primary_key=True),
+    sa.Column("type", sa.Text, nullable=False),
+    sa.Column("id", sa.Text, nullable=False),
+    sa.Column("status", sa.Text, nullable=False),
+    sa.Column("at", sa.Double, nullable=False),
+    sa.Index("events_age", "at"),
+)
+
+# Sums over the jobs that ended on a day, which is counted from 1970. They are never deleted.
+usage = sa.Table(
+    "usage",
+    metadata,
+    sa.Column("owner", sa.Text, primary_key=True),
+    sa.Column("day", sa.Integer, primary_key=True),
+    sa.Column("user", sa.Text, primary_key=True),
+    sa.Column("jobs", sa.BigInteger, nullable=False),
+    sa.Column("cpu_seconds", sa.Double, nullable=False),
+    sa.Column("gpu_seconds", sa.Double, nullable=False),
+    sa.Column("stored_bytes", sa.BigInteger, nullable=False),
 )
 
 checkpoints = sa.Table(
@@ -95,7 +180,7 @@ checkpoints = sa.Table(
     sa.CheckConstraint("start < stop", name="checkpoints_range"),
 )
 
-# Small results, which are written many to a transaction. Larger ones are blobs.
+# Results of up to 64 KiB, which are written many to a transaction. Larger ones are blobs.
 results = sa.Table(
     "results",
     metadata,
@@ -111,6 +196,8 @@ api_keys = sa.Table(
     sa.Column("hash", sa.Text, nullable=False, unique=True),
     sa.Column("created_at", sa.Double, nullable=False),
     sa.Column("revoked_at", sa.Double),
+    sa.Column("expires_at", sa.Double),
+    sa.Column("admin", sa.Boolean, nullable=False, server_default=sa.false()),
 )
 
 dispatchers = sa.Table(

@@ -12,7 +12,7 @@ from contextlib import suppress
 import sqlalchemy as sa
 
 CHANNEL = "quantinfer"
-# The topics, beside the id of each job.
+# The topics, beside the id of each job and batch, and that of each owner's events.
 QUEUED = "queued"
 WITHDRAWN = "withdrawn"
 _LOOK_SECONDS = 0.5

@@ -21,12 +21,14 @@ from quantinfer.api_schemas.jobs import Job, Status
 from quantinfer.api_schemas.specs import METHODS, SPECS
 from quantinfer.api_schemas.specs.estimators import EstimatorSpec
 from quantinfer.reports import job_tables, pages
-from quantinfer.service.access import Owner, Service
+from quantinfer.service.access import Caller, Owner, Service
 from quantinfer.service.bodies import read_body
 from quantinfer.service.json_body import parse_json
 from quantinfer.service.routes.datasets import get_dataset
-from quantinfer.service.routes.jobs import Wait, get_job, list_jobs
+from quantinfer.service.routes.jobs import get_job, list_jobs
 from quantinfer.service.routes.paging import Cursor
+from quantinfer.service.routes.parameters import Wait
+from quantinfer.service.store.jobs import Filter
 from quantinfer.service.web import power
 from quantinfer.service.web.advice import advise_on
 from quantinfer.service.web.form import controls, estimator_controls
@@ -96,18 +98,18 @@ async def advice_panel(owner: Owner, form: Form, service: Service) -> HTMLRespon
 
 
 @router.post("/ui/jobs")
-async def submit_form(owner: Owner, form: Form, service: Service) -> HTMLResponse:
-    [job] = await service.submit(owner, to_json(shorthand.with_quick_check(_spec(form))))
+async def submit_form(caller: Caller, form: Form, service: Service) -> HTMLResponse:
+    [job] = await service.submit(caller, to_json(shorthand.with_quick_check(_spec(form))))
     return _job_panel(job)
 
 
 @router.post("/ui/studies")
-async def submit_study(owner: Owner, form: Form, service: Service) -> HTMLResponse:
+async def submit_study(caller: Caller, form: Form, service: Service) -> HTMLResponse:
     own = {name: text for name, text in form.items() if name.startswith(power.PREFIX)}
     analysis = _spec({name: text for name, text in form.items() if name not in own})
     asked = {name.removeprefix(power.PREFIX): text for name, text in own.items()}
     spec = power.study_spec(analysis, asked, service.settings.limits)
-    [job] = await service.submit(owner, to_json(spec))
+    [job] = await service.submit(caller, to_json(spec))
     return _job_panel(job)
 
 
@@ -119,7 +121,8 @@ def _spec(form: shorthand.Texts) -> dict[str, Any]:
 def job_list(
     owner: Owner, service: Service, status: Status | None = None, cursor: Cursor = None
 ) -> HTMLResponse:
-    return _html("jobs.html", page=list_jobs(owner, service, status, cursor, _JOBS_ON_A_PAGE))
+    page = list_jobs(owner, service, Filter(status), cursor, _JOBS_ON_A_PAGE)
+    return _html("jobs.html", page=page)
 
 
 @router.get("/ui/jobs/{job_id}")
@@ -128,4 +131,6 @@ async def job_panel(job_id: str, owner: Owner, service: Service, wait: Wait = 0)
 
 
 def _job_panel(job: Job) -> HTMLResponse:
-    return _html("job.html", job=job, title=SPECS[job.method].about.title)
+    # An item of a batch that is not a valid spec has no method.
+    title = SPECS[job.method].about.title if job.method else "Job"
+    return _html("job.html", job=job, title=title)

@@ -9,6 +9,7 @@ from quantinfer.reports import files
 from quantinfer.reports.pages import CONTENT_SECURITY_POLICY
 from quantinfer.reports.presentation import Presentation
 from quantinfer.service.access import Owner, Service
+from quantinfer.service.openapi import file_reply
 from quantinfer.service.side_process import Context
 
 router = APIRouter(tags=["jobs"])
@@ -35,7 +36,7 @@ _HEADERS = {"Content-Security-Policy": CONTENT_SECURITY_POLICY, "X-Content-Type-
 @router.get(
     "/v1/jobs/{job_id}/report",
     response_class=Response,
-    responses={200: {"content": {media: {} for media in _MEDIA_TYPES.values()}}},
+    responses=file_reply(*_MEDIA_TYPES.values()),
 )
 async def get_report(
     job_id: str,

@@ -91,7 +91,7 @@ def test_retries_end(idle_service, faults):
 
 
 def test_waiting_listing_and_cancelling(idle, monkeypatch):
-    monkeypatch.setattr("quantinfer.client._PAGE_SIZE", 2)
+    monkeypatch.setattr("quantinfer.transport.PAGE_SIZE", 2)
     jobs = [idle.submit(spec=SPECS["simulation"]) for _ in range(3)]
     assert [job.id for job in idle.list()] == [job.id for job in reversed(jobs)]
     assert len(idle.list(limit=1)) == 1

@@ -39,6 +39,10 @@ def test_no_route_shows_one_owner_the_data_of_another(service):
         headers = {"Idempotency-Key": "shared"}
         ids["job_id"] = ann.post("/v1/jobs", json=spec, headers=headers).json()["id"]
         result = ann.result(ids["job_id"])
+        batch = ann.post("/v1/batches", json={"jobs": [spec | {"user": "kim"}]}, headers=headers)
+        ids["batch_id"] = batch.json()["id"]
+        batch = ann.get(batch.headers["location"], params={"wait": 300}).json()
+        ids["key_id"] = keys.all("ann")[0].id
         invented = {name: "f" * len(value) for name, value in ids.items()}
 
         def ask(method, path, ids):
@@ -47,12 +51,19 @@ def test_no_route_shows_one_owner_the_data_of_another(service):
             body = {
                 "/v1/datasets": None,
                 "/v1/jobs/batch": {"jobs": [job]},
+                "/v1/batches": {"jobs": [job]},
                 "/v1/advice": design,
                 "/ui/advice": design,
                 "/ui/jobs": design | {"method": "fit"},
                 "/ui/studies": design
                 | {"method": "fit", "study.effects": "1", "study.treatment": "x"},
             }.get(path, job)
+            if path == "/v1/batches" and method == "POST":
+                # Its one job fails alone.
+                location = bob.post(path, json=body).headers["location"]
+                error = bob.get(f"{location}/results").json()["error"]
+                assert bob.delete(location).status_code == 204
+                return error["status"], str(error)
             reply = bob.request(method, path.format(**ids), json=body, headers=headers)
             return reply.status_code, reply.text
 
@@ -61,12 +72,22 @@ def test_no_route_shows_one_owner_the_data_of_another(service):
             # Ann's ids get the very answer that ids of nothing get.
             assert (status, text) == ask(method, path, invented), path
             assert not any(value in text for value in ids.values()), path
-            if "{" in path:
+            if path.startswith("/v1/admin/"):
+                assert (status, "not_administrator" in text) == (403, True), path
+            elif "{" in path:
                 assert status == 404, path
             elif method == "POST" and path != "/v1/datasets":
                 assert "unknown_dataset" in text, path
 
+        for query in ({"batch": ids["batch_id"]}, {"dataset": ids["dataset_id"]}, {"user": "kim"}):
+            assert ann.get("/v1/jobs", params=query).json()["jobs"]
+            assert not bob.get("/v1/jobs", params=query).json()["jobs"]
+        assert not bob.get("/v1/usage", params={"user": "kim"}).json()["rows"]
+        assert ann.get(f"/v1/batches/{batch['id']}").json() == batch
+
         assert bob.upload(CSV) == ids["dataset_id"]
+        assert bob.post("/v1/jobs?dry_run=true", json=spec).json()["reusable"] is None
+        assert bob.job(bob.submit(spec | {"reuse": True}))["reused_from"] is None
         assert bob.post("/v1/jobs", json=spec, headers=headers).json()["id"] != ids["job_id"]
         bob.result(bob.get("/v1/jobs").json()["jobs"][0]["id"])
         assert bob.delete(f"/v1/datasets/{ids['dataset_id']}").status_code == 204

@@ -126,12 +126,23 @@ def test_an_idempotency_key_returns_the_first_job(idle):
     spec = BOOTSTRAP | {"dataset": idle.upload(CSV), "seed": None}
     headers = {"Idempotency-Key": "first try"}
     first = idle.post("/v1/jobs", json=spec, headers=headers).json()
-    idle.post(f"/v1/jobs/{first['id']}/cancel")
-    assert idle.delete(f"/v1/datasets/{spec['dataset']}").status_code == 204
     again = idle.post("/v1/jobs", json=dict(reversed(spec.items())), headers=headers)
     assert (again.status_code, again.json()["id"]) == (202, first["id"])
     other = idle.post("/v1/jobs", json=spec | {"draws": 9}, headers=headers)
     assert_problem(other, 422, "idempotency_key_reused")
+    idle.post(f"/v1/jobs/{first['id']}/cancel")
+    anew = [idle.post("/v1/jobs", json=spec, headers=headers).json() for _ in range(2)]
+    assert anew[0]["status"] == "queued"
+    assert anew[0]["id"] == anew[1]["id"] != first["id"]
+
+
+def test_an_idempotency_key_outlasts_the_dataset_of_a_job_that_succeeded(client):
+    spec = FIT | {"dataset": client.upload(CSV.rpartition(b"\n")[0])}
+    headers = {"Idempotency-Key": "once"}
+    first = client.post("/v1/jobs", json=spec, headers=headers).json()["id"]
+    client.result(first)
+    assert client.delete(f"/v1/datasets/{spec['dataset']}").status_code == 204
+    assert client.post("/v1/jobs", json=spec, headers=headers).json()["id"] == first
 
 
 def test_a_batch_is_all_or_nothing_and_a_full_queue_says_when_to_return(idle, tmp_path):

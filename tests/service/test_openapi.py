@@ -23,8 +23,12 @@ def known(tmp_path_factory):
         ids = {"dataset_id": service.client.upload(CSV)}
         ids["job_id"] = service.client.submit(FIT | {"dataset": ids["dataset_id"]})
         service.client.result(ids["job_id"])
+        batch = service.client.post("/v1/batches", json={"jobs": [{}]})
+        ids["batch_id"] = batch.json()["id"]
+        key = service.store.keys.create("local", admin=True)
+        ids["key_id"] = service.store.keys.create("ann").split("_")[1]
     with running_service(folder, workers=0, limits=Limits(max_cells=10**6)) as service:
-        yield service, ids
+        yield service, ids, {"Authorization": f"Bearer {key}"}
 
 
 def test_the_document_shows_every_method_and_resolves(known):
@@ -47,14 +51,14 @@ def test_problems_keep_the_name_that_generated_clients_know(known):
 
 
 def test_generated_requests_cause_no_server_error(known, subtests):
-    service, ids = known
+    service, ids, headers = known
     schema = schemathesis.openapi.from_dict(service.client.get("/openapi.json").json())
     operations = [found.ok() for found in schema.get_all_operations()]
     assert len(operations) >= 17
     # Deletions come last, so that the others reach a real job and a real dataset.
     for operation in sorted(operations, key=lambda one: one.method.lower() == "delete"):
         with subtests.test(operation.label):
-            fuzz(service.url, operation, ids)
+            fuzz(service.url, operation, ids, headers)
 
 
 @st.composite
@@ -66,7 +70,7 @@ def invalid_requests(draw, operation):
         reject()
 
 
-def fuzz(url, operation, ids):
+def fuzz(url, operation, ids, headers):
     cases = operation.as_strategy() | invalid_requests(operation)
     model = {name: BOOTSTRAP[name] for name in ("formula", "cluster")}
 
@@ -82,6 +86,6 @@ def fuzz(url, operation, ids):
             if isinstance(case.body, dict) and case.body.get("method") != "simulation":
                 case.body = case.body | model | {"dataset": ids["dataset_id"], "data": None}
         checks = [not_a_server_error, response_schema_conformance]
-        case.call_and_validate(base_url=url, checks=checks, timeout=300)
+        case.call_and_validate(base_url=url, headers=headers, checks=checks, timeout=300)
 
     check()

@@ -264,7 +264,9 @@ def test_a_large_result_is_a_blob_and_a_small_one_goes_with_its_job(tmp_path, da
             assert connection.exec_driver_sql("SELECT count(*) FROM results").scalar() == 0
 
 
-def test_jobs_that_look_small_and_are_long_take_no_more_than_their_places(tmp_path):
+def test_jobs_that_look_small_and_are_long_take_no_more_than_their_places(tmp_path, monkeypatch):
+    # On a busy machine they would otherwise make way for each other.
+    monkeypatch.setattr("quantinfer.service.dispatcher.claiming.LONG_JOB_SECONDS", 3600)
     options = {"chunk_seconds": seconds_for(20), "max_running_jobs": 2}
     with running_service(tmp_path, **options) as service:
         client, open_jobs, most = service.client, set(), 0

@@ -57,7 +57,7 @@ def test_a_new_job_has_the_next_turn_and_does_not_shut_out_the_old(clock):
 
 
 def test_a_small_job_passes_those_that_have_not_had_a_turn_yet(clock):
-    waiting, small = [Share("ann", "auto") for _ in range(30)], Share("ann", "auto", small=True)
+    waiting, small = [Share("ann", "auto") for _ in range(30)], Share("ann", "auto", brief=True)
     served = compete(clock, [*((share, 0.1, 0) for share in waiting), (small, 0.1, 3)], 10)
     assert served[3] is small
 

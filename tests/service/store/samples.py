@@ -6,7 +6,7 @@ ANN = Line("ann", small=False, needs_gpu=False)
 
 
 def claim(store, holder="one"):
-    [claimed] = store.leases.claim(holder, ANN, 1)
+    [claimed] = store.leases.claim(holder, {ANN: 1})
     return claimed
 
 

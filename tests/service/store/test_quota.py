@@ -5,7 +5,8 @@ import pytest
 
 from quantinfer.service.store.datasets import NewDataset
 from quantinfer.service.store.errors import QuotaExceeded
-from quantinfer.service.store.jobs import Checkpoint, Idempotency, NewJob, new_job_id
+from quantinfer.service.store.jobs import Checkpoint
+from quantinfer.service.store.submissions import Idempotency, NewJob, new_job_id
 from tests.service.store.samples import claim, succeed
 
 
@@ -20,7 +21,7 @@ def upload(store, size, name=None, owner="ann"):
 
 def submit(store, size, key=None):
     new = NewJob(new_job_id(), "fit", "auto", "{}", None, "inline", size)
-    return store.jobs.submit("ann", [new], key)[0].id
+    return store.submissions.add_jobs("ann", [new], key)[0].id
 
 
 @pytest.mark.parametrize(("keeps_parts", "kept"), [(False, 0), (True, 4)])

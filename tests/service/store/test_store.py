@@ -14,9 +14,11 @@ from quantinfer.service.settings import Settings
 from quantinfer.service.store import Store, errors, schema
 from quantinfer.service.store.datasets import NewDataset
 from quantinfer.service.store.dispatchers import Presence
-from quantinfer.service.store.jobs import Checkpoint, Idempotency, NewJob, new_job_id
+from quantinfer.service.store.jobs import Checkpoint, Filter
 from quantinfer.service.store.leases import Success
 from quantinfer.service.store.signals import QUEUED
+from quantinfer.service.store.submissions import Idempotency, NewJob, new_job_id
+from quantinfer.workers.meter import Spent
 from tests.service.harness import until
 from tests.service.store.samples import ANN, claim, succeed
 
@@ -28,7 +30,7 @@ def new_job(method="fit", device="auto", **fields):
 
 
 def submit(store, owner="ann", **fields):
-    return store.jobs.submit(owner, [new_job(**fields)])[0].id
+    return store.submissions.add_jobs(owner, [new_job(**fields)])[0].id
 
 
 def checkpoint(start, stop):
@@ -45,7 +47,7 @@ def let_lapse(store):
 def test_a_job_from_queue_to_result(store):
     job_id = submit(store)
     held = claim(store)
-    assert store.leases.claim("two", ANN, 1) == []
+    assert store.leases.claim("two", {ANN: 1}) == []
     store.leases.size(held, 10, "1")
     for part, saved in ((checkpoint(6, 10), 4), (checkpoint(0, 3), 7), (checkpoint(0, 3), 7)):
         store.leases.checkpoint(held, part, saved)
@@ -68,11 +70,11 @@ def test_competing_dispatchers_claim_each_job_once(open_store):
     with ThreadPoolExecutor(4) as threads:
         # They also race to create the schema.
         stores = list(threads.map(lambda _: open_store(), range(4)))
-        jobs = stores[0].jobs.submit("ann", [new_job() for _ in range(60)])
+        jobs = stores[0].submissions.add_jobs("ann", [new_job() for _ in range(60)])
 
         def drain(store):
             claimed = []
-            while batch := store.leases.claim("any", ANN, 2):
+            while batch := store.leases.claim("any", {ANN: 2}):
                 claimed += [one.id for one in batch]
             return claimed
 
@@ -91,7 +93,7 @@ def test_a_stalled_attempt_cannot_touch_its_successor(store):
     store.leases.size(current, 10, "1")
 
     assert store.leases.held_by("one") == set()
-    store.leases.advance({stale: 9})
+    store.leases.advance({stale: (9, Spent())})
     with pytest.raises(errors.LeaseLost):
         store.leases.checkpoint(stale, checkpoint(4, 8), 8)
     with pytest.raises(errors.LeaseLost):
@@ -108,7 +110,7 @@ def test_a_stalled_attempt_cannot_touch_its_successor(store):
 def test_a_lease_runs_out_by_the_clock_unless_it_is_renewed(open_store):
     brief, lasting = open_store(lease_seconds=0.2), open_store(lease_seconds=3600)
     _, lost = submit(lasting), submit(lasting)
-    kept, _ = brief.leases.claim("one", ANN, 2)
+    kept, _ = brief.leases.claim("one", {ANN: 2})
     lasting.leases.renew([kept])
     assert until(lasting.leases.recover) == [lost]
 
@@ -142,7 +144,7 @@ def test_progress_beyond_the_checkpoints_is_shown_until_the_job_resumes(store):
     job_id = submit(store)
     held = claim(store)
     store.leases.size(held, 10, "1")
-    store.leases.advance({held: 7})
+    store.leases.advance({held: (7, Spent())})
     store.leases.checkpoint(held, checkpoint(0, 4), 4)
     assert store.jobs.get("ann", job_id).progress.done == 7
     let_lapse(store)
@@ -160,22 +162,22 @@ def test_new_jobs_are_claimed_first_and_gpu_jobs_only_on_request(store):
     assert [claim(store).id for _ in range(2)] == [fresh, started]
     gpu_line = ANN._replace(needs_gpu=True)
     assert store.leases.waiting() == [(gpu_line, 1, True, gpu)]
-    assert store.leases.claim("one", ANN, 1) == []
-    assert [one.id for one in store.leases.claim("one", gpu_line, 9)] == [gpu]
+    assert store.leases.claim("one", {ANN: 1}) == []
+    assert [one.id for one in store.leases.claim("one", {gpu_line: 9})] == [gpu]
 
 
 def test_small_jobs_have_a_line_of_their_own_until_they_prove_long(store):
     small = ANN._replace(small=True)
     first, _, last = (submit(store, small=True) for _ in range(3))
-    assert store.leases.claim("one", ANN, 9) == []
-    assert [one.id for one in store.leases.claim("one", small, 1, newest=True)] == [last]
-    store.leases.release(store.leases.claim("one", small, 1), long=True)
+    assert store.leases.claim("one", {ANN: 9}) == []
+    assert [one.id for one in store.leases.claim("one", {small: 1}, newest=True)] == [last]
+    store.leases.release(store.leases.claim("one", {small: 1}), long=True)
     assert (ANN, 1, True, first) in store.leases.waiting()
 
 
 def test_a_group_of_results_leaves_out_the_jobs_that_were_withdrawn(store):
-    ids = [job.id for job in store.jobs.submit("ann", [new_job() for _ in range(1200)])]
-    claims = store.leases.claim("one", ANN, len(ids))
+    ids = [job.id for job in store.submissions.add_jobs("ann", [new_job() for _ in range(1200)])]
+    claims = store.leases.claim("one", {ANN: len(ids)})
     store.jobs.cancel("ann", ids[0])
     store.jobs.delete("ann", ids[1])
     successes = [Success(one, None, one.id.encode(), 1) for one in claims]
@@ -188,11 +190,13 @@ def test_a_group_of_results_leaves_out_the_jobs_that_were_withdrawn(store):
 def test_an_idempotency_key_makes_one_job_even_in_a_race(store):
     key = Idempotency("key", "hash")
     with ThreadPoolExecutor(4) as threads:
-        replies = threads.map(lambda _: store.jobs.submit("ann", [new_job()], key), range(8))
+        replies = threads.map(
+            lambda _: store.submissions.add_jobs("ann", [new_job()], key), range(8)
+        )
         assert len({jobs[0].id for jobs in replies}) == 1
     with pytest.raises(errors.KeyReused):
-        store.jobs.submit("ann", [new_job()], Idempotency("key", "other"))
-    store.jobs.submit("bob", [new_job()], key)
+        store.submissions.add_jobs("ann", [new_job()], Idempotency("key", "other"))
+    store.submissions.add_jobs("bob", [new_job()], key)
     assert store.jobs.census().jobs == {"queued": 2}
 
 
@@ -200,10 +204,10 @@ def test_the_queue_is_bounded_and_a_batch_is_all_or_nothing(open_store):
     store = open_store(max_queued_jobs=3, max_queued_jobs_per_owner=2)
     submit(store)
     with pytest.raises(errors.QueueFull, match="You have 1 "):
-        store.jobs.submit("ann", [new_job(), new_job()])
+        store.submissions.add_jobs("ann", [new_job(), new_job()])
     with pytest.raises(errors.DatasetGone):
-        store.jobs.submit("bob", [new_job(), new_job(needed_dataset="gone")])
-    store.jobs.submit("bob", [new_job(), new_job()])
+        store.submissions.add_jobs("bob", [new_job(), new_job(needed_dataset="gone")])
+    store.submissions.add_jobs("bob", [new_job(), new_job()])
     with pytest.raises(errors.QueueFull, match="The service has 3 "):
         submit(store, "cy")
 
@@ -232,12 +236,14 @@ def test_retention_removes_only_what_is_old_and_unneeded(store):
     queued = submit(store, needed_dataset="needed")
     store.retention.expire(3600)
     assert (
-        len(store.datasets.page("ann", None, 9)) == len(store.jobs.page("ann", None, None, 9)) == 2
+        len(store.datasets.page("ann", None, 9))
+        == len(store.jobs.page("ann", Filter(), None, 9))
+        == 2
     )
 
     store.retention.expire(-1)
     store.retention.collect()
-    assert [job.id for job in store.jobs.page("ann", None, None, 9)] == [queued]
+    assert [job.id for job in store.jobs.page("ann", Filter(), None, 9)] == [queued]
     assert [one.id for one in store.datasets.page("ann", None, 9)] == ["needed"]
     assert store.blobs.read("datasets/needed") == b"rows"
     for path in ("datasets/idle", f"jobs/{done}/result"):
@@ -255,12 +261,12 @@ def test_the_database_refuses_an_impossible_job(store):
 def test_keys_are_stored_hashed_and_revoking_the_last_keeps_the_door_shut(store):
     assert not store.keys.required()
     key = store.keys.create("ann'; --")
-    assert store.keys.owner_of(key) == "ann'; --"
-    assert store.keys.owner_of(key + "0") is None
+    assert store.keys.holder_of(key) == (("ann'; --", key.split("_")[1], False), "active")
+    assert store.keys.holder_of(key + "0") is None
     assert key.split("_")[2] not in str(store.database.rows(sa.select(schema.api_keys)))
     [record] = store.keys.all()
     assert store.keys.revoke(record.id)
-    assert store.keys.owner_of(key) is None
+    assert store.keys.holder_of(key)[1] == "revoked"
     assert store.keys.required()
     with pytest.raises(InputError):
         store.keys.create("two\nlines")
@@ -295,7 +301,7 @@ def test_a_lost_database_is_an_outage_and_loses_nothing(postgresql, tmp_path):
         with pytest.raises(errors.Unavailable):
             submit(store)
         postgresql.start()
-        assert [job.id for job in store.jobs.page("ann", None, None, 9)] == [job_id]
+        assert [job.id for job in store.jobs.page("ann", Filter(), None, 9)] == [job_id]
 
 
 def test_a_process_that_stalls_in_a_transaction_loses_its_locks(postgresql, tmp_path):

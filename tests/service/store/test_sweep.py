@@ -4,7 +4,8 @@ from contextlib import closing
 
 from quantinfer.service.store import Store
 from quantinfer.service.store.datasets import NewDataset
-from quantinfer.service.store.jobs import Checkpoint, NewJob, new_job_id
+from quantinfer.service.store.jobs import Checkpoint
+from quantinfer.service.store.submissions import NewJob, new_job_id
 from quantinfer.service.store.sweep import GRACE_SECONDS
 from tests.service.store.samples import claim, succeed
 
@@ -26,7 +27,7 @@ def test_only_old_blobs_of_ours_with_no_row_are_removed(store, settings):
     store.datasets.add("ann", NewDataset("data", DATASET, "{}", 3))
     study, queued, unknown = (f"jobs/{new_job_id()}" for _ in range(3))
     for folder in (study, queued):
-        store.jobs.submit("ann", [NewJob(folder[5:], "simulation", "auto", "{}")])
+        store.submissions.add_jobs("ann", [NewJob(folder[5:], "simulation", "auto", "{}")])
     held = claim(store)
     store.leases.size(held, 1, "1", keeps_parts=True)
     store.leases.checkpoint(held, Checkpoint(0, 1, f"{study}/parts/1-0.npz", 3, 1.0, "cpu"), 1)
