@@ -27,7 +27,9 @@ constexpr int kLanes = 2;
 
 using Vec = double __attribute__((vector_size(8 * kLanes)));
 using Words = int64_t __attribute__((vector_size(8 * kLanes)));
-using Unaligned = double __attribute__((vector_size(8 * kLanes), aligned(8)));
+// Clang lowers the alignment of a typedef, but not that of a `using`.
+typedef double Unaligned __attribute__((vector_size(8 * kLanes), aligned(8)));
+static_assert(alignof(Unaligned) == 8);
 // One bit for each lane. A byte would alias every pointer, and so stop loops from keeping them.
 using Bits = uint16_t;
 constexpr Bits kAllLanes = (1 << kLanes) - 1;
