@@ -275,6 +275,9 @@ def _plain(value: Any) -> Any:
     if isinstance(value, dict):
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
+        # A covariance can have millions of numbers, in rows that are quicker checked whole.
+        if set(map(type, value)) == {float} and math.isfinite(sum(value)):
+            return list(value)
         return [_plain(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None

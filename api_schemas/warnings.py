@@ -94,6 +94,10 @@ BY_SUBJECT: dict[str, dict[str, Cause]] = {
             "`jitter` is set",
             doubt="the outcome is tied",
         ),
+        "controls_not_inverted": Cause(
+            "A default `fit` of a large model has rank intervals for the tested terms, and a "
+            "sandwich's for the rest"
+        ),
         "poor_density": Cause(
             "The standard errors, or the sampling `scores`, rest on a poor estimate of the "
             "density: the outcome is tied or has a gap near a quantile, or few rows lie beyond "

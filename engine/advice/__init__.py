@@ -18,7 +18,7 @@ from quantinfer.api_schemas.specs.fit import FitSpec
 from quantinfer.engine.advice.estimators import offers
 from quantinfer.engine.advice.layout import Layout, survey
 from quantinfer.engine.advice.outcome import Shape, shape_of
-from quantinfer.engine.advice.proposals import proposals, rank_test
+from quantinfer.engine.advice.proposals import proposals, rank_test, unless_dummies_are_written
 from quantinfer.engine.advice.vetting import Answer, keeping, vetted, vetted_offer
 from quantinfer.engine.data import Column, Table
 from quantinfer.engine.data.messages import count
@@ -72,7 +72,11 @@ def advise(
     endogenous = design.setting is not None and design.setting.term == layout.target
     diagnosis = diagnose(leverage_design, layout.columns, request.quantiles or DECILES)
     proposed = proposals(layout, shape, request, weak and endogenous)
-    answers = [vetted(each, fields, table, limits) for each in proposed]
+    answers: list[Answer] = []
+    for each in proposed:
+        if design.dummies is not None and any(answer.advice.suits for answer in answers):
+            each = unless_dummies_are_written(each, design.dummies.width)
+        answers.append(vetted(each, fields, table, limits))
     if not layout.instrumented and fields.get("standard_errors", "rank") == "rank":
         answers = _with_rank_test(answers, design, diagnosis, shape, fields, table, limits)
     offered = offers(design, table, layout, shape, request, diagnosis)

@@ -10,9 +10,11 @@ from quantinfer.api_schemas.advice import DesignKind
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.engine.data import Table
+from quantinfer.engine.data.column import renumber
 from quantinfer.engine.diagnostics import policies
 from quantinfer.engine.diagnostics.clusters import cluster_values
 from quantinfer.engine.diagnostics.identification import is_staggered
+from quantinfer.engine.effects import EffectsRegression
 from quantinfer.engine.estimators.by_cluster.least_squares import independent_columns
 from quantinfer.engine.estimators.by_cluster.regressions import Regressions
 from quantinfer.engine.formula import Design
@@ -23,6 +25,8 @@ from quantinfer.engine.inference.restrictions import resolve_restrictions
 from quantinfer.engine.stats.groups import cluster_starts, is_dummy
 
 _NONE = np.zeros(0, bool)
+# What the fixed effects leave of a term is rounding below this share of its range.
+_ROUNDING = 1e-7
 
 
 class Layout(NamedTuple):
@@ -138,8 +142,20 @@ def _identified(design: Design, index: int) -> np.ndarray:
     count = len(design.clusters.names)
     starts, subsets = cluster_starts(design.clusters.codes, count), np.arange(count)[:, None]
     intercept = design.terms[0] == "Intercept"
-    model = Regressions(design.x, design.y, None, design.groups, intercept, index, starts, subsets)
+    x, groups = design.x, design.groups
+    if design.dummies is not None:
+        x, groups = _net_within_clusters(design), None
+    model = Regressions(x, design.y, None, groups, intercept, index, starts, subsets)
     return independent_columns(model)[:, index]
+
+
+def _net_within_clusters(design: Design) -> np.ndarray:
+    """Return the terms (n, p) net of fixed effects that each cluster has for itself."""
+    assert design.clusters is not None
+    clusters = design.clusters.codes.astype(np.int64)
+    sets = [renumber(clusters * (int(codes.max()) + 1) + codes)[1] for codes in design.effects]
+    net = EffectsRegression.on_sets(sets, np.ones(clusters.size)).fit(design.x.T).residuals.T
+    return np.where(np.abs(net) > _ROUNDING * np.ptp(design.x, axis=0), net, 0.0)
 
 
 def _kind(design: Design, table: Table, index: int, treated: np.ndarray) -> DesignKind | None:

@@ -72,6 +72,8 @@ def _residuals(design: Design) -> np.ndarray:
     """
     rows = slice(None, None, 1 + design.y.size // _ROWS)
     columns = np.column_stack([design.y[rows], design.x[rows]])
+    if design.on_effects is not None:
+        columns = design.on_effects.fit(np.vstack([design.y, design.x.T])).residuals.T[rows]
     for codes in (design.cluster_codes, design.groups):
         if codes is not None:
             weights = np.ones(len(columns))

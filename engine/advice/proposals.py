@@ -97,6 +97,17 @@ def _pooled(layout: Layout, fields: dict[str, Any]) -> tuple[Proposal, Proposal]
     )
 
 
+def unless_dummies_are_written(proposal: Proposal, n_dummies: int) -> Proposal:
+    """Withdraw a proposal whose method writes out many dummies: even its checks are slow."""
+    if proposal.fields is None or proposal.method in ("wild_bootstrap", "subsampling"):
+        return proposal
+    reason = (
+        f"It was not examined, since another method suits and this one would need {n_dummies:,} "
+        "dummies for the fixed effects."
+    )
+    return Proposal(proposal.method, reason)
+
+
 def rank_test(shape: Shape, wasteful: bool) -> Proposal:
     """Propose rank inversion. `wasteful` says that the bootstrap would have little power."""
     reason = "Its rank tests allow for few or unequal clusters, by their degrees of freedom."

@@ -93,9 +93,12 @@ def _plan(spec: ModelSpec, table: Table, limits: Limits) -> CheckPlan | None:
     # A large job is spared a second design. With `where`, its rows are not known without one.
     if not spec.where and least_seconds(spec, table.n_rows) > allowed:
         return None
-    design = design_of(spec, table, limits)
+    # The model of the outcome needs every dummy as a column, and its cost can be told without them.
+    design = design_of(spec, table, limits, "all" if spec.check == "auto" else "largest")
     if (overhead := overhead_seconds(spec, design)) > allowed:
         return None
+    if design.dummies is not None:
+        design = design_of(spec, table, limits)
     if design.treated is None and constant_of(design) is None:
         message = (
             "A model with no constant holds at few quantiles, so no outcomes can be drawn in which "

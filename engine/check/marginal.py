@@ -42,8 +42,7 @@ class Population:
             found = [self._quantile(weights[0], level + k * span) for k in (-1, 0, 1)]
             low, value, high = self._recorded(found)
             means.append(value + (level - self._chances(found[1])) * (high - low) / (2 * span))
-        groups = None if design.groups is None else design.groups[None]
-        within = Within(design.x.T[None], weights, groups, design.n_groups)
+        within = Within.of_design(design, weights)
         return within.fit(np.array([means])).coefficients[0]
 
     def reweighted(self, arms: Design, quantiles: Sequence[float]) -> np.ndarray:

@@ -19,6 +19,7 @@ from quantinfer.engine.data.column import Column
 from quantinfer.engine.data.messages import quote
 from quantinfer.engine.estimators.inputs import pooled_design, with_setting
 from quantinfer.engine.formula import Design, build_design
+from quantinfer.engine.formula.building import Absorb
 from quantinfer.engine.formula.expression import column_names
 from quantinfer.engine.formula.roles import columns_read
 from quantinfer.engine.formula.spellings import respelled
@@ -54,10 +55,12 @@ class NullJob(NamedTuple):
         return spec, self.table.with_columns(columns)
 
 
-def design_of(spec: ModelSpec, table: Table | None, limits: Limits) -> Design:
+def design_of(
+    spec: ModelSpec, table: Table | None, limits: Limits, absorb: Absorb = "largest"
+) -> Design:
     """Build the job's design on the method's rows, with the outcome not jittered."""
     plain = spec.model_copy(update={"jitter": False})
-    absorb = not isinstance(spec, DecompositionSpec)
+    absorb = "none" if isinstance(spec, DecompositionSpec) else absorb
     design = build_design(plain, table, limits, labels=_labels(spec), absorb=absorb)
     return with_setting(spec, design) if isinstance(spec, EstimatorSpec) else design
 

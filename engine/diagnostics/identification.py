@@ -13,6 +13,7 @@ from quantinfer.api_schemas.results import Notice
 from quantinfer.engine.data.column import renumber
 from quantinfer.engine.data.messages import quote
 from quantinfer.engine.diagnostics import rules
+from quantinfer.engine.effects import EffectsRegression
 from quantinfer.engine.formula import Design
 from quantinfer.engine.stats.groups import demeaned
 
@@ -20,6 +21,7 @@ from quantinfer.engine.stats.groups import demeaned
 _ROUNDING = 1e-9
 # A panel has at most this many cells of units and periods for each row.
 _SPARSEST = 10
+_SIGN_CHANGES = 24
 
 
 def rests_on_linearity(design: Design, tested: Sequence[int]) -> bool:
@@ -29,6 +31,8 @@ def rests_on_linearity(design: Design, tested: Sequence[int]) -> bool:
     if those that are not are unrelated to the tested terms within the cells. A difference in
     differences is neither: its policy is a product of the controls.
     """
+    if design.on_effects is not None:
+        return _related_to_effects(design, design.on_effects, tested)
     controls = [j for j, term in enumerate(design.terms) if j not in tested and term != "Intercept"]
     cells, others = _saturated_cells(design, controls)
     if not others:
@@ -43,6 +47,36 @@ def rests_on_linearity(design: Design, tested: Sequence[int]) -> bool:
     vectors, sizes, _ = np.linalg.svd(left / _lengths(left), full_matrices=False)
     basis = vectors[:, sizes > _ROUNDING]
     return any(_are_related(design, basis * own[:, None]) for own in within(tested).T)
+
+
+def _related_to_effects(
+    design: Design, regression: EffectsRegression, tested: Sequence[int]
+) -> bool:
+    """Do as `rests_on_linearity` for a design with `dummies`, which are never saturated.
+
+    The statistic is the same: the part of a term within groups that the controls explain. Its mean
+    and variance by chance come from changing the clusters' signs at random.
+    """
+    groups = design.effects[0]
+    weights = np.ones(design.y.size) if design.weights is None else design.weights
+    controls = regression.fit(np.delete(design.x, tested, axis=1).T).residuals
+    basis = np.linalg.qr((controls * np.sqrt(weights)).T)[0]
+    units = np.arange(design.y.size) if design.clusters is None else design.clusters.codes
+
+    def explained(term: np.ndarray) -> float:
+        term = demeaned(term, groups, weights)
+        left = regression.fit(term[None]).residuals[0] * np.sqrt(weights)
+        return float(weights @ term**2 - left @ left + np.sum((left @ basis) ** 2))
+
+    for j in tested:
+        own, rng = demeaned(design.x[:, j], groups, weights), np.random.default_rng(0)
+        signs = (rng.choice([-1, 1], units.max() + 1)[units] for _ in range(_SIGN_CHANGES))
+        by_chance = np.array([explained(own * each) for each in signs])
+        scale = by_chance.var(ddof=1) / (2 * by_chance.mean() or 1)
+        chance = chdtrc(by_chance.mean() / scale, explained(own) / scale) if scale else 1.0
+        if chance < rules.RELATED_CONTROLS_CHANCE:
+            return True
+    return False
 
 
 def _lengths(columns: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -170,8 +171,12 @@ def _half(design: Design, rows: np.ndarray, name: str) -> Half:
     lost.
     """
     own, shown = design.take(rows), design.n_reported
-    order = [*range(shown, len(design.terms)), *range(shown)]
-    idle = sorted(redundant_columns(own.x, order, own.groups, True))
+    if own.dummies is not None and own.on_effects is not None:
+        kept = own.on_effects.independent()
+        terms = [*own.terms[:shown], *compress(own.terms[shown:], kept)]
+        own = replace(own, terms=terms, dummies=own.dummies.keep(kept))
+    order = [*range(shown, own.x.shape[1]), *range(shown)]
+    idle = sorted(redundant_columns(own.x, order, own.groups, True, own.on_effects))
     if idle and idle[0] < shown:
         periods = _periods(design)
         dated = any(idle[0] in own and is_nested(periods, codes) for codes, own in design.factors)

@@ -89,6 +89,9 @@ EFFECTIVE_ROWS_FOR_BOOTSTRAP = 20
 DENSITY_TAIL_ROWS_PER_FIXED_EFFECT = 20
 DENSITY_TAIL_ROWS_PER_PARAMETER = 8
 DENSITY_TAIL_ROWS_FOR_TARGET = 30
+# With more, rank intervals for every control take several seconds, and a default `fit` gives them
+# to the tested terms alone. About 90 controls, 5,000 rows and the deciles reach it. Judgement.
+OPERATIONS_TO_INVERT_CONTROLS = 10**9
 
 
 # --- Ties and the outcome's shape ---

@@ -15,6 +15,7 @@ from quantinfer.engine.estimators.by_cluster.regressions import Regressions
 from quantinfer.engine.estimators.registry import load_checks
 from quantinfer.engine.estimators.samples import at_once, rows_of, stack_subsets
 from quantinfer.engine.formula import Design, build_design
+from quantinfer.engine.formula.building import Absorb
 from quantinfer.engine.stats.partialling import constant_of
 
 
@@ -35,14 +36,23 @@ def pooled_design(
     as in the estimator: the second stage with instruments, the reweighted arms with a propensity
     score, and otherwise the design itself. CR2 factors and effective counts come from it.
     """
-    # A propensity score's logit takes fixed effects as dummies.
-    absorb = not spec.traits.reweights_arms
+    absorb = absorbed_by(spec)
     design = with_setting(spec, build_design(spec, table, limits, labels=labels, absorb=absorb))
     if spec.jackknifed:
         design.warnings.extend(panels.check_length(spec, design))
     if (checks := load_checks(spec)) and checks.for_pooled_fit:
         return checks.for_pooled_fit(spec, design)
     return design, design
+
+
+def absorbed_by(spec: EstimatorSpec) -> Absorb:
+    """Return which fixed effects the spec's estimator absorbs in a fit on all the rows."""
+    if spec.traits.reweights_arms:
+        # A propensity score's logit takes fixed effects as dummies.
+        return "none"
+    if spec.traits.instrumented or spec.traits.censored:
+        return "largest"
+    return "all"
 
 
 def with_setting(spec: EstimatorSpec, design: Design) -> Design:

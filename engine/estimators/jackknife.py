@@ -53,7 +53,7 @@ class Jackknife(HasInfluence[Split]):
         shares = shares_of(design, cut, np.ones(design.y.size))
         fits = _corrected(whole.fits, [part.fits for part in parts], shares, design.n_reported)
         # Each unit's fitted level stays where it was.
-        moved = (fits.coefficients - whole.fits.coefficients) @ design.x.T
+        moved = (fits.coefficients - whole.fits.coefficients)[:, : design.x.shape[1]] @ design.x.T
         weights = row_weights(design)[0]
         masses = np.bincount(design.groups, weights)
         shifts = [np.bincount(design.groups, weights * row) / masses for row in moved]

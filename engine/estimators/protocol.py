@@ -65,6 +65,7 @@ class InversionRequest(NamedTuple):
     contrasts: np.ndarray  # (T, k, p)
     tested: list[int]  # the terms with a weight at any of the job's quantiles
     alpha: float
+    controls: bool = True  # whether the terms that are not tested get intervals too
 
 
 class Gradients(NamedTuple):

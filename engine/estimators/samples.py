@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from quantinfer.api_schemas.specs.estimators import EstimatorSpec
+from quantinfer.engine.effects import SparseDummies
 from quantinfer.engine.estimators.by_cluster.regressions import Regressions
 from quantinfer.engine.formula import Design
 from quantinfer.engine.stats.densities import densities_at_fit, kernel_widths
+from quantinfer.engine.stats.least_squares import Within
 
 if TYPE_CHECKING:
     from quantinfer.engine.solver import Fits
@@ -29,6 +31,12 @@ class Samples(NamedTuple):
     column: int  # of x: the setting's term, if it has one
     options: EstimatorSpec
     rows: np.ndarray  # (K, n), of the design
+    dummies: SparseDummies | None = None  # on all the rows of the design
+
+    def within(self, weights: np.ndarray) -> Within:
+        """Return each sample's least squares on its terms and effects, under (K, n) weights."""
+        dummies = list(map(self.dummies.take, self.rows)) if self.dummies else []
+        return Within(self.x, weights, self.groups, self.n_groups, dummies)
 
     @property
     def instruments(self) -> np.ndarray:
@@ -137,7 +145,8 @@ def _samples(
     groups = None if model.groups is None else spread(model.groups)
     x, y, auxiliary = map(spread, (model.x.T, model.y, model.setting.auxiliary.T))
     taken = spread(np.arange(model.y.size)) if rows is None else rows
-    return Samples(x, y, weights, groups, auxiliary, n_groups, column, model.setting.options, taken)
+    options, dummies = model.setting.options, model.dummies if isinstance(model, Design) else None
+    return Samples(x, y, weights, groups, auxiliary, n_groups, column, options, taken, dummies)
 
 
 def density_weights(

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
+from typing import Literal
 
 import numpy as np
 
@@ -20,10 +21,18 @@ from quantinfer.engine.formula.design import Design, Setting
 from quantinfer.engine.formula.dimensions import is_nested
 from quantinfer.engine.formula.expression import refuse
 from quantinfer.engine.formula.jitter import jittered
-from quantinfer.engine.formula.matrix import fill, full_rank
+from quantinfer.engine.formula.matrix import fill, full_rank, sparse_dummies
 from quantinfer.engine.formula.recipe import Recipe
 from quantinfer.engine.formula.sample import Selection
 from quantinfer.engine.formula.terms import Formula, instrument_pointer, parse_formula
+
+Absorb = Literal["none", "largest", "all"]
+# Dummies that fill fewer cells than this are quicker as columns.
+SPARSE_CELLS = 2**19
+_TOO_MANY_LEVELS = (
+    "Exact quantile regression takes fewer fixed effects than the estimators rif and moments do. "
+    "Beside the largest set, the model has {} of them"
+)
 
 
 def build_design(
@@ -34,13 +43,15 @@ def build_design(
     labels: Mapping[str, str] | None = None,
     numbers: Mapping[str, str] | None = None,
     treatment: str | None = None,
-    absorb: bool = True,
+    absorb: Absorb = "largest",
 ) -> Design:
     """Build the design of `spec.formula` on the complete rows that `spec.where` selects.
 
     `labels` and `numbers` map further spec fields to their columns, which follow the same rows.
     They and `treatment` default to those that the spec declares.
-    Without `absorb`, every fixed effect becomes dummies beside an intercept.
+
+    `absorb` says which fixed effects need no columns. With "none", each becomes dummies beside an
+    intercept. With "all", the caller must allow for the design's `dummies`.
     """
     alone = partial(_build_alone, spec, table, limits, labels, numbers, treatment, absorb)
     if not isinstance(table, BatchedTable) or labels or numbers or treatment:
@@ -60,7 +71,7 @@ def _build_alone(
     labels: Mapping[str, str] | None,
     numbers: Mapping[str, str] | None,
     treatment: str | None,
-    absorb: bool,
+    absorb: Absorb,
 ) -> Design:
     """Build one table's design."""
     selection = Selection(spec, table, limits)
@@ -85,7 +96,7 @@ def _design(
     labels: Mapping[str, str] | None,
     numbers: Mapping[str, str] | None,
     treatment: str | None,
-    absorb: bool,
+    absorb: Absorb,
 ) -> Design:
     """Evaluate a parsed formula on the selected rows, and code it as a matrix of full rank."""
     spec, limits = selection.spec, selection.limits
@@ -124,7 +135,7 @@ def _design(
         if not isinstance(value, np.ndarray)
     }
     absorbed = None
-    if effects and absorb:
+    if effects and absorb != "none":
         absorbed = effects.pop(max(effects, key=lambda name: len(effects[name].names)))
     blocks, excluded = _formula_blocks(formula, values, order, categories, absorbed is not None)
     effects = {
@@ -133,8 +144,14 @@ def _design(
         if not (absorbed and is_nested(absorbed.codes, each.codes))
     }
     dummies = [Block((Part(f"C({name})", levels, 0),)) for name, levels in effects.items()]
-    matrix = fill(blocks, dummies, len(order), limits)
-    kept, unidentified = full_rank(matrix, absorbed, bool(effect_columns), selection)
+    n_dummies, sparse = sum(block.width for block in dummies), None
+    sparse_names: list[str] = []
+    if absorb == "all" and absorbed and blocks and n_dummies * len(order) > SPARSE_CELLS:
+        if spec.traits.minimises_check_loss:
+            limits.enforce("max_terms", n_dummies, _TOO_MANY_LEVELS, "formula")
+        sparse, sparse_names = sparse_dummies(absorbed, list(effects.values()), dummies)
+    matrix = fill(blocks, [] if sparse else dummies, len(order), limits)
+    kept, unidentified = full_rank(matrix, absorbed, sparse, bool(effect_columns), selection)
     reported = [matrix.names[j] for j in kept if j < matrix.n_written]
     own = [factor.name for factor in formula.factors if factor.name in categories]
     levels = {name: (categories[name][0].names, categories[name][1]) for name in own}
@@ -149,7 +166,7 @@ def _design(
         **vars(sample),
         y=jittered(y[order]) if spec.jitter else y[order],
         x=matrix.x if len(kept) == len(matrix.names) else matrix.x.take(kept, axis=1),
-        terms=[matrix.names[j] for j in kept],
+        terms=[matrix.names[j] for j in kept] + sparse_names,
         n_reported=len(reported),
         groups=absorbed.codes if absorbed else None,
         group_labels=absorbed.names if absorbed else None,
@@ -165,6 +182,7 @@ def _design(
         },
         setting=setting,
         jittered_mass=np.unique(y, return_counts=True)[1].max() / y.size if spec.jitter else 0.0,
+        dummies=sparse,
     )
 
 

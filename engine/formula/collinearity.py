@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from quantinfer.engine.effects import EffectsRegression
+
 # A column is redundant when less than this share of its spread is its own. R's lm uses the same.
 _TOLERANCE = 1e-7
 # The rounding error that a stored value may carry, relative to its size.
@@ -21,15 +23,25 @@ _CELLS_PER_BLOCK = 2**18
 
 
 def redundant_columns(
-    x: np.ndarray, order: list[int], groups: np.ndarray | None, has_constant: bool
+    x: np.ndarray,
+    order: list[int],
+    groups: np.ndarray | None,
+    has_constant: bool,
+    on_effects: EffectsRegression | None = None,
 ) -> dict[int, list[int]]:
     """Map each redundant column among `order` to the earlier ones that it is a combination of.
 
     The constant, or a constant per group, comes before them all and is projected out by
-    subtracting means: the groups' dummies are never formed.
+    subtracting means: the groups' dummies are never formed. So are any further fixed effects,
+    by the regression `on_effects`.
     """
     if not order:
         return {}
+    if on_effects is not None:
+        by_groups = redundant_columns(x, order, groups, has_constant)
+        net = on_effects.fit(x.T).residuals.T
+        net[:, [j for j, earlier in by_groups.items() if not earlier]] = 0.0
+        return by_groups | redundant_columns(net, order, None, False)
     columns = _Columns(x, order, groups, has_constant)
     if _settled_in_one_pass(columns):
         return {}

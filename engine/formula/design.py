@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.estimators import EstimatorSpec
 from quantinfer.engine.data.column import Labels, renumber, spell
 from quantinfer.engine.data.messages import listing, quote, suggestion
+from quantinfer.engine.effects import EffectsRegression, SparseDummies
 from quantinfer.engine.formula.arms import Coding
 from quantinfer.engine.formula.bases import basis_of
 from quantinfer.engine.formula.recipe import Recipe
@@ -53,7 +55,8 @@ class Design(Sample):
     """A sample with its outcome and a design matrix of full rank.
 
     `groups` codes the largest fixed effect, which takes the intercept's place. The first
-    `n_reported` terms are the formula's; the rest are the dummies of other fixed effects.
+    `n_reported` terms are the formula's; the rest are the dummies of other fixed effects. Those are
+    the last columns of `x`, unless they are many and are held as `dummies`.
     """
 
     y: np.ndarray
@@ -74,6 +77,7 @@ class Design(Sample):
     setting: Setting | None = None
     # With `jitter`, the share of the rows that had the outcome's commonest value.
     jittered_mass: float = 0.0
+    dummies: SparseDummies | None = None
 
     @property
     def n_groups(self) -> int:
@@ -84,6 +88,21 @@ class Design(Sample):
     def n_parameters(self) -> int:
         """The number of coefficients, with the absorbed fixed effects."""
         return len(self.terms) + self.n_groups
+
+    @cached_property
+    def on_effects(self) -> EffectsRegression | None:
+        """The regression on all the fixed effects, under the weights, if there are `dummies`."""
+        if self.groups is None or self.dummies is None:
+            return None
+        weights = np.ones(self.y.size) if self.weights is None else self.weights
+        return EffectsRegression(self.groups, self.n_groups, self.dummies, weights)
+
+    def other_effects(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return what the dummies of fixed effects add to each row, (..., n), in fits (..., p)."""
+        own = coefficients[..., self.n_reported :]
+        if self.dummies is None:
+            return own @ self.x[:, self.n_reported :].T
+        return self.dummies.times(own)
 
     def target_index(self, target: str | None) -> int:
         """The column of the term under test: by default, the first after the intercept."""
@@ -200,4 +219,5 @@ class Design(Sample):
             effects=[renumber(each[rows])[1] for each in self.effects],
             factors=[(renumber(each[rows])[1], columns) for each, columns in self.factors],
             setting=self.setting and self.setting.take(rows),
+            dummies=self.dummies and self.dummies.take(rows),
         )

@@ -30,14 +30,13 @@ class Solution(NamedTuple):
 
     def mean_effects(self, design: Design, cells: np.ndarray) -> np.ndarray:
         """Average the sum of each row's fixed effects within cells of rows, (T, C)."""
-        shown = design.n_reported
         if not design.effects:
             return np.zeros((len(self.effects), 1))
         assert design.groups is not None
         weights = np.ones(cells.size) if design.weights is None else design.weights
         totals = [
-            np.bincount(cells, weights * (own[design.groups] + design.x[:, shown:] @ dummies))
-            for own, dummies in zip(self.effects, self.coefficients[:, shown:], strict=True)
+            np.bincount(cells, weights * (own[design.groups] + design.other_effects(slopes)))
+            for own, slopes in zip(self.effects, self.coefficients, strict=True)
         ]
         return np.array(totals) / np.bincount(cells, weights)
 

@@ -1,5 +1,6 @@
 """The design matrix: its columns written out, and those chosen that give it full rank."""
 
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.engine.data.column import Labels
 from quantinfer.engine.data.messages import count, listing, quote
+from quantinfer.engine.effects import EffectsRegression, SparseDummies
 from quantinfer.engine.formula.coding import Block
 from quantinfer.engine.formula.collinearity import redundant_columns
 from quantinfer.engine.formula.expression import refuse
@@ -35,7 +37,9 @@ def fill(blocks: list[Block], dummies: list[Block], n_rows: int, limits: Limits)
     within limits.
     """
     width = sum(block.width for block in (*blocks, *dummies))
-    what = "The model has {} columns (only the largest set of fixed effects is absorbed)"
+    what = "The model has {} columns"
+    if dummies:
+        what += " (in this job, only the largest set of fixed effects is absorbed)"
     limits.enforce("max_terms", width, what, "formula")
     limits.enforce("max_cells", width * n_rows, "The design matrix has {} cells", "formula")
     x = np.empty((n_rows, width))
@@ -58,8 +62,30 @@ def fill(blocks: list[Block], dummies: list[Block], n_rows: int, limits: Limits)
     return Matrix(x, names, sum(block.width for block in blocks), is_dummy, constant)
 
 
+def sparse_dummies(
+    absorbed: Labels, effects: list[Labels], blocks: list[Block]
+) -> tuple[SparseDummies, list[str]]:
+    """Return the dummies that `fill` and `full_rank` would keep of further fixed effects, as codes,
+    and their names. `blocks` are those of the effects, whose first levels have no dummy.
+    """
+    every = SparseDummies.of_levels([each.codes for each in effects])
+    dummies = every.keep(np.concatenate([np.arange(len(each.names)) > 0 for each in effects]))
+    kept = _regression(absorbed, dummies).independent()
+    names = list(compress((name for block in blocks for name in block.names()), kept))
+    return dummies.keep(kept), names
+
+
+def _regression(absorbed: Labels, dummies: SparseDummies) -> EffectsRegression:
+    weights = np.ones(absorbed.codes.size)
+    return EffectsRegression(absorbed.codes, len(absorbed.names), dummies, weights)
+
+
 def full_rank(
-    matrix: Matrix, absorbed: Labels | None, has_effects: bool, selection: Selection
+    matrix: Matrix,
+    absorbed: Labels | None,
+    dummies: SparseDummies | None,
+    has_effects: bool,
+    selection: Selection,
 ) -> tuple[list[int], dict[str, str]]:
     """Choose columns that give the design full rank, and warn of the terms that are removed.
 
@@ -69,9 +95,13 @@ def full_rank(
     # Fixed effects come first, so that a regressor that they span is the one to go.
     order = [j for j in (*range(n_written, len(names)), *range(n_written)) if j != constant]
     groups = absorbed.codes if absorbed else None
-    redundant = redundant_columns(x, order, groups, has_effects or constant is not None)
-    kept = [j for j in range(len(names)) if j not in redundant]
     n_groups = len(absorbed.names) if absorbed else 0
+    on_effects = None
+    if absorbed and dummies:
+        n_groups, on_effects = n_groups + dummies.width, _regression(absorbed, dummies)
+    has_constant = has_effects or constant is not None
+    redundant = redundant_columns(x, order, groups, has_constant, on_effects)
+    kept = [j for j in range(len(names)) if j not in redundant]
     if len(kept) + n_groups >= len(x):
         message = (
             f"The model has {count(len(names) + n_groups, 'coefficient')} and only "

@@ -23,6 +23,9 @@ def mean_coefficients(
         return None
     x, y, groups = design.x, design.y, design.groups
     weights = np.ones(len(y)) if design.weights is None else design.weights
+    if design.on_effects is not None:
+        net = design.on_effects.fit(np.vstack([x.T, y])).residuals
+        x, y, groups = net[:-1].T, net[-1], None
     intercept = design.terms[:1] == ["Intercept"]
     # The means by group of each column and of the outcome, or zeros if the model has no constant.
     if groups is not None:

@@ -1,6 +1,10 @@
 """The bytes of what methods have in common, from which each makes its memory model."""
 
+import numpy as np
+
+from quantinfer.api_schemas.specs.base import ModelSpec
 from quantinfer.api_schemas.specs.estimators import EstimatorSpec
+from quantinfer.engine.effects import FACTORED
 from quantinfer.engine.estimators.by_cluster.regressions import Regressions
 from quantinfer.engine.estimators.by_cluster.size_balancing import FEWEST
 from quantinfer.engine.estimators.registry import load_checks
@@ -27,6 +31,19 @@ def rows_need(n_rows: int, n_terms: int) -> Need:
     workers.
     """
     return Need(8 * n_rows * (7 * n_terms + 24), "formula", "Use fewer rows or terms")
+
+
+def dummies_need(spec: ModelSpec, design: Design) -> Need:
+    """Return the bytes that a design's `dummies` add: sparse matrices, and their equations."""
+    size = 0
+    if design.dummies is not None:
+        width = design.dummies.width
+        size = 64 * design.dummies.codes.size + 32 * min(width, FACTORED) ** 2
+        if spec.traits.minimises_check_loss:
+            # The solver's basis and scaling, and the rows on the fit, of which ties make more.
+            tied = int(np.unique(design.y, return_counts=True)[1].max())
+            size += 48 * width * (4 * width + 2 * tied)
+    return Need(size, "formula", "Use fewer fixed effects, or `jitter` if the outcome is tied")
 
 
 def fits_need(n_fits: float, n_rows: int, n_terms: int, n_groups: int = 0) -> Need:

@@ -10,6 +10,7 @@ import numpy as np
 import scipy  # Its linalg is slow to import, and is loaded at its first use.
 from scipy import sparse
 
+from quantinfer.engine.solver.problem import Problem
 from quantinfer.engine.solver.scaling import OUTLIER, Scaled, plain_tie_break, turned
 
 # A smaller set is quicker as dense columns.
@@ -23,6 +24,18 @@ class Dummies(NamedTuple):
     dense: np.ndarray  # the other columns
     columns: np.ndarray
     codes: np.ndarray  # (S, n): the place in `columns` of each row's dummy, or -1
+
+
+def of_problem(problem: Problem) -> Dummies | None:
+    """Return the sets of dummies among a problem's columns, and then those that it has as codes."""
+    found, given, (n, p) = find(problem.x), problem.dummies, problem.x.shape
+    if given is None:
+        return found
+    dense, columns, codes = found or (np.arange(p), np.arange(0), np.empty((0, n), np.int32))
+    further = np.where(given.codes < given.width, given.codes + len(columns), -1)
+    return Dummies(
+        dense, np.append(columns, p + np.arange(given.width)), np.vstack([codes, further])
+    )
 
 
 def find(x: np.ndarray) -> Dummies | None:

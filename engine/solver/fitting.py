@@ -65,7 +65,7 @@ def batches(items: Iterable[Item], problem_of: Callable[[Item], Problem]) -> Ite
 
     def width(item: Item) -> int:
         """Return an item's number of terms if it can join a batch, and else 0."""
-        x, _, _, groups = problem_of(item)
+        x, _, _, groups, _ = problem_of(item)
         is_small = groups is None and x.size <= _SMALL and x.shape[1] < dummies.FEWEST
         return x.shape[1] if is_small else 0
 
@@ -164,7 +164,7 @@ def solve_one(problem: Problem, quantiles: ArrayLike) -> Solved:
     shorter, merged_into = merged(problem)
     scaled = scale_problems([shorter])
     levels = np.asarray(quantiles, float)
-    n_rows, n_terms = shorter.x.shape
+    n_rows, n_terms = len(shorter.y), shorter.n_terms
     seconds = levels.size * seconds_per_fit(n_rows, n_terms, count_groups(shorter), warm=False)
     pieces = in_pieces(lambda span: solve_cold(scaled, levels[span]), levels.size, seconds)
     optima = Optimum(*(np.concatenate(field, axis=2) for field in zip(*pieces, strict=True)))
@@ -189,7 +189,7 @@ def solve_each(problems: Sequence[Problem], quantiles: ArrayLike) -> list[Solved
 
 def scale_problems(problems: Sequence[Problem], rows: int | None = None) -> Scaled:
     """Pad problems to one size and scale them. A problem on its own keeps its dummies sparse."""
-    if len(problems) == 1 and (found := dummies.find(problems[0].x)):
+    if len(problems) == 1 and (found := dummies.of_problem(problems[0])):
         dense = problems[0]._replace(x=problems[0].x[:, found.dense])
         return dummies.joined(_scale_dense([dense], rows), found)
     return _scale_dense(problems, rows)

@@ -18,11 +18,13 @@ _SAMPLE = 2**14
 
 def merged(problem: Problem) -> tuple[Problem, np.ndarray | None]:
     """Return the shorter problem and each row's place in it, or the problem itself and None."""
-    x, y, weights, groups = problem
+    x, y, weights, groups, dummies = problem
     sample = y[:: 1 + len(y) // _SAMPLE]
     if len(y) < _LEAST_ROWS or len(np.unique(sample)) > _WORTHWHILE * len(sample):
         return problem, None
     columns = [y, *x.T] if groups is None else [y, groups, *x.T]
+    if dummies is not None:
+        columns.extend(dummies.codes)
     hashes = np.zeros(len(y), np.uint64)
     for column in columns:
         hashes ^= column.astype(float).view(np.uint64)
@@ -34,5 +36,6 @@ def merged(problem: Problem) -> tuple[Problem, np.ndarray | None]:
     if not all(np.array_equal(column[firsts][merged_into], column) for column in columns):
         return problem, None
     totals = np.bincount(merged_into, weights).astype(float)
-    shorter = Problem(x[firsts], y[firsts], totals, None if groups is None else groups[firsts])
+    groups = None if groups is None else groups[firsts]
+    shorter = Problem(x[firsts], y[firsts], totals, groups, dummies and dummies.take(firsts))
     return shorter, merged_into

@@ -4,18 +4,27 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
+from quantinfer.engine.effects import SparseDummies
+
 
 class Problem(NamedTuple):
     """Minimise the sum of weights * rho(y - x @ coefficients - effects[groups]).
 
     `x` is (n, p) and has the intercept's column first, if any. `weights` are not negative.
     `groups` are codes 0..G-1 of one set of fixed effects, which take the intercept's place.
+    The `dummies` of further sets count as columns after those of `x`, and need `groups`.
     """
 
     x: np.ndarray
     y: np.ndarray
     weights: np.ndarray | None = None
     groups: np.ndarray | None = None
+    dummies: SparseDummies | None = None
+
+    @property
+    def n_terms(self) -> int:
+        """The number of coefficients, less the groups' effects."""
+        return self.x.shape[1] + (self.dummies.width if self.dummies else 0)
 
 
 class MultiplierMatrix(Protocol):

@@ -103,7 +103,7 @@ class Resampler:
         """Solve Hagemann (2017), Algorithm 3.2, for each row of (B, C) multipliers.
 
         (C, T, p) `gradients` replace each cluster's sum of weight * psi * x, in the problem's own
-        units. They leave the fixed effects unperturbed.
+        units. They leave the fixed effects, and a problem's `dummies`, unperturbed.
         """
         terms = self._terms(gradients)
 
@@ -210,7 +210,7 @@ class Resampler:
         if gradients is None:
             return self._cluster_scores
         scaled, (count, n_quantiles, p) = self._scaled, gradients.shape
-        slopes = gradients @ scaled.transform[0].T
+        slopes = gradients @ scaled.transform[0, :p, :p].T
         slopes[..., np.flatnonzero(~scaled.x[0].any(1))] = 0
         at_origin = gradients @ scaled.origin[0, :p, None] / scaled.spread[0]
         dense = np.concatenate([slopes, at_origin], axis=2) / scaled.weight_unit[0]

@@ -1,5 +1,7 @@
 """Residuals and regression rank scores (Gutenbrunner and Jurečková, 1992) of a fit."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -12,6 +14,8 @@ _ZERO, _ROUNDING = 1e-10, 2e-14
 _COLLINEAR = 1e-9
 # The equations are met when the scores that would meet them are this close.
 _CLOSE = 1e-12
+# From this many terms, a QR factor is tried before the singular values, which take far longer.
+_MANY_TERMS = 64
 _STEPS, _HALVINGS = 100, 40
 # Up to this many scores are sought at once, if the rows on each fit are this far from dependent.
 _AT_ONCE, _INDEPENDENT = 2**16, 1e-4
@@ -19,8 +23,12 @@ _AT_ONCE, _INDEPENDENT = 2**16, 1e-4
 
 def residuals(problem: Problem, fits: Fits) -> np.ndarray:
     """Return the (T, n) residuals, exactly zero on the rows that the fit passes through."""
-    values = problem.y - fits.coefficients @ problem.x.T
-    magnitudes = np.abs(problem.y) + np.abs(fits.coefficients) @ np.abs(problem.x).T
+    slopes, further = np.split(fits.coefficients, [problem.x.shape[1]], axis=-1)
+    values = problem.y - slopes @ problem.x.T
+    magnitudes = np.abs(problem.y) + np.abs(slopes) @ np.abs(problem.x).T
+    if problem.dummies is not None:
+        values -= problem.dummies.times(further)
+        magnitudes += problem.dummies.times(np.abs(further))
     live = slice(None) if problem.weights is None else problem.weights > 0
     y = problem.y[live]
     if problem.groups is None:
@@ -63,22 +71,56 @@ def rank_scores(problem: Problem, fits: Fits, quantiles: ArrayLike) -> np.ndarra
     for row, quantile in zip(scores, levels, strict=True):
         on = np.flatnonzero((row == 0) & (weights > 0))
         row[:] = np.where(row == 0, 0.0, quantile - (row < 0))
+        if problem.dummies is not None:
+            on = _settle_lone_rows(row, on, weights, problem.groups, quantile)
         if not on.size:
             continue
         pulls = -weights * row
         columns, wanted, codes, by_group = x[on], pulls @ x, None, np.zeros(0)
+        if problem.dummies is not None:
+            columns = np.hstack([columns, problem.dummies.take(on).written_out()])
+            wanted = np.append(wanted, problem.dummies.sums(pulls))
         if groups is not None:
             present, codes = np.unique(groups[on], return_inverse=True)
             by_group = np.bincount(groups, pulls)[present]
             means = _means(columns, weights[on], codes, len(present))
             columns, wanted = columns - means[codes], wanted - by_group @ means
-        _, lengths, axes = np.linalg.svd(columns * np.sqrt(weights[on, None]), full_matrices=False)
-        kept = lengths > _COLLINEAR * np.sqrt(weights[on].sum())
-        whitening = axes[kept].T / lengths[kept]
+        whitening = _whitening(columns, weights[on])
         row[on] = _least_scores(
             columns @ whitening, weights[on], codes, wanted @ whitening, by_group, quantile
         )
     return scores
+
+
+def _settle_lone_rows(
+    scores: np.ndarray, on: np.ndarray, weights: np.ndarray, groups: Any, quantile: float
+) -> np.ndarray:
+    """Fill in the score of each row that is its group's only one `on` the fit. Return the others.
+
+    Such a score is fixed by the group's equation, and most are, so few rows' dummies are needed.
+    """
+    alone = np.bincount(groups[on])[groups[on]] == 1
+    lone = on[alone]
+    totals = np.bincount(groups, weights * scores)[groups[lone]]
+    scores[lone] = np.clip(-totals / weights[lone], quantile - 1, quantile)
+    return on[~alone]
+
+
+def _whitening(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return a matrix that makes the columns of x orthonormal, less any that are collinear."""
+    least, weighted = _COLLINEAR * np.sqrt(weights.sum()), x * np.sqrt(weights[:, None])
+    live = x.any(axis=0)
+    if live.sum() >= _MANY_TERMS:
+        root = np.asarray(np.linalg.qr(weighted[x.any(axis=1)][:, live], mode="r"))
+        if len(root) == live.sum() and np.abs(root.diagonal()).min() > least:
+            whitening = np.zeros((live.size, len(root)))
+            whitening[live] = np.linalg.inv(root)
+            # No singular value is less than one over this norm.
+            if np.linalg.norm(whitening) * least < 1:
+                return whitening
+    _, lengths, axes = np.linalg.svd(weighted, full_matrices=False)
+    kept = lengths > least
+    return np.asarray(axes[kept].T / lengths[kept])
 
 
 def _without_ties(

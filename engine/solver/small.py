@@ -31,7 +31,7 @@ class Spans(NamedTuple):
     @classmethod
     def of(cls, problems: Sequence[Problem]) -> "Spans":
         """Put problems with the same columns, and no fixed effects, one below another."""
-        xs, ys, given, _ = zip(*problems, strict=True)
+        xs, ys, given, *_ = zip(*problems, strict=True)
         lengths, weights = np.array(list(map(len, ys))), None
         if any(own is not None for own in given):
             pairs = zip(given, lengths, strict=True)

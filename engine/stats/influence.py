@@ -38,8 +38,7 @@ def regression_influence(
     The arguments are (1, n), and J = Σ w f x x' for the densities f. With no density it is NaN.
     """
     psi = psi if density.any() else np.nan * psi
-    groups = None if design.groups is None else design.groups[None]
-    within = Within(design.x.T[None], weights * density, groups, design.n_groups)
+    within = Within.of_design(design, weights * density)
     return within.directions()[0, : design.n_reported] * (weights * psi)
 
 

@@ -9,10 +9,13 @@ these. Four other forms exist because they answer another question:
 - `inference.mean_regression` reads the rows in blocks, and so never copies a large design.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from quantinfer.engine.effects import EffectsRegression, SparseDummies
+from quantinfer.engine.formula import Design
 from quantinfer.engine.stats.groups import group_sums
 
 # Cross-products cannot tell a smaller eigenvalue of the columns' cosines from zero.
@@ -39,6 +42,9 @@ class Within:
     `groups` (K, n) code the fixed effects. `basis` (K, p, n) is orthonormal under `shares`, the
     weights scaled to sum to 1. A collinear direction is not `kept`, and is zero in it. `identified`
     (K, p) marks the coefficients that no such direction involves.
+
+    Each sample may have the `dummies` of further fixed effects. They have coefficients after those
+    of `x`, but no part in `basis` or `directions`.
     """
 
     def __init__(
@@ -47,12 +53,18 @@ class Within:
         weights: np.ndarray,
         groups: np.ndarray | None = None,
         n_groups: int = 0,
+        dummies: Sequence[SparseDummies] = (),
     ) -> None:
         count, p, _ = x.shape
         self._totals = _or_one(weights.sum(axis=1))[:, None, None]
         self.shares = weights / self._totals[:, 0]
         self._first, self._cells, self._n_groups = x[:, :1], None, n_groups
+        self._regressions = []
         if groups is not None:
+            self._regressions = [
+                EffectsRegression(groups[k], n_groups, own, self.shares[k])
+                for k, own in enumerate(dummies)
+            ]
             self._cells = groups + n_groups * np.arange(count)[:, None]
             self._masses = _or_one(self._by_group(self.shares))
         self._taken, left = self._centred(x)
@@ -79,6 +91,15 @@ class Within:
         self._transform = whitening @ centring
         idle = (vectors * ~self.kept[:, None]).mT / sizes[:, None] @ centring * sizes[:, None]
         self.identified = np.abs(idle).max(axis=1, initial=0.0) < _INVOLVED
+        if dummies:
+            self.identified = np.hstack([self.identified, np.ones((count, dummies[0].width), bool)])
+
+    @classmethod
+    def of_design(cls, design: Design, weights: np.ndarray) -> "Within":
+        """Return the regression on a design's terms and effects under (1, n) weights."""
+        groups = None if design.groups is None else design.groups[None]
+        dummies = [design.dummies] if design.dummies else []
+        return cls(design.x.T[None], weights, groups, design.n_groups, dummies)
 
     def fit(self, y: np.ndarray) -> LeastSquaresFits:
         """Regress each of m outcomes (K, m, n) on its sample's design."""
@@ -87,7 +108,10 @@ class Within:
         coefficients = loadings @ self._transform
         left -= loadings @ self.basis
         if self._cells is not None:
-            return LeastSquaresFits(coefficients, taken - coefficients @ self._taken, left)
+            effects, dummies = np.split(
+                taken - coefficients @ self._taken, [self._n_groups], axis=2
+            )
+            return LeastSquaresFits(np.concatenate([coefficients, dummies], axis=2), effects, left)
         coefficients[..., :1] += taken
         return LeastSquaresFits(coefficients, taken[..., :0], left)
 
@@ -101,8 +125,14 @@ class Within:
     def _centred(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Subtract the groups' means from (K, m, n) values. Return the means, and what is left.
 
-        With no groups, what is subtracted is the projection on the first column.
+        With no groups, what is subtracted is the projection on the first column. With dummies, it
+        is the fit on all the effects, whose coefficients follow the groups'.
         """
+        if self._regressions:
+            fits = [each.fit(own) for each, own in zip(self._regressions, values, strict=True)]
+            taken = np.array([np.hstack([each.groups, each.dummies]) for each in fits])
+            left = fits[0].residuals[None] if len(fits) == 1 else [each.residuals for each in fits]
+            return taken, np.asarray(left)
         if self._cells is None:
             first = self._first * self.shares[:, None]
             taken = values @ first.mT / _or_one(np.vecdot(first, self._first))[:, None]

@@ -12,15 +12,20 @@ from functools import cached_property
 import numpy as np
 from scipy.special import chdtri
 
+from quantinfer.engine.effects import EffectsRegression
 from quantinfer.engine.formula import Design
 from quantinfer.engine.stats.two_way import groupings
 
 # A factor among the regressors with this many levels is a fixed effect by another spelling.
 _MANY_LEVELS = 6
-# Demeaning by several effects in turn ends at this change, relative to a column's length.
-_CONVERGED, _MOST_SWEEPS = 1e-12, 300
+# Demeaning by several effects in turn ends at this change, relative to a column's length. It is
+# tried while all its sweeps read no more than this many rows, which takes as long as a regression
+# on the effects takes to set up.
+_CONVERGED, _SWEPT_ROWS = 1e-12, 2**17
 # A cluster that a term fits alone has leverage 1 and no score. No factor could restore that.
 _MOST_LEVERAGE = 0.75
+# With this many products to sum in each cluster, a matrix product for each is the quicker.
+_WORK_PER_CLUSTER = 5000
 # The correlation within clusters that is assumed in counting how unequal they are.
 _CORRELATION = 0.2
 # Columns whose combination is this close to 1 in every row span the constant.
@@ -77,6 +82,7 @@ class Partialled:
         self.columns, self.sets = columns, sets
         weights = np.ones(design.y.size) if design.weights is None else design.weights
         self.weights = weights
+        self._regression = design.on_effects if len(sets) == len(design.effects) else None
         codes = design.cluster_codes
         self._clusters = codes
         self._starts = None if codes is None else np.flatnonzero(np.diff(codes, prepend=-1))
@@ -86,7 +92,7 @@ class Partialled:
         # `centring` @ x measures regressors from their means, so that no origin matters.
         self.centring = np.eye(len(columns))
         if sets:
-            x = _demeaned(x, weights, sets)
+            x = self._net_of_sets(x)
         elif (constant := constant_of(design)) is not None:
             means = np.where(constant[columns] == 0, x @ weights / weights.sum(), 0.0)
             self.centring -= np.outer(means, constant[columns])
@@ -186,7 +192,7 @@ class Partialled:
 
     def residuals(self, y: np.ndarray) -> np.ndarray:
         """Return the least squares residuals of an outcome on the columns and the fixed effects."""
-        left = _demeaned(y[None].copy(), self.weights, self.sets)[0] if self.sets else y
+        left = self._net_of_sets(y[None].copy())[0] if self.sets else y
         inverse = self._plain_inverse_root
         return left - inverse @ (inverse.T @ (self.x @ (self.weights * left))) @ self.x
 
@@ -215,7 +221,7 @@ class Partialled:
             if together:
                 directions = _inverse_root(directions, self.weights).T @ directions
             lengths = self.sums(self.weights * directions**2)
-            fitted = np.array([self._fitted(basis * root, each) for each in directions])
+            fitted = self._fitted(basis * root, directions)
             if together:
                 lengths, fitted = lengths.sum(axis=0)[None], fitted.sum(axis=0)[None]
             # What is left of a direction that is zero in a cluster is rounding.
@@ -258,15 +264,28 @@ class Partialled:
             traces, squares = traces + products[j], squares + np.sum(products**2)
         return float(rank * (rank + 1) / (traces @ traces + squares))
 
-    def _fitted(self, basis: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        """Return the squared length of each cluster's part of a direction, projected on
+    def _net_of_sets(self, values: np.ndarray) -> np.ndarray:
+        """Return each row of `values` less the fixed effects. It may be overwritten."""
+        if self._regression is not None:
+            return self._regression.fit(values).residuals
+        return _demeaned(values, self.weights, self.sets)
+
+    def _fitted(self, basis: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """Return the squared length (k, C) of each cluster's part of each direction, projected on
         the design.
         """
-        total = (self.sums(basis * direction) ** 2).sum(axis=0)
-        for cells, clusters, masses in self._cells:
-            sums = np.bincount(cells, self.weights * direction)
-            total += np.bincount(clusters, sums**2 / masses, total.size)
-        return total
+        assert self._starts is not None
+        if directions.size * len(basis) < _WORK_PER_CLUSTER * self._starts.size:
+            totals = np.array([(self.sums(basis * each) ** 2).sum(axis=0) for each in directions])
+        else:
+            members = np.split(np.arange(self.weights.size)[self._order], self._starts[1:])
+            products = (directions[:, rows] @ basis[:, rows].T for rows in members)
+            totals = np.column_stack([np.vecdot(each, each) for each in products])
+        for total, direction in zip(totals, directions, strict=True):
+            for cells, clusters, masses in self._cells:
+                sums = np.bincount(cells, self.weights * direction)
+                total += np.bincount(clusters, sums**2 / masses, total.size)
+        return totals
 
     @cached_property
     def _cells(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
@@ -294,15 +313,19 @@ def _inverse_root(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _demeaned(x: np.ndarray, weights: np.ndarray, sets: Sequence[np.ndarray]) -> np.ndarray:
-    """Subtract several sets of fixed effects from each row of `x`, in place, by alternating
-    projections.
-    """
+    """Subtract one or more sets of fixed effects from each row of `x`, in place."""
     masses = [np.bincount(codes, weights) for codes in sets]
-    for column in x:
-        for _ in range(_MOST_SWEEPS):
+    sweeps = 1 if len(sets) == 1 else _SWEPT_ROWS // (weights.size + 1000)
+    unsettled = []
+    for j, column in enumerate(x):
+        for _ in range(sweeps):
             for codes, mass in zip(sets, masses, strict=True):
                 means = np.bincount(codes, weights * column) / mass
                 column -= means[codes]
             if len(sets) == 1 or mass @ means**2 <= _CONVERGED**2 * (weights @ column**2):
                 break
+        else:
+            unsettled.append(j)
+    if unsettled:
+        x[unsettled] = EffectsRegression.on_sets(sets, weights).fit(x[unsettled]).residuals
     return x

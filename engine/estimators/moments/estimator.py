@@ -51,7 +51,7 @@ class QuantilesViaMoments(MultiStepEstimator[Moments]):
         """
         groups, n_groups = samples.groups, samples.n_groups
         weights = samples.weights * (row_totals(samples.weights > 0, groups, n_groups) > 1)
-        within = Within(samples.x, weights, groups, n_groups)
+        within = samples.within(weights)
         location = within.fit(samples.y[:, None])
         residuals = location.residuals[:, 0]
         noise = _ZERO * weighted_mean(np.abs(residuals), weights)

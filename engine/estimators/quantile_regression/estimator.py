@@ -43,13 +43,15 @@ _GATHERED_SHARE = 0.25
 def problem_of(model: Design | Regressions, rows: slice | np.ndarray | None = None) -> Problem:
     """Return the solver's problem for all the rows of a model, or for some."""
     x, y, weights, groups = model.x, model.y, model.weights, model.groups
+    dummies = model.dummies if isinstance(model, Design) else None
     if rows is None:
-        return Problem(x, y, weights, groups)
+        return Problem(x, y, weights, groups, dummies)
     return Problem(
         x[rows],
         y[rows],
         None if weights is None else weights[rows],
         None if groups is None else np.unique(groups[rows], return_inverse=True)[1],
+        dummies and dummies.take(rows),
     )
 
 
@@ -72,7 +74,7 @@ class QuantileRegression(
 
     def seconds_per_fit(self, design: Design) -> float:
         """Estimate the seconds that a fit from a cold start takes at one quantile."""
-        n_rows, n_terms = design.x.shape
+        n_rows, n_terms = design.y.size, len(design.terms)
         return solver.seconds_per_fit(n_rows, n_terms, design.n_groups, warm=False)
 
     def fit(self, design: Design, quantiles: Sequence[float]) -> Fits:
@@ -135,7 +137,7 @@ class QuantileRegression(
 
     def seconds_per_refit(self, design: Design, share: float = 1.0) -> float:
         """Estimate the seconds of one refit at one quantile, on a `share` of the rows."""
-        n_rows, n_terms = design.x.shape
+        n_rows, n_terms = design.y.size, len(design.terms)
         if design.groups is None and share <= _GATHERED_SHARE:
             return solver.seconds_per_fit(int(share * n_rows), n_terms, warm=False)
         return solver.seconds_per_fit(n_rows, n_terms, design.n_groups)

@@ -35,8 +35,8 @@ _AT_ONCE = 2**16
 class Inversion(NamedTuple):
     """Rank intervals and tests at T quantiles.
 
-    The k intervals are for the reported `columns` that are no fixed effects, and then for the
-    contrasts. An unbounded end is infinite.
+    The k intervals are for the reported `columns` that are asked for and are no fixed effects, and
+    then for the contrasts. An unbounded end is infinite.
     """
 
     columns: list[int]
@@ -72,6 +72,7 @@ class _Plan(NamedTuple):
 
     question: Question
     partialled: Partialled
+    inverted: list[int]  # the columns that get an interval
     weights: np.ndarray  # (T, k, columns), of each interval's coefficient or contrast
     matrix: np.ndarray  # (T, h, columns)
     spreads: _Spreads
@@ -106,7 +107,7 @@ def _ends(plan: _Plan) -> PerturbedFits:
     """Return the fits at the ends of one question's intervals. With many terms they take long."""
     design, _, resampler, _ = plan.question
     signs, gradients = _signs(plan), _gradients(plan)
-    n_rows, n_terms = design.x.shape
+    n_rows, n_terms = design.y.size, len(design.terms)
     each = solver.seconds_per_fit(n_rows, n_terms, design.n_groups, warm=False)
     seconds = each * len(signs) * len(resampler.quantiles)
     pieces = in_pieces(
@@ -120,13 +121,14 @@ def _plan(question: Question) -> _Plan:
     design, problem, resampler, asked = question
     partialled = Partialled(design, *effect_sets(design, asked.tested))
     columns = partialled.columns
-    own = np.eye(len(columns))[None].repeat(len(resampler.quantiles), 0)
+    inverted = [j for j in columns if asked.controls or j in asked.tested]
+    own = 1.0 * np.equal.outer(inverted, columns)[None].repeat(len(resampler.quantiles), 0)
     weights = np.concatenate([own, asked.contrasts[:, :, columns]], axis=1)
     matrix = asked.matrix[:, :, columns]
     spreads = _spreads(question, partialled, weights, matrix)
     critical = -stdtrit(spreads.df, asked.alpha / 2)
     nudges = _NUDGE * _natural_sizes(problem, columns)
-    return _Plan(question, partialled, weights, matrix, spreads, critical, nudges)
+    return _Plan(question, partialled, inverted, weights, matrix, spreads, critical, nudges)
 
 
 def _gradients(plan: _Plan) -> np.ndarray:
@@ -152,7 +154,7 @@ def _inversion(
     wide = np.isfinite(widths) & (widths > np.abs(weights) @ plan.nudges)
     std_errors = np.where(wide, widths / (2 * plan.critical), np.nan)
     joint, verified = plan.spreads[2:], solved & ends.verified.all(axis=0)
-    return Inversion(columns, lower, upper, std_errors, scores, *joint, verified)
+    return Inversion(plan.inverted, lower, upper, std_errors, scores, *joint, verified)
 
 
 def _spreads(

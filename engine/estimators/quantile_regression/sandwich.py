@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from quantinfer.engine import solver
+from quantinfer.engine.effects import EffectsRegression
 from quantinfer.engine.estimators.protocol import CovarianceChoice
 from quantinfer.engine.solver import Fits, Problem
 from quantinfer.engine.stats import two_way
@@ -118,13 +119,17 @@ def neighbours(taus: np.ndarray, n_rows: int, choice: CovarianceChoice) -> np.nd
 
 def n_parameters(problem: Problem) -> int:
     """Count a problem's coefficients and fixed effects."""
-    return problem.x.shape[1] + (0 if problem.groups is None else int(problem.groups.max()) + 1)
+    return problem.n_terms + (0 if problem.groups is None else int(problem.groups.max()) + 1)
 
 
 def _influence(problem: Problem, curvature: np.ndarray) -> np.ndarray:
     """Return the rows of X J⁻¹ for J = X' diag(curvature) X, net of the fixed effects."""
     x = problem.x
-    if problem.groups is not None:
+    if problem.groups is not None and problem.dummies is not None:
+        n_groups = int(problem.groups.max()) + 1
+        regression = EffectsRegression(problem.groups, n_groups, problem.dummies, curvature)
+        x = regression.fit(x.T).residuals.T
+    elif problem.groups is not None:
         mass = np.bincount(problem.groups, curvature)
         means = column_sums(problem.groups, x * curvature[:, None]) / mass[:, None]
         x = x - means[problem.groups]

@@ -57,7 +57,7 @@ class RifRegression(MultiStepEstimator[Rif]):
         gaps = y[:, None] - values[:, :, None]
         densities = weighted_mean(normal_kernel(gaps, widths[:, None, None]), weights[:, None])
         below = gaps < 0 if samples.options.strict_indicator else gaps <= 0
-        within = Within(samples.x, weights, samples.groups, samples.n_groups)
+        within = samples.within(weights)
         found = within.fit(values[:, :, None] + (quantiles[:, None] - below) / densities)
         fits = closed_form(found.coefficients, found.effects, within.identified)
         # An indicator that never varies would give coefficients and errors of mere rounding.

@@ -74,7 +74,8 @@ def design_of(
     biased than those of a subsample.
     """
     plain = spec.model_copy(update={"jitter": False}) if spec.jitter else spec
-    design = build_design(plain, table, limits, absorb=absorb and not spec.traits.reweights_arms)
+    absorbs = absorb and not spec.traits.reweights_arms
+    design = build_design(plain, table, limits, absorb="largest" if absorbs else "none")
     if spec.jitter:
         noise = uniforms(0, "jitter", 0, 1, design.y.size)[0]
         design = replace(design, y=jittered(design.y, noise))

@@ -52,7 +52,7 @@ class Inputs(NamedTuple):
 
 def build(spec: DecompositionSpec, table: Table | None, limits: Limits) -> Inputs:
     """Check a `decomposition` spec against its data: two groups, whose covariates overlap."""
-    design = build_design(spec, table, limits, labels=spec.label_columns, absorb=False)
+    design = build_design(spec, table, limits, labels=spec.label_columns, absorb="none")
     assert table is not None
     if design.terms[0] != "Intercept":
         raise InputError("intercept_needed", "A decomposition needs an intercept.", "formula")

@@ -53,7 +53,8 @@ def work(prepared: Prepared) -> Work:
     inputs, design = prepared.inputs, prepared.inputs.design
     seconds = pooled_estimator(inputs.spec).seconds_per_fit(design)
     # The ends of intervals start from the fit, which makes each about a third of one.
-    intervals = design.n_reported + len(inputs.contrasts.names)
+    intervals = design.n_reported if inputs.inverts_controls else len(inputs.hypothesis.tested)
+    intervals += len(inputs.contrasts.names)
     fits = {"nid": 3, "rank": 2 + intervals}.get(inputs.standard_errors, 1)
     fits += inverted_points(inputs)
     return Work(len(inputs.spec.quantiles), max(1, int(1 / (fits * seconds))))
@@ -105,8 +106,9 @@ def _ordinary_chunks(jobs: Sequence[Inputs], span: slice, described: bool) -> It
         quantiles.
         """
         (matrix, values, *_), tested = inputs.hypothesis, inputs.hypothesis.tested
+        contrasts = inputs.contrasts.matrix[span]
         return InversionRequest(
-            matrix[span], values[span], inputs.contrasts.matrix[span], tested, spec.alpha
+            matrix[span], values[span], contrasts, tested, spec.alpha, inputs.inverts_controls
         )
 
     if kind == "none":

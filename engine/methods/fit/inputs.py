@@ -32,7 +32,7 @@ from quantinfer.engine.inference.relative import ControlGroup, control_group
 from quantinfer.engine.inference.restrictions import LinearHypothesis, hypothesis_of
 from quantinfer.engine.inference.shared_draws import SharedUnits
 from quantinfer.engine.stats.densities import bandwidths, kernel_scales, shrink_to_unit_interval
-from quantinfer.engine.stats.partialling import Partialled
+from quantinfer.engine.stats.partialling import Partialled, effect_sets
 
 
 class Inputs(NamedTuple):
@@ -49,6 +49,7 @@ class Inputs(NamedTuple):
     leverage_design: Design
     control: ControlGroup | None  # with `relative`
     df: float = np.nan  # of a sandwich
+    inverts_controls: bool = True  # or, under rank inversion, leaves them to a sandwich
     shared: SharedUnits | None = None  # in a family whose subgroups share clusters
 
     @property
@@ -158,7 +159,30 @@ def build(spec: FitSpec, table: Table | None, limits: Limits) -> Inputs:
         df = design.n_clusters - 1
         if spec.corrections.effective_df and not spec.ordinary:
             df = float(np.clip(effective - 1, 1, df))
-    return Inputs(spec, design, kind, hypothesis, contrasts, warnings, *given, df)
+    spared = _check_controls(spec, design, tested) if kind == "rank" else []
+    warnings += spared
+    return Inputs(
+        spec, design, kind, hypothesis, contrasts, warnings, *given, df, not spared
+    )
+
+
+def _check_controls(spec: FitSpec, design: Design, tested: list[int]) -> list[Notice]:
+    """Say that the controls keep a sandwich's errors, if rank inversion is only the default and
+    would take long for them all.
+
+    Each end of an interval is a fit of m terms to n rows, which takes about m (n + m²) operations.
+    """
+    controls = set(effect_sets(design, tested)[1]) - set(tested)
+    n_terms, intervals = len(design.terms), len(spec.quantiles) * (len(controls) + 1)
+    operations = intervals * n_terms * (design.y.size + n_terms**2)
+    if spec.standard_errors or not controls or operations < rules.OPERATIONS_TO_INVERT_CONTROLS:
+        return []
+    message = (
+        "The model is large, so only the tested terms have rank intervals. The other terms' errors "
+        "come from a sandwich, whose density estimate is rough here. For rank intervals of them "
+        'all, set standard_errors to "rank".'
+    )
+    return [Notice(code="controls_not_inverted", message=message)]
 
 
 def _tested_in_words(spec: FitSpec) -> str:

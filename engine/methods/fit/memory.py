@@ -40,6 +40,7 @@ def footprint(inputs: Inputs) -> Footprint:
     of_tests = across * (4 * scores + 48 * n_quantiles * rank**2) + inputs.gives_scores * 3 * scores
     needs = [
         memory.rows_need(n_rows, n_terms),
+        memory.dummies_need(inputs.spec, design),
         memory.steps_need(inputs.spec, design, n_quantiles),
         memory.model_need(design, n_quantiles),
         memory.predictions_need(inputs.points, n_quantiles),

@@ -93,7 +93,7 @@ def work(prepared: Prepared) -> Work:
     per_fit = prepared.pooled.estimator.seconds_per_refit(design, share(inputs))
     fits = len(inputs.spec.quantiles) + 2 * len(inputs.spec.measures)
     seconds = per_fit * fits + _SECONDS_PER_ROW * design.y.size
-    size = *design.x.shape, design.n_groups
+    size = design.y.size, len(design.terms), design.n_groups
     return Work(inputs.draws, solver.draws_per_chunk(seconds, len(inputs.spec.quantiles), *size))
 
 

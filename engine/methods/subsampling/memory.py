@@ -34,6 +34,7 @@ def footprint(inputs: Inputs) -> Footprint:
     block = 1 if inputs.spec.sampling == "scores" else min(draws, draws_at_once(inputs))
     needs = [
         memory.rows_need(n_rows, n_terms),
+        memory.dummies_need(inputs.spec, design),
         memory.steps_need(inputs.spec, design, n_quantiles, block, share(inputs) * n_rows),
         _scores_need(inputs, fitted),
         memory.model_need(design, n_quantiles),

@@ -63,7 +63,10 @@ def inference_process(inputs: Inputs, coefficients: np.ndarray, extra: np.ndarra
 def _mean_quantiles(design: Design, weights: np.ndarray, fits: Fits) -> np.ndarray:
     """Average the fitted quantiles over each resample's rows, where all of them are identified."""
     shares = weights / weights.sum(axis=1, keepdims=True)
-    means = np.einsum("btp,bp->bt", fits.coefficients, shares @ design.x)
+    terms = shares @ design.x
+    if design.dummies is not None:
+        terms = np.hstack([terms, list(map(design.dummies.sums, shares))])
+    means = np.einsum("btp,bp->bt", fits.coefficients, terms)
     if design.groups is None:
         return means
     by_group = np.array([np.bincount(design.groups, row) for row in shares])
@@ -74,5 +77,6 @@ def _least_squares(design: Design, weights: np.ndarray) -> np.ndarray:
     """Return the least squares coefficients of the design under one resample's (n,) weights."""
     rows = np.flatnonzero(weights)
     groups = None if design.groups is None else design.groups[None, rows]
-    within = Within(design.x[rows].T[None], weights[None, rows], groups, design.n_groups)
+    dummies = [design.dummies.take(rows)] if design.dummies else []
+    within = Within(design.x[rows].T[None], weights[None, rows], groups, design.n_groups, dummies)
     return within.fit(design.y[None, None, rows]).coefficients[0, 0]

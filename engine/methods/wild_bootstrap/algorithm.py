@@ -107,7 +107,7 @@ def work(prepared: Prepared) -> Work:
     spec, design = prepared.inputs.spec, prepared.design
     seconds = _estimator().seconds_per_refit(design) * len(spec.quantiles)
     seconds *= max(1, len(prepared.gradients))
-    size = *design.x.shape, design.n_groups
+    size = design.y.size, len(design.terms), design.n_groups
     return Work(spec.draws, solver.draws_per_chunk(seconds, len(spec.quantiles), *size))
 
 

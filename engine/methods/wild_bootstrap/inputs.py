@@ -51,7 +51,7 @@ class Inputs(NamedTuple):
 
 def build(spec: WildBootstrapSpec, table: Table | None, limits: Limits) -> Inputs:
     """Check a `wild_bootstrap` spec against its data, and collect the warnings that need no fit."""
-    design = build_design(spec, table, limits)
+    design = build_design(spec, table, limits, absorb="all")
     points = points_of(spec, design, table, limits)
     hypothesis, tested, diagnosis, warnings = checked_hypothesis(
         spec, design, trust_flat_nulls=spec.corrections.dual_gradients

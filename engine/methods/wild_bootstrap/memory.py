@@ -30,6 +30,7 @@ def footprint(inputs: Inputs) -> Footprint:
     multipliers = 1.5 * min(spec.draws * per_draw, MULTIPLIER_BYTES + per_draw)
     needs = [
         memory.rows_need(n_rows, n_terms),
+        memory.dummies_need(inputs.spec, design),
         memory.model_need(design, n_quantiles),
         memory.predictions_need(inputs.points, n_quantiles, spec.draws),
         memory.residuals_need(design, n_quantiles),
