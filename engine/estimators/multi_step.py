@@ -1,9 +1,11 @@
 """What the estimators of several steps share. Each says how to estimate many samples at once."""
 
+import math
 from abc import abstractmethod
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Generic, NamedTuple, TypeVar
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -16,17 +18,34 @@ from quantinfer.engine.estimators.samples import Samples, at_once, resamples, ro
 from quantinfer.engine.formula import Design
 from quantinfer.engine.pieces import in_pieces
 from quantinfer.engine.solver import Fits
+from quantinfer.engine.stats.least_squares import Within
+from quantinfer.engine.stats.shared_rows import SharedBasis
 
 Steps = TypeVar("Steps")
+# It takes (B, n) weight factors, and returns their fits and which of those can be relied on.
+Shortcut = Callable[[np.ndarray], tuple[Fits, np.ndarray]]
+
+# A resample with a smaller share of the rows is quicker fitted on those alone.
+_SHARE_FOR_SHORTCUT = 0.2
+# A shortcut takes as many resamples as keep this many numbers in the cache. If that is too few for
+# matrix products to be efficient, it takes them all.
+_CACHED, _FEWEST_AT_ONCE = 2**15, 8
 
 
-class FullSampleFit(NamedTuple, Generic[Steps]):
+@dataclass(frozen=True, eq=False)
+class FullSampleFit(Generic[Steps]):
     """The fit to all the rows, and what its steps found on the way, as a stack of one sample."""
 
     design: Design
     quantiles: np.ndarray
     fits: Fits
     steps: Steps
+    estimator: "MultiStepEstimator[Steps]"
+
+    @cached_property
+    def shortcut(self) -> Shortcut | None:
+        """The estimator's quicker way to refit, which is set up at the first resample."""
+        return self.estimator.shortcut(self)
 
 
 class MultiStepEstimator(HasInfluence[FullSampleFit[Steps]], FitsSubsets[Regressions]):
@@ -35,6 +54,9 @@ class MultiStepEstimator(HasInfluence[FullSampleFit[Steps]], FitsSubsets[Regress
     A subclass gives `estimate`, `seconds` and `influence`. From those it can fit all the rows,
     resamples and single clusters.
     """
+
+    # About how many times as quick as the steps its `shortcut` is.
+    shortcut_gain = 1.0
 
     @abstractmethod
     def estimate(
@@ -61,7 +83,7 @@ class MultiStepEstimator(HasInfluence[FullSampleFit[Steps]], FitsSubsets[Regress
     def _fit_all_rows(self, design: Design, quantiles: np.ndarray) -> FullSampleFit[Steps]:
         """Fit one design on all its rows, and keep the intermediate steps."""
         fits, steps = self.estimate_all_rows(design, quantiles)
-        return FullSampleFit(design, quantiles, Fits(*(field[0] for field in fits)), steps)
+        return FullSampleFit(design, quantiles, Fits(*(field[0] for field in fits)), steps, self)
 
     def estimate_all_rows(self, design: Design, quantiles: np.ndarray) -> tuple[Fits, Steps]:
         """Do as `estimate` for the data themselves, as a stack of one sample."""
@@ -79,10 +101,30 @@ class MultiStepEstimator(HasInfluence[FullSampleFit[Steps]], FitsSubsets[Regress
         fits = Fits(*(np.concatenate(field, axis=1) for field in fields))
         return fits, [steps for _, steps in pieces]
 
-    def reweighted(self, full: FullSampleFit[Steps], factors: np.ndarray, share: float) -> Fits:
-        """Run every step again under each row of (B, n) weight factors, a block of resamples at a
-        time.
+    def shortcut(self, full: FullSampleFit[Steps]) -> Shortcut | None:
+        """Return a way to refit that shares work among resamples, if there is one for this fit.
+
+        It is given only resamples that hold their groups whole, and may decline any of them.
         """
+        return None
+
+    def reweighted(self, full: FullSampleFit[Steps], factors: np.ndarray, share: float) -> Fits:
+        """Refit under each row of (B, n) weight factors, by the shortcut where it serves."""
+        design = full.design
+        if share < _SHARE_FOR_SHORTCUT or _splits_groups(design, factors) or not full.shortcut:
+            return self._run_steps(full, factors, share)
+        step = _CACHED // design.y.size
+        count = math.ceil(len(factors) / step) if step >= _FEWEST_AT_ONCE else 1
+        blocks = list(map(full.shortcut, np.array_split(factors, count)))
+        fits = joined([own for own, _ in blocks])
+        if (declined := ~np.concatenate([sound for _, sound in blocks])).any():
+            again = self._run_steps(full, factors[declined], share)
+            for field, own in zip(fits, again, strict=True):
+                field[declined] = own
+        return fits
+
+    def _run_steps(self, full: FullSampleFit[Steps], factors: np.ndarray, share: float) -> Fits:
+        """Run every step again under each row of factors, a block of resamples at a time."""
         design, quantiles = full.design, full.quantiles
         step = at_once(design, share * design.y.size, quantiles.size)
         # Resamples are taken column by column.
@@ -100,6 +142,9 @@ class MultiStepEstimator(HasInfluence[FullSampleFit[Steps]], FitsSubsets[Regress
 
     def seconds_per_refit(self, design: Design, share: float = 1.0) -> float:
         """Estimate the seconds of one refit at one quantile, on a `share` of the rows."""
+        whole_groups = design.groups is None or design.clusters is not None
+        if share >= _SHARE_FOR_SHORTCUT and whole_groups and design.dummies is None:
+            share = min(share, 1 / self.shortcut_gain)
         return self.seconds(share * design.y.size, _width(design), design.n_groups, True)
 
     def seconds_per_subset(self, model: Regressions, n_quantiles: int) -> float:
@@ -150,6 +195,23 @@ def closed_form(coefficients: np.ndarray, effects: np.ndarray, identified: np.nd
     return Fits(
         coefficients, effects, np.full(shape[:2], np.nan), np.ones(shape[:2], bool), everywhere
     )
+
+
+def shares_rows(design: Design, within: Within) -> bool:
+    """Return whether resamples can use the basis of the whole sample's least squares."""
+    small = SharedBasis.fits_in_memory(design.x.shape[1], design.y.size)
+    return small and design.dummies is None and bool(within.kept.all())
+
+
+def _splits_groups(design: Design, factors: np.ndarray) -> bool:
+    """Return whether any resample gives two rows of one fixed effect different factors."""
+    if design.groups is None:
+        return False
+    # A sum of the resamples with unlike weights differs between two rows if any resample does.
+    mixed = np.cos(np.arange(len(factors))) @ factors
+    of_group = np.empty(design.n_groups)
+    of_group[design.groups] = mixed
+    return not np.allclose(mixed, of_group[design.groups], rtol=0, atol=1e-10)
 
 
 def _width(model: Design | Regressions) -> int:

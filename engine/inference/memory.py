@@ -15,6 +15,7 @@ from quantinfer.engine.formula.points import Points
 from quantinfer.engine.inference.few_clusters.cluster_subsets import Estimation
 from quantinfer.engine.inference.spool import numbers_in_memory, quantiles_at_once
 from quantinfer.engine.jobs.footprint import Need
+from quantinfer.engine.stats.shared_rows import MOST_PRODUCTS
 
 # A row of a result, and one number of a matrix in it: as Python objects, and as JSON.
 ROW_BYTES, NUMBER_BYTES = 1600, 90
@@ -88,6 +89,10 @@ def steps_need(
     # The halves of a jackknife are up to two more copies of the rows.
     numbers = 6 * block + pooled * (2 + 4 * spec.jackknifed) * n_rows * (width + 4)
     remedy = "Use fewer rows or terms"
+    if pooled and n_samples > 1 and not spec.traits.minimises_check_loss:
+        # What resamples share: the rows' products, and the series of rif's kernel.
+        numbers += min(n_rows * width**2 / 2, MOST_PRODUCTS)
+        numbers += min(24 * n_rows * n_quantiles, MOST_PRODUCTS) * spec.traits.compares_shares
     if spec.traits.instrumented:
         # A fit is kept for each trial effect. Their designs are solved a block at a time.
         trials = count * (len(spec.grid) if spec.grid else _TRIAL_EFFECTS)

@@ -112,16 +112,22 @@ class Scheme(NamedTuple):
         # Every stratum keeps its share of the weight, or the draws would centre somewhere else.
         rates = sizes[None] * (self.size / self.strata.size) / totals
         factors = factors * (rates if sizes.size == 1 else rates.take(self.strata, axis=1))
+        if self.units.size == self.strata.size and (np.diff(self.units) == 1).all():
+            return factors
         return factors.take(self.units, axis=1)
 
     def _times_drawn(self, keys: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """Count how often each unit is drawn with replacement within its stratum, (B, units)."""
-        firsts = np.repeat(np.cumsum(sizes) - sizes, self.counts)[None]
-        positions = firsts + (keys * np.repeat(sizes, self.counts)[None]).astype(np.intp)
-        picks = np.argsort(self.strata, kind="stable")[positions]
-        n_draws, n_units = len(keys), self.strata.size
-        cells = picks + n_units * np.arange(n_draws)[:, None]
-        return np.bincount(cells.ravel(), minlength=n_draws * n_units).reshape(n_draws, n_units)
+        firsts, spans = (np.repeat(each, self.counts) for each in (np.cumsum(sizes) - sizes, sizes))
+        members = np.argsort(self.strata, kind="stable")
+        counts = np.empty((len(keys), self.strata.size))
+        # A draw at a time, since one draw's arrays stay in the cache.
+        for row, own in zip(counts, keys, strict=True):
+            picks = (own * spans).astype(np.intp)
+            row[:] = np.bincount(
+                picks if sizes.size == 1 else members[firsts + picks], None, row.size
+            )
+        return counts
 
 
 def build_scheme(sampling: Sampling, units: np.ndarray, strata: np.ndarray, size: int) -> Scheme:

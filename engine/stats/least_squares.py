@@ -39,9 +39,10 @@ class LeastSquaresFits(NamedTuple):
 class Within:
     """Weighted least squares on K designs `x` (K, p, n), each net of its fixed effects.
 
-    `groups` (K, n) code the fixed effects. `basis` (K, p, n) is orthonormal under `shares`, the
-    weights scaled to sum to 1. A collinear direction is not `kept`, and is zero in it. `identified`
-    (K, p) marks the coefficients that no such direction involves.
+    `groups` (K, n) code the fixed effects. `basis` (K, p, n) is `transform` times `x` less its
+    `group_means`, and is orthonormal under `shares`, the weights scaled to sum to 1. A collinear
+    direction is not `kept`, and is zero in it. `identified` (K, p) marks the coefficients that no
+    such direction involves.
 
     Each sample may have the `dummies` of further fixed effects. They have coefficients after those
     of `x`, but no part in `basis` or `directions`.
@@ -59,7 +60,7 @@ class Within:
         self._totals = _or_one(weights.sum(axis=1))[:, None, None]
         self.shares = weights / self._totals[:, 0]
         self._first, self._cells, self._n_groups = x[:, :1], None, n_groups
-        self._regressions = []
+        self.groups, self._regressions = groups, []
         if groups is not None:
             self._regressions = [
                 EffectsRegression(groups[k], n_groups, own, self.shares[k])
@@ -67,13 +68,13 @@ class Within:
             ]
             self._cells = groups + n_groups * np.arange(count)[:, None]
             self._masses = _or_one(self._by_group(self.shares))
-        self._taken, left = self._centred(x)
+        self.group_means, left = self._centred(x)
         gram = (left * self.shares[:, None]) @ left.mT
         sizes = np.sqrt(gram.diagonal(axis1=1, axis2=2))
         centring = np.tile(np.eye(p), (count, 1, 1))
         if groups is None and p:
             # The first column, which is usually the constant, comes back as it was.
-            left[:, 0], centring[:, 1:, 0] = x[:, 0], -self._taken[:, 1:, 0]
+            left[:, 0], centring[:, 1:, 0] = x[:, 0], -self.group_means[:, 1:, 0]
             gram[:, 0] = gram[:, :, 0] = np.matvec(left, self.shares * x[:, 0])
             sizes = np.sqrt(gram.diagonal(axis1=1, axis2=2))
         raw = np.sqrt(np.einsum("kpn,kpn,kn->kp", x, x, self.shares))
@@ -88,7 +89,7 @@ class Within:
             gram = (self.basis * self.shares[:, None]) @ self.basis.mT
             again = np.linalg.inv(np.linalg.cholesky(gram + ~self.kept[:, None] * np.eye(p)))
             self.basis, whitening = again @ self.basis, again @ whitening
-        self._transform = whitening @ centring
+        self.transform = whitening @ centring
         idle = (vectors * ~self.kept[:, None]).mT / sizes[:, None] @ centring * sizes[:, None]
         self.identified = np.abs(idle).max(axis=1, initial=0.0) < _INVOLVED
         if dummies:
@@ -105,11 +106,11 @@ class Within:
         """Regress each of m outcomes (K, m, n) on its sample's design."""
         taken, left = self._centred(y)
         loadings = (left * self.shares[:, None]) @ self.basis.mT
-        coefficients = loadings @ self._transform
+        coefficients = loadings @ self.transform
         left -= loadings @ self.basis
         if self._cells is not None:
             effects, dummies = np.split(
-                taken - coefficients @ self._taken, [self._n_groups], axis=2
+                taken - coefficients @ self.group_means, [self._n_groups], axis=2
             )
             return LeastSquaresFits(np.concatenate([coefficients, dummies], axis=2), effects, left)
         coefficients[..., :1] += taken
@@ -120,7 +121,7 @@ class Within:
 
         The coefficients are the sum over the rows of this times w y.
         """
-        return self._transform.mT @ self.basis / self._totals
+        return self.transform.mT @ self.basis / self._totals
 
     def _centred(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Subtract the groups' means from (K, m, n) values. Return the means, and what is left.

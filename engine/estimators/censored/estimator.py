@@ -5,6 +5,7 @@ some such rows, a fit on those finds nearly all, and a fit on these is the estim
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -90,7 +91,7 @@ class Censored(MultiStepEstimator[Selected]):
             samples = resamples(full.design)
             sides = np.array([-1, 1]) @ (samples.y == samples.censoring_points[0])
             starts.append(
-                full._replace(steps=full.steps._replace(cells=distinct_rows(samples, sides)))
+                replace(full, steps=full.steps._replace(cells=distinct_rows(samples, sides)))
             )
         return starts
 
@@ -107,7 +108,7 @@ class Censored(MultiStepEstimator[Selected]):
         Rows are selected by their regressors alone, so a resample selects among cells of like rows.
         """
         y, weights = samples.y, samples.weights
-        known = whole and whole.steps.cells
+        known = whole.steps.cells if whole else None
         cells, places = known.of(samples) if known else (samples, None)
         stack = Stack(samples.x, y, weights, samples.groups, samples.n_groups)
         starts, probits = stack.starts(quantiles), _probits(cells, whole)
@@ -245,7 +246,8 @@ def _probits(samples: Samples, whole: FullSampleFit[Selected] | None) -> list[In
     found: list[Index | None] = [None, None]
     for side, points in enumerate(samples.censoring_points.swapaxes(0, 1)):
         if np.isfinite(points).any():
-            like, effects = whole and whole.steps.probits[side], (samples.groups, samples.n_groups)
+            like = whole.steps.probits[side] if whole else None
+            effects = samples.groups, samples.n_groups
             varying = like.coefficients.size > samples.x.shape[1] if like else np.ptp(points) > 0
             terms = np.concatenate([samples.x, points[:, None]], axis=1) if varying else samples.x
             free = samples.y != points

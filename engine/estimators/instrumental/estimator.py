@@ -5,6 +5,7 @@ estimate is the a at which φ's coefficient is zero.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -78,7 +79,7 @@ class Instrumental(MultiStepEstimator[Search]):
     ) -> list[FullSampleFit[Search]]:
         """Fit each design on all its rows, and work out its warnings once."""
         return [
-            each._replace(steps=each.steps._replace(notices=tuple(self._faults(each))))
+            replace(each, steps=each.steps._replace(notices=tuple(self._faults(each))))
             for each in super().fit_full_sample(designs, quantiles)
         ]
 

@@ -10,7 +10,14 @@ import numpy as np
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.estimators import EstimatorDetails
 from quantinfer.engine.diagnostics import rules
-from quantinfer.engine.estimators.multi_step import FullSampleFit, MultiStepEstimator, closed_form
+from quantinfer.engine.estimators.moments.resamples import MomentsResamples
+from quantinfer.engine.estimators.multi_step import (
+    FullSampleFit,
+    MultiStepEstimator,
+    Shortcut,
+    closed_form,
+    shares_rows,
+)
 from quantinfer.engine.estimators.samples import Samples
 from quantinfer.engine.formula import Design
 from quantinfer.engine.solver import Fits
@@ -43,6 +50,8 @@ class QuantilesViaMoments(MultiStepEstimator[Moments]):
     residuals.
     """
 
+    shortcut_gain = 6.0
+
     def estimate(
         self, samples: Samples, quantiles: np.ndarray, whole: FullSampleFit[Moments] | None
     ) -> tuple[Fits, Moments]:
@@ -68,6 +77,12 @@ class QuantilesViaMoments(MultiStepEstimator[Moments]):
         )
         slopes = scale.coefficients[:, 0]
         return fits, Moments(within, weights, residuals, sizes, scales, slopes, errors)
+
+    def shortcut(self, full: FullSampleFit[Moments]) -> Shortcut | None:
+        """Refit in the basis of the whole sample's regressions."""
+        if not shares_rows(full.design, full.steps.within):
+            return None
+        return MomentsResamples(full.steps.within, full.design.y, full.quantiles, _ZERO)
 
     def influence(
         self, design: Design, full: FullSampleFit[Moments], index: int, rule: str

@@ -5,6 +5,7 @@ is how far the treated outcome's lies above it.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +13,14 @@ from scipy.special import expit
 
 from quantinfer.api_schemas.specs.estimators import ArmOverlap, EstimatorDetails
 from quantinfer.engine.estimators.by_cluster.regressions import Regressions
-from quantinfer.engine.estimators.multi_step import FullSampleFit, MultiStepEstimator, closed_form
+from quantinfer.engine.estimators.multi_step import (
+    FullSampleFit,
+    MultiStepEstimator,
+    Shortcut,
+    closed_form,
+)
 from quantinfer.engine.estimators.reweighted.propensity import Propensity, propensity
+from quantinfer.engine.estimators.reweighted.resamples import ArmResamples
 from quantinfer.engine.estimators.samples import Samples, stack_subsets
 from quantinfer.engine.formula import Design
 from quantinfer.engine.solver import Fits
@@ -21,6 +28,7 @@ from quantinfer.engine.stats import influence
 from quantinfer.engine.stats.densities import densities_at_fit, kernel_widths
 from quantinfer.engine.stats.least_squares import Within
 from quantinfer.engine.stats.quantiles import effective_rows, weighted_quantiles
+from quantinfer.engine.stats.shared_rows import SharedBasis
 
 
 class Arms(NamedTuple):
@@ -33,6 +41,7 @@ class Arms(NamedTuple):
 class Reweighted(MultiStepEstimator[Arms]):
     """Takes the difference of the two arms' quantiles, under inverse propensity weights."""
 
+    shortcut_gain = 15.0
     unidentified = "has arms that do not overlap", "Remove controls, set `trim`"
 
     def estimate(
@@ -43,16 +52,22 @@ class Reweighted(MultiStepEstimator[Arms]):
 
         A resample in which a few rows have no like in the other arm keeps them, at weight 1.
         """
-        count, p, _ = samples.x.shape
-        found = propensity(samples, whole and whole.steps.propensity)
+        found = propensity(samples, whole.steps.propensity if whole else None)
         arms = found.weights.swapaxes(0, 1)
         values = np.stack([weighted_quantiles(samples.y, arm, quantiles) for arm in arms], axis=1)
-        coefficients = np.zeros((count, quantiles.size, p))
-        coefficients[..., 0] = values[:, 0]
-        coefficients[..., samples.column] = values[:, 1] - values[:, 0]
         overlapping = (arms * ~found.unmatched).any(axis=2).all(axis=0)
-        identified = overlapping[:, None].repeat(p, axis=1)
-        return closed_form(coefficients, coefficients[..., :0], identified), Arms(found, values)
+        return _fits(values, samples.x.shape[1], samples.column, overlapping), Arms(found, values)
+
+    def shortcut(self, full: FullSampleFit[Arms]) -> Shortcut | None:
+        """Refit the logit in one basis, and take quantiles of rows that are sorted once."""
+        design, whole = full.design, full.steps.propensity
+        separated = np.isinf(whole.log_odds.values).any()
+        if separated or not SharedBasis.fits_in_memory(*whole.terms.shape[1:]):
+            return None
+        assert design.setting is not None
+        arms = ArmResamples(whole, design.y, influence.row_weights(design), design.setting.options)
+        column = design.terms.index(str(design.setting.term))
+        return partial(_refit, arms, full.quantiles, len(design.terms), column)
 
     def subset_samples(
         self, model: Regressions, rows: Sequence[np.ndarray], wholes: Sequence[np.ndarray]
@@ -118,3 +133,20 @@ class Reweighted(MultiStepEstimator[Arms]):
 
 
 ESTIMATOR = Reweighted()
+
+
+def _fits(values: np.ndarray, n_terms: int, column: int, overlapping: np.ndarray) -> Fits:
+    """Write the arms' quantiles (K, 2, T) as an intercept, and an effect in the given `column`."""
+    coefficients = np.zeros((*values[:, 0].shape, n_terms))
+    coefficients[..., 0] = values[:, 0]
+    coefficients[..., column] = values[:, 1] - values[:, 0]
+    identified = overlapping[:, None].repeat(n_terms, axis=1)
+    return closed_form(coefficients, coefficients[..., :0], identified)
+
+
+def _refit(
+    arms: ArmResamples, quantiles: np.ndarray, n_terms: int, column: int, factors: np.ndarray
+) -> tuple[Fits, np.ndarray]:
+    """Return the fits under (B, n) weight factors, and which of them can be relied on."""
+    values, sound = arms(factors, quantiles)
+    return _fits(values, n_terms, column, sound), sound

@@ -10,7 +10,14 @@ import numpy as np
 from quantinfer.api_schemas.results import Notice
 from quantinfer.api_schemas.specs.estimators import Density, EstimatorDetails
 from quantinfer.engine.data.messages import warn_at
-from quantinfer.engine.estimators.multi_step import FullSampleFit, MultiStepEstimator, closed_form
+from quantinfer.engine.estimators.multi_step import (
+    FullSampleFit,
+    MultiStepEstimator,
+    Shortcut,
+    closed_form,
+    shares_rows,
+)
+from quantinfer.engine.estimators.rif.resamples import RifResamples
 from quantinfer.engine.estimators.samples import Samples
 from quantinfer.engine.formula import Design
 from quantinfer.engine.solver import Fits
@@ -34,6 +41,7 @@ class RifRegression(MultiStepEstimator[Rif]):
     least squares.
     """
 
+    shortcut_gain = 15.0
     unidentified = (
         "has collinear terms, or all its rows on one side of the quantile",
         "Remove controls, use quantiles nearer the median",
@@ -65,6 +73,16 @@ class RifRegression(MultiStepEstimator[Rif]):
         varies = (below & live).any(axis=2) & (~below & live).any(axis=2)
         fits = fits._replace(identified=fits.identified & varies[..., None])
         return fits, Rif(within, widths, values, densities[..., 0], below)
+
+    def shortcut(self, full: FullSampleFit[Rif]) -> Shortcut | None:
+        """Refit from sums over the rows, which are sorted once."""
+        design, (within, (width,), (values,), _, _) = full.design, full.steps
+        short = RifResamples.fits_in_memory(full.quantiles.size, design.y.size)
+        if not (short and shares_rows(design, within)):
+            return None
+        assert design.setting is not None
+        strict = design.setting.options.strict_indicator
+        return RifResamples(within, design.y, full.quantiles, values, width, strict)
 
     def influence(
         self, design: Design, full: FullSampleFit[Rif], index: int, rule: str

@@ -161,9 +161,7 @@ def build(spec: FitSpec, table: Table | None, limits: Limits) -> Inputs:
             df = float(np.clip(effective - 1, 1, df))
     spared = _check_controls(spec, design, tested) if kind == "rank" else []
     warnings += spared
-    return Inputs(
-        spec, design, kind, hypothesis, contrasts, warnings, *given, df, not spared
-    )
+    return Inputs(spec, design, kind, hypothesis, contrasts, warnings, *given, df, not spared)
 
 
 def _check_controls(spec: FitSpec, design: Design, tested: list[int]) -> list[Notice]:

@@ -7,6 +7,8 @@ from quantinfer.engine.methods.subsampling.inputs import Inputs
 
 # Numbers held for one block of draws.
 _AT_ONCE = 2**21
+# A call of the solver is what large blocks spare. With none, so few draws stay in the cache.
+_WITH_NO_SOLVER = 80
 # Scores are reduced to a triangle this many at a time, while they are in the cache.
 SCORES_AT_ONCE = 2**20
 
@@ -18,7 +20,8 @@ def share(inputs: Inputs) -> float:
 
 def draws_at_once(inputs: Inputs) -> int:
     """Count the draws that are fitted in one block."""
-    return max(1, _AT_ONCE // _numbers_a_draw(inputs))
+    count = max(1, _AT_ONCE // _numbers_a_draw(inputs))
+    return count if inputs.spec.traits.minimises_check_loss else min(count, _WITH_NO_SOLVER)
 
 
 def footprint(inputs: Inputs) -> Footprint:
