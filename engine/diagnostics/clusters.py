@@ -11,6 +11,7 @@ from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.diagnostics.arms import dummies
 from quantinfer.engine.diagnostics.diagnosis import Diagnosis, diagnose
 from quantinfer.engine.formula import Design, Sample
+from quantinfer.engine.stats.groups import run_starts
 
 
 def check_many_clusters(
@@ -154,7 +155,7 @@ def _remedy(design: Design, tested: Sequence[int]) -> str:
             f"If rows with the same {fewer} share only a shift, make it a fixed effect and "
             f"cluster by {more} alone. `check` measures how often either test errs."
         )
-    starts = np.flatnonzero(np.diff(design.clusters.codes, prepend=-1))
+    starts = run_starts(design.clusters.codes)
     column = design.x[:, tested[0]]
     varies = np.maximum.reduceat(column, starts) > np.minimum.reduceat(column, starts)
     if varies.all():

@@ -45,9 +45,9 @@ def check_scores(spec: EstimatorSpec, design: Design, diagnosis: Diagnosis) -> l
     fault = None
     if spec.traits.reweights_arms:
         # One density for each arm needs half the rows of one that varies with the regressors.
-        diagnosis = diagnosis._replace(effective_rows=2 * diagnosis.effective_rows)
+        diagnosis = diagnosis.assuming(effective_rows=2 * diagnosis.effective_rows)
     if spec.traits.density_fails_with_ties:
-        fault = shape_fault(diagnosis._replace(tied=diagnosis.tied and not fit_shows_ties(spec)))
+        fault = shape_fault(diagnosis.assuming(tied=diagnosis.tied and not fit_shows_ties(spec)))
     if spec.traits.density_needs_many_rows and not spec.jackknifed:
         fault = fault or size_fault(design, diagnosis)
     if fault is None:

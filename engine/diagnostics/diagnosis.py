@@ -1,7 +1,9 @@
 """What a design offers to a test of one fit on all its rows, known before anything is fitted."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from copy import copy
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy.special import ndtri
@@ -16,26 +18,84 @@ from quantinfer.engine.stats.partialling import Partialled, effect_sets
 _STANDS_OUT = 1.5
 
 
-class Diagnosis(NamedTuple):
+class Diagnosis:
     """What a design offers to a test: its effective size, fixed effects, ties and gaps.
 
-    Effective counts are those of the tested term that has the fewest.
+    Effective counts are those of the tested term that has the fewest. Each measure is taken when it
+    is first read, since a method reads only some and a study diagnoses every replication.
     """
 
-    effective_clusters: float  # of rows, if there are no clusters
-    effective_rows: float
-    tail: float  # the share beyond the outermost quantile
-    # In the typical level of the finest fixed effect, however it is spelt; infinite with none.
-    rows_per_effect: float
-    nested: bool  # every level of that effect lies within one cluster
-    tied: bool
-    gap: bool  # the errors are much sparser at a quantile than around it, as between two modes
-    # The clusters, or rows, that weigh most, if a few weigh far more than the rest.
-    heaviest: tuple[int, ...] = ()
-    linked: str | None = None  # how the weight of those is linked to their errors, in words
-    flattened: bool = False  # small fixed effects may bias a tested curve by a harmful amount
-    # They bias the one quantile that is tested, since a tested term plainly changes the spread.
-    displaced: bool = False
+    def __init__(self, design: Design, tested: Sequence[int], quantiles: Sequence[float]) -> None:
+        self._design, self._quantiles = design, quantiles
+        self._partialled = partialled = Partialled(design, *effect_sets(design, tested))
+        self._directions = partialled.along(np.equal.outer(tested, partialled.columns))
+        # The share beyond the outermost quantile.
+        self.tail = min(min(quantiles), 1 - max(quantiles))
+        # In the typical level of the finest fixed effect, however it is spelt; infinite with none.
+        self.rows_per_effect = np.inf
+        self.nested = False  # every level of that effect lies within one cluster
+        if partialled.sets:
+            finest = max(partialled.sets, key=np.max)
+            self.rows_per_effect = design.y.size / (int(finest.max()) + 1)
+            self.nested = any(is_nested(finest, each.codes) for each in design.dimensions)
+
+    @cached_property
+    def effective_rows(self) -> float:
+        """The effective number of rows."""
+        return float(self._partialled.effective(self._directions, rows=True).min())
+
+    @cached_property
+    def effective_clusters(self) -> float:
+        """The effective number of clusters, or of rows if there are no clusters."""
+        if self._design.clusters is None:
+            return self.effective_rows
+        ways = self._partialled.by_each(self._design)
+        return min(float(way.effective(self._directions).min()) for way in ways)
+
+    @cached_property
+    def tied(self) -> bool:
+        """Whether the outcome's commonest value has enough rows to matter at a quantile."""
+        return _tied(self._design.y, self.tail)
+
+    @cached_property
+    def gap(self) -> bool:
+        """Whether the errors are much sparser at a quantile than around it, as between modes."""
+        return _gap(self._residuals, np.array(self._quantiles))
+
+    @cached_property
+    def flattened(self) -> bool:
+        """Whether small fixed effects may bias a tested curve by a harmful amount."""
+        return self._small_effects and _flattened(
+            self, self._partialled, self._directions, self._residuals
+        )
+
+    @cached_property
+    def displaced(self) -> bool:
+        """Whether they bias the one tested quantile, as a term plainly changes the spread."""
+        if not self._small_effects or len(self._quantiles) > 1:
+            return False
+        return _displaced(self.tail, self._partialled, self._directions, self._residuals)
+
+    @cached_property
+    def heaviest(self) -> tuple[int, ...]:
+        """The clusters, or rows, that weigh most, if a few weigh far more than the rest."""
+        design = self._design
+        units = design.n_clusters or design.y.size
+        even = min(rules.UNEVEN_SHARE * units, rules.UNEVEN_CLUSTERS)
+        if design.two_way or self.effective_clusters >= even:
+            return ()
+        parts = self._partialled.variance_parts(self._directions, rows=design.clusters is None)
+        shares = parts / parts.sum(axis=1, keepdims=True)
+        # Rounded, so that equal shares keep the rows' canonical order whatever the units.
+        order = np.argsort(-shares.max(axis=0).round(9), kind="stable")
+        return tuple(order[: rules.CLUSTERS_LEFT_OUT].tolist())
+
+    @cached_property
+    def linked(self) -> str | None:
+        """How the weight of the `heaviest` is linked to their errors, in words."""
+        if not self.heaviest:
+            return None
+        return _link(self._design, self._directions * self._partialled.weights, self._residuals)
 
     @property
     def skews_draws(self) -> bool:
@@ -43,39 +103,24 @@ class Diagnosis(NamedTuple):
         few = self.effective_rows * self.tail < rules.TAIL_ROWS_FOR_SKEWED_DRAWS
         return few or bool(self.heaviest)
 
+    def assuming(self, **measures: object) -> Self:
+        """Return a copy in which some measures have the given values."""
+        other = copy(self)
+        vars(other).update(measures)
+        return other
+
+    @property
+    def _small_effects(self) -> bool:
+        return self.rows_per_effect * self.tail < rules.TAIL_ROWS_IN_FIXED_EFFECT
+
+    @cached_property
+    def _residuals(self) -> np.ndarray:
+        return self._partialled.residuals(self._design.y)
+
 
 def diagnose(design: Design, tested: Sequence[int], quantiles: Sequence[float]) -> Diagnosis:
     """Measure a design for a test of the `tested` columns at these quantiles, before any fit."""
-    partialled = Partialled(design, *effect_sets(design, tested))
-    directions = partialled.along(np.equal.outer(tested, partialled.columns))
-    rows = clusters = float(partialled.effective(directions, rows=True).min())
-    if design.clusters is not None:
-        clusters = min(float(way.effective(directions).min()) for way in partialled.by_each(design))
-    rows_per_effect, nested = np.inf, False
-    if partialled.sets:
-        finest = max(partialled.sets, key=np.max)
-        rows_per_effect = design.y.size / (int(finest.max()) + 1)
-        nested = any(is_nested(finest, each.codes) for each in design.dimensions)
-    tail = min(min(quantiles), 1 - max(quantiles))
-    residuals = partialled.residuals(design.y)
-    gap = _gap(residuals, np.array(quantiles))
-    found = Diagnosis(clusters, rows, tail, rows_per_effect, nested, _tied(design.y, tail), gap)
-    if rows_per_effect * tail < rules.TAIL_ROWS_IN_FIXED_EFFECT:
-        found = found._replace(
-            flattened=_flattened(found, partialled, directions, residuals),
-            displaced=len(quantiles) == 1 and _displaced(tail, partialled, directions, residuals),
-        )
-    units = design.n_clusters or design.y.size
-    if design.two_way or clusters >= min(rules.UNEVEN_SHARE * units, rules.UNEVEN_CLUSTERS):
-        return found
-    parts = partialled.variance_parts(directions, rows=design.clusters is None)
-    shares = parts / parts.sum(axis=1, keepdims=True)
-    # Rounded, so that equal shares keep the rows' canonical order whatever the units.
-    order = np.argsort(-shares.max(axis=0).round(9), kind="stable")
-    return found._replace(
-        heaviest=tuple(order[: rules.CLUSTERS_LEFT_OUT].tolist()),
-        linked=_link(design, directions * partialled.weights, residuals),
-    )
+    return Diagnosis(design, tested, quantiles)
 
 
 def _flattened(

@@ -275,7 +275,9 @@ EXCESS_REJECTION_CHANCE = 0.001
 # --- Ties ---
 
 
-def ties_matter(count: np.ndarray | int, n_rows: int, quantile: np.ndarray | float) -> np.ndarray:
+def ties_matter(
+    count: np.ndarray | int, n_rows: np.ndarray | int, quantile: np.ndarray | float
+) -> np.ndarray:
     """Return whether `count` tied rows are enough to disturb inference at a quantile.
 
     They are once their step in the distribution function is half its standard error there,

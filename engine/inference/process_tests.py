@@ -4,6 +4,7 @@ Hagemann (2017), Algorithm 3.4 and Corollary 3.7; Chernozhukov and Fernández-Va
 (4) and Section 3.1.
 """
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from quantinfer.api_schemas.details import Histogram
 from quantinfer.api_schemas.results import HypothesisTest
+from quantinfer.api_schemas.specs.base import Alternative
 from quantinfer.api_schemas.specs.resampling import ResamplingSpec
 from quantinfer.engine.inference import wald
 from quantinfer.engine.inference.pvalues import Decision, critical_value, decide_with_draws
@@ -19,12 +21,11 @@ from quantinfer.engine.inference.restrictions import LinearHypothesis, linear_te
 _HISTOGRAM_BINS = 40
 
 
-class ProcessTests:
-    """Tests R β(τ) = r(τ) against resampled draws, at all quantiles together and at each.
+class WeightedProcess:
+    """An observed process and its draws, with their distances from zero at each quantile.
 
-    `observed` (T, h) is R β̂ - r, and `draws` (B, T, h) mimic it under the null.
-
-    `roots` (T, h, h) weight both. `regular` marks the quantiles with a variance of their own.
+    `observed` (T, h) is R β̂ - r, and `draws` (B, T, h) mimic it under the null. `roots` (T, h, h)
+    weight both. Quantiles are taken apart, so they may be those of several samples.
 
     If `symmetric`, a one-sided test changes the sign of every other draw. The draws of a small arm
     follow the gaps between its own few rows, and are shortest on the side where the estimate has
@@ -33,22 +34,47 @@ class ProcessTests:
 
     def __init__(
         self,
-        spec: ResamplingSpec,
-        hypothesis: LinearHypothesis,
         observed: np.ndarray,
         draws: np.ndarray,
         roots: np.ndarray,
-        regular: np.ndarray,
+        alternative: Alternative,
         symmetric: bool,
     ) -> None:
-        if not regular.any():
+        self.roots, self._alternative = roots, alternative
+        self.values = np.concatenate([observed[None], draws])
+        if symmetric and alternative != "two_sided":
+            self.values[2::2] *= -1
+        self.distances = wald.distances(self.values, roots, alternative)
+
+    @cached_property
+    def studentised(self) -> np.ndarray:
+        """The distances of the observed process and of the draws, in the draws' own standard
+        errors.
+        """
+        roots = wald.inverse_roots(wald.covariances(self.values[1:]), self._alternative)
+        return wald.distances(self.values, roots, self._alternative)
+
+
+class ProcessTests:
+    """Tests R β(τ) = r(τ) against resampled draws, at all quantiles together and at each.
+
+    `regular` marks the quantiles with a variance of their own. If the process has the quantiles of
+    several samples, `own` selects those to test.
+    """
+
+    def __init__(
+        self,
+        spec: ResamplingSpec,
+        hypothesis: LinearHypothesis,
+        process: WeightedProcess,
+        regular: np.ndarray,
+        own: slice = slice(None),
+    ) -> None:
+        if not np.count_nonzero(regular):
             raise no_variance(hypothesis.names)
         self._spec, self._hypothesis = spec, hypothesis
-        self._roots, self._regular = roots, regular
-        self._process = np.concatenate([observed[None], draws])
-        if symmetric and spec.alternative != "two_sided":
-            self._process[2::2] *= -1
-        self._distances = wald.distances(self._process, roots, spec.alternative)
+        self._process, self._regular, self._own = process, regular, own
+        self._distances = process.distances[:, own]
 
     def joint(
         self, name: str, used: np.ndarray | slice, shift: float = 0.0, errors: float = 0.0
@@ -59,8 +85,8 @@ class ProcessTests:
         """
         spec, resampled = self._spec, self._distances[1:]
         if shift:
-            shifted = self._process[1:] + shift * self._process[:1]
-            resampled = wald.distances(shifted, self._roots, spec.alternative)
+            values, roots = self._process.values[:, self._own], self._process.roots[self._own]
+            resampled = wald.distances(values[1:] + shift * values[:1], roots, spec.alternative)
         statistic = float(wald.over_quantiles(self._distances[0, used], spec.statistic))
         reference = wald.over_quantiles(resampled[:, used], spec.statistic)
         decision = _decide(statistic, reference, spec.alpha, errors)
@@ -75,8 +101,9 @@ class ProcessTests:
         tests = []
         for route in routes if spec.hypothesis == "no_effect" else ():
             distances = self.distances(route)
-            for index in np.flatnonzero(self._regular & np.isfinite(distances[0])).tolist():
-                statistic = float(distances[0, index])
+            for index, statistic in enumerate(distances[0].tolist()):
+                if not (self._regular[index] and math.isfinite(statistic)):
+                    continue
                 if route == "normal":
                     decision = wald.decide_normal(statistic, rank, spec.alternative, spec.alpha)
                 else:
@@ -87,28 +114,19 @@ class ProcessTests:
 
     def distances(self, route: str) -> np.ndarray:
         """Return the (1 + B, T) statistics of a pointwise route, the observed ones first."""
-        return self._studentised if route == "normal" else self._distances
-
-    @cached_property
-    def _studentised(self) -> np.ndarray:
-        """The distances of the observed process and of the draws, in the draws' own standard
-        errors.
-        """
-        alternative = self._spec.alternative
-        roots = wald.inverse_roots(wald.covariances(self._process[1:]), alternative)
-        return wald.distances(self._process, roots, alternative)
+        return self._process.studentised[:, self._own] if route == "normal" else self._distances
 
 
 def floored(covariance: np.ndarray, varies: np.ndarray, n_draws: int) -> np.ndarray:
-    """Return the covariance (T, h, h) with a small positive variance wherever no draw `varies`.
+    """Return the covariance (T, ..., h, h) with a small variance wherever no draw `varies`.
 
     It is below that of anything which does. Any positive weight gives a valid test, and this one
     finds an effect on which every draw agrees.
     """
-    variances = covariance.diagonal(axis1=1, axis2=2)
+    variances = covariance.diagonal(axis1=-2, axis2=-1)
     least = np.where(varies, variances, np.inf).min(axis=0) / n_draws
     floors = np.where(varies, 0.0, np.where(np.isfinite(least), least, 1.0))
-    return covariance + floors[:, :, None] * np.eye(varies.shape[1])
+    return covariance + floors[..., None] * np.eye(varies.shape[-1])
 
 
 def histogram(reference: np.ndarray) -> Histogram:

@@ -307,7 +307,7 @@ def _name(row: _Row, terms: Sequence[str]) -> str:
     pieces = []
     for column, weights in row.weights.items():
         weight = weights[0]
-        if np.any(weights != weight):
+        if np.count_nonzero(weights != weight):
             pieces.append(f"+ w(τ) {terms[column]}")
         elif weight:
             pieces.append(_signed(weight, terms[column]))

@@ -103,6 +103,8 @@ class Method(Generic[Spec, Inputs, Prepared]):
     # Join chunks' parts and folded parts, of disjoint ranges in any order and grouping, into one
     # part whose size does not grow with the units. `finish` then takes any mix, in any order.
     fold: Callable[[Prepared, Iterable[Part]], Part] | None = None
+    # The findings of such replications, each from its one chunk.
+    finish_many: Callable[[Sequence[Prepared], Sequence[Part]], list[Findings]] | None = None
     # Every step for such replications, by a method whose steps take a stack of samples.
     run_stack: (
         Callable[[Mapping[int, Spec], Mapping[int, "Table"], Limits, Refusals], dict[int, Findings]]

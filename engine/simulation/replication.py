@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar
 
 from quantinfer.api_schemas.errors import InputError
@@ -46,7 +47,12 @@ def replicate(
     parts = {unit: [part] for unit, part in joined.items()} or each(
         lambda unit: _all_parts(method, prepared[unit]), prepared
     )
-    found = each(lambda unit: method.finish(prepared[unit], parts.pop(unit)).findings, list(parts))
+    found = {}
+    if joined and method.finish_many is not None:
+        found = _together(partial(method.finish_many, list(prepared.values())), joined)
+    found = found or each(
+        lambda unit: method.finish(prepared[unit], parts.pop(unit)).findings, list(parts)
+    )
     return {unit: found[unit] if unit in found else failures[unit] for unit in tables}
 
 

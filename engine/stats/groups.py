@@ -26,6 +26,13 @@ def cluster_starts(codes: np.ndarray, n_clusters: int) -> np.ndarray:
     return codes.searchsorted(np.arange(n_clusters + 1))
 
 
+def run_starts(codes: np.ndarray) -> np.ndarray:
+    """Return the first row of each run of equal codes."""
+    first = np.ones(codes.size, bool)
+    np.not_equal(codes[1:], codes[:-1], out=first[1:])
+    return first.nonzero()[0]
+
+
 def is_dummy(column: np.ndarray) -> bool:
     """Return whether every value is 0 or 1."""
     return column[0] in (0, 1) and bool(((column == 0) | (column == 1)).all())

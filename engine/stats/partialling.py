@@ -14,6 +14,7 @@ from scipy.special import chdtri
 
 from quantinfer.engine.effects import EffectsRegression
 from quantinfer.engine.formula import Design
+from quantinfer.engine.stats.groups import run_starts
 from quantinfer.engine.stats.two_way import groupings
 
 # A factor among the regressors with this many levels is a fixed effect by another spelling.
@@ -85,7 +86,7 @@ class Partialled:
         self._regression = design.on_effects if len(sets) == len(design.effects) else None
         codes = design.cluster_codes
         self._clusters = codes
-        self._starts = None if codes is None else np.flatnonzero(np.diff(codes, prepend=-1))
+        self._starts = None if codes is None else run_starts(codes)
         self._order: np.ndarray | slice = slice(None)
         # Each regressor is a row, so that sums over the data run along memory.
         x = design.x.T[columns]
@@ -106,7 +107,7 @@ class Partialled:
             ways.append(other := copy(self))
             vars(other).pop("_cells", None)
             other._clusters, other._order = codes, np.argsort(codes, kind="stable")
-            other._starts = np.flatnonzero(np.diff(codes[other._order], prepend=-1))
+            other._starts = run_starts(codes[other._order])
         return ways
 
     def at_density(self, density: np.ndarray) -> tuple["Partialled", np.ndarray]:

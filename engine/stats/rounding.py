@@ -1,5 +1,6 @@
 """How far apart two estimates can be by rounding alone."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,26 +18,42 @@ _COLLINEAR_ROUNDING, _SUSPECT = 1e-13, 1e-5
 _SMALL = 2**16
 
 
+class Rounding:
+    """The natural sizes of the first p coefficients of K designs, by which rounding is judged."""
+
+    def __init__(self, designs: Sequence[Design], n_terms: int) -> None:
+        self._designs = designs
+        outcomes = (np.abs(design.y[design.y != 0]) for design in designs)
+        self._typical = np.array([median(own) if own.size else 0.0 for own in outcomes])
+        ranges = np.array([_ranges(design.x[:, :n_terms]) for design in designs])
+        firsts = np.abs([design.x[0, :n_terms] for design in designs])
+        self._sizes = self._typical[:, None] / np.where(ranges > 0, ranges, firsts)
+
+    def of(self, estimates: np.ndarray) -> np.ndarray:
+        """Return how far each of the estimates (T, K, p) may be off by rounding."""
+        sizes = self._sizes
+        noise = _ROUNDING * (sizes + np.abs(estimates))
+        for k in np.flatnonzero((np.abs(estimates) < _SUSPECT * sizes).any(axis=(0, 2))).tolist():
+            own = _sensitivities(self._designs[k])[: sizes.shape[1]]
+            noise[:, k] = np.maximum(noise[:, k], _COLLINEAR_ROUNDING * self._typical[k] * own)
+        return np.asarray(noise)
+
+    def removed(self, estimates: np.ndarray) -> np.ndarray:
+        """Return the estimates (T, K, p) with zero for those that are nothing but rounding."""
+        return np.where(np.abs(estimates) <= self.of(estimates), 0.0, estimates)
+
+
 def rounding(design: Design, estimates: np.ndarray) -> np.ndarray:
     """Return how far each of the estimates (T, p) of a design's first p terms may be off by
     rounding.
     """
-    x, outcomes = design.x[:, : estimates.shape[1]], np.abs(design.y[design.y != 0])
-    ranges = _ranges(x)
-    typical = median(outcomes) if outcomes.size else 0.0
-    sizes = typical / np.where(ranges > 0, ranges, np.abs(x[0]))
-    noise = _ROUNDING * (sizes + np.abs(estimates))
-    if (np.abs(estimates) < _SUSPECT * sizes).any():
-        noise = np.maximum(
-            noise, _COLLINEAR_ROUNDING * typical * _sensitivities(design)[: len(sizes)]
-        )
-    return noise
+    return Rounding([design], estimates.shape[1]).of(estimates[:, None])[:, 0]
 
 
 def without_noise(design: Design, estimates: np.ndarray) -> np.ndarray:
     """Return the estimates (T, p) with zero for those that are nothing but rounding."""
     centred = replace(design, y=design.y - median(design.y))
-    return np.where(np.abs(estimates) <= rounding(centred, estimates), 0.0, estimates)
+    return Rounding([centred], estimates.shape[1]).removed(estimates[:, None])[:, 0]
 
 
 def _sensitivities(design: Design) -> np.ndarray:

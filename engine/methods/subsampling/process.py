@@ -5,7 +5,7 @@ import numpy as np
 from quantinfer.api_schemas.results import HypothesisTest, Notice
 from quantinfer.engine.data.messages import warn_at
 from quantinfer.engine.inference import draw_covariance, wald
-from quantinfer.engine.inference.process_tests import ProcessTests, floored
+from quantinfer.engine.inference.process_tests import ProcessTests, WeightedProcess, floored
 from quantinfer.engine.methods.subsampling.draws import Resamples
 from quantinfer.engine.methods.subsampling.inputs import Inputs
 from quantinfer.engine.methods.subsampling.intervals import varies
@@ -20,9 +20,10 @@ def run_tests(
     """
     spec = inputs.spec
     roots, regular = _weights(inputs, draws)
-    tester = ProcessTests(
-        spec, inputs.hypothesis, draws.process, draws.mimicking, roots, regular, inputs.symmetric
+    weighted = WeightedProcess(
+        draws.process, draws.mimicking, roots, spec.alternative, inputs.symmetric
     )
+    tester = ProcessTests(spec, inputs.hypothesis, weighted, regular)
     shift = 0.0 if spec.recenter else inputs.scheme.scale
     joint, reference = tester.joint("subsampling", slice(None), shift, spec.critical_adjustment)
     text = (

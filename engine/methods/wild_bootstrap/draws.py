@@ -4,7 +4,7 @@ Algorithm 3.2 of Hagemann (2017) bounds a perturbed problem with an added row. A
 row holds *runs away*, and the other terms see only a share of the perturbation.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,6 @@ from quantinfer.api_schemas.results import Estimate, Notice
 from quantinfer.api_schemas.specs.wild_bootstrap import AddedRow
 from quantinfer.engine.data.messages import listing, warn_at
 from quantinfer.engine.diagnostics import rules
-from quantinfer.engine.formula import Design
 from quantinfer.engine.inference.bands import (
     MOST_PIECES,
     SECONDS_A_DEVIATION,
@@ -31,121 +30,133 @@ from quantinfer.engine.inference.pvalues import tail_count
 from quantinfer.engine.inference.spool import Spool
 from quantinfer.engine.inference.wald import covariances
 from quantinfer.engine.jobs.protocol import Part
-from quantinfer.engine.methods.wild_bootstrap.influence import influence_warnings, widening
+from quantinfer.engine.methods.wild_bootstrap.influence import widening
 from quantinfer.engine.methods.wild_bootstrap.inputs import Inputs
 from quantinfer.engine.pieces import in_pieces
-from quantinfer.engine.stats.rounding import rounding
+
+
+class Centres(NamedTuple):
+    """The fits of K samples, from which their draws are measured. Each is (T, K, p)."""
+
+    estimates: np.ndarray  # with the outcome measured from its median
+    reported: np.ndarray  # with the outcome as it was given
+    resolution: np.ndarray  # differences below this are rounding
+    left_out: np.ndarray  # the variance that leaving out the heaviest clusters shows
+    analytic: np.ndarray | None  # (T, K, p, p): the covariance to weight by, if any
+
+    def at(self, span: slice) -> "Centres":
+        """Keep a span of the quantiles."""
+        return Centres._make(None if values is None else values[span] for values in self)
 
 
 class Bootstrap(NamedTuple):
-    """The verified draws of the reported terms. Differences below `resolution` are rounding."""
+    """The verified draws of the reported terms in K samples, or with no such axis in one."""
 
-    resolution: np.ndarray  # (T, p)
-    restricted: np.ndarray  # (B, T, h): R (β* - β̂)
-    covariance: np.ndarray  # (T, p, p)
-    unbounded: np.ndarray  # (T, p), bool
+    resolution: np.ndarray  # (T, K, p)
+    restricted: np.ndarray  # (B, T, K, h): R (β* - β̂)
+    covariance: np.ndarray  # (T, K, p, p)
+    unbounded: np.ndarray  # (T, K, p), bool
     margins: Margins
-    p_values: np.ndarray  # (T, p): of the test that each coefficient is zero
-    runaways: np.ndarray  # (T, p), counts of draws
-    added_row: AddedRow
-    warnings: list[Notice]
+    p_values: np.ndarray  # (T, K, p): of the test that each coefficient is zero
+    runaways: np.ndarray  # (T, K, p), counts of draws
+    # (T, K, 3): the draws that reach the added row, those with a runaway, and the mean `share`.
+    marks: np.ndarray
+    factors: np.ndarray  # (T, K, p), by which the draws were widened
     verified: np.ndarray  # marks them among all the draws
+
+    def one(self, k: int) -> "Bootstrap":
+        """Return one sample's."""
+        return Bootstrap(
+            self.resolution[:, k],
+            self.restricted[:, :, k],
+            self.covariance[:, k],
+            self.unbounded[:, k],
+            Margins._make([values[:, k] for values in self.margins]),
+            self.p_values[:, k],
+            self.runaways[:, k],
+            self.marks[:, k],
+            self.factors[:, k],
+            self.verified,
+        )
+
+    @property
+    def added_row(self) -> AddedRow:
+        """What the added row did in one sample, at each quantile."""
+        reached, runaway = self.marks[:, :2].T.astype(int).tolist()
+        return AddedRow(reached=reached, runaway=runaway, mean_share=self.marks[:, 2].tolist())
 
 
 class _Reading(NamedTuple):
-    """The same for t consecutive quantiles, with no bands yet."""
+    """The same for t consecutive quantiles, with no bands yet. Most arrays are (t, K p)."""
 
     restricted: np.ndarray
     covariance: np.ndarray
     unbounded: np.ndarray
     runaways: np.ndarray
-    marks: np.ndarray  # (t, 3): sums of `reached`, of whether any term runs away, and of `share`
-    factors: np.ndarray  # (t, p), by which the draws were widened
+    marks: np.ndarray
+    factors: np.ndarray
     pointwise: Pointwise
     verified: np.ndarray
 
 
-def summarise(
-    inputs: Inputs,
-    design: Design,
-    estimates: np.ndarray,
-    reported: np.ndarray,
-    analytic: np.ndarray | None,
-    left_out: np.ndarray,
-    parts: Iterable[Part],
-) -> Bootstrap:
+def side_by_side(parts: Sequence[Part]) -> Part:
+    """Join the parts of K samples whose draws are all verified, as `summarise` reads them."""
+    names = ("coefficients", "runaway", "reached", "share")
+    joined = {name: np.dstack([part[name] for part in parts]) for name in names}
+    return joined | {"verified": parts[0]["verified"]}
+
+
+def summarise(stack: Sequence[Inputs], centres: Centres, parts: Iterable[Part]) -> Bootstrap:
     """Read the draws' parts into covariances, intervals, bands and the draws of the restrictions.
 
-    `estimates` (T, p) are those of `design`, and `reported` those of the outcome as it was given.
-    `analytic` is the covariance to weight by, if any. `left_out` is the variance that leaving out
-    the heaviest clusters shows.
+    The samples' terms lie side by side, since each term has an interval and a band of its own.
+    A job is a stack of one, and so is any sample with a joint band.
     """
-    spec, resolution = inputs.spec, rounding(design, estimates)
+    spec, shape = stack[0].spec, centres.estimates.shape
 
     def read(span: slice) -> _Reading:
         """Summarise the draws at one span of quantiles."""
-        weighting = None if analytic is None else analytic[span]
-        return _read(
-            inputs,
-            span,
-            estimates[span],
-            reported[span],
-            resolution[span],
-            weighting,
-            left_out[span],
-            parts,
-        )
+        return _read(stack, span, centres.at(span), parts)
 
-    seconds = SECONDS_A_DEVIATION * spec.draws * estimates.size
-    readings = in_pieces(read, len(estimates), seconds, MOST_PIECES)
+    seconds = SECONDS_A_DEVIATION * spec.draws * centres.estimates.size
+    readings = in_pieces(read, shape[0], seconds, MOST_PIECES)
     each_restricted, *by_quantile, pointwise, verified = zip(*readings, strict=True)
-    restricted = np.concatenate(each_restricted, axis=1)
     covariance, unbounded, runaways, marks, factors = map(np.concatenate, by_quantile)
     margins = with_bands(
         pointwise,
         spec.alpha,
-        joint=inputs.joint,
+        joint=stack[0].joint,
         zero_width="half_step" if spec.corrections.floor_variances else "keep",
     )
     margins.intervals[unbounded] = np.inf
-    added_row = AddedRow(
-        reached=marks[:, 0].astype(int).tolist(),
-        runaway=marks[:, 1].astype(int).tolist(),
-        mean_share=(marks[:, 2] / len(restricted)).tolist(),
-    )
-    warnings = _unverified(len(restricted), spec.draws)
-    warnings += influence_warnings(spec.quantiles, factors)
-    p_values = np.concatenate([each.p_values for each in pointwise])
     return Bootstrap(
-        resolution,
-        restricted,
-        covariance,
-        unbounded,
-        margins,
-        p_values,
-        runaways,
-        added_row,
-        warnings,
-        verified[0],
+        resolution=centres.resolution,
+        restricted=np.concatenate(each_restricted, axis=1),
+        covariance=covariance,
+        unbounded=unbounded.reshape(shape),
+        margins=Margins._make(values.reshape(shape) for values in margins),
+        p_values=np.concatenate([each.p_values for each in pointwise]).reshape(shape),
+        runaways=runaways.reshape(shape),
+        marks=marks,
+        factors=factors.reshape(shape),
+        verified=verified[0],
     )
 
 
 def _read(
-    inputs: Inputs,
-    span: slice,
-    estimates: np.ndarray,
-    reported: np.ndarray,
-    resolution: np.ndarray,
-    analytic: np.ndarray | None,
-    left_out: np.ndarray,
-    parts: Iterable[Part],
+    stack: Sequence[Inputs], span: slice, centres: Centres, parts: Iterable[Part]
 ) -> _Reading:
-    """Read the draws at a span of quantiles, which are those of the five arrays."""
-    spec, matrix = inputs.spec, inputs.hypothesis.matrix[span]
-    shape = spec.draws, len(estimates), estimates.shape[1]
-    marks, runaways = np.zeros((len(estimates), 3)), np.zeros(estimates.shape, int)
-    covariance, unbounded = np.empty((*estimates.shape, shape[2])), np.zeros(estimates.shape, bool)
-    factors, verified = np.ones(estimates.shape), []
+    """Read the draws at a span of quantiles, which are those of the `centres`."""
+    spec, analytic = stack[0].spec, centres.analytic
+    matrix = np.stack([inputs.hypothesis.matrix[span] for inputs in stack], axis=1)
+    n_quantiles, count, n_terms = centres.estimates.shape
+    estimates, reported, resolution, left_out = (
+        values.reshape(n_quantiles, -1) for values in centres[:4]
+    )
+    marks, runaways = np.zeros((n_quantiles, count, 3)), np.zeros(estimates.shape, int)
+    covariance = np.empty((n_quantiles, count, n_terms, n_terms))
+    unbounded, factors = np.zeros(estimates.shape, bool), np.ones(estimates.shape)
+    verified = []
 
     def blocks() -> Iterator[Block]:
         """Yield the draws less the estimates, a block of quantiles at a time, with
@@ -156,7 +167,7 @@ def _read(
             moves[np.abs(moves) <= resolution[at]] = 0.0
             if spec.corrections.repair_unbounded_draws and runaways[at].any():
                 unbounded[at] = cap_runaways(moves, runaway.block(at), spec.alpha)
-            if inputs.left_out:
+            if any(inputs.left_out for inputs in stack):
                 factors[at] = widening(moves, left_out[at])
                 moves *= factors[at]
             yield at, moves
@@ -165,14 +176,16 @@ def _read(
         """Record a block's covariance and restricted draws, and return its errors and
         band scales.
         """
-        at = place[0]
-        restricted[at] = matrix[at] @ moves.transpose(1, 2, 0)
-        covariance[at] = covariances(moves)
+        at, by_sample = place[0], moves.reshape(len(moves), -1, count, n_terms)
+        restricted[at] = matrix[at] @ by_sample.transpose(1, 2, 3, 0)
+        found = covariances(moves.reshape(len(moves), -1, n_terms))
+        covariance[at] = found.reshape(-1, count, n_terms, n_terms)
         std_errors = np.where(unbounded[at], np.nan, _spreads(covariance[at], resolution[at]))
         weighting = covariance if spec.weighting == "bootstrap" else analytic
         scales = 1.0 if weighting is None else _spreads(weighting[at], resolution[at])
         return std_errors, np.where(np.isnan(std_errors), np.nan, scales)
 
+    shape = spec.draws, n_quantiles, count * n_terms
     with Spool(*shape) as coefficients, Spool(*shape, dtype=bool) as runaway:
         for part in parts:
             verified.append(part["verified"].copy())
@@ -181,17 +194,20 @@ def _read(
             runaway.append(running := part["runaway"][kept, span])
             if running.any():
                 runaways += running.sum(axis=0)
-                marks[:, 1] += running.any(axis=2).sum(axis=0)
-            marks[:, 0] += np.einsum("bt->t", part["reached"][kept, span], dtype=int)
-            marks[:, 2] += np.einsum("bt->t", part["share"][kept, span])
-        _unverified(len(coefficients), spec.draws)
-        restricted = np.empty((*matrix.shape[:2], len(coefficients)))
+                marks[..., 1] += running.reshape(-1, *centres.estimates.shape).any(axis=3).sum(0)
+            reached, shares = (
+                np.atleast_3d(part[name][kept, span]) for name in ("reached", "share")
+            )
+            marks[..., 0] += np.einsum("btk->tk", reached, dtype=int)
+            marks[..., 2] += np.einsum("btk->tk", shares)
+        unverified_warnings(len(coefficients), spec.draws)
+        marks[..., 2] /= len(coefficients)
+        restricted = np.empty((*matrix.shape[:3], len(coefficients)))
         pointwise = pointwise_margins(
             blocks(), estimates.shape, spread, spec.alpha, spec.pointwise, estimates=reported
         )
-    by_draw = restricted.transpose(2, 0, 1)
     return _Reading(
-        by_draw,
+        restricted.transpose(3, 0, 1, 2),
         covariance,
         unbounded,
         runaways,
@@ -202,7 +218,7 @@ def _read(
     )
 
 
-def _unverified(kept: int, total: int) -> list[Notice]:
+def unverified_warnings(kept: int, total: int) -> list[Notice]:
     """Warn of draws that failed their optimality check, or refuse if under two are left."""
     if kept == total:
         return []
@@ -213,8 +229,8 @@ def _unverified(kept: int, total: int) -> list[Notice]:
 
 
 def _spreads(covariance: np.ndarray, resolution: np.ndarray) -> np.ndarray:
-    """Return the standard deviations (T, p) of covariances, or NaN where they are only rounding."""
-    spreads = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
+    """Return the standard deviations (T, K p) of covariances, or NaN where only rounding."""
+    spreads = np.sqrt(np.diagonal(covariance, axis1=2, axis2=3)).reshape(resolution.shape)
     return np.where(spreads > resolution, spreads, np.nan)
 
 
@@ -224,10 +240,10 @@ def contrast_rows(
     """Return the estimate, standard error, interval and band of each restriction that is not a
     plain term.
     """
+    if all(name in inputs.design.terms for name in inputs.hypothesis.names):
+        return []
     spec, contrasts = inputs.spec, inputs.hypothesis.contrasts(inputs.design.terms)
     matrix, names = contrasts.matrix, contrasts.names
-    if not names:
-        return []
     moves = bootstrap.restricted[:, :, [inputs.hypothesis.names.index(name) for name in names]]
     resolution = np.einsum("thp,tp->th", np.abs(matrix), bootstrap.resolution)
     moves[np.abs(moves) <= resolution] = 0.0
@@ -272,6 +288,8 @@ def added_row_warnings(
 
     `runaway` (T, p) counts draws, and `shares` (T,) are the mean shares that they keep.
     """
+    if not np.count_nonzero(runaway) and min(shares.tolist()) >= rules.INTACT_PERTURBATION:
+        return []
     quantiles = inputs.spec.quantiles
     if inputs.spec.corrections.repair_unbounded_draws:
         text = (

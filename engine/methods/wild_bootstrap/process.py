@@ -1,44 +1,64 @@
 """The process that the wild gradient bootstrap tests, and its weights: Hagemann (2017), (3.4)."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from quantinfer.api_schemas.results import Estimate, HypothesisTest, Notice
 from quantinfer.engine.data.messages import refuse_at, warn_at
 from quantinfer.engine.inference import wald
 from quantinfer.engine.inference.further_draws import across_quantiles
-from quantinfer.engine.inference.process_tests import ProcessTests, floored
+from quantinfer.engine.inference.process_tests import ProcessTests, WeightedProcess, floored
 from quantinfer.engine.methods.wild_bootstrap.draws import Bootstrap
 from quantinfer.engine.methods.wild_bootstrap.inputs import Inputs
 
+# One sample's tests, their warnings, and the first test's bootstrap statistics.
+Tested = tuple[list[HypothesisTest], list[Notice], np.ndarray]
+
 
 def run_tests(
-    inputs: Inputs, estimates: np.ndarray, bootstrap: Bootstrap, analytic: np.ndarray | None
-) -> tuple[list[HypothesisTest], list[Notice], np.ndarray]:
+    stack: Sequence[Inputs],
+    estimates: np.ndarray,
+    bootstrap: Bootstrap,
+    analytic: np.ndarray | None,
+) -> list[Tested]:
     """Test R β(τ) = r(τ) at all quantiles together and at each: Hagemann (2017), Algorithm 3.4.
 
-    Return the tests, their warnings, and the first test's bootstrap statistics.
+    The arrays are of K samples: `estimates` is (T, K, p).
     """
-    spec, restricted = inputs.spec, bootstrap.restricted
-    matrix, values, names, _ = inputs.hypothesis
-    observed = np.einsum("thp,tp->th", matrix, estimates) - values
+    spec, restricted = stack[0].spec, bootstrap.restricted
+    matrix = np.stack([inputs.hypothesis.matrix for inputs in stack], axis=1)
+    values = np.stack([inputs.hypothesis.values for inputs in stack], axis=1)
+    observed = np.einsum("tkhp,tkp->tkh", matrix, estimates) - values
     process = np.concatenate([observed[None], restricted])
-    resolution = np.einsum("thp,tp->th", np.abs(matrix), bootstrap.resolution)
+    resolution = np.einsum("tkhp,tkp->tkh", np.abs(matrix), bootstrap.resolution)
     if spec.hypothesis == "constant_effect":
         process = process - process.mean(axis=1, keepdims=True)
         resolution = resolution + resolution.mean(axis=0)
     process[np.abs(process) <= resolution] = 0.0
     # An estimate that the data do not bound is no evidence.
-    process[:, ((matrix != 0) & bootstrap.unbounded[:, None]).any(axis=2)] = 0.0
+    process[:, ((matrix != 0) & bootstrap.unbounded[:, :, None]).any(axis=3)] = 0.0
 
-    covariance = wald.covariances(process[1:])
-    varies = covariance.diagonal(axis1=1, axis2=2) > resolution**2
+    # From here on, each quantile of each sample stands alone.
+    rank = values.shape[2]
+    process = process.reshape(len(process), -1, rank)
+    covariance = wald.covariances(process[1:]).reshape(*values.shape, rank)
+    varies = covariance.diagonal(axis1=2, axis2=3) > resolution**2
     if spec.corrections.floor_variances:
         covariance, varies[:] = floored(covariance, varies, len(restricted)), True
-    roots = _weights(inputs, analytic, wald.inverse_roots(covariance, spec.alternative))
-    usable = varies.all(axis=1) & np.isfinite(roots).all(axis=(1, 2))
-    tester = ProcessTests(
-        spec, inputs.hypothesis, process[0], process[1:], roots, usable, inputs.symmetric
-    )
+    roots = _weights(stack, matrix, analytic, covariance)
+    usable = varies.all(axis=2) & np.isfinite(roots).all(axis=(1, 2)).reshape(values.shape[:2])
+    weighted = WeightedProcess(process[0], process[1:], roots, spec.alternative, stack[0].symmetric)
+    return [
+        _tests(inputs, weighted, usable[:, k], slice(k, None, len(stack)))
+        for k, inputs in enumerate(stack)
+    ]
+
+
+def _tests(inputs: Inputs, weighted: WeightedProcess, usable: np.ndarray, own: slice) -> Tested:
+    """Do as `run_tests` for the sample whose quantiles are `own`."""
+    spec, names = inputs.spec, inputs.hypothesis.names
+    tester = ProcessTests(spec, inputs.hypothesis, weighted, usable, own)
     if len(spec.quantiles) > 1:
         joint, reference = tester.joint("wild_bootstrap", usable)
         tests = [joint, *tester.pointwise([spec.pointwise])]
@@ -64,23 +84,22 @@ def run_across(
     return across_quantiles(spec, hypothesis, estimates, bootstrap.restricted, inputs.symmetric)
 
 
-def _weights(inputs: Inputs, analytic: np.ndarray | None, studentising: np.ndarray) -> np.ndarray:
-    """Return the matrices that weight the process at each quantile, as `weighting` asks.
+def _weights(
+    stack: Sequence[Inputs], matrix: np.ndarray, analytic: np.ndarray | None, covariance: np.ndarray
+) -> np.ndarray:
+    """Return the matrices (T K, h, h) that weight the process, as `weighting` asks.
 
-    They are Ω(τ)^(-1/2) √n of equation (3.4). `studentising` are those of the draws' own
-    covariance.
+    They are Ω(τ)^(-1/2) √n of equation (3.4). `covariance` (T, K, h, h) is the draws' own.
     """
-    spec, matrix = inputs.spec, inputs.hypothesis.matrix
+    spec, rank = stack[0].spec, matrix.shape[2]
+    studentising = wald.inverse_roots(covariance.reshape(-1, rank, rank), spec.alternative)
     if spec.weighting == "bootstrap":
         return studentising
     if analytic is None:
-        return np.broadcast_to(
-            np.sqrt(inputs.n_clusters) * np.eye(matrix.shape[1]), studentising.shape
-        )
-    covariance = matrix @ analytic @ matrix.swapaxes(1, 2)
-    roots = wald.inverse_roots(covariance, spec.alternative)
-    return (
-        np.where(np.isnan(roots), studentising, roots)
-        if spec.corrections.floor_variances
-        else roots
-    )
+        counts = np.tile([inputs.n_clusters for inputs in stack], len(matrix))
+        return np.asarray(np.sqrt(counts)[:, None, None] * np.eye(rank))
+    restricted = (matrix @ analytic @ matrix.mT).reshape(-1, rank, rank)
+    roots = wald.inverse_roots(restricted, spec.alternative)
+    if spec.corrections.floor_variances:
+        return np.where(np.isnan(roots), studentising, roots)
+    return roots

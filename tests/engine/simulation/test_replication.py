@@ -10,8 +10,8 @@ from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.engine.data import table_from_arrays
 from quantinfer.engine.formula.batches import batched
 from quantinfer.engine.jobs import job
-from quantinfer.engine.jobs.protocol import Refusals
-from quantinfer.engine.methods.crk.algorithm import run_stack
+from quantinfer.engine.jobs.registry import load_method
+from quantinfer.engine.simulation.replication import replicate
 
 # What sets one sample apart from its neighbours in the stack.
 CHANGES = [
@@ -50,28 +50,41 @@ def assert_close(found, wanted):
         assert found == (pytest.approx(wanted, 1e-9) if isinstance(wanted, float) else wanted)
 
 
+CRK, WILD = {"method": "crk"}, {"method": "wild_bootstrap", "draws": 39}
+PAPER = {"as_published": True}
+
+
 @pytest.mark.parametrize(
     "fields",
     [
-        {"draws": 200},
-        {"as_published": True, "alternative": "less", "null": 0.1, "drop_unidentified": True},
-        {"as_published": True, "weights": "w", "intervals": False, "draws": 99},
-        {"as_published": True, "treatment": "d", "matchings": 6, "alpha": 0.3},
+        CRK | {"draws": 200},
+        CRK | PAPER | {"alternative": "less", "null": 0.1, "drop_unidentified": True},
+        CRK | PAPER | {"weights": "w", "intervals": False, "draws": 99},
+        CRK | PAPER | {"treatment": "d", "matchings": 6, "alpha": 0.3},
+        WILD | {"alternative": "greater"},
+        WILD | PAPER | {"quantiles": [0.3], "weighting": "analytic", "formula": "y ~ x + z - 1"},
+        WILD | {"restrictions": ["x - 2*d = 0", "Intercept"], "formula": "y ~ x + d + z"},
+        WILD | {"hypothesis": "constant_effect", "joint_band": ["x", "Intercept"]},
+        WILD | {"restrictions": ["[q50]x - [q20]x"]},
     ],
 )
-def test_a_stack_is_its_jobs(fields):
-    fields = {"method": "crk", "formula": "y ~ x + z", "cluster": "g"} | fields
+def test_a_stack_is_its_jobs(fields, monkeypatch):
+    fields = {"formula": "y ~ x + z", "cluster": "g", "quantiles": [0.2, 0.5]} | fields
     tables = {k: sample(k) for k in range(len(CHANGES))}
-    specs = {k: parse_spec(fields | {"quantiles": [0.2, 0.5], "seed": k}) for k in tables}
-    refused = Refusals()
-    found = run_stack(specs, batched(tables), Limits(), refused)
-    assert len(found) > 8
+    specs = {k: parse_spec(fields | {"seed": k}) for k in tables}
+    found = replicate(specs, batched(tables), Limits())
+    # A refusal in a late step breaks a stack up. Without those samples, none is finished alone.
+    sound = {k: specs[k] for k in tables if isinstance(found[k], Findings)}
+    with monkeypatch.context() as patch:
+        patch.delattr(load_method(fields["method"]), "finish")
+        found |= replicate(sound, batched({k: tables[k] for k in sound}), Limits())
+    assert len(sound) > 8
     for k, table in tables.items():
         spec = specs[k].model_copy(update={"check": False})
-        if k in refused:
+        if isinstance(found[k], InputError):
             with pytest.raises(InputError) as raised:
                 job.run(spec, table)
-            assert raised.value.message == refused[k].message
+            assert raised.value.message == found[k].message
         else:
             alone = job.run(spec, table).model_dump(include={*Findings.model_fields})
             assert_close(found[k].model_dump(), alone)
