@@ -98,7 +98,8 @@ def _summary(result: Result) -> dict[str, object]:
     }
 
 
-def _figures(result: Result) -> Iterator[dict[str, object]]:
+def figure_list(result: Result) -> list[tuple[str, list[str] | None, str]]:
+    """List the report's figures: each one's kind, its terms unless the usual ones, and caption."""
     # Matplotlib takes half a second to import, and the notebook view does not need it.
     from quantinfer.reports import figures
 
@@ -109,7 +110,13 @@ def _figures(result: Result) -> Iterator[dict[str, object]]:
     others = [term for term in reading.all_terms(result) if term not in shown]
     if others and result.family is None:
         wanted.append(("coefficients", others, "The other terms of the model."))
-    for kind, terms, caption in wanted:
+    return wanted
+
+
+def _figures(result: Result) -> Iterator[dict[str, object]]:
+    from quantinfer.reports import figures
+
+    for kind, terms, caption in figure_list(result):
         options = Presentation.of({"terms": terms})
         encoded = base64.b64encode(figures.render([result], "svg", kind, options)).decode()
         caution = caveat(result) if kind == "distribution" else ""

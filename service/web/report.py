@@ -17,7 +17,7 @@ router = APIRouter(tags=["jobs"])
 Format = Literal[
     "html", "text", "markdown", "latex", "csv", "dta", "docx", "xlsx", "png", "svg", "pdf"
 ]
-_MEDIA_TYPES = {
+MEDIA_TYPES = {
     "html": "text/html",
     "text": "text/plain",
     "markdown": "text/markdown",
@@ -30,13 +30,13 @@ _MEDIA_TYPES = {
     "svg": "image/svg+xml",
     "pdf": "application/pdf",
 }
-_HEADERS = {"Content-Security-Policy": CONTENT_SECURITY_POLICY, "X-Content-Type-Options": "nosniff"}
+HEADERS = {"Content-Security-Policy": CONTENT_SECURITY_POLICY, "X-Content-Type-Options": "nosniff"}
 
 
 @router.get(
     "/v1/jobs/{job_id}/report",
     response_class=Response,
-    responses=file_reply(*_MEDIA_TYPES.values()),
+    responses=file_reply(*MEDIA_TYPES.values()),
 )
 async def get_report(
     job_id: str,
@@ -50,7 +50,7 @@ async def get_report(
     """The self-contained HTML report, or its tables or one of its figures in another format."""
     result = await service.result(owner, job_id)
     content = await service.lanes.reports.run(owner, _render, result, format, table, figure, term)
-    return Response(content, media_type=_MEDIA_TYPES[format], headers=_HEADERS)
+    return Response(content, media_type=MEDIA_TYPES[format], headers=HEADERS)
 
 
 def _render(

@@ -1,12 +1,14 @@
-// Shows the view that the address names: the form, the list of jobs, or one job.
+// Shows the view that the address names: the form, the list of jobs, one job, or several side by side.
 
-import "./analysis.js";
+import { reopen } from "./analysis.js";
 import { byId, html, request, say } from "./service.js";
 
 const REFRESH_MILLISECONDS = 1500;
 const pause = () => new Promise((resolve) => setTimeout(resolve, REFRESH_MILLISECONDS));
 // Goes up whenever the view changes, which ends the polling of the one before.
 let visit = 0;
+// The jobs that are ticked, in that order, on any page of the list.
+const ticked = new Set();
 
 // Show the HTML at `path` in `id` again and again, until `settled`. It outlasts a restart.
 async function poll(id, path, settled) {
@@ -17,6 +19,7 @@ async function poll(id, path, settled) {
       const panel = await html(path);
       if (turn !== visit) break;
       if (panel !== shown) byId(id).innerHTML = shown = panel;
+      if (id === "jobs") showTicks();
       say(`${id}-message`);
       if (settled(byId(id).firstElementChild.dataset)) return true;
       if (id === "job") continue;
@@ -35,15 +38,31 @@ function showJobs(cursor) {
   poll("jobs", path, ({ unfinished }) => !Number(unfinished));
 }
 
+function showTicks() {
+  for (const box of byId("jobs").querySelectorAll("[type=checkbox]")) box.checked = ticked.has(box.value);
+  byId("compare").disabled = ticked.size < 2;
+  byId("compare").textContent = ticked.size < 2 ? "Tick jobs to set them side by side" : `Set ${ticked.size} jobs side by side`;
+}
+
+function showComparison(ids) {
+  byId("comparison").replaceChildren();
+  say("comparison-message", "Drawing the table …");
+  poll("comparison", `ui/comparison?${new URLSearchParams(ids.map((id) => ["job", id]))}`, () => true);
+}
+
 async function showJob(id) {
   const [turn, frame] = [visit, byId("report")];
   frame.hidden = true;
+  byId("downloads").replaceChildren();
   if (byId("job").firstElementChild?.dataset.job !== id) byId("job").replaceChildren();
   const ended = ({ status }) => status !== "queued" && status !== "running";
   if (!(await poll("job", `ui/jobs/${id}?wait=1`, ended))) return;
   if (byId("job").firstElementChild.dataset.status !== "succeeded") return;
   say("job-message", "Drawing the report …");
   try {
+    const downloads = await html(`ui/jobs/${id}/downloads`);
+    if (turn !== visit) return;
+    byId("downloads").innerHTML = downloads;
     const report = await html(`v1/jobs/${id}/report`);
     if (turn !== visit) return;
     frame.srcdoc = report;
@@ -57,9 +76,11 @@ async function showJob(id) {
 function show() {
   visit++;
   const [, list, id, cursor] = location.hash.match(/^#(jobs)(?:\/(\w+)|\?cursor=(\w+))?$/) ?? [];
-  const view = id ? "job" : list ? "jobs" : "new";
-  for (const name of ["new", "jobs", "job"]) byId(`${name}-view`).hidden = name !== view;
-  if (id) showJob(id);
+  const compared = location.hash.match(/^#compare\/([\w,]+)$/)?.[1];
+  const view = compared ? "comparison" : id ? "job" : list ? "jobs" : "new";
+  for (const name of ["new", "jobs", "job", "comparison"]) byId(`${name}-view`).hidden = name !== view;
+  if (compared) showComparison(compared.split(","));
+  else if (id) showJob(id);
   else if (list) showJobs(cursor);
 }
 
@@ -71,20 +92,31 @@ async function download(path, name) {
   URL.revokeObjectURL(link.href);
 }
 
-for (const id of ["job", "jobs"]) {
-  byId(id).onclick = async ({ target }) => {
-    const { cancel, download: path, name } = target.dataset;
-    if (!cancel && !path) return;
+for (const view of ["job", "jobs", "comparison"]) {
+  byId(`${view}-view`).onclick = async ({ target }) => {
+    const { cancel, reopen: reopened, download: path, name } = target.dataset;
+    if (!cancel && !reopened && !path) return;
     target.disabled = true;
     try {
-      await (cancel ? request(`v1/jobs/${cancel}/cancel`, { method: "POST" }) : download(path, name));
+      if (cancel) await request(`v1/jobs/${cancel}/cancel`, { method: "POST" });
+      else if (reopened) await reopen(reopened);
+      else await download(path, name);
     } catch (error) {
-      say(`${id}-message`, error.message, true);
+      say(`${view}-message`, error.message, true);
     }
     target.disabled = false;
   };
 }
 
+byId("jobs").onchange = ({ target }) => {
+  if (target.checked) ticked.add(target.value);
+  else ticked.delete(target.value);
+  showTicks();
+};
+byId("compare").onclick = () => {
+  location.hash = `compare/${[...ticked].join(",")}`;
+  ticked.clear();
+};
 byId("report").onload = ({ target: frame }) => {
   const { body } = frame.contentDocument;
   new ResizeObserver(() => (frame.style.height = `${body.scrollHeight + 1}px`)).observe(body);

@@ -14,16 +14,16 @@ export function clearFaults() {
 }
 
 // The control of restrictions.0.terms is called restrictions.
-function controlOf(field = "") {
+function controlOf(field) {
   const controls = [...document.querySelectorAll("#new-view [name]:enabled:not([type=hidden])")];
-  return controls.find(({ name }) => `${field}.`.startsWith(`${name}.`));
+  return controls.find((each) => `${field}.`.startsWith(`${each.name}.`) && !each.closest("[hidden]"));
 }
 
 // A fault of no control in view goes to the status line `id`. Returns the control, if there is one.
 export function showFault(id, error) {
   clearFaults();
   const control = controlOf(error.field);
-  if (!control || control.closest("[hidden]")) return say(id, error.message, true);
+  if (!control) return say(id, error.message, true);
   const note = Object.assign(document.createElement("span"), { id: "fault", className: "fault error" });
   note.setAttribute("role", "alert");
   // The label already names the field.

@@ -1,11 +1,15 @@
 // Keeps the formula and the pickers in step. A pick changes its own term and leaves the rest as typed.
+// The pickers hold nothing of their own: they show what the formula says.
 
+import { setValue } from "./form.js";
 import { byId } from "./service.js";
 
 const LISTS = ["controls", "fixed-effects", "instruments"];
 // Of the columns that are not ticked, a list shows this many.
 const MOST_OFFERED = 12;
-let picked = {};
+const TOKENS = /`[^`]*`|"[^"]*"|'[^']*'|[\p{L}\p{N}_.]+\(?/gu;
+// The column last picked as the effect. The next pick replaces it, but would keep a term that was typed.
+let pickedEffect;
 
 const quoted = (name) => (/^[A-Za-z]\w*$/.test(name) ? name : `\`${name}\``);
 const isColumn = (term, name) => term === name || term === `\`${name}\``;
@@ -45,9 +49,34 @@ function write({ outcome, controls, instruments, rest, "fixed-effects": effects 
 export const hasInstruments = () => Boolean(byId("formula")) && read().instruments.length > 0;
 
 // Put one column in another's place, also within log(wage) or union * female.
-function renamed(text, old, name) {
-  const tokens = /`[^`]*`|"[^"]*"|'[^']*'|[\w.]+\(?/g;
-  return old ? text.replace(tokens, (token) => (isColumn(token, old) ? quoted(name) : token)) : text;
+const renamed = (text, old, name) => text.replace(TOKENS, (token) => (isColumn(token, old) ? quoted(name) : token));
+
+// The column that a term reads, if it reads just one: that of log(wage), or of arm[T.small].
+function columnOf(term = "") {
+  const names = boxes("controls").map(({ value }) => value);
+  if (names.includes(term)) return term;
+  const tokens = new Set(term.replace(/\[T\..*\]$/, "").match(TOKENS));
+  const found = names.filter((name) => tokens.has(name) || tokens.has(`\`${name}\``));
+  return found.length === 1 && !/[:#]/.test(term.replace(TOKENS, "")) ? found[0] : undefined;
+}
+
+// The term that is tested by default. Main effects come before interactions.
+export function firstTerm() {
+  const terms = read().controls.filter((term) => !/^-?\s*[01]$/.test(term));
+  const main = terms.map((term) => split(split(term, "*")[0], "-")[0]).find((term) => split(term, ":").length === 1);
+  return main ?? terms[0] ?? "";
+}
+
+export function outcomeParts() {
+  const { outcome } = read();
+  return { outcome, column: columnOf(outcome) };
+}
+
+// Show a term as its column, or else as it is written. Returns that column.
+export function showEffect(term) {
+  const column = columnOf(term);
+  setValue(byId("effect"), column ?? term);
+  return column;
 }
 
 export function applyPick(control) {
@@ -57,37 +86,38 @@ export function applyPick(control) {
   if (control.type === "checkbox") {
     const list = control.closest("fieldset").id;
     if (list === "instruments" && !parts.instruments.length) {
-      const effect = parts.controls.filter((term) => isColumn(term, picked.effect));
-      parts.controls = [...effect, ...without(parts.controls, picked.effect)];
+      const column = byId("effect").value;
+      const effect = parts.controls.filter((term) => isColumn(term, column));
+      parts.controls = [...effect, ...without(parts.controls, column)];
     }
     // An instrument is left out of the model, so a column cannot be both.
     const rival = { instruments: "controls", controls: "instruments" }[list];
     if (rival && control.checked) parts[rival] = without(parts[rival], name);
     parts[list] = without(parts[list], name).concat(control.checked ? quoted(name) : []);
-  } else if (name) {
-    const old = picked[control.id];
+  } else if (name && !("added" in control.selectedOptions[0].dataset)) {
+    const old = columnOf(control.id === "outcome" ? parts.outcome : firstTerm());
+    if (name === old) return;
     for (const list of LISTS) parts[list] = without(parts[list], name);
     if (control.id === "outcome") {
-      const changed = renamed(parts.outcome, old, name);
-      parts.outcome = changed === parts.outcome ? quoted(name) : changed;
+      parts.outcome = old ? renamed(parts.outcome, old, name) : quoted(name);
     } else {
-      const changed = parts.controls.map((term) => renamed(term, old, name));
-      const isNew = changed.every((term, k) => term === parts.controls[k]);
-      parts.controls = isNew ? [quoted(name), ...changed] : changed;
+      const replaces = old && old === pickedEffect;
+      parts.controls = replaces ? parts.controls.map((term) => renamed(term, old, name)) : [quoted(name), ...parts.controls];
+      pickedEffect = name;
     }
-    picked[control.id] = name;
   }
   write(parts);
-  followFormula();
 }
 
 export function followFormula() {
   const parts = read();
   const endogenous = parts.instruments.length ? parts.controls[0] : undefined;
   if (endogenous) byId("instrumented").open = true;
+  const taken = [columnOf(parts.outcome), columnOf(firstTerm())];
+  setValue(byId("outcome"), taken[0] ?? parts.outcome);
   for (const list of LISTS) {
     for (const box of boxes(list)) {
-      box.disabled = [picked.outcome, picked.effect].includes(box.value) || isColumn(endogenous, box.value);
+      box.disabled = taken.includes(box.value) || isColumn(endogenous, box.value);
       box.checked = !box.disabled && parts[list].some((term) => isColumn(term, box.value));
     }
     offer(list);
@@ -112,8 +142,7 @@ export function offer(list) {
 }
 
 export function startFormula() {
-  picked = {};
-  followFormula();
+  pickedEffect = undefined;
 }
 
 export function isComplete() {

@@ -13,6 +13,7 @@ function askForKey(detail) {
     dialog.onclose = () => {
       const given = dialog.returnValue === "use";
       if (given) sessionStorage.setItem(KEY, byId("key").value.trim());
+      byId("enter-key").hidden = given;
       asking = null;
       resolve(given);
     };
@@ -30,12 +31,14 @@ export async function request(path, options = {}) {
   });
   if (response.ok) return response;
   const problem = await response.json().catch(() => ({ detail: response.statusText }));
-  if (response.status === 401 && (await askForKey(key && problem.detail))) {
-    return request(path, options);
+  if (response.status === 401) {
+    if (await askForKey(key && problem.detail)) return request(path, options);
+    problem.detail = 'This service needs an API key. Press "Enter a key" at the top of the page.';
   }
   throw Object.assign(new Error(problem.detail), { status: response.status, field: problem.field });
 }
 
+export const post = (fields) => ({ method: "POST", body: JSON.stringify(fields) });
 export const html = async (path, options) => (await request(path, options)).text();
 
 // The fields that a message names are set as code. Other backticks belong to a formula.
@@ -50,7 +53,11 @@ export function say(id, text = "", isError = false) {
   byId(id).classList.toggle("error", isError);
 }
 
+byId("enter-key").onclick = async () => {
+  if (await askForKey()) location.reload();
+};
+// The form goes too, since it is that key's work.
 byId("forget-key").onclick = () => {
-  sessionStorage.removeItem(KEY);
+  sessionStorage.clear();
   location.reload();
 };

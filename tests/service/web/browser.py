@@ -1,8 +1,9 @@
-"""Headless Chromium that can reach nothing but loopback."""
+"""Headless Chromium that can reach nothing but loopback, and the steps that tests share."""
 
 import shutil
 from contextlib import contextmanager
 
+import pandas as pd
 from playwright.sync_api import expect, sync_playwright
 
 from tests.requirements import require
@@ -31,3 +32,28 @@ def chromium():
             yield browser
         finally:
             browser.close()
+
+
+def upload(page, data, name="data.csv"):
+    content = data if isinstance(data, bytes) else pd.DataFrame(data).to_csv(index=False).encode()
+    page.set_input_files("#file", {"name": name, "mimeType": "text/csv", "buffer": content})
+
+
+def await_advice(page):
+    expect(page.locator("#advice")).to_have_attribute("aria-busy", "false")
+
+
+def describe(page, data, outcome, effect, cluster, name="data.csv"):
+    upload(page, data, name)
+    for control, column in (("#outcome", outcome), ("#cluster", cluster), ("#effect", effect)):
+        page.select_option(control, column)
+    expect(page.locator("#advice .verdict")).to_be_visible()
+
+
+def run(page, button="#submit"):
+    """Press a button once advice has answered the last change, and return the new job's id."""
+    page.evaluate("document.activeElement.blur()")
+    await_advice(page)
+    page.click(button)
+    page.wait_for_url("**/#jobs/*")
+    return page.url.rpartition("/")[2]

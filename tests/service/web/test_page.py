@@ -1,8 +1,6 @@
 """The web page and the API's page, in a real browser."""
 
 import numpy as np
-import pandas as pd
-import pytest
 from playwright.sync_api import expect
 
 import quantinfer
@@ -10,44 +8,8 @@ from quantinfer.api_schemas.estimator_traits import KINDS
 from tests.engine.estimators import panels
 from tests.reports.estimator_results import panel
 from tests.reports.results import FORMULA, HTML, LATEX, SPECS, columns, hostile_columns
-from tests.service.harness import PATIENCE, Client, running_service
-from tests.service.web.browser import chromium
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as started:
-        yield started
-
-
-@pytest.fixture
-def page(browser):
-    """A page on which a script error, an alert or a request to another host fails the test."""
-    faults = []
-
-    def requested(request):
-        if not request.url.startswith(("http://127.0.0.1:", "data:", "blob:")):
-            faults.append(request.url)
-
-    with browser.new_context() as context:
-        context.set_default_timeout(1000 * PATIENCE)
-        opened = context.new_page()
-        opened.on("request", requested)
-        opened.on("pageerror", faults.append)
-        opened.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
-        opened.on(
-            "console", lambda note: "Security Policy" in note.text and faults.append(note.text)
-        )
-        yield opened
-    assert not faults
-
-
-def describe(page, data, outcome, effect, cluster):
-    content = pd.DataFrame(data).to_csv(index=False).encode()
-    page.set_input_files("#file", {"name": "data.csv", "mimeType": "text/csv", "buffer": content})
-    for control, column in (("#outcome", outcome), ("#cluster", cluster), ("#effect", effect)):
-        page.select_option(control, column)
-    expect(page.locator("#advice .verdict")).to_be_visible()
+from tests.service.harness import Client, running_service
+from tests.service.web.browser import describe, run
 
 
 def test_from_a_file_to_the_report(page, service):
@@ -67,7 +29,7 @@ def test_from_a_file_to_the_report(page, service):
     expect(page.locator("[name=quantiles] + .fault")).to_contain_text("strictly between 0 and 1")
     expect(quantiles).to_be_focused()
     quantiles.fill("0.25:0.75:0.25")
-    page.click("#submit")
+    run(page)
 
     report = page.frame_locator("#report")
     expect(report.locator(".verdict")).to_contain_text('"d = 0 at every quantile" is rejected')
@@ -77,7 +39,7 @@ def test_from_a_file_to_the_report(page, service):
         report.locator("img").evaluate_all("all => all.map(i => i.naturalWidth > 0)") == [True] * 3
     )
     with page.expect_download() as download:
-        page.get_by_role("button", name="LaTeX").click()
+        page.get_by_role("button", name="LaTeX").first.click()
     assert r"\toprule" in download.value.path().read_text()
 
     page.get_by_role("link", name="Jobs").click()
@@ -102,7 +64,7 @@ def test_names_stay_text(page, service):
     describe(page, hostile_columns(), LATEX, HTML, FORMULA)
     expect(page.locator("#advice .verdict")).to_contain_text(HTML)
     page.select_option("#method", "fit")
-    page.click("#submit")
+    run(page)
     expect(page.frame_locator("#report").locator(".verdict")).to_contain_text(HTML)
     page.get_by_role("link", name="Jobs").click()
     expect(page.locator("#jobs")).to_contain_text(HTML)
@@ -146,10 +108,10 @@ def test_instruments_are_picked_and_choose_their_estimator(page, service):
     page.select_option("#method", "fit")
     page.select_option("[data-method=fit] [name=hypothesis]", "exogeneity")
     page.fill("[data-method=fit] [name=quantiles]", "0.5")
-    page.click("#submit")
+    run(page)
     expect(page.frame_locator("#report").locator(".verdict")).to_contain_text("exogeneity of d")
 
-    page.get_by_role("link", name="New analysis").click()
+    page.get_by_role("link", name="Analysis").click()
     page.locator("#instruments").get_by_label("z", exact=True).uncheck()
     expect(formula).to_have_value("y ~ d + x")
     expect(page.locator("#estimator")).to_have_value("")
@@ -171,9 +133,9 @@ def test_each_estimator_shows_its_own_options_and_runs(page, service):
             control.fill(typed)
         page.select_option("#method", "fit")
         page.fill("[data-method=fit] [name=quantiles]", "0.25")
-        page.click("#submit")
+        run(page)
         expect(page.frame_locator("#report").locator("h1")).to_have_text(KINDS[name].title)
-        page.get_by_role("link", name="New analysis").click()
+        page.get_by_role("link", name="Analysis").click()
 
 
 def test_a_fault_stands_at_its_field_in_plain_words(page, service):
@@ -229,12 +191,15 @@ def test_a_key_is_asked_for_and_jobs_can_be_cancelled(page, tmp_path):
         with Client(service.url, key) as ann:
             earlier = ann.submit(SPECS["simulation"])
             page.goto(service.url)
+            page.locator("#key").press("Escape")
+            expect(page.locator("#upload-message")).to_contain_text('Press "Enter a key"')
+            page.get_by_role("button", name="Enter a key").click()
             for attempt, prompt in (("wrong", "administrator"), (key, "unknown or revoked")):
                 expect(page.locator("#key-message")).to_contain_text(prompt)
                 page.fill("#key", attempt)
                 page.keyboard.press("Enter")
             describe(page, columns(), "y", "d", "cluster")
-            page.click("#submit")
+            run(page)
             expect(page.locator("#job progress")).to_be_visible()
             page.locator("#job").get_by_role("button", name="Cancel").click()
             expect(page.locator("#job .status")).to_have_text("cancelled")

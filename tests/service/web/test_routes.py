@@ -1,3 +1,8 @@
+import html
+import re
+
+import numpy as np
+import pandas as pd
 import pytest
 
 from quantinfer.api_schemas.estimator_traits import KINDS
@@ -83,10 +88,13 @@ def test_bad_requests(service, job):
     assert_problem(client.post("/ui/jobs", json={"method": 1}), 422, "invalid_request")
     assert_problem(client.post("/ui/jobs", json={}), 422, "invalid_spec", "method")
     study = {"method": "fit", "formula": "y ~ x", "study.effects": "1", "study.treatment": "x"}
+    study["dataset"] = client.upload(CSV)
     for fields, code, field in (
         ({"study.treatment": "y"}, "invalid_spec", "study.treatment"),
+        ({"restrictions": "x = 1"}, "invalid_spec", "restrictions"),
+        ({"study.effects": "0,5"}, "invalid_spec", "study.effects"),
         ({"study.effects": "1:0:0"}, "invalid_spec", "study.effects"),
-        ({"formula": "I(y - z) ~ x"}, "invalid_formula", "formula"),
+        ({"formula": "I(y - school) ~ x"}, "invalid_formula", "formula"),
         ({"formula": ""}, "invalid_formula", "formula"),
     ):
         assert_problem(client.post("/ui/studies", json=study | fields), 422, code, field)
@@ -102,7 +110,14 @@ def test_the_page_s_parts_belong_to_their_owner(tmp_path):
             dataset = ann.upload(CSV)
             job_id = ann.submit(BOOTSTRAP | {"dataset": dataset})
             assert_problem(ann.get(f"/v1/jobs/{job_id}/report"), 409, "job_unfinished")
-            for path in (f"/ui/jobs/{job_id}", f"/ui/datasets/{dataset}"):
+            for path in (f"/ui/jobs/{job_id}/downloads", f"/ui/comparison?job={job_id}"):
+                statuses = [each.get(path).status_code for each in (ann, bob, service.client)]
+                assert statuses == [409, 404, 401]
+            for path in (
+                f"/ui/jobs/{job_id}",
+                f"/ui/jobs/{job_id}/form",
+                f"/ui/datasets/{dataset}",
+            ):
                 statuses = [each.get(path).status_code for each in (ann, bob, service.client)]
                 assert statuses == [200, 404, 401]
             form = {"dataset": dataset, "formula": "y ~ x"}
@@ -112,3 +127,41 @@ def test_the_page_s_parts_belong_to_their_owner(tmp_path):
             assert job_id in ann.get("/ui/jobs").text
             assert job_id not in bob.get("/ui/jobs").text
             assert service.client.get("/").status_code == 200
+
+
+def test_the_study_assigns_as_the_data_do_and_refuses_a_policy_over_time(service):
+    unit, period = np.divmod(np.arange(96), 8)
+    data = pd.DataFrame({"unit": unit, "period": period, "treated": unit % 2})
+    data = data.assign(y=np.random.default_rng(0).random(96), policy=data.treated * (period > 3))
+    form = {"dataset": service.client.upload(data.to_csv(index=False).encode()), "method": "fit"}
+    form |= {"cluster": "unit", "quantiles": "0.5", "study.effects": "1", "study.replications": "1"}
+    whole = {"formula": "y ~ treated", "study.treatment": "treated", "study.rows": "treated == 0"}
+    panel = service.client.post("/ui/studies", json=form | whole | {"where": "period > 0"}).text
+    process = service.client.job(re.search(r'data-job="(\w+)"', panel)[1])["spec"]["process"]
+    assert (process["cluster"], process["where"]) == ("unit", "(period > 0) and (treated == 0)")
+    policy = {"formula": "y ~ policy | unit + period", "study.treatment": "policy"}
+    reply = service.client.post("/ui/studies", json=form | policy)
+    assert "`post`" in assert_problem(reply, 422, "invalid_spec", "study.assignment")
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"method": "decomposition", "formula": "y ~ x", "group": "d", "measures": "mean"},
+        {"method": "wild_bootstrap", "formula": "c(y, x) ~ d", "subgroups": "half"},
+    ],
+    ids=["decomposition", "family"],
+)
+def test_every_table_and_figure_that_a_job_offers_downloads(service, fields):
+    rng, (unit, period) = np.random.default_rng(0), np.divmod(np.arange(480), 4)
+    data = pd.DataFrame({"unit": unit, "period": period, "d": unit % 2, "half": unit // 60})
+    data = data.assign(y=rng.normal(size=480), x=rng.normal(size=480), on=data.d * (period > 1))
+    client = service.client
+    form = {"dataset": client.upload(data.to_csv(index=False).encode()), "cluster": "unit"}
+    form |= {"quantiles": "0.4 0.6", "draws": "19", "check": "false"}
+    job_id = re.search(r'data-job="(\w+)"', client.post("/ui/jobs", json=form | fields).text)[1]
+    client.result(job_id)
+    offered = re.findall(r'data-download="(.*?)"', client.get(f"/ui/jobs/{job_id}/downloads").text)
+    paths = [html.unescape(path) for path in offered if path.endswith(("latex", "csv", "svg"))]
+    assert any("figure=" in path for path in paths)
+    assert [path for path in paths if not client.get(f"/{path}").is_success] == []
