@@ -39,3 +39,10 @@ def run_r(script, *arguments):
     done = subprocess.run(command, input=source, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def require_r_packages(*names):
+    script = "cat(setdiff(commandArgs(TRUE), .packages(all.available = TRUE)))"
+    require(shutil.which("Rscript"), "R")
+    done = subprocess.run(["Rscript", "-e", script, *names], capture_output=True, text=True)
+    require(done.returncode == 0 and not done.stdout, f"the R packages {done.stdout}")

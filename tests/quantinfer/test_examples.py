@@ -17,7 +17,7 @@ from markdown_it import MarkdownIt
 import quantinfer
 from quantinfer.api_schemas.specs import SPECS, parse_spec
 from quantinfer.transport import DEFAULT_URL
-from tests.requirements import ROOT, require, run_r
+from tests.requirements import ROOT, require, require_r_packages, run_r
 
 PAGES = [
     "README.md",
@@ -29,7 +29,9 @@ PAGES = [
     "docs/start/choosing-a-method.md",
     "docs/start/choosing-an-estimator.md",
     "docs/start/coming-from.md",
-    "docs/how-to/curl-and-r.md",
+    "docs/how-to/curl.md",
+    "docs/how-to/r.md",
+    "docs/how-to/stata.md",
     "docs/reference/http-api.md",
     "docs/how-to/predictions.md",
     "docs/how-to/conditional-quantiles.md",
@@ -55,11 +57,6 @@ def blocks(page):
     return [(token.info, token.content) for token in tokens if token.type == "fence"]
 
 
-def require_r(package):
-    found = run_r(f"cat(requireNamespace('{package}', quietly = TRUE))")
-    require(found == "TRUE", f"the R package {package}")
-
-
 @pytest.fixture(autouse=True)
 def _checkout(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
@@ -78,8 +75,22 @@ class Session:
         return printed.getvalue()
 
     def r(self, source):
-        if "httr::" in source:
-            require_r("httr")
+        if "haven::" in source:
+            require_r_packages("haven")
+        if "library(quantinfer)" in source:
+            if not Path("library").exists():
+                require_r_packages("curl", "generics", "processx")
+                Path("library").mkdir()
+                install = [
+                    "R",
+                    "CMD",
+                    "INSTALL",
+                    "--no-byte-compile",
+                    "--no-docs",
+                    "--library=library",
+                ]
+                subprocess.run([*install, ROOT / "clients/r"], check=True, capture_output=True)
+            source = f'.libPaths(c("library", .libPaths()))\n{source}'
         return run_r(source)
 
     def sh(self, source):
@@ -168,7 +179,7 @@ def anchors(page):
 
 
 def test_the_extract_is_what_its_script_makes():
-    require_r("AER")
+    require_r_packages("AER")
     Path("examples/star.csv").unlink()
     run_r('source("examples/make_star.R")')
     assert Path("examples/star.csv").read_bytes() == (ROOT / "examples/star.csv").read_bytes()

@@ -1,0 +1,4 @@
+library(testthat)
+library(quantinfer)
+
+test_check("quantinfer")
