@@ -19,7 +19,7 @@ EQUAL_SUBGROUPS = "equal_subgroups"
 class Record(BaseModel):
     """A part of a result. A number that is not finite is a fault of ours, so it is refused."""
 
-    model_config = ConfigDict(allow_inf_nan=False)
+    model_config = ConfigDict(allow_inf_nan=False, defer_build=True)
 
 
 class Notice(Record):

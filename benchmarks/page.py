@@ -21,6 +21,7 @@ SECTIONS = [
     "resampling",
     "sign_changes",
     "estimators",
+    "large_models",
     "decompositions",
     "simulation",
     "growth",
@@ -68,7 +69,7 @@ def _processor() -> str:
 
 def _versions() -> Iterator[str]:
     yield f"Python {platform.python_version()}"
-    for name in ("quantinfer", "jax", "numpy", "pandas", "pyqreg2", "pinball-qr"):
+    for name in ("quantinfer", "jax", "numpy", "pandas", "pyqreg2", "pinball-qr", "pyfixest"):
         try:
             yield f"{name} {version(name)}"
         except PackageNotFoundError:

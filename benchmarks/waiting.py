@@ -6,12 +6,14 @@ python -m benchmarks.waiting
 import compileall
 import json
 import os
+import pty
 import shutil
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -105,18 +107,38 @@ def runs(job: Job, folder: Path, environment: Environment, count: int = 2) -> li
         ]
 
 
+def first_answer(job: Job, folder: Path, environment: Environment) -> float:
+    """Time the job that `runs` last wrote, in a terminal, until its answer begins to appear."""
+    command = [sys.executable, "-m", "quantinfer", "run", str(job.data), "--spec", "spec.json"]
+    screen, terminal = pty.openpty()
+    started = time.perf_counter()
+    with subprocess.Popen(command, cwd=folder, env=environment, stdout=terminal, stderr=terminal):
+        os.close(terminal)
+        shown = b""
+        while b"Estimate" not in shown:
+            shown += os.read(screen, 2**16)
+        seconds = time.perf_counter() - started
+        # Reading fails once the command has closed its terminal.
+        with suppress(OSError):
+            while os.read(screen, 2**16):
+                pass
+    os.close(screen)
+    return seconds
+
+
 def job_rows(folder: Path, ours: Environment, earlier: Environment | None) -> Iterator[list[str]]:
     for position, job in enumerate([*fits(folder), *bootstraps()]):
         # Neither R nor the release checks a test's level, which ours does unasked if it is quick.
         first, again = runs(job, folder, ours | {"QUANTINFER_MAX_AUTO_CHECK_SECONDS": "0"})
         (checked,) = runs(job, folder, ours, 1)
+        answered = first_answer(job, folder, ours)
         # A trial has no time for the release to compile more than once.
         before: Sequence[float | None] = [None, None]
         if earlier and not (TRIAL and position):
             before = runs(job, folder, earlier)
-        times = map(duration, (first, again, checked, *before, job.seconds_in_r))
+        times = map(duration, (first, again, answered, checked, *before, job.seconds_in_r))
         ratios = ratio(before[0], first), ratio(job.seconds_in_r, first)
-        yield [job.title, *times, *ratios, ratio(job.seconds_in_r, checked)]
+        yield [job.title, *times, *ratios, ratio(job.seconds_in_r, answered)]
 
 
 def loop_row(folder: Path, ours: Environment, earlier: Environment | None) -> list[str]:
@@ -153,8 +175,16 @@ def main() -> None:
         for tree in (folder, *(release.ROOT / "quantinfer").iterdir(), release.ROOT / "quantinfer"):
             compileall.compile_dir(tree, quiet=2)
         ratios = ["0.2.0 ÷ ours", "R ÷ ours"]
-        times = ["quantinfer, `--no-check`", "again", "by default", "0.2.0", "again", "R"]
-        header = ["Job", *times, *ratios, "R ÷ ours by default"]
+        times = [
+            "quantinfer, `--no-check`",
+            "again",
+            "answer by default",
+            "with its check",
+            "0.2.0",
+            "again",
+            "R",
+        ]
+        header = ["Job", *times, *ratios, "R ÷ the answer by default"]
         print_table("A job from a new process", header, job_rows(folder, ours, earlier))
         print_table("Start-up alone", ["Command", "Time"], floor_rows(folder, ours))
         header = ["Job", "quantinfer", "0.2.0", "R", *ratios]

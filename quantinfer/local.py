@@ -1,8 +1,10 @@
 """Jobs and advice in this process, with no server and no Ray."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from quantinfer import arguments
+from quantinfer.api_schemas import results
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import current_limits
 from quantinfer.api_schemas.specs import parse_spec
@@ -29,13 +31,15 @@ def run(
     read_options: Fields | None = None,
     progress: bool | Report = True,
     threads: int | None = None,
+    preview: Callable[[Result], None] | None = None,
     **fields: Any,
 ) -> Result:
     """Run a job and return its result. Your own JAX settings are left as they are.
 
     `data` is a pandas or Polars frame, a dict of columns or a file's path. The job is `spec`, with
     any keyword arguments laid over it. A fault in either raises `InputError`. `threads` is the
-    number of chunks to compute at once; it does not change the result.
+    number of chunks to compute at once; it does not change the result. If a short job has a
+    `check`, `preview` is called with its result before that begins.
 
     With no `method`, advice chooses one that keeps your options, and the result's `advice` says
     why. If it finds none that is reliable, it raises `InputError`.
@@ -68,11 +72,17 @@ def run(
         parts: list[Part] = []
         keeps = getattr(parsed, f"keep_{kept_name(parsed.method)}", False)
         keep = parts.append if keeps else None
-        found = job.run(parsed, table, limits, report, threads=threads, keep=keep)
-    result = Result.model_construct(**dict(found))
+        early = None if preview is None else lambda found: preview(_as_result(found))
+        found = job.run(parsed, table, limits, report, threads=threads, keep=keep, preview=early)
+    result = _as_result(found)
     if parts:
         result.keep(_kept_table(parsed, parts))
     return result
+
+
+def _as_result(found: results.Result) -> Result:
+    """Give the engine's result the methods of the public one."""
+    return Result.model_construct(**dict(found))
 
 
 def _kept_table(spec: BaseSpec, parts: list[Part]) -> "pa.Table":

@@ -76,7 +76,7 @@ class About(NamedTuple):
 class Options(BaseModel):
     """A spec or a part of one. Unknown fields and numbers that are not finite are refused."""
 
-    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, defer_build=True)
 
 
 class Choice(BaseModel):

@@ -123,7 +123,15 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
     return Conclusion(findings, details, model)
 
 
-METHOD = Method(build, memory.footprint, prepare, work, chunk, finish)
+def preliminary(prepared: Prepared) -> Prepared | None:
+    """Return the job with no check, if it has one and is so short that it can be run twice."""
+    total, step = prepared.own_work
+    if prepared.replications is None or total > step:
+        return None
+    return prepared._replace(block=1, replications=None)
+
+
+METHOD = Method(build, memory.footprint, prepare, work, chunk, finish, preliminary=preliminary)
 
 
 def _replications(inputs: Inputs, plan: CheckPlan) -> Replications | None:

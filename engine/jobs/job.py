@@ -5,7 +5,7 @@ import secrets
 import time
 from collections.abc import Callable, Generator, Iterable
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from importlib import import_module
 from importlib.metadata import version
@@ -146,12 +146,16 @@ def run(
     step: int | None = None,
     threads: int = 1,
     keep: Callable[[Part], None] | None = None,
+    preview: Callable[[Result], None] | None = None,
 ) -> Result:
     """Run a whole job in this process, `step` units to a chunk and `threads` chunks at a time.
 
-    `keep` is given each part, in order.
+    `keep` is given each part, in order. `preview` is given the result before a check of the
+    test's size begins, if there is to be one and the rest of the job is short.
     """
     job = prepare(spec, table, limits or current_limits())
+    if preview is not None and (early := _preliminary_result(job)) is not None:
+        preview(early)
     work = job.work
     chunks = Chunks(job, partial(chunk, job), threads, step)
     computing = waiting = 0.0
@@ -180,6 +184,18 @@ def run(
     result.provenance.solver = solver_name(result.provenance.device)
     result.provenance.timings["chunks"] = computing
     result.provenance.timings["finish"] -= waiting
+    return result
+
+
+def _preliminary_result(job: PreparedJob) -> Result | None:
+    """Run the method's `preliminary` job, if it has one."""
+    method = load_job(job.spec)
+    if method.preliminary is None or (state := method.preliminary(job.state)) is None:
+        return None
+    early = replace(job, state=state)
+    work = Work(method.work(state).total, job.most_units)
+    result = finish(early, (chunk(early, *span) for span in work.ranges()), 0.0)
+    result.provenance.spec["check"] = False
     return result
 
 

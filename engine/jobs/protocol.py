@@ -105,6 +105,8 @@ class Method(Generic[Spec, Inputs, Prepared]):
     fold: Callable[[Prepared, Iterable[Part]], Part] | None = None
     # The findings of such replications, each from its one chunk.
     finish_many: Callable[[Sequence[Prepared], Sequence[Part]], list[Findings]] | None = None
+    # A short job that gives the answer before the rest of this one's work has ended, if any does.
+    preliminary: Callable[[Prepared], Prepared | None] | None = None
     # Every step for such replications, by a method whose steps take a stack of samples.
     run_stack: (
         Callable[[Mapping[int, Spec], Mapping[int, "Table"], Limits, Refusals], dict[int, Findings]]

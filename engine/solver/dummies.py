@@ -7,8 +7,7 @@ dummies than for one.
 from typing import NamedTuple
 
 import numpy as np
-import scipy  # Its linalg is slow to import, and is loaded at its first use.
-from scipy import sparse
+import scipy  # Its parts are slow to import, and are loaded at their first use.
 
 from quantinfer.engine.solver.problem import Problem
 from quantinfer.engine.solver.scaling import OUTLIER, Scaled, plain_tie_break, turned
@@ -98,13 +97,13 @@ def joined(scaled: Scaled, dummies: Dummies) -> Scaled:
     )
 
 
-def design(scaled: Scaled) -> sparse.csc_array:
+def design(scaled: Scaled) -> "scipy.sparse.csc_array":
     """Return one scaled problem's whole design, with a column for each entry of a point."""
     (_, p, n), width = scaled.x.shape, scaled.constant.shape[1]
     sets, rows = np.nonzero(scaled.places[0] < width)
     entries = np.ones(len(rows)), (rows, scaled.places[0, sets, rows] - p)
-    others = sparse.csc_array(entries, shape=(n, width - p))
-    return sparse.hstack([sparse.csc_array(scaled.x[0].T), others], "csc")
+    others = scipy.sparse.csc_array(entries, shape=(n, width - p))
+    return scipy.sparse.hstack([scipy.sparse.csc_array(scaled.x[0].T), others], "csc")
 
 
 def _tie_break(scaled: Scaled, shares: np.ndarray) -> np.ndarray:
@@ -113,8 +112,8 @@ def _tie_break(scaled: Scaled, shares: np.ndarray) -> np.ndarray:
     The Cholesky factor of the columns' products maps coefficients to those of orthonormal columns.
     """
     m, order, whole = scaled.n_terms, np.argsort(scaled.columns[0]), design(scaled)
-    outcome = sparse.csc_array(np.clip(scaled.y[0], -OUTLIER, OUTLIER)[:, None])
-    terms, groups = sparse.hstack([whole[:, order], outcome], "csc"), whole[:, m:]
+    outcome = scipy.sparse.csc_array(np.clip(scaled.y[0], -OUTLIER, OUTLIER)[:, None])
+    terms, groups = scipy.sparse.hstack([whole[:, order], outcome], "csc"), whole[:, m:]
     weighted = terms * shares[:, None]
     by_group, masses = groups.T @ weighted, np.maximum(shares @ groups, 1e-300)
     products = (terms.T @ weighted - by_group.T @ (by_group / masses[:, None])).toarray()

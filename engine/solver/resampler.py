@@ -7,8 +7,8 @@ from itertools import starmap
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from quantinfer.engine.solver import added_row, batch, fitting, sizes
 from quantinfer.engine.solver.fitting import Solved
@@ -215,7 +215,7 @@ class Resampler:
         at_origin = gradients @ scaled.origin[0, :p, None] / scaled.spread[0]
         dense = np.concatenate([slopes, at_origin], axis=2) / scaled.weight_unit[0]
         width = n_quantiles * (scaled.origin.shape[1] - p)
-        others = sparse.csr_array((count, width)) if width else None
+        others = scipy.sparse.csr_array((count, width)) if width else None
         return ClusterTerms(dense.reshape(count, -1), others)
 
     def _reweighted(self, factors: np.ndarray) -> Fits:
@@ -251,5 +251,5 @@ class Resampler:
         sets, at = np.nonzero(scaled.places[0][:, rows] < width)
         columns = (scaled.places[0][:, rows][sets, at] - p + (width - p) * levels).ravel()
         entries = scores[:, at].ravel(), (np.tile(self._clusters[at], len(scores)), columns)
-        others = sparse.csr_array(entries, shape=(n_clusters, len(scores) * (width - p)))
+        others = scipy.sparse.csr_array(entries, shape=(n_clusters, len(scores) * (width - p)))
         return ClusterTerms(dense.reshape(n_clusters, -1), others)

@@ -22,6 +22,7 @@ from quantinfer.cli.flags import (
 from quantinfer.engine.devices import configure_process
 from quantinfer.reports import advice_tables
 from quantinfer.reports.grid import printable
+from quantinfer.results import Result
 
 
 @job_flags
@@ -50,7 +51,21 @@ def run(
     from quantinfer import local
 
     options = fields_of(ReadOptions, flags)
-    output.show(local.run(data, fields, read_options=options, progress=not quiet, threads=threads))
+    previewed: list[Result] = []
+
+    def preview(early: Result) -> None:
+        output.print(early)
+        previewed.append(early)
+
+    result = local.run(
+        data,
+        fields,
+        read_options=options,
+        progress=not quiet,
+        threads=threads,
+        preview=preview if output.is_watched else None,
+    )
+    output.show(result, previewed=previewed[0] if previewed else None)
 
 
 @with_flags(AdviceRequest, ReadOptions)

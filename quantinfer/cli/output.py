@@ -1,6 +1,8 @@
 """The flags that say what to do with a result, and doing it."""
 
 import inspect
+import sys
+import textwrap
 from dataclasses import dataclass
 from functools import wraps
 from pathlib import Path
@@ -11,7 +13,7 @@ import typer
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Notice
 from quantinfer.cli.flags import Command, with_parameters
-from quantinfer.reports import files, formats, paper_table, validate_outputs
+from quantinfer.reports import files, formats, paper_table, validate_outputs, verdict
 from quantinfer.reports.presentation import Presentation
 from quantinfer.results import KEPT_TABLES, PARQUET, Result, kept_name
 
@@ -102,15 +104,38 @@ class Output:
                 message = f"Writing {path} would overwrite the data. Choose another name."
                 raise InputError("unwritable_file", message, "output")
 
-    def show(self, result: Result, options: Presentation | None = None) -> None:
-        """Give all that can be given: a mistyped name must not cost the user a long job."""
-        faults = []
+    @property
+    def is_watched(self) -> bool:
+        """Whether the usual summary goes to a terminal, where an early answer is of use."""
+        return self.format == "text" and not (self.table or self.terms) and sys.stdout.isatty()
+
+    def print(self, result: Result) -> None:
+        """Print a result and its warnings. If a name is mistyped, print the summary first."""
         try:
             typer.echo(self._printed(result, self.table, self.terms), nl=False)
-        except InputError as fault:
-            faults.append(fault)
+        except InputError:
             typer.echo(self._printed(result, None, None), nl=False)
-        warn(result.warnings)
+            raise
+        finally:
+            warn(result.warnings)
+
+    def show(
+        self, result: Result, options: Presentation | None = None, previewed: Result | None = None
+    ) -> None:
+        """Give all that can be given: a mistyped name must not cost the user a long job.
+
+        If the result was `previewed` before its check, only what that adds is printed.
+        """
+        faults = []
+        if previewed is None:
+            try:
+                self.print(result)
+            except InputError as fault:
+                faults.append(fault)
+        else:
+            finding = f"{verdict.caveat(result)} The seed was {result.provenance.seed}."
+            typer.echo(f"\n{textwrap.fill(finding, 100)}")
+            warn([notice for notice in result.warnings if notice not in previewed.warnings])
         for path in self.paths or ():
             options = options or Presentation.of({"terms": self.terms})
             form = _format_of(path)
