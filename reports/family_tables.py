@@ -6,6 +6,7 @@ from quantinfer.api_schemas.results import Estimate, HypothesisTest, Member, Res
 from quantinfer.api_schemas.warnings import doubts
 from quantinfer.reports import families, labels, numbers, reading
 from quantinfer.reports.grid import Grid
+from quantinfer.reports.reading import Place
 
 CONTROL = "Control group's quantile"
 _MARK = "†"
@@ -30,27 +31,23 @@ def estimate_grids(
     words = labels.if_labelled(result)
     heads, names = _names(result, members)
     curves = [
-        {term: curve for term in terms if (curve := reading.curve(own, term))} for own in results
+        {term: found for term in terms if (found := reading.term_rows(own, term))}
+        for own in results
     ]
     shown = [row for own in curves for curve in own.values() for row in curve]
     with_errors = any(row.std_error is not None for row in shown)
     if not shown:
         return []
+    entries = [
+        _entries(own, curve, words, with_errors) for own, curve in zip(results, curves, strict=True)
+    ]
 
-    def rows(block: Sequence[float | None]) -> _Rows:
+    def rows(block: Sequence[Place]) -> _Rows:
         lines: _Rows = []
-        for member, own, named in zip(members, curves, names, strict=True):
-            entries = []
-            for term, curve in own.items():
-                show, cells = reading.printer(curve), {row.quantile: row for row in curve}
-                entries.append([words[term], *(show(cells[tau].estimate) for tau in block)])
-                entries.append(["", *(_beneath(cells[tau], with_errors, show) for tau in block)])
-            if member.control_quantiles is not None:
-                values = dict(zip(result.quantiles, member.control_quantiles, strict=True))
-                show = numbers.aligned(values.values())
-                entries.append([CONTROL, *(show(values.get(tau or 0)) for tau in block)])
-            for place, entry in enumerate(filter(any, entries)):
-                lines.append([*(named if place == 0 else [""] * len(named)), *entry])
+        for own, named in zip(entries, names, strict=True):
+            cut = ([label, *(cells.get(at, "") for at in block)] for label, cells in own)
+            for position, line in enumerate(line for line in cut if any(line[1:])):
+                lines.append([*(named if position == 0 else [""] * len(named)), *line])
         return lines
 
     note = ""
@@ -59,8 +56,24 @@ def estimate_grids(
     elif any({row.ci_lower, row.ci_upper} != {None} for row in shown):
         level = numbers.percent(1 - reading.alpha(result))
         note = f"{level} intervals, each for one member at one quantile, are in brackets."
-    taus = sorted({row.quantile for row in shown}, key=lambda tau: tau or 0)
-    return across(name, name.capitalize(), [*heads, "Term"], taus, rows, note)
+    return across(name, name.capitalize(), [*heads, "Term"], reading.places(shown), rows, note)
+
+
+def _entries(
+    member: Result, curves: dict[str, list[Estimate]], words: dict[str, str], with_errors: bool
+) -> list[tuple[str, dict[Place, str]]]:
+    """Print one member's lines: each has its label, and its cells by quantile or measure."""
+    show, entries = reading.printers(member), []
+    for term, curve in curves.items():
+        cells = {reading.place(row): (row, show(row)) for row in curve}
+        entries += [
+            (words[term], {at: own(row.estimate) or "-" for at, (row, own) in cells.items()}),
+            ("", {at: _beneath(row, with_errors, own) for at, (row, own) in cells.items()}),
+        ]
+    if controls := member.details.get("control_quantiles"):
+        printed = map(numbers.aligned(controls), controls)
+        entries.append((CONTROL, dict(zip(member.quantiles, printed, strict=True))))
+    return entries
 
 
 def _beneath(row: Estimate, with_errors: bool, show: numbers.Printer) -> str:

@@ -5,10 +5,11 @@ each is a unit, and its chunk takes it through all the method's steps.
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from itertools import groupby
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from quantinfer.api_schemas.details import Details
 from quantinfer.api_schemas.errors import InputError
@@ -20,6 +21,7 @@ from quantinfer.engine.jobs.registry import load_method
 from quantinfer.engine.pieces import in_pieces
 from quantinfer.engine.solver import seconds_per_fit
 
+Value = TypeVar("Value")
 # Blocks take about this long, whichever member they are of.
 _BLOCK_SECONDS = 1 / 64
 # What a member costs beside its fits and draws: a member, and a row.
@@ -52,13 +54,14 @@ class Prepared(NamedTuple):
     inputs: Inputs
     work: Work
     ready: dict[int, Ready]
+    group: int = 1  # of many members, those that are run side by side
 
 
 def prepare(inputs: Inputs) -> Prepared:
     """Prepare each of a few members. Of many, only estimate what they cost."""
     if not inputs.is_prepared_first:
         step = max(1, int(1 / _seconds_per_member(inputs)))
-        return Prepared(inputs, Work(len(inputs.members), step), {})
+        return Prepared(inputs, Work(len(inputs.members), step), {}, memory.group_size(inputs))
     method = load_method(inputs.spec.method)
     members, ready = list(inputs.members), {}
     n_units, seconds = 0, 0.0
@@ -89,8 +92,10 @@ def chunk(prepared: Prepared, start: int, stop: int) -> Part:
     inputs = prepared.inputs
     part: Part = {}
     if not prepared.ready:
-        for index in range(start, stop):
-            part |= records.under(index, _run_whole(inputs, inputs.members[index]))
+        size = prepared.group
+        for first in range(start, stop, size):
+            for index, record in _run_whole(inputs, range(first, min(first + size, stop))).items():
+                part |= records.under(index, record)
         return part
     method = load_method(inputs.spec.method)
     for index, ready in prepared.ready.items():
@@ -144,27 +149,56 @@ def _unless_refused(pieces: Iterable[tuple[int, Part]]) -> Iterator[Part]:
         yield part
 
 
-def _run_whole(family: Inputs, member: Member) -> Part:
-    """Take one member through all the method's steps, and return its record."""
-    if member.error is not None:
-        return records.refused(member, member.error)
+def _run_whole(family: Inputs, indices: range) -> dict[int, Part]:
+    """Take some members through all the method's steps, and return their records.
+
+    Each step is taken for all of them before the next, which keeps its code in the CPU's caches.
+    """
+    method, members = load_method(family.spec.method), family.members
+    errors = {at: error for at in indices if (error := members[at].error) is not None}
+
+    def each(step: Callable[[int], Value]) -> dict[int, Value]:
+        """Take a step for each member that has no error so far."""
+        done = {}
+        for at in indices:
+            try:
+                if at not in errors:
+                    done[at] = step(at)
+            except InputError as error:
+                errors[at] = error
+        return done
+
+    built = each(lambda at: family.inputs_of(members[at]))
+    states = _prepared_together(method, built) or each(lambda at: method.prepare(built[at]))
+    parts = each(lambda at: _all_parts(method, states[at], members[at]))
+    conclusions = each(lambda at: method.finish(states[at], parts.pop(at)))
+    found = each(lambda at: records.concluded(family, members[at], built[at], conclusions[at]))
+    return found | {at: records.refused(members[at], error) for at, error in errors.items()}
+
+
+def _prepared_together(method: Method[Any, Any, Any], built: dict[int, Any]) -> dict[int, Any]:
+    """Prepare members with their fits in common calls of the solver.
+
+    Return nothing if the method has no such step, or if one member's error stops it.
+    """
+    if method.prepare_many is not None and len(built) > 1:
+        with suppress(InputError):
+            return dict(zip(built, method.prepare_many(list(built.values())), strict=True))
+    return {}
+
+
+def _all_parts(method: Method[Any, Any, Any], state: Any, member: Member) -> list[Part]:
+    """Compute all of a member's units. The service shares those of a long one among its workers."""
     assert member.footprint is not None
-    method, most_units = load_method(family.spec.method), member.footprint.most_units
+    total, step = method.work(state)
+    size = min(step, member.footprint.most_units)
 
     def compute(span: slice) -> list[Part]:
-        """Compute a span of the member's units, in chunks that fit in memory."""
-        size = min(step, most_units)
+        """Compute a span of the units, in chunks that fit in memory."""
         starts = range(span.start, span.stop, size)
         return [method.chunk(state, first, min(first + size, span.stop)) for first in starts]
 
-    try:
-        inputs = family.inputs_of(member)
-        state = method.prepare(inputs)
-        total, step = method.work(state)
-        parts = [part for piece in in_pieces(compute, total, total / step) for part in piece]
-        return records.concluded(family, member, inputs, method.finish(state, parts))
-    except InputError as error:
-        return records.refused(member, error)
+    return [part for piece in in_pieces(compute, total, total / step) for part in piece]
 
 
 def _seconds_per_member(inputs: Inputs) -> float:

@@ -20,8 +20,10 @@ from quantinfer.engine.inference.subgroup_differences import (
 )
 
 _BASIS = re.compile(rf"\b(?:{'|'.join(BASES)})\(")
+# The details that say which groups a decomposition compares.
+_GROUPS = ("lower", "higher", "reference")
 _NO_ERRORS = "there are no standard errors to compare by, such as wild_bootstrap gives"
-_OTHER_TERMS = "what is tested is another term, or has another reference"
+_OTHER_TERMS = "what is tested is another term, or compares other levels"
 _OWN_BASIS = "each subgroup has a spline or polynomial basis of its own"
 _ALONE = "no other subgroup can be compared with it"
 
@@ -62,9 +64,8 @@ def compare(family: Inputs, records: Sequence[Record]) -> Comparison:
         return Comparison(None, None, left_out | dict.fromkeys(curves, _ALONE))
     fields, draws = found
     outcome = estimated[0].document.member.outcome
-    effect = f"The effect of {' and '.join(terms)} on {outcome}"
     test = HypothesisTest(
-        hypothesis=f"{effect} is the same in every subgroup",
+        hypothesis=f"{' and '.join(terms)} is the same in every subgroup, for {outcome}",
         **fields,
         reject=fields["p_value"] <= family.spec.alpha,
         name=EQUAL_SUBGROUPS,
@@ -105,7 +106,8 @@ def _meaning(document: Document) -> tuple[Any, ...]:
         name for term in terms for word in (term, *term.split()) for name, _ in factors_of(word)
     }
     references = sorted(item for item in member.references.items() if item[0] in factors)
-    return terms, member.treated_arm, tuple(references)
+    groups = tuple(member.details.get(name) for name in _GROUPS)
+    return terms, member.treated_arm, tuple(references), groups
 
 
 def _curve(record: Record, terms: Sequence[str]) -> SubgroupCurve:

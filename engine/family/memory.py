@@ -9,12 +9,25 @@ _BLOCKS = 64
 _STORED_SHARE = 0.3
 # A member's warnings and the small parts of its details, such as a histogram.
 _MEMBER_BYTES = 30_000
+# Small members are run side by side: up to so many, within so many bytes.
+_GROUP, _GROUP_BYTES = 16, 2**25
 _REMEDY = "Split the outcomes or the subgroups among several jobs"
 
 
 def largest_block(own: Footprint) -> int:
     """Return the most of a member's own units that may count as one unit of the family."""
     return max(1, min(own.units, own.most_units // _BLOCKS)) if own.per_unit else own.most_units
+
+
+def group_size(inputs: Inputs) -> int:
+    """Count the members, of many, that are run side by side."""
+    largest = max(_whole_bytes(each.footprint) for each in inputs.members if each.footprint)
+    return max(1, min(_GROUP, int(_GROUP_BYTES / largest)))
+
+
+def _whole_bytes(own: Footprint) -> float:
+    """Return the peak of a member that is run whole, and so holds all its parts."""
+    return own.peak + own.checkpoints.size
 
 
 def footprint(inputs: Inputs) -> Footprint:
@@ -39,10 +52,8 @@ def footprint(inputs: Inputs) -> Footprint:
         per_unit = max(each.per_unit * largest_block(each) for each in own)
         n_units = sum(each.units for each in own)
         return Footprint(needs, Need(stored, "formula", _REMEDY), n_units, per_unit)
-    # A member that is run whole holds all its parts.
-    largest = max(own, key=lambda each: each.peak + each.checkpoints.size)
-    chunk = largest.peak - sum(need.size for need in largest.memory)
-    needs += [*largest.memory, largest.checkpoints._replace(size=chunk + largest.checkpoints.size)]
+    largest = max(own, key=_whole_bytes)
+    needs.append(max(largest.memory)._replace(size=group_size(inputs) * _whole_bytes(largest)))
     records = [_STORED_SHARE * a + b + 8 * n_draws for a, b in zip(results, compared, strict=True)]
     checkpoints = Need(sum(records), "formula", _REMEDY)
     return Footprint(needs, checkpoints, len(inputs.members), PART_COPIES * max(records))

@@ -30,12 +30,25 @@ METHODS = {
     "crk": {"method": "crk"},
     "placebo": {"method": "placebo", "treatment": "treated"},
     "permutation": {"method": "permutation", "cluster": None},
+    "decomposition": {"method": "decomposition", "group": "d", "measures": ["mean"]},
 }
 
 
 def rows_of(result, outcome=None, subgroup=None):
     rows = (row for row in result.estimates if (row.outcome, row.subgroup) == (outcome, subgroup))
     return [row.model_dump(exclude=NAMES) for row in rows]
+
+
+def assert_close(found, expected):
+    """Compare nested results. Fits that share a call of the solver differ in their last digits."""
+    if isinstance(expected, dict):
+        assert found.keys() == expected.keys()
+        found, expected = [found[name] for name in expected], list(expected.values())
+    if not isinstance(expected, list):
+        assert found == pytest.approx(expected, rel=1e-9, abs=1e-9)
+        return
+    for pair in zip(found, expected, strict=True):
+        assert_close(*pair)
 
 
 @pytest.fixture(params=["few", "many"])
@@ -46,15 +59,16 @@ def either_way(request, monkeypatch):
 
 @pytest.mark.parametrize("name", METHODS)
 def test_a_member_with_all_the_clusters_has_the_numbers_of_its_own_job(name, either_way):
-    fields, terms = METHODS[name], "x" if name == "placebo" else "d + x"
+    fields, terms = METHODS[name], "x" if name in ("placebo", "decomposition") else "d + x"
     family = run(DATA, formula=f"c(y, exp(y2)) ~ {terms}", subgroups="sex", **fields)
     member, test = family.family.members[3], adjusted(family)[3]
     assert (member.name, test.outcome, test.subgroup) == ("exp(y2) where sex=1", "exp(y2)", "sex=1")
     fields = fields | ({"joint_test": True} if name == "fit" else {})
     alone = run(DATA, formula=f"exp(y2) ~ {terms}", where="sex == 1", **fields)
-    assert rows_of(family, "exp(y2)", "sex=1") == rows_of(alone)
+    assert_close(rows_of(family, "exp(y2)", "sex=1"), rows_of(alone))
     assert test.unadjusted_p_value == alone.tests[0].p_value <= test.p_value
-    assert (member.details, member.n_obs) == (alone.details, alone.n_obs)
+    assert member.n_obs == alone.n_obs
+    assert_close(member.details, alone.details)
     assert member.warnings == alone.warnings
     assert family.tests[0].p_value == min(test.p_value for test in adjusted(family))
 
@@ -102,7 +116,8 @@ def test_nor_does_one_that_fails_at_a_later_step(step, either_way, monkeypatch):
 
     without = run(DATA, formula="c(y, y3) ~ d")
     monkeypatch.setattr(method, step, failing)
-    result = run(DATA, formula="c(y, y2, y3) ~ d", step=1)
+    monkeypatch.setattr(method, "prepare_many", lambda many: list(map(method.prepare, many)))
+    result = run(DATA, formula="c(y, y2, y3) ~ d", step=3)
     assert result.family.members[1].error.message == "It went wrong."
     assert result.tests == without.tests
 

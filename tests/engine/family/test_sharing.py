@@ -17,6 +17,7 @@ SHARING = {
     "subsampling": {"method": "subsampling"},
     "exponential": {"method": "subsampling", "sampling": "exponential"},
     "distribution": {"method": "distribution"},
+    "decomposition": {"method": "decomposition", "group": "d"},
     "permutation": {
         "method": "permutation",
         "multiple_testing": "romano_wolf",
@@ -71,6 +72,7 @@ def test_members_move_together_though_one_lacks_a_cluster_and_has_its_rows_rever
     data = columns(80, 10)
     data["most"] = np.where(data["cluster"] == 1, np.nan, -data["y"])
     term = "treated" if clustered and name == "permutation" else "d"
+    term = "x" if name == "decomposition" else term
     fields = SHARING[name] | {"cluster": "cluster" if clustered else None}
     spec = spec_of(formula=f"c(y, most) ~ {term}", **fields)
     part = job.chunk(job.prepare(spec, table_from_arrays(data), LIMITS), 0, 2)
