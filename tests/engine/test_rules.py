@@ -27,7 +27,7 @@ from quantinfer.engine.jobs import job
 from quantinfer.engine.jobs.protocol import Work
 from quantinfer.engine.simulation.summary import records
 from quantinfer.engine.solver import Problem, batch, small, solver_name
-from tests.engine.cases import pairings
+from tests.engine.cases import families, pairings
 from tests.engine.solver.reference import least_loss, written_out
 from tests.engine.workers import in_halves, read_only_copy, stored
 
@@ -48,6 +48,7 @@ def cases_of(method):
 
 METHODS = method_names(JobSpec)
 CASES = [case for method in METHODS for case in cases_of(method)] + pairings.CASES
+CASES += families.CASES
 # The JAX solver compiles for seconds at each size. QUANTINFER_SOLVER=jax runs every case on it.
 ON_BOTH_SOLVERS = [cases_of(method)[0] for method in ("crk", "wild_bootstrap", "subsampling")]
 # Between them they shift the outcome, choose rows, and have fixed effects and several designs.
@@ -370,7 +371,8 @@ def test_6_a_target_that_does_not_vary_is_an_error(case):
         case.spec.get("treatment")
         or case.spec.get("post")
         or case.spec.get("group")
-        or plain_run(case).result.details["target"]
+        or plain_run(case).result.details.target
+        or plain_run(case).result.family.members[0].details["target"]
     )
     with pytest.raises(InputError) as raised:
         run(case, case.columns | {target: np.ones_like(case.columns[target])})

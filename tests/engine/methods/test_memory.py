@@ -45,6 +45,7 @@ def columns(size):
         "d": d,
         "z": z,
         "cluster": cluster,
+        "half": np.arange(size.rows) // (2 * size.clusters) % 2,
         **controls,
         "time": np.arange(size.rows) // size.clusters,
     }
@@ -126,6 +127,25 @@ ESTIMATORS = {
 }
 
 
+def family(outcomes, **fields):
+    """A job with that many outcomes in two subgroups, which share their clusters."""
+    listed = ", ".join(f"I(y + {k} * z)" for k in range(outcomes))
+
+    def spec(size):
+        found = clustered(size, subgroups="half") | fields
+        found["formula"] = found["formula"].replace("y ~", f"c({listed}) ~")
+        return {name: value for name, value in found.items() if value is not None}
+
+    return spec
+
+
+FAMILIES = {
+    "wild_bootstrap few": family(2),
+    "wild_bootstrap many": family(6),
+    "fit many": family(6, draws=None),
+}
+
+
 def measure(fields, data):
     """Run a job as a worker does, and return its peak bytes and those of its checkpoints.
 
@@ -159,7 +179,7 @@ def mapped(encoded):
 
 
 def measured_and_modelled(name, size):
-    fields = {"method": name.split()[0], "seed": 0, **(JOBS | ESTIMATORS)[name](size)}
+    fields = {"method": name.split()[0], "seed": 0, **(JOBS | ESTIMATORS | FAMILIES)[name](size)}
     spec, table, data = parse_spec(fields), None, None
     if "process" not in fields:
         table = table_from_arrays(columns(size))
@@ -203,6 +223,12 @@ def test_every_estimator_is_measured():
     ],
 )
 def test_it_does_so_with_every_estimator(name, dimension):
+    assert_close_bound(name, dimension)
+
+
+@pytest.mark.parametrize("dimension", ["rows", "quantiles"])
+@pytest.mark.parametrize("name", FAMILIES)
+def test_and_with_several_outcomes_and_subgroups(name, dimension):
     assert_close_bound(name, dimension)
 
 
