@@ -398,6 +398,12 @@ BY_SUBJECT: dict[str, dict[str, Cause]] = {
             "Some members cannot be estimated. Each has its `error` in `family.members`, and the "
             "others are adjusted without them"
         ),
+        "many_members": Cause(
+            "The effective clusters are too few for the small p-values that Holm, Bonferroni or "
+            "Benjamini-Hochberg needs of `wild_bootstrap` or `subsampling`: by Student's law, a 5% "
+            "test would reject over 7.5%. Use `romano_wolf`",
+            doubt="the clusters are few for so many tests",
+        ),
         "other_reference": Cause(
             "A member lacks a factor's reference level or an arm, so its terms compare other "
             "rows than the same terms of the other members"

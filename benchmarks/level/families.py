@@ -27,7 +27,8 @@ from quantinfer.engine.data import table_from_arrays  # noqa: E402
 from quantinfer.engine.inference.multiple_testing import holm  # noqa: E402
 from quantinfer.engine.jobs import job  # noqa: E402
 
-ALPHA, DRAWS, QUANTILES = 0.05, 399, [0.25, 0.5, 0.75]
+# With 320 arrangements, Holm's first threshold for 8 or 16 tests is a p-value that can occur.
+ALPHA, DRAWS, QUANTILES = 0.05, 319, [0.25, 0.5, 0.75]
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,7 @@ class Design:
 
 
 CORRELATED = Design()
-PARTIAL = replace(CORRELATED, affected=4, effect=0.35)
+PARTIAL = Design(clusters=150, size=4, affected=4, effect=0.3)
 SHARED = Design(outcomes=3, subgroups=3, size=24, affected=1, opposed=True, correlation=0.7)
 AWKWARD = replace(SHARED, outcomes=4, subgroups=2, size=16, awkward=True)
 ASSIGNED = replace(SHARED, whole_clusters=True, subgroups=2, size=16, effect=0.6)
@@ -91,10 +92,10 @@ WILD, SUBSAMPLING = {"method": "wild_bootstrap"}, {"method": "subsampling"}
 EXPONENTIAL = SUBSAMPLING | {"sampling": "exponential"}
 PERMUTATION = {"method": "permutation", "test": "classical", "multiple_testing": "romano_wolf"}
 ROWS: list[tuple[str, Design, dict[str, Any]]] = [
-    ("8 outcomes, no effect", CORRELATED, WILD),
-    ("8 outcomes, 4 with an effect", PARTIAL, WILD),
-    ("8 outcomes, 4 with an effect", PARTIAL, SUBSAMPLING),
-    ("8 outcomes, 4 with an effect", PARTIAL, {"method": "distribution", "thresholds": 20}),
+    ("8 outcomes, 50 clusters, no effect", CORRELATED, WILD),
+    ("8 outcomes, 150 clusters, 4 effects", PARTIAL, WILD),
+    ("8 outcomes, 150 clusters, 4 effects", PARTIAL, SUBSAMPLING),
+    ("8 outcomes, 150 clusters, 4 effects", PARTIAL, {"method": "distribution", "thresholds": 20}),
     ("The same, with whole clusters treated", replace(PARTIAL, whole_clusters=True), PERMUTATION),
     ("16 independent outcomes, 24 clusters", Design(16, clusters=24, correlation=0.0), WILD),
     ("3 outcomes × 3 opposed subgroups", SHARED, WILD),
@@ -143,7 +144,7 @@ def replication(design: Design, fields: dict[str, Any], seed: tuple[int, ...]) -
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", type=int, help="from 0; by default all")
-    parser.add_argument("--replications", type=int, default=1000)
+    parser.add_argument("--replications", type=int, default=400)
     parser.add_argument("--seed", type=int, default=1)
     asked = parser.parse_args()
     print("| Design | Method | Level | Holm's | Power | Holm's | Subgroups differ | In doubt |")

@@ -284,3 +284,9 @@ def ties_matter(
     √(τ(1 - τ) n) rows. Designs: discrete_*.
     """
     return np.greater(count, np.maximum(2, 0.5 * np.sqrt(quantile * (1 - quantile) * n_rows)))
+
+
+# Holm's adjustment needs small p-values to be right. A family warns if, by Student's law, those
+# from draws are this many times too small: a 5% test would then reject 7.5%. For 16 outcomes in 24
+# clusters the law gives 2.1, and the wild bootstrap's p-values of 0.0025 were twice too many.
+FAMILY_TAIL_EXCESS = 1.5

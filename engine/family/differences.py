@@ -120,7 +120,8 @@ def _curve(record: Record, terms: Sequence[str]) -> SubgroupCurve:
     cells = [rows.get((term, quantile)) for quantile in quantiles for term in terms]
     values = [(row.estimate, row.std_error) if row else (None, None) for row in cells]
     estimates, std_errors = np.array(values, dtype=float).reshape(-1, 2).T
-    df = member.details.get("degrees_of_freedom") or (member.n_clusters or np.inf) - 1
+    df = document.df or member.details.get("degrees_of_freedom")
+    df = df or (member.n_clusters or np.inf) - 1
     curve = SubgroupCurve(estimates, std_errors, member.n_obs or 1, df)
     if member.details.get("clusters") and not member.details.get("cohorts"):
         return _from_clusters(curve, member.details["clusters"])

@@ -4,12 +4,14 @@ import pickle
 from collections import Counter
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.results import Notice, member_name
 from quantinfer.api_schemas.specs.base import ModelSpec
 from quantinfer.engine.data import Table
-from quantinfer.engine.family.layout import ColumnsInUse, Layout, lay_out
+from quantinfer.engine.family.layout import ColumnsInUse, Layout, lay_out, narrowed
 from quantinfer.engine.formula.arms import Coding
 from quantinfer.engine.jobs.footprint import Footprint
 from quantinfer.engine.jobs.labels import coding_of
@@ -86,23 +88,32 @@ def build(spec: ModelSpec, table: Table | None, limits: Limits) -> Inputs:
         raise InputError("no_data", message, "dataset")
     columns = ColumnsInUse(table.data)
     table = Table(columns, table.reading, table.file_warnings, table.n_rows)
-    layout = lay_out(spec, table, limits)
+    layout, sample = lay_out(spec, table, limits)
     few = len(layout.formulas) * len(layout.subgroups) <= MOST_PREPARED
-    members, held = [], 0
+    members, held, used = [], 0, np.zeros(table.n_rows, bool)
     for outcome in layout.formulas:
         for position, subgroup in enumerate(layout.subgroups):
             member = _checked(spec, layout, table, limits, Member(outcome, subgroup, position))
+            if member.error is None:
+                design = getattr(member.inputs, "design", None)
+                used[design.source_rows if design else layout.subgroups[subgroup]] = True
             size = 0 if few else _bytes_of(member.inputs)
             if held + size > KEPT_BYTES:
                 member, size = member._replace(inputs=None), 0
             members.append(member)
             held += size
     require_any([(each.outcome, each.subgroup, each.error) for each in members])
+    if not used[sample.source_rows].all():
+        layout = narrowed(layout, sample, used)
+        members = [
+            each._replace(inputs=each.inputs and _placed(spec, layout, each, each.inputs))
+            for each in members
+        ]
     if all(each.inputs is not None or each.error for each in members):
         return Inputs(spec, limits, layout, members, None, held)
-    used = columns.used()
-    held += sum(column.values.nbytes for column in used.values())
-    return Inputs(spec, limits, layout, members, Table(used, n_rows=table.n_rows), held)
+    read = columns.used()
+    held += sum(column.values.nbytes for column in read.values())
+    return Inputs(spec, limits, layout, members, Table(read, n_rows=table.n_rows), held)
 
 
 def require_any(members: list[tuple[str, str | None, InputError | None]]) -> None:
@@ -142,9 +153,14 @@ def _checked(
 
 
 def _built(spec: ModelSpec, layout: Layout, table: Table, limits: Limits, member: Member) -> Any:
-    """Build a member's inputs, and tell them where their clusters are among the family's."""
+    """Build the method's inputs for a member."""
     own = spec.member(layout.formulas[member.outcome])
     inputs = build_inputs(own, layout.rows_of(table, member.subgroup), limits)
+    return _placed(spec, layout, member, inputs)
+
+
+def _placed(spec: ModelSpec, layout: Layout, member: Member, inputs: Any) -> Any:
+    """Tell a member's inputs where their clusters are among the family's, if they need to know."""
     if spec.why_unshared and not (spec.has_cluster_scores and layout.overlap):
         return inputs
     return inputs._replace(shared=layout.places.units(inputs.design, member.position))

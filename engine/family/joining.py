@@ -9,6 +9,8 @@ from quantinfer.api_schemas.results import Family, Findings, HypothesisTest, Not
 from quantinfer.api_schemas.results import Member as MemberRecord
 from quantinfer.api_schemas.specs.base import ModelSpec
 from quantinfer.engine.data.messages import count, listing
+from quantinfer.engine.diagnostics import rules
+from quantinfer.engine.family import tails
 from quantinfer.engine.family.differences import Comparison, compare
 from quantinfer.engine.family.inputs import Inputs, require_any
 from quantinfer.engine.family.records import Document, Record
@@ -72,6 +74,7 @@ def joined(inputs: Inputs, records: Iterable[Record]) -> Findings:
             *_skipped(members),
             *_of_members(members),
             *_out_of_reach(spec, [each.member for each in tested]),
+            *_far_in_the_tail(spec, tested),
             *_not_compared(comparisons),
         ],
     )
@@ -85,9 +88,9 @@ def _adjusted(
         return []
     raw = np.array([test.p_value for test in tests])
     shared = [each for each in draws if each is not None]
-    if spec.multiple_testing == "romano_wolf" and len(shared) == len(tests):
+    if spec.multiple_testing == "romano_wolf" and len(shared) == len(tests) > 1:
         statistics = [float(test.statistic or 0.0) for test in tests]
-        # A test's own p-value may be the larger, where it comes from the normal law.
+        # A test's own p-value comes from its draws as they were made, or from the normal law.
         adjusted = np.maximum(romano_wolf(statistics, shared), raw)
     else:
         adjusted = FROM_P_VALUES.get(str(spec.multiple_testing), FROM_P_VALUES["holm"])(raw)
@@ -202,6 +205,25 @@ def _out_of_reach(spec: ModelSpec, tested: Sequence[MemberRecord]) -> list[Notic
         f"{smallest:.3g}, so none can reject at {spec.alpha:g}. {remedy}"
     )
     return [Notice(code="level_unreachable", message=message)]
+
+
+def _far_in_the_tail(spec: ModelSpec, tested: Sequence[Document]) -> list[Notice]:
+    """Warn if p-values from draws are adjusted as they are, where they are too small to be right.
+
+    Romano-Wolf allows for that; see `tails`.
+    """
+    dfs = [each.df for each in tested if each.df is not None]
+    if spec.multiple_testing == "romano_wolf" or not dfs:
+        return []
+    if tails.excess(spec.alpha / len(spec.quantiles), len(tested), dfs) <= rules.FAMILY_TAIL_EXCESS:
+        return []
+    remedy = " Set sampling to exponential for it." if spec.why_unshared else ""
+    message = (
+        f"A member has about {np.median(dfs) + 1:.0f} effective clusters, too few for p-values as "
+        f"small as {count(len(tested), 'test')} need, so the family can reject too often. "
+        f"romano_wolf allows for that.{remedy}"
+    )
+    return [Notice(code="many_members", message=message)]
 
 
 def _not_compared(comparisons: Sequence[Comparison]) -> list[Notice]:

@@ -92,8 +92,8 @@ class ColumnsInUse(Mapping[str, Column]):
         return {name: self._columns[name] for name in self._columns if name in self._names}
 
 
-def lay_out(spec: ModelSpec, table: Table, limits: Limits) -> Layout:
-    """Find a family's outcomes and subgroups. A fault that is found here refuses the whole job."""
+def lay_out(spec: ModelSpec, table: Table, limits: Limits) -> tuple[Layout, Sample]:
+    """Find a family's outcomes, subgroups and rows. A fault here refuses the whole job."""
     assert spec.formula is not None
     texts = single_formulas(spec.formula, limits)
     parsed = [parse_formula(text, table, limits) for text in texts]
@@ -107,14 +107,21 @@ def lay_out(spec: ModelSpec, table: Table, limits: Limits) -> Layout:
         subgroups = dict(subgroups_of(spec.subgroups, sample))
     what = "The outcomes and subgroups make {} members"
     limits.enforce("max_members", len(names) * len(subgroups), what, "subgroups")
-    return Layout(
-        dict(zip(names, texts, strict=True)),
-        {name: np.unique(sample.source_rows[own]) for name, own in subgroups.items()},
-        _places(sample, list(subgroups.values()), table.n_rows),
-        sample.source_rows.size,
-        sample.n_clusters,
-        sample.warnings,
-    )
+    rows = {name: np.unique(sample.source_rows[own]) for name, own in subgroups.items()}
+    places = _places(sample, list(rows.values()), table.n_rows)
+    formulas = dict(zip(names, texts, strict=True))
+    n_obs = sample.source_rows.size
+    return Layout(formulas, rows, places, n_obs, sample.n_clusters, sample.warnings), sample
+
+
+def narrowed(layout: Layout, sample: Sample, used: np.ndarray) -> Layout:
+    """Count and number only the rows of the table that are `used` by some member, so that rows
+    which all of them drop change no draw.
+    """
+    sample = sample.take(used[sample.source_rows])
+    places = _places(sample, list(layout.subgroups.values()), used.size)
+    n_obs = sample.source_rows.size
+    return layout._replace(places=places, n_obs=n_obs, n_clusters=sample.n_clusters)
 
 
 def _rows_in_use(spec: ModelSpec, parsed: list[Formula], table: Table, limits: Limits) -> Sample:
@@ -144,18 +151,20 @@ def _rows_in_use(spec: ModelSpec, parsed: list[Formula], table: Table, limits: L
 def _places(sample: Sample, subgroups: list[np.ndarray], n_rows: int) -> Places:
     """Number the clusters that are in several subgroups, and then each subgroup's own.
 
-    `subgroups` hold positions in the sample. If there is one, all its clusters count as common.
+    `subgroups` hold rows of the table. If there is one, all its clusters count as common.
     """
     dimensions = {
         name: labels.codes
         for name, labels in zip(sample.dimension_names, sample.dimensions, strict=True)
     } or {_ROWS: np.arange(sample.source_rows.size)}
-    common, each_owners = len(subgroups), []
+    common, of_table = len(subgroups), np.empty(n_rows, np.intp)
+    for subgroup, rows in enumerate(subgroups):
+        of_table[rows] = subgroup if len(subgroups) > 1 else common
+    of_sample, each_owners = of_table[sample.source_rows], []
     for codes in dimensions.values():
-        owners = np.full(codes.max() + 1, -1 if len(subgroups) > 1 else common)
-        for subgroup, positions in enumerate(subgroups):
-            own = codes[positions]
-            owners[own] = np.where(owners[own] < 0, subgroup, common)
+        owners = np.empty(codes.max() + 1, np.intp)
+        owners[codes] = of_sample
+        owners[codes[owners[codes] != of_sample]] = common
         each_owners.append(owners)
     owners = np.concatenate(each_owners)
     counts = np.bincount(owners, minlength=common + 1)

@@ -1,5 +1,7 @@
 """The memory model of a family, from those of its members."""
 
+import math
+
 from quantinfer.engine.family.inputs import Inputs, Member
 from quantinfer.engine.jobs.footprint import PART_COPIES, Footprint, Need
 
@@ -30,6 +32,11 @@ def _whole_bytes(own: Footprint) -> float:
     return own.peak + own.checkpoints.size
 
 
+def _held(own: Footprint, held_for: str) -> float:
+    """Add up the bytes that a member holds for its whole job, for a step, or for its result."""
+    return sum(need.size for need in own.memory if need.held_for == held_for)
+
+
 def footprint(inputs: Inputs) -> Footprint:
     """Model a family's memory and checkpoints: its members', and the joint result's."""
     spec, layout = inputs.spec, inputs.layout
@@ -37,7 +44,7 @@ def footprint(inputs: Inputs) -> Footprint:
     own = [each.footprint for each in members if each.footprint is not None]
     n_draws = 0 if spec.why_unshared else spec.n_draws or 0
     compared = [_compared_bytes(inputs, each, n_draws) for each in members]
-    results = [_MEMBER_BYTES + sum(n.size for n in each.memory if n.of_result) for each in own]
+    results = [_MEMBER_BYTES + _held(each, "result") for each in own]
     by_outcome = max(compared) * len(layout.subgroups)
     places = 8 * (layout.n_obs + sum(each.size for each in layout.places.of_row.values()))
     needs = [
@@ -47,13 +54,18 @@ def footprint(inputs: Inputs) -> Footprint:
         Need(16 * n_draws * len(members) + 6 * by_outcome, "draws", "Ask for fewer draws"),
     ]
     if inputs.is_prepared_first:
-        needs.append(Need(sum(n.size for each in own for n in each.memory), "formula", _REMEDY))
+        needs.append(Need(sum(_held(each, "job") for each in own), "formula", _REMEDY))
+        needs.append(max(max(each.memory)._replace(size=_held(each, "step")) for each in own))
         stored = sum(each.checkpoints.size for each in own)
         per_unit = max(each.per_unit * largest_block(each) for each in own)
-        n_units = sum(each.units for each in own)
+        # No chunk holds more than all the members' units.
+        n_units = math.ceil(sum(each.units * each.per_unit for each in own) / (per_unit or 1))
         return Footprint(needs, Need(stored, "formula", _REMEDY), n_units, per_unit)
     largest = max(own, key=_whole_bytes)
-    needs.append(max(largest.memory)._replace(size=group_size(inputs) * _whole_bytes(largest)))
+    others = (group_size(inputs) - 1) * max(
+        _held(each, "job") + each.checkpoints.size for each in own
+    )
+    needs.append(max(largest.memory)._replace(size=_whole_bytes(largest) + others))
     records = [_STORED_SHARE * a + b + 8 * n_draws for a, b in zip(results, compared, strict=True)]
     checkpoints = Need(sum(records), "formula", _REMEDY)
     return Footprint(needs, checkpoints, len(inputs.members), PART_COPIES * max(records))

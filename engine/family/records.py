@@ -12,6 +12,7 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.results import Estimate, Findings, HypothesisTest, MemberError
 from quantinfer.api_schemas.results import Member as MemberRecord
 from quantinfer.engine.estimators.by_cluster.regressions import Regressions
+from quantinfer.engine.family import tails
 from quantinfer.engine.family.inputs import Inputs, Member
 from quantinfer.engine.inference.control_group import control_quantiles, quantiles_of
 from quantinfer.engine.jobs.protocol import Conclusion, Part
@@ -25,7 +26,8 @@ class Document(BaseModel):
     estimates: list[Estimate] = []
     tests: list[HypothesisTest] = []
     error_field: str | None = None
-    sampled_share: float | None = None
+    sampled_share: float | None = None  # as in `Dependence`
+    df: float | None = None  # of standard errors that the draws take as known
 
 
 class Record(NamedTuple):
@@ -65,15 +67,18 @@ def concluded(family: Inputs, member: Member, inputs: Any, conclusion: Conclusio
         "warnings": [each for each in findings.warnings if each not in family.warnings],
         "details": details,
     }
-    document = {
+    document: dict[str, Any] = {
         "member": described,
         "quantiles": findings.quantiles,
         "estimates": findings.estimates,
         "tests": findings.tests,
     }
+    dependence = conclusion.dependence()
+    document |= {"sampled_share": dependence.sampled_share}
+    document |= {"df": tails.degrees_of_freedom(dependence)}
     if getattr(inputs, "shared", None) is None or not findings.tests:
         return _encoded(document)
-    dependence = conclusion.dependence()
+    dependence = tails.stretched(dependence, inputs.spec.seed, _is_squared(inputs, findings))
     arrays = {"statistics": dependence.statistics}
     if len(family.layout.subgroups) > 1:
         arrays |= {"errors": dependence.errors, "scores": dependence.scores}
@@ -83,7 +88,15 @@ def concluded(family: Inputs, member: Member, inputs: Any, conclusion: Conclusio
         apart = places + member.position * family.layout.places.n_own.max()
         arrays["clusters"] = np.where(places < n_common, places, apart)
     present = {name: array for name, array in arrays.items() if array is not None}
-    return _encoded(document | {"sampled_share": dependence.sampled_share}) | present
+    return _encoded(document) | present
+
+
+def _is_squared(inputs: Any, findings: Findings) -> bool:
+    """Whether the first test's statistic is a mean of squared distances over the quantiles."""
+    if getattr(inputs.spec, "statistic", None) != "cramer_von_mises":
+        return False
+    across = hasattr(inputs, "hypothesis") and inputs.hypothesis.across
+    return findings.tests[0].quantile is None and not across
 
 
 def decoded(part: Part) -> Record:

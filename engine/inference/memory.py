@@ -51,14 +51,14 @@ def fits_need(n_fits: float, n_rows: int, n_terms: int, n_groups: int = 0) -> Ne
     """Return the bytes of the solver's working arrays, for `n_fits` that are asked for together."""
     each = 8 * (16 * (n_terms + n_groups) + 16)
     size = min(n_fits * each, _SOLVER_BLOCK) + each + 64 * (n_rows + n_terms**2)
-    return Need(size, "formula", "Use fewer terms")
+    return Need(size, "formula", "Use fewer terms", "step")
 
 
 def residuals_need(design: Design, n_quantiles: int) -> Need:
     """Return the bytes of a pooled fit's residuals at every quantile, and of what is
     made of them.
     """
-    return Need(44 * design.y.size * n_quantiles, "quantiles", "Ask for fewer quantiles")
+    return Need(44 * design.y.size * n_quantiles, "quantiles", "Ask for fewer quantiles", "step")
 
 
 def steps_need(
@@ -107,7 +107,7 @@ def result_need(n_quantiles: int, n_reported: int, covariances: bool) -> Need:
     """Return the bytes of a result: its estimates and tests, and its covariances if it has them."""
     size = ROW_BYTES * (n_reported + 2) + covariances * NUMBER_BYTES * n_reported**2
     remedy = "Ask for fewer quantiles, or write dummies as fixed effects, after |"
-    return Need(n_quantiles * size, "quantiles", remedy, of_result=True)
+    return Need(n_quantiles * size, "quantiles", remedy, held_for="result")
 
 
 def draws_need(size: float) -> Need:
@@ -121,7 +121,7 @@ def last_step_need(n_draws: int, n_quantiles: int, n_terms: int, rank: int) -> N
     size = 8 * n_draws * (6 * block + 2 * n_terms + n_quantiles * (5 * rank + 2))
     size += 9 * numbers_in_memory(n_draws * n_quantiles * n_terms)
     remedy = f"Ask for fewer draws or quantiles{', or test fewer restrictions' if rank > 1 else ''}"
-    return Need(size, "draws", remedy)
+    return Need(size, "draws", remedy, "step")
 
 
 def model_need(design: Design, n_quantiles: int) -> Need:
@@ -155,7 +155,7 @@ def estimation_needs(estimation: Estimation, model: object) -> list[Need]:
             ROW_BYTES * (n_estimates + 3 * estimation.n_quantiles),
             "quantiles",
             remedy,
-            of_result=True,
+            held_for="result",
         )
     ]
     if not isinstance(model, Regressions):

@@ -4,7 +4,7 @@ A method's `memory.footprint` is its model. It counts the arrays that grow with 
 """
 
 import sys
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
@@ -25,7 +25,9 @@ class Need(NamedTuple):
     size: float
     field: str
     remedy: str
-    of_result: bool = False  # a family holds these of all its members at once
+    # How long they are held. A family holds a step's for one member at a time, and the result's
+    # for all its members at once.
+    held_for: Literal["job", "step", "result"] = "job"
 
 
 class Footprint(NamedTuple):

@@ -48,6 +48,8 @@ class Dependence(NamedTuple):
     scores: np.ndarray | None = None  # (C, T, h): each cluster's part in those errors
     # The share of the units in a subsample, if draws are subsamples without replacement.
     sampled_share: float | None = None
+    # Set if the draws take standard errors from so many clusters as known; see `family.tails`.
+    effective_clusters: float | None = None
 
 
 def by_draw(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
@@ -63,7 +65,7 @@ class Conclusion(NamedTuple):
     findings: Findings
     details: Callable[[], Details]
     model: Callable[[], FittedModel] | None = None
-    # Asked of a member of a family whose inputs were given `shared` units.
+    # Asked of a member of a family. Its arrays are used if the inputs have `shared` units.
     dependence: Callable[[], Dependence] = Dependence
 
 

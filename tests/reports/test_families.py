@@ -87,7 +87,8 @@ def test_the_figure_has_a_panel_for_each_member_with_its_band():
     titles = [axes.get_title("left") for axes in panels]
     assert titles == [each.name for each in result().family.members]
     assert [axes.get_subplotspec().colspan.start for axes in panels] == [0, 1, 0, 1]
-    assert panels[0].get_ylim() == panels[1].get_ylim() != panels[3].get_ylim()
+    assert panels[0].get_ylim() == pytest.approx(panels[1].get_ylim())
+    assert panels[0].get_ylim() != pytest.approx(panels[3].get_ylim())
     assert [text.get_text() for text in panels[2].texts] == ["Not estimated"]
     rows = [row for row in result().member("y3", "sex=1").estimates if row.term == "d"]
     outline = panels[1].collections[0].get_paths()[0].vertices[:, 1]

@@ -189,7 +189,8 @@ def finish(prepared: Prepared, parts: Iterable[Part]) -> Conclusion:
             errors = by_draw(inputs.hypothesis.as_tested(draws.mimicking), kept)
         subsampled = spec.sampling == "without_replacement"
         sampled = scheme.size / scheme.strata.size if subsampled else None
-        return Dependence(by_draw(reference, kept), errors, sampled_share=sampled)
+        found = Dependence(by_draw(reference, kept), errors, sampled_share=sampled)
+        return found._replace(effective_clusters=inputs.effective_clusters)
 
     return Conclusion(findings, details, dependence=dependence)
 

@@ -57,6 +57,7 @@ class Inputs(NamedTuple):
     leverage_design: Design
     symmetric: bool  # a one-sided test takes its draws with alternating signs
     control: ControlGroup | None  # with `relative`
+    effective_clusters: float
     shared: SharedUnits | None = None  # in a member of a family
 
     @property
@@ -110,6 +111,7 @@ def build(spec: SubsamplingSpec, table: Table | None, limits: Limits) -> Inputs:
         leverage_design,
         spec.corrections.symmetric_draws and spec.recenter and diagnosis.skews_draws,
         control_group(spec, design, hypothesis),
+        diagnosis.effective_clusters,
     )
 
 

@@ -41,6 +41,7 @@ class Inputs(NamedTuple):
     symmetric: bool  # a one-sided test takes its draws with alternating signs
     left_out: tuple[int, ...]  # the clusters, or rows, that are left out in turn
     control: ControlGroup | None  # with `relative`
+    effective_clusters: float
     shared: SharedUnits | None = None  # in a member of a family
 
     @property
@@ -93,6 +94,7 @@ def build(spec: WildBootstrapSpec, table: Table | None, limits: Limits) -> Input
         symmetric,
         left_out,
         control_group(spec, design, hypothesis),
+        diagnosis.effective_clusters,
     )
 
 

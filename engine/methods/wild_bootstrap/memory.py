@@ -39,7 +39,7 @@ def footprint(inputs: Inputs) -> Footprint:
         memory.last_step_need(spec.draws, n_quantiles, shown, rank),
         memory.result_need(n_quantiles, shown, covariances=True),
         memory.draws_need(memory.NUMBER_BYTES * min(n_quantiles * rank, 1000) ** 2)._replace(
-            of_result=True
+            held_for="result"
         ),
     ]
     return Footprint(

@@ -201,6 +201,7 @@ def _conclusion(
     def dependence() -> Dependence:
         """Give the draws of the first test's statistic, and of the restrictions."""
         kept, errors = bootstrap.verified, inputs.hypothesis.as_tested(bootstrap.restricted)
-        return Dependence(by_draw(reference, kept), by_draw(errors, kept))
+        found = Dependence(by_draw(reference, kept), by_draw(errors, kept))
+        return found._replace(effective_clusters=inputs.effective_clusters)
 
     return Conclusion(findings, details, dependence=dependence)

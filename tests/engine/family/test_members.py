@@ -44,11 +44,13 @@ def assert_close(found, expected):
     if isinstance(expected, dict):
         assert found.keys() == expected.keys()
         found, expected = [found[name] for name in expected], list(expected.values())
-    if not isinstance(expected, list):
+    if isinstance(expected, list):
+        for pair in zip(found, expected, strict=True):
+            assert_close(*pair)
+    elif isinstance(expected, float):
         assert found == pytest.approx(expected, rel=1e-9, abs=1e-9)
-        return
-    for pair in zip(found, expected, strict=True):
-        assert_close(*pair)
+    else:
+        assert found == expected
 
 
 @pytest.fixture(params=["few", "many"])

@@ -5,9 +5,10 @@ import pytest
 from scipy import stats
 
 from quantinfer.engine.data import table_from_arrays
-from quantinfer.engine.family import inputs
+from quantinfer.engine.family import inputs, tails
 from quantinfer.engine.inference.multipliers import multipliers
 from quantinfer.engine.jobs import job
+from quantinfer.engine.jobs.protocol import Dependence
 from tests.engine.family.jobs import LIMITS, adjusted, codes, columns, differences, run, spec_of
 
 DATA = columns()
@@ -81,10 +82,22 @@ def test_members_move_together_though_one_lacks_a_cluster_and_has_its_rows_rever
 
 
 def test_copies_of_an_outcome_cost_romano_wolf_nothing():
-    result = run(DATA, formula="c(y, I(2 * y + 1), I(3 * y)) ~ d")
-    assert [test.p_value for test in adjusted(result)] == 3 * [
-        adjusted(result)[0].unadjusted_p_value
-    ]
+    two = run(DATA, formula="c(y, I(2 * y)) ~ d")
+    four = run(DATA, formula="c(y, I(2 * y), I(3 * y), I(y + 1)) ~ d")
+    assert {test.p_value for test in adjusted(four)} == {two.tests[0].p_value}
+
+
+def test_few_clusters_have_students_tails_or_else_a_doubt():
+    normal = Dependence(np.random.default_rng(0).normal(size=50_000), effective_clusters=9)
+    assert stats.kstest(tails.stretched(normal, 1, False).statistics, "t", (8,)).pvalue > 0.01
+    assert stats.kstest(normal.statistics, "t", (8,)).pvalue < 1e-6
+    squares = tails.stretched(normal._replace(statistics=normal.statistics**2), 1, True)
+    assert stats.kstest(squares.statistics, "f", (1, 8)).pvalue > 0.01
+    fields = {"formula": "c(y, y2, y3) ~ d", "subgroups": "third"}
+    assert "many_members" in codes(run(DATA, multiple_testing="holm", **fields).warnings)
+    assert "many_members" not in codes(run(DATA, **fields).warnings)
+    rows = run(DATA, multiple_testing="holm", cluster=None, **fields)
+    assert "many_members" not in codes(rows.warnings)
 
 
 def test_row_order_does_not_matter_where_rows_tie_in_one_outcome():
