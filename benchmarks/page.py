@@ -23,6 +23,7 @@ SECTIONS = [
     "estimators",
     "large_models",
     "decompositions",
+    "families",
     "simulation",
     "growth",
     "service",

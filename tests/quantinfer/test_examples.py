@@ -41,6 +41,7 @@ PAGES = [
     "docs/how-to/own-simulation.md",
     "docs/how-to/slurm.md",
     "docs/reference/own-processes.md",
+    "docs/reference/families.md",
 ]
 ALL_PAGES = [
     ROOT / "README.md",
