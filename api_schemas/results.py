@@ -8,6 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationInfo
 from pydantic_core import CoreSchema, core_schema
 
 from quantinfer.api_schemas.details import Details
+from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.predictions import FittedModel, Prediction, PredictionContext
 from quantinfer.api_schemas.specs import SPECS
 from quantinfer.api_schemas.specs.base import Choice
@@ -133,6 +134,10 @@ class MemberError(Record):
 
     code: str
     message: str
+
+    @classmethod
+    def of(cls, error: InputError) -> "MemberError":
+        return cls(code=error.code, message=error.message)
 
 
 class Member(Record):

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, TypeAdapter, ValidationError, model_validator
 
+from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.specs.base import About, BaseSpec, ModelSpec
 from quantinfer.api_schemas.specs.methods import METHODS, AnyMethod
 from quantinfer.api_schemas.specs.own_processes import (
@@ -29,6 +30,7 @@ MAX_CELLS = 1000
 MAX_REPLICATION = 2**40
 _REPLICATIONS = 1000
 _NOT_OPTIONS = {"method", "dataset", "data", "device", "check", "check_replications", "keep_draws"}
+_NO_FAMILY = "a study's methods take one outcome and no `subgroups`; give a method for each"
 
 
 class SimulationSpec(BaseSpec):
@@ -201,9 +203,7 @@ class SimulationSpec(BaseSpec):
         if any(spec.check for spec in ours):
             raise ValueError("a study measures its methods' levels itself; remove their `check`")
         if any(spec.is_family for spec in ours):
-            raise ValueError(
-                "a study's methods take one outcome and no `subgroups`; give a method for each"
-            )
+            raise ValueError(_NO_FAMILY)
         if any(getattr(spec, "keep_draws", False) for spec in ours):
             raise ValueError("a study keeps no draws; fetch one replication with `sample` for them")
         if self.labels is not None and not (
@@ -331,4 +331,7 @@ def _with_options(spec: StudyMethod, options: dict[str, Value]) -> StudyMethod:
         fields |= {"options": spec.options | arguments, "alpha": options.get("alpha", spec.alpha)}
     else:
         fields |= options
-    return type(spec).model_validate(fields)
+    varied = type(spec).model_validate(fields)
+    if isinstance(varied, ModelSpec) and varied.is_family:
+        raise InputError("invalid_spec", _NO_FAMILY, "grid")
+    return varied

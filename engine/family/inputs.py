@@ -2,15 +2,18 @@
 
 import pickle
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
-from quantinfer.api_schemas.results import Notice, member_name
+from quantinfer.api_schemas.results import Member as MemberRecord
+from quantinfer.api_schemas.results import MemberError, Notice, member_name
 from quantinfer.api_schemas.specs.base import ModelSpec
 from quantinfer.engine.data import Table
+from quantinfer.engine.family import notices
 from quantinfer.engine.family.layout import ColumnsInUse, Layout, lay_out, narrowed
 from quantinfer.engine.formula.arms import Coding
 from quantinfer.engine.jobs.footprint import Footprint
@@ -34,6 +37,7 @@ class Member(NamedTuple):
     inputs: Any = None  # the method's, if they are kept
     footprint: Footprint | None = None
     coding: Coding = Coding({})
+    warnings: Sequence[Notice] = ()
     n_clusters: int = 0
     n_tested: int = 1  # restrictions
 
@@ -56,8 +60,17 @@ class Inputs(NamedTuple):
 
     @property
     def warnings(self) -> list[Notice]:
-        """Those about the rows of all members."""
-        return self.layout.warnings
+        """Those that need no fit: about all the rows, and about single members."""
+        members = [
+            MemberRecord(
+                outcome=each.outcome,
+                subgroup=each.subgroup,
+                error=None if each.error is None else MemberError.of(each.error),
+                warnings=[one for one in each.warnings if one not in self.layout.warnings],
+            )
+            for each in self.members
+        ]
+        return [*self.layout.warnings, *notices.skipped(members), *notices.of_members(members)]
 
     @property
     def coding(self) -> Coding:
@@ -147,6 +160,7 @@ def _checked(
         inputs=inputs,
         footprint=footprint_of(inputs.spec, inputs),
         coding=coding_of(inputs),
+        warnings=inputs.warnings,
         n_clusters=(design and design.n_clusters) or 0,
         n_tested=len(hypothesis.names) if hypothesis else 1,
     )

@@ -6,18 +6,13 @@ from itertools import groupby
 import numpy as np
 
 from quantinfer.api_schemas.results import Family, Findings, HypothesisTest, Notice, member_name
-from quantinfer.api_schemas.results import Member as MemberRecord
 from quantinfer.api_schemas.specs.base import ModelSpec
-from quantinfer.engine.data.messages import count, listing
-from quantinfer.engine.diagnostics import rules
-from quantinfer.engine.family import tails
+from quantinfer.engine.data.messages import listing
+from quantinfer.engine.family import notices
 from quantinfer.engine.family.differences import Comparison, compare
 from quantinfer.engine.family.inputs import Inputs, require_any
 from quantinfer.engine.family.records import Document, Record
-from quantinfer.engine.formula.arms import Coding
 from quantinfer.engine.inference.multiple_testing import FROM_P_VALUES, romano_wolf
-
-_NAMED = 4
 
 
 def joined(inputs: Inputs, records: Iterable[Record]) -> Findings:
@@ -55,7 +50,7 @@ def joined(inputs: Inputs, records: Iterable[Record]) -> Findings:
     coding = inputs.coding
     for member in members:
         if member.error is None:
-            member.warnings += _other_reference(member, coding)
+            member.warnings += notices.other_reference(member, coding)
     return Findings(
         method=spec.method,
         n_obs=layout.n_obs,
@@ -71,10 +66,10 @@ def joined(inputs: Inputs, records: Iterable[Record]) -> Findings:
         ),
         warnings=[
             *layout.warnings,
-            *_skipped(members),
-            *_of_members(members),
-            *_out_of_reach(spec, [each.member for each in tested]),
-            *_far_in_the_tail(spec, tested),
+            *notices.skipped(members),
+            *notices.of_members(members),
+            *notices.out_of_reach(spec, [each.member for each in tested]),
+            *notices.far_in_the_tail(spec, [each.df for each in tested]),
             *_not_compared(comparisons),
         ],
     )
@@ -138,94 +133,6 @@ def _name(test: HypothesisTest) -> str:
     return member_name(str(test.outcome), test.subgroup)
 
 
-def _other_reference(member: MemberRecord, usual: Coding) -> list[Notice]:
-    """Warn if a member's factors or arms are coded otherwise than most members'."""
-    changed = [
-        f"{name} is compared with {level}, and not with {usual.references[name]}"
-        for name, level in member.references.items()
-        if usual.references.get(name, level) != level
-    ]
-    if member.treated_arm != usual.treated_arm:
-        changed.append(f"the treated arm is {member.treated_arm}, and not {usual.treated_arm}")
-    if not changed:
-        return []
-    message = (
-        f"In these rows {'; '.join(changed)} as in most members. Select the levels to compare "
-        "with `where`, or name the reference: C(g, ref='b')."
-    )
-    return [Notice(code="other_reference", message=message)]
-
-
-def _skipped(members: Sequence[MemberRecord]) -> list[Notice]:
-    """Warn of the members that cannot be estimated, with the reasons of the first few."""
-    reasons = [f"For {each.name}: {each.error.message}" for each in members if each.error]
-    if not reasons:
-        return []
-    more = " `family.members` has the other reasons." if len(reasons) > _NAMED else ""
-    message = (
-        f"{len(reasons):,} of {count(len(members), 'member')} cannot be estimated, and the others "
-        f"are adjusted without them. {' '.join(reasons[:_NAMED])}{more}"
-    )
-    return [Notice(code="members_skipped", message=message)]
-
-
-def _of_members(members: Sequence[MemberRecord]) -> list[Notice]:
-    """Give each of the members' codes once where the level holds, and once where it may not."""
-    by_code: dict[tuple[str, bool], dict[str, Notice]] = {}
-    for member in members:
-        for notice in member.warnings:
-            own = by_code.setdefault((notice.code, notice.level_holds), {})
-            own.setdefault(member.name, notice)
-    notices = []
-    for found in by_code.values():
-        (name, first), others = next(iter(found.items())), list(found)[1:]
-        likewise = f" Likewise for {listing(others, _NAMED)}." if others else ""
-        message = f"For {name}: {first.message}{likewise}"
-        notices.append(first.model_copy(update={"message": message}))
-    return notices
-
-
-def _out_of_reach(spec: ModelSpec, tested: Sequence[MemberRecord]) -> list[Notice]:
-    """Warn if tests that could reject alone cannot once they are adjusted."""
-    if spec.multiple_testing == "romano_wolf" or not tested:
-        return []
-    floors = np.zeros(len(tested))
-    for at, member in enumerate(tested):
-        draws = member.details.get("draws")
-        floors[at] = member.details.get("smallest_p_value") or (1 / (draws + 1) if draws else 0.0)
-    smallest = FROM_P_VALUES[str(spec.multiple_testing)](floors).min()
-    if floors.min() > spec.alpha or smallest <= spec.alpha:
-        return []
-    smallest_in_all = floors.min() * len(tested)
-    remedy = "Test fewer members, or choose benjamini_hochberg."
-    if not all(member.details.get("enumerated") for member in tested):
-        remedy = f"Ask for over {np.ceil(smallest_in_all / spec.alpha):,.0f} times as many draws."
-    message = (
-        f"Adjusted for {count(len(tested), 'test')}, the smallest p-value that is possible is "
-        f"{smallest:.3g}, so none can reject at {spec.alpha:g}. {remedy}"
-    )
-    return [Notice(code="level_unreachable", message=message)]
-
-
-def _far_in_the_tail(spec: ModelSpec, tested: Sequence[Document]) -> list[Notice]:
-    """Warn if p-values from draws are adjusted as they are, where they are too small to be right.
-
-    Romano-Wolf allows for that; see `tails`.
-    """
-    dfs = [each.df for each in tested if each.df is not None]
-    if spec.multiple_testing == "romano_wolf" or not dfs:
-        return []
-    if tails.excess(spec.alpha / len(spec.quantiles), len(tested), dfs) <= rules.FAMILY_TAIL_EXCESS:
-        return []
-    remedy = " Set sampling to exponential for it." if spec.why_unshared else ""
-    message = (
-        f"A member has about {np.median(dfs) + 1:.0f} effective clusters, too few for p-values as "
-        f"small as {count(len(tested), 'test')} need, so the family can reject too often. "
-        f"romano_wolf allows for that.{remedy}"
-    )
-    return [Notice(code="many_members", message=message)]
-
-
 def _not_compared(comparisons: Sequence[Comparison]) -> list[Notice]:
     """Warn of the members that the tests of equal subgroups leave out, by the reason."""
     by_reason: dict[str, list[str]] = {}
@@ -235,8 +142,8 @@ def _not_compared(comparisons: Sequence[Comparison]) -> list[Notice]:
     return [
         Notice(
             code="differences_not_tested",
-            message=f"The test of whether subgroups differ leaves out {listing(names, _NAMED)}: "
-            f"{reason}.",
+            message="The test of whether subgroups differ leaves out "
+            f"{listing(names, notices.NAMED)}: {reason}.",
         )
         for reason, names in by_reason.items()
     ]

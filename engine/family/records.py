@@ -46,7 +46,7 @@ class Record(NamedTuple):
 
 def refused(member: Member, error: InputError) -> Part:
     """Return the record of a member that cannot be estimated."""
-    found = MemberError(code=error.code, message=error.message)
+    found = MemberError.of(error)
     described = {"outcome": member.outcome, "subgroup": member.subgroup, "error": found}
     return _encoded({"member": described, "error_field": error.field})
 
@@ -64,7 +64,7 @@ def concluded(family: Inputs, member: Member, inputs: Any, conclusion: Conclusio
         "control_quantiles": _control_quantiles(inputs, findings, details),
         **member.coding._asdict(),
         # Those about all the rows are the family's own.
-        "warnings": [each for each in findings.warnings if each not in family.warnings],
+        "warnings": [each for each in findings.warnings if each not in family.layout.warnings],
         "details": details,
     }
     document: dict[str, Any] = {

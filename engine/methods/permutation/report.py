@@ -131,6 +131,8 @@ def _adjusted(
     spec: PermutationSpec, outcomes: Sequence[Tested], p_values: np.ndarray
 ) -> np.ndarray:
     """Adjust the subgroups' p-values by the spec's `multiple_testing`."""
+    if spec.subgroups is None:
+        return p_values
     if spec.multiple_testing == "westfall_young":
         return multiple_testing.westfall_young(p_values, [each.reference for each in outcomes])
     return multiple_testing.FROM_P_VALUES[spec.multiple_testing](p_values)

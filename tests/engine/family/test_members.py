@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+from scipy.stats import false_discovery_control
 
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
@@ -148,6 +149,10 @@ def test_a_members_doubt_reaches_the_verdict_with_its_name():
     result = run(data, formula="y ~ d", subgroups="part")
     assert [codes(each.warnings) for each in result.family.members] == [[], ["few_clusters"]]
     assert result.warnings[0].message.startswith("For y where part=True: ")
+    checked = job.validate(
+        spec_of(formula="y ~ d", subgroups="part"), table_from_arrays(data), LIMITS
+    )
+    assert checked.warnings == result.warnings
     assert "the clusters are few (for y where part=True)" in verdict(result)
 
 
@@ -235,3 +240,24 @@ def test_outcomes_may_be_expressions_and_odd_names():
     result = run(data, method="fit", formula=" cbind(pmax(y, 0),`a, (b`)~ d + i.sex#c.x")
     assert result.family.outcomes == ["pmax(y, 0)", "a, (b"]
     assert not any(each.error for each in result.family.members)
+
+
+@pytest.mark.parametrize(
+    "grid", [{"subgroups": ["cluster"]}, {"formula": ["y ~ d", "c(y, x) ~ d"]}]
+)
+def test_nor_can_a_studys_grid_make_a_family(grid):
+    study = {"method": "simulation", "process": {"name": "clustered"}, "replications": 2}
+    study |= {"methods": [{"method": "fit", "formula": "y ~ d"}], "grid": grid}
+    with pytest.raises(InputError, match="one outcome"):
+        job.run(parse_spec(study))
+
+
+def test_permutation_keeps_its_own_test_of_one_outcomes_subgroups():
+    fields = {"method": "permutation", "formula": "y ~ d", "cluster": None}
+    own = run(DATA, subgroups="third", multiple_testing="benjamini_hochberg", **fields)
+    raw = [test.unadjusted_p_value for test in own.tests[1:]]
+    assert own.family is None
+    assert [test.p_value for test in own.tests[1:]] == pytest.approx(false_discovery_control(raw))
+    assert run(DATA, subgroups="third", multiple_testing="romano_wolf", **fields).family
+    alone = run(DATA, multiple_testing="romano_wolf", **fields)
+    assert alone.tests == run(DATA, **fields).tests
