@@ -108,10 +108,12 @@ def test_names_stay_text_in_every_format():
     assert json.loads(found.model_dump_json())["family"]["outcomes"] == [HTML, FORMULA]
 
 
-def test_with_no_method_a_family_follows_the_advice_for_its_first_outcome():
+def test_with_no_method_a_family_follows_the_advice_that_its_outcomes_share():
     found = quantinfer.run(DATA, SPEC, quantiles=QUANTILES, progress=False)
     alone = quantinfer.advise(DATA, formula="y3 ~ d + y", cluster="cluster", quantiles=QUANTILES)
     assert found.method == found.advice.method == alone.recommended
     assert len(found.family.members) == 4
+    with pytest.raises(quantinfer.InputError, match="share their method and options"):
+        quantinfer.run(DATA, SPEC, formula="c(y3, I(y > 0)) ~ d", progress=False)
     with pytest.raises(quantinfer.InputError, match="take one outcome"):
         quantinfer.advise(DATA, formula=SPEC["formula"])
