@@ -74,12 +74,14 @@ def _written_out(
     change, weighted = np.eye(width), design[:, m:].T * masses[None]
     change[m:, :m] = -weighted @ design[:, :m] / np.maximum(weighted.sum(1, keepdims=True), 1e-300)
     change[:, :m] = change[:, np.argsort(scaled.columns[0])]
+    # Groups that only pad the arrays would make the design singular, which is far slower to scale.
+    change = change[:, np.append(np.ones(m, bool), weighted.any(axis=1))]
     design, rows = design @ change, -linear @ change / quantile
     points, verified = np.empty_like(linear), np.empty(len(linear), bool)
     for first in range(0, len(linear), step := max(1, _BLOCK // design.size)):
         part = slice(first, first + step)
         count = len(linear[part])
-        x = np.empty((count, len(design) + 1, width))
+        x = np.empty((count, len(design) + 1, design.shape[1]))
         y, weights = np.ones((2, count, len(design) + 1))
         x[:, :-1], x[:, -1] = design, rows[part]
         y[:, :-1], y[:, -1] = scaled.y[0, live], outcomes[part]

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "approach.h"
+#include "bound.h"
 #include "certificate.h"
 #include "plan.h"
 #include "recruiting.h"
@@ -91,7 +92,7 @@ class Attempt {
       return std::abs(fall) <= still * data.weight;
     }
     if (rise > 0 && at_.factor * fall > rise * (1 - kMargin / 2)) {
-      const double factor = keep(rise / fall, out);
+      const double factor = keep_share(rise / fall, out);
       for (int j = 0; j < width; ++j) out.ray[j] = out.share < 1 ? direction[j] : 0;
       add_scaled(at_.gradient, factor - at_.factor, at_.linear, width);
       at_.factor = factor;
@@ -104,28 +105,6 @@ class Attempt {
     at_.seen = seen;
     widen();
     return crossed + met > 0;
-  }
-
-  // A linear term that makes the program unbounded is scaled down to the largest share that does
-  // not (Dinkelbach's method; see ../added_row.py). Returns the factor to solve with.
-  static double keep(double share, Optimum out) {
-    out.share = share > 1 - kLevel ? 1 : share;
-    return out.share * (1 - kMargin);
-  }
-
-  // The ray of one effect needs no search. It wins a tie with any found later.
-  static double bound_by_effects(const Sample& data, const Task& task, Optimum out) {
-    double most = 0;
-    int worst = 0;
-    for (int j = data.shape.terms; j < data.shape.width; ++j) {
-      const double pull = task.linear[j];
-      const double rise = (pull > 0 ? task.quantile : 1 - task.quantile) * data.sums[j];
-      if (rise > 0 && std::abs(pull) / rise > most) most = std::abs(pull) / rise, worst = j;
-    }
-    if (most <= 1 - kLevel) return 1;
-    const double factor = keep(1 / most, out);
-    if (out.share < 1) out.ray[worst] = task.linear[worst] > 0 ? -1 : 1;
-    return factor;
   }
 
   void describe(Optimum out) {

@@ -9,7 +9,7 @@
 
 namespace quantinfer {
 
-class CrowdCertificate : TileBasis {
+class CrowdCertificate : TileBasis<kTileTerms> {
  public:
   // Checks the tile's lanes from `first`, whose problems are `data`. Returns those that are
   // optimal.

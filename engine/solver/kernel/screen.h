@@ -18,7 +18,7 @@ class Screen {
   double loss_above = 0, loss_below = 0;
   Array<Bits> below;  // for each vector of `rows()`
 
-  // Sorting repays its cost only if many fits share the anchor. Without it, all rows are near.
+  // Sorting repays its cost only if fits end near the anchor. Without it, all rows are near.
   void place(const Sample& data, const double* start, bool sorted) {
     sample = &data, sorted_ = sorted, listed_ = false;
     anchor.fill(data.shape.width, 0);
@@ -31,7 +31,7 @@ class Screen {
       below[row / kLanes] = less(load(data.nudged + row), fitted);
     });
     filled_ = sorted ? 0 : data.count;
-    if (sorted) sort();
+    if (sorted) find_distances();
     weigh();
   }
 
@@ -67,13 +67,21 @@ class Screen {
     return task.linear[j] + mass_below[j] - task.quantile * sample->sums[j];
   }
 
-  // Whether more rows lie on the anchor's fit than a basis holds.
-  bool has_ties() const {
+  struct Ties {
+    int on_fit;  // rows on the anchor's fit: with ties, more than a basis holds
+    double gap;  // from that fit to the nearest other row
+  };
+
+  Ties ties() const {
     int on_fit = 0;
-    for (int row = 0; row < sample->count; ++row) {
-      on_fit += sample->weights[row] > 0 && std::abs(residuals_[row]) < kStill;
+    Vec gaps = splat(1);
+    for (int row = 0; row < sample->count; row += kLanes) {
+      const Vec sizes = abs(load(residuals_ + row));
+      const Bits live = less(Vec{}, load(sample->weights + row)), on = less(sizes, splat(kStill));
+      on_fit += __builtin_popcount(live & on);
+      gaps = min(gaps, sizes + where(on | ~live, splat(1)));
     }
-    return on_fit > sample->shape.width;
+    return {on_fit, -greatest(-gaps)};
   }
 
   bool is_below(unsigned row) const { return below[row / kLanes] >> (row % kLanes) & 1; }
@@ -85,7 +93,9 @@ class Screen {
   // Returns how many of `rows()` can change sides within this distance of the anchor.
   int within(double distance) {
     if (!sorted_) return filled_;
-    const int count = whole(ends_[grade(distance * (1 + 1e-9))]);
+    const int last = grade(distance * (1 + 1e-9));
+    while (graded_ <= last || ordered_ < whole(ends_[last])) order_further(last);
+    const int count = whole(ends_[last]);
     if (count > filled_) fetch(count);
     return count;
   }
@@ -103,18 +113,39 @@ class Screen {
   }
 
  private:
-  void sort() {
+  // Finds how far the fit must move to reach each row.
+  void find_distances() {
     const Sample& data = *sample;
-    grades_.reserve(data.count);
-    for (int row = 0; row < data.count; ++row) {
+    distances_.reserve(data.count);
+    for (int row = 0; row < data.count; row += kLanes) {
       // What is left after the nudge holds for the true outcome too.
-      const double clear = std::abs(residuals_[row]) - std::abs(data.nudged[row] - data.y[row]);
-      grades_[row] = grade(clear * data.nearness[row]);
+      const Vec nudges = load(data.nudged + row) - load(data.y + row);
+      store(distances_ + row,
+            (abs(load(residuals_ + row)) - abs(nudges)) * load(data.nearness + row));
     }
-    order_.reserve(data.count);
-    ends_ = sort_by_grade(grades_, data.count, order_);
+    graded_ = ordered_ = 0;
+    grades_.reserve(data.count), order_.reserve(data.count), shell_.reserve(data.count);
     near_.x.reserve(data.shape, data.shape.sets, data.count);
     near_.reserve(data.count);
+  }
+
+  // Puts in order the rows of the next grades, to an octave beyond `last`. Most are never needed.
+  void order_further(int last) {
+    const int end = std::min(std::max(last, graded_) + 9, kGrades);
+    const Vec low = splat(least_of_grade(graded_)), high = splat(least_of_grade(end));
+    int32_t* next = shell_;
+    for (int row = 0; row < sample->count; row += kLanes) {
+      const Vec distances = load(distances_ + row);
+      const Bits under = end < kGrades ? less(distances, high) : kAllLanes;
+      next = append(next, graded_ ? under & ~less(distances, low) : under, row);
+    }
+    const int count = static_cast<int>(next - shell_);
+    for (int k = 0; k < count; ++k) grades_[k] = grade(distances_[shell_[k]]);
+    int32_t* order = order_ + ordered_;
+    const std::array<int, kGrades> ends = sort_by_grade(grades_, count, order);
+    for (int k = 0; k < count; ++k) order[k] = shell_[order[k]];
+    for (; graded_ < end; ++graded_) ends_[graded_] = ordered_ + ends[graded_];
+    ordered_ += count;
   }
 
   // Rows are copied into order only when a fit first comes near them.
@@ -144,11 +175,12 @@ class Screen {
 
   bool sorted_ = false, listed_ = false;
   int filled_ = 0;
+  int graded_ = 0, ordered_ = 0;  // the grades, and their rows, that `order_` holds so far
   Rows near_;
   std::array<int, kGrades> ends_{};
-  Array<double> residuals_, values_;
+  Array<double> residuals_, values_, distances_;
   Array<uint16_t> grades_;
-  Array<int32_t> order_, starts_, members_;
+  Array<int32_t> order_, shell_, starts_, members_;
 };
 
 }  // namespace quantinfer

@@ -41,6 +41,11 @@ inline int grade(double distance) {
   return static_cast<int>((bits_of(std::max(distance, 0x1p-24)) - bits_of(0x1p-24)) >> 49);
 }
 
+// Returns the distance at which a grade begins. The first also takes all that are less.
+inline double least_of_grade(int grade) {
+  return from_bits(bits_of(0x1p-24) + (int64_t{grade} << 49));
+}
+
 // Lists the indices by their grades, and returns where each grade ends in that list.
 inline std::array<int, kGrades> sort_by_grade(const uint16_t* grades, int count, int32_t* order) {
   std::array<int, kGrades> next{};

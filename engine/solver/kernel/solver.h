@@ -1,9 +1,11 @@
 // Solves the programs of one problem, and shares among them what they have in common.
 #pragma once
 
+#include <memory>
 #include <vector>
 
 #include "attempt.h"
+#include "panel.h"
 #include "tiling.h"
 
 namespace quantinfer {
@@ -12,7 +14,8 @@ class Solver {
  public:
   // `task(draw, level)` and `optimum(draw, level)` give each program and the room for its result.
   // A quantile of 0 marks one that is not wanted. If `warm`, the draws at a level have one start,
-  // which is near their optima. No result depends on the other programs.
+  // which is near their optima. No result depends on the other draws, nor beyond rounding on the
+  // other levels.
   template <typename Tasks, typename Optima>
   void solve(const Problem& problem, int draws, int levels, bool warm, Tasks task, Optima optimum) {
     problem_ = &problem;
@@ -26,7 +29,13 @@ class Solver {
         if (!read) sample_.read(problem, one.factors, kNudges[0]);
         read = true;
         const Plan plan = Plan::of(sample_, false);
-        screen_.place(sample_, one.start, false);
+        const bool follows = level && plan.near && sample_.live >= kLongRows &&
+                             are_neighbours(task(draw, level - 1), optimum(draw, level - 1), one);
+        if (follows) {
+          screen_.place(sample_, guess(task(draw, level - 1), optimum(draw, level - 1), one), true);
+        } else {
+          screen_.place(sample_, one.start, false);
+        }
         if (plan.steps) curvature_.estimate(screen_, false);
         finish(plan, one, optimum(draw, level));
       }
@@ -40,13 +49,19 @@ class Solver {
       if (reweighted) sample_.weigh(nullptr);
       screen_.place(sample_, task(0, level).start, plan.near > 0);
       curvature_.estimate(screen_, true);
-      // Tied rows would send most lanes of a tile back.
       int tiled = 0;
-      if (!task(0, level).factors && Tiling::suits(sample_) && !screen_.has_ties()) {
+      if (!task(0, level).factors) {
         while (tiled < draws && task(tiled, level).quantile > 0) ++tiled;
-        tiling_.solve(
-            screen_, curvature_, plan, tiled, [&](int draw) { return task(draw, level); },
-            [&](int draw) { return optimum(draw, level); });
+        const auto tasks = [&](int draw) { return task(draw, level); };
+        const auto optima = [&](int draw) { return optimum(draw, level); };
+        if (Tiling::suits(screen_)) {
+          tiling_.solve(screen_, curvature_, plan, tiled, tasks, optima);
+        } else if (Panel::suits(screen_, plan)) {
+          if (!panel_) panel_ = std::make_unique<Panel>();
+          panel_->solve(screen_, curvature_, tiled, tasks, optima);
+        } else {
+          tiled = 0;
+        }
       }
       for (int draw = 0; draw < draws; ++draw) {
         const Task one = task(draw, level);
@@ -59,6 +74,10 @@ class Solver {
   }
 
  private:
+  // On so many rows, a cold fit starts from the one before it if their quantiles are so close.
+  static constexpr int kLongRows = 2048;
+  static constexpr double kNeighbours = 0.125;
+
   // A draw that gives most rows no weight is quicker without them than with the screen.
   bool shares_rows(const double* factors) const {
     if (!factors) return true;
@@ -68,6 +87,20 @@ class Solver {
       kept += problem_->weights[row] * factors[row] > 0;
     }
     return 2 * kept > live;
+  }
+
+  static bool are_neighbours(const Task& before, Optimum found, const Task& task) {
+    const double gap = std::abs(task.quantile - before.quantile);
+    return before.quantile > 0 && gap <= kNeighbours && found.verified;
+  }
+
+  // Starts at neighbouring quantiles are wrong in much the same way. Corrected by the other's
+  // error, a start is so near its optimum that the screen leaves few rows to read.
+  const double* guess(const Task& before, Optimum found, const Task& task) {
+    const int width = problem_->shape.width;
+    guess_.reserve(width);
+    for (int j = 0; j < width; ++j) guess_[j] = task.start[j] + found.point[j] - before.start[j];
+    return guess_;
   }
 
   // A program that fails is tried on all rows with other nudges, from where it stopped.
@@ -90,6 +123,8 @@ class Solver {
   Curvature curvature_;
   Attempt attempt_;
   Tiling tiling_;
+  std::unique_ptr<Panel> panel_;  // too large for a thread's stack
+  Array<double> guess_;
   std::vector<bool> shared_;
 };
 

@@ -27,7 +27,9 @@ class TileApproach {
   Floats point[kTileTerms], gradient[kTileTerms];
   TileSet set;
 
-  void start(Screen& screen, const Curvature& curvature, Plan plan) {
+  // The sample's nudges, which single precision cannot see, are magnified to about `nudge`.
+  void start(Screen& screen, const Curvature& curvature, Plan plan, double nudge) {
+    magnifier_ = nudge / kNudges[0];
     screen_ = &screen, curvature_ = &curvature, steps_ = plan.steps, wanted_ = plan.near,
     filled_ = 0;
     set.terms = p_ = screen.sample->shape.dense;
@@ -79,7 +81,8 @@ class TileApproach {
     const Rows& from = screen_->rows();
     for (int row = filled_; row < count; row = ++filled_) {
       for (int j = 0; j < p_; ++j) x_[size_t(row) * p_ + j] = from.x.column(j)[row];
-      const double residual = from.y[row] - from.x.fitted(row, screen_->anchor);
+      const double nudge = magnifier_ * (from.nudged[row] - from.y[row]);
+      const double residual = from.y[row] - from.x.fitted(row, screen_->anchor) + nudge;
       const double far = TileSet::kFar;
       y_[row] = from.weights[row] > 0 ? std::clamp(residual, -far, far) : far;
       weights_[row] = from.weights[row], nearness_[row] = from.nearness[row];
@@ -165,6 +168,7 @@ class TileApproach {
 
   Screen* screen_ = nullptr;
   const Curvature* curvature_ = nullptr;
+  double magnifier_ = 0;
   int p_ = 0, filled_ = 0, steps_ = 0, wanted_ = 0, room_ = 0;
   // The screen's rows. `x_` is row by row, and `sunk_` has the weights of those below the anchor.
   Array<float> x_, y_, weights_, sunk_, nearness_;

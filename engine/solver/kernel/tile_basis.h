@@ -6,6 +6,7 @@
 
 namespace quantinfer {
 
+template <int kTerms>
 class TileBasis {
  protected:
   // The tile's edges are only near the inverse of the basis. Each pass gains as many digits again.
@@ -24,21 +25,26 @@ class TileBasis {
     return less(errors, splat(kNear * kNear));
   }
 
-  // Returns the lanes whose bases lie on the fit, well within `rounding_`.
-  Bits solve_vertex() {
-    Vec misses[kTileTerms];
+  // Refines a point towards fitting `outcomes` on the basis, and leaves what it still `misses`.
+  void refine(const Vec* outcomes, Vec* point, Vec* misses) const {
     for (int pass = 0;; ++pass) {
       for (int k = 0; k < p_; ++k) {
-        misses[k] = y_[k];
-        for (int j = 0; j < p_; ++j) misses[k] -= x_[k][j] * vertex_[j];
+        misses[k] = outcomes[k];
+        for (int j = 0; j < p_; ++j) misses[k] -= x_[k][j] * point[j];
       }
       if (pass == kPasses) break;
       for (int j = 0; j < p_; ++j) {
         Vec step{};
         for (int k = 0; k < p_; ++k) step += edges_[j][k] * misses[k];
-        vertex_[j] += step;
+        point[j] += step;
       }
     }
+  }
+
+  // Returns the lanes whose bases lie on the fit, well within `rounding_`.
+  Bits solve_vertex() {
+    Vec misses[kTerms];
+    refine(y_, vertex_, misses);
     Vec size = splat(1e-2);
     for (int j = 0; j < p_; ++j) size += abs(vertex_[j]);
     rounding_ = kRounding * size;
@@ -47,22 +53,29 @@ class TileBasis {
     return exact;
   }
 
-  // The slopes are dual values: with them the rows of the basis must add up to the gradient.
-  Bits edges_climb(Vec weight) {
-    Vec slopes[kTileTerms], left{};
-    for (int pass = 0; pass < kPasses; ++pass) {
-      Vec steps[kTileTerms];
+  // Finds a linear form's value on each edge: with those values, the rows of the basis add up to
+  // the form. Takes them out of the form, and returns the size of what is left.
+  Vec along_edges(Vec* form, Vec* values, int passes) const {
+    for (int pass = 0; pass < passes; ++pass) {
+      Vec steps[kTerms];
       for (int k = 0; k < p_; ++k) {
         steps[k] = Vec{};
-        for (int j = 0; j < p_; ++j) steps[k] += gradient_[j] * edges_[j][k];
-        slopes[k] = pass ? slopes[k] + steps[k] : steps[k];
+        for (int j = 0; j < p_; ++j) steps[k] += form[j] * edges_[j][k];
+        values[k] = pass ? values[k] + steps[k] : steps[k];
       }
       for (int j = 0; j < p_; ++j) {
-        for (int k = 0; k < p_; ++k) gradient_[j] -= steps[k] * x_[k][j];
+        for (int k = 0; k < p_; ++k) form[j] -= steps[k] * x_[k][j];
       }
     }
-    for (int j = 0; j < p_; ++j) left += abs(gradient_[j]);
-    Bits climb = less(left, kFlat * weight);
+    Vec left{};
+    for (int j = 0; j < p_; ++j) left += abs(form[j]);
+    return left;
+  }
+
+  // The slopes are the dual values.
+  Bits edges_climb(Vec weight) {
+    Vec slopes[kTerms];
+    Bits climb = less(along_edges(gradient_, slopes, kPasses), kFlat * weight);
     for (int k = 0; k < p_; ++k) {
       Vec length{};
       for (int j = 0; j < p_; ++j) length += abs(edges_[j][k]);
@@ -73,9 +86,9 @@ class TileBasis {
   }
 
   int p_ = 0;
-  Vec vertex_[kTileTerms], objective_;
-  Vec x_[kTileTerms][kTileTerms], y_[kTileTerms], weights_[kTileTerms];  // of each slot
-  Vec edges_[kTileTerms][kTileTerms], gradient_[kTileTerms], rounding_;
+  Vec vertex_[kTerms], objective_;
+  Vec x_[kTerms][kTerms], y_[kTerms], weights_[kTerms];  // of each slot
+  Vec edges_[kTerms][kTerms], gradient_[kTerms], rounding_;
 };
 
 }  // namespace quantinfer

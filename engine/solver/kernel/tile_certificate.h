@@ -2,24 +2,32 @@
 //
 // It accepts only the plain case: a regular basis whose vertex every edge clearly climbs from. That
 // vertex is the one optimum, so no ranking is needed. Any other program is solved on its own.
+//
+// A row that is tied with the fit may count on either side, since both give a dual solution. The
+// side that can succeed is the one that the walk saw: where its nudge puts it.
 #pragma once
 
 #include "tile_basis.h"
 
 namespace quantinfer {
 
-class TileCertificate : TileBasis {
+class TileCertificate : TileBasis<kTileTerms> {
  public:
   // Checks the `kLanes` programs from lane `first`, and returns those that are optimal.
   Bits check(Screen& screen, const TileSet& set, const TileSimplex& tile, const Task* tasks,
-             int first) {
+             int first, bool tied) {
     const Sample& data = *screen.sample;
     p_ = data.shape.dense;
     Bits sound = take(screen, set, tile, first);
     sound &= inverts();
     sound &= solve_vertex();
+    if (tied) sound &= solve_tilt();
     if (!sound) return 0;
-    measure(screen, tasks + first, sound);
+    if (tied) {
+      measure<true>(screen, tasks + first, sound);
+    } else {
+      measure<false>(screen, tasks + first, sound);
+    }
     return sound & edges_climb(splat(data.weight)) & less(abs(objective_), splat(kInfinity));
   }
 
@@ -30,6 +38,9 @@ class TileCertificate : TileBasis {
   }
 
  private:
+  // A tied row counts as below the fit if the nudges put it this far below.
+  static constexpr double kSunk = 1e-6 * kNudges[0];
+
   Bits take(const Screen& screen, const TileSet& set, const TileSimplex& tile, int first) {
     const Rows& data = screen.rows();
     Bits filled = kAllLanes;
@@ -41,6 +52,7 @@ class TileCertificate : TileBasis {
         filled &= ~((row < 0) << lane);
       }
       y_[k] = gather(data.y, rows), weights_[k] = gather(data.weights, rows);
+      nudges_[k] = gather(data.nudged, rows) - y_[k];
       vertex_[k] = screen.anchor[k] + widened(tile.point[k], first);
       for (int j = 0; j < p_; ++j) {
         x_[k][j] = gather(data.x.column(j), rows), edges_[j][k] = widened(tile.edges[j][k], first);
@@ -49,7 +61,19 @@ class TileCertificate : TileBasis {
     return filled;
   }
 
-  // Finds the objective and the gradient. A row within rounding of the fit counts as above it.
+  // Finds how the nudges move the vertex. Returns the lanes whose bases still count as above it.
+  Bits solve_tilt() {
+    Vec misses[kTileTerms];
+    std::fill_n(tilt_, p_, Vec{});
+    refine(nudges_, tilt_, misses);
+    Bits exact = kAllLanes;
+    for (int k = 0; k < p_; ++k) exact &= less(8 * abs(misses[k]), splat(kSunk));
+    return exact;
+  }
+
+  // Finds the objective and the gradient. A row within rounding of the fit counts as above it,
+  // unless the rows are `kTied` and the nudges sink it.
+  template <bool kTied>
   void measure(Screen& screen, const Task* tasks, Bits lanes) {
     Vec quantile{}, squares{};
     for (int j = 0; j < p_; ++j) {
@@ -78,7 +102,13 @@ class TileCertificate : TileBasis {
       }
 #pragma GCC unroll 8
       for (int k = 0; k < kLanes; ++k) {
-        changes[k] = (residuals[k] < lowest ? splat(weights[row + k]) : Vec{}) - sunk[k];
+        Vec limit = lowest;
+        if (kTied && less(abs(residuals[k]), rounding_)) {
+          Vec lift = splat(data.nudged[row + k] - y[row + k]);
+          for (int j = 0; j < p_; ++j) lift -= data.x.column(j)[row + k] * tilt_[j];
+          limit = lift < -kSunk ? rounding_ : lowest;
+        }
+        changes[k] = (residuals[k] < limit ? splat(weights[row + k]) : Vec{}) - sunk[k];
         part -= changes[k] * residuals[k];
       }
       loss += part;
@@ -91,6 +121,8 @@ class TileCertificate : TileBasis {
     }
     objective_ = max(Vec{}, loss);
   }
+
+  Vec nudges_[kTileTerms], tilt_[kTileTerms];
 };
 
 }  // namespace quantinfer

@@ -12,8 +12,11 @@ namespace quantinfer {
 
 class Tiling {
  public:
-  static bool suits(const Sample& data) {
-    return !data.shape.sets && data.shape.dense <= kTileTerms && data.live > data.shape.dense;
+  // A crowd of tied rows that overfills the working set would send most lanes of a tile back.
+  static bool suits(const Screen& screen) {
+    const Sample& data = *screen.sample;
+    const int p = data.shape.dense;
+    return !data.shape.sets && p <= kTileTerms && data.live > p && screen.ties().on_fit <= 16 * p;
   }
 
   // Marks as not verified those of the `count` programs that are left to be solved on their own.
@@ -21,15 +24,24 @@ class Tiling {
   void solve(Screen& screen, const Curvature& curvature, Plan plan, int count, Tasks task,
              Optima optimum) {
     arrange(screen, curvature, count, task);
-    // A lane cannot widen its working set. One that needed to starts again, with more care.
+    const Screen::Ties ties = screen.ties();
+    tied_ = ties.on_fit > screen.sample->shape.dense;
+    const double nudge = kNudge * std::max(ties.gap, curvature.spacing / 4);
+    // A lane cannot widen its working set. One that needed to starts again, with more care. Or else
+    // it has met ties where the anchor has none.
     for (const Plan effort : {Plan{4, 3 * plan.near / 4}, Plan{12, 3 * plan.near / 2}}) {
-      approach_.start(screen, curvature, effort);
+      approach_.start(screen, curvature, effort, tied_ ? nudge : 0);
       count = settle(screen, count, task, optimum);
       if (!count || !plan.near) return;
+      tied_ = true;
     }
   }
 
  private:
+  // Tied rows are nudged apart by this share of the gap to other rows. With less, single precision
+  // confuses the order in which a step meets them. With more, they pass rows that are not tied.
+  static constexpr double kNudge = 0.05;
+
   // Keeps in `order_` the programs that are not settled, and returns their number.
   template <typename Tasks, typename Optima>
   int settle(Screen& screen, int count, Tasks task, Optima optimum) {
@@ -43,7 +55,8 @@ class Tiling {
       simplex_.walk(approach_.set, approach_.point, approach_.gradient,
                     8 + 5 * approach_.set.terms);
       for (int half = 0; half < size; half += kLanes) {
-        const Bits optimal = certificate_.check(screen, approach_.set, simplex_, tasks, half);
+        const Bits optimal =
+            certificate_.check(screen, approach_.set, simplex_, tasks, half, tied_);
         for (int lane = 0; lane < std::min(kLanes, size - half); ++lane) {
           const int program = chosen[half + lane];
           if (optimal >> lane & 1) {
@@ -81,6 +94,7 @@ class Tiling {
     sort_by_grade(grades_, count, order_);
   }
 
+  bool tied_ = false;
   TileApproach approach_;
   TileSimplex simplex_;
   TileCertificate certificate_;

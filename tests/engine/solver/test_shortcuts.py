@@ -12,7 +12,7 @@ QUANTILES = [0.2, 0.5]
 
 def repeated(rng, n_groups):
     """Return 2,400 weighted rows, copied from 450."""
-    x, y, _, groups = sample(rng, "normal", 450, 3, n_groups)
+    x, y, _, groups = sample(rng, "normal", 450, 3, n_groups)[:4]
     rows = np.concatenate([np.arange(450), rng.integers(0, 450, 1950)])
     weights = rng.uniform(0.5, 2, 2400)
     return Problem(
@@ -92,3 +92,16 @@ def test_problems_fitted_in_common_calls_keep_their_own_quantiles():
         assert given is problem
         expected = [highs(*written_out(problem), quantile) for quantile in quantiles]
         np.testing.assert_allclose(np.hstack(fits[:2]), expected, atol=1e-8)
+
+
+@pytest.mark.parametrize(("kind", "n_groups"), [("heavy", 0), ("zeros", 0), ("normal", 12)])
+def test_a_grid_of_quantiles_has_the_fits_that_each_has_alone(kind, n_groups):
+    problem = sample(np.random.default_rng(0), kind, 2100, 4, n_groups, weighted=kind == "heavy")
+    quantiles = np.arange(1, 25) / 25
+    together = solver.fit(problem, quantiles)
+    assert together.verified.all()
+    for index, quantile in enumerate(quantiles):
+        for ours, alone in zip(together, solver.fit(problem, [quantile]), strict=True):
+            np.testing.assert_allclose(ours[index], alone[0], rtol=1e-10, atol=1e-10)
+    least = least_loss(*written_out(problem), quantiles[19])
+    assert together.objective[19] == pytest.approx(least, rel=1e-9)

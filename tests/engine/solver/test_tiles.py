@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from quantinfer.engine.solver import Problem, Resampler, batch, compiled, fit_many
-from tests.engine.solver.reference import added_row, highs, sample
+from tests.engine.solver.reference import added_row, highs, sample, two_way
 
 CLUSTERS = 50
 
@@ -79,7 +79,7 @@ def test_an_optimum_that_is_not_unique_is_left_to_the_ranking(settled):
 
 def test_outcomes_that_single_precision_cannot_tell_apart(settled):
     rng = np.random.default_rng(2)
-    x, y, _, _ = sample(rng, "normal", 150, 3)
+    x, y = sample(rng, "normal", 150, 3)[:2]
     twins = np.concatenate([y, y + 1e-8 * rng.uniform(1, 2, 150)])
     problem, clusters = Problem(np.vstack([x, x]), twins), np.arange(300) % CLUSTERS
     resampler, multipliers = Resampler(problem, [0.4], clusters), rng.normal(size=(40, CLUSTERS))
@@ -87,3 +87,66 @@ def test_outcomes_that_single_precision_cannot_tell_apart(settled):
     cold = fit_many([Problem(*program) for program in programs], [0.4])
     found = resampler.perturbed(multipliers).coefficients
     np.testing.assert_allclose(found, cold.coefficients, rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize(("n", "p"), [(90, 2), (600, 4), (2400, 2)])
+@pytest.mark.parametrize("kind", ["ties", "dummies"])
+def test_tiles_settle_draws_of_tied_outcomes(settled, kind, n, p):
+    rng = np.random.default_rng([n, p])
+    problem, clusters = sample(rng, kind, n, p), np.arange(n) % CLUSTERS
+    problem = problem._replace(y=problem.y + rng.integers(0, 5, n) / 5)
+    resampler, multipliers = Resampler(problem, [0.4], clusters), rng.normal(size=(37, CLUSTERS))
+    assert np.isclose(problem.y, problem.x @ resampler.fits.coefficients[0]).sum() > p
+    found = resampler.perturbed(multipliers).coefficients
+    assert settled[0].mean() > 0.5
+    programs = written_out_draws(problem, resampler, clusters, multipliers)
+    cold = fit_many([Problem(*program) for program in programs], [0.4])
+    np.testing.assert_allclose(found, cold.coefficients, rtol=1e-8, atol=1e-9)
+    first = settled[0].argmax()
+    np.testing.assert_allclose(found[first, 0], highs(*programs[first], 0.4), rtol=1e-7, atol=1e-8)
+
+
+def panels(rng):
+    """Return designs with small groups: dense and sparse period dummies, and ragged groups."""
+    return {
+        "two_way": two_way(rng, 30, 10, 12),
+        "sparse": two_way(rng, 12, 18, 12),
+        "ragged": sample(rng, "heavy", 300, 3, 70, weighted=True),
+    }
+
+
+@pytest.mark.parametrize("kind", ["two_way", "sparse", "ragged"])
+def test_a_panel_s_draws_are_those_that_are_solved_alone(settled, kind):
+    """Effects are flat, or bounded only by a share of the linear term, in most of these draws."""
+    rng = np.random.default_rng(3)
+    problem = panels(rng)[kind]
+    resampler, count = Resampler(problem, [0.1, 0.5], problem.groups), problem.groups.max() + 1
+    multipliers = np.vstack([rng.choice([-1.0, 1.0], (20, count)), rng.normal(size=(21, count))])
+    linear = resampler._cluster_sums(multipliers, resampler._terms(None))[0][None]
+    # As with given gradients, which perturb no dummy: whole sets of effects are then flat.
+    linear[:, :10, :, 2:] = 0
+    programs = resampler._scaled.programs(resampler.quantiles, resampler._starts, linear)
+    found, alone = batch.solve(programs, True), batch.solve(programs, False)
+    tiled = settled[0]
+    assert tiled[..., 1].mean() > 0.8
+    assert (found.share[tiled] < 1).any()
+    for name in ("objective", "share", "point", "ray"):
+        ours, theirs = (getattr(each, name)[tiled] for each in (found, alone))
+        np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-10, err_msg=name)
+    order = rng.permutation(41)[:19]
+    some = programs._replace(linear=linear[:, order], quantile=programs.quantile[:, order])
+    shuffled = batch.solve(some._replace(factors=programs.factors[:, order]), True)
+    np.testing.assert_array_equal(shuffled.point, found.point[:, order])
+
+
+@pytest.mark.parametrize("kind", ["two_way", "sparse"])
+def test_a_panel_s_draws_are_those_of_highs(settled, kind):
+    rng = np.random.default_rng(4)
+    problem = panels(rng)[kind]
+    clusters = np.arange(len(problem.y)) % 7
+    resampler, multipliers = Resampler(problem, [0.45], clusters), rng.normal(size=(3, 7)) / 2
+    found, point = resampler.perturbed(multipliers), np.hstack(resampler.fits[:2])[0]
+    assert settled[0].all()
+    for row, coefficients in zip(multipliers, found.coefficients[:, 0], strict=True):
+        expected = highs(*added_row(problem, 0.45, point, clusters, row), 0.45)
+        np.testing.assert_allclose(coefficients, expected[: len(coefficients)], atol=1e-7)
