@@ -53,20 +53,19 @@ def rank_scores(problem: Problem, fits: Fits, quantiles: ArrayLike) -> np.ndarra
     x, groups = problem.x, problem.groups
     weights = np.ones(len(x)) if problem.weights is None else problem.weights
     weights = weights / weights.mean()
-    if groups is None and (x[:, 0] == 1).all():
-        x, groups = x[:, 1:], np.zeros(len(x), int)
     if groups is not None:
         x = x - _means(x, weights, groups, groups.max() + 1)[groups]
+    elif (x[:, 0] == 1).all():
+        x = x - np.append(0.0, weights @ x[:, 1:] / len(x))
     # What is left of a column that the effects absorb is rounding, and must stay small.
-    raw = problem.x[:, problem.x.shape[1] - x.shape[1] :]
-    sizes = np.sqrt(weights @ x**2 / len(x)) + 1e-5 * np.sqrt(weights @ raw**2 / len(x))
+    sizes = np.sqrt(weights @ x**2 / len(x)) + 1e-5 * np.sqrt(weights @ problem.x**2 / len(x))
     x = x / np.where(sizes > 0, sizes, 1.0)
 
     scores = residuals(problem, fits)
     levels = np.asarray(quantiles, float)
-    if problem.groups is None and scores.size <= _AT_ONCE:
-        design = x if groups is None else np.column_stack([np.ones(len(x)), x])
-        if (fixed := _without_ties(design, weights, scores, levels[:, None])) is not None:
+    if groups is None and scores.size <= _AT_ONCE:
+        fixed = _without_ties(x, weights, scores, levels[:, None])
+        if fixed is not None:
             return fixed
     for row, quantile in zip(scores, levels, strict=True):
         on = np.flatnonzero((row == 0) & (weights > 0))

@@ -1,6 +1,7 @@
 """Ordinary quantile regression: Koenker and Bassett (1978)."""
 
 from collections.abc import Iterator, Sequence
+from functools import cache
 from itertools import repeat
 from typing import NamedTuple
 
@@ -167,9 +168,15 @@ class QuantileRegression(
     def gradients(self, design: Design, full: Original, tested: Sequence[int]) -> list[Gradients]:
         """Return the clusters' gradients for the wild bootstrap, from the fit's rank scores."""
         scores = solver.rank_scores(full.problem, full.fits, full.resampler.quantiles)
-        densities = self.residuals(design, full.fits)
-        for row, quantile in zip(densities, full.resampler.quantiles, strict=True):
-            row[:] = kernel_weights(row, quantile)
+
+        @cache
+        def densities() -> np.ndarray:
+            """Return each row's rough density at each fit, which only fixed effects need."""
+            found = self.residuals(design, full.fits)
+            for row, quantile in zip(found, full.resampler.quantiles, strict=True):
+                row[:] = kernel_weights(row, quantile)
+            return found
+
         return list(cluster_gradients(design, scores, tested, densities))
 
     def perturbed(

@@ -5,7 +5,7 @@ there, and the scores then no longer sum to zero. The dual values do, and are us
 Regressors are taken net of the fixed effects, which are left unperturbed.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -15,11 +15,11 @@ from quantinfer.engine.stats.partialling import Partialled, effect_sets
 
 
 def cluster_gradients(
-    design: Design, scores: np.ndarray, tested: Sequence[int], densities: np.ndarray
+    design: Design, scores: np.ndarray, tested: Sequence[int], densities: Callable[[], np.ndarray]
 ) -> Iterator[Gradients]:
     """Yield each cluster's gradient, Σ w x ψ over its rows, from (T, n) scores ψ.
 
-    Regressors are net of the fixed effects, weighted by the rough (T, n) `densities` where those
+    Regressors are net of the fixed effects, weighted by the rough (T, n) `densities()` where those
     vary. A large factor among the regressors counts as a fixed effect. Its own dummies are
     reported, and so need draws too: those come from a second set of gradients.
     """
@@ -35,7 +35,7 @@ def cluster_gradients(
 def _sums(
     partialled: Partialled,
     scores: np.ndarray,
-    densities: np.ndarray,
+    densities: Callable[[], np.ndarray],
     design: Design,
     leverage_corrected: bool,
 ) -> np.ndarray:
@@ -50,9 +50,12 @@ def _sums(
     else:
         basis, back, factors = x, np.eye(len(x)), [np.ones((1, 1))] * len(ways)
     back, each = np.linalg.solve(partialled.centring, back), []
-    for row, density in zip(weighted, densities, strict=True):
+    for index, row in enumerate(weighted):
         own = basis
-        if partialled.sets and (net := partialled.at_density(density)[0]) is not partialled:
+        if (
+            partialled.sets
+            and (net := partialled.at_density(densities()[index])[0]) is not partialled
+        ):
             own = partialled.influence(net.x) if leverage_corrected else net.x
         sums = [way.sums(own * row) * factor for way, factor in zip(ways, factors, strict=True)]
         each.append((back @ np.hstack(sums)).T)
