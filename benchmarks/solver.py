@@ -1,4 +1,4 @@
-"""The solver on one core or one GPU, beside release 0.2.0, quantreg, conquer and Python's peers.
+"""The solver on one core or one GPU, beside earlier releases, quantreg, conquer and Python's peers.
 
 python -m benchmarks.solver [--device gpu]
 """
@@ -11,6 +11,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 from quantinfer.engine import devices
 
@@ -23,7 +24,7 @@ from benchmarks.workloads import Workload  # noqa: E402
 from quantinfer.engine.methods.wild_bootstrap.memory import MULTIPLIER_BYTES  # noqa: E402
 
 MEDIAN, THREE = [0.5], [0.1, 0.5, 0.9]
-# We and the release take turns and each keeps its best, because a machine's speed drifts.
+# We and the releases take turns and each keeps its best, because a machine's speed drifts.
 TURNS, ENOUGH_SECONDS = 1 if TRIAL else 5, 4
 # A GPU is full only with many more draws.
 GPU_FACTOR = 16
@@ -32,29 +33,41 @@ PEERS_ROWS = 10**5
 
 
 class Timer:
-    """Times this code and the release, each in a process of its own that starts with no cache."""
+    """Times this code and releases 0.4.0 and 0.2.0, each in a process that starts with no cache."""
 
     def __init__(self, folder: Path, device: str, stack: ExitStack) -> None:
         self.folder, self.device = folder, device
-        ours = release.ours()
-        released = release.unpack(folder) if device == "cpu" else None
-        self.processes = [
-            stack.enter_context(self._start(each)) for each in (ours, released) if each
-        ]
+        environments = [release.ours(), None, None]
+        if device == "cpu" and not TRIAL:
+            environments[1:] = release.installed(release.PREVIOUS), release.unpack(folder)
+        self.processes = [each and stack.enter_context(self._start(each)) for each in environments]
 
     def __call__(
         self, workload: Workload, kind: str, quantiles: list[float], draws: int = 1
-    ) -> tuple[float, float, float | None]:
-        """Return our seconds a fit, our first call's extra seconds, and the release's a fit."""
-        draws = self.sized(draws)
-        call = {"data": workload._asdict(), "kind": kind, "quantiles": quantiles, "draws": draws}
+    ) -> tuple[float, float, list[float | None]]:
+        """Return our seconds a fit, our first call's extra seconds, and each release's a fit."""
+        call = {"data": workload._asdict(), "kind": kind, "quantiles": quantiles}
+        return self._in_turns(call | {"draws": self.sized(draws)}, self.processes)
+
+    def job(self, workload: Workload, jitter: bool) -> tuple[float, float | None]:
+        """Return the seconds of a whole wild bootstrap with its defaults: ours, and 0.4.0's."""
+        call = {"data": workload._asdict(), "kind": "jittered job" if jitter else "job"}
+        ours, _, (released,) = self._in_turns(call, self.processes[:2])
+        return ours, released
+
+    def _in_turns(
+        self, call: dict[str, Any], processes: list[Any]
+    ) -> tuple[float, float, list[float | None]]:
         (self.folder / "call").write_bytes(pickle.dumps(call))
-        (first, fits), *_ = [self._time(process, "call") for process in self.processes]
+        running = [process for process in processes if process]
+        (first, fits), *_ = [self._time(process, "call") for process in running]
         turns: list[list[float]] = []
         while len(turns) < TURNS and sum(map(sum, turns)) < ENOUGH_SECONDS:
-            turns.append([self._time(process)[0] for process in self.processes])
-        ours, *theirs = map(min, zip(*turns, strict=True))
-        return ours / fits, max(first - ours, 0.0), theirs[0] / fits if theirs else None
+            turns.append([self._time(process)[0] for process in running])
+        best = dict(zip(running, map(min, zip(*turns, strict=True)), strict=True))
+        ours = best[processes[0]]
+        theirs = [best[process] / fits if process else None for process in processes[1:]]
+        return ours / fits, max(first - ours, 0.0), theirs
 
     def sized(self, draws: int) -> int:
         return scaled(draws) * (GPU_FACTOR if self.device == "gpu" else 1)
@@ -88,6 +101,7 @@ def bootstraps() -> Iterator[tuple[str, Workload, list[float], int]]:
     yield "1,000,000 × 10, 100,000 clusters", million, MEDIAN, MULTIPLIER_BYTES // 10**5
     if (star := workloads.star()) is not None:
         yield "STAR, 8 terms and 79 effects", star, THREE, 128
+    yield "STAR, 4 terms, tied scores", workloads.star_example(), THREE, 4_096
     yield "50 states × 10 years, two-way", workloads.panel(50, 10), THREE, 256
 
 
@@ -104,7 +118,7 @@ def bootstrap_rows(timer: Timer) -> Iterator[list[str]]:
                 clustered = peers.quantreg("sparse", workload, quantiles)
             exact = {"quantreg `boot.rq`": clustered, **peers.python_fits(workload, quantiles)}
         peer, seconds = fastest(exact)
-        others = (ratio(theirs, ours) for theirs in (released, seconds, unclustered, smoothed))
+        others = (ratio(theirs, ours) for theirs in (*released, seconds, unclustered, smoothed))
         yield [name, f"{timer.sized(draws):,}", duration(ours), duration(first), *others, peer]
 
 
@@ -113,7 +127,14 @@ def subsampling_rows(timer: Timer) -> Iterator[list[str]]:
         ours, _, released = timer(workload, "subsampled", THREE, 64)
         fifth = Workload(workload.x[::5], workload.y[::5], workload.clusters[::5])
         peer, seconds = fastest(dict(peers.python_fits(fifth, THREE)))
-        yield ["Pennsylvania", duration(ours), ratio(released, ours), ratio(seconds, ours), peer]
+        others = (ratio(theirs, ours) for theirs in (*released, seconds))
+        yield ["Pennsylvania", duration(ours), *others, peer]
+
+
+def tied_rows(timer: Timer) -> Iterator[list[str]]:
+    workload = workloads.star_example()
+    (tied, released), (jittered, _) = (timer.job(workload, jitter) for jitter in (False, True))
+    yield ["STAR, as in the README", duration(tied), ratio(released, tied), ratio(jittered, tied)]
 
 
 def cold_rows(timer: Timer) -> Iterator[list[str]]:
@@ -129,7 +150,8 @@ def cold_rows(timer: Timer) -> Iterator[list[str]]:
         if len(quantiles) == 1:
             others |= peers.python_fits(workload, quantiles)
         (peer, seconds), total = fastest(others), ours * len(quantiles)
-        yield [name, duration(total), ratio(released, ours), ratio(seconds, total), peer]
+        earlier = (ratio(theirs, ours) for theirs in released)
+        yield [name, duration(total), *earlier, ratio(seconds, total), peer]
 
 
 def fastest(timings: dict[str, float | None]) -> tuple[str, float | None]:
@@ -142,13 +164,16 @@ def main() -> None:
     parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu")
     device = parser.parse_args().device
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
-        timer, beside = Timer(Path(folder), device, stack), ["0.2.0", "Fastest exact peer"]
+        timer, beside = Timer(Path(folder), device, stack), ["0.4.0", "0.2.0", "Fastest exact peer"]
         header = ["Workload", "Draws", "quantinfer", "First call, extra", *beside, "`boot.rq.pwxy`"]
         title = f"One wild gradient bootstrap fit, on a {device.upper()}"
         print_table(title, [*header, "conquer", "That peer"], bootstrap_rows(timer))
         header = ["Workload", "quantinfer", *beside, "That peer"]
         print_table("One fit on a fifth of the rows", header, subsampling_rows(timer))
         print_table("Fits from a cold start", header, cold_rows(timer))
+        if device == "cpu":
+            header = ["Workload", "quantinfer", "0.4.0", "With `jitter`"]
+            print_table("A whole wild bootstrap of a tied outcome", header, tied_rows(timer))
 
 
 if __name__ == "__main__":

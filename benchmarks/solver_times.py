@@ -10,20 +10,43 @@ import time
 from collections.abc import Callable
 from importlib import import_module, util
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 from quantinfer.engine import devices
 
 
 def prepared(
-    data: dict[str, Any], kind: str, quantiles: list[float], draws: int
+    data: dict[str, Any], kind: str, quantiles: list[float] | None = None, draws: int = 1
 ) -> Callable[[], Any]:
+    if kind.endswith("job"):
+        return _job(data, jitter=kind == "jittered job")
     solver = import_module("quantinfer.engine.solver")
     problem = solver.Problem(data["x"], data["y"], None, data["groups"])
     if kind == "cold":
         return lambda: solver.fit(problem, quantiles)
     resampler = solver.Resampler(problem, quantiles, data["clusters"])
     return _draws(resampler, kind, draws, data["clusters"].max() + 1)
+
+
+def _job(data: dict[str, Any], jitter: bool) -> Callable[[], Any]:
+    """Return a whole wild bootstrap, which counts as one fit."""
+    specs, tables, job = (
+        import_module(f"quantinfer.{name}")
+        for name in ("api_schemas.specs", "engine.data", "engine.jobs.job")
+    )
+    terms = {f"x{j}": column for j, column in enumerate(data["x"].T) if j}
+    table = tables.table_from_arrays(terms | {"y": data["y"], "g": data["clusters"]})
+    fields = {"formula": f"y ~ {' + '.join(terms)}", "cluster": "g", "jitter": jitter}
+    spec = specs.parse_spec({"method": "wild_bootstrap", "seed": 1, "check": False} | fields)
+
+    def run() -> Any:
+        codes = [warning.code for warning in job.run(spec, table).warnings]
+        return SimpleNamespace(
+            verified=import_module("numpy").array("unverified_fits" not in codes)
+        )
+
+    return run
 
 
 def _draws(resampler: Any, kind: str, draws: int, n_clusters: int) -> Callable[[], Any]:

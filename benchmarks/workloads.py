@@ -51,6 +51,13 @@ def star() -> Workload | None:
     return Workload(frame[STAR_TERMS].to_numpy(float), frame["pscore"].to_numpy(), clusters, groups)
 
 
+def star_example() -> Workload:
+    """The README's example: Project STAR's tied test scores on three dummies, by school."""
+    frame = pd.read_csv(Path(__file__).resolve().parents[1] / "examples" / "star.csv")
+    x = np.column_stack([np.ones(len(frame)), frame[["small", "aide", "girl"]]])
+    return Workload(x, frame["score"].to_numpy(float), pd.factorize(frame["school"])[0])
+
+
 def panel(n_units: int, n_periods: int) -> Workload:
     """Staggered treatment and one control, with effects for units and periods."""
     rng = np.random.default_rng(0)
