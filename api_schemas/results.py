@@ -4,7 +4,15 @@ import math
 from functools import cache
 from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationInfo
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    SerializerFunctionWrapHandler,
+    TypeAdapter,
+    ValidationInfo,
+    field_serializer,
+)
 from pydantic_core import CoreSchema, core_schema
 
 from quantinfer.api_schemas.details import Details
@@ -54,6 +62,12 @@ class Estimate(Record):
         None,
         description="Present in a row of `measures`, whose quantile is null.",
         exclude_if=lambda measure: measure is None,
+    )
+    event_time: int | None = Field(
+        None,
+        description="Present in an event study: the periods since adoption, or null for the "
+        "overall effect.",
+        exclude_if=lambda event_time: event_time is None,
     )
     estimate: float | None
     std_error: float | None = None
@@ -207,6 +221,17 @@ class Findings(Record):
         exclude_if=lambda found: found is None,
     )
     warnings: list[Notice] = []
+
+    @field_serializer("estimates", mode="wrap")
+    def _with_event_times(self, rows: list[Estimate], write: SerializerFunctionWrapHandler):  # type: ignore[no-untyped-def]
+        """Write an event study's overall effect with a null `event_time`.
+
+        With a return type, the JSON schema would no longer describe the rows.
+        """
+        written = write(rows)
+        if self.method == "event_study":
+            return [row | {"event_time": row.get("event_time")} for row in written]
+        return written
 
 
 class _ByMethod:

@@ -54,7 +54,7 @@ BY_SUBJECT: dict[str, dict[str, Cause]] = {
         ),
         "staggered_adoption": Cause(
             "Units adopt a tested policy at different dates, so one fit on all the rows uses early "
-            "adopters as controls. Use `placebo`",
+            "adopters as controls. Use `event_study`, or `placebo` for very few adopters",
             doubt="early adopters serve as controls",
         ),
         "nested_clusters": Cause(
@@ -275,6 +275,37 @@ BY_SUBJECT: dict[str, dict[str, Cause]] = {
         "binary_outcome": Cause(
             "The outcome has two values. The message gives each arm's share, and their difference "
             "with its interval"
+        ),
+    },
+    "event_study": {
+        "empty_cells": Cause(
+            "A cohort has no rows in some period, or in the one before it adopts. Those "
+            "comparisons are left out",
+            doubt="some cohorts have no rows in some periods",
+        ),
+        "periods_without_controls": Cause(
+            "No unit is without the policy in some periods, as when all adopt it in the end. "
+            "Those comparisons are left out. Leave out the periods with `where`",
+            doubt="some periods have no controls",
+        ),
+        "outside_control_range": Cause(
+            "So many treated outcomes lie beyond the controls' range that changes-in-changes does "
+            "not identify a quantile that is asked for, overall or at an event time",
+            doubt="the treated lie outside the controls' range",
+        ),
+        "effects_bounded": Cause(
+            "The outcome is tied, so changes-in-changes gives bounds. The intervals, bands and "
+            "tests cover all that lies between them"
+        ),
+        "effects_without_intervals": Cause(
+            "The effect at some event times, or on some cohorts, rests on a lone cluster"
+        ),
+        "always_treated_dropped": Cause(
+            "A unit has the policy in all its periods, and is left out"
+        ),
+        "adoption_date_assumed": Cause(
+            "A unit has no rows in the period before its first with the policy. It is put in the "
+            "latest cohort that it can belong to"
         ),
     },
     "Instruments": {

@@ -20,6 +20,7 @@ SECTIONS = [
     "waiting",
     "resampling",
     "sign_changes",
+    "event_study",
     "estimators",
     "large_models",
     "decompositions",

@@ -1,6 +1,6 @@
 """Writes the simulated data of the worked examples to the current folder.
 
-    python examples/make_data.py [wages] [states] [latency] [training]
+    python examples/make_data.py [wages] [states] [staggered] [latency] [training]
 
 None of it describes real people or places. Each function says what is true of its data.
 """
@@ -46,6 +46,21 @@ def states(rng: np.random.Generator) -> pd.DataFrame:
     return pd.DataFrame(columns | {"law": reformed * post, "earnings": earnings})
 
 
+def staggered(rng: np.random.Generator) -> pd.DataFrame:
+    """12 workers in each of 40 states, drawn afresh in each of 8 years. Three cohorts of 8 states
+    adopt a policy that raises low wages, and more with time. The spread grows everywhere.
+    """
+    state, year, _ = np.indices((40, 8, 12)).reshape(3, -1)
+    since = year - np.array([3, 4, 5, 99, 99])[state // 8]
+    educated = rng.integers(2, size=state.size)
+    own = rng.normal(0, 0.05, 40)[state] + rng.normal(0, 0.01, (40, 8))[state, year]
+    own += 0.1 * educated + rng.normal(0, 0.2, state.size)
+    own += np.clip(0.3 * (since + 1), 0, 0.8) * np.maximum(0.05 - own, 0)
+    pay = np.exp(2.8 + 0.02 * year + (1 + 0.03 * year) * own).round(3)
+    columns = {"state": state + 1, "year": year + 2011, "policy": (since >= 0).astype(int)}
+    return pd.DataFrame(columns | {"college": educated, "pay": pay})
+
+
 def latency(rng: np.random.Generator) -> pd.DataFrame:
     """The requests of 600 users. A cache saves 10% on most, and doubles the time of one in 12."""
     user = np.arange(600).repeat(1 + rng.poisson(rng.gamma(4, 4, 600)))
@@ -72,7 +87,7 @@ def training(rng: np.random.Generator) -> pd.DataFrame:
     )
 
 
-MAKERS = {maker.__name__: maker for maker in (wages, states, latency, training)}
+MAKERS = {maker.__name__: maker for maker in (wages, states, staggered, latency, training)}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(MAKERS):

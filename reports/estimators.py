@@ -8,6 +8,7 @@ from quantinfer.api_schemas.shorthand import choices
 from quantinfer.api_schemas.specs import SPECS
 from quantinfer.api_schemas.specs.decomposition import DecompositionDetails
 from quantinfer.api_schemas.specs.estimators import Censoring, EstimatorDetails
+from quantinfer.api_schemas.specs.event_study import EventStudyDetails
 from quantinfer.reports import numbers, reading
 
 BLANKS = "A blank is an estimate that the data do not determine."
@@ -18,8 +19,8 @@ _UNDETERMINED = {"weak_instruments", "no_root", "several_roots"}
 
 
 def name(result: Result) -> str:
-    """Return the estimator's name. Those of a decomposition are its own, which its facts give."""
-    if isinstance(result.details, DecompositionDetails):
+    """Return the estimator's name. A decomposition or an event study has its own, in its facts."""
+    if isinstance(result.details, DecompositionDetails | EventStudyDetails):
         return ""
     return str(result.provenance.spec.get("estimator", ""))
 
@@ -55,7 +56,7 @@ def exogeneity(result: Result) -> str:
 
 def reports_controls(result: Result) -> bool:
     """Whether the result has estimates of the controls. Those of `reweighted` are in its logit."""
-    if isinstance(result.details, DecompositionDetails):
+    if isinstance(result.details, DecompositionDetails | EventStudyDetails):
         return False
     return len(reading.all_terms(result)) > 1 and not traits_of(name(result)).reweights_arms
 
@@ -88,7 +89,7 @@ def heading(result: Result) -> str:
 
 def axis(result: Result) -> str:
     """Say what a coefficient is, with a place for the outcome."""
-    if isinstance(result.details, DecompositionDetails):
+    if isinstance(result.details, DecompositionDetails | EventStudyDetails):
         return "Gap in {}"
     if traits_of(name(result)).reweights_arms:
         return f"Effect on quantiles of {{}}, {_WHOSE[result.provenance.spec['effect_on']]}"

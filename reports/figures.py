@@ -17,6 +17,7 @@ from quantinfer.reports import (
     decompositions,
     distribution_functions,
     estimators,
+    event_studies,
     family_figures,
     numbers,
     predictions,
@@ -39,7 +40,8 @@ def kinds(result: Result) -> list[str]:
     if isinstance(details, StudyDetails):
         present = study_figures.contents(details)
     else:
-        present = decompositions.contents(result) | {
+        present = decompositions.contents(result) | event_studies.contents(result)
+        present |= {
             "predictions": result.predictions,
             "coefficients": result.estimates,
             "distribution_functions": details.get("distribution_functions"),
@@ -70,6 +72,8 @@ def draw(
         family_figures.paint(sheet, listed[0], options or Presentation())
     elif kind == "coefficients":
         coefficient_figures.paint(sheet, listed, options or Presentation())
+    elif kind == event_studies.FIGURE:
+        event_studies.paint(sheet, listed[0], options or Presentation())
     elif kind == "predictions":
         predictions.paint(sheet, listed[0], options or Presentation())
     else:

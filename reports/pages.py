@@ -25,6 +25,7 @@ _CAPTIONS = {
     "coefficients": "The estimate, with the intervals and bands that the method gives.",
     "decomposition": "The gap, and its split into composition and structure, with uniform bands.",
     "covariates": "Each covariate's part of the two effects.",
+    "event_study": "The effects by event time. Those before adoption should be near zero.",
     "predictions": "The outcome's predicted quantiles.",
     "clusters": "The estimates that the test compares.",
     "distribution": "The statistic under resampling, beside the one observed.",

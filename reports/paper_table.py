@@ -5,8 +5,17 @@ from itertools import groupby
 from typing import NamedTuple
 
 from quantinfer.api_schemas.results import Estimate, Result
+from quantinfer.api_schemas.specs.event_study import EventStudyDetails
 from quantinfer.api_schemas.study import StudyDetails
-from quantinfer.reports import decompositions, estimators, labels, numbers, paper_notes, reading
+from quantinfer.reports import (
+    decompositions,
+    estimators,
+    event_studies,
+    labels,
+    numbers,
+    paper_notes,
+    reading,
+)
 from quantinfer.reports.alignment import aligned, shared_spellings
 from quantinfer.reports.family_tables import CONTROL
 from quantinfer.reports.grid import JOINED, Grid
@@ -35,6 +44,7 @@ def paper_table(results: Sequence[Result], options: Presentation) -> Grid:
     if isinstance(results[0].details, StudyDetails):
         return study_table(results, NAME, options)
     results, options = aligned(results, options)
+    results = [event_studies.with_event_times_as_terms(result) for result in results]
     terms = reading.compared_terms(results, options.terms)
     starred = stars(results, options.stars)
     beneath = [options.uncertainty or _usual_uncertainty(result) for result in results]
@@ -219,11 +229,14 @@ def _footer(
         ("First-stage F", each(estimators.first_stage_f)),
         ("Method", each(_method)),
         *paper_notes.joint_rows(results, options),
+        ("Pre-trends, p-value", each(event_studies.pre_trends)),
     ]
 
 
 def _hides_terms(result: Result, shown: list[str]) -> bool | None:
     """Whether a result has terms that are not shown; None if it reports its target alone."""
+    if isinstance(result.details, EventStudyDetails):
+        return bool(result.details.controls)
     reported = set(reading.all_terms(result))
     hides = bool(reported - {*shown, "Intercept"}) and not decompositions.contents(result)
     return hides or (False if estimators.reports_controls(result) else None)

@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+from pydantic import BaseModel
+
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.measures import measure_title
 from quantinfer.api_schemas.predictions import Prediction
@@ -12,6 +14,7 @@ from quantinfer.api_schemas.specs import SPECS
 from quantinfer.api_schemas.specs.base import About
 from quantinfer.api_schemas.specs.decomposition import EFFECTS, DecompositionDetails
 from quantinfer.api_schemas.specs.estimators import EstimatorDetails
+from quantinfer.api_schemas.specs.event_study import EventStudyDetails
 from quantinfer.api_schemas.study import Rejection, StudyDetails
 from quantinfer.reports import families, numbers
 
@@ -109,8 +112,11 @@ def curve(result: Result, term: str) -> list[Estimate]:
 
 
 def term_rows(result: Result, term: str) -> list[Estimate]:
-    """Return a term's estimates by ascending quantile, and then those of its measures."""
-    rows = (row for row in result.estimates if row.term == term)
+    """Return a term's estimates by ascending quantile, and then those of its measures.
+
+    In an event study they are those of the overall effect.
+    """
+    rows = (row for row in result.estimates if row.term == term and row.event_time is None)
     return sorted(rows, key=lambda row: place_order(place(row)))
 
 
@@ -136,11 +142,15 @@ def place_name(at: Place) -> str:
 def scale_of(result: Result, row: Estimate) -> tuple[str, str | None]:
     """Return what the estimates that share their decimals have in common.
 
-    That is the term, but a decomposition's terms add up. A variance and a Gini coefficient are not
-    in the units of the quantiles.
+    That is the term, but a decomposition's terms add up, and an event study's are of one policy. A
+    variance and a Gini coefficient are not in the units of the quantiles.
     """
-    adds_up = isinstance(result.details, DecompositionDetails) and not is_relative(row.term)
-    return "" if adds_up else row.term, row.measure if row.measure in ("variance", "gini") else None
+    scale = row.term
+    if isinstance(result.details, EventStudyDetails):
+        scale = "relative" if is_relative(row.term) else ""
+    elif isinstance(result.details, DecompositionDetails) and not is_relative(row.term):
+        scale = ""
+    return scale, row.measure if row.measure in ("variance", "gini") else None
 
 
 def printers(result: Result) -> Callable[[Estimate], numbers.Printer]:
@@ -237,8 +247,8 @@ def cluster_curves(result: Result) -> list[ClusterCurve]:
 def records(result: Result) -> dict[str, list[Row]]:
     """Return every tidy table of the result by its name, the main one first."""
     tables = {
-        "estimates": _with_measures([row.model_dump() for row in result.estimates]),
-        "tests": _with_measures([test.model_dump() for test in result.tests]),
+        "estimates": _with_same_columns([row.model_dump() for row in result.estimates], Estimate),
+        "tests": _with_same_columns([test.model_dump() for test in result.tests], HypothesisTest),
     }
     if result.family is not None:
         tables |= families.records(result)
@@ -260,10 +270,11 @@ def records(result: Result) -> dict[str, list[Row]]:
     }
 
 
-def _with_measures(rows: list[Row]) -> list[Row]:
-    """Give every row a `measure`, in its place among the columns, if any row has one."""
-    names = next((row for row in rows if "measure" in row), {})
-    return [dict.fromkeys(names) | row for row in rows]
+def _with_same_columns(rows: list[Row], model: type[BaseModel]) -> list[Row]:
+    """Give every row the optional fields that any has, such as `measure`, in the model's order."""
+    present = {name for row in rows for name in row}
+    blank = dict.fromkeys(name for name in model.model_fields if name in present)
+    return [blank | row for row in rows]
 
 
 def _estimator_records(details: EstimatorDetails, quantiles: list[float]) -> dict[str, list[Row]]:

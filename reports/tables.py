@@ -10,6 +10,7 @@ from quantinfer.reports import (
     distribution_functions,
     estimator_tables,
     estimators,
+    event_studies,
     family_tables,
     labels,
     numbers,
@@ -32,7 +33,9 @@ def main_grids(result: Result, terms: Terms = None) -> list[Grid]:
     if result.family is not None:
         return family_tables.main_grids(result, reading.chosen_terms(result, terms), _across)
     grids = [_estimates(result, reading.chosen_terms(result, terms)), _tests(result)]
-    grids[1:1] = distribution_functions.grids(result)
+    grids[1:1] = distribution_functions.grids(result) + event_studies.event_time_grids(
+        result, _across
+    )
     grids += estimator_tables.main_grids(result)
     if len(reading.all_terms(result)) > 1:
         grids += _coefficients(result, reading.all_terms(result))
@@ -46,6 +49,7 @@ def further_grids(result: Result) -> list[Grid]:
     if isinstance(result.details, StudyDetails):
         return study_tables.further_grids(result.details)
     grids = _clusters(result) + _uncorrected(result) + decompositions.grids(result)
+    grids += event_studies.cohort_grids(result, _across)
     return grids + estimator_tables.further_grids(result)
 
 
@@ -103,6 +107,8 @@ def _estimates(result: Result, terms: list[str]) -> Grid:
             notes.append(f"The bands of {', '.join(joint)} hold together.")
     notes += _blanks(result, terms)
     title = f"Estimates for {words[terms[0]]}" if len(terms) == 1 else "Estimates"
+    if event_studies.contents(result):
+        title = f"Overall {title[0].lower()}{title[1:]}"
     return Grid("estimates", title, header, rows, 1, " ".join(notes)).without_empty_columns()
 
 

@@ -9,7 +9,7 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.specs import SPECS
 from quantinfer.api_schemas.specs.base import OUTCOME_LIST, ModelSpec
 from quantinfer.api_schemas.specs.decomposition import EFFECTS, DecompositionSpec
-from quantinfer.reports import decompositions, paper_table, reading
+from quantinfer.reports import decompositions, event_studies, paper_table, reading
 
 _STUDY_TABLES = ("other_rejections", "rejections", "power_curves", "accuracy", "bands", "cells")
 _STUDY_FIGURES = ("power", "size_adjusted_power", "size", "p_values", "size_power")
@@ -42,6 +42,9 @@ def validate(
             figures.append("distribution")
         if model is DecompositionSpec:
             figures += [decompositions.EFFECTS_FIGURE, decompositions.PARTS_FIGURE]
+        if spec["method"] == "event_study":
+            figures.append(event_studies.FIGURE)
+            tables += [event_studies.BY_EVENT_TIME, event_studies.BY_COHORT]
         if spec.get("subgroups") or OUTCOME_LIST.match(str(spec.get("formula"))):
             tables += ["differences", "members", "control_quantiles"]
     else:
@@ -64,6 +67,8 @@ def _check_terms(spec: Mapping[str, Any], terms: Sequence[str]) -> None:
     text = json.dumps({k: v for k, v in spec.items() if k != "data"}, ensure_ascii=False)
     if spec.get("method") == "decomposition":
         text += f" {' '.join(EFFECTS)} reference"
+    if spec.get("method") == "event_study":
+        text += " event time"
     if spec.get("relative"):
         text += " control"
     named = {"intercept", *re.findall(r"[^\W\d]\w*", f"{formula} {text}".casefold())}

@@ -64,13 +64,15 @@ class About(NamedTuple):
     title: str
     purpose: str
     citation: str | None
-    # Flags as they are typed, for examples/star.csv if the method takes data.
+    # Flags as they are typed, for `example_file` if the method takes data.
     example: Mapping[str, Sequence[str]]
     details: type[Details]
     # Whether its estimates are the means of those of single clusters.
     averages_clusters: bool = False
     # Whether its chunks are a product in themselves, and so are stored beyond the job's end.
     keeps_parts: bool = False
+    # The file in examples that its example runs on.
+    example_file: str = "star.csv"
 
 
 class Options(BaseModel):

@@ -8,6 +8,7 @@ from quantinfer.api_schemas.specs.base import BaseSpec
 from quantinfer.api_schemas.specs.crk import CrkSpec
 from quantinfer.api_schemas.specs.decomposition import DecompositionSpec
 from quantinfer.api_schemas.specs.distribution import DistributionSpec
+from quantinfer.api_schemas.specs.event_study import EventStudySpec
 from quantinfer.api_schemas.specs.fit import FitSpec
 from quantinfer.api_schemas.specs.permutation import PermutationSpec
 from quantinfer.api_schemas.specs.placebo import PlaceboSpec
@@ -20,6 +21,7 @@ AnyMethod = (
     | PlaceboSpec
     | SubsamplingSpec
     | DistributionSpec
+    | EventStudySpec
     | PermutationSpec
     | DecompositionSpec
     | FitSpec

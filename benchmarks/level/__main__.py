@@ -11,6 +11,7 @@ from benchmarks.level import checks, estimators, figure, report
 from benchmarks.level.catalogue import REPLICATIONS, ROOT, STUDIES, Scenario, plan, scenarios
 from benchmarks.level.outcomes import Measured, losses
 from benchmarks.level.unseen.__main__ import main as unseen
+from benchmarks.level.unseen.event_studies import main as event_studies
 from benchmarks.replicate.runs import Task, complete, outcome
 from quantinfer.engine.devices import usable_cores
 
@@ -57,7 +58,9 @@ def main(arguments: list[str] | None = None) -> None:
         )
         report.rewrite_page(catalogue=page)
         figure.draw(designs, report.labels(designs), ROOT / "docs" / "images" / "reliability.png")
-        unseen(["--workers", str(options.workers), *(["--resume"] if options.resume else [])])
+        shared = ["--workers", str(options.workers), *(["--resume"] if options.resume else [])]
+        unseen(shared)
+        event_studies(shared)
         print("Wrote docs/evidence/reliability.md", file=sys.stderr)
 
 

@@ -1,5 +1,6 @@
 """Fills in page.md, which becomes the catalogue's part of docs/evidence/reliability.md."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from importlib.metadata import version
@@ -13,14 +14,23 @@ from benchmarks.level.outcomes import ADVISED_RATE, SILENT_RATE, Measured, beyon
 from quantinfer.api_schemas.specs import METHODS
 
 _PAGE = ROOT / "docs" / "evidence" / "reliability.md"
-_HEADING = "## The catalogue"
+# The page's parts begin with these, in this order. Each is written by a command of its own.
+_PARTS = ("# Reliability", "## Event studies", "## The catalogue")
 
 
 def rewrite_page(before_catalogue: str | None = None, catalogue: str | None = None) -> None:
-    """Replace either part of the reliability page, and keep the other."""
-    first, heading, rest = _PAGE.read_text(encoding="utf-8").partition(f"\n{_HEADING}\n")
-    second = heading + rest if catalogue is None else f"\n{catalogue}"
-    _PAGE.write_text((before_catalogue or first) + second, encoding="utf-8")
+    """Replace the first or the last part of the reliability page, and keep the others."""
+    for text in filter(None, [before_catalogue, catalogue]):
+        rewrite_section(text)
+
+
+def rewrite_section(text: str) -> None:
+    """Replace the part of the reliability page that has the same heading as `text`."""
+    starts = "|".join(map(re.escape, _PARTS))
+    old = re.split(rf"(?m)^(?=(?:{starts})$)", _PAGE.read_text(encoding="utf-8"))
+    parts = {each.partition("\n")[0]: each.rstrip() for each in [*old, text]}
+    ordered = (parts[heading] for heading in _PARTS if heading in parts)
+    _PAGE.write_text("\n\n".join(ordered) + "\n", encoding="utf-8")
 
 
 def labels(designs: Sequence[Measured]) -> list[str]:

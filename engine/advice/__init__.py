@@ -16,9 +16,15 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs.base import DECILES
 from quantinfer.api_schemas.specs.fit import FitSpec
 from quantinfer.engine.advice.estimators import offers
+from quantinfer.engine.advice.event_studies import of_event_terms, of_policy_term
 from quantinfer.engine.advice.layout import Layout, survey
 from quantinfer.engine.advice.outcome import Shape, shape_of
-from quantinfer.engine.advice.proposals import proposals, rank_test, unless_dummies_are_written
+from quantinfer.engine.advice.proposals import (
+    proposals,
+    rank_test,
+    unless_dummies_are_written,
+    with_event_study,
+)
 from quantinfer.engine.advice.vetting import Answer, keeping, vetted, vetted_offer
 from quantinfer.engine.data import Column, Table
 from quantinfer.engine.data.messages import count
@@ -60,8 +66,13 @@ def advise(
         return _without_outcome(table, request, limits)
     if request.time is not None:
         table.resolve(request.time, "time")
-    asked = request.model_dump(exclude={"data", "alternative", "time"}, exclude_none=True)
-    design, leverage_design = pooled_design(FitSpec(method="fit", **asked), table, limits)
+    design, leverage_design = _designs(request, table, limits)
+    if dynamic := of_event_terms(design, table, request):
+        # The other methods then test the policy too, and not one event time.
+        model = {"formula": dynamic.pooled_formula, "cluster": dynamic.cluster, "target": None}
+        request = request.model_copy(update=model)
+        kept = {name: value for name, value in (kept or {}).items() if name not in model}
+        design, leverage_design = _designs(request, table, limits)
     layout = survey(leverage_design, table, request.target, limits)
     shape = shape_of(design, request.quantiles)
     fields = request.model_dump(exclude={"data", "time"}, exclude_defaults=True)
@@ -72,6 +83,8 @@ def advise(
     endogenous = design.setting is not None and design.setting.term == layout.target
     diagnosis = diagnose(leverage_design, layout.columns, request.quantiles or DECILES)
     proposed = proposals(layout, shape, request, weak and endogenous)
+    if study := dynamic or of_policy_term(design, table, layout, request):
+        proposed = with_event_study(proposed, study, first=dynamic is not None)
     answers: list[Answer] = []
     for each in proposed:
         if design.dummies is not None and any(answer.advice.suits for answer in answers):
@@ -103,6 +116,12 @@ def advise(
         estimators=[vetted_offer(each, fields, table, limits) for each in offered],
         warnings=design.warnings,
     )
+
+
+def _designs(request: AdviceRequest, table: Table, limits: Limits) -> tuple[Design, Design]:
+    """Build the design of one fit on all the rows, and the one that shows its leverage."""
+    asked = request.model_dump(exclude={"data", "alternative", "time"}, exclude_none=True)
+    return pooled_design(FitSpec(method="fit", **asked), table, limits)
 
 
 def _with_rank_test(

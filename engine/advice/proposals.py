@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from quantinfer.api_schemas.advice import AdviceRequest
+from quantinfer.engine.advice.event_studies import EventStudy
 from quantinfer.engine.advice.layout import Layout
 from quantinfer.engine.advice.outcome import Shape
 from quantinfer.engine.data.messages import count
@@ -58,6 +59,22 @@ def proposals(layout: Layout, shape: Shape, request: AdviceRequest, weak: bool) 
     return [*discrete, wild, *few, subsampling]
 
 
+def with_event_study(proposed: list[Proposal], study: EventStudy, first: bool) -> list[Proposal]:
+    """Add `event_study`: `first` for a formula with event times, next to `placebo` for staggered
+    adoption, and else last.
+    """
+    reason = (
+        "It gives the policy's effects on the adopters' quantiles, overall, by event time and by "
+        "cohort, with a test of pre-trends. It compares each cohort with those not yet treated, "
+        "in place of any fixed effects."
+    )
+    fields = study._asdict() | {"target": None}
+    # Where all units adopt, every method can only compare the periods before the last does.
+    proposal = Proposal("event_study", reason, fields, frozenset({"periods_without_controls"}))
+    place = 0 if first else 1 if proposed[0].method == "placebo" else len(proposed)
+    return [*proposed[:place], proposal, *proposed[place:]]
+
+
 def _instrumental(
     layout: Layout, request: AdviceRequest, fields: dict[str, Any], weak: bool
 ) -> list[Proposal]:
@@ -99,7 +116,11 @@ def _pooled(layout: Layout, fields: dict[str, Any]) -> tuple[Proposal, Proposal]
 
 def unless_dummies_are_written(proposal: Proposal, n_dummies: int) -> Proposal:
     """Withdraw a proposal whose method writes out many dummies: even its checks are slow."""
-    if proposal.fields is None or proposal.method in ("wild_bootstrap", "subsampling"):
+    if proposal.fields is None or proposal.method in (
+        "wild_bootstrap",
+        "subsampling",
+        "event_study",
+    ):
         return proposal
     reason = (
         f"It was not examined, since another method suits and this one would need {n_dummies:,} "

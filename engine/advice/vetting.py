@@ -29,6 +29,7 @@ _OF_DESIGN = {
     "coarse_outcome",
     "staggered_adoption",
     "linear_shares_assumed",
+    "empty_cells",
 }
 # Warnings that the method answers a somewhat different question from the one asked.
 _DEPARTURES = {"weights_ignored"}

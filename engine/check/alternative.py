@@ -11,6 +11,7 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.api_schemas.specs.base import ModelSpec
 from quantinfer.api_schemas.specs.decomposition import DecompositionSpec
+from quantinfer.api_schemas.specs.event_study import EventStudySpec
 from quantinfer.api_schemas.warnings import doubts
 from quantinfer.engine.advice import advise
 from quantinfer.engine.check.margins import is_tied
@@ -63,6 +64,10 @@ def _candidates(null_job: NullJob, limits: Limits) -> Iterator[Fields]:
     if isinstance(null_job.spec, DecompositionSpec):
         plain = {k: v for k, v in own.items() if k not in ("regressions", "density_bandwidth")}
         yield from (plain | {"estimator": name} for name in ("quantile_regression", "reweighted"))
+        return
+    if isinstance(null_job.spec, EventStudySpec):
+        fields = {name: own[name] for name in (*_SHARED, "time") if name in own}
+        yield fields | {"method": "placebo", "quantiles": [0.5], "drop_unidentified": True}
         return
     asked = {name: own[name] for name in _ASKED if own.get(name, "no_effect") != "no_effect"}
     if null_job.spec.tested_hypothesis != "no_effect":

@@ -12,6 +12,7 @@ from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs.base import ModelSpec
 from quantinfer.api_schemas.specs.decomposition import DecompositionSpec
 from quantinfer.api_schemas.specs.estimators import EstimatorSpec
+from quantinfer.api_schemas.specs.event_study import EventStudySpec
 from quantinfer.api_schemas.specs.few_clusters import FewClustersSpec
 from quantinfer.engine.check.layout import NullModel, lay_out
 from quantinfer.engine.check.null_job import NullJob, arms_of, design_of, null_job_of
@@ -32,7 +33,7 @@ _QUANTILE_SECONDS, _CELL_SECONDS = 3e-4, 2e-7
 # For each cluster that is fitted alone. A probit or logit may need a search for separation.
 _CLUSTER_SECONDS, _BINARY_SECONDS = 1e-4, 7e-4
 _JACKKNIFE = Overhead(job=5e-3, quantile=2e-3, cells=2.0)
-_DECOMPOSITION = Overhead(job=1e-2)
+_OF_DISTRIBUTIONS = Overhead(job=1e-2)
 
 
 class CheckPlan(NamedTuple):
@@ -119,8 +120,8 @@ def least_seconds(spec: ModelSpec, n_rows: int, width: int = 1) -> float:
     steps = Overhead()
     if spec.jackknifed:
         steps = _JACKKNIFE
-    elif isinstance(spec, DecompositionSpec):
-        steps = _DECOMPOSITION
+    elif isinstance(spec, DecompositionSpec | EventStudySpec):
+        steps = _OF_DISTRIBUTIONS
     elif isinstance(spec, EstimatorSpec) and (checks := load_checks(spec)):
         steps = checks.overhead
     cells = steps.cells * _CELL_SECONDS * n_rows * width

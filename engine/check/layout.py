@@ -11,6 +11,7 @@ import numpy as np
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs.base import ModelSpec
 from quantinfer.api_schemas.specs.decomposition import DecompositionSpec
+from quantinfer.api_schemas.specs.event_study import EventStudySpec
 from quantinfer.api_schemas.specs.few_clusters import FewClustersSpec
 from quantinfer.api_schemas.specs.permutation import PermutationSpec
 from quantinfer.api_schemas.specs.placebo import PlaceboSpec
@@ -40,6 +41,8 @@ class NullModel(NamedTuple):
     series: list[tuple[np.ndarray, np.ndarray]]
     # What a pooled `reweighted` tests: the intercept and the treatment, without the controls.
     arms: Design | None = None
+    # The null holds only if no column moves the spread, since it is about the rows' distribution.
+    even_spread: bool = False
 
 
 def lay_out(
@@ -53,6 +56,8 @@ def lay_out(
     labels = {field: each.codes for field, each in design.labels.items()}
     if isinstance(spec, DecompositionSpec):
         return _of_decomposition(spec, design, labels, _factors(spec, design, table, limits))
+    if isinstance(spec, EventStudySpec):
+        return _of_event_study(spec, design, labels, limits)
     treated = _treated(spec, design)
     columns = [
         np.zeros(len(c)) if _is_endogenous(design, j) else c for j, c in enumerate(design.x.T)
@@ -116,6 +121,24 @@ def _of_decomposition(
     splits = {"post": group} if design.clusters and _cross(design.clusters.codes, group) else {}
     x = np.column_stack([design.x, group])
     return NullModel(x, None, np.array(tested), *_shocks(design, splits, effects))
+
+
+def _of_event_study(
+    spec: EventStudySpec, design: Design, labels: dict[str, np.ndarray], limits: Limits
+) -> NullModel:
+    """Lay out effects of the units and the periods, the controls, and the policy in each period."""
+    target, periods = design.target_index(spec.target), labels["time"]
+    what = "The check's model of the outcome has at least {} cells"
+    limits.enforce("max_cells", 2 * int(periods.max()) * periods.size, what, "check")
+    on = design.x[:, target] == design.x[:, target].max()
+    dummies = list(_dummies(periods))
+    effects = [each & on for each in dummies if on[each].any()]
+    x = np.column_stack([design.x, *dummies, *effects])
+    tested = np.arange(x.shape[1]) >= x.shape[1] - len(effects)
+    tested[target] = True
+    units = labels["group"] if "group" in labels else cluster_labels(design)[0]
+    sets, series = _shocks(design, labels, []) if design.clusters else ([], [])
+    return NullModel(x, units, tested, sets, series, even_spread=True)
 
 
 def crossed(first: np.ndarray, *others: np.ndarray) -> np.ndarray:

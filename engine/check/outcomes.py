@@ -134,6 +134,8 @@ def fit_outcomes(
     written = np.ones(layout.tested.size, dtype=bool)
     written[design.n_reported : len(design.terms)] = False
     full, null = spreads_with_trend(errors, layout, written, design.cluster_codes)
+    if layout.even_spread:
+        null = np.ones(y.size)
     residuals = errors
     unequal = not tied and _arms_may_differ(spec)
     spread, errors, shuffled = full if unequal else null, errors / full, None

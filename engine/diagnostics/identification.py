@@ -168,7 +168,8 @@ def check_staggering(design: Design, tested: Sequence[int]) -> list[Notice]:
     message = (
         f"Units adopt {quote(term)} at different dates, and one fit on all the rows uses early "
         "adopters as controls. If the effect changes over time or between cohorts, the estimate "
-        "can even have the wrong sign. placebo uses no adopter as a control: ask for advice for "
-        "its spec."
+        "can even have the wrong sign. event_study and placebo use no adopter as a control: the "
+        "first gives effects by event time, and the second suits very few adopters. Ask for advice "
+        "for their specs."
     )
     return [Notice(code="staggered_adoption", message=message)]

@@ -212,6 +212,22 @@ ALIKE_SIZES = 2.0
 DESIGN_EFFECT = 2.0
 
 
+# --- Event studies ---
+
+# Resampling must show this share of an effect's variance for the rest, which lone clusters hide, to
+# be inferred from it. Two lone adopters among many show about a half. Random event studies.
+SHOWN_VARIANCE = 0.45
+# With no more degrees of freedom, draws say nothing of how effects move together. Random event
+# studies.
+INDEPENDENT_DRAWS_DF = 2.0
+# A mean or a variance is in doubt once this share of the treated lies beyond the controls' range on
+# one side. Judgement.
+OUTSIDE_RANGE_FOR_MEASURES = 0.1
+# Controls overlap poorly once this share of the treated rows has more leverage than any control.
+# Judgement.
+EXTRAPOLATED_SHARE = 0.2
+
+
 # --- Estimators ---
 
 # The least first-stage F statistic with which tests keep their size: on all the rows, in one

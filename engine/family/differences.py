@@ -113,7 +113,8 @@ def _meaning(document: Document) -> tuple[Any, ...]:
 def _curve(record: Record, terms: Sequence[str]) -> SubgroupCurve:
     """Collect a member's tested estimates, by quantile and then by term, with their errors."""
     document, arrays, member = record.document, record.arrays, record.document.member
-    rows = {(row.term, row.quantile): row for row in document.estimates if not row.measure}
+    overall = (row for row in document.estimates if row.event_time is None)
+    rows = {(row.term, row.quantile): row for row in overall if not row.measure}
     quantiles: Sequence[float | None] = document.quantiles or [None]
     if terms and (terms[0], None) in rows:
         quantiles = [None]  # a contrast across quantiles

@@ -37,11 +37,16 @@ SYNONYMS = {
     "maximum": "pmax",
     "where": "ifelse",
 }
+_EVENT_STUDIES = (
+    "For an event study, use the method event_study with y ~ policy, `cluster` and `time`: it "
+    "makes the cohorts and event times itself."
+)
 _ADVICE = {
     **dict.fromkeys(("cr", "rcs", "s", "mkspline"), "For a natural spline write ns(x, df=4)."),
     "offset": "Subtract it from the outcome: I(y - x) ~ ...",
     **dict.fromkeys(("lag", "lead", "diff", "l", "d"), "Make it a column of the data first."),
-    "i": "Write C(x) for a factor.",
+    "i": f"Write C(x) for a factor, or C(x, ref=-1). {_EVENT_STUDIES}",
+    "sunab": _EVENT_STUDIES,
 }
 # The ways in which R, patsy and formulaic name a factor's reference level.
 _REFERENCE_CALLS = ("Treatment", "contr.treatment")

@@ -68,7 +68,7 @@ class EffectDraws:
         Each is the standard error s times the 1 - alpha quantile of the largest |d*| / s.
         """
         found = self.test(chosen)
-        critical = found and found.decision.critical_value
+        critical = found and float(critical_values(found.reference, self.alpha))
         return self.std_errors[chosen] * (critical or np.nan)
 
     def test(

@@ -82,8 +82,13 @@ class Records(NamedTuple):
 
 
 def _term_of(row: Estimate | HypothesisTest) -> str | None:
-    """Name a row's term in a study, where that of a measure is a term of its own: total[gini]."""
-    return f"{row.term}[{row.measure}]" if row.measure else row.term
+    """Name a row's term in a study, where an event time or a measure makes a term of its own:
+    policy[2], total[gini].
+    """
+    term = row.term
+    if isinstance(row, Estimate) and row.event_time is not None:
+        term = f"{term}[{row.event_time}]"
+    return f"{term}[{row.measure}]" if row.measure else term
 
 
 class Recorder:

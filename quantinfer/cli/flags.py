@@ -168,7 +168,11 @@ def _epilog(command: str, method: str | None, with_estimators: bool) -> str:
 
 def example(command: str, method: str) -> str:
     """Write a method's example as a command that runs from the top of the source."""
-    data = " examples/star.csv" if issubclass(SPECS[method], ModelSpec) else ""
+    data = (
+        f" examples/{SPECS[method].about.example_file}"
+        if issubclass(SPECS[method], ModelSpec)
+        else ""
+    )
     lines = [f"quantinfer {command}{data} --method {method}"]
     for name, texts in shorthand.example_texts(method).items():
         for flag in (f"--{_dashed(name)} {quoted(text)}" for text in texts):

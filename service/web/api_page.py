@@ -71,12 +71,24 @@ def _workers(flags: str) -> dict[str, list[Any]]:
     return {name: [row[name] for row in rows] for name in rows[0] if name in named}
 
 
+def _states(flags: str) -> dict[str, list[Any]]:
+    """Make up the named columns for 30 states in 4 years. Two cohorts of 8 raise wages by 10%."""
+    noise = random.Random(0)
+    rows = []
+    for state, year, _ in product(range(30), range(2011, 2015), range(2)):
+        policy = int(state < 16 and year >= 2013 + state // 8)
+        pay = round(noise.lognormvariate(3 + 0.1 * policy, 0.2), 2)
+        rows.append({"pay": pay, "policy": policy, "state": state + 1, "year": year})
+    return {name: [row[name] for row in rows] for name in rows[0] if name in flags}
+
+
 def _job_examples() -> dict[str, dict[str, Any]]:
     examples = {}
     for name, spec in SPECS.items():
         fields = shorthand.read_spec({"method": name}, shorthand.example_texts(name))
         if issubclass(spec, ModelSpec):
-            fields["data"] = _pupils(str(spec.about.example))
+            made_up = _pupils if spec.about.example_file == "star.csv" else _states
+            fields["data"] = made_up(str(spec.about.example))
         examples[name] = {"summary": f"{name}: {spec.about.purpose}", "value": fields}
     for name, fields in _ESTIMATORS.items():
         fields = {"method": "fit", "estimator": name, "quantiles": [0.25, 0.5, 0.75]} | fields

@@ -186,7 +186,7 @@ def test_every_method_has_cases(method):
 
 def test_every_estimator_option_and_scheme_is_paired():
     assert {model.split()[0] for model in pairings.MODELS} == set(get_args(ProcessEstimator))
-    unpaired = {"simulation", "decomposition"}  # a decomposition has estimators of its own
+    unpaired = {"simulation", "decomposition", "event_study"}  # these have their own estimators
     assert {way["method"] for way in pairings.WAYS.values()} == set(METHODS) - unpaired
     schemes = {way.get("sampling", "without_replacement") for way in pairings.WAYS.values()}
     assert schemes == set(get_args(Sampling))

@@ -18,8 +18,9 @@ def columns(n_clusters=8, size=15):
     rng = np.random.default_rng(0)
     cluster = np.repeat(np.arange(n_clusters), size)
     d, treated = np.arange(cluster.size) % 2, cluster % 2
+    period = np.arange(cluster.size) % 3
     y = d + treated + rng.normal(size=cluster.size)
-    return {"y": y, "d": d, "treated": treated, "cluster": cluster}
+    return {"y": y, "d": d, "treated": treated, "cluster": cluster, "t": period}
 
 
 def hostile_columns():
@@ -46,6 +47,9 @@ SPECS = {
     "decomposition": _MODEL
     | {"method": "decomposition", "formula": "y ~ treated", "group": "d", "draws": 99}
     | {"estimator": "rif", "measures": ["mean", "q75-q25"]},
+    "event_study": _MODEL
+    | {"method": "event_study", "formula": "y ~ I(cluster < 6 & t > cluster % 2)", "time": "t"}
+    | {"estimator": "quantile_did", "measures": ["mean"], "draws": 99},
     "subgroups": {"method": "permutation", "formula": "y ~ d", "subgroups": ["treated"]},
     "simulation": {
         "method": "simulation",

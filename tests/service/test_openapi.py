@@ -12,7 +12,7 @@ from tests.service.harness import running_service
 from tests.service.samples import BOOTSTRAP, CSV, FIT
 
 METHODS = {"fit", "wild_bootstrap", "crk", "placebo", "subsampling", "permutation", "simulation"}
-METHODS |= {"decomposition", "distribution"}
+METHODS |= {"decomposition", "distribution", "event_study"}
 
 
 @pytest.fixture(scope="module")

@@ -116,6 +116,10 @@ class RandomDesign:
 
         Another estimator takes the place of a pooled test, and is tested by `fit`.
         """
+        if advised["method"] == "event_study":
+            # It takes no null, so that is taken out of the outcome.
+            left, right = advised["formula"].split(" ~ ")
+            return advised | {"formula": f"I({left} - {self.null} * d) ~ {right}"}
         spec = advised | ({"null": self.null} if self.null else {})
         if advised["method"] not in ("fit", "wild_bootstrap", "subsampling"):
             return spec

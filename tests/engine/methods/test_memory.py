@@ -47,6 +47,7 @@ def columns(size):
         "cluster": cluster,
         "half": np.arange(size.rows) // (2 * size.clusters) % 2,
         **controls,
+        "wave": np.arange(size.rows) // size.clusters % 4,
         "time": np.arange(size.rows) // size.clusters,
     }
 
@@ -64,6 +65,11 @@ def clustered(size, **fields):
 def decomposed(size, **options):
     fields = clustered(size, group="d", measures=["gini"], **{"draws": size.draws // 8} | options)
     return fields | {"formula": fields["formula"].replace("y ~ d", "exp(y) ~ 1")}
+
+
+def adopted(size, controls="", **options):
+    fields = clustered(size, time="wave", **{"draws": size.draws // 8} | options)
+    return fields | {"formula": f"y ~ I(cluster % 3 > 0 & wave > cluster % 3){controls}"}
 
 
 def study(size):
@@ -97,6 +103,8 @@ JOBS = {
     "decomposition quantile_regression": lambda size: decomposed(
         size, estimator="quantile_regression", regressions=10, draws=3
     ),
+    "event_study": adopted,
+    "event_study controls": lambda size: adopted(size, " + x1", draws=3, regressions=20),
     "simulation": study,
 }
 

@@ -1,0 +1,1 @@
+"""Changes-in-changes and quantile differences in differences, with staggered adoption."""
