@@ -13,7 +13,7 @@ COMPILE = $(CXX) -std=c++17 -Wall -Wextra -Werror -isystem $(XLA_HEADERS) engine
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
 
-test: $(VENV)/installed-test
+test: $(VENV)/installed-test $(VENV)/generator/installed
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 QUICK := api_schemas engine/formula engine/inference engine/jobs engine/released engine/test_rules.py
@@ -76,4 +76,10 @@ $(VENV)/installed: $(BUILT_FROM) | $(BIN)/python
 
 $(VENV)/installed-%: $(BUILT_FROM) | $(BIN)/python
 	QUANTINFER_REQUIRE_KERNEL=1 $(BIN)/pip install --quiet --constraint constraints.txt --editable ".[$*]"
+	touch $@
+
+# The tests generate a client with this. It pins older releases of httpx and typer than we need.
+$(VENV)/generator/installed: | $(BIN)/python
+	$(BIN)/python -m venv $(@D)
+	$(@D)/bin/pip install --quiet openapi-python-client==0.29.1
 	touch $@

@@ -68,11 +68,16 @@ WORKLOADS = {
 }
 
 
+def fields_of(name: str) -> dict[str, Any]:
+    common = {"method": "subsampling", "sampling": "pairs", "quantiles": QUANTILES, "seed": 0}
+    workload = WORKLOADS[name]
+    return common | workload.spec | {"estimator": name, "draws": scaled(workload.draws)}
+
+
 def measure(name: str) -> list[str]:
     workload, results = WORKLOADS[name], []
     table, draws = read_table(DATA / workload.file, None, Limits()), scaled(workload.draws)
-    common = {"method": "subsampling", "sampling": "pairs", "quantiles": QUANTILES, "seed": 0}
-    spec = parse_spec(common | workload.spec | {"estimator": name, "draws": draws})
+    spec = parse_spec(fields_of(name))
     job.run(spec.model_copy(update={"draws": 19}), table)
     seconds = once(lambda: results.append(job.run(spec, table)))
     if results[0].details["unverified_draws"]:

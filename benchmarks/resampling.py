@@ -47,18 +47,23 @@ class Measurement(NamedTuple):
     peer_seconds_per_fit: float | None
 
 
-def permutation(formula: str) -> Measurement:
+def permutation_job(formula: str) -> tuple[dict[str, Any], Table]:
     rng = np.random.default_rng(0)
     d, (x, z, noise) = np.arange(ROWS) % 2 * 1.0, rng.normal(size=(3, ROWS))
     table = table_from_arrays({"y": d + x + z + noise, "d": d, "x": x, "z": z})
     fields = {"method": "permutation", "formula": formula, "quantiles": PERMUTED_QUANTILES}
+    return fields | {"draws": PERMUTATIONS}, table
+
+
+def permutation(formula: str) -> Measurement:
+    (fields, table), rng = permutation_job(formula), np.random.default_rng(1)
 
     def resample(inputs: Any, _: int) -> tuple[np.ndarray, np.ndarray]:
         permuted = inputs.design.x.copy()
-        permuted[:, inputs.target] = rng.permutation(d)
+        permuted[:, inputs.target] = rng.permutation(table.data["d"].values)
         return permuted, inputs.design.y
 
-    return measure(fields | {"draws": PERMUTATIONS}, table, resample)
+    return measure(fields, table, resample)
 
 
 def pennsylvania() -> Measurement:

@@ -41,6 +41,13 @@ class Client:
         self._connection.request("GET" if body is None else "POST", path, content)
         return json.loads(self._connection.getresponse().read())
 
+    def size_of(self, path: str, method: str = "GET") -> int:
+        """Read a reply to its end, and return its bytes."""
+        self._connection.request(method, path)
+        reply = self._connection.getresponse()
+        assert reply.status < 300, reply.read()
+        return sum(map(len, iter(lambda: reply.read(2**20), b"")))
+
     def upload(self, path: Path) -> Spec:
         """Store a file, and return the field that names it in a spec."""
         with path.open("rb") as file:

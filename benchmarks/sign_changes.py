@@ -16,8 +16,8 @@ import numpy as np
 from benchmarks.timing import apart, best_time, duration, peak_mebibytes, print_table, ratio
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
-from quantinfer.api_schemas.specs.base import DECILES
-from quantinfer.engine.data import table_from_arrays
+from quantinfer.api_schemas.specs.base import DECILES, BaseSpec
+from quantinfer.engine.data import Table, table_from_arrays
 from quantinfer.engine.devices import configure_process
 from quantinfer.engine.jobs import job
 
@@ -26,8 +26,7 @@ CURVES = np.random.default_rng(0).normal(0.3, 1, (CLUSTERS, len(DECILES)))
 MEMORY_LIMIT = 1024
 
 
-def ours(intervals: bool) -> tuple[float, float, float]:
-    """Return the CPU seconds, peak MiB and p-value of the whole job on supplied estimates."""
+def supplied_job(intervals: bool) -> tuple[BaseSpec, Table]:
     cluster, quantile = np.meshgrid(np.arange(CLUSTERS), DECILES, indexing="ij")
     columns = {"cluster": cluster, "quantile": quantile, "estimate": CURVES}
     table = table_from_arrays({name: values.ravel() for name, values in columns.items()})
@@ -42,7 +41,12 @@ def ours(intervals: bool) -> tuple[float, float, float]:
             "seed": 0,
         }
     )
-    limits = Limits()
+    return spec, table
+
+
+def ours(intervals: bool) -> tuple[float, float, float]:
+    """Return the CPU seconds, peak MiB and p-value of the whole job on supplied estimates."""
+    (spec, table), limits = supplied_job(intervals), Limits()
     p_value = job.run(spec, table, limits).tests[0].p_value
     return best_time(lambda: job.run(spec, table, limits)), peak_mebibytes(), p_value
 

@@ -99,7 +99,7 @@ def check_items(context: Context, owner: str, items: list[bytes]) -> list[NewJob
         except Exception:
             detail = "quantinfer has a fault. Its log has the details, under this job's id."
             failed = fail_item(context, item, ProblemDocument.of(500, "internal_error", detail))
-            logger.exception("Job %s could not be checked.", failed.id)
+            logger.exception("Job could not be checked.", extra={"job_id": failed.id})
             return failed
 
     new: list[NewJob] = []

@@ -2,7 +2,6 @@
 
 import asyncio
 from contextlib import suppress
-from typing import Any
 
 from quantinfer.api_schemas.jobs import DryRun
 from quantinfer.engine.jobs.footprint import IDLE_BYTES
@@ -43,22 +42,15 @@ def _check(context: Context, owner: str, body: bytes) -> tuple[DryRun, int]:
     fingerprint = reuse.fingerprint(fields, table)
     seed = None if fields.get("seed") is None else spec.seed
     identical = context.store.submissions.identical(owner, fingerprint, seed)
-    own = _own_inputs(inputs)
     answer = DryRun(
         method=spec.method,
         cpu_seconds=None,
         memory_bytes=round(IDLE_BYTES + footprint.peak),
         checkpoint_bytes=round(footprint.checkpoints.size),
-        warnings=own.warnings,
+        warnings=trial.own_inputs(inputs).warnings,
         reusable=identical[0].id if identical else None,
     )
-    design = getattr(own, "design", None)
-    return answer, 0 if design is None else design.x.size
-
-
-def _own_inputs(inputs: Any) -> Any:
-    """Return the inputs of a job's method, which `check` wraps in its own."""
-    return getattr(inputs, "own", inputs)
+    return answer, trial.design_cells(inputs)
 
 
 def _time(context: Context, owner: str, body: bytes, n_cells: int) -> float:

@@ -4,6 +4,7 @@ Job bodies are parsed away from the event loop, so no route declares them as par
 """
 
 import json
+import re
 from typing import Any
 
 from fastapi import FastAPI
@@ -85,6 +86,8 @@ def _type_specs(schemas: dict[str, Any]) -> None:
     options = JobOptions.model_json_schema()["properties"]
     for spec in SPECS.values():
         schemas[spec.__name__]["properties"] |= options
+    for name in _reached(schemas, "JobSpec", set()):
+        _defaults_in_words(schemas[name])
     schemas["SpecFields"] = {
         "type": "object",
         "title": "SpecFields",
@@ -97,6 +100,26 @@ def _type_specs(schemas: dict[str, Any]) -> None:
             fields = schemas[name]["properties"]
             fields["spec"] = any_spec | {"description": fields["spec"]["description"]}
     schemas["BatchRequest"]["properties"]["jobs"]["items"] = any_spec
+
+
+def _reached(schemas: dict[str, Any], name: str, found: set[str]) -> set[str]:
+    """Add to `found` the name of a schema, and those of all that it refers to."""
+    found.add(name)
+    for other in re.findall(_REFERENCE.format(model=r"([\w-]+)"), json.dumps(schemas[name])):
+        if other not in found:
+            _reached(schemas, other, found)
+    return found
+
+
+def _defaults_in_words(schema: dict[str, Any]) -> None:
+    """Move the defaults of a schema's optional fields into their descriptions.
+
+    A generated client sends every default, and a method may tell a default from a choice.
+    """
+    for field in schema.get("properties", {}).values():
+        if "const" not in field and (default := field.pop("default", None)) is not None:
+            words = field.get("description", ""), f"By default `{json.dumps(default)}`."
+            field["description"] = " ".join(words).strip()
 
 
 def _type_results(schemas: dict[str, Any]) -> None:

@@ -17,6 +17,7 @@ import psutil
 
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.engine import devices
+from quantinfer.service import logs
 from quantinfer.service.settings import Settings
 from quantinfer.service.store import Store
 from quantinfer.workers.heap import keep_freed_memory, starting_up
@@ -70,7 +71,7 @@ class SideProcess:
         self._started().submit(_preload)
 
     def submit(self, function: Callable[..., T], *arguments: Any) -> Future[T]:
-        return self._started().submit(_call, function, *arguments)
+        return self._started().submit(_call, logs.request_id.get(), function, *arguments)
 
     def memory(self) -> int:
         """Return its resident bytes, less the mapped files that the system can take back."""
@@ -105,6 +106,7 @@ def _set_up(settings: Settings, quick: bool, solves: bool) -> None:
     if solves:
         devices.configure_process(gpu=False, single_thread=True)
         keep_freed_memory()
+    logs.configure(settings)
     _context = Context(Store(settings), settings, quick)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_attend, daemon=True).start()
@@ -127,7 +129,8 @@ def _preload() -> None:
         import_module("quantinfer.engine.jobs.job").rehearse()
 
 
-def _call(function: Callable[..., T], *arguments: Any) -> T:
+def _call(request_id: str | None, function: Callable[..., T], *arguments: Any) -> T:
+    logs.request_id.set(request_id)
     if not _context.quick:
         return function(_context, *arguments)
     interrupted = False

@@ -32,8 +32,19 @@ _REPEAT_SECONDS = 4.0
 _MOST_CELLS, _RUN_ROWS = 4_000_000, 200
 
 
-def cpu_seconds(spec: BaseSpec, table: Table | None, limits: Limits, n_cells: int = 0) -> float:
-    """Estimate a job's CPU time on one core. `n_cells` is the size of its design, if it has one."""
+def own_inputs(inputs: Any) -> Any:
+    """Return the inputs of a job's method, which `check` wraps in its own."""
+    return getattr(inputs, "own", inputs)
+
+
+def design_cells(inputs: Any) -> int:
+    """Return the size of a job's design matrix, or 0 if it has not just one."""
+    design = getattr(own_inputs(inputs), "design", None)
+    return 0 if design is None else int(design.x.size)
+
+
+def cpu_seconds(spec: BaseSpec, table: Table | None, limits: Limits, n_cells: int) -> float:
+    """Estimate a job's CPU time on one core. `n_cells` is from `design_cells`."""
     spec = spec.model_copy(update={"device": "cpu"})
     load_job(spec)
     if table is not None and n_cells > _MOST_CELLS:

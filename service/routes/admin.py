@@ -1,4 +1,4 @@
-"""What only an administrator's key can do. No route here gives a result or a dataset."""
+"""What only an administrator can do, who can also make a key for any owner and so reach all."""
 
 import logging
 from typing import Annotated

@@ -18,6 +18,7 @@ import quantinfer
 from quantinfer.api_schemas.specs import SPECS, parse_spec
 from quantinfer.transport import DEFAULT_URL
 from tests.requirements import ROOT, require, require_r_packages, run_r
+from tests.service.harness import running_service
 
 PAGES = [
     "README.md",
@@ -114,6 +115,18 @@ class Session:
 
 @pytest.mark.parametrize("page", PAGES)
 def test_a_page_s_examples_run_and_print_what_it_shows(page, cli, service, monkeypatch):
+    run_page(page, cli, service, monkeypatch)
+
+
+def test_the_page_for_platforms_runs_on_a_service_of_its_own(cli, tmp_path, monkeypatch):
+    """It makes keys, after which a service refuses the other pages."""
+    with running_service(tmp_path / "service") as service:
+        monkeypatch.setenv("QUANTINFER_DATA_DIR", str(service.settings.data_dir))
+        run_page("docs/how-to/platform.md", cli, service, monkeypatch)
+    assert {"acme.html", "effects.parquet"} <= {path.name for path in tmp_path.iterdir()}
+
+
+def run_page(page, cli, service, monkeypatch):
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     for name, value in (("QUANTINFER_URL", service.url), ("no_proxy", "127.0.0.1")):
         monkeypatch.setenv(name, value)

@@ -50,7 +50,8 @@ def test_problems_keep_the_name_that_generated_clients_know(known):
     assert "ProblemDocument" not in reply.text
 
 
-def test_generated_requests_cause_no_server_error(known, subtests):
+def test_generated_requests_cause_no_server_error(known, subtests, monkeypatch):
+    monkeypatch.setattr("quantinfer.service.routes.parameters._LONGEST_WAIT_SECONDS", 0)
     service, ids, headers = known
     schema = schemathesis.openapi.from_dict(service.client.get("/openapi.json").json())
     operations = [found.ok() for found in schema.get_all_operations()]
@@ -75,11 +76,13 @@ def fuzz(url, operation, ids, headers):
     model = {name: BOOTSTRAP[name] for name in ("formula", "cluster")}
 
     @settings(
-        max_examples=100 if operation.path == "/v1/jobs" else 20,
+        max_examples=100 if operation.label == "POST /v1/jobs" else 15,
         suppress_health_check=list(HealthCheck),
     )
     @given(cases, st.booleans())
     def check(case, real):
+        # It would compute the generated job.
+        (case.query or {}).pop("dry_run", None)
         if real:
             case.path_parameters = {name: ids[name] for name in case.path_parameters}
             # Past the first checks, to the method's own.

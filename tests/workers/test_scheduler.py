@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from quantinfer.workers.messages import WorkerLost
+from quantinfer.workers.messages import Chunk, Finished, WorkerLost
 from quantinfer.workers.scheduler import Scheduler, Share
 
 
@@ -131,3 +131,49 @@ def test_a_retired_worker_ends_its_call_and_a_lost_one_gets_no_more():
         assert (retired.killed, lost.killed, scheduler.size) == (True, True, 0)
 
     asyncio.run(scenario())
+
+
+def test_an_owners_users_get_equal_time_and_earn_it_no_more(clock):
+    kim = [(Share("ann", "auto", user="kim"), 0.1, 0) for _ in range(20)]
+    others = [(Share("ann", "auto", user="lee"), 0.5, 0), (Share("bob", "auto"), 0.5, 0)]
+    served = Counter(share.user for share in compete(clock, kim + others, 800))
+    assert served["kim"] * 0.1 == pytest.approx(served["lee"] * 0.5, rel=0.1)
+    assert served[""] == pytest.approx(2 * served["lee"], rel=0.1)
+
+
+def test_a_priority_passes_its_owners_jobs_and_nobody_elses(clock):
+    usual, urgent, bobs = (
+        Share("ann", "auto"),
+        Share("ann", "auto", priority=1),
+        Share("bob", "cpu"),
+    )
+    served = Counter(compete(clock, [(usual, 1, 0), (urgent, 1, 10), (bobs, 1, 0)], 112)[12:])
+    assert (served[usual], served[urgent], served[bobs]) == (0, 50, 50)
+
+
+def test_a_job_is_charged_what_workers_report_and_otherwise_by_the_clock(clock, monkeypatch):
+    monkeypatch.setattr("quantinfer.workers.meter.time", clock)
+    auto, on_gpu = Share("ann", "auto"), Share("ann", "gpu")
+
+    def taking(seconds, reply):
+        async def call(worker):
+            clock.now += seconds
+            if reply is None:
+                assert auto.meter.read() == (0.75 + seconds, 2)
+                raise MemoryError
+            return reply
+
+        return call
+
+    async def scenario():
+        scheduler = Scheduler()
+        scheduler.add(Worker(gpu=True))
+        for device, seconds, cpu_seconds in (("cpu", 1, 0.5), ("gpu (L4)", 2, 0.25)):
+            chunk = Chunk(0, 1, [], [], seconds, device, cpu_seconds=cpu_seconds)
+            await scheduler.run(auto, taking(seconds, chunk))
+        with pytest.raises(MemoryError):
+            await scheduler.run(auto.errand(), taking(4, None))
+        await scheduler.run(on_gpu, taking(8, Finished(b"", 1, cpu_seconds=1)))
+
+    asyncio.run(scenario())
+    assert (auto.meter.read(), on_gpu.meter.read()) == ((4.75, 2), (1, 8))
