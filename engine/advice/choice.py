@@ -7,12 +7,12 @@ from quantinfer.api_schemas.advice import AdviceRequest, MethodAdvice
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import METHODS, parse_spec
-from quantinfer.api_schemas.specs.base import OUTCOME_LIST, Choice
-from quantinfer.engine.advice import advise, parse_request
+from quantinfer.api_schemas.specs.base import Choice
+from quantinfer.engine.advice import parse_request
 from quantinfer.engine.advice.proposals import Proposal
+from quantinfer.engine.advice.several_outcomes import advise_on_all, in_common
 from quantinfer.engine.advice.vetting import keeping, vetted
 from quantinfer.engine.data import Table, table_from_columns
-from quantinfer.engine.data.messages import quote
 from quantinfer.engine.formula.outcomes import single_formulas
 
 # Fields that have no bearing on which method suits.
@@ -37,27 +37,8 @@ def with_method(fields: Mapping[str, Any], table: Table | None, limits: Limits) 
         raise InputError("no_data", "The job needs data. Give a dataset or inline data.", "dataset")
     model = parse_spec(given | {"method": takers[0]})
     kept = model.model_dump(mode="json", include=given.keys() - set(_ASIDE))
-    aside = {name: given[name] for name in _ASIDE if name in given}
-    # A family follows the advice for all the rows, if that is the same for each of its outcomes.
+    # Subgroups follow the advice on all the rows. Each member still warns.
     family = {name: kept.pop(name) for name in _OF_A_FAMILY if name in kept}
-    formulas = single_formulas(kept["formula"], limits)
-    best, choice = _chosen(kept | {"formula": formulas[0]}, takers, table, limits)
-    if OUTCOME_LIST.match(kept["formula"]):
-        family["formula"] = kept["formula"]
-        if "formula" in choice.added:
-            raise _not_for_all(formulas[0], choice, "which is another formula")
-    for formula in formulas[1:]:
-        _, own = _chosen(kept | {"formula": formula}, takers, table, limits)
-        if (own.method, own.added) != (choice.method, choice.added):
-            other = f"and for {quote(formula)} {_in_words(own)}"
-            raise _not_for_all(formulas[0], choice, other)
-    return best | family | aside | {"advice": choice.model_dump()}
-
-
-def _chosen(
-    kept: dict[str, Any], takers: list[str], table: Table, limits: Limits
-) -> tuple[dict[str, Any], Choice]:
-    """Return the spec of advice's first choice for one outcome, and the record of that choice."""
     summary, answers, offers = _answers(kept, takers, table, limits)
     best = next((answer for answer in answers if answer.suits), None)
     if best is None or best.spec is None:
@@ -67,23 +48,9 @@ def _chosen(
         for name, value in best.spec.items()
         if name != "method" and value != kept.get(name)
     }
-    reason = f"{summary} {best.reason}".strip()
-    return best.spec, Choice(method=best.method, reason=reason, added=added)
-
-
-def _in_words(choice: Choice) -> str:
-    """Name a choice's method, with the options that it sets."""
-    options = ", ".join(f"{name} = {value}" for name, value in choice.added.items())
-    return f"{choice.method} with {options}" if options else choice.method
-
-
-def _not_for_all(first: str, choice: Choice, other: str) -> InputError:
-    """Return the error for a family whose outcomes cannot all follow the advice for the first."""
-    message = (
-        f"For {quote(first)} advice runs {_in_words(choice)}, {other}. The outcomes of one job "
-        "share their method and options: name a `method`, or run them apart."
-    )
-    return InputError("no_recommendation", message, "method")
+    choice = Choice(method=best.method, reason=f"{summary} {best.reason}".strip(), added=added)
+    aside = {name: given[name] for name in _ASIDE if name in given}
+    return best.spec | family | aside | {"advice": choice.model_dump()}
 
 
 def _methods_taking(given: dict[str, Any]) -> list[str]:
@@ -114,13 +81,17 @@ def _answers(
     # Advice studies a term of the formula, and `treatment` names an effect that may be none.
     if "treatment" not in kept:
         question = parse_request({name: kept[name] for name in kept.keys() & _QUESTION})
-        advice = advise(table, question, limits, kept)
+        advice = advise_on_all(table, question, limits, kept)
         if answers := [each for each in advice.methods if each.method in takers]:
             offers = [each.reason for each in advice.estimators if each.suits]
             return advice.summary, answers, offers
     reason = "It is the first method that takes these options and casts no doubt on these data."
-    vetted_takers = (vetted(Proposal(name, reason, {}), kept, table, limits) for name in takers)
-    return "", [keeping(answer, kept).advice for answer in vetted_takers], []
+    by_outcome = []
+    for formula in single_formulas(kept["formula"], limits):
+        own = kept | {"formula": formula}
+        vetted_takers = (vetted(Proposal(name, reason, {}), own, table, limits) for name in takers)
+        by_outcome.append([keeping(answer, own).advice for answer in vetted_takers])
+    return "", in_common(by_outcome, kept["formula"]), []
 
 
 def _refusal(summary: str, answers: list[MethodAdvice], offers: list[str]) -> str:

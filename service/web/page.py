@@ -11,16 +11,17 @@ from fastapi.responses import HTMLResponse, JSONResponse
 from pydantic_core import to_json
 
 from quantinfer.api_schemas import shorthand
-from quantinfer.api_schemas.advice import AdviceRequest
+from quantinfer.api_schemas.advice import Advice, AdviceRequest
 from quantinfer.api_schemas.datasets import ReadOptions
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.estimator_traits import KINDS
 from quantinfer.api_schemas.jobs import Job, Status
 from quantinfer.api_schemas.specs import METHODS, SPECS
-from quantinfer.api_schemas.specs.base import OUTCOME_LIST
 from quantinfer.api_schemas.specs.estimators import EstimatorSpec
-from quantinfer.engine.formula.outcomes import single_formulas
+from quantinfer.engine.advice import parse_request
+from quantinfer.engine.advice.several_outcomes import advise_on_all
 from quantinfer.reports import pages
+from quantinfer.service import intake
 from quantinfer.service.access import Caller, Owner, Service
 from quantinfer.service.bodies import read_body
 from quantinfer.service.json_body import parse_json
@@ -28,9 +29,9 @@ from quantinfer.service.routes.datasets import get_dataset
 from quantinfer.service.routes.jobs import get_job, list_jobs
 from quantinfer.service.routes.paging import Cursor
 from quantinfer.service.routes.parameters import Wait
+from quantinfer.service.side_process import Context
 from quantinfer.service.store.jobs import Filter
 from quantinfer.service.web import naming, power, reopening
-from quantinfer.service.web.advice import advise_on
 from quantinfer.service.web.form import as_typed, controls, estimator_controls
 from quantinfer.service.web.rendering import html_page
 
@@ -71,12 +72,8 @@ def column_pickers(dataset_id: str, owner: Owner, service: Service) -> HTMLRespo
 
 @router.post("/ui/advice")
 async def advice_panel(owner: Owner, form: Form, service: Service) -> HTMLResponse:
-    question = shorthand.read_fields(AdviceRequest, form)
-    if OUTCOME_LIST.match(question.get("formula", "")):
-        # As in a job that names no method, advice on several outcomes is that on the first.
-        question["formula"] = single_formulas(question["formula"], service.limits)[0]
-    body = to_json(question)
-    advice = await service.lanes.run(owner, len(body), advise_on, owner, body)
+    question = parse_request(shorthand.read_fields(AdviceRequest, form))
+    advice = await service.lanes.run(owner, 0, _advise, owner, question)
     answer = {
         "specs": [
             {name: as_typed(value) for name, value in each.spec.items()}
@@ -88,6 +85,11 @@ async def advice_panel(owner: Owner, form: Form, service: Service) -> HTMLRespon
     }
     view = pages.advice_view(advice, styled=False)
     return html_page("advice_panel.html", answer=answer, view=view)
+
+
+def _advise(context: Context, owner: str, question: AdviceRequest) -> Advice:
+    dataset, limits = str(question.dataset), context.settings.limits
+    return intake.with_table(context, owner, dataset, advise_on_all, question, limits)
 
 
 @router.post("/ui/jobs")

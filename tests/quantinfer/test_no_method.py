@@ -51,6 +51,16 @@ def test_every_option_is_kept(options, method):
     assert not found.advice.added.keys() & options.keys()
 
 
+def test_several_outcomes_must_need_the_same_options():
+    data = MANY.assign(z=MANY.y**3, count=(3 * MANY.y).round())
+    found = quantinfer.run(data, MODEL, formula="c(y, z) ~ d", draws=39)
+    assert (found.method, found.family.outcomes) == ("wild_bootstrap", ["y", "z"])
+    for formula in ("c(count, y) ~ d", "c(y, count) ~ d"):
+        with pytest.raises(quantinfer.InputError, match="differ in their need of `jitter`"):
+            quantinfer.run(data, MODEL, formula=formula)
+    assert quantinfer.run(data, MODEL, formula=formula, jitter=True, draws=39).advice.added == {}
+
+
 def test_the_effect_may_be_named_by_treatment():
     found = quantinfer.run(FEW, MODEL, formula="y ~ 1", treatment="d")
     assert found.method == found.advice.method == "placebo"

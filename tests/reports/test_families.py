@@ -113,7 +113,7 @@ def test_with_no_method_a_family_follows_the_advice_that_its_outcomes_share():
     alone = quantinfer.advise(DATA, formula="y3 ~ d + y", cluster="cluster", quantiles=QUANTILES)
     assert found.method == found.advice.method == alone.recommended
     assert len(found.family.members) == 4
-    with pytest.raises(quantinfer.InputError, match="share their method and options"):
+    with pytest.raises(quantinfer.InputError, match="outcomes differ in"):
         quantinfer.run(DATA, SPEC, formula="c(y3, I(y > 0)) ~ d", progress=False)
     with pytest.raises(quantinfer.InputError, match="take one outcome"):
         quantinfer.advise(DATA, formula=SPEC["formula"])
