@@ -29,8 +29,8 @@ def advise_on_all(
     if recommended != first.recommended:
         choice = f"use {recommended}" if recommended else "no method suits them all in one job"
         summary = f"The outcomes differ in what they need: {choice}."
-    changes = {"summary": summary, "recommended": recommended, "outcome": None, "estimators": []}
-    return first.model_copy(update=changes | {"methods": methods})
+    changes = {"summary": summary, "recommended": recommended, "methods": methods}
+    return first.model_copy(update={**changes, "outcome": None, "estimators": []})
 
 
 def in_common(by_outcome: Sequence[Sequence[MethodAdvice]], formula: str) -> list[MethodAdvice]:

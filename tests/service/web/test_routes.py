@@ -149,8 +149,9 @@ def test_the_study_assigns_as_the_data_do_and_refuses_a_policy_over_time(service
     [
         {"method": "decomposition", "formula": "y ~ x", "group": "d", "measures": "mean"},
         {"method": "wild_bootstrap", "formula": "c(y, x) ~ d", "subgroups": "half"},
+        {"method": "event_study", "formula": "y ~ on", "time": "period"},
     ],
-    ids=["decomposition", "family"],
+    ids=["decomposition", "family", "event_study"],
 )
 def test_every_table_and_figure_that_a_job_offers_downloads(service, fields):
     rng, (unit, period) = np.random.default_rng(0), np.divmod(np.arange(480), 4)
