@@ -13,7 +13,9 @@ COMPILE = $(CXX) -std=c++17 -Wall -Wextra -Werror -isystem $(XLA_HEADERS) engine
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
 
+# The tests start hundreds of processes. Where Python writes no bytecode, each would compile ours.
 test: $(VENV)/installed-test $(VENV)/generator/installed
+	$(BIN)/python -m compileall -q api_schemas benchmarks engine quantinfer reports service workers
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 QUICK := api_schemas engine/formula engine/inference engine/jobs engine/released engine/test_rules.py

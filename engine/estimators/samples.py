@@ -121,7 +121,12 @@ def at_once(model: Design | Regressions, n_rows: float, n_quantiles: int) -> int
     """Count the samples of `n_rows` rows that are estimated in one block."""
     assert model.setting is not None
     width = model.x.shape[1] + model.setting.auxiliary.shape[1] + n_quantiles
-    return max(1, int(BLOCK / (max(n_rows, 1) * width)))
+    return max(1, int(block_of(model.setting.options) / (max(n_rows, 1) * width)))
+
+
+def block_of(spec: EstimatorSpec) -> int:
+    """Return the numbers in a block. Large ones spare calls of the solver, if there are any."""
+    return BLOCK if spec.traits.minimises_check_loss else BLOCK // 2
 
 
 def _samples(

@@ -8,7 +8,7 @@ from quantinfer.engine.effects import FACTORED
 from quantinfer.engine.estimators.by_cluster.regressions import Regressions
 from quantinfer.engine.estimators.by_cluster.size_balancing import FEWEST
 from quantinfer.engine.estimators.registry import load_checks
-from quantinfer.engine.estimators.samples import BLOCK
+from quantinfer.engine.estimators.samples import BLOCK, block_of
 from quantinfer.engine.formula import Design
 from quantinfer.engine.formula.fitted import MOST_EFFECTS
 from quantinfer.engine.formula.points import Points
@@ -81,7 +81,7 @@ def steps_need(
     width = (
         n_terms + n_quantiles + (0 if model.setting is None else model.setting.auxiliary.shape[1])
     )
-    count = min(n_samples, max(1, BLOCK // (length * width)))
+    count = min(n_samples, max(1, block_of(spec) // (length * width)))
     checks = load_checks(spec)
     # A flag for each row and quantile counts as a quarter of a number.
     held = width + 2 - (0 if checks and checks.holds_row_values else 0.75 * n_quantiles)
@@ -91,7 +91,7 @@ def steps_need(
     remedy = "Use fewer rows or terms"
     if pooled and n_samples > 1 and not spec.traits.minimises_check_loss:
         # What resamples share: the rows' products, and the series of rif's kernel.
-        numbers += min(n_rows * width**2 / 2, MOST_PRODUCTS)
+        numbers += min(n_rows * (width - n_quantiles) ** 2 / 2, MOST_PRODUCTS)
         numbers += min(24 * n_rows * n_quantiles, MOST_PRODUCTS) * spec.traits.compares_shares
     if spec.traits.instrumented:
         # A fit is kept for each trial effect. Their designs are solved a block at a time.

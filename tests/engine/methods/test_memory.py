@@ -211,6 +211,16 @@ def test_the_model_bounds_a_job_closely(name, dimension):
     assert_close_bound(name, dimension)
 
 
+@pytest.mark.parametrize("estimator", ["quantile_regression", "moments"])
+def test_the_model_bounds_fixed_effects_that_are_held_as_codes(estimator, monkeypatch):
+    fields = estimated(effects=" | I(floor(time / 2)) + cluster", estimator=estimator)
+    monkeypatch.setitem(ESTIMATORS, "fit effects", fields)
+    peak, _, footprint = measured_and_modelled("fit effects", Size(rows=20_000, clusters=100))
+    assert peak - FIXED_BYTES <= footprint.peak <= MOST_EXCESS * peak
+    # The dummies alone would take more than the whole job does.
+    assert peak < 8 * 20_000 * 100
+
+
 def test_every_estimator_is_measured():
     specs = [
         parse_spec({"method": name.split()[0], **fields(Size())})
