@@ -93,6 +93,8 @@ def steps_need(
         # What resamples share: the rows' products, and the series of rif's kernel.
         numbers += min(n_rows * (width - n_quantiles) ** 2 / 2, MOST_PRODUCTS)
         numbers += min(24 * n_rows * n_quantiles, MOST_PRODUCTS) * spec.traits.compares_shares
+        # A scale is fitted to all the resamples at once, in several arrays of their size.
+        numbers += 4 * n_samples * n_rows * spec.traits.fits_scale
     if spec.traits.instrumented:
         # A fit is kept for each trial effect. Their designs are solved a block at a time.
         trials = count * (len(spec.grid) if spec.grid else _TRIAL_EFFECTS)
