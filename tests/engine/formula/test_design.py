@@ -264,14 +264,16 @@ def test_five_thousand_levels_are_absorbed_without_dummies():
     built = design(table, "y ~ x + born | year + unit + state", narrow)
     assert (built.terms, built.n_reported) == (["x", "C(year)[T.1]", "C(year)[T.2]"], 1)
     assert np.array_equal(in_file_order(built, built.groups), unit)
-    assert "only the largest set" in refusal(design, table, "y ~ x + C(unit)").message
+    assert "fixed effect, after |" in refusal(design, table, "y ~ x + C(unit)").message
+    crossed = table_from_arrays(columns | {"firm": np.arange(15_000) % 2500})
+    assert "only the largest set" in refusal(design, crossed, "y ~ x | unit + firm").message
 
 
-@pytest.mark.parametrize("absorb", [True, False])
+@pytest.mark.parametrize("absorb", ["largest", "none"])
 def test_fixed_effects_span_what_their_dummies_span(absorb):
     h = np.arange(N) % 3 + 3 * (BASE["g"] > 2)
     built = design(data(h=h), "y ~ x | g + h + d:g", roles={"absorb": absorb})
-    ours = built.x if not absorb else np.column_stack([built.x, np.eye(12)[built.groups]])
+    ours = built.x if absorb == "none" else np.column_stack([built.x, np.eye(12)[built.groups]])
     dummies = [np.eye(6)[BASE["g"]], np.eye(6)[h], np.eye(12)[2 * BASE["g"] + BASE["d"]]]
     full = np.column_stack([BASE["x"], *dummies])[built.source_rows]
     rank = np.linalg.matrix_rank
