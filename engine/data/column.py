@@ -135,10 +135,11 @@ class Column:
         """Write dates in ISO form, in the column's zone, with times only if any has one."""
         moments = np.round(values * 1e6).astype("int64").astype("datetime64[us]")
         if self.zone is not None:
-            import pyarrow as pa
-            import pyarrow.compute as pc
+            # Arrow's own conversion finds no time zones on Windows.
+            import pandas as pd
 
-            local = pc.local_timestamp(pa.array(moments, pa.timestamp("us", self.zone))).to_numpy()
+            zoned = pd.DatetimeIndex(moments, tz=UTC).tz_convert(self.tzinfo)
+            local = zoned.tz_localize(None).to_numpy()
             # When the clocks go back, two moments have one local time.
             if len(np.unique(local)) < len(local):
                 return np.datetime_as_string(moments, timezone="UTC").tolist()

@@ -30,7 +30,7 @@ fi
 # The tests run from a copy, so that they import the wheel and not this tree.
 rm -rf "$home/project"
 mkdir "$home/project"
-cp -r tests examples pyproject.toml "$home/project"
+cp -r --parents tests examples pyproject.toml engine/solver/kernel "$home/project"
 cd "$home/project"
 unset PYTHONPATH
 export WINEPREFIX=$home/prefix WINEDEBUG=-all WINEPATH="$home;$home/Library/bin"

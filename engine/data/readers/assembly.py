@@ -128,7 +128,7 @@ def _dates(name: str, array: pa.ChunkedArray) -> Column:
         )
     if (
         getattr(array.type, "unit", "") == "ns"
-        and pc.any(pc.not_equal(pc.nanosecond(array), 0)).as_py()
+        and pc.any(pc.not_equal(pc.nanosecond(array.cast(pa.timestamp("ns"))), 0)).as_py()
     ):
         message = f"The times in column {quote(name)} were cut to whole microseconds."
         return replace(column, notice=Notice(code="times_rounded", message=message))

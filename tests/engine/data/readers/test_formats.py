@@ -246,6 +246,7 @@ def test_an_id_merged_down_its_rows_fills_them(tmp_path):
     assert list(read(tmp_path, content).frame.g) == ["a", "a", "b"]
 
 
+@pytest.mark.skipif(os.name == "nt", reason="Windows has no /dev/fd")
 def test_a_pipe_is_read(clean):
     reader, writer = os.pipe()
     with open(reader, "rb"):

@@ -1,6 +1,7 @@
 """Stata, SPSS and SAS files: their labels, encodings and dates."""
 
 import io
+import os
 import struct
 from datetime import date, datetime
 
@@ -113,6 +114,7 @@ def test_a_stata_file_that_is_cut_in_its_labels_is_refused(version, tmp_path):
         assert refusal(read, tmp_path, content[:-cut]).code == "unreadable_file"
 
 
+@pytest.mark.skipif(os.name == "nt", reason="this file does not crash its build for Windows")
 def test_a_file_that_crashes_pyreadstat_is_refused_and_the_next_is_read(tmp_path):
     frame, labels = pd.DataFrame({"Y": [1.0, 2.0, 3.0]}), {"Y": {1.0: "least"}}
     sound = by_readstat(
