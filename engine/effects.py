@@ -7,10 +7,10 @@ and has a row for each dummy, so nothing has as many numbers as rows times level
 
 from collections.abc import Sequence
 from functools import cached_property
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy  # Its parts are slow to import, and are loaded at their first use.
 
 # Up to this many dummies, the normal equations are factored as a dense matrix.
 FACTORED = 2048
@@ -24,6 +24,11 @@ _REDUNDANT = 1e-7
 _CONVERGED, _MOST_STEPS = 1e-13, 2000
 # The effects span a column if they leave less than this share of its spread within groups.
 _SPANNED = 1e-7
+
+
+def _scipy() -> Any:
+    """Return SciPy, which is slow to import and which most designs never need."""
+    return import_module("scipy")
 
 
 class SparseDummies(NamedTuple):
@@ -71,7 +76,7 @@ class SparseDummies(NamedTuple):
         present = by_row < self.width
         ends = np.append(0, present.sum(axis=1).cumsum()).astype(np.int32)
         entries = np.ones(ends[-1]), by_row[present], ends
-        return scipy.sparse.csr_array(entries, shape=(len(by_row), self.width))
+        return _scipy().sparse.csr_array(entries, shape=(len(by_row), self.width))
 
 
 class EffectsFit(NamedTuple):
@@ -135,8 +140,8 @@ class EffectsRegression:
             # unless one there has no dummy already.
             size = width + 1 + self._masses.size
             edges = np.ones(codes.size, bool), (codes, width + 1 + self._groups)
-            graph = scipy.sparse.coo_array(edges, shape=(size, size))
-            parts = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
+            graph = _scipy().sparse.coo_array(edges, shape=(size, size))
+            parts = _scipy().sparse.csgraph.connected_components(graph, directed=False)[1]
             last = np.full(size, width)
             levels = np.flatnonzero(np.bincount(codes))
             kept[levels] = True
@@ -155,13 +160,13 @@ class EffectsRegression:
         matrix, scales = self._equations
         wanted = sums * scales
         if self._dummies.width <= FACTORED:
-            found = scipy.linalg.cho_solve((self._factor, True), wanted, check_finite=False)
+            found = _scipy().linalg.cho_solve((self._factor, True), wanted, check_finite=False)
         else:
-            found, failed = scipy.sparse.linalg.cg(
+            found, failed = _scipy().sparse.linalg.cg(
                 matrix, wanted, rtol=_CONVERGED, maxiter=_MOST_STEPS
             )
             if failed:
-                factors = scipy.sparse.linalg.splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A")
+                factors = _scipy().sparse.linalg.splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A")
                 found = factors.solve(wanted)
                 found += factors.solve(wanted - matrix @ found + _RIDGE * found)
         return np.asarray(found * scales)
@@ -169,7 +174,7 @@ class EffectsRegression:
     @cached_property
     def _equations(self) -> tuple[Any, np.ndarray]:
         """The sparse matrix D'W(I - P)D for dummies scaled to unit length, and their scales."""
-        sparse, dummies, n_rows = scipy.sparse, self._dummies.matrix(), self._groups.size
+        sparse, dummies, n_rows = _scipy().sparse, self._dummies.matrix(), self._groups.size
         entries = self._weights, self._groups, np.arange(n_rows + 1)
         members = sparse.csc_array(entries, shape=(self._masses.size, n_rows))
         by_group = sparse.diags_array(self._masses**-0.5) @ (members.tocsr() @ dummies)
@@ -183,4 +188,4 @@ class EffectsRegression:
     @cached_property
     def _factor(self) -> np.ndarray:
         """The Cholesky factor of those equations."""
-        return np.asarray(scipy.linalg.cholesky(self._equations[0].toarray(), lower=True))
+        return np.asarray(_scipy().linalg.cholesky(self._equations[0].toarray(), lower=True))

@@ -39,7 +39,7 @@ def fill(blocks: list[Block], dummies: list[Block], n_rows: int, limits: Limits)
     width = sum(block.width for block in (*blocks, *dummies))
     what = "The model has {} columns (a factor takes none if it is a fixed effect, after |)"
     if dummies:
-        what = "The model has {} columns (in this job, only the largest set of fixed effects is absorbed)"
+        what = "The model has {} columns (this job absorbs only the largest set of fixed effects)"
     limits.enforce("max_terms", width, what, "formula")
     limits.enforce("max_cells", width * n_rows, "The design matrix has {} cells", "formula")
     x = np.empty((n_rows, width))
