@@ -23,6 +23,8 @@ class Limits(BaseSettings):
     max_quantiles: PositiveInt = 999
     # Outcomes times subgroups.
     max_members: PositiveInt = 10_000
+    # An event study's cohorts times the periods in which each is compared.
+    max_comparisons: PositiveInt = 20_000
     max_prediction_points: PositiveInt = 1_000
     max_draws: PositiveInt = 2**24
     # A study's cells times its replications, and the rows of one simulated dataset.

@@ -140,8 +140,10 @@ def lay_out(
     """List the cells that have rows and controls, and warn of the others. Refuse if none has."""
     never = len(periods.names)
     dates, codes = np.unique(cohorts, return_inverse=True)
-    what = "The cohorts and periods make {} cells"
-    limits.enforce("max_draws", dates.size * never, what, "time")
+    limits.enforce("max_cells", dates.size * never, "The cohorts and periods make {} cells", "time")
+    windows = [_window(spec, date, never) for date in dates.tolist()]
+    what = "The cohorts and periods make about {} comparisons"
+    limits.enforce("max_comparisons", sum(map(len, windows)), what, "lags")
     blocks = codes * never + periods.codes
     sizes = np.bincount(blocks, minlength=dates.size * never).reshape(-1, never)
 
@@ -149,7 +151,7 @@ def lay_out(
     samples: dict[tuple[int, tuple[int, ...]], int] = {}
     cells, empty, uncontrolled = [], [], []
     for own, date in enumerate(dates.tolist()):
-        for period in _periods_of(spec, date, never):
+        for period in (each for each in windows[own] if each != date - 1):
             present = (sizes[:, date - 1] > 0) & (sizes[:, period] > 0)
             last = never - 1 if spec.control_group == "never_treated" else max(date, period)
             controls = tuple(np.flatnonzero(present & (dates > last)).tolist())
@@ -177,13 +179,12 @@ def lay_out(
     return panel, _left_out(periods.names, empty, uncontrolled)
 
 
-def _periods_of(spec: EventStudySpec, date: int, never: int) -> list[int]:
-    """List the periods in which the cohort that adopts at `date` is compared with its base."""
+def _window(spec: EventStudySpec, date: int, never: int) -> range:
+    """Return the periods within `leads` and `lags` of `date`, if a cohort adopts then."""
     if date in (0, never):
-        return []
+        return range(0)
     first = 0 if spec.leads is None else max(0, date - spec.leads)
-    stop = never if spec.lags is None else min(never, date + spec.lags + 1)
-    return [period for period in range(first, stop) if period != date - 1]
+    return range(first, never if spec.lags is None else min(never, date + spec.lags + 1))
 
 
 def _effects(cells: list[Cell]) -> list[Effect]:

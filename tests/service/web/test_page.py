@@ -5,6 +5,7 @@ from playwright.sync_api import expect
 
 import quantinfer
 from quantinfer.api_schemas.estimator_traits import KINDS
+from tests.engine.cases.event_study import staggered_columns
 from tests.engine.estimators import panels
 from tests.reports.estimator_results import panel
 from tests.reports.results import FORMULA, HTML, LATEX, SPECS, columns, hostile_columns
@@ -224,3 +225,21 @@ def test_the_api_s_page_runs_an_example_offline(page, service):
     expect(operation.locator(".live-responses-table tbody .response-col_status")).to_have_text(
         "202"
     )
+
+
+def test_advice_fills_in_an_event_study_and_its_report_has_the_figure(page, service):
+    data = staggered_columns((2,) * 8 + (3,) * 8 + (9,) * 8, periods=4, size=5)
+    dates = np.array([3] * 8 + [4] * 8 + [0] * 8)[data["cluster"] - 1]
+    page.goto(service.url)
+    describe(page, data | {"k": np.where(dates, data["period"] - dates, -1)}, "y", "d", "cluster")
+    page.fill("#formula", "y ~ C(k, ref=-1) | cluster + period")
+    page.locator("#formula").blur()
+    expect(page.locator("#method")).to_have_value("event_study")
+    expect(page.locator("[data-method=event_study] [name=time]")).to_have_value("period")
+    page.fill("[data-method=event_study] [name=measures]", "mean")
+    page.select_option("[data-method=event_study] [name=estimator]", "quantile_did")
+    page.select_option("[data-method=event_study] [name=check]", "false")
+    run(page)
+    report = page.frame_locator("#report")
+    expect(report.locator("body")).to_contain_text("quantile difference in differences")
+    expect(report.locator("figure").first).to_contain_text("The effects by event time")

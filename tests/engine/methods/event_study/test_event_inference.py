@@ -129,6 +129,13 @@ def test_a_design_that_may_mislead_carries_a_doubt(code, data, fields):
     assert not run(FRAME).warnings
 
 
+def test_the_comparisons_are_limited_within_the_window(monkeypatch):
+    monkeypatch.setenv("QUANTINFER_MAX_COMPARISONS", "6")
+    with pytest.raises(quantinfer.InputError, match="QUANTINFER_MAX_COMPARISONS"):
+        run(FRAME)
+    assert run(FRAME, leads=2, lags=0).tests
+
+
 def test_a_lone_cohort_has_no_intervals_and_a_few_adopters_no_doubt():
     result = run(
         FRAME[(FRAME.cluster >= 6) & ~FRAME.cluster.isin([11, 12])], estimator="quantile_did"
