@@ -42,7 +42,7 @@ def in_common(by_outcome: Sequence[Sequence[MethodAdvice]], formula: str) -> lis
     answers = []
     for first in by_outcome[0]:
         alike = [each for own in by_outcome for each in own if each.method == first.method]
-        specs = [each.spec | {"formula": formula} for each in alike if each.spec is not None]
+        specs = [_for_all(each.spec, formula) for each in alike if each.spec is not None]
         differing = sorted(
             {name for a in specs for b in specs for name in a if a[name] != b.get(name)}
         )
@@ -59,3 +59,10 @@ def in_common(by_outcome: Sequence[Sequence[MethodAdvice]], formula: str) -> lis
             reason = "It is not for every one of these outcomes."
         answers.append(first.model_copy(update={"suits": False, "spec": None, "reason": reason}))
     return sorted(answers, key=lambda answer: not answer.suits)
+
+
+def _for_all(spec: dict[str, Any], formula: str) -> dict[str, Any]:
+    """Give a spec all the outcomes of `formula`. Its own terms stay, as an event study's differ."""
+    outcomes, _, terms = formula.partition("~")
+    own = spec["formula"].partition("~")[2]
+    return spec | {"formula": formula if own.strip() == terms.strip() else f"{outcomes}~{own}"}

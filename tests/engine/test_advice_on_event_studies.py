@@ -56,6 +56,11 @@ def test_a_target_that_is_one_event_time_is_tested_alone(target, method):
     assert advice.recommended == method
 
 
+def test_several_outcomes_are_sent_together():
+    formula = "c(y, x) ~ C(at_base, ref=-1) | cluster + period"
+    assert estimates(DATA, formula=formula, cluster="cluster") == wanted(DATA, "c(y, x) ~ d")
+
+
 def test_staggered_adoption_offers_it_and_other_factors_do_not():
     model = {"formula": "y ~ d | cluster + period", "cluster": "cluster"}
     advice = quantinfer.advise(DATA, **model)
