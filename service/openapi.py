@@ -155,10 +155,13 @@ def _publish_as(document: dict[str, Any], model: type[BaseModel], name: str) -> 
 
 
 def _read_events_as_text(document: dict[str, Any]) -> None:
-    """FastAPI describes each event with a keyword of OpenAPI 3.2. In 3.1 a stream is only text."""
+    """FastAPI describes each event with a keyword of OpenAPI 3.2, which readers of 3.1 refuse.
+
+    Some of those take a stream's schema for that of the whole text, and some for each event's.
+    """
     for operations in document["paths"].values():
         for operation in operations.values():
             for response in operation["responses"].values():
                 for media in response.get("content", {}).values():
-                    if media.pop("itemSchema", None):
-                        media["schema"] = {"type": "string"}
+                    if event := media.pop("itemSchema", None):
+                        media["schema"] = {"anyOf": [{"type": "string"}, event]}
