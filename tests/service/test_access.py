@@ -64,6 +64,8 @@ def test_no_route_shows_one_owner_the_data_of_another(service):
                 error = bob.get(f"{location}/results").json()["error"]
                 assert bob.delete(location).status_code == 204
                 return error["status"], str(error)
+            if path.endswith("/predict"):
+                path += "?dataset={dataset_id}"
             reply = bob.request(method, path.format(**ids), json=body, headers=headers)
             return reply.status_code, reply.text
 
