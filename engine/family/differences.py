@@ -25,6 +25,7 @@ _GROUPS = ("lower", "higher", "reference")
 _NO_ERRORS = "there are no standard errors to compare by, such as wild_bootstrap gives"
 _OTHER_TERMS = "what is tested is another term, or compares other levels"
 _OWN_BASIS = "each subgroup has a spline or polynomial basis of its own"
+_TIED = "the outcome is too tied for a t test. Set `jitter`, or use wild_bootstrap"
 _ALONE = "no other subgroup can be compared with it"
 
 
@@ -57,6 +58,8 @@ def compare(family: Inputs, records: Sequence[Record]) -> Comparison:
             left_out[name] = _OWN_BASIS
         elif np.isnan((curve := _curve(each, terms)).std_errors).all():
             left_out[name] = _NO_ERRORS
+        elif _rests_on_tied_errors(each, curve):
+            left_out[name] = _TIED
         else:
             curves[name] = curve
     found = _tested(family, list(curves.values())) if len(curves) > 1 else None
@@ -73,6 +76,16 @@ def compare(family: Inputs, records: Sequence[Record]) -> Comparison:
         outcome=outcome,
     )
     return Comparison(test, draws, left_out)
+
+
+def _rests_on_tied_errors(record: Record, curve: SubgroupCurve) -> bool:
+    """Whether a pooled estimate of a tied outcome would be compared by its standard error.
+
+    Such an estimate jumps between values, and is far from normal.
+    """
+    member = record.document.member
+    tied = any(each.code == "tied_outcome" for each in member.warnings)
+    return tied and curve.errors is None and not member.details.get("clusters")
 
 
 def _tested(

@@ -187,6 +187,7 @@ def test_a_subgroup_with_another_reference_is_not_compared_with_the_others():
     ("fields", "words"),
     [
         ({"method": "distribution", "formula": "y ~ d"}, "no standard errors"),
+        ({"method": "fit", "formula": "round(y) ~ d"}, "too tied"),
         ({"method": "fit", "formula": "y ~ ns(x, df=2)"}, "basis of its own"),
     ],
 )
