@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 SECONDS_PER_DAY = 86_400
 # Beyond this, neighbouring integers share one float.
 LARGEST_EXACT_INTEGER = 2**53
+# In a column this long, so many rows are looked at to see whether its values come in runs.
+_LONG, _GLANCE = 2**13, 2**8
 
 
 class Labels(NamedTuple):
@@ -54,6 +56,12 @@ class Column:
     zone: str | None = None
     # What the numbers count, if they are Stata's dates of a week or longer: see `stata_periods`.
     period: str | None = None
+
+    def with_values(self, values: np.ndarray) -> "Column":
+        """Do as `dataclasses.replace` of the values, in a fifth of its time."""
+        other = object.__new__(Column)
+        vars(other).update(vars(self), values=values)
+        return other
 
     @property
     def missing(self) -> np.ndarray:
@@ -161,6 +169,10 @@ def crossed(sets: list[Labels]) -> Labels:
     return labels
 
 
+# Columns of these types with no values yet.
+NUMBERS, BOOLEANS = Column("number", np.empty(0)), Column("boolean", np.empty(0))
+
+
 def selected(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Return values[rows] for distinct ascending rows, with no copy if they are all the rows."""
     return values if len(rows) == len(values) else values[rows]
@@ -174,6 +186,15 @@ def spell(number: float) -> str:
 
 def renumber(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the distinct values in order, and each value's position among them."""
+    # Ids often come in long runs, of which the first rows are enough.
+    if (
+        len(values) > _LONG
+        and np.count_nonzero(values[1:_GLANCE] != values[: _GLANCE - 1]) < _GLANCE // 4
+    ):
+        starts = np.append(0, np.flatnonzero(values[1:] != values[:-1]) + 1)
+        if starts.size < len(values) // 4:
+            present, codes = renumber(values[starts])
+            return present, codes.repeat(np.diff(starts, append=len(values)))
     # Small whole numbers, as most ids are, can be counted instead of sorted.
     if len(values) and values.min() >= 0 and values.max() <= 4 * len(values):
         whole = values.astype(np.intp, copy=False)

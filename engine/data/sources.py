@@ -9,7 +9,7 @@ import numpy as np
 
 from quantinfer.api_schemas.datasets import ReadOptions
 from quantinfer.api_schemas.limits import Limits
-from quantinfer.engine.data.column import Column
+from quantinfer.engine.data.column import BOOLEANS, NUMBERS
 from quantinfer.engine.data.table import Table
 
 
@@ -46,7 +46,9 @@ def table_from_arrays(arrays: Mapping[str, np.ndarray]) -> Table:
         return table_from_frame(pd.DataFrame(arrays), Limits())
     return Table(
         {
-            name: Column("boolean" if values.dtype == bool else "number", np.asarray(values, float))
+            name: (BOOLEANS if values.dtype == bool else NUMBERS).with_values(
+                np.asarray(values, float)
+            )
             for name, values in arrays.items()
         }
     )

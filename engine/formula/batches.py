@@ -18,7 +18,7 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.specs.base import ModelSpec
 from quantinfer.engine.data.column import Column, Labels, renumber
 from quantinfer.engine.data.table import Table
-from quantinfer.engine.formula.collinearity import clearly_independent
+from quantinfer.engine.formula.collinearity import clearly_independent, cross_products
 from quantinfer.engine.formula.design import Design
 from quantinfer.engine.formula.terms import Formula
 
@@ -147,7 +147,7 @@ def _like(
 
     # What holds for the stack need not hold for each sample: full rank, and several clusters.
     with np.errstate(all="ignore"):
-        products = np.array([(x := stack.x[own]).T @ x for own in rows])
+        products = cross_products(stack.x, starts)
     usable = clearly_independent(products, sizes.max(), products.diagonal(axis1=1, axis2=2))
     if clustered:
         usable &= np.diff(bounds) > 1

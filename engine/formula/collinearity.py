@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from functools import reduce
+from itertools import combinations_with_replacement, pairwise
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,9 @@ _INVOLVED = 1e-5
 # Below this length, a column's squares may have underflowed.
 _SHORTEST = 1e-100
 _CELLS_PER_BLOCK = 2**18
+# BLAS is slower than NumPy's products on so few columns, or with so few products to a call.
+_NARROW, _PRODUCTS_PER_CALL = 3, 2000
+_MOST_COPIED = 2**20
 
 
 def redundant_columns(
@@ -80,6 +84,8 @@ class _Columns:
 
     def read(self, rows: slice | np.ndarray) -> np.ndarray:
         """Return some rows of the chosen columns, transposed."""
+        if len(self._order) <= _NARROW:
+            return np.array([self._x[rows, j] for j in self._order])
         return self._x[rows].T[self._order]
 
     def per_row(self, per_group: np.ndarray, span: slice) -> np.ndarray:
@@ -109,7 +115,7 @@ def _settled_in_one_pass(columns: _Columns) -> bool:
     with np.errstate(all="ignore"):
         for span in columns.spans:
             block = columns.shifted(span)
-            gram += block @ block.T
+            gram += np.vecdot(block[:, None], block) if len(block) <= _NARROW else block @ block.T
             sums += columns.sums(block, span)
         centred = gram - sums / columns.counts @ sums.T
     anchors = np.abs(columns.anchors).max(axis=1)
@@ -137,6 +143,22 @@ def clearly_independent(
     noise = _ROUNDING * math.sqrt(n_rows) * ((anchors + lengths) / own).max(axis=1)
     own_share = (own / (lengths + _SHORTEST)).min(axis=1)
     return np.asarray(own_share > _CLEARLY_INDEPENDENT + noise / _CLEARLY_INDEPENDENT)
+
+
+def cross_products(x: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Return X'X, (K, p, p), of the rows from each of the `starts` to the next."""
+    n_columns, sizes = x.shape[1], np.diff(starts)
+    narrow = n_columns <= _NARROW or sizes.mean() * n_columns**2 <= _PRODUCTS_PER_CALL
+    if not narrow or x.size > _MOST_COPIED or not sizes.all():
+        return np.array(
+            [(rows := x[first:end]).T @ rows for first, end in pairwise(starts.tolist())]
+        )
+    columns, products = x.T.copy(), np.empty((sizes.size, n_columns, n_columns))
+    terms = np.empty(len(x))
+    for j, k in combinations_with_replacement(range(n_columns), 2):
+        np.multiply(columns[j], columns[k], out=terms)
+        products[:, j, k] = products[:, k, j] = np.add.reduceat(terms, starts[:-1])
+    return products
 
 
 def _centered(columns: _Columns) -> Callable[[], Iterable[np.ndarray]]:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from quantinfer.api_schemas.specs.wild_bootstrap import Multipliers
-from quantinfer.engine.inference.randomness import stream, uniforms
+from quantinfer.engine.inference.randomness import stream
 from quantinfer.engine.inference.shared_draws import SharedUnits
 
 _GOLDEN = (1 + np.sqrt(5)) / 2
@@ -164,8 +164,10 @@ def sign_vectors(n_signs: int, start: int, stop: int, seed: int | None) -> np.nd
     """Return sign changes as columns: all of them in order if there is no seed, else at random."""
     if seed is None:
         return 1.0 - 2.0 * ((np.arange(start, stop) >> np.arange(n_signs)[:, None]) & 1)
-    words = uniforms(seed, "signs", start, stop, -(-n_signs // 32)) * 2.0**32
-    octets = words.astype("<u4").view(np.uint8)[:, : -(-n_signs // 8)]
+    width = -(-n_signs // 32)
+    raw = stream(seed, "signs", start, width).bit_generator.random_raw((stop - start, width))
+    # Each word's upper half, which is the first 32 bits of the uniform that it would make.
+    octets = (raw >> 32).astype("<u4").view(np.uint8)[:, : -(-n_signs // 8)]
     signs = _SIGNS_OF_BYTE.take(octets, axis=0).reshape(stop - start, -1)[:, :n_signs]
     if start == 0:
         signs[0] = 1.0

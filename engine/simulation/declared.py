@@ -9,7 +9,8 @@ import numpy as np
 from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs.own_processes import Declared
-from quantinfer.engine.data import Column, Table
+from quantinfer.engine.data import Table
+from quantinfer.engine.data.column import NUMBERS
 from quantinfer.engine.formula.expression import Call, Constant, Name, Node, calls
 from quantinfer.engine.simulation.declared_expressions import (
     Program,
@@ -81,7 +82,7 @@ class DeclaredSampler(OwnSampler):
                 if not np.isfinite(values).all():
                     _refuse_unless_gaps(values, program, rows, replication)
                 rows.columns[name] = values
-        return Table({name: Column("number", values) for name, values in rows.columns.items()})
+        return Table({name: NUMBERS.with_values(values) for name, values in rows.columns.items()})
 
     def _most_rows(self, limits: Limits) -> int:
         """Count the rows while their sizes are fixed, and bound them from then on."""

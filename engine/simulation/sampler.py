@@ -1,5 +1,6 @@
 """What every data-generating process provides, and the random parts that several share."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Literal
 
@@ -79,7 +80,10 @@ def random_groups(rng: np.random.Generator, count: int, sizes: RandomSizes) -> n
 def equicorrelated(rng: np.random.Generator, groups: np.ndarray, correlation: float) -> np.ndarray:
     """Return standard normals with this correlation inside each of the sorted groups."""
     shared, own = rng.standard_normal(groups[-1] + 1), rng.standard_normal(groups.size)
-    return np.sqrt(correlation) * shared[groups] + np.sqrt(1 - correlation) * own
+    shared *= math.sqrt(correlation)
+    own *= math.sqrt(1 - correlation)
+    own += shared.take(groups)
+    return own
 
 
 def errors_at(law: IndependentErrors, scores: np.ndarray) -> np.ndarray:

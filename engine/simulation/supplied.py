@@ -184,7 +184,7 @@ def _sliced(column: Column, rows: slice) -> Column:
     """Return a view of some rows. Text keeps its own levels alone, if the stack has many more."""
     values = column.values[rows]
     if column.levels is None or len(column.levels) <= values.size:
-        return replace(column, values=values)
+        return column.with_values(values)
     used, codes = np.unique(values, return_inverse=True)
     codes -= used[0] < 0
     levels = column.levels.take(used[used >= 0])

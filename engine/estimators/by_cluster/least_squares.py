@@ -1,6 +1,5 @@
 """Least squares in each cluster or pair of clusters, which also gives the rank of each."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from contextlib import suppress
@@ -16,12 +15,11 @@ from quantinfer.engine.estimators.by_cluster.regressions import (
     target_last,
 )
 from quantinfer.engine.estimators.protocol import Curves, FitsSubsets
+from quantinfer.engine.formula.collinearity import cross_products
 from quantinfer.engine.stats.groups import demeaned
 
 # An eigenvalue of the columns' cosines above this rules collinearity out, rounding and all.
 WELL_CONDITIONED = 1e-7
-# A call of BLAS for one cluster takes as long as this many of NumPy's products.
-_PRODUCTS_PER_CALL = 2000
 
 
 class LinearFits(NamedTuple):
@@ -39,27 +37,13 @@ def independent_columns(regressions: Regressions) -> np.ndarray:
     x, starts, subsets = regressions.x, regressions.starts, regressions.subsets
     if regressions.groups is None and max(len(subsets), len(starts)) * x.shape[1] ** 2 <= STACK:
         with np.errstate(all="ignore"):
-            own = _cross_products(x, starts)
+            own = cross_products(x, starts)
             # This has a Cholesky factor just when the cosines' eigenvalues are all large enough.
             shrunk = own[subsets].sum(axis=1) * _shrinkage(x.shape[1])
             with suppress(np.linalg.LinAlgError):
                 if math.isfinite(np.linalg.cholesky(shrunk).sum()):
                     return np.ones(shrunk.shape[:2], bool)
     return least_squares(regressions).kept
-
-
-def _cross_products(x: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """Return X'X for each cluster, (C, p, p)."""
-    n_columns, sizes = x.shape[1], np.diff(starts)
-    if x.size > STACK or sizes.mean() * n_columns**2 > _PRODUCTS_PER_CALL or not sizes.all():
-        bounds = itertools.pairwise(starts.tolist())
-        return np.array([(rows := x[first:end]).T.dot(rows) for first, end in bounds])
-    columns, products = x.T.copy(), np.empty((sizes.size, n_columns, n_columns))
-    for j, k in itertools.combinations_with_replacement(range(n_columns), 2):
-        products[:, j, k] = products[:, k, j] = np.add.reduceat(
-            columns[j] * columns[k], starts[:-1]
-        )
-    return products
 
 
 @lru_cache(maxsize=8)

@@ -29,7 +29,7 @@ from quantinfer.engine.methods.crk import tails
 # Numbers in one matrix product: small enough to stay in cache.
 BLOCK = 2**17
 # Numbers in one array of a stack of samples.
-_STACK = 2**18
+_STACK = 2**20
 # Up to this many numbers, order statistics are found with no bracket.
 HELD_WHOLE = 2**17
 PILOT_NUMBERS = 2**23
