@@ -24,7 +24,7 @@ from benchmarks import release  # noqa: E402
 from benchmarks.replicate.declared import declared  # noqa: E402
 from benchmarks.replicate.figures import study  # noqa: E402
 from benchmarks.serving import serving  # noqa: E402
-from benchmarks.timing import REPEATS, duration, once, peak_mebibytes, print_table, ratio, scaled  # noqa: E402
+from benchmarks.timing import TRIAL, duration, once, peak_mebibytes, print_table, ratio, scaled  # noqa: E402
 from quantinfer.api_schemas.limits import Limits  # noqa: E402
 from quantinfer.api_schemas.specs import parse_spec  # noqa: E402
 from quantinfer.engine.data import Table, table_from_arrays, write_table  # noqa: E402
@@ -40,6 +40,8 @@ CELLS = {
     "Hagemann (2023), Example 4.1: 12 clusters": ("crk", "hagemann_2023_example_4_1", "crk size"),
 }
 TIMED_REPLICATIONS, R_REPLICATIONS = scaled(640), scaled(40)
+# A timing takes under a second, so the least of several is needed to pass over other load.
+TURNS = 1 if TRIAL else 5
 SOLVED, SOLVED_IN_R, ROWS = scaled(4000), scaled(1000), 500
 
 
@@ -67,7 +69,7 @@ def seconds_in_r(loop: str, count: int = R_REPLICATIONS) -> float | None:
 def in_turns(run: Callable[[], object], count: int, loop: str, count_in_r: int) -> list[str]:
     """Time ours and R's by turns, so that both meet the same load on the machine."""
     run()
-    turns = [(once(run), seconds_in_r(loop, count_in_r)) for _ in range(REPEATS)]
+    turns = [(once(run), seconds_in_r(loop, count_in_r)) for _ in range(TURNS)]
     ours = min(ours for ours, _ in turns) / count
     theirs = min((r for _, r in turns if r), default=None)
     return [duration(ours), duration(theirs), ratio(theirs, ours)]
@@ -96,7 +98,8 @@ def routes(built_in: dict[str, Any]) -> list[tuple[dict[str, Any], Table | None]
 
 
 def route_row(title: str, place: str, timers: list[Callable[[], float]]) -> list[str]:
-    turns = np.array([[timer() for timer in timers] for _ in range(REPEATS)])
+    """Time the routes by turns. The first turn of each pays for imports and for reading data."""
+    turns = np.array([[timer() for timer in timers] for _ in range(1 + TURNS)])[1:]
     built_in, *others = turns.min(axis=0) / TIMED_REPLICATIONS
     costs = (f"{duration(seconds)} ({seconds / built_in:.2f})" for seconds in others)
     return [title.partition(":")[0], place, duration(built_in), *costs]
@@ -129,7 +132,7 @@ def by_route() -> Iterator[list[str]]:
                 partial(client.run, table and upload(table), spec, progress=False)
                 for spec, table in each
             ]
-            jobs[0]()
+            service.await_rest()
             yield route_row(title, "service", [partial(once, run, all_processes) for run in jobs])
 
 

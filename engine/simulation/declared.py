@@ -79,7 +79,8 @@ class DeclaredSampler(OwnSampler):
         for name, program in self._columns.items():
             with faults_of("column", name, "columns"):
                 values = rows.evaluate(program)
-                if not np.isfinite(values).all():
+                # The sum of squares settles the usual case in one pass.
+                if not (math.isfinite(values.dot(values)) or np.isfinite(values).all()):
                     _refuse_unless_gaps(values, program, rows, replication)
                 rows.columns[name] = values
         return Table({name: NUMBERS.with_values(values) for name, values in rows.columns.items()})
@@ -114,10 +115,10 @@ def _sizes(values: np.ndarray) -> np.ndarray:
     sizes = np.rint(values)
     # This is false for a negative size, and for one that is not finite.
     valid = np.abs(values - sizes) <= _ROUNDING * sizes
-    if not valid.all():
+    if np.count_nonzero(valid) < valid.size:
         found = values[np.argmin(valid)]
         raise fault(f"A size is a whole number, 0 or more, not {found:g}. Use round() or pmax().")
-    if not sizes.any():
+    if not np.count_nonzero(sizes):
         raise fault("Every size is 0, which leaves no rows.")
     return sizes.astype(np.intp)
 

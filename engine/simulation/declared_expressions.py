@@ -6,9 +6,8 @@ makes a hidden column, and the formula language evaluates what is left.
 """
 
 import threading
-from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
-from functools import lru_cache, partial, reduce
+from collections.abc import Collection, Mapping
+from functools import lru_cache, partial
 from hashlib import blake2b
 from typing import Any, NamedTuple
 
@@ -59,15 +58,21 @@ class Program(NamedTuple):
     reads: set[str]  # the earlier columns that it names
 
 
-@contextmanager
-def faults_of(kind: str, name: str, field: str) -> Iterator[None]:
-    """Name the column, level or truth in whatever goes wrong with its expression."""
-    try:
-        yield
-    except InputError as error:
-        code = error.code if error.code == "limit_exceeded" else "invalid_process"
-        message = f"In the {kind} {quote(name)}: {error.message}"
-        raise InputError(code, message, f"process.{field}.{name}") from None
+class faults_of(NamedTuple):
+    """A block that names the column, level or truth in whatever goes wrong with its expression."""
+
+    kind: str
+    name: str
+    field: str
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if isinstance(error, InputError):
+            code = error.code if error.code == "limit_exceeded" else "invalid_process"
+            message = f"In the {self.kind} {quote(self.name)}: {error.message}"
+            raise InputError(code, message, f"process.{self.field}.{self.name}") from None
 
 
 def fault(message: str) -> InputError:
@@ -263,23 +268,31 @@ class Rows:
 
     def _crossed(self, step: Step, *options: str) -> Groups | None:
         """Return the groups that some options of a step make together, or None if it has none."""
+        if not step.groupings:
+            return None
         nodes = tuple(node for option in options for node in step.groupings.get(option, ()))
         if not nodes:
             return None
         if nodes not in self._groups:
-            codes = self._codes(nodes)
-            members = np.empty(codes.max() + 1, np.intp)
-            members[codes] = np.arange(self.count)
-            self._groups[nodes] = Groups(codes, members)
+            self._groups[nodes] = self._outer_groups(nodes) or self._any_groups(nodes)
         return self._groups[nodes]
 
-    def _codes(self, nodes: tuple[Node, ...]) -> np.ndarray:
-        """Number the combinations of some expressions' values in ascending order."""
+    def _outer_groups(self, nodes: tuple[Node, ...]) -> Groups | None:
+        """Return the groups of the outermost levels, if the nodes are those and none is empty.
+
+        They are the rows that there were before the inner levels, so they need no sorting.
+        """
         inner = list(self.sizes.values())[len(nodes) :]
         outermost = nodes == tuple(map(Name, self.sizes))[: len(nodes)]
-        if outermost and all(sizes.all() for sizes in inner):
-            # The outer levels' combinations are the rows that there were before the inner ones.
-            return reduce(np.repeat, inner, np.arange(inner[0].size if inner else self.count))
+        if not outermost or any(np.count_nonzero(sizes) < sizes.size for sizes in inner):
+            return None
+        codes = members = np.arange(inner[0].size if inner else self.count)
+        for sizes in inner:
+            codes, members = codes.repeat(sizes), sizes.cumsum()[members] - 1
+        return Groups(codes, members)
+
+    def _any_groups(self, nodes: tuple[Node, ...]) -> Groups:
+        """Number the combinations of some expressions' values in ascending order."""
         codes = np.zeros(self.count, np.intp)
         for position, node in enumerate(nodes):
             values = self._by_row(node)
@@ -287,7 +300,9 @@ class Rows:
                 raise ValueError("a group is missing in some rows")
             present, own = renumber(values)
             codes = renumber(codes * present.size + own)[1] if position else own
-        return codes
+        members = np.empty(codes.max() + 1, np.intp)
+        members[codes] = np.arange(self.count)
+        return Groups(codes, members)
 
 
 def _generator(stream: str) -> np.random.Generator:

@@ -65,12 +65,11 @@ class Function(NamedTuple):
 
 def _draw(law: Law, context: Context, *values: Values) -> np.ndarray:
     """Draw for each row, or once for each group of `by`."""
-    names = [parameter.name for parameter in law.parameters]
-    if names == ["low", "high"] and np.count_nonzero(values[0] > values[1]):
+    if law.parameters[0].name == "low" and np.count_nonzero(values[0] > values[1]):
         raise ValueError("`low` is above `high`")
     if (groups := context.groups("by")) is None:
         return law.draw(context.rng, *values, context.n_rows)
-    shared = map(groups.per_group, values, names)
+    shared = map(groups.per_group, values, [parameter.name for parameter in law.parameters])
     return law.draw(context.rng, *shared, groups.size)[groups.codes]
 
 

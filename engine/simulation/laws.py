@@ -44,9 +44,19 @@ def _location_scale(
     names: tuple[str, str], draw: Function, quantile: Function, cdf: Function
 ) -> Law:
     """Extend a standard law to location + scale * X."""
+
+    def moved(rng: np.random.Generator, location: Any, scale: Any, count: int) -> np.ndarray:
+        """Draw from the law, with no pass over the values for a default."""
+        values: np.ndarray = draw(rng, count)
+        if isinstance(scale, np.ndarray) or scale != 1:
+            values *= scale
+        if isinstance(location, np.ndarray) or location != 0:
+            values += location
+        return values
+
     return Law(
         (Parameter(names[0], 0.0), Parameter(names[1], 1.0, _SPREAD)),
-        lambda rng, location, scale, count: location + scale * draw(rng, count),
+        moved,
         lambda p, location, scale: location + scale * quantile(p),
         lambda x, location, scale: cdf((x - location) / scale),
     )
@@ -59,7 +69,7 @@ def _probability(p: Any) -> Any:
 
 def _whole(values: Any) -> Any:
     """Cast to integers."""
-    return np.asarray(values).astype(np.int64)
+    return values.astype(np.int64) if isinstance(values, np.ndarray) else int(values)
 
 
 LAWS = {
