@@ -5,6 +5,7 @@ from quantinfer.api_schemas.errors import InputError
 from quantinfer.api_schemas.limits import Limits
 from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.engine.data import table_from_arrays
+from quantinfer.engine.data.column import renumber
 from quantinfer.engine.formula import build_design, building
 from quantinfer.engine.formula.batches import batched
 
@@ -58,6 +59,12 @@ def test_a_design_in_a_batch_is_the_design_alone(fault, position):
     for spec in (parse_spec({"method": "fit"} | fields) for fields in SPECS):
         for k, table in tables.items():
             np.testing.assert_equal(outcome(spec, together[k]), outcome(spec, table))
+
+
+@pytest.mark.parametrize("ids", [[3, 1, 3, 7], [0.5, -2, 1e9]])
+def test_ids_in_long_runs_are_numbered_like_any_others(ids):
+    values = np.repeat(ids * 100, 30).astype(float)
+    np.testing.assert_equal(renumber(values), np.unique(values, return_inverse=True))
 
 
 def test_a_plain_design_is_built_in_the_ordinary_way_once_for_all_methods(monkeypatch):
