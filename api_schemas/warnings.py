@@ -400,9 +400,9 @@ BY_SUBJECT: dict[str, dict[str, Cause]] = {
     },
     "Decompositions, measures and contrasts": {
         "specification_error": Cause(
-            "On outcomes that one linear model gives to both groups, `reweighted` or `rif` finds a "
-            "structure effect of over 0.8 standard errors. Add squares and products of the "
-            "covariates to the logit, or use `quantile_regression`",
+            "`reweighted` or `rif` leaves the spread of the groups' covariates unbalanced beyond "
+            "chance. On outcomes that one linear model gives to both, it errs by over half a "
+            "standard error. Add squares and products to the logit, or use `quantile_regression`",
             doubt="the estimator may take composition for structure",
         ),
         "parts_not_identified": Cause(

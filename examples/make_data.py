@@ -1,6 +1,6 @@
 """Writes the simulated data of the worked examples to the current folder.
 
-    python examples/make_data.py [wages] [states] [staggered] [latency] [training]
+    python examples/make_data.py [wages] [states] [staggered] [latency] [training] [surveys]
 
 None of it describes real people or places. Each function says what is true of its data.
 """
@@ -87,7 +87,22 @@ def training(rng: np.random.Generator) -> pd.DataFrame:
     )
 
 
-MAKERS = {maker.__name__: maker for maker in (wages, states, staggered, latency, training)}
+def surveys(rng: np.random.Generator) -> pd.DataFrame:
+    """6,000 workers in 120 areas, in two years. Schooling rises, unions fall, and pay spreads."""
+    area, later, _ = np.indices((120, 2, 25)).reshape(3, -1)
+    size = area.size
+    schooling = np.digitize(rng.normal(0.45 * later, 1), [-0.6, 0.7])
+    union = (rng.random(size) < 0.3 - 0.15 * later).astype(int)
+    experience = rng.integers(0, 41, size)
+    level = 2.2 + 0.25 * schooling + 0.15 * union + 0.03 * experience - 0.0005 * experience**2
+    ability = 0.2 * rng.normal(size=120)[area] + np.sqrt(0.96) * rng.normal(size=size)
+    log_wage = level + (0.3 + 0.05 * schooling - 0.1 * union + 0.1 * later) * ability
+    columns = {"area": area + 1, "year": 1990 + 30 * later, "wage": np.exp(log_wage).round(3)}
+    columns["education"] = np.array(["basic", "high school", "university"])[schooling]
+    return pd.DataFrame(columns | {"union": union, "experience": experience})
+
+
+MAKERS = {maker.__name__: maker for maker in (wages, states, staggered, latency, training, surveys)}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(MAKERS):

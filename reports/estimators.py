@@ -8,10 +8,11 @@ from quantinfer.api_schemas.shorthand import choices
 from quantinfer.api_schemas.specs import SPECS
 from quantinfer.api_schemas.specs.decomposition import DecompositionDetails
 from quantinfer.api_schemas.specs.estimators import Censoring, EstimatorDetails
-from quantinfer.api_schemas.specs.event_study import EventStudyDetails
 from quantinfer.reports import numbers, reading
 
 BLANKS = "A blank is an estimate that the data do not determine."
+# Methods whose `estimator` is none of those that the other methods share.
+_OWN_ESTIMATORS = ("decomposition", "event_study")
 _JACKKNIFE = "the split-panel jackknife"
 _WHOSE = {"all": "among all", "treated": "among the treated"}
 # With these warnings, the estimate's own interval and test may be far off.
@@ -20,7 +21,7 @@ _UNDETERMINED = {"weak_instruments", "no_root", "several_roots"}
 
 def name(result: Result) -> str:
     """Return the estimator's name. A decomposition or an event study has its own, in its facts."""
-    if isinstance(result.details, DecompositionDetails | EventStudyDetails):
+    if result.method in _OWN_ESTIMATORS:
         return ""
     return str(result.provenance.spec.get("estimator", ""))
 
@@ -56,7 +57,7 @@ def exogeneity(result: Result) -> str:
 
 def reports_controls(result: Result) -> bool:
     """Whether the result has estimates of the controls. Those of `reweighted` are in its logit."""
-    if isinstance(result.details, DecompositionDetails | EventStudyDetails):
+    if result.method in _OWN_ESTIMATORS:
         return False
     return len(reading.all_terms(result)) > 1 and not traits_of(name(result)).reweights_arms
 
@@ -89,8 +90,8 @@ def heading(result: Result) -> str:
 
 def axis(result: Result) -> str:
     """Say what a coefficient is, with a place for the outcome."""
-    if isinstance(result.details, DecompositionDetails | EventStudyDetails):
-        return "Gap in {}"
+    if result.method in _OWN_ESTIMATORS:
+        return "Gap in {}" if result.method == "decomposition" else "Effect on {}"
     if traits_of(name(result)).reweights_arms:
         return f"Effect on quantiles of {{}}, {_WHOSE[result.provenance.spec['effect_on']]}"
     return {

@@ -148,7 +148,7 @@ def scale_of(result: Result, row: Estimate) -> tuple[str, str | None]:
     scale = row.term
     if isinstance(result.details, EventStudyDetails):
         scale = "relative" if is_relative(row.term) else ""
-    elif isinstance(result.details, DecompositionDetails) and not is_relative(row.term):
+    elif result.method == "decomposition" and not is_relative(row.term):
         scale = ""
     return scale, row.measure if row.measure in ("variance", "gini") else None
 

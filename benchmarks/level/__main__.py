@@ -11,6 +11,7 @@ from benchmarks.level import checks, estimators, figure, report
 from benchmarks.level.catalogue import REPLICATIONS, ROOT, STUDIES, Scenario, plan, scenarios
 from benchmarks.level.outcomes import Measured, losses
 from benchmarks.level.unseen.__main__ import main as unseen
+from benchmarks.level.unseen.decompositions import main as decompositions
 from benchmarks.level.unseen.event_studies import main as event_studies
 from benchmarks.replicate.runs import Task, complete, outcome
 from quantinfer.engine.devices import usable_cores
@@ -61,6 +62,7 @@ def main(arguments: list[str] | None = None) -> None:
         shared = ["--workers", str(options.workers), *(["--resume"] if options.resume else [])]
         unseen(shared)
         event_studies(shared)
+        decompositions(shared)
         print("Wrote docs/evidence/reliability.md", file=sys.stderr)
 
 

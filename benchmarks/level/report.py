@@ -15,7 +15,7 @@ from quantinfer.api_schemas.specs import METHODS
 
 _PAGE = ROOT / "docs" / "evidence" / "reliability.md"
 # The page's parts begin with these, in this order. Each is written by a command of its own.
-_PARTS = ("# Reliability", "## Event studies", "## The catalogue")
+_PARTS = ("# Reliability", "## Event studies", "## Decompositions", "## The catalogue")
 
 
 def rewrite_page(before_catalogue: str | None = None, catalogue: str | None = None) -> None:

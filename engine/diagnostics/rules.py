@@ -269,9 +269,9 @@ RIF_DENSITY_BIAS_ERRORS = 3.0
 
 # --- Decompositions, measures and relative effects ---
 
-# The structure effect that an estimator finds where there is none matters beyond this many standard
-# errors, at its worst quantile or measure. Designs: the random decompositions.
-SPECIFICATION_ERROR = 0.8
+# Beyond this t ratio, a decomposition has left the groups' covariates unlike in their spread. Its
+# error then matters from `HARMFUL_BIAS` standard errors. Designs: the random decompositions.
+IMBALANCE = 1.8
 # The fewest effective rows behind the variance of a mean, a variance or a Gini coefficient.
 # Designs: the random decompositions.
 ROWS_BEHIND_A_MEASURE = 6

@@ -37,6 +37,7 @@ PAGES = [
     "docs/how-to/predictions.md",
     "docs/how-to/conditional-quantiles.md",
     "docs/how-to/wages.md",
+    "docs/how-to/wage-gap.md",
     "docs/how-to/state-panel.md",
     "docs/how-to/event-study.md",
     "docs/how-to/latency.md",

@@ -7,6 +7,7 @@ import sys
 import pandas as pd
 import pytest
 
+import quantinfer
 from tests.reports.estimator_results import SPECS, panel, result
 from tests.requirements import ROOT
 from tests.service.harness import running_service
@@ -33,6 +34,25 @@ def test_the_service_gives_the_answer_of_one_process(client, dataset, name):
         assert [row[field] for row in found[table]] == pytest.approx(values, rel=1e-6)
     assert list(found["details"]) == list(expected["details"])
     assert result(name).verdict in client.get(f"/v1/jobs/{job}/report?format=text").text
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"method": "decomposition", "group": "d", "formula": "y ~ x", "measures": ["variance"]},
+        {"method": "wild_bootstrap", "formula": "exp(y) ~ d + x", "relative": True},
+        {"method": "subsampling", "formula": "y ~ d + x", "estimator": "rif", "measures": ["mean"]},
+    ],
+    ids=lambda fields: fields["method"],
+)
+def test_so_it_does_for_decompositions_ratios_and_measures(client, dataset, fields):
+    spec = fields | {"quantiles": [0.5, 0.7], "draws": 59, "seed": 1}
+    found = client.result(job := client.submit(spec | {"dataset": dataset}))
+    expected = quantinfer.run(panel(), spec, progress=False)
+    errors = [row.std_error for row in expected.estimates]
+    assert None not in errors
+    assert [row["std_error"] for row in found["estimates"]] == pytest.approx(errors, rel=1e-6)
+    assert expected.verdict in client.get(f"/v1/jobs/{job}/report?format=text").text
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from quantinfer.engine.diagnostics import rules
 from quantinfer.engine.inference.multipliers import multipliers
 from quantinfer.engine.jobs.protocol import Conclusion, Method, Part, Work, concatenate
 from quantinfer.engine.methods.decomposition.groups import Counterfactuals, Group
@@ -18,7 +19,7 @@ from quantinfer.engine.methods.decomposition.quantile_regression import Quantile
 from quantinfer.engine.methods.decomposition.report import report
 from quantinfer.engine.methods.decomposition.reweighting import Reweighting
 from quantinfer.engine.methods.decomposition.rif import RifRegressions
-from quantinfer.engine.methods.decomposition.specification import with_one_structure
+from quantinfer.engine.methods.decomposition.specification import imbalance, with_one_structure
 
 _SECONDS_PER_ROW = 2e-8
 
@@ -36,11 +37,13 @@ class Prepared(NamedTuple):
 def prepare(inputs: Inputs) -> Prepared:
     """Fit the spec's estimator to all the rows, and measure its specification error."""
     estimator, summaries = _fitted(inputs, inputs.reference, inputs.other)
-    errors = np.zeros(len(summaries))
+    errors, name = np.zeros(len(summaries)), inputs.spec.estimator
     # Quantile regression is exact for a linear model, and with no covariates nothing can be wrong.
-    if inputs.spec.estimator != "quantile_regression" and len(inputs.design.terms) > 1:
-        _, alike = _fitted(inputs, *with_one_structure(inputs.reference, inputs.other))
-        errors = alike[:, 2] - alike[:, 1]
+    if name != "quantile_regression" and len(inputs.design.terms) > 1:
+        groups, odds = (inputs.reference, inputs.other), inputs.odds.factors(inputs.reference)
+        if imbalance(*groups, odds, name == "reweighted") > rules.IMBALANCE:
+            _, alike = _fitted(inputs, *with_one_structure(*groups))
+            errors = alike[:, 2] - alike[:, 1]
     return Prepared(inputs, estimator, summaries, errors)
 
 

@@ -149,14 +149,17 @@ def check_outcome(
     if spec.estimator == "rif":
         for group, width in zip(groups, bandwidths, strict=True):
             notices += density_warnings(group.y, group.weights, width, levels)
-    else:
-        tied = np.any([_tied(group, levels) for group in groups], axis=0)
-        text = (
-            "many rows share one value of the outcome, so the quantile moves in steps. Its "
-            "standard error is then erratic, and its band may miss by a step. Set `jitter` if the "
-            "outcome is rounded."
-        )
-        notices += warn_at("tied_outcome", text, levels, tied)
+    holds = spec.estimator == "reweighted"
+    consequence = "which a linear model cannot follow, so the split can be wrong"
+    if holds:
+        consequence = "and an effect shows only if it moves the quantile by a whole step"
+    text = (
+        f"many rows share one value of the outcome. The quantile moves in steps, {consequence}. "
+        "Set `jitter` if the outcome is rounded."
+    )
+    tied = np.any([_tied(group, levels) for group in groups], axis=0)
+    found = warn_at("tied_outcome", text, levels, tied)
+    notices += [notice.model_copy(update={"level_holds": holds}) for notice in found]
     # One warning of each kind is enough.
     return list({notice.code: notice for notice in reversed(notices)}.values())
 

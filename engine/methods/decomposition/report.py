@@ -182,16 +182,16 @@ def _warnings(inputs: Inputs, draws: EffectDraws, errors: np.ndarray) -> list[No
             "a factor's reference level. Their parts of the structure effect are left out."
         )
         notices.append(Notice(code="parts_not_identified", message=message))
-    sizes = np.nan_to_num(np.abs(errors) / draws.std_errors[:, 2])
-    if sizes.max() > rules.SPECIFICATION_ERROR:
+    sizes = np.nan_to_num(np.abs(errors) / np.fmin(*draws.std_errors[:, 1:3].T))
+    if sizes.max() > rules.HARMFUL_BIAS:
         remedy = "Add squares and products of the covariates, or compare with quantile_regression."
         if spec.estimator == "rif":
             remedy = "Compare with reweighted or quantile_regression."
         message = (
-            "If one linear model gave both groups' outcomes, this estimator would still find a "
-            f"structure effect on these covariates: {sizes.max():.1f} standard errors for "
-            f"{names[sizes.argmax()]}. So the split between composition and structure may be off "
-            f"by as much. {remedy}"
+            "The groups' covariates differ in ways that this estimator does not balance. If one "
+            "linear model gave both groups' outcomes, its split between composition and structure "
+            f"would be off by {sizes.max():.1f} standard errors for {names[sizes.argmax()]}. "
+            f"{remedy}"
         )
         notices.append(Notice(code="specification_error", message=message))
     return notices

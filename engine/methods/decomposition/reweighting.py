@@ -7,6 +7,7 @@ chance that a row with its covariates is of the other group.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from quantinfer.engine.inference.measures import Summaries
 from quantinfer.engine.methods.decomposition.groups import Group
@@ -18,6 +19,8 @@ _LONGEST = 100.0
 # A Newton step that gains less than this in the mean log-likelihood is the last. It moves the log
 # odds by about 1e-4, and leaves an error of about the square of that.
 _SETTLED = 1e-8
+# A first step that moves some log odds by more than this is left to the guarded search.
+_LONGEST_FIRST_STEP = 1.0
 # The designs of the logits that are fitted together hold about this many numbers.
 _BLOCK = 2**17
 
@@ -59,6 +62,10 @@ class Reweighting:
         within = Within(terms, self._shares(reference.weights[None], other.weights[None]))
         signs = np.where(self._informing < len(reference.x), -1.0, 1.0)
         self._signed = within.basis[0, within.kept[0]] * signs
+        # The full sample's slopes and curvature give each draw a cheap first step.
+        slopes = expit(-self._start)
+        information = (self._signed * (within.shares * slopes * (1 - slopes))) @ self._signed.T
+        self._first_step = (np.linalg.pinv(information) @ (self._signed * slopes)).T
 
     def summaries(self, reference: np.ndarray, other: np.ndarray) -> np.ndarray:
         """See `Counterfactuals`."""
@@ -77,7 +84,9 @@ class Reweighting:
         """Refit the logit. Return the matched reference cells' odds, or NaN if it fails."""
         signed = np.broadcast_to(self._signed, (len(shares), *self._signed.shape))
         problems = Likelihoods(signed, shares, np.zeros(signed.shape[:2], bool))
-        found = maximise(problems, "logit", np.tile(self._start, (len(shares), 1)), _SETTLED)
+        moves = (shares @ self._first_step) @ self._signed
+        moves[np.abs(moves).max(axis=1) > _LONGEST_FIRST_STEP] = 0.0
+        found = maximise(problems, "logit", self._start + moves, _SETTLED)
         odds = np.exp(-found.values[:, : self._matched.size].clip(-_LONGEST))
         odds[~found.converged] = np.nan
         return odds

@@ -15,6 +15,7 @@ from quantinfer.api_schemas.specs import parse_spec
 from quantinfer.engine.data import table_from_arrays
 from quantinfer.engine.estimators.inputs import pooled_design
 from quantinfer.engine.estimators.rif.measures import MeasureRegressions
+from quantinfer.engine.formula import building
 from tests.requirements import run_r
 
 _RNG, N = np.random.default_rng(0), 1200
@@ -191,3 +192,18 @@ def test_the_errors_of_measures_agree_between_scores_and_resamples():
         assert column(drawn, term, "std_error") == pytest.approx(errors, rel=0.15)
     assert drawn.tests[-1].hypothesis == "d - x = 0 for the 75-25 gap"
     assert "75-25 gap" in str(quantinfer.table([analytic, drawn]))
+
+
+@pytest.mark.parametrize("method", ["fit", "subsampling"])
+def test_sparse_fixed_effects_give_the_same_measures_and_ratios(method, monkeypatch):
+    data = DATA | {"e": np.arange(N) // 2 % 7}
+    options = MEASURES | {"formula": "y ~ d + x | c + e", "relative": True, "quantiles": 0.5}
+    options |= {} if method == "fit" else {"draws": 9}
+    dense = run(method, data, **options)
+    monkeypatch.setattr(building, "SPARSE_CELLS", 0)
+    sparse = run(method, data, **options)
+    for term in ("d", "d / control"):
+        for field in ("estimate", "std_error"):
+            assert column(sparse, term, field) == pytest.approx(
+                column(dense, term, field), rel=1e-4
+            )

@@ -275,7 +275,11 @@ WIDER = LARGE["x"] * (1 + 0.5 * LARGE["g"])
         ("few_treated_clusters", {"c": np.where(LARGE["g"], LARGE["c"] % 5, LARGE["c"])}, {}),
         ("unequal_clusters", {"c": np.minimum(LARGE["c"], 200)}, {}),
         ("small_sample", {}, {"measures": "q99.9-q50"}),
-        ("tied_outcome", {"y": LARGE["y"].round()}, {}),
+        (
+            "tied_outcome",
+            {"y": LARGE["y"].round()},
+            {"estimator": "quantile_regression", "regressions": 10},
+        ),
         ("mass_point", {"y": LARGE["y"].round()}, {"estimator": "rif"}),
         ("heavy_tails", {"y": np.exp(2 * LARGE["y"])}, {"measures": "variance"}),
         ("specification_error", {"x": WIDER, "y": LARGE["y"] + WIDER}, {}),
@@ -329,3 +333,12 @@ def test_a_study_knows_a_measure_by_its_own_truth():
     for place in [("total", 0.5), ("total[mean]", None), ("total[variance]", None)]:
         assert abs(rows[place].bias) < 4 * rows[place].bias_std_error
         assert rows[place].coverage >= 0.75
+
+
+def test_outcomes_that_are_alike_share_their_draws_and_need_no_adjustment():
+    data = DATA | {"z": 2 * DATA["y"]}
+    alone = run(target="composition", draws=99).tests[0].p_value
+    family = run(data, formula="c(y, z) ~ x + f", target="composition", draws=99)
+    assert family.family.multiple_testing == "romano_wolf"
+    assert [test.p_value for test in family.tests[:3]] == [alone] * 3
+    assert "variance" in str(run(subgroups="f", formula="y ~ x", measures="variance")).lower()

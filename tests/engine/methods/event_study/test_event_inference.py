@@ -9,7 +9,8 @@ from scipy import stats
 
 import quantinfer
 from benchmarks.level.unseen.event_designs import draw_event_design
-from benchmarks.level.unseen.event_studies import MARKS, EventTrial, Tally, section
+from benchmarks.level.unseen.event_studies import FAMILY, section
+from benchmarks.level.unseen.families import Tally, Trial
 from quantinfer.api_schemas.warnings import doubts
 from tests.engine.cases.event_study import staggered_columns
 from tests.engine.methods.event_study.test_event_study import PANEL, SPEC, effects, numbers, run
@@ -68,10 +69,10 @@ def test_the_level_holds_with_a_spread_that_trends(cohorts, tmp_path):
         **{"cohorts": cohorts, "spread_trend": 1.65, "treated_spread": 1.0, "control": None},
         **{"recorded": "exactly", "estimator": "changes_in_changes", "quantiles": (0.1, 0.5, 0.9)},
     )
-    tally = EventTrial(design, 1, 0, 100, tmp_path).tally()
+    tally = Trial(FAMILY, design, 1, 0, 100, tmp_path).tally()
     assert not tally.carries_doubt
-    assert set(tally.made) == set(MARKS)
-    assert not any(map(tally.beyond, MARKS))
+    assert set(tally.made) == set(FAMILY.counted)
+    assert not any(tally.beyond(name, mark) for name, (_, mark) in FAMILY.counted.items())
 
 
 def test_the_reliability_page_counts_a_failure_unless_it_carries_a_doubt():
