@@ -22,7 +22,7 @@ _LAYOUTS = {
     "two_by_two": 7,  # a difference in differences of independent rows
     "panel": 10,  # clusters over periods, some of which adopt a policy at one date
     "staggered": 8,  # at three dates
-    "event_study": 5,  # the same, with a test of the first lead
+    "event_study": 5,  # the same, with a term for each event time
     "two_way": 6,  # rows share shocks with two crossed sets of clusters
 }
 _PANELS = ("panel", "staggered", "event_study")

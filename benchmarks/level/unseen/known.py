@@ -97,7 +97,7 @@ KNOWN = [
         "An event study's first lead, with a spread that rises in all states",
         rising_spread,
         {"formula": "y ~ C(event_time, ref=-1) | state + year", "cluster": "state"}
-        | {"quantiles": [0.1, 0.9]},
+        | {"quantiles": [0.1, 0.9], "target": "C(event_time, ref=-1)[T.-3]"},
     ),
     KnownDesign(
         "30 controls and 200 rows",
