@@ -2,7 +2,7 @@
 #
 #     Rscript event_study.R ROWS.csv WEIGHTS.bin ESTIMATOR REGRESSIONS OUT.bin
 #
-# ROWS has y, period, adopts (Inf for never) and, if there is a control, x. WEIGHTS holds one
+# ROWS has y, unit, period, adopts (Inf for never) and, if there is a control, x. WEIGHTS holds one
 # weighting after another. OUT gets each one's effects at the deciles and on the mean: overall, by
 # event time and by cohort. The CPU seconds of the estimates are printed.
 
@@ -42,12 +42,27 @@ without_controls <- function(samples, w) {
   )
 }
 
+# Each column holds one row's conditional quantiles, from the regressions in a sample.
+fitted_at <- function(sample, at, w) {
+  fit <- suppressWarnings(rq(y ~ x, grid, rows[sample, ], weights = w[sample]))
+  apply(cbind(1, rows$x[at]) %*% coef(fit), 1, sort)
+}
+
+in_a_panel <- function(samples, w) {
+  after <- samples$treated_after
+  before <- samples$treated_before[match(rows$unit[after], rows$unit[samples$treated_before])]
+  knots <- fitted_at(samples$control_before, before, w)
+  change <- fitted_at(samples$control_after, after, w) - knots
+  mapped <- rows$y[before] + vapply(seq_along(after), function(i) {
+    approx(knots[, i], change[, i], rows$y[before[i]], rule = 2, ties = "ordered")$y
+  }, 0)
+  shares <- w[after] / sum(w[after])
+  list(actual = list(y = rows$y[after], w = shares), counterfactual = list(y = mapped, w = shares))
+}
+
 with_controls <- function(samples, w) {
   after <- samples$treated_after
-  fitted <- lapply(samples, function(at) {
-    fit <- suppressWarnings(rq(y ~ x, grid, rows[at, ], weights = w[at]))
-    apply(cbind(1, rows$x[after]) %*% coef(fit), 1, sort)
-  })
+  fitted <- lapply(samples, fitted_at, after, w)
   change <- fitted$control_after - fitted$control_before
   if (changes_in_changes) {
     change <- vapply(seq_along(after), function(i) {
@@ -72,6 +87,8 @@ effect_of <- function(cells, masses) {
   summaries[[1]] - summaries[[2]]
 }
 
+paired <- changes_in_changes && !anyDuplicated(rows[c("unit", "period")])
+cell_of <- if (is.null(rows$x)) without_controls else if (paired) in_a_panel else with_controls
 cohorts <- sort(unique(rows$adopts[is.finite(rows$adopts)]))
 plan <- expand.grid(period = sort(unique(rows$period)), cohort = cohorts)
 plan <- plan[plan$period != plan$cohort - 1, ]
@@ -87,8 +104,7 @@ estimate <- function(w) {
       treated_before = which(treated & before), treated_after = which(treated & after),
       control_before = which(control & before), control_after = which(control & after)
     )
-    found <- if (is.null(rows$x)) without_controls(samples, w) else with_controls(samples, w)
-    c(found, size = sum(w[samples$treated_before]))
+    c(cell_of(samples, w), size = sum(w[samples$treated_before]))
   }, plan$cohort, plan$period)
   sizes <- vapply(cells, function(cell) cell$size, 0)
   of <- function(chosen, masses = sizes) effect_of(cells[chosen], masses[chosen])

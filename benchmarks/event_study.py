@@ -49,6 +49,7 @@ def both(spec: dict[str, Any], table: Table, draws: int) -> tuple[np.ndarray, np
     weights = np.vstack([np.ones(design.y.size), factors])
     adopts = np.where(panel.cohorts < len(panel.periods.names), panel.cohorts, np.inf)
     rows = {"y": design.y, "period": panel.periods.codes, "adopts": adopts}
+    rows["unit"] = inputs.scheme_units
     if inputs.controls:
         rows["x"] = inputs.x[:, 1]
     with tempfile.TemporaryDirectory() as folder:

@@ -95,6 +95,14 @@ def test_every_effect_in_the_data_and_in_resamples_is_that_of_plain_r(spec, esti
     assert ours == pytest.approx(theirs, abs=1e-8)
 
 
+@pytest.mark.usefixtures("_with_r")
+def test_so_are_those_of_a_panel_whose_control_changes():
+    table = benchmark.staggered({1: 3, 2: 4}, never=25, periods=3, rows=1)
+    fields = benchmark.SPEC_WITH_CONTROL | {"weights": "w", "regressions": 7}
+    ours, theirs, _ = benchmark.both(fields, table, draws=3)
+    assert ours == pytest.approx(theirs, abs=1e-8)
+
+
 def test_changes_in_changes_is_the_same_in_logs_and_levels():
     data = PANEL | {"y": PANEL["y"] / 5, "level": np.exp(PANEL["y"] / 5)}
     logs, levels = run(data), run(data, formula="level ~ d", relative=True)
