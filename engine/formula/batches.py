@@ -43,10 +43,13 @@ class BatchedTable(Table):
 
         Each method that asks gets a list of warnings of its own, and the same arrays.
         """
-        if spec.where is not None or spec.weights is not None or spec.jitter:
-            return alone()
-        if spec.label_columns or spec.number_columns or spec.treatment_column:
-            return alone()
+        # A stack's steps ask with one spec for every sample, so it is looked over once.
+        if spec is not self._batch.plain_spec:
+            if spec.where is not None or spec.weights is not None or spec.jitter:
+                return alone()
+            if spec.label_columns or spec.number_columns or spec.treatment_column:
+                return alone()
+            self._batch.plain_spec = spec
         key, designs = (spec.formula, spec.cluster), self._batch.designs
         if key not in designs:
             template = alone()
@@ -63,6 +66,7 @@ class BatchedTable(Table):
 class _Batch:
     def __init__(self, tables: Sequence[Table]) -> None:
         self.tables = tables
+        self.plain_spec: ModelSpec | None = None
         # By formula and cluster, then by position: all the fields of a design but its warnings.
         self.designs: dict[tuple[str | None, str | None], dict[int, dict[str, Any]]] = {}
 

@@ -34,7 +34,7 @@ def hypothesis(term: str, alternative: str, null: np.ndarray, quantiles: list[fl
     if len(quantiles) == 1:
         place = f" at quantile {listed(quantiles)}"
     # A treatment can be a condition, with a relation of its own.
-    subject = f"the effect of ({term})" if set(term) & set("=<>") else term
+    subject = f"the effect of ({term})" if "=" in term or "<" in term or ">" in term else term
     return f"{subject} {_RELATION[alternative]} {value}{place}"
 
 
@@ -43,17 +43,11 @@ def estimate_rows(
 ) -> list[Estimate]:
     """Return the result's rows for the target: its `effect` and interval at each quantile."""
     columns = row_quantiles(estimation), effect.tolist(), lower.tolist(), upper.tolist()
-    term = estimation.term
-    rows = [
-        {
-            "term": term,
-            "quantile": at,
-            "estimate": value,
-            "ci_lower": finite(low),
-            "ci_upper": finite(high),
-        }
-        for at, value, low, high in zip(*columns, strict=True)
-    ]
+    rows: list[dict[str, object]] = []
+    for at, value, low, high in zip(*columns, strict=True):
+        rows.append({"term": estimation.term, "quantile": at, "estimate": value})
+        if low > -math.inf or high < math.inf:
+            rows[-1] |= {"ci_lower": finite(low), "ci_upper": finite(high)}
     return _ESTIMATES.validate_python(rows)
 
 
