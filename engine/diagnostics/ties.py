@@ -1,8 +1,9 @@
 """Mass points of the outcome on a fitted quantile, and the warning of them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from quantinfer.api_schemas.results import Notice
 from quantinfer.engine.data.messages import warn_at
@@ -16,17 +17,16 @@ def tied_on_fit(design: Design, quantiles: Sequence[float], residuals: np.ndarra
     """Return whether, at each quantile, more rows lie on the fit than a continuous outcome would
     put there.
     """
-    return np.asarray(tied_on_fits([design], quantiles, [residuals])[0])
+    return np.asarray(tied_on_fits([design], quantiles, [(residuals == 0).sum(axis=1)])[0])
 
 
 def tied_on_fits(
-    designs: Sequence[Design], quantiles: Sequence[float], residuals: Iterable[np.ndarray]
+    designs: Sequence[Design], quantiles: Sequence[float], n_on_fit: ArrayLike
 ) -> np.ndarray:
-    """Do as `tied_on_fit` for K designs, each with its residuals. The result is (K, T)."""
-    on_fit = np.array([[row.size - np.count_nonzero(row) for row in each] for each in residuals])
+    """Do as `tied_on_fit` for K designs, from the (K, T) counts of the rows on their fits."""
     sizes = np.array([(design.n_parameters, design.y.size) for design in designs])
     # A continuous outcome puts one row there for each parameter.
-    return ties_matter(on_fit - sizes[:, :1], sizes[:, 1:], np.array(quantiles))
+    return ties_matter(np.asarray(n_on_fit) - sizes[:, :1], sizes[:, 1:], np.array(quantiles))
 
 
 def warn_of_ties(

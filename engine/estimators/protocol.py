@@ -199,6 +199,10 @@ class Perturbs(Refits[Start], HasCovariance, Protocol[Start]):
         """
         ...
 
+    def rows_on_fit(self, start: Start) -> list[int]:
+        """Count the rows that the fit passes through, at each quantile."""
+        ...
+
     def perturbed(
         self,
         starts: Sequence[Start],

@@ -70,7 +70,10 @@ class Resampler:
         scaled, optima, merged_into = solved or fitting.solve_one(problem, quantiles)
         self._scaled, self._starts = scaled, optima.point[:, 0].copy()
         self.fits = fitting.unscale_one(problem, scaled, optima)
-        self._below = residuals(problem, self.fits) < 0
+        errors = residuals(problem, self.fits)
+        self._below = errors < 0
+        # The number of rows that the fit passes through, at each quantile.
+        self.n_on_fit = [int(row.size - np.count_nonzero(row)) for row in errors]
         # Where each row of the data lies among those of the scaled problem.
         self._rows = slice(len(problem.y)) if merged_into is None else merged_into
         weights = np.ones(len(problem.y)) if problem.weights is None else problem.weights
@@ -94,6 +97,7 @@ class Resampler:
         one, span = copy(self), slice(index, index + 1)
         one.quantiles, one.fits = self.quantiles[span], Fits(*(field[span] for field in self.fits))
         one._starts, one._below = self._starts[:, span], self._below[span]
+        one.n_on_fit = self.n_on_fit[span]
         vars(one).pop("_cluster_scores", None)
         return one
 

@@ -179,6 +179,10 @@ class QuantileRegression(
 
         return list(cluster_gradients(design, scores, tested, densities))
 
+    def rows_on_fit(self, start: Original) -> list[int]:
+        """Count the rows that the fit passes through, at each quantile."""
+        return start.resampler.n_on_fit
+
     def perturbed(
         self,
         starts: Sequence[Original],

@@ -83,8 +83,8 @@ def conclude(stack: Sequence[Prepared], parts: Iterable[Part]) -> list[Conclusio
     tested: Sequence[Tested | None] = [None] * len(stack)
     if not inputs[0].hypothesis.across:
         tested = run_tests(inputs, centres.reported, together, centres.analytic)
-    residuals = map(estimator().residuals, [p.design for p in stack], [p.start.fits for p in stack])
-    ties = tied_on_fits([one.design for one in inputs], inputs[0].spec.quantiles, residuals)
+    on_fit = [estimator().rows_on_fit(one.start) for one in stack]
+    ties = tied_on_fits([one.design for one in inputs], inputs[0].spec.quantiles, on_fit)
     return [
         _conclusion(
             one,

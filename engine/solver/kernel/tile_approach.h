@@ -56,13 +56,20 @@ class TileApproach {
       point[j] = Floats{}, gradient[j] = anchored_[j];
     }
     Floats length = splat(float(1 / data.weight)), move[kTileTerms];
-    for (int taken = 0; taken < steps_; ++taken) {
-      Floats before{}, after{};
+    // A gradient's length is about how many rows must still change sides. A lane with more than its
+    // working set is likely to hold takes further steps, as it would otherwise start again.
+    const float enough = kReach * std::max(wanted_, 16) * data.weight / data.live;
+    const int most = steps_ + (data.live <= kShortRows ? kFurtherSteps : 0);
+    for (int taken = 0; taken < most; ++taken) {
+      Floats before{}, after{}, squares{};
+      for (int j = 0; j < p_; ++j) squares += gradient[j] * gradient[j];
+      const Ints going = taken < steps_ ? Ints{} - 1 : squares > enough * enough;
+      if (!marked(going)) break;
       for (int j = 0; j < p_; ++j) {
         Floats own{};
         for (int k = 0; k < p_; ++k)
           own -= float(curvature_->inverse[j * whole(p_) + k]) * gradient[k];
-        move[j] = own, before += own * gradient[j], point[j] += length * own;
+        move[j] = own, before += own * gradient[j], point[j] += going ? length * own : Floats{};
       }
       find_gradient();
       for (int j = 0; j < p_; ++j) after += move[j] * gradient[j];
@@ -72,6 +79,9 @@ class TileApproach {
   }
 
  private:
+  // On longer samples a further step costs more than it spares.
+  static constexpr int kFurtherSteps = 4, kShortRows = 8192;
+  static constexpr float kReach = 0.1f;
   // As in `Approach`.
   static constexpr float kShrink = 0.2f, kGrow = 2;
 
