@@ -63,5 +63,8 @@ def test_a_default_job_gives_the_released_result_and_warnings(name):
     if name in WARNINGS_NOW:
         warnings = [{"code": code, "level_holds": holds} for code, holds in WARNINGS_NOW[name]]
         released = released | {"warnings": warnings}
+    if name in ("advice_policy", "advice_staggered"):
+        # Since 0.6.0, advice on a policy also lists event_study.
+        found["methods"] = [each for each in found["methods"] if each["method"] != "event_study"]
     assert_holds(found, released, name, (*PROSE, "level_holds", *tied_histogram(spec)))
     assert doubts_lifted(found) == doubts_lifted(released)
