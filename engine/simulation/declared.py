@@ -112,6 +112,9 @@ class DeclaredSampler(OwnSampler):
 
 def _sizes(values: np.ndarray) -> np.ndarray:
     """Return a level's sizes as integers, refusing fractions, negative values and all zeros."""
+    sizes = values.astype(np.intp)
+    if sizes.min() > 0 and not np.count_nonzero(sizes != values):
+        return sizes
     sizes = np.rint(values)
     # This is false for a negative size, and for one that is not finite.
     valid = np.abs(values - sizes) <= _ROUNDING * sizes

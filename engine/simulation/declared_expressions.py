@@ -38,6 +38,7 @@ _UFUNCS: dict[str, np.ufunc] = {
     **{"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "negative": np.negative},
     **{"abs": np.abs, "sqrt": np.sqrt, "exp": np.exp, "pmin": np.minimum, "pmax": np.maximum},
 }
+_TWO = Constant(2.0)
 _THREAD = threading.local()
 
 
@@ -219,7 +220,8 @@ class Rows:
         ends = sizes.cumsum()
         self.count, self.sizes[name], self._groups = int(ends[-1]), sizes, {}
         self.columns = {earlier: values.repeat(sizes) for earlier, values in self.columns.items()}
-        self.columns[name] = np.arange(1.0, self.count + 1) - (ends - sizes).repeat(sizes)
+        self.columns[name] = numbers = np.arange(1.0, self.count + 1)
+        numbers -= np.subtract(ends, sizes, dtype=float).repeat(sizes)
 
     def evaluate(self, program: Program) -> np.ndarray:
         """Return an expression's value in each row."""
@@ -244,7 +246,7 @@ class Rows:
         elif node.function in _UFUNCS:
             values: Values = _UFUNCS[node.function](*map(self._value, node.arguments))
             return values
-        elif node.function == "**" and node.arguments[1] == Constant(2.0):
+        elif node.function == "**" and node.arguments[1] == _TWO:
             return np.square(self._value(node.arguments[0]))
         table = Table({name: Column("number", self.columns[name]) for name in column_names(node)})
         return Scope(table, np.arange(self.count), _FIELD).numbers(node)

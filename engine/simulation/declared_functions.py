@@ -70,7 +70,7 @@ def _draw(law: Law, context: Context, *values: Values) -> np.ndarray:
     if (groups := context.groups("by")) is None:
         return law.draw(context.rng, *values, context.n_rows)
     shared = map(groups.per_group, values, [parameter.name for parameter in law.parameters])
-    return law.draw(context.rng, *shared, groups.size)[groups.codes]
+    return law.draw(context.rng, *shared, groups.size).take(groups.codes)
 
 
 class _Series(NamedTuple):
