@@ -2,23 +2,18 @@
 
 from typing import Annotated
 
-from fastapi import APIRouter, Query, Response
+from fastapi import APIRouter, Depends, Query, Response
 from pydantic import BaseModel, Field
 
 from quantinfer.api_schemas.results import Result
-from quantinfer.api_schemas.specs.base import Options
 from quantinfer.engine.data import Table
 from quantinfer.engine.formula import fitted
 from quantinfer.service import intake
 from quantinfer.service.access import Owner, Service
+from quantinfer.service.routes.parameters import only_known_parameters
 from quantinfer.service.side_process import Context
 
-router = APIRouter(tags=["jobs"])
-
-
-class NewRows(Options):
-    dataset: str = Field(description="The id of an upload that holds the new rows.")
-    rearrange: bool = Field(True, description="Sort the quantiles of a row where they cross.")
+router = APIRouter(tags=["jobs"], dependencies=[Depends(only_known_parameters)])
 
 
 class FittedQuantiles(BaseModel):
@@ -30,22 +25,28 @@ class FittedQuantiles(BaseModel):
 
 @router.get("/v1/jobs/{job_id}/predict", response_model=FittedQuantiles)
 async def predict(
-    job_id: str, rows: Annotated[NewRows, Query()], owner: Owner, service: Service
+    job_id: str,
+    owner: Owner,
+    service: Service,
+    dataset: Annotated[str, Query(description="The id of an upload that holds the new rows.")],
+    rearrange: Annotated[bool, Query(description="Sort a row's quantiles if they cross.")] = True,
 ) -> Response:
     """The fitted quantiles of each row of a dataset, from the model in a job's result."""
     result = await service.result(owner, job_id)
-    content = await service.lanes.run(owner, len(result), _predict, owner, result, rows)
+    content = await service.lanes.run(
+        owner, len(result), _predict, owner, result, dataset, rearrange
+    )
     return Response(content, media_type="application/json")
 
 
-def _predict(context: Context, owner: str, document: bytes, rows: NewRows) -> str:
+def _predict(context: Context, owner: str, document: bytes, dataset: str, rearrange: bool) -> str:
     result = Result.model_validate_json(document)
 
     def on_table(table: Table) -> str:
         values = fitted.predict(result, table, context.settings.limits)
-        if rows.rearrange:
+        if rearrange:
             values = fitted.rearranged(values, result.quantiles)
         found = FittedQuantiles(quantiles=result.quantiles, values=values.T.tolist())
         return found.model_dump_json()
 
-    return intake.with_table(context, owner, rows.dataset, on_table)
+    return intake.with_table(context, owner, dataset, on_table)
