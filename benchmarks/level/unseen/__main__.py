@@ -23,7 +23,7 @@ from quantinfer.engine.devices import usable_cores
 
 # The published seed. Once a rule is changed for what it shows, add it to `report.TUNING_SEEDS` and
 # choose another.
-SEED, DESIGNS = 2027, 300
+SEED, DESIGNS = 2030, 300
 # The seeds and numbers of random designs on which an earlier release failed in silence.
 _FAILED = ((2027, 44), (2027, 124), (2027, 257))
 # So many of the sound designs are also run with an effect.
