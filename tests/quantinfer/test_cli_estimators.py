@@ -77,7 +77,10 @@ def test_help_keeps_the_estimators_options_together(cli):
         ("--method fit --estimator tobit", "set to censored"),
         ("--method fit --instruments z", "y ~ x | d ~ z"),
         ("--method fit --estimator rif --bandwidth 0.1", "density_bandwidth"),
-        ("--method wild_bootstrap --estimator rif", "with crk, placebo, subsampling and fit"),
+        (
+            "--method wild_bootstrap --estimator rif",
+            "with crk, placebo, subsampling, decomposition and fit",
+        ),
         ("--method fit --formula 'y ~ x + (d = z)'", "write y ~ x | d ~ z"),
         ("--method fit --ul 2", "censored_above"),
     ],

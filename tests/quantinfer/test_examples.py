@@ -166,7 +166,8 @@ def test_every_spec_in_the_docs_runs_on_the_example_data():
     for spec in specs:
         model = spec["methods"][0] if "methods" in spec else spec
         outcome = re.findall(r"(\w+)\)? ~", model.get("formula", ""))
-        data = next((frame for frame in frames if outcome and outcome[0] in frame), None)
+        named = {*outcome[:1], *re.findall(r"\w+", model.get("cluster") or "")}
+        data = next((frame for frame in frames if outcome and named <= set(frame)), None)
         fields = SPECS[spec["method"]].model_fields
         quick = {name: n for name, n in (("draws", 39), ("replications", 2)) if name in fields}
         assert quantinfer.run(data, spec | quick, progress=False).method == spec["method"]

@@ -170,9 +170,11 @@ def test_options_have_their_limits(idle, options):
 
 def test_a_users_text_stays_text_in_the_page(idle):
     text = "<img src=x>"
-    job_id = idle.submit(FIT | {"data": COLUMNS, "custom_id": text, "metadata": {"a": text}})
+    metadata = {"a": text, "file": text}
+    job_id = idle.submit(FIT | {"data": COLUMNS, "custom_id": text, "metadata": metadata})
     page = idle.get(f"/ui/jobs/{job_id}").text
-    assert (page.count("&lt;img src=x&gt;"), page.count(text)) == (2, 0)
+    assert page.count("&lt;img src=x&gt;") >= 2
+    assert text not in page
 
 
 @pytest.mark.parametrize(

@@ -77,10 +77,9 @@ def test_the_document_describes_the_options_and_the_details(client):
     for spec in ("FitSpec", "SubsamplingSpec", "CrkSpec", "PlaceboSpec"):
         assert "rif" in json.dumps(schemas[spec]["properties"]["estimator"])
         assert {"grid", "trim", "censored_above"} <= set(schemas[spec]["properties"])
-    kinds = {each["title"]: each for each in schemas["Result"]["properties"]["details"]["anyOf"]}
     for title, name in (("FitDetails", "censored"), ("SubsamplingDetails", "scores")):
-        assert set(kinds[title]["required"]) <= set(result(name).details)
-        assert set(result(name).details) <= set(kinds[title]["properties"])
+        assert set(schemas[title]["required"]) <= set(result(name).details)
+        assert set(result(name).details) <= set(schemas[title]["properties"])
 
 
 def test_the_front_end_checks_and_reports_them_without_jax(tmp_path):

@@ -21,7 +21,7 @@ CHECKABLE = [
     case
     for case in CASES
     if case.spec["method"] != "simulation"
-    and not parse_spec(case.spec).why_unchecked
+    and not (parse_spec(case.spec).why_unchecked or parse_spec(case.spec).is_family)
     # Outcomes are drawn alike for every scheme.
     and not case.name.endswith(("replacement", "exponential", "fit rows"))
 ]

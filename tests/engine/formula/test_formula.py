@@ -163,7 +163,7 @@ def test_names_that_python_would_refuse():
         ("y ~ x + (1 | g)", "fixed effects last"),
         ("y ~ x | g | h", "after one |"),
         ("y ~ x | g * h", "state:year"),
-        ("y + x ~ z", "one outcome"),
+        ("y + x ~ z", "several outcomes write c(a, b)"),
         ("y ~ x + y", "also a regressor"),
         ("y = x", "one ~"),
         ("y ~ log(x", "never closed"),
@@ -172,7 +172,7 @@ def test_names_that_python_would_refuse():
         ("y ~ C(g, ref='aa')", "Did you mean 'a'?"),
         ("y ~ log(C(g))", "term of its own"),
         ("y ~ `clas size`", "Did you mean 'class size'?"),
-        ("g ~ x", "data row 1 holds"),
+        ("g ~ x", "holds text, such as 'c'"),
     ],
 )
 def test_a_faulty_formula_gets_advice(formula, advice):

@@ -25,7 +25,7 @@ def test_a_checkpoint_gives_back_its_parts_and_its_records(tmp_path, records, as
     assert row.size == (tmp_path / "one").stat().st_size
     assert values(read_parts(blobs, row, as_computed=False)) == [1, 2]
     assert values(read_parts(blobs, row, as_computed=True)) == as_computed
-    start, stop, [parts], kept, seconds, device, _ = read_chunk(blobs, row)
+    start, stop, [parts], kept, seconds, device, *_ = read_chunk(blobs, row)
     assert (start, stop, kept, seconds, device) == (2, 5, [], 1.5, "cpu")
     assert values(decode_parts(parts)) == [1, 2]
 
