@@ -12,15 +12,19 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from benchmarks.timing import best_time, duration, print_table, ratio, scaled
-from quantinfer.api_schemas.limits import Limits
-from quantinfer.api_schemas.specs import parse_spec
-from quantinfer.engine.data import Table, table_from_arrays
 from quantinfer.engine.devices import configure_process
-from quantinfer.engine.jobs import job
+
+# Before NumPy is imported, or the idle threads of its linear algebra would count as CPU time.
+configure_process(gpu=False, single_thread=True)
+
+import numpy as np  # noqa: E402
+import pandas as pd  # noqa: E402
+
+from benchmarks.timing import best_time, duration, print_table, ratio, scaled  # noqa: E402
+from quantinfer.api_schemas.limits import Limits  # noqa: E402
+from quantinfer.api_schemas.specs import parse_spec  # noqa: E402
+from quantinfer.engine.data import Table, table_from_arrays  # noqa: E402
+from quantinfer.engine.jobs import job  # noqa: E402
 
 SPEC = {"method": "event_study", "formula": "y ~ policy", "cluster": "unit", "time": "period"}
 SPEC_WITH_CONTROL = SPEC | {"formula": "y ~ policy + x"}
@@ -93,7 +97,6 @@ def rows() -> Iterator[list[str]]:
 
 
 def main() -> None:
-    configure_process(gpu=False, single_thread=True)
     header = ["Job, at 9 quantiles and the mean", "Draws", "CPU time", "R, scaled up", "R ÷ ours"]
     print_table("Event studies", header, rows())
 
