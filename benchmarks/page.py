@@ -31,7 +31,7 @@ SECTIONS = [
     "reading",
 ]
 # A ratio is another's time over ours, so one below 1 is a loss.
-_LOSS = re.compile(r"0\.\d+×")
+_LOSS = re.compile(r"\b0\.\d+×")
 _R_VERSIONS = """
 for (name in intersect(c("quantreg", "conquer"), rownames(installed.packages())))
   cat(paste0("R's ", name, " ", packageVersion(name), "\\n"))
