@@ -16,7 +16,7 @@ demo: $(VENV)/installed
 # The tests start hundreds of processes. Where Python writes no bytecode, each would compile ours.
 test: $(VENV)/installed-test $(VENV)/generator/installed
 	$(BIN)/python -m compileall -q api_schemas benchmarks engine quantinfer reports service workers
-	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 QUICK := api_schemas engine/formula engine/inference engine/jobs engine/released engine/test_rules.py
 test-quick: $(VENV)/installed-test

@@ -20,3 +20,8 @@ settings.load_profile("seeded")
 def _solver(request, monkeypatch):
     if request.node.get_closest_marker("jax_solver"):
         monkeypatch.setenv("QUANTINFER_SOLVER", "jax")
+
+
+def pytest_collection_modifyitems(items):
+    """Begin with the acceptance tests, which mostly wait, so that no core is idle at the end."""
+    items.sort(key=lambda item: "acceptance" not in item.path.parts)
